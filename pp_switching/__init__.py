@@ -1,0 +1,1 @@
+"""Optimal transmission switching for pandapower and PyPSA networks."""

@@ -1,0 +1,112 @@
+"""What an adapter and the solver hand each other. No host's table appears here.
+
+Array shapes are in terms of S snapshots, N nodes, B buses and K branches. A *bus* is the host's; a
+*node* is electrical: fused buses share one, and the star point of a transformer has no bus.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import linopy
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
+Element = tuple[str, Hashable]
+"""A row of the host's network: ``("line", 7)``, ``("Generator", "gas")``."""
+
+
+def element_id(element: Element) -> str:
+    """The element as one string, for coordinates and messages: ``"line 7"``."""
+    return f"{element[0]} {element[1]}"
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The passive network. A closed branch carries ``susceptance * (angle_from - angle_to - shift)``."""
+
+    snapshots: pd.Index  # (S,) a MultiIndex with investment periods or scenarios
+    weights: Floats  # (S,) what one hour's cost in the snapshot is multiplied by in the objective
+    buses: pd.Index  # (B,) the host's labels
+    bus_names: list[str]  # (B,) for people to read
+    bus_node: Ints  # (B,) -1 where the bus is out of service or not supplied
+    bus_xy: Floats  # (B, 2) map coordinates, NaN where unknown
+    node_count: int
+    branches: list[Element]  # (K,) in service, or named in the option `closable`
+    branch_names: list[str]  # (K,) for people to read
+    from_node: Ints  # (K,)
+    to_node: Ints  # (K,)
+    susceptance: Floats  # (K,) MW/rad, finite and not zero, of either sign
+    shift: Floats  # (S, K) rad
+    limit: Floats  # (S, K) MW; inf where unrated; the largest possible rating where extendable
+    angle_range: Floats  # (2, K) rad; the network's own limits on angle_from - angle_to while closed, or inf
+    present: Flags  # (S, K) False where the branch is not built yet, or retired
+    closed: Flags  # (K,) as the network stands: False for the branches in `closable`
+    can_switch: Flags  # (K,) False where the host has no status for it, as for one winding of three
+    switchable: Flags  # (K,) what is switchable when the option of that name is not given
+    reference_angles: dict[int, float]  # node -> rad; the first listed node of an island anchors its angles
+
+    @cached_property
+    def branch_index(self) -> dict[Element, int]:
+        return {branch: index for index, branch in enumerate(self.branches)}
+
+    def describe_node(self, node: int) -> str:
+        buses = self.buses[self.bus_node == node]
+        return f"bus {buses[0]}" if len(buses) else "an internal bus"
+
+
+@dataclass(frozen=True, eq=False)
+class Dispatch:
+    """A linopy model with flows, nodal balance and an objective to minimise, but no voltage law.
+
+    The arrays hold linopy's labels of variables and rows, and -1 where there is none. A balance row reads
+    ``injections - flows leaving + flows arriving = fixed demand``, so its dual is weight times LMP.
+    Ratings are the flow variables' own bounds, or the rows in `rating_rows`. They must allow zero flow.
+    """
+
+    model: "linopy.Model"
+    flow: Ints  # (S, K) variables, MW
+    balance: Ints  # (S, N) rows
+    rating_rows: Ints  # any shape: rows whose duals are flowgate prices
+    constant_cost: float = 0.0  # the part of the cost that the objective leaves out
+    shift_degrees: Ints | None = None  # (S, K) variables added to `Grid.shift`, in degrees, with finite bounds
+    loss: Ints | None = None  # (S, K) variables, MW, drawn half at each end; the solver zeroes an open branch's
+    rating: Ints | None = None  # (K,) variables: the capacity of an extendable branch
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The priced dispatch of one topology, for an adapter to read."""
+
+    closed: Flags  # (S, K)
+    flow: Floats  # (S, K) MW
+    angle: Floats  # (S, N) rad
+    lmp: Floats  # (S, N) per MWh; NaN for a node with no balance row or a snapshot of weight 0
+    values: Floats  # by variable label of the linopy model; the last entry is NaN, for label -1
+    duals: Floats  # by row label, signed and weighted as linopy's; the last entry is NaN
+    cost: float  # with `Dispatch.constant_cost`, without charges for switching
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Everything that injects or draws power, U in all, through P ports (a DC link has several).
+
+    With the branches' flows and losses, the ports' injections balance every node.
+    """
+
+    elements: list[Element]  # (U,)
+    names: list[str]  # (U,) for people to read
+    kinds: list[str]  # (U,) "generator", "load" (shunts and wards too), "storage" or "link"
+    cost: Floats  # (S, U) per hour, before weighting; negative for a load's willingness to pay
+    lump_cost: Floats  # (U,) what the objective holds beyond that: investment, start-up and shut-down
+    committable: Flags  # (U,)
+    port_unit: Ints  # (P,) a unit's first port is where its power is reported
+    port_bus: Ints  # (P,) positions in `Grid.buses`
+    injection: Floats  # (S, P) MW into the grid

@@ -1,0 +1,1 @@
+"""LMPs, rents and prices from a solved dispatch."""

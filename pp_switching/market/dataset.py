@@ -1,0 +1,109 @@
+"""Prices, rents and payments per bus, branch and unit, as one xarray Dataset."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pp_switching.grid import Floats, Grid, Solution, Units, element_id
+
+
+def build_dataset(grid: Grid, solution: Solution, units: Units, flowgate: Floats, loss: Floats) -> xr.Dataset:
+    """`flowgate` and `loss` are (S, K). Money is per hour; `weight` turns it into totals."""
+    data = xr.Dataset(
+        {**_bus_variables(grid, solution), **_branch_variables(grid, solution, flowgate, loss)}
+        | _unit_variables(grid, solution, units),
+        coords=_coordinates(grid, units),
+    )
+    if isinstance(grid.snapshots, pd.MultiIndex):
+        return data.assign_coords(xr.Coordinates.from_pandas_multiindex(grid.snapshots, "snapshot"))
+    return data.assign_coords(snapshot=grid.snapshots.rename("snapshot"))
+
+
+def _at_buses(grid: Grid, by_node: Floats) -> Floats:
+    return np.where(grid.bus_node >= 0, by_node[:, grid.bus_node], np.nan)
+
+
+def _bus_variables(grid: Grid, solution: Solution) -> dict[str, tuple]:
+    dims = ("snapshot", "bus")
+    return {
+        "weight": ("snapshot", grid.weights),
+        "lmp": (dims, _at_buses(grid, solution.lmp), {"units": "currency/MWh"}),
+        "angle": (dims, _at_buses(grid, solution.angle), {"units": "rad"}),
+    }
+
+
+def _branch_variables(grid: Grid, solution: Solution, flowgate: Floats, loss: Floats) -> dict[str, tuple]:
+    dims = ("snapshot", "branch")
+    closed, flow = solution.closed, solution.flow
+    lmp_from, lmp_to = solution.lmp[:, grid.from_node], solution.lmp[:, grid.to_node]
+    spread = lmp_to - lmp_from
+    # A branch rated 0 MW has no direction of flow; it would carry power towards the higher price.
+    direction = np.where(np.abs(flow) > 1e-9, np.sign(flow), np.where(spread < 0, -1.0, 1.0))
+    across = solution.angle[:, grid.from_node] - solution.angle[:, grid.to_node]
+    return {
+        "status": (dims, closed),
+        "flow": (dims, flow, {"units": "MW"}),
+        "limit": (dims, grid.limit, {"units": "MW"}),
+        "loss": (dims, loss, {"units": "MW"}),
+        "shift": (dims, grid.shift, {"units": "rad"}),
+        "angle_difference": (dims, across, {"units": "rad"}),
+        "congestion_rent": (dims, np.where(closed, spread * flow, 0.0), {"units": "currency/h"}),
+        "loss_cost": (dims, np.where(loss != 0, loss * (lmp_from + lmp_to) / 2, 0.0), {"units": "currency/h"}),
+        "flowgate_price": (dims, np.where(closed, flowgate, 0.0), {"units": "currency/MWh"}),
+        "admittance_price": (
+            dims,
+            np.where(closed, flowgate - direction * spread, np.nan),
+            {"units": "currency/MWh"},
+        ),
+    }
+
+
+def _first_ports(units: Units) -> np.ndarray:
+    return np.unique(units.port_unit, return_index=True)[1]
+
+
+def _unit_variables(grid: Grid, solution: Solution, units: Units) -> dict[str, tuple]:
+    dims = ("snapshot", "unit")
+    price = _at_buses(grid, solution.lmp)[:, units.port_bus]
+    revenue = np.zeros_like(units.cost)
+    np.add.at(revenue.T, units.port_unit, np.where(units.injection != 0, price * units.injection, 0.0).T)
+    is_load = np.array(units.kinds) == "load"
+    money = {"units": "currency/h"}
+    return {
+        "power": (dims, units.injection[:, _first_ports(units)], {"units": "MW"}),
+        "revenue": (dims, revenue, money),
+        "cost": (dims, units.cost, money),
+        "rent": (dims, revenue - units.cost, money),
+        "payment": (dims, np.where(is_load, -revenue, np.nan), money),
+        "lump_cost": ("unit", units.lump_cost, {"units": "currency"}),
+    }
+
+
+def _text(values: list[str]) -> np.ndarray:
+    return np.array(values, dtype=object)
+
+
+def _coordinates(grid: Grid, units: Units) -> dict[str, object]:
+    buses = grid.buses.to_numpy()
+    return {
+        "bus": ("bus", buses),
+        "bus_name": ("bus", _text(grid.bus_names)),
+        "node": ("bus", grid.bus_node),
+        "x": ("bus", grid.bus_xy[:, 0]),
+        "y": ("bus", grid.bus_xy[:, 1]),
+        "branch": _text([element_id(branch) for branch in grid.branches]),
+        "branch_table": ("branch", _text([table for table, _ in grid.branches])),
+        "branch_label": ("branch", pd.Index([label for _, label in grid.branches]).to_numpy()),
+        "branch_name": ("branch", _text(grid.branch_names)),
+        "from_node": ("branch", grid.from_node),
+        "to_node": ("branch", grid.to_node),
+        "susceptance": ("branch", grid.susceptance, {"units": "MW/rad"}),
+        "was_closed": ("branch", grid.closed),
+        "unit": _text([element_id(unit) for unit in units.elements]),
+        "unit_table": ("unit", _text([table for table, _ in units.elements])),
+        "unit_label": ("unit", pd.Index([label for _, label in units.elements]).to_numpy()),
+        "unit_name": ("unit", _text(units.names)),
+        "unit_bus": ("unit", buses[units.port_bus[_first_ports(units)]]),
+        "kind": ("unit", _text(units.kinds)),
+        "committable": ("unit", units.committable),
+    }

@@ -1,0 +1,34 @@
+"""The totals of who pays and who is paid."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+
+def settle(data: xr.Dataset) -> pd.Series:
+    """Totals over the snapshots, with their weights. The books close:
+
+    load_payment = generation_cost + generation_rent + congestion_rent
+                   + storage_revenue + link_revenue + loss_cost
+    """
+    weight = data["weight"].to_numpy()
+    counted = weight != 0
+
+    def total(name: str) -> np.ndarray:
+        return weight[counted] @ data[name].to_numpy()[counted]
+
+    kind = data["kind"].to_numpy()
+    revenue, cost = total("revenue"), total("cost") + data["lump_cost"].to_numpy()
+    generators = kind == "generator"
+    totals = {
+        "generation_cost": cost[generators].sum(),
+        "generation_revenue": revenue[generators].sum(),
+        "generation_rent": (revenue - cost)[generators].sum(),
+        "congestion_rent": total("congestion_rent").sum(),
+        "load_payment": -revenue[kind == "load"].sum(),
+        "storage_revenue": revenue[kind == "storage"].sum(),
+        "link_revenue": revenue[kind == "link"].sum(),
+        "loss_cost": total("loss_cost").sum(),
+        "make_whole": np.maximum(cost - revenue, 0.0)[data["committable"].to_numpy()].sum(),
+    }
+    return pd.Series(totals, dtype=float, name="settlement") + 0.0  # turns -0.0 into 0.0
