@@ -11,11 +11,12 @@ from pp_switching.errors import InputError
 from pp_switching.grid import Element
 
 _WHOLE_NUMBERS = {"max_open": 0, "exact_open": 0, "seed": 0, "step": 1, "threads": 1}
-_POSITIVE = ("time_limit", "work_limit", "angle_limit", "angle_diff_limit")
-_NOT_NEGATIVE = ("switching_cost", "mip_gap")
-_MAY_BE_INFINITE = ("time_limit", "work_limit", "angle_limit", "angle_diff_limit")
-_CHOICES = {"method": ("auto", "search", "exact", "sequential"), "topology": ("shared",)}
-_BRANCH_LISTS = ("switchable", "closable", "start")
+_WHOLE_NUMBERS |= {"max_changes": 0, "min_duration": 1}
+_POSITIVE = ("time_limit", "work_limit", "angle_limit", "angle_diff_limit", "reclose_angle_limit")
+_NOT_NEGATIVE = ("switching_cost", "change_cost", "mip_gap")
+_CHOICES = {"method": ("auto", "search", "exact", "sequential"), "topology": ("shared", "per_snapshot")}
+_BRANCH_LISTS = ("switchable", "closable", "start", "initial_open")
+_OVER_TIME = {"change_cost": 0.0, "max_changes": None, "min_duration": 1, "initial_open": None}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +30,8 @@ class Options:
     switching_cost: float = 0.0
     angle_limit: float | None = None
     angle_diff_limit: float | None = None
+    reclose_angle_limit: float | None = None
+    network_angle_limits: bool | None = None
     method: str = "auto"
     step: int = 1
     start: Iterable[Element] | None = None
@@ -42,7 +45,14 @@ class Options:
     progress: bool | None = None
     snapshots: Any = None
     extra_functionality: Callable[..., Any] | None = None
+    transmission_losses: Any = False
+    multi_investment_periods: bool = False
+    linearized_unit_commitment: bool = False
     topology: str = "shared"
+    change_cost: float = 0.0
+    max_changes: int | None = None
+    min_duration: int = 1
+    initial_open: Iterable[Element] | None = None
     contingencies: str | Iterable[Element] | None = None
     emergency_rating: float | Mapping[Element, float] = 1.0
 
@@ -52,7 +62,7 @@ class Options:
         for name in keywords:
             if name not in known:
                 raise InputError(f"Unknown option {name!r}. {suggest(name, known)}")
-        if "work_limit" in keywords and keywords["work_limit"] is not None:
+        if keywords.get("work_limit") is not None:
             # A default clock would make the answer depend on the machine again.
             keywords = {"time_limit": None, **keywords}
         return cls(**keywords)
@@ -77,6 +87,9 @@ class Options:
             raise InputError("Give max_open or exact_open, not both.")
         if self.step != 1 and self.method != "sequential":
             raise InputError('step belongs to method="sequential". Choose that method, or leave step out.')
+        for name, default in _OVER_TIME.items():
+            if self.topology == "shared" and getattr(self, name) != default:
+                raise InputError(f'{name} belongs to topology="per_snapshot". Choose that, or leave {name} out.')
         if self.extra_functionality is not None and not callable(self.extra_functionality):
             raise InputError("extra_functionality must be a function of the network and the snapshots.")
         if self.solver_options is not None and not isinstance(self.solver_options, Mapping):
@@ -110,7 +123,7 @@ def branch_list(name: str, value: Any) -> tuple[Element, ...]:
 
 def _number(name: str, value: Any) -> float | None:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and not math.isnan(value)
-    if is_number and value == math.inf and name in _MAY_BE_INFINITE:
+    if is_number and value == math.inf and name in _POSITIVE:
         return None
     is_number = is_number and math.isfinite(value)
     if name in _WHOLE_NUMBERS:
