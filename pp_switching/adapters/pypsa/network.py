@@ -1,0 +1,72 @@
+"""What the adapter needs to know about a PyPSA network as a whole."""
+
+import copy
+import logging
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import pypsa
+from pypsa import Network
+
+BRANCHES = ("Line", "Transformer")
+COMMITTABLE = ("Generator", "Link", "Process")
+DISPATCHED = ("Generator", "StorageUnit", "Store", "Link", "Process")
+DEMANDS = ("Load", "ShuntImpedance")
+CAPACITY = {
+    "Line": "s_nom",
+    "Transformer": "s_nom",
+    "Generator": "p_nom",
+    "StorageUnit": "p_nom",
+    "Store": "e_nom",
+    "Link": "p_nom",
+    "Process": "p_nom",
+}
+VERSION = tuple(int(part) for part in re.findall(r"\d+", pypsa.__version__)[:2])
+
+_LISTED = 5
+
+
+def copy_network(net: Network) -> Network:
+    """An independent copy with all tables. It has no linopy model, as a solved one cannot be copied."""
+    left_out = (net._model, getattr(net, "_optimize_window", None))
+    return copy.deepcopy(net, {id(part): None for part in left_out if part is not None})
+
+
+def as_host_error(error: Exception) -> Exception:
+    """PyPSA has no error of its own for a failed optimisation."""
+    return error
+
+
+def port_columns(net: Network, component: str) -> list[str]:
+    """``bus``, or ``bus0``, ``bus1``, ... in that order."""
+    columns = [column for column in net.c[component].static if re.fullmatch(r"bus\d*", str(column))]
+    return sorted(columns, key=lambda column: int(column[3:] or 0))
+
+
+def output_series(net: Network, component: str) -> list[str]:
+    """The time series that PyPSA declares as results."""
+    defaults = net.c[component].defaults
+    return list(defaults.index[defaults["varying"] & defaults["status"].str.startswith("Output")])
+
+
+def listing(component: str, names: Iterable[object]) -> str:
+    """Elements for a message: ``Line 'a', 'b' and 3 more``."""
+    names = list(names)
+    rest = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
+    return f"{component} {', '.join(repr(str(name)) for name in names[:_LISTED])}{rest}"
+
+
+@contextmanager
+def without_info_logs() -> Iterator[None]:
+    """PyPSA would report each switching variable that it has no table for."""
+    logger = logging.getLogger("pypsa.optimization.optimize")
+
+    def is_important(record: logging.LogRecord) -> bool:
+        return record.levelno > logging.INFO
+
+    logger.addFilter(is_important)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_important)
