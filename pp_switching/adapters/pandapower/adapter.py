@@ -71,4 +71,7 @@ def read(net: Net, options: Options) -> PandapowerAdapter:
             "extra_functionality is for PyPSA networks. "
             "For a pandapower net, add constraints to build_model(net).model."
         )
+    for name in ("transmission_losses", "multi_investment_periods", "linearized_unit_commitment"):
+        if getattr(options, name):
+            raise InputError(f"{name} is for PyPSA networks. Leave it out for a pandapower net.")
     return PandapowerAdapter(net, options)

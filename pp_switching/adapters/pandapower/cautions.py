@@ -45,8 +45,8 @@ def _warn_of_unsupplied(net: Net, bus_is_cut_off: Flags) -> None:
             stranded.append(listing(table, net[table].index[rows]))
     if stranded:
         warn(
-            f"No slack reaches {listing('bus', net.bus.index[bus_is_cut_off])}, so load there is not supplied "
-            f"and these are left out: {'; '.join(stranded)}. "
+            f"No slack reaches {listing('bus', net.bus.index[bus_is_cut_off])}, so load there is not "
+            f"supplied and these are left out: {'; '.join(stranded)}. "
             "To dispatch an island, give it an ext_grid or a gen with slack=True."
         )
 

@@ -22,7 +22,7 @@ _UNLIMITED_MW = 1e9  # pandapower's own stand-in for a missing limit
 class Injections:
     """The U units that are in service and connected to a slack, table by table, and their P ports.
 
-    A port injects ``gain * p + offset``. The first U ports are the units' own; dclines' to ends follow.
+    A port injects ``gain * p + offset``. The units' own ports come first, then dclines' to ends.
     """
 
     elements: list[Element]  # (U,)

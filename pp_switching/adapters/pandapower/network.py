@@ -20,7 +20,7 @@ from pp_switching.grid import Element, Flags, Floats, Grid, Ints, element_id
 
 SWITCHABLE_TABLES = ("line", "trafo", "impedance")
 WINDINGS = ("trafo3w_hv", "trafo3w_mv", "trafo3w_lv")
-_PLACEHOLDER_RATING = 99999  # what pandapower's converters write for "no limit", in kA or MVA
+PLACEHOLDER_RATING = 99999  # what pandapower's converters write for "no limit", in kA or MVA
 _RATING_COLUMNS = {"line": "max_i_ka", "trafo": "sn_mva", "impedance": "sn_mva"}
 
 
@@ -196,7 +196,7 @@ def _limits(case: Case, rows: Ints, branches: list[Element]) -> Floats:
     limit = case.branch[:, RATE_A].copy()
     for table, column in _RATING_COLUMNS.items():
         if table in case.rows:
-            limit[case.rows[table]][numbers(case.stand_in, table, column) >= _PLACEHOLDER_RATING] = np.inf
+            limit[case.rows[table]][numbers(case.stand_in, table, column) >= PLACEHOLDER_RATING] = np.inf
     limit = limit[rows]
     _refuse_branches(branches, limit < 0, "its limit is negative. Check its rating and max_loading_percent.")
     return np.where(limit > 0, limit, np.inf)

@@ -23,7 +23,9 @@ def listing(table: str, labels: Any) -> str:
 def refuse(net: Net, table: str, faulty: Flags, fault: str) -> None:
     """Raise for the rows marked `faulty`, if there are any."""
     if faulty.any():
-        raise InputError(f"{listing(table, net[table].index[faulty])}: {fault}")
+        name = names(net, table)[int(faulty.argmax())]
+        known_as = f" (named {name!r})" if name and faulty.sum() == 1 else ""
+        raise InputError(f"{listing(table, net[table].index[faulty])}{known_as}: {fault}")
 
 
 def _column(net: Net, table: str, column: str) -> pd.Series:
