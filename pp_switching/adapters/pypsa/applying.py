@@ -115,8 +115,8 @@ def _stage_capacities(changes: Changes, decisions: Decisions) -> list[str]:
             keeps = ~np.isnan(chosen) & ((axes.static(component, "type") != "") | (chosen < 1e-6))
             if keeps.any():
                 notes.append(
-                    f"{listing(component, axes.names(component)[keeps])}: s_nom stays, as a standard type sets "
-                    "it or the chosen capacity is 0. The chosen capacity is in s_nom_opt."
+                    f"{listing(component, axes.names(component)[keeps])}: s_nom stays, as a standard type "
+                    "sets it or the chosen capacity is 0. The chosen capacity is in s_nom_opt."
                 )
             chosen = np.where(keeps, np.nan, chosen)
             _stage_rebased_impedance(changes, axes, np.where(np.isnan(chosen), 1.0, chosen / old))
@@ -148,14 +148,14 @@ def _stage_phase_shifts(changes: Changes, decisions: Decisions, rows: Flags) -> 
     if not varies.any():
         return []
     return [
-        f"{listing(component, axes.names(component)[varies])}: the phase shift differs between snapshots, and "
-        "n.lpf() reads one value. For its flows, use apply(n, result, snapshot=...) one snapshot at a time."
+        f"{listing(component, axes.names(component)[varies])}: the phase shift differs between snapshots, "
+        "and n.lpf() reads one value. Use apply(n, result, snapshot=...) for one snapshot at a time."
     ]
 
 
 def _is_variable_shifter(axes: Axes) -> Flags:
     low, high = (axes.by_scenario("Transformer", f"phase_shift_{end}") for end in ("min", "max"))
-    return (low < high).any(axis=0)
+    return np.asarray((low < high).any(axis=0))
 
 
 def _power_flow_caveats(decisions: Decisions, derived: Axes, rows: Flags) -> list[str]:
@@ -201,6 +201,6 @@ def _optimizer_caveats(decisions: Decisions, rows: Flags) -> list[str]:
     if not faults:
         return []
     return [
-        f"n.optimize() would now solve this network wrongly: PyPSA {pypsa.__version__} {' and '.join(faults)}. "
-        "n.lpf() and pp_switching are right. To optimise, use pp_switching.evaluate or PyPSA 1.4."
+        f"n.optimize() would now solve this network wrongly: PyPSA {pypsa.__version__} "
+        f"{' and '.join(faults)}. n.lpf() is right. To optimise, use pp_switching.evaluate or PyPSA 1.4."
     ]

@@ -17,14 +17,12 @@ _FINITE = (
     "marginal_cost_quadratic",
     "marginal_cost_storage",
     "phase_shift",
-    "shut_down_cost",
     "sign",
     "spill_cost",
-    "stand_by_cost",
     "standing_loss",
-    "start_up_cost",
     "state_of_charge_initial",
 )
+_IF_COMMITTABLE = ("stand_by_cost", "start_up_cost", "shut_down_cost")
 _MAY_BE_INFINITE = ("p_min_pu", "p_max_pu", "e_min_pu", "e_max_pu", "s_max_pu", "max_hours")
 _FINITE_IN = {"Load": ("p_set",), "ShuntImpedance": ("g",)}
 _TOLERANCE = 1e-9
@@ -32,9 +30,9 @@ _TOLERANCE = 1e-9
 
 def refuse(axes: Axes, component: str, is_bad: Flags, problem: str) -> None:
     """Raise for the elements marked in an (n,) or (S, n) array."""
-    is_bad = np.atleast_2d(is_bad).any(axis=0)
     if is_bad.any():
-        raise InputError(f"{listing(component, axes.names(component)[is_bad])}: {problem}")
+        names = axes.names(component)[np.atleast_2d(is_bad).any(axis=0)]
+        raise InputError(f"{listing(component, names)}: {problem}")
 
 
 def check_network(axes: Axes) -> None:
@@ -72,10 +70,14 @@ def _check_buses(axes: Axes, component: str) -> None:
 def _check_numbers(axes: Axes, component: str, active: Flags) -> None:
     static = axes.net.c[component].static
     declared = axes.net.c[component].defaults.index
-    for attribute in (*_FINITE, *_FINITE_IN.get(component, ()), *_MAY_BE_INFINITE):
+    for attribute in (*_FINITE, *_IF_COMMITTABLE, *_FINITE_IN.get(component, ()), *_MAY_BE_INFINITE):
         if attribute in declared and attribute in static:
             values = axes.series(component, attribute)
             is_bad = np.isnan(values) if attribute in _MAY_BE_INFINITE else ~np.isfinite(values)
+            if attribute in _IF_COMMITTABLE:
+                is_bad &= axes.static(component, "committable").astype(bool)
+            elif attribute == "capital_cost":
+                is_bad &= axes.static(component, f"{CAPACITY[component]}_extendable").astype(bool)
             problem = f"{attribute} is NaN or infinite. Give it a number in every snapshot."
             refuse(axes, component, is_bad & active, problem)
     if component in ("Link", "Process"):

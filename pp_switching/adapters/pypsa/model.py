@@ -145,9 +145,10 @@ def _add_shunts(axes: Axes, model: Model) -> None:
     injection = demand_injection(axes, "ShuntImpedance")
     if not injection.any():
         return
+    shunts = listing("ShuntImpedance", axes.names("ShuntImpedance")[injection.any(axis=0)])
     warn(
-        f"{listing('ShuntImpedance', axes.names('ShuntImpedance')[injection.any(axis=0)])}: the conductance g "
-        "counts as demand, as in n.lpf(). n.optimize() leaves it out, so its cost differs."
+        f"{shunts}: the conductance g counts as demand, as in n.lpf(). "
+        "n.optimize() leaves it out, so its cost differs."
     )
     blocks = balance_blocks(model)
     rows = axes.rows(model, blocks, axes.names("Bus"))
