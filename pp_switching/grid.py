@@ -76,8 +76,12 @@ class Dispatch:
     balance: Ints  # (S, N) rows
     rating_rows: Ints  # any shape: rows whose duals are flowgate prices
     constant_cost: float = 0.0  # the part of the cost that the objective leaves out
-    shift_degrees: Ints | None = None  # (S, K) variables added to `Grid.shift`, in degrees, with finite bounds
-    loss: Ints | None = None  # (S, K) variables, MW, drawn half at each end; the solver zeroes an open branch's
+    shift_degrees: Ints | None = (
+        None  # (S, K) variables added to `Grid.shift`, in degrees, with finite bounds
+    )
+    loss: Ints | None = (
+        None  # (S, K) variables, MW, drawn half at each end; the solver zeroes an open branch's
+    )
     rating: Ints | None = None  # (K,) variables: the capacity of an extendable branch
 
 

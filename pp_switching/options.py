@@ -82,14 +82,18 @@ class Options:
         if self.contingencies is not None and not (
             isinstance(self.contingencies, str) and self.contingencies == "n-1"
         ):
-            object.__setattr__(self, "contingencies", branch_list('contingencies (or "n-1")', self.contingencies))
+            object.__setattr__(
+                self, "contingencies", branch_list('contingencies (or "n-1")', self.contingencies)
+            )
         if self.max_open is not None and self.exact_open is not None:
             raise InputError("Give max_open or exact_open, not both.")
         if self.step != 1 and self.method != "sequential":
             raise InputError('step belongs to method="sequential". Choose that method, or leave step out.')
         for name, default in _OVER_TIME.items():
             if self.topology == "shared" and getattr(self, name) != default:
-                raise InputError(f'{name} belongs to topology="per_snapshot". Choose that, or leave {name} out.')
+                raise InputError(
+                    f'{name} belongs to topology="per_snapshot". Choose that, or leave {name} out.'
+                )
         if self.extra_functionality is not None and not callable(self.extra_functionality):
             raise InputError("extra_functionality must be a function of the network and the snapshots.")
         if self.solver_options is not None and not isinstance(self.solver_options, Mapping):
@@ -128,7 +132,9 @@ def _number(name: str, value: Any) -> float | None:
     is_number = is_number and math.isfinite(value)
     if name in _WHOLE_NUMBERS:
         if not (is_number and value == int(value) and value >= _WHOLE_NUMBERS[name]):
-            raise InputError(f"{name} must be a whole number of at least {_WHOLE_NUMBERS[name]}, not {value!r}.")
+            raise InputError(
+                f"{name} must be a whole number of at least {_WHOLE_NUMBERS[name]}, not {value!r}."
+            )
         return int(value)
     if not is_number or value < 0 or (value == 0 and name in _POSITIVE):
         least = "above" if name in _POSITIVE else "of at least"

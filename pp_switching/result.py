@@ -56,6 +56,25 @@ class Result:
         gap = _fraction(max(objective - self.bound, 0.0), objective)
         return math.inf if math.isnan(gap) else gap
 
+    @property
+    def binding_outages(self) -> pd.DataFrame:
+        """The limits that bind after an outage: snapshot, outage, branch, and price per MWh."""
+        data = self.data
+        if "binding" not in data.dims:
+            return pd.DataFrame(columns=["snapshot", "outage", "branch", "price"])
+        pairs = zip(
+            data["branch_table"].to_numpy().tolist(), data["branch_label"].to_numpy().tolist(), strict=True
+        )
+        element = dict(zip(data["branch"].to_numpy(), pairs, strict=True))
+        return pd.DataFrame(
+            {
+                "snapshot": list(data.indexes["snapshot"][data["binding_step"].to_numpy()]),
+                "outage": [element[name] for name in data["binding_outage"].to_numpy()],
+                "branch": [element[name] for name in data["binding_branch"].to_numpy()],
+                "price": data["binding_price"].to_numpy(),
+            }
+        )
+
     def _summary(self) -> list[tuple[str, str]]:
         unswitched = "infeasible" if math.isnan(self.base_cost) else f"{self.base_cost:,.2f}"
         rows = [("status", self.status), ("cost", f"{self.cost:,.2f}"), ("unswitched", unswitched)]
@@ -73,7 +92,9 @@ class Result:
         return "\n".join(["Switching result", *(f"  {name:<15}{text}" for name, text in self._summary())])
 
     def _repr_html_(self) -> str:
-        rows = "".join(f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in self._summary())
+        rows = "".join(
+            f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in self._summary()
+        )
         return f"<table><caption>Switching result</caption>{rows}</table>"
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.grid import Floats, Grid, Solution, Units, element_id
+from pp_switching.grid import Flags, Floats, Grid, Ints, Solution, Units, element_id
 
 
 def build_dataset(grid: Grid, solution: Solution, units: Units, flowgate: Floats, loss: Floats) -> xr.Dataset:
@@ -17,6 +17,21 @@ def build_dataset(grid: Grid, solution: Solution, units: Units, flowgate: Floats
     if isinstance(grid.snapshots, pd.MultiIndex):
         return data.assign_coords(xr.Coordinates.from_pandas_multiindex(grid.snapshots, "snapshot"))
     return data.assign_coords(snapshot=grid.snapshots.rename("snapshot"))
+
+
+def with_security(
+    data: xr.Dataset, emergency_limit: Floats, outages: Flags, binding: Ints, prices: Floats
+) -> xr.Dataset:
+    """Adds the outages that were respected, and the (snapshot, branch, outage) rows of the limits that bind."""
+    branches = data["branch"].to_numpy()
+    return data.assign(
+        emergency_limit=(("snapshot", "branch"), emergency_limit, {"units": "MW"}),
+        is_contingency=("branch", outages),
+        binding_step=("binding", binding[:, 0]),
+        binding_branch=("binding", branches[binding[:, 1]]),
+        binding_outage=("binding", branches[binding[:, 2]]),
+        binding_price=("binding", prices, {"units": "currency/MWh"}),
+    )
 
 
 def _at_buses(grid: Grid, by_node: Floats) -> Floats:
@@ -48,7 +63,11 @@ def _branch_variables(grid: Grid, solution: Solution, flowgate: Floats, loss: Fl
         "shift": (dims, grid.shift, {"units": "rad"}),
         "angle_difference": (dims, across, {"units": "rad"}),
         "congestion_rent": (dims, np.where(closed, spread * flow, 0.0), {"units": "currency/h"}),
-        "loss_cost": (dims, np.where(loss != 0, loss * (lmp_from + lmp_to) / 2, 0.0), {"units": "currency/h"}),
+        "loss_cost": (
+            dims,
+            np.where(loss != 0, loss * (lmp_from + lmp_to) / 2, 0.0),
+            {"units": "currency/h"},
+        ),
         "flowgate_price": (dims, np.where(closed, flowgate, 0.0), {"units": "currency/MWh"}),
         "admittance_price": (
             dims,

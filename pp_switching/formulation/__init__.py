@@ -1,0 +1,1 @@
+"""The switching problem as variables and rows, on any dispatch model."""

@@ -1,0 +1,179 @@
+"""Ranges of flows and angle differences that hold in every allowed topology. docs/formulation.md has the proof."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pp_switching.formulation.kirchhoff import Reach, closed_angles
+from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.program import pick
+from pp_switching.grid import Flags, Floats, Ints
+from pp_switching.network.detours import Detours, longest_simple_path
+
+_MOST_REMOVALS = 6  # beyond this the worst detour is hardly shorter than the longest path
+_DETOUR_CASES = 1_500_000
+_MOST_DETOUR_BRANCHES = 1000
+_LARGEST_USABLE = 1e9  # MW; a larger coefficient leaves nothing of the solver's tolerances
+
+
+def derive_reach(
+    problem: Problem, flow: Floats | None = None, angles: Floats | None = None, after_outage: bool = False
+) -> Reach:
+    """`flow` narrows the (2, S, K) range of flows; (N,) typical `angles` make detours shorter, not less valid."""
+    security = problem.scope.security
+    if after_outage and security is not None:
+        flow = np.where(problem.grid.present, [-security.limit, security.limit], 0.0)
+    flow = _capped(problem, problem.flow_range if flow is None else flow, after_outage)
+    closed = closed_angles(problem, flow, within_limits=not after_outage)
+    potential = np.zeros(problem.grid.node_count) if angles is None else angles
+    angle = np.zeros_like(flow)
+    for group, stage, snapshots in problem.states:
+        extremes = np.array([closed[0, snapshots].min(axis=0), closed[1, snapshots].max(axis=0)])
+        angle[:, snapshots] = _across_open(problem, group, stage, extremes, potential, after_outage)[:, None]
+    if not after_outage:
+        box = _box(problem)
+        angle[0] = np.maximum(angle[0], np.maximum(box[0], -problem.scope.open_angle))
+        angle[1] = np.minimum(angle[1], np.minimum(box[1], problem.scope.open_angle))
+    return Reach(np.where(problem.may_close[problem.scope.group], flow, 0.0), angle)
+
+
+def unbounded_branches(problem: Problem, reach: Reach) -> Ints:
+    """The switchable branches for which no usable big-M could be proven."""
+    sizes = np.maximum(np.abs(reach.flow), np.abs(reach.angle * problem.grid.susceptance)).max(axis=0)
+    free = problem.free[problem.scope.group] & problem.grid.present
+    return np.flatnonzero((free & ~(sizes < _LARGEST_USABLE)).any(axis=0))
+
+
+def _box(problem: Problem) -> Floats:
+    """(2, S, K) range of angle_from - angle_to that the bounds on the angles allow."""
+    lower, upper = problem.program.lower[problem.angle], problem.program.upper[problem.angle]
+    starts, ends = problem.grid.from_node, problem.grid.to_node
+    return np.array([lower[:, starts] - upper[:, ends], upper[:, starts] - lower[:, ends]])
+
+
+def _across_open(
+    problem: Problem, group: int, stage: int, closed: Floats, potential: Floats, after_outage: bool
+) -> Floats:
+    """(2, K) The grid stays connected, so a detour of closed branches limits the angle across an open one."""
+    graph, grid = problem.scope.graph, problem.grid
+    usable = problem.scope.stages[stage] & problem.may_close[group]
+    free = usable & problem.may_open[group]
+    typical = potential[graph.from_node] - potential[graph.to_node]
+    length = np.maximum([closed[1] - typical, typical - closed[0]], 0.0)
+    longest = np.tile(longest_simple_path(graph, usable, length.max(axis=0)), (2, 1))
+    longest[:, ~usable] = np.inf
+    if 0 < np.count_nonzero(free) <= _MOST_DETOUR_BRANCHES:
+        removable, removals = free, problem.spare_actions + np.count_nonzero(free & ~grid.closed) - 1
+        if after_outage and problem.scope.security is not None:
+            removable, removals = free | problem.scope.security.outages, removals + 1
+        detours = Detours(graph, usable, removable, length)
+        patience = _DETOUR_CASES // (2 * int(np.count_nonzero(free)) * len(problem.states))
+        for branch in np.flatnonzero(free).tolist():
+            ends = int(graph.from_node[branch]), int(graph.to_node[branch])
+            for side, (start, end) in enumerate((ends, ends[::-1])):
+                worst = np.inf
+                if removals <= _MOST_REMOVALS:
+                    worst = detours.worst(start, end, branch, max(int(removals), 0), patience)
+                if worst == np.inf:
+                    worst = detours.through_fixed(start, end)
+                longest[side, branch] = min(longest[side, branch], worst)
+    return np.array([typical - longest[1], typical + longest[0]])
+
+
+def _capped(problem: Problem, flow: Floats, after_outage: bool) -> Floats:
+    """Narrows the ranges by what the injections can drive at all, which bounds unrated branches too."""
+    grid, program = problem.grid, problem.program
+    variable = np.maximum(-pick(program.lower, problem.shift, 0.0), pick(program.upper, problem.shift, 0.0))
+    shift = np.abs(grid.shift) + np.radians(variable)
+    cap = np.abs(flow).max(axis=0)
+    if not after_outage:
+        cap = np.minimum(cap, np.abs(grid.susceptance) * (np.abs(_box(problem)).max(axis=0) + shift))
+    least, most = injection_range(problem)
+    supply, intake = np.maximum(most, 0.0), np.maximum(-least, 0.0)
+    for group, stage, snapshots in problem.states:
+        usable = problem.scope.stages[stage] & problem.may_close[group]
+        own = np.maximum(supply, intake)[snapshots].max(axis=0)
+        total = _total_transfer(problem.islands[stage], supply[snapshots].max(0), intake[snapshots].max(0))
+        widest = _by_neighbours(problem, np.where(usable, cap[snapshots].max(axis=0), 0.0), own)
+        widest = np.minimum(
+            widest, _by_injection(problem, usable, widest, shift[snapshots].max(axis=0), total)
+        )
+        cap[snapshots] = np.minimum(cap[snapshots], _by_neighbours(problem, widest, own))
+    return np.array([np.maximum(flow[0], -cap), np.minimum(flow[1], cap)])
+
+
+def injection_range(problem: Problem) -> tuple[Floats, Floats]:
+    """(S, N) the least and the most net injection that the bounds of the units allow."""
+    entries, program = problem.injections.tocoo(), problem.program
+    ends = np.sort(
+        [entries.data * program.lower[entries.col], entries.data * program.upper[entries.col]], axis=0
+    )
+    least, most = (
+        np.bincount(entries.row, end, problem.demand.size).reshape(problem.demand.shape) for end in ends
+    )
+    return least - problem.demand, most - problem.demand
+
+
+def _total_transfer(island: Ints, supply: Floats, intake: Floats) -> Floats:
+    """(N,) the most power that changes hands in each node's island."""
+    # The widest node only balances the others, so one unlimited slack does no harm.
+    order = np.lexsort((-(supply + intake), island))
+    others = np.ones(len(island), dtype=bool)
+    others[order[np.unique(island[order], return_index=True)[1]]] = False
+    by_others = np.maximum(*(np.bincount(island, np.where(others, side, 0.0)) for side in (supply, intake)))
+    return np.minimum.reduce([by_others, np.bincount(island, supply), np.bincount(island, intake)])[island]
+
+
+def _by_neighbours(problem: Problem, cap: Floats, own: Floats) -> Floats:
+    """A branch carries no more than the rest of its node can bring or take."""
+    grid = problem.grid
+    nodes = np.concatenate([grid.from_node, grid.to_node])
+    for _ in range(3):
+        both = np.tile(cap, 2)
+        unlimited = np.isinf(both)
+        finite = np.where(unlimited, 0.0, both)
+        rest = np.bincount(nodes, finite, grid.node_count)[nodes] - finite + own[nodes]
+        rest[np.bincount(nodes, unlimited, grid.node_count)[nodes] > unlimited] = np.inf
+        cap = np.minimum(
+            cap, np.where(grid.from_node == grid.to_node, np.inf, rest.reshape(2, -1).min(axis=0))
+        )
+    return cap
+
+
+def _by_injection(problem: Problem, usable: Flags, cap: Floats, shift: Floats, total: Floats) -> Floats:
+    """Among positive reactances flow has no loops, so no branch carries more than is injected in all.
+
+    Phase shifts and the flows on negative reactances count as further injections within their mesh.
+    """
+    grid, graph = problem.grid, problem.scope.graph
+    meshed = usable & ~graph.bridges(usable)
+    mesh = graph.islands(meshed)[grid.from_node]
+    negative = meshed & (grid.susceptance < 0)
+    unrated = negative & np.isinf(cap)
+
+    def with_sources(sources: Floats) -> Floats:
+        circulating = np.bincount(mesh, np.where(meshed, sources, 0.0))[mesh]
+        return total[grid.from_node] + np.where(meshed, circulating, 0.0)
+
+    sources = np.where(negative, np.where(unrated, 0.0, cap), np.abs(grid.susceptance) * shift)
+    if unrated.any():
+        sources[unrated] = _on_negative_reactances(problem, meshed, unrated, with_sources(sources), shift)
+    return np.where(negative, sources, with_sources(sources))
+
+
+def _on_negative_reactances(
+    problem: Problem, meshed: Flags, unrated: Flags, driven: Floats, shift: Floats
+) -> Floats:
+    """Limits where the rest of the grid outweighs the negative reactances; opening only adds to that margin."""
+    susceptance, incidence = problem.grid.susceptance, problem.scope.graph.incidence
+    positive = np.where(meshed & (susceptance > 0), susceptance, 0.0)
+    # A weak tie to ground makes the matrix regular, and can only lower the margin.
+    ground = 1e-7 * np.abs(susceptance).min() * sparse.eye_array(problem.grid.node_count)
+    lu = splu(sparse.csc_array(incidence.T @ sparse.diags_array(positive) @ incidence + ground))
+    ends = incidence[np.flatnonzero(unrated)]
+    outside = np.column_stack([ends @ lu.solve(ends[[row]].toarray()[0]) for row in range(ends.shape[0])])
+    reactance = -1 / susceptance[unrated]
+    margin = np.linalg.eigvalsh(outside - np.diag(reactance))[0]
+    if margin <= 1e-4 * reactance.max():
+        return np.full(len(reactance), np.inf)
+    return driven[unrated] + np.linalg.norm(reactance * driven[unrated] + shift[unrated]) / (0.99 * margin)

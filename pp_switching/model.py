@@ -1,0 +1,163 @@
+"""A network read into a linopy model, and the way from there to results on the network."""
+
+import contextlib
+import math
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pp_switching import assemble
+from pp_switching.adapters import Adapter, host_of
+from pp_switching.errors import InputError, warn
+from pp_switching.formulation import variables
+from pp_switching.formulation.big_m import derive_reach, unbounded_branches
+from pp_switching.formulation.kirchhoff import switching_rows
+from pp_switching.formulation.linopy_rows import add_matrix
+from pp_switching.formulation.problem import Problem, pose_problem
+from pp_switching.formulation.program import ModelMatrices
+from pp_switching.formulation.scope import define_scope, find_switchable
+from pp_switching.grid import Element, Flags, Solution, element_id
+from pp_switching.options import Options
+from pp_switching.result import Result
+from pp_switching.solve.clock import Clock
+from pp_switching.solve.driver import Solver
+from pp_switching.solve.milp import check_solver
+from pp_switching.solve.supervise import first_interrupt_stops, supervised
+
+if TYPE_CHECKING:
+    import linopy
+
+
+@contextlib.contextmanager
+def marking_failure(net: Any) -> Iterator[None]:
+    """Earlier results stay on the network, but must not pass for this call's."""
+    host = host_of(net)
+    try:
+        yield
+    except BaseException:
+        host.mark_failed(net)
+        raise
+
+
+class SwitchingModel:
+    """The switching problem of one network, open for further constraints. Made by `build_model`."""
+
+    def __init__(self, net: Any, options: Options) -> None:
+        check_solver(options)
+        self._net, self._options = net, options
+        self._adapter: Adapter = host_of(net).read(net, options)
+        grid, enforce = self._adapter.grid, options.network_angle_limits
+        self._enforces_angles = (
+            getattr(self._adapter, "enforces_angle_range", False) if enforce is None else enforce
+        )
+        self._scope = define_scope(grid, options, bool(self._enforces_angles))
+        self._generated_rows: list[str] = []
+        variables.define_angles(self.model, grid, self._scope, options)
+        variables.define_statuses(self.model, grid, self._scope, options)
+        self._adapter.add_user_constraints()
+
+    @property
+    def model(self) -> "linopy.Model":
+        """The linopy model. Constraints added to it hold in the search, the proof and the prices."""
+        return self._adapter.dispatch.model
+
+    def status(self, branch: Element) -> "linopy.Variable":
+        """The binary of a switchable branch: 1 where it is closed."""
+        index = np.flatnonzero(find_switchable(self._adapter.grid, [branch], "status"))[0]
+        if not self._scope.candidates[index]:
+            raise InputError(f"{branch!r} has no status because it is not switchable. Add it to switchable.")
+        return self.model.variables[variables.STATUS].sel(branch=element_id(branch), drop=True)
+
+    def solve(self) -> Result:
+        """Does what `run_ots` does, with the added constraints. `time_limit` counts from here."""
+        clock = Clock(self._options.time_limit)
+        searching = Clock(work=self._options.work_limit, whole=clock)
+        with marking_failure(self._net), first_interrupt_stops(searching):
+            solution, result = self._solve(clock, searching)
+            self._adapter.write(solution, result)
+            return result
+
+    def _pose(self) -> tuple[ModelMatrices, Problem]:
+        dispatch = self._adapter.dispatch
+        matrices = ModelMatrices(self.model, dispatch.constant_cost, dispatch.balance, self._generated_rows)
+        return matrices, pose_problem(self._adapter.grid, self._scope, self._options, dispatch, matrices)
+
+    def _write_switching_rows(self) -> None:
+        """Completes the linopy model, for users to read or solve. `solve` derives these rows anew."""
+        matrices, problem = self._pose()
+        reach = derive_reach(problem)
+        for branch in unbounded_branches(problem, reach):
+            raise InputError(
+                f"No valid big-M exists for {element_id(problem.grid.branches[branch])}: the flows round it have "
+                "no limit. Rate the unrated branches, or set angle_limit or angle_diff_limit."
+            )
+        labels, count = matrices.column_labels, problem.program.column_count
+        for name, rows in switching_rows(problem, reach).items():
+            self._generated_rows += add_matrix(
+                self.model, f"ots_{name}", rows.matrix(count), labels, rows.lower, rows.upper
+            )
+        if variables.STATUS in self.model.variables:
+            status = self.model.variables[variables.STATUS]
+            held = ~problem.may_open[:, self._scope.candidates].reshape(status.shape)
+            status.lower = status.lower.copy(data=1.0 * held)
+
+    def _topology(self, branches: Iterable[Element], purpose: str) -> Flags:
+        """The network as it stands with the given branches switched."""
+        grid = self._adapter.grid
+        return np.tile(grid.closed ^ find_switchable(grid, branches, purpose), (self._scope.group_count, 1))
+
+    def _solve(
+        self, clock: Clock, searching: Clock, given: Iterable[Element] | None = None
+    ) -> tuple[Solution, Result]:
+        matrices, problem = self._pose()
+        options = self._options
+        starts = [] if options.start is None else [self._topology(options.start, "start")]
+        solver = Solver(problem, clock, searching, starts, setup_seconds=clock.elapsed)
+        if given is None:
+            point = supervised(solver.solve, solver.found, clock, searching, options.progress)
+        else:
+            topology = self._topology(given, "opened")
+            _refuse_splitting(problem, topology)
+            point = supervised(
+                lambda: solver.evaluate(topology), solver.found, clock, searching, options.progress
+            )
+        solution = assemble.solution(problem, matrices, point)
+        if not self._enforces_angles:
+            _warn_of_broken_angle_limits(problem, solution)
+        return solution, assemble.result(self._adapter, matrices, solver, point, solution)
+
+
+def _refuse_splitting(problem: Problem, topology: Flags) -> None:
+    if problem.holds_together(topology):
+        return
+    grid, graph = problem.grid, problem.scope.graph
+    names = ", ".join(
+        element_id(grid.branches[index]) for index in np.flatnonzero(grid.closed & ~topology[0])
+    )
+    for stage, present in enumerate(problem.scope.stages):
+        island = graph.islands(topology[0] & present)
+        for branch in np.flatnonzero(present & (island[grid.from_node] != island[grid.to_node])):
+            node = min(
+                grid.from_node[branch], grid.to_node[branch], key=lambda end: (island == island[end]).sum()
+            )
+            raise InputError(
+                f"Opening {names} cuts off {grid.describe_node(node)}. Keep one of its branches closed."
+            )
+    raise InputError(
+        f"With {names} open, a listed outage would cut off a bus. Open fewer, or list fewer outages."
+    )
+
+
+def _warn_of_broken_angle_limits(problem: Problem, solution: Solution) -> None:
+    grid = problem.grid
+    across = solution.angle[:, grid.from_node] - solution.angle[:, grid.to_node]
+    beyond = np.where(
+        solution.closed, np.maximum(across - grid.angle_range[1], grid.angle_range[0] - across), 0.0
+    )
+    if len(broken := np.flatnonzero((beyond > 1e-6).any(axis=0))):
+        worst = element_id(grid.branches[int(beyond.max(axis=0).argmax())])
+        warn(
+            f"The result breaks the network's own angle limits on {len(broken)} of its branches, most on {worst} "
+            f"(by {math.degrees(beyond.max()):.2f} degrees). Pass network_angle_limits=True to enforce them."
+        )

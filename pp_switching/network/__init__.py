@@ -1,0 +1,1 @@
+"""Graph theory and linear power flow on plain arrays."""

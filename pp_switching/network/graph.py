@@ -1,0 +1,94 @@
+"""Islands and cuts of a grid. `closed` is always a (K,) mask of the branches that conduct."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from pp_switching.grid import Flags, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    node_count: int
+    from_node: Ints
+    to_node: Ints
+
+    @cached_property
+    def incidence(self) -> sparse.csr_array:
+        """(K, N): +1 at the from end, -1 at the to end."""
+        count = len(self.from_node)
+        ends = np.column_stack([self.from_node, self.to_node]).ravel()
+        rows = np.repeat(np.arange(count), 2)
+        return sparse.csr_array((np.tile([1.0, -1.0], count), (rows, ends)), shape=(count, self.node_count))
+
+    @cached_property
+    def _by_from_node(self) -> Ints:
+        return np.argsort(self.from_node, kind="stable")
+
+    def _adjacency(self, closed: Flags) -> sparse.csr_array:
+        kept = self._by_from_node[closed[self._by_from_node]]
+        starts = np.searchsorted(self.from_node[kept], np.arange(self.node_count + 1))
+        arrays = (np.ones(len(kept)), self.to_node[kept].astype(np.int32), starts.astype(np.int32))
+        return sparse.csr_array(arrays, shape=(self.node_count,) * 2)
+
+    def islands(self, closed: Flags) -> Ints:
+        """(N,) island numbers, counted in the order of their first nodes."""
+        return csgraph.connected_components(self._adjacency(closed), directed=False)[1]
+
+    def hops_from(self, nodes: Ints) -> np.ndarray:
+        """(K,) how many branches lie between each branch and the nearest of the nodes."""
+        hops = csgraph.dijkstra(self._whole, directed=False, indices=nodes, unweighted=True, min_only=True)
+        return np.minimum(hops[self.from_node], hops[self.to_node])
+
+    @cached_property
+    def _whole(self) -> sparse.csr_array:
+        return self._adjacency(np.ones(len(self.from_node), dtype=bool))
+
+    def cut_classes(self, closed: Flags) -> np.ndarray:
+        """(K,) labels: 0 for a bridge or an open branch, and equal for two that together cut the grid.
+
+        Each loop gets a random 64-bit word, and a branch the XOR of the loops through it. Two branches form
+        a cut exactly when they lie on the same loops; a false match has a chance of 2**-64.
+        """
+        words = np.random.default_rng(0).integers(1, 2**64, len(closed), dtype=np.uint64)
+        root = list(range(self.node_count))
+        neighbours: list[list[tuple[int, int]]] = [[] for _ in root]
+        parity = [0] * self.node_count
+        labels = [0] * len(closed)
+        for branch, one, other, word in zip(
+            np.flatnonzero(closed).tolist(),
+            self.from_node[closed].tolist(),
+            self.to_node[closed].tolist(),
+            words[closed].tolist(),
+            strict=True,
+        ):
+            first, second = _find(root, one), _find(root, other)
+            if first == second:
+                labels[branch] = word
+                parity[one] ^= word
+                parity[other] ^= word
+            else:
+                root[first] = second
+                neighbours[one].append((other, branch))
+                neighbours[other].append((one, branch))
+        order = [(node, node, -1) for node, top in enumerate(root) if node == top]
+        for node, _, arrived_by in order:
+            order.extend((child, node, branch) for child, branch in neighbours[node] if branch != arrived_by)
+        for node, parent, branch in reversed(order):
+            if branch >= 0:
+                labels[branch] = parity[node]
+                parity[parent] ^= parity[node]
+        return np.array(labels, dtype=np.uint64)
+
+    def bridges(self, closed: Flags) -> Flags:
+        return closed & (self.cut_classes(closed) == 0)
+
+
+def _find(root: list[int], node: int) -> int:
+    while root[node] != node:
+        root[node] = root[root[node]]
+        node = root[node]
+    return node

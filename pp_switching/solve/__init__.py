@@ -1,0 +1,1 @@
+"""Finding a topology, proving it and pricing it."""
