@@ -1,4 +1,4 @@
-"""CSV text as spreadsheets save it: its rows, whatever the separator, and its numbers, whatever the locale."""
+"""CSV text as spreadsheets save it: its rows with any separator, and its numbers in any locale."""
 
 import csv
 import io
@@ -123,8 +123,8 @@ def decimal_mark(rows: Rows, cells: Iterable[tuple[int, str]], remedy: str) -> s
     if len(shown) == 2:
         (line, point), (other_line, comma) = shown["."], shown[","]
         raise InputError(
-            f"{rows.path} has a decimal point on line {line} ({point}) and a decimal comma on line {other_line} "
-            f"({comma}). Use one of them throughout."
+            f"{rows.path} has a decimal point on line {line} ({point}) and a decimal comma on line "
+            f"{other_line} ({comma}). Use one of them throughout."
         )
     if doubtful and not shown:
         line, cell = doubtful

@@ -1,4 +1,4 @@
-"""The fields of a MATPOWER case, from a .m or a .mat file. No code is run, and a file with code is refused."""
+"""The fields of a MATPOWER case, from a .m or a .mat file. A file with code is refused, not run."""
 
 import re
 import zlib
@@ -84,9 +84,9 @@ def _not_data(path: Path, code: str, position: int, looks_like_a_case: bool) -> 
     place = f"{path}, line {_line_at(code, position)}"
     statement = code[position : position + 70].partition("\n")[0].strip()
     target = _ASSIGNMENT.match(code, position)
-    if target and (closer := {"[": "]", "{": "}"}.get(code[target.end() : target.end() + 1])):
-        if closer not in code[target.end() :].partition("=")[0]:
-            return InputError(f"{place}: {target[1]} has no closing {closer}. The file may be cut short.")
+    value = code[target.end() :].partition("=")[0] if target else ""
+    if target and (closer := {"[": "]", "{": "}"}.get(value[:1])) and closer not in value:
+        return InputError(f"{place}: {target[1]} has no closing {closer}. The file may be cut short.")
     if not looks_like_a_case:
         return InputError(f"{place}: this is not a MATPOWER case. It starts with {statement!r}.")
     return InputError(
@@ -123,8 +123,8 @@ def _matrix(path: Path, name: str, body: str, line: int) -> Floats:
         usual = np.bincount(widths).argmax()
         odd = int((widths != usual).argmax())
         raise InputError(
-            f"{path}, line {lines[odd]}: this row of {name} has {widths[odd]} numbers where others have {usual}. "
-            "Give every row the same columns."
+            f"{path}, line {lines[odd]}: this row of {name} has {widths[odd]} numbers where others have "
+            f"{usual}. Give every row the same columns."
         )
     return np.array(rows) if rows else np.zeros((0, 0))
 

@@ -231,7 +231,7 @@ def _add_costs(net: Net, case: MatpowerCase, units: pd.DataFrame) -> None:
     _fill(net, "poly_cost", units.iloc[polynomial].assign(**columns))
 
     if len(piecewise := np.flatnonzero(model == PIECEWISE)):
-        curves = [_curve(case, row, figures[row]) for row in piecewise]
+        curves = [_curve(case, row, figures[row]) for row in piecewise.tolist()]
         points, offsets = (pd.Series(column, index=piecewise) for column in zip(*curves, strict=True))
         _fill(net, "pwl_cost", units.iloc[piecewise].assign(power_type="p", points=points))
         net.pwl_cost["cp0_eur"] = offsets.to_numpy()

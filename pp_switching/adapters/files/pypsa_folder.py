@@ -39,7 +39,7 @@ def _tidy_table(rows: Rows, columns: Mapping[str, bool] | None) -> list[list[str
     else:
         header = [heading.lower() if heading.lower() in columns else heading for heading in header]
         numeric = [position for position, heading in enumerate(header) if columns.get(heading)]
-        if header[0] != "name" and "name" in header and "scenario" not in header:
+        if header[0] != "name" and "name" in header:
             raise InputError(f"{rows.path}: PyPSA takes names from the first column. Move name to the front.")
     if rows.separator == "," and not any("," in cell for row in body for cell in row):
         return [header, *body]

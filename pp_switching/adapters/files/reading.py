@@ -38,7 +38,7 @@ def read_network(path: AnyPath) -> Any:
     PyPSA files (``.nc``, or a folder of CSV files) give a PyPSA ``Network``.
 
     Raises:
-        InputError: The file is missing, too large, cut short, in another format or holds what cannot be read.
+        InputError: The file is missing, too large, cut short, foreign, or holds what cannot be read.
     """
     file = as_path(path)
     suffix = file.suffix.lower()
@@ -46,8 +46,8 @@ def read_network(path: AnyPath) -> Any:
         return _read_pypsa_folder(file)
     if suffix in _MAY_HOLD_PICKLES:
         raise InputError(
-            f"{file} is not read, as loading this format can run code. If you trust the file, load it in Python "
-            "with pandapower or PyPSA, and save it as .json or .nc."
+            f"{file} is not read, as loading this format can run code. If you trust the file, load it in "
+            "Python with pandapower or PyPSA, and save it as .json or .nc."
         )
     check_file(file, _SERIES_SIZE_LIMIT if suffix == ".nc" else SIZE_LIMIT)
     if suffix not in _READERS:
@@ -117,7 +117,6 @@ def _read_pypsa_folder(path: Path) -> Any:
     pypsa = import_for(path, "pypsa", "pypsa")
     network = pypsa.Network()
     attributes = {"network": {}, "snapshots": _SNAPSHOT_COLUMNS, "investment_periods": _SNAPSHOT_COLUMNS}
-    attributes["scenarios"] = {"scenario": False, "weight": True}
     for component in network.components.values():
         attributes[component.list_name] = component.defaults["typ"].isin([float, int]).to_dict()
     with _as_input_error(path, "a PyPSA network"), _offline(pypsa), tempfile.TemporaryDirectory() as tidy:

@@ -53,7 +53,7 @@ def check_size(path: Path, size: int, limit: int) -> None:
 
 
 def read_text(path: Path, encoding: str | None = None, *, names_matter: bool = True) -> str:
-    """The file's text, with ``\\n`` for every line end. `names_matter`: a guessed code page is worth a warning."""
+    """The file's text, with Unix line ends. Where `names_matter`, a guessed code page is warned of."""
     check_file(path)
     try:
         raw = path.read_bytes()
@@ -82,9 +82,7 @@ def _unmarked_encoding(path: Path, raw: bytes, names_matter: bool) -> str:
     if _decodes(raw, "utf-8"):
         return "utf-8"
     if names_matter:
-        warn(
-            f"{path} is not UTF-8, so it is read as Western European text. If names look wrong, save it as UTF-8."
-        )
+        warn(f"{path} is not UTF-8, so it is read as Western European. If names look wrong, save as UTF-8.")
     return "cp1252" if _decodes(raw, "cp1252") else "latin-1"
 
 

@@ -11,6 +11,7 @@ from pp_switching.adapters.files.source import AnyPath, as_path
 from pp_switching.errors import InputError
 
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none")
+_SETTLE_THE_MARK = 'Pass decimal="." or decimal=",", or save it with commas between cells.'
 _INFINITE = ("inf", "+inf", "-inf")
 
 
@@ -62,9 +63,7 @@ def read_table(
     wanted = [name for name in cells if name in spelling.values()] if columns else list(cells)[1:]
     numeric = [name for name in wanted if name not in text]
     figures = (pair for name in numeric for pair in zip(lines, cells[name], strict=True))
-    mark = decimal or decimal_mark(
-        rows, figures, 'Pass decimal="." or decimal=",", or save it with commas between cells.'
-    )
+    mark = decimal or decimal_mark(rows, figures, _SETTLE_THE_MARK)
     table = {
         name: _numbers(rows, name, column, mark) if name in numeric else np.array(column, dtype=object)
         for name, column in cells.items()
@@ -95,7 +94,7 @@ def _numbers(rows: Rows, heading: str, column: list[str], mark: str) -> np.ndarr
             values[position] = float(number or cell)
         elif cell.lower() not in _MISSING:
             raise InputError(
-                f"{rows.path}, line {rows.lines[position + 1]}: {cell[:40]!r} under {heading!r} is not a number. "
-                "Write the bare number, with no unit."
+                f"{rows.path}, line {rows.lines[position + 1]}: {cell[:40]!r} under {heading!r} is not a "
+                "number. Write the bare number, with no unit."
             )
     return values

@@ -1,4 +1,4 @@
-"""Write a network with its results, so that the path holds either the whole new file or what it held before."""
+"""Write a network with its results, so that the path holds the whole new file or what it held before."""
 
 import tempfile
 from pathlib import Path
@@ -14,8 +14,8 @@ _ADVICE = {
     "pypsa": "A PyPSA network is written as .nc, or as a folder of CSV files if the path has no extension.",
 }
 _FOR_MATPOWER = (
-    "MATPOWER files have no place for these results. To carry a topology back, set BR_STATUS to 0 in the rows "
-    "that the opened branches' names give."
+    "MATPOWER files have no place for these results. To carry a topology back, set BR_STATUS to 0 in "
+    "the rows that the opened branches' names give."
 )
 
 
@@ -48,6 +48,8 @@ def check_destination(net: Any, path: AnyPath, *, overwrite: bool = False) -> Pa
     if suffix not in _FORMATS[host]:
         reason = f" {_FOR_MATPOWER}" if suffix in (".m", ".mat") else ""
         raise InputError(f"Cannot write {path}. {_ADVICE[host]}{reason}")
+    if not suffix and net.has_scenarios:
+        raise InputError(f"Cannot write {path}: PyPSA's CSV folders hold no scenarios. Write a .nc file.")
     if not target.parent.is_dir():
         raise InputError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it.")
     if target.exists() and not overwrite:
@@ -63,7 +65,7 @@ def _is_only_a_network(folder: Path) -> bool:
         return False
     network = import_for(folder, "pypsa", "pypsa").Network()
     tables = {component.list_name for component in network.components.values()}
-    tables |= {"network", "snapshots", "investment_periods", "scenarios"}
+    tables |= {"network", "snapshots", "investment_periods"}
     return all(
         file.name in ("meta.json", "crs.json")
         or (file.suffix == ".csv" and file.stem.partition("-")[0] in tables)

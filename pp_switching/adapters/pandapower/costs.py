@@ -39,8 +39,8 @@ def read_costs(net: Net, units: Injections) -> Costs:
     quadratic, linear, constant = np.zeros((3, len(units.elements)))
     if not len(net.poly_cost) and not len(net.pwl_cost):
         warn("The net has no costs, so every MW costs 1 and switching saves nothing. Add poly_cost rows.")
-        linear = np.bincount(units.port_unit, units.gain) * units.in_model
-        constant = np.bincount(units.port_unit, units.offset) * 1.0
+        linear[:] = np.bincount(units.port_unit, units.gain) * units.in_model
+        constant[:] = np.bincount(units.port_unit, units.offset)
 
     polynomial = _rows_by_unit(net, "poly_cost", units, np.ones(len(net.poly_cost), dtype=bool))
     for_active_power = net.pwl_cost["power_type"].to_numpy() != "q"

@@ -39,7 +39,7 @@ class Injections:
 
     @cached_property
     def in_model(self) -> Flags:
-        """The units with a variable and a cost. As in rundcopp, a fixed gen is one and a fixed sgen is not."""
+        """The units with a variable and a cost. As in rundcopp, a fixed gen is one, a fixed sgen not."""
         return self.controllable | (self.table == "gen")
 
 

@@ -61,7 +61,7 @@ def _define_balance(model: linopy.Model, grid: Grid, units: Injections, power: I
         row=np.r_[port_node[free], grid.from_node[between], grid.to_node[between]],
         variable=np.r_[power[units.port_unit[free]], flow[between], flow[between]],
         coefficient=np.r_[units.gain[free], -ones, ones],
-        right_side=-np.bincount(port_node, fixed_injection, minlength=grid.node_count),
+        right_side=-np.bincount(port_node, fixed_injection, minlength=grid.node_count).astype(float),
     )
 
 

@@ -19,7 +19,7 @@ from pandapower.results_branch import (
 from pp_switching.adapters.pandapower.checks import BRANCH_BUSES, UNIT_TABLES
 from pp_switching.adapters.pandapower.injections import GENERATOR_TABLES, Injections
 from pp_switching.adapters.pandapower.network import SWITCHABLE_TABLES, WINDINGS, Network
-from pp_switching.adapters.pandapower.tables import Net, bus_positions, flags
+from pp_switching.adapters.pandapower.tables import Net, bus_positions, flags, numbers
 from pp_switching.grid import Flags, Floats, Solution
 from pp_switching.result import FORMAT_VERSION, Result
 
@@ -47,7 +47,7 @@ def result_tables(
 
 def _summary(result: Result) -> pd.DataFrame:
     figures = ("cost", "base_cost", "savings", "bound", "gap", "switching_cost")
-    row = {"format_version": FORMAT_VERSION, "status": result.status}
+    row: dict[str, object] = {"format_version": FORMAT_VERSION, "status": result.status}
     row |= {name: float(getattr(result, name)) for name in figures}
     row |= {"opened": len(result.opened), "closed": len(result.closed)}
     return pd.DataFrame([row | result.settlement.to_dict()])
@@ -157,6 +157,9 @@ def _unit_columns(
             columns[f"va_{end}_degree"] = at_bus("va_degree", f"{end}_bus")
     elif table == "gen":
         columns |= {name: by_row(at_bus(name)[units.position[is_here]]) for name in ("va_degree", "vm_pu")}
+    elif table == "motor":
+        with np.errstate(invalid="ignore"):
+            columns["q_mvar"] = np.abs(own) * np.tan(np.arccos(numbers(net, table, "cos_phi", np.nan)))
     elif table == "xward":
         energised = np.where(flags(net, table, "in_service"), 1.0, np.nan)
         columns["va_internal_degree"] = energised * at_bus("va_degree")

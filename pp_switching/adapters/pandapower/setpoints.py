@@ -24,8 +24,12 @@ _IDLE_MW = 1e-9  # keeps the direction of an idle dcline, which pandapower takes
 _SAME_MW = 1e-6
 
 
-def apply(net: Net, result: Result) -> None:
+def apply(net: Net, result: Result, **where: object) -> None:
     """Everything is tried on copies of the tables first, so a refusal changes nothing."""
+    if where:
+        raise InputError(
+            f"A pandapower net holds one moment, so apply takes no {', '.join(where)}. Leave it out."
+        )
     check_tables(net)
     data = result.data
     if data.sizes["snapshot"] != 1 or set(data["bus"].to_numpy().tolist()) != set(net.bus.index):
@@ -162,7 +166,7 @@ def _set_slack_angles(net: Net, grid: Grid, units: Injections, bus_angle: Floats
     anchor: dict[int, tuple[int, float]] = {}
     for unit in gens[~np.isin(node[gens], node[ext_grids])]:
         anchor.setdefault(island[unit], (unit, 0.0))
-    for unit in ext_grids:
+    for unit in ext_grids.tolist():
         anchor.setdefault(island[unit], (unit, given[units.position[unit]]))
     for unit in ext_grids:
         first, degrees = anchor[island[unit]]

@@ -66,8 +66,8 @@ def flags(net: Net, table: str, column: str, default: bool | None = None) -> Fla
     given = _column(net, table, column)
     if given.dtype == bool:
         return given.to_numpy(copy=True)
-    missing = given.isna().to_numpy()
-    values = np.where(missing, default, given.to_numpy(dtype=object))
+    values = given.to_numpy(dtype=object, copy=True)
+    values[given.isna().to_numpy()] = default
     valid = np.array([value in (0, 1) for value in values])
     refuse(net, table, ~valid, f"{column} must be True or False. Set it for every row.")
     return values.astype(bool)

@@ -1,0 +1,101 @@
+"""PyPSA's netCDF files and CSV folders, in and out."""
+
+import re
+
+import pandas as pd
+import pytest
+import xarray as xr
+
+import pp_switching as pps
+from pp_switching.adapters.files import read_network, write_network
+
+pypsa = pytest.importorskip("pypsa")
+
+
+@pytest.fixture(scope="module")
+def network():
+    """Line a is rated 40.5 MW and takes two thirds of the transfer. With it open, cheap serves all."""
+    n = pypsa.Network()
+    n.set_snapshots(pd.date_range("2030-01-01", periods=2, freq="h"))
+    n.add("Bus", ["Süd", "1.5", "Ost"], v_nom=110.0)
+    n.add(
+        "Line",
+        ["a", "b", "c"],
+        bus0=["Süd", "Süd", "1.5"],
+        bus1=["Ost", "1.5", "Ost"],
+        x=9.5,
+        s_nom=[40.5, 150, 150],
+    )
+    n.add("Generator", ["cheap", "dear"], bus=["Süd", "Ost"], p_nom=200.0, marginal_cost=[10.5, 50.0])
+    n.add("Load", "Town", bus="Ost", p_set=pd.Series([100.5, 80.0], n.snapshots))
+    pps.run_ots(n)
+    return n
+
+
+def assert_is_the_network(loaded):
+    assert loaded.meta["switching"]["cost"] == pytest.approx(180.5 * 10.5)
+    result = pps.run_ots(loaded)
+    assert (result.opened, result.cost) == ([("Line", "a")], pytest.approx(180.5 * 10.5))
+    assert result.base_cost == pytest.approx(121.5 * 10.5 + 59 * 50)
+
+
+@pytest.mark.parametrize("name", ["NET.NC", "folder"])
+def test_a_round_trip(network, name, tmp_path):
+    write_network(network, tmp_path / name)
+    write_network(network, tmp_path / name, overwrite=True)
+    assert [file.name for file in tmp_path.iterdir()] == [name]
+    assert_is_the_network(read_network(tmp_path / name))
+
+
+def german(text):
+    """Semicolons and decimal commas; the bus named 1.5 keeps its name."""
+    return (
+        re.sub(r"(?<=\d)\.(?=\d)", ",", text.replace(",", ";"))
+        .replace("1,5;", "1.5;")
+        .replace(";1,5", ";1.5")
+    )
+
+
+@pytest.mark.parametrize(
+    ("edit", "encoding"),
+    [
+        (german, "utf-8-sig"),
+        (lambda text: text.replace(",", "\t").replace("\n", "\t\t\r\n"), "utf-16"),
+        (lambda text: "My grid\n\n" + text.replace("s_nom", "S_Nom").replace("\n", "\n,,\n"), "utf-8"),
+    ],
+)
+def test_a_folder_saved_from_a_spreadsheet(network, edit, encoding, tmp_path):
+    write_network(network, folder := tmp_path / "folder")
+    for name in ("lines.csv", "generators.csv", "loads-p_set.csv"):
+        text = edit((folder / name).read_text(encoding="utf-8"))
+        (folder / name).unlink()
+        (folder / name.upper()).write_bytes(text.encode(encoding))
+    assert_is_the_network(read_network(folder))
+
+
+@pytest.mark.parametrize("name", ["ac-dc-meshed.nc"])
+def test_a_folder_is_read_as_pypsa_reads_it(name, shared_data, tmp_path):
+    write_network(read_network(shared_data / name), folder := tmp_path / "folder")
+    with pypsa.option_context("general.allow_network_requests", False):
+        assert read_network(folder).equals(pypsa.Network(folder), log_mode="strict")
+
+
+def test_scenarios_cannot_go_to_a_folder(shared_data, tmp_path):
+    with pytest.raises(pps.InputError, match=r"scenarios.*nc"):
+        write_network(read_network(shared_data / "stochastic-network.nc"), tmp_path / "folder")
+
+
+def test_a_folder_with_other_files_is_not_replaced(network, tmp_path):
+    (tmp_path / "prices.csv").write_text("mine")
+    with pytest.raises(pps.InputError, match="not overwritten"):
+        write_network(network, tmp_path, overwrite=True)
+    assert (tmp_path / "prices.csv").read_text() == "mine"
+
+
+def test_foreign_and_truncated_netcdf(network, tmp_path):
+    xr.Dataset({"wind": ("hour", [1.0])}).to_netcdf(tmp_path / "weather.nc")
+    write_network(network, cut := tmp_path / "cut.nc")
+    cut.write_bytes(cut.read_bytes()[:3000])
+    for path in (tmp_path / "weather.nc", cut):
+        with pytest.raises(pps.InputError, match=r"not a (PyPSA )?network"):
+            read_network(path)
