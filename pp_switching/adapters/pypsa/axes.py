@@ -38,7 +38,9 @@ def select_snapshots(net: Network, chosen: Any) -> pd.Index:
         raise InputError(f"The network has no {listing('snapshot', unknown)}. Choose from n.snapshots.")
     if len(set(positions)) < len(positions):
         raise InputError("snapshots names a snapshot twice. Name each once.")
-    return net.snapshots[positions]
+    snapshots = net.snapshots[positions]
+    snapshots.name = "snapshot"  # a MultiIndex loses it
+    return snapshots
 
 
 class Axes:

@@ -30,7 +30,14 @@ _LISTED = 5
 def copy_network(net: Network) -> Network:
     """An independent copy with all tables. It has no linopy model, as a solved one cannot be copied."""
     left_out = (net._model, getattr(net, "_optimize_window", None))
-    return copy.deepcopy(net, {id(part): None for part in left_out if part is not None})
+    copied = copy.deepcopy(net, {id(part): None for part in left_out if part is not None})
+    if copied.has_periods:
+        # Copying drops this name from a MultiIndex, and PyPSA 1.2 builds no model without it.
+        copied.snapshots.name = "snapshot"
+        for component in copied.components:
+            for table in component.dynamic.values():
+                table.index.name = "snapshot"
+    return copied
 
 
 def as_host_error(error: Exception) -> Exception:

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from pp_switching.adapters.pypsa.axes import Axes
 from pp_switching.adapters.pypsa.checks import refuse
 from pp_switching.adapters.pypsa.network import BRANCHES, listing
-from pp_switching.errors import InputError, warn
+from pp_switching.errors import InputError
 from pp_switching.grid import Element, Flags, Floats, Grid, Ints
 
 ENFORCES_ANGLE_RANGE = hasattr(constraints, "define_voltage_angle_constraints")
@@ -187,14 +187,7 @@ def _angle_range(branches: Branches, impedance: Floats) -> Floats:
             axes.static(c, "carrier") == "AC" if c == "Line" else np.ones(len(axes.names(c)), dtype=bool)
         )
     )
-    if ENFORCES_ANGLE_RANGE:
-        branches.refuse(is_limited & (degrees < 0), "v_ang_max is negative. Make it 0 or more.")
-    elif is_limited.any():
-        component, name = branches.elements[int(is_limited.argmax())]
-        warn(
-            f"v_ang_max is set, for example on {listing(component, [name])}, but this version of PyPSA does "
-            "not enforce it, so neither does this run. Use PyPSA 1.4 or the option angle_diff_limit."
-        )
+    branches.refuse(is_limited & (degrees < 0), "v_ang_max is negative. Make it 0 or more.")
     # PyPSA bounds the flow by v_ang_max / x even where flows follow r.
     with np.errstate(divide="ignore", invalid="ignore"):
         widest = np.radians(degrees) * np.abs(impedance / branches.static("x_pu_eff").astype(float))
