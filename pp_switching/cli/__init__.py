@@ -1,0 +1,66 @@
+"""The ``pp-switching`` command."""
+
+import contextlib
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+
+from pp_switching.cli.arguments import build_parser
+from pp_switching.cli.commands import COMMANDS, INTERRUPTED
+from pp_switching.errors import InfeasibleError, InputError, NoSolutionError, SwitchingError, SwitchingWarning
+
+__all__ = ["main"]
+
+_EXIT_CODES = {InputError: 2, InfeasibleError: 3, NoSolutionError: 4}
+_BROKEN_PIPE = 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs one command and returns its exit code."""
+    arguments = build_parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # names may hold what the console cannot show
+    try:
+        with _plain_messages(arguments.verbose):
+            code = COMMANDS[arguments.command](arguments)
+            sys.stdout.flush()
+            return code
+    except SwitchingError as error:
+        print(
+            f"pp-switching: {'infeasible' if isinstance(error, InfeasibleError) else 'error'}: {error}",
+            file=sys.stderr,
+        )
+        return next((code for kind, code in _EXIT_CODES.items() if isinstance(error, kind)), 1)
+    except KeyboardInterrupt:
+        print("pp-switching: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes again at exit
+        return _BROKEN_PIPE
+
+
+@contextlib.contextmanager
+def _plain_messages(verbose: bool) -> Iterator[None]:
+    """Each of the package's warnings once and on one line. The hosts' chatter only on request."""
+    shown: set[str] = set()
+
+    def show(message: Warning | str, category: type[Warning], *_: object) -> None:
+        if (verbose or issubclass(category, SwitchingWarning)) and str(message) not in shown:
+            shown.add(str(message))
+            print(f"pp-switching: warning: {message}", file=sys.stderr)
+
+    disabled = logging.root.manager.disable
+    if verbose:
+        logging.basicConfig(level=logging.INFO)
+    else:
+        logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", SwitchingWarning)
+            warnings.showwarning = show  # type: ignore[assignment]
+            yield
+    finally:
+        logging.disable(disabled)

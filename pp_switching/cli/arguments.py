@@ -1,0 +1,159 @@
+"""The commands' flags, and the options of `run_ots` that they stand for."""
+
+import argparse
+import re
+from typing import Any
+
+from pp_switching import __version__
+from pp_switching.errors import InputError
+from pp_switching.grid import Element
+
+_FILE = "MATPOWER .m or .mat, pandapower .json or .xlsx, PyPSA .nc or CSV folder"
+_EXIT_CODES = (
+    "exit codes: 0 done, 2 bad input, 3 infeasible, 4 nothing feasible found in time, 130 interrupted"
+)
+_DEMO_SECONDS = 15.0
+
+
+def branch(text: str) -> Element:
+    """``line:7`` or ``Line:a``. pandapower's tables are in lower case and have whole numbers as labels."""
+    match = re.fullmatch(r"([A-Za-z]\w*)[: ](.+)", text)
+    if match is None or (match[1].islower() and not re.fullmatch(r"-?\d+", match[2])):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is no branch. Write TABLE:LABEL, as line:7 (pandapower, MATPOWER) or Line:a (PyPSA)."
+        )
+    return match[1], int(match[2]) if match[1].islower() else match[2]
+
+
+def _outage(text: str) -> str | Element:
+    return "n-1" if text.lower() == "n-1" else branch(text)
+
+
+def _positions(text: str) -> range:
+    match = re.fullmatch(r"(\d+)(?::(\d+))?", text)
+    if match is None or (match[2] and int(match[2]) <= int(match[1])):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is no range. Write 0 for the first, or 0:24 for the first 24."
+        )
+    return range(int(match[1]), int(match[2] or int(match[1]) + 1))
+
+
+def _flag(kind: Any, metavar: str | None, text: str, **more: Any) -> dict[str, Any]:
+    return {"type": kind, "metavar": metavar, "help": text, **more}
+
+
+def _switch(text: str) -> dict[str, Any]:
+    return {"action": "store_const", "const": True, "help": text}
+
+
+def _branches(text: str, kind: Any = branch) -> dict[str, Any]:
+    return _flag(kind, "BRANCH", text, nargs="+", action="extend")
+
+
+# Each flag is the option of `run_ots` with the same name.
+_OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
+    "what may be switched": {
+        "max_open": _flag(int, "J", "open at most this many branches"),
+        "exact_open": _flag(int, "J", "open exactly this many"),
+        "switchable": _branches("only these, each as line:7 or Line:a (default: all)"),
+        "closable": _branches("branches that are out of service and may be put in"),
+        "switching_cost": _flag(float, "COST", "charge for each action"),
+    },
+    "limits": {
+        "angle_limit": _flag(float, "RAD", "limit on every bus angle"),
+        "angle_diff_limit": _flag(float, "RAD", "limit across each closed branch"),
+        "reclose_angle_limit": _flag(float, "RAD", "limit across each opened branch"),
+        "network_angle_limits": _switch("enforce the angle limits that the file gives"),
+        "contingencies": _branches("n-1, or the outages that the dispatch must survive", _outage),
+        "emergency_rating": _flag(float, "FACTOR", "factor on ratings after an outage (default: 1)"),
+        "ac_check": _switch("accept only topologies that add no violation in an AC power flow"),
+    },
+    "solving": {
+        "method": _flag(str, None, "default: auto", choices=("auto", "search", "exact", "sequential")),
+        "step": _flag(int, "K", "openings at a time, with --method sequential"),
+        "time_limit": _flag(float, "SECONDS", "for each optimisation (default: 60; demo: 15)"),
+        "work_limit": _flag(float, "WORK", "a limit that gives the same answer on any machine"),
+        "mip_gap": _flag(float, "FRACTION", "relative gap that counts as optimal (default: 1e-4)"),
+        "seed": _flag(int, "N", "of the search"),
+        "threads": _flag(int, "N", "for each optimisation"),
+        "solver_name": _flag(str, "NAME", "linopy's name of the MILP solver (default: highs)"),
+    },
+    "PyPSA networks": {
+        "snapshots": _flag(_positions, "FROM[:TO]", "by position: 0 is the first, 0:24 the first 24"),
+        "topology": _flag(str, None, "default: shared", choices=("shared", "per_snapshot")),
+        "change_cost": _flag(float, "COST", "charge for each change of state"),
+        "max_changes": _flag(int, "N", "cap on changes of state"),
+        "min_duration": _flag(int, "N", "snapshots that a branch stays in a state"),
+        "initial_open": _branches("open before the first snapshot"),
+        "transmission_losses": _flag(int, "SEGMENTS", "model losses"),
+        "multi_investment_periods": _switch("as in PyPSA"),
+        "linearized_unit_commitment": _switch("as in PyPSA"),
+    },
+}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="pp-switching",
+        description="Find the branches to open that make a power grid cheapest to run.",
+        epilog=_EXIT_CODES,
+    )
+    parser.add_argument("--version", action="version", version=f"pp-switching {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, epilog=_EXIT_CODES, allow_abbrev=False)
+
+    demo = command("demo", "switch the built-in 118-bus case, in about 20 s")
+    demo.set_defaults(file=None)
+    solve = command("solve", "switch the network in a file")
+    solve.add_argument("file", metavar="FILE", help=_FILE)
+    for single in (demo, solve):
+        single.add_argument("--out", metavar="PATH", help="write the network with its results")
+        single.add_argument(
+            "--json",
+            metavar="PATH",
+            nargs="?",
+            const="-",
+            help="write the answer as JSON; with no PATH, print it",
+        )
+    for each in (demo, solve):
+        _add_common(each)
+    return parser
+
+
+def _add_common(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace output that exists")
+    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
+    parser.add_argument("--verbose", action="store_true", help="show the log, the hosts' too")
+    for title, flags in _OPTIONS.items():
+        group = parser.add_argument_group(title)
+        for name, settings in flags.items():
+            group.add_argument(f"--{name.replace('_', '-')}", **settings)
+
+
+def options_of(arguments: argparse.Namespace, net: Any) -> dict[str, Any]:
+    """The options that were given, so that the library's defaults hold for the rest."""
+    given = {name: getattr(arguments, name) for flags in _OPTIONS.values() for name in flags}
+    options = {name: value for name, value in given.items() if value is not None}
+    if "n-1" in options.get("contingencies", ()):
+        if len(options["contingencies"]) > 1:
+            raise InputError("--contingencies takes n-1 or a list of branches, not both.")
+        options["contingencies"] = "n-1"
+    if "snapshots" in options:
+        options["snapshots"] = _snapshots(net, options["snapshots"])
+    if arguments.command == "demo" and "work_limit" not in options:
+        options.setdefault("time_limit", _DEMO_SECONDS)
+    if arguments.quiet:
+        options["progress"] = False
+    return options
+
+
+def _snapshots(net: Any, positions: range) -> Any:
+    if not hasattr(net, "snapshots"):
+        raise InputError("--snapshots is for PyPSA networks; this one holds one moment. Leave it out.")
+    if positions.stop > len(net.snapshots):
+        raise InputError(
+            f"The network has {len(net.snapshots)} snapshots. Keep --snapshots within 0:{len(net.snapshots)}."
+        )
+    return net.snapshots[positions.start : positions.stop]
