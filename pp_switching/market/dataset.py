@@ -63,9 +63,9 @@ def _branch_variables(grid: Grid, solution: Solution, flowgate: Floats, loss: Fl
         "shift": (dims, grid.shift, {"units": "rad"}),
         "angle_difference": (dims, across, {"units": "rad"}),
         "congestion_rent": (dims, np.where(closed, spread * flow, 0.0), {"units": "currency/h"}),
-        "loss_cost": (
+        "loss_rent": (
             dims,
-            np.where(loss != 0, loss * (lmp_from + lmp_to) / 2, 0.0),
+            np.where(loss != 0, -loss * (lmp_from + lmp_to) / 2, 0.0),
             {"units": "currency/h"},
         ),
         "flowgate_price": (dims, np.where(closed, flowgate, 0.0), {"units": "currency/MWh"}),

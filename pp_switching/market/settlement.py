@@ -9,7 +9,7 @@ def settle(data: xr.Dataset) -> pd.Series:
     """Totals over the snapshots, with their weights. The books close:
 
     load_payment = generation_cost + generation_rent + congestion_rent
-                   + storage_revenue + link_revenue + loss_cost
+                   + storage_revenue + link_revenue - loss_rent
     """
     weight = data["weight"].to_numpy()
     counted = weight != 0
@@ -28,7 +28,7 @@ def settle(data: xr.Dataset) -> pd.Series:
         "load_payment": -revenue[kind == "load"].sum(),
         "storage_revenue": revenue[kind == "storage"].sum(),
         "link_revenue": revenue[kind == "link"].sum(),
-        "loss_cost": total("loss_cost").sum(),
+        "loss_rent": total("loss_rent").sum(),
         "make_whole": np.maximum(cost - revenue, 0.0)[data["committable"].to_numpy()].sum(),
     }
     return pd.Series(totals, dtype=float, name="settlement") + 0.0  # turns -0.0 into 0.0
