@@ -1,0 +1,197 @@
+"""A worker's task: the windows of one chunk, each started from the one before."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pp_switching.errors import InfeasibleError, InputError, NoSolutionError
+from pp_switching.grid import Element, Flags, Floats, element_id
+from pp_switching.model import SwitchingModel
+from pp_switching.options import Options, suggest
+from pp_switching.result import Result
+from pp_switching.series.handover import Handover
+from pp_switching.series.plan import Window
+from pp_switching.series.record import FIGURES, Block, Record
+from pp_switching.series.timeline import State, Template
+from pp_switching.solve.clock import Clock
+
+_USUALLY_KEPT = ("lmp", "flow", "power", "energy", "commitment")
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What all chunks of a run share."""
+
+    template: Template
+    options: Options
+    rolling: bool
+    keep: tuple[str, ...] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    windows: list[Window]
+    labels: list[str]  # each window's first snapshot, for messages
+    section: Any
+    weights: Floats  # from the first window's start
+    handover: Handover | None  # None unless a rolling horizon is under way
+
+
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    net: Any
+    result: Result | None
+    status: str
+    message: str = ""
+
+
+def solve_chunk(setup: Setup, task: Task) -> Record:
+    record = Record()
+    handover = task.handover or Handover(list(setup.options.initial_open or ()))
+    for window, label in zip(task.windows, task.labels, strict=True):
+        try:
+            handover = _WindowRun(setup, task, window, handover).add_to(record)
+        except InputError as error:
+            raise InputError(f"At snapshot {label}: {error}") from error
+    record.handover = asdict(handover) if setup.rolling else {}
+    return record
+
+
+@dataclass(frozen=True, eq=False)
+class _WindowRun:
+    setup: Setup
+    task: Task
+    window: Window
+    before: Handover
+
+    @property
+    def count(self) -> int:
+        return self.window.stop - self.window.start
+
+    @property
+    def hours(self) -> float:
+        """What turns the costs of the window's result into totals."""
+        if self.setup.template.is_weighted:
+            return 1.0
+        return float(self.task.weights[self.window.start - self.task.windows[0].start])
+
+    @property
+    def carries_topology(self) -> bool:
+        return self.setup.rolling and self.setup.options.topology == "per_snapshot"
+
+    def add_to(self, record: Record) -> Handover:
+        setup, template, count = self.setup, self.setup.template, self.count
+        switched = self._attempt(switching=True)
+        result, base = switched.result, None
+        cost = base_cost = charge = gap = np.full(count, np.nan)
+        # A result knows the unswitched cost only in total, and only from the state that switching led to.
+        if setup.rolling or (count > 1 and (result is None or result.opened or result.closed)):
+            base = self._attempt(switching=False)
+            if base.result is not None:
+                base_cost = template.costs(base.net, base.result)[:count]
+        after = replace(self.before, held=self.before.held_after(count, [], np.zeros((0, 0), bool), 1))
+        if result is not None:
+            cost, gap = template.costs(switched.net, result)[:count], np.full(count, result.gap)
+            if base is None:
+                base_cost = np.array([result.base_cost]) if count == 1 else cost
+            charge, after = self._add_topology(record, result)
+            self._add_kept(record, result)
+        record.windows.append((self.window.number, switched.status, switched.message))
+        self._add(
+            record,
+            "figures",
+            FIGURES,
+            np.column_stack([cost * self.hours, base_cost * self.hours, charge, gap]),
+        )
+        if not setup.rolling or base is None:
+            return after
+        state, base_state = (template.state_after(run.net, run.result, count) for run in (switched, base))
+        return replace(after, state=state, base_state=base_state)
+
+    def _attempt(self, switching: bool) -> _Attempt:
+        window = self.window
+        state = self.before.state if switching else self.before.base_state
+        attempt = self._solve(window.end, state, switching)
+        if attempt.result is None and window.end > window.stop:
+            # The fault may lie in the snapshots that belong to the next window.
+            return self._solve(window.stop, state, switching)
+        return attempt
+
+    def _solve(self, end: int, state: State, switching: bool) -> _Attempt:
+        template, first = self.setup.template, self.task.windows[0].start
+        net, selection = template.network(self.task.section, self.window.start - first, end - first, state)
+        options = replace(self.setup.options, **selection, **(self._own_options(net) if switching else {}))
+        clock = Clock(options.time_limit)
+        searching = Clock(work=options.work_limit, whole=clock)
+        try:
+            model = SwitchingModel(net, options)
+            solution, result = model._solve(clock, searching, None if switching else ())
+        except (InfeasibleError, NoSolutionError) as error:
+            status = "infeasible" if isinstance(error, InfeasibleError) else "no solution"
+            attempt = _Attempt(net, None, status, str(error))
+        else:
+            if template.needs_tables:
+                model._adapter.write(solution, result)
+            attempt = _Attempt(net, result, result.status)
+        if searching.was_stopped:
+            raise KeyboardInterrupt  # a window that Ctrl-C cut short must not pass for a finished one
+        return attempt
+
+    def _own_options(self, net: Any) -> dict[str, Any]:
+        setup, before = self.setup, self.before
+        is_first = self.task.handover is None and self.window is self.task.windows[0]
+        # A charge is paid once, however long the snapshot lasts.
+        changed: dict[str, Any] = {
+            name: getattr(setup.options, name) / self.hours for name in ("switching_cost", "change_cost")
+        }
+        if before.switched and not (is_first and setup.options.start is not None):
+            changed["start"] = setup.template.usable(net, before.switched)
+        if self.carries_topology:
+            changed |= {"initial_open": before.switched, "extra_functionality": before.holding(setup.options)}
+        return changed
+
+    def _add(self, record: Record, name: str, columns: Iterable[Any], values: Floats) -> None:
+        positions = np.arange(self.window.start, self.window.stop)
+        record.add(name, Block(positions, tuple(columns), values[: self.count].copy()))
+
+    def _add_topology(self, record: Record, result: Result) -> tuple[Floats, Handover]:
+        """The charge for switching in each kept snapshot, and the topology to hand over."""
+        data, options = result.data.variables, self.setup.options
+        ids, tables, labels, names, was_closed = (
+            data[name].values.tolist()
+            for name in ("branch", "branch_table", "branch_label", "branch_name", "was_closed")
+        )
+        record.branches |= zip(ids, zip(tables, labels, names, was_closed, strict=True), strict=True)
+        status = data["status"].values[: self.count]
+        self._add(record, "status", ids, status.astype(np.float32))
+
+        switched = status != np.array(was_closed, dtype=bool)
+        initial = self.before.switched if self.carries_topology else options.initial_open or ()
+        changes = _changes(np.isin(ids, [element_id(branch) for branch in initial]), switched)
+        first_actions = _changes(np.zeros(len(ids), bool), np.logical_or.accumulate(switched))
+        charge = options.change_cost * changes.sum(axis=1) + options.switching_cost * first_actions.sum(
+            axis=1
+        )
+        at_end: list[Element] = [(tables[index], labels[index]) for index in np.flatnonzero(switched[-1])]
+        return charge, Handover(
+            at_end, self.before.held_after(self.count, ids, changes, options.min_duration)
+        )
+
+    def _add_kept(self, record: Record, result: Result) -> None:
+        data, keep = result.data.variables, self.setup.keep
+        offered = [str(name) for name in data if data[name].ndim == 2 and data[name].dims[0] == "snapshot"]
+        for name in _USUALLY_KEPT if keep is None else keep:
+            if name not in offered and keep is not None:
+                raise InputError(f"keep names {name!r}, which results do not have. {suggest(name, offered)}")
+            if name not in offered or name == "status":
+                continue
+            values = data[name].values.astype(float)
+            known = ~np.isnan(values).all(axis=0)
+            if known.any():
+                self._add(record, name, data[data[name].dims[1]].values[known].tolist(), values[:, known])
+
+
+def _changes(first: Flags, rows: Flags) -> Flags:
+    return rows != np.vstack([first, rows[:-1]])

@@ -1,0 +1,179 @@
+"""A run's folder: ``series.json`` says what is run, and each finished chunk is a NumPy ``.npz`` file.
+
+Every file appears whole or not at all, and none holds a pickle.
+"""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from pp_switching.adapters.files.source import AnyPath, as_path
+from pp_switching.errors import InputError, warn
+from pp_switching.grid import Floats
+from pp_switching.series.fingerprint import fingerprint
+from pp_switching.series.plan import Plan
+from pp_switching.series.record import Block, Record
+from pp_switching.series.result import SeriesResult, summarise
+
+FORMAT_VERSION = 1
+_MANIFEST = "series.json"
+_CHUNKS = "chunk-*.npz"
+_DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
+
+
+def load_series(folder: AnyPath) -> SeriesResult:
+    """The results that `run_series` stored in a folder. Snapshots that it has not reached are "not run"."""
+    store = Folder.open(folder)
+    records = {number: store.read(number) for number in store.finished()}
+    return summarise(store.plan, store.snapshots, store.weights, records)
+
+
+@dataclass(frozen=True, eq=False)
+class Folder:
+    path: Path
+    plan: Plan
+    snapshots: pd.Index
+    weights: Floats
+    digests: dict[str, str]  # by name of the input
+
+    @classmethod
+    def open(cls, folder: AnyPath) -> "Folder":
+        path = as_path(folder)
+        if not (path / _MANIFEST).is_file():
+            raise InputError(f"{path} has no {_MANIFEST}. Name a folder that run_series wrote.")
+        try:
+            stored = json.loads((path / _MANIFEST).read_text(encoding="utf-8"))
+            if (version := stored["format_version"]) <= FORMAT_VERSION:
+                snapshots, weights = _snapshots(stored["snapshots"]), np.array(stored["weights"], dtype=float)
+                return cls(path, Plan(**stored["plan"]), snapshots, weights, dict(stored["input"]))
+        except _DAMAGE as error:
+            raise InputError(
+                f"{path / _MANIFEST} is damaged ({error!r}). Restore it, or run again into a new folder."
+            ) from error
+        raise InputError(
+            f"{path} has format {version}, which is newer than this package. Upgrade pp_switching."
+        )
+
+    @classmethod
+    def prepare(
+        cls, folder: AnyPath, plan: Plan, snapshots: pd.Index, weights: Floats, digests: dict[str, str]
+    ) -> "Folder":
+        """The folder for this input: a new one, or that of an earlier run of the same."""
+        new = cls(as_path(folder), plan, snapshots, weights, digests)
+        path = new.path
+        if (path / _MANIFEST).is_file():
+            old = cls.open(path).digests
+            differing = sorted(name for name in {*old, *digests} if old.get(name) != digests.get(name))
+            if not differing:
+                return new
+            if any(path.glob(_CHUNKS)):
+                raise InputError(
+                    f"{path} holds results of other input; it differs in: {', '.join(differing[:8])}. "
+                    "Repeat the call that made it, or choose another folder."
+                )
+        elif path.exists() and not (path.is_dir() and all(f.name.startswith(".") for f in path.iterdir())):
+            raise InputError(f"{path} exists and is not a folder of run_series. Name a new or empty folder.")
+        manifest = {
+            "format_version": FORMAT_VERSION,
+            "plan": asdict(plan),
+            "input": digests,
+            "snapshots": _stored_snapshots(snapshots),
+            "weights": weights.tolist(),
+        }
+        _write_whole(path / _MANIFEST, lambda file: file.write(json.dumps(manifest).encode()))
+        return new
+
+    def finished(self) -> list[int]:
+        return [number for number in range(self.plan.chunk_count) if self._file(number).exists()]
+
+    def resume(self) -> dict[int, Record]:
+        """The chunks that need not be solved again."""
+        records: dict[int, Record] = {}
+        for number in self.finished():
+            if self.plan.rolling and number > len(records):
+                self._file(number).unlink()  # it follows from a window that is solved anew
+                continue
+            try:
+                records[number] = self.read(number)
+            except InputError:
+                warn(
+                    f"{self._file(number)} is damaged or from another run, so its snapshots are solved again."
+                )
+        return records
+
+    def write(self, number: int, record: Record) -> None:
+        blocks = [(name, block) for name, blocks in record.blocks.items() for block in blocks]
+        header = {
+            "chunk": [fingerprint(self.digests), number],
+            "windows": record.windows,
+            "branches": record.branches,
+            "handover": record.handover,
+            "blocks": [(name, block.positions.tolist(), block.columns) for name, block in blocks],
+        }
+        arrays: dict[str, Any] = {f"block_{index}": block.values for index, (_, block) in enumerate(blocks)}
+        arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+        _write_whole(self._file(number), lambda file: np.savez_compressed(file, **arrays))
+
+    def read(self, number: int) -> Record:
+        try:
+            with self._file(number).open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+                header = json.loads(arrays["header"].tobytes())
+                if header["chunk"] != [fingerprint(self.digests), number]:
+                    raise ValueError("it belongs to another run")
+                branches = {name: tuple(about) for name, about in header["branches"].items()}
+                record = Record(list(map(tuple, header["windows"])), {}, branches, header["handover"])
+                for index, (name, positions, columns) in enumerate(header["blocks"]):
+                    record.add(name, Block(np.array(positions), tuple(columns), arrays[f"block_{index}"]))
+                return record
+        except _DAMAGE as error:
+            raise InputError(
+                f"Cannot read {self._file(number)} ({error}). Repeat the run_series call to solve it again."
+            ) from error
+
+    def _file(self, number: int) -> Path:
+        return self.path / _CHUNKS.replace("*", f"{number:06d}")
+
+
+def _write_whole(target: Path, write: Callable[[IO[bytes]], object]) -> None:
+    draft = target.with_name(f".writing-{uuid.uuid4().hex}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("wb") as file:
+                write(file)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
+
+
+def _stored_snapshots(snapshots: pd.Index) -> dict[str, Any]:
+    if isinstance(snapshots, pd.DatetimeIndex):
+        zone = None if snapshots.tz is None else str(snapshots.tz)
+        return {"times": [time.isoformat() for time in snapshots], "unit": snapshots.unit, "zone": zone}
+    return {
+        "labels": [label if isinstance(label, int | float) else str(label) for label in snapshots.tolist()]
+    }
+
+
+def _snapshots(stored: dict[str, Any]) -> pd.Index:
+    if "labels" in stored:
+        return pd.Index(stored["labels"], name="snapshot")
+    zone = stored["zone"]
+    times = pd.to_datetime(stored["times"], format="ISO8601", utc=zone is not None).as_unit(stored["unit"])
+    try:
+        return (times if zone is None else times.tz_convert(zone)).rename("snapshot")
+    except KeyError:  # a zone that has no name: the same instants, in UTC
+        return times.rename("snapshot")

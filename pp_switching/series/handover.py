@@ -1,0 +1,51 @@
+"""What one window passes to the next."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pp_switching.formulation.variables import STATUS, STEP
+from pp_switching.grid import Element, Flags, element_id
+from pp_switching.options import Options
+from pp_switching.series.timeline import State
+
+
+@dataclass(frozen=True)
+class Handover:
+    switched: list[Element]  # in the last snapshot, against the network as it stands
+    held: dict[str, int] = field(default_factory=dict)  # branch id -> snapshots until it may change again
+    state: State = field(default_factory=dict)
+    base_state: State = field(default_factory=dict)  # the horizon without switching has its own
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "Handover":
+        return cls(**{**stored, "switched": [(table, label) for table, label in stored["switched"]]})
+
+    def held_after(self, count: int, ids: list[str], changes: Flags, min_duration: int) -> dict[str, int]:
+        """`held` after `count` snapshots with these (count, ids) changes of state."""
+        held = {branch: left - count for branch, left in self.held.items()}
+        for step, branch in np.argwhere(changes).tolist():
+            held[ids[branch]] = step + min_duration - count
+        return {branch: left for branch, left in held.items() if left > 0}
+
+    def holding(self, options: Options) -> Callable[..., Any] | None:
+        """The user's `extra_functionality`, and rows that keep the held branches as they are."""
+        user = options.extra_functionality
+        if not self.held:
+            return user
+        switched, closable = (
+            set(map(element_id, listed or ())) for listed in (self.switched, options.closable)
+        )
+
+        def hold(net: Any, snapshots: Any) -> None:
+            status = net.model[STATUS]
+            for number, (branch, left) in enumerate(self.held.items()):
+                first = status.sel(branch=branch, drop=True).isel({STEP: slice(left)})
+                is_closed = (branch in switched) == (branch in closable)
+                net.model.add_constraints(first == int(is_closed), name=f"ots_held_{number}")
+            if user is not None:
+                user(net, snapshots)
+
+        return hold

@@ -1,0 +1,194 @@
+"""What a long run returns."""
+
+import html
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_switching.errors import InputError
+from pp_switching.grid import Element, Flags, Floats
+from pp_switching.series.plan import Plan
+from pp_switching.series.record import FIGURES, Record, joined
+
+_NOT_RUN = "not run"
+_LISTED = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SeriesResult:
+    """Costs and topologies over many snapshots.
+
+    The totals compare like with like: they cover the snapshots that were solved both with and without
+    switching. `table` has the rest.
+
+    Attributes:
+        table: By snapshot: ``status``, ``window``, ``weight``; ``cost``, ``base_cost``, ``saved`` and
+            ``switching_cost``, all weighted; ``savings``, the number of branches ``switched``, the window's
+            ``gap``, and the ``message`` of a failure.
+        status: By snapshot and branch: 1 closed, 0 open, NaN where unsolved or out of service.
+        branches: By branch: its ``table``, ``label``, ``name``, and whether it ``was_closed``.
+        frames: The variables of `Result.data` that were kept, each a table by snapshot.
+    """
+
+    table: pd.DataFrame
+    status: pd.DataFrame
+    branches: pd.DataFrame
+    frames: dict[str, pd.DataFrame]
+
+    @property
+    def cost(self) -> float:
+        """The cost with switching, without the charges for it."""
+        return self._total("cost")
+
+    @property
+    def base_cost(self) -> float:
+        """The cost without switching."""
+        return self._total("base_cost")
+
+    @property
+    def switching_cost(self) -> float:
+        """The charges for switching."""
+        return self._total("switching_cost")
+
+    @property
+    def saved(self) -> float:
+        """`base_cost` less `cost`."""
+        return self._total("saved")
+
+    @property
+    def savings(self) -> float:
+        """`saved` as a fraction of `base_cost`."""
+        return float(_fraction(np.array(self.saved), np.array(self.base_cost)))
+
+    @property
+    def complete(self) -> bool:
+        """Every snapshot was tried. False for the folder of a run that has not finished."""
+        return not (self.table["status"] == _NOT_RUN).any()
+
+    @property
+    def failed(self) -> pd.DataFrame:
+        """The rows of `table` that are infeasible, or where the limit came before a solution."""
+        return self.table[self.table["cost"].isna() & (self.table["status"] != _NOT_RUN)]
+
+    @cached_property
+    def duration_curve(self) -> pd.Series:
+        """The money saved per hour, falling, by the number of hours that save at least as much."""
+        rows = self.table[self.table["saved"].notna() & (self.table["weight"] > 0)]
+        weight = rows["weight"].to_numpy()
+        rate = rows["saved"].to_numpy() / weight
+        order = np.argsort(-rate, kind="stable")
+        return pd.Series(rate[order], pd.Index(weight[order].cumsum(), name="hours"), name="saved_per_hour")
+
+    @cached_property
+    def ranking(self) -> pd.DataFrame:
+        """The branches that were ever switched, the most profitable first.
+
+        ``saved`` shares out each window's savings equally over the hours that its branches spend switched.
+        It is not what the branch would save alone.
+        """
+        table, switched = self.table, _switched(self.status, self.branches)
+        ever = switched.any(axis=0)
+        switched, branches = switched[:, ever], self.branches[ever]
+        weight, window = table["weight"].to_numpy(), table["window"].to_numpy()
+        saved = np.bincount(window, table["saved"].fillna(0.0))
+        branch_hours = np.bincount(window, weight * switched.sum(axis=1))
+        rate = np.divide(saved, branch_hours, out=np.zeros(len(saved)), where=branch_hours > 0)
+        known = self.status.loc[:, ever].ffill()
+        hours = pd.Series(weight @ switched, branches.index)
+        ranking = branches[["table", "label", "name"]].assign(
+            action=np.where(branches["was_closed"], "open", "close"),
+            hours=hours,
+            share=hours / table["weight"][table["cost"].notna()].sum(),
+            changes=(known.diff().abs() > 0).sum(),
+            saved=(weight * rate[window]) @ switched,
+        )
+        ranking["saved_per_hour"] = ranking["saved"] / hours
+        return ranking.sort_values(["saved", "hours"], ascending=False, kind="stable")
+
+    def opened(self, snapshot: Any) -> list[Element]:
+        """The branches that are opened in one snapshot, as `evaluate` takes them."""
+        try:
+            position = self.table.index.get_loc(snapshot)
+        except (KeyError, TypeError, pd.errors.InvalidIndexError):
+            position = None
+        if not isinstance(position, int | np.integer):
+            raise InputError(f"The run has no snapshot {snapshot!r}. Its first is {self.table.index[0]!r}.")
+        if math.isnan((row := self.table.iloc[position])["cost"]):
+            raise InputError(f"Snapshot {snapshot!r} has no topology: its status is {row['status']!r}.")
+        chosen = self.branches[(self.status.iloc[position] == 0) & self.branches["was_closed"]]
+        return list(zip(chosen["table"].tolist(), chosen["label"].tolist(), strict=True))
+
+    def _total(self, column: str) -> float:
+        return float(self.table[column][self.table["saved"].notna()].sum(min_count=1))
+
+    def _summary(self) -> list[tuple[str, str]]:
+        table = self.table
+        counts = ", ".join(f"{count:,} {status}" for status, count in table["status"].value_counts().items())
+        rows = [("snapshots", f"{len(table):,} ({counts})")]
+        if not math.isnan(self.cost):
+            rows += [("cost", f"{self.cost:,.2f}"), ("unswitched", f"{self.base_cost:,.2f}")]
+            rows.append(("savings", f"{self.saved:,.2f} ({self.savings:.2%})"))
+        if self.switching_cost > 0:
+            rows.append(("switching cost", f"{self.switching_cost:,.2f}"))
+        if len(alone := table["cost"][table["base_cost"].isna()].dropna()):
+            text = f"{len(alone):,} solved only with switching, at a cost of {alone.sum():,.2f}"
+            rows.append(("not in totals", text))
+        best = self.ranking.head(_LISTED)
+        listed = ", ".join(f"{branch} ({share:.0%} of hours)" for branch, share in best["share"].items())
+        more = len(self.ranking) - len(best)
+        return [*rows, ("switched", (listed or "none") + (f" and {more} more" if more else ""))]
+
+    def __repr__(self) -> str:
+        return "\n".join(["Switching series", *(f"  {name:<15}{text}" for name, text in self._summary())])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in self._summary()
+        )
+        return f"<table><caption>Switching series</caption>{rows}</table>"
+
+
+def summarise(plan: Plan, snapshots: pd.Index, weights: Floats, chunks: Mapping[int, Record]) -> SeriesResult:
+    records = [chunks[number] for number in sorted(chunks)]
+    snapshots = snapshots.rename("snapshot") if snapshots.nlevels == 1 else snapshots
+    status = joined(records, "status", snapshots).rename_axis(columns="branch")
+    about = {branch: facts for record in records for branch, facts in record.branches.items()}
+    branches = pd.DataFrame(
+        [about[branch] for branch in status], status.columns, ["table", "label", "name", "was_closed"]
+    ).astype({"was_closed": bool})
+
+    outcomes = np.full((plan.window_count, 2), [_NOT_RUN, ""], dtype=object)
+    for number, *outcome in (window for record in records for window in record.windows):
+        outcomes[number] = outcome
+    window = np.arange(len(snapshots)) // plan.window
+    cost, base_cost, charge, gap = joined(records, "figures", snapshots).reindex(columns=FIGURES).to_numpy().T
+    columns = {
+        "status": outcomes[window, 0],
+        "window": window,
+        "weight": weights,
+        "cost": cost,
+        "base_cost": base_cost,
+        "saved": base_cost - cost,
+        "savings": _fraction(base_cost - cost, base_cost),
+        "switching_cost": charge,
+        "switched": np.where(np.isnan(cost), np.nan, _switched(status, branches).sum(axis=1)),
+        "gap": gap,
+        "message": outcomes[window, 1],
+    }
+    kept = sorted({name for record in records for name in record.blocks} - {"figures", "status"})
+    frames = {name: joined(records, name, snapshots) for name in kept}
+    return SeriesResult(pd.DataFrame(columns, snapshots), status, branches, frames)
+
+
+def _switched(status: pd.DataFrame, branches: pd.DataFrame) -> Flags:
+    return status.to_numpy() == ~branches["was_closed"].to_numpy()
+
+
+def _fraction(part: Floats, whole: Floats) -> Floats:
+    size = np.where(np.abs(whole) > 1e-9, np.abs(whole), np.nan)
+    return np.where(np.abs(part) <= 1e-9, 0.0, part / size)

@@ -1,0 +1,156 @@
+"""The call that solves a long series of snapshots."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict, fields, replace
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from pp_switching.adapters.files.source import AnyPath
+from pp_switching.api import _checked
+from pp_switching.errors import InputError, warn
+from pp_switching.options import Options
+from pp_switching.parallel import Workers, solver_threads
+from pp_switching.series.chunk import Setup, Task, solve_chunk
+from pp_switching.series.fingerprint import fingerprint
+from pp_switching.series.folder import Folder
+from pp_switching.series.handover import Handover
+from pp_switching.series.plan import Plan, check_options, make_plan
+from pp_switching.series.record import Record
+from pp_switching.series.result import SeriesResult, summarise
+from pp_switching.series.timeline import Timeline, read_timeline
+from pp_switching.solve.milp import check_solver
+from pp_switching.solve.supervise import wants_bar
+
+_WITHOUT_EFFECT = ("progress", "threads", "snapshots")  # the snapshots are part of the timeline
+
+
+def run_series(
+    net: Any,
+    profiles: Any = None,
+    *,
+    window: int | None = None,
+    overlap: int = 0,
+    rolling: bool = False,
+    weights: Any = None,
+    folder: AnyPath | None = None,
+    executor: Any = None,
+    chunk: int | None = None,
+    keep: Iterable[str] | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> SeriesResult:
+    """Switching over many snapshots: one by one, in independent windows, or as a rolling horizon.
+
+    Args:
+        net: A PyPSA Network, or a pandapower net with `profiles`. It stays as it is.
+        profiles: For pandapower: ``{("load", "p_mw"): table}`` with a row per time step and a column per
+            element, or one table with headings such as ``load.3.p_mw``. A table is a DataFrame or a CSV file.
+        window: For PyPSA: the number of snapshots solved together. Without it snapshots are solved one by
+            one, and a network that ties them together is refused.
+        overlap: Further snapshots that a rolling window looks ahead to, and leaves to the next.
+        rolling: Start each window from the storage, commitment and topology that the one before ends in.
+        weights: For pandapower: the hours that a time step stands for; one number, or one per step.
+        folder: Where finished chunks are stored. The same call with the same folder resumes.
+        executor: None for a local process per core, a number of local processes (1 is this process), a
+            `concurrent.futures.Executor` or a `dask.distributed.Client`.
+        chunk: The number of windows in one task and one file.
+        keep: The variables of `Result.data` to keep for each snapshot, beside statuses and costs.
+        progress: Whether to show a bar; by default in a terminal or a notebook.
+        **options: Those of `run_ots`. Limits such as `time_limit` hold for each window.
+    """
+    checked = _checked(net, options)
+    check_solver(checked)
+    timeline = read_timeline(net, profiles, weights, checked.snapshots)
+    plan = make_plan(len(timeline.snapshots), window, overlap, rolling, chunk)
+    timeline.check_windows(window, plan.rolling)
+    check_options(plan, checked, window is not None)
+    kept = _names(keep)
+    most_at_once = 1 if plan.rolling else plan.chunk_count
+    threads = checked.threads or solver_threads(executor, most_at_once)
+    each = replace(checked, threads=threads, progress=False, snapshots=None)
+    setup = Setup(timeline.template, each, plan.rolling, kept)
+
+    store, records = None, {}
+    if folder is not None:
+        digests = _digests(timeline, plan, checked, kept)
+        store = Folder.prepare(folder, plan, timeline.snapshots, timeline.weights, digests)
+        records = store.resume()
+    left = [number for number in range(plan.chunk_count) if number not in records]
+
+    def task(number: int) -> Task:
+        windows = plan.windows(number)
+        follows = plan.rolling and number > 0
+        return Task(
+            windows,
+            [str(timeline.snapshots[part.start]) for part in windows],
+            timeline.section(windows[0].start, windows[-1].end),
+            timeline.weights[windows[0].start : windows[-1].end],
+            Handover.from_stored(records[number - 1].handover) if follows else None,
+        )
+
+    finished = sum(len(record.windows) for record in records.values())
+    with (
+        Workers(solve_chunk, setup, executor, task_count=min(most_at_once, len(left))) as workers,
+        tqdm(
+            desc="Switching",
+            total=plan.window_count,
+            initial=finished,
+            unit=" snapshots" if plan.window == 1 else " windows",
+            disable=not wants_bar(progress),
+        ) as bar,
+    ):
+        for number, record in _solved(workers, task, left, plan.rolling):
+            if store is not None:
+                store.write(number, record)
+            records[number] = record
+            bar.update(len(record.windows))
+    series = summarise(plan, timeline.snapshots, timeline.weights, records)
+    _warn_of_failures(series, plan)
+    return series
+
+
+def _solved(
+    workers: Workers, task: Callable[[int], Task], numbers: list[int], in_order: bool
+) -> Iterator[tuple[int, Record]]:
+    for batch in [[number] for number in numbers] if in_order else [numbers]:
+        for position, record in workers.map(map(task, batch)):
+            yield batch[position], record
+
+
+def _names(keep: Any) -> tuple[str, ...] | None:
+    if keep is None:
+        return None
+    names = tuple(keep) if isinstance(keep, Iterable) and not isinstance(keep, str) else (keep,)
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f'keep must be a list of names, such as ["lmp", "flow"], not {keep!r}.')
+    return tuple(sorted(set(names)))
+
+
+def _digests(timeline: Timeline, plan: Plan, options: Options, keep: Any) -> dict[str, str]:
+    """Options at their default are left out, so that a new option does not spoil older folders."""
+    given = {
+        field.name: getattr(options, field.name)
+        for field in fields(options)
+        if field.name not in _WITHOUT_EFFECT and getattr(options, field.name) is not None
+    }
+    defaults = Options()
+    parts = {name: value for name, value in asdict(plan).items() if name != "snapshot_count"}
+    parts |= {"snapshots": timeline.snapshots, "weights": timeline.weights, "keep": keep, **timeline.inputs()}
+    digests = {name: fingerprint(value) for name, value in (parts | given).items()}
+    if options.time_limit is None:
+        digests["time_limit"] = fingerprint(None)
+    return {
+        name: digest
+        for name, digest in digests.items()
+        if name not in given or digest != fingerprint(getattr(defaults, name))
+    }
+
+
+def _warn_of_failures(series: SeriesResult, plan: Plan) -> None:
+    if failed := len(series.failed):
+        after = " The window after a failed one starts from the last solved state." if plan.rolling else ""
+        warn(
+            f"{failed} of {plan.snapshot_count} snapshots have no solution, the first at "
+            f"{series.failed.index[0]}, and are left out of the totals. See the result's `failed`.{after}"
+        )

@@ -1,0 +1,58 @@
+"""A network over time, whichever its host: each host's package has a module ``series`` that reads one."""
+
+import importlib
+from collections.abc import Iterable
+from typing import Any, Protocol
+
+import pandas as pd
+
+from pp_switching.adapters import host_of
+from pp_switching.grid import Element, Floats
+from pp_switching.result import Result
+
+State = dict[str, Any]
+"""Stored energy, commitment and last dispatch between two windows, fit for JSON."""
+
+
+class Template(Protocol):
+    """The network without its time series: what a worker gets once. No method changes it."""
+
+    def network(self, section: Any, start: int, stop: int, state: State) -> tuple[Any, dict[str, Any]]:
+        """A private network for these rows of a section, and the options that select them."""
+
+    def usable(self, net: Any, branches: Iterable[Element]) -> list[Element]:
+        """Those of an earlier window's branches that this window has too."""
+
+    @property
+    def needs_tables(self) -> bool:
+        """Whether `costs` and `state_after` read the result tables of the network."""
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether a result's costs are weighted already, and not per hour."""
+
+    def costs(self, net: Any, result: Result) -> Floats:
+        """`result.cost`, snapshot by snapshot."""
+
+    def state_after(self, net: Any, result: Result | None, count: int) -> State:
+        """The state after `count` snapshots; with no result, after a window that was not solved."""
+
+
+class Timeline(Protocol):
+    snapshots: pd.Index
+    weights: Floats  # (S,) hours that a snapshot stands for
+    template: Any  # a Template
+
+    def section(self, start: int, stop: int) -> Any:
+        """The time series of these snapshots: what a worker gets with a task."""
+
+    def inputs(self) -> dict[str, Any]:
+        """By name, all that the results depend on."""
+
+    def check_windows(self, window: int | None, rolling: bool) -> None:
+        """Refuse, or warn, where such windows would cut what ties snapshots together."""
+
+
+def read_timeline(net: Any, profiles: Any, weights: Any, snapshots: Any) -> Timeline:
+    module = importlib.import_module(f"{host_of(net).__name__}.series")
+    return module.read_timeline(net, profiles, weights, snapshots)
