@@ -61,7 +61,12 @@ def german(text):
     [
         (german, "utf-8-sig"),
         (lambda text: text.replace(",", "\t").replace("\n", "\t\t\r\n"), "utf-16"),
-        (lambda text: "My grid\n\n" + text.replace("s_nom", "S_Nom").replace("\n", "\n,,\n"), "utf-8"),
+        (
+            lambda text: (
+                "My grid\n\n" + text.replace("s_nom", "S Nom").replace("Town", "TOWN").replace("\n", "\n,,\n")
+            ),
+            "utf-8",
+        ),
     ],
 )
 def test_a_folder_saved_from_a_spreadsheet(network, edit, encoding, tmp_path):
@@ -78,6 +83,24 @@ def test_a_folder_is_read_as_pypsa_reads_it(name, shared_data, tmp_path):
     write_network(read_network(shared_data / name), folder := tmp_path / "folder")
     with pypsa.option_context("general.allow_network_requests", False):
         assert read_network(folder).equals(pypsa.Network(folder), log_mode="strict")
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("loads-p_set.csv", ",City\n0,1\n1,2\n", "'City' is no name in loads.csv"),
+        ("loads-p_set.csv", ",Town\n0,1\n", "1 rows for 2 snapshots"),
+        ("loads-p_set.csv", ",Town\n0,1\n1,2 MW\n", "line 3: '2 MW' under 'Town' is not a number"),
+        ("lines.csv", "name,active\na,FALSCH\n", "line 2: write active as True or False"),
+        ("snapshots.csv", ",snapshot\n0,01/02/2030\n1,02/02/2030\n", "line 2: 01/02/2030 is ambiguous"),
+    ],
+    ids=range(5),
+)
+def test_what_pypsa_would_misread_is_refused(network, name, content, message, tmp_path):
+    write_network(network, folder := tmp_path / "folder")
+    (folder / name).write_text(content)
+    with pytest.raises(pps.InputError, match=message):
+        read_network(folder)
 
 
 def test_scenarios_cannot_go_to_a_folder(shared_data, tmp_path):

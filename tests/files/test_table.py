@@ -21,13 +21,14 @@ def table(tmp_path, content, **options):
     [
         PLAIN,
         PLAIN.encode("utf-8-sig"),
+        PLAIN.replace("ü", "u\N{COMBINING DIAERESIS}") + "Total,,1250.25\n",
         PLAIN.replace(",", "\t").replace("\n", "\t\r\n").encode("utf-16"),
         "source;sink;max_mw\n007;Süd;1250,5\n2;3;-0,25",
         "sep=;\nsource;sink;max_mw\n007;Süd;1.250,5\n2;3;\N{MINUS SIGN}0,25\n",
         "Rights, spring; draft\n\n Source ;SINK;Max MW\n;;\n007;Süd;1 250,5\n\n2;3;-2,5E-1\n;;\n",
         'note,sink,source,max_mw\n"a, b",Süd,007,"1,250.5"\n,3,2,-.25\n',
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_the_same_rights_however_saved(content, tmp_path):
     rights = table(tmp_path, content, **RIGHTS)

@@ -137,7 +137,8 @@ def test_five_bus_case():
     assert closed.cost == pytest.approx(17479.897, rel=1e-6)
     np.testing.assert_allclose(net.res_bus.lam_p, [16.977, 26.384, 30, 39.943, 10], atol=1e-3)
     assert net.res_line.congestion_rent.sum() == pytest.approx(14957.29, rel=1e-6)
-    result = pps.run_ots(net, max_open=1)
+    assert pps.run_ots(net, max_open=1).cost == pytest.approx(14920.0666)  # rundcopp, with line 5 out
+    result = pps.run_ots(net, switchable=[("line", label) for label in range(5)])
     assert result.opened == [("line", 4)]
     assert net.res_cost == pytest.approx(14991.25)
     np.testing.assert_allclose(net.res_bus.lam_p, [15, 30, 30, 38.75, 10])

@@ -2,7 +2,9 @@
 
 import csv
 import io
+import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -17,6 +19,9 @@ _SEPARATORS = ("\t", ";", "|", ",")
 _SAMPLE_ROWS = 50
 _DECLARED = re.compile(r'"?sep=(.)"?[^\S\n]*(?=\n)', re.IGNORECASE)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+_WORDS = dict.fromkeys(("", "nan", "na", "n/a", "#n/a", "null", "none"), math.nan)
+_WORDS |= {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
+_TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt")
 _MINUS = "\N{MINUS SIGN}"
 _SPACERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _OTHER_MARK = {".": ",", ",": "."}
@@ -44,7 +49,7 @@ class Rows:
     cells: list[list[str]]
 
     def from_header(self, header: int) -> "Rows":
-        """The header and what follows, all cut or checked to the header's width."""
+        """The header and what follows, at the header's width and without a row of totals."""
         width = _width(self.cells[header])
         for line, row in zip(self.lines[header:], self.cells[header:], strict=True):
             if _width(row) > width or len(row) < width:
@@ -55,9 +60,10 @@ class Rows:
                     else "It may be cut short."
                 )
                 raise InputError(f"{self.path}, line {line}: {found} values under {width} headings. {hint}")
-        return Rows(
-            self.path, self.separator, self.lines[header:], [row[:width] for row in self.cells[header:]]
-        )
+        cells = [row[:width] for row in self.cells[header:]]
+        if _ends_in_totals(cells[1:]):
+            cells.pop()
+        return Rows(self.path, self.separator, self.lines[header : header + len(cells)], cells)
 
     def first_after_title(self) -> int:
         """A title or a comment fills only its first cell, or starts with #."""
@@ -70,7 +76,7 @@ def _width(row: list[str]) -> int:
 
 
 def read_rows(path: Path, encoding: str | None = None) -> Rows:
-    text = read_text(path, encoding).translate(_INVISIBLE)
+    text = unicodedata.normalize("NFC", read_text(path, encoding).translate(_INVISIBLE))
     declared = _DECLARED.match(text)
     text = text[declared.end() :] if declared else text
     lines, cells = [], []
@@ -102,9 +108,36 @@ def _separator(text: str) -> str:
     return best if agreement(best) else ","
 
 
-def plain_number(cell: str, mark: str) -> str | None:
-    """The cell as Python spells a number, or None if it is none with this decimal mark."""
-    return cell.translate(_TO_PLAIN[mark]) if _NUMBER[mark].fullmatch(cell) else None
+def heading_key(heading: str) -> str:
+    """Equal for headings that differ only in case, or in spaces, hyphens and underscores."""
+    return re.sub(r"[\s_-]+", " ", heading.lstrip("#")).strip().casefold()
+
+
+def _number(cell: str, mark: str) -> float | None:
+    if _NUMBER[mark].fullmatch(cell):
+        return float(cell.translate(_TO_PLAIN[mark]))
+    return _WORDS.get(cell.lower())
+
+
+def number_in(rows: Rows, line: int, heading: str, cell: str, mark: str) -> float:
+    """The cell's value with this decimal mark; NaN where it is empty."""
+    if (number := _number(cell, mark)) is None:
+        fault = f"{cell[:40]!r} under {heading!r} is not a number"
+        raise InputError(f"{rows.path}, line {line}: {fault}. Write the bare number, with no unit.")
+    return number
+
+
+def _ends_in_totals(body: list[list[str]]) -> bool:
+    """Whether the last row is called a total, and a column adds up to it."""
+    if len(body) < 3 or heading_key(body[-1][0]).rstrip(":") not in _TOTALS:
+        return False
+    for column in list(zip(*body, strict=True))[1:]:
+        for mark in _NUMBER:
+            values = [_number(cell or "0", mark) for cell in column]
+            *parts, total = (math.nan if value is None else value for value in values)
+            if total and math.isclose(sum(parts), total, rel_tol=1e-3):
+                return True
+    return False
 
 
 def decimal_mark(rows: Rows, cells: Iterable[tuple[int, str]], remedy: str) -> str:

@@ -26,9 +26,6 @@ from pp_switching.errors import InputError, SwitchingError
 _SERIES_SIZE_LIMIT = 4000 * MEGABYTE  # a PyPSA network may hold years of time series
 _FORMATS = "MATPOWER .m or .mat, pandapower .json or .xlsx, PyPSA .nc or a folder of PyPSA's CSV files"
 _MAY_HOLD_PICKLES = (".p", ".pkl", ".pickle", ".h5", ".hdf5")
-_SNAPSHOT_COLUMNS = {"snapshot": False, "period": False, "timestep": False} | dict.fromkeys(
-    ("objective", "stores", "generators", "weightings", "years"), True
-)
 
 
 def read_network(path: AnyPath) -> Any:
@@ -116,11 +113,9 @@ def _read_pypsa_folder(path: Path) -> Any:
         raise InputError(f"{path} is a folder with no buses.csv. Give {_FORMATS}.")
     pypsa = import_for(path, "pypsa", "pypsa")
     network = pypsa.Network()
-    attributes = {"network": {}, "snapshots": _SNAPSHOT_COLUMNS, "investment_periods": _SNAPSHOT_COLUMNS}
-    for component in network.components.values():
-        attributes[component.list_name] = component.defaults["typ"].isin([float, int]).to_dict()
+    types = {part.list_name: part.defaults["typ"].to_dict() for part in network.components.values()}
     with _as_input_error(path, "a PyPSA network"), _offline(pypsa), tempfile.TemporaryDirectory() as tidy:
-        tidy_folder(path, Path(tidy), attributes)
+        tidy_folder(path, Path(tidy), types)
         network.import_from_csv_folder(tidy, encoding="utf-8")
     return _with_buses(path, network, "buses")
 

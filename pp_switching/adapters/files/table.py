@@ -1,18 +1,15 @@
 """A CSV table of names and numbers, such as an FTR portfolio or load profiles."""
 
-import re
 from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 
-from pp_switching.adapters.files.delimited import Rows, decimal_mark, plain_number, read_rows
+from pp_switching.adapters.files.delimited import Rows, decimal_mark, heading_key, number_in, read_rows
 from pp_switching.adapters.files.source import AnyPath, as_path
 from pp_switching.errors import InputError
 
-_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none")
 _SETTLE_THE_MARK = 'Pass decimal="." or decimal=",", or save it with commas between cells.'
-_INFINITE = ("inf", "+inf", "-inf")
 
 
 def read_table(
@@ -46,8 +43,8 @@ def read_table(
         raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
     rows = read_rows(as_path(path), encoding)
     rows = rows.from_header(_header(rows, columns) if columns else rows.first_after_title())
-    spelling = {_key(name): name for name in (*columns, *optional)}
-    headings = [spelling.get(_key(heading), heading) for heading in rows.cells[0]]
+    spelling = {heading_key(name): name for name in (*columns, *optional)}
+    headings = [spelling.get(heading_key(heading), heading) for heading in rows.cells[0]]
     if twice := [heading for heading in pd.Index(headings)[pd.Index(headings).duplicated()] if heading]:
         raise InputError(f"{rows.path}, line {rows.lines[0]}: {twice[0]!r} heads two columns. Keep one.")
     if len(rows.cells) == 1:
@@ -71,16 +68,12 @@ def read_table(
     return pd.DataFrame(table, index=pd.Index(lines, name="line"))
 
 
-def _key(heading: str) -> str:
-    return re.sub(r"[\s_-]+", " ", heading.lstrip("#")).strip().casefold()
-
-
 def _header(rows: Rows, columns: Sequence[str]) -> int:
     for position, row in enumerate(rows.cells):
-        if {_key(name) for name in columns} <= set(map(_key, row)):
+        if {heading_key(name) for name in columns} <= set(map(heading_key, row)):
             return position
     found = rows.cells[rows.first_after_title()]
-    missing = [name for name in columns if _key(name) not in map(_key, found)]
+    missing = [name for name in columns if heading_key(name) not in map(heading_key, found)]
     raise InputError(
         f"{rows.path} has no column {missing[0]!r}. It needs the headings {', '.join(columns)}, "
         f"but has {', '.join(found[:10])[:200]}."
@@ -88,13 +81,5 @@ def _header(rows: Rows, columns: Sequence[str]) -> int:
 
 
 def _numbers(rows: Rows, heading: str, column: list[str], mark: str) -> np.ndarray:
-    values = np.full(len(column), np.nan)
-    for position, cell in enumerate(column):
-        if (number := plain_number(cell, mark)) is not None or cell.lower() in _INFINITE:
-            values[position] = float(number or cell)
-        elif cell.lower() not in _MISSING:
-            raise InputError(
-                f"{rows.path}, line {rows.lines[position + 1]}: {cell[:40]!r} under {heading!r} is not a "
-                "number. Write the bare number, with no unit."
-            )
-    return values
+    cells = zip(rows.lines[1:], column, strict=True)
+    return np.array([number_in(rows, line, heading, cell, mark) for line, cell in cells])
