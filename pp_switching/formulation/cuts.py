@@ -116,3 +116,18 @@ def without_series_twins(problem: Problem) -> Problem:
     held = np.zeros(len(alike), dtype=bool)
     held[pairs.max(axis=1)] = True
     return problem.pinned(problem.unswitched, held) if held.any() else problem
+
+
+def reconnected(problem: Problem, topology: Flags) -> Flags:
+    """Closes one tie between any islands that were split off: it carries no flow, so the dispatch still holds."""
+    topology, grid = topology.copy(), problem.grid
+    for group, stage, _ in problem.states:
+        present = problem.scope.stages[stage]
+        island = problem.scope.graph.islands(topology[group] & present)
+        ties = present & problem.may_close[group] & (island[grid.from_node] != island[grid.to_node])
+        for branch in np.flatnonzero(ties):
+            one, other = island[grid.from_node[branch]], island[grid.to_node[branch]]
+            if one != other:
+                topology[group, branch] = True
+                island[island == one] = other
+    return topology

@@ -35,11 +35,13 @@ class Injectors:
         self.matrix = matrix[:, self.columns]
         self._one_node_each = self.matrix.nnz == len(self.columns)
 
-    def sensitivity(self, by_node: Floats) -> Floats:
-        """(rows, N) effects per MW injected to (rows, columns) effects per unit of each column."""
-        effects = by_node.take(self.matrix.indices, axis=1)
-        effects *= self.matrix.data
-        return effects if self._one_node_each else np.add.reduceat(effects, self.matrix.indptr[:-1], axis=1)
+    def sensitivity(self, by_node: Floats, chosen: Ints | slice = slice(None)) -> Floats:
+        """(rows, N) effects per MW injected to (rows, chosen) effects per unit of each column."""
+        nodes, coefficients = self.matrix.indices, self.matrix.data
+        if self._one_node_each:
+            return by_node.take(nodes[chosen], axis=1) * coefficients[chosen]
+        effects = by_node.take(nodes, axis=1) * coefficients
+        return np.add.reduceat(effects, self.matrix.indptr[:-1], axis=1)[:, chosen]
 
 
 def limit_factors(factors: Factors, limits: Ints, shares: Floats) -> Floats:

@@ -20,7 +20,8 @@ from pp_switching.solve.lp import Lp, UnboundedError, UnsolvedError
 from pp_switching.solve.point import Evaluator, Point
 from pp_switching.solve.repair import repair
 from pp_switching.solve.run import Effort, in_thread, thread_count
-from pp_switching.solve.search import Search
+from pp_switching.solve.search import ALL_ROUND, EXPLORER, REFINER, search
+from pp_switching.solve.walker import Walker
 
 _FEW_TOPOLOGIES = 400
 _FEW_BINARIES = 40
@@ -129,17 +130,17 @@ class Solver:
             count <= _PROVABLE_TOPOLOGIES or binaries <= 2 * _FEW_BINARIES
         )
         provable = method == "auto" and (provable or clock.is_endless)
-        search = _Searches(self, problem, found, gap)
+        searches = _Searches(self, problem, found, gap)
         if provable:
-            search.run(clock.part(0.3), threads=1, patience=QUICK * (1 + min(problem.spare_actions, 10)))
+            searches.run(clock.part(0.3), threads=1, patience=QUICK * (1 + min(problem.spare_actions, 10)))
         elif method == "search":
-            search.run(clock, threads, patience=20 * min(problem.spare_actions, 300))
+            searches.run(clock, threads, patience=20 * min(problem.spare_actions, 300))
         else:
-            search.run(clock.part(0.9) if flows <= _PROBED_FLOWS else clock, threads, patience=math.inf)
+            searches.run(clock.part(0.9) if flows <= _PROBED_FLOWS else clock, threads, patience=math.inf)
         if (method == "auto" or found.best is None) and not (clock.expired or found.within(gap)):
             prove(problem, found, clock, self.effort, gap, threads)
         if method == "auto" and not (clock.is_endless or found.within(problem.options.mip_gap)):
-            search.run(clock, threads, patience=math.inf)
+            searches.run(clock, threads, patience=math.inf)
 
     def _one_step_at_a_time(self) -> None:
         """The best `step` further actions, again and again, with the earlier ones kept."""
@@ -202,9 +203,9 @@ class _Searches:
             self.found.offer(point)
         return point
 
-    def _search(self, evaluator: Evaluator, found: Incumbents, clock: Clock, integers=None) -> Search:
+    def _walker(self, evaluator: Evaluator, found: Incumbents, clock: Clock, integers=None) -> Walker:
         self.round += 1
-        return Search(
+        return Walker(
             self.problem, evaluator, found, clock, (self.problem.options.seed, self.round), integers
         )
 
@@ -214,10 +215,13 @@ class _Searches:
             self.solver.evaluator,
             *(self.solver.effort.evaluator(self.problem) for _ in range(threads - 1)),
         ]
-        searches = [self._search(evaluator, self.found, clock) for evaluator in evaluators]
-        others = [in_thread(search.run, start, patience, self.gap) for search in searches[1:]]
+        walkers = [self._walker(evaluator, self.found, clock) for evaluator in evaluators]
+        others = [
+            in_thread(search, walker, start, EXPLORER if number % 2 else REFINER, patience, self.gap)
+            for number, walker in enumerate(walkers[1:])
+        ]
         try:
-            searches[0].run(start, patience, self.gap)
+            search(walkers[0], start, EXPLORER if others else ALL_ROUND, patience, self.gap)
         finally:
             clock.stop()
         for other in others:
@@ -236,8 +240,8 @@ class _Searches:
             if point is None:
                 return
             trial.offer(point)
-            search = self._search(solver.evaluator, trial, clock.part(0.3), integers)
-            search.run(point, min(patience, 20 * problem.spare_actions), self.gap)
+            walker = self._walker(solver.evaluator, trial, clock.part(0.3), integers)
+            search(walker, point, ALL_ROUND, min(patience, 20 * problem.spare_actions), self.gap)
             if trial.best is not None:
                 committed = dispatch(
                     problem, trial.best.topology, clock.part(0.4), solver.effort, solver.evaluator

@@ -150,7 +150,7 @@ class _Proof:
 
     def _verify(self, solution: Floats) -> Point | None:
         problem = self.problem
-        topology = _reconnected(problem, self._topology(solution))
+        topology = cuts.reconnected(problem, self._topology(solution))
         if not problem.holds_together(topology):
             return None
         # Past the deadline too: a solution that is in hand should not be lost for want of one LP.
@@ -210,18 +210,3 @@ def _binding(point: Point) -> Ints:
     """The outage limits with a price, the dearest first."""
     order = np.argsort(-np.abs(point.limit_duals), kind="stable")
     return point.limits[order[(point.limit_duals[order] != 0) & (point.limits[order, 2] != NO_OUTAGE)]]
-
-
-def _reconnected(problem: Problem, topology: Flags) -> Flags:
-    """Closes one tie between any islands that were split off: it carries no flow, so the dispatch still holds."""
-    topology, grid = topology.copy(), problem.grid
-    for group, stage, _ in problem.states:
-        present = problem.scope.stages[stage]
-        island = problem.scope.graph.islands(topology[group] & present)
-        ties = present & problem.may_close[group] & (island[grid.from_node] != island[grid.to_node])
-        for branch in np.flatnonzero(ties):
-            one, other = island[grid.from_node[branch]], island[grid.to_node[branch]]
-            if one != other:
-                topology[group, branch] = True
-                island[island == one] = other
-    return topology

@@ -1,6 +1,7 @@
 """One call of a MILP solver."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,7 +21,7 @@ from pp_switching.solve.lp import Status, UnboundedError, cost_scale, pass_progr
 from pp_switching.solve.run import in_thread
 
 # With a good incumbent in hand, HiGHS's own heuristics and restarts only take time from the proof.
-_WITH_START = {
+WITHOUT_HEURISTICS = {
     "mip_heuristic_effort": 0.0,
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_rins": False,
@@ -29,15 +30,19 @@ _WITH_START = {
     "mip_allow_restart": False,
     "mip_detect_symmetry": False,
 }
-_TIME_OPTION = {
-    "gurobi": "TimeLimit",
-    "cplex": "timelimit",
-    "scip": "limits/time",
-    "cbc": "sec",
-    "glpk": "tmlim",
+# Each solver's names for the time limit and the relative gap, and what keeps it from printing.
+_DIALECTS: dict[str, tuple[str, str, dict[str, int]]] = {
+    "cbc": ("sec", "ratio", {}),
+    "copt": ("TimeLimit", "RelGap", {"Logging": 0}),
+    "cplex": ("timelimit", "mip.tolerances.mipgap", {}),
+    "glpk": ("tmlim", "mipgap", {}),
+    "gurobi": ("TimeLimit", "MIPGap", {"OutputFlag": 0}),
+    "mindopt": ("MaxTime", "MIP/GapRel", {}),
+    "mosek": ("MSK_DPAR_OPTIMIZER_MAX_TIME", "MSK_DPAR_MIO_TOL_REL_GAP", {}),
+    "scip": ("limits/time", "limits/gap", {"display/verblevel": 0}),
+    "xpress": ("timelimit", "miprelstop", {"outputlog": 0}),
 }
-_TIME_OPTION |= {"xpress": "timelimit", "mosek": "MSK_DPAR_OPTIMIZER_MAX_TIME", "copt": "TimeLimit"}
-_TIME_OPTION |= {"highs": "time_limit", "mindopt": "MaxTime", "knitro": "maxtime"}
+_MAY_LOOSEN_THE_GAP = re.compile("gap|ratio|stop|allow", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +104,7 @@ def _with_highs(request: Request, options: Options, clock: Clock) -> Answer:
         "time_limit": clock.seconds_left,
     }
     highs = quiet_highs(
-        **settings | (_WITH_START if request.start else {}) | dict(options.solver_options or {})
+        **settings | (WITHOUT_HEURISTICS if request.start else {}) | dict(options.solver_options or {})
     )
     pass_program(highs, request.program, scale)
     if request.start is not None:
@@ -132,7 +137,7 @@ def _with_highs(request: Request, options: Options, clock: Clock) -> Answer:
 
 
 def _with_linopy(request: Request, options: Options, clock: Clock) -> Answer:
-    """Any other solver. It gets no start, and its bound counts only where linopy reports one."""
+    """Any other solver. It gets no start, and gives a bound only where it reports one or met our gap."""
     import linopy
 
     program, model = request.program, linopy.Model()
@@ -146,20 +151,43 @@ def _with_linopy(request: Request, options: Options, clock: Clock) -> Answer:
             ).labels.to_numpy()
     add_matrix(model, "row", program.matrix, labels, program.row_lower, program.row_upper)
     # A variable carries the constant, so that the solver's relative gap is the problem's.
-    constant = model.add_variables(program.offset, program.offset, name="constant")
-    model.add_objective(expression(model, labels[None], program.cost[None], "row").sum() + constant)
-    limit = {}
-    if options.solver_name in _TIME_OPTION and math.isfinite(clock.seconds_left):
-        limit = {_TIME_OPTION[options.solver_name]: math.ceil(clock.seconds_left)}
+    constant, scale = (
+        model.add_variables(program.offset, program.offset, name="constant"),
+        cost_scale(program),
+    )
+    model.add_objective(
+        expression(model, labels[None], scale * program.cost[None], "row").sum() + scale * constant
+    )
+    settings: dict[str, Any] = {}
+    if options.solver_name in _DIALECTS:
+        seconds, gap, quiet = _DIALECTS[options.solver_name]
+        settings = {gap: request.gap, **quiet}
+        if math.isfinite(clock.seconds_left):
+            settings[seconds] = max(1, math.floor(clock.seconds_left))
     _, condition = model.solve(
-        options.solver_name, progress=False, **limit | dict(options.solver_options or {})
+        options.solver_name, progress=False, **settings | dict(options.solver_options or {})
     )
     if condition == "infeasible":
         return Answer(math.inf, finished=True)
-    answer = Answer(finished=condition == "optimal")
-    if model.status == "ok" and condition != "unknown" and np.isfinite(model.objective.value or 0.0):
-        answer.solutions = [np.nan_to_num(model.matrices.sol[labels])]
-        reported = getattr(getattr(model.solver, "report", None), "dual_bound", None)
-        if reported is not None and program.integer.any():
-            answer.bound = float(reported)
+    answer, objective = Answer(finished=condition == "optimal"), model.objective.value
+    if model.status != "ok" or condition == "unknown" or objective is None or not math.isfinite(objective):
+        return answer
+    answer.solutions = [np.nan_to_num(model.matrices.sol[labels])]
+    reported = _reported_bound(model)
+    if not program.integer.any():
+        answer.bound = objective / scale if answer.finished else -math.inf
+    elif reported is not None:
+        answer.bound = float(reported) / scale
+    elif (
+        answer.finished
+        and settings
+        and not any(map(_MAY_LOOSEN_THE_GAP.search, options.solver_options or {}))
+    ):
+        answer.bound = (objective - request.gap * abs(objective)) / scale
     return answer
+
+
+def _reported_bound(model: Any) -> float | None:
+    if model.solver_name == "scip":
+        return model.solver_model.getDualbound()
+    return getattr(getattr(model.solver, "report", None), "dual_bound", None)

@@ -1,109 +1,96 @@
-"""Iterated local search over one topology: descend by single flips, kick, and descend again."""
+"""Iterated local search: descend, kick, descend again, and start afresh from part of the best when stuck."""
 
 import contextlib
 import math
-import os
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from pp_switching.formulation.problem import Problem
-from pp_switching.grid import Flags, Floats, Ints
-from pp_switching.solve.clock import Clock
-from pp_switching.solve.incumbents import Incumbents
 from pp_switching.solve.lp import UnsolvedError
-from pp_switching.solve.point import Evaluator, Point
-from pp_switching.solve.screen import Screen, first_order
+from pp_switching.solve.point import Point
+from pp_switching.solve.walker import Walker, P
 
 
-def P(name, default):
-    return float(os.environ.get(name, default))
+@dataclass(frozen=True)
+class Temperament:
+    """Amounts of money are shares of the stakes: what lies between the start and the bound."""
+
+    toll: float
+    tolerance: float  # the typical loss at which a kick is still accepted
+    milp_share: float  # of the rounds
+    kicks_per_action: float  # without a gain, before starting afresh
 
 
-_BATCH = int(P("BATCH", 100))
-_FAILURES = 4
+EXPLORER = Temperament(toll=P("TOLL", 1e-4), tolerance=P("T0", 1.5e-3), milp_share=0.0, kicks_per_action=P("KPA", 4))
+REFINER = Temperament(toll=1e-5, tolerance=1e-4, milp_share=0.5, kicks_per_action=math.inf)
+ALL_ROUND = Temperament(toll=5e-5, tolerance=1e-3, milp_share=0.06, kicks_per_action=4)
 
 
-class Search:
-    def __init__(
-        self,
-        problem: Problem,
-        evaluator: Evaluator,
-        found: Incumbents,
-        clock: Clock,
-        seed: Sequence[int],
-        integers: Floats | None = None,
-    ) -> None:
-        self.problem, self.evaluator, self.found, self.clock = problem, evaluator, found, clock
-        self.integers = integers
-        self.screen = Screen(problem)
-        self.random = np.random.default_rng(seed)
-        self.steps = 0
-        self.toll = 0.0
+def search(walker: Walker, start: Point, temperament: Temperament, patience: float, gap: float) -> None:
+    """Runs until the clock ends, the bound is met, or `patience` rounds have brought nothing."""
+    with contextlib.suppress(UnsolvedError):
+        _search(walker, start, temperament, patience, gap)
 
-    def run(self, point: Point, patience: float, gap: float) -> None:
-        with contextlib.suppress(UnsolvedError):
-            self._walk(point, patience, gap)
 
-    def _acted(self, point: Point) -> Flags:
-        return point.topology[0] != self.problem.grid.closed
+def _stakes(walker: Walker, start: Point) -> float:
+    found = walker.found
+    first = max(start.cost, found.history[0][0].cost) if found.history else start.cost
+    if math.isfinite(found.bound):
+        return max(first - found.bound, found.noise)
+    return max(float(np.abs(start.push_price * start.flow).max(initial=0.0)), found.noise)
 
-    def _merit(self, point: Point) -> float:
-        return point.cost + self._surcharge(point.topology)
 
-    def _surcharge(self, topology: Flags) -> float:
-        return self.problem.charge(topology) + self.toll * np.count_nonzero(
-            topology != self.problem.unswitched
-        )
+def _search(walker: Walker, start: Point, temperament: Temperament, patience: float, gap: float) -> None:
+    found, clock, random = walker.found, walker.clock, walker.random
+    stakes = _stakes(walker, start)
+    walker.toll = max(temperament.toll * stakes, 200 * found.noise)
+    point = peak = walker.descend(start, breadth=2)
+    since_peak = since_best = 0
+    best, seen = found.objective, found.best_point
+    while not (clock.expired or since_best >= patience or found.within(gap)):
+        clock.count(0.1)  # a round that finds no move still has to end a limit on work
+        shared = found.best_point
+        if shared is not seen and shared is not None and walker.problem.obeys_rules(shared.topology):
+            seen, lead = shared, walker.merit(peak) - walker.merit(shared)
+            if lead > (0.0 if math.isinf(temperament.kicks_per_action) else P("LEAD", 0.01) * stakes):
+                point = peak = shared
+                since_peak = 0
+        if since_peak > temperament.kicks_per_action * max(np.count_nonzero(walker.acted(peak)), 5):
+            point = peak = _fresh_start(walker, peak, stakes)
+            since_peak = 0
+        elif random.random() < temperament.milp_share:
+            if (better := walker.recombine(point)) is not None:
+                point = walker.descend(better)
+        else:
+            trial = _kicked(walker, point, stakes)
+            if walker.merit(trial) < walker.merit(point) + temperament.tolerance * stakes * random.exponential():
+                point = trial
+        since_peak, since_best = since_peak + 1, since_best + 1
+        if walker.merit(point) < walker.merit(peak) - found.noise:
+            since_peak *= walker.merit(point) > walker.merit(peak) - temperament.tolerance * stakes
+            peak = point
+        if found.objective < best - walker.toll:
+            best, since_best = found.objective, 0
 
-    def _movable(self, point: Point) -> Flags:
-        problem, acted = self.problem, self._acted(point)
-        full = problem.budget is not None and np.count_nonzero(acted) >= problem.budget
-        return problem.free[0] & (acted if full else True)
 
-    def _screened(self, point: Point, branches: Ints, cutoff: float) -> Floats:
-        self.steps += 1
-        self.clock.count()
-        price = self.toll + self.problem.options.switching_cost
-        changes, settled = self.screen.changes(
-            point, self.evaluator.factors(point.topology), branches, cutoff + price
-        )
-        return changes + np.where(self._acted(point)[branches], -price, price)
+def _kicked(walker: Walker, point: Point, stakes: float) -> Point:
+    draw = walker.random.random()
+    kicked = walker.undo_some(point) if draw < P("UNDO", 0.5) else point
+    if draw > P("FORCE", 0.4):
+        kicked = walker.force_action(kicked, stakes)
+    return point if kicked is point else walker.descend(kicked, kicked.topology[0] != point.topology[0])
 
-    def _flipped(self, point: Point, branch: int, ceiling: float) -> Point | None:
-        problem, topology = self.problem, point.topology.copy()
-        topology[0, branch] ^= True
-        if problem.budget is not None and np.count_nonzero(topology != problem.unswitched) > problem.budget:
-            return None
-        if not (problem.obeys_rules(topology) and (topology[0, branch] or problem.holds_together(topology))):
-            return None
-        cutoff = ceiling - self._surcharge(topology)
-        moved = self.evaluator.evaluate(
-            topology, self.clock, integers=self.integers, near=point, cutoff=cutoff
-        )
-        if moved is not None:
-            self.found.offer(moved)
-        return moved
 
-    def _walk(self, point: Point, patience: float, gap: float) -> None:
-        problem, found = self.problem, self.found
-        self.toll = 200 * found.noise
-        barred = np.zeros(len(problem.grid.branches))
-        best, last_gain = self._merit(point), 0
-        while not self.clock.expired and self.steps - last_gain < patience and not found.within(gap):
-            movable = np.flatnonzero(self._movable(point) & (barred <= self.steps))
-            guess = (first_order(problem, point)[0] * self.screen.leverage)[movable] - 1e30 * self._acted(
-                point
-            )[movable]
-            branches = movable[np.argsort(guess)[:_BATCH]]
-            if not len(branches):
-                self.steps += 1
-                continue
-            changes = self._screened(point, branches, math.inf)
-            for index in np.argsort(changes)[:_FAILURES]:
-                barred[branches[index]] = self.steps + self.random.integers(2, 12)
-                if moved := self._flipped(point, branches[index], math.inf):
-                    point = moved
-                    break
-            if self._merit(point) < best - found.noise:
-                best, last_gain = self._merit(point), self.steps
+def _fresh_start(walker: Walker, peak: Point, stakes: float) -> Point:
+    """Squeezes the last out of the peak, then keeps a random part of it or of the best."""
+    toll, walker.toll = walker.toll, max(walker.toll / 50, 200 * walker.found.noise)
+    peak = walker.descend(peak, breadth=2)
+    walker.toll = toll
+    best = walker.found.best_point
+    origin = best if best is not None and walker.random.random() < P("FROMBEST", 0.5) else peak
+    acted = np.flatnonzero(walker.acted(origin))
+    for share in (walker.random.uniform(0.4, 1.0), 0.3, 0.1):
+        undone = acted[walker.random.random(len(acted)) < share]
+        if len(undone) and (point := walker.flipped(origin, undone)) is not None:
+            return walker.descend(point, point.topology[0] != origin.topology[0])
+    return _kicked(walker, origin, stakes)
