@@ -11,12 +11,10 @@ from pp_switching import assemble
 from pp_switching.adapters import Adapter, host_of
 from pp_switching.errors import InputError, warn
 from pp_switching.formulation import variables
-from pp_switching.formulation.big_m import derive_reach, unbounded_branches
-from pp_switching.formulation.kirchhoff import switching_rows
-from pp_switching.formulation.linopy_rows import add_matrix
 from pp_switching.formulation.problem import Problem, pose_problem
 from pp_switching.formulation.program import ModelMatrices
 from pp_switching.formulation.scope import define_scope, find_switchable
+from pp_switching.formulation.standalone import Generated, complete_model
 from pp_switching.grid import Element, Flags, Solution, element_id
 from pp_switching.options import Options
 from pp_switching.result import Result
@@ -52,14 +50,17 @@ class SwitchingModel:
             getattr(self._adapter, "enforces_angle_range", False) if enforce is None else enforce
         )
         self._scope = define_scope(grid, options, bool(self._enforces_angles))
-        self._generated_rows: list[str] = []
+        self._generated = Generated()
         variables.define_angles(self.model, grid, self._scope, options)
         variables.define_statuses(self.model, grid, self._scope, options)
         self._adapter.add_user_constraints()
 
     @property
     def model(self) -> "linopy.Model":
-        """The linopy model. Constraints added to it hold in the search, the proof and the prices."""
+        """The linopy model. Constraints added to it hold in the search, the proof and the prices.
+
+        Solved directly, it knows no `contingencies`, and its objective leaves out constant costs.
+        """
         return self._adapter.dispatch.model
 
     def status(self, branch: Element) -> "linopy.Variable":
@@ -80,27 +81,16 @@ class SwitchingModel:
 
     def _pose(self) -> tuple[ModelMatrices, Problem]:
         dispatch = self._adapter.dispatch
-        matrices = ModelMatrices(self.model, dispatch.constant_cost, dispatch.balance, self._generated_rows)
+        generated = self._generated
+        matrices = ModelMatrices(
+            self.model, dispatch.constant_cost, dispatch.balance, generated.rows, generated.variables
+        )
         return matrices, pose_problem(self._adapter.grid, self._scope, self._options, dispatch, matrices)
 
     def _write_switching_rows(self) -> None:
         """Completes the linopy model, for users to read or solve. `solve` derives these rows anew."""
         matrices, problem = self._pose()
-        reach = derive_reach(problem)
-        for branch in unbounded_branches(problem, reach):
-            raise InputError(
-                f"No valid big-M exists for {element_id(problem.grid.branches[branch])}: the flows round it have "
-                "no limit. Rate the unrated branches, or set angle_limit or angle_diff_limit."
-            )
-        labels, count = matrices.column_labels, problem.program.column_count
-        for name, rows in switching_rows(problem, reach).items():
-            self._generated_rows += add_matrix(
-                self.model, f"ots_{name}", rows.matrix(count), labels, rows.lower, rows.upper
-            )
-        if variables.STATUS in self.model.variables:
-            status = self.model.variables[variables.STATUS]
-            held = ~problem.may_open[:, self._scope.candidates].reshape(status.shape)
-            status.lower = status.lower.copy(data=1.0 * held)
+        self._generated = complete_model(self.model, problem, matrices.column_labels)
 
     def _topology(self, branches: Iterable[Element], purpose: str) -> Flags:
         """The network as it stands with the given branches switched."""

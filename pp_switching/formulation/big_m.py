@@ -6,7 +6,6 @@ from scipy.sparse.linalg import splu
 
 from pp_switching.formulation.kirchhoff import Reach, closed_angles
 from pp_switching.formulation.problem import Problem
-from pp_switching.formulation.program import pick
 from pp_switching.grid import Flags, Floats, Ints
 from pp_switching.network.detours import Detours, longest_simple_path
 
@@ -31,9 +30,9 @@ def derive_reach(
         extremes = np.array([closed[0, snapshots].min(axis=0), closed[1, snapshots].max(axis=0)])
         angle[:, snapshots] = _across_open(problem, group, stage, extremes, potential, after_outage)[:, None]
     if not after_outage:
-        box = _box(problem)
-        angle[0] = np.maximum(angle[0], np.maximum(box[0], -problem.scope.open_angle))
-        angle[1] = np.minimum(angle[1], np.minimum(box[1], problem.scope.open_angle))
+        box, shift = _box(problem), problem.shift_range
+        angle[0] = np.maximum(angle[0], np.maximum(box[0], shift[0] - problem.scope.open_angle))
+        angle[1] = np.minimum(angle[1], np.minimum(box[1], shift[1] + problem.scope.open_angle))
     return Reach(np.where(problem.may_close[problem.scope.group], flow, 0.0), angle)
 
 
@@ -82,9 +81,7 @@ def _across_open(
 
 def _capped(problem: Problem, flow: Floats, after_outage: bool) -> Floats:
     """Narrows the ranges by what the injections can drive at all, which bounds unrated branches too."""
-    grid, program = problem.grid, problem.program
-    variable = np.maximum(-pick(program.lower, problem.shift, 0.0), pick(program.upper, problem.shift, 0.0))
-    shift = np.abs(grid.shift) + np.radians(variable)
+    grid, shift = problem.grid, np.abs(problem.shift_range).max(axis=0)
     cap = np.abs(flow).max(axis=0)
     if not after_outage:
         cap = np.minimum(cap, np.abs(grid.susceptance) * (np.abs(_box(problem)).max(axis=0) + shift))

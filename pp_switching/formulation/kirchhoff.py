@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_switching.formulation.problem import Problem
-from pp_switching.formulation.program import Rows, pick
+from pp_switching.formulation.program import Rows
 from pp_switching.grid import Flags, Floats, Ints
 
 Terms = list[tuple[Floats | float, Ints]]
@@ -69,21 +69,20 @@ def _either(terms: Terms, status: Ints, closed: Floats, opened: Floats) -> list[
     ]
 
 
-def switched_law(problem: Problem, state: State, reach: Reach) -> dict[str, Rows]:
+def switched_law(problem: Problem, state: State, reach: Reach, open_angle: float = np.inf) -> dict[str, Rows]:
     """The paper's rows (2b) and (4), with `reach` cut to the state's snapshots.
 
     ``flow_min * status <= flow <= flow_max * status`` and
     ``-M (1 - status) <= flow - b * (angle_from - angle_to - shift) <= M (1 - status)``, with an M of its
-    own for each branch and side.
+    own for each branch and side. `open_angle` limits the angle across an open breaker.
     """
-    grid, program, groups = problem.grid, problem.program, problem.scope.group[state.snapshots]
+    grid, groups = problem.grid, problem.scope.group[state.snapshots]
     there = state.flow >= 0
     can_open = there & problem.may_open[groups]
     status = problem.status[groups][can_open]
     terms, target = _law(problem, state, can_open)
-    shifts = problem.shift[state.snapshots]
-    variable_shift = np.radians([pick(program.upper, shifts, 0.0), pick(program.lower, shifts, 0.0)])
-    slack = np.sort((-grid.susceptance * (reach.angle - variable_shift))[:, can_open], axis=0)
+    breaker = np.clip(reach.angle - problem.shift_range[::-1, state.snapshots], -open_angle, open_angle)
+    slack = target + np.sort((-grid.susceptance * breaker)[:, can_open], axis=0)
     law = _either(terms, status, np.array([target, target]), slack)
     flow = _either([(1.0, state.flow[can_open])], status, reach.flow[:, can_open], np.zeros((2, len(status))))
     return {
@@ -98,7 +97,7 @@ def switched_law(problem: Problem, state: State, reach: Reach) -> dict[str, Rows
 def switching_rows(problem: Problem, reach: Reach) -> dict[str, Rows]:
     """Every row that turns the dispatch model into the switching MILP, outages aside."""
     state = State.normal(problem)
-    rows = switched_law(problem, state, reach)
+    rows = switched_law(problem, state, reach, problem.scope.open_angle)
     status, may_open = problem.status[problem.scope.group], problem.may_open[problem.scope.group]
     lossy = may_open & (problem.loss >= 0)
     if lossy.any():
@@ -122,11 +121,7 @@ def switching_rows(problem: Problem, reach: Reach) -> dict[str, Rows]:
 
 def closed_angles(problem: Problem, flow: Floats, within_limits: bool = True) -> Floats:
     """(2, S, K) range of angle_from - angle_to across a closed branch whose flow lies in the given range."""
-    grid, program = problem.grid, problem.program
-    variable_shift = np.radians(
-        [pick(program.lower, problem.shift, 0.0), pick(program.upper, problem.shift, 0.0)]
-    )
-    angles = np.sort(flow / grid.susceptance, axis=0) + grid.shift + variable_shift
+    angles = np.sort(flow / problem.grid.susceptance, axis=0) + problem.shift_range
     if within_limits:
         angles[0] = np.maximum(angles[0], problem.scope.closed_angle[0])
         angles[1] = np.minimum(angles[1], problem.scope.closed_angle[1])

@@ -158,11 +158,16 @@ class Problem:
         return self.within_budget(topology) and self.obeys_rules(topology) and self.holds_together(topology)
 
     @cached_property
+    def shift_range(self) -> Floats:
+        """(2, S, K) rad, the fixed phase shift plus the range of the variable one."""
+        bounds = self.program.lower, self.program.upper
+        return self.grid.shift + np.radians([pick(bound, self.shift, 0.0) for bound in bounds])
+
+    @cached_property
     def flow_range(self) -> Floats:
         """(2, S, K) MW while closed: the ratings, the model's bounds and the limits on angle difference."""
         grid, program = self.grid, self.program
-        least = grid.shift + np.radians(pick(program.lower, self.shift, 0.0))
-        most = grid.shift + np.radians(pick(program.upper, self.shift, 0.0))
+        least, most = self.shift_range
         angles = np.array([self.scope.closed_angle[0] - most, self.scope.closed_angle[1] - least])
         by_angle = np.where(grid.susceptance > 0, angles, angles[::-1]) * grid.susceptance
         lower = np.maximum.reduce([-grid.limit, pick(program.lower, self.flow, 0.0), by_angle[0]])
@@ -267,6 +272,7 @@ def pose_problem(
     np.logical_and.at(may_open, scope.group, ~must_carry)
     may_open &= ~_never_opened(scope)
     _refuse_secure_extendable(grid, scope, dispatch)
+    _refuse_loose_balance(grid, dispatch, matrices)
     return Problem(
         grid=grid,
         scope=scope,
@@ -300,6 +306,17 @@ def _never_opened(scope: Scope) -> Flags:
             needed |= present & (np.bincount(members, listed)[members] > listed)
         fixed[np.unique(scope.group[scope.stage == stage])] |= needed
     return fixed
+
+
+def _refuse_loose_balance(grid: Grid, dispatch: Dispatch, matrices: ModelMatrices) -> None:
+    """Prices, big-Ms and shift factors all rest on these rows."""
+    rows, program = matrices.rows(dispatch.balance), matrices.program
+    is_equation = pick(program.row_lower, rows, 0.0) == pick(program.row_upper, rows, 1.0)
+    for _, node in np.argwhere((dispatch.balance >= 0) & ~is_equation):
+        raise InputError(
+            f"The nodal balance of {grid.describe_node(node)} was removed from the model, or is no equation. "
+            "Keep that row, and add terms to its left side instead."
+        )
 
 
 def _refuse_secure_extendable(grid: Grid, scope: Scope, dispatch: Dispatch) -> None:

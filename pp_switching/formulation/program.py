@@ -134,11 +134,17 @@ def pick(array: np.ndarray, positions: Ints, missing: float = -1) -> np.ndarray:
 class ModelMatrices:
     """The `Program` of a linopy model, and the way back to linopy's labels.
 
-    Rows on a single variable become its bounds, except for those in `kept_rows`.
+    Rows on a single variable become its bounds, except for those in `kept_rows`. The constraints named in
+    `left_out` are dropped, and the variables named in `held_at_zero` are fixed.
     """
 
     def __init__(
-        self, model: "linopy.Model", constant: float, kept_rows: Ints, left_out: Sequence[str]
+        self,
+        model: "linopy.Model",
+        constant: float,
+        kept_rows: Ints,
+        left_out: Sequence[str],
+        held_at_zero: Sequence[str],
     ) -> None:
         _refuse_what_matrices_hide(model)
         matrices = model.matrices
@@ -150,7 +156,7 @@ class ModelMatrices:
         matrix.eliminate_zeros()
         whole = Program(
             constant,
-            matrices.c,
+            matrices.c.copy(),
             _squares(model, matrices.Q, len(matrices.vlabels)),
             matrices.lb.copy(),
             matrices.ub.copy(),
@@ -162,8 +168,11 @@ class ModelMatrices:
         _refuse_nan(model, whole, matrices.vlabels, matrices.clabels)
         labels = matrices.clabels
         wanted = np.ones(len(labels), dtype=bool)
-        for name in left_out:
+        for name in set(left_out) & set(model.constraints):
             wanted &= ~np.isin(labels, model.constraints[name].labels.to_numpy())
+        for name in set(held_at_zero) & set(model.variables):
+            held = self.columns(model.variables[name].labels.to_numpy())
+            whole.lower[held] = whole.upper[held] = whole.cost[held] = 0.0
         single = wanted & (np.diff(matrix.indptr) == 1) & ~np.isin(labels, kept_rows)
         self._single_labels = labels[single]
         self._bounding_rows = _fold_into_bounds(whole, np.flatnonzero(single), labels)

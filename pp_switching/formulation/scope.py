@@ -27,7 +27,7 @@ class Scope:
     stage: Ints  # (S,) snapshots of one stage have the same branches built
     stages: Flags  # (stages, K) those branches
     closed_angle: Floats  # (2, K) rad, range of angle_from - angle_to while closed
-    open_angle: float  # rad, its limit while open
+    open_angle: float  # rad, limit on angle_from - angle_to - shift while open
     security: Security | None
 
     @property

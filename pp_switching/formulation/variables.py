@@ -44,6 +44,7 @@ def define_statuses(model: "linopy.Model", grid: Grid, scope: Scope, options: Op
         coords.insert(0, pd.RangeIndex(len(grid.snapshots), name=STEP))
     status = model.add_variables(coords=coords, binary=True, name=STATUS)
     if options.topology == "per_snapshot":
+        _refuse_changes_across_scenarios(grid, options)
         _define_changes(model, status, initial_status(grid, scope, options)[scope.candidates], options)
         if options.switching_cost:
             _define_acted(model, status, grid.closed[scope.candidates])
@@ -57,16 +58,35 @@ def initial_status(grid: Grid, scope: Scope, options: Options) -> Flags:
     return grid.closed ^ switched
 
 
+def _rules_on_changes(options: Options) -> list[str]:
+    given = {
+        "change_cost": options.change_cost > 0,
+        "max_changes": options.max_changes is not None,
+        "min_duration": options.min_duration > 1,
+    }
+    return [name for name, is_given in given.items() if is_given]
+
+
+def _refuse_changes_across_scenarios(grid: Grid, options: Options) -> None:
+    """Snapshots of different scenarios follow one another in the index, but not in time."""
+    if "scenario" in grid.snapshots.names and len(grid.snapshots.unique("scenario")) > 1:
+        for name in _rules_on_changes(options):
+            raise InputError(
+                f"{name} counts changes along one line of time, and this network has several scenarios. "
+                f'Leave {name} out, use topology="shared", or solve each n.get_scenario(name) by itself.'
+            )
+
+
 def _define_changes(
     model: "linopy.Model", status: "linopy.Variable", initial: Flags, options: Options
 ) -> None:
     """``change[t] >= |status[t] - status[t-1]|``, capped in total and in any `min_duration` snapshots."""
-    if not (options.change_cost or options.max_changes is not None or options.min_duration > 1):
+    if not _rules_on_changes(options):
         return
     change = model.add_variables(0, 1, coords=status.coords, name=CHANGE)
     before = np.zeros(status.shape)
     before[0] = initial
-    step = status - status.shift({STEP: 1}).to_linexpr().fillna(0) - xr.DataArray(before, status.coords)
+    step = status - status.shift({STEP: 1}).fillna(0) - xr.DataArray(before, status.coords)
     model.add_constraints(change - step >= 0, name="ots_change_up")
     model.add_constraints(change + step >= 0, name="ots_change_down")
     if options.max_changes is not None:

@@ -27,7 +27,8 @@ def longest_simple_path(graph: Graph, usable: Flags, length: Floats) -> Floats:
         (ranks + 1.0, tuple(ends[:, ranks].astype(np.int32))), shape=(graph.node_count,) * 2
     )
     tree = order[csgraph.minimum_spanning_tree(ranked).data.astype(int) - 1]
-    return np.bincount(mesh[graph.from_node[tree]], length[tree], graph.node_count)[mesh[graph.from_node]]
+    heaviest = np.bincount(mesh[graph.from_node[tree]], length[tree], graph.node_count).astype(float)
+    return heaviest[mesh[graph.from_node]]
 
 
 class Detours:

@@ -10,6 +10,7 @@ from pp_switching.network.graph import Graph
 _MOST_UPDATES = 48  # beyond this rank, factorising again is cheaper than updating
 _CACHED_NUMBERS = 12_000_000
 _OUTAGE_BLOCK_NUMBERS = 2_000_000
+_CANCELLED = 1e-10  # what is left of reactances of opposite sign, below which it is rounding
 
 
 class SingularNetworkError(ArithmeticError):
@@ -35,6 +36,9 @@ class _Factorisation:
             )
         except RuntimeError as error:
             raise SingularNetworkError from error
+        self.may_cancel = bool((susceptance < 0).any())
+        if self.may_cancel and np.abs(self._lu.U.diagonal()).min() < _CANCELLED * np.abs(susceptance).min():
+            raise SingularNetworkError
         self._capacity = min(len(closed), _CACHED_NUMBERS // graph.node_count)
         self._cache = np.empty((self._capacity, graph.node_count))
         self._slot = np.full(len(closed), -1)
@@ -81,6 +85,8 @@ class Factors:
             self._coupling = np.linalg.inv(np.diag(reactance) + self.across(self._responses, changed))
         except np.linalg.LinAlgError as error:
             raise SingularNetworkError from error
+        if base.may_cancel and (_CANCELLED * np.abs(self._coupling.diagonal() * reactance) > 100).any():
+            raise SingularNetworkError
 
     def across(self, angles: Floats, branches: Ints | slice = slice(None)) -> Floats:
         """(..., N) angles to (..., branches) angle differences."""

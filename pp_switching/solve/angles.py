@@ -27,7 +27,6 @@ class AngleEvaluator(Evaluator):
         self._law_rows = program.row_count + np.arange(len(self._law))
         # With a fixed shift, the range of the flow already holds the limits of a closed branch.
         self._limited = there & (problem.shift >= 0) & np.isfinite(scope.closed_angle).any(axis=0)
-        self._limited |= there & scope.candidates & np.isfinite(scope.open_angle)
         self._angle_rows = program.row_count + len(self._law) + np.arange(np.count_nonzero(self._limited))
         differences = angle_differences(problem, state, self._limited, np.zeros((2, *there.shape)))
         program = program.with_rows(self._law, differences)
@@ -51,15 +50,12 @@ class AngleEvaluator(Evaluator):
         problem, lp, there = self.problem, self.lp, self._there
         closed = problem.closed_in_snapshots(topology)
         lp.set_bounds(problem.flow[there], *np.where(closed, self._flow_range, 0.0)[:, there])
-        lp.set_row_bounds(self._law_rows, *np.where(closed[there], self._law.lower, [[-np.inf], [np.inf]]))
+        # With no flow, the voltage law's row is the susceptance times the angle across the open breaker.
+        play = np.where(closed, 0.0, np.abs(problem.grid.susceptance) * problem.scope.open_angle)[there]
+        lp.set_row_bounds(self._law_rows, self._law.lower - play, self._law.upper + play)
         if len(self._angle_rows):
-            across_open = np.array([-1.0, 1.0])[:, None, None] * problem.scope.open_angle
-            across_closed = np.where(
-                problem.shift >= 0, problem.scope.closed_angle[:, None], across_open * np.inf
-            )
-            lp.set_row_bounds(
-                self._angle_rows, *np.where(closed, across_closed, across_open)[:, self._limited]
-            )
+            across = np.where(closed, problem.scope.closed_angle[:, None], [[[-np.inf]], [[np.inf]]])
+            lp.set_row_bounds(self._angle_rows, *across[:, self._limited])
         lossless = problem.loss[~closed & (problem.loss >= 0)]
         fixed = [(problem.decisions, problem.decision_values(topology)), (lossless, np.zeros(len(lossless)))]
         for columns, values in fixed if integers is None else [*fixed, (problem.integers, integers)]:
@@ -90,7 +86,9 @@ class AngleEvaluator(Evaluator):
         precise: bool,
     ) -> Point | None:
         problem, lp = self.problem, self.lp
-        factors = [] if problem.scope.security is None else self.factors(topology)
+        # Factorising also rejects a topology whose reactances cancel, where this LP could choose the flows.
+        factorised = problem.scope.security is not None or (problem.grid.susceptance < 0).any()
+        factors = self.factors(topology) if factorised else []
         limits = NO_LIMITS if near is None else near.limits
         lp.load(
             self._rows(factors, limits)[0] if len(limits) else None,

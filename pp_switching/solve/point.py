@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from pp_switching.errors import InputError
 from pp_switching.formulation.problem import Problem
-from pp_switching.grid import Flags, Floats, Ints
+from pp_switching.grid import Flags, Floats, Ints, element_id
 from pp_switching.network.factors import Factors, LinearNetwork, SingularNetworkError
 from pp_switching.solve.clock import Clock
 from pp_switching.solve.lp import Lp
@@ -57,9 +58,17 @@ class Evaluator(ABC):
     def network(self, stage: int) -> LinearNetwork:
         if stage not in self._networks:
             grid, scope = self.problem.grid, self.problem.scope
-            self._networks[stage] = LinearNetwork(
-                scope.graph, grid.susceptance, scope.stages[stage] & grid.closed
-            )
+            closed = scope.stages[stage] & grid.closed
+            try:
+                self._networks[stage] = LinearNetwork(scope.graph, grid.susceptance, closed)
+            except SingularNetworkError:
+                negative = [
+                    element_id(grid.branches[k]) for k in np.flatnonzero(closed & (grid.susceptance < 0))
+                ]
+                raise InputError(
+                    "A negative reactance cancels the rest of its loop, so the grid has no definite power flow. "
+                    f"Check the reactance of {', '.join(negative[:10])}."
+                ) from None
         return self._networks[stage]
 
     def factors(self, topology: Flags) -> list[Factors]:

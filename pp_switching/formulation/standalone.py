@@ -1,0 +1,106 @@
+"""What the linopy model needs to be solved by itself. The package's own solver derives all of it anew."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from pp_switching.errors import InputError
+from pp_switching.formulation import variables
+from pp_switching.formulation.big_m import derive_reach, unbounded_branches
+from pp_switching.formulation.kirchhoff import switching_rows
+from pp_switching.formulation.linopy_rows import add_matrix
+from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.program import Rows
+from pp_switching.grid import Ints, element_id
+
+if TYPE_CHECKING:
+    import linopy
+
+
+@dataclass
+class Generated:
+    """The names of what was added."""
+
+    rows: list[str] = field(default_factory=list)
+    variables: list[str] = field(default_factory=list)
+
+
+def complete_model(model: "linopy.Model", problem: Problem, column_labels: Ints) -> Generated:
+    """Adds the big-M rows, the budget, the charges and connectivity. Outages are left out."""
+    reach = derive_reach(problem)
+    for branch in unbounded_branches(problem, reach):
+        raise InputError(
+            f"No valid big-M exists for {element_id(problem.grid.branches[branch])}: the flows round it have "
+            "no limit. Rate the unrated branches, or set angle_limit or angle_diff_limit."
+        )
+    writer = _Writer(model, column_labels)
+    for name, rows in switching_rows(problem, reach).items():
+        writer.add_rows(f"ots_{name}", rows)
+    if variables.STATUS in model.variables:
+        status = model.variables[variables.STATUS]
+        held = ~problem.may_open[:, problem.scope.candidates].reshape(status.shape)
+        status.lower = status.lower.copy(data=1.0 * held)
+        _define_charge(writer, problem)
+        _define_connectivity(writer, problem)
+    return writer.generated
+
+
+class _Writer:
+    """New columns continue the problem's."""
+
+    def __init__(self, model: "linopy.Model", column_labels: Ints) -> None:
+        self.model, self.labels, self.generated = model, column_labels, Generated()
+
+    def add_columns(self, name: str, lower: np.ndarray, upper: np.ndarray) -> Ints:
+        index = [pd.RangeIndex(len(lower), name=f"{name}_column")]
+        added = self.model.add_variables(xr.DataArray(lower, index), xr.DataArray(upper, index), name=name)
+        self.generated.variables.append(name)
+        self.labels = np.append(self.labels, added.labels.to_numpy())
+        return np.arange(len(self.labels) - len(lower), len(self.labels))
+
+    def add_rows(self, name: str, rows: Rows) -> None:
+        self.add_matrix(name, rows.matrix(len(self.labels)), rows.lower, rows.upper)
+
+    def add_matrix(self, name: str, matrix: sparse.csr_array, lower: np.ndarray, upper: np.ndarray) -> None:
+        self.generated.rows += add_matrix(self.model, name, matrix, self.labels, lower, upper)
+
+
+def _define_charge(writer: _Writer, problem: Problem) -> None:
+    """``ots_charge = charges for switching``, as a term of the objective."""
+    constant, coefficients = problem.charges
+    if not coefficients.any():
+        return
+    charge = writer.add_columns("ots_charge", np.zeros(1), np.full(1, np.inf))
+    columns, target = np.append(charge, problem.decisions), np.array([constant])
+    writer.add_rows(
+        "ots_charge_sum", Rows(columns[None], np.append(1.0, -coefficients)[None], target, target)
+    )
+    model = writer.model
+    model.add_objective(model.objective.expression + model.variables["ots_charge"].sum(), overwrite=True)
+
+
+def _define_connectivity(writer: _Writer, problem: Problem) -> None:
+    """The first node of each island sends one token to every other, along closed branches only."""
+    grid, graph = problem.grid, problem.scope.graph
+    counts, balances, status, most = [], [], [], []
+    for group, stage, _ in problem.states:
+        island = problem.islands[stage]
+        branches = np.flatnonzero(problem.scope.stages[stage])
+        receivers = np.setdiff1d(np.arange(grid.node_count), np.unique(island, return_index=True)[1])
+        balances.append(-graph.incidence[branches][:, receivers].T)
+        counts.append(np.ones(len(receivers)))
+        status.append(problem.status[group, branches])
+        most.append(np.bincount(island)[island[grid.from_node[branches]]] - 1.0)
+    switch, size, received = np.concatenate(status), np.concatenate(most), np.concatenate(counts)
+    tokens = writer.add_columns("ots_tokens", -size, size)
+    matrix = sparse.hstack([sparse.csr_array((len(received), tokens[0])), sparse.block_diag(balances)])
+    writer.add_matrix("ots_connected", sparse.csr_array(matrix), received, received)
+    free = switch >= 0
+    for name, sign in (("lower", -1.0), ("upper", 1.0)):
+        writer.add_rows(
+            f"ots_tokens_{name}", Rows.of([(sign, tokens[free]), (-size[free], switch[free])], upper=0.0)
+        )
