@@ -10,7 +10,6 @@ from benchmarks.reference_opf import from_matpower
 from pandapower_host.nets import assert_power_flow_confirms, dc_opf, pp
 
 import pp_switching as pps
-from pp_switching.adapters.files import read_network
 from pp_switching.adapters.files.matlab import read_m
 from pp_switching.errors import SwitchingWarning
 
@@ -36,11 +35,11 @@ def edited(old, new):
 
 
 def unswitched_cost(path):
-    return pps.evaluate(read_network(path), []).cost
+    return pps.evaluate(pps.read_network(path), []).cost
 
 
 def test_every_single_opening_costs_what_it_does_in_matpower():
-    net, reference = read_network(AWKWARD), from_matpower(AWKWARD)
+    net, reference = pps.read_network(AWKWARD), from_matpower(AWKWARD)
     branches = {
         row: (t, label) for t in ("line", "trafo", "impedance") for label, row in net[t].matpower_row.items()
     }
@@ -56,7 +55,7 @@ def test_every_single_opening_costs_what_it_does_in_matpower():
 
 
 def test_names_and_angle_limits_are_the_files_and_survive_json():
-    net = pp.from_json_string(pp.to_json(read_network(AWKWARD)))
+    net = pp.from_json_string(pp.to_json(pps.read_network(AWKWARD)))
     grid = pps.adapters.host_of(net).read(net, pps.options.Options()).grid
     ranges = dict(zip(grid.branch_names, np.rad2deg(grid.angle_range.T).round(9).tolist(), strict=True))
     assert ranges == {
@@ -71,7 +70,7 @@ def test_names_and_angle_limits_are_the_files_and_survive_json():
 
 
 def test_angle_limits_are_mentioned_or_enforced():
-    net = read_network(AWKWARD)
+    net = pps.read_network(AWKWARD)
     with pytest.warns(SwitchingWarning, match="angle"):
         free = pps.evaluate(net, [("trafo", 0)])
     assert net.res_trafo.va_hv_degree[1] - net.res_trafo.va_lv_degree[1] < -4.1
@@ -90,7 +89,7 @@ def test_a_reference_bus_whose_generator_is_off(tmp_path):
 
 
 def test_the_118_bus_file(shared_data):
-    net = read_network(shared_data / "case118Blumsack.m")
+    net = pps.read_network(shared_data / "case118Blumsack.m")
     assert (len(net.line), len(net.trafo), len(net.impedance)) == (167, 9, 10)
     assert pps.evaluate(net, []).cost == pytest.approx(2076.0968, rel=1e-7)
     assert dc_opf(net).res_cost == pytest.approx(2076.0968, rel=1e-7)
@@ -190,7 +189,7 @@ REFUSED = {
 @pytest.mark.parametrize(("message", "content"), REFUSED.items(), ids=REFUSED)
 def test_a_faulty_file_is_refused_with_its_cause(message, content, tmp_path):
     with pytest.raises(pps.InputError, match=message):
-        read_network(saved(tmp_path, content))
+        pps.read_network(saved(tmp_path, content))
 
 
 def test_a_zero_reactance_is_named_by_its_row(tmp_path):
@@ -208,4 +207,4 @@ def test_a_zero_reactance_is_named_by_its_row(tmp_path):
 )
 def test_what_is_read_differently_is_warned_of(content, message, tmp_path):
     with pytest.warns(SwitchingWarning, match=message):
-        read_network(saved(tmp_path, content))
+        pps.read_network(saved(tmp_path, content))

@@ -5,7 +5,6 @@ import pytest
 from pandapower_host.nets import fresh, pp, triangle
 
 import pp_switching as pps
-from pp_switching.adapters.files import read_network, write_network
 
 openpyxl = pytest.importorskip("openpyxl")
 
@@ -23,9 +22,9 @@ def solved():
 
 @pytest.mark.parametrize("name", ["net.json", "NET.XLSX"])
 def test_a_round_trip_keeps_the_results_and_the_problem(name, tmp_path):
-    write_network(solved(), tmp_path / name)
+    pps.write_network(solved(), tmp_path / name)
     assert [file.name for file in tmp_path.iterdir()] == [name]
-    net = read_network(tmp_path / name)
+    net = pps.read_network(tmp_path / name)
     pd.testing.assert_frame_equal(net.res_switching, solved().res_switching, check_index_type=False)
     assert pps.run_ots(net).cost == pytest.approx(20 * 4 + 80 * 10)
 
@@ -33,12 +32,12 @@ def test_a_round_trip_keeps_the_results_and_the_problem(name, tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_json_in_another_encoding(encoding, tmp_path):
     (tmp_path / "net.json").write_text(pp.to_json(solved()), encoding=encoding, newline="\r\n")
-    assert read_network(tmp_path / "net.json").bus.name.tolist() == ["Süd", "Nord", "Ost"]
+    assert pps.read_network(tmp_path / "net.json").bus.name.tolist() == ["Süd", "Nord", "Ost"]
 
 
 def edited_workbook(tmp_path, edit):
     path = tmp_path / "net.xlsx"
-    write_network(triangle(), path)
+    pps.write_network(triangle(), path)
     book = openpyxl.load_workbook(path)
     edit(book["line"], {cell.value: cell.column for cell in book["line"][1]})
     book.save(path)
@@ -52,7 +51,7 @@ def test_a_workbook_edited_by_hand(tmp_path):
         sheet.cell(1, column["max_loading_percent"], " Max_Loading_Percent")
         sheet.insert_rows(3)
 
-    lines = read_network(edited_workbook(tmp_path, edit)).line
+    lines = pps.read_network(edited_workbook(tmp_path, edit)).line
     assert lines.in_service.to_dict() == {0: False, 1: True, 2: True}
     assert lines.x_ohm_per_km.tolist() == [10, 12.5, 10]
     assert lines.max_loading_percent.tolist() == [100] * 3
@@ -69,23 +68,23 @@ def test_a_workbook_edited_by_hand(tmp_path):
 def test_a_doubtful_cell_is_named(row, heading, value, message, tmp_path):
     path = edited_workbook(tmp_path, lambda sheet, column: sheet.cell(row, column[heading], value))
     with pytest.raises(pps.InputError, match=message):
-        read_network(path)
+        pps.read_network(path)
 
 
 @pytest.mark.parametrize("name", ["net.json", "net.xlsx"])
 def test_a_file_cut_short(name, tmp_path):
-    write_network(triangle(), path := tmp_path / name)
+    pps.write_network(triangle(), path := tmp_path / name)
     path.write_bytes(path.read_bytes()[:5000])
     with pytest.raises(pps.InputError, match="cut short"):
-        read_network(path)
+        pps.read_network(path)
 
 
 def test_nothing_is_overwritten_unasked(tmp_path):
     (path := tmp_path / "net.json").write_text("mine")
     with pytest.raises(pps.InputError, match="exists already"):
-        write_network(triangle(), path)
+        pps.write_network(triangle(), path)
     assert path.read_text() == "mine"
-    write_network(triangle(), path, overwrite=True)
+    pps.write_network(triangle(), path, overwrite=True)
     assert len(pp.from_json(str(path)).line) == 3
 
 
@@ -98,7 +97,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     (path := tmp_path / "net.json").write_text("mine")
     monkeypatch.setattr(pp, "to_json", fill_the_disk)
     with pytest.raises(pps.InputError, match="No space left"):
-        write_network(triangle(), path, overwrite=True)
+        pps.write_network(triangle(), path, overwrite=True)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("net.json", "mine")]
 
 
@@ -108,4 +107,4 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 )
 def test_a_path_that_cannot_be_written(name, message, tmp_path):
     with pytest.raises(pps.InputError, match=message):
-        write_network(triangle(), tmp_path / name)
+        pps.write_network(triangle(), tmp_path / name)

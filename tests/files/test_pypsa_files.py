@@ -7,7 +7,6 @@ import pytest
 import xarray as xr
 
 import pp_switching as pps
-from pp_switching.adapters.files import read_network, write_network
 
 pypsa = pytest.importorskip("pypsa")
 
@@ -41,10 +40,10 @@ def assert_is_the_network(loaded):
 
 @pytest.mark.parametrize("name", ["NET.NC", "folder"])
 def test_a_round_trip(network, name, tmp_path):
-    write_network(network, tmp_path / name)
-    write_network(network, tmp_path / name, overwrite=True)
+    pps.write_network(network, tmp_path / name)
+    pps.write_network(network, tmp_path / name, overwrite=True)
     assert [file.name for file in tmp_path.iterdir()] == [name]
-    assert_is_the_network(read_network(tmp_path / name))
+    assert_is_the_network(pps.read_network(tmp_path / name))
 
 
 def german(text):
@@ -70,19 +69,19 @@ def german(text):
     ],
 )
 def test_a_folder_saved_from_a_spreadsheet(network, edit, encoding, tmp_path):
-    write_network(network, folder := tmp_path / "folder")
+    pps.write_network(network, folder := tmp_path / "folder")
     for name in ("lines.csv", "generators.csv", "loads-p_set.csv"):
         text = edit((folder / name).read_text(encoding="utf-8"))
         (folder / name).unlink()
         (folder / name.upper()).write_bytes(text.encode(encoding))
-    assert_is_the_network(read_network(folder))
+    assert_is_the_network(pps.read_network(folder))
 
 
 @pytest.mark.parametrize("name", ["ac-dc-meshed.nc"])
 def test_a_folder_is_read_as_pypsa_reads_it(name, shared_data, tmp_path):
-    write_network(read_network(shared_data / name), folder := tmp_path / "folder")
+    pps.write_network(read_network(shared_data / name), folder := tmp_path / "folder")
     with pypsa.option_context("general.allow_network_requests", False):
-        assert read_network(folder).equals(pypsa.Network(folder), log_mode="strict")
+        assert pps.read_network(folder).equals(pypsa.Network(folder), log_mode="strict")
 
 
 @pytest.mark.parametrize(
@@ -97,28 +96,28 @@ def test_a_folder_is_read_as_pypsa_reads_it(name, shared_data, tmp_path):
     ids=range(5),
 )
 def test_what_pypsa_would_misread_is_refused(network, name, content, message, tmp_path):
-    write_network(network, folder := tmp_path / "folder")
+    pps.write_network(network, folder := tmp_path / "folder")
     (folder / name).write_text(content)
     with pytest.raises(pps.InputError, match=message):
-        read_network(folder)
+        pps.read_network(folder)
 
 
 def test_scenarios_cannot_go_to_a_folder(shared_data, tmp_path):
     with pytest.raises(pps.InputError, match=r"scenarios.*nc"):
-        write_network(read_network(shared_data / "stochastic-network.nc"), tmp_path / "folder")
+        pps.write_network(read_network(shared_data / "stochastic-network.nc"), tmp_path / "folder")
 
 
 def test_a_folder_with_other_files_is_not_replaced(network, tmp_path):
     (tmp_path / "prices.csv").write_text("mine")
     with pytest.raises(pps.InputError, match="not overwritten"):
-        write_network(network, tmp_path, overwrite=True)
+        pps.write_network(network, tmp_path, overwrite=True)
     assert (tmp_path / "prices.csv").read_text() == "mine"
 
 
 def test_foreign_and_truncated_netcdf(network, tmp_path):
     xr.Dataset({"wind": ("hour", [1.0])}).to_netcdf(tmp_path / "weather.nc")
-    write_network(network, cut := tmp_path / "cut.nc")
+    pps.write_network(network, cut := tmp_path / "cut.nc")
     cut.write_bytes(cut.read_bytes()[:3000])
     for path in (tmp_path / "weather.nc", cut):
         with pytest.raises(pps.InputError, match=r"not a (PyPSA )?network"):
-            read_network(path)
+            pps.read_network(path)

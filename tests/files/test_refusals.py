@@ -3,7 +3,6 @@
 import pytest
 
 import pp_switching as pps
-from pp_switching.adapters.files import read_network
 from pp_switching.adapters.files.source import SIZE_LIMIT
 
 
@@ -24,7 +23,7 @@ from pp_switching.adapters.files.source import SIZE_LIMIT
 def test_a_foreign_file(name, content, message, tmp_path):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(pps.InputError, match=message):
-        read_network(tmp_path / name)
+        pps.read_network(tmp_path / name)
 
 
 def test_paths_with_no_file(tmp_path):
@@ -34,11 +33,11 @@ def test_paths_with_no_file(tmp_path):
         (None, "path"),
     ):
         with pytest.raises(pps.InputError, match=message):
-            read_network(path)
+            pps.read_network(path)
 
 
 def test_a_file_above_the_size_limit(tmp_path):
     with (path := tmp_path / "case.m").open("wb") as file:
         file.truncate(SIZE_LIMIT + 10**6)
     with pytest.raises(pps.InputError, match="251 MB, above the limit of 250 MB"):
-        read_network(path)
+        pps.read_network(path)

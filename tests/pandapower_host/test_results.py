@@ -9,7 +9,6 @@ import pytest
 from pandapower_host.nets import assert_same_net, pp, triangle, zoo
 
 import pp_switching as pps
-from pp_switching.adapters.files import read_network
 
 STORED = Path(__file__).parents[1] / "stored" / "pandapower_results_v1.json"
 
@@ -75,7 +74,7 @@ def test_results_survive(route, tmp_path):
 
 
 def test_a_stored_result_still_means_the_same():
-    stored = read_network(STORED)
+    stored = pps.read_network(STORED)
     summary = stored.res_switching.loc[0, ["format_version", "cost", "base_cost"]]
     assert summary.tolist() == pytest.approx([1, 1000, 2600])
     rerun = copy.deepcopy(stored)
