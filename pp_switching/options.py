@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
+
 from pp_switching.errors import InputError
 from pp_switching.grid import Element
 
@@ -17,6 +19,8 @@ _NOT_NEGATIVE = ("switching_cost", "change_cost", "mip_gap")
 _CHOICES = {"method": ("auto", "search", "exact", "sequential"), "topology": ("shared", "per_snapshot")}
 _BRANCH_LISTS = ("switchable", "closable", "start", "initial_open")
 _OVER_TIME = {"change_cost": 0.0, "max_changes": None, "min_duration": 1, "initial_open": None}
+
+_NOT_RECORDED = ("snapshots", "extra_functionality", "start", "progress", "solver_options")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +59,7 @@ class Options:
     initial_open: Iterable[Element] | None = None
     contingencies: str | Iterable[Element] | None = None
     emergency_rating: float | Mapping[Element, float] = 1.0
+    ac_check: bool | Mapping[str, Any] = False
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
@@ -98,11 +103,44 @@ class Options:
             raise InputError("extra_functionality must be a function of the network and the snapshots.")
         if self.solver_options is not None and not isinstance(self.solver_options, Mapping):
             raise InputError("solver_options must be a dict of the solver's option names and values.")
+        if not isinstance(self.ac_check, bool | np.bool_ | Mapping):
+            raise InputError(
+                f"ac_check must be True, False or a dict of check_ac's keywords, not {self.ac_check!r}."
+            )
+        object.__setattr__(self, "ac_check", self.ac_check or isinstance(self.ac_check, Mapping))
+
+    def record(self) -> dict[str, Any]:
+        """The options that differ from their defaults, as plain data. See `keywords_from_record`."""
+        values = {field.name: (getattr(self, field.name), field.default) for field in fields(self)}
+        if hasattr(self.emergency_rating, "items"):
+            values["emergency_rating"] = list(self.emergency_rating.items()), None
+        given = {
+            name: (plain(value), usual)
+            for name, (value, usual) in values.items()
+            if name not in _NOT_RECORDED
+        }
+        return {name: value for name, (value, usual) in given.items() if value != usual}
 
     @property
     def budget(self) -> int | None:
         """The most actions allowed."""
         return self.max_open if self.exact_open is None else self.exact_open
+
+
+def keywords_from_record(record: Mapping[str, Any]) -> dict[str, Any]:
+    keywords = dict(record)
+    if isinstance(factors := record.get("emergency_rating"), list | tuple):
+        keywords["emergency_rating"] = {tuple(branch): factor for branch, factor in factors}
+    return keywords
+
+
+def plain(value: Any) -> Any:
+    """With lists for tuples and Python's numbers for numpy's, as JSON would give it back."""
+    if hasattr(value, "items"):
+        return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

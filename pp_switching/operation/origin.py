@@ -1,0 +1,112 @@
+"""The problem that a result answers, posed again from its network and ``stats["options"]``."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from pp_switching.adapters.ac import power_flow_of, quietly
+from pp_switching.errors import InputError
+from pp_switching.grid import element_id
+from pp_switching.model import SwitchingModel
+from pp_switching.operation.topologies import Topologies
+from pp_switching.options import Options, keywords_from_record
+from pp_switching.result import Result
+
+# Kept beside the results and not in them, so that a result can always be pickled and stored.
+_USER_CONSTRAINTS: WeakKeyDictionary[Result, Callable[..., Any] | SwitchingModel] = WeakKeyDictionary()
+_SAME_COST = 1e-6
+
+
+def remember(result: Result, options: Options, edited: SwitchingModel | None = None) -> None:
+    """Notes what the result was made with. `edited` is a model that the user may have added rows to."""
+    source = edited or options.extra_functionality
+    result.stats["options"] = options.record()
+    result.stats["user_constraints"] = source is not None
+    if source is not None:
+        _USER_CONSTRAINTS[result] = source
+
+
+class Origin:
+    """`net` is a private copy with the statuses that the run started from."""
+
+    def __init__(self, net: Any, result: Result, *, without: tuple[str, ...] = ()) -> None:
+        source = _user_constraints(result)
+        self.result = result
+        self.net, selection = power_flow_of(net).as_solved(net, result)
+        keywords = keywords_from_record(result.stats["options"]) | selection
+        keywords |= {"extra_functionality": source if callable(source) else None}
+        self.options = Options.from_keywords({k: v for k, v in keywords.items() if k not in without})
+        with quietly():
+            self.topologies = Topologies(SwitchingModel(self.net, self.options))
+        self._check_grid()
+        if isinstance(source, SwitchingModel):
+            demand, self.topologies = self.topologies.problem.demand, Topologies(source)
+            if not np.allclose(demand, self.topologies.problem.demand):
+                raise _changed("its demand differs")
+        self.topology = self.topologies.of(result)
+        self._check_cost()
+
+    def unswitched(self) -> Result:
+        """The best dispatch without switching or, if none is feasible, the result's own on that grid."""
+        if not (self.result.opened or self.result.closed):
+            return self.result
+        priced = None
+        if not math.isnan(self.result.base_cost):
+            priced = self.topologies.priced(self.topologies.problem.unswitched, self.options.time_limit)
+        return self.topologies.without_switching(self.result) if priced is None else priced[1]
+
+    def _check_grid(self) -> None:
+        grid, data = self.topologies.problem.grid, self.result.data
+        ids, known = [element_id(branch) for branch in grid.branches], data["branch"].to_numpy().tolist()
+        for odd in sorted(set(ids) ^ set(known)):
+            raise _changed(f"{odd} is in service in only one of them")
+        if ids != known or list(grid.buses) != data["bus"].to_numpy().tolist():
+            raise _changed("its buses differ, or the order of its rows")
+        if len(grid.snapshots) != data.sizes["snapshot"]:
+            raise _changed("its snapshots differ")
+        for name, values, words in (
+            ("susceptance", grid.susceptance, "reactance"),
+            ("limit", grid.limit, "limit"),
+            ("from_node", grid.from_node, "end"),
+            ("to_node", grid.to_node, "end"),
+        ):
+            same = np.atleast_2d(np.isclose(values, data[name].to_numpy(), rtol=1e-6)).all(axis=0)
+            if not same.all():
+                raise _changed(f"{ids[int(same.argmin())]} has another {words}")
+
+    def _check_cost(self) -> None:
+        result, problem = self.result, self.topologies.problem
+        cost = self.topologies.cost(self.topology, self.options.time_limit)
+        room = _SAME_COST * (abs(result.cost) + problem.program.typical_cost)
+        least, most = result.cost, result.cost
+        if len(problem.integers):  # neither commitment need be the best one
+            least, most = result.bound - result.switching_cost, result.cost + 0.01 * abs(result.cost)
+        if not least - room <= cost <= most + room:
+            now = "is infeasible" if cost == math.inf else f"costs {cost:,.2f}, not {result.cost:,.2f}"
+            raise _changed(f"the result's topology now {now}")
+
+
+def _user_constraints(result: Result) -> Callable[..., Any] | SwitchingModel | None:
+    if not isinstance(result, Result):
+        raise InputError(f"Expected the Result of run_ots or evaluate, not {type(result).__name__}.")
+    if "options" not in result.stats:
+        raise InputError(
+            "The result does not record the options of one run, so its problem cannot be posed again. "
+            "Pass a result of run_ots or evaluate, such as evaluate(net, result.opened)."
+        )
+    if result.stats.get("user_constraints") and result not in _USER_CONSTRAINTS:
+        raise InputError(
+            "The result was made with constraints of your own, which a stored or copied result does not "
+            "hold. Pass the very result that the run returned, or run again."
+        )
+    return _USER_CONSTRAINTS.get(result)
+
+
+def _changed(difference: str) -> InputError:
+    return InputError(
+        f"The network is not the one that the result was made for: {difference}. Pass that network, "
+        "before or after apply, or get a result for this one with evaluate(net, result.opened)."
+    )

@@ -1,0 +1,212 @@
+"""The order in which to take a result's actions, and the state of the grid after each."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_switching.errors import InputError, NoSolutionError
+from pp_switching.grid import Element, Flags, Floats, Ints, element_id
+from pp_switching.operation.comparison import Printed
+from pp_switching.operation.ordering import State, order_actions
+from pp_switching.operation.origin import Origin
+from pp_switching.operation.topologies import shift_of
+from pp_switching.options import Options
+from pp_switching.result import Result
+from pp_switching.solve.clock import Clock
+
+_STEP_COLUMNS = ["step", "action", "branch", "name", "together", "cost", "savings", "redispatch", "loading"]
+_STEP_COLUMNS += ["worst_branch", "loading_before_redispatch", "angle"]
+_REDISPATCH_COLUMNS = ["step", "snapshot", "unit", "change", "power"]
+_IDLE_MW = 1e-6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SwitchingPlan(Printed):
+    """The actions of a result in order. After each step the grid has a feasible dispatch.
+
+    Attributes:
+        steps: A row for each action; those with the same `step` must go `together`. With the state after
+            the step: `cost`, `savings` so far, `redispatch` (MW moved), the highest `loading` (percent of
+            the limit) and its `worst_branch`, the highest `loading_before_redispatch`, and the `angle` in
+            degrees across the breaker once opened, or just before it is closed.
+        redispatch: `step`, `snapshot`, `unit`, the `change` of its injection and its new `power`, in MW.
+        proven: False if the search was cut short, so that an order with smaller steps may exist.
+    """
+
+    steps: pd.DataFrame
+    redispatch: pd.DataFrame
+    proven: bool
+
+    @property
+    def together(self) -> list[list[Element]]:
+        """The groups of branches that must be switched at once."""
+        joint = self.steps[self.steps["together"].astype(bool)]
+        return [list(group) for _, group in joint.groupby("step")["branch"]]
+
+    def _parts(self) -> tuple[list[str], pd.DataFrame]:
+        steps = self.steps
+        lines = [f"Switching plan: {len(steps)} action{'s' * (len(steps) != 1)}"]
+        verb = "must go together" if self.proven else "go together, as no order was found in time"
+        lines += [f"{', '.join(map(element_id, group))} {verb}" for group in self.together]
+        shown = steps.set_index("step").assign(
+            branch=[element_id(branch) for branch in steps["branch"]],
+            savings=[f"{share:.2%}" for share in steps["savings"]],
+        )
+        return lines, shown[["action", "branch", "savings", "redispatch", "loading", "angle"]].round(1)
+
+
+def switching_plan(
+    net: Any, result: Result, *, snapshot: Any = None, time_limit: float | None = 60.0
+) -> SwitchingPlan:
+    """Orders a result's actions, largest saving first, so that every state on the way is feasible.
+
+    Feasible means under the result's own options: its outages, angle limits and constraints, in all its
+    snapshots. Where no order allows that, the plan says which actions must go together.
+
+    Args:
+        net: The network that was solved, before or after `apply`. It stays as it is.
+        result: From `run_ots` or `evaluate`.
+        snapshot: With ``topology="per_snapshot"``, the one whose topology to reach from the unswitched grid.
+        time_limit: Seconds in which to look for the best order. After that, any feasible one is taken.
+    """
+    clock = Clock(Options(time_limit=time_limit).time_limit)
+    # Rules on how often statuses change bind the schedule, not the states on the way to one of its rows.
+    origin = Origin(net, result, without=("max_changes", "min_duration"))
+    _refuse_investment(result)
+    way = _Way(origin, snapshot)
+    steps, proven = order_actions(way.actions, way.cost, clock)
+    start = before = way.dispatch(frozenset()) if steps else None
+    rows, moves, done = [], [], State()
+    for number, step in enumerate(steps, 1):
+        done |= set(step)
+        after = way.dispatch(done)
+        if after is None:
+            raise NoSolutionError(f"The dispatch after step {number} could not be confirmed. Run again.")
+        change = way.power(after) - way.power(before)
+        state = _savings(start, after) | way.loadings(before, after) | {"redispatch": _moved(change)}
+        for index in step:
+            opens = way.grid.closed[index]
+            angle = way.angle(index, after if opens else before)
+            action = "open" if opens else "close", way.grid.branches[index], way.grid.branch_names[index]
+            rows.append(dict(zip(_STEP_COLUMNS, (number, *action, len(step) > 1), strict=False)))
+            rows[-1] |= state | {"angle": angle}
+        moves += [(number, *move) for move in way.moves(change, after)]
+        before = after
+    return SwitchingPlan(
+        pd.DataFrame(rows, columns=_STEP_COLUMNS), pd.DataFrame(moves, columns=_REDISPATCH_COLUMNS), proven
+    )
+
+
+def _refuse_investment(result: Result) -> None:
+    for name, dim in (("branch_capacity", "branch"), ("capacity", "unit")):
+        if name in result.data and (chosen := result.data[name].notnull().to_numpy()).any():
+            raise InputError(
+                f"{result.data[dim].to_numpy()[chosen][0]} is extendable, so each step would build another "
+                "network. Apply the result, set *_nom_extendable to False, and run again with closable."
+            )
+
+
+def _savings(start: Result | None, after: Result) -> dict[str, Any]:
+    base = math.nan if start is None or not start.cost else start.cost
+    return {"cost": after.cost, "savings": (base - after.cost) / abs(base)}
+
+
+def _moved(change: Floats) -> float:
+    """MW taken from some units and given to others, in the snapshot where that is most."""
+    return float(np.abs(change).sum(axis=1).max() / 2)
+
+
+class _Way:
+    """The states between the unswitched grid and the result. Other snapshots keep the result's topology."""
+
+    def __init__(self, origin: Origin, snapshot: Any) -> None:
+        self._origin, self._topologies = origin, origin.topologies
+        self._problem = problem = origin.topologies.problem
+        self.grid = problem.grid
+        self._snapshots = self._chosen(snapshot)
+        self._groups = np.unique(problem.scope.group[self._snapshots])
+        acted = (origin.topology != problem.unswitched)[self._groups]
+        if (acted != acted[0]).any():
+            raise InputError(
+                "The result's topology differs between snapshots. Choose one with snapshot=, such as "
+                f"{self.grid.snapshots[0]!r}."
+            )
+        self.actions: list[int] = np.flatnonzero(acted[0]).tolist()
+        # `evaluate` takes a topology that the rules forbid; then they cannot hold on the way to it either.
+        self._has_rules = problem.obeys_rules(origin.topology)
+
+    def _chosen(self, snapshot: Any) -> Ints:
+        snapshots = self.grid.snapshots
+        if snapshot is None:
+            return np.arange(len(snapshots))
+        if self._origin.options.topology != "per_snapshot":
+            raise InputError(
+                "The result has one topology for all snapshots, so one plan. Leave snapshot out."
+            )
+        try:
+            position = snapshots.get_indexer([snapshot])
+        except (TypeError, ValueError, AssertionError):
+            position = np.array([-1])
+        if position[0] < 0:
+            raise InputError(f"The result has no snapshot {snapshot!r}. Its first is {snapshots[0]!r}.")
+        return position
+
+    def _topology(self, done: State) -> Flags:
+        topology = self._origin.topology.copy()
+        topology[np.ix_(self._groups, [index for index in self.actions if index not in done])] ^= True
+        return topology
+
+    def cost(self, done: State) -> float:
+        topology = self._topology(done)
+        if done and self._has_rules and not self._problem.obeys_rules(topology):
+            return math.inf
+        return self._topologies.cost(topology, self._origin.options.time_limit)
+
+    def dispatch(self, done: State) -> Result | None:
+        if len(done) == len(self.actions):
+            return self._origin.result
+        if self.cost(done) == math.inf:
+            return None
+        priced = self._topologies.priced(self._topology(done), self._origin.options.time_limit)
+        return None if priced is None else priced[1]
+
+    def power(self, state: Result | None) -> Floats:
+        """(snapshots, U); NaN for a start that has no feasible dispatch."""
+        power = (state or self._origin.result).data["power"].to_numpy()[self._snapshots]
+        return power * np.nan if state is None else power
+
+    def moves(self, change: Floats, after: Result) -> list[tuple[Any, Element, float, float]]:
+        """Where the change is unknown, the set-point of every unit that is no load."""
+        data, power = after.data, self.power(after)
+        units = list(zip(data["unit_table"].values.tolist(), data["unit_label"].values.tolist(), strict=True))
+        listed = (np.abs(change) > _IDLE_MW) | (np.isnan(change) & (data["kind"].to_numpy() != "load"))
+        snapshots = self.grid.snapshots[self._snapshots]
+        return [(snapshots[s], units[u], change[s, u], power[s, u]) for s, u in np.argwhere(listed)]
+
+    def _loading(self, flow: Floats) -> Floats:
+        """(K,) percent, in each branch's worst snapshot."""
+        flow, limit = np.abs(flow[self._snapshots]), self.grid.limit[self._snapshots]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(flow > _IDLE_MW, 100 * flow / limit, 0.0).max(axis=0)
+
+    def loadings(self, before: Result | None, after: Result) -> dict[str, Any]:
+        loading, early = self._loading(after.data["flow"].to_numpy()), math.nan
+        if before is not None:
+            early = self._loading(self._topologies.flows_on(after.data["status"].to_numpy(), before)).max()
+        worst = int(loading.argmax())
+        return {
+            "loading": loading[worst],
+            "worst_branch": self.grid.branches[worst],
+            "loading_before_redispatch": early,
+        }
+
+    def angle(self, index: int, state: Result | None) -> float:
+        """Degrees across an open branch's breaker, in the snapshot where they are most."""
+        if state is None:
+            return math.nan
+        across = state.data["angle_difference"].to_numpy()[:, index] - shift_of(state)[:, index]
+        across = np.where(self.grid.present[:, index], across, 0.0)[self._snapshots]
+        return math.degrees(np.abs(across).max())

@@ -1,0 +1,179 @@
+"""The N-1 report: every outage in turn in the linear power flow, without and with switching."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_switching.adapters.ac import power_flow_of, quietly
+from pp_switching.errors import InputError
+from pp_switching.formulation.scope import Scope, define_scope
+from pp_switching.grid import Element, Flags, Floats, Grid, element_id
+from pp_switching.network.factors import LinearNetwork, SingularNetworkError
+from pp_switching.operation import comparison
+from pp_switching.operation.comparison import SIDES, Printed
+from pp_switching.operation.origin import Origin
+from pp_switching.operation.topologies import states
+from pp_switching.result import Result
+
+_OVERLOADED = 100 + comparison.LOADING_NOISE
+_IDLE_MW = 1e-6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SecurityCheck(Printed):
+    """What each outage does to a result, beside the unswitched grid. Loadings are percent of `limit`.
+
+    Attributes:
+        summary: A row each for ``"unswitched"`` and ``"switched"``: the counts of `outages` taken, of those
+            that cut off a bus (`islanding`), of those that do so or overload a branch (`insecure_outages`)
+            and of `overloads`, and `max_loading`.
+        violations: `snapshot`, `outage`, `branch`, its emergency `limit` in MW, its loading `unswitched` and
+            `switched`, and the `change`: ``"new"``, ``"worse"``, ``"existing"`` or ``"resolved"``.
+        bridges: Listed outages that are left out, as they split the unswitched grid too.
+        new_bridges: Outages that cut off a bus only after switching.
+    """
+
+    summary: pd.DataFrame
+    violations: pd.DataFrame
+    bridges: list[Element]
+    new_bridges: list[Element]
+
+    @property
+    def secure(self) -> bool:
+        """After switching, no outage overloads a branch or cuts off a bus, `bridges` aside."""
+        return not self.summary.at["switched", "insecure_outages"]
+
+    def _parts(self) -> tuple[list[str], pd.DataFrame]:
+        lines = [f"N-1 check: {'secure' if self.secure else 'not secure'}"]
+        lines.append(f"overloads: {comparison.tally(self.violations)}")
+        if self.new_bridges:
+            shown = ", ".join(map(element_id, self.new_bridges[:5]))
+            lines.append(f"outages that now cut off a bus: {len(self.new_bridges)}, first {shown}")
+        if self.bridges:
+            lines.append(f"bridges left out: {len(self.bridges)}")
+        return lines, comparison.sideways(self.summary)
+
+
+def check_security(
+    net: Any,
+    result: Result,
+    contingencies: str | Iterable[Element] | None = None,
+    emergency_rating: float | Mapping[Element, float] | None = None,
+) -> SecurityCheck:
+    """Takes each outage in turn with the dispatch held, unswitched and switched.
+
+    Each side has its own best dispatch under the result's options. Where the unswitched grid has none, it
+    takes the result's.
+
+    Args:
+        net: The network that was solved, before or after `apply`. It stays as it is.
+        result: From `run_ots` or `evaluate`, with or without contingencies.
+        contingencies: ``"n-1"`` or a list of branches. By default the result's own, else ``"n-1"``.
+        emergency_rating: The factor on limits after an outage, or a dict of factors by branch. By default
+            the result's own, else 1.
+    """
+    origin = Origin(net, result)
+    grid, own = origin.topologies.problem.grid, origin.options
+    if contingencies is None:
+        contingencies = "n-1" if own.contingencies is None else own.contingencies
+    rating = own.emergency_rating if emergency_rating is None else emergency_rating
+    options = replace(own, contingencies=contingencies, emergency_rating=rating)
+    sides = []
+    for side in (origin.unswitched(), result):
+        rated = replace(grid, limit=power_flow_of(net).limits(origin.net, side))
+        with quietly():
+            sides.append(_Side(rated, define_scope(rated, options, False), side))
+    before, after = sides
+    return SecurityCheck(
+        summary=pd.DataFrame([before.summary(), after.summary()], index=SIDES),
+        violations=_violations(grid, before, after),
+        bridges=after.left_out,
+        new_bridges=[grid.branches[index] for index in np.flatnonzero(after.islanding.any(axis=0))],
+    )
+
+
+class _Side:
+    """The outages of one topology and dispatch."""
+
+    def __init__(self, grid: Grid, scope: Scope, result: Result) -> None:
+        assert scope.security is not None
+        self.left_out, self.limit = scope.security.left_out, scope.security.limit
+        self._closed: Flags = result.data["status"].to_numpy()
+        self._flow: Floats = result.data["flow"].to_numpy()
+        self._listed = scope.security.outages & self._closed
+        self.islanding = np.zeros_like(self._closed)
+        self._states = []
+        for state, snapshots in states(self._closed):
+            try:
+                factors = LinearNetwork(scope.graph, grid.susceptance, state).factors(state)
+            except SingularNetworkError as error:
+                raise InputError("Reactances of opposite sign cancel in a loop. Correct them.") from error
+            self.islanding[snapshots] = scope.graph.bridges(state) & scope.security.outages
+            self._states.append((factors, snapshots))
+        self.overloads, self._worst = self._scan()
+
+    def _percent(self, flow: Floats, limit: Floats) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(np.abs(flow) > _IDLE_MW, 100 * np.abs(flow) / limit, 0.0)
+
+    def _scan(self) -> tuple[np.ndarray, float]:
+        """(rows, 3) snapshot, outage and branch of each overload, and the highest loading of all."""
+        found, worst = [np.zeros((0, 3), dtype=int)], np.nan
+        for factors, snapshots in self._states:
+            taken = np.flatnonzero((self._listed & ~self.islanding)[snapshots[0]])
+            for outages in factors.outage_blocks(taken):
+                lodf = factors.lodf_block(outages)
+                for snapshot in snapshots:
+                    flow = self._flow[snapshot]
+                    loading = self._percent(flow + lodf * flow[outages, None], self.limit[snapshot])
+                    rows, branches = np.nonzero(loading > _OVERLOADED)
+                    found.append(np.column_stack([np.full(len(rows), snapshot), outages[rows], branches]))
+                    worst = np.fmax(worst, loading.max())
+        return np.concatenate(found), float(worst)
+
+    def loading(self, cases: np.ndarray) -> Floats:
+        """For (rows, 3) cases; NaN where the outage splits the grid or the lost branch is open anyway."""
+        snapshot, outage, _ = cases.T
+        loading = np.full(len(cases), np.nan)
+        taken = (self._listed & ~self.islanding)[snapshot, outage]
+        for factors, snapshots in self._states:
+            here = taken & np.isin(snapshot, snapshots)
+            for outages in factors.outage_blocks(np.unique(outage[here])):
+                rows = here & np.isin(outage, outages)
+                at, lost, monitored = cases[rows].T
+                flow = self._flow[at, monitored] + factors.lodf(lost, monitored) * self._flow[at, lost]
+                loading[rows] = self._percent(flow, self.limit[at, monitored])
+        return loading
+
+    def summary(self) -> dict[str, float]:
+        islanding = np.flatnonzero(self.islanding.any(axis=0))
+        return {
+            "outages": int(self._listed.any(axis=0).sum()),
+            "islanding": len(islanding),
+            "insecure_outages": len(np.union1d(islanding, self.overloads[:, 1])),
+            "overloads": len(self.overloads),
+            "max_loading": self._worst,
+        }
+
+
+def _violations(grid: Grid, before: _Side, after: _Side) -> pd.DataFrame:
+    cases = np.unique(np.concatenate([before.overloads, after.overloads]), axis=0)
+    # An outage that now cuts off a bus has resolved nothing: it is reported as a new bridge.
+    cases = cases[~after.islanding[cases[:, 0], cases[:, 1]]]
+    snapshot, outage, branch = cases.T
+    was, now = before.loading(cases), after.loading(cases)
+    table = pd.DataFrame(
+        {
+            "snapshot": list(grid.snapshots[snapshot]),
+            "outage": [grid.branches[index] for index in outage],
+            "branch": [grid.branches[index] for index in branch],
+            "limit": after.limit[snapshot, branch],
+            "unswitched": was,
+            "switched": now,
+            "change": comparison.changes(was, now, _OVERLOADED, comparison.WORSE_LOADING).tolist(),
+        }
+    )
+    return comparison.gravest_first(table, now)
