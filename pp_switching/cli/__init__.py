@@ -8,13 +8,12 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 from pp_switching.cli.arguments import build_parser
-from pp_switching.cli.commands import COMMANDS, INTERRUPTED
 from pp_switching.errors import InfeasibleError, InputError, NoSolutionError, SwitchingError, SwitchingWarning
 
 __all__ = ["main"]
 
 _EXIT_CODES = {InputError: 2, InfeasibleError: 3, NoSolutionError: 4}
-_BROKEN_PIPE = 141
+_INTERRUPTED, _BROKEN_PIPE = 130, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -25,6 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # names may hold what the console cannot show
     try:
         with _plain_messages(arguments.verbose):
+            from pp_switching.cli.commands import COMMANDS  # here, so that --help need not wait for it
+
             code = COMMANDS[arguments.command](arguments)
             sys.stdout.flush()
             return code
@@ -36,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return next((code for kind, code in _EXIT_CODES.items() if isinstance(error, kind)), 1)
     except KeyboardInterrupt:
         print("pp-switching: interrupted", file=sys.stderr)
-        return INTERRUPTED
+        return _INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes again at exit
         return _BROKEN_PIPE

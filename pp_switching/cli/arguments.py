@@ -109,17 +109,75 @@ def build_parser() -> argparse.ArgumentParser:
     solve = command("solve", "switch the network in a file")
     solve.add_argument("file", metavar="FILE", help=_FILE)
     for single in (demo, solve):
-        single.add_argument("--out", metavar="PATH", help="write the network with its results")
-        single.add_argument(
-            "--json",
-            metavar="PATH",
-            nargs="?",
-            const="-",
-            help="write the answer as JSON; with no PATH, print it",
+        _add_single(single)
+    study = command("study", "solve for each number of openings up to --max-open (default: 5), and report")
+    _add_study(study)
+    series = command("series", "switch snapshot by snapshot, or window by window, and report")
+    _add_series(series)
+    for checked in (demo, solve, study):
+        group = checked.add_argument_group("checks of the answer")
+        group.add_argument(
+            "--check-ac", action="store_true", help="report an AC power flow, before and after"
         )
-    for each in (demo, solve):
+        group.add_argument(
+            "--check-security", action="store_true", help="report each outage, before and after"
+        )
+        group.add_argument("--plan", action="store_true", help="report a safe order of the actions")
+    for long in (study, series):
+        long.add_argument(
+            "--out", metavar="DIR", required=True, help="for the results; the same command resumes"
+        )
+        long.add_argument(
+            "--workers", metavar="N", type=int, help="processes (study: 1; series: one per core)"
+        )
+    for each in (demo, solve, study, series):
         _add_common(each)
     return parser
+
+
+def _add_single(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="PATH", help="write the network with its results")
+    parser.add_argument("--report", metavar="PATH", help="write an HTML report")
+    parser.add_argument(
+        "--json", metavar="PATH", nargs="?", const="-", help="write JSON; with no PATH, print it"
+    )
+
+
+def _add_study(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", nargs="?", help=f"{_FILE} (default: the 118-bus case)")
+    parser.add_argument("--unrestricted", action="store_true", help="add a case with no budget")
+    parser.add_argument("--ftr", metavar="CSV", help="an FTR portfolio to test: source, sink, mw")
+    parser.add_argument("--ftr-buses", choices=("name", "label"), help="how the portfolio identifies buses")
+
+
+def _profile(text: str) -> tuple[str, str]:
+    if not re.fullmatch(r"\w+\.\w+=.+", text):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is no profile. Write TABLE.COLUMN=FILE, as load.p_mw=loads.csv."
+        )
+    variable, _, file = text.partition("=")
+    return variable, file
+
+
+def _add_series(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", nargs="?", help=f"{_FILE} (default: the 118-bus case)")
+    either = parser.add_mutually_exclusive_group()
+    either.add_argument(
+        "--profiles", metavar="CSV", help="pandapower: a row per time step, headed like load.3.p_mw"
+    )
+    either.add_argument(
+        "--profile",
+        metavar="TABLE.COLUMN=CSV",
+        type=_profile,
+        action="append",
+        help="pandapower: a row per time step and a column per element; may be repeated",
+    )
+    parser.add_argument(
+        "--weights", metavar="HOURS", type=float, help="pandapower: the length of a time step"
+    )
+    parser.add_argument("--window", metavar="N", type=int, help="PyPSA: snapshots solved together")
+    parser.add_argument("--rolling", action="store_true", help="PyPSA: carry the state from window to window")
+    parser.add_argument("--overlap", metavar="N", type=int, default=0, help="PyPSA: snapshots of look-ahead")
 
 
 def _add_common(parser: argparse.ArgumentParser) -> None:

@@ -7,55 +7,181 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from pp_switching import Result, cases, read_network, run_ots, write_network
+import pp_switching as pps
+from pp_switching import report, studies
 from pp_switching.adapters import host_of
-from pp_switching.adapters.files import check_destination
 from pp_switching.cli import printing
 from pp_switching.cli.arguments import options_of
-from pp_switching.studies.output import check_file_destination, drafted
+from pp_switching.cli.destinations import check_files, claim_folder
+from pp_switching.errors import InfeasibleError, InputError, NoSolutionError, SwitchingError, warn
+from pp_switching.options import Options
+from pp_switching.report import answer, wording
+from pp_switching.report.sections import series_headline
+from pp_switching.studies.case import INFEASIBLE
+from pp_switching.studies.choices import against_unswitched
+from pp_switching.studies.output import drafted, write_csv
+from pp_switching.studies.rights import check_portfolio
 from pp_switching.studies.settings import for_unswitched
+from pp_switching.studies.study import TABLE_NAMES
 
-INTERRUPTED = 130
 _BUILT_IN = "The 118-bus case of Hedman, O'Neill, Fisher and Oren (2008)"
+_CHECKS = {"check_security": "check_security", "check_ac": "check_ac", "plan": "switching_plan"}
+_REPORT, _STUDY, _RUN = "report.html", "study.nc", "run"
+_SERIES_TABLES = {
+    "snapshots": "table",
+    "ranking": "ranking",
+    "status": "status",
+    "duration": "duration_curve",
+}
+_USUAL_BUDGET = 5
 
 
-def _network(arguments: argparse.Namespace) -> tuple[Any, str]:
+def _network(arguments: argparse.Namespace) -> tuple[Any, str, dict[str, Any]]:
     if arguments.file is None:
-        return cases.ieee118_congested(), _BUILT_IN
-    return read_network(arguments.file), Path(arguments.file).resolve().name
+        net, title = pps.cases.ieee118_congested(), _BUILT_IN
+    else:
+        net, title = pps.read_network(arguments.file), Path(arguments.file).resolve().name
+    options = options_of(arguments, net)
+    Options.from_keywords(options)
+    return net, title, options
 
 
-def _unswitched(net: Any, result: Result, options: dict[str, Any]) -> Result | None:
+def _unswitched(net: Any, result: pps.Result, options: dict[str, Any]) -> pps.Result | None:
     if math.isnan(result.base_cost):
         return None
     if not result.opened and not result.closed:
         return result
-    return run_ots(host_of(net).copy_network(net), **for_unswitched(options))
+    return pps.run_ots(host_of(net).copy_network(net), **for_unswitched(options))
+
+
+def _checks(
+    arguments: argparse.Namespace, net: Any, result: pps.Result
+) -> tuple[dict[str, Any], list[Exception]]:
+    """The error of a check that cannot be made waits until the answer is written."""
+    made, errors = {}, []
+    for flag, function in _CHECKS.items():
+        if getattr(arguments, flag):
+            try:
+                made[flag] = getattr(pps, function)(net, result)
+            except SwitchingError as error:
+                errors.append(type(error)(f"--{flag.replace('_', '-')}: {error}"))
+    return made, list(errors)
+
+
+def _exit_code(errors: list[Exception], is_interrupted: bool) -> int:
+    if errors:
+        raise errors[0]
+    if is_interrupted:
+        raise KeyboardInterrupt
+    return 0
 
 
 def solve(arguments: argparse.Namespace) -> int:
-    net, title = _network(arguments)
-    options = options_of(arguments, net)
+    net, title, options = _network(arguments)
+    check_files(arguments, net)
+    if arguments.json != "-":
+        print(printing.plain(title), end="\n\n", flush=True)
+    result = pps.run_ots(net, **options)
     if arguments.out:
-        check_destination(net, arguments.out, overwrite=arguments.overwrite)
-    if arguments.json not in (None, "-"):
-        check_file_destination(arguments.json, arguments.overwrite)
-    print(
-        printing.plain(title),
-        end="\n\n",
-        file=sys.stderr if arguments.json == "-" else sys.stdout,
-        flush=True,
-    )
-    result = run_ots(net, **options)
+        pps.write_network(net, arguments.out, overwrite=arguments.overwrite)
     before = _unswitched(net, result, options)
-    text = json.dumps(printing.as_json(before, result), indent=2, allow_nan=False)
-    print(text if arguments.json == "-" else printing.answer(before, result))
+    checks, errors = _checks(arguments, net, result)
+    text = json.dumps(printing.as_json(before, result, checks), indent=2, allow_nan=False)
     if arguments.json not in (None, "-"):
         with drafted(arguments.json, arguments.overwrite) as draft:
             draft.write_text(text + "\n", encoding="utf-8")
-    if arguments.out:
-        write_network(net, arguments.out, overwrite=arguments.overwrite)
-    return INTERRUPTED if result.stats["interrupted"] else 0
+    if arguments.report:
+        compared = against_unswitched(before, result)
+        report.write_report(
+            compared, arguments.report, title=title, checks=checks.values(), overwrite=arguments.overwrite
+        )
+    print(text if arguments.json == "-" else printing.answer(before, result, checks))
+    return _exit_code(errors, result.stats["interrupted"])
 
 
-COMMANDS = {"demo": solve, "solve": solve}
+def study(arguments: argparse.Namespace) -> int:
+    net, title, options = _network(arguments)
+    exact = "exact_open" in options
+    largest = options.pop("exact_open" if exact else "max_open", _USUAL_BUDGET)
+    if arguments.ftr:
+        check_portfolio(net, arguments.ftr, arguments.ftr_buses, options)
+    tables = [f"{name}.csv" for name in TABLE_NAMES]
+    folder = claim_folder(arguments, _STUDY, [_REPORT, *tables], [arguments.file, arguments.ftr])
+    if arguments.overwrite and (folder / _STUDY).is_file():
+        (folder / _STUDY).unlink()
+    print(printing.plain(title), end="\n\n", flush=True)
+    budgets = [*range(largest + 1), *[None] * arguments.unrestricted]
+    executor = 1 if arguments.workers is None else arguments.workers
+    swept = studies.sweep(net, budgets, exact=exact, executor=executor, checkpoint=folder / _STUDY, **options)
+    swept, errors = _with_rights(arguments, swept)
+    if set(studies.Study.load(folder / _STUDY).cases) <= set(swept.cases):  # an earlier, longer sweep stays
+        swept.save(folder / _STUDY, overwrite=True)
+    swept.to_csv(folder, overwrite=True)
+    for stale in set(TABLE_NAMES) - set(swept.tables):
+        (folder / f"{stale}.csv").unlink(missing_ok=True)
+    checks: dict[str, Any] = {}
+    if (case := answer.leading_case(swept)) is not None:
+        checks, more_errors = _checks(arguments, net, answer.result_of(case))
+        errors += more_errors
+    report.write_report(swept, folder / _REPORT, title=title, checks=checks.values(), overwrite=True)
+    print(printing.columns(wording.cases_table(swept.table("cases")), left=2), end="\n\n")
+    if case is not None:
+        print(printing.answer(answer.reference_of(swept, case), answer.result_of(case), checks), end="\n\n")
+    elif swept.complete:
+        last = swept.table("cases").iloc[-1]
+        errors.append(
+            (InfeasibleError if last["outcome"] == INFEASIBLE else NoSolutionError)(last["message"])
+        )
+    print(f"The report is {folder / _REPORT}, beside {_STUDY} and the CSV tables.")
+    return _exit_code(errors, not swept.complete)
+
+
+def _with_rights(
+    arguments: argparse.Namespace, swept: studies.Study
+) -> tuple[studies.Study, list[Exception]]:
+    try:
+        return studies.ftrs(swept, arguments.ftr, buses=arguments.ftr_buses), []
+    except SwitchingError as error:
+        if arguments.ftr:
+            return swept, [error]
+        warn(f"The report has no section on FTRs. {error}")
+        return swept, []
+
+
+def series(arguments: argparse.Namespace) -> int:
+    net, title, options = _network(arguments)
+    separate = dict(arguments.profile or ())
+    if len(separate) < len(arguments.profile or ()):
+        raise InputError("Two --profile flags set the same column. Put their columns in one file.")
+    names = [_REPORT, *(f"{name}.csv" for name in _SERIES_TABLES)]
+    folder = claim_folder(arguments, _RUN, names, [arguments.file, arguments.profiles, *separate.values()])
+    print(printing.plain(title), end="\n\n", flush=True)
+    windows = {name: getattr(arguments, name) for name in ("window", "overlap", "rolling", "weights")}
+    try:
+        result = pps.run_series(
+            net,
+            arguments.profiles or separate or None,
+            folder=folder / _RUN,
+            executor=arguments.workers,
+            **windows,
+            **options,
+        )
+    except KeyboardInterrupt:
+        print(
+            f"The finished snapshots are kept in {folder / _RUN}. Repeat the command to go on.",
+            file=sys.stderr,
+        )
+        raise
+    for name, attribute in _SERIES_TABLES.items():
+        write_csv(getattr(result, attribute).reset_index(), folder / f"{name}.csv", overwrite=True)
+    report.write_report(result, folder / _REPORT, title=title, overwrite=True)
+    for name, text in series_headline(result):
+        print(printing.paragraph(f"{name}: {text}"))
+    print(f"\nThe report is {folder / _REPORT}, beside the CSV tables.")
+    if len(failed := result.failed) == len(result.table):
+        kind = InfeasibleError if (failed["status"] == INFEASIBLE).all() else NoSolutionError
+        raise kind(f"No snapshot has a solution. The first: {failed['message'].iloc[0]}")
+    return _exit_code([], not result.complete)
+
+
+COMMANDS = {"demo": solve, "solve": solve, "study": study, "series": series}

@@ -1,5 +1,6 @@
 """Results as text for a terminal, and as JSON."""
 
+import json
 import math
 import re
 import textwrap
@@ -57,7 +58,7 @@ def _actions(result: Result) -> str:
     return "\n".join("  " + "".join(cell.ljust(width) for cell in row).rstrip() for row in rows)
 
 
-def answer(before: Result | None, after: Result) -> str:
+def answer(before: Result | None, after: Result, checks: dict[str, Any]) -> str:
     acts = bool(after.opened or after.closed)
     parts = [
         f"{wording.action_sentence(after)}:\n{_actions(after)}"
@@ -66,7 +67,45 @@ def answer(before: Result | None, after: Result) -> str:
         f"{paragraph(wording.savings_sentence(after))}\n{paragraph(wording.certainty_sentence(after))}",
         columns(wording.settlement_table(before, after)),
     ]
+    if "outages" in after.stats:
+        binding = wording.counted(len(after.binding_outages), "limit binds", "limits bind")
+        parts.append(
+            f"The dispatch survives each of {after.stats['outages']} outages. After them, {binding}."
+        )
+    if screening := after.stats.get("ac_check"):
+        parts.append(_rejections(screening["rejected"]))
+    parts += ["\n".join(map(plain, repr(check).split("\n"))) for check in checks.values()]
     return "\n\n".join(parts)
+
+
+def _rejections(rejected: list[dict[str, Any]]) -> str:
+    text = f"The AC check rejected {wording.counted(len(rejected), 'topology', 'topologies')}."
+    for cheapest in rejected[:1]:
+        text += f" The cheapest, at {wording.money(cheapest['cost'])}: {'; '.join(cheapest['reasons'])}."
+    return paragraph(text)
+
+
+def _records(table: pd.DataFrame) -> Any:
+    return json.loads(table.to_json(orient="records", date_format="iso", default_handler=str))
+
+
+def _checks_as_json(result: Result, checks: dict[str, Any]) -> dict[str, Any]:
+    found = {}
+    if "outages" in result.stats:
+        found["binding_outages"] = _records(result.binding_outages)
+    if screening := result.stats.get("ac_check"):
+        found["ac_rejected"] = _records(pd.DataFrame(screening["rejected"]))
+    if (ac := checks.get("check_ac")) is not None:
+        verdict = {"passed": bool(ac.passed), "net_savings": number(ac.net_savings)}
+        found["check_ac"] = verdict | {"violations": _records(ac.violations)}
+    if (security := checks.get("check_security")) is not None:
+        found["check_security"] = {
+            "secure": bool(security.secure),
+            "violations": _records(security.violations),
+        }
+    if (plan := checks.get("plan")) is not None:
+        found["plan"] = _records(plan.steps)
+    return found
 
 
 def number(value: float) -> float | None:
@@ -74,7 +113,7 @@ def number(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def as_json(before: Result | None, after: Result) -> dict[str, Any]:
+def as_json(before: Result | None, after: Result, checks: dict[str, Any]) -> dict[str, Any]:
     branches = [*after.opened, *after.closed]
     rows = wording.action_table(after).to_dict("records")
     actions = [
@@ -96,4 +135,5 @@ def as_json(before: Result | None, after: Result) -> dict[str, Any]:
         "base_settlement": None if before is None else settlement(before),
         "seconds": after.stats["seconds"],
         "interrupted": bool(after.stats["interrupted"]),
+        **_checks_as_json(after, checks),
     }

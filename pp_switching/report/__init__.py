@@ -1,1 +1,39 @@
-"""Figures and HTML reports."""
+"""Figures and HTML reports. See docs/figures.md."""
+
+from pp_switching.report.charts import (
+    congestion_rents,
+    flowgate_prices,
+    ftr_adequacy,
+    gains,
+    lmp_changes,
+    lmp_extremes,
+    lmp_shifts,
+    load_levels,
+    load_payment,
+    savings,
+    settlement,
+    solver_effort,
+)
+from pp_switching.report.document import write_report
+from pp_switching.report.maps import network_map, network_maps
+from pp_switching.report.timelines import branch_status, savings_duration
+
+__all__ = [
+    "branch_status",
+    "congestion_rents",
+    "flowgate_prices",
+    "ftr_adequacy",
+    "gains",
+    "lmp_changes",
+    "lmp_extremes",
+    "lmp_shifts",
+    "load_levels",
+    "load_payment",
+    "network_map",
+    "network_maps",
+    "savings",
+    "savings_duration",
+    "settlement",
+    "solver_effort",
+    "write_report",
+]

@@ -18,7 +18,7 @@ TERMS = {
 FURTHER_TERMS = {
     "storage_revenue": "Storage revenue",
     "link_revenue": "Link revenue",
-    "loss_cost": "Cost of losses",
+    "loss_rent": "Rent on losses",
     "make_whole": "Make-whole payments",
 }
 
@@ -33,6 +33,14 @@ def percent(fraction: float, sign: str = "") -> str:
 
 def counted(count: int, one: str, many: str) -> str:
     return f"{count:,} {one if count == 1 else many}"
+
+
+def figure(value: float, digits: int = 1) -> str:
+    return "n/a" if pd.isna(value) else f"{round(value, digits) + 0.0:,.{digits}f}"
+
+
+def participant(kind: str, name: str) -> str:
+    return name if name.lower().startswith(kind[:3]) or kind == "operator" else f"{kind} {name}"
 
 
 def period(data: xr.Dataset) -> str:
@@ -91,13 +99,15 @@ def action_table(result: Result) -> pd.DataFrame:
             "name": data["branch_name"].to_numpy(),
         }
     )
-    switched = data["status"] != data["was_closed"]
+    switched = (data["status"] != data["was_closed"]) & data.get("built", True)
     if not switched.all():
         table["snapshots"] = switched.sum("snapshot").to_numpy()
     return table
 
 
-def settlement_table(before: Result | None, after: Result) -> pd.DataFrame:
+def settlement_table(
+    before: Result | None, after: Result, sides: tuple[str, str] = ("unswitched", "switched")
+) -> pd.DataFrame:
     """The totals as text. Terms that are zero on this kind of network are left out."""
     rows = []
     for term, label in (TERMS | FURTHER_TERMS).items():
@@ -105,7 +115,32 @@ def settlement_table(before: Result | None, after: Result) -> pd.DataFrame:
         if term in TERMS or abs(new) >= 0.005 or abs(old) >= 0.005:
             change = (new - old) / abs(old) if abs(old) >= 0.005 else math.nan
             rows.append((label, money(old), money(new), percent(change, "+")))
-    table = pd.DataFrame(
-        rows, columns=[f"Settlement, {period(after.data)}", "unswitched", "switched", "change"]
-    )
-    return table if before is not None else table.drop(columns=["unswitched", "change"])
+    table = pd.DataFrame(rows, columns=[f"Settlement, {period(after.data)}", *sides, "change"])
+    return table if before is not None else table.drop(columns=[sides[0], "change"])
+
+
+def cases_table(cases: pd.DataFrame) -> pd.DataFrame:
+    """A study's table of cases, as text."""
+    columns = {
+        "case": cases["case"],
+        "outcome": cases["outcome"],
+        "switched": cases["actions"].map(lambda count: figure(count, 0)),
+        "cost": cases["cost"].map(money),
+        "savings": cases["savings"].map(percent),
+        "gap": cases["gap"].map(lambda gap: "no bound" if gap == math.inf else percent(gap)),
+    }
+    return pd.DataFrame(columns)
+
+
+def ranking_table(ranking: pd.DataFrame) -> pd.DataFrame:
+    """A series' ranking of branches, as text."""
+    columns = {
+        "action": ranking["action"],
+        "branch": ranking.index,
+        "name": ranking["name"],
+        "hours": ranking["hours"].map(figure),
+        "share of hours": ranking["share"].map(percent),
+        "changes": ranking["changes"],
+        "share of savings": ranking["saved"].map(money),
+    }
+    return pd.DataFrame(columns)

@@ -1,7 +1,11 @@
 """Which options choose a topology, and which describe the dispatch of one."""
 
-from collections.abc import Mapping
+import math
+import numbers
+from collections.abc import Iterable, Mapping
 from typing import Any
+
+from pp_switching.errors import InputError
 
 OVER_TIME = ("topology", "change_cost", "max_changes", "min_duration", "initial_open")
 BUDGETS = ("max_open", "exact_open")
@@ -20,3 +24,21 @@ def for_evaluation(options: Mapping[str, Any]) -> dict[str, Any]:
 def for_unswitched(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options of a run that switches nothing, but has the same branches as one that does."""
     return {**for_evaluation(options), "closable": options.get("closable"), "max_open": 0}
+
+
+def positive_numbers(name: str, values: Iterable[float]) -> list[float]:
+    """In the order given, each once."""
+    listed = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else []
+    if not listed:
+        raise InputError(f"{name} must be a list of numbers above 0, not {values!r}.")
+    for value in listed:
+        if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+            raise InputError(f"{name} takes numbers above 0, not {value!r}.")
+    return list(dict.fromkeys(float(f"{value:.10g}") for value in listed))
+
+
+def require_one_topology(study: str, options: Mapping[str, Any]) -> None:
+    if options.get("topology") == "per_snapshot":
+        raise InputError(
+            f'{study} follows one topology for all snapshots. Leave topology="per_snapshot" out.'
+        )

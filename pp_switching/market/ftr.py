@@ -1,0 +1,213 @@
+"""Point-to-point financial transmission rights, sold on the unswitched grid and settled at a result's LMPs.
+
+A portfolio is the (N,) MW that its rights inject at the nodes. It is held in every snapshot, so it is
+*simultaneously feasible* if its flows keep every limit of every snapshot, after each listed outage too.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+from scipy.optimize import linprog
+
+from pp_switching.errors import InputError, NoSolutionError
+from pp_switching.grid import Flags, Floats, Ints
+from pp_switching.network.factors import Factors, LinearNetwork
+from pp_switching.network.graph import Graph
+
+_TOLERANCE = 1e-6  # relative, and MW
+_ROWS_AT_ONCE = 500
+
+
+@dataclass(frozen=True, eq=False)
+class _State:
+    """The snapshots that have the same branches built and the same phase shifts."""
+
+    factors: Factors
+    island: Ints  # (N,)
+    anchors: Ints
+    loop_flow: Floats  # (K,) MW that phase shifts drive with no injection at all
+    limit: Floats  # (K,) the lowest of these snapshots
+    emergency_limit: Floats  # (K,)
+    outages: Ints
+
+    def flow(self, injection: Floats) -> Floats:
+        angles = self.factors.angles(injection[None])[0]
+        return self.factors.susceptance * self.factors.across(angles) + self.loop_flow
+
+    def worst_after_outage(self, flow: Floats) -> tuple[Floats, Ints]:
+        """(K,) the largest flow on each branch after any outage, and that outage."""
+        worst, cause = np.zeros(len(flow)), np.full(len(flow), -1)
+        for outages in self.factors.outage_blocks(self.outages):
+            after = np.abs(flow + self.factors.lodf_block(outages) * flow[outages, None])
+            cause = np.where(after.max(axis=0) > worst, outages[after.argmax(axis=0)], cause)
+            worst = np.maximum(worst, after.max(axis=0))
+        return worst, cause
+
+
+class Auction:
+    """The grid that rights are sold on: a result's, with no branch switched."""
+
+    def __init__(self, data: xr.Dataset) -> None:
+        if "branch_capacity" in data and (extendable := data["branch_capacity"].notnull().to_numpy()).any():
+            raise InputError(
+                f"{data['branch'].to_numpy()[extendable][0]} is extendable, so it has no rating to sell "
+                "rights on. Fix the capacities first, with apply."
+            )
+        self.bus_node: Ints = data["node"].to_numpy()
+        ends = data["from_node"].to_numpy(), data["to_node"].to_numpy()
+        self.graph = Graph(int(np.concatenate([self.bus_node, *ends]).max()) + 1, *ends)
+        shift, limit = data["shift"].to_numpy(), data["limit"].to_numpy()
+        built = data["built"].to_numpy() if "built" in data else np.ones(shift.shape, dtype=bool)
+        closed: Flags = built & data["was_closed"].to_numpy()
+        listed = data["is_contingency"].to_numpy() if "is_contingency" in data else False
+        emergency = data["emergency_limit"].to_numpy() if "emergency_limit" in data else limit
+        _, first, state = np.unique(
+            np.hstack([closed, shift]), axis=0, return_index=True, return_inverse=True
+        )
+        self._states = []
+        for number, row in enumerate(first):
+            network = LinearNetwork(self.graph, data["susceptance"].to_numpy(), closed[row])
+            factors = network.factors(closed[row])
+            loop_flow = factors.power_flow(np.zeros((1, self.graph.node_count)), shift[[row]])[0][0]
+            outages = np.flatnonzero(listed & closed[row] & ~self.graph.bridges(closed[row]))
+            normal, after = (each[state.ravel() == number].min(axis=0) for each in (limit, emergency))
+            self._states.append(
+                _State(factors, network.island, network.anchors, loop_flow, normal, after, outages)
+            )
+
+    def zones(self) -> Ints:
+        """(N,) equal for nodes that AC branches join in every snapshot."""
+        islands = np.column_stack([state.island for state in self._states])
+        return np.unique(islands, axis=0, return_inverse=True)[1].ravel()
+
+    def injection(self, source: Ints, sink: Ints, megawatts: Floats) -> Floats:
+        """From positions of buses."""
+        count = self.graph.node_count
+        return np.bincount(self.bus_node[source], megawatts, count) - np.bincount(
+            self.bus_node[sink], megawatts, count
+        )
+
+    def loading(self, injection: Floats) -> Floats:
+        """(K,) the highest share of a limit that the portfolio uses. It is feasible if none exceeds 1."""
+        shares = []
+        for state in self._states:
+            flow = state.flow(injection)
+            after_outage = state.worst_after_outage(flow)[0]
+            for used, limit in ((np.abs(flow), state.limit), (after_outage, state.emergency_limit)):
+                beyond_nothing = np.where(used > _TOLERANCE, np.inf, 0.0)
+                shares.append(np.divide(used, limit, out=beyond_nothing, where=limit > 0))
+        return np.max(shares, axis=0)
+
+    def is_feasible(self, injection: Floats) -> bool:
+        return bool((self.loading(injection) <= 1 + _TOLERANCE).all())
+
+    def dearest(self, bus_value: Floats) -> tuple[float, Floats | None]:
+        """The highest payout of any feasible portfolio, and its injections.
+
+        ``max -value @ q`` with ``q = A' B A angles`` and ``|B A angles + loop_flow| <= limit`` in each state.
+        The payout is inf where unrated branches leave it unbounded, and NaN where no portfolio is feasible.
+
+        Args:
+            bus_value: (B,) the LMPs, summed over the snapshots with their weights.
+        """
+        count, states = self.graph.node_count, self._states
+        is_traded = (self.bus_node >= 0) & np.isfinite(bus_value)
+        value, bounds = np.zeros(count), np.zeros((1 + len(states), count, 2))
+        value[self.bus_node[is_traded]] = bus_value[is_traded]
+        bounds[0, self.bus_node[is_traded]] = bounds[1:] = -np.inf, np.inf
+        flows, balance = [], []
+        for number, state in enumerate(states, start=1):
+            bounds[number, state.anchors] = 0.0
+            angles = sparse.eye_array(count, bounds.size // 2, k=number * count)
+            # Angles are scaled so that the coefficients are near 1.
+            susceptance = state.factors.susceptance / (
+                np.abs(state.factors.susceptance).max(initial=0) or 1.0
+            )
+            flows.append(sparse.csr_array(sparse.diags_array(susceptance) @ self.graph.incidence @ angles))
+            balance.append(self.graph.incidence.T @ flows[-1] - sparse.eye_array(count, bounds.size // 2))
+        rows = [(flow, state.loop_flow, state.limit) for flow, state in zip(flows, states, strict=True)]
+        objective = np.r_[value / (np.abs(value).max() or 1.0), np.zeros(count * len(states))]
+        added: set[tuple[int, int, int]] = set()
+        while True:
+            status, solution = _solve(objective, rows, sparse.vstack(balance), bounds.reshape(-1, 2))
+            if solution is None:
+                return status, None
+            injection = solution[:count]
+            if not (broken := self._broken_outage_rows(injection, flows, added)):
+                return float(-value @ injection), injection
+            rows += broken
+
+    def _broken_outage_rows(
+        self, injection: Floats, flows: list[sparse.csr_array], added: set[tuple[int, int, int]]
+    ) -> list[tuple[sparse.csr_array, Floats, Floats]]:
+        rows = []
+        for number, (state, matrix) in enumerate(zip(self._states, flows, strict=True)):
+            worst, cause = state.worst_after_outage(state.flow(injection))
+            broken = np.flatnonzero(worst > state.emergency_limit + _TOLERANCE)
+            new = np.array(
+                [k for k in broken if (number, k, cause[k]) not in added][:_ROWS_AT_ONCE], dtype=int
+            )
+            if len(new):
+                added.update((number, k, cause[k]) for k in new)
+                share = state.factors.lodf(cause[new], new)
+                after = matrix[new] + sparse.diags_array(share) @ matrix[cause[new]]
+                offset = state.loop_flow[new] + share * state.loop_flow[cause[new]]
+                rows.append((after, offset, state.emergency_limit[new]))
+        return rows
+
+    def rights(self, injection: Floats) -> list[tuple[int, int, float]]:
+        """(source, sink, MW) with these injections, by positions of buses: the largest are paired first."""
+        bus_of = {node: bus for bus, node in reversed(list(enumerate(self.bus_node.tolist())))}
+        zones, left, rights = self.zones(), injection.copy(), []
+        for zone in np.unique(zones):
+            nodes = np.flatnonzero(zones == zone)
+            while True:
+                source, sink = nodes[left[nodes].argmax()], nodes[left[nodes].argmin()]
+                if (megawatts := min(left[source], -left[sink])) <= 1e-9:
+                    break
+                rights.append((bus_of[source], bus_of[sink], float(megawatts)))
+                left[[source, sink]] += -megawatts, megawatts
+        return rights
+
+
+def _solve(
+    objective: Floats,
+    rows: list[tuple[sparse.csr_array, Floats, Floats]],
+    balance: sparse.sparray,
+    bounds: Floats,
+) -> tuple[float, Floats | None]:
+    """Each of `rows` is (matrix, offset, limit), for ``|matrix @ x + offset| <= limit``."""
+    offset, limit = (np.concatenate([row[part] for row in rows]) for part in (1, 2))
+    rated = np.flatnonzero(np.isfinite(limit))
+    matrix = sparse.vstack([row[0] for row in rows], format="csr")[rated]
+    room = np.r_[(limit - offset)[rated], (limit + offset)[rated]]
+    for presolve in (True, False):  # presolve may not tell an unbounded LP from an infeasible one
+        answer = linprog(
+            objective,
+            sparse.vstack([matrix, -matrix]),
+            room,
+            balance,
+            np.zeros(balance.shape[0]),
+            bounds,
+            options={"presolve": presolve},
+        )
+        if answer.status == 0:
+            return answer.fun, answer.x
+    if answer.status not in (2, 3):
+        raise NoSolutionError(f"The LP for the worst FTR portfolio failed: {answer.message}")
+    return np.nan if answer.status == 2 else np.inf, None
+
+
+def shortfall(payout: float, rent: float) -> float:
+    """What the congestion rent lacks to pay the rights in full. The solver's noise counts as nothing."""
+    return 0.0 if payout - rent <= _TOLERANCE * (abs(rent) + 1) else payout - rent
+
+
+def prorating_factor(payouts: Floats, rent: float) -> float:
+    """The share of their claim that holders get. Rights with a negative payout still pay in full."""
+    if not shortfall(payouts.sum(), rent):
+        return 1.0
+    claims, collected = payouts[payouts > 0].sum(), rent - payouts[payouts < 0].sum()
+    return float(max(collected, 0.0) / claims) if claims else 0.0

@@ -1,0 +1,137 @@
+"""The opening of a report: what to switch, what it saves, how sure that is, who gains and who pays."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from pp_switching.errors import InputError
+from pp_switching.report import charts, maps, page, timelines, wording
+from pp_switching.report.wording import counted, money
+from pp_switching.result import Result
+from pp_switching.studies import Study
+from pp_switching.studies.case import Case
+from pp_switching.studies.tables import loading
+
+_KINDS = {"load": "Loads", "generator": "Generators", "storage": "Storage units", "link": "Links"}
+_KINDS |= {"branch": "Holders of congestion rent", "operator": "Operator's accounts"}
+_NAMED = 10
+
+
+def leading_case(study: Study, name: str | None = None) -> Case | None:
+    """The cheapest case. Where groups solve different problems, that of the network as it was given."""
+    if name is not None:
+        study.result(name)
+        return study._cases[name]
+    solved = [
+        case for case in study._cases.values() if case.result is not None and case.label != "no network"
+    ]
+    if not solved or study.kind in ("compare", "solve"):
+        return solved[-1] if solved else None
+    reference = min(solved, key=lambda case: case.setting != 1).reference
+    rivals = [case for case in solved if case.reference == reference]
+    best = min(case.objective for case in rivals)
+    # Of equals, the last has the widest choice behind it.
+    return [case for case in rivals if case.objective <= best + 1e-8 * abs(best)][-1]
+
+
+def reference_of(study: Study, case: Case) -> Result | None:
+    return study._cases[case.reference].result if case.reference in study._cases else None
+
+
+def result_of(case: Case) -> Result:
+    if case.result is None:
+        raise InputError(f"Case {case.name!r} has no result. Choose another.")
+    return case.result
+
+
+def _gains(study: Study, case: Case) -> pd.DataFrame:
+    table = study.table("gains")
+    table = table[table["case"] == case.name]
+    return table.assign(
+        gain=table["gain"].where(table["gain"].abs() > 1e-8 * table["surplus"].abs().sum(), 0.0)
+    )
+
+
+def headline(study: Study, case: Case) -> Iterator[tuple[str, str]]:
+    result, gains = result_of(case), _gains(study, case)
+    names = list(wording.action_table(result)["name"])
+    listed = ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
+    yield "What to do", wording.action_sentence(result) + (f": {listed}." if names else ".")
+    yield "What it saves", wording.savings_sentence(result)
+    scope = f"In case {case.name}: " if study.kind != "solve" else ""
+    if 0 < case.budget < np.inf:
+        scope = f"Within a budget of {counted(int(case.budget), 'action', 'actions')}: "
+    certainty = wording.certainty_sentence(result)
+    yield "How sure that is", scope + (certainty[0].lower() + certainty[1:] if scope else certainty)
+    if gains["gain"].any():
+        totals = gains.groupby("kind")["gain"].sum().sort_values(ascending=False)
+        for title, sign in (("Who gains", 1), ("Who pays", -1)):
+            kinds = [
+                f"{_KINDS[str(kind)]} {money(total, '+')}"
+                for kind, total in totals[::sign].items()
+                if sign * total >= 0.005
+            ]
+            text = f"{'; '.join(kinds)} {wording.period(result.data)}." if kinds else "No group as a whole."
+            top = gains.loc[(sign * gains["gain"]).idxmax()]
+            if sign * top["gain"] > 0:
+                who = wording.participant(top["kind"], top["name"])
+                text += f" Most of all {who}, {money(top['gain'], '+')}."
+            yield title, text
+
+
+def sections(study: Study, case: Case) -> Iterator[str]:
+    result, before = result_of(case), reference_of(study, case)
+    is_compared = before is not None and case.reference != case.name
+    yield page.heading("What to switch" if case.actions else "The network")
+    actions = wording.action_table(result)
+    if before is not None:
+        loaded = pd.Series(100 * loading(before.data).max(axis=0), before.data.indexes["branch"])
+        loaded = loaded.where(np.isfinite(before.data["limit"].to_numpy()).any(axis=0))
+        actions["loading before (%)"] = actions["branch"].map(loaded).map(wording.figure)
+    yield page.table(actions, left=3)
+    if "snapshots" in actions:
+        size = (7.5, 1.6 + 0.18 * min(max(len(actions), 4), 25))
+        yield page.figure(
+            lambda ax: timelines.branch_status(result, ax), "When each branch is switched.", size
+        )
+    if before is not None and is_compared:
+        caption = "Prices before and after, on one scale."
+        yield page.figure(lambda axes: maps.network_maps(before, result, axes), caption, (11, 6.2), panels=2)
+    else:
+        yield page.figure(lambda ax: maps.network_map(result, ax), "Prices at the buses.", (7, 6))
+    yield page.heading("Who gains and who pays")
+    sides = ("before", "after") if study.kind == "compare" else ("unswitched", "switched")
+    yield page.table(wording.settlement_table(before if is_compared else None, result, sides))
+    if (gains := _gains(study, case))["gain"].any():
+        yield from _transfers(gains)
+        caption = "The largest gains and losses: a load's fall in payment, or another's rise in rent."
+        yield page.figure(lambda ax: charts.gains(study, ax, case=case.name), caption, (7.5, 4.2))
+
+
+def _transfers(gains: pd.DataFrame) -> Iterator[str]:
+    rows = []
+    for kind, label in _KINDS.items():
+        if len(gain := gains["gain"][gains["kind"] == kind]):
+            up, down = gain[gain > 0], gain[gain < 0]
+            rows.append(
+                (
+                    label,
+                    len(up),
+                    money(up.sum(), "+"),
+                    len(down),
+                    money(down.sum(), "+"),
+                    money(gain.sum(), "+"),
+                )
+            )
+    yield page.table(pd.DataFrame(rows, columns=["", "gaining", "their gain", "losing", "their loss", "net"]))
+    won, lost = gains["gain"].clip(lower=0).sum(), -gains["gain"].clip(upper=0).sum()
+    if gains["transfer"].isna().any():
+        yield page.paragraph(
+            f"Gains of {money(won)} fall short of losses of {money(lost)}, so no transfers can even it out."
+        )
+    elif lost:
+        yield page.paragraph(
+            f"Transfers of {money(lost)} would leave nobody worse off. Those who gain would pay "
+            f"{wording.percent(lost / won)} of their gain and keep {money(won - lost)}."
+        )

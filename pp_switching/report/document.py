@@ -1,0 +1,65 @@
+"""One self-contained HTML page about a study, a result or a series."""
+
+import os
+from collections.abc import Iterable, Iterator
+
+from pp_switching.errors import InputError
+from pp_switching.report import answer, operating, page, sections
+from pp_switching.series import SeriesResult
+from pp_switching.studies import Study
+from pp_switching.studies.output import check_file_destination, drafted
+
+
+def write_report(
+    subject: Study | SeriesResult,
+    path: str | os.PathLike[str],
+    *,
+    title: str = "Transmission switching",
+    case: str | None = None,
+    checks: Iterable[operating.Check] = (),
+    overwrite: bool = False,
+) -> None:
+    """Writes a page that opens with the answer, and needs no other file and no network connection.
+
+    Args:
+        subject: A study, or the result of `run_series`. For one result, see `studies.compare`.
+        case: The case that the answer is about. By default the cheapest.
+        checks: What `check_ac`, `check_security` and `switching_plan` returned for that case.
+    """
+    check_file_destination(path, overwrite)
+    operating.require_checks(checks := list(checks))
+    if isinstance(subject, Study):
+        parts = _of_study(subject, case, checks)
+    elif not isinstance(subject, SeriesResult):
+        raise InputError(
+            f"A report takes a Study or the result of run_series, not {type(subject).__name__}. "
+            "For one result, pass studies.compare(evaluate(net), result)."
+        )
+    elif case is not None or checks:
+        raise InputError("case and checks are for a study. Leave them out for a series.")
+    else:
+        parts = sections.of_series(subject)
+    text = page.document(title, parts)
+    with drafted(path, overwrite) as draft:
+        draft.write_text(text, encoding="utf-8")
+
+
+def _of_study(study: Study, name: str | None, checks: list[operating.Check]) -> Iterator[str]:
+    case = answer.leading_case(study, name)
+    unfinished = (
+        [] if study.complete else [("Unfinished", "The study was interrupted; later cases may save more.")]
+    )
+    if case is None:
+        yield page.facts([("No answer", "No case has a feasible dispatch."), *unfinished])
+        yield sections.failures(study)
+        return
+    result = answer.result_of(case)
+    yield page.facts(
+        [*answer.headline(study, case), ("What was checked", operating.verdict(result, checks)), *unfinished]
+    )
+    yield from answer.sections(study, case)
+    yield from operating.sections(result, checks)
+    if study.kind not in ("compare", "solve") and len(study.cases) > 1:
+        yield from sections.of_study(study, case)
+    elif "ftr" in study.tables:
+        yield from sections.of_rights(study)

@@ -1,0 +1,149 @@
+"""The network with its prices as colour."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+
+from pp_switching.errors import InputError
+from pp_switching.grid import Floats, element_id
+from pp_switching.report import style
+from pp_switching.report.layout import node_positions
+from pp_switching.result import Result
+from pp_switching.studies.tables import is_congested, mean
+
+_COLOURS = "viridis"
+_NAMED = 8
+_MARKS: dict[str, dict[str, Any]] = {
+    "At its limit": {"color": style.RED, "linewidth": 3.0, "linestyle": "-", "marker": "^"},
+    "Opened": {"color": "black", "linewidth": 1.6, "linestyle": (0, (2, 1.2)), "marker": "X"},
+    "Closed": {"color": style.BLUE, "linewidth": 2.2, "linestyle": (0, (4, 1)), "marker": "P"},
+}
+
+
+def network_map(result: Result, ax: Axes | None = None) -> Axes:
+    """LMPs as colour, with switched and congested branches marked. Over snapshots, the mean LMP."""
+    _require_results(result)
+    ax = style.axes_or_new(ax, (7.0, 6.0))
+    _draw_all([result], [ax])
+    return ax
+
+
+def network_maps(before: Result, after: Result, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
+    """Two maps with one layout and one colour scale."""
+    _require_results(before, after)
+    if not np.array_equal(before.data["node"], after.data["node"]):
+        raise InputError("The results have different buses. Draw each with network_map.")
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = tuple(pyplot.subplots(1, 2, figsize=(11, 5.8), layout="constrained")[1])
+    for ax, title in zip(axes, ("Before", "After"), strict=True):
+        ax.set_title(title)
+    _draw_all([before, after], list(axes))
+    return axes
+
+
+def _require_results(*results: Result) -> None:
+    for result in results:
+        if not isinstance(result, Result):
+            raise InputError(f"A map takes a Result, not {type(result).__name__}. A study has .result(case).")
+
+
+def _draw_all(results: list[Result], axes: list[Axes]) -> None:
+    position, aspect = node_positions(
+        max((result.data for result in results), key=lambda data: data.sizes["branch"])
+    )
+    prices = [mean(result.data, "lmp") for result in results]
+    scale, beyond = _colour_scale(np.concatenate(prices))
+    shown: set[str] = set()
+    for result, price, ax in zip(results, prices, axes, strict=True):
+        shown |= _draw(result, price, position, scale, ax)
+        ax.set_aspect(aspect)
+        ax.set_axis_off()
+    label = "LMP (currency/MWh)" if results[0].data.sizes["snapshot"] == 1 else "Mean LMP (currency/MWh)"
+    colours = ScalarMappable(scale, _COLOURS)
+    axes[0].figure.colorbar(colours, ax=axes, label=label, shrink=0.7, pad=0.02, aspect=30, extend=beyond)
+    handles = [
+        Line2D([], [], label=name, markeredgecolor="white", markersize=9, **_MARKS[name])
+        for name in _MARKS
+        if name in shown
+    ]
+    if handles:
+        place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "handlelength": 3.5}
+        axes[-1].legend(handles=handles, ncols=len(handles), frameon=False, **place)
+
+
+def _colour_scale(prices: Floats) -> tuple[Normalize, str]:
+    """A few extreme prices would leave all others one colour, so the scale stops short of them."""
+    prices = prices[np.isfinite(prices)]
+    low, high = np.percentile(prices, (2, 98) if len(prices) > 50 else (0, 100))
+    if high - low <= 1e-6 * (1 + abs(high)):
+        low, high = prices.min() - 0.5, prices.max() + 0.5
+    beyond = ("neither", "min", "max", "both")[(prices.min() < low - 1e-9) + 2 * (prices.max() > high + 1e-9)]
+    return Normalize(low, high), beyond
+
+
+def _draw(result: Result, price: Floats, position: Floats, scale: Normalize, ax: Axes) -> set[str]:
+    data = result.data
+    segments = np.stack(
+        [position[data["from_node"].to_numpy()], position[data["to_node"].to_numpy()]], axis=1
+    )
+    ids, node = data.indexes["branch"], data["node"].to_numpy()
+    marked = {
+        "At its limit": is_congested(data),
+        "Opened": ids.isin([element_id(branch) for branch in result.opened]),
+        "Closed": ids.isin([element_id(branch) for branch in result.closed]),
+    }
+    size = float(np.clip(5500 / len(position), 2, 130))
+    plain = data["status"].to_numpy().any(axis=0) & ~marked["Opened"]
+    width = float(np.clip(size / 40, 0.4, 1.0))
+    ax.add_collection(LineCollection(list(segments[plain]), colors=style.GREY, linewidths=width, zorder=1))
+    live = np.flatnonzero(node >= 0)
+    ax.scatter(
+        *position[node[live]].T, size * 1.3, price[live], cmap=_COLOURS, norm=scale, linewidths=0, zorder=3
+    )
+    for layer, (name, chosen) in enumerate(marked.items()):
+        look, fine = _MARKS[name], 0.7 if len(position) > 300 else 1.0
+        lines = LineCollection(list(segments[chosen]), colors=look["color"], zorder=2 + layer / 10)
+        lines.set(linewidth=fine * look["linewidth"], linestyle=look["linestyle"])
+        ax.add_collection(lines)
+        # A transformer, or a short line, would vanish under its buses.
+        middles = segments[chosen].mean(axis=1)
+        ax.scatter(
+            *middles.T,
+            65 * fine,
+            look["color"],
+            marker=look["marker"],
+            edgecolors="white",
+            linewidths=0.6,
+            zorder=4,
+        )
+    switched = np.flatnonzero(marked["Opened"] | marked["Closed"])
+    if len(switched) <= _NAMED:
+        _name(
+            ax,
+            segments[switched].mean(axis=1),
+            data["branch_name"].to_numpy()[switched],
+            np.ptp(position, axis=0).max(),
+        )
+    return {name for name, chosen in marked.items() if chosen.any()}
+
+
+def _name(ax: Axes, places: Floats, names: np.ndarray, extent: float) -> None:
+    """Names of neighbours go to different corners."""
+    corners = ((6, 5, "left"), (-6, -11, "right"), (6, -11, "left"), (-6, 5, "right"))
+    for number, (place, name) in enumerate(zip(places, names, strict=True)):
+        crowd = int((np.abs(places[:number] - place) < extent * np.array([0.12, 0.04])).all(axis=1).sum())
+        across, up, side = corners[crowd % len(corners)]
+        look: dict[str, Any] = {"fontsize": "small", "fontweight": "bold", "ha": side, "zorder": 5}
+        halo = [withStroke(linewidth=2.5, foreground="white")]
+        ax.annotate(
+            style.literal(name), place, (across, up), textcoords="offset points", path_effects=halo, **look
+        )

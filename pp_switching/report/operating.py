@@ -1,0 +1,171 @@
+"""The report's sections on outages, the AC power flow and the order of actions."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from pp_switching.errors import InputError
+from pp_switching.grid import element_id
+from pp_switching.operation.ac import AcCheck
+from pp_switching.operation.plan import SwitchingPlan
+from pp_switching.operation.security import SecurityCheck
+from pp_switching.report import page
+from pp_switching.report.wording import counted, figure, money, percent
+from pp_switching.result import Result
+
+Check = AcCheck | SecurityCheck | SwitchingPlan
+_SUMMARY = {
+    "converged": ("Converged", None),
+    "outages": ("Outages taken", 0),
+    "islanding": ("Outages that cut off a bus", 0),
+    "insecure_outages": ("Outages with a violation", 0),
+    "overloads": ("Overloads", 0),
+    "voltage_violations": ("Voltage violations", 0),
+    "max_loading": ("Highest loading (%)", 1),
+    "min_voltage": ("Lowest voltage (pu)", 3),
+    "max_voltage": ("Highest voltage (pu)", 3),
+    "losses": ("Losses (MWh)", 1),
+    "total_cost": ("Cost with losses", 2),
+}
+
+
+def require_checks(checks: list[Any]) -> None:
+    for check in checks:
+        if not isinstance(check, Check):
+            raise InputError(
+                f"checks takes results of check_ac, check_security or switching_plan, not {type(check).__name__}."
+            )
+
+
+def verdict(result: Result, checks: list[Check]) -> str:
+    """What was checked beyond the DC power flow of the intact grid, and what was not."""
+    outages, ac = "Outages were not checked.", "No AC power flow was run."
+    if "outages" in result.stats:
+        outages = f"The dispatch survives each of {counted(result.stats['outages'], 'outage', 'outages')}."
+    if screening := result.stats.get("ac_check"):
+        ac = (
+            "It adds no violation in an AC power flow."
+            if screening["converged"]
+            else "The AC power flow does not converge."
+        )
+    for check in checks:
+        if isinstance(check, SecurityCheck):
+            before, after = check.summary["insecure_outages"]
+            outages = "It passes the N-1 check."
+            if not check.secure:
+                outages = (
+                    f"It fails the N-1 check in {counted(int(after), 'outage', 'outages')} "
+                    f"(the unswitched grid in {before:,.0f})."
+                )
+        elif isinstance(check, AcCheck):
+            ac = "It adds no violation in an AC power flow." if check.passed else "It fails the AC check."
+    return f"Flows are those of the DC model. {outages} {ac}"
+
+
+def sections(result: Result, checks: list[Check]) -> Iterator[str]:
+    names = dict(zip(result.data["branch"].to_numpy(), result.data["branch_name"].to_numpy(), strict=True))
+    names |= {
+        element_id((table, bus)): f"bus {name}"
+        for bus, name in zip(result.data["bus"].to_numpy(), result.data["bus_name"].to_numpy(), strict=True)
+        for table in ("bus", "Bus")
+    }
+
+    def name(element: Any) -> str:
+        return (
+            names.get(element_id(element), element_id(element))
+            if isinstance(element, tuple | list)
+            else "n/a"
+        )
+
+    def shown(table: pd.DataFrame, elements: list[str], digits: dict[str, int]) -> pd.DataFrame:
+        text = {column: table[column].map(name) for column in elements}
+        text |= {
+            column: table[column].map(lambda value, d=d: figure(value, d)) for column, d in digits.items()
+        }
+        table = table.assign(**text)
+        return (
+            table.drop(columns="snapshot", errors="ignore") if result.data.sizes["snapshot"] == 1 else table
+        )
+
+    if "outages" in result.stats:
+        yield page.heading("Limits that bind after an outage")
+        binding = shown(
+            result.binding_outages.sort_values("price", ascending=False), ["outage", "branch"], {"price": 2}
+        )
+        yield page.table(
+            binding.rename(columns={"price": "price per MWh"}), binding.shape[1] - 1
+        ) or page.paragraph("None.")
+        if bridges := result.stats.get("bridges_left_out"):
+            yield page.paragraph(
+                f"Left out, as their loss splits the unswitched grid too: {', '.join(map(name, bridges))}."
+            )
+    if (screening := result.stats.get("ac_check")) and screening["rejected"]:
+        yield page.heading("Topologies that the AC check rejected")
+        rows = [
+            (
+                ", ".join(map(name, [*each["opened"], *each["closed"]])),
+                "; ".join(each["reasons"]),
+                money(each["cost"]),
+            )
+            for each in screening["rejected"]
+        ]
+        yield page.table(pd.DataFrame(rows, columns=["switched", "why", "cost"]), left=2)
+    for check in checks:
+        if isinstance(check, SwitchingPlan):
+            yield from _plan(check, shown)
+        elif isinstance(check, SecurityCheck):
+            yield from (page.heading("N-1 check"), _summary(check.summary))
+            if check.new_bridges:
+                yield page.paragraph(
+                    f"Outages that now cut off a bus: {', '.join(map(name, check.new_bridges))}."
+                )
+            table = shown(
+                check.violations, ["outage", "branch"], dict.fromkeys(("limit", "unswitched", "switched"), 1)
+            )
+            units = {"limit": "limit (MW)", "unswitched": "unswitched (%)", "switched": "switched (%)"}
+            yield page.table(table.rename(columns=units), table.shape[1] - 4)
+        else:
+            yield page.heading("AC check")
+            lossless, lossy = percent(check.savings), percent(check.net_savings)
+            net = f"The savings are {lossless} before losses and {lossy} after."
+            yield page.paragraph(
+                net if check.converged else "The power flow of the switched grid does not converge."
+            )
+            yield _summary(check.summary)
+            table = shown(
+                check.violations, ["element"], dict.fromkeys(("limit", "unswitched", "switched"), 3)
+            )
+            if len(table):
+                yield page.paragraph("Violations, with loadings in percent and voltages per unit:")
+                yield page.table(table, table.shape[1] - 4)
+
+
+def _summary(summary: pd.DataFrame) -> str:
+    rows = [
+        (
+            label,
+            *(
+                ("yes" if value else "no") if digits is None else figure(value, digits)
+                for value in summary[column]
+            ),
+        )
+        for column, (label, digits) in _SUMMARY.items()
+        if column in summary
+    ]
+    return page.table(pd.DataFrame(rows, columns=["", *summary.index]))
+
+
+def _plan(plan: SwitchingPlan, shown: Any) -> Iterator[str]:
+    if not len(plan.steps):
+        return
+    yield page.heading("Order of actions")
+    joint = " Actions with the same step number must go together." if plan.together else ""
+    yield page.paragraph(f"After each step and its redispatch the grid is within its limits.{joint}")
+    figures = {"redispatch": "redispatch (MW)", "loading_before_redispatch": "loading before it (%)"}
+    figures |= {"loading": "after it (%)", "angle": "angle across the breaker (°)"}
+    steps = shown(plan.steps, [], dict.fromkeys(figures, 1)).assign(
+        savings=plan.steps["savings"].map(percent)
+    )
+    labels = {"savings": "savings so far", **figures}
+    yield page.table(steps[["step", "action", "name", *labels]].rename(columns=labels), left=3)

@@ -1,0 +1,96 @@
+"""The parts of a self-contained HTML page. Each escapes the text that it is given."""
+
+import base64
+import io
+from collections.abc import Callable, Iterable
+from html import escape
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from pp_switching import __version__
+from pp_switching.report.style import SIZE
+
+_SHOWN_ROWS, _MOST_ROWS = 15, 300
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem;
+  margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.5rem } h2 { font-size: 1.25rem; margin-top: 2.5rem; border-bottom: 1px solid #ddd }
+dl { background: #f1f7fb; border-left: 4px solid #0072b2; padding: 1rem 1.25rem; display: grid;
+  grid-template-columns: max-content 1fr; gap: .5rem 1.25rem }
+dt { font-weight: 600 } dd { margin: 0 }
+@media (max-width: 40rem) { dl { display: block } dd { margin-bottom: .5rem } }
+.table { overflow-x: auto; margin: 1rem 0 }
+table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums;
+  overflow-wrap: normal }
+th, td { padding: .25rem .75rem; text-align: left; border-bottom: 1px solid #e6e6e6; vertical-align: top }
+th { border-bottom-color: #888; vertical-align: bottom } .number { text-align: right }
+td.number { white-space: nowrap }
+figure { margin: 1.5rem 0; break-inside: avoid } img { max-width: 100%; height: auto }
+figcaption, footer, summary { color: #555; font-size: .9rem } summary { cursor: pointer }
+footer { margin-top: 3rem }
+"""
+
+
+def document(title: str, parts: Iterable[str]) -> str:
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f"<title>{escape(title)}</title><style>{_STYLE}</style>"
+    )
+    footer = f"<footer>Made with pp_switching {__version__}. Money is in the network's own currency.</footer>"
+    body = "\n".join([f"<h1>{escape(title)}</h1>", *parts, footer])
+    return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
+
+
+def heading(text: str) -> str:
+    return f"<h2>{escape(text)}</h2>"
+
+
+def paragraph(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
+
+
+def facts(rows: Iterable[tuple[str, str]]) -> str:
+    return (
+        "<dl>" + "".join(f"<dt>{escape(name)}</dt><dd>{escape(text)}</dd>" for name, text in rows) + "</dl>"
+    )
+
+
+def table(frame: pd.DataFrame, left: int = 1) -> str:
+    """The first `left` columns hold text, the rest figures. A long table folds its later rows away."""
+    if not len(frame):
+        return ""
+
+    def row(cells: Iterable[object], tag: str) -> str:
+        sides = (tag if place < left else f'{tag} class="number"' for place in range(frame.shape[1]))
+        return (
+            "<tr>"
+            + "".join(f"<{s}>{escape(str(c))}</{tag}>" for s, c in zip(sides, cells, strict=True))
+            + "</tr>"
+        )
+
+    def block(part: pd.DataFrame) -> str:
+        body = "".join(row(cells, "td") for cells in part.itertuples(index=False))
+        return f'<div class="table"><table>{row(frame.columns, "th")}{body}</table></div>'
+
+    if len(frame) <= _SHOWN_ROWS + 5:
+        return block(frame)
+    rest = frame.iloc[_SHOWN_ROWS:_MOST_ROWS]
+    summary = f"{len(rest)} more rows" + (f", of {len(frame):,} in all" if len(frame) > _MOST_ROWS else "")
+    return f"{block(frame.iloc[:_SHOWN_ROWS])}<details><summary>{summary}</summary>{block(rest)}</details>"
+
+
+def figure(
+    draw: Callable[[Any], object], caption: str, size: tuple[float, float] = SIZE, panels: int = 1
+) -> str:
+    """Drawn without pyplot, so that it needs no screen and leaves no figure open."""
+    canvas = Figure(figsize=size, layout="constrained")
+    draw(canvas.subplots(1, panels))
+    image, dpi = io.BytesIO(), 150
+    canvas.savefig(image, format="png", dpi=dpi, facecolor="white", bbox_inches="tight")
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    picture = f'<img src="{source}" width="{round(size[0] * 100)}" alt="{escape(caption)}">'
+    return f"<figure>{picture}<figcaption>{escape(caption)}</figcaption></figure>"

@@ -1,0 +1,174 @@
+"""The report's sections on a study's cases as a whole, and on a series."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from pp_switching.report import charts, page, timelines, wording
+from pp_switching.report.wording import counted, figure, money, percent
+from pp_switching.series import SeriesResult
+from pp_switching.studies import Study
+from pp_switching.studies.case import Case
+
+
+def failures(study: Study) -> str:
+    failed = [(case.name, case.failure, case.message) for case in study._cases.values() if case.message]
+    return page.table(pd.DataFrame(failed, columns=["case", "outcome", "why"]), left=3)
+
+
+def of_study(study: Study, leading: Case) -> Iterator[str]:
+    def chart(draw: Callable[..., Any], caption: str, group: str = leading.group) -> str:
+        group = group or charts.groups(study)[0]
+        return page.figure(
+            partial(draw, study, group=group), f"{group.capitalize()}: {caption}" if group else caption
+        )
+
+    yield page.heading("All cases")
+    changes = study.table("changes").set_index("case").reindex(study.cases).fillna("")
+    cases = wording.cases_table(study.table("cases"))
+    for place, column in enumerate(("newly_switched", "switched_back"), start=2):
+        cases.insert(place, column.replace("_", " "), changes[column].to_numpy())
+    yield page.table(cases, left=4)
+    yield failures(study)
+    if study.kind == "load_levels":
+        yield page.figure(
+            partial(charts.load_levels, study), "No topology beats the dispatch with no network."
+        )
+        return
+    for group in charts.groups(study):
+        yield chart(charts.savings, "Savings. Hatching, if any, is what the bound has not ruled out.", group)
+        yield chart(charts.settlement, "The settlement totals against the unswitched grid.", group)
+    yield chart(charts.load_payment, "What loads pay, and who receives it.")
+    if study.kind == "alternatives":
+        yield from _spread(study)
+    yield page.heading("Prices")
+    yield chart(
+        charts.lmp_changes, "Change in LMP over all buses. Buses whose base price is near zero are left out."
+    )
+    yield chart(charts.lmp_extremes, "The running generator and the load whose LMPs vary most.")
+    yield chart(charts.lmp_shifts, "The buses whose LMPs vary most.")
+    yield page.heading("Congestion")
+    counts = {"at_limit": "branches at their limit", "with_congestion_rent": "branches with a rent"}
+    yield page.table(study.table("congestion").rename(columns=counts))
+    yield chart(
+        charts.congestion_rents,
+        "The congestion rents that vary most. A negative rent is a flow towards a lower price.",
+    )
+    yield chart(
+        charts.flowgate_prices, "The flowgate prices that vary most: what one more MW of rating is worth."
+    )
+    if "ftr" in study.tables:
+        yield from of_rights(study)
+        yield chart(charts.ftr_adequacy, "Rights are paid in full while their claims stay below the rent.")
+    yield page.heading("Solver effort")
+    effort = study.table("effort").drop(columns=["outcome", "gap"]).set_index("case")
+    effort = effort.apply(lambda column: column.map(partial(figure, digits=int(column.name == "seconds"))))
+    yield page.table(
+        effort.reset_index().rename(columns=lambda name: name.replace("lp_", "LP ").replace("_", " "))
+    )
+    yield chart(charts.solver_effort, "The effort behind each case.")
+
+
+def _spread(study: Study) -> Iterator[str]:
+    yield page.heading("Choosing among near equals")
+    fewest, cheapest = study.pick("fewest_openings"), study.pick("load_payment")
+    yield page.paragraph(f"The fewest openings: {fewest}. The lowest load payment: {cheapest}.")
+    table = study.table("spread").head(10)
+    columns = {
+        "participant": [wording.participant(*row) for row in table[["kind", "name"]].itertuples(index=False)]
+    }
+    columns |= {
+        name.replace("_", " "): list(table[name].map(money)) for name in ("least_paid", "most_paid", "spread")
+    }
+    yield page.table(pd.DataFrame(columns))
+
+
+def of_rights(study: Study) -> Iterator[str]:
+    yield page.heading("Financial transmission rights")
+    table = study.table("ftr")
+    text = (
+        "Rights are sold on the unswitched grid and paid from the congestion rent after switching. The worst "
+        "shortfall is the largest that any simultaneously feasible portfolio could cause."
+    )
+    if "feasible" in table:
+        verdict = "is" if table["feasible"].all() else "is not"
+        text += f" The given portfolio {verdict} simultaneously feasible."
+    yield page.paragraph(text)
+    labels = {"rent": "congestion rent", "payout": "claims", "shortfall": "shortfall"}
+    labels |= {"prorating": "paid share", "worst_shortfall": "worst shortfall"}
+
+    def amount(value: float) -> str:
+        return "unbounded" if value == math.inf else money(value)
+
+    columns = {
+        label: table[name].map(percent if name == "prorating" else amount)
+        for name, label in labels.items()
+        if name in table
+    }
+    yield page.table(pd.DataFrame({"case": table["case"], **columns}))
+
+
+def series_headline(series: SeriesResult) -> Iterator[tuple[str, str]]:
+    table, ranking = series.table, series.ranking
+    best = [f"{row.name} ({row.share:.0%} of hours)" for row in ranking.head(5).itertuples()]
+    ever = counted(len(ranking), "branch is", "branches are")
+    yield (
+        "What to switch",
+        f"{ever} switched at some time, above all {', '.join(best)}." if best else "Nothing.",
+    )
+    if math.isnan(series.saved):
+        yield "What it saves", "Unknown: no snapshot was solved both with and without switching."
+    else:
+        span = counted(int(table["saved"].notna().sum()), "snapshot", "snapshots")
+        text = f"{money(series.saved)} ({percent(series.savings)}) over {span}: "
+        text += f"{money(series.cost)} against {money(series.base_cost)} unswitched."
+        yield (
+            "What it saves",
+            text
+            + (f" Switching itself costs {money(series.switching_cost)}." if series.switching_cost else ""),
+        )
+    if alone := int((table["cost"].notna() & table["base_cost"].isna()).sum()):
+        yield (
+            "Not in the totals",
+            f"{counted(alone, 'snapshot is', 'snapshots are')} feasible only with switching.",
+        )
+    counts = ", ".join(f"{count:,} {status}" for status, count in table["status"].value_counts().items())
+    gap = table["gap"][table["status"] == "feasible"].max()
+    yield (
+        "How sure that is",
+        f"Snapshots: {counts}." + (f" The largest gap is {percent(gap)}." if math.isfinite(gap) else ""),
+    )
+
+
+def of_series(series: SeriesResult) -> Iterator[str]:
+    yield page.facts(series_headline(series))
+    yield page.heading("Savings")
+    yield page.figure(
+        partial(timelines.savings_duration, series), "The hours, sorted by what switching saves in them."
+    )
+    yield page.heading("The branches that matter")
+    size = (7.5, 1.6 + 0.18 * min(max(len(series.ranking), 4), 25))
+    yield page.figure(
+        partial(timelines.branch_status, series),
+        "When each branch is switched, the most profitable first.",
+        size,
+    )
+    yield page.table(wording.ranking_table(series.ranking), left=3)
+    yield page.paragraph(
+        "Branches that are switched together share the savings equally; alone, each may save more or less."
+    )
+    if len(failed := series.failed):
+        yield page.heading("Snapshots with no solution")
+        yield page.table(
+            pd.DataFrame(
+                {
+                    "snapshot": list(failed.index),
+                    "outcome": failed["status"].to_numpy(),
+                    "why": failed["message"].to_numpy(),
+                }
+            ),
+            left=3,
+        )

@@ -1,0 +1,89 @@
+"""Figures of switching over time."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+
+from pp_switching.errors import InputError
+from pp_switching.report import style
+from pp_switching.result import Result
+from pp_switching.series import SeriesResult
+
+
+def savings_duration(series: SeriesResult, ax: Axes | None = None) -> Axes:
+    """For how many hours switching saves at least a given amount."""
+    if not isinstance(series, SeriesResult):
+        raise InputError(f"This figure takes the result of run_series, not {type(series).__name__}.")
+    ax, curve = style.axes_or_new(ax), series.duration_curve
+    if len(curve):
+        ax.stairs(curve.to_numpy(), np.r_[0, curve.index], fill=True, color=style.BLUE)
+        ax.set_xlim(0, curve.index[-1])
+    else:
+        style.say(ax, "No snapshot was solved both with and without switching.")
+    ax.set_xlabel("Hours that save at least this much (h)")
+    style.thousands(ax.xaxis)
+    return style.finish(ax, "Savings (currency/h)")
+
+
+def branch_status(subject: SeriesResult | Result, ax: Axes | None = None, *, count: int = 25) -> Axes:
+    """When each branch is switched: the `count` most profitable of a series, or most switched of a result."""
+    switched, names = _switched(subject)
+    shown = switched.iloc[:, :count]
+    ax = style.axes_or_new(ax, (style.SIZE[0], 1.6 + 0.18 * max(shown.shape[1], 4)))
+    colours = {"Switched": style.BLUE, "As it stands": "#EEEEEE", "Not solved": style.ORANGE}
+    if shown.shape[1]:
+        palette = ListedColormap([colours[name] for name in ("As it stands", "Switched", "Not solved")])
+        # With more snapshots than pixels, a pixel's shade is the share of its snapshots.
+        picture = palette(shown.fillna(2).to_numpy(dtype=int).T)
+        ax.imshow(
+            np.repeat(picture, 8, axis=0),
+            aspect="auto",
+            extent=(-0.5, len(shown) - 0.5, shown.shape[1] - 0.5, -0.5),
+        )
+        ax.hlines(np.arange(1, shown.shape[1]) - 0.5, -0.5, len(shown) - 0.5, color="white", linewidth=1.5)
+    else:
+        style.say(ax, "No branch is ever switched.")
+    ax.set_yticks(
+        np.arange(shown.shape[1]), [style.literal(name) for name in names[:count]], fontsize="small"
+    )
+    ticks = np.unique(np.linspace(0, len(shown) - 1, 6).round().astype(int))
+    ax.set_xticks(ticks, [_moment(shown.index[tick]) for tick in ticks], fontsize="small")
+    ax.set(xlabel="Snapshot", ylabel="Branch" if len(names) <= count else f"Branch ({count} of {len(names)})")
+    ax.spines[:].set_visible(False)
+    handles = [Patch(color=colour, label=name) for name, colour in colours.items()]
+    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "fontsize": "small"}
+    ax.legend(handles=handles[: 2 + bool(shown.isna().any(axis=None))], ncols=3, frameon=False, **place)
+    return ax
+
+
+def _switched(subject: SeriesResult | Result) -> tuple[pd.DataFrame, list[str]]:
+    """Snapshots by branches: 1 switched, 0 not, NaN unsolved. And the branches' names."""
+    if isinstance(subject, SeriesResult):
+        ranking = subject.ranking
+        table = (subject.status[ranking.index] == (ranking["action"] == "close").astype(float)).astype(float)
+        table.loc[subject.table["cost"].isna().to_numpy()] = np.nan
+        return table, list(ranking["name"])
+    if not isinstance(subject, Result):
+        raise InputError(
+            f"This figure takes the result of run_series or run_ots, not {type(subject).__name__}."
+        )
+    data = subject.data
+    flags = ((data["status"] != data["was_closed"]) & data.get("built", True)).to_numpy()
+    order = np.argsort(-flags.sum(axis=0), kind="stable")[: flags.any(axis=0).sum()]
+    return pd.DataFrame(flags[:, order] * 1.0, data.indexes["snapshot"]), list(
+        data["branch_name"].to_numpy()[order]
+    )
+
+
+def _moment(snapshot: object) -> str:
+    if isinstance(snapshot, tuple):
+        return "\n".join(map(_moment, snapshot))
+    return (
+        snapshot.strftime("%Y-%m-%d\n%H:%M")
+        if isinstance(snapshot, pd.Timestamp)
+        else style.literal(snapshot)
+    )

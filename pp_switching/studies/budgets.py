@@ -1,0 +1,140 @@
+"""The sweep over the number of open branches, and the sensitivities that repeat it."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+from pp_switching.errors import InputError
+from pp_switching.grid import Element
+from pp_switching.options import Options, branch_list
+from pp_switching.studies.case import Job, Variant
+from pp_switching.studies.runner import Checkpoint, checked, run
+from pp_switching.studies.settings import BUDGETS, for_unswitched, positive_numbers, without
+from pp_switching.studies.study import Study
+
+Budgets = Iterable[int | None]
+_ANGLES = ("angle_limit", "angle_diff_limit")
+_OF_THE_NETWORK = (
+    *_ANGLES,
+    "reclose_angle_limit",
+    "contingencies",
+    "emergency_rating",
+    "transmission_losses",
+)
+
+
+def sweep(
+    net: Any,
+    budgets: Budgets = range(11),
+    *,
+    exact: bool = False,
+    executor: Any = 1,
+    checkpoint: Checkpoint = None,
+    **options: Any,
+) -> Study:
+    """The best topology for each number J of open branches, each run starting from the one before.
+
+    Args:
+        net: A pandapower net or a PyPSA Network. It stays as it is.
+        budgets: The values of J. ``None`` among them is a run with no budget. J = 0 is always solved.
+        exact: Open exactly J branches, as the paper does, and not at most J.
+        executor: As in `run_series`. The default, 1, runs the cases one by one in this process.
+        checkpoint: A netCDF file that is saved after each case, and that a later call resumes from.
+        **options: Those of `run_ots`. `time_limit` is for each case.
+    """
+    jobs = _chain(_sorted(budgets), checked(net, options, *BUDGETS), exact=exact)
+    return run("sweep", net, jobs, executor, checkpoint)
+
+
+def angle_limits(
+    net: Any,
+    budgets: Budgets = range(11),
+    *,
+    limit: float = 0.6,
+    executor: Any = 1,
+    checkpoint: Checkpoint = None,
+    **options: Any,
+) -> Study:
+    """Two sweeps: with `limit` (rad) on every bus angle, and on the angle across each closed branch."""
+    budgets, options = _sorted(budgets), checked(net, options, *BUDGETS, *_ANGLES)
+    (limit,) = positive_numbers("limit", [limit])
+    groups = zip(("angle box", "angle difference"), _ANGLES, strict=True)
+    jobs = [job for group, name in groups for job in _chain(budgets, options | {name: limit}, group, limit)]
+    return run("angle_limits", net, jobs, executor, checkpoint)
+
+
+def generator_costs(
+    net: Any,
+    generators: Iterable[Element],
+    factors: Iterable[float] = (1.0, 0.5),
+    budgets: Budgets = range(11),
+    *,
+    executor: Any = 1,
+    checkpoint: Checkpoint = None,
+    **options: Any,
+) -> Study:
+    """A sweep for each factor on the running costs of `generators`, such as ``[("gen", 3)]``."""
+    budgets, options = _sorted(budgets), checked(net, options, *BUDGETS)
+    if not (generators := branch_list("generators", generators)):
+        raise InputError('generators is empty. Name some, as [("gen", 0)] or [("Generator", "gas")].')
+    jobs = []
+    for factor in positive_numbers("factors", factors):
+        variant = Variant(generators=generators, cost_factor=factor)
+        jobs += _chain(budgets, options, f"costs at {100 * factor:.10g} %", factor, variant)
+    return run("generator_costs", net, jobs, executor, checkpoint)
+
+
+def load_levels(
+    net: Any,
+    levels: Iterable[float] = (0.8, 0.9, 1.0, 1.1),
+    *,
+    executor: Any = 1,
+    checkpoint: Checkpoint = None,
+    **options: Any,
+) -> Study:
+    """At each factor on the loads: the cost unswitched, switched, and with no branch limits."""
+    options = checked(net, options)
+    unswitched = for_unswitched(options)
+    floor = without(unswitched, "closable", *_OF_THE_NETWORK) | {"network_angle_limits": False}
+    jobs = []
+    for level in positive_numbers("levels", levels):
+        group = f"load at {100 * level:.10g} %"
+        for label, given in (("unswitched", unswitched), ("switched", options), ("no network", floor)):
+            variant = Variant(load_factor=level, unrated=given is floor)
+            jobs.append(
+                Job(f"{group}, {label}", given, f"{group}, unswitched", group, setting=level, variant=variant)
+            )
+    return run("load_levels", net, jobs, executor, checkpoint)
+
+
+def _sorted(budgets: Budgets) -> list[float]:
+    if isinstance(budgets, str | numbers.Number) or not isinstance(budgets, Iterable):
+        raise InputError(f"budgets must be a list such as range(6) or [1, 3, None], not {budgets!r}.")
+    valid = (Options(max_open=budget).max_open for budget in budgets)
+    return sorted({0, *(math.inf if budget is None else budget for budget in valid)})
+
+
+def _chain(
+    budgets: Iterable[Any],
+    options: dict[str, Any],
+    group: str = "",
+    setting: float = math.nan,
+    variant: Variant = Variant(),  # noqa: B008 - frozen
+    exact: bool = False,
+) -> list[Job]:
+    prefix = f"{group}, " if group else ""
+    jobs: list[Job] = []
+    for budget in budgets:
+        if budget == math.inf:
+            name, given = "unrestricted", options
+        else:
+            name = f"J={budget}"
+            given = (
+                options | {"exact_open" if exact else "max_open": budget}
+                if budget
+                else for_unswitched(options)
+            )
+        after = () if exact and budget < math.inf else tuple(job.name for job in jobs)
+        jobs.append(Job(prefix + name, given, f"{prefix}J=0", group, budget, setting, variant, after=after))
+    return jobs

@@ -1,0 +1,134 @@
+"""One case of a study, and the job that makes it."""
+
+import contextlib
+import importlib
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from types import ModuleType
+from typing import Any
+
+from pp_switching.adapters import host_of
+from pp_switching.api import evaluate, run_ots
+from pp_switching.errors import InfeasibleError, NoSolutionError, SwitchingWarning
+from pp_switching.grid import Element
+from pp_switching.options import Options
+from pp_switching.result import Result
+from pp_switching.studies.settings import for_evaluation
+
+INFEASIBLE, NO_SOLUTION = "infeasible", "no solution"
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    name: str
+    reference: str  # the case that changes are measured from
+    job: str = ""
+    group: str = ""  # cases of a group are read in order, each against the one before
+    budget: float = math.nan
+    setting: float = math.nan  # what the study varies, where that is a number other than the budget
+    result: Result | None = None
+    failure: str = ""  # INFEASIBLE or NO_SOLUTION where there is no result
+    message: str = ""
+
+    @property
+    def outcome(self) -> str:
+        return self.failure if self.result is None else self.result.status
+
+    @property
+    def objective(self) -> float:
+        return math.inf if self.result is None else self.result.cost + self.result.switching_cost
+
+    @property
+    def actions(self) -> list[Element]:
+        return [] if self.result is None else [*self.result.opened, *self.result.closed]
+
+    @property
+    def label(self) -> str:
+        """The name without the group."""
+        return self.name.removeprefix(f"{self.group}, ")
+
+
+def variants_of(net: Any) -> ModuleType:
+    return importlib.import_module(f"{host_of(net).__name__}.variants")
+
+
+@dataclass(frozen=True)
+class Variant:
+    """How a job's network differs from the user's."""
+
+    load_factor: float = 1.0
+    generators: tuple[Element, ...] = ()
+    cost_factor: float = 1.0
+    unrated: bool = False
+
+    def of(self, net: Any) -> Any:
+        changes, copy = variants_of(net), host_of(net).copy_network(net)
+        if self.load_factor != 1:
+            changes.scale_loads(copy, self.load_factor)
+        if self.generators:
+            changes.scale_costs(copy, self.generators, self.cost_factor)
+        if self.unrated:
+            changes.lift_limits(copy)
+        return copy
+
+
+def solve_once(net: Any, job: "Job", earlier: list[Case]) -> list[Case]:
+    """One `run_ots`, from the topology of the last earlier case that has one."""
+    options = dict(job.options)
+    for case in earlier:
+        if case.actions:
+            options["start"] = case.actions
+    return [job.case(run_ots(net, **options))]
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """The unit of work that is handed to a worker, and that a resumed study does not repeat."""
+
+    name: str
+    options: Mapping[str, Any]
+    reference: str
+    group: str = ""
+    budget: float = math.nan
+    setting: float = math.nan
+    variant: Variant = Variant()
+    solve: Callable[[Any, "Job", list[Case]], list[Case]] = solve_once
+    parameters: Mapping[str, Any] = field(default_factory=dict)  # for `solve`
+    after: tuple[str, ...] = ()  # jobs whose cases `solve` is given
+    must_wait: bool = False  # those cases are needed, and not just a good start
+
+    def case(self, result: Result | None, **changes: Any) -> Case:
+        blank = Case(self.name, self.reference, self.name, self.group, self.budget, self.setting, result)
+        return replace(blank, **changes)
+
+    def run(self, net: Any, earlier: list[Case]) -> list[Case]:
+        try:
+            with warnings.catch_warnings() if self.variant.unrated else contextlib.nullcontext():
+                if self.variant.unrated:
+                    warnings.filterwarnings("ignore", ".*(no branch|angle) limits", SwitchingWarning)
+                return self.solve(self.variant.of(net), self, earlier)
+        except (InfeasibleError, NoSolutionError) as error:
+            failure = INFEASIBLE if isinstance(error, InfeasibleError) else NO_SOLUTION
+            return [self.case(None, failure=failure, message=str(error))]
+
+    def priced(
+        self, net: Any, opened: list[Element], closed: list[Element], bound: float, **stats: Any
+    ) -> Result:
+        """A topology that a run passed through, with that run's bound and not the evaluation's own."""
+        result = unless_interrupted(evaluate(net, opened, closed=closed, **for_evaluation(self.options)))
+        result.stats.update(stats)
+        # In place, as the operating checks find a result's own constraints by its identity.
+        objective = result.cost + result.switching_cost
+        object.__setattr__(result, "bound", -math.inf if math.isnan(bound) else min(bound, objective))
+        is_proven = result.gap <= self.options.get("mip_gap", Options.mip_gap)
+        object.__setattr__(result, "status", "optimal" if is_proven else "feasible")
+        return result
+
+
+def unless_interrupted(result: Result) -> Result:
+    """Ctrl-C makes a run return its best so far, which is not the case that was asked for."""
+    if result.stats.get("interrupted"):
+        raise KeyboardInterrupt
+    return result

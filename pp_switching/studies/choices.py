@@ -1,0 +1,108 @@
+"""The choice between topologies: who gains by it, and which others cost nearly the same."""
+
+import math
+import numbers
+from typing import Any
+
+from pp_switching.api import build_model
+from pp_switching.errors import InfeasibleError, InputError, NoSolutionError
+from pp_switching.result import Result
+from pp_switching.studies.case import INFEASIBLE, Case, Job, solve_once, unless_interrupted
+from pp_switching.studies.dataset import EFFORT
+from pp_switching.studies.runner import Checkpoint, checked, run
+from pp_switching.studies.settings import require_one_topology, without
+from pp_switching.studies.stopping import UNSWITCHED, unswitched_job
+from pp_switching.studies.study import Study, is_within
+
+
+def compare(before: Result, after: Result) -> Study:
+    """Any two results of one network. Its table ``gains`` says who gains and who loses."""
+    for result in (before, after):
+        if not isinstance(result, Result):
+            raise InputError(
+                f"compare takes two results of run_ots or evaluate, not {type(result).__name__}."
+            )
+    return Study._of(
+        "compare", [Case("before", "before", result=before), Case("after", "before", result=after)]
+    )
+
+
+def against_unswitched(before: Result | None, after: Result) -> Study:
+    """`before` is None where the unswitched grid is infeasible."""
+    base = Case(UNSWITCHED, UNSWITCHED, result=before, failure=INFEASIBLE if before is None else "")
+    return Study._of("solve", [base, Case("switched", UNSWITCHED, result=after)])
+
+
+def alternatives(
+    net: Any,
+    count: int = 5,
+    tolerance: float = 0.01,
+    *,
+    executor: Any = 1,
+    checkpoint: Checkpoint = None,
+    **options: Any,
+) -> Study:
+    """Up to `count` topologies that cost at most the fraction `tolerance` more than the best.
+
+    Each is the best that leaves out at least one action of every earlier one, so none is an earlier one
+    with idle openings added. Each is a run of its own, with its own `time_limit`. Choose with `Study.pick`.
+    """
+    if not isinstance(count, numbers.Integral) or count < 1:
+        raise InputError(f"count must be a whole number of at least 1, not {count!r}.")
+    if not isinstance(tolerance, numbers.Real) or not 0 <= float(tolerance) < math.inf:
+        raise InputError(f"tolerance must be a fraction of at least 0, such as 0.01, not {tolerance!r}.")
+    options = checked(net, options)
+    require_one_topology("alternatives", options)
+    names = [f"alternative {number}" for number in range(1, count + 1)]
+    jobs = [unswitched_job(options)]
+    for place, name in enumerate(names):
+        parameters = {"tolerance": tolerance, "earlier": place}
+        after = tuple(names[:place])
+        jobs.append(
+            Job(
+                name,
+                options,
+                UNSWITCHED,
+                solve=_next_best,
+                parameters=parameters,
+                after=after,
+                must_wait=bool(after),
+            )
+        )
+    return run("alternatives", net, jobs, executor, checkpoint, tolerance=float(tolerance))
+
+
+def _next_best(net: Any, job: Job, earlier: list[Case]) -> list[Case]:
+    if not job.parameters["earlier"]:
+        return solve_once(net, job, [])
+    found = [case.result for case in earlier if case.result is not None and case.actions]
+    if len(found) < job.parameters["earlier"]:
+        return []
+    built = build_model(net, **without(job.options, "start"), start=_start(found))
+    for number, result in enumerate(found):
+        undone = [1 * built.status(branch) for branch in result.opened]
+        undone += [-1 * built.status(branch) for branch in result.closed]
+        built.model.add_constraints(
+            sum(undone[1:], undone[0]) >= 1 - len(result.closed), name=f"differs_{number}"
+        )
+    try:
+        result = unless_interrupted(built.solve())
+    except (InfeasibleError, NoSolutionError):
+        return []
+    kept = {name: result.stats[name] for name in (*EFFORT, "candidates", "ac_check") if name in result.stats}
+    case = job.case(job.priced(net, result.opened, result.closed, found[0].bound, **kept))
+    best = min(each.objective for each in earlier)
+    return [case] if case.actions and is_within(case.objective, best, job.parameters["tolerance"]) else []
+
+
+def _start(found: list[Result]) -> list[Any] | None:
+    """The cheapest topology seen so far that holds none of those found."""
+    taken = [{*result.opened, *result.closed} for result in found]
+    seen = [
+        (row.cost, [*row.opened, *row.closed])
+        for result in found
+        if "candidates" in result.stats
+        for row in result.stats["candidates"].itertuples()
+    ]
+    allowed = [(cost, actions) for cost, actions in seen if not any(old <= set(actions) for old in taken)]
+    return min(allowed, key=lambda each: each[0])[1] if allowed else None

@@ -1,0 +1,166 @@
+"""Cases as one xarray Dataset with a `case` dimension, and back."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pp_switching.errors import InputError
+from pp_switching.result import Result
+from pp_switching.studies.case import Case
+
+EFFORT = ("seconds", "variables", "binaries", "constraints", "nodes", "lp_solves", "simplex_iterations")
+# `cost` and `status` are taken, by units and branches.
+_TOTALS = {
+    "total_cost": "cost",
+    "base_cost": "base_cost",
+    "bound": "bound",
+    "switching_cost": "switching_cost",
+}
+_LABELS = ("reference", "job", "group")
+_NUMBERS = ("budget", "setting")
+_FURTHER_STATS = ("method", "options", "user_constraints", "ac_check", "outages", "bridges_left_out")
+_MAY_DIFFER = ("branch", "unit")
+
+
+def _text(values: list[str]) -> tuple[str, np.ndarray]:
+    return "case", np.array(values, dtype=object)
+
+
+def stack(cases: list[Case]) -> xr.Dataset:
+    """A case with no result is NaN throughout, so flags such as `status` are 1, 0 or NaN."""
+    results = [case.result for case in cases]
+
+    def figure(read: Any) -> tuple[str, list[float]]:
+        return "case", [math.nan if result is None else float(read(result)) for result in results]
+
+    totals = _TOTALS | {"savings": "savings", "gap": "gap"}
+    data = xr.Dataset(
+        {
+            "outcome": _text([case.outcome for case in cases]),
+            "message": _text([case.message for case in cases]),
+            **{
+                name: figure(lambda result, field=field: getattr(result, field))
+                for name, field in totals.items()
+            },
+            "actions": figure(lambda result: len(result.opened) + len(result.closed)),
+            **{name: figure(lambda result, name=name: result.stats.get(name, math.nan)) for name in EFFORT},
+        },
+        coords={
+            "case": _text([case.name for case in cases]),
+            **{name: _text([getattr(case, name) for case in cases]) for name in _LABELS},
+            **{name: ("case", [float(getattr(case, name)) for case in cases]) for name in _NUMBERS},
+        },
+    )
+    solved = {case.name: case.result for case in cases if case.result is not None}
+    everything = _side_by_side(solved) if solved else xr.Dataset()
+    data["details"] = _text(["" if result is None else _details(result, everything) for result in results])
+    if not solved:
+        return data
+    settlement = pd.DataFrame({name: result.settlement for name, result in solved.items()})
+    settlement = settlement.reindex(columns=[case.name for case in cases])
+    data = data.assign_coords(term=np.array(settlement.index, dtype=object))
+    data["settlement"] = (("case", "term"), settlement.to_numpy().T)
+    first = next(iter(solved))
+    # Coordinates that differ between cases have no NaN to stand in, so an unsolved case borrows the first's.
+    everything = everything.sel(case=[case.name if case.name in solved else first for case in cases])
+    everything = everything.assign_coords(case=data["case"].variable)
+    return data.merge(everything.where(data["total_cost"].notnull()), compat="override", join="exact")
+
+
+def _side_by_side(results: dict[str, Result]) -> xr.Dataset:
+    parts = [result.data.drop_dims("binding", errors="ignore") for result in results.values()]
+    for dim, what in (("bus", "buses"), ("snapshot", "snapshots")):
+        if not all(part.indexes[dim].equals(parts[0].indexes[dim]) for part in parts):
+            raise InputError(f"The results have different {what}. Compare results of one network and period.")
+    parts = [part.map(lambda values: values.astype(float), keep_attrs=True) for part in parts]
+    for dim in _MAY_DIFFER:
+        parts = _with_every_element(parts, dim)
+    blank = {name: xr.full_like(values, np.nan) for part in parts for name, values in part.data_vars.items()}
+    parts = [
+        part.assign({name: blank[name].variable for name in blank if name not in part}) for part in parts
+    ]
+    cases = xr.DataArray(np.array(list(results), dtype=object), dims="case", name="case")
+    return xr.concat(parts, cases, data_vars="all", coords="different", compat="equals", join="exact")
+
+
+def _with_every_element(parts: list[xr.Dataset], dim: str) -> list[xr.Dataset]:
+    """A closable branch, say, is only in the results that were allowed to close it."""
+    if all(part.indexes[dim].equals(parts[0].indexes[dim]) for part in parts):
+        return parts
+    described = [part[dim].coords.to_dataset().to_dataframe() for part in parts]
+    known = pd.concat(sorted(described, key=len, reverse=True))
+    known = known[~known.index.duplicated()]
+    widened = []
+    for part, own in zip(parts, described, strict=True):
+        table = pd.concat([own, known.drop(own.index)]).loc[known.index]
+        coordinates = {name: (dim, table[name].to_numpy(), part[name].attrs) for name in table}
+        labels = np.array(known.index, dtype=object)
+        widened.append(part.drop_vars(list(table)).reindex({dim: labels}).assign_coords(coordinates))
+    return widened
+
+
+def _details(result: Result, everything: xr.Dataset) -> str:
+    """What has no place in the arrays, as JSON."""
+    data = result.data
+    ragged = [name for name, values in data.data_vars.items() if "binding" in values.dims]
+    details = {
+        "opened": result.opened,
+        "closed": result.closed,
+        "stats": {name: result.stats[name] for name in _FURTHER_STATS if name in result.stats},
+        "is_flag": {
+            name: values.dtype == bool for name, values in data.data_vars.items() if name not in ragged
+        },
+        "binding": {name: data[name].to_numpy().tolist() for name in ragged},
+        "elements": {
+            dim: data[dim].to_numpy().tolist()
+            for dim in _MAY_DIFFER
+            if not data.indexes[dim].equals(everything.indexes[dim])
+        },
+    }
+    return json.dumps(details, default=lambda number: number.item())
+
+
+def unstack(data: xr.Dataset) -> list[Case]:
+    cases = []
+    for position in range(data.sizes["case"]):
+        one = data.isel(case=position)
+        result = _result(one) if one["details"].item() else None
+        cases.append(
+            Case(
+                name=one["case"].item(),
+                **{name: one[name].item() for name in (*_LABELS, *_NUMBERS, "message")},
+                result=result,
+                failure=one["outcome"].item() if result is None else "",
+            )
+        )
+    return cases
+
+
+def _result(one: xr.Dataset) -> Result:
+    details = json.loads(one["details"].item())
+    data = one[list(details["is_flag"])].drop_vars(["case", *_LABELS, *_NUMBERS]).sel(details["elements"])
+    data = data.assign({name: data[name] == 1 for name, is_flag in details["is_flag"].items() if is_flag})
+    kinds = {"binding_step": int, "binding_price": float}
+    data = data.assign(
+        {
+            name: ("binding", np.array(rows, kinds.get(name, object)))
+            for name, rows in details["binding"].items()
+        }
+    )
+    data.attrs = {}
+    stats = {name: one[name].item() for name in EFFORT} | details["stats"]
+    if "bridges_left_out" in stats:
+        stats["bridges_left_out"] = [tuple(branch) for branch in stats["bridges_left_out"]]
+    return Result(
+        status=one["outcome"].item(),
+        **{field: one[name].item() for name, field in _TOTALS.items()},
+        opened=[(table, label) for table, label in details["opened"]],
+        closed=[(table, label) for table, label in details["closed"]],
+        settlement=pd.Series(one["settlement"].to_numpy(), one["term"].to_numpy(), name="settlement"),
+        data=data,
+        stats=stats,
+    )

@@ -1,0 +1,104 @@
+"""Who gains and who loses. All participants' gains add up to the fall in cost."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pp_switching.grid import Floats
+from pp_switching.result import Result
+from pp_switching.studies.tables import per_case, total
+
+if TYPE_CHECKING:
+    from pp_switching.studies.study import Study
+
+_WHO = ["participant", "kind", "name"]
+
+
+def network_rent(data: xr.Dataset) -> Floats:
+    """(K,) what each branch collects, once its losses are bought."""
+    return total(data, "congestion_rent") + total(data, "loss_rent")
+
+
+def accounts(result: Result) -> pd.DataFrame:
+    """What each unit and branch is paid (negative where it pays), and its surplus once its costs are met."""
+    data = result.data
+    revenue, cost = total(data, "revenue"), total(data, "cost") + data["lump_cost"].to_numpy()
+    rent = network_rent(data)
+    parts = [
+        (
+            data["unit"].to_numpy(),
+            data["kind"].to_numpy(),
+            data["unit_name"].to_numpy(),
+            revenue,
+            revenue - cost,
+        ),
+        (data["branch"].to_numpy(), "branch", data["branch_name"].to_numpy(), rent, rent),
+    ]
+    # Switching, new line capacity and a user's own terms in the objective are no unit's cost.
+    rest = result.cost + result.switching_cost - cost.sum()
+    if abs(rest) > 1e-7 * np.abs(cost).sum() + 1e-9:
+        parts.append((["operator"], "operator", ["switching, investment and other costs"], [0.0], [-rest]))
+    frames = [pd.DataFrame(dict(zip([*_WHO, "paid", "surplus"], part, strict=True))) for part in parts]
+    return pd.concat(frames, ignore_index=True)
+
+
+def transfers(gain: Floats) -> Floats:
+    """Those who gain make good every loss, each in proportion to its gain. NaN if the gains fall short."""
+    won, lost = gain[gain > 0].sum(), -gain[gain < 0].sum()
+    if lost > won * (1 + 1e-9) + 1e-9:
+        return gain * np.nan
+    return np.where(gain > 0, -gain * (min(lost / won, 1.0) if won else 0.0), -gain) + 0.0
+
+
+def gains(study: "Study") -> pd.DataFrame:
+    def rows(result: Result, base: Result | None) -> list[object]:
+        assert base is not None
+        before, after = (accounts(each).set_index("participant") for each in (base, result))
+        who = pd.concat([after, before.drop(after.index, errors="ignore")])
+        old, new = (each["surplus"].reindex(who.index, fill_value=0.0).to_numpy() for each in (before, after))
+        gain = new - old
+        transfer = transfers(gain)
+        return [
+            who.index,
+            who["kind"].to_numpy(),
+            who["name"].to_numpy(),
+            old,
+            new,
+            gain,
+            transfer,
+            gain + transfer,
+        ]
+
+    cases = study._cases
+    compared = [
+        case
+        for case in cases.values()
+        if case.reference != case.name
+        and case.reference in cases
+        and cases[case.reference].result is not None
+    ]
+    columns = (*_WHO, "surplus_before", "surplus", "gain", "transfer", "gain_after_transfer")
+    return per_case(study, columns, rows, compared)
+
+
+def spread(study: "Study") -> pd.DataFrame:
+    def rows(result: Result, _: Result | None) -> list[object]:
+        table = accounts(result)
+        return [table[column] for column in (*_WHO, "paid")]
+
+    contenders = study._contenders()
+    table = per_case(study, (*_WHO, "paid"), rows, contenders)
+    table["group"] = table["case"].map({case.name: case.group for case in contenders})
+    paid = table.astype({"paid": float}).groupby(["group", *_WHO], sort=False)["paid"]
+    least, most = paid.min(), paid.max()
+    # A branch that only some cases close is paid nothing in the others.
+    case_count = table.groupby("group")["case"].nunique().reindex(least.index.get_level_values("group"))
+    is_always_there = paid.size().to_numpy() == case_count.to_numpy()
+    least, most = (
+        least.where(is_always_there, least.clip(upper=0)),
+        most.where(is_always_there, most.clip(lower=0)),
+    )
+    ranges = pd.DataFrame({"least_paid": least, "most_paid": most, "spread": most - least})
+    return ranges.sort_values("spread", ascending=False, kind="stable").reset_index()

@@ -1,0 +1,109 @@
+"""Whether the congestion rent of each case pays for the FTRs that were sold before switching."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pp_switching.adapters import host_of
+from pp_switching.errors import InputError
+from pp_switching.market.ftr import Auction, prorating_factor, shortfall
+from pp_switching.options import Options
+from pp_switching.result import Result
+from pp_switching.studies.budgets import sweep
+from pp_switching.studies.case import Case
+from pp_switching.studies.participants import network_rent
+from pp_switching.studies.portfolio import Portfolio, find_buses, read_portfolio
+from pp_switching.studies.study import Study
+from pp_switching.studies.tables import total
+
+_SHAPES = {"ftr_loading": "branch", "ftr_right_payout": "right", "ftr_worst_injection": "bus"}
+
+
+def ftrs(
+    subject: Any, portfolio: Portfolio | None = None, *, buses: str | None = None, **options: Any
+) -> Study:
+    """Revenue adequacy: of a portfolio, and of the worst one that the unswitched grid could have sold.
+
+    Args:
+        subject: A `Study`, a `Result`, or a network to `sweep` first.
+        portfolio: Obligations with the columns source, sink and mw: a DataFrame or the path of a CSV file.
+        buses: ``"label"`` or ``"name"``. Needed only where text in the portfolio could be either.
+        **options: Those of `sweep`, for a network.
+
+    Returns:
+        The study with the further tables ``ftr``, ``ftr_worst_portfolio`` and, with a portfolio,
+        ``ftr_rights`` and ``ftr_loading``.
+    """
+    rights = None if portfolio is None else read_portfolio(portfolio)
+    if isinstance(subject, Study | Result):
+        if options:
+            raise InputError(
+                f"{next(iter(options))} is for a network; this one is solved already. Leave it out."
+            )
+        is_study = isinstance(subject, Study)
+        study = subject if is_study else Study._of("ftrs", [Case("result", "result", result=subject)])
+    else:
+        if portfolio is not None:
+            check_portfolio(subject, portfolio, buses, options)
+        study = sweep(subject, **options)
+    data = study.data.drop_vars([name for name in study.data.variables if str(name).startswith("ftr_")])
+    figures = {
+        case.name: _figures(case.result, rights, buses)
+        for case in study._cases.values()
+        if case.result is not None
+    }
+    for name, example in next(iter(figures.values()), {}).items():
+        if name in ("ftr_source", "ftr_sink", "ftr_mw"):
+            data[name] = ("right", example)
+            continue
+        rows = [figures[case][name] if case in figures else example * np.nan for case in study.cases]
+        if name == "ftr_loading":
+            rows = [row.reindex(branch=data["branch"].to_numpy()).to_numpy() for row in rows]
+        data[name] = (("case", *([_SHAPES[name]] if name in _SHAPES else [])), np.array(rows, dtype=float))
+    with_rights = Study(data)
+    with_rights._cases = study._cases
+    return with_rights
+
+
+def check_portfolio(net: Any, portfolio: Portfolio, buses: str | None, options: dict[str, Any]) -> None:
+    """Raises what a misspelt bus would raise only after the sweep."""
+    rights = read_portfolio(portfolio)
+    reading = {name: options[name] for name in ("snapshots", "multi_investment_periods") if name in options}
+    grid = host_of(net).read(net, Options(**reading)).grid
+    find_buses(rights, list(grid.buses), grid.bus_names, buses)
+
+
+def _figures(result: Result, rights: Any, buses: str | None) -> dict[str, Any]:
+    data = result.data
+    auction, value, rent = Auction(data), total(data, "lmp"), float(network_rent(data).sum())
+    payout, injection = auction.dearest(value)
+    at_buses = np.full(len(value), np.nan)
+    if injection is not None:
+        nodes, first = np.unique(auction.bus_node, return_index=True)
+        at_buses[:], at_buses[first[nodes >= 0]] = 0.0, injection[nodes[nodes >= 0]]
+    figures = {"ftr_rent": rent, "ftr_worst_payout": payout, "ftr_worst_shortfall": shortfall(payout, rent)}
+    if rights is None:
+        return figures | {"ftr_worst_injection": at_buses}
+    source, sink = find_buses(rights, list(data["bus"].to_numpy()), list(data["bus_name"].to_numpy()), buses)
+    for where in rights.index[np.isnan(value[source] + value[sink])]:
+        raise InputError(
+            f"{where}: a bus of this right is not supplied, so it has no price. Leave the right out."
+        )
+    zones = auction.zones()[auction.bus_node]
+    for where in rights.index[zones[source] != zones[sink]]:
+        raise InputError(f"{where}: no AC path joins source and sink. Split the right at the DC link's ends.")
+    megawatts = rights["mw"].to_numpy()
+    held, payouts = auction.injection(source, sink, megawatts), megawatts * (value[sink] - value[source])
+    return figures | {
+        "ftr_worst_injection": at_buses,
+        "ftr_source": source,
+        "ftr_sink": sink,
+        "ftr_mw": megawatts,
+        "ftr_feasible": float(auction.is_feasible(held)),
+        "ftr_loading": xr.DataArray(auction.loading(held), {"branch": data["branch"].to_numpy()}),
+        "ftr_right_payout": payouts,
+        "ftr_payout": payouts.sum(),
+        "ftr_shortfall": shortfall(payouts.sum(), rent),
+        "ftr_prorating": prorating_factor(payouts, rent),
+    }

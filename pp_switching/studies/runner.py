@@ -1,0 +1,146 @@
+"""Runs a study's jobs: here or on an executor, with a progress bar and a checkpoint."""
+
+import json
+import os
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from pp_switching.adapters import host_of
+from pp_switching.errors import InputError, warn
+from pp_switching.options import Options
+from pp_switching.parallel import Workers, solver_threads
+from pp_switching.result import Result
+from pp_switching.series.fingerprint import fingerprint
+from pp_switching.solve.supervise import wants_bar
+from pp_switching.studies.case import NO_SOLUTION, Case, Job, unless_interrupted, variants_of
+from pp_switching.studies.output import check_file_destination
+from pp_switching.studies.settings import without
+from pp_switching.studies.study import Study
+
+Checkpoint = str | os.PathLike[str] | None
+
+
+def checked(net: Any, options: dict[str, Any], *set_by_study: str) -> dict[str, Any]:
+    """The options with their lists read once, so that every case gets the same."""
+    for name in set_by_study:
+        if name in options:
+            raise InputError(f"This study sets {name} itself. Leave it out.")
+    if isinstance(start := options.get("start"), Result):
+        options = {**options, "start": start.opened + start.closed}
+    elif isinstance(start, str) and start == "previous":
+        options = {**options, "start": host_of(net).previous_topology(net)}
+    valid = Options.from_keywords(options)
+    return {name: getattr(valid, name) for name in options}
+
+
+def run(
+    kind: str, net: Any, jobs: list[Job], executor: Any, checkpoint: Checkpoint, **attributes: Any
+) -> Study:
+    """After Ctrl-C, the study of the jobs that had finished."""
+    net = host_of(net).copy_network(net)
+    ledger = _Ledger(kind, net, jobs, checkpoint, attributes)
+    is_hidden = not wants_bar(jobs[0].options.get("progress"))
+    with tqdm(
+        desc=kind, total=len(jobs), initial=ledger.count, unit="case", leave=False, disable=is_hidden
+    ) as bar:
+        try:
+            for job, cases in _finished(net, ledger, executor, bar):
+                ledger.record(job, cases)
+                bar.update(ledger.count - bar.n)
+        except KeyboardInterrupt:
+            if not any(ledger.done.get(job.name) for job in jobs):
+                raise
+            again = f" Run it again to go on from {checkpoint}." if checkpoint else ""
+            warn(f"The study was interrupted after {ledger.count} of its {len(jobs)} runs.{again}")
+    return ledger.study([job.name for job in jobs])
+
+
+def _finished(net: Any, ledger: "_Ledger", executor: Any, bar: tqdm) -> Any:
+    """Yields each job with its cases. On an executor, jobs do not wait for a good start."""
+    ready = [job for job in ledger.jobs if job.name not in ledger.done and not job.must_wait]
+    if ready and not (isinstance(executor, int) and executor == 1):
+        quiet = {"threads": solver_threads(executor, len(ready))}
+        tasks = [replace(job, options={**quiet, **job.options, "progress": False}) for job in ready]
+        with Workers(_run_cold, net, executor, task_count=len(tasks)) as workers:
+            for position, cases in workers.map(tasks):
+                yield ready[position], cases
+    for job in ledger.jobs:
+        earlier = [case for name in job.after for case in ledger.done[name]]
+        if job.name not in ledger.done or _is_beaten(job, ledger.done[job.name], earlier):
+            bar.set_postfix_str(job.name)
+            yield job, job.run(net, earlier)
+
+
+def _run_cold(net: Any, job: Job) -> list[Case]:
+    return job.run(net, [])
+
+
+def _is_beaten(job: Job, cases: list[Case], earlier: list[Case]) -> bool:
+    """A run that lacked its start, and ended dearer than that start, is run again from it."""
+    if job.must_wait or not earlier:
+        return False
+    best = min(case.objective for case in earlier)
+    return cases[0].objective > best + 1e-7 * abs(best)
+
+
+class _Ledger:
+    """The finished jobs' cases, kept in the checkpoint if there is one."""
+
+    def __init__(
+        self, kind: str, net: Any, jobs: list[Job], path: Checkpoint, attributes: dict[str, Any]
+    ) -> None:
+        self.jobs, self._kind, self._path, self._attributes = jobs, kind, path, dict(attributes)
+        self.done: dict[str, list[Case]] = {}
+        self._digests: dict[str, str] = {}
+        if path is not None:
+            self._attributes["network_digest"] = fingerprint(variants_of(net).input_tables(net))
+            self._digests = {job.name: _job_digest(job) for job in jobs}
+            if check_file_destination(path, overwrite=True).exists():
+                self._resume(Path(path))
+
+    @property
+    def count(self) -> int:
+        return sum(job.name in self.done for job in self.jobs)
+
+    def _resume(self, path: Path) -> None:
+        stored = Study.load(path)
+        finished: dict[str, str] = json.loads(stored.data.attrs.get("jobs", "{}"))
+        differences = {
+            "another kind of study": stored.kind != self._kind,
+            "another network": stored.data.attrs.get("network_digest") != self._attributes["network_digest"],
+            "other options": any(
+                self._digests.get(name, digest) != digest for name, digest in finished.items()
+            ),
+        }
+        for difference in filter(differences.get, differences):
+            raise InputError(
+                f"{path} comes from {difference}, so it cannot be resumed. Choose another path, or remove it."
+            )
+        self._digests |= finished
+        for name in finished:
+            cases = [case for case in stored._cases.values() if case.job == name]
+            # Ctrl-C before the first feasible topology looks like a run that found none.
+            if not any(case.failure == NO_SOLUTION for case in cases):
+                self.done[name] = cases
+
+    def record(self, job: Job, cases: list[Case]) -> None:
+        for case in cases:
+            if case.result is not None:
+                unless_interrupted(case.result)
+        self.done[job.name] = cases
+        if self._path is not None:
+            names = [job.name for job in self.jobs]
+            self.study(list(dict.fromkeys([*names, *self.done]))).save(self._path, overwrite=True)
+
+    def study(self, names: list[str]) -> Study:
+        names = [name for name in names if name in self.done]
+        cases = [case for name in names for case in self.done[name]]
+        stored = {"jobs": json.dumps({name: self._digests[name] for name in names})} if self._path else {}
+        return Study._of(self._kind, cases, self.count == len(self.jobs), **self._attributes, **stored)
+
+
+def _job_digest(job: Job) -> str:
+    return fingerprint([without(job.options, "progress", "threads"), asdict(job.variant), job.parameters])
