@@ -3,7 +3,7 @@
 import numpy as np
 
 from pp_switching.adapters.pypsa.axes import Axes
-from pp_switching.adapters.pypsa.network import BRANCHES, CAPACITY, DEMANDS, listing, port_columns
+from pp_switching.adapters.pypsa.network import BRANCHES, CAPACITY, DEMANDS, VERSION, listing, port_columns
 from pp_switching.errors import InputError
 from pp_switching.grid import Flags
 
@@ -116,7 +116,11 @@ def _check_operation(axes: Axes, component: str, active: Flags) -> None:
     # A unit that can be off, or stay unbuilt, has a way out of crossed limits.
     must_run = ~axes.static(component, f"{nominal}_extendable").astype(bool)
     if "committable" in axes.net.c[component].static:
-        must_run &= ~axes.static(component, "committable").astype(bool)
+        committable = axes.static(component, "committable").astype(bool)
+        must_run &= ~committable
+        if axes.net.has_scenarios and VERSION < (1, 3):
+            problem = "this version of PyPSA has no unit commitment with scenarios. Use PyPSA 1.4."
+            refuse(axes, component, active & committable, problem)
     span, capacity = (
         axes.series(component, high) - axes.series(component, low),
         axes.series(component, nominal),

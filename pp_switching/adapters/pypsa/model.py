@@ -12,7 +12,7 @@ from pypsa import Network
 
 from pp_switching.adapters.pypsa.axes import Axes
 from pp_switching.adapters.pypsa.checks import refuse
-from pp_switching.adapters.pypsa.network import CAPACITY, DEMANDS, listing, port_columns
+from pp_switching.adapters.pypsa.network import CAPACITY, DEMANDS, DISPATCHED, VERSION, listing, port_columns
 from pp_switching.adapters.pypsa.passive import Branches
 from pp_switching.adapters.pypsa.state import starting_at
 from pp_switching.errors import InfeasibleError, InputError, warn
@@ -88,7 +88,12 @@ def refuse_special_sets(model: Model) -> None:
 def _create_model(axes: Axes, options: Options) -> Model:
     net = axes.net
     try:
-        with starting_at(net, axes.snapshots), _without_cycles(net), warnings.catch_warnings():
+        with (
+            starting_at(net, axes.snapshots),
+            _without_cycles(net),
+            _without_inactive_units(net),
+            warnings.catch_warnings(),
+        ):
             # These are about PyPSA's own use of linopy, which no user can change.
             warnings.simplefilter("ignore", LinopySemanticsWarning)
             return net.optimize.create_model(
@@ -112,6 +117,21 @@ def _without_cycles(net: Network) -> Iterator[None]:
         yield
     finally:
         del vars(net)["cycle_matrix"]
+
+
+@contextmanager
+def _without_inactive_units(net: Network) -> Iterator[None]:
+    """PyPSA 1.2 fails on them once there are ramps, commitment or quadratic costs."""
+    components = [net.c[name] for name in DISPATCHED if not net.c[name].static["active"].all()]
+    hidden = [(c, c.static, dict(c.dynamic)) for c in components if VERSION < (1, 4)]
+    for component, static, dynamic in hidden:
+        component.static = static[static["active"].astype(bool)].copy()
+        for attribute, table in dynamic.items():
+            component.dynamic[attribute] = table.loc[:, table.columns.isin(component.static.index)]
+    yield
+    for component, static, dynamic in hidden:
+        component.static = static
+        component.dynamic.update(dynamic)
 
 
 def _check_supply(axes: Axes) -> None:

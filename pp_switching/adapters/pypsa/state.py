@@ -139,6 +139,9 @@ def _advanced(state: State, status: Floats, power: Floats) -> State:
 
 
 def _stage_state(changes: Changes, axes: Axes, component: str, state: State) -> None:
+    # PyPSA 1.2 ignores p_init without time up, even for a unit that is not committable.
+    is_running = ~axes.static(component, "committable").astype(bool) & ~np.isnan(state["p_init"])
+    state = state | {"up_time_before": np.maximum(state["up_time_before"], is_running)}
     for attribute, values in state.items():
         typed = values if attribute == "p_init" else values.astype(int)
         changes.column(component, attribute, axes.column(component, typed))
