@@ -69,9 +69,8 @@ def result(
     loss = pick(point.values, problem.loss, 0.0)
     data = build_dataset(grid, priced, adapter.units(priced), _per_hour(problem, flowgate), loss)
     if security is not None:
-        data = with_security(
-            data, security.limit, security.outages, limits, prices / grid.weights[limits[:, 0]]
-        )
+        hourly = prices / np.where(grid.weights != 0, grid.weights, np.nan)[limits[:, 0]]
+        data = with_security(data, security.limit, security.outages, limits, hourly)
 
     charge = problem.charge(point.topology)
     objective, noise = point.cost + charge, solver.found.noise

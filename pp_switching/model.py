@@ -125,7 +125,7 @@ def _refuse_splitting(problem: Problem, topology: Flags) -> None:
     names = ", ".join(
         element_id(grid.branches[index]) for index in np.flatnonzero(grid.closed & ~topology[0])
     )
-    for stage, present in enumerate(problem.scope.stages):
+    for present in problem.scope.stages:
         island = graph.islands(topology[0] & present)
         for branch in np.flatnonzero(present & (island[grid.from_node] != island[grid.to_node])):
             node = min(
@@ -148,6 +148,7 @@ def _warn_of_broken_angle_limits(problem: Problem, solution: Solution) -> None:
     if len(broken := np.flatnonzero((beyond > 1e-6).any(axis=0))):
         worst = element_id(grid.branches[int(beyond.max(axis=0).argmax())])
         warn(
-            f"The result breaks the network's own angle limits on {len(broken)} of its branches, most on {worst} "
-            f"(by {math.degrees(beyond.max()):.2f} degrees). Pass network_angle_limits=True to enforce them."
+            f"The result breaks the network's own angle limits on {len(broken)} of its branches, "
+            f"most on {worst} (by {math.degrees(beyond.max()):.2f} degrees). "
+            "Pass network_angle_limits=True to enforce them."
         )

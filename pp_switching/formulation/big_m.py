@@ -1,4 +1,4 @@
-"""Ranges of flows and angle differences that hold in every allowed topology. docs/formulation.md has the proof."""
+"""Ranges of flow and angle that hold in every allowed topology. docs/formulation.md has the proof."""
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +18,7 @@ _LARGEST_USABLE = 1e9  # MW; a larger coefficient leaves nothing of the solver's
 def derive_reach(
     problem: Problem, flow: Floats | None = None, angles: Floats | None = None, after_outage: bool = False
 ) -> Reach:
-    """`flow` narrows the (2, S, K) range of flows; (N,) typical `angles` make detours shorter, not less valid."""
+    """`flow` narrows the (2, S, K) range of flows; (N,) typical `angles` only shorten the detours."""
     security = problem.scope.security
     if after_outage and security is not None:
         flow = np.where(problem.grid.present, [-security.limit, security.limit], 0.0)
@@ -161,7 +161,7 @@ def _by_injection(problem: Problem, usable: Flags, cap: Floats, shift: Floats, t
 def _on_negative_reactances(
     problem: Problem, meshed: Flags, unrated: Flags, driven: Floats, shift: Floats
 ) -> Floats:
-    """Limits where the rest of the grid outweighs the negative reactances; opening only adds to that margin."""
+    """Limits where the rest of the grid outweighs the negative reactances, as it does after any opening."""
     susceptance, incidence = problem.grid.susceptance, problem.scope.graph.incidence
     positive = np.where(meshed & (susceptance > 0), susceptance, 0.0)
     # A weak tie to ground makes the matrix regular, and can only lower the margin.

@@ -102,7 +102,7 @@ def ordered_parallels(problem: Problem) -> Rows:
 
 
 def without_series_twins(problem: Problem) -> Problem:
-    """Keeps one switchable branch of each chain through nodes with nothing on them: any one cuts the chain."""
+    """Keeps one switchable branch of each chain through empty nodes: any one cuts the chain."""
     grid = problem.grid
     idle_allowed = (problem.flow_range[0] <= 0).all(axis=0) & (problem.flow_range[1] >= 0).all(axis=0)
     alike = _interchangeable(problem) & idle_allowed & (problem.scope.security is None)
@@ -119,7 +119,7 @@ def without_series_twins(problem: Problem) -> Problem:
 
 
 def reconnected(problem: Problem, topology: Flags) -> Flags:
-    """Closes one tie between any islands that were split off: it carries no flow, so the dispatch still holds."""
+    """Closes one tie between islands that were split: it carries no flow, so the dispatch still holds."""
     topology, grid = topology.copy(), problem.grid
     for group, stage, _ in problem.states:
         present = problem.scope.stages[stage]

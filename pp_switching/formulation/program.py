@@ -217,7 +217,7 @@ def _inverse(labels: Ints, count: int) -> Ints:
 
 
 def _fold_into_bounds(program: Program, rows: Ints, labels: Ints) -> list[tuple[Ints, Ints, Floats]]:
-    """Tightens the bounds in place. For each side: the columns, and the row and coefficient that bound them."""
+    """Tightens the bounds in place. For each side: the columns, and their bounding rows and coefficients."""
     entries = program.matrix.indptr[rows]
     columns, coefficients = program.matrix.indices[entries], program.matrix.data[entries]
     ends = np.sort([program.row_lower[rows] / coefficients, program.row_upper[rows] / coefficients], axis=0)

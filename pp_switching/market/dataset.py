@@ -22,7 +22,7 @@ def build_dataset(grid: Grid, solution: Solution, units: Units, flowgate: Floats
 def with_security(
     data: xr.Dataset, emergency_limit: Floats, outages: Flags, binding: Ints, prices: Floats
 ) -> xr.Dataset:
-    """Adds the outages that were respected, and the (snapshot, branch, outage) rows of the limits that bind."""
+    """Adds the outages that were respected, and the binding limits as (snapshot, branch, outage) rows."""
     branches = data["branch"].to_numpy()
     return data.assign(
         emergency_limit=(("snapshot", "branch"), emergency_limit, {"units": "MW"}),

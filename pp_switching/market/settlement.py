@@ -9,7 +9,7 @@ def settle(data: xr.Dataset) -> pd.Series:
     """Totals over the snapshots, with their weights. The books close:
 
     load_payment = generation_cost + generation_rent + congestion_rent
-                   + storage_revenue + link_revenue - loss_rent
+                   + storage_revenue + link_revenue + loss_rent
     """
     weight = data["weight"].to_numpy()
     counted = weight != 0

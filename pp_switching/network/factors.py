@@ -154,7 +154,7 @@ class Factors:
 
 
 class LinearNetwork:
-    """Gives the `Factors` of any topology that has the islands of the first. Not for sharing between threads."""
+    """Gives the `Factors` of any topology with the islands of the first. Not for sharing between threads."""
 
     def __init__(self, graph: Graph, susceptance: Floats, closed: Flags) -> None:
         self._graph, self._susceptance = graph, susceptance

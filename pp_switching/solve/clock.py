@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 
 
 class Clock:
@@ -16,6 +17,8 @@ class Clock:
         self._whole = whole
         self.was_stopped = False
         self.work_done = 0.0
+        self.kept_back: Callable[[], float] = float
+        """Seconds to leave on the whole clock, for the steps that cannot be skipped."""
 
     @property
     def elapsed(self) -> float:
@@ -24,7 +27,7 @@ class Clock:
     @property
     def seconds_left(self) -> float:
         own = 0.0 if self.was_stopped else max(self._seconds - self.elapsed, 0.0)
-        return own if self._whole is None else min(own, self._whole.seconds_left)
+        return own if self._whole is None else min(own, max(self._whole.seconds_left - self.kept_back(), 0.0))
 
     @property
     def work_left(self) -> float:
@@ -50,8 +53,3 @@ class Clock:
     def part(self, fraction: float = 1.0) -> "Clock":
         """A share of what is left."""
         return Clock(self.seconds_left * fraction, self.work_left * fraction, self)
-
-    def reserve(self, seconds: float) -> None:
-        """End this long before the whole does, to leave time for the steps that cannot be skipped."""
-        if self._whole is not None:
-            self._seconds = self._whole._seconds - self._whole.elapsed + self.elapsed - seconds

@@ -29,8 +29,8 @@ def likely_cause(problem: Problem, effort: Effort) -> str:
     if problem.exact_budget:
         return f"No feasible dispatch exists with exactly {problem.budget} actions. Use max_open instead."
     return (
-        "No feasible dispatch exists, although the network could carry the load. Likely cause: unit commitment, "
-        "angle limits or added constraints."
+        "No feasible dispatch exists, although the network could carry the load. "
+        "Likely cause: unit commitment, angle limits or added constraints."
     )
 
 
@@ -84,8 +84,8 @@ def _impossible_range(problem: Problem, _: Effort) -> str | None:
     if not len(branches):
         return None
     return (
-        f"No flow on {_branches(problem, branches)} meets both its rating and the limit on its angle difference, "
-        "which includes its phase shift. Widen that limit."
+        f"No flow on {_branches(problem, branches)} meets both its rating and the limit on "
+        "its angle difference, which includes its phase shift. Widen that limit."
     )
 
 
@@ -100,7 +100,7 @@ def _pocket(problem: Problem, _: Effort) -> str | None:
     lp.load()
     vertex = lp.solve(_SECONDS)
     if vertex is None:
-        return "The limits of the units or the added constraints contradict each other, whatever the network does."
+        return "The units' limits or the added constraints contradict each other, whatever the network does."
     if vertex.objective <= _MW:
         return None
     unmet = np.zeros(problem.balance.shape)
@@ -114,7 +114,10 @@ def _pocket(problem: Problem, _: Effort) -> str | None:
     buses = _some([grid.describe_node(member) for member in np.flatnonzero(inside)])
     amount = f"{abs(unmet[snapshot, inside].sum()):,.1f} MW{_when(problem, int(snapshot))}"
     if not len(border):
-        return f"At {buses}, the units cannot balance {amount}: look at ramps, storage, links and added constraints."
+        return (
+            f"At {buses}, the units cannot balance {amount}: "
+            "look at ramps, storage, links and added constraints."
+        )
     trouble = (
         f"cannot feed it: {amount} are missing"
         if sign > 0

@@ -95,7 +95,7 @@ def _recommitted(
 
 
 def _priced(problem: Problem, point: Point, evaluator: Evaluator) -> Point | None:
-    """The LP's solution, once the model's own rows confirm it. The angle LP steps in if shift factors were rough."""
+    """The LP's solution, once the model's rows confirm it; the angle LP's if shift factors were rough."""
     integers = point.values[problem.integers].round()
     priced = evaluator.evaluate(point.topology, integers=integers, near=point, precise=True)
     if priced is None or not _satisfies_model(problem, priced):

@@ -54,7 +54,7 @@ class Incumbents:
         return self.objective - self.bound <= max(gap * abs(self.objective), 10 * self.noise)
 
     def offer(self, point: Point) -> None:
-        """Takes a point with whole integers that keeps the grid together, if the budget and the rules allow it."""
+        """Takes a point with whole integers and no split island, if the budget and the rules allow it."""
         problem, topology = self.problem, point.topology
         if self._whole is not None:
             self._whole.offer(point)

@@ -79,7 +79,8 @@ def check_solver(options: Options) -> None:
 
     if options.solver_name not in linopy.available_solvers:
         raise InputError(
-            f"The solver {options.solver_name!r} is not installed. Choose from {', '.join(linopy.available_solvers)}."
+            f"The solver {options.solver_name!r} is not installed. "
+            f"Choose from {', '.join(linopy.available_solvers)}."
         )
 
 

@@ -1,6 +1,7 @@
 """The solved dispatch of one topology, and what the two kinds of LP that find it have in common."""
 
 import math
+import time
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -42,6 +43,8 @@ class Point:
 class Tally:
     solves: int = 0
     iterations: int = 0
+    seconds: float = 0.0
+    """What one of the latest solves took, on average."""
 
 
 class Evaluator(ABC):
@@ -66,7 +69,7 @@ class Evaluator(ABC):
                     element_id(grid.branches[k]) for k in np.flatnonzero(closed & (grid.susceptance < 0))
                 ]
                 raise InputError(
-                    "A negative reactance cancels the rest of its loop, so the grid has no definite power flow. "
+                    "A negative reactance cancels the rest of its loop, which leaves the flows undefined. "
                     f"Check the reactance of {', '.join(negative[:10])}."
                 ) from None
         return self._networks[stage]
@@ -92,6 +95,7 @@ class Evaluator(ABC):
     ) -> Point | None:
         """None if infeasible or no cheaper than `cutoff`. Integer columns are relaxed unless given."""
         self.tally.solves += 1
+        started = time.monotonic()
         if clock is not None:
             clock.count()
         try:
@@ -100,6 +104,9 @@ class Evaluator(ABC):
             return None
         finally:
             self.tally.iterations = self.lp.iterations
+            self.tally.seconds += (time.monotonic() - started - self.tally.seconds) / min(
+                self.tally.solves, 20
+            )
         self._last = point or self._last
         return point
 

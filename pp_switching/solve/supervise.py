@@ -3,7 +3,6 @@
 import contextlib
 import math
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent import futures
@@ -11,6 +10,7 @@ from concurrent import futures
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
+from pp_switching.progress import wants_bar
 from pp_switching.solve.clock import Clock
 from pp_switching.solve.incumbents import Incumbents
 from pp_switching.solve.run import Outcome, in_thread
@@ -35,12 +35,6 @@ def first_interrupt_stops(clock: Clock) -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-def wants_bar(progress: bool | None) -> bool:
-    if progress is not None:
-        return bool(progress)
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 def supervised(
