@@ -33,9 +33,8 @@ def network():
 
 def assert_is_the_network(loaded):
     assert loaded.meta["switching"]["cost"] == pytest.approx(180.5 * 10.5)
-    result = pps.run_ots(loaded)
-    assert (result.opened, result.cost) == ([("Line", "a")], pytest.approx(180.5 * 10.5))
-    assert result.base_cost == pytest.approx(121.5 * 10.5 + 59 * 50)
+    assert loaded.lines_t.status["a"].tolist() == [0, 0]
+    assert pps.evaluate(loaded, []).cost == pytest.approx(121.5 * 10.5 + 59 * 50)
 
 
 @pytest.mark.parametrize("name", ["NET.NC", "folder"])
@@ -79,7 +78,7 @@ def test_a_folder_saved_from_a_spreadsheet(network, edit, encoding, tmp_path):
 
 @pytest.mark.parametrize("name", ["ac-dc-meshed.nc"])
 def test_a_folder_is_read_as_pypsa_reads_it(name, shared_data, tmp_path):
-    pps.write_network(read_network(shared_data / name), folder := tmp_path / "folder")
+    pps.write_network(pps.read_network(shared_data / name), folder := tmp_path / "folder")
     with pypsa.option_context("general.allow_network_requests", False):
         assert pps.read_network(folder).equals(pypsa.Network(folder), log_mode="strict")
 
@@ -104,7 +103,7 @@ def test_what_pypsa_would_misread_is_refused(network, name, content, message, tm
 
 def test_scenarios_cannot_go_to_a_folder(shared_data, tmp_path):
     with pytest.raises(pps.InputError, match=r"scenarios.*nc"):
-        pps.write_network(read_network(shared_data / "stochastic-network.nc"), tmp_path / "folder")
+        pps.write_network(pps.read_network(shared_data / "stochastic-network.nc"), tmp_path / "folder")
 
 
 def test_a_folder_with_other_files_is_not_replaced(network, tmp_path):

@@ -158,6 +158,6 @@ def assert_same_net(net, before, ignore=()):
     assert net.keys() == before.keys()
     for key in net.keys() - set(ignore):
         if isinstance(net[key], pd.DataFrame):
-            pd.testing.assert_frame_equal(net[key], before[key], check_exact=True, obj=key)
+            assert net[key].equals(before[key]), key
         else:
             assert repr(net[key]) == repr(before[key]), key

@@ -24,10 +24,6 @@ def assert_same_results(net, reference, atol=2e-3):
         assert net[table].index.equals(reference[table].index)
         for column, expected in reference[table].items():
             actual = net[table][column]
-            if (table, column) == ("res_bus", "p_mw"):
-                # rundcopp counts a dcline's ends in res_bus with the wrong sign.
-                ends = net.bus.index.isin(net.dcline[["from_bus", "to_bus"]].to_numpy().ravel())
-                actual, expected = actual[~ends], expected[~ends]
             np.testing.assert_allclose(
                 actual, expected.astype(float), 1e-5, atol, err_msg=f"{table}.{column}"
             )
@@ -84,7 +80,8 @@ def test_books_close_with_every_element():
     }.items():
         assert sum(table[column].sum() for table in tables if column in table) == pytest.approx(total)
     assert sum(table["cost"].sum() for table in tables if "cost" in table) == pytest.approx(net.res_cost)
-    assert -(net.res_bus.p_mw * net.res_bus.lam_p).sum() == pytest.approx(-books["congestion_rent"])
+    surplus = (net.res_bus.p_mw * net.res_bus.lam_p).sum()
+    assert surplus == pytest.approx(books["congestion_rent"] + books["link_revenue"])
 
 
 @pytest.mark.parametrize("side", ["hv", "mv", "lv"])

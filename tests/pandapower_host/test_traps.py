@@ -168,7 +168,10 @@ def test_no_supply_passes_through_a_bus_that_is_out_of_service():
     add_trafo(net, between, behind)
     pp.create_load(net, behind, 5.0)
     with pytest.warns(SwitchingWarning, match="bus 4.*not supplied.*load 1"):
-        assert pps.run_ots(net, max_open=0).cost == pytest.approx(2600)
+        result = pps.run_ots(net, max_open=0)
+    assert result.cost == pytest.approx(2600)
+    with pytest.warns(SwitchingWarning, match="trafo 0, 1: at a bus that is out of service"):
+        assert_power_flow_confirms(net, result)
     assert net.res_load.p_mw.tolist() == [100, 0]
     assert net.res_bus.lam_p.isna().tolist() == [False, False, False, True, True]
 

@@ -55,7 +55,9 @@ def _summary(result: Result) -> pd.DataFrame:
 
 def _bus_columns(network: Network, units: Injections, injection: Floats, result: Result) -> Columns:
     live = network.grid.bus_node >= 0
-    drawn = 0.0 - np.bincount(units.port_bus, injection, minlength=len(live))
+    # To pandapower a dcline is a branch, so it is no part of a bus's own power.
+    own = np.where(units.table[units.port_unit] == "dcline", 0.0, injection)
+    drawn = 0.0 - np.bincount(units.port_bus, own, minlength=len(live))
     return {
         "vm_pu": np.where(live, 1.0, np.nan),
         "va_degree": np.rad2deg(result.data["angle"].to_numpy()[0]),

@@ -5,6 +5,8 @@ import copy
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pandapower.pypower.idx_brch import BR_STATUS, F_BUS, T_BUS
+from pandapower.pypower.idx_bus import BUS_TYPE, NONE
 
 from pp_switching.adapters.pandapower.checks import SWITCH_TYPES, check_tables
 from pp_switching.adapters.pandapower.injections import (
@@ -13,7 +15,7 @@ from pp_switching.adapters.pandapower.injections import (
     power_limits,
     read_injections,
 )
-from pp_switching.adapters.pandapower.network import SWITCHABLE_TABLES, islands, read_network
+from pp_switching.adapters.pandapower.network import SWITCHABLE_TABLES, Network, islands, read_network
 from pp_switching.adapters.pandapower.tables import Net, flags, listing, numbers
 from pp_switching.errors import InputError, warn
 from pp_switching.grid import Flags, Floats, Grid, Ints, element_id
@@ -39,12 +41,14 @@ def apply(net: Net, result: Result, **where: object) -> None:
     dict.update(trial, {table: net[table].copy() for table in _CHANGED_TABLES})
 
     notes = _set_statuses(trial, data)
-    grid = read_network(trial).grid
+    network = read_network(trial)
+    grid = network.grid
     _check_branches(grid, data)
     units = read_injections(trial, grid.bus_node >= 0)
     power = _unit_power(grid, units, data)
     notes += _set_power(trial, units, power)
     notes += _set_slack_angles(trial, grid, units, data["angle"].to_numpy())
+    notes += _detach_dead_buses(trial, network)
     for note in notes:
         warn(note)
     # Column by column, so that whoever holds a table of the net sees the change.
@@ -150,6 +154,31 @@ def _set_power(net: Net, units: Injections, power: Floats) -> list[str]:
         f"The power or limits of {element_id(units.elements[changed[0]])} have changed since the result was "
         "computed, so a power flow may differ from it or break a limit. Run run_ots or evaluate again."
     ]
+
+
+def _detach_dead_buses(net: Net, network: Network) -> list[str]:
+    """rundcpp looks for supply through transformers at a bus that is out of service, and then gives NaN."""
+    case = network.case
+    ends = case.branch[:, [F_BUS, T_BUS]].astype(int)
+    followed = (case.branch[:, BR_STATUS] > 0) & ~network.loose_end.any(axis=1)
+    island = islands(len(case.bus), ends[followed, 0], ends[followed, 1])
+    is_out, live = case.bus[:, BUS_TYPE] == NONE, network.row_node >= 0
+    misjudged = np.isin(island, island[live]) & ~live & ~is_out
+    culprits = followed & is_out[ends].any(axis=1) & np.isin(island[ends[:, 0]], island[misjudged])
+    notes = []
+    for table in ("trafo", "impedance", "trafo3w"):
+        if table not in case.rows:
+            continue
+        found = culprits[case.rows[table]].reshape(-1, len(net[table])).any(axis=0)
+        if not found.any():
+            continue
+        start = f"{listing(table, net[table].index[found])}: at a bus that is out of service"
+        if table in SWITCHABLE_TABLES:
+            _put(net, table, "in_service", found, False)
+            notes.append(f"{start}, and now out of service too, as rundcpp would give NaN.")
+        else:
+            notes.append(f"{start}, so rundcpp may give NaN. Open a switch at that winding.")
+    return notes
 
 
 def _set_slack_angles(net: Net, grid: Grid, units: Injections, bus_angle: Floats) -> list[str]:

@@ -24,7 +24,8 @@ def refuse(net: Net, table: str, faulty: Flags, fault: str) -> None:
     """Raise for the rows marked `faulty`, if there are any."""
     if faulty.any():
         name = names(net, table)[int(faulty.argmax())]
-        known_as = f" (named {name!r})" if name and faulty.sum() == 1 else ""
+        which = "" if faulty.sum() == 1 else "the first "
+        known_as = f" ({which}named {name!r})" if name else ""
         raise InputError(f"{listing(table, net[table].index[faulty])}{known_as}: {fault}")
 
 
