@@ -36,7 +36,7 @@ class _Reply(NamedTuple):
     cautions: list[str]
 
 
-_own_jobs: dict[str, _Job] = {}  # started in this process, so its threads need no copy
+_own_jobs: dict[tuple[int, str], _Job] = {}  # by the process that started them, whose threads need no copy
 _received_jobs: dict[str, _Job] = {}
 _receiving = threading.Lock()
 
@@ -76,7 +76,9 @@ class Workers:
 
     def __enter__(self) -> Self:
         if self._processes != 1:
-            self._start()
+            with contextlib.ExitStack() as self._cleanup:
+                self._start()
+                self._cleanup = self._cleanup.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -114,9 +116,10 @@ class Workers:
 
     def _start(self) -> None:
         given = self._given
+        _own_jobs[os.getpid(), self._token] = self._job
+        self._cleanup.callback(_own_jobs.pop, (os.getpid(), self._token))
         if isinstance(given, futures.ThreadPoolExecutor):
-            self._executor, _own_jobs[self._token] = given, self._job
-            self._cleanup.callback(_own_jobs.pop, self._token)
+            self._executor = given
             return
         self._parcel = _packed(self._job)
         if self._processes is not None:
@@ -213,7 +216,7 @@ def _receive(token: str, parcel: bytes | None) -> _Job | None:
 
 def _run_task(token: str, parcel: bytes | None, task: bytes) -> _Reply | None:
     """None asks for the parcel."""
-    if (job := _own_jobs.get(token)) is not None:
+    if (job := _own_jobs.get((os.getpid(), token))) is not None:
         # Recording warnings is not safe between threads, and here they reach the user anyway.
         return _Reply(job.function(job.shared, pickle.loads(task)), [])
     job = _receive(token, parcel)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pp_switching.api import _solve
 from pp_switching.errors import InfeasibleError, InputError, NoSolutionError
 from pp_switching.grid import Element, Flags, Floats, element_id
 from pp_switching.model import SwitchingModel
@@ -113,21 +114,23 @@ class _WindowRun:
     def _attempt(self, switching: bool) -> _Attempt:
         window = self.window
         state = self.before.state if switching else self.before.base_state
-        attempt = self._solve(window.end, state, switching)
+        attempt = self._solve_until(window.end, state, switching)
         if attempt.result is None and window.end > window.stop:
             # The fault may lie in the snapshots that belong to the next window.
-            return self._solve(window.stop, state, switching)
+            return self._solve_until(window.stop, state, switching)
         return attempt
 
-    def _solve(self, end: int, state: State, switching: bool) -> _Attempt:
+    def _solve_until(self, end: int, state: State, switching: bool) -> _Attempt:
         template, first = self.setup.template, self.task.windows[0].start
         net, selection = template.network(self.task.section, self.window.start - first, end - first, state)
-        options = replace(self.setup.options, **selection, **(self._own_options(net) if switching else {}))
+        options = replace(
+            self.setup.options, **selection, **(self._own_options(net) if switching else {"ac_check": False})
+        )
         clock = Clock(options.time_limit)
         searching = Clock(work=options.work_limit, whole=clock)
         try:
             model = SwitchingModel(net, options)
-            solution, result = model._solve(clock, searching, None if switching else ())
+            solution, result = _solve(model, clock, searching, None if switching else ())
         except (InfeasibleError, NoSolutionError) as error:
             status = "infeasible" if isinstance(error, InfeasibleError) else "no solution"
             attempt = _Attempt(net, None, status, str(error))

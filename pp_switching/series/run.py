@@ -11,6 +11,7 @@ from pp_switching.api import _checked
 from pp_switching.errors import InputError, warn
 from pp_switching.options import Options
 from pp_switching.parallel import Workers, solver_threads
+from pp_switching.progress import wants_bar
 from pp_switching.series.chunk import Setup, Task, solve_chunk
 from pp_switching.series.fingerprint import fingerprint
 from pp_switching.series.folder import Folder
@@ -20,7 +21,6 @@ from pp_switching.series.record import Record
 from pp_switching.series.result import SeriesResult, summarise
 from pp_switching.series.timeline import Timeline, read_timeline
 from pp_switching.solve.milp import check_solver
-from pp_switching.solve.supervise import wants_bar
 
 _WITHOUT_EFFECT = ("progress", "threads", "snapshots")  # the snapshots are part of the timeline
 
