@@ -27,7 +27,7 @@ class AcFlow:
     branches: list[Element]  # (R,)
     ends: Ints  # (R, 2) positions in `buses`
     loading: Floats  # (S, R) percent of the rating
-    most_loading: Floats  # (S, R) percent; inf where unrated
+    most_loading: Floats  # (S, R) percent
     loss: Floats  # (S, R) MW
     buses: list[Element]  # (B,)
     voltage: Floats  # (S, B) per unit

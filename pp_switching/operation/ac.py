@@ -63,19 +63,20 @@ class AcCheck(Printed):
     def reasons(self) -> list[str]:
         """Why it has not passed, gravest first."""
         added = self.violations[self.violations["change"].isin(ADDED)]
-        reasons = [] if self.converged else [f"no convergence in snapshot {self.diverged[0]}"]
+        reasons = [] if self.converged else [f"no convergence in snapshot {_label(self.diverged[0])}"]
         for row in added.head(_REASONS).itertuples():
             layout = "{:.1f} %" if row.kind == "overload" else "{:.4f} pu"
             now, limit, was = map(layout.format, (row.switched, row.limit, row.unswitched))
             reasons.append(
-                f"{row.change} {row.kind} of {element_id(row.element)} in snapshot {row.snapshot}: {now} "
-                f"(limit {limit}, unswitched {'unknown' if math.isnan(row.unswitched) else was})"
+                f"{row.change} {row.kind} of {element_id(row.element)} in snapshot {_label(row.snapshot)}: "
+                f"{now} (limit {limit}, unswitched {'unknown' if math.isnan(row.unswitched) else was})"
             )
         return reasons + [f"and {len(added) - _REASONS} more"] * (len(added) > _REASONS)
 
     def _parts(self) -> tuple[list[str], pd.DataFrame]:
         lines = [f"AC check: {'passed' if self.passed else 'failed'}", *self.reasons]
-        lines.append(f"violations: {comparison.tally(self.violations)}")
+        if self.converged or len(self.violations):
+            lines.append(f"violations: {comparison.tally(self.violations)}")
         if not math.isnan(self.net_savings):
             lines.append(f"savings: {self.savings:.2%} before losses, {self.net_savings:.2%} after")
         return lines, comparison.sideways(self.summary)
@@ -167,10 +168,11 @@ class AcChecker:
         if converged and not math.isnan(result.cost):
             # With PyPSA's transmission_losses, the dispatch has paid for an estimate already.
             loss_cost = float((loss * _loss_price(state)).sum() + result.settlement["loss_rent"])
+        overloads = int((flow.loading - flow.most_loading > self._loading).sum())
         return {
             "converged": converged,
-            "overloads": int((flow.loading - flow.most_loading > self._loading).sum()),
-            "voltage_violations": int((outside > self._voltage).sum()),
+            "overloads": overloads if converged else math.nan,
+            "voltage_violations": int((outside > self._voltage).sum()) if converged else math.nan,
             "max_loading": float(np.fmax.reduce(flow.loading, axis=None, initial=np.nan)),
             "min_voltage": float(np.fmin.reduce(flow.voltage, axis=None, initial=np.nan)),
             "max_voltage": float(np.fmax.reduce(flow.voltage, axis=None, initial=np.nan)),
@@ -179,6 +181,10 @@ class AcChecker:
             "cost": result.cost,
             "total_cost": result.cost + loss_cost,
         }
+
+
+def _label(snapshot: Any) -> str:
+    return " / ".join(map(str, snapshot)) if isinstance(snapshot, tuple) else str(snapshot)
 
 
 def _loss_price(state: AcState) -> Floats:

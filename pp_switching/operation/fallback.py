@@ -19,6 +19,7 @@ from pp_switching.options import plain
 from pp_switching.solve.clock import Clock
 
 _AC_SHARE = 0.3  # of the time
+_FEW_ACTIONS = 3  # up to here, a topology close to the optimum is likely to pass
 _FIRST_CHECKS = 8
 _MOST_CHECKS = 200
 _FEW_TOPOLOGIES = 400
@@ -28,9 +29,23 @@ _FEW_BRANCHES = 300
 def solve_with_ac_check(built: SwitchingModel, clock: Clock, searching: Clock) -> Priced:
     """`clock` covers the whole call. `searching` is a part of it, which Ctrl-C stops."""
     fallback = _Fallback(built, clock, searching)
-    if math.isfinite(clock.seconds_left):
-        searching.reserve(_AC_SHARE * clock.seconds_left)
-    return fallback.run(built._solve(clock, searching))
+    return fallback.run(built._solve(clock, _Earlier(searching, 1 - _AC_SHARE)))
+
+
+class _Earlier(Clock):
+    """Runs out before the whole does, but a request to stop either stops both."""
+
+    def __init__(self, whole: Clock, share: float) -> None:
+        self._stops_with = whole
+        super().__init__(share * whole.seconds_left, whole=whole)
+
+    @property
+    def was_stopped(self) -> bool:
+        return self._stops_with.was_stopped
+
+    @was_stopped.setter
+    def was_stopped(self, stopped: bool) -> None:
+        self._stops_with.was_stopped |= stopped
 
 
 class _Fallback:
@@ -69,7 +84,8 @@ class _Fallback:
                 self._queue(candidate, cost)
             for candidate in self._all_if_few():
                 self._queue(candidate)
-            self._cheapest_first(_FIRST_CHECKS)
+            if len(self._actions(topology)) <= _FEW_ACTIONS:
+                self._cheapest_first(_FIRST_CHECKS)
             self._build_up([candidate for candidate, _ in known])
             self._cheapest_first(_MOST_CHECKS)
             self._undo_idle_actions()

@@ -2,7 +2,19 @@ import pytest
 from operation.small_grids import Pandapower, Pypsa
 
 
-@pytest.fixture(params=[Pandapower, Pypsa], ids=["pandapower", "pypsa"])
+def pytest_generate_tests(metafunc):
+    """A PyPSA model takes a second to build, so most tests of both hosts take that one only with -m slow."""
+    if "host" in metafunc.fixturenames:
+        always = metafunc.definition.get_closest_marker("both_hosts")
+        pypsa = pytest.param(Pypsa, marks=() if always else pytest.mark.slow)
+        metafunc.parametrize("host", [Pandapower, pypsa], ids=["pandapower", "pypsa"], indirect=True)
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "both_hosts: runs on PyPSA too without -m slow")
+
+
+@pytest.fixture
 def host(request):
     return request.param()
 

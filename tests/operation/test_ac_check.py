@@ -30,6 +30,7 @@ def two_feeders(least_voltage=0.97):
     return Case([0, 100, 100], generators, branches, 0.1, {1: 30.0}, least_voltage)
 
 
+@pytest.mark.both_hosts
 def test_figures_are_those_of_the_hosts_power_flow(host):
     case = two_feeders()
     net = host.build(case)
@@ -73,6 +74,7 @@ def test_old_violations_pass_unless_they_grow(host):
     assert pps.check_ac(net, pps.evaluate(net)).passed
 
 
+@pytest.mark.both_hosts
 def test_a_dc_optimum_that_fails_in_ac_gives_way_to_one_that_passes(host):
     case = two_feeders()
     net = host.build(case)
@@ -102,12 +104,21 @@ def test_falls_back_to_no_switching_where_the_power_flow_diverges(host):
     net = host.build(case)
     check = pps.check_ac(net, pps.run_ots(net))
     assert (check.converged, check.passed, check.violations.empty) == (False, False, True)
+    assert check.summary.loc["switched", ["overloads", "losses", "total_cost"]].isna().all()
     assert math.isnan(check.net_savings)
     result = pps.run_ots(net, ac_check=True)
     assert (result.opened, result.cost, result.status) == ([], result.base_cost, "feasible")
     assert "no convergence" in result.stats["ac_check"]["rejected"][0]["reasons"][0]
     with pytest.raises(pps.NoSolutionError, match="not allowed"):
         pps.run_ots(net, ac_check=True, exact_open=1, switchable=[host.element(case, 1)])
+
+
+def test_a_line_without_a_limit_still_has_its_rating(pandapower_host):
+    net = pandapower_host.build(two_feeders(least_voltage=0.0).with_branch(0, limit=90))
+    net.line.loc[0, "max_loading_percent"] = np.nan
+    result = pps.run_ots(net, ac_check=True)
+    assert acted(result) == {3}
+    assert "new overload of line 0" in result.stats["ac_check"]["rejected"][0]["reasons"][0]
 
 
 def test_a_grid_that_never_converges_is_not_switched_in_silence(pandapower_host):
@@ -168,6 +179,7 @@ def test_added_constraints_hold_in_the_fallback(host):
     assert (result.opened, len(result.stats["ac_check"]["rejected"])) == ([], 1)
 
 
+@pytest.mark.slow
 def test_only_the_snapshots_that_fail_lose_their_opening(pypsa_host):
     net = pypsa_host.build(two_feeders())
     net.set_snapshots(["heavy", "light"])
@@ -179,6 +191,7 @@ def test_only_the_snapshots_that_fail_lose_their_opening(pypsa_host):
     assert set(check.violations["snapshot"]) == {"heavy"}
 
 
+@pytest.mark.slow
 def test_each_scenario_has_its_own_power_flow(pypsa_host):
     net = pypsa_host.build(two_feeders())
     net.set_scenarios({"heavy": 0.5, "light": 0.5})

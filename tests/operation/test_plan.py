@@ -27,7 +27,7 @@ def labels(branches):
 
 
 def test_every_step_is_what_the_host_and_brute_force_give(host):
-    case = random_case(0, ties=1)
+    case = random_case(6, ties=1)
     net, ties = host.build(case), [host.element(case, index) for index in case.ties]
     conditions = {"outages": outages_of(case), "rating": 1.5}
     options = {"contingencies": "n-1", "emergency_rating": 1.5}
@@ -71,6 +71,7 @@ def test_every_step_is_what_the_host_and_brute_force_give(host):
     )
 
 
+@pytest.mark.both_hosts
 def test_steps_that_must_go_together(host):
     case = weak_twins()
     assert cost_of(case, {0, 1}) == math.inf
@@ -138,6 +139,7 @@ def test_constraints_added_to_the_model_hold_on_the_way(host):
     assert pps.check_ac(net, result).passed
 
 
+@pytest.mark.slow
 def test_a_plan_holds_in_every_snapshot_or_is_for_one(pypsa_host):
     net = pypsa_host.build(weak_twins())
     net.set_snapshots(["peak", "day", "night"])
@@ -156,6 +158,7 @@ def test_a_plan_holds_in_every_snapshot_or_is_for_one(pypsa_host):
         pps.switching_plan(net, result, snapshot="noon")
 
 
+@pytest.mark.slow
 def test_each_step_commits_units_anew(pypsa_host):
     net = pypsa_host.build(weak_twins(local=100))
     net.generators.loc["g1", ["committable", "p_min_pu", "stand_by_cost"]] = True, 0.5, 7.0

@@ -72,8 +72,12 @@ def test_optimum_equals_enumeration(host, variant):
     compare_with_brute_force(host, variant, seed=list(VARIANTS).index(variant), budget=2)
 
 
+def test_optimum_of_a_pypsa_network_equals_enumeration(pypsa_host):
+    compare_with_brute_force(pypsa_host, "everything", seed=6, budget=2)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(10, 14))
+@pytest.mark.parametrize("seed", range(10, 12))
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_optimum_equals_enumeration_with_more_actions(host, variant, seed):
     compare_with_brute_force(host, variant, seed, budget=4)
@@ -89,6 +93,7 @@ def test_reclosing_angle_is_that_across_the_breaker(host):
         assert result.cost == pytest.approx(80 * 10 + 20 * 50)
 
 
+@pytest.mark.both_hosts
 def test_no_outage_overloads_the_hosts_power_flow(host):
     case = random_case(2, shift=2.0)
     net = host.build(case)

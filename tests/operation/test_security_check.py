@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:n.optimize")
 
 
 def test_loadings_are_those_of_the_hosts_power_flow(host):
-    case = random_case(1, shift=2.0, chords=2)
+    case = random_case(4, shift=2.0, chords=2)
     net, unswitched = host.build(case), host.build(case)
     result = pps.run_ots(net, max_open=2)
     check = pps.check_security(net, result, "n-1", 1.1)

@@ -87,11 +87,9 @@ def _run(net: Net, options: Mapping[str, Any]) -> bool:
 
 
 def _branch_columns(net: Net, table: str, converged: bool) -> Floats:
-    """(3, rows) loading, its limit and the loss. As in the optimisation, a limit of 0 or NaN is none."""
+    """(3, rows) loading, its limit and the loss. A branch with no limit of its own still has its rating."""
     most = numbers(net, table, "max_loading_percent", 0.0)
-    if table == "impedance":
-        most[:] = 100.0
-    most[most <= 0] = np.inf
+    most[(most <= 0) | (table == "impedance")] = 100.0
     if not converged:
         return np.array([most * np.nan, most, most * np.nan])
     flows = net[f"res_{table}"]
@@ -102,4 +100,5 @@ def _branch_columns(net: Net, table: str, converged: bool) -> Floats:
         loading = 100 * power / net[table]["sn_mva"]
     else:
         loading = flows["loading_percent"]
+    loading = loading.where(np.isfinite(loading))  # a rating of 0 means none
     return np.array([loading, most, flows["pl_mw"]], dtype=float)
