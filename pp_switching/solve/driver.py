@@ -12,18 +12,17 @@ from pp_switching.formulation.milp import transport_program
 from pp_switching.formulation.problem import Problem
 from pp_switching.grid import Flags
 from pp_switching.solve.clock import Clock
+from pp_switching.solve.covers import CoverTree, suits_covers
 from pp_switching.solve.diagnosis import likely_cause
 from pp_switching.solve.exact import dispatch, enumerate_topologies, prove
 from pp_switching.solve.finish import finish
 from pp_switching.solve.incumbents import Candidate, Incumbents
 from pp_switching.solve.lp import Lp, UnboundedError, UnsolvedError
 from pp_switching.solve.point import Evaluator, Point
-from pp_switching.solve.repair import repair
 from pp_switching.solve.run import Effort, in_thread, thread_count
-from pp_switching.solve.search import ALL_ROUND, EXPLORER, REFINER, search
-from pp_switching.solve.walker import Walker
+from pp_switching.solve.searches import Searches
 
-_FEW_TOPOLOGIES = 400
+_FEW_TOPOLOGIES = 100
 _FEW_BINARIES = 40
 _FINE_GAP = 1e-7
 _PROVABLE_TOPOLOGIES = 1e11
@@ -47,12 +46,26 @@ class Solver:
     def __post_init__(self) -> None:
         self.found = Incumbents(self.problem, self.clock)
         self.evaluator: Evaluator = self.effort.evaluator(self.problem)
+        self.searching.kept_back = lambda: self._seconds_to_finish(
+            self.found.best and self.found.best.topology
+        )
+
+    def _seconds_to_finish(self, topology: Flags | None) -> float:
+        """For the pass over idle actions, which may go round more than once, then pricing and writing."""
+        actions = (
+            0 if topology is None else np.count_nonzero((topology != self.problem.unswitched).any(axis=0))
+        )
+        return (3 + 1.5 * actions) * self.evaluator.tally.seconds + min(0.5 * self.setup_seconds, 1.5)
+
+    def _affordable(self, topology: Flags) -> bool:
+        return self._seconds_to_finish(topology) < self.clock.seconds_left
 
     def solve(self) -> Point:
         """The best topology found, without idle actions, and priced."""
         problem, found = self.problem, self.found
         self._dispatch_unswitched()
-        for topology in self.starts:
+        held = np.where(problem.free, problem.initial, problem.may_close)
+        for topology in [held] * bool((held != problem.unswitched).any()) + self.starts:
             if problem.allows(topology) and not self.searching.expired:
                 with contextlib.suppress(UnsolvedError):
                     self._take(
@@ -113,34 +126,67 @@ class Solver:
             found.raise_bound(math.inf if vertex is None else vertex.objective)
 
     def _optimise(self, problem: Problem, found: Incumbents, clock: Clock, method: str) -> None:
-        threads, flows = thread_count(problem), problem.flow.size
+        threads, size, count = thread_count(problem), problem.flow.size, problem.topology_count()
         binaries = int(problem.free.sum()) + len(problem.integers)
         gap = (
             min(problem.options.mip_gap, _FINE_GAP) if binaries <= _FEW_BINARIES else problem.options.mip_gap
         )
-        self._relax(problem, found, clock.part(0.5))
-        count = problem.topology_count()
+        bounding = in_thread(self._relax, problem, found, clock.part(0.8))
+        if threads == 1 or size <= _PROVABLE_FLOWS or method == "exact":
+            bounding.result()
         if method == "exact":
             prove(problem, found, clock, self.effort, gap, threads)
-        elif count <= _FEW_TOPOLOGIES and flows <= _PROVABLE_FLOWS and not len(problem.integers):
+        elif count <= _FEW_TOPOLOGIES and size <= _PROVABLE_FLOWS and not len(problem.integers):
             enumerate_topologies(problem, found, clock, self.effort)
-        if method == "exact" or found.within(0.0) or clock.expired:
-            return
-        provable = flows <= _PROVABLE_FLOWS and (
-            count <= _PROVABLE_TOPOLOGIES or binaries <= 2 * _FEW_BINARIES
-        )
-        provable = method == "auto" and (provable or clock.is_endless)
-        searches = _Searches(self, problem, found, gap)
-        if provable:
-            searches.run(clock.part(0.3), threads=1, patience=QUICK * (1 + min(problem.spare_actions, 10)))
-        elif method == "search":
-            searches.run(clock, threads, patience=20 * min(problem.spare_actions, 300))
+        elif not found.within(0.0):
+            searches = Searches(problem, found, self.evaluator, self.effort, gap, self._affordable)
+            if method == "search":
+                searches.run(clock, threads, patience=10 * min(problem.spare_actions, 100))
+            else:
+                self._search_then_prove(searches, clock, threads, binaries)
+            if found.best is None and not (clock.expired or found.within(gap)):
+                prove(problem, found, clock, self.effort, gap, threads)
+        if not self.searching.was_stopped:
+            bounding.result()
+
+    def _search_then_prove(self, searches: Searches, clock: Clock, threads: int, binaries: int) -> None:
+        """A proof gets only the time that it can use; the search has the rest."""
+        problem, found, size = searches.problem, searches.found, searches.problem.flow.size
+        count, briefly = problem.topology_count(), 4 * min(problem.spare_actions, 10)
+
+        def unsettled(gap: float = searches.gap) -> bool:
+            return not (clock.expired or found.within(gap))
+
+        if suits_covers(problem):
+            searches.run(clock.part(0.2), 1, briefly)
+            if found.best is not None and unsettled():
+                CoverTree(problem, found, clock.part(0.75), self.effort).prove()
+        elif problem.spare_actions == 1 and size > _PROVABLE_FLOWS and problem.scope.group_count == 1:
+            searches.run(clock.part(0.2), threads, briefly)
+            if unsettled() and not len(problem.integers):
+                enumerate_topologies(problem, found, clock, self.effort)
         else:
-            searches.run(clock.part(0.9) if flows <= _PROBED_FLOWS else clock, threads, patience=math.inf)
-        if (method == "auto" or found.best is None) and not (clock.expired or found.within(gap)):
-            prove(problem, found, clock, self.effort, gap, threads)
-        if method == "auto" and not (clock.is_endless or found.within(problem.options.mip_gap)):
-            searches.run(clock, threads, patience=math.inf)
+            provable = size <= _PROVABLE_FLOWS and (
+                count <= _PROVABLE_TOPOLOGIES or binaries <= 2 * _FEW_BINARIES
+            )
+            if provable or clock.is_endless:
+                searches.run(clock.part(0.3), 1, briefly)
+            else:
+                searches.run(clock.part(0.8 if size <= _PROBED_FLOWS else 1.0), threads, math.inf)
+            if unsettled():
+                self._prove_while_searching(searches, clock, threads if binaries > _FEW_BINARIES else 1)
+        if unsettled(problem.options.mip_gap) and not clock.is_endless:
+            searches.run(clock, threads, math.inf)
+
+    def _prove_while_searching(self, searches: Searches, clock: Clock, threads: int) -> None:
+        beside = clock.part()
+        search = in_thread(searches.run, beside, threads - 1, math.inf) if threads > 1 else None
+        try:
+            prove(searches.problem, searches.found, clock, self.effort, searches.gap)
+        finally:
+            beside.stop()
+        if search is not None:
+            search.result()
 
     def _one_step_at_a_time(self) -> None:
         """The best `step` further actions, again and again, with the earlier ones kept."""
@@ -174,82 +220,3 @@ class Solver:
             self.found.offer(point)
             topology, step = point.topology, problem.options.step
             self.steps.append(replace(found.best, topology=topology, cost=point.cost))
-
-
-QUICK = 5
-
-
-class _Searches:
-    """Runs searches side by side, from a feasible start that it finds first if need be."""
-
-    def __init__(self, solver: Solver, problem: Problem, found: Incumbents, gap: float) -> None:
-        self.solver, self.problem, self.found, self.gap = solver, problem, found, gap
-        self.round = 0
-
-    def run(self, clock: Clock, threads: int, patience: float) -> None:
-        with contextlib.suppress(UnsolvedError):
-            if len(self.problem.integers):
-                self._with_commitment(clock, patience)
-            elif (start := self._start(clock)) is not None:
-                self._side_by_side(start, clock, threads, patience)
-
-    def _start(self, clock: Clock) -> Point | None:
-        problem, solver = self.problem, self.solver
-        if (best := self.found.best_point) is not None and problem.obeys_rules(best.topology):
-            return best
-        topology = repair(problem, solver.evaluator, clock.part(0.5), solver.effort)
-        point = None if topology is None else solver.evaluator.evaluate(topology, clock)
-        if point is not None and not len(problem.integers):
-            self.found.offer(point)
-        return point
-
-    def _walker(self, evaluator: Evaluator, found: Incumbents, clock: Clock, integers=None) -> Walker:
-        self.round += 1
-        return Walker(
-            self.problem, evaluator, found, clock, (self.problem.options.seed, self.round), integers
-        )
-
-    def _side_by_side(self, start: Point, clock: Clock, threads: int, patience: float) -> None:
-        clock = clock.part()
-        evaluators = [
-            self.solver.evaluator,
-            *(self.solver.effort.evaluator(self.problem) for _ in range(threads - 1)),
-        ]
-        walkers = [self._walker(evaluator, self.found, clock) for evaluator in evaluators]
-        others = [
-            in_thread(search, walker, start, EXPLORER if number % 2 else REFINER, patience, self.gap)
-            for number, walker in enumerate(walkers[1:])
-        ]
-        try:
-            search(walkers[0], start, EXPLORER if others else ALL_ROUND, patience, self.gap)
-        finally:
-            clock.stop()
-        for other in others:
-            other.result()
-
-    def _with_commitment(self, clock: Clock, patience: float) -> None:
-        """Searches with the integers relaxed, then held, and commits anew after each search."""
-        problem, solver, found = self.problem, self.solver, self.found
-        integers = None
-        while not (clock.expired or found.within(self.gap)) and (start := self._start(clock)) is not None:
-            before, trial = (
-                found.objective,
-                Incumbents(problem, solver.clock, None if integers is None else found),
-            )
-            point = solver.evaluator.evaluate(start.topology, clock, integers=integers)
-            if point is None:
-                return
-            trial.offer(point)
-            walker = self._walker(solver.evaluator, trial, clock.part(0.3), integers)
-            search(walker, point, ALL_ROUND, min(patience, 20 * problem.spare_actions), self.gap)
-            if trial.best is not None:
-                committed = dispatch(
-                    problem, trial.best.topology, clock.part(0.4), solver.effort, solver.evaluator
-                )
-                if committed.best_point is not None:
-                    found.offer(committed.best_point)
-            if found.best is None or (
-                integers is not None and found.objective >= before and patience < math.inf
-            ):
-                return
-            integers = found.best.integers

@@ -103,15 +103,11 @@ class _Proof:
         return self.found.objective + 100 * self.found.noise
 
     def _tightened_reach(self) -> Reach:
-        reach, problem = self.reach, self.problem
-        if (
-            self.incumbent is not None
-            and problem.budget is not None
-            and problem.free.sum() > _WORTH_TIGHTENING
-        ):
-            for _ in range(ROUNDS):
-                reach = tightened(problem, reach, self.incumbent, self._cutoff(), self.clock.part(0.15))
-        return reach
+        """Without a budget the relaxation can drive every flow to its limit, so there is nothing to gain."""
+        problem = self.problem
+        if self.incumbent is None or problem.budget is None or problem.free.sum() <= _WORTH_TIGHTENING:
+            return self.reach
+        return tightened(problem, self.reach, self.incumbent, self._cutoff(), self.clock.part(0.1))
 
     def run(self, threads: int) -> None:
         problem, found = self.problem, self.found
@@ -201,9 +197,6 @@ class _Proof:
             self.excluded_bound = min(self.excluded_bound, alone.bound)
         self.program = self.program.with_rows(cuts.other_than(problem, topology))
         return True
-
-
-ROUNDS = 1
 
 
 def _binding(point: Point) -> Ints:

@@ -66,6 +66,7 @@ class LocalModel:
     by_move: Floats  # (B, moves)
     push_range: Floats  # (2, B)
     push_price: Floats  # (B,)
+    largest_flow: float
 
 
 def closed_flow(problem: Problem, point: Point) -> Floats:
@@ -80,7 +81,9 @@ class LocalModels:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         node_count = problem.grid.node_count
-        matrix = problem.injections @ sparse.diags_array(1.0 * (problem.program.lower < problem.program.upper))
+        matrix = problem.injections @ sparse.diags_array(
+            1.0 * (problem.program.lower < problem.program.upper)
+        )
         matrix.eliminate_zeros()
         starts = range(0, matrix.shape[0], node_count)
         self.injectors = [Injectors(matrix[start : start + node_count]) for start in starts]
@@ -123,7 +126,9 @@ class LocalModels:
         if outages.any():
             after = slice(len(watched), None)
             by_push[after] += shares[after, None] * (limits[after, 2, None] == branches)
-            exact = _after_outages(factors, limits[after], shares[after], flow, flips, grid.susceptance[branches])
+            exact = _after_outages(
+                factors, limits[after], shares[after], flow, flips, grid.susceptance[branches]
+            )
             offset[after] = exact - present[after, None] - by_push[after] * flips.push
 
         injectors, island = self.injectors[snapshot], problem.islands[problem.scope.stage[snapshot]]
@@ -131,8 +136,8 @@ class LocalModels:
         matrix = injectors.sensitivity(np.concatenate([balances, by_node]))
         tight = (duals != 0) | np.isin(limits[:, 1], overloaded)
         moves = self._moves(point, snapshot, matrix[len(balances) :][tight])
-        most = np.abs(flips.flow) + np.minimum(grid.limit[snapshot, branches], np.abs(flow).max())
-        most *= 2 / np.abs(flips.slope)
+        largest_flow = float(np.abs(flow).max())
+        most = 2 * (np.abs(flips.flow) + largest_flow) / np.abs(flips.slope)
         closing_range = np.clip(problem.flow_range[:, snapshot, branches], -self._far, self._far)
         none = np.zeros((len(balances), len(branches)))
         room = np.clip(limit_range(problem, limits) - present, -1e9, 1e9)
@@ -149,6 +154,7 @@ class LocalModels:
             by_move=injectors.sensitivity(flips.response, moves.injector) * grid.susceptance[branches, None],
             push_range=np.where(factors.closed[branches], [-most, most], closing_range),
             push_price=point.push_price[snapshot, branches],
+            largest_flow=largest_flow,
         )
 
     def _flips(self, point: Point, snapshot: int, factors: Factors, branches: Ints) -> Flips:
@@ -198,14 +204,19 @@ def _with_chords(moves: Moves, square: Floats) -> Moves:
     lower, upper = moves.lower.copy(), moves.upper.copy()
     ends = (upper - lower)[curved] * _CURVE[:, None]
     slopes = square[curved] * (ends[1:-1] + ends[2:])
-    up, down = np.diff(np.minimum(ends, upper[curved]), axis=0), np.diff(np.maximum(-ends, lower[curved]), axis=0)
+    up, down = (
+        np.diff(np.minimum(ends, upper[curved]), axis=0),
+        np.diff(np.maximum(-ends, lower[curved]), axis=0),
+    )
     lower[curved], upper[curved] = down[0], up[0]
     none = np.zeros(slopes.size)
     return Moves(
         np.append(moves.injector, np.tile(moves.injector[curved], 2 * len(slopes))),
         np.concatenate([lower, none, down[1:].ravel()]),
         np.concatenate([upper, up[1:].ravel(), none]),
-        np.concatenate([moves.cost, (moves.cost[curved] + slopes).ravel(), (moves.cost[curved] - slopes).ravel()]),
+        np.concatenate(
+            [moves.cost, (moves.cost[curved] + slopes).ravel(), (moves.cost[curved] - slopes).ravel()]
+        ),
     )
 
 

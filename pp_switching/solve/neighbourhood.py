@@ -15,8 +15,7 @@ from pp_switching.solve.lp import cost_scale, pass_program, quiet_highs
 from pp_switching.solve.milp import WITHOUT_HEURISTICS
 from pp_switching.solve.point import Point
 
-import os
-_NODES = int(os.environ.get("NODES", 300))
+_NODES = 300
 _NEGLIGIBLE = 1e-4
 _NODES_PER_WORK = 10  # they are far cheaper than an LP of the whole grid
 
@@ -42,10 +41,17 @@ def propose(
     local = [models.around(point, snapshot, factors[snapshot], branches, watch) for snapshot in snapshots]
     blocks = [_block(problem, model, factors[model.snapshot]) for model in local]
     acted = point.topology[0, branches] != problem.grid.closed[branches]
-    spare = np.inf if problem.budget is None else problem.budget - (point.topology != problem.unswitched).sum()
+    spare = (
+        np.inf
+        if problem.budget is None
+        else problem.budget - (point.topology[0] != problem.grid.closed).sum()
+    )
     matrix = sparse.block_array(
         [
-            [sparse.block_diag([block.matrix[:, :-count] for block in blocks]), sparse.vstack([block.matrix[:, -count:] for block in blocks])],
+            [
+                sparse.block_diag([block.matrix[:, :-count] for block in blocks]),
+                sparse.vstack([block.matrix[:, -count:] for block in blocks]),
+            ],
             [None, sparse.csr_array(np.where(acted, -1.0, 1.0)[None])],
         ],
         format="csr",
@@ -76,7 +82,7 @@ def propose(
         mip_pscost_minreliable=0,
         mip_allow_cut_separation_at_nodes=False,
         time_limit=clock.seconds_left,
-        presolve=os.environ.get("PRE", "off"),
+        presolve="off",
     )
     pass_program(highs, program, scale)
     highs.run()
@@ -88,7 +94,8 @@ def propose(
     flipped = values[-count:] > 0.5
     parts = np.split(values, np.cumsum([block.column_count - count for block in blocks]))
     overloaded = [
-        _overloaded(models, point, model, factors[model.snapshot], part) for model, part in zip(local, parts, strict=False)
+        _overloaded(models, point, model, factors[model.snapshot], part)
+        for model, part in zip(local, parts, strict=False)
     ]
     return Proposal(branches[flipped], np.flatnonzero(np.any(overloaded, axis=0))) if flipped.any() else None
 
@@ -103,30 +110,35 @@ def _block(problem: Problem, model: LocalModel, factors: Factors) -> Program:
     cost[:-count] += model.duals @ limits[:, :-count]
 
     # Each flip's equation holds where it is flipped; where not, its push is zero.
-    by_push = np.diag(np.where(opening, 1.0, -1.0)) - susceptance[:, None] * factors.across(flips.response, branches).T
-    rating = np.minimum(problem.grid.limit[model.snapshot, branches], 2 * np.abs(flips.flow) + model.push_range[1])
-    rated = np.clip(problem.flow_range[:, model.snapshot, branches], -rating, rating)
-    unflipped = np.where(opening, rated, np.outer([-1, 1], 2 * (np.abs(flips.flow) + rating * np.abs(flips.slope))))
+    by_push = (
+        np.diag(np.where(opening, 1.0, -1.0))
+        - susceptance[:, None] * factors.across(flips.response, branches).T
+    )
+    rating = np.minimum(problem.grid.limit[model.snapshot, branches], model.largest_flow)
+    swing = np.outer([-2, 2], np.abs(flips.flow) + rating * np.where(opening, 1.0, np.abs(flips.slope)))
+    push_range = np.where(opening, swing / np.abs(flips.slope), model.push_range)
+    unflipped = np.where(opening, np.clip(problem.flow_range[:, model.snapshot, branches], *swing), swing)
     equations = [np.hstack([model.by_move, by_push, np.diag(side)]) for side in unflipped]
-    pushes = [np.hstack([np.zeros_like(model.by_move), identity, -np.diag(side)]) for side in model.push_range]
+    pushes = [np.hstack([np.zeros_like(model.by_move), identity, -np.diag(side)]) for side in push_range]
     matrix = np.vstack([limits, *equations, *pushes])
-    matrix[np.abs(matrix) < _NEGLIGIBLE * np.minimum(np.abs(matrix[:, :-count]).max(axis=0).tolist() + [1.0] * count, 1.0)] = 0.0
+    matrix[np.abs(matrix) < _NEGLIGIBLE * np.minimum(np.abs(matrix).max(axis=0), 1.0)] = 0.0
     endless, zeros = np.full(count, np.inf), np.zeros(count)
-    room = np.where(np.abs(model.room) >= 1e9, model.room * np.inf if False else np.sign(model.room) * 1e30, model.room)
     return Program(
         0.0,
         cost,
         np.zeros(len(cost)),
-        np.concatenate([model.moves.lower, np.minimum(model.push_range[0], 0.0), zeros]),
-        np.concatenate([model.moves.upper, np.maximum(model.push_range[1], 0.0), zeros + 1]),
+        np.concatenate([model.moves.lower, np.minimum(push_range[0], 0.0), zeros]),
+        np.concatenate([model.moves.upper, np.maximum(push_range[1], 0.0), zeros + 1]),
         np.zeros(len(cost), dtype=bool),
         sparse.csr_array(matrix),
-        np.concatenate([room[0], unflipped[0] - flips.flow, -endless, zeros, -endless]),
-        np.concatenate([room[1], endless, unflipped[1] - flips.flow, endless, zeros]),
+        np.concatenate([model.room[0], unflipped[0] - flips.flow, -endless, zeros, -endless]),
+        np.concatenate([model.room[1], endless, unflipped[1] - flips.flow, endless, zeros]),
     )
 
 
-def _overloaded(models: LocalModels, point: Point, model: LocalModel, factors: Factors, values: Floats) -> Flags:
+def _overloaded(
+    models: LocalModels, point: Point, model: LocalModel, factors: Factors, values: Floats
+) -> Flags:
     moves, pushes = np.split(values, [len(model.moves.cost)])
     injection = models.injectors[model.snapshot].matrix[:, model.moves.injector] @ moves
     angles = factors.angles(injection[None])[0] - pushes @ model.flips.response

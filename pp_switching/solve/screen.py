@@ -27,19 +27,27 @@ class Screen:
         self.leverage = np.where(problem.grid.closed, 3.0, 0.3)
         """The factor that `first_order` leaves out, as last seen: MW to push per MW of flow."""
 
-    def changes(self, point: Point, factors: list[Factors], branches: Ints, cutoff: float) -> tuple[Floats, Flags]:
+    def changes(
+        self, point: Point, factors: list[Factors], branches: Ints, cutoff: float
+    ) -> tuple[Floats, Flags]:
         """The change in cost for each branch, and whether that figure is settled or only a lower bound."""
         snapshots, to_all = self.models.snapshots(point)
         total, settled = np.zeros(len(branches)), np.ones(len(branches), dtype=bool)
         for snapshot in snapshots:
-            model = self.models.around(point, snapshot, factors[snapshot], branches)
             # A loss in one snapshot can be made good in the others.
-            change, done = _solve(model, cutoff if len(snapshots) == 1 else np.inf)
-            stuck, present = model.flips.stuck, self.problem.grid.present[snapshot, branches]
-            total += np.where(present, np.where(stuck, np.inf, change), 0.0)
-            settled &= done | stuck | ~present
-            self.leverage[branches] = np.where(stuck, 0.1, 1 / np.abs(model.flips.slope))
+            own_cutoff = cutoff if len(snapshots) == 1 else np.inf
+            change, done = self.in_snapshot(point, snapshot, factors[snapshot], branches, own_cutoff)
+            total, settled = total + change, settled & done
         return total * to_all, settled
+
+    def in_snapshot(
+        self, point: Point, snapshot: int, factors: Factors, branches: Ints, cutoff: float
+    ) -> tuple[Floats, Flags]:
+        model = self.models.around(point, snapshot, factors, branches)
+        change, settled = _solve(model, cutoff)
+        stuck, present = model.flips.stuck, self.problem.grid.present[snapshot, branches]
+        self.leverage[branches] = np.where(stuck, 0.1, 1 / np.abs(model.flips.slope))
+        return np.where(present, np.where(stuck, np.inf, change), 0.0), settled | stuck | ~present
 
 
 def _independent(matrix: Floats) -> Ints:
@@ -76,13 +84,17 @@ def _solve(model: LocalModel, cutoff: float) -> tuple[Floats, Flags]:
     size = resting_count + len(tight)
 
     def sides(rows: Ints | Flags, by_tight: Floats) -> Floats:
-        return np.concatenate([matrix[rows][:, resting], by_tight, model.by_push[rows], model.offset[rows]], axis=1)
+        return np.concatenate(
+            [matrix[rows][:, resting], by_tight, model.by_push[rows], model.offset[rows]], axis=1
+        )
 
     try:
         of_moves = -np.linalg.inv(matrix[tight][:, basic]) @ sides(tight, -np.eye(len(tight)))
     except np.linalg.LinAlgError:
         return model.push_price * flips.push, np.zeros(count, dtype=bool)
-    of_rows = sides(loose, np.zeros((np.count_nonzero(loose), len(tight)))) + matrix[loose][:, basic] @ of_moves
+    of_rows = (
+        sides(loose, np.zeros((np.count_nonzero(loose), len(tight)))) + matrix[loose][:, basic] @ of_moves
+    )
     whole = np.concatenate([of_moves, of_rows])
     tableau = np.zeros((len(whole) + 1, size + 1))
     tableau[:-1, :-1] = whole[:, :size]

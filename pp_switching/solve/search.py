@@ -8,7 +8,7 @@ import numpy as np
 
 from pp_switching.solve.lp import UnsolvedError
 from pp_switching.solve.point import Point
-from pp_switching.solve.walker import Walker, P
+from pp_switching.solve.walker import Walker
 
 
 @dataclass(frozen=True)
@@ -21,9 +21,9 @@ class Temperament:
     kicks_per_action: float  # without a gain, before starting afresh
 
 
-EXPLORER = Temperament(toll=P("TOLL", 1e-4), tolerance=P("T0", 1.5e-3), milp_share=0.0, kicks_per_action=P("KPA", 4))
+EXPLORER = Temperament(toll=1e-4, tolerance=1e-3, milp_share=0.0, kicks_per_action=3)
 REFINER = Temperament(toll=1e-5, tolerance=1e-4, milp_share=0.5, kicks_per_action=math.inf)
-ALL_ROUND = Temperament(toll=5e-5, tolerance=1e-3, milp_share=0.06, kicks_per_action=4)
+ALL_ROUND = Temperament(toll=5e-5, tolerance=1e-3, milp_share=0.06, kicks_per_action=3)
 
 
 def search(walker: Walker, start: Point, temperament: Temperament, patience: float, gap: float) -> None:
@@ -42,9 +42,12 @@ def _stakes(walker: Walker, start: Point) -> float:
 
 def _search(walker: Walker, start: Point, temperament: Temperament, patience: float, gap: float) -> None:
     found, clock, random = walker.found, walker.clock, walker.random
-    stakes = _stakes(walker, start)
-    walker.toll = max(temperament.toll * stakes, 200 * found.noise)
-    point = peak = walker.descend(start, breadth=2)
+    point = start
+    # The first descent takes only large gains. By its end the bound, and so the stakes, are known better.
+    for toll in (30 * temperament.toll, temperament.toll):
+        stakes = _stakes(walker, start)
+        walker.toll = max(toll * stakes, 200 * found.noise)
+        point = peak = walker.descend(point, breadth=2)
     since_peak = since_best = 0
     best, seen = found.objective, found.best_point
     while not (clock.expired or since_best >= patience or found.within(gap)):
@@ -52,7 +55,7 @@ def _search(walker: Walker, start: Point, temperament: Temperament, patience: fl
         shared = found.best_point
         if shared is not seen and shared is not None and walker.problem.obeys_rules(shared.topology):
             seen, lead = shared, walker.merit(peak) - walker.merit(shared)
-            if lead > (0.0 if math.isinf(temperament.kicks_per_action) else P("LEAD", 0.01) * stakes):
+            if lead > (0.0 if math.isinf(temperament.kicks_per_action) else 0.01 * stakes):
                 point = peak = shared
                 since_peak = 0
         if since_peak > temperament.kicks_per_action * max(np.count_nonzero(walker.acted(peak)), 5):
@@ -63,7 +66,10 @@ def _search(walker: Walker, start: Point, temperament: Temperament, patience: fl
                 point = walker.descend(better)
         else:
             trial = _kicked(walker, point, stakes)
-            if walker.merit(trial) < walker.merit(point) + temperament.tolerance * stakes * random.exponential():
+            if (
+                walker.merit(trial)
+                < walker.merit(point) + temperament.tolerance * stakes * random.exponential()
+            ):
                 point = trial
         since_peak, since_best = since_peak + 1, since_best + 1
         if walker.merit(point) < walker.merit(peak) - found.noise:
@@ -75,8 +81,8 @@ def _search(walker: Walker, start: Point, temperament: Temperament, patience: fl
 
 def _kicked(walker: Walker, point: Point, stakes: float) -> Point:
     draw = walker.random.random()
-    kicked = walker.undo_some(point) if draw < P("UNDO", 0.5) else point
-    if draw > P("FORCE", 0.4):
+    kicked = walker.undo_some(point) if draw < 0.5 else point
+    if draw > 0.4:
         kicked = walker.force_action(kicked, stakes)
     return point if kicked is point else walker.descend(kicked, kicked.topology[0] != point.topology[0])
 
@@ -87,7 +93,7 @@ def _fresh_start(walker: Walker, peak: Point, stakes: float) -> Point:
     peak = walker.descend(peak, breadth=2)
     walker.toll = toll
     best = walker.found.best_point
-    origin = best if best is not None and walker.random.random() < P("FROMBEST", 0.5) else peak
+    origin = best if best is not None and walker.random.random() < 0.5 else peak
     acted = np.flatnonzero(walker.acted(origin))
     for share in (walker.random.uniform(0.4, 1.0), 0.3, 0.1):
         undone = acted[walker.random.random(len(acted)) < share]

@@ -9,6 +9,7 @@ from pp_switching.formulation.cuts import reconnected
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
 from pp_switching.grid import Flags, Floats, Ints
+from pp_switching.network.factors import Factors
 from pp_switching.solve.clock import Clock
 from pp_switching.solve.incumbents import Incumbents
 from pp_switching.solve.local import closed_flow
@@ -16,19 +17,15 @@ from pp_switching.solve.neighbourhood import propose
 from pp_switching.solve.point import Evaluator, Point
 from pp_switching.solve.screen import Screen, first_order
 
-import os
-def P(name, default):
-    return float(os.environ.get(name, default))
-
-_SCREENED = int(P("BATCH", 60))
+_SCREENED = 60
 _MISSES = 3  # flips that the screen misjudged before it is run again
-_MOST_UNDONE = int(P("RUIN", 8))
+_MOST_UNDONE = 8
 _NEIGHBOURHOOD = 14, 28
 _MILP_ROUNDS = 3
 
 
 class Walker:
-    """Every point that a move reaches is offered to `found`. Not for sharing between threads."""
+    """A flip holds for all snapshots. Every point that a move reaches is offered to `found`. Not for sharing between threads."""
 
     def __init__(
         self,
@@ -44,29 +41,33 @@ class Walker:
         self.toll = 0.0
         """What an action must save to be taken, besides its charge; it keeps topologies lean."""
         self._integers = integers
+        self._free = problem.free.all(axis=0)
         self._screen = Screen(problem)
         self._meshed = ~problem.scope.graph.bridges(problem.grid.present.any(axis=0))
         self._kicks: tuple[Point | None, list[int]] = None, []
 
     def acted(self, point: Point) -> Flags:
-        return (point.topology[0] != self.problem.grid.closed) & self.problem.free[0]
+        return (point.topology[0] != self.problem.grid.closed) & self._free
 
     def merit(self, point: Point) -> float:
         return point.cost + self._surcharge(point.topology)
 
     def _surcharge(self, topology: Flags) -> float:
-        return self.problem.charge(topology) + self.toll * np.count_nonzero(topology != self.problem.unswitched)
+        return self.problem.charge(topology) + self.toll * self._actions(topology)
+
+    def _actions(self, topology: Flags) -> int:
+        return int((topology != self.problem.unswitched).sum(axis=1).max())
 
     def _spare(self, topology: Flags) -> float:
         budget = self.problem.budget
-        return math.inf if budget is None else budget - np.count_nonzero(topology != self.problem.unswitched)
+        return math.inf if budget is None else budget - self._actions(topology)
 
     def _prices(self, point: Point, branches: Ints) -> Floats:
         price = self.toll + self.problem.options.switching_cost
         return np.where(self.acted(point)[branches], -price, price)
 
     def _guess(self, point: Point) -> Floats:
-        return first_order(self.problem, point)[0] * self._screen.leverage
+        return first_order(self.problem, point).sum(axis=0) * self._screen.leverage
 
     def _changes(self, point: Point, branches: Ints, cutoff: float) -> Floats:
         self.clock.count()
@@ -89,21 +90,23 @@ class Walker:
         if opens and not problem.holds_together(topology):
             return None
         cutoff = ceiling - self._surcharge(topology)
-        reached = self.evaluator.evaluate(topology, self.clock, integers=self._integers, near=point, cutoff=cutoff)
+        reached = self.evaluator.evaluate(
+            topology, self.clock, integers=self._integers, near=point, cutoff=cutoff
+        )
         if reached is not None:
             self.found.offer(reached)
         return reached
 
     def flipped(self, point: Point, branches: Ints | int, ceiling: float = math.inf) -> Point | None:
         topology = point.topology.copy()
-        topology[0, branches] ^= True
+        topology[:, branches] ^= True
         return self.moved(point, topology, ceiling)
 
     def _shortlist(self, point: Point, movable: Flags, size: int, nearness: Floats | float = 1.0) -> Ints:
         """The flips that the duals favour, and some of the actions taken so far."""
         guess, acted = self._guess(point), self.acted(point)
         # A flip that looks bad at first can pay further on, when it has moved the bottleneck.
-        appeal = np.where(guess < 0, -guess, P("POS", 0.1) * guess * ~acted) * nearness
+        appeal = np.where(guess < 0, -guess, 0.1 * guess * ~acted) * nearness
         places = np.flatnonzero(movable)
         favoured = places[np.argsort(-appeal[places] * self._noise(len(places)))[:size]]
         places = np.flatnonzero(movable & acted)
@@ -115,7 +118,7 @@ class Walker:
         barred = np.zeros(len(self._meshed), dtype=bool) if kicked is None else kicked.copy()
         nearness = (1 + self._hops(np.flatnonzero(barred))) ** -1.5 if barred.any() else 1.0
         while not self.clock.expired:
-            movable = (self.problem.free[0] if self._spare(point.topology) > 0 else self.acted(point)) & ~barred
+            movable = (self._free if self._spare(point.topology) > 0 else self.acted(point)) & ~barred
             branches = self._shortlist(point, movable, breadth * _SCREENED, nearness)
             if not len(branches):
                 break
@@ -123,19 +126,19 @@ class Walker:
             start, misses = point, 0
             for index in np.argsort(changes)[: np.count_nonzero(changes < 0)]:
                 # After the first flip the screen is stale: go on only with those that still do about as promised.
-                promised = 0.0 if point is start else P("FRAC", 0.3) * changes[index]
+                promised = 0.0 if point is start else 0.3 * changes[index]
                 reached = self.flipped(point, branches[index], self.merit(point) + promised)
                 barred[branches[index]] |= reached is None and point is start
                 point, misses = reached or point, misses + (reached is None)
                 if misses >= _MISSES:
                     break
-            if self.merit(start) - self.merit(point) <= P("STOP", 3) * self.toll and (point is not start or not misses):
+            if self.merit(start) - self.merit(point) <= 3 * self.toll and (point is not start or not misses):
                 break
         return self._with_budget_spent(point) if self.problem.exact_budget else point
 
     def _with_budget_spent(self, point: Point) -> Point:
         """Adds the most harmless actions until there are as many as `exact_open` asks."""
-        barred = ~self.problem.free[0]
+        barred = ~self._free
         while self._spare(point.topology) > 0 and not self.clock.expired:
             places = np.flatnonzero(~barred & ~self.acted(point))
             if not len(places):
@@ -153,11 +156,11 @@ class Walker:
         if self._spare(point.topology) <= 0:
             point = self.undo_some(point, 1)
         if self._kicks[0] is not point or not self._kicks[1]:
-            branches = self._shortlist(point, self.problem.free[0] & ~self.acted(point), _SCREENED)
+            branches = self._shortlist(point, self._free & ~self.acted(point), _SCREENED)
             if not len(branches):
                 return point
             damage = np.maximum(self._changes(point, branches, 0.5 * stakes), 0.0) + 0.01 * stakes
-            appeal = np.abs(self._guess(point)[branches]) ** P("GP", 0.7) / np.sqrt(damage)
+            appeal = np.abs(self._guess(point)[branches]) ** 0.7 / np.sqrt(damage)
             drawn = np.argsort(appeal / self.random.exponential(size=len(branches)))
             self._kicks = point, branches[drawn[appeal[drawn] > 0]].tolist()
         return (self.flipped(point, self._kicks[1].pop()) if self._kicks[1] else None) or point
@@ -187,15 +190,17 @@ class Walker:
             if proposal is None:
                 break
             topology = point.topology.copy()
-            topology[0, proposal.flipped] ^= True
-            if (reached := self.moved(point, reconnected(self.problem, topology), self.merit(point))) is not None:
+            topology[:, proposal.flipped] ^= True
+            if (
+                reached := self.moved(point, reconnected(self.problem, topology), self.merit(point))
+            ) is not None:
                 return reached
             if np.isin(proposal.overloaded, watch).all():
                 break
             watch = np.union1d(watch, proposal.overloaded)
         return None
 
-    def _neighbourhood(self, point: Point, factors: list) -> Ints:
+    def _neighbourhood(self, point: Point, factors: list[Factors]) -> Ints:
         """Branches that are near one priced limit, or that sway its flow."""
         problem, acted = self.problem, self.acted(point)
         rent = np.abs(pick(point.reduced_costs, problem.flow, 0.0))
@@ -205,13 +210,15 @@ class Walker:
             rent = np.abs(point.push_price * point.flow) * self._meshed
         if not rent.any():
             return np.zeros(0, dtype=int)
-        snapshot, target = np.divmod(self.random.choice(rent.size, 1, p=rent.ravel() / rent.sum()), len(acted))
+        snapshot, target = np.divmod(
+            self.random.choice(rent.size, 1, p=rent.ravel() / rent.sum()), len(acted)
+        )
         state = factors[snapshot[0]]
         sway = np.abs(state.across(state.transfers(target)[0]) * closed_flow(problem, point)[snapshot[0]])
         sway *= self._screen.leverage
         blend = self.random.random()
         appeal = (sway / (sway.max() + 1e-12) + 1e-4) ** blend * (1 + self._hops(target)) ** (3 * blend - 3)
-        appeal *= self._noise(len(acted), 0.5) * np.where(acted, 2.0, 1.0) * problem.free[0]
+        appeal *= self._noise(len(acted), 0.5) * np.where(acted, 2.0, 1.0) * self._free
         size = self.random.integers(*_NEIGHBOURHOOD)
         chosen = np.argsort(-appeal)[: min(size, np.count_nonzero(appeal))]
         if self._spare(point.topology) < _MISSES:
