@@ -416,6 +416,16 @@ def test_periods_and_scenarios_under_a_global_constraint():
 
 
 @pytest.mark.slow
+@needs_new_pypsa
+def test_a_phase_shift_series():
+    n = with_transformer(triangle())
+    n.transformers_t.phase_shift["t"] = [3.0, -1.0]
+    result = pps.run_ots(n, max_open=0)
+    assert result.cost == pytest.approx(optimized(n).objective)
+    assert_power_flow_agrees(n, result, n.snapshots[1])
+
+
+@pytest.mark.slow
 def test_modular_committable_expansion():
     n = triangle()
     modules = {"p_nom_extendable": True, "p_nom_mod": 7.0, "p_nom_max": 28.0, "capital_cost": 3.0}
