@@ -5,11 +5,14 @@ where 150 MW is drawn. Two thirds of what a sends takes a-c, so it sends 90 MW: 
 LMPs are 10, 30 and 50. With a-c open, a supplies it all for 1,500 and every LMP is 10.
 """
 
+import importlib.util
 import math
 
 import pytest
 
-HOSTS = ["pandapower", "pypsa"]
+# PyPSA takes far longer to build a model, so its cases are slow ones wherever pandapower can stand in.
+ANY_HOST = "pandapower" if importlib.util.find_spec("pandapower") else "pypsa"
+HOSTS = ["pandapower", pytest.param("pypsa", marks=[pytest.mark.slow] * (ANY_HOST != "pypsa"))]
 LINES = {"ab": 200.0, "bc": 200.0, "ac": 60.0}
 
 

@@ -59,11 +59,10 @@ def headline(study: Study, case: Case) -> Iterator[tuple[str, str]]:
     listed = ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
     yield "What to do", wording.action_sentence(result) + (f": {listed}." if names else ".")
     yield "What it saves", wording.savings_sentence(result)
-    scope = f"In case {case.name}: " if study.kind != "solve" else ""
+    scope = f" This is case {case.name}." if study.kind != "solve" else ""
     if 0 < case.budget < np.inf:
-        scope = f"Within a budget of {counted(int(case.budget), 'action', 'actions')}: "
-    certainty = wording.certainty_sentence(result)
-    yield "How sure that is", scope + (certainty[0].lower() + certainty[1:] if scope else certainty)
+        scope = f" The budget is {counted(int(case.budget), 'action', 'actions')}."
+    yield "How sure that is", wording.certainty_sentence(result) + scope
     if gains["gain"].any():
         totals = gains.groupby("kind")["gain"].sum().sort_values(ascending=False)
         for title, sign in (("Who gains", 1), ("Who pays", -1)):
@@ -73,10 +72,12 @@ def headline(study: Study, case: Case) -> Iterator[tuple[str, str]]:
                 if sign * total >= 0.005
             ]
             text = f"{'; '.join(kinds)} {wording.period(result.data)}." if kinds else "No group as a whole."
-            top = gains.loc[(sign * gains["gain"]).idxmax()]
+            units = gains[~gains["kind"].isin(["branch", "operator"])]
+            top = units.loc[(sign * units["gain"]).idxmax()]
             if sign * top["gain"] > 0:
                 who = wording.participant(top["kind"], top["name"])
-                text += f" Most of all {who}, {money(top['gain'], '+')}."
+                text += f" The unit that {'gains' if sign > 0 else 'loses'} most is {who}, "
+                text += f"{money(top['gain'], '+')}."
             yield title, text
 
 

@@ -34,7 +34,8 @@ def require_checks(checks: list[Any]) -> None:
     for check in checks:
         if not isinstance(check, Check):
             raise InputError(
-                f"checks takes results of check_ac, check_security or switching_plan, not {type(check).__name__}."
+                f"checks takes results of check_ac, check_security or switching_plan, "
+                f"not {type(check).__name__}."
             )
 
 
@@ -142,6 +143,9 @@ def sections(result: Result, checks: list[Check]) -> Iterator[str]:
 
 
 def _summary(summary: pd.DataFrame) -> str:
+    if "converged" in summary:  # without a solution, a count of 0 would read as a clean bill
+        counts = ("overloads", "voltage_violations")
+        summary = summary.assign(**{name: summary[name].where(summary["converged"]) for name in counts})
     rows = [
         (
             label,

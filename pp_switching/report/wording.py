@@ -82,9 +82,10 @@ def certainty_sentence(result: Result) -> str:
         return f"Proven optimal among the topologies allowed{within}."
     if not math.isfinite(result.bound):
         return "Feasible, but not proven optimal: the run ended before it had a bound."
+    left = result.cost + result.switching_cost - result.bound
     return (
         f"Feasible, but not proven optimal: no allowed topology costs less than {money(result.bound)}, "
-        f"so a better one could save at most {percent(result.gap)} more."
+        f"so a better one could save at most {money(left)} more (a gap of {percent(result.gap)})."
     )
 
 

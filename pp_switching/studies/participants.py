@@ -21,6 +21,13 @@ def network_rent(data: xr.Dataset) -> Floats:
     return total(data, "congestion_rent") + total(data, "loss_rent")
 
 
+def _unit_names(data: xr.Dataset) -> list[str]:
+    """A unit with no name of its own is known by its bus."""
+    bus_name = dict(zip(data["bus"].to_numpy(), data["bus_name"].to_numpy(), strict=True))
+    units = zip(*(data[column].to_numpy() for column in ("unit", "unit_name", "unit_bus")), strict=True)
+    return [f"{unit} at bus {bus_name[bus]}" if name == unit else name for unit, name, bus in units]
+
+
 def accounts(result: Result) -> pd.DataFrame:
     """What each unit and branch is paid (negative where it pays), and its surplus once its costs are met."""
     data = result.data
@@ -30,7 +37,7 @@ def accounts(result: Result) -> pd.DataFrame:
         (
             data["unit"].to_numpy(),
             data["kind"].to_numpy(),
-            data["unit_name"].to_numpy(),
+            _unit_names(data),
             revenue,
             revenue - cost,
         ),

@@ -15,8 +15,8 @@ from pp_switching.studies.dataset import EFFORT
 if TYPE_CHECKING:
     from pp_switching.studies.study import Study
 
-NEAR_ZERO = 1e-3
-"""A base below this share of the typical size of its kind has no percent change."""
+# A base below this share of the mean size of its kind is too near zero for a percent change.
+_SMALL_PRICE, _SMALL_TOTAL = 0.02, 1e-3
 _AT_LIMIT = 1 - 1e-6
 _NOISE = 1e-7
 
@@ -47,8 +47,8 @@ def _typical(values: Floats) -> float:
     return float(sizes.mean()) if len(sizes) else 0.0
 
 
-def percent_of(values: Floats, base: Floats) -> Floats:
-    is_usable = np.abs(base) > max(NEAR_ZERO * _typical(base), 1e-9)
+def _percent_of(values: Floats, base: Floats, small: float = _SMALL_PRICE) -> Floats:
+    is_usable = np.abs(base) > max(small * _typical(base), 1e-9)
     return np.divide(100 * values, base, out=np.full(len(base), np.nan), where=is_usable)
 
 
@@ -100,7 +100,7 @@ def settlement(study: "Study") -> pd.DataFrame:
     def rows(result: Result, base: Result | None) -> list[object]:
         values = result.settlement.to_numpy()
         old = values * np.nan if base is None else base.settlement.to_numpy()
-        return [result.settlement.index, values, values - old, percent_of(values, old)]
+        return [result.settlement.index, values, values - old, _percent_of(values, old, _SMALL_TOTAL)]
 
     return per_case(study, ("term", "value", "change", "percent_of_base"), rows)
 
@@ -114,7 +114,7 @@ def lmp(study: "Study") -> pd.DataFrame:
             data["bus_name"].to_numpy(),
             price,
             price - old,
-            percent_of(price - old, old),
+            _percent_of(price - old, old),
         ]
 
     return per_case(study, ("bus", "name", "lmp", "change", "change_percent"), rows)
@@ -170,7 +170,7 @@ def branches(study: "Study") -> pd.DataFrame:
             100 * loading(data).max(axis=0),
             is_congested(data),
         ]
-        money = [rent, percent_of(rent - old, old), mean(data, "flowgate_price")]
+        money = [rent, _percent_of(rent - old, old), mean(data, "flowgate_price")]
         return [data["branch"].to_numpy(), data["branch_name"].to_numpy(), *state, *money]
 
     state = ("closed_share", "flow_mw", "loading_percent", "congested")

@@ -4,7 +4,7 @@ import sys
 
 import pandas as pd
 import pytest
-from study_networks import HOSTS, costs, network
+from study_networks import ANY_HOST, HOSTS, costs, network
 
 import pp_switching as pps
 from pp_switching.cli import main
@@ -56,6 +56,7 @@ def test_matpower_branches_are_named_by_row_and_bus_numbers(shared_data, capsys)
     assert "89-91 (row 152)" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_flags_reach_the_solver(capsys, tmp_path):
     file = saved(lines={"ab": 200.0, "bc": 200.0, "ac": 60.0, "ab2": 200.0, "bc2": 200.0})
     assert main(["solve", file, "--switchable", "Line:ab", "--snapshots", "0", "--json"]) == 0
@@ -105,14 +106,14 @@ def test_a_mistake_exits_with_2_and_changes_nothing(arguments, message, capsys, 
 
 
 def test_infeasibility_exits_with_3(capsys):
-    file = saved(load=900.0)
+    file = saved(ANY_HOST, load=900.0)
     assert main(["solve", file]) == main(["study", file, "--max-open", "1", "--out", "out"]) == 3
     assert capsys.readouterr().err.count("infeasible:") == 2
 
 
 def test_study_writes_its_folder_and_goes_on_from_it(tmp_path, capsys):
     (tmp_path / "rights.csv").write_text("source,sink,mw\na,c,90\n")
-    file, folder = saved(), tmp_path / "out"
+    file, folder = saved(ANY_HOST), tmp_path / "out"
     assert main(["study", file, "--max-open", "0", "--out", "out", "--ftr", "rights.csv"]) == 0
     assert pd.read_csv(folder / "ftr.csv")["payout"].tolist() == pytest.approx([3600])
     first = Study.load(folder / "study.nc").table("effort")["seconds"][0]

@@ -4,7 +4,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from study_networks import network
+from study_networks import ANY_HOST, network
 
 import pp_switching as pps
 from pp_switching import report, studies
@@ -28,7 +28,7 @@ class Page(HTMLParser):
 
 @pytest.fixture(scope="module")
 def study():
-    return studies.ftrs(network("pypsa", names=ODD_NAMES), budgets=[1])
+    return studies.ftrs(network(ANY_HOST, names=ODD_NAMES), budgets=[1])
 
 
 def drawn(figure, *subjects):
@@ -71,7 +71,7 @@ def test_bars(study):
     assert [bar.get_width() for bar in drawn(report.gains, study).patches] == pytest.approx(
         [-2400, -600, -600, 6000]
     )
-    levels = drawn(report.load_levels, studies.load_levels(network("pypsa"), [2]))
+    levels = drawn(report.load_levels, studies.load_levels(network(ANY_HOST), [2]))
     assert [bar.get_height() for bar in levels.patches] == pytest.approx([np.nan, 7000, 3000], nan_ok=True)
     assert "infeasible" in [text.get_text() for text in levels.texts]
 
@@ -108,7 +108,7 @@ def test_the_report_opens_with_the_answer_and_names_stay_text(study, tmp_path):
 
 
 def test_a_report_where_only_switching_is_feasible(tmp_path):
-    report.write_report(studies.sweep(network("pypsa", local=10.0), [1]), tmp_path / "report.html")
+    report.write_report(studies.sweep(network(ANY_HOST, local=10.0), [1]), tmp_path / "report.html")
     text = Page(tmp_path / "report.html").text
     assert "infeasible as it stands. Switched, it costs 1,500.00" in text
     assert not re.search(r"\bnan\b", text, re.IGNORECASE)

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
-from study_networks import HOSTS, assert_books_close, costs, dear_generator, line, network
+from study_networks import ANY_HOST, HOSTS, assert_books_close, costs, dear_generator, line, network
 
 import pp_switching as pps
 from pp_switching import studies
@@ -108,6 +108,7 @@ def test_piecewise_costs_and_impedances_follow_the_variants():
     )
 
 
+@pytest.mark.slow
 def test_time_series_follow_the_variants():
     net = network("pypsa")
     net.set_snapshots(range(2))
@@ -131,7 +132,7 @@ def test_pypsa_piecewise_costs_are_scaled():
 
 @pytest.mark.parametrize("host", HOSTS)
 def test_the_angle_box_differs_from_a_limit_across_branches(host):
-    # Each line carries 1,000 MW/rad. The box allows 0.14 rad over the two lines in series, the other 0.07 on each.
+    # A line carries 1,000 MW/rad. The box allows 0.14 rad from end to end, the other 0.07 on each line.
     study = studies.angle_limits(
         network(host, lines={"ab": 200.0, "bc": 200.0, "cd": 200.0}), [0], limit=0.07
     )
@@ -141,7 +142,7 @@ def test_the_angle_box_differs_from_a_limit_across_branches(host):
 
 
 def test_an_executor_gives_the_same_study():
-    net = network("pypsa")
+    net = network(ANY_HOST)
     with ThreadPoolExecutor(2) as pool:
         study = studies.sweep(net, [1, None], executor=pool)
     assert costs(study) == pytest.approx({"J=0": 3900, "J=1": 1500, "unrestricted": 1500})
@@ -163,4 +164,4 @@ def test_an_executor_gives_the_same_study():
 )
 def test_bad_input_is_named(call, message):
     with pytest.raises(pps.InputError, match=message):
-        call(network("pypsa"))
+        call(network(ANY_HOST))

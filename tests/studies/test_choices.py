@@ -2,12 +2,12 @@ import itertools
 
 import numpy as np
 import pytest
-from study_networks import HOSTS, LINES, assert_books_close, costs, line, network
+from study_networks import ANY_HOST, HOSTS, LINES, assert_books_close, costs, line, network
 
 import pp_switching as pps
 from pp_switching import studies
 
-MESH = {"ab": 120.0, "bc": 110.0, "ac": 40.0, "ad": 100.0, "dc": 70.0, "bd": 25.0, "ac2": 50.0}
+MESH = {"ab": 10.0, "bc": 30.0, "ac": 130.0, "ad": 100.0, "dc": 140.0, "bd": 80.0, "ab2": 100.0}
 
 
 @pytest.mark.parametrize("host", HOSTS)
@@ -54,7 +54,7 @@ def test_the_books_close_with_storage_losses_and_weights():
 @pytest.fixture(scope="module")
 def mesh():
     """The network, and the cost of each topology with at most two lines open."""
-    net, enumerated = network("pypsa", load=190.0, lines=MESH), {}
+    net, enumerated = network("pypsa", load=250.0, lines=MESH), {}
     for names in itertools.chain.from_iterable(itertools.combinations(MESH, size) for size in range(3)):
         lp = net.copy()
         lp.lines.loc[list(names), "active"] = False
@@ -69,8 +69,8 @@ def _cost_by_shift_factors(net):
         [[(bus == row.bus0) - (bus == row.bus1) for bus in "abcd"] for row in lines.itertuples()]
     )
     share = np.abs(incidence @ np.linalg.pinv(incidence.T @ incidence) @ [1, 0, -1, 0])
-    sent = min(190.0, *(lines["s_nom"] / share.clip(min=1e-12)))
-    return 10 * sent + 50 * (190 - sent)
+    sent = min(250.0, *(lines["s_nom"] / share.clip(min=1e-12)))
+    return 10 * sent + 50 * (250 - sent)
 
 
 def _names(study, case):
@@ -99,7 +99,7 @@ def test_alternatives_are_the_next_best_that_hold_no_earlier_one(mesh):
 
 
 def test_no_alternative_lies_beyond_the_tolerance():
-    assert studies.alternatives(network("pypsa"), tolerance=0.1).cases == ["unswitched", "alternative 1"]
+    assert studies.alternatives(network(ANY_HOST), tolerance=0.1).cases == ["unswitched", "alternative 1"]
 
 
 def test_one_at_a_time_is_greedy(mesh):
@@ -117,9 +117,9 @@ def test_one_at_a_time_is_greedy(mesh):
     assert_books_close(study)
 
 
-@pytest.mark.parametrize("method", ["auto", "exact"])
+@pytest.mark.parametrize("method", [pytest.param("auto", marks=pytest.mark.slow), "exact"])
 def test_stopping_times_respect_the_cutoff(method):
-    net = network("pypsa")
+    net = network(ANY_HOST)
     study = studies.stopping_times(net, [1e-9, 600], cutoff=2000, method=method)
     assert study.table()["outcome"].tolist() == ["optimal", "no solution", "optimal"]
     assert (study.result("600 s").cost, study.result("600 s").base_cost) == pytest.approx((1500, 3900))

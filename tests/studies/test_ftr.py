@@ -75,7 +75,7 @@ def test_the_worst_payout_equals_a_dense_lp_on_the_118_bus_case():
         net.res_bus["lam_p"], np.r_[ptdf, -ptdf], np.r_[limit, limit], np.ones((1, 118)), [0], (None, None)
     )
     assert studies.ftrs(result).table("ftr")["worst_payout"].item() == pytest.approx(-lp.fun)
-    with pytest.raises(pps.InputError, match="could be bus 68 .* or bus 69"):
+    with pytest.raises(pps.InputError, match=r"could be bus 68 .* or bus 69"):
         studies.ftrs(result, portfolio(("69", "90", 1)))
     by_name = studies.ftrs(result, portfolio(("69", "90", 1)), buses="name").table("ftr_rights")
     assert by_name["payout"].item() == pytest.approx(net.res_bus["lam_p"][89] - net.res_bus["lam_p"][68])

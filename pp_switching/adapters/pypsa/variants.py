@@ -27,6 +27,8 @@ def input_tables(net: Network) -> dict[object, object]:
         if component.name in ("SubNetwork", "Shape") or component.static.empty:
             continue
         outputs = set(component.defaults.index[component.defaults["status"].str.startswith("Output")])
+        if component.name != "Bus":
+            outputs.add("v_nom")  # copied from the buses by any calculation
         declared = set(component.defaults.index) - outputs
         parts = {
             "static": {name: column for name, column in component.static.items() if name not in outputs},
