@@ -1,5 +1,7 @@
 """Ranges of flow and angle that hold in every allowed topology. docs/formulation.md has the proof."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -10,15 +12,22 @@ from pp_switching.grid import Flags, Floats, Ints
 from pp_switching.network.detours import Detours, longest_simple_path
 
 _MOST_REMOVALS = 6  # beyond this the worst detour is hardly shorter than the longest path
-_DETOUR_CASES = 1_500_000
+_DETOUR_STEPS = 100_000_000
 _MOST_DETOUR_BRANCHES = 1000
 _LARGEST_USABLE = 1e9  # MW; a larger coefficient leaves nothing of the solver's tolerances
 
 
 def derive_reach(
-    problem: Problem, flow: Floats | None = None, angles: Floats | None = None, after_outage: bool = False
+    problem: Problem,
+    flow: Floats | None = None,
+    angles: Floats | None = None,
+    after_outage: bool = False,
+    in_a_hurry: Callable[[], bool] = lambda: False,
 ) -> Reach:
-    """`flow` narrows the (2, S, K) range of flows; (N,) typical `angles` only shorten the detours."""
+    """`flow` narrows the (2, S, K) range of flows; (N,) typical `angles` only shorten the detours.
+
+    Once `in_a_hurry` is true, the remaining branches get the wider range that takes no search.
+    """
     security = problem.scope.security
     if after_outage and security is not None:
         flow = np.where(problem.grid.present, [-security.limit, security.limit], 0.0)
@@ -28,7 +37,8 @@ def derive_reach(
     angle = np.zeros_like(flow)
     for group, stage, snapshots in problem.states:
         extremes = np.array([closed[0, snapshots].min(axis=0), closed[1, snapshots].max(axis=0)])
-        angle[:, snapshots] = _across_open(problem, group, stage, extremes, potential, after_outage)[:, None]
+        across = _across_open(problem, group, stage, extremes, potential, after_outage, in_a_hurry)
+        angle[:, snapshots] = across[:, None]
     if not after_outage:
         box, shift = _box(problem), problem.shift_range
         angle[0] = np.maximum(angle[0], np.maximum(box[0], shift[0] - problem.scope.open_angle))
@@ -51,7 +61,13 @@ def _box(problem: Problem) -> Floats:
 
 
 def _across_open(
-    problem: Problem, group: int, stage: int, closed: Floats, potential: Floats, after_outage: bool
+    problem: Problem,
+    group: int,
+    stage: int,
+    closed: Floats,
+    potential: Floats,
+    after_outage: bool,
+    in_a_hurry: Callable[[], bool],
 ) -> Floats:
     """(2, K) The grid stays connected, so a detour of closed branches limits the angle across an open one."""
     graph, grid = problem.scope.graph, problem.grid
@@ -66,12 +82,12 @@ def _across_open(
         if after_outage and problem.scope.security is not None:
             removable, removals = free | problem.scope.security.outages, removals + 1
         detours = Detours(graph, usable, removable, length)
-        patience = _DETOUR_CASES // (2 * int(np.count_nonzero(free)) * len(problem.states))
+        patience = _DETOUR_STEPS // (2 * int(np.count_nonzero(free)) * len(problem.states))
         for branch in np.flatnonzero(free).tolist():
             ends = int(graph.from_node[branch]), int(graph.to_node[branch])
             for side, (start, end) in enumerate((ends, ends[::-1])):
                 worst = np.inf
-                if removals <= _MOST_REMOVALS:
+                if removals <= _MOST_REMOVALS and not in_a_hurry():
                     worst = detours.worst(start, end, branch, max(int(removals), 0), patience)
                 if worst == np.inf:
                     worst = detours.through_fixed(start, end)

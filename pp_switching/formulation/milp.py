@@ -61,5 +61,5 @@ class Tangents:
 
     def _touching(self, x: Floats) -> Rows:
         """``estimate >= square * (2 x0 x - x0**2)``"""
-        terms = [(1.0, self._estimates), (-2 * self._square * x, self._curved)]
-        return Rows.of(terms, lower=-self._square * x**2)
+        slopes = 2 * self._square * x
+        return Rows.of([(1.0, self._estimates), (-slopes, self._curved)], lower=-self._square * x**2)

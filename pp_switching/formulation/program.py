@@ -118,7 +118,10 @@ class Program:
         activity = self.matrix @ held
         return Program(
             self.objective(held),
-            *(array[columns] for array in (self.cost, self.square, self.lower, self.upper)),
+            self.cost[columns],
+            self.square[columns],
+            self.lower[columns],
+            self.upper[columns],
             self.integer[columns],
             self.matrix[:, columns],
             self.row_lower - activity,

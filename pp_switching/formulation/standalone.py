@@ -43,7 +43,7 @@ def complete_model(model: "linopy.Model", problem: Problem, column_labels: Ints)
     if variables.STATUS in model.variables:
         status = model.variables[variables.STATUS]
         held = ~problem.may_open[:, problem.scope.candidates].reshape(status.shape)
-        status.lower = status.lower.copy(data=1.0 * held)
+        status.update(lower=status.lower.copy(data=1.0 * held))
         _define_charge(writer, problem)
         _define_connectivity(writer, problem)
     return writer.generated

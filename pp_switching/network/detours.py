@@ -12,6 +12,9 @@ from pp_switching.network.graph import Graph
 
 Path = tuple[float, int]  # its length, and its branches as the bits of an integer
 
+# A step is the time to look at one known path. Counting steps, not seconds, keeps the result repeatable.
+_STEPS_PER_CASE, _STEPS_PER_NODE, _NODES_NEARBY = 60, 15, 150
+
 
 def longest_simple_path(graph: Graph, usable: Flags, length: Floats) -> Floats:
     """(K,) an upper limit on every loop-free detour round each branch.
@@ -62,18 +65,18 @@ class Detours:
     def worst(self, start: int, end: int, branch: int, removals: int, patience: int) -> float:
         """The longest that the shortest path avoiding `branch` gets when up to `removals` more are removed.
 
-        Removals that disconnect the ends do not count. Gives inf if `patience` cases do not settle it.
+        Removals that disconnect the ends do not count. Gives inf if `patience` steps do not settle it.
         """
-        longest, known = 0.0, []
-        cases = [(1 << branch, self._removable, removals)]
-        for _ in range(patience):
-            if not cases:
-                return longest
+        known: list[int] = []
+        longest, cases = 0.0, [(1 << branch, self._removable, removals)]
+        while cases and patience > 0:
+            patience -= _STEPS_PER_CASE + len(known)
             removed, removable, left = cases.pop()
             intact = sorted((path & removable for path in known if not path & removed), key=int.bit_count)
             if _disjoint_count(intact) > left:
                 continue
             if not intact:
+                patience -= _STEPS_PER_NODE * min(len(self._neighbours), _NODES_NEARBY)
                 if (found := self.shortest(start, end, removed)) is None:
                     continue
                 longest = max(longest, found[0])

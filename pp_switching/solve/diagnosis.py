@@ -111,7 +111,7 @@ def _pocket(problem: Problem, _: Effort) -> str | None:
     part = problem.scope.graph.islands(inside[grid.from_node] & inside[grid.to_node])
     inside = part == part[node]
     border = np.flatnonzero(inside[grid.from_node] != inside[grid.to_node])
-    buses = _some([grid.describe_node(member) for member in np.flatnonzero(inside)])
+    buses = _some([grid.describe_node(member) for member in np.flatnonzero(inside).tolist()])
     amount = f"{abs(unmet[snapshot, inside].sum()):,.1f} MW{_when(problem, int(snapshot))}"
     if not len(border):
         return (

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 
 import numpy as np
 import pytest
-from core.oracle import Opf, build, indices, label, random_case
+from core.oracle import HOSTS, Opf, build, indices, label, random_case
 
 import pp_switching as pps
 from pp_switching.adapters import host_of
@@ -16,6 +16,7 @@ from pp_switching.options import Options
 _OF_DISPATCH = ("angle_limit", "angle_diff_limit")
 _OF_TOPOLOGY = ("max_open", "exact_open", "switchable", "switching_cost")
 HOST = "pandapower" if find_spec("pandapower") else "pypsa"  # for tests of what comes after the adapter
+OTHER_HOST_SLOW = [pytest.param(host, marks=() if host == HOST else pytest.mark.slow) for host in HOSTS]
 AWKWARD = ("unrated", "negative", "parallel", "chain", "shift", "vector_group")
 QUICK = {"threads": 1, "work_limit": 3000}
 

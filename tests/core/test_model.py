@@ -7,6 +7,7 @@ import pytest
 from core.checks import (
     AWKWARD,
     HOST,
+    OTHER_HOST_SLOW,
     QUICK,
     add_rules,
     assert_finds_optimum,
@@ -103,7 +104,7 @@ def test_the_search_keeps_to_added_rows(method):
     assert result.bound - 1e-4 <= optimum(case, {}, rules)[0] <= result.cost + 1e-4
 
 
-@pytest.mark.parametrize("host", HOSTS)
+@pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 def test_a_model_can_be_solved_again_with_more_rows(host):
     built = pps.build_model(build(host, TRIANGLE), switching_cost=100.0, **QUICK)
     first = built.solve()

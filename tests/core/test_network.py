@@ -95,8 +95,8 @@ def test_the_worst_detour_equals_brute_force(seed, removals):
 
         sets = (s for size in range(removals + 1) for s in itertools.combinations(choices, size))
         worst = max(shortest(removed, 0.0) for removed in sets)
-        assert detours.worst(*ends, index, removals, 10**6) == pytest.approx(worst)
-        assert detours.worst(*ends, index, removals, 2) in (pytest.approx(worst), math.inf)
+        assert detours.worst(*ends, index, removals, 10**9) == pytest.approx(worst)
+        assert detours.worst(*ends, index, removals, 300) in (pytest.approx(worst), math.inf)
         assert detours.through_fixed(*ends) == pytest.approx(shortest(choices, math.inf))
 
 

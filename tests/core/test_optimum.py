@@ -6,6 +6,7 @@ import pytest
 from core.checks import (
     AWKWARD,
     HOST,
+    OTHER_HOST_SLOW,
     QUICK,
     assert_finds_optimum,
     assert_host_confirms,
@@ -35,7 +36,7 @@ from hypothesis import strategies as st
 import pp_switching as pps
 
 
-@pytest.mark.parametrize("host", HOSTS)
+@pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 @pytest.mark.parametrize("feature", FEATURES)
 def test_the_milp_finds_the_optimum(host, feature):
     assert_finds_optimum(host, first_case([feature], gains_by_switching), method="exact")
@@ -69,7 +70,7 @@ def test_options_on_the_topology(options, method):
     assert_finds_optimum(HOST, first_case(["unrated", "shift"], gains_by_switching), method=method, **options)
 
 
-@pytest.mark.parametrize("host", HOSTS)
+@pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 @pytest.mark.parametrize("method", ["auto", "exact"])
 @pytest.mark.parametrize("options", [{"angle_limit": 0.03}, {"angle_diff_limit": 0.06}], ids=str)
 def test_angle_limits_that_bind(host, method, options):
@@ -148,7 +149,7 @@ def test_one_topology_serves_weighted_snapshots(method):
     assert (result.cost, result.status) == (close_to(min(costs)), "optimal")
 
 
-@pytest.mark.parametrize("host", HOSTS)
+@pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 @pytest.mark.parametrize("method", ["auto", "search", "exact", "sequential"])
 def test_a_grid_without_loops(host, method):
     radial = Case(TRIANGLE.demand, TRIANGLE.branches[1:], TRIANGLE.generators)

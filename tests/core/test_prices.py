@@ -7,6 +7,7 @@ import pytest
 from core.checks import (
     AWKWARD,
     HOST,
+    OTHER_HOST_SLOW,
     QUICK,
     add_rules,
     by_branch,
@@ -92,7 +93,7 @@ def test_an_added_row_moves_lmps_but_is_no_flowgate(host, flow):
     check_prices(result, TRIANGLE, rules=rules)
 
 
-@pytest.mark.parametrize("host", HOSTS)
+@pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 def test_the_admittance_price_is_the_slope_in_the_susceptance(host):
     """Raising a susceptance by a share e changes the cost by e * |flow| * admittance price."""
     case = first_case(["negative", "shift"], stays_congested)
@@ -153,7 +154,7 @@ def test_the_currency_does_not_matter(factor):
 def test_the_books_close_with_storage_links_losses_and_weights():
     net = build("pypsa", TRIANGLE)
     net.set_snapshots(range(2))
-    net.snapshot_weightings["objective"] = [3.0, 0.5]
+    net.snapshot_weightings["objective"] = [1.5, 0.5]
     net.loads_t.p_set["2"] = [60.0, 220.0]
     net.lines["r"] = 2.0
     net.add("StorageUnit", "battery", bus="2", p_nom=10.0, max_hours=2.0, marginal_cost=0.1)

@@ -113,6 +113,14 @@ def test_states_after_an_outage_lie_within_reach(features):
     assert checked > 100
 
 
+def test_haste_only_widens_the_reach():
+    problem, _ = posed(random_case(0, [], buses=8, loops=8), max_open=2)
+    patient, hasty = derive_reach(problem), derive_reach(problem, in_a_hurry=lambda: True)
+    assert (hasty.angle[0] <= patient.angle[0]).all()
+    assert (hasty.angle[1] >= patient.angle[1]).all()
+    assert np.ptp(hasty.angle, axis=0).sum() > np.ptp(patient.angle, axis=0).sum()
+
+
 def test_a_budget_shortens_the_big_m():
     case = random_case(0, [], buses=8, loops=8)
     widths = [

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from core.checks import (
     HOST,
+    OTHER_HOST_SLOW,
     QUICK,
     assert_finds_optimum,
     assert_host_confirms,
@@ -20,7 +21,7 @@ from core.oracle import HOSTS, TRIANGLE, Branch, Case, Generator, Opf, build, in
 import pp_switching as pps
 
 
-@pytest.mark.parametrize("host", HOSTS)
+@pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 def test_opening_a_line_never_drops_a_load(host):
     case = Case(
         (*TRIANGLE.demand, 80.0), (*TRIANGLE.branches, Branch(2, 3), Branch(2, 3)), TRIANGLE.generators
@@ -80,7 +81,7 @@ def test_more_freedom_never_costs_more_with_negative_reactances():
     assert (np.diff(costs) <= 1e-6).all()
 
 
-@pytest.mark.parametrize("host", HOSTS)
+@pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 def test_no_hidden_angle_bound_on_a_long_thin_grid(host):
     """The cheap unit is 20 rad from the load once the weak direct line is open."""
     chain = tuple(Branch(bus, bus + 1, 100.0) for bus in range(20))
