@@ -15,8 +15,8 @@ from pp_switching.solve.clock import Clock
 from pp_switching.solve.supervise import first_interrupt_stops
 
 _FROM_TIME_SERIES = ("run", "recycle", "only_v_results")
-_CHOOSING_A_TOPOLOGY = ("max_open", "exact_open", "switchable", "closable", "method", "step", "start")
-_CHOOSING_A_TOPOLOGY += ("topology", "change_cost", "max_changes", "min_duration", "initial_open")
+_CHOOSING_A_TOPOLOGY = ["max_open", "exact_open", "switchable", "closable", "method", "step", "start"]
+_CHOOSING_A_TOPOLOGY += ["topology", "change_cost", "max_changes", "min_duration", "initial_open"]
 
 
 def run_ots(net: Any, **options: Any) -> Result:

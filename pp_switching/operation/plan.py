@@ -156,7 +156,8 @@ class _Way:
 
     def _topology(self, done: State) -> Flags:
         topology = self._origin.topology.copy()
-        topology[np.ix_(self._groups, [index for index in self.actions if index not in done])] ^= True
+        waiting = np.array([index for index in self.actions if index not in done], dtype=int)
+        topology[np.ix_(self._groups, waiting)] ^= True
         return topology
 
     def cost(self, done: State) -> float:

@@ -111,7 +111,7 @@ def test_unswitched_cost_is_that_of_pypsas_secure_optimisation(pypsa_host):
     case = random_case(0)
     net = pypsa_host.build(case)
     net.set_snapshots(range(2))
-    net.snapshot_weightings.loc[:, "objective"] = [2.0, 3.0]
+    net.snapshot_weightings["objective"] = [2.0, 3.0]
     net.loads_t.p_set = net.get_switchable_as_dense("Load", "p_set").mul([1.0, 0.7], axis=0)
     theirs = net.copy()
     result = pps.run_ots(net, contingencies="n-1", max_open=0)
