@@ -210,7 +210,8 @@ def conclusions(done):
         (
             "Payments jump while cost falls smoothly",
             steps["load_payment"] > 3 * steps["cost"],
-            f"From one J to the next, cost moves by up to {steps['cost']:.0f} and load payment by {steps['load_payment']:.0f}",
+            f"From one J to the next, cost moves by up to {steps['cost']:.0f} "
+            f"and load payment by {steps['load_payment']:.0f}",
         ),
         ("Load payment mostly falls", lower > count / 2, f"In {lower} of {count} cases"),
         ("Generation rent mostly rises", higher > count / 2, f"In {higher} of {count} cases"),
@@ -219,7 +220,8 @@ def conclusions(done):
         (
             "The five dearest generators do not drive the savings",
             last["savings"] > 0.8 * same,
-            f"At {last.name}, {last['savings']:.1%} with their costs halved against {same:.1%} (holds above four fifths)",
+            f"At {last.name}, {last['savings']:.1%} with their costs halved against {same:.1%} "
+            "(holds above four fifths)",
         ),
         (
             "Five at a time comes within a point of the best",
@@ -230,12 +232,13 @@ def conclusions(done):
         (
             "Topologies of nearly equal cost differ in payments",
             near["load_payment"] > 3 * near["cost"],
-            f"Alternatives differ by {near['cost']:.0f} in cost and {near['load_payment']:.0f} in load payment",
+            f"They differ by {near['cost']:.0f} in cost and {near['load_payment']:.0f} in load payment",
         ),
         (
             "FTRs stay revenue adequate (unproven there)",
             short == 0,
-            f"Some feasible portfolio falls short in {short} of {len(ftr)} cases, by up to {ftr['worst_shortfall'].max():.0f}",
+            f"Some feasible portfolio falls short in {short} of {len(ftr)} cases, "
+            f"by up to {ftr['worst_shortfall'].max():.0f}",
         ),
     ]
     return [

@@ -84,10 +84,10 @@ class Auction:
 
     def injection(self, source: Ints, sink: Ints, megawatts: Floats) -> Floats:
         """From positions of buses."""
-        count = self.graph.node_count
-        return np.bincount(self.bus_node[source], megawatts, count) - np.bincount(
-            self.bus_node[sink], megawatts, count
-        )
+        injection = np.zeros(self.graph.node_count)
+        np.add.at(injection, self.bus_node[source], megawatts)
+        np.subtract.at(injection, self.bus_node[sink], megawatts)
+        return injection
 
     def loading(self, injection: Floats) -> Floats:
         """(K,) the highest share of a limit that the portfolio uses. It is feasible if none exceeds 1."""
@@ -150,7 +150,7 @@ class Auction:
                 [k for k in broken if (number, k, cause[k]) not in added][:_ROWS_AT_ONCE], dtype=int
             )
             if len(new):
-                added.update((number, k, cause[k]) for k in new)
+                added.update((number, int(k), int(cause[k])) for k in new)
                 share = state.factors.lodf(cause[new], new)
                 after = matrix[new] + sparse.diags_array(share) @ matrix[cause[new]]
                 offset = state.loop_flow[new] + share * state.loop_flow[cause[new]]

@@ -11,7 +11,7 @@ from pp_switching.report.wording import counted, money
 from pp_switching.result import Result
 from pp_switching.studies import Study
 from pp_switching.studies.case import Case
-from pp_switching.studies.tables import loading
+from pp_switching.studies.tables import distinct_names, loading
 
 _KINDS = {"load": "Loads", "generator": "Generators", "storage": "Storage units", "link": "Links"}
 _KINDS |= {"branch": "Holders of congestion rent", "operator": "Operator's accounts"}
@@ -48,22 +48,20 @@ def result_of(case: Case) -> Result:
 def _gains(study: Study, case: Case) -> pd.DataFrame:
     table = study.table("gains")
     table = table[table["case"] == case.name]
-    return table.assign(
-        gain=table["gain"].where(table["gain"].abs() > 1e-8 * table["surplus"].abs().sum(), 0.0)
-    )
+    return table.assign(counts=table["gain"].abs() > 1e-8 * table["surplus"].abs().sum())
 
 
 def headline(study: Study, case: Case) -> Iterator[tuple[str, str]]:
     result, gains = result_of(case), _gains(study, case)
-    names = list(wording.action_table(result)["name"])
+    names = list(distinct_names(result.data)[wording.action_table(result)["branch"]])
     listed = ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
     yield "What to do", wording.action_sentence(result) + (f": {listed}." if names else ".")
     yield "What it saves", wording.savings_sentence(result)
-    scope = f" This is case {case.name}." if study.kind != "solve" else ""
+    scope = f" The case is “{case.name}”." if study.kind != "solve" else ""
     if 0 < case.budget < np.inf:
         scope = f" The budget is {counted(int(case.budget), 'action', 'actions')}."
     yield "How sure that is", wording.certainty_sentence(result) + scope
-    if gains["gain"].any():
+    if gains["counts"].any():
         totals = gains.groupby("kind")["gain"].sum().sort_values(ascending=False)
         for title, sign in (("Who gains", 1), ("Who pays", -1)):
             kinds = [
@@ -74,7 +72,7 @@ def headline(study: Study, case: Case) -> Iterator[tuple[str, str]]:
             text = f"{'; '.join(kinds)} {wording.period(result.data)}." if kinds else "No group as a whole."
             units = gains[~gains["kind"].isin(["branch", "operator"])]
             top = units.loc[(sign * units["gain"]).idxmax()]
-            if sign * top["gain"] > 0:
+            if top["counts"] and sign * top["gain"] > 0:
                 who = wording.participant(top["kind"], top["name"])
                 text += f" The unit that {'gains' if sign > 0 else 'loses'} most is {who}, "
                 text += f"{money(top['gain'], '+')}."
@@ -104,23 +102,23 @@ def sections(study: Study, case: Case) -> Iterator[str]:
     yield page.heading("Who gains and who pays")
     sides = ("before", "after") if study.kind == "compare" else ("unswitched", "switched")
     yield page.table(wording.settlement_table(before if is_compared else None, result, sides))
-    if (gains := _gains(study, case))["gain"].any():
+    if (gains := _gains(study, case))["counts"].any():
         yield from _transfers(gains)
         caption = "The largest gains and losses: a load's fall in payment, or another's rise in rent."
         yield page.figure(lambda ax: charts.gains(study, ax, case=case.name), caption, (7.5, 4.2))
 
 
 def _transfers(gains: pd.DataFrame) -> Iterator[str]:
-    rows = []
+    rows, counts = [], gains["counts"]
     for kind, label in _KINDS.items():
         if len(gain := gains["gain"][gains["kind"] == kind]):
             up, down = gain[gain > 0], gain[gain < 0]
             rows.append(
                 (
                     label,
-                    len(up),
+                    int(counts[up.index].sum()),
                     money(up.sum(), "+"),
-                    len(down),
+                    int(counts[down.index].sum()),
                     money(down.sum(), "+"),
                     money(gain.sum(), "+"),
                 )
@@ -131,7 +129,7 @@ def _transfers(gains: pd.DataFrame) -> Iterator[str]:
         yield page.paragraph(
             f"Gains of {money(won)} fall short of losses of {money(lost)}, so no transfers can even it out."
         )
-    elif lost:
+    elif lost >= 0.005:
         yield page.paragraph(
             f"Transfers of {money(lost)} would leave nobody worse off. Those who gain would pay "
             f"{wording.percent(lost / won)} of their gain and keep {money(won - lost)}."

@@ -65,8 +65,11 @@ def _money(study: Study) -> str:
 def _names(table: pd.DataFrame, key: str, chosen: pd.Index) -> list[str]:
     """Parallel branches often share a name, and are then told apart by their labels."""
     names = table.drop_duplicates(key).set_index(key)["name"]
+    full = {
+        each: each if str(each).endswith(f" {names[each]}") else f"{names[each]} [{each}]" for each in chosen
+    }
     shared = names.duplicated(keep=False)
-    return [style.literal(f"{names[each]} [{each}]" if shared[each] else names[each]) for each in chosen]
+    return [style.literal(full[each] if shared[each] else names[each]) for each in chosen]
 
 
 def _most_varied(wide: pd.DataFrame, count: int) -> pd.Index:
@@ -254,7 +257,7 @@ def ftr_adequacy(study: Study, ax: Axes | None = None, *, group: str | None = No
     _lines(
         ax, table[shown].replace(np.inf, np.nan), [labels[name] for name in shown], "No case has a result."
     )
-    for place in np.flatnonzero(table["worst_payout"] == np.inf):
+    for place in np.flatnonzero(table["worst_payout"] == np.inf).tolist():
         where = ax.get_xaxis_transform()
         ax.text(
             place, 0.97, "unbounded", transform=where, rotation=90, ha="center", va="top", color=style.BLUE

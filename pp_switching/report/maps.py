@@ -101,23 +101,23 @@ def _draw(result: Result, price: Floats, position: Floats, scale: Normalize, ax:
         "Opened": ids.isin([element_id(branch) for branch in result.opened]),
         "Closed": ids.isin([element_id(branch) for branch in result.closed]),
     }
-    size = float(np.clip(5500 / len(position), 2, 130))
+    size = float(np.clip(7500 / len(position), 2, 130))
     plain = data["status"].to_numpy().any(axis=0) & ~marked["Opened"]
     width = float(np.clip(size / 40, 0.4, 1.0))
     ax.add_collection(LineCollection(list(segments[plain]), colors=style.GREY, linewidths=width, zorder=1))
     live = np.flatnonzero(node >= 0)
-    ax.scatter(
-        *position[node[live]].T, size * 1.3, price[live], cmap=_COLOURS, norm=scale, linewidths=0, zorder=3
-    )
+    x, y = position[node[live]].T
+    ax.scatter(x, y, size * 1.3, price[live], cmap=_COLOURS, norm=scale, linewidths=0, zorder=3)
     for layer, (name, chosen) in enumerate(marked.items()):
         look, fine = _MARKS[name], 0.7 if len(position) > 300 else 1.0
         lines = LineCollection(list(segments[chosen]), colors=look["color"], zorder=2 + layer / 10)
         lines.set(linewidth=fine * look["linewidth"], linestyle=look["linestyle"])
         ax.add_collection(lines)
         # A transformer, or a short line, would vanish under its buses.
-        middles = segments[chosen].mean(axis=1)
+        x, y = segments[chosen].mean(axis=1).T
         ax.scatter(
-            *middles.T,
+            x,
+            y,
             65 * fine,
             look["color"],
             marker=look["marker"],

@@ -73,11 +73,8 @@ def sections(result: Result, checks: list[Check]) -> Iterator[str]:
     }
 
     def name(element: Any) -> str:
-        return (
-            names.get(element_id(element), element_id(element))
-            if isinstance(element, tuple | list)
-            else "n/a"
-        )
+        element = tuple(element) if isinstance(element, list) else element
+        return names.get(element_id(element), element_id(element)) if isinstance(element, tuple) else "n/a"
 
     def shown(table: pd.DataFrame, elements: list[str], digits: dict[str, int]) -> pd.DataFrame:
         text = {column: table[column].map(name) for column in elements}

@@ -23,9 +23,10 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
 
 
 def line_styles() -> Iterator[dict[str, Any]]:
+    """Hollow markers, so that series which coincide both show."""
     colours = itertools.cycle((INK, BLUE, GREEN, ORANGE, RED, PURPLE, SKY))
     for colour, marker in zip(colours, itertools.cycle("os^DvPX*"), strict=False):
-        yield {"color": colour, "marker": marker, "markersize": 5, "linewidth": 1.5}
+        yield {"color": colour, "marker": marker, "markersize": 7, "fillstyle": "none", "linewidth": 1.4}
 
 
 def literal(name: object) -> str:

@@ -50,7 +50,7 @@ def branch_status(subject: SeriesResult | Result, ax: Axes | None = None, *, cou
     ax.set_yticks(
         np.arange(shown.shape[1]), [style.literal(name) for name in names[:count]], fontsize="small"
     )
-    ticks = np.unique(np.linspace(0, len(shown) - 1, 6).round().astype(int))
+    ticks = np.arange(0, len(shown), -(-len(shown) // 6))
     ax.set_xticks(ticks, [_moment(shown.index[tick]) for tick in ticks], fontsize="small")
     ax.set(xlabel="Snapshot", ylabel="Branch" if len(names) <= count else f"Branch ({count} of {len(names)})")
     ax.spines[:].set_visible(False)

@@ -40,7 +40,8 @@ def figure(value: float, digits: int = 1) -> str:
 
 
 def participant(kind: str, name: str) -> str:
-    return name if name.lower().startswith(kind[:3]) or kind == "operator" else f"{kind} {name}"
+    says_so = name.lower().startswith(("line", "tra") if kind == "branch" else kind[:3])
+    return name if says_so or kind == "operator" else f"{kind} {name}"
 
 
 def period(data: xr.Dataset) -> str:

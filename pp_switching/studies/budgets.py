@@ -57,10 +57,10 @@ def angle_limits(
     **options: Any,
 ) -> Study:
     """Two sweeps: with `limit` (rad) on every bus angle, and on the angle across each closed branch."""
-    budgets, options = _sorted(budgets), checked(net, options, *BUDGETS, *_ANGLES)
+    ordered, options = _sorted(budgets), checked(net, options, *BUDGETS, *_ANGLES)
     (limit,) = positive_numbers("limit", [limit])
     groups = zip(("angle box", "angle difference"), _ANGLES, strict=True)
-    jobs = [job for group, name in groups for job in _chain(budgets, options | {name: limit}, group, limit)]
+    jobs = [job for group, name in groups for job in _chain(ordered, options | {name: limit}, group, limit)]
     return run("angle_limits", net, jobs, executor, checkpoint)
 
 
@@ -75,13 +75,13 @@ def generator_costs(
     **options: Any,
 ) -> Study:
     """A sweep for each factor on the running costs of `generators`, such as ``[("gen", 3)]``."""
-    budgets, options = _sorted(budgets), checked(net, options, *BUDGETS)
+    ordered, options = _sorted(budgets), checked(net, options, *BUDGETS)
     if not (generators := branch_list("generators", generators)):
         raise InputError('generators is empty. Name some, as [("gen", 0)] or [("Generator", "gas")].')
     jobs = []
     for factor in positive_numbers("factors", factors):
         variant = Variant(generators=generators, cost_factor=factor)
-        jobs += _chain(budgets, options, f"costs at {100 * factor:.10g} %", factor, variant)
+        jobs += _chain(ordered, options, f"costs at {100 * factor:.10g} %", factor, variant)
     return run("generator_costs", net, jobs, executor, checkpoint)
 
 

@@ -63,7 +63,8 @@ def _rights(study: "Study") -> pd.DataFrame:
 def _worst_portfolio(study: "Study") -> pd.DataFrame:
     def rows(result: Result, data: xr.Dataset) -> pd.DataFrame:
         auction, at_buses = Auction(result.data), np.nan_to_num(data["ftr_worst_injection"].to_numpy())
-        injection = np.bincount(auction.bus_node.clip(min=0), at_buses, auction.graph.node_count)
+        injection = np.zeros(auction.graph.node_count)
+        np.add.at(injection, auction.bus_node, at_buses)
         source, sink, megawatts = np.array(auction.rights(injection)).reshape(-1, 3).T
         return _described(result, source.astype(int), sink.astype(int), megawatts)
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from pp_switching.grid import Floats
 from pp_switching.result import Result
-from pp_switching.studies.tables import per_case, total
+from pp_switching.studies.tables import distinct_names, per_case, total
 
 if TYPE_CHECKING:
     from pp_switching.studies.study import Study
@@ -33,7 +33,7 @@ def accounts(result: Result) -> pd.DataFrame:
     data = result.data
     revenue, cost = total(data, "revenue"), total(data, "cost") + data["lump_cost"].to_numpy()
     rent = network_rent(data)
-    parts = [
+    parts: list[tuple[object, ...]] = [
         (
             data["unit"].to_numpy(),
             data["kind"].to_numpy(),
@@ -41,7 +41,7 @@ def accounts(result: Result) -> pd.DataFrame:
             revenue,
             revenue - cost,
         ),
-        (data["branch"].to_numpy(), "branch", data["branch_name"].to_numpy(), rent, rent),
+        (data["branch"].to_numpy(), "branch", distinct_names(data).to_numpy(), rent, rent),
     ]
     # Switching, new line capacity and a user's own terms in the objective are no unit's cost.
     rest = result.cost + result.switching_cost - cost.sum()

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from pp_switching.adapters.files import read_table
 from pp_switching.errors import InputError
 from pp_switching.grid import Ints
 
-Portfolio = pd.DataFrame | str | os.PathLike[str]
+Portfolio: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 _COLUMNS = ("source", "sink", "mw")
 
 

@@ -41,8 +41,11 @@ def ftrs(
             raise InputError(
                 f"{next(iter(options))} is for a network; this one is solved already. Leave it out."
             )
-        is_study = isinstance(subject, Study)
-        study = subject if is_study else Study._of("ftrs", [Case("result", "result", result=subject)])
+        study = (
+            subject
+            if isinstance(subject, Study)
+            else Study._of("ftrs", [Case("result", "result", result=subject)])
+        )
     else:
         if portfolio is not None:
             check_portfolio(subject, portfolio, buses, options)

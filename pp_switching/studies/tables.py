@@ -30,6 +30,13 @@ def mean(data: xr.Dataset, name: str) -> Floats:
     return total(data, name) / data["weight"].to_numpy().sum()
 
 
+def distinct_names(data: xr.Dataset) -> pd.Series:
+    """By branch, a name that no other has: parallel lines often share one, as do a line and a transformer."""
+    names = pd.Series(data["branch_name"].to_numpy(), data["branch"].to_numpy())
+    full = [branch if branch.endswith(f" {name}") else f"{name} [{branch}]" for branch, name in names.items()]
+    return names.mask(names.duplicated(keep=False) | names.str.isdigit(), pd.Series(full, names.index))
+
+
 def loading(data: xr.Dataset) -> Floats:
     """(S, K) flow as a fraction of the limit; 0 where unrated or open."""
     flow, limit = np.abs(data["flow"].to_numpy()), data["limit"].to_numpy()
@@ -39,7 +46,7 @@ def loading(data: xr.Dataset) -> Floats:
 def is_congested(data: xr.Dataset) -> np.ndarray:
     """(K,) at its limit in some snapshot: before or after an outage, or at the capacity that was built."""
     priced = data["flowgate_price"].to_numpy() > _NOISE * _typical(data["lmp"].to_numpy())
-    return ((loading(data) >= _AT_LIMIT) | priced).any(axis=0)
+    return np.asarray(((loading(data) >= _AT_LIMIT) | priced).any(axis=0))
 
 
 def _typical(values: Floats) -> float:
@@ -204,7 +211,7 @@ def changes(study: "Study") -> pd.DataFrame:
         if case.result is None:
             continue
         ids = [element_id(branch) for branch in case.actions]
-        names = case.result.data["branch_name"].sel(branch=ids).to_numpy()
+        names = distinct_names(case.result.data)[ids]
         now, before = dict(zip(ids, names, strict=True)), last.get(case.group, {})
         added = "; ".join(name for branch, name in now.items() if branch not in before)
         undone = "; ".join(name for branch, name in before.items() if branch not in now)

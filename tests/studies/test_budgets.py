@@ -50,7 +50,11 @@ def test_the_118_bus_sweep_equals_the_reference():
     assert list(costs(study).values()) == pytest.approx([2075.714, 1946.897, 1839.353, 1762.322], rel=1e-6)
     assert study.table("congestion").iloc[0, 1:].tolist() == [2, 160]
     last = study.table("changes").iloc[-1]
-    assert (last["kept"], last["newly_switched"], last["switched_back"]) == (1, "77-80; 94-96", "95-96")
+    assert (last["kept"], last["newly_switched"], last["switched_back"]) == (
+        1,
+        "77-80 [line 131]; 94-96",
+        "95-96",
+    )
     assert_books_close(study)
 
 
