@@ -126,8 +126,10 @@ def test_118_buses_with_a_budget(ieee118, box, cost, opened):
 
 
 @pytest.mark.parametrize(("box", "cost"), [(None, 1762.322), (0.6, 1773.014)])
-def test_118_buses_with_three_open_before_the_proof(ieee118, box, cost):
-    result = pps.run_ots(ieee118, max_open=3, angle_limit=box, method="search", work_limit=1500)
+def test_118_buses_with_three_open_in_the_congested_region(ieee118, box, cost):
+    """The proof over the whole grid is among the slow tests."""
+    region = [("line", index) for index in ieee118.line.index[ieee118.line.from_bus.between(75, 97)]]
+    result = pps.run_ots(ieee118, max_open=3, angle_limit=box, switchable=region, **ONE_CORE)
     assert result.cost == about(cost)
 
 
