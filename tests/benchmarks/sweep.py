@@ -69,6 +69,7 @@ def simbench_grid(code):
     net.sgen = net.sgen.assign(controllable=True, min_p_mw=0.0, max_p_mw=net.sgen.p_mw)
     net.gen = net.gen.assign(controllable=True, min_p_mw=0.0)
     net.ext_grid["controllable"] = True
+    net.load["scaling"] = 0.5  # p_mw is each load's own peak, and the grid cannot carry them all at once
     for table, prices in {"sgen": (0, 5), "gen": (20, 80), "ext_grid": (90, 90)}.items():
         if len(net[table]):
             pp.create_poly_costs(net, net[table].index, table, random.uniform(*prices, len(net[table])))
