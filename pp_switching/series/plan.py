@@ -1,4 +1,4 @@
-"""How the snapshots are cut into windows and chunks. The executor has no say in it, so none in the results."""
+"""How the snapshots are cut into windows and chunks. It is the same for every executor."""
 
 import math
 import numbers

@@ -1,4 +1,4 @@
-"""A four-bus day, and its optimum by trying every topology and commitment. Shares no code with the package."""
+"""A four-bus day, and its optimum by trying every topology and commitment. Uses none of the package."""
 
 import functools
 import itertools

@@ -104,3 +104,15 @@ def test_the_books_close_with_storage_and_commitment():
     assert books["make_whole"] == pytest.approx(max(fixed - margin, 0.0), abs=1e-6)
     paid = books[["generation_revenue", "congestion_rent", "storage_revenue"]].sum()
     assert books["load_payment"] == pytest.approx(paid)
+
+
+@pytest.mark.parametrize("case", ["max_changes", "min_duration", "initial_open", "everything"])
+def test_the_search_alone_keeps_the_rules_with_every_line_switchable(case):
+    day, rules = CASES[case]
+    result = pps.run_ots(day.network(), topology="per_snapshot", method="search", work_limit=400, **rules)
+    schedule = schedule_of(result.data["status"].to_pandas())
+    initial = frozenset(name for _, name in rules.get("initial_open", ()))
+    assert obeys(schedule, initial, rules.get("max_changes", np.inf), rules.get("min_duration", 1))
+    assert result.cost == pytest.approx(day.cost(schedule))
+    assert result.bound - 1e-6 <= result.cost + result.switching_cost
+    assert result.cost + result.switching_cost <= day.best(shared=True, **rules) + 1e-6

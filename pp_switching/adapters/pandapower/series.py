@@ -79,15 +79,16 @@ class NetTimeline:
     def check_windows(self, window: int | None, rolling: bool) -> None:
         if rolling or window not in (None, 1):
             raise InputError(
-                "A pandapower net has nothing that ties time steps together, so leave window and rolling out. "
+                "A pandapower net has nothing that ties time steps together. Leave window and rolling out. "
                 "For storage, commitment or limits on changes, use a PyPSA network."
             )
         net = self.template.net
         is_free = flags(net, "storage", "in_service") & flags(net, "storage", "controllable", False)
         if is_free.any() and len(self.snapshots) > 1:
             warn(
-                f"{listing('storage', net.storage.index[is_free])}: dispatched in each time step on its own, with "
-                "no state of charge, as in rundcopp. Fix its p_mw with a profile, or use a PyPSA network."
+                f"{listing('storage', net.storage.index[is_free])}: dispatched in each time step on its "
+                "own, with no state of charge, as in rundcopp. Make it uncontrollable and give a profile of "
+                "p_mw, or use a PyPSA network."
             )
 
 

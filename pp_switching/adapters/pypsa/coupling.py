@@ -42,7 +42,7 @@ def check_windows(axes: Axes, window: int | None, rolling: bool) -> None:
             )
 
 
-def _named(axes: Axes, component: str, chosen: Flags | bool, reason: str = "") -> Iterator[str]:
+def _named(axes: Axes, component: str, chosen: Flags | np.bool_ | bool, reason: str = "") -> Iterator[str]:
     if (active := axes.static(component, "active").astype(bool) & chosen).any():
         yield listing(component, axes.names(component)[active]) + (f" ({reason})" if reason else "")
 

@@ -22,8 +22,8 @@ _STATE = dict.fromkeys(COMMITTABLE, ("up_time_before", "down_time_before", "p_in
     "StorageUnit": ("state_of_charge_initial", "cyclic_state_of_charge", "cyclic_state_of_charge_per_period"),
     "Store": ("e_initial", "e_cyclic", "e_cyclic_per_period"),
 }
-_OWN_RESULTS = ("status", "loss", "congestion_rent", "flowgate_price", "admittance_price")
-_OWN_RESULTS += ("revenue", "cost", "rent", "payment")
+_OWN_RESULTS = {"status", "loss", "congestion_rent", "flowgate_price", "admittance_price"}
+_OWN_RESULTS |= {"revenue", "cost", "rent", "payment"}
 _WITHOUT_EFFECT = ("SubNetwork", "Shape")
 
 
