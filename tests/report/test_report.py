@@ -94,7 +94,7 @@ def test_the_report_opens_with_the_answer_and_names_stay_text(study, tmp_path):
     for expected in (
         "Open 1 branch: <i>a&c</i>.",
         "2,400.00 (61.54 %)",
-        "proven optimal",
+        "Proven optimal",
         "Loads +6,000.00",
         "-3,600.00",
     ):
