@@ -69,7 +69,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--hours", type=int, default=8760)
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--work-limit", type=float, default=10, help="for each hour")
+    parser.add_argument("--work-limit", type=float, default=5, help="for each hour")
     parser.add_argument("--sample", type=int, default=30, help="hours to check with rundcopp")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
