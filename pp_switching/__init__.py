@@ -36,6 +36,7 @@ _LATER = {
     "check_security": "operation",
     "switching_plan": "operation",
     "run_series": "series",
+    "load_series": "series",
 }
 
 

@@ -106,10 +106,10 @@ def evaluate(
         return _run(net, {**options, "closable": closed or None}, (*opened, *closed))
 
 
-def build_model(net: Any, **options: Any) -> SwitchingModel:
+def build_model(net: Any, **options: Any) -> "EditableModel":
     """The linopy model of `run_ots`, to add constraints to before calling its `solve`."""
     with marking_failure(net):
-        built = _EditableModel(net, _checked(net, options))
+        built = EditableModel(net, _checked(net, options))
         built._write_switching_rows()
         return built
 
@@ -124,7 +124,9 @@ def apply(net: Any, result: Result, **where: Any) -> None:
     host_of(net).apply(net, result, **where)
 
 
-class _EditableModel(SwitchingModel):
+class EditableModel(SwitchingModel):
+    """What `build_model` returns: add constraints to its `model`, then call `solve`."""
+
     def solve(self) -> Result:
         """Does what `run_ots` does, with the added constraints. `time_limit` counts from here."""
         clock = Clock(self._options.time_limit)
@@ -143,7 +145,7 @@ def _solve(
         solution, result = solve_with_ac_check(built, clock, searching)
     else:
         solution, result = built._solve(clock, searching, given)
-    remember(result, built._options, built if isinstance(built, _EditableModel) else None)
+    remember(result, built._options, built if isinstance(built, EditableModel) else None)
     return solution, result
 
 

@@ -21,7 +21,7 @@ from pp_switching.result import Result
 from pp_switching.solve.clock import Clock
 from pp_switching.solve.driver import Solver
 from pp_switching.solve.milp import check_solver
-from pp_switching.solve.supervise import first_interrupt_stops, supervised
+from pp_switching.solve.supervise import supervised
 
 if TYPE_CHECKING:
     import linopy
@@ -39,7 +39,7 @@ def marking_failure(net: Any) -> Iterator[None]:
 
 
 class SwitchingModel:
-    """The switching problem of one network, open for further constraints. Made by `build_model`."""
+    """The switching problem of one network, with its linopy model."""
 
     def __init__(self, net: Any, options: Options) -> None:
         check_solver(options)
@@ -69,15 +69,6 @@ class SwitchingModel:
         if not self._scope.candidates[index]:
             raise InputError(f"{branch!r} has no status because it is not switchable. Add it to switchable.")
         return self.model.variables[variables.STATUS].sel(branch=element_id(branch), drop=True)
-
-    def solve(self) -> Result:
-        """Does what `run_ots` does, with the added constraints. `time_limit` counts from here."""
-        clock = Clock(self._options.time_limit)
-        searching = Clock(work=self._options.work_limit, whole=clock)
-        with marking_failure(self._net), first_interrupt_stops(searching):
-            solution, result = self._solve(clock, searching)
-            self._adapter.write(solution, result)
-            return result
 
     def _pose(self) -> tuple[ModelMatrices, Problem]:
         dispatch = self._adapter.dispatch

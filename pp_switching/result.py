@@ -86,6 +86,8 @@ class Result:
         rows.append(("opened", _listing(self.opened)))
         if self.closed:
             rows.append(("closed", _listing(self.closed)))
+        if rejected := len(self.stats.get("ac_check", {}).get("rejected", ())):
+            rows.append(("AC check", f'topologies rejected: {rejected}; see stats["ac_check"]'))
         return rows
 
     def __repr__(self) -> str:

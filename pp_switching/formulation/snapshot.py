@@ -11,11 +11,13 @@ _SHARED = -1
 
 
 def snapshot_of_columns(problem: Problem) -> Ints:
-    """For each column, the one snapshot that it concerns; -1 for stored energy, capacities, integers and the like."""
+    """For each column, the one snapshot that it concerns; -1 for stored energy, capacities and integers."""
     count, columns = len(problem.flow), problem.program.column_count
     first, last = np.full(columns + 1, count), np.full(columns + 1, -1)
-    for placed in (problem.flow, problem.angle, problem.shift, problem.loss, problem.status):
+    for placed in (problem.flow, problem.angle, problem.shift, problem.loss):
         first[placed] = last[placed] = np.arange(count)[:, None]
+    if len(problem.status) == count:
+        first[problem.status] = last[problem.status] = np.arange(count)[:, None]
     injections = problem.injections.tocoo()
     np.minimum.at(first, injections.col, injections.row // problem.grid.node_count)
     np.maximum.at(last, injections.col, injections.row // problem.grid.node_count)
@@ -32,7 +34,7 @@ def snapshot_of_columns(problem: Problem) -> Ints:
 
 
 def one_snapshot(problem: Problem, snapshot: int, owner: Ints, values: Floats) -> Problem:
-    """For a problem with a topology per snapshot. It knows nothing of the rules on changes, or their cost."""
+    """It knows nothing of the rules on changes of status, or of their cost."""
     grid, scope, program, own = problem.grid, problem.scope, problem.program, [snapshot]
     columns = np.flatnonzero(owner == snapshot)
     touched = abs(program.matrix) @ (1.0 * (owner == snapshot)) > 0
@@ -61,9 +63,34 @@ def one_snapshot(problem: Problem, snapshot: int, owner: Ints, values: Floats) -
         balance=new_row[problem.balance[own]],
         shift=new_column[problem.shift[own]],
         loss=new_column[problem.loss[own]],
-        status=new_column[problem.status[own]],
+        status=new_column[problem.status[scope.group[own]]],
         change=none,
         acted=none[0],
-        may_close=problem.may_close[own],
-        may_open=problem.may_open[own],
+        may_close=problem.may_close[scope.group[own]],
+        may_open=problem.may_open[scope.group[own]],
     )
+
+
+def decoupled(problem: Problem, owner: Ints, row_duals: Floats) -> Problem | None:
+    """The rows that tie snapshots together, replaced by their prices; None if the topology enters those rows.
+
+    That is a Lagrangian relaxation: what a change of topology adds to the cost of its snapshots, taken one by
+    one, it adds at least to the true cost.
+    """
+    program, local = problem.program, problem.local_rows
+    varying = program.lower < program.upper
+    varying[problem.integers] = False
+    if (
+        program.matrix[local][:, problem.decisions].nnz
+        or (varying & (owner == _SHARED))[problem.injections.indices].any()
+    ):
+        return None
+    entries = program.matrix[local].tocoo()
+    rows, owners = entries.row[varying[entries.col]], owner[entries.col[varying[entries.col]]]
+    lowest = np.full(len(local), len(problem.flow))
+    np.minimum.at(lowest, rows, owners)
+    ties = local[np.unique(rows[(owners == _SHARED) | (owners != lowest[rows])])]
+    lower, upper = program.row_lower.copy(), program.row_upper.copy()
+    lower[ties], upper[ties] = -np.inf, np.inf
+    cost = program.cost - program.matrix[ties].T @ row_duals[ties]
+    return replace(problem, program=replace(program, cost=cost, row_lower=lower, row_upper=upper))

@@ -96,7 +96,7 @@ class AngleEvaluator(Evaluator):
         )
         self._set_topology(topology, integers)
         while True:
-            vertex = lp.solve(clock.seconds_left, precise)
+            vertex = lp.solve(clock.seconds_left, precise, cutoff)
             if vertex is None or vertex.objective >= cutoff:
                 return None
             flow = pick(vertex.values, problem.flow, 0.0)

@@ -1,7 +1,7 @@
 """The dual simplex method on many small LPs at once, which differ from one tableau in a row and a column.
 
-No solver offers this, and it is what makes screening cheap: the LPs share the tableau, and each keeps only its
-own pivots, as rank-one terms.
+No solver offers this, and it is what makes screening cheap: the LPs share the tableau, and each keeps
+only its own pivots, as rank-one terms.
 """
 
 from dataclasses import dataclass, fields
@@ -16,7 +16,7 @@ _SMALLEST_PIVOT = 1e-7
 
 @dataclass
 class Batch:
-    """B problems: minimise ``objective + reduced_cost @ dy`` where the m basic values move by ``tableau @ dy``.
+    """B problems: minimise ``objective + reduced_cost @ dy`` while m basic values move by ``tableau @ dy``.
 
     Each starts dual feasible, and every nonbasic variable has finite bounds.
     """
@@ -37,8 +37,8 @@ class Batch:
 
 
 def solve_batch(tableau: Floats, batch: Batch, cutoff: float, most_pivots: int) -> tuple[Floats, Flags]:
-    """Lower bounds on the optima, inf where infeasible, and which of them are settled: optimal or past `cutoff`."""
-    count, rank = batch.left.shape[:2]
+    """Lower bounds on the optima, inf where infeasible, and which are settled: optimal or past `cutoff`."""
+    count = len(batch.objective)
     bounds, settled, alive = batch.objective.copy(), np.zeros(count, dtype=bool), np.arange(count)
     scale = 1 / np.sqrt(1 + np.einsum("ij,ij->i", tableau, tableau))
     transposed = np.ascontiguousarray(tableau.T)

@@ -137,7 +137,7 @@ class CompactEvaluator(Evaluator):
         if integers is not None and len(integers):
             lp.set_bounds(self._integers, integers, integers)
         while True:
-            vertex = self._solve_bounded(clock, precise)
+            vertex = self._solve_bounded(clock, precise, cutoff)
             if vertex is None or vertex.objective >= cutoff:
                 return None
             injection = self._fixed + (self._injections @ vertex.values).reshape(self._fixed.shape)
@@ -151,7 +151,7 @@ class CompactEvaluator(Evaluator):
             lp.add_rows(rows)
             limits, shares = np.concatenate([limits, broken]), np.concatenate([shares, more_shares])
 
-    def _solve_bounded(self, clock: Clock, precise: bool) -> Vertex | None:
+    def _solve_bounded(self, clock: Clock, precise: bool, cutoff: float) -> Vertex | None:
         program = self.lp.program
         if self._boxed:
             endless = np.flatnonzero(np.isinf(program.lower) | np.isinf(program.upper))
@@ -159,12 +159,12 @@ class CompactEvaluator(Evaluator):
                 endless, np.maximum(program.lower[endless], -_FAR), np.minimum(program.upper[endless], _FAR)
             )
         try:
-            return self.lp.solve(clock.seconds_left, precise)
+            return self.lp.solve(clock.seconds_left, precise, cutoff)
         except UnboundedError:
             if self._boxed:
                 raise
             self._boxed = True
-            return self._solve_bounded(clock, precise)
+            return self._solve_bounded(clock, precise, cutoff)
 
     def _point(
         self,

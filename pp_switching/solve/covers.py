@@ -1,6 +1,6 @@
 """The proof for a small budget on a small grid, with no big-M: branching on covers.
 
-If the voltage law on a set of branches alone already forces a cost no lower than the incumbent's, every better
+If the voltage law on a set of branches alone forces a cost no lower than the incumbent's, every better
 topology opens one of them. The tree branches on which is the first, and `LastOpening` settles its last level.
 """
 
@@ -15,7 +15,14 @@ from pp_switching.grid import Flags, Floats, Ints
 from pp_switching.solve.clock import Clock
 from pp_switching.solve.incumbents import Incumbents
 from pp_switching.solve.last_opening import BRIDGE, Flows, LastOpening, Market
-from pp_switching.solve.lp import Status, UnsolvedError, cost_scale, pass_program, quiet_highs
+from pp_switching.solve.lp import (
+    Status,
+    UnsolvedError,
+    cost_scale,
+    iteration_count,
+    pass_program,
+    quiet_highs,
+)
 from pp_switching.solve.run import Effort
 
 _MOST_BRANCHES = 700
@@ -69,7 +76,7 @@ class _Relaxation:
         highs.changeRowsBounds(len(closed), self._law_rows, self._target - slack, self._target + slack)
         for _ in range(2):
             highs.run()
-            self._effort.milp_iterations += highs.getInfoValue("simplex_iteration_count")[1]
+            self._effort.milp_iterations += iteration_count(highs)
             if highs.getModelStatus() == Status.kOptimal:
                 return highs.getObjectiveValue() / self._scale
             highs.clearSolver()

@@ -15,7 +15,7 @@ from pp_switching.solve.clock import Clock
 from pp_switching.solve.covers import CoverTree, suits_covers
 from pp_switching.solve.diagnosis import likely_cause
 from pp_switching.solve.exact import dispatch, enumerate_topologies, prove
-from pp_switching.solve.finish import finish
+from pp_switching.solve.finish import finish, solves_snapshots_apart
 from pp_switching.solve.incumbents import Candidate, Incumbents
 from pp_switching.solve.lp import Lp, UnboundedError, UnsolvedError
 from pp_switching.solve.point import Evaluator, Point
@@ -46,16 +46,17 @@ class Solver:
     def __post_init__(self) -> None:
         self.found = Incumbents(self.problem, self.clock)
         self.evaluator: Evaluator = self.effort.evaluator(self.problem)
-        self.searching.kept_back = lambda: self._seconds_to_finish(
-            self.found.best and self.found.best.topology
-        )
+        self.searching.kept_back = lambda: self._seconds_to_finish(getattr(self.found.best, "topology", None))
 
     def _seconds_to_finish(self, topology: Flags | None) -> float:
         """For the pass over idle actions, which may go round more than once, then pricing and writing."""
-        actions = (
-            0 if topology is None else np.count_nonzero((topology != self.problem.unswitched).any(axis=0))
-        )
-        return (3 + 1.5 * actions) * self.evaluator.tally.seconds + min(0.5 * self.setup_seconds, 1.5)
+        problem, seconds = self.problem, self.evaluator.tally.seconds
+        acted = np.zeros((1, 1), dtype=bool) if topology is None else topology != problem.unswitched
+        solves = float(np.count_nonzero(acted.any(axis=0)))
+        if solves_snapshots_apart(problem):
+            # A few branches still need the whole LP; a snapshot's own is far smaller than its share of that.
+            solves = 0.05 * solves + 0.2 * acted.mean(axis=0).sum()
+        return (3 + 1.5 * solves) * seconds + min(0.5 * self.setup_seconds, 1.5)
 
     def _affordable(self, topology: Flags) -> bool:
         return self._seconds_to_finish(topology) < self.clock.seconds_left

@@ -89,10 +89,13 @@ class _Proof:
         self.evaluator = effort.evaluator(problem)
         self.incumbent = found.best_point
         angles = None if self.incumbent is None else self.incumbent.angle.mean(axis=0)
-        self.reach = derive_reach(problem, angles=angles)
+        share = clock.part(0.2)
+        self.reach = derive_reach(problem, angles=angles, in_a_hurry=lambda: share.seconds_left <= 0)
         self.outage_reach = self.reach
         if problem.scope.security is not None:
-            self.outage_reach = derive_reach(problem, angles=angles, after_outage=True)
+            self.outage_reach = derive_reach(
+                problem, angles=angles, after_outage=True, in_a_hurry=lambda: share.seconds_left <= 0
+            )
         self.has_big_m = not any(
             len(unbounded_branches(problem, reach)) for reach in (self.reach, self.outage_reach)
         )
@@ -187,7 +190,7 @@ class _Proof:
             exact = [] if point is None else self.tangents.at(point.values)
             self.program = self.program.with_rows(*self.tangents.at(solution), *exact)
             return True
-        # What is left is the solver's tolerance times a big-M: settle this topology by itself, and exclude it.
+        # What is left is the solver's tolerance times a big-M: settle this topology alone and exclude it.
         if not problem.free.any():
             return False
         if problem.allows(topology):

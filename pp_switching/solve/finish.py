@@ -1,21 +1,24 @@
 """The steps that no result skips: undo idle actions, price the topology, and check the answer."""
 
 import contextlib
+import math
 
 import numpy as np
 
 from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.snapshot import decoupled, one_snapshot, snapshot_of_columns
 from pp_switching.grid import Flags
 from pp_switching.solve.angles import AngleEvaluator
 from pp_switching.solve.clock import Clock
 from pp_switching.solve.exact import dispatch
 from pp_switching.solve.incumbents import Incumbents
-from pp_switching.solve.lp import UnsolvedError
+from pp_switching.solve.lp import UnboundedError, UnsolvedError
 from pp_switching.solve.point import Evaluator, Point
 from pp_switching.solve.run import Effort
 
 IDLE = 100
 """An action that saves less than this many times the solver's noise is idle."""
+_LARGE = 3000  # branches times snapshots
 _RESIDUAL = 1e-4
 
 
@@ -56,7 +59,7 @@ def _without_idle_actions(
 ) -> Point:
     """Goes round the actions until none of them can be undone for free."""
     queue = np.flatnonzero((point.topology != problem.unswitched).any(axis=0)).tolist()
-    needed = 0
+    needed, apart = 0, _SnapshotsApart(problem, point, effort)
     while needed < len(queue) and not clock.was_stopped:
         branch = queue.pop(0)
         topology, simpler = undone(problem, point.topology, branch), None
@@ -64,7 +67,8 @@ def _without_idle_actions(
             ceiling = point.cost + problem.charge(point.topology) + tolerance - problem.charge(topology)
             with contextlib.suppress(UnsolvedError):
                 integers = point.values[problem.integers].round()
-                simpler = evaluator.evaluate(topology, integers=integers, near=point, cutoff=ceiling)
+                if point.cost + apart.least_rise(topology) < ceiling:
+                    simpler = evaluator.evaluate(topology, integers=integers, near=point, cutoff=ceiling)
                 if simpler is None and len(integers):
                     simpler = _recommitted(
                         problem, topology, ceiling, evaluator, clock, effort, len(queue) - needed
@@ -73,8 +77,43 @@ def _without_idle_actions(
             queue.append(branch)
             needed += 1
         else:
-            point, needed = simpler, 0
+            point, needed, apart = simpler, 0, _SnapshotsApart(problem, simpler, effort)
     return point
+
+
+class _SnapshotsApart:
+    """Bounds the cost of undoing an action by one small LP per snapshot, where the whole LP is slow."""
+
+    def __init__(self, problem: Problem, point: Point, effort: Effort) -> None:
+        self._point, self._effort, self._relaxed = point, effort, None
+        self._parts: dict[int, tuple[Evaluator, Point | None]] = {}
+        if solves_snapshots_apart(problem):
+            self._owner = snapshot_of_columns(problem)
+            self._relaxed = decoupled(problem, self._owner, point.row_duals)
+
+    def least_rise(self, topology: Flags) -> float:
+        if (problem := self._relaxed) is None:
+            return -math.inf
+        before, after, rise = self._point.topology[problem.scope.group], topology[problem.scope.group], 0.0
+        try:
+            for snapshot in np.flatnonzero((before != after).any(axis=1)).tolist():
+                if snapshot not in self._parts:
+                    evaluator = self._effort.evaluator(
+                        one_snapshot(problem, snapshot, self._owner, self._point.values)
+                    )
+                    self._parts[snapshot] = evaluator, evaluator.evaluate(before[[snapshot]])
+                evaluator, start = self._parts[snapshot]
+                if start is None:
+                    return -math.inf
+                changed = evaluator.evaluate(after[[snapshot]], near=start)
+                rise += math.inf if changed is None else changed.cost - start.cost
+        except (UnboundedError, UnsolvedError):
+            return -math.inf
+        return rise
+
+
+def solves_snapshots_apart(problem: Problem) -> bool:
+    return len(problem.flow) > 2 and problem.flow.size > _LARGE
 
 
 def _recommitted(

@@ -58,8 +58,10 @@ class Market:
 
 @dataclass(frozen=True, eq=False)
 class Flows:
-    """The flows of one topology, (K, K + columns + 1): per MW sent along each branch, per MW of each column of
-    the market, and at its lower bounds. Dense, so for small grids only."""
+    """The flows of one topology, (K, K + columns + 1): dense, so for small grids only.
+
+    They are per MW sent along each branch, per MW of each column of the market, and at its lower bounds.
+    """
 
     table: Floats
 

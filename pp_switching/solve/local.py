@@ -1,8 +1,8 @@
 """A small linear model of one snapshot around a solved dispatch, in which chosen branches can be flipped.
 
 It keeps the injections that are closest to moving and the limits that are closest to binding; everything else
-is priced at its duals. It guides the search and proves nothing. A flip is written as a *push*: MW sent through
-the branch against the voltage law, until an opened branch carries nothing or a closed one obeys the law.
+is priced at its duals. It guides the search and proves nothing. A flip is written as a *push*: MW sent
+through the branch against the voltage law, until an opened branch carries nothing or a closed one obeys it.
 """
 
 from dataclasses import dataclass

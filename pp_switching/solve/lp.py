@@ -57,6 +57,12 @@ def quiet_highs(**options: Any) -> highspy.Highs:
     return highs
 
 
+def iteration_count(highs: highspy.Highs) -> int:
+    """After a failed run HiGHS returns an arbitrary number."""
+    status, count = highs.getInfoValue("simplex_iteration_count")
+    return max(count, 0) if status == highspy.HighsStatus.kOk else 0
+
+
 def cost_scale(program: Program) -> float:
     """A power of two that brings marginal costs to the size that HiGHS's tolerances are made for."""
     return 2.0 ** round(math.log2(16 / program.typical_cost))
@@ -96,8 +102,7 @@ class Lp:
         self._span = np.clip((program.upper - program.lower)[self._curved], 1e-3, _WIDEST_RANGE)
         self._centre = np.clip(0.0, program.lower, program.upper)[self._curved]
         self._extended = self._with_chords(replace(program, integer=np.zeros_like(program.integer)))
-        # Devex pricing: exact edge weights would be computed anew for every basis that is handed in.
-        self._highs = quiet_highs(simplex_dual_edge_weight_strategy=1, small_matrix_value=1e-12)
+        self._highs = quiet_highs(small_matrix_value=1e-12)
 
     def _with_chords(self, program: Program) -> Program:
         if program.column_count == 0:
@@ -127,6 +132,8 @@ class Lp:
     def load(self, added: RowBlock | None = None, basis: Any = None, near: Floats | None = None) -> None:
         """Start again from the program and the added rows, at a `basis` of the same shape."""
         pass_program(self._highs, self._extended, self._scale, added)
+        # Devex pricing on a warm start: exact edge weights would be computed anew for every basis.
+        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", -1 if basis is None else 1)
         if basis is not None:
             self._highs.setBasis(basis)
         if near is not None:
@@ -156,10 +163,16 @@ class Lp:
         basis = self._highs.getBasis()
         return basis if basis.valid else None
 
-    def solve(self, seconds: float = math.inf, precise: bool = False) -> Vertex | None:
-        """None if infeasible. Without `precise`, squares are exact in cost but only roughly in price."""
+    def solve(
+        self, seconds: float = math.inf, precise: bool = False, cutoff: float = math.inf
+    ) -> Vertex | None:
+        """None if infeasible, and perhaps if dearer than `cutoff`.
+
+        Without `precise`, squares are exact in cost but only roughly in price.
+        """
         highs, program = self._highs, self.program
         highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
+        highs.setOptionValue("objective_bound", math.inf if len(self._curved) else cutoff * self._scale)
         objective = math.inf
         for _ in range(_MOST_RECENTRINGS):
             self._move_centre()
@@ -195,9 +208,9 @@ class Lp:
             highs.run()
             for name in retry:
                 highs.setOptionValue(name, "choose")
-            self.iterations += max(highs.getInfoValue("simplex_iteration_count")[1], 0)
+            self.iterations += iteration_count(highs)
             status = highs.getModelStatus()
-            if status in (Status.kOptimal, Status.kInfeasible):
+            if status in (Status.kOptimal, Status.kInfeasible, Status.kObjectiveBound):
                 return status == Status.kOptimal
             if status == Status.kUnbounded:
                 raise UnboundedError

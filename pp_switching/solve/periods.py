@@ -1,4 +1,4 @@
-"""The search for a topology per snapshot: snapshot by snapshot, and by flips that last for a stretch of time."""
+"""The search for a topology per snapshot: snapshot by snapshot, and by flips that last for a while."""
 
 import contextlib
 import math
@@ -79,7 +79,7 @@ def _snapshot_by_snapshot(
                         own, start, replace(ALL_ROUND, toll=toll, kicks_per_action=math.inf), patience, 0.0
                     )
             if found.best is not None:
-                # The best by merit, not by cost: every idle-looking action costs an LP of all snapshots later.
+                # The best by merit, not by cost: every action has to be checked for idleness later.
                 lean = min(found.ranked(), key=lambda seen: seen.objective + own.toll * seen.actions)
                 topology[snapshot] = lean.topology[0]
 

@@ -104,9 +104,10 @@ class Evaluator(ABC):
             return None
         finally:
             self.tally.iterations = self.lp.iterations
-            self.tally.seconds += (time.monotonic() - started - self.tally.seconds) / min(
-                self.tally.solves, 20
-            )
+            recent = min(
+                max(self.tally.solves - 1, 1), 20
+            )  # the first solve is cold, so the second replaces it
+            self.tally.seconds += (time.monotonic() - started - self.tally.seconds) / recent
         self._last = point or self._last
         return point
 

@@ -10,6 +10,8 @@ from pp_switching.solve.lp import UnsolvedError
 from pp_switching.solve.point import Point
 from pp_switching.solve.walker import Walker
 
+_WORK_OF_A_MILP = 30
+
 
 @dataclass(frozen=True)
 class Temperament:
@@ -58,10 +60,10 @@ def _search(walker: Walker, start: Point, temperament: Temperament, patience: fl
             if lead > (0.0 if math.isinf(temperament.kicks_per_action) else 0.01 * stakes):
                 point = peak = shared
                 since_peak = 0
-        if since_peak > temperament.kicks_per_action * max(np.count_nonzero(walker.acted(peak)), 5):
+        if since_peak > temperament.kicks_per_action * max(int(walker.acted(peak).sum()), 5):
             point = peak = _fresh_start(walker, peak, stakes)
             since_peak = 0
-        elif random.random() < temperament.milp_share:
+        elif random.random() < temperament.milp_share and clock.work_left > _WORK_OF_A_MILP:
             if (better := walker.recombine(point)) is not None:
                 point = walker.descend(better)
         else:

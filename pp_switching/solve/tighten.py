@@ -1,4 +1,4 @@
-"""Narrower ranges of flow, and so smaller big-Ms, for the topologies that are no dearer than the incumbent."""
+"""Narrower ranges of flow, and so smaller big-Ms, for the topologies no dearer than the incumbent."""
 
 from dataclasses import replace
 
@@ -38,8 +38,9 @@ def tightened(problem: Problem, reach: Reach, incumbent: Point, cutoff: float, c
     flow, group = reach.flow.copy(), problem.scope.group
     status, free = problem.status[group], problem.free[group]
     pending = np.tile(problem.grid.present & problem.may_close[group], (2, 1, 1))
+    solving = clock.part(0.8)
     for side, snapshot, branch in np.argwhere(pending).tolist():
-        if clock.expired:
+        if solving.expired:
             break
         if not pending[side, snapshot, branch]:
             continue
@@ -63,6 +64,8 @@ def tightened(problem: Problem, reach: Reach, incumbent: Point, cutoff: float, c
         highs.changeColCost(column, 0.0)
         if free[snapshot, branch]:
             highs.changeColBounds(switch, 0.0, 1.0)
-    narrower = derive_reach(problem, flow, incumbent.angle.mean(axis=0))
+    narrower = derive_reach(
+        problem, flow, incumbent.angle.mean(axis=0), in_a_hurry=lambda: clock.seconds_left <= 0
+    )
     angle = np.maximum(narrower.angle[0], reach.angle[0]), np.minimum(narrower.angle[1], reach.angle[1])
     return Reach(narrower.flow, np.array(angle))

@@ -25,7 +25,7 @@ _MILP_ROUNDS = 3
 
 
 class Walker:
-    """A flip holds for all snapshots. Every point that a move reaches is offered to `found`. Not for sharing between threads."""
+    """A flip holds in all snapshots, and every point reached is offered to `found`. For one thread."""
 
     def __init__(
         self,
@@ -41,9 +41,9 @@ class Walker:
         self.toll = 0.0
         """What an action must save to be taken, besides its charge; it keeps topologies lean."""
         self._integers = integers
-        self._free = problem.free.all(axis=0)
+        self._free: Flags = problem.free.min(axis=0)
         self._screen = Screen(problem)
-        self._meshed = ~problem.scope.graph.bridges(problem.grid.present.any(axis=0))
+        self._meshed = ~problem.scope.graph.bridges(problem.scope.stages.max(axis=0))
         self._kicks: tuple[Point | None, list[int]] = None, []
 
     def acted(self, point: Point) -> Flags:
@@ -125,7 +125,7 @@ class Walker:
             changes = self._changes(point, branches, 0.0)
             start, misses = point, 0
             for index in np.argsort(changes)[: np.count_nonzero(changes < 0)]:
-                # After the first flip the screen is stale: go on only with those that still do about as promised.
+                # After one flip the screen is stale: take only those that still do about as promised.
                 promised = 0.0 if point is start else 0.3 * changes[index]
                 reached = self.flipped(point, branches[index], self.merit(point) + promised)
                 barred[branches[index]] |= reached is None and point is start

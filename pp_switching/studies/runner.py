@@ -12,9 +12,9 @@ from pp_switching.adapters import host_of
 from pp_switching.errors import InputError, warn
 from pp_switching.options import Options
 from pp_switching.parallel import Workers, solver_threads
+from pp_switching.progress import wants_bar
 from pp_switching.result import Result
 from pp_switching.series.fingerprint import fingerprint
-from pp_switching.solve.supervise import wants_bar
 from pp_switching.studies.case import NO_SOLUTION, Case, Job, unless_interrupted, variants_of
 from pp_switching.studies.output import check_file_destination
 from pp_switching.studies.settings import without

@@ -1,0 +1,108 @@
+"""Single measurements. Each is meant for a fresh process, so that its peak memory is its own."""
+
+import logging
+import resource
+import time
+import warnings
+
+import grids
+import numpy as np
+import plain
+
+import pp_switching as pps
+
+
+def _ready():
+    """Imports are not part of any measurement."""
+    warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
+    pps.evaluate(pps.cases.ieee118_congested())
+
+
+def _timed(net, options):
+    started = time.monotonic()
+    result = pps.run_ots(net, **options)
+    return result, {
+        "seconds": time.monotonic() - started,
+        "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+        "status": result.status,
+        "cost": result.cost,
+        "base_cost": result.base_cost,
+        "bound": result.bound,
+        "actions": len(result.opened),
+        "history": result.stats["history"][["seconds", "cost"]].to_numpy().tolist(),
+    }
+
+
+def product(name, options):
+    _ready()
+    result, record = _timed(grids.network(name), options)
+    return record | {"opened": grids.opened_keys(name, result)}
+
+
+def textbook(name, seconds, max_open=None):
+    _ready()
+    return plain.textbook(grids.plain_case(name), seconds, max_open)
+
+
+def independent_cost(name, opened=(), voltage_law=True):
+    warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
+    return plain.dispatch_cost(grids.plain_case(name), opened, voltage_law)
+
+
+def overhead(name):
+    """Reading, building and writing back: a whole call with `max_open=0`, less the time in the solver."""
+    from pp_switching.solve.driver import Solver
+
+    _ready()
+    net, solve, solving, rest = grids.network(name), Solver.solve, [], []
+
+    def timed_solve(solver):
+        started = time.monotonic()
+        point = solve(solver)
+        solving.append(time.monotonic() - started)
+        return point
+
+    Solver.solve = timed_solve
+    for _ in range(3):
+        rest.append(_timed(net, {"max_open": 0})[1]["seconds"] - solving[-1])
+    return {"buses": len(net.bus), "seconds": float(np.median(rest)), "first_lp": float(np.median(solving))}
+
+
+def secure(name, rating, options):
+    """Every outage is then taken in turn, in the benchmark's own power flow."""
+    _ready()
+    result, record = _timed(
+        grids.network(name), {"contingencies": "n-1", "emergency_rating": rating, **options}
+    )
+    case = grids.plain_case(name)
+    by_row = dict(zip(grids.file_rows(result), result.data["flow"].to_numpy()[0], strict=True))
+    flow = np.array([by_row[key] for key in case.keys])
+    return record | {"loading": plain.worst_loading_after_outage(case, grids.opened_keys(name, result), flow)}
+
+
+def day(options):
+    """Every hour is then applied to the network and run through PyPSA's linear power flow."""
+    _ready()
+    n = grids.derated_scigrid(24)
+    result, record = _timed(n, {"topology": "per_snapshot", **options})
+    mismatch = loading = 0.0
+    n.model.solver_model = None
+    for hour, snapshot in enumerate(n.snapshots):
+        applied = n.copy()
+        pps.apply(applied, result, snapshot=snapshot)
+        applied.lpf(snapshot)
+        data = result.data.isel(snapshot=hour)
+        flows = {
+            "Line": applied.lines_t.p0.loc[snapshot],
+            "Transformer": applied.transformers_t.p0.loc[snapshot],
+        }
+        closed = data["status"].to_numpy()
+        pairs = zip(
+            data["branch_table"].to_numpy()[closed], data["branch_label"].to_numpy()[closed], strict=True
+        )
+        flow = np.array([flows[table][label] for table, label in pairs])
+        mismatch = max(mismatch, np.abs(flow - data["flow"].to_numpy()[closed]).max())
+        loading = max(loading, (np.abs(flow) / data["limit"].to_numpy()[closed]).max())
+    return record | {"mismatch": mismatch, "loading": loading}
