@@ -216,7 +216,7 @@ class Solver:
                     return
                 continue
             point = finish(part, found, self.evaluator, self.clock, self.effort)
-            if point is None or found.objective >= before - 100 * found.noise:
+            if point is None or found.objective >= before - found.idle:
                 return
             self.found.offer(point)
             topology, step = point.topology, problem.options.step

@@ -16,8 +16,6 @@ from pp_switching.solve.lp import UnboundedError, UnsolvedError
 from pp_switching.solve.point import Evaluator, Point
 from pp_switching.solve.run import Effort
 
-IDLE = 100
-"""An action that saves less than this many times the solver's noise is idle."""
 _LARGE = 3000  # branches times snapshots
 _RESIDUAL = 1e-4
 
@@ -36,7 +34,7 @@ def finish(
             if point is None:
                 continue
             if not problem.exact_budget:
-                point = _without_idle_actions(problem, point, evaluator, IDLE * found.noise, clock, effort)
+                point = _without_idle_actions(problem, point, evaluator, found.idle, clock, effort)
             if (
                 unswitched
                 and point.cost + problem.charge(point.topology) > unswitched[0].objective + found.noise

@@ -47,6 +47,12 @@ class Incumbents:
         size = 0.0 if self.best is None else abs(self.best.cost)
         return 1e-9 * size + 1e-8 * self.problem.program.typical_cost
 
+    @property
+    def idle(self) -> float:
+        """An action that saves no more than this is not worth taking: a millionth of the cost, by default."""
+        size = 0.0 if self.best is None else abs(self.best.cost)
+        return max(100 * self.noise, min(self.problem.options.mip_gap / 100, 1e-6) * size)
+
     def within(self, gap: float) -> bool:
         """The bound proves the best topology optimal within the relative gap, or the problem infeasible."""
         if self.best is None:

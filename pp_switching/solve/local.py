@@ -5,6 +5,7 @@ is priced at its duals. It guides the search and proves nothing. A flip is writt
 through the branch against the voltage law, until an opened branch carries nothing or a closed one obeys it.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,7 @@ from pp_switching.solve.point import NO_OUTAGE, Point, limit_range, outage_share
 _MOVES = 70
 _THREATENED = 100
 _SNAPSHOTS = 6
+_MILLIRAD = 1e3  # brings angles to the size of flows in MW
 _CURVE = np.array([0.0, 0.01, 0.1, 1.0])  # a square's chords end at these shares of the range
 _BRIDGE = 1e-7  # less than this share of a transfer can go round the branch
 
@@ -131,16 +133,24 @@ class LocalModels:
             )
             offset[after] = exact - present[after, None] - by_push[after] * flips.push
 
+        room = np.clip(limit_range(problem, limits) - present, -1e9, 1e9)
+        tight = (duals != 0) | np.isin(limits[:, 1], overloaded)
+        if problem.options.angle_limit is not None:
+            spreads, spread_room, spread_duals = _angle_spreads(problem, point, snapshot, factors, flips)
+            by_node = np.concatenate([by_node, spreads])
+            by_push = np.concatenate([by_push, -factors.across(spreads, branches)])
+            offset = np.pad(offset, ((0, len(spreads)), (0, 0)))
+            room, duals = np.concatenate([room, spread_room], axis=1), np.append(duals, spread_duals)
+            tight = np.append(tight, spread_duals != 0)
+
         injectors, island = self.injectors[snapshot], problem.islands[problem.scope.stage[snapshot]]
         balances = 1.0 * (island == np.unique(island[injectors.matrix.indices])[:, None])
         matrix = injectors.sensitivity(np.concatenate([balances, by_node]))
-        tight = (duals != 0) | np.isin(limits[:, 1], overloaded)
         moves = self._moves(point, snapshot, matrix[len(balances) :][tight])
         largest_flow = float(np.abs(flow).max())
         most = 2 * (np.abs(flips.flow) + largest_flow) / np.abs(flips.slope)
         closing_range = np.clip(problem.flow_range[:, snapshot, branches], -self._far, self._far)
         none = np.zeros((len(balances), len(branches)))
-        room = np.clip(limit_range(problem, limits) - present, -1e9, 1e9)
         return LocalModel(
             snapshot=snapshot,
             moves=moves,
@@ -196,6 +206,32 @@ class LocalModels:
         moves = Moves(chosen, lower[chosen], upper[chosen], np.where(marginal, 0.0, cost)[chosen])
         square = program.square[columns[chosen]]
         return _with_chords(moves, square) if square.any() else moves
+
+
+def _angle_spreads(
+    problem: Problem, point: Point, snapshot: int, factors: Factors, flips: Flips
+) -> tuple[Floats, Floats, Floats]:
+    """The angle box as limits on pairs of a high and a low node: their rows by node, room and duals."""
+    angle, island = point.angle[snapshot], problem.islands[problem.scope.stage[snapshot]]
+    priced = point.reduced_costs[problem.angle[snapshot]]
+    after, order = angle - flips.response * flips.push[:, None], np.argsort(angle)
+    pairs = [*itertools.product(order[-3:], order[:3]), *zip(after.argmax(1), after.argmin(1), strict=True)]
+    duals = dict.fromkeys(pairs, 0.0)
+    # The duals of an island's angle bounds add up to zero, so they can be dealt out to pairs.
+    for high, low in itertools.product(np.flatnonzero(priced < 0), np.flatnonzero(priced > 0)):
+        if island[high] == island[low]:
+            duals[high, low] = share = max(priced[high], -priced[low])
+            priced[[high, low]] += -share, share
+    high, low = np.array(list(duals)).T
+    kept = (island[high] == island[low]) & (high != low)
+    high, low = high[kept], low[kept]
+    injection = np.zeros((len(high), len(angle)))
+    injection[np.arange(len(high)), high], injection[np.arange(len(high)), low] = _MILLIRAD, -_MILLIRAD
+    bounds = problem.program.lower[problem.angle[snapshot]], problem.program.upper[problem.angle[snapshot]]
+    room = np.array([bounds[0][high] - bounds[1][low], bounds[1][high] - bounds[0][low]]) - (
+        angle[high] - angle[low]
+    )
+    return factors.angles(injection), room * _MILLIRAD, np.array(list(duals.values()))[kept] / _MILLIRAD
 
 
 def _with_chords(moves: Moves, square: Floats) -> Moves:

@@ -53,7 +53,7 @@ def search_periods(
                     return
                 point = _jointly(walker, point, topology)
             point = _by_stretches(walker, point, clock if coupled else clock.part(0.1))
-            stalled = found.objective >= before - 100 * found.noise
+            stalled = found.objective >= before - found.idle
             if clock.expired or found.within(gap) or (stalled and (coupled or number >= len(_TOLLS) - 1)):
                 return
 
@@ -127,7 +127,7 @@ def _by_stretches(walker: Walker, point: Point, clock: Clock) -> Point:
         for _, branch, statuses in sorted((s for s in stretches if s is not None), key=lambda s: s[0]):
             topology = point.topology.copy()
             topology[:, branch] = statuses
-            reached = walker.moved(point, topology, walker.merit(point) - 100 * walker.found.noise)
+            reached = walker.moved(point, topology, walker.merit(point) - walker.found.idle)
             if reached is None and point is start:
                 refused.add(topology.tobytes())
             point, misses = reached or point, misses + (reached is None)
@@ -171,6 +171,6 @@ def _best_stretch(
         ):
             continue
         gain_in_all = change + problem.charge(topology) - problem.charge(point.topology)
-        if gain_in_all < -100 * walker.found.noise:
+        if gain_in_all < -walker.found.idle:
             return gain_in_all, branch, topology[:, branch]
     return None

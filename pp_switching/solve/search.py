@@ -48,11 +48,12 @@ def _search(walker: Walker, start: Point, temperament: Temperament, patience: fl
     # The first descent takes only large gains. By its end the bound, and so the stakes, are known better.
     for toll in (30 * temperament.toll, temperament.toll):
         stakes = _stakes(walker, start)
-        walker.toll = max(toll * stakes, 200 * found.noise)
+        walker.toll = max(toll * stakes, found.idle)
         point = peak = walker.descend(point, breadth=2)
     since_peak = since_best = 0
     best, seen = found.objective, found.best_point
-    while not (clock.expired or since_best >= patience or found.within(gap)):
+    # Some of the gap is left for undoing idle actions at the end.
+    while not (clock.expired or since_best >= patience or found.within(0.9 * gap)):
         clock.count(0.1)  # a round that finds no move still has to end a limit on work
         shared = found.best_point
         if shared is not seen and shared is not None and walker.problem.obeys_rules(shared.topology):
@@ -91,7 +92,7 @@ def _kicked(walker: Walker, point: Point, stakes: float) -> Point:
 
 def _fresh_start(walker: Walker, peak: Point, stakes: float) -> Point:
     """Squeezes the last out of the peak, then keeps a random part of it or of the best."""
-    toll, walker.toll = walker.toll, max(walker.toll / 50, 200 * walker.found.noise)
+    toll, walker.toll = walker.toll, max(walker.toll / 50, walker.found.idle)
     peak = walker.descend(peak, breadth=2)
     walker.toll = toll
     best = walker.found.best_point

@@ -27,7 +27,7 @@ TUNED = [
 TUNED += ["case3375wp_k", "case6470_rte", grids.SCIGRID, "case118_ieee", "case1888_rte"]
 TUNED += ["case9241_pegase", "case13659_pegase"]
 NEVER_TUNED = ["case162_ieee_dtc", "case179_goc__api", "case240_pserc", "case2383wp_k", "case3012wp_k"]
-SECURE = [("case118_ieee", 1.5, {"max_open": 1}), ("case118_ieee", 1.5, {}), ("case1354_pegase", 2.0, {})]
+SECURE = [("case118_ieee", 1.5, {"max_open": 1}), ("case118_ieee", 1.5, {}), ("case2383wp_k", 1.5, {})]
 
 
 def processes(count):
