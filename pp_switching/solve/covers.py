@@ -27,7 +27,7 @@ from pp_switching.solve.run import Effort
 
 _MOST_BRANCHES = 700
 _MOST_TOPOLOGIES = 1e11
-_SHEDDING_PRICE = 100  # times the dearest unit
+_SLACK_PRICE = 100  # times the dearest unit
 _FIRST_GIVE, _LEAST_GIVE, _MOST_GIVE = 2e-3, 1e-6, 10.0  # rad
 _REWEIGHTINGS = 3  # per level below the node: a small cover pays most near the root
 
@@ -51,16 +51,16 @@ def suits_covers(problem: Problem) -> bool:
 
 
 class _Relaxation:
-    """The LP in flows and angles, in which the law may give way. Shedding load keeps it feasible."""
+    """The LP in flows and angles, in which the law may give way. Dear slacks on every row keep it feasible."""
 
     def __init__(self, problem: Problem, effort: Effort) -> None:
         program, state = problem.program, State.normal(problem)
         law = voltage_law(problem, state, state.flow >= 0)
         self._flow, self._range, self._target = problem.flow[0], problem.flow_range[:, 0], law.lower
         self._law_rows = program.row_count + np.arange(len(law))
-        rows, first = problem.balance[problem.balance >= 0], program.column_count
+        rows, first = np.append(problem.balance[problem.balance >= 0], self._law_rows), program.column_count
         dearest = max(np.abs(program.cost).max(), program.typical_cost)
-        program = program.with_rows(law).with_columns(2 * len(rows), 0.0, np.inf, _SHEDDING_PRICE * dearest)
+        program = program.with_rows(law).with_columns(2 * len(rows), 0.0, np.inf, _SLACK_PRICE * dearest)
         entries = np.repeat([1.0, -1.0], len(rows)), (np.tile(rows, 2), first + np.arange(2 * len(rows)))
         matrix = program.matrix + sparse.csr_array(entries, shape=program.matrix.shape)
         self._scale, self._effort = cost_scale(problem.program), effort

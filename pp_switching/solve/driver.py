@@ -160,8 +160,11 @@ class Solver:
 
         if suits_covers(problem):
             searches.run(clock.part(0.2), 1, briefly)
+            share = clock.part(0.75)
             if found.best is not None and unsettled():
-                CoverTree(problem, found, clock.part(0.75), self.effort).prove()
+                CoverTree(problem, found, share, self.effort).prove()
+            if unsettled() and not share.expired:
+                self._prove_while_searching(searches, clock, threads)
         elif problem.spare_actions == 1 and size > _PROVABLE_FLOWS and problem.scope.group_count == 1:
             searches.run(clock.part(0.2), threads, briefly)
             if unsettled() and not len(problem.integers):
