@@ -51,7 +51,7 @@ def suits_covers(problem: Problem) -> bool:
 
 
 class _Relaxation:
-    """The LP in flows and angles, in which the law may give way. Dear slacks on every row keep it feasible."""
+    """The LP in flows and angles, in which the law may give way. Dear slacks keep it feasible."""
 
     def __init__(self, problem: Problem, effort: Effort) -> None:
         program, state = problem.program, State.normal(problem)
