@@ -3,13 +3,18 @@
 import importlib
 import logging
 from importlib.metadata import version
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pp_switching import cases
 from pp_switching.adapters.files import read_network, write_network
 from pp_switching.api import apply, build_model, evaluate, run_ots
 from pp_switching.errors import InfeasibleError, InputError, NoSolutionError, SwitchingError, SwitchingWarning
+from pp_switching.operation import check_ac, check_security, switching_plan
 from pp_switching.result import Result
+
+if TYPE_CHECKING:
+    from pp_switching import report, studies
+    from pp_switching.series import load_series, run_series
 
 __version__ = version("pp_switching")
 __all__ = [
@@ -22,27 +27,33 @@ __all__ = [
     "apply",
     "build_model",
     "cases",
+    "check_ac",
+    "check_security",
     "evaluate",
+    "load_series",
     "read_network",
+    "report",
     "run_ots",
+    "run_series",
+    "studies",
+    "switching_plan",
     "write_network",
 ]
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 
-# Built on the calls above, and imported when first used.
-_LATER = {
-    "check_ac": "operation",
-    "check_security": "operation",
-    "switching_plan": "operation",
-    "run_series": "series",
-    "load_series": "series",
-}
+# Built on the calls above, and imported when first used. None of them needs a host or another extra.
+_LATER_MODULES = ("report", "series", "studies")
+_FROM_SERIES = ("load_series", "run_series")
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("report", "studies"):
+    if name in _LATER_MODULES:
         return importlib.import_module(f"{__name__}.{name}")
-    if name in _LATER:
-        return getattr(importlib.import_module(f"{__name__}.{_LATER[name]}"), name)
+    if name in _FROM_SERIES:
+        return getattr(importlib.import_module(f"{__name__}.series"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

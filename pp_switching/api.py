@@ -1,22 +1,21 @@
 """The calls that users make."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pp_switching.adapters import host_of
 from pp_switching.errors import InputError, SwitchingError
-from pp_switching.grid import Element, Solution
-from pp_switching.model import SwitchingModel, marking_failure
-from pp_switching.operation.fallback import solve_with_ac_check
-from pp_switching.operation.origin import remember
-from pp_switching.options import Options, branch_list
+from pp_switching.grid import Element
+from pp_switching.model import SwitchingModel
+from pp_switching.options import CHOOSING_A_TOPOLOGY, Options, branch_list
 from pp_switching.result import Result
-from pp_switching.solve.clock import Clock
 from pp_switching.solve.supervise import first_interrupt_stops
+from pp_switching.steps import answer, marking_failure, read_options, start_clocks
+
+if TYPE_CHECKING:
+    import linopy
 
 _FROM_TIME_SERIES = ("run", "recycle", "only_v_results")
-_CHOOSING_A_TOPOLOGY = ["max_open", "exact_open", "switchable", "closable", "method", "step", "start"]
-_CHOOSING_A_TOPOLOGY += ["topology", "change_cost", "max_changes", "min_duration", "initial_open"]
 
 
 def run_ots(net: Any, **options: Any) -> Result:
@@ -94,7 +93,7 @@ def evaluate(
     """
     with marking_failure(net):
         opened, closed = branch_list("opened", opened), branch_list("closed", closed)
-        for name in _CHOOSING_A_TOPOLOGY:
+        for name in CHOOSING_A_TOPOLOGY:
             if name in options:
                 raise InputError(
                     f"evaluate takes the topology as given, so {name} has no meaning. Use run_ots."
@@ -109,9 +108,7 @@ def evaluate(
 def build_model(net: Any, **options: Any) -> "EditableModel":
     """The linopy model of `run_ots`, to add constraints to before calling its `solve`."""
     with marking_failure(net):
-        built = EditableModel(net, _checked(net, options))
-        built._write_switching_rows()
-        return built
+        return EditableModel(net, read_options(net, options))
 
 
 def apply(net: Any, result: Result, **where: Any) -> None:
@@ -124,46 +121,46 @@ def apply(net: Any, result: Result, **where: Any) -> None:
     host_of(net).apply(net, result, **where)
 
 
-class EditableModel(SwitchingModel):
+class EditableModel:
     """What `build_model` returns: add constraints to its `model`, then call `solve`."""
+
+    def __init__(self, net: Any, options: Options) -> None:
+        self._built = SwitchingModel(net, options)
+        self._built.write_switching_rows()
+
+    @property
+    def model(self) -> "linopy.Model":
+        """The linopy model. Constraints added to it hold in the search, the proof and the prices.
+
+        Solved directly, it knows no `contingencies`, and its objective leaves out constant costs.
+        """
+        return self._built.model
+
+    def status(self, branch: Element) -> "linopy.Variable":
+        """The binary of a switchable branch: 1 where it is closed."""
+        return self._built.status(branch)
 
     def solve(self) -> Result:
         """Does what `run_ots` does, with the added constraints. `time_limit` counts from here."""
-        clock = Clock(self._options.time_limit)
-        searching = Clock(work=self._options.work_limit, whole=clock)
-        with marking_failure(self._net), first_interrupt_stops(searching):
-            solution, result = _solve(self, clock, searching)
-            self._adapter.write(solution, result)
+        built = self._built
+        clock, searching = start_clocks(built.options)
+        with marking_failure(built.net), first_interrupt_stops(searching):
+            solution, result = answer(built, clock, searching, edited=True)
+            built.adapter.write(solution, result)
             return result
 
 
-def _solve(
-    built: SwitchingModel, clock: Clock, searching: Clock, given: Iterable[Element] | None = None
-) -> tuple[Solution, Result]:
-    """The answer under every option, not yet written on the network."""
-    if built._options.ac_check and given is None:
-        solution, result = solve_with_ac_check(built, clock, searching)
-    else:
-        solution, result = built._solve(clock, searching, given)
-    remember(result, built._options, built if isinstance(built, EditableModel) else None)
-    return solution, result
-
-
-def _checked(net: Any, keywords: dict[str, Any]) -> Options:
-    if isinstance(keywords.get("start"), str) and keywords["start"] == "previous":
-        keywords = {**keywords, "start": host_of(net).previous_topology(net)}
-    elif isinstance(start := keywords.get("start"), Result):
-        keywords = {**keywords, "start": start.opened + start.closed}
-    return Options.from_keywords(keywords)
+def constant_cost(editable: EditableModel) -> float:
+    """The part of the cost that the model's objective leaves out. For the studies; not public."""
+    return editable._built.adapter.dispatch.constant_cost
 
 
 def _run(net: Any, keywords: dict[str, Any], given: Iterable[Element] | None = None) -> Result:
     with marking_failure(net):
-        options = _checked(net, keywords)
-        clock = Clock(options.time_limit)
-        searching = Clock(work=options.work_limit, whole=clock)
+        options = read_options(net, keywords)
+        clock, searching = start_clocks(options)
         with first_interrupt_stops(searching):
             built = SwitchingModel(net, options)
-            solution, result = _solve(built, clock, searching, given)
-            built._adapter.write(solution, result)
+            solution, result = answer(built, clock, searching, given)
+            built.adapter.write(solution, result)
         return result

@@ -1,8 +1,7 @@
 """A network read into a linopy model, and the way from there to results on the network."""
 
-import contextlib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,72 +26,57 @@ if TYPE_CHECKING:
     import linopy
 
 
-@contextlib.contextmanager
-def marking_failure(net: Any) -> Iterator[None]:
-    """Earlier results stay on the network, but must not pass for this call's."""
-    host = host_of(net)
-    try:
-        yield
-    except BaseException:
-        host.mark_failed(net)
-        raise
-
-
 class SwitchingModel:
-    """The switching problem of one network, with its linopy model."""
+    """The switching problem of one network, with its linopy model. Users get `api.EditableModel` instead."""
 
     def __init__(self, net: Any, options: Options) -> None:
         check_solver(options)
-        self._net, self._options = net, options
-        self._adapter: Adapter = host_of(net).read(net, options)
-        grid, enforce = self._adapter.grid, options.network_angle_limits
+        self.net, self.options = net, options
+        self.adapter: Adapter = host_of(net).read(net, options)
+        grid, enforce = self.adapter.grid, options.network_angle_limits
         self._enforces_angles = (
-            getattr(self._adapter, "enforces_angle_range", False) if enforce is None else enforce
+            getattr(self.adapter, "enforces_angle_range", False) if enforce is None else enforce
         )
         self._scope = define_scope(grid, options, bool(self._enforces_angles))
         self._generated = Generated()
         variables.define_angles(self.model, grid, self._scope, options)
         variables.define_statuses(self.model, grid, self._scope, options)
-        self._adapter.add_user_constraints()
+        self.adapter.add_user_constraints()
 
     @property
     def model(self) -> "linopy.Model":
-        """The linopy model. Constraints added to it hold in the search, the proof and the prices.
-
-        Solved directly, it knows no `contingencies`, and its objective leaves out constant costs.
-        """
-        return self._adapter.dispatch.model
+        return self.adapter.dispatch.model
 
     def status(self, branch: Element) -> "linopy.Variable":
-        """The binary of a switchable branch: 1 where it is closed."""
-        index = np.flatnonzero(find_switchable(self._adapter.grid, [branch], "status"))[0]
+        index = np.flatnonzero(find_switchable(self.adapter.grid, [branch], "status"))[0]
         if not self._scope.candidates[index]:
             raise InputError(f"{branch!r} has no status because it is not switchable. Add it to switchable.")
         return self.model.variables[variables.STATUS].sel(branch=element_id(branch), drop=True)
 
-    def _pose(self) -> tuple[ModelMatrices, Problem]:
-        dispatch = self._adapter.dispatch
+    def pose(self) -> tuple[ModelMatrices, Problem]:
+        dispatch = self.adapter.dispatch
         generated = self._generated
         matrices = ModelMatrices(
             self.model, dispatch.constant_cost, dispatch.balance, generated.rows, generated.variables
         )
-        return matrices, pose_problem(self._adapter.grid, self._scope, self._options, dispatch, matrices)
+        return matrices, pose_problem(self.adapter.grid, self._scope, self.options, dispatch, matrices)
 
-    def _write_switching_rows(self) -> None:
+    def write_switching_rows(self) -> None:
         """Completes the linopy model, for users to read or solve. `solve` derives these rows anew."""
-        matrices, problem = self._pose()
+        matrices, problem = self.pose()
         self._generated = complete_model(self.model, problem, matrices.column_labels)
 
     def _topology(self, branches: Iterable[Element], purpose: str) -> Flags:
         """The network as it stands with the given branches switched."""
-        grid = self._adapter.grid
+        grid = self.adapter.grid
         return np.tile(grid.closed ^ find_switchable(grid, branches, purpose), (self._scope.group_count, 1))
 
-    def _solve(
+    def solve(
         self, clock: Clock, searching: Clock, given: Iterable[Element] | None = None
     ) -> tuple[Solution, Result]:
-        matrices, problem = self._pose()
-        options = self._options
+        """The best topology in the DC model, or the one with the `given` branches switched."""
+        matrices, problem = self.pose()
+        options = self.options
         starts = [] if options.start is None else [self._topology(options.start, "start")]
         solver = Solver(problem, clock, searching, starts, setup_seconds=clock.elapsed)
         if given is None:
@@ -104,9 +88,25 @@ class SwitchingModel:
                 lambda: solver.evaluate(topology), solver.found, clock, searching, options.progress
             )
         solution = assemble.solution(problem, matrices, point)
-        if not self._enforces_angles:
-            _warn_of_broken_angle_limits(problem, solution)
-        return solution, assemble.result(self._adapter, matrices, solver, point, solution)
+        self.warn_of_broken_angle_limits(solution)
+        return solution, assemble.result(self.adapter, matrices, solver, point, solution)
+
+    def warn_of_broken_angle_limits(self, solution: Solution) -> None:
+        """The network's own limits can be broken only where they are not enforced."""
+        if self._enforces_angles:
+            return
+        grid = self.adapter.grid
+        across = solution.angle[:, grid.from_node] - solution.angle[:, grid.to_node]
+        beyond = np.where(
+            solution.closed, np.maximum(across - grid.angle_range[1], grid.angle_range[0] - across), 0.0
+        )
+        if len(broken := np.flatnonzero((beyond > 1e-6).any(axis=0))):
+            worst = element_id(grid.branches[int(beyond.max(axis=0).argmax())])
+            warn(
+                f"The result breaks the network's own angle limits on {len(broken)} of its branches, "
+                f"most on {worst} (by {math.degrees(beyond.max()):.2f} degrees). "
+                "Pass network_angle_limits=True to enforce them."
+            )
 
 
 def _refuse_splitting(problem: Problem, topology: Flags) -> None:
@@ -128,18 +128,3 @@ def _refuse_splitting(problem: Problem, topology: Flags) -> None:
     raise InputError(
         f"With {names} open, a listed outage would cut off a bus. Open fewer, or list fewer outages."
     )
-
-
-def _warn_of_broken_angle_limits(problem: Problem, solution: Solution) -> None:
-    grid = problem.grid
-    across = solution.angle[:, grid.from_node] - solution.angle[:, grid.to_node]
-    beyond = np.where(
-        solution.closed, np.maximum(across - grid.angle_range[1], grid.angle_range[0] - across), 0.0
-    )
-    if len(broken := np.flatnonzero((beyond > 1e-6).any(axis=0))):
-        worst = element_id(grid.branches[int(beyond.max(axis=0).argmax())])
-        warn(
-            f"The result breaks the network's own angle limits on {len(broken)} of its branches, "
-            f"most on {worst} (by {math.degrees(beyond.max()):.2f} degrees). "
-            "Pass network_angle_limits=True to enforce them."
-        )

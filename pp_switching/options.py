@@ -19,8 +19,11 @@ _NOT_NEGATIVE = ("switching_cost", "change_cost", "mip_gap")
 _CHOICES = {"method": ("auto", "search", "exact", "sequential"), "topology": ("shared", "per_snapshot")}
 _BRANCH_LISTS = ("switchable", "closable", "start", "initial_open")
 _OVER_TIME = {"change_cost": 0.0, "max_changes": None, "min_duration": 1, "initial_open": None}
-
 _NOT_RECORDED = ("snapshots", "extra_functionality", "start", "progress", "solver_options")
+
+BUDGETS = ("max_open", "exact_open")
+CHOOSING_A_TOPOLOGY = (*BUDGETS, "switchable", "closable", "method", "step", "start", "topology", *_OVER_TIME)
+"""The options that have no meaning where the topology is given."""
 
 
 @dataclass(frozen=True, kw_only=True)

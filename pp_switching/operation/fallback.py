@@ -11,7 +11,7 @@ import numpy as np
 
 from pp_switching.errors import NoSolutionError, logger, warn
 from pp_switching.grid import Element, Flags, element_id
-from pp_switching.model import SwitchingModel, _warn_of_broken_angle_limits
+from pp_switching.model import SwitchingModel
 from pp_switching.operation.ac import AcCheck, AcChecker
 from pp_switching.operation.comparison import ADDED
 from pp_switching.operation.topologies import Priced, Topologies
@@ -29,7 +29,7 @@ _FEW_BRANCHES = 300
 def solve_with_ac_check(built: SwitchingModel, clock: Clock, searching: Clock) -> Priced:
     """`clock` covers the whole call. `searching` is a part of it, which Ctrl-C stops."""
     fallback = _Fallback(built, clock, searching)
-    return fallback.run(built._solve(clock, _Earlier(searching, 1 - _AC_SHARE)))
+    return fallback.run(built.solve(clock, _Earlier(searching, 1 - _AC_SHARE)))
 
 
 class _Earlier(Clock):
@@ -54,7 +54,7 @@ class _Fallback:
         self._problem = problem = self._topologies.problem
         self._clock, self._searching = clock, searching
         settings = problem.options.ac_check
-        self._checker = AcChecker(built._net, settings if isinstance(settings, Mapping) else {})
+        self._checker = AcChecker(built.net, settings if isinstance(settings, Mapping) else {})
         self._reserve = 0.0  # seconds
         self._verdicts: dict[bytes, bool] = {}
         self._rejected: list[dict[str, Any]] = []
@@ -244,8 +244,8 @@ class _Fallback:
         if not self._converged:
             warn("The AC power flow does not converge even without switching, so nothing is switched.")
         solution, result = self._best
-        if result is not found and not self._topologies.built._enforces_angles:
-            _warn_of_broken_angle_limits(self._problem, solution)
+        if result is not found:
+            self._topologies.built.warn_of_broken_angle_limits(solution)
         bound = min(found.bound, self._objective)
         gap = max(self._problem.options.mip_gap * abs(self._objective), self._noise / 10)
         report = {

@@ -26,7 +26,7 @@ class Topologies:
 
     def __init__(self, built: SwitchingModel) -> None:
         self.built = built
-        self._matrices, self.problem = built._pose()
+        self._matrices, self.problem = built.pose()
         self._effort = Effort()
         self._evaluator = self._effort.evaluator(self.problem)
         self._costs: dict[bytes, float] = {}
@@ -69,12 +69,12 @@ class Topologies:
         except InfeasibleError:
             return None
         solution = assemble.solution(self.problem, self._matrices, point)
-        result = assemble.result(self.built._adapter, self._matrices, solver, point, solution)
+        result = assemble.result(self.built.adapter, self._matrices, solver, point, solution)
         return self.completed((solution, result))
 
     def completed(self, priced: Priced) -> Priced:
         """Ready for the host's `apply`."""
-        power_flow_of(self.built._net).complete(self.built._adapter, *priced)
+        power_flow_of(self.built.net).complete(self.built.adapter, *priced)
         return priced
 
     def flows_on(self, closed: Flags, result: Result) -> Floats:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from pp_switching.api import _solve
 from pp_switching.errors import InfeasibleError, InputError, NoSolutionError
 from pp_switching.grid import Element, Flags, Floats, element_id
 from pp_switching.model import SwitchingModel
@@ -16,7 +15,7 @@ from pp_switching.series.handover import Handover
 from pp_switching.series.plan import Window
 from pp_switching.series.record import FIGURES, Block, Record
 from pp_switching.series.timeline import State, Template
-from pp_switching.solve.clock import Clock
+from pp_switching.steps import answer, start_clocks
 
 _USUALLY_KEPT = ("lmp", "flow", "power", "energy", "commitment")
 
@@ -126,17 +125,16 @@ class _WindowRun:
         options = replace(
             self.setup.options, **selection, **(self._own_options(net) if switching else {"ac_check": False})
         )
-        clock = Clock(options.time_limit)
-        searching = Clock(work=options.work_limit, whole=clock)
+        clock, searching = start_clocks(options)
         try:
             model = SwitchingModel(net, options)
-            solution, result = _solve(model, clock, searching, None if switching else ())
+            solution, result = answer(model, clock, searching, None if switching else ())
         except (InfeasibleError, NoSolutionError) as error:
             status = "infeasible" if isinstance(error, InfeasibleError) else "no solution"
             attempt = _Attempt(net, None, status, str(error))
         else:
             if template.needs_tables:
-                model._adapter.write(solution, result)
+                model.adapter.write(solution, result)
             attempt = _Attempt(net, result, result.status)
         if searching.was_stopped:
             raise KeyboardInterrupt  # a window that Ctrl-C cut short must not pass for a finished one

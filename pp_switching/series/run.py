@@ -7,7 +7,6 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from pp_switching.adapters.files.source import AnyPath
-from pp_switching.api import _checked
 from pp_switching.errors import InputError, warn
 from pp_switching.options import Options
 from pp_switching.parallel import Workers, solver_threads
@@ -21,6 +20,7 @@ from pp_switching.series.record import Record
 from pp_switching.series.result import SeriesResult, summarise
 from pp_switching.series.timeline import Timeline, read_timeline
 from pp_switching.solve.milp import check_solver
+from pp_switching.steps import read_options
 
 _WITHOUT_EFFECT = ("progress", "threads", "snapshots")  # the snapshots are part of the timeline
 
@@ -59,7 +59,7 @@ def run_series(
         progress: Whether to show a bar; by default in a terminal or a notebook.
         **options: Those of `run_ots`. Limits such as `time_limit` hold for each window.
     """
-    checked = _checked(net, options)
+    checked = read_options(net, options)
     check_solver(checked)
     timeline = read_timeline(net, profiles, weights, checked.snapshots)
     plan = make_plan(len(timeline.snapshots), window, overlap, rolling, chunk)

@@ -7,10 +7,10 @@ from typing import Any
 
 from pp_switching.errors import InputError
 from pp_switching.grid import Element
-from pp_switching.options import Options, branch_list
+from pp_switching.options import BUDGETS, Options, branch_list
 from pp_switching.studies.case import Job, Variant
 from pp_switching.studies.runner import Checkpoint, checked, run
-from pp_switching.studies.settings import BUDGETS, for_unswitched, positive_numbers, without
+from pp_switching.studies.settings import for_unswitched, positive_numbers, without
 from pp_switching.studies.study import Study
 
 Budgets = Iterable[int | None]

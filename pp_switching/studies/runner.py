@@ -10,11 +10,10 @@ from tqdm.auto import tqdm
 
 from pp_switching.adapters import host_of
 from pp_switching.errors import InputError, warn
-from pp_switching.options import Options
 from pp_switching.parallel import Workers, solver_threads
 from pp_switching.progress import wants_bar
-from pp_switching.result import Result
 from pp_switching.series.fingerprint import fingerprint
+from pp_switching.steps import read_options
 from pp_switching.studies.case import NO_SOLUTION, Case, Job, unless_interrupted, variants_of
 from pp_switching.studies.output import check_file_destination
 from pp_switching.studies.settings import without
@@ -28,11 +27,7 @@ def checked(net: Any, options: dict[str, Any], *set_by_study: str) -> dict[str, 
     for name in set_by_study:
         if name in options:
             raise InputError(f"This study sets {name} itself. Leave it out.")
-    if isinstance(start := options.get("start"), Result):
-        options = {**options, "start": start.opened + start.closed}
-    elif isinstance(start, str) and start == "previous":
-        options = {**options, "start": host_of(net).previous_topology(net)}
-    valid = Options.from_keywords(options)
+    valid = read_options(net, options)
     return {name: getattr(valid, name) for name in options}
 
 

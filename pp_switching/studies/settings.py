@@ -6,10 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from pp_switching.errors import InputError
-
-OVER_TIME = ("topology", "change_cost", "max_changes", "min_duration", "initial_open")
-BUDGETS = ("max_open", "exact_open")
-_CHOOSING = (*BUDGETS, "switchable", "closable", "method", "step", "start", "ac_check", *OVER_TIME)
+from pp_switching.options import CHOOSING_A_TOPOLOGY
 
 
 def without(options: Mapping[str, Any], *names: str) -> dict[str, Any]:
@@ -18,7 +15,7 @@ def without(options: Mapping[str, Any], *names: str) -> dict[str, Any]:
 
 def for_evaluation(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options that `evaluate` takes."""
-    return without(options, *_CHOOSING)
+    return without(options, *CHOOSING_A_TOPOLOGY, "ac_check")
 
 
 def for_unswitched(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import linopy
 
-from pp_switching.api import build_model, run_ots
+from pp_switching.api import build_model, constant_cost, run_ots
 from pp_switching.errors import InputError
 from pp_switching.options import Options
 from pp_switching.result import Result
@@ -90,9 +90,7 @@ def _below_cutoff(net: Any, job: Job) -> Result:
     built = build_model(net, **job.options)
     cost = built.model.objective.expression
     if not isinstance(cost, linopy.QuadraticExpression):
-        built.model.add_constraints(
-            cost <= cutoff - built._adapter.dispatch.constant_cost, name="cost_cutoff"
-        )
+        built.model.add_constraints(cost <= cutoff - constant_cost(built), name="cost_cutoff")
     return built.solve()
 
 

@@ -68,7 +68,7 @@ def by_branch(result, name):
 
 def posed(case, host=HOST, **options):
     """The solver's problem, and the position in the case of each of its branches."""
-    problem = SwitchingModel(build(host, case), Options(**for_host(host, case, options)))._pose()[1]
+    problem = SwitchingModel(build(host, case), Options(**for_host(host, case, options))).pose()[1]
     assert (problem.grid.bus_node == np.arange(len(case.demand))).all()
     return problem, np.array([int(name) for _, name in problem.grid.branches])
 

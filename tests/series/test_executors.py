@@ -98,7 +98,7 @@ def test_a_local_worker_that_dies_is_reported():
         list(pool.map(range(3)))
 
 
-@pytest.mark.parametrize("stage", ["SwitchingModel._pose", "Solver.solve"])
+@pytest.mark.parametrize("stage", ["SwitchingModel.pose", "Solver.solve"])
 def test_an_hour_cut_short_by_ctrl_c_is_not_stored(stage, tmp_path, monkeypatch):
     from pp_switching import model
 

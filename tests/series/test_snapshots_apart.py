@@ -18,7 +18,7 @@ pytest.importorskip("pypsa")
 @pytest.mark.parametrize("day", [Day(), Day(storage=True, ramps=True)], ids=["independent", "coupled"])
 def test_the_rise_by_snapshot_is_a_lower_bound(day, topology, monkeypatch):
     monkeypatch.setattr(finish, "_LARGE", 0)
-    problem = SwitchingModel(day.network(), Options(topology=topology))._pose()[1]
+    problem = SwitchingModel(day.network(), Options(topology=topology)).pose()[1]
     whole, rises = Effort().evaluator(problem), []
     topologies = [problem.unswitched]
     for branch in np.flatnonzero(problem.free[0]):
