@@ -82,6 +82,23 @@ def enumerated(n, switchable, most=1, **keywords):
     return {choice: network for choice, network in solved.items() if network is not None}
 
 
+def switch_and_enumerate(n, switchable=(AC,), **keywords):
+    """The result, and PyPSA's own solution of the best topology."""
+    solved = enumerated(n, switchable, **keywords)
+    best = min(solved, key=lambda choice: solved[choice].objective)
+    result = pps.run_ots(n, switchable=switchable, max_open=1, mip_gap=1e-7, **keywords)
+    assert result.opened == list(best)
+    assert result.cost == pytest.approx(solved[best].objective, rel=1e-6)
+    assert result.base_cost == pytest.approx(solved[()].objective, rel=1e-6)
+    assert n.objective == result.cost
+    assert_books_close(result)
+    return result, solved[best]
+
+
+def unit_costs(result):
+    return float((result.data["cost"] * result.data["weight"]).sum() + result.data["lump_cost"].sum())
+
+
 def applied(n, result, **keywords):
     """A copy with the result applied. The warning about PyPSA 1.2's optimiser has its own test."""
     n = copy_network(n)
