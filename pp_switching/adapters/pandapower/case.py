@@ -16,9 +16,8 @@ from pandapower.build_branch import _build_branch_ppc
 from pandapower.build_bus import _build_bus_ppc
 from pandapower.pd2ppc import _init_ppc
 
-from pp_switching.adapters.pandapower.checks import BRANCH_BUSES
+from pp_switching.adapters.pandapower.checks import BRANCH_BUSES, refusing_faults
 from pp_switching.adapters.pandapower.tables import Net, bus_positions, finite, flags, numbers, refuse
-from pp_switching.errors import InputError
 from pp_switching.grid import Element, Flags, Floats, Ints
 
 # rundcpp's default. rundcopp's is 0.5, which would give flows that the power flow does not confirm.
@@ -88,17 +87,12 @@ def build_case(net: Net, closable: Collection[Element]) -> Case:
 
 
 def _convert(stand_in: Net) -> dict[str, Any]:
-    try:
-        with np.errstate(all="ignore"):
-            stand_in["_is_elements"] = _select_is_elements_numba(stand_in)
-            ppc = _init_ppc(stand_in, mode="opf")
-            _build_bus_ppc(stand_in, ppc)
-            _build_branch_ppc(stand_in, ppc)
-    except (UserWarning, ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
-        raise InputError(
-            f"pandapower cannot convert the net's branches ({type(error).__name__}: {error}). "
-            "Correct the branch tables until pandapower.rundcpp(net) runs."
-        ) from error
+    remedy = "Correct the branch tables until pandapower.rundcpp(net) runs."
+    with refusing_faults("convert the net's branches", remedy), np.errstate(all="ignore"):
+        stand_in["_is_elements"] = _select_is_elements_numba(stand_in)
+        ppc = _init_ppc(stand_in, mode="opf")
+        _build_bus_ppc(stand_in, ppc)
+        _build_branch_ppc(stand_in, ppc)
     return ppc
 
 

@@ -1,7 +1,9 @@
 """What must hold for a net's tables before anything is read from them."""
 
+import contextlib
 import math
 import numbers
+from collections.abc import Iterator
 
 import pandas as pd
 
@@ -26,6 +28,25 @@ _NOT_MODELLED = {
     "load_dc": "Move it to an AC bus as a load",
     "source_dc": "Move it to an AC bus as a gen",
 }
+# pandapower raises UserWarning where it checks its input, and any of the others where it does not.
+_FAULTS = (
+    UserWarning,
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    NotImplementedError,
+    TypeError,
+    ValueError,
+)
+
+
+@contextlib.contextmanager
+def refusing_faults(task: str, remedy: str) -> Iterator[None]:
+    """Turns what pandapower raises on data that these checks let through into an `InputError`."""
+    try:
+        yield
+    except _FAULTS as error:
+        raise InputError(f"pandapower cannot {task} ({type(error).__name__}: {error}). {remedy}") from error
 
 
 def check_tables(net: Net) -> None:

@@ -54,7 +54,7 @@ def read_injections(net: Net, bus_is_live: Flags) -> Injections:
         used = flags(net, table, "in_service") & bus_is_live[bus]
         if table == "dcline":
             used &= bus_is_live[bus_positions(net, table, "to_bus")]
-        controllable = _controllable(net, table)
+        controllable = is_controllable(net, table)
         lower, upper = _range(net, table, used, controllable)
         if table == "shunt":
             used &= lower != 0
@@ -97,7 +97,7 @@ def power_limits(net: Net, table: str) -> tuple[Floats, Floats]:
     return np.where(lower <= -_UNLIMITED_MW, -np.inf, lower), np.where(upper >= _UNLIMITED_MW, np.inf, upper)
 
 
-def _controllable(net: Net, table: str) -> Flags:
+def is_controllable(net: Net, table: str) -> Flags:
     if table in ("sgen", "load", "storage"):
         return flags(net, table, "controllable", False)
     if table == "gen" and "controllable" in net.gen:

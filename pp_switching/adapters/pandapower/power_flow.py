@@ -9,7 +9,7 @@ import pandapower
 
 from pp_switching.adapters import Adapter
 from pp_switching.adapters.ac import AcFlow, quietly, refuse_unknown
-from pp_switching.adapters.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, check_tables
+from pp_switching.adapters.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, check_tables, refusing_faults
 from pp_switching.adapters.pandapower.network import SWITCHABLE_TABLES
 from pp_switching.adapters.pandapower.setpoints import apply
 from pp_switching.adapters.pandapower.state import copy_network
@@ -73,16 +73,13 @@ def ac_power_flow(net: Net, result: Result, options: Mapping[str, Any]) -> AcFlo
 
 
 def _run(net: Net, options: Mapping[str, Any]) -> bool:
-    try:
-        # Compiling for numba takes longer than all the power flows of a check.
-        pandapower.runpp(net, **{"numba": False, **options})
-    except pandapower.LoadflowNotConverged:
-        return False
-    except (UserWarning, ArithmeticError, LookupError, NotImplementedError, TypeError, ValueError) as error:
-        raise InputError(
-            f"pandapower cannot run an AC power flow on the net ({type(error).__name__}: {error}). "
-            "Correct the net, or the options, until pandapower.runpp(net) runs."
-        ) from error
+    remedy = "Correct the net, or the options, until pandapower.runpp(net) runs."
+    with refusing_faults("run an AC power flow on the net", remedy):
+        try:
+            # Compiling for numba takes longer than all the power flows of a check.
+            pandapower.runpp(net, **{"numba": False, **options})
+        except pandapower.LoadflowNotConverged:
+            return False
     return True
 
 

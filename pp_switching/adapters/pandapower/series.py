@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pp_switching.adapters.pandapower.checks import BRANCH_BUSES, check_tables
-from pp_switching.adapters.pandapower.injections import _controllable
+from pp_switching.adapters.pandapower.injections import is_controllable
 from pp_switching.adapters.pandapower.network import read_network
 from pp_switching.adapters.pandapower.profiles import FLAGS, Profile, read_profiles
 from pp_switching.adapters.pandapower.tables import Net, flags, listing, numbers
@@ -36,7 +36,7 @@ class NetTemplate:
             table, column = profile.table, profile.column
             values: np.ndarray
             if column == "controllable":
-                values = _controllable(net, table)
+                values = is_controllable(net, table)
             else:
                 values = flags(net, table, column) if column in FLAGS else numbers(net, table, column, np.nan)
             values[profile.rows] = profile.values[start]
@@ -158,7 +158,7 @@ def _warn_of_idle_profiles(net: Net, profiles: list[Profile]) -> None:
         table, column = profile.table, profile.column
         if table not in (*_DISPATCHABLE, "ext_grid") or (table, "controllable") in given:
             continue
-        is_dispatched = _controllable(net, table)[profile.rows]
+        is_dispatched = is_controllable(net, table)[profile.rows]
         if column in ("p_mw", "scaling") and (table, "max_p_mw") not in given:
             idle, reason = is_dispatched, "is dispatched freely. Give a profile of max_p_mw"
         elif column in ("min_p_mw", "max_p_mw") and table != "sgen" and (table, "p_mw") not in given:
