@@ -1,6 +1,7 @@
 """Which parts of the package may know which."""
 
 import ast
+import re
 import subprocess
 import sys
 from importlib.util import resolve_name
@@ -19,16 +20,19 @@ def own(*names):
     return [f"pp_switching.{name}" for name in names]
 
 
+SOLVER = ["highspy", *own("solve", "formulation")]
+# The table of docs/architecture.md.
 FORBIDDEN = {
-    **dict.fromkeys(["grid", "options", "result", "errors"], own(*FOLDERS) + HOSTS),
+    **dict.fromkeys(["grid", "options", "result", "errors", "progress"], own(*FOLDERS) + HOSTS),
     "adapters": own("solve", "studies", "report"),
     "network": HOSTS + own(*set(FOLDERS) - {"network"}),
     "formulation": HOSTS + own("adapters", "solve"),
     "solve": HOSTS + own("adapters"),
     "market": [*HOSTS, "highspy", *own("solve")],
-    "api": HOSTS + own("studies", "report"),
-    **dict.fromkeys(["model", "assemble"], HOSTS + own("studies", "report")),
-    **dict.fromkeys(["studies", "report", "cli", "cases"], ("highspy", *own("solve", "formulation"))),
+    **dict.fromkeys(["api", "steps", "model", "assemble"], HOSTS + own("studies", "report")),
+    **dict.fromkeys(["operation", "series", "parallel"], HOSTS + own("api", "studies", "report")),
+    **dict.fromkeys(["studies", "report", "cli"], HOSTS + SOLVER),
+    "cases": ["pypsa", *SOLVER],
 }
 
 
@@ -54,6 +58,43 @@ def test_a_part_keeps_to_its_layer(part):
         if f"{name}.".startswith(tuple(f"{forbidden}." for forbidden in FORBIDDEN[part]))
     ]
     assert breaches == []
+
+
+def test_every_part_has_a_rule_and_a_row_in_the_manual():
+    parts = {*FOLDERS, *(path.stem for path in ROOT.glob("[!_]*.py"))}
+    page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
+    first_cells = " ".join(line.split("|")[1] for line in page.splitlines() if line.startswith("| `"))
+    assert parts == set(FORBIDDEN) == set(re.findall(r"`(\w+)(?:\.py|/)`", first_cells))
+
+
+def test_no_module_imports_a_private_name_of_another():
+    private = [
+        f"{path.relative_to(ROOT)} imports {name}"
+        for path in ROOT.rglob("*.py")
+        for name in imported_by(path)
+        if re.match(r"pp_switching.*\._[a-z]", name, re.IGNORECASE)
+    ]
+    assert private == []
+
+
+@pytest.mark.parametrize(("host", "other"), [HOSTS, HOSTS[::-1]])
+def test_an_adapter_needs_only_its_own_host(host, other):
+    names = {name for path in (ROOT / "adapters" / host).glob("*.py") for name in imported_by(path)}
+    assert any(name.partition(".")[0] == host for name in names)
+    assert [name for name in names if other in name.split(".")] == []
+
+
+def test_every_public_name_is_listed_and_needs_no_extra():
+    script = f"""
+import sys
+sys.modules.update(dict.fromkeys({[*HOSTS, "distributed", "dask", "openpyxl", "xlsxwriter"]}))
+import pp_switching as pps
+assert set(pps.__all__) <= set(dir(pps))
+assert pps.series.SeriesResult
+from pp_switching import *
+check_ac, check_security, switching_plan, run_series, load_series, studies.sweep, report.write_report
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=ROOT.parent, check=True)
 
 
 def test_importing_the_package_loads_no_host():
