@@ -4,6 +4,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pp_switching.grid import Floats
+
+
+def total(data: xr.Dataset, name: str) -> Floats:
+    """The weighted sum over the snapshots. One of weight 0 has no prices, and is left out."""
+    weight = data["weight"].to_numpy()
+    return weight[weight != 0] @ data[name].to_numpy()[weight != 0].astype(float)
+
 
 def settle(data: xr.Dataset) -> pd.Series:
     """Totals over the snapshots, with their weights. The books close:
@@ -11,24 +19,18 @@ def settle(data: xr.Dataset) -> pd.Series:
     load_payment = generation_cost + generation_rent + congestion_rent
                    + storage_revenue + link_revenue + loss_rent
     """
-    weight = data["weight"].to_numpy()
-    counted = weight != 0
-
-    def total(name: str) -> np.ndarray:
-        return weight[counted] @ data[name].to_numpy()[counted]
-
     kind = data["kind"].to_numpy()
-    revenue, cost = total("revenue"), total("cost") + data["lump_cost"].to_numpy()
+    revenue, cost = total(data, "revenue"), total(data, "cost") + data["lump_cost"].to_numpy()
     generators = kind == "generator"
     totals = {
         "generation_cost": cost[generators].sum(),
         "generation_revenue": revenue[generators].sum(),
         "generation_rent": (revenue - cost)[generators].sum(),
-        "congestion_rent": total("congestion_rent").sum(),
+        "congestion_rent": total(data, "congestion_rent").sum(),
         "load_payment": -revenue[kind == "load"].sum(),
         "storage_revenue": revenue[kind == "storage"].sum(),
         "link_revenue": revenue[kind == "link"].sum(),
-        "loss_rent": total("loss_rent").sum(),
+        "loss_rent": total(data, "loss_rent").sum(),
         "make_whole": np.maximum(cost - revenue, 0.0)[data["committable"].to_numpy()].sum(),
     }
     return pd.Series(totals, dtype=float, name="settlement") + 0.0  # turns -0.0 into 0.0

@@ -143,7 +143,10 @@ def unstack(data: xr.Dataset) -> list[Case]:
 def _result(one: xr.Dataset) -> Result:
     details = json.loads(one["details"].item())
     data = one[list(details["is_flag"])].drop_vars(["case", *_LABELS, *_NUMBERS]).sel(details["elements"])
-    data = data.assign({name: data[name] == 1 for name, is_flag in details["is_flag"].items() if is_flag})
+    # As bare variables: xarray warns where an assigned array brings a MultiIndex of snapshots along.
+    data = data.assign(
+        {name: data[name].variable == 1 for name, is_flag in details["is_flag"].items() if is_flag}
+    )
     kinds = {"binding_step": int, "binding_price": float}
     data = data.assign(
         {

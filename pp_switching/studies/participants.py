@@ -7,8 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from pp_switching.grid import Floats
+from pp_switching.market.settlement import total
 from pp_switching.result import Result
-from pp_switching.studies.tables import distinct_names, per_case, total
+from pp_switching.studies.tables import distinct_names, per_case
 
 if TYPE_CHECKING:
     from pp_switching.studies.study import Study

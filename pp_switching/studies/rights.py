@@ -8,6 +8,7 @@ import xarray as xr
 from pp_switching.adapters import host_of
 from pp_switching.errors import InputError
 from pp_switching.market.ftr import Auction, prorating_factor, shortfall
+from pp_switching.market.settlement import total
 from pp_switching.options import Options
 from pp_switching.result import Result
 from pp_switching.studies.budgets import sweep
@@ -15,7 +16,6 @@ from pp_switching.studies.case import Case
 from pp_switching.studies.participants import network_rent
 from pp_switching.studies.portfolio import Portfolio, find_buses, read_portfolio
 from pp_switching.studies.study import Study
-from pp_switching.studies.tables import total
 
 _SHAPES = {"ftr_loading": "branch", "ftr_right_payout": "right", "ftr_worst_injection": "bus"}
 

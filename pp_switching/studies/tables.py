@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pp_switching.grid import Floats, element_id
+from pp_switching.market.settlement import total
 from pp_switching.result import Result
 from pp_switching.studies.case import Case
 from pp_switching.studies.dataset import EFFORT
@@ -19,11 +20,6 @@ if TYPE_CHECKING:
 _SMALL_PRICE, _SMALL_TOTAL = 0.02, 1e-3
 _AT_LIMIT = 1 - 1e-6
 _NOISE = 1e-7
-
-
-def total(data: xr.Dataset, name: str) -> Floats:
-    weight = data["weight"].to_numpy()
-    return weight[weight != 0] @ data[name].to_numpy()[weight != 0].astype(float)
 
 
 def mean(data: xr.Dataset, name: str) -> Floats:

@@ -9,6 +9,7 @@ from study_networks import ANY_HOST, HOSTS, assert_books_close, costs, dear_gene
 import pp_switching as pps
 from pp_switching import studies
 from pp_switching.adapters import host_of
+from pp_switching.studies import case
 
 pytestmark = pytest.mark.filterwarnings("error::pp_switching.SwitchingWarning")
 
@@ -150,6 +151,17 @@ def test_an_executor_gives_the_same_study():
     with ThreadPoolExecutor(2) as pool:
         study = studies.sweep(net, [1, None], executor=pool)
     assert costs(study) == pytest.approx({"J=0": 3900, "J=1": 1500, "unrestricted": 1500})
+
+
+def test_local_processes_solve_the_cases_and_send_back_whole_results(monkeypatch):
+    # A worker imports the package afresh, so this stops only a case that is solved here.
+    monkeypatch.setattr(case, "run_ots", lambda *_, **__: pytest.fail("solved in the caller's process"))
+    net = network(ANY_HOST)
+    study = studies.sweep(net, [1], executor=2)
+    assert costs(study) == pytest.approx({"J=0": 3900, "J=1": 1500})
+    assert study.result("J=1").opened == [line(ANY_HOST, "ac")]
+    assert_books_close(study)
+    assert pps.check_security(net, study.result("J=1")).new_bridges
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,7 @@ def test_a_saved_study_has_the_same_tables_and_its_results_can_be_applied(host, 
         study.save(tmp_path / "study.nc")
 
 
+@pytest.mark.filterwarnings("error::FutureWarning:pp_switching")
 def test_investment_periods_survive_saving(tmp_path):
     net = network("pypsa")
     net.set_snapshots(pd.MultiIndex.from_product([[2030, 2040], pd.date_range("2030", periods=2, freq="h")]))
