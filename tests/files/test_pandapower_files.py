@@ -48,7 +48,7 @@ def test_a_workbook_edited_by_hand(tmp_path):
     def edit(sheet, column):
         sheet.cell(2, column["in_service"], "FALSE")
         sheet.cell(3, column["x_ohm_per_km"], "12.5")
-        sheet.cell(1, column["max_loading_percent"], " Max_Loading_Percent")
+        sheet.cell(1, column["max_loading_percent"], " Max Loading Percent")
         sheet.insert_rows(3)
 
     lines = pps.read_network(edited_workbook(tmp_path, edit)).line
@@ -61,8 +61,10 @@ def test_a_workbook_edited_by_hand(tmp_path):
     ("row", "heading", "value", "message"),
     [
         (3, "in_service", "", "in_service of line 1 must be TRUE or FALSE"),
-        (3, "max_i_ka", "0,5", "max_i_ka of line 1 must be a number"),
-        (1, "max_loading_percent", "limit", "no heading max_loading_percent"),
+        (3, "max_i_ka", "0,5", "max_i_ka of line 1 must be a number, not '0,5'"),
+        (3, "max_loading_percent", "#REF!", r"sheet line: cell \w3 holds the error #REF!"),
+        (3, "max_loading_percent", "=2*40", r"cell \w3 holds a formula with no saved value"),
+        (1, "max_loading_percent", "limit", "no heading max_loading_percent. Headings belong in row 1"),
     ],
 )
 def test_a_doubtful_cell_is_named(row, heading, value, message, tmp_path):

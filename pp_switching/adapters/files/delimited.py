@@ -55,7 +55,7 @@ class Rows:
             if _width(row) > width or len(row) < width:
                 found = max(_width(row), min(len(row), width))
                 hint = (
-                    "Check for decimal commas and stray separators."
+                    "Check for decimal commas, stray separators, a missing heading or two rows of headings."
                     if found > width
                     else "It may be cut short."
                 )
@@ -64,6 +64,27 @@ class Rows:
         if _ends_in_totals(cells[1:]):
             cells.pop()
         return Rows(self.path, self.separator, self.lines[header : header + len(cells)], cells)
+
+    def column(self, at: int) -> list[str]:
+        """The cells under a heading."""
+        return [row[at] for row in self.cells[1:]]
+
+    def check_labels(self, columns: list[int], kind: str) -> None:
+        """The cells in these columns must tell the rows apart."""
+        seen: dict[tuple[str, ...], int] = {}
+        for line, row in zip(self.lines[1:], self.cells[1:], strict=True):
+            label = tuple(row[at] for at in columns)
+            if not all(label):
+                raise InputError(f"{self.path}, line {line}: the {kind} is empty. Give each row its own.")
+            if seen.setdefault(label, line) != line:
+                raise InputError(
+                    f"{self.path}, line {line}: the {kind} {' '.join(label)!r} is also on line "
+                    f"{seen[label]}. Give each row its own."
+                )
+
+    def check_headings(self, headings: list[str]) -> None:
+        if twice := [heading for heading, count in Counter(headings).items() if heading and count > 1]:
+            raise InputError(f"{self.path}, line {self.lines[0]}: {twice[0]!r} heads two columns. Keep one.")
 
     def first_after_title(self) -> int:
         """A title or a comment fills only its first cell, or starts with #."""
@@ -117,6 +138,10 @@ def _number(cell: str, mark: str) -> float | None:
     if _NUMBER[mark].fullmatch(cell):
         return float(cell.translate(_TO_PLAIN[mark]))
     return _WORDS.get(cell.lower())
+
+
+def is_missing(cell: str) -> bool:
+    return math.isnan(_WORDS.get(cell.lower(), 0.0))
 
 
 def number_in(rows: Rows, line: int, heading: str, cell: str, mark: str) -> float:

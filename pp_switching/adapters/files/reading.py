@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import tempfile
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 
 from pp_switching.adapters.files.matlab import read_m, read_mat
 from pp_switching.adapters.files.matpower_case import checked_case
-from pp_switching.adapters.files.pypsa_folder import tidy_folder
+from pp_switching.adapters.files.pypsa_folder import import_folder
 from pp_switching.adapters.files.source import (
     MEGABYTE,
     SIZE_LIMIT,
@@ -113,10 +112,8 @@ def _read_pypsa_folder(path: Path) -> Any:
         raise InputError(f"{path} is a folder with no buses.csv. Give {_FORMATS}.")
     pypsa = import_for(path, "pypsa", "pypsa")
     network = pypsa.Network()
-    types = {part.list_name: part.defaults["typ"].to_dict() for part in network.components.values()}
-    with _as_input_error(path, "a PyPSA network"), _offline(pypsa), tempfile.TemporaryDirectory() as tidy:
-        tidy_folder(path, Path(tidy), types)
-        network.import_from_csv_folder(tidy, encoding="utf-8")
+    with _as_input_error(path, "a PyPSA network"), _offline(pypsa):
+        import_folder(network, path)
     return _with_buses(path, network, "buses")
 
 

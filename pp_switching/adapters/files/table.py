@@ -45,8 +45,7 @@ def read_table(
     rows = rows.from_header(_header(rows, columns) if columns else rows.first_after_title())
     spelling = {heading_key(name): name for name in (*columns, *optional)}
     headings = [spelling.get(heading_key(heading), heading) for heading in rows.cells[0]]
-    if twice := [heading for heading in pd.Index(headings)[pd.Index(headings).duplicated()] if heading]:
-        raise InputError(f"{rows.path}, line {rows.lines[0]}: {twice[0]!r} heads two columns. Keep one.")
+    rows.check_headings(headings)
     if len(rows.cells) == 1:
         raise InputError(f"{rows.path} has headings but no rows under them.")
 
