@@ -101,8 +101,9 @@ def test_a_folder_is_read_as_pypsa_reads_it(name, shared_data, tmp_path):
         ("buses.csv", "name,v_nom\nOst,1\nOst,1\n", "line 3: the name 'Ost' is also on line 2"),
         ("buses.csv", "name,v_nom\nOst,1\nNA,1\n", "line 3: PyPSA reads the name 'NA' as a missing value"),
         ("generators-marginal_cost-pw.csv", "name;dear;dear\n0;1;2\n", "piecewise curves.*commas"),
+        ("network.csv", "name,pypsa_version\n", "network.csv has 0 rows under its headings"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_what_pypsa_would_misread_is_refused(network, name, content, message, tmp_path):
     pps.write_network(network, folder := tmp_path / "folder")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from pp_switching.adapters.files.source import check_file, read_text
+from pp_switching.adapters.files.source import read_text
 from pp_switching.errors import InputError
 from pp_switching.grid import Floats
 
@@ -28,6 +28,7 @@ _END_OF_STATEMENT = re.compile(r"[^\S\n]*(?:[;,\n]|$)")
 _LAST_STATEMENT = re.compile(r"(?:return|endfunction|end)\b")
 _DECIMAL_COMMA = re.compile(r"\d,\d")
 _SPACE_BETWEEN_NUMBERS = re.compile(r"[\d.]\s+[-+.\d]")
+_AS_V7 = "Save it with save(..., '-v7'), in MATLAB or Octave, or as a .m file."
 _SAVE_AGAIN = "In MATPOWER, write plain tables with savecase('plain.m', loadcase('{name}'))."
 
 
@@ -130,16 +131,13 @@ def _matrix(path: Path, name: str, body: str, line: int) -> Floats:
 
 
 def read_mat(path: Path) -> Fields:
-    check_file(path)
     try:
         with path.open("rb") as file:
             variables = scipy.io.loadmat(file, struct_as_record=False)
     except NotImplementedError as error:
-        raise InputError(
-            f"{path} is a MATLAB 7.3 file. Save it with save(..., '-v7'), or as a .m file."
-        ) from error
+        raise InputError(f"{path} is a MATLAB 7.3 file. {_AS_V7}") from error
     except (scipy.io.matlab.MatReadError, zlib.error, OSError, LookupError, TypeError, ValueError) as error:
-        raise InputError(f"{path} is cut short or is not a MATLAB file ({error}). Save it again.") from error
+        raise InputError(f"{path} is cut short or is not a MATLAB file ({error}). {_AS_V7}") from error
     variables = {name: value for name, value in variables.items() if not name.startswith("__")}
     cases = {
         name: vars(value.item())

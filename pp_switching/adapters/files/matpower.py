@@ -19,10 +19,11 @@ from pp_switching.adapters.files.matpower_case import (
     REFERENCE,
     MatpowerCase,
 )
-from pp_switching.adapters.pandapower.network import PLACEHOLDER_RATING, islands
+from pp_switching.adapters.pandapower.network import PLACEHOLDER_RATING
 from pp_switching.adapters.pandapower.tables import Net
 from pp_switching.errors import InputError, warn
 from pp_switching.grid import Flags, Floats, Ints
+from pp_switching.network.graph import Graph
 
 _DEFAULT_KV = 100.0  # for a bus with no base voltage; per-unit data does not depend on it
 
@@ -197,7 +198,7 @@ def _extra_slacks(net: Net, case: MatpowerCase, position: Ints, running: Flags, 
     """MATPOWER dispatches every island, pandapower only those with a slack: the largest unit becomes one."""
     ends = np.array([net.bus.index.get_indexer(_labels(case.branch[end])) for end in ("from_bus", "to_bus")])
     conducts = (case.branch["status"].to_numpy() > 0) & net.bus["in_service"].to_numpy()[ends].all(axis=0)
-    bus_island = islands(len(net.bus), ends[0, conducts], ends[1, conducts])
+    bus_island = Graph(len(net.bus), ends[0], ends[1]).islands(conducts)
     references = pd.Series(bus_island)[case.bus["type"] == REFERENCE]
     if (repeated := references.duplicated()).any():
         warn(

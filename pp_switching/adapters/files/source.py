@@ -12,7 +12,7 @@ AnyPath: TypeAlias = str | os.PathLike[str]
 
 MEGABYTE = 10**6
 SIZE_LIMIT = 250 * MEGABYTE
-"""About ten times the largest PGLib-OPF case."""
+"""About nine times the largest PGLib-OPF case."""
 
 # UTF-32 comes first, as its little-endian mark starts with UTF-16's.
 _MARKS = (
