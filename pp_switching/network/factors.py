@@ -2,10 +2,10 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from pp_switching.grid import Flags, Floats, Ints
 from pp_switching.network.graph import Graph
+from pp_switching.network.lu import SymmetricLu
 
 _MOST_UPDATES = 48  # beyond this rank, factorising again is cheaper than updating
 _CACHED_NUMBERS = 12_000_000
@@ -26,18 +26,13 @@ class _Factorisation:
         self._free[anchors] = 0.0
         incidence = graph.incidence @ sparse.diags_array(self._free)
         matrix = incidence.T @ sparse.diags_array(susceptance * closed) @ incidence
+        self._lu = SymmetricLu(sparse.csc_array(matrix + sparse.diags_array(1.0 - self._free)))
         try:
-            self._lu = splu(
-                sparse.csc_array(matrix + sparse.diags_array(1.0 - self._free)),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.01,
-                relax=1,
-                options={"SymmetricMode": True},
-            )
+            lu = self._lu.in_this_thread()
         except RuntimeError as error:
             raise SingularNetworkError from error
         self.may_cancel = bool((susceptance < 0).any())
-        if self.may_cancel and np.abs(self._lu.U.diagonal()).min() < _CANCELLED * np.abs(susceptance).min():
+        if self.may_cancel and np.abs(lu.U.diagonal()).min() < _CANCELLED * np.abs(susceptance).min():
             raise SingularNetworkError
         self._capacity = min(len(closed), _CACHED_NUMBERS // graph.node_count)
         self._cache = np.empty((self._capacity, graph.node_count))
@@ -45,7 +40,7 @@ class _Factorisation:
         self._used = 0
 
     def angles(self, injection: Floats) -> Floats:
-        return self._lu.solve((injection * self._free).T).T
+        return self._lu.in_this_thread().solve((injection * self._free).T).T
 
     def transfers(self, branches: Ints) -> Floats:
         if len(branches) > self._capacity:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from pp_switching.formulation.problem import Problem
+from pp_switching.network.lu import free_this_threads_lus
 from pp_switching.solve.angles import AngleEvaluator
 from pp_switching.solve.compact import CompactEvaluator
 from pp_switching.solve.point import Evaluator
@@ -59,6 +60,8 @@ def in_thread(job: Callable[..., Outcome], *arguments: Any) -> "Future[Outcome]"
             future.set_result(job(*arguments))
         except BaseException as error:
             future.set_exception(error)
+        finally:
+            free_this_threads_lus()
 
     threading.Thread(target=work, daemon=True).start()
     return future

@@ -9,6 +9,7 @@ from core.checks import HOST, QUICK, close_to, first_case, gains_by_switching
 from core.oracle import HOSTS, TRIANGLE, Opf, build, label
 
 import pp_switching as pps
+from pp_switching.network import lu
 from pp_switching.solve.clock import Clock
 
 
@@ -160,3 +161,26 @@ def test_the_angle_across_an_open_breaker_leaves_out_the_phase_shift(method):
     case = TRIANGLE.with_branch(0, shift=150.0).with_branch(2, shift=150.0)
     result = pps.run_ots(build(HOST, case), method=method, reclose_angle_limit=0.16, **QUICK)
     assert (result.cost, result.opened) == (close_to(80 * 10 + 20 * 50), [label(HOST, case, 0)])
+
+
+def test_each_lu_ends_in_the_thread_that_made_it(monkeypatch):
+    """SciPy leaks it in any other, which made the workers of long runs grow."""
+    threads, ended, all_ended, splu = [], [], threading.Condition(), lu.splu
+
+    class Watched:
+        def __init__(self, *arguments, **options):
+            self.made = splu(*arguments, **options)
+            self.solve, self.maker = self.made.solve, threading.current_thread()
+            threads.append(self.maker)
+
+        def __del__(self):
+            with all_ended:
+                ended.append(self.maker is threading.current_thread())
+                all_ended.notify()
+
+    monkeypatch.setattr(lu, "splu", Watched)
+    pps.run_ots(build(HOST, first_case([], gains_by_switching, buses=9, loops=7)), method="search", threads=2)
+    with all_ended:
+        assert all_ended.wait_for(lambda: len(ended) == len(threads), timeout=30)
+    assert len(set(threads)) > 1
+    assert all(ended)
