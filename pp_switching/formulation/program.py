@@ -97,6 +97,16 @@ class Program:
             matrix=sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=shape),
         )
 
+    def with_slacks(self, rows: Ints, cost: float) -> "Program":
+        """Lets the rows give way at a cost: a column for each that adds to it, then one that takes away."""
+        count = 2 * len(rows)
+        wider = self.with_columns(count, 0.0, np.inf, cost)
+        entries = np.repeat([1.0, -1.0], len(rows)), (np.tile(rows, 2), self.column_count + np.arange(count))
+        return replace(wider, matrix=wider.matrix + sparse.csr_array(entries, shape=wider.matrix.shape))
+
+    def without_costs(self) -> "Program":
+        return replace(self, offset=0.0, cost=np.zeros_like(self.cost), square=np.zeros_like(self.square))
+
     def with_rows(self, *blocks: Rows) -> "Program":
         matrices = [self.matrix, *(block.matrix(self.column_count) for block in blocks)]
         return replace(

@@ -1,9 +1,6 @@
 """The dispatch as a sparse LP in flows and angles, for any model that a user or a host can write."""
 
-from dataclasses import replace
-
 import numpy as np
-from scipy import sparse
 
 from pp_switching.formulation.kirchhoff import State, angle_differences, voltage_law
 from pp_switching.formulation.problem import Problem
@@ -39,12 +36,9 @@ class AngleEvaluator(Evaluator):
         self.lp = Lp(self._made_elastic(program) if elastic else program)
 
     def _made_elastic(self, program: Program) -> Program:
-        count, first = len(self._law), program.column_count
-        program = replace(program, offset=0.0, cost=np.zeros(first), square=np.zeros(first))
-        program = program.with_columns(3 * count, 0.0, np.inf, 1.0)
-        entries = np.repeat([1.0, -1.0], count), (np.tile(self._law_rows, 2), first + np.arange(2 * count))
-        self._relief[self._there] = first + 2 * count + np.arange(count)
-        return replace(program, matrix=program.matrix + sparse.csr_array(entries, shape=program.matrix.shape))
+        program = program.without_costs().with_slacks(self._law_rows, 1.0)
+        self._relief[self._there] = program.column_count + np.arange(len(self._law))
+        return program.with_columns(len(self._law), 0.0, np.inf, 1.0)
 
     def _set_topology(self, topology: Flags, integers: Floats | None) -> None:
         problem, lp, there = self.problem, self.lp, self._there

@@ -36,10 +36,10 @@ class Batch:
         return Batch(*(getattr(self, field.name)[kept] for field in fields(self)))
 
 
-def solve_batch(tableau: Floats, batch: Batch, cutoff: float, most_pivots: int) -> tuple[Floats, Flags]:
-    """Lower bounds on the optima, inf where infeasible, and which are settled: optimal or past `cutoff`."""
+def solve_batch(tableau: Floats, batch: Batch, cutoff: float, most_pivots: int) -> Floats:
+    """The optima, inf where infeasible; only lower bounds past `cutoff` or when the pivots run out."""
     count = len(batch.objective)
-    bounds, settled, alive = batch.objective.copy(), np.zeros(count, dtype=bool), np.arange(count)
+    bounds, alive = batch.objective.copy(), np.arange(count)
     scale = 1 / np.sqrt(1 + np.einsum("ij,ij->i", tableau, tableau))
     transposed = np.ascontiguousarray(tableau.T)
     for pivots in range(most_pivots + 1):
@@ -48,13 +48,13 @@ def solve_batch(tableau: Floats, batch: Batch, cutoff: float, most_pivots: int) 
         # The problem's own row comes first: until it holds, the other values mean nothing.
         leaving = excess.argmax(axis=1) if pivots else np.full(count, len(scale) - 1)
         going = (excess.max(axis=1) > _FEASIBLE) & (batch.objective < cutoff)
-        bounds[alive], settled[alive] = batch.objective, ~going
+        bounds[alive] = batch.objective
         if pivots == most_pivots or not going.any():
             break
         if not going.all():
             batch, alive, leaving = batch.only(going), alive[going], leaving[going]
         _pivot(tableau, transposed, batch, leaving)
-    return bounds, settled
+    return bounds
 
 
 def _pivot(tableau: Floats, transposed: Floats, batch: Batch, leaving: np.ndarray) -> None:

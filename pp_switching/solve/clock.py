@@ -1,8 +1,9 @@
 """When to stop: by wall time, by work done, or on request."""
 
+import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 
 class Clock:
@@ -17,8 +18,7 @@ class Clock:
         self._whole = whole
         self.was_stopped = False
         self.work_done = 0.0
-        self.kept_back: Callable[[], float] = float
-        """Seconds to leave on the whole clock, for the steps that cannot be skipped."""
+        self._kept_back: Callable[[], float] = float
 
     @property
     def elapsed(self) -> float:
@@ -27,7 +27,9 @@ class Clock:
     @property
     def seconds_left(self) -> float:
         own = 0.0 if self.was_stopped else max(self._seconds - self.elapsed, 0.0)
-        return own if self._whole is None else min(own, max(self._whole.seconds_left - self.kept_back(), 0.0))
+        return (
+            own if self._whole is None else min(own, max(self._whole.seconds_left - self._kept_back(), 0.0))
+        )
 
     @property
     def work_left(self) -> float:
@@ -49,6 +51,15 @@ class Clock:
 
     def stop(self) -> None:
         self.was_stopped = True
+
+    @contextlib.contextmanager
+    def keeping_back(self, seconds: Callable[[], float]) -> Iterator[None]:
+        """Leaves that much on the whole clock, for the steps that cannot be skipped."""
+        self._kept_back = seconds
+        try:
+            yield
+        finally:
+            self._kept_back = float
 
     def part(self, fraction: float = 1.0) -> "Clock":
         """A share of what is left."""

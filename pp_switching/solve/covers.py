@@ -7,7 +7,6 @@ topology opens one of them. The tree branches on which is the first, and `LastOp
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from pp_switching.formulation.kirchhoff import State, voltage_law
 from pp_switching.formulation.problem import Problem
@@ -58,16 +57,12 @@ class _Relaxation:
         law = voltage_law(problem, state, state.flow >= 0)
         self._flow, self._range, self._target = problem.flow[0], problem.flow_range[:, 0], law.lower
         self._law_rows = program.row_count + np.arange(len(law))
-        rows, first = np.append(problem.balance[problem.balance >= 0], self._law_rows), program.column_count
+        rows = np.append(problem.balance[problem.balance >= 0], self._law_rows)
         dearest = max(np.abs(program.cost).max(), program.typical_cost)
-        program = program.with_rows(law).with_columns(2 * len(rows), 0.0, np.inf, _SLACK_PRICE * dearest)
-        entries = np.repeat([1.0, -1.0], len(rows)), (np.tile(rows, 2), first + np.arange(2 * len(rows)))
-        matrix = program.matrix + sparse.csr_array(entries, shape=program.matrix.shape)
+        program = program.with_rows(law).with_slacks(rows, _SLACK_PRICE * dearest)
         self._scale, self._effort = cost_scale(problem.program), effort
         self._highs = quiet_highs(simplex_dual_edge_weight_strategy=1)
-        pass_program(
-            self._highs, replace(program, matrix=matrix, integer=program.integer & False), self._scale
-        )
+        pass_program(self._highs, replace(program, integer=program.integer & False), self._scale)
 
     def solve(self, closed: Flags, give: Floats | float) -> float:
         """The least cost when each closed branch's flow may miss the law by `give` MW."""

@@ -1,10 +1,8 @@
 """Why a case has no feasible dispatch, in the user's terms."""
 
 import contextlib
-from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from pp_switching.formulation.big_m import injection_range
 from pp_switching.formulation.milp import transport_program
@@ -32,6 +30,14 @@ def likely_cause(problem: Problem, effort: Effort) -> str:
         "No feasible dispatch exists, although the network could carry the load. "
         "Likely cause: unit commitment, angle limits or added constraints."
     )
+
+
+def why_infeasible_unswitched(problem: Problem, effort: Effort) -> str:
+    """For a run that ended without knowing whether switching helps."""
+    cause = None
+    with contextlib.suppress(UnsolvedError, UnboundedError):
+        cause = _loop_flows(problem.only(problem.nearest_allowed), effort)
+    return "The grid is infeasible without switching." + (f" {cause}" if cause else "")
 
 
 def _some(names: list[str]) -> str:
@@ -93,10 +99,7 @@ def _pocket(problem: Problem, _: Effort) -> str | None:
     """The least power that would have to be shed or spilled even if flows could be steered."""
     program, grid = transport_program(problem), problem.grid
     rows, first = problem.balance[problem.balance >= 0], program.column_count
-    program = replace(program, offset=0.0, cost=np.zeros(first), square=np.zeros(first))
-    program = program.with_columns(2 * len(rows), 0.0, np.inf, 1.0)
-    entries = np.repeat([1.0, -1.0], len(rows)), (np.tile(rows, 2), first + np.arange(2 * len(rows)))
-    lp = Lp(replace(program, matrix=program.matrix + sparse.csr_array(entries, shape=program.matrix.shape)))
+    lp = Lp(program.without_costs().with_slacks(rows, 1.0))
     lp.load()
     vertex = lp.solve(_SECONDS)
     if vertex is None:

@@ -13,7 +13,7 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.grid import Flags
 from pp_switching.solve.clock import Clock
 from pp_switching.solve.covers import CoverTree, suits_covers
-from pp_switching.solve.diagnosis import likely_cause
+from pp_switching.solve.diagnosis import likely_cause, why_infeasible_unswitched
 from pp_switching.solve.exact import dispatch, enumerate_topologies, prove
 from pp_switching.solve.finish import finish, solves_snapshots_apart
 from pp_switching.solve.incumbents import Candidate, Incumbents
@@ -46,7 +46,6 @@ class Solver:
     def __post_init__(self) -> None:
         self.found = Incumbents(self.problem, self.clock)
         self.evaluator: Evaluator = self.effort.evaluator(self.problem)
-        self.searching.kept_back = lambda: self._seconds_to_finish(getattr(self.found.best, "topology", None))
 
     def _seconds_to_finish(self, topology: Flags | None) -> float:
         """For the pass over idle actions, which may go round more than once, then pricing and writing."""
@@ -58,11 +57,19 @@ class Solver:
             solves = 0.05 * solves + 0.2 * acted.mean(axis=0).sum()
         return (3 + 1.5 * solves) * seconds + min(0.5 * self.setup_seconds, 1.5)
 
+    def _seconds_to_finish_the_best(self) -> float:
+        return self._seconds_to_finish(None if (best := self.found.best) is None else best.topology)
+
     def _affordable(self, topology: Flags) -> bool:
         return self._seconds_to_finish(topology) < self.clock.seconds_left
 
     def solve(self) -> Point:
         """The best topology found, without idle actions, and priced."""
+        with self.searching.keeping_back(self._seconds_to_finish_the_best):
+            self._find()
+        return self._finish()
+
+    def _find(self) -> None:
         problem, found = self.problem, self.found
         self._dispatch_unswitched()
         held = np.where(problem.free, problem.initial, problem.may_close)
@@ -76,7 +83,6 @@ class Solver:
             self._one_step_at_a_time()
         elif not found.within(0.0):
             self._optimise(cuts.without_series_twins(problem), found, self.searching, problem.options.method)
-        return self._finish()
 
     def evaluate(self, topology: Flags) -> Point:
         """The priced dispatch of a given topology."""
@@ -90,7 +96,11 @@ class Solver:
             raise InfeasibleError(likely_cause(self.problem, self.effort))
         point = finish(self.problem, self.found, self.evaluator, self.clock, self.effort)
         if point is None:
-            hint = " The grid is infeasible without switching." if math.isnan(self.base_cost) else ""
+            hint = (
+                f" {why_infeasible_unswitched(self.problem, self.effort)}"
+                if math.isnan(self.base_cost)
+                else ""
+            )
             raise NoSolutionError(
                 f"The run stopped before it found a feasible topology or proved that none exists.{hint} "
                 "Raise time_limit, or make fewer branches switchable."

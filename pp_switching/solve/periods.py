@@ -118,7 +118,7 @@ def _by_stretches(walker: Walker, point: Point, clock: Clock) -> Point:
             if clock.expired:
                 return point
             clock.count()
-            changes.append(screen.in_snapshot(point, snapshot, factors[snapshot], branches, math.inf)[0])
+            changes.append(screen.in_snapshot(point, snapshot, factors[snapshot], branches, math.inf))
         stretches = [
             _best_stretch(walker, point, *pair, refused)
             for pair in zip(branches, np.transpose(changes), strict=True)

@@ -27,27 +27,24 @@ class Screen:
         self.leverage = np.where(problem.grid.closed, 3.0, 0.3)
         """The factor that `first_order` leaves out, as last seen: MW to push per MW of flow."""
 
-    def changes(
-        self, point: Point, factors: list[Factors], branches: Ints, cutoff: float
-    ) -> tuple[Floats, Flags]:
-        """The change in cost for each branch, and whether that figure is settled or only a lower bound."""
+    def changes(self, point: Point, factors: list[Factors], branches: Ints, cutoff: float) -> Floats:
+        """The change in cost for each branch, as far as a local model and a few pivots tell."""
         snapshots, to_all = self.models.snapshots(point)
-        total, settled = np.zeros(len(branches)), np.ones(len(branches), dtype=bool)
+        # A loss in one snapshot can be made good in the others.
+        own_cutoff = cutoff if len(snapshots) == 1 else np.inf
+        total = np.zeros(len(branches))
         for snapshot in snapshots:
-            # A loss in one snapshot can be made good in the others.
-            own_cutoff = cutoff if len(snapshots) == 1 else np.inf
-            change, done = self.in_snapshot(point, snapshot, factors[snapshot], branches, own_cutoff)
-            total, settled = total + change, settled & done
-        return total * to_all, settled
+            total += self.in_snapshot(point, snapshot, factors[snapshot], branches, own_cutoff)
+        return total * to_all
 
     def in_snapshot(
         self, point: Point, snapshot: int, factors: Factors, branches: Ints, cutoff: float
-    ) -> tuple[Floats, Flags]:
+    ) -> Floats:
         model = self.models.around(point, snapshot, factors, branches)
-        change, settled = _solve(model, cutoff)
+        change = _solve(model, cutoff)
         stuck, present = model.flips.stuck, self.problem.grid.present[snapshot, branches]
         self.leverage[branches] = np.where(stuck, 0.1, 1 / np.abs(model.flips.slope))
-        return np.where(present, np.where(stuck, np.inf, change), 0.0), settled | stuck | ~present
+        return np.where(present, np.where(stuck, np.inf, change), 0.0)
 
 
 def _independent(matrix: Floats) -> Ints:
@@ -70,7 +67,7 @@ def _basis(model: LocalModel) -> tuple[Ints, Ints]:
     return tight, basic[: len(tight)]
 
 
-def _solve(model: LocalModel, cutoff: float) -> tuple[Floats, Flags]:
+def _solve(model: LocalModel, cutoff: float) -> Floats:
     """Writes the flips in terms of the present basis, and pivots on from there.
 
     Nonbasic are the resting moves, the tight rows and the push; basic are the marginal moves, the loose rows
@@ -91,7 +88,7 @@ def _solve(model: LocalModel, cutoff: float) -> tuple[Floats, Flags]:
     try:
         of_moves = -np.linalg.inv(matrix[tight][:, basic]) @ sides(tight, -np.eye(len(tight)))
     except np.linalg.LinAlgError:
-        return model.push_price * flips.push, np.zeros(count, dtype=bool)
+        return model.push_price * flips.push
     of_rows = (
         sides(loose, np.zeros((np.count_nonzero(loose), len(tight)))) + matrix[loose][:, basic] @ of_moves
     )

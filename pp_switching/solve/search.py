@@ -11,6 +11,12 @@ from pp_switching.solve.point import Point
 from pp_switching.solve.walker import Walker
 
 _WORK_OF_A_MILP = 30
+_WORK_OF_A_ROUND = 0.1  # a round that finds no move still has to end a limit on work
+_FIRST_TOLLS, _LAST_TOLLS = 30, 1 / 50  # for the first descent, and the one that leaves a peak
+_GAP_USED = 0.9  # the rest is left for undoing idle actions at the end
+_LEAD_TO_FOLLOW = 0.01  # of the stakes; for less, a search that starts afresh keeps to its own way
+_FEWEST_ACTIONS = 5  # a peak with fewer gets as many kicks as one with these
+_UNDOING, _FORCING = 0.5, 0.6  # the shares of kicks that undo and that force an action; some do both
 
 
 @dataclass(frozen=True)
@@ -46,22 +52,21 @@ def _search(walker: Walker, start: Point, temperament: Temperament, patience: fl
     found, clock, random = walker.found, walker.clock, walker.random
     point = start
     # The first descent takes only large gains. By its end the bound, and so the stakes, are known better.
-    for toll in (30 * temperament.toll, temperament.toll):
+    for toll in (_FIRST_TOLLS * temperament.toll, temperament.toll):
         stakes = _stakes(walker, start)
         walker.toll = max(toll * stakes, found.idle)
         point = peak = walker.descend(point, breadth=2)
     since_peak = since_best = 0
     best, seen = found.objective, found.best_point
-    # Some of the gap is left for undoing idle actions at the end.
-    while not (clock.expired or since_best >= patience or found.within(0.9 * gap)):
-        clock.count(0.1)  # a round that finds no move still has to end a limit on work
+    while not (clock.expired or since_best >= patience or found.within(_GAP_USED * gap)):
+        clock.count(_WORK_OF_A_ROUND)
         shared = found.best_point
         if shared is not seen and shared is not None and walker.problem.obeys_rules(shared.topology):
             seen, lead = shared, walker.merit(peak) - walker.merit(shared)
-            if lead > (0.0 if math.isinf(temperament.kicks_per_action) else 0.01 * stakes):
+            if lead > (0.0 if math.isinf(temperament.kicks_per_action) else _LEAD_TO_FOLLOW * stakes):
                 point = peak = shared
                 since_peak = 0
-        if since_peak > temperament.kicks_per_action * max(int(walker.acted(peak).sum()), 5):
+        if since_peak > temperament.kicks_per_action * max(int(walker.acted(peak).sum()), _FEWEST_ACTIONS):
             point = peak = _fresh_start(walker, peak, stakes)
             since_peak = 0
         elif random.random() < temperament.milp_share and clock.work_left > _WORK_OF_A_MILP:
@@ -84,15 +89,15 @@ def _search(walker: Walker, start: Point, temperament: Temperament, patience: fl
 
 def _kicked(walker: Walker, point: Point, stakes: float) -> Point:
     draw = walker.random.random()
-    kicked = walker.undo_some(point) if draw < 0.5 else point
-    if draw > 0.4:
+    kicked = walker.undo_some(point) if draw < _UNDOING else point
+    if draw > 1 - _FORCING:
         kicked = walker.force_action(kicked, stakes)
     return point if kicked is point else walker.descend(kicked, kicked.topology[0] != point.topology[0])
 
 
 def _fresh_start(walker: Walker, peak: Point, stakes: float) -> Point:
     """Squeezes the last out of the peak, then keeps a random part of it or of the best."""
-    toll, walker.toll = walker.toll, max(walker.toll / 50, walker.found.idle)
+    toll, walker.toll = walker.toll, max(_LAST_TOLLS * walker.toll, walker.found.idle)
     peak = walker.descend(peak, breadth=2)
     walker.toll = toll
     best = walker.found.best_point

@@ -22,6 +22,12 @@ _MISSES = 3  # flips that the screen misjudged before it is run again
 _MOST_UNDONE = 8
 _NEIGHBOURHOOD = 14, 28
 _MILP_ROUNDS = 3
+_ADVERSE_APPEAL = 0.1  # of a flip that the duals speak against, beside one that they favour as much
+_STALE_PROMISE = 0.3  # the share of its screened gain that a flip must still bring after another
+_TOLLS_TO_GO_ON = 3  # a pass of a descent that gains less is its last
+_FADING = 1.5  # the power of the distance from a kick by which flips lose their appeal
+_HARMLESS, _RUINOUS = 0.01, 0.5  # a kick's damage is told apart only between these shares of the stakes
+_DAMPING = 0.7  # the power on the weights of a draw, which gives the lesser ones a chance
 
 
 class Walker:
@@ -72,7 +78,7 @@ class Walker:
     def _changes(self, point: Point, branches: Ints, cutoff: float) -> Floats:
         self.clock.count()
         prices, factors = self._prices(point, branches), self.evaluator.factors(point.topology)
-        return self._screen.changes(point, factors, branches, cutoff + np.abs(prices).max())[0] + prices
+        return self._screen.changes(point, factors, branches, cutoff + np.abs(prices).max()) + prices
 
     def _hops(self, branches: Ints) -> Floats:
         grid = self.problem.grid
@@ -106,7 +112,7 @@ class Walker:
         """The flips that the duals favour, and some of the actions taken so far."""
         guess, acted = self._guess(point), self.acted(point)
         # A flip that looks bad at first can pay further on, when it has moved the bottleneck.
-        appeal = np.where(guess < 0, -guess, 0.1 * guess * ~acted) * nearness
+        appeal = np.where(guess < 0, -guess, _ADVERSE_APPEAL * guess * ~acted) * nearness
         places = np.flatnonzero(movable)
         favoured = places[np.argsort(-appeal[places] * self._noise(len(places)))[:size]]
         places = np.flatnonzero(movable & acted)
@@ -116,7 +122,7 @@ class Walker:
     def descend(self, point: Point, kicked: Flags | None = None, breadth: int = 1) -> Point:
         """Takes flips that pay until none is in sight; near the `kicked` branches, which stay as they are."""
         barred = np.zeros(len(self._meshed), dtype=bool) if kicked is None else kicked.copy()
-        nearness = (1 + self._hops(np.flatnonzero(barred))) ** -1.5 if barred.any() else 1.0
+        nearness = (1 + self._hops(np.flatnonzero(barred))) ** -_FADING if barred.any() else 1.0
         while not self.clock.expired:
             movable = (self._free if self._spare(point.topology) > 0 else self.acted(point)) & ~barred
             branches = self._shortlist(point, movable, breadth * _SCREENED, nearness)
@@ -126,13 +132,14 @@ class Walker:
             start, misses = point, 0
             for index in np.argsort(changes)[: np.count_nonzero(changes < 0)]:
                 # After one flip the screen is stale: take only those that still do about as promised.
-                promised = 0.0 if point is start else 0.3 * changes[index]
+                promised = 0.0 if point is start else _STALE_PROMISE * changes[index]
                 reached = self.flipped(point, branches[index], self.merit(point) + promised)
                 barred[branches[index]] |= reached is None and point is start
                 point, misses = reached or point, misses + (reached is None)
                 if misses >= _MISSES:
                     break
-            if self.merit(start) - self.merit(point) <= 3 * self.toll and (point is not start or not misses):
+            gain = self.merit(start) - self.merit(point)
+            if gain <= _TOLLS_TO_GO_ON * self.toll and (point is not start or not misses):
                 break
         return self._with_budget_spent(point) if self.problem.exact_budget else point
 
@@ -159,8 +166,8 @@ class Walker:
             branches = self._shortlist(point, self._free & ~self.acted(point), _SCREENED)
             if not len(branches):
                 return point
-            damage = np.maximum(self._changes(point, branches, 0.5 * stakes), 0.0) + 0.01 * stakes
-            appeal = np.abs(self._guess(point)[branches]) ** 0.7 / np.sqrt(damage)
+            damage = np.maximum(self._changes(point, branches, _RUINOUS * stakes), 0.0) + _HARMLESS * stakes
+            appeal = np.abs(self._guess(point)[branches]) ** _DAMPING / np.sqrt(damage)
             drawn = np.argsort(appeal / self.random.exponential(size=len(branches)))
             self._kicks = point, branches[drawn[appeal[drawn] > 0]].tolist()
         return (self.flipped(point, self._kicks[1].pop()) if self._kicks[1] else None) or point
@@ -205,7 +212,7 @@ class Walker:
         problem, acted = self.problem, self.acted(point)
         rent = np.abs(pick(point.reduced_costs, problem.flow, 0.0))
         np.add.at(rent, (point.limits[:, 0], point.limits[:, 1]), np.abs(point.limit_duals))
-        rent = np.where(self._meshed, rent * np.abs(point.flow), 0.0) ** 0.7
+        rent = np.where(self._meshed, rent * np.abs(point.flow), 0.0) ** _DAMPING
         if not rent.any():
             rent = np.abs(point.push_price * point.flow) * self._meshed
         if not rent.any():

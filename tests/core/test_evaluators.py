@@ -60,7 +60,7 @@ def test_the_screen_predicts_real_lps(features):
         flips = {
             place: flipped for place, flipped in flips.items() if case.islands(flipped) == case.islands()
         }
-        changes, _ = screen.changes(point, evaluator.factors(point.topology), np.array(list(flips)), math.inf)
+        changes = screen.changes(point, evaluator.factors(point.topology), np.array(list(flips)), math.inf)
         for flipped, change in zip(flips.values(), changes, strict=True):
             if (real := opf.cost(flipped) - point.cost) < math.inf:
                 exact.append(abs(change - real) < 1e-3)

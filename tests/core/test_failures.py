@@ -93,7 +93,9 @@ def test_running_out_of_time_is_not_called_infeasible(method):
     case = first_case(
         ["tight"], lambda case: optimum(case, {"max_open": 2})[0] < Opf(case).cost() == math.inf
     )
-    with pytest.raises(pps.NoSolutionError, match="time_limit"):
+    with pytest.raises(
+        pps.NoSolutionError, match=r"infeasible without switching\. The voltage law.*time_limit"
+    ):
         pps.run_ots(build(HOST, case), method=method, time_limit=1e-9)
 
 
