@@ -1,5 +1,6 @@
 """Single measurements. Each is meant for a fresh process, so that its peak memory is its own."""
 
+import gc
 import logging
 import resource
 import time
@@ -13,10 +14,11 @@ import pp_switching as pps
 
 
 def _ready():
-    """Imports are not part of any measurement."""
+    """Imports are not part of any measurement, nor is the first full collection of what they made."""
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
     pps.evaluate(pps.cases.ieee118_congested())
+    gc.collect()
 
 
 def _timed(net, options):

@@ -28,12 +28,15 @@ def _table(record):
     proven = sum(run["status"] == "optimal" for run in runs)
     return [
         *(f"{median(figures):.3f}" + f" ({min(figures):.3f})" * (len(runs) > 1) for figures in moments),
+        f"{_at(record['short'], np.inf):.3f}",
         "none" if textbook["cost"] is None else f"{_savings(runs[0], textbook['cost']):.3f}",
         f"{_savings(runs[0], record['limit']):.3f}",
         f"{median(_savings(run, run['bound']) for run in runs):.3f}",
         f"{median(run['actions'] for run in runs):.0f}",
         f"{proven} of {len(runs)}",
-        f"{max(run['seconds'] for run in runs):.1f} / {textbook['seconds']:.1f}",
+        " / ".join(
+            f"{max(run['seconds'] for run in some):.1f}" for some in (runs, [record["short"]], [textbook])
+        ),
         f"{max(run['megabytes'] for run in runs):.0f}",
     ]
 

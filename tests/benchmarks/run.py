@@ -23,9 +23,14 @@ TUNED = [
     "case588_sdet",
     "case1354_pegase",
     "case2869_pegase",
+    "case3375wp_k",
+    "case6470_rte",
+    grids.SCIGRID,
+    "case118_ieee",
+    "case1888_rte",
+    "case9241_pegase",
+    "case13659_pegase",
 ]
-TUNED += ["case3375wp_k", "case6470_rte", grids.SCIGRID, "case118_ieee", "case1888_rte"]
-TUNED += ["case9241_pegase", "case13659_pegase"]
 NEVER_TUNED = ["case162_ieee_dtc", "case179_goc__api", "case240_pserc", "case2383wp_k", "case3012wp_k"]
 SECURE = [("case118_ieee", 1.5, {"max_open": 1}), ("case118_ieee", 1.5, {}), ("case2383wp_k", 1.5, {})]
 
@@ -54,7 +59,9 @@ def verified(name, runs):
 def table_row(name, seeds):
     runs = [alone(measure.product, name, {"seed": seed}) for seed in range(seeds)]
     textbook = alone(measure.textbook, name, SECONDS)
-    return {"runs": runs, "textbook": textbook, "limit": verified(name, runs), "tuned": name in TUNED}
+    short = alone(measure.product, name, {"time_limit": SECONDS / 6})
+    limit = verified(name, [*runs, short])
+    return {"runs": runs, "short": short, "textbook": textbook, "limit": limit, "tuned": name in TUNED}
 
 
 def proof_row(budget):
