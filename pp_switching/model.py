@@ -34,10 +34,8 @@ class SwitchingModel:
         self.net, self.options = net, options
         self.adapter: Adapter = host_of(net).read(net, options)
         grid, enforce = self.adapter.grid, options.network_angle_limits
-        self._enforces_angles = (
-            getattr(self.adapter, "enforces_angle_range", False) if enforce is None else enforce
-        )
-        self._scope = define_scope(grid, options, bool(self._enforces_angles))
+        self._enforces_angles = self.adapter.enforces_angle_range if enforce is None else bool(enforce)
+        self._scope = define_scope(grid, options, self._enforces_angles)
         self._generated = Generated()
         variables.define_angles(self.model, grid, self._scope, options)
         variables.define_statuses(self.model, grid, self._scope, options)

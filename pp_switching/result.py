@@ -8,10 +8,13 @@ from typing import Any, Literal
 import pandas as pd
 import xarray as xr
 
+from pp_switching.errors import InputError
 from pp_switching.grid import Element, element_id
 
 FORMAT_VERSION = 1
 """Version of the result tables that are written on a network."""
+SUMMARY_FIGURES = ("cost", "base_cost", "savings", "bound", "gap", "switching_cost")
+"""The attributes of a `Result` in the summary that is written on a network."""
 
 _LISTED = 12
 
@@ -98,6 +101,17 @@ class Result:
             f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in self._summary()
         )
         return f"<table><caption>Switching result</caption>{rows}</table>"
+
+
+def snapshot_position(snapshots: pd.Index, snapshot: Any) -> int:
+    """Where the label that a user gave is among a result's snapshots."""
+    try:
+        position = snapshots.get_indexer([snapshot])[0]
+    except (TypeError, ValueError, AssertionError):
+        position = -1
+    if position < 0:
+        raise InputError(f"The result has no snapshot {snapshot!r}. Its first is {snapshots[0]!r}.")
+    return int(position)
 
 
 def _fraction(part: float, whole: float) -> float:

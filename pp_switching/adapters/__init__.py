@@ -1,7 +1,9 @@
 """Everything that knows a host. Each host is imported only when one of its networks arrives.
 
-A host's package offers ``read(net, options)``, ``mark_failed(net)``, ``apply(net, result)`` and
-``copy_network(net)``.
+A host's package offers ``read(net, options)``, ``apply(net, result)``, ``copy_network(net)``,
+``mark_failed(net)``, ``previous_topology(net)`` and ``as_host_error(error)``. Three of its modules are
+imported by name when needed: ``power_flow`` (see `ac`), ``series`` for long runs,
+and ``variants`` for studies.
 """
 
 import importlib
@@ -20,6 +22,7 @@ class Adapter(Protocol):
 
     grid: Grid
     dispatch: Dispatch
+    enforces_angle_range: bool  # whether the host's own optimisation keeps `Grid.angle_range`
 
     def add_user_constraints(self) -> None:
         """Call `extra_functionality`, once the model has its switching variables."""

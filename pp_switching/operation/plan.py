@@ -14,7 +14,7 @@ from pp_switching.operation.ordering import State, order_actions
 from pp_switching.operation.origin import Origin
 from pp_switching.operation.topologies import shift_of
 from pp_switching.options import Options
-from pp_switching.result import Result
+from pp_switching.result import Result, snapshot_position
 from pp_switching.solve.clock import Clock
 
 _STEP_COLUMNS = ["step", "action", "branch", "name", "together", "cost", "savings", "redispatch", "loading"]
@@ -146,13 +146,7 @@ class _Way:
             raise InputError(
                 "The result has one topology for all snapshots, so one plan. Leave snapshot out."
             )
-        try:
-            position = snapshots.get_indexer([snapshot])
-        except (TypeError, ValueError, AssertionError):
-            position = np.array([-1])
-        if position[0] < 0:
-            raise InputError(f"The result has no snapshot {snapshot!r}. Its first is {snapshots[0]!r}.")
-        return position
+        return np.array([snapshot_position(snapshots, snapshot)])
 
     def _topology(self, done: State) -> Flags:
         topology = self._origin.topology.copy()

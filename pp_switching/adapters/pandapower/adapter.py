@@ -26,6 +26,8 @@ _KINDS = {
 class PandapowerAdapter:
     """See `pp_switching.adapters.Adapter`."""
 
+    enforces_angle_range = False
+
     def __init__(self, net: Net, options: Options) -> None:
         self._net = net
         self._network = read_network(net, tuple(options.closable or ()))

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 from pandapower.pypower.idx_brch import BR_STATUS, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
 from pandapower.pypower.idx_bus import BUS_TYPE, NONE
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from pp_switching.adapters.pandapower.case import Case, build_case
 from pp_switching.adapters.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, check_tables
 from pp_switching.adapters.pandapower.tables import Net, bus_positions, finite, flags, labels, names, numbers
 from pp_switching.errors import InputError
 from pp_switching.grid import Element, Flags, Floats, Grid, Ints, element_id
+from pp_switching.network.graph import Graph
 
 SWITCHABLE_TABLES = ("line", "trafo", "impedance")
 WINDINGS = ("trafo3w_hv", "trafo3w_mv", "trafo3w_lv")
@@ -49,7 +48,7 @@ def read_network(net: Net, closable: Collection[Element] = ()) -> Network:
         loose_end[case.rows["line"]] |= bus_is_out[ends[case.rows["line"]]]
 
     slack_angles = _slack_angles(net, case, bus_is_out)
-    island = islands(len(case.bus), ends[conducts, 0], ends[conducts, 1])
+    island = Graph(len(case.bus), ends[:, 0], ends[:, 1]).islands(conducts)
     live = np.isin(island, island[list(slack_angles)])
     row_node = np.where(live, np.cumsum(live) - 1, -1)
     closed = conducts & live[ends[:, 0]]
@@ -82,12 +81,6 @@ def read_network(net: Net, closable: Collection[Element] = ()) -> Network:
         reference_angles={int(row_node[row]): angle for row, angle in slack_angles.items()},
     )
     return Network(grid, case, rows, row_node, loose_end)
-
-
-def islands(count: int, from_node: Ints, to_node: Ints) -> Ints:
-    """(count,) a number shared by the nodes that these branches join."""
-    graph = coo_array((np.ones(len(from_node)), (from_node, to_node)), shape=(count, count))
-    return connected_components(graph, directed=False)[1]
 
 
 def _elements(net: Net, case: Case) -> list[Element]:

@@ -21,7 +21,7 @@ from pp_switching.adapters.pandapower.injections import GENERATOR_TABLES, Inject
 from pp_switching.adapters.pandapower.network import SWITCHABLE_TABLES, WINDINGS, Network
 from pp_switching.adapters.pandapower.tables import Net, bus_positions, flags, numbers
 from pp_switching.grid import Flags, Floats, Solution
-from pp_switching.result import FORMAT_VERSION, Result
+from pp_switching.result import FORMAT_VERSION, SUMMARY_FIGURES, Result
 
 Columns = dict[str, np.ndarray]
 
@@ -46,9 +46,8 @@ def result_tables(
 
 
 def _summary(result: Result) -> pd.DataFrame:
-    figures = ("cost", "base_cost", "savings", "bound", "gap", "switching_cost")
     row: dict[str, object] = {"format_version": FORMAT_VERSION, "status": result.status}
-    row |= {name: float(getattr(result, name)) for name in figures}
+    row |= {name: float(getattr(result, name)) for name in SUMMARY_FIGURES}
     row |= {"opened": len(result.opened), "closed": len(result.closed)}
     return pd.DataFrame([row | result.settlement.to_dict()])
 

@@ -15,10 +15,11 @@ from pp_switching.adapters.pandapower.injections import (
     power_limits,
     read_injections,
 )
-from pp_switching.adapters.pandapower.network import SWITCHABLE_TABLES, Network, islands, read_network
+from pp_switching.adapters.pandapower.network import SWITCHABLE_TABLES, Network, read_network
 from pp_switching.adapters.pandapower.tables import Net, flags, listing, numbers
 from pp_switching.errors import InputError, warn
 from pp_switching.grid import Flags, Floats, Grid, Ints, element_id
+from pp_switching.network.graph import Graph
 from pp_switching.result import Result
 
 _CHANGED_TABLES = (*SWITCHABLE_TABLES, "switch", "ext_grid", "gen", "sgen", "load", "storage", "dcline")
@@ -161,7 +162,7 @@ def _detach_dead_buses(net: Net, network: Network) -> list[str]:
     case = network.case
     ends = case.branch[:, [F_BUS, T_BUS]].astype(int)
     followed = (case.branch[:, BR_STATUS] > 0) & ~network.loose_end.any(axis=1)
-    island = islands(len(case.bus), ends[followed, 0], ends[followed, 1])
+    island = Graph(len(case.bus), ends[:, 0], ends[:, 1]).islands(followed)
     is_out, live = case.bus[:, BUS_TYPE] == NONE, network.row_node >= 0
     misjudged = np.isin(island, island[live]) & ~live & ~is_out
     culprits = followed & is_out[ends].any(axis=1) & np.isin(island[ends[:, 0]], island[misjudged])
@@ -185,7 +186,7 @@ def _set_slack_angles(net: Net, grid: Grid, units: Injections, bus_angle: Floats
     """rundcpp fixes the angle of every slack, so those of one island must differ as they do in the result."""
     bus = units.port_bus[: len(units.elements)]
     node = grid.bus_node[bus]
-    island = islands(grid.node_count, grid.from_node, grid.to_node)[node]
+    island = Graph(grid.node_count, grid.from_node, grid.to_node).islands(grid.closed)[node]
     angle = np.rad2deg(bus_angle[bus])
     gens, ext_grids = np.flatnonzero(units.table == "gen"), np.flatnonzero(units.table == "ext_grid")
     gens = gens[flags(net, "gen", "slack", False)[units.position[gens]]]

@@ -65,14 +65,15 @@ class PypsaAdapter:
 
     def write(self, solution: Solution, result: Result) -> None:
         units = self.units(solution)
-        self._add_decisions(solution, units, result)
+        self.add_decisions(solution, units, result)
         changes = Changes(self._net)
         stage_tables(changes, self._axes, result_tables(self._axes, self._own_rows, solution, units, result))
         stage_static_results(changes, self._axes, solution)
         changes.meta(summary.KEY, summary.summarise(self.grid, solution, result))
         changes.commit()
 
-    def _add_decisions(self, solution: Solution, units: Units, result: Result) -> None:
+    def add_decisions(self, solution: Solution, units: Units, result: Result) -> None:
+        """Adds to `result.data` what only PyPSA has, and `apply` needs."""
         grid, dispatch = self.grid, self.dispatch
         shift = np.degrees(grid.shift)
         if dispatch.shift_degrees is not None:

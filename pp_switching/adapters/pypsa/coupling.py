@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from pp_switching.adapters.pypsa.axes import Axes
-from pp_switching.adapters.pypsa.network import CAPACITY, COMMITTABLE, listing
+from pp_switching.adapters.pypsa.network import CAPACITY, COMMITTABLE, RAMP_LIMITS, listing
 from pp_switching.errors import InputError, warn
 from pp_switching.grid import Flags
 
-_RAMP_LIMITS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down")
 _CYCLIC = {"StorageUnit": "cyclic_state_of_charge", "Store": "e_cyclic"}
 
 
@@ -61,7 +60,7 @@ def _with_state(axes: Axes) -> Iterator[str]:
         remembers |= (static[["start_up_cost", "shut_down_cost"]] != 0).any(axis="columns")
         yield from _named(axes, component, (remembers & static["committable"]).to_numpy(bool), "commitment")
         # A limit of 1 on a start-up or a shut-down is none.
-        limits = [axes.series(component, name) for name in _RAMP_LIMITS]
+        limits = [axes.series(component, name) for name in RAMP_LIMITS]
         ramps = ~np.isnan(limits[0]) | ~np.isnan(limits[1]) | (limits[2] < 1) | (limits[3] < 1)
         yield from _named(axes, component, ramps.any(axis=0), "ramp limit")
         for attribute in static.filter(regex=r"^delay\d*$"):

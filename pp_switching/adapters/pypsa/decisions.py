@@ -13,7 +13,7 @@ from pp_switching.adapters.pypsa.axes import Axes
 from pp_switching.adapters.pypsa.network import CAPACITY, DISPATCHED, listing
 from pp_switching.errors import InputError
 from pp_switching.grid import Floats, Ints
-from pp_switching.result import Result
+from pp_switching.result import Result, snapshot_position
 
 ENERGY = {"StorageUnit": "state_of_charge", "Store": "e"}
 
@@ -65,13 +65,7 @@ class Decisions:
 
     def row(self, snapshot: Any) -> int:
         """The position of one of the result's snapshots."""
-        try:
-            position = self.index.get_indexer([snapshot])[0]
-        except (TypeError, ValueError, AssertionError):
-            position = -1
-        if position < 0:
-            raise InputError(f"The result has no snapshot {snapshot!r}. Its first is {self.index[0]!r}.")
-        return int(position)
+        return snapshot_position(self.index, snapshot)
 
     def positions(self, component: str, dim: str) -> Ints:
         """(n,) where each of the component's elements is along "unit" or "branch", or -1."""

@@ -22,6 +22,7 @@ CAPACITY = {
     "Link": "p_nom",
     "Process": "p_nom",
 }
+RAMP_LIMITS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down")
 VERSION = tuple(int(part) for part in re.findall(r"\d+", pypsa.__version__)[:2])
 
 _LISTED = 5

@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from pypsa.optimization import constraints
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from pp_switching.adapters.pypsa.axes import Axes
 from pp_switching.adapters.pypsa.checks import refuse
 from pp_switching.adapters.pypsa.network import BRANCHES, listing
 from pp_switching.errors import InputError
 from pp_switching.grid import Element, Flags, Floats, Grid, Ints
+from pp_switching.network.graph import Graph
 
 ENFORCES_ANGLE_RANGE = hasattr(constraints, "define_voltage_angle_constraints")
 
@@ -77,7 +76,8 @@ def build_grid(branches: Branches, weights: Floats, closable: Iterable[Element])
     )
     normally_open = set(closable)
     closed = np.array([element not in normally_open for element in branches.elements], dtype=bool)
-    impedance = _impedance(branches, _islands(len(buses), from_node, to_node), from_node)
+    graph = Graph(len(buses), from_node, to_node)
+    impedance = _impedance(branches, graph.islands(np.ones_like(closed)), from_node)
     return Grid(
         snapshots=axes.index,
         weights=weights,
@@ -98,7 +98,7 @@ def build_grid(branches: Branches, weights: Floats, closable: Iterable[Element])
         closed=closed,
         can_switch=np.ones(len(closed), dtype=bool),
         switchable=branches.gather(lambda component: _switchable(axes, component)) | ~closed,
-        reference_angles=_slack_buses(axes, _islands(len(buses), from_node[closed], to_node[closed])),
+        reference_angles=_slack_buses(axes, graph.islands(closed)),
     )
 
 
@@ -120,11 +120,6 @@ def snapshot_weights(axes: Axes, multi_investment_periods: bool) -> Floats:
             "infinite. Give it a number of 0 or more."
         )
     return weights
-
-
-def _islands(count: int, from_node: Ints, to_node: Ints) -> Ints:
-    edges = coo_array((np.ones(len(from_node)), (from_node, to_node)), shape=(count, count))
-    return connected_components(edges, directed=False)[1]
 
 
 def _impedance(branches: Branches, island: Ints, from_node: Ints) -> Floats:

@@ -35,7 +35,7 @@ def as_solved(net: Network, result: Result) -> tuple[Network, dict[str, Any]]:
 
 def complete(adapter: PypsaAdapter, solution: Solution, result: Result) -> None:
     """Gives a result that was not written what `apply` needs."""
-    adapter._add_decisions(solution, adapter.units(solution), result)
+    adapter.add_decisions(solution, adapter.units(solution), result)
 
 
 def limits(net: Network, result: Result) -> Floats:

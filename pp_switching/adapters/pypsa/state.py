@@ -16,13 +16,12 @@ from pp_switching.adapters.pypsa.axes import Axes
 from pp_switching.adapters.pypsa.changes import Changes
 from pp_switching.adapters.pypsa.checks import refuse
 from pp_switching.adapters.pypsa.decisions import Decisions
-from pp_switching.adapters.pypsa.network import CAPACITY, COMMITTABLE, listing
+from pp_switching.adapters.pypsa.network import CAPACITY, COMMITTABLE, RAMP_LIMITS, listing
 from pp_switching.errors import warn
 from pp_switching.grid import Floats
 from pp_switching.result import Result
 
 _CARRIED = "switching_state_after"  # in meta: the snapshot after which the static columns hold
-_RAMP_LIMITS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down")
 _STORAGE = {
     "StorageUnit": ("state_of_charge_initial", "cyclic_state_of_charge"),
     "Store": ("e_initial", "e_cyclic"),
@@ -88,7 +87,7 @@ def _reorder(net: Network, order: np.ndarray) -> None:
 
 
 def _has_memory(axes: Axes, component: str) -> bool:
-    has_ramps = any(not np.isnan(axes.series(component, limit)).all() for limit in _RAMP_LIMITS)
+    has_ramps = any(not np.isnan(axes.series(component, limit)).all() for limit in RAMP_LIMITS)
     return has_ramps or bool(axes.static(component, "committable").any())
 
 

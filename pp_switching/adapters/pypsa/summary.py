@@ -7,20 +7,19 @@ from pypsa import Network
 
 from pp_switching.adapters.pypsa.network import BRANCHES
 from pp_switching.grid import Element, Grid, Solution
-from pp_switching.result import FORMAT_VERSION, Result
+from pp_switching.result import FORMAT_VERSION, SUMMARY_FIGURES, Result
 
 KEY = "switching"
 
 
 def summarise(grid: Grid, solution: Solution, result: Result) -> dict[str, Any]:
     """Strict JSON: lists for pairs, and None for a number that is NaN or infinite."""
-    figures = ("cost", "base_cost", "savings", "bound", "gap", "switching_cost")
     is_open = grid.closed & grid.present[-1] & ~solution.closed[-1]
     return {
         "format_version": FORMAT_VERSION,
         "converged": True,
         "status": str(result.status),
-        **{name: _number(getattr(result, name)) for name in figures},
+        **{name: _number(getattr(result, name)) for name in SUMMARY_FIGURES},
         "opened": _pairs(result.opened),
         "closed": _pairs(result.closed),
         "open_at_end": _pairs([grid.branches[branch] for branch in is_open.nonzero()[0]]),
