@@ -90,7 +90,7 @@ def sections(study: Study, case: Case) -> Iterator[str]:
         actions["loading before (%)"] = actions["branch"].map(loaded).map(wording.figure)
     yield page.table(actions, left=3)
     if "snapshots" in actions:
-        size = (7.5, 1.6 + 0.18 * min(max(len(actions), 4), 25))
+        size = timelines.status_size(len(actions))
         yield page.figure(
             lambda ax: timelines.branch_status(result, ax), "When each branch is switched.", size
         )

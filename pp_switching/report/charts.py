@@ -16,12 +16,16 @@ from pp_switching.studies.case import Case
 _PRICE = "currency/MWh"
 
 
-def _cases(study: Study, group: str | None) -> list[Case]:
-    """A group's cases, after the reference that they share."""
+def _require_study(study: Study) -> None:
     if not isinstance(study, Study):
         raise InputError(
             f"This figure takes a Study, not {type(study).__name__}. Make one with studies.compare."
         )
+
+
+def _cases(study: Study, group: str | None) -> list[Case]:
+    """A group's cases, after the reference that they share."""
+    _require_study(study)
     known = groups(study)
     group = known[0] if group is None else group
     if group not in known:
@@ -229,7 +233,8 @@ def savings(study: Study, ax: Axes | None = None, *, group: str | None = None) -
 
 def load_levels(study: Study, ax: Axes | None = None) -> Axes:
     """The cost at each load level, unswitched, switched and with no network: section V-F."""
-    cases = _cases(study, None) and list(study._cases.values())
+    _require_study(study)
+    cases = list(study._cases.values())
     if study.kind != "load_levels":
         raise InputError(f"This figure takes the study of studies.load_levels, not that of {study.kind}.")
     ax, levels = style.axes_or_new(ax), sorted({case.setting for case in cases})
@@ -267,7 +272,7 @@ def ftr_adequacy(study: Study, ax: Axes | None = None, *, group: str | None = No
 
 def gains(study: Study, ax: Axes | None = None, *, case: str | None = None, count: int = 7) -> Axes:
     """The `count` participants that gain most and that lose most, by default in the last case."""
-    _cases(study, None)
+    _require_study(study)
     table = study.table("gains")
     if case is not None:
         study.result(case)

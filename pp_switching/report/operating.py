@@ -140,9 +140,6 @@ def sections(result: Result, checks: list[Check]) -> Iterator[str]:
 
 
 def _summary(summary: pd.DataFrame) -> str:
-    if "converged" in summary:  # without a solution, a count of 0 would read as a clean bill
-        counts = ("overloads", "voltage_violations")
-        summary = summary.assign(**{name: summary[name].where(summary["converged"]) for name in counts})
     rows = [
         (
             label,

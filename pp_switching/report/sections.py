@@ -150,7 +150,7 @@ def of_series(series: SeriesResult) -> Iterator[str]:
         partial(timelines.savings_duration, series), "The hours, sorted by what switching saves in them."
     )
     yield page.heading("The branches that matter")
-    size = (7.5, 1.6 + 0.18 * min(max(len(series.ranking), 4), 25))
+    size = timelines.status_size(len(series.ranking))
     yield page.figure(
         partial(timelines.branch_status, series),
         "When each branch is switched, the most profitable first.",

@@ -9,7 +9,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from pp_switching.errors import InputError
-from pp_switching.report import style
+from pp_switching.report import style, wording
 from pp_switching.result import Result
 from pp_switching.series import SeriesResult
 
@@ -29,11 +29,16 @@ def savings_duration(series: SeriesResult, ax: Axes | None = None) -> Axes:
     return style.finish(ax, "Savings (currency/h)")
 
 
+def status_size(branches: int, most: int = 25) -> tuple[float, float]:
+    """Inches for `branch_status`, which has a row for each branch."""
+    return style.SIZE[0], 1.6 + 0.18 * max(min(branches, most), 4)
+
+
 def branch_status(subject: SeriesResult | Result, ax: Axes | None = None, *, count: int = 25) -> Axes:
     """When each branch is switched: the `count` most profitable of a series, or most switched of a result."""
     switched, names = _switched(subject)
     shown = switched.iloc[:, :count]
-    ax = style.axes_or_new(ax, (style.SIZE[0], 1.6 + 0.18 * max(shown.shape[1], 4)))
+    ax = style.axes_or_new(ax, status_size(shown.shape[1], count))
     colours = {"Switched": style.BLUE, "As it stands": "#EEEEEE", "Not solved": style.ORANGE}
     if shown.shape[1]:
         palette = ListedColormap([colours[name] for name in ("As it stands", "Switched", "Not solved")])
@@ -72,7 +77,7 @@ def _switched(subject: SeriesResult | Result) -> tuple[pd.DataFrame, list[str]]:
             f"This figure takes the result of run_series or run_ots, not {type(subject).__name__}."
         )
     data = subject.data
-    flags = ((data["status"] != data["was_closed"]) & data.get("built", True)).to_numpy()
+    flags = wording.is_switched(data).to_numpy()
     order = np.argsort(-flags.sum(axis=0), kind="stable")[: flags.any(axis=0).sum()]
     return pd.DataFrame(flags[:, order] * 1.0, data.indexes["snapshot"]), list(
         data["branch_name"].to_numpy()[order]

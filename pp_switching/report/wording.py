@@ -90,6 +90,11 @@ def certainty_sentence(result: Result) -> str:
     )
 
 
+def is_switched(data: xr.Dataset) -> xr.DataArray:
+    """By snapshot and branch. A branch that is not built counts as not switched."""
+    return (data["status"] != data["was_closed"]) & data.get("built", True)
+
+
 def action_table(result: Result) -> pd.DataFrame:
     """One row per switched branch. With a topology per snapshot, also in how many it is switched."""
     actions = [(branch, "open") for branch in result.opened] + [(branch, "close") for branch in result.closed]
@@ -101,7 +106,7 @@ def action_table(result: Result) -> pd.DataFrame:
             "name": data["branch_name"].to_numpy(),
         }
     )
-    switched = (data["status"] != data["was_closed"]) & data.get("built", True)
+    switched = is_switched(data)
     if not switched.all():
         table["snapshots"] = switched.sum("snapshot").to_numpy()
     return table

@@ -15,9 +15,10 @@ from pp_switching.errors import InfeasibleError, NoSolutionError, SwitchingWarni
 from pp_switching.grid import Element
 from pp_switching.options import Options
 from pp_switching.result import Result
-from pp_switching.studies.settings import for_evaluation
+from pp_switching.studies.settings import for_evaluation, for_unswitched
 
 INFEASIBLE, NO_SOLUTION = "infeasible", "no solution"
+UNSWITCHED = "unswitched"
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +126,10 @@ class Job:
         is_proven = result.gap <= self.options.get("mip_gap", Options.mip_gap)
         object.__setattr__(result, "status", "optimal" if is_proven else "feasible")
         return result
+
+
+def unswitched_job(options: dict[str, Any]) -> Job:
+    return Job(UNSWITCHED, for_unswitched(options), UNSWITCHED, budget=0)
 
 
 def unless_interrupted(result: Result) -> Result:

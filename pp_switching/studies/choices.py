@@ -7,11 +7,18 @@ from typing import Any
 from pp_switching.api import build_model
 from pp_switching.errors import InfeasibleError, InputError, NoSolutionError
 from pp_switching.result import Result
-from pp_switching.studies.case import INFEASIBLE, Case, Job, solve_once, unless_interrupted
+from pp_switching.studies.case import (
+    INFEASIBLE,
+    UNSWITCHED,
+    Case,
+    Job,
+    solve_once,
+    unless_interrupted,
+    unswitched_job,
+)
 from pp_switching.studies.dataset import EFFORT
 from pp_switching.studies.runner import Checkpoint, checked, run
 from pp_switching.studies.settings import require_one_topology, without
-from pp_switching.studies.stopping import UNSWITCHED, unswitched_job
 from pp_switching.studies.study import Study, is_within
 
 

@@ -10,13 +10,12 @@ from pp_switching.api import build_model, constant_cost, run_ots
 from pp_switching.errors import InputError
 from pp_switching.options import Options
 from pp_switching.result import Result
-from pp_switching.studies.case import NO_SOLUTION, Case, Job, unless_interrupted
+from pp_switching.studies.case import NO_SOLUTION, UNSWITCHED, Case, Job, unless_interrupted, unswitched_job
 from pp_switching.studies.dataset import EFFORT
 from pp_switching.studies.runner import Checkpoint, checked, run
-from pp_switching.studies.settings import for_unswitched, positive_numbers, require_one_topology
+from pp_switching.studies.settings import positive_numbers, require_one_topology
 from pp_switching.studies.study import Study
 
-UNSWITCHED = "unswitched"
 _UNKNOWN_EFFORT = dict.fromkeys(EFFORT, math.nan)
 
 
@@ -68,10 +67,6 @@ def sequential(
         group, given = f"{step} at a time", options | {"method": "sequential", "step": step}
         jobs.append(Job(group, given, UNSWITCHED, group, setting=step, solve=_iterations))
     return run("sequential", net, jobs, executor, checkpoint)
-
-
-def unswitched_job(options: dict[str, Any]) -> Job:
-    return Job(UNSWITCHED, for_unswitched(options), UNSWITCHED, budget=0)
 
 
 def _require_plain_run(study: str, options: dict[str, Any]) -> None:

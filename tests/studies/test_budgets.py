@@ -153,13 +153,14 @@ def test_an_executor_gives_the_same_study():
     assert costs(study) == pytest.approx({"J=0": 3900, "J=1": 1500, "unrestricted": 1500})
 
 
-def test_local_processes_solve_the_cases_and_send_back_whole_results(monkeypatch):
+@pytest.mark.parametrize("host", ["pandapower", pytest.param("pypsa", marks=pytest.mark.slow)])
+def test_local_processes_solve_the_cases_and_send_back_whole_results(host, monkeypatch):
     # A worker imports the package afresh, so this stops only a case that is solved here.
     monkeypatch.setattr(case, "run_ots", lambda *_, **__: pytest.fail("solved in the caller's process"))
-    net = network(ANY_HOST)
+    net = network(host)
     study = studies.sweep(net, [1], executor=2)
     assert costs(study) == pytest.approx({"J=0": 3900, "J=1": 1500})
-    assert study.result("J=1").opened == [line(ANY_HOST, "ac")]
+    assert study.result("J=1").opened == [line(host, "ac")]
     assert_books_close(study)
     assert pps.check_security(net, study.result("J=1")).new_bridges
 
