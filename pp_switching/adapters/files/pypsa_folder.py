@@ -66,7 +66,8 @@ def _tidy_folder(source: Path, target: Path, attributes: Mapping[str, pd.DataFra
             if stem == "snapshots":
                 pypsa_snapshots.tidy_snapshots(snapshots := rows)
                 rows, numbers = pypsa_snapshots.set_numbers_aside(rows)
-            elif stem == "network" and len(rows.cells) != 2:
+            elif stem == "network" and len(rows.cells) != 2 and not any(rows.column(0)[:1]):
+                # PyPSA reads only the first row, so later ones do no harm if that one names the network.
                 raise InputError(f"{file} has {len(rows.cells) - 1} rows under its headings. Give it one.")
             elif stem in attributes:
                 names[table] = _names(rows)
