@@ -60,7 +60,7 @@ class CompactEvaluator(Evaluator):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         program = problem.program
-        self._snapshot_count, node_count = problem.demand.shape
+        node_count = problem.demand.shape[1]
         varying = np.append(program.lower != program.upper, False)
         varying[problem.integers] = True
         for network_columns in (problem.flow, problem.angle, problem.decisions):

@@ -5,7 +5,7 @@ import numbers
 from typing import Any
 
 from pp_switching.api import build_model
-from pp_switching.errors import InfeasibleError, InputError, NoSolutionError
+from pp_switching.errors import InfeasibleError, InputError, NoSolutionError, warn
 from pp_switching.result import Result
 from pp_switching.studies.case import (
     INFEASIBLE,
@@ -94,7 +94,10 @@ def _next_best(net: Any, job: Job, earlier: list[Case]) -> list[Case]:
         )
     try:
         result = unless_interrupted(built.solve())
-    except (InfeasibleError, NoSolutionError):
+    except InfeasibleError:
+        return []
+    except NoSolutionError:
+        warn(f"The run for {job.name} stopped before it found one, so more may exist. Raise time_limit.")
         return []
     kept = {name: result.stats[name] for name in (*EFFORT, "candidates", "ac_check") if name in result.stats}
     case = job.case(job.priced(net, result.opened, result.closed, found[0].bound, **kept))

@@ -128,3 +128,13 @@ def test_stopping_times_respect_the_cutoff(method):
         False,
         True,
     ]
+
+
+def test_running_out_of_time_does_not_pass_for_no_further_alternative(mesh, monkeypatch):
+    def out_of_time(_):
+        raise pps.NoSolutionError
+
+    monkeypatch.setattr("pp_switching.api.EditableModel.solve", out_of_time)
+    with pytest.warns(pps.SwitchingWarning, match="alternative 2 stopped before it found one"):
+        study = studies.alternatives(mesh[0], count=2, tolerance=1.0, max_open=2)
+    assert study.cases == ["unswitched", "alternative 1"]
