@@ -75,6 +75,13 @@ def test_quarter_hours_count_as_such(solved):
     assert run(net, {"load.p_mw": quarters}).cost == pytest.approx(hourly.cost / 4)
 
 
+@pytest.mark.parametrize("labels", [["01.01.2030 00:00", "01.01.2030 00:15"], ["47484", "47484,01042"]])
+def test_quarter_hours_that_are_not_read_as_times_warn(labels, tmp_path):
+    (tmp_path / "load.csv").write_text("time;load.0.p_mw\n" + "".join(f"{label};250\n" for label in labels))
+    with pytest.warns(pps.SwitchingWarning, match="shorter than an hour"):
+        run(five_bus(1)[0], tmp_path / "load.csv")
+
+
 def test_csv_files_and_names_mean_the_same(solved, tmp_path):
     net, loads, series = solved
     net = copy.deepcopy(net)

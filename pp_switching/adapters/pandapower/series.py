@@ -139,9 +139,15 @@ def _step_hours(steps: pd.Index) -> float:
         times = steps.sort_values()
         return min((times[1:] - times[:-1]).min() / pd.Timedelta(hours=1), 1.0)
     minutes = {found[1] for step in steps if (found := re.search(r"\d:(\d\d)", str(step)))}
-    if len(minutes) > 1:
+    if len(minutes) > 1 or _serial_step_hours(steps) < 0.9:
         warn("The time steps look shorter than an hour, but each counts as one. Pass weights=, such as 0.25.")
     return 1.0
+
+
+def _serial_step_hours(steps: pd.Index) -> float:
+    """The shortest step, if the labels are a spreadsheet's serial numbers for times of 1954 to 2119."""
+    days = pd.to_numeric(pd.Series([str(step).replace(",", ".") for step in steps]), errors="coerce")
+    return 24 * days.sort_values().diff().min() if days.between(20_000, 80_000).all() else np.inf
 
 
 def _positions(steps: pd.Index, chosen: Any) -> np.ndarray:
