@@ -19,6 +19,7 @@ import cloudpickle
 import loky
 
 from pp_switching.errors import InputError, SwitchingError, SwitchingWarning
+from pp_switching.shared_indexes import build_indexes
 
 _ONE_THREAD = dict.fromkeys(
     (f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "NUMEXPR", "NUMBA")), "1"
@@ -116,6 +117,8 @@ class Workers:
 
     def _start(self) -> None:
         given = self._given
+        if self._processes is None:
+            build_indexes(self._job.shared)
         _own_jobs[os.getpid(), self._token] = self._job
         self._cleanup.callback(_own_jobs.pop, (os.getpid(), self._token))
         if isinstance(given, futures.ThreadPoolExecutor):
@@ -211,6 +214,8 @@ def _receive(token: str, parcel: bytes | None) -> _Job | None:
             for old in list(_received_jobs)[: 1 - _JOBS_KEPT]:
                 del _received_jobs[old]
             _received_jobs[token] = pickle.loads(parcel)
+            if threading.current_thread() is not threading.main_thread():
+                build_indexes(_received_jobs[token].shared)
         return _received_jobs.get(token)
 
 

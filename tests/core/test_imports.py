@@ -30,7 +30,9 @@ FORBIDDEN = {
     "solve": HOSTS + own("adapters"),
     "market": [*HOSTS, "highspy", *own("solve")],
     **dict.fromkeys(["api", "steps", "model", "assemble"], HOSTS + own("studies", "report")),
-    **dict.fromkeys(["operation", "series", "parallel"], HOSTS + own("api", "studies", "report")),
+    **dict.fromkeys(
+        ["operation", "series", "parallel", "shared_indexes"], HOSTS + own("api", "studies", "report")
+    ),
     **dict.fromkeys(["studies", "report", "cli"], HOSTS + SOLVER),
     "cases": ["pypsa", *SOLVER],
 }

@@ -8,6 +8,7 @@ import time
 import warnings
 from concurrent import futures
 
+import pandas as pd
 import pytest
 from series.five_bus import OPTIONS, assert_same, five_bus
 
@@ -117,3 +118,13 @@ def test_an_hour_cut_short_by_ctrl_c_is_not_stored(stage, tmp_path, monkeypatch)
     with pytest.raises(KeyboardInterrupt):
         pps.run_series(net, {"load.p_mw": loads}, executor=1, folder=tmp_path, **OPTIONS)
     assert [file.name for file in tmp_path.glob("chunk-*")] == ["chunk-000000.npz"]
+
+
+def test_threads_never_meet_an_index_whose_hash_table_is_still_to_be_built():
+    def is_built(shared, _):
+        return shared["table"].copy().index._engine.is_mapping_populated
+
+    shared = {"table": pd.DataFrame({"mw": [1.0, 2.0]}, index=[7, 3])}
+    assert not is_built(shared, None)
+    with futures.ThreadPoolExecutor(2) as pool, Workers(is_built, shared, pool) as workers:
+        assert dict(workers.map(range(2))) == {0: True, 1: True}
