@@ -6,11 +6,17 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from pp_switching import cases
-from pp_switching.adapters.files import read_network, write_network
 from pp_switching.api import apply, build_model, evaluate, run_ots
-from pp_switching.errors import InfeasibleError, InputError, NoSolutionError, SwitchingError, SwitchingWarning
+from pp_switching.core.errors import (
+    InfeasibleError,
+    InputError,
+    NoSolutionError,
+    SwitchingError,
+    SwitchingWarning,
+)
+from pp_switching.core.result import Result
+from pp_switching.io import read_network, write_network
 from pp_switching.operation import check_ac, check_security, switching_plan
-from pp_switching.result import Result
 
 if TYPE_CHECKING:
     from pp_switching import report, studies

@@ -3,13 +3,13 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from pp_switching.adapters import host_of
-from pp_switching.errors import InputError, SwitchingError
-from pp_switching.grid import Element
+from pp_switching.core.errors import InputError, SwitchingError
+from pp_switching.core.grid import Element
+from pp_switching.core.options import CHOOSING_A_TOPOLOGY, Options, branch_list
+from pp_switching.core.result import Result
+from pp_switching.hosts import host_of
 from pp_switching.model import SwitchingModel
-from pp_switching.options import CHOOSING_A_TOPOLOGY, Options, branch_list
-from pp_switching.result import Result
-from pp_switching.solve.supervise import first_interrupt_stops
+from pp_switching.runtime.supervise import first_interrupt_stops
 from pp_switching.steps import answer, marking_failure, read_options, start_clocks
 
 if TYPE_CHECKING:

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_switching.adapters import Adapter
+from pp_switching.core.grid import Element, Flags, Floats, Solution
+from pp_switching.core.incumbents import Candidate
+from pp_switching.core.result import Result
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import ModelMatrices, pick
-from pp_switching.grid import Element, Flags, Floats, Solution
+from pp_switching.hosts import Adapter
 from pp_switching.market.dataset import build_dataset, with_security
 from pp_switching.market.settlement import settle
-from pp_switching.result import Result
+from pp_switching.opf.dc import NO_OUTAGE, Point
 from pp_switching.solve.driver import Solver
-from pp_switching.solve.incumbents import Candidate
-from pp_switching.solve.point import NO_OUTAGE, Point
 
 
 def _per_hour(problem: Problem, duals: Floats) -> Floats:

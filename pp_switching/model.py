@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pp_switching import assemble
-from pp_switching.adapters import Adapter, host_of
-from pp_switching.errors import InputError, warn
+from pp_switching.core.errors import InputError, warn
+from pp_switching.core.grid import Element, Flags, Solution, element_id
+from pp_switching.core.options import Options
+from pp_switching.core.result import Result
 from pp_switching.formulation import variables
 from pp_switching.formulation.problem import Problem, pose_problem
 from pp_switching.formulation.program import ModelMatrices
 from pp_switching.formulation.scope import define_scope, find_switchable
 from pp_switching.formulation.standalone import Generated, complete_model
-from pp_switching.grid import Element, Flags, Solution, element_id
-from pp_switching.options import Options
-from pp_switching.result import Result
-from pp_switching.solve.clock import Clock
+from pp_switching.hosts import Adapter, host_of
+from pp_switching.proof.solvers import check_solver
+from pp_switching.runtime.clock import Clock
+from pp_switching.runtime.supervise import supervised
 from pp_switching.solve.driver import Solver
-from pp_switching.solve.milp import check_solver
-from pp_switching.solve.supervise import supervised
 
 if TYPE_CHECKING:
     import linopy

@@ -4,14 +4,14 @@ import contextlib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from pp_switching.adapters import host_of
-from pp_switching.grid import Element, Solution
+from pp_switching.core.grid import Element, Solution
+from pp_switching.core.options import Options
+from pp_switching.core.result import Result
+from pp_switching.hosts import host_of
 from pp_switching.model import SwitchingModel
 from pp_switching.operation.fallback import solve_with_ac_check
 from pp_switching.operation.origin import remember
-from pp_switching.options import Options
-from pp_switching.result import Result
-from pp_switching.solve.clock import Clock
+from pp_switching.runtime.clock import Clock
 
 
 @contextlib.contextmanager

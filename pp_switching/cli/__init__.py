@@ -8,7 +8,13 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 from pp_switching.cli.arguments import build_parser
-from pp_switching.errors import InfeasibleError, InputError, NoSolutionError, SwitchingError, SwitchingWarning
+from pp_switching.core.errors import (
+    InfeasibleError,
+    InputError,
+    NoSolutionError,
+    SwitchingError,
+    SwitchingWarning,
+)
 
 __all__ = ["main"]
 

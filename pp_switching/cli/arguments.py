@@ -5,8 +5,8 @@ import re
 from typing import Any
 
 from pp_switching import __version__
-from pp_switching.errors import InputError
-from pp_switching.grid import Element
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import Element
 
 _FILE = "MATPOWER .m or .mat, pandapower .json or .xlsx, PyPSA .nc or CSV folder"
 _EXIT_CODES = (

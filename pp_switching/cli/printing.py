@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from pp_switching.core.result import Result
 from pp_switching.report import wording
-from pp_switching.result import Result
 
 JSON_VERSION = 1
 _WIDTH = 100

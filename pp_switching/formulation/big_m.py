@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.formulation.kirchhoff import Reach, closed_angles
 from pp_switching.formulation.problem import Problem
-from pp_switching.grid import Flags, Floats, Ints
 from pp_switching.network.detours import Detours, longest_simple_path
 
 _MOST_REMOVALS = 6  # beyond this the worst detour is hardly shorter than the longest path

@@ -4,9 +4,9 @@ from collections import defaultdict
 
 import numpy as np
 
+from pp_switching.core.grid import Flags, Ints
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import Rows
-from pp_switching.grid import Flags, Ints
 
 
 def _at_least_closed(problem: Problem, group: int, sets: list[Ints], counts: list[int]) -> Rows:

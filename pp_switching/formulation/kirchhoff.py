@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import Rows
-from pp_switching.grid import Flags, Floats, Ints
 
 Terms = list[tuple[Floats | float, Ints]]
 

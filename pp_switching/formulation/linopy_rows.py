@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from pp_switching.grid import Floats, Ints
+from pp_switching.core.grid import Floats, Ints
 
 if TYPE_CHECKING:
     import linopy

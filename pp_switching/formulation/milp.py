@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pp_switching.core.grid import Floats
 from pp_switching.formulation.kirchhoff import Reach, switching_rows
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import Program, Rows
-from pp_switching.grid import Floats
 
 
 def transport_program(problem: Problem) -> Program:

@@ -10,12 +10,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pp_switching.errors import InputError
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import Dispatch, Flags, Floats, Grid, Ints, element_id
+from pp_switching.core.options import Options
 from pp_switching.formulation import variables
 from pp_switching.formulation.program import ModelMatrices, Program, Rows, pick
 from pp_switching.formulation.scope import Scope
-from pp_switching.grid import Dispatch, Flags, Floats, Grid, Ints, element_id
-from pp_switching.options import Options
 
 _TOLERANCE = 1e-6
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pp_switching.errors import InputError
-from pp_switching.grid import Flags, Floats, Ints
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import Flags, Floats, Ints
 
 if TYPE_CHECKING:
     import linopy

@@ -6,10 +6,10 @@ from numbers import Real
 
 import numpy as np
 
-from pp_switching.errors import InputError, logger
-from pp_switching.grid import Element, Flags, Floats, Grid, Ints, element_id
+from pp_switching.core.errors import InputError, logger
+from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints, element_id
+from pp_switching.core.options import Options
 from pp_switching.network.graph import Graph
-from pp_switching.options import Options
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.formulation.problem import Problem
-from pp_switching.grid import Flags, Floats, Ints
 
 _SHARED = -1
 

@@ -8,14 +8,14 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from pp_switching.errors import InputError
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import Ints, element_id
 from pp_switching.formulation import variables
 from pp_switching.formulation.big_m import derive_reach, unbounded_branches
 from pp_switching.formulation.kirchhoff import switching_rows
 from pp_switching.formulation.linopy_rows import add_matrix
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import Rows
-from pp_switching.grid import Ints, element_id
 
 if TYPE_CHECKING:
     import linopy

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.errors import InputError
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import Flags, Floats, Grid, element_id
+from pp_switching.core.options import Options
 from pp_switching.formulation.scope import Scope, find_branches
-from pp_switching.grid import Flags, Floats, Grid, element_id
-from pp_switching.options import Options
 
 if TYPE_CHECKING:
     import linopy

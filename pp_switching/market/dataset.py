@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.grid import Flags, Floats, Grid, Ints, Solution, Units, element_id
+from pp_switching.core.grid import Flags, Floats, Grid, Ints, Solution, Units, element_id
 
 
 def build_dataset(grid: Grid, solution: Solution, units: Units, flowgate: Floats, loss: Floats) -> xr.Dataset:

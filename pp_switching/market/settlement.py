@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.grid import Floats
+from pp_switching.core.grid import Floats
 
 
 def total(data: xr.Dataset, name: str) -> Floats:

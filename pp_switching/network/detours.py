@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from pp_switching.grid import Flags, Floats
+from pp_switching.core.grid import Flags, Floats
 from pp_switching.network.graph import Graph
 
 Path = tuple[float, int]  # its length, and its branches as the bits of an integer

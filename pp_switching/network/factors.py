@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from pp_switching.grid import Flags, Floats, Ints
+from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.network.graph import Graph
 from pp_switching.network.lu import SymmetricLu
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from pp_switching.grid import Flags, Ints
+from pp_switching.core.grid import Flags, Ints
 
 
 @dataclass(frozen=True, eq=False)

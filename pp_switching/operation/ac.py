@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_switching.adapters.ac import AcFlow, power_flow_of
-from pp_switching.errors import InputError
-from pp_switching.grid import Floats, element_id
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import Floats, element_id
+from pp_switching.core.result import Result
+from pp_switching.hosts.ac import AcFlow, power_flow_of
 from pp_switching.operation import comparison
 from pp_switching.operation.comparison import ADDED, SIDES, Printed
 from pp_switching.operation.origin import Origin
-from pp_switching.result import Result
 
 _VOLTAGE_NOISE = 1e-6  # per unit
 _WORSE_VOLTAGE = 0.002  # per unit

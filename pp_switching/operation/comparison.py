@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 import pandas as pd
 
-from pp_switching.grid import Floats
+from pp_switching.core.grid import Floats
 
 SIDES = ["unswitched", "switched"]
 ADDED = ("new", "worse")

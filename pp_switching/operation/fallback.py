@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from pp_switching.errors import NoSolutionError, logger, warn
-from pp_switching.grid import Element, Flags, element_id
+from pp_switching.core.errors import NoSolutionError, logger, warn
+from pp_switching.core.grid import Element, Flags, element_id
+from pp_switching.core.options import plain
 from pp_switching.model import SwitchingModel
 from pp_switching.operation.ac import AcCheck, AcChecker
 from pp_switching.operation.comparison import ADDED
 from pp_switching.operation.topologies import Priced, Topologies
-from pp_switching.options import plain
-from pp_switching.solve.clock import Clock
+from pp_switching.runtime.clock import Clock
 
 _AC_SHARE = 0.3  # of the time
 _FEW_ACTIONS = 3  # up to here, a topology close to the optimum is likely to pass

@@ -4,7 +4,7 @@ import heapq
 import math
 from collections.abc import Callable, Sequence
 
-from pp_switching.solve.clock import Clock
+from pp_switching.runtime.clock import Clock
 
 State = frozenset[int]
 _SPARE_STATES = 4096  # beyond those of one pass: enough to see every state of twelve actions

@@ -7,13 +7,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pp_switching.adapters.ac import power_flow_of, quietly
-from pp_switching.errors import InputError
-from pp_switching.grid import element_id
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import element_id
+from pp_switching.core.options import Options, keywords_from_record
+from pp_switching.core.result import Result
+from pp_switching.hosts.ac import power_flow_of, quietly
 from pp_switching.model import SwitchingModel
 from pp_switching.operation.topologies import Topologies
-from pp_switching.options import Options, keywords_from_record
-from pp_switching.result import Result
 
 # Kept beside the results and not in them, so that a result can always be pickled and stored.
 _USER_CONSTRAINTS: WeakKeyDictionary[Result, Callable[..., Any] | SwitchingModel] = WeakKeyDictionary()

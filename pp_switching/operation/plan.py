@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_switching.errors import InputError, NoSolutionError
-from pp_switching.grid import Element, Flags, Floats, Ints, element_id
+from pp_switching.core.errors import InputError, NoSolutionError
+from pp_switching.core.grid import Element, Flags, Floats, Ints, element_id
+from pp_switching.core.options import Options
+from pp_switching.core.result import Result, snapshot_position
 from pp_switching.operation.comparison import Printed
 from pp_switching.operation.ordering import State, order_actions
 from pp_switching.operation.origin import Origin
 from pp_switching.operation.topologies import shift_of
-from pp_switching.options import Options
-from pp_switching.result import Result, snapshot_position
-from pp_switching.solve.clock import Clock
+from pp_switching.runtime.clock import Clock
 
 _STEP_COLUMNS = ["step", "action", "branch", "name", "together", "cost", "savings", "redispatch", "loading"]
 _STEP_COLUMNS += ["worst_branch", "loading_before_redispatch", "angle"]

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_switching.adapters.ac import power_flow_of, quietly
-from pp_switching.errors import InputError
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import Element, Flags, Floats, Grid, element_id
+from pp_switching.core.result import Result
 from pp_switching.formulation.scope import Scope, define_scope
-from pp_switching.grid import Element, Flags, Floats, Grid, element_id
+from pp_switching.hosts.ac import power_flow_of, quietly
 from pp_switching.network.factors import LinearNetwork, SingularNetworkError
 from pp_switching.operation import comparison
 from pp_switching.operation.comparison import SIDES, Printed
 from pp_switching.operation.origin import Origin
 from pp_switching.operation.topologies import states
-from pp_switching.result import Result
 
 _OVERLOADED = 100 + comparison.LOADING_NOISE
 _IDLE_MW = 1e-6

@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from pp_switching import assemble
-from pp_switching.adapters.ac import power_flow_of
-from pp_switching.errors import InfeasibleError
-from pp_switching.grid import Flags, Floats, Solution
+from pp_switching.core.errors import InfeasibleError
+from pp_switching.core.grid import Flags, Floats, Solution
+from pp_switching.core.result import Result
+from pp_switching.hosts.ac import power_flow_of
 from pp_switching.model import SwitchingModel
 from pp_switching.network.factors import LinearNetwork
-from pp_switching.result import Result
-from pp_switching.solve.clock import Clock
+from pp_switching.opf.effort import Effort, in_thread
+from pp_switching.opf.lp import UnsolvedError
+from pp_switching.proof.milp import dispatch
+from pp_switching.runtime.clock import Clock
 from pp_switching.solve.driver import Solver
-from pp_switching.solve.exact import dispatch
-from pp_switching.solve.lp import UnsolvedError
-from pp_switching.solve.run import Effort, in_thread
 
 Priced = tuple[Solution, Result]
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pp_switching.errors import InputError
+from pp_switching.core.errors import InputError
+from pp_switching.core.result import Result
 from pp_switching.report import charts, maps, page, timelines, wording
 from pp_switching.report.wording import counted, money
-from pp_switching.result import Result
 from pp_switching.studies import Study
 from pp_switching.studies.case import Case
 from pp_switching.studies.tables import distinct_names, loading

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pp_switching.errors import InputError
-from pp_switching.options import suggest
+from pp_switching.core.errors import InputError
+from pp_switching.core.options import suggest
 from pp_switching.report import style, wording
 from pp_switching.studies import Study
 from pp_switching.studies.case import Case

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator
 
-from pp_switching.errors import InputError
+from pp_switching.core.errors import InputError
 from pp_switching.report import answer, operating, page, sections
 from pp_switching.series import SeriesResult
 from pp_switching.studies import Study

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from pp_switching.grid import Floats
+from pp_switching.core.grid import Floats
 
 _MOST_FOR_SPRINGS = 700
 _PIVOTS = 60

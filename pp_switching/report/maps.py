@@ -11,11 +11,11 @@ from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from pp_switching.errors import InputError
-from pp_switching.grid import Floats, element_id
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import Floats, element_id
+from pp_switching.core.result import Result
 from pp_switching.report import style
 from pp_switching.report.layout import node_positions
-from pp_switching.result import Result
 from pp_switching.studies.tables import is_congested, mean
 
 _COLOURS = "viridis"

@@ -5,8 +5,8 @@ import math
 import pandas as pd
 import xarray as xr
 
-from pp_switching.grid import element_id
-from pp_switching.result import Result
+from pp_switching.core.grid import element_id
+from pp_switching.core.result import Result
 
 TERMS = {
     "generation_cost": "Generation cost",

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pp_switching.errors import InfeasibleError, InputError, NoSolutionError
-from pp_switching.grid import Element, Flags, Floats, element_id
+from pp_switching.core.errors import InfeasibleError, InputError, NoSolutionError
+from pp_switching.core.grid import Element, Flags, Floats, element_id
+from pp_switching.core.options import Options, suggest
+from pp_switching.core.result import Result
 from pp_switching.model import SwitchingModel
-from pp_switching.options import Options, suggest
-from pp_switching.result import Result
 from pp_switching.series.handover import Handover
 from pp_switching.series.plan import Window
 from pp_switching.series.record import FIGURES, Block, Record

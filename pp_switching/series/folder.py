@@ -16,9 +16,9 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from pp_switching.adapters.files.source import AnyPath, as_path
-from pp_switching.errors import InputError, warn
-from pp_switching.grid import Floats
+from pp_switching.core.errors import InputError, warn
+from pp_switching.core.grid import Floats
+from pp_switching.io.source import AnyPath, as_path
 from pp_switching.series.fingerprint import fingerprint
 from pp_switching.series.plan import Plan
 from pp_switching.series.record import Block, Record

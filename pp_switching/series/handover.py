@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pp_switching.core.grid import Element, Flags, element_id
+from pp_switching.core.options import Options
 from pp_switching.formulation.variables import STATUS, STEP
-from pp_switching.grid import Element, Flags, element_id
-from pp_switching.options import Options
 from pp_switching.series.timeline import State
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_switching.grid import Floats
+from pp_switching.core.grid import Floats
 
 FIGURES = ("cost", "base_cost", "switching_cost", "gap")
 

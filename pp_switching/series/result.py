@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_switching.errors import InputError
-from pp_switching.grid import Element, Flags, Floats
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import Element, Flags, Floats
 from pp_switching.series.plan import Plan
 from pp_switching.series.record import FIGURES, Record, joined
 

@@ -6,11 +6,12 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from pp_switching.adapters.files.source import AnyPath
-from pp_switching.errors import InputError, warn
-from pp_switching.options import Options
-from pp_switching.parallel import Workers, solver_threads
-from pp_switching.progress import wants_bar
+from pp_switching.core.errors import InputError, warn
+from pp_switching.core.options import Options
+from pp_switching.io.source import AnyPath
+from pp_switching.proof.solvers import check_solver
+from pp_switching.runtime.parallel import Workers, solver_threads
+from pp_switching.runtime.progress import wants_bar
 from pp_switching.series.chunk import Setup, Task, solve_chunk
 from pp_switching.series.fingerprint import fingerprint
 from pp_switching.series.folder import Folder
@@ -19,7 +20,6 @@ from pp_switching.series.plan import Plan, check_options, make_plan
 from pp_switching.series.record import Record
 from pp_switching.series.result import SeriesResult, summarise
 from pp_switching.series.timeline import Timeline, read_timeline
-from pp_switching.solve.milp import check_solver
 from pp_switching.steps import read_options
 
 _WITHOUT_EFFECT = ("progress", "threads", "snapshots")  # the snapshots are part of the timeline

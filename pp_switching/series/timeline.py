@@ -6,9 +6,9 @@ from typing import Any, Protocol
 
 import pandas as pd
 
-from pp_switching.adapters import host_of
-from pp_switching.grid import Element, Floats
-from pp_switching.result import Result
+from pp_switching.core.grid import Element, Floats
+from pp_switching.core.result import Result
+from pp_switching.hosts import host_of
 
 State = dict[str, Any]
 """Stored energy, commitment and last dispatch between two windows, fit for JSON."""

@@ -4,15 +4,15 @@ import contextlib
 
 import numpy as np
 
+from pp_switching.core.grid import Ints, element_id
 from pp_switching.formulation.big_m import injection_range
 from pp_switching.formulation.milp import transport_program
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
-from pp_switching.grid import Ints, element_id
-from pp_switching.solve.clock import Clock
-from pp_switching.solve.lp import Lp, UnboundedError, UnsolvedError
-from pp_switching.solve.point import NO_OUTAGE
-from pp_switching.solve.run import Effort
+from pp_switching.opf.dc import NO_OUTAGE
+from pp_switching.opf.effort import Effort
+from pp_switching.opf.lp import Lp, UnboundedError, UnsolvedError
+from pp_switching.runtime.clock import Clock
 
 _NAMED = 5
 _SECONDS = 1.5

@@ -6,20 +6,20 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pp_switching.errors import InfeasibleError, NoSolutionError
+from pp_switching.core.errors import InfeasibleError, NoSolutionError
+from pp_switching.core.grid import Flags
+from pp_switching.core.incumbents import Candidate, Incumbents
 from pp_switching.formulation import cuts
 from pp_switching.formulation.milp import transport_program
 from pp_switching.formulation.problem import Problem
-from pp_switching.grid import Flags
-from pp_switching.solve.clock import Clock
-from pp_switching.solve.covers import CoverTree, suits_covers
+from pp_switching.opf.dc import Evaluator, Point
+from pp_switching.opf.effort import Effort, in_thread, thread_count
+from pp_switching.opf.lp import Lp, UnboundedError, UnsolvedError
+from pp_switching.proof.covers import CoverTree, suits_covers
+from pp_switching.proof.milp import dispatch, enumerate_topologies, prove
+from pp_switching.runtime.clock import Clock
 from pp_switching.solve.diagnosis import likely_cause, why_infeasible_unswitched
-from pp_switching.solve.exact import dispatch, enumerate_topologies, prove
 from pp_switching.solve.finish import finish, solves_snapshots_apart
-from pp_switching.solve.incumbents import Candidate, Incumbents
-from pp_switching.solve.lp import Lp, UnboundedError, UnsolvedError
-from pp_switching.solve.point import Evaluator, Point
-from pp_switching.solve.run import Effort, in_thread, thread_count
 from pp_switching.solve.searches import Searches
 
 _FEW_TOPOLOGIES = 100

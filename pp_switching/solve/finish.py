@@ -5,16 +5,16 @@ import math
 
 import numpy as np
 
+from pp_switching.core.grid import Flags
+from pp_switching.core.incumbents import Incumbents
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.snapshot import decoupled, one_snapshot, snapshot_of_columns
-from pp_switching.grid import Flags
-from pp_switching.solve.angles import AngleEvaluator
-from pp_switching.solve.clock import Clock
-from pp_switching.solve.exact import dispatch
-from pp_switching.solve.incumbents import Incumbents
-from pp_switching.solve.lp import UnboundedError, UnsolvedError
-from pp_switching.solve.point import Evaluator, Point
-from pp_switching.solve.run import Effort
+from pp_switching.opf.angle_lp import AngleEvaluator
+from pp_switching.opf.dc import Evaluator, Point
+from pp_switching.opf.effort import Effort
+from pp_switching.opf.lp import UnboundedError, UnsolvedError
+from pp_switching.proof.milp import dispatch
+from pp_switching.runtime.clock import Clock
 
 _LARGE = 3000  # branches times snapshots
 _RESIDUAL = 1e-4

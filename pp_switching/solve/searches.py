@@ -5,18 +5,18 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from pp_switching.core.grid import Flags, Floats
+from pp_switching.core.incumbents import Incumbents
 from pp_switching.formulation.problem import Problem
-from pp_switching.grid import Flags, Floats
-from pp_switching.solve.clock import Clock
-from pp_switching.solve.exact import dispatch
-from pp_switching.solve.incumbents import Incumbents
-from pp_switching.solve.lp import UnsolvedError
-from pp_switching.solve.periods import search_periods
-from pp_switching.solve.point import Evaluator, Point
-from pp_switching.solve.repair import repair
-from pp_switching.solve.run import Effort, in_thread
-from pp_switching.solve.search import ALL_ROUND, EXPLORER, REFINER, search
-from pp_switching.solve.walker import Walker
+from pp_switching.opf.dc import Evaluator, Point
+from pp_switching.opf.effort import Effort, in_thread
+from pp_switching.opf.lp import UnsolvedError
+from pp_switching.proof.milp import dispatch
+from pp_switching.runtime.clock import Clock
+from pp_switching.search.iterated import ALL_ROUND, EXPLORER, REFINER, search
+from pp_switching.search.moves import Walker
+from pp_switching.search.repair import repair
+from pp_switching.search.snapshots import search_periods
 
 
 @dataclass(eq=False)

@@ -5,9 +5,9 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
-from pp_switching.errors import InputError
-from pp_switching.grid import Element
-from pp_switching.options import BUDGETS, Options, branch_list
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import Element
+from pp_switching.core.options import BUDGETS, Options, branch_list
 from pp_switching.studies.case import Job, Variant
 from pp_switching.studies.runner import Checkpoint, checked, run
 from pp_switching.studies.settings import for_unswitched, positive_numbers, without

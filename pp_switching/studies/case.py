@@ -9,12 +9,12 @@ from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
 
-from pp_switching.adapters import host_of
 from pp_switching.api import evaluate, run_ots
-from pp_switching.errors import InfeasibleError, NoSolutionError, SwitchingWarning
-from pp_switching.grid import Element
-from pp_switching.options import Options
-from pp_switching.result import Result
+from pp_switching.core.errors import InfeasibleError, NoSolutionError, SwitchingWarning
+from pp_switching.core.grid import Element
+from pp_switching.core.options import Options
+from pp_switching.core.result import Result
+from pp_switching.hosts import host_of
 from pp_switching.studies.settings import for_evaluation, for_unswitched
 
 INFEASIBLE, NO_SOLUTION = "infeasible", "no solution"

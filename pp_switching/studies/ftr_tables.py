@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.grid import Floats, Ints
+from pp_switching.core.grid import Floats, Ints
+from pp_switching.core.result import Result
 from pp_switching.market.ftr import Auction
-from pp_switching.result import Result
 from pp_switching.studies.tables import by_case, total
 
 if TYPE_CHECKING:

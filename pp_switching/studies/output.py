@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from pp_switching.errors import InputError
+from pp_switching.core.errors import InputError
 
 _MONTH = r"(0?[1-9]|1[0-2])"
 _REWRITTEN_BY_SPREADSHEETS = re.compile(

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.grid import Floats
+from pp_switching.core.grid import Floats
+from pp_switching.core.result import Result
 from pp_switching.market.settlement import total
-from pp_switching.result import Result
 from pp_switching.studies.tables import distinct_names, per_case
 
 if TYPE_CHECKING:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pp_switching.adapters import host_of
-from pp_switching.errors import InputError
+from pp_switching.core.errors import InputError
+from pp_switching.core.options import Options
+from pp_switching.core.result import Result
+from pp_switching.hosts import host_of
 from pp_switching.market.ftr import Auction, prorating_factor, shortfall
 from pp_switching.market.settlement import total
-from pp_switching.options import Options
-from pp_switching.result import Result
 from pp_switching.studies.budgets import sweep
 from pp_switching.studies.case import Case
 from pp_switching.studies.participants import network_rent

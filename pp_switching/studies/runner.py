@@ -8,10 +8,10 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from pp_switching.adapters import host_of
-from pp_switching.errors import InputError, warn
-from pp_switching.parallel import Workers, solver_threads
-from pp_switching.progress import wants_bar
+from pp_switching.core.errors import InputError, warn
+from pp_switching.hosts import host_of
+from pp_switching.runtime.parallel import Workers, solver_threads
+from pp_switching.runtime.progress import wants_bar
 from pp_switching.series.fingerprint import fingerprint
 from pp_switching.steps import read_options
 from pp_switching.studies.case import NO_SOLUTION, Case, Job, unless_interrupted, variants_of

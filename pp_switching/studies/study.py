@@ -12,9 +12,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pp_switching.errors import InputError
-from pp_switching.options import suggest
-from pp_switching.result import Result
+from pp_switching.core.errors import InputError
+from pp_switching.core.options import suggest
+from pp_switching.core.result import Result
 from pp_switching.studies import ftr_tables, participants, tables
 from pp_switching.studies.case import Case
 from pp_switching.studies.dataset import stack, unstack

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.grid import Floats, element_id
+from pp_switching.core.grid import Floats, element_id
+from pp_switching.core.result import Result
 from pp_switching.market.settlement import total
-from pp_switching.result import Result
 from pp_switching.studies.case import Case
 from pp_switching.studies.dataset import EFFORT
 

@@ -9,9 +9,9 @@ import pytest
 from core.oracle import HOSTS, Opf, build, indices, label, random_case
 
 import pp_switching as pps
-from pp_switching.adapters import host_of
+from pp_switching.core.options import Options
+from pp_switching.hosts import host_of
 from pp_switching.model import SwitchingModel
-from pp_switching.options import Options
 
 _OF_DISPATCH = ("angle_limit", "angle_diff_limit")
 _OF_TOPOLOGY = ("max_open", "exact_open", "switchable", "switching_cost")

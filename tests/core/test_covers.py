@@ -6,11 +6,11 @@ import pytest
 from core.checks import close_to, optimum, posed
 from core.oracle import random_case
 
+from pp_switching.core.incumbents import Incumbents
 from pp_switching.formulation import cuts
-from pp_switching.solve.clock import Clock
-from pp_switching.solve.covers import CoverTree, suits_covers
-from pp_switching.solve.incumbents import Incumbents
-from pp_switching.solve.run import Effort
+from pp_switching.opf.effort import Effort
+from pp_switching.proof.covers import CoverTree, suits_covers
+from pp_switching.runtime.clock import Clock
 
 FEATURES = [(), ("unrated", "shift"), ("negative", "parallel", "chain"), ("vector_group", "negative_unrated")]
 OPTIONS = [

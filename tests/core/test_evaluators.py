@@ -7,9 +7,9 @@ import pytest
 from core.checks import AWKWARD, close_to, first_case, gains_by_switching, posed, topology_of
 from core.oracle import Opf
 
-from pp_switching.solve.angles import AngleEvaluator
-from pp_switching.solve.compact import CompactEvaluator
-from pp_switching.solve.screen import Screen
+from pp_switching.opf.angle_lp import AngleEvaluator
+from pp_switching.opf.ptdf_lp import CompactEvaluator
+from pp_switching.opf.screening import Screen
 
 FEATURES = [AWKWARD, ("quadratic", "islands"), ("piecewise", "negative_unrated"), ("tight",)]
 

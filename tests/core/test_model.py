@@ -20,7 +20,7 @@ from core.checks import (
 from core.oracle import HOSTS, TRIANGLE, Branch, Case, Generator, Opf, Rule, build, label
 
 import pp_switching as pps
-from pp_switching.solve import milp
+from pp_switching.proof import solvers as milp
 
 BUDGET = {"max_open": 2}
 

@@ -22,7 +22,7 @@ from core.oracle import HOSTS, TRIANGLE, Branch, Case, Opf, build, indices, labe
 
 import pp_switching as pps
 from pp_switching import assemble
-from pp_switching.solve.incumbents import Incumbents
+from pp_switching.core.incumbents import Incumbents
 
 pytestmark = pytest.mark.parametrize("host", HOSTS)
 

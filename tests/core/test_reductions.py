@@ -20,9 +20,9 @@ from core.oracle import FEATURES, TRIANGLE, Branch, Case, Generator, Opf, random
 
 from pp_switching.formulation import cuts
 from pp_switching.formulation.big_m import derive_reach, unbounded_branches
-from pp_switching.solve.angles import AngleEvaluator
-from pp_switching.solve.clock import Clock
-from pp_switching.solve.tighten import tightened
+from pp_switching.opf.angle_lp import AngleEvaluator
+from pp_switching.proof.tighten import tightened
+from pp_switching.runtime.clock import Clock
 
 
 def assert_within(values, limits, slack):

@@ -10,7 +10,7 @@ from core.oracle import HOSTS, TRIANGLE, Opf, build, label
 
 import pp_switching as pps
 from pp_switching.network import lu
-from pp_switching.solve.clock import Clock
+from pp_switching.runtime.clock import Clock
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ from dataclasses import fields
 from pathlib import Path
 
 import pp_switching as pps
-from pp_switching.options import Options
+from pp_switching.core.options import Options
 
 
 def test_the_docstring_and_the_manual_give_every_option_with_its_default():

@@ -11,7 +11,7 @@ from operation.small_grids import Branch, Case, acted, cost_of, outages_of, rand
 
 import pp_switching as pps
 from pp_switching.operation.ordering import order_actions
-from pp_switching.solve.clock import Clock
+from pp_switching.runtime.clock import Clock
 
 pytestmark = pytest.mark.filterwarnings("ignore:n.optimize")
 

@@ -13,7 +13,7 @@ import pytest
 from series.five_bus import OPTIONS, assert_same, five_bus
 
 import pp_switching as pps
-from pp_switching.parallel import Workers
+from pp_switching.runtime.parallel import Workers
 
 
 def test_threads_give_the_serial_results():

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from series.enumeration import Day
 
+from pp_switching.core.options import Options
 from pp_switching.model import SwitchingModel
-from pp_switching.options import Options
+from pp_switching.opf.effort import Effort
 from pp_switching.solve import finish
-from pp_switching.solve.run import Effort
 
 pytest.importorskip("pypsa")
 

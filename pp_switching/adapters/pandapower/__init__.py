@@ -1,7 +1,0 @@
-"""pandapower nets: read them, build their dispatch model, write results back, apply a result."""
-
-from pp_switching.adapters.pandapower.adapter import read
-from pp_switching.adapters.pandapower.setpoints import apply
-from pp_switching.adapters.pandapower.state import as_host_error, copy_network, mark_failed, previous_topology
-
-__all__ = ["apply", "as_host_error", "copy_network", "mark_failed", "previous_topology", "read"]

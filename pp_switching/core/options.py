@@ -1,0 +1,183 @@
+"""The options of a run, checked once."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import Element
+
+_WHOLE_NUMBERS = {"max_open": 0, "exact_open": 0, "seed": 0, "step": 1, "threads": 1}
+_WHOLE_NUMBERS |= {"max_changes": 0, "min_duration": 1}
+_POSITIVE = ("time_limit", "work_limit", "angle_limit", "angle_diff_limit", "reclose_angle_limit")
+_NOT_NEGATIVE = ("switching_cost", "change_cost", "mip_gap")
+_CHOICES = {"method": ("auto", "search", "exact", "sequential"), "topology": ("shared", "per_snapshot")}
+_BRANCH_LISTS = ("switchable", "closable", "start", "initial_open")
+_OVER_TIME = {"change_cost": 0.0, "max_changes": None, "min_duration": 1, "initial_open": None}
+_NOT_RECORDED = ("snapshots", "extra_functionality", "start", "progress", "solver_options")
+
+BUDGETS = ("max_open", "exact_open")
+CHOOSING_A_TOPOLOGY = (*BUDGETS, "switchable", "closable", "method", "step", "start", "topology", *_OVER_TIME)
+"""The options that have no meaning where the topology is given."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """See `pp_switching.run_ots` for what each means."""
+
+    max_open: int | None = None
+    exact_open: int | None = None
+    switchable: Iterable[Element] | None = None
+    closable: Iterable[Element] | None = None
+    switching_cost: float = 0.0
+    angle_limit: float | None = None
+    angle_diff_limit: float | None = None
+    reclose_angle_limit: float | None = None
+    network_angle_limits: bool | None = None
+    method: str = "auto"
+    step: int = 1
+    start: Iterable[Element] | None = None
+    time_limit: float | None = 60.0
+    work_limit: float | None = None
+    mip_gap: float = 1e-4
+    seed: int = 0
+    threads: int | None = None
+    solver_name: str = "highs"
+    solver_options: Mapping[str, Any] | None = None
+    progress: bool | None = None
+    snapshots: Any = None
+    extra_functionality: Callable[..., Any] | None = None
+    transmission_losses: Any = False
+    multi_investment_periods: bool = False
+    linearized_unit_commitment: bool = False
+    topology: str = "shared"
+    change_cost: float = 0.0
+    max_changes: int | None = None
+    min_duration: int = 1
+    initial_open: Iterable[Element] | None = None
+    contingencies: str | Iterable[Element] | None = None
+    emergency_rating: float | Mapping[Element, float] = 1.0
+    ac_check: bool | Mapping[str, Any] = False
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
+        known = [field.name for field in fields(cls)]
+        for name in keywords:
+            if name not in known:
+                raise InputError(f"Unknown option {name!r}. {suggest(name, known)}")
+        if keywords.get("work_limit") is not None:
+            # A default clock would make the answer depend on the machine again.
+            keywords = {"time_limit": None, **keywords}
+        return cls(**keywords)
+
+    def __post_init__(self) -> None:
+        optional = {field.name for field in fields(self) if field.default is None} | {"time_limit"}
+        for name in (*_WHOLE_NUMBERS, *_POSITIVE, *_NOT_NEGATIVE):
+            value = getattr(self, name)
+            if value is not None or name not in optional:
+                object.__setattr__(self, name, _number(name, value))
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in choices:
+                raise InputError(f"Unknown {name} {value!r}. {suggest(str(value), choices)}")
+        for name in _BRANCH_LISTS:
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, branch_list(name, value))
+        if self.contingencies is not None and not (
+            isinstance(self.contingencies, str) and self.contingencies == "n-1"
+        ):
+            object.__setattr__(
+                self, "contingencies", branch_list('contingencies (or "n-1")', self.contingencies)
+            )
+        if self.max_open is not None and self.exact_open is not None:
+            raise InputError("Give max_open or exact_open, not both.")
+        if self.step != 1 and self.method != "sequential":
+            raise InputError('step belongs to method="sequential". Choose that method, or leave step out.')
+        for name, default in _OVER_TIME.items():
+            if self.topology == "shared" and getattr(self, name) != default:
+                raise InputError(
+                    f'{name} belongs to topology="per_snapshot". Choose that, or leave {name} out.'
+                )
+        if self.extra_functionality is not None and not callable(self.extra_functionality):
+            raise InputError("extra_functionality must be a function of the network and the snapshots.")
+        if self.solver_options is not None and not isinstance(self.solver_options, Mapping):
+            raise InputError("solver_options must be a dict of the solver's option names and values.")
+        if not isinstance(self.ac_check, bool | np.bool_ | Mapping):
+            raise InputError(
+                f"ac_check must be True, False or a dict of check_ac's keywords, not {self.ac_check!r}."
+            )
+        object.__setattr__(self, "ac_check", self.ac_check or isinstance(self.ac_check, Mapping))
+
+    def record(self) -> dict[str, Any]:
+        """The options that differ from their defaults, as plain data. See `keywords_from_record`."""
+        values = {field.name: (getattr(self, field.name), field.default) for field in fields(self)}
+        if hasattr(self.emergency_rating, "items"):
+            values["emergency_rating"] = list(self.emergency_rating.items()), None
+        given = {
+            name: (plain(value), usual)
+            for name, (value, usual) in values.items()
+            if name not in _NOT_RECORDED
+        }
+        return {name: value for name, (value, usual) in given.items() if value != usual}
+
+    @property
+    def budget(self) -> int | None:
+        """The most actions allowed."""
+        return self.max_open if self.exact_open is None else self.exact_open
+
+
+def keywords_from_record(record: Mapping[str, Any]) -> dict[str, Any]:
+    keywords = dict(record)
+    if isinstance(factors := record.get("emergency_rating"), list | tuple):
+        keywords["emergency_rating"] = {tuple(branch): factor for branch, factor in factors}
+    return keywords
+
+
+def plain(value: Any) -> Any:
+    """With lists for tuples and Python's numbers for numpy's, as JSON would give it back."""
+    if hasattr(value, "items"):
+        return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    close = difflib.get_close_matches(word, choices, n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(choices)}."
+
+
+def branch_list(name: str, value: Any) -> tuple[Element, ...]:
+    """Checked (table, label) pairs, each once."""
+    example = 'a list of (table, label) pairs, such as [("line", 7)] or [("Line", "a")]'
+    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
+        raise InputError(f"{name} must be {example}, not {value!r}.")
+    pairs = []
+    for item in value:
+        is_pair = isinstance(item, tuple | list) and len(item) == 2 and isinstance(item[0], str)
+        if not is_pair or not isinstance(item[1], str | numbers.Number):
+            raise InputError(f"{name} must be {example}, but holds {item!r}.")
+        pairs.append((item[0], item[1]))
+    return tuple(dict.fromkeys(pairs))
+
+
+def _number(name: str, value: Any) -> float | None:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and not math.isnan(value)
+    if is_number and value == math.inf and name in _POSITIVE:
+        return None
+    is_number = is_number and math.isfinite(value)
+    if name in _WHOLE_NUMBERS:
+        if not (is_number and value == int(value) and value >= _WHOLE_NUMBERS[name]):
+            raise InputError(
+                f"{name} must be a whole number of at least {_WHOLE_NUMBERS[name]}, not {value!r}."
+            )
+        return int(value)
+    if not is_number or value < 0 or (value == 0 and name in _POSITIVE):
+        least = "above" if name in _POSITIVE else "of at least"
+        raise InputError(f"{name} must be a number {least} 0, not {value!r}.")
+    return float(value)

@@ -1,0 +1,79 @@
+"""One net, read: what the solver needs from it, and the way back."""
+
+import numpy as np
+
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import Solution, Units
+from pp_switching.core.options import Options
+from pp_switching.core.result import Result
+from pp_switching.hosts.pandapower.cautions import warn_of_surprises
+from pp_switching.hosts.pandapower.costs import read_costs
+from pp_switching.hosts.pandapower.injections import read_injections
+from pp_switching.hosts.pandapower.model import build_dispatch
+from pp_switching.hosts.pandapower.network import read_network
+from pp_switching.hosts.pandapower.results import result_tables
+from pp_switching.hosts.pandapower.tables import Net
+
+_KINDS = {
+    "ext_grid": "generator",
+    "gen": "generator",
+    "sgen": "generator",
+    "storage": "storage",
+    "dcline": "link",
+}
+
+
+class PandapowerAdapter:
+    """See `pp_switching.hosts.Adapter`."""
+
+    enforces_angle_range = False
+
+    def __init__(self, net: Net, options: Options) -> None:
+        self._net = net
+        self._network = read_network(net, tuple(options.closable or ()))
+        self.grid = self._network.grid
+        self._injections = read_injections(net, self.grid.bus_node >= 0)
+        self._costs = read_costs(net, self._injections)
+        warn_of_surprises(net, self.grid, self._injections)
+        self.dispatch, self._variables = build_dispatch(self.grid, self._injections, self._costs)
+
+    def add_user_constraints(self) -> None:
+        """There are none: `read` refuses `extra_functionality`."""
+
+    def units(self, solution: Solution) -> Units:
+        units = self._injections
+        power = np.where(units.in_model, solution.values[self._variables.power], units.lower)
+        return Units(
+            elements=units.elements,
+            names=units.names,
+            kinds=[_KINDS.get(table, "load") for table, _ in units.elements],
+            cost=self._costs.of(power, solution.values[self._variables.segment])[None],
+            lump_cost=np.zeros(len(power)),
+            committable=np.zeros(len(power), dtype=bool),
+            port_unit=units.port_unit,
+            port_bus=units.port_bus,
+            injection=(units.gain * power[units.port_unit] + units.offset)[None],
+        )
+
+    def write(self, solution: Solution, result: Result) -> None:
+        injection = self.units(solution).injection[0]
+        tables = result_tables(self._net, self._network, self._injections, injection, solution, result)
+        # One call, so that neither an error nor Ctrl-C can leave old and new tables side by side.
+        dict.update(self._net, tables, res_cost=float(result.cost), OPF_converged=True, converged=False)
+
+
+def read(net: Net, options: Options) -> PandapowerAdapter:
+    if options.snapshots is not None:
+        raise InputError(
+            "snapshots is for PyPSA networks; a pandapower net holds one moment. "
+            "Leave it out, and use run_timeseries(net, run=run_ots) for several."
+        )
+    if options.extra_functionality is not None:
+        raise InputError(
+            "extra_functionality is for PyPSA networks. "
+            "For a pandapower net, add constraints to build_model(net).model."
+        )
+    for name in ("transmission_losses", "multi_investment_periods", "linearized_unit_commitment"):
+        if getattr(options, name):
+            raise InputError(f"{name} is for PyPSA networks. Leave it out for a pandapower net.")
+    return PandapowerAdapter(net, options)

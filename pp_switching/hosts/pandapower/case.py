@@ -1,0 +1,148 @@
+"""pandapower's own per-unit arrays for the passive network: taps, windings and fused buses.
+
+The converter alters the net that it is given, so it gets a stand-in. There, buses are labelled by
+position, and only what shapes the passive network is filled in.
+"""
+
+import copy
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import _init_rundcopp_options, _select_is_elements_numba
+from pandapower.build_branch import _build_branch_ppc
+from pandapower.build_bus import _build_bus_ppc
+from pandapower.pd2ppc import _init_ppc
+
+from pp_switching.core.grid import Element, Flags, Floats, Ints
+from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, refusing_faults
+from pp_switching.hosts.pandapower.tables import Net, bus_positions, finite, flags, numbers, refuse
+
+# rundcpp's default. rundcopp's is 0.5, which would give flows that the power flow does not confirm.
+_SWITCH_RX_RATIO = 2
+_SIDES = ("hv", "mv", "lv")
+_POSITIVE = {
+    "line": ("parallel",),
+    "trafo": ("parallel", "df", "sn_mva", "vn_hv_kv", "vn_lv_kv"),
+    "trafo3w": (*(f"sn_{side}_mva" for side in _SIDES), *(f"vn_{side}_kv" for side in _SIDES)),
+    "impedance": ("sn_mva",),
+}
+_REACTANCE = {
+    "line": ("x_ohm_per_km", "length_km"),
+    "trafo": ("vk_percent",),
+    "trafo3w": tuple(f"vk_{side}_percent" for side in _SIDES),
+    "impedance": ("xft_pu",),
+}
+_FINITE = {
+    "line": (),
+    "trafo": ("vkr_percent", "pfe_kw", "i0_percent", "shift_degree"),
+    "trafo3w": (
+        *(f"vkr_{side}_percent" for side in _SIDES),
+        *("pfe_kw", "i0_percent", "shift_mv_degree", "shift_lv_degree"),
+    ),
+    "impedance": (),
+}
+_OPTIONAL = ("max_loading_percent", "max_i_ka", "df")
+_WITHOUT_BRANCHES = (
+    *("ext_grid", "gen", "sgen", "load", "storage", "motor", "ward", "xward", "shunt"),
+    *("asymmetric_load", "asymmetric_sgen", "svc", "ssc", "tcsc", "vsc"),
+    *("bus_dc", "line_dc", "load_dc", "source_dc"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """Every branch of the net, in service or not, between the buses that its table names."""
+
+    stand_in: Net
+    bus: Floats  # pandapower's bus array: the net's buses, then a star point for each trafo3w
+    branch: Floats  # pandapower's branch array
+    bus_row: Ints  # (B,) fused buses share a row of `bus`
+    rows: dict[str, slice]  # table -> rows of `branch`
+    switch_is_branch: Flags  # by row of net.switch: closed, between two buses, with an impedance
+
+
+def build_case(net: Net, closable: Collection[Element]) -> Case:
+    stand_in = copy.copy(net)
+    for table in _WITHOUT_BRANCHES:
+        stand_in[table] = net[table].iloc[:0]
+    stand_in["bus"] = _buses(net)
+    stand_in["switch"] = _switches(net)
+    for table in BRANCH_BUSES:
+        stand_in[table] = _branches(net, table, [label for name, label in closable if name == table])
+    stand_in["_pd2ppc_lookups"] = {}
+    _init_rundcopp_options(stand_in, False, _SWITCH_RX_RATIO, 0, "hv")
+    ppc = _convert(stand_in)
+    lookups = stand_in["_pd2ppc_lookups"]
+    return Case(
+        stand_in=stand_in,
+        bus=ppc["bus"],
+        branch=ppc["branch"],
+        bus_row=lookups["bus"][: len(net.bus)],
+        rows={table: slice(*span) for table, span in lookups["branch"].items()},
+        switch_is_branch=stand_in["_impedance_bb_switches"].astype(bool),
+    )
+
+
+def _convert(stand_in: Net) -> dict[str, Any]:
+    remedy = "Correct the branch tables until pandapower.rundcpp(net) runs."
+    with refusing_faults("convert the net's branches", remedy), np.errstate(all="ignore"):
+        stand_in["_is_elements"] = _select_is_elements_numba(stand_in)
+        ppc = _init_ppc(stand_in, mode="opf")
+        _build_bus_ppc(stand_in, ppc)
+        _build_branch_ppc(stand_in, ppc)
+    return ppc
+
+
+def _buses(net: Net) -> pd.DataFrame:
+    in_service = flags(net, "bus", "in_service")
+    voltage = numbers(net, "bus", "vn_kv")
+    valid = np.isfinite(voltage) & (voltage > 0)
+    refuse(net, "bus", in_service & ~valid, "vn_kv must be above 0. Give the bus its rated voltage.")
+    return pd.DataFrame({"vn_kv": np.where(valid, voltage, 1.0), "in_service": in_service})
+
+
+def _switches(net: Net) -> pd.DataFrame:
+    if not len(net.switch):
+        return net.switch.copy()
+    between_buses = net.switch["et"].to_numpy() == "b"
+    closed = flags(net, "switch", "closed")
+    impedance = numbers(net, "switch", "z_ohm")
+    # pandapower fuses such buses only where numba is installed, so there is no answer to agree with.
+    fault = "z_ohm is missing or not finite. Set it to 0 for an ideal switch."
+    refuse(net, "switch", between_buses & closed & ~np.isfinite(impedance), fault)
+    far_bus = bus_positions(net, "switch", "element", between_buses)
+    return net.switch.assign(
+        bus=bus_positions(net, "switch", "bus"),
+        element=np.where(between_buses, far_bus, numbers(net, "switch", "element", -1)).astype(int),
+        closed=closed,
+        z_ohm=impedance,
+        in_ka=numbers(net, "switch", "in_ka", np.nan),
+    )
+
+
+def _branches(net: Net, table: str, closable: list[Any]) -> pd.DataFrame:
+    """A checked copy. Faulty values in rows that are out of service are replaced, as they do not matter."""
+    frame = net[table]
+    if not len(frame):
+        return frame.copy()
+    in_service = flags(net, table, "in_service")
+    used = in_service | frame.index.isin(closable)
+    columns: dict[str, Any] = {name: numbers(net, table, name) for name in _OPTIONAL if name in frame}
+    for name in _POSITIVE[table]:
+        columns[name] = finite(net, table, name, used)
+        refuse(net, table, columns[name] <= 0, f"{name} must be above 0. Correct it.")
+    for name in _REACTANCE[table]:
+        columns[name] = finite(net, table, name, used)
+        remedy = "Give it a reactance, or join its buses with a bus-bus switch."
+        refuse(net, table, columns[name] == 0, f"{name} is 0, so the reactance is zero. {remedy}")
+    for name in _FINITE[table]:
+        columns[name] = np.where(used, finite(net, table, name, used), 0.0)
+        if name.startswith("vkr_"):
+            total = name.replace("vkr_", "vk_")
+            fault = f"{name} must be smaller than {total}, or no reactance is left. Correct it."
+            refuse(net, table, np.abs(columns[name]) >= np.abs(columns[total]), fault)
+    buses = {name: bus_positions(net, table, name) for name in BRANCH_BUSES[table]}
+    return frame.assign(**columns, **buses, in_service=in_service)

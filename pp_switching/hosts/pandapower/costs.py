@@ -1,0 +1,141 @@
+"""The rows of ``poly_cost`` and ``pwl_cost`` as convex cost curves of the units."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pp_switching.core.errors import InputError, warn
+from pp_switching.core.grid import Flags, Floats, Ints, element_id
+from pp_switching.hosts.pandapower.injections import GENERATOR_TABLES, Injections
+from pp_switching.hosts.pandapower.tables import Net, finite, numbers, refuse
+
+_COSTED_TABLES = (*GENERATOR_TABLES, "load", "storage", "dcline")
+_ROUNDING = 1e-6  # relative: how far rounded breakpoints may miss each other or bend a straight line
+
+
+@dataclass(frozen=True, eq=False)
+class Costs:
+    """Per hour: ``quadratic * p**2 + linear * p + constant + sum(slope * segment)``.
+
+    A unit's segments add up to its `p`. The first starts at the unit's lower limit and the others at 0.
+    """
+
+    quadratic: Floats  # (U,)
+    linear: Floats  # (U,)
+    constant: Floats  # (U,)
+    segment_unit: Ints  # (G,) a unit's segments are adjacent, cheapest first
+    segment_lower: Floats  # (G,) MW
+    segment_upper: Floats  # (G,) MW
+    segment_slope: Floats  # (G,)
+
+    def of(self, power: Floats, segments: Floats) -> Floats:
+        """(U,) the cost of each unit."""
+        piecewise = np.bincount(self.segment_unit, self.segment_slope * segments, minlength=len(power))
+        return (self.quadratic * power + self.linear) * power + self.constant + piecewise
+
+
+def read_costs(net: Net, units: Injections) -> Costs:
+    quadratic, linear, constant = np.zeros((3, len(units.elements)))
+    if not len(net.poly_cost) and not len(net.pwl_cost):
+        warn("The net has no costs, so every MW costs 1 and switching saves nothing. Add poly_cost rows.")
+        linear[:] = np.bincount(units.port_unit, units.gain) * units.in_model
+        constant[:] = np.bincount(units.port_unit, units.offset)
+
+    polynomial = _rows_by_unit(net, "poly_cost", units, np.ones(len(net.poly_cost), dtype=bool))
+    for_active_power = net.pwl_cost["power_type"].to_numpy() != "q"
+    piecewise = _rows_by_unit(net, "pwl_cost", units, for_active_power)
+    for unit in polynomial.keys() & piecewise.keys():
+        raise InputError(f"{element_id(units.elements[unit])} has a poly_cost and a pwl_cost row. Drop one.")
+
+    costed, rows = list(polynomial), list(polynomial.values())
+    used = np.isin(np.arange(len(net.poly_cost)), rows)
+    # pandapower negates the whole polynomial of a consumer and evaluates it at the injection.
+    sign = np.where(np.isin(units.table[costed], GENERATOR_TABLES), 1.0, -1.0)
+    quadratic[costed] = sign * finite(net, "poly_cost", "cp2_eur_per_mw2", used)[rows]
+    linear[costed] = finite(net, "poly_cost", "cp1_eur_per_mw", used)[rows]
+    constant[costed] = sign * finite(net, "poly_cost", "cp0_eur", used)[rows]
+    pinned = units.lower == units.upper
+    constant[pinned] += quadratic[pinned] * units.lower[pinned] ** 2
+    quadratic[pinned] = 0.0
+    _refuse_concave(units, quadratic)
+
+    segments = []
+    offsets, points = numbers(net, "pwl_cost", "cp0_eur", 0.0), net.pwl_cost["points"].tolist()
+    refuse(net, "pwl_cost", np.isinf(offsets), "cp0_eur is not finite. Correct it.")
+    for unit, row in piecewise.items():
+        name = f"{element_id(units.elements[unit])} (pwl_cost {net.pwl_cost.index[row]})"
+        intercept, pieces = _pieces(name, _curve(name, points[row]), units.lower[unit], units.upper[unit])
+        constant[unit] = intercept + offsets[row]
+        if len(pieces) == 1:
+            linear[unit] = pieces[0, 2]
+        else:
+            segments += [(unit, *piece) for piece in pieces]
+    owner, lower, upper, slope = np.array(segments).reshape(-1, 4).T
+    return Costs(quadratic, linear, constant, owner.astype(int), lower, upper, slope)
+
+
+def _rows_by_unit(net: Net, table: str, units: Injections, relevant: Flags) -> dict[int, int]:
+    """Unit -> position of its cost row. The row of a unit that is not dispatched has no effect."""
+    unit_of = {element: unit for unit, element in enumerate(units.elements) if units.in_model[unit]}
+    rows: dict[int, int] = {}
+    repeated, orphaned = [], []
+    for row, element in enumerate(
+        zip(net[table]["et"].tolist(), net[table]["element"].tolist(), strict=True)
+    ):
+        if not relevant[row]:
+            continue
+        if element in unit_of:
+            if unit_of[element] in rows:
+                repeated.append(element)
+            rows[unit_of[element]] = row
+        elif element[0] not in _COSTED_TABLES:
+            choices = ", ".join(_COSTED_TABLES)
+            raise InputError(f"{table} {net[table].index[row]}: et is {element[0]!r}. Choose from {choices}.")
+        elif element[1] not in net[element[0]].index:
+            orphaned.append(element)
+    if repeated:
+        warn(f"{element_id(repeated[0])} has several rows in net.{table}; the last counts. Drop the rest.")
+    if orphaned:
+        warn(f"net.{table} has a row for {element_id(orphaned[0])}, which does not exist. Drop the row.")
+    return rows
+
+
+def _refuse_concave(units: Injections, quadratic: Floats) -> None:
+    for unit in np.flatnonzero(quadratic < 0):
+        rule = "must not be negative"
+        if units.table[unit] not in GENERATOR_TABLES:
+            rule = f"must not be positive, as pandapower negates it for a {units.table[unit]}"
+        raise InputError(f"{element_id(units.elements[unit])} has a concave cost: cp2_eur_per_mw2 {rule}.")
+
+
+def _curve(name: str, points: Any) -> Floats:
+    """(segments, 3): from, to and slope."""
+    try:
+        curve = np.array(points, dtype=float)
+    except (TypeError, ValueError):
+        curve = np.zeros(0)
+    if curve.ndim != 2 or curve.shape[1] != 3 or not len(curve) or not np.isfinite(curve.flat[[0]]).all():
+        raise InputError(f"{name}: points must be a list of [from_mw, to_mw, slope], not {points!r}.")
+    start, end, slope = curve.T
+    if not (np.isfinite(slope).all() and np.isfinite(start).all() and (end >= start).all()):
+        raise InputError(f"{name}: each segment needs a finite slope and must run from less to more MW.")
+    if not np.allclose(start[1:], end[:-1], rtol=_ROUNDING, atol=1e-9):
+        raise InputError(
+            f"{name}: each segment must start where the one before ends. Close the gap or overlap."
+        )
+    return curve
+
+
+def _pieces(name: str, curve: Floats, lower: float, upper: float) -> tuple[float, Floats]:
+    """The curve within the limits: the intercept of its first piece, and (lower, upper, slope) rows."""
+    breaks, slope = curve[1:, 0], curve[:, 2]
+    # The first segment's line passes through the origin, and each later one meets the one before.
+    intercept = np.r_[0.0, np.cumsum(-np.diff(slope) * breaks)]
+    start, end = np.maximum(np.r_[-np.inf, breaks], lower), np.minimum(np.r_[breaks, np.inf], upper)
+    inside = np.flatnonzero(end > start) if upper > lower else np.flatnonzero(end >= start)[:1]
+    start, end, slope = start[inside], end[inside], slope[inside]
+    if (np.diff(slope) < -_ROUNDING * np.abs(slope).max()).any():
+        raise InputError(f"{name} has a concave cost: its slopes must not fall as p_mw rises.")
+    origin = np.r_[0.0, start[1:]]
+    return intercept[inside[0]], np.column_stack([start - origin, end - origin, slope])

@@ -1,0 +1,170 @@
+"""What injects or draws power in a net, and within which limits.
+
+A unit's power `p` has the sign of its own table: generation for ext_grid, gen and sgen, consumption for
+the rest, and ``p_from_mw`` for a dcline.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pp_switching.core.grid import Element, Flags, Floats, Ints
+from pp_switching.hosts.pandapower.checks import UNIT_TABLES
+from pp_switching.hosts.pandapower.tables import Net, bus_positions, finite, flags, names, numbers, refuse
+
+GENERATOR_TABLES = ("ext_grid", "gen", "sgen")
+_UNLIMITED_MW = 1e9  # pandapower's own stand-in for a missing limit
+
+
+@dataclass(frozen=True, eq=False)
+class Injections:
+    """The U units that are in service and connected to a slack, table by table, and their P ports.
+
+    A port injects ``gain * p + offset``. The units' own ports come first, then dclines' to ends.
+    """
+
+    elements: list[Element]  # (U,)
+    names: list[str]  # (U,)
+    table: np.ndarray  # (U,)
+    position: Ints  # (U,) in its table
+    lower: Floats  # (U,) MW
+    upper: Floats  # (U,) MW
+    controllable: Flags  # (U,)
+    port_unit: Ints  # (P,)
+    port_bus: Ints  # (P,) positions in net.bus
+    gain: Floats  # (P,)
+    offset: Floats  # (P,) MW
+
+    @cached_property
+    def in_model(self) -> Flags:
+        """The units with a variable and a cost. As in rundcopp, a fixed gen is one, a fixed sgen not."""
+        return self.controllable | (self.table == "gen")
+
+
+def read_injections(net: Net, bus_is_live: Flags) -> Injections:
+    parts: list[tuple[np.ndarray, ...]] = []
+    elements: list[Element] = []
+    unit_names = []
+    for table in UNIT_TABLES:
+        if not len(net[table]):
+            continue
+        bus = bus_positions(net, table, "from_bus" if table == "dcline" else "bus")
+        used = flags(net, table, "in_service") & bus_is_live[bus]
+        if table == "dcline":
+            used &= bus_is_live[bus_positions(net, table, "to_bus")]
+        controllable = is_controllable(net, table)
+        lower, upper = _range(net, table, used, controllable)
+        if table == "shunt":
+            used &= lower != 0
+        rows = np.flatnonzero(used)
+        parts.append(
+            (np.full(len(rows), table), rows, bus[rows], lower[rows], upper[rows], controllable[rows])
+        )
+        given = names(net, table)
+        for row, label in zip(rows, net[table].index[rows].tolist(), strict=True):
+            elements.append((table, int(label)))
+            unit_names.append(given[row] or f"{table} {label}")
+    tables, position, bus, lower, upper, controllable = map(np.concatenate, zip(*parts, strict=True))
+    links = np.flatnonzero(tables == "dcline")
+    forward, kept, loss = (values[position[links]] for values in dcline_terms(net))
+    return Injections(
+        elements=elements,
+        names=unit_names,
+        table=tables,
+        position=position,
+        lower=lower,
+        upper=upper,
+        controllable=controllable,
+        port_unit=np.r_[np.arange(len(tables)), links],
+        port_bus=np.r_[bus, bus_positions(net, "dcline", "to_bus")[position[links]]],
+        gain=np.r_[np.where(np.isin(tables, GENERATOR_TABLES), 1.0, -1.0), np.where(forward, kept, 1 / kept)],
+        offset=np.r_[np.zeros(len(tables)), np.where(forward, -loss, -loss / kept)],
+    )
+
+
+def dcline_terms(net: Net) -> tuple[Flags, Floats, Floats]:
+    """Whether each dcline runs from -> to, and the terms of ``received = kept * sent - loss``."""
+    used = flags(net, "dcline", "in_service")
+    kept = 1 - finite(net, "dcline", "loss_percent", used) / 100
+    refuse(net, "dcline", kept <= 0, "loss_percent must be below 100. Correct it.")
+    return finite(net, "dcline", "p_mw", used) > 0, kept, finite(net, "dcline", "loss_mw", used)
+
+
+def power_limits(net: Net, table: str) -> tuple[Floats, Floats]:
+    lower, upper = numbers(net, table, "min_p_mw", -np.inf), numbers(net, table, "max_p_mw", np.inf)
+    return np.where(lower <= -_UNLIMITED_MW, -np.inf, lower), np.where(upper >= _UNLIMITED_MW, np.inf, upper)
+
+
+def is_controllable(net: Net, table: str) -> Flags:
+    if table in ("sgen", "load", "storage"):
+        return flags(net, table, "controllable", False)
+    if table == "gen" and "controllable" in net.gen:
+        # pandapower reads NaN as True and None as False.
+        is_none = np.array([value is None for value in net.gen["controllable"].tolist()])
+        return flags(net, table, "controllable", True) & ~is_none
+    return np.full(len(net[table]), table in ("ext_grid", "gen", "dcline"))
+
+
+def _range(net: Net, table: str, used: Flags, controllable: Flags) -> tuple[Floats, Floats]:
+    if table == "dcline":
+        return _dcline_range(net, used)
+    lower, upper = power_limits(net, table)
+    limited = used & (controllable | (table == "sgen"))
+    empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    refuse(net, table, limited & empty, "min_p_mw is above max_p_mw. Correct the limits.")
+    if not (is_fixed := used & ~controllable).any():
+        return np.where(used, lower, 0.0), np.where(used, upper, 0.0)
+    fixed = _fixed_power(net, table, is_fixed)
+    return np.where(controllable, lower, fixed), np.where(controllable, upper, fixed)
+
+
+def _dcline_range(net: Net, used: Flags) -> tuple[Floats, Floats]:
+    forward, kept, loss = dcline_terms(net)
+    most_sent = power_limits(net, "dcline")[1]
+    least_sent = np.maximum(loss / kept, 0.0)
+    refuse(net, "dcline", used & (least_sent > most_sent), "max_p_mw does not cover its losses. Raise it.")
+    return (
+        np.where(forward, least_sent, loss - kept * most_sent),
+        np.where(forward, most_sent, loss - kept * least_sent),
+    )
+
+
+def _fixed_power(net: Net, table: str, used: Flags) -> Floats:
+    def column(name: str) -> Floats:
+        return finite(net, table, name, used)
+
+    if table in ("ward", "xward"):
+        return column("ps_mw") + column("pz_mw")
+    if table == "shunt":
+        return _shunt_power(net, used)
+    if table == "motor":
+        efficiency = column("efficiency_percent")
+        refuse(net, table, efficiency <= 0, "efficiency_percent must be above 0. Correct it.")
+        return column("pn_mech_mw") * column("loading_percent") / efficiency * column("scaling")
+    if table == "sgen":
+        return np.clip(column("p_mw"), *power_limits(net, table)) * column("scaling")
+    return column("p_mw") * column("scaling")
+
+
+def _shunt_power(net: Net, used: Flags) -> Floats:
+    tabulated = used & flags(net, "shunt", "step_dependency_table", False)
+    step = finite(net, "shunt", "step", used)
+    power = finite(net, "shunt", "p_mw", used & ~tabulated) * step
+    if tabulated.any():
+        steps = net.get(
+            "shunt_characteristic_table", pd.DataFrame(columns=["id_characteristic", "step", "p_mw"])
+        )
+        known = dict(
+            zip(zip(steps["id_characteristic"], steps["step"], strict=True), steps["p_mw"], strict=True)
+        )
+        curve = numbers(net, "shunt", "id_characteristic_table", np.nan)
+        power[tabulated] = [
+            known.get(key, np.nan) for key in zip(curve[tabulated], step[tabulated], strict=True)
+        ]
+        refuse(net, "shunt", np.isnan(power), "its step is not in net.shunt_characteristic_table. Add it.")
+    bus_voltage = numbers(net, "bus", "vn_kv")[bus_positions(net, "shunt", "bus")]
+    rated = numbers(net, "shunt", "vn_kv", np.nan)
+    refuse(net, "shunt", used & (rated <= 0), "vn_kv must be above 0. Correct it.")
+    return power * np.divide(bus_voltage, rated, out=np.ones(len(rated)), where=rated > 0) ** 2

@@ -1,0 +1,224 @@
+"""The passive network of a net as a `Grid`: which branches conduct, and which buses a slack reaches."""
+
+import json
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.pypower.idx_brch import BR_STATUS, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
+from pandapower.pypower.idx_bus import BUS_TYPE, NONE
+
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints, element_id
+from pp_switching.hosts.pandapower.case import Case, build_case
+from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, check_tables
+from pp_switching.hosts.pandapower.tables import Net, bus_positions, finite, flags, labels, names, numbers
+from pp_switching.network.graph import Graph
+
+SWITCHABLE_TABLES = ("line", "trafo", "impedance")
+WINDINGS = ("trafo3w_hv", "trafo3w_mv", "trafo3w_lv")
+PLACEHOLDER_RATING = 99999  # what pandapower's converters write for "no limit", in kA or MVA
+_RATING_COLUMNS = {"line": "max_i_ka", "trafo": "sn_mva", "impedance": "sn_mva"}
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A `Grid`, and where its parts are in pandapower's arrays of R branch rows."""
+
+    grid: Grid
+    case: Case
+    branch_row: Ints  # (K,) rows of `case.branch`
+    row_node: Ints  # by row of `case.bus`; -1 where no slack reaches it
+    loose_end: (
+        Flags  # (R, 2) the from or to end is behind an open switch, or is a line's at a bus out of service
+    )
+
+
+def read_network(net: Net, closable: Collection[Element] = ()) -> Network:
+    check_tables(net)
+    case = build_case(net, closable)
+    elements = _elements(net, case)
+    ends = case.branch[:, [F_BUS, T_BUS]].astype(int)
+    bus_is_out = case.bus[:, BUS_TYPE] == NONE
+    loose_end = _behind_open_switch(case)
+    conducts = (case.branch[:, BR_STATUS] > 0) & ~(loose_end | bus_is_out[ends]).any(axis=1)
+    if "line" in case.rows:
+        loose_end[case.rows["line"]] |= bus_is_out[ends[case.rows["line"]]]
+
+    slack_angles = _slack_angles(net, case, bus_is_out)
+    island = Graph(len(case.bus), ends[:, 0], ends[:, 1]).islands(conducts)
+    live = np.isin(island, island[list(slack_angles)])
+    row_node = np.where(live, np.cumsum(live) - 1, -1)
+    closed = conducts & live[ends[:, 0]]
+    rows = np.flatnonzero(closed | _closable_rows(net, case, elements, closable, closed, live))
+
+    branches = [elements[row] for row in rows]
+    bus_names = [name or str(label) for name, label in zip(names(net, "bus"), net.bus.index, strict=True)]
+    can_switch = np.array([table in SWITCHABLE_TABLES for table, _ in branches], dtype=bool)
+    branch_names = _branch_names(net, case, bus_names)
+    grid = Grid(
+        snapshots=pd.RangeIndex(1),
+        weights=np.ones(1),
+        buses=net.bus.index.copy(),
+        bus_names=bus_names,
+        bus_node=row_node[case.bus_row],
+        bus_xy=np.array([_point(geo) for geo in net.bus.get("geo", [None] * len(net.bus))], dtype=float),
+        node_count=int(live.sum()),
+        branches=branches,
+        branch_names=[branch_names[row] for row in rows],
+        from_node=row_node[ends[rows, 0]],
+        to_node=row_node[ends[rows, 1]],
+        susceptance=_susceptance(net, case, rows, branches),
+        shift=np.deg2rad(case.branch[rows, SHIFT])[None],
+        limit=_limits(case, rows, branches)[None],
+        angle_range=_angle_range(net, case, rows, branches),
+        present=np.ones((1, len(rows)), dtype=bool),
+        closed=closed[rows],
+        can_switch=can_switch,
+        switchable=can_switch & (_marked_switchable(net, case) | ~closed)[rows],
+        reference_angles={int(row_node[row]): angle for row, angle in slack_angles.items()},
+    )
+    return Network(grid, case, rows, row_node, loose_end)
+
+
+def _elements(net: Net, case: Case) -> list[Element]:
+    elements: list[Element] = []
+    for table in case.rows:
+        if table == "switch":
+            elements += [(table, int(label)) for label in net.switch.index[case.switch_is_branch]]
+        else:
+            parts = WINDINGS if table == "trafo3w" else (table,)
+            elements += [(part, label) for part in parts for label in labels(net, table)]
+    return elements
+
+
+def _branch_names(net: Net, case: Case, bus_names: list[str]) -> list[str]:
+    """A branch's own name, else those of its buses."""
+    every_name = []
+    for table in case.rows:
+        frame, given = case.stand_in[table], names(net, table)
+        if table == "switch":
+            frame = frame[case.switch_is_branch]
+            given = [given[row] for row in np.flatnonzero(case.switch_is_branch)]
+        buses = zip(
+            *(frame[end].tolist() for end in BRANCH_BUSES.get(table, ("bus", "element"))), strict=True
+        )
+        found = [
+            name or "-".join(bus_names[bus] for bus in ends) for name, ends in zip(given, buses, strict=True)
+        ]
+        if table == "trafo3w":
+            found = [f"{name} ({winding[-2:]})" for winding in WINDINGS for name in found]
+        every_name += found
+    return every_name
+
+
+def _behind_open_switch(case: Case) -> Flags:
+    loose_end = np.zeros((len(case.branch), 2), dtype=bool)
+    switch = case.stand_in.switch
+    for table, code in SWITCH_TYPES.items():
+        rows = (switch["et"].to_numpy() == code) & ~switch["closed"].to_numpy(dtype=bool)
+        if not rows.any():
+            continue
+        frame = case.stand_in[table]
+        position = frame.index.get_indexer(switch["element"][rows])
+        buses = frame[list(BRANCH_BUSES[table])].to_numpy()[position]
+        side = (buses == switch["bus"].to_numpy()[rows, None]).argmax(axis=1)
+        # Windings are stored as hv -> star, then star -> mv, then star -> lv.
+        winding = side * len(frame) if table == "trafo3w" else 0
+        loose_end[case.rows[table].start + winding + position, np.minimum(side, 1)] = True
+    return loose_end
+
+
+def _slack_angles(net: Net, case: Case, bus_is_out: Flags) -> dict[int, float]:
+    """Bus row -> rad, in bus order, which is how rundcopp picks the one slack whose angle it fixes."""
+    is_slack = flags(net, "gen", "in_service") & flags(net, "gen", "slack", False)
+    angles = dict.fromkeys(case.bus_row[bus_positions(net, "gen", "bus")[is_slack]].tolist(), 0.0)
+    in_service = flags(net, "ext_grid", "in_service")
+    rows = case.bus_row[bus_positions(net, "ext_grid", "bus")[in_service]]
+    given = np.deg2rad(finite(net, "ext_grid", "va_degree", in_service)[in_service])
+    angles |= zip(rows.tolist(), given.tolist(), strict=True)
+    angles = {row: angles[row] for row in sorted(angles) if not bus_is_out[row]}
+    if not angles:
+        raise InputError("The net has no slack in service. Add an ext_grid, or set slack=True on a gen.")
+    return angles
+
+
+def _closable_rows(
+    net: Net, case: Case, elements: list[Element], closable: Collection[Element], closed: Flags, live: Flags
+) -> Flags:
+    chosen = np.zeros(len(elements), dtype=bool)
+    row_of = {element: row for row, element in enumerate(elements)} if closable else {}
+    for element in closable:
+        start = f"closable names {element_id(element)}"
+        if element[0] not in SWITCHABLE_TABLES:
+            raise InputError(f"{start}, but only a line, trafo or impedance can be closed. Leave it out.")
+        if element not in row_of:
+            raise InputError(f"{start}, which is not in net.{element[0]}.")
+        row = row_of[element]
+        if closed[row]:
+            raise InputError(f"{start}, which is closed already. Leave it out, or list it in switchable.")
+        for column in BRANCH_BUSES[element[0]]:
+            bus = case.stand_in[element[0]].at[element[1], column]
+            if not live[case.bus_row[bus]]:
+                raise InputError(
+                    f"{start}, which would energise bus {net.bus.index[bus]}: that bus is out of service "
+                    "or has no path to a slack. Connect the bus first, or leave the branch out."
+                )
+        chosen[row] = True
+    return chosen
+
+
+def _refuse_branches(branches: list[Element], faulty: Flags, fault: str) -> None:
+    if faulty.any():
+        raise InputError(f"{element_id(branches[int(faulty.argmax())])}: {fault}")
+
+
+def _susceptance(net: Net, case: Case, rows: Ints, branches: list[Element]) -> Floats:
+    branch = case.branch[rows]
+    with np.errstate(all="ignore"):
+        susceptance = net.sn_mva / (branch[:, BR_X] * branch[:, TAP])
+    valid = np.isfinite(susceptance) & (susceptance != 0) & np.isfinite(branch[:, SHIFT])
+    fault = "its reactance, ratio or phase shift is zero or not finite. Check its impedance and tap data."
+    _refuse_branches(branches, ~valid, fault)
+    return susceptance
+
+
+def _limits(case: Case, rows: Ints, branches: list[Element]) -> Floats:
+    limit = case.branch[:, RATE_A].copy()
+    for table, column in _RATING_COLUMNS.items():
+        if table in case.rows:
+            limit[case.rows[table]][numbers(case.stand_in, table, column) >= PLACEHOLDER_RATING] = np.inf
+    limit = limit[rows]
+    _refuse_branches(branches, limit < 0, "its limit is negative. Check its rating and max_loading_percent.")
+    return np.where(limit > 0, limit, np.inf)
+
+
+def _angle_range(net: Net, case: Case, rows: Ints, branches: list[Element]) -> Floats:
+    degrees = np.tile([[-np.inf], [np.inf]], len(case.branch))
+    for table in case.rows.keys() & SWITCHABLE_TABLES:
+        degrees[0, case.rows[table]] = numbers(net, table, "min_angle_degree", -np.inf)
+        degrees[1, case.rows[table]] = numbers(net, table, "max_angle_degree", np.inf)
+    degrees = degrees[:, rows]
+    _refuse_branches(
+        branches, degrees[0] > degrees[1], "min_angle_degree is above max_angle_degree. Correct it."
+    )
+    return np.deg2rad(degrees)
+
+
+def _marked_switchable(net: Net, case: Case) -> Flags:
+    marked = np.ones(len(case.branch), dtype=bool)
+    for table in SWITCHABLE_TABLES:
+        if table in case.rows and "switchable" in net[table]:
+            # A gap is refused: in a column set for a few rows it could mean either.
+            marked[case.rows[table]] = flags(net, table, "switchable")
+    return marked
+
+
+def _point(geo: Any) -> tuple[float, float]:
+    try:
+        x, y = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2]
+        return float(x), float(y)
+    except (KeyError, IndexError, TypeError, ValueError):
+        return np.nan, np.nan

@@ -1,0 +1,101 @@
+"""pandapower's AC power flow of a result, on a copy of the net. See `pp_switching.hosts.ac`."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandapower
+
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import Floats, Solution, element_id
+from pp_switching.core.result import Result
+from pp_switching.hosts import Adapter
+from pp_switching.hosts.ac import AcFlow, quietly, refuse_unknown
+from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, check_tables, refusing_faults
+from pp_switching.hosts.pandapower.network import SWITCHABLE_TABLES
+from pp_switching.hosts.pandapower.setpoints import apply
+from pp_switching.hosts.pandapower.state import copy_network
+from pp_switching.hosts.pandapower.tables import Net, bus_positions, flags, labels, numbers
+
+_OPTIONS = [
+    *(name for name in inspect.signature(pandapower.runpp).parameters if name not in ("net", "kwargs")),
+    *("numba", "lightsim2grid", "trafo3w_losses", "init_vm_pu", "init_va_degree"),
+]
+
+
+def as_solved(net: Net, result: Result) -> tuple[Net, dict[str, Any]]:
+    """A copy with the statuses that `apply` changes put back, and the options that select what was solved."""
+    check_tables(net)
+    net = copy_network(net)
+    open_switches = net.switch[~flags(net, "switch", "closed")]
+    for table, label in result.opened + result.closed:
+        if table not in SWITCHABLE_TABLES or label not in net[table].index:
+            raise InputError(
+                f"The net has no {element_id((table, label))}. Pass the network that was solved, or a copy."
+            )
+        if label not in open_switches["element"][open_switches["et"] == SWITCH_TYPES.get(table)].tolist():
+            net[table].at[label, "in_service"] = (table, label) in result.opened
+    return net, {}
+
+
+def complete(adapter: Adapter, solution: Solution, result: Result) -> None:
+    """`apply` needs nothing beyond what every result holds."""
+
+
+def limits(net: Net, result: Result) -> Floats:
+    """(S, K) MW"""
+    return result.data["limit"].to_numpy()
+
+
+def ac_power_flow(net: Net, result: Result, options: Mapping[str, Any]) -> AcFlow:
+    refuse_unknown(options, _OPTIONS)
+    net = copy_network(net)
+    with quietly():
+        apply(net, result)
+        converged = _run(net, options)
+    tables = [table for table in BRANCH_BUSES if len(net[table])]
+    columns = np.hstack([np.empty((3, 0)), *(_branch_columns(net, table, converged) for table in tables)])
+    ends = [[bus_positions(net, table, end) for end in BRANCH_BUSES[table][:2]] for table in tables]
+    voltage = numbers(net, "res_bus", "vm_pu") if converged else np.full(len(net.bus), np.nan)
+    allowed = [numbers(net, "bus", "min_vm_pu", -np.inf), numbers(net, "bus", "max_vm_pu", np.inf)]
+    return AcFlow(
+        converged=np.array([converged]),
+        branches=[(table, label) for table in tables for label in labels(net, table)],
+        ends=np.hstack([np.empty((2, 0), dtype=int), *ends]).T,
+        loading=columns[[0]],
+        most_loading=columns[[1]],
+        loss=columns[[2]],
+        buses=[("bus", label) for label in labels(net, "bus")],
+        voltage=voltage[None],
+        voltage_range=np.array(allowed)[:, None],
+    )
+
+
+def _run(net: Net, options: Mapping[str, Any]) -> bool:
+    remedy = "Correct the net, or the options, until pandapower.runpp(net) runs."
+    with refusing_faults("run an AC power flow on the net", remedy):
+        try:
+            # Compiling for numba takes longer than all the power flows of a check.
+            pandapower.runpp(net, **{"numba": False, **options})
+        except pandapower.LoadflowNotConverged:
+            return False
+    return True
+
+
+def _branch_columns(net: Net, table: str, converged: bool) -> Floats:
+    """(3, rows) loading, its limit and the loss. A branch with no limit of its own still has its rating."""
+    most = numbers(net, table, "max_loading_percent", 0.0)
+    most[(most <= 0) | (table == "impedance")] = 100.0
+    if not converged:
+        return np.array([most * np.nan, most, most * np.nan])
+    flows = net[f"res_{table}"]
+    if table == "impedance":
+        power = np.maximum(
+            *(np.hypot(flows[f"p_{end}_mw"], flows[f"q_{end}_mvar"]) for end in ("from", "to"))
+        )
+        loading = 100 * power / net[table]["sn_mva"]
+    else:
+        loading = flows["loading_percent"]
+    loading = loading.where(np.isfinite(loading))  # a rating of 0 means none
+    return np.array([loading, most, flows["pl_mw"]], dtype=float)

@@ -1,0 +1,172 @@
+"""Fresh result tables for a net: those that rundcopp fills, with statuses, prices and rents added."""
+
+import copy
+
+import numpy as np
+import pandas as pd
+from pandapower.pypower.idx_brch import BR_STATUS, F_BUS, PF, PT, SHIFT, T_BUS
+from pandapower.pypower.idx_bus import VA, VM
+from pandapower.results import get_relevant_elements, init_results
+from pandapower.results_branch import (
+    _get_branch_flows,
+    _get_impedance_results,
+    _get_line_results,
+    _get_switch_results,
+    _get_trafo3w_results,
+    _get_trafo_results,
+)
+
+from pp_switching.core.grid import Flags, Floats, Solution
+from pp_switching.core.result import FORMAT_VERSION, SUMMARY_FIGURES, Result
+from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, UNIT_TABLES
+from pp_switching.hosts.pandapower.injections import GENERATOR_TABLES, Injections
+from pp_switching.hosts.pandapower.network import SWITCHABLE_TABLES, WINDINGS, Network
+from pp_switching.hosts.pandapower.tables import Net, bus_positions, flags, numbers
+
+Columns = dict[str, np.ndarray]
+
+
+def result_tables(
+    net: Net, network: Network, units: Injections, injection: Floats, solution: Solution, result: Result
+) -> dict[str, pd.DataFrame]:
+    """Every table by its name on the net, which is left untouched. `injection` is by port, in MW."""
+    blank = copy.copy(net)
+    init_results(blank, "opf")
+    tables = {f"res_{table}": blank[f"res_{table}"] for table in get_relevant_elements("opf")}
+    _fill_branch_flows(tables, network, solution)
+    bus = _bus_columns(network, units, injection, result)
+    added = {"bus": bus} | _branch_columns(net, network, solution, result)
+    added |= {table: _unit_columns(net, table, units, injection, result, bus) for table in UNIT_TABLES}
+    added |= {table: {"p_mw": np.zeros(len(net[table]))} for table in ("asymmetric_load", "asymmetric_sgen")}
+    for table, columns in added.items():
+        frame = tables[f"res_{table}"]
+        standard = dict(zip(frame.columns, frame.to_numpy(dtype=float).T, strict=True))
+        tables[f"res_{table}"] = pd.DataFrame(standard | columns, index=net[table].index.copy())
+    return tables | {"res_switching": _summary(result)}
+
+
+def _summary(result: Result) -> pd.DataFrame:
+    row: dict[str, object] = {"format_version": FORMAT_VERSION, "status": result.status}
+    row |= {name: float(getattr(result, name)) for name in SUMMARY_FIGURES}
+    row |= {"opened": len(result.opened), "closed": len(result.closed)}
+    return pd.DataFrame([row | result.settlement.to_dict()])
+
+
+def _bus_columns(network: Network, units: Injections, injection: Floats, result: Result) -> Columns:
+    live = network.grid.bus_node >= 0
+    # To pandapower a dcline is a branch, so it is no part of a bus's own power.
+    own = np.where(units.table[units.port_unit] == "dcline", 0.0, injection)
+    drawn = 0.0 - np.bincount(units.port_bus, own, minlength=len(live))
+    return {
+        "vm_pu": np.where(live, 1.0, np.nan),
+        "va_degree": np.rad2deg(result.data["angle"].to_numpy()[0]),
+        "p_mw": np.where(network.case.stand_in.bus["in_service"], drawn, np.nan),
+        "lam_p": result.data["lmp"].to_numpy()[0],
+        "lam_q": np.where(live, 0.0, np.nan),
+    }
+
+
+def _fill_branch_flows(tables: dict[str, pd.DataFrame], network: Network, solution: Solution) -> None:
+    """Let pandapower derive currents and loadings from the flows and angles."""
+    stand_in = copy.copy(network.case.stand_in)
+    dict.update(stand_in, tables)
+    ppc = _solved_case(network, solution)
+    with np.errstate(all="ignore"):
+        current, power = _get_branch_flows(ppc)
+        _get_line_results(stand_in, ppc, current)
+        _get_trafo_results(stand_in, ppc, power, current)
+        _get_trafo3w_results(stand_in, ppc, power, current)
+        _get_impedance_results(stand_in, ppc, current)
+        _get_switch_results(stand_in, ppc, current)
+
+
+def _solved_case(network: Network, solution: Solution) -> dict[str, Floats]:
+    bus, branch = network.case.bus.copy(), network.case.branch.copy()
+    live = network.row_node >= 0
+    bus[:, VM] = np.where(live, 1.0, np.nan)
+    bus[:, VA] = np.where(live, np.rad2deg(solution.angle[0, network.row_node]), np.nan)
+    flow = np.where(solution.closed[0], solution.flow[0], 0.0)
+    branch[network.branch_row, PF], branch[network.branch_row, PT] = flow, 0.0 - flow
+
+    # A loose end gets a bus of its own, which follows the other end while that is energised.
+    loose_end = network.loose_end.copy()
+    loose_end[network.branch_row[solution.closed[0]]] = False
+    row, side = np.nonzero(loose_end)
+    ends = branch[:, [F_BUS, T_BUS]].astype(int)
+    loose_bus, other_bus = bus[ends[row, side]], bus[ends[row, 1 - side]]
+    energised = np.where((branch[row, BR_STATUS] > 0) & ~loose_end[row, 1 - side], 1.0, np.nan)
+    loose_bus[:, VM] = energised * other_bus[:, VM]
+    loose_bus[:, VA] = energised * (other_bus[:, VA] + np.where(side == 0, 1, -1) * branch[row, SHIFT])
+    branch[row, np.where(side == 0, F_BUS, T_BUS)] = len(bus) + np.arange(len(row))
+    return {"bus": np.vstack([bus, loose_bus]), "branch": branch}
+
+
+def _branch_columns(net: Net, network: Network, solution: Solution, result: Result) -> dict[str, Columns]:
+    case = network.case
+
+    def by_row(values: Floats | Flags, elsewhere: float | Flags) -> np.ndarray:
+        spread = np.full(len(case.branch), elsewhere)
+        spread[network.branch_row] = values
+        return spread
+
+    closed, was_closed = solution.closed[0], network.grid.closed
+    in_service = case.branch[:, BR_STATUS] > 0
+    columns = {
+        "in_service": by_row(closed | (in_service[network.branch_row] & ~was_closed), in_service),
+        "opened": by_row(was_closed & ~closed, False),
+        "congestion_rent": by_row(result.data["congestion_rent"].to_numpy()[0], 0.0),
+        "flowgate_price": by_row(result.data["flowgate_price"].to_numpy()[0], 0.0),
+        "admittance_price": by_row(result.data["admittance_price"].to_numpy()[0], np.nan),
+    }
+    rows = {table: case.rows.get(table, slice(0)) for table in (*BRANCH_BUSES, "switch")}
+    added = {table: {name: columns[name][rows[table]] for name in columns} for table in SWITCHABLE_TABLES}
+
+    windings = {name: values[rows["trafo3w"]].reshape(len(WINDINGS), -1) for name, values in columns.items()}
+    added["trafo3w"] = {
+        "in_service": flags(net, "trafo3w", "in_service"),
+        "congestion_rent": windings["congestion_rent"].sum(axis=0),
+    }
+    for name in ("flowgate_price", "admittance_price"):
+        added["trafo3w"] |= {f"{name}_{side[-2:]}": windings[name][at] for at, side in enumerate(WINDINGS)}
+
+    rent = np.zeros(len(net.switch))
+    rent[case.switch_is_branch] = columns["congestion_rent"][rows["switch"]]
+    return added | {"switch": {"congestion_rent": rent}}
+
+
+def _unit_columns(
+    net: Net, table: str, units: Injections, injection: Floats, result: Result, bus: Columns
+) -> Columns:
+    is_here = units.table == table
+    count = len(is_here)
+
+    def by_row(values: Floats) -> Floats:
+        spread = np.zeros(len(net[table]))
+        spread[units.position[is_here]] = values
+        return spread + 0.0  # turns -0.0 into 0.0
+
+    def at_bus(name: str, column: str = "bus") -> Floats:
+        return bus[name][bus_positions(net, table, column)]
+
+    own = by_row(injection[:count][is_here])
+    columns = {"p_mw": own if table in GENERATOR_TABLES else 0.0 - own}
+    if table == "dcline":
+        far = by_row(injection[count:])
+        columns = {"p_from_mw": 0.0 - own, "p_to_mw": 0.0 - far, "pl_mw": 0.0 - own - far}
+        for end in ("from", "to"):
+            columns[f"vm_{end}_pu"] = at_bus("vm_pu", f"{end}_bus")
+            columns[f"va_{end}_degree"] = at_bus("va_degree", f"{end}_bus")
+    elif table == "gen":
+        columns |= {name: by_row(at_bus(name)[units.position[is_here]]) for name in ("va_degree", "vm_pu")}
+    elif table == "motor":
+        with np.errstate(invalid="ignore"):
+            columns["q_mvar"] = np.abs(own) * np.tan(np.arccos(numbers(net, table, "cos_phi", np.nan)))
+    elif table == "xward":
+        energised = np.where(flags(net, table, "in_service"), 1.0, np.nan)
+        columns["va_internal_degree"] = energised * at_bus("va_degree")
+        columns["vm_internal_pu"] = energised * at_bus("vm_pu")
+
+    money = ["revenue", "cost", "rent"]
+    if table not in (*GENERATOR_TABLES, "storage", "dcline"):
+        money = ["payment", "cost"] if table == "load" else ["payment"]
+    return columns | {name: by_row(result.data[name].to_numpy()[0, is_here]) for name in money}

@@ -1,0 +1,213 @@
+"""Make a result a net's input: statuses and set-points with which rundcpp gives the result's flows."""
+
+import copy
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pandapower.pypower.idx_brch import BR_STATUS, F_BUS, T_BUS
+from pandapower.pypower.idx_bus import BUS_TYPE, NONE
+
+from pp_switching.core.errors import InputError, warn
+from pp_switching.core.grid import Flags, Floats, Grid, Ints, element_id
+from pp_switching.core.result import Result
+from pp_switching.hosts.pandapower.checks import SWITCH_TYPES, check_tables
+from pp_switching.hosts.pandapower.injections import (
+    Injections,
+    dcline_terms,
+    power_limits,
+    read_injections,
+)
+from pp_switching.hosts.pandapower.network import SWITCHABLE_TABLES, Network, read_network
+from pp_switching.hosts.pandapower.tables import Net, flags, listing, numbers
+from pp_switching.network.graph import Graph
+
+_CHANGED_TABLES = (*SWITCHABLE_TABLES, "switch", "ext_grid", "gen", "sgen", "load", "storage", "dcline")
+_IDLE_MW = 1e-9  # keeps the direction of an idle dcline, which pandapower takes from the sign of p_mw
+_SAME_MW = 1e-6
+
+
+def apply(net: Net, result: Result, **where: object) -> None:
+    """Everything is tried on copies of the tables first, so a refusal changes nothing."""
+    if where:
+        raise InputError(
+            f"A pandapower net holds one moment, so apply takes no {', '.join(where)}. Leave it out."
+        )
+    check_tables(net)
+    data = result.data
+    if data.sizes["snapshot"] != 1 or set(data["bus"].to_numpy().tolist()) != set(net.bus.index):
+        raise _foreign("its buses or snapshots differ")
+    data = data.isel(snapshot=0).sel(bus=net.bus.index.to_numpy())
+    trial = copy.copy(net)
+    dict.update(trial, {table: net[table].copy() for table in _CHANGED_TABLES})
+
+    notes = _set_statuses(trial, data)
+    network = read_network(trial)
+    grid = network.grid
+    _check_branches(grid, data)
+    units = read_injections(trial, grid.bus_node >= 0)
+    power = _unit_power(grid, units, data)
+    notes += _set_power(trial, units, power)
+    notes += _set_slack_angles(trial, grid, units, data["angle"].to_numpy())
+    notes += _detach_dead_buses(trial, network)
+    for note in notes:
+        warn(note)
+    # Column by column, so that whoever holds a table of the net sees the change.
+    for table in _CHANGED_TABLES:
+        for column in trial[table].columns.intersection(
+            ["in_service", "closed", "p_mw", "scaling", "va_degree", "slack"]
+        ):
+            if not trial[table][column].equals(net[table][column]):
+                net[table][column] = trial[table][column]
+
+
+def _foreign(difference: str) -> InputError:
+    return InputError(
+        f"The result does not belong to this net: {difference}. Run run_ots or evaluate on the net."
+    )
+
+
+def _put(net: Net, table: str, column: str, rows: Ints | Flags, values: Floats | Flags | float) -> None:
+    if len(net[table]):
+        is_flag = np.asarray(values).dtype == bool
+        updated = flags(net, table, column, False) if is_flag else numbers(net, table, column)
+        updated[rows] = values
+        net[table][column] = updated
+
+
+def _set_statuses(net: Net, data: xr.Dataset) -> list[str]:
+    notes = []
+    for table in SWITCHABLE_TABLES:
+        here = data["branch_table"].to_numpy() == table
+        labels = data["branch_label"].to_numpy()[here]
+        closed, was_closed = data["status"].to_numpy()[here], data["was_closed"].to_numpy()[here]
+        rows = net[table].index.get_indexer(labels)
+        if (rows < 0).any():
+            raise _foreign(f"the net has no {listing(table, labels[rows < 0])}")
+        in_service = flags(net, table, "in_service")[rows]
+        switched = (net.switch["et"] == SWITCH_TYPES.get(table)).to_numpy() & ~flags(net, "switch", "closed")
+        conducts = in_service & ~np.isin(labels, net.switch["element"][switched])
+        if (restored := closed & was_closed & ~conducts).any():
+            notes.append(f"{listing(table, labels[restored])}: closed again, as it was closed in the result.")
+        # A branch that stays open behind its switch keeps its status.
+        _put(net, table, "in_service", rows, closed | (in_service & ~conducts & ~was_closed))
+        _put(net, "switch", "closed", switched & net.switch["element"].isin(labels[closed]).to_numpy(), True)
+    return notes
+
+
+def _match(ids: list[str], known: np.ndarray) -> Ints:
+    """Where each of the net's `ids` is among the result's, which must be the same in any order."""
+    position = pd.Index(known, dtype=object).get_indexer(ids)
+    if (position < 0).any():
+        raise _foreign(f"{ids[int(position.argmin())]} is not in the result")
+    if len(ids) != len(known):
+        raise _foreign(f"{sorted(set(known) - set(ids))[0]} is missing or not connected")
+    return position
+
+
+def _check_branches(grid: Grid, data: xr.Dataset) -> None:
+    closed = np.flatnonzero(data["status"].to_numpy())
+    ids = [element_id(branch) for branch in grid.branches]
+    data = data.isel(branch=closed[_match(ids, data["branch"].to_numpy()[closed])])
+    same = np.isclose(grid.susceptance, data["susceptance"].to_numpy(), rtol=1e-6, atol=0)
+    same &= np.isclose(grid.shift[0], data["shift"].to_numpy(), rtol=0, atol=1e-9)
+    if not same.all():
+        raise _foreign(f"{ids[int(same.argmin())]} has another reactance or phase shift")
+    # Nodes may be numbered differently, but must pair off one to one.
+    here = np.r_[grid.bus_node, grid.from_node, grid.to_node]
+    there = np.concatenate([data[name].to_numpy() for name in ("node", "from_node", "to_node")])
+    pairs = np.unique(np.column_stack([here, there]), axis=0)
+    if not len(pairs) == len(np.unique(here)) == len(np.unique(there)):
+        raise _foreign("its buses are connected differently")
+
+
+def _unit_power(grid: Grid, units: Injections, data: xr.Dataset) -> Floats:
+    """(U,) in the sign of each unit's table."""
+    ids = [element_id(unit) for unit in units.elements]
+    position = _match(ids, data["unit"].to_numpy())
+    moved = data["unit_bus"].to_numpy()[position] != grid.buses[units.port_bus[: len(ids)]]
+    if moved.any():
+        raise _foreign(f"{ids[int(moved.argmax())]} is at another bus")
+    return data["power"].to_numpy()[position] * units.gain[: len(ids)] + 0.0
+
+
+def _set_power(net: Net, units: Injections, power: Floats) -> list[str]:
+    for table in ("gen", "sgen", "load", "storage"):
+        here = (units.table == table) & units.controllable
+        _put(net, table, "p_mw", units.position[here], power[here])
+        _put(net, table, "scaling", units.position[here], 1.0)
+    # rundcopp holds a fixed sgen within its limits and rundcpp does not.
+    rows = units.position[(units.table == "sgen") & ~units.controllable]
+    _put(net, "sgen", "p_mw", rows, np.clip(numbers(net, "sgen", "p_mw"), *power_limits(net, "sgen"))[rows])
+
+    links = units.table == "dcline"
+    rows = units.position[links]
+    forward, kept, loss = (values[rows] for values in dcline_terms(net))
+    sent = np.maximum(np.where(forward, power[links], (loss - power[links]) / kept), _IDLE_MW)
+    _put(net, "dcline", "p_mw", rows, np.where(forward, sent, -sent))
+    # rundcpp would go on feeding the live end of a dcline whose other end is dead.
+    _put(net, "dcline", "in_service", ~np.isin(np.arange(len(net.dcline)), rows), False)
+
+    changed = np.flatnonzero((power < units.lower - _SAME_MW) | (power > units.upper + _SAME_MW))
+    if not len(changed):
+        return []
+    return [
+        f"The power or limits of {element_id(units.elements[changed[0]])} have changed since the result was "
+        "computed, so a power flow may differ from it or break a limit. Run run_ots or evaluate again."
+    ]
+
+
+def _detach_dead_buses(net: Net, network: Network) -> list[str]:
+    """rundcpp looks for supply through transformers at a bus that is out of service, and then gives NaN."""
+    case = network.case
+    ends = case.branch[:, [F_BUS, T_BUS]].astype(int)
+    followed = (case.branch[:, BR_STATUS] > 0) & ~network.loose_end.any(axis=1)
+    island = Graph(len(case.bus), ends[:, 0], ends[:, 1]).islands(followed)
+    is_out, live = case.bus[:, BUS_TYPE] == NONE, network.row_node >= 0
+    misjudged = np.isin(island, island[live]) & ~live & ~is_out
+    culprits = followed & is_out[ends].any(axis=1) & np.isin(island[ends[:, 0]], island[misjudged])
+    notes = []
+    for table in ("trafo", "impedance", "trafo3w"):
+        if table not in case.rows:
+            continue
+        found = culprits[case.rows[table]].reshape(-1, len(net[table])).any(axis=0)
+        if not found.any():
+            continue
+        start = f"{listing(table, net[table].index[found])}: at a bus that is out of service"
+        if table in SWITCHABLE_TABLES:
+            _put(net, table, "in_service", found, False)
+            notes.append(f"{start}, and now out of service too, as rundcpp would give NaN.")
+        else:
+            notes.append(f"{start}, so rundcpp may give NaN. Open a switch at that winding.")
+    return notes
+
+
+def _set_slack_angles(net: Net, grid: Grid, units: Injections, bus_angle: Floats) -> list[str]:
+    """rundcpp fixes the angle of every slack, so those of one island must differ as they do in the result."""
+    bus = units.port_bus[: len(units.elements)]
+    node = grid.bus_node[bus]
+    island = Graph(grid.node_count, grid.from_node, grid.to_node).islands(grid.closed)[node]
+    angle = np.rad2deg(bus_angle[bus])
+    gens, ext_grids = np.flatnonzero(units.table == "gen"), np.flatnonzero(units.table == "ext_grid")
+    gens = gens[flags(net, "gen", "slack", False)[units.position[gens]]]
+    given = numbers(net, "ext_grid", "va_degree")
+
+    # A slack gen is always at 0 degrees, so it anchors its island. Else the first ext_grid keeps its angle.
+    anchor: dict[int, tuple[int, float]] = {}
+    for unit in gens[~np.isin(node[gens], node[ext_grids])]:
+        anchor.setdefault(island[unit], (unit, 0.0))
+    for unit in ext_grids.tolist():
+        anchor.setdefault(island[unit], (unit, given[units.position[unit]]))
+    for unit in ext_grids:
+        first, degrees = anchor[island[unit]]
+        given[units.position[unit]] = degrees + (angle[unit] - angle[first])
+    _put(net, "ext_grid", "va_degree", np.ones(len(given), dtype=bool), given)
+
+    surplus = [unit for unit in gens if node[unit] not in (node[anchor[island[unit]][0]], *node[ext_grids])]
+    if not surplus:
+        return []
+    _put(net, "gen", "slack", units.position[surplus], False)
+    return [
+        f"{listing('gen', net.gen.index[units.position[surplus]])}: slack is now False. A power flow holds "
+        "every slack gen at 0 degrees, so it can confirm the result only with one to an island."
+    ]

@@ -1,0 +1,60 @@
+"""What a net remembers between runs, and how pandapower's own loops learn of a failure."""
+
+import copy
+
+from pandapower.auxiliary import OPFNotConverged
+
+from pp_switching.core.errors import InfeasibleError, InputError, NoSolutionError, SwitchingError
+from pp_switching.core.grid import Element
+from pp_switching.hosts.pandapower.network import SWITCHABLE_TABLES, read_network
+from pp_switching.hosts.pandapower.tables import Net, flags
+
+
+class OPFSwitchingError(SwitchingError, OPFNotConverged):
+    """A failure that ``run_timeseries`` and ``run_control`` recognise."""
+
+
+class OPFInputError(InputError, OPFSwitchingError):
+    pass
+
+
+class OPFInfeasibleError(InfeasibleError, OPFSwitchingError):
+    pass
+
+
+class OPFNoSolutionError(NoSolutionError, OPFSwitchingError):
+    pass
+
+
+_HOST_ERRORS = {
+    InputError: OPFInputError,
+    InfeasibleError: OPFInfeasibleError,
+    NoSolutionError: OPFNoSolutionError,
+}
+
+
+def as_host_error(error: SwitchingError) -> SwitchingError:
+    """The same error, which is also an ``OPFNotConverged``."""
+    kind = next((host for ours, host in _HOST_ERRORS.items() if isinstance(error, ours)), OPFSwitchingError)
+    return kind(*error.args)
+
+
+def mark_failed(net: Net) -> None:
+    """The flags are all that a failed call may change, so they alone say that old tables are not current."""
+    net["converged"] = net["OPF_converged"] = False
+
+
+def copy_network(net: Net) -> Net:
+    return copy.deepcopy(net)
+
+
+def previous_topology(net: Net) -> list[Element]:
+    """The branches that the last result on the net opened, as far as they still conduct."""
+    opened: list[Element] = []
+    for table in SWITCHABLE_TABLES:
+        if (results := f"res_{table}") in net:
+            opened += [
+                (table, int(label)) for label in net[results].index[flags(net, results, "opened", False)]
+            ]
+    conducting = read_network(net).grid.branch_index if opened else {}
+    return [branch for branch in opened if branch in conducting]

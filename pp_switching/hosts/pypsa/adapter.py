@@ -1,0 +1,94 @@
+"""One PyPSA network, read for a run."""
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import Solution, Units
+from pp_switching.core.options import Options
+from pp_switching.core.result import Result
+from pp_switching.hosts.pypsa import summary
+from pp_switching.hosts.pypsa.axes import Axes, select_snapshots
+from pp_switching.hosts.pypsa.changes import Changes
+from pp_switching.hosts.pypsa.checks import check_network
+from pp_switching.hosts.pypsa.decisions import unit_decisions
+from pp_switching.hosts.pypsa.model import build_dispatch, refuse_special_sets
+from pp_switching.hosts.pypsa.network import copy_network
+from pp_switching.hosts.pypsa.passive import (
+    ENFORCES_ANGLE_RANGE,
+    Branches,
+    build_grid,
+    put_in_service,
+    snapshot_weights,
+)
+from pp_switching.hosts.pypsa.set_points import release_set_points
+from pp_switching.hosts.pypsa.tables import result_tables, stage_static_results, stage_tables
+from pp_switching.hosts.pypsa.units import UnitIndex, read_units
+
+
+class PypsaAdapter:
+    """PyPSA changes a network while building its model, so all but `write` works on a private copy."""
+
+    enforces_angle_range = ENFORCES_ANGLE_RANGE
+
+    def __init__(self, net: Network, options: Options) -> None:
+        self._net = net
+        self._options = options
+        work = copy_network(net)
+        self._axes = axes = Axes(work, select_snapshots(work, options.snapshots))
+        closable = options.closable or ()
+        put_in_service(axes, closable)
+        release_set_points(work)
+        check_network(axes)
+        weights = snapshot_weights(axes, options.multi_investment_periods)
+        try:
+            work.calculate_dependent_values()
+        except (ValueError, KeyError) as error:
+            raise InputError(f"PyPSA cannot derive the branches' impedances: {error}") from error
+        self._branches = Branches(axes)
+        self.grid = build_grid(self._branches, weights, closable)
+        self.dispatch = build_dispatch(self._branches, options)
+        self._own_rows = list(self.dispatch.model.constraints)
+        self._unit_index = UnitIndex(axes)
+
+    def add_user_constraints(self) -> None:
+        if self._options.extra_functionality is None:
+            return
+        work = self._axes.net
+        work.determine_network_topology()  # under n.optimize() the function finds the sub-networks in place
+        self._options.extra_functionality(work, self.dispatch.model.parameters.snapshots.to_index())
+        refuse_special_sets(self.dispatch.model)
+
+    def units(self, solution: Solution) -> Units:
+        return read_units(self._unit_index, self.grid, self.dispatch, solution)
+
+    def write(self, solution: Solution, result: Result) -> None:
+        units = self.units(solution)
+        self.add_decisions(solution, units, result)
+        changes = Changes(self._net)
+        stage_tables(changes, self._axes, result_tables(self._axes, self._own_rows, solution, units, result))
+        stage_static_results(changes, self._axes, solution)
+        changes.meta(summary.KEY, summary.summarise(self.grid, solution, result))
+        changes.commit()
+
+    def add_decisions(self, solution: Solution, units: Units, result: Result) -> None:
+        """Adds to `result.data` what only PyPSA has, and `apply` needs."""
+        grid, dispatch = self.grid, self.dispatch
+        shift = np.degrees(grid.shift)
+        if dispatch.shift_degrees is not None:
+            shift = shift + np.nan_to_num(solution.values[dispatch.shift_degrees])
+        rating = np.full(len(grid.branches), -1) if dispatch.rating is None else dispatch.rating
+        elements = pd.MultiIndex.from_tuples(units.elements, names=["component", "name"])
+        result.data.update(
+            {
+                **unit_decisions(self._axes, solution.values, elements),
+                "built": (("snapshot", "branch"), grid.present),
+                "phase_shift": (("snapshot", "branch"), shift, {"units": "degree"}),
+                "branch_capacity": ("branch", solution.values[rating] + 0.0, {"units": "MW"}),
+            }
+        )
+
+
+def read(net: Network, options: Options) -> PypsaAdapter:
+    return PypsaAdapter(net, options)

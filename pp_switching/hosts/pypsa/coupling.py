@@ -1,0 +1,77 @@
+"""What ties a network's snapshots together, and what becomes of it when they are cut into windows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pp_switching.core.errors import InputError, warn
+from pp_switching.core.grid import Flags
+from pp_switching.hosts.pypsa.axes import Axes
+from pp_switching.hosts.pypsa.network import CAPACITY, COMMITTABLE, RAMP_LIMITS, listing
+
+_CYCLIC = {"StorageUnit": "cyclic_state_of_charge", "Store": "e_cyclic"}
+
+
+def check_windows(axes: Axes, window: int | None, rolling: bool) -> None:
+    """For a run of more than one window."""
+    if extendable := "; ".join(_extendable(axes)):
+        raise InputError(
+            f"{extendable}: each window would choose and pay for a capacity of its own. Fix the capacities, "
+            "for instance with n.optimize.fix_optimal_capacities(), or solve all snapshots with run_ots."
+        )
+    states, sums = "; ".join(_with_state(axes)), "; ".join(_over_the_horizon(axes))
+    if window is None and (states or sums):
+        raise InputError(
+            f"The snapshots depend on each other through {'; '.join(filter(None, (states, sums)))}. "
+            "Pass window= and rolling=True for a rolling horizon, window= alone for windows that each start "
+            "from the network's initial state, or solve all snapshots with run_ots."
+        )
+    if states and not rolling:
+        warn(
+            f"{states}: each window starts from the network's initial state, not from the window before. "
+            "Pass rolling=True to carry the state."
+        )
+    if sums:
+        warn(f"{sums}: the limit holds in full in each window, not over the whole run. Scale it to a window.")
+    for component, flag in _CYCLIC.items() if rolling else ():
+        for names in _named(axes, component, axes.static(component, flag).astype(bool)):
+            warn(
+                f"{names}: cyclic only in the first window, which so chooses the level to start from. "
+                f"To set that level, make {flag} False."
+            )
+
+
+def _named(axes: Axes, component: str, chosen: Flags | np.bool_ | bool, reason: str = "") -> Iterator[str]:
+    if (active := axes.static(component, "active").astype(bool) & chosen).any():
+        yield listing(component, axes.names(component)[active]) + (f" ({reason})" if reason else "")
+
+
+def _extendable(axes: Axes) -> Iterator[str]:
+    for component, nominal in CAPACITY.items():
+        yield from _named(axes, component, axes.static(component, f"{nominal}_extendable") > 0, "extendable")
+
+
+def _with_state(axes: Axes) -> Iterator[str]:
+    for component in _CYCLIC:
+        yield from _named(axes, component, True)
+    for component in COMMITTABLE:
+        static = axes.net.c[component].static
+        remembers = (static[["min_up_time", "min_down_time"]] > 1).any(axis="columns")
+        remembers |= (static[["start_up_cost", "shut_down_cost"]] != 0).any(axis="columns")
+        yield from _named(axes, component, (remembers & static["committable"]).to_numpy(bool), "commitment")
+        # A limit of 1 on a start-up or a shut-down is none.
+        limits = [axes.series(component, name) for name in RAMP_LIMITS]
+        ramps = ~np.isnan(limits[0]) | ~np.isnan(limits[1]) | (limits[2] < 1) | (limits[3] < 1)
+        yield from _named(axes, component, ramps.any(axis=0), "ramp limit")
+        for attribute in static.filter(regex=r"^delay\d*$"):
+            yield from _named(axes, component, (axes.series(component, attribute) > 0).any(axis=0), "delay")
+
+
+def _over_the_horizon(axes: Axes) -> Iterator[str]:
+    if len(names := axes.names("GlobalConstraint")):
+        yield listing("GlobalConstraint", names)
+    limited = np.isfinite(axes.net.generators[["e_sum_min", "e_sum_max"]].to_numpy(float)).any(axis=1)
+    yield from _named(axes, "Generator", limited, "energy sum")
+    for component in CAPACITY:
+        if "maintainable" in axes.net.c[component].static:
+            yield from _named(axes, component, axes.static(component, "maintainable") > 0, "maintenance")

@@ -1,0 +1,125 @@
+"""PyPSA's AC power flow of a result, on a copy of the network. See `pp_switching.hosts.ac`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import Flags, Floats, Solution
+from pp_switching.core.result import Result
+from pp_switching.hosts.ac import AcFlow, quietly, refuse_unknown
+from pp_switching.hosts.pypsa.adapter import PypsaAdapter
+from pp_switching.hosts.pypsa.applying import apply
+from pp_switching.hosts.pypsa.axes import Axes
+from pp_switching.hosts.pypsa.decisions import Decisions
+from pp_switching.hosts.pypsa.network import BRANCHES, copy_network, listing
+
+_OPTIONS = ("x_tol", "use_seed", "distribute_slack", "slack_weights")
+
+
+def as_solved(net: Network, result: Result) -> tuple[Network, dict[str, Any]]:
+    """A copy with the statuses that `apply` changes put back, and the options that select what was solved."""
+    net = copy_network(net)
+    decisions = Decisions(net, result)
+    axes = decisions.axes
+    for component in BRANCHES:
+        was_closed = decisions.values(component, "was_closed")
+        varies = (decisions.values(component, "status") != was_closed).any(axis=0) & ~np.isnan(was_closed)
+        active = np.where(varies, was_closed > 0, axes.static(component, "active").astype(bool))
+        net.c[component].static["active"] = axes.column(component, active)
+    return net, {"snapshots": axes.snapshots}
+
+
+def complete(adapter: PypsaAdapter, solution: Solution, result: Result) -> None:
+    """Gives a result that was not written what `apply` needs."""
+    adapter.add_decisions(solution, adapter.units(solution), result)
+
+
+def limits(net: Network, result: Result) -> Floats:
+    """(S, K) MW, with the capacity that was chosen for an extendable branch."""
+    decisions, limit = Decisions(net, result), result.data["limit"].to_numpy().copy()
+    for component in BRANCHES:
+        capacity = decisions.values(component, "branch_capacity")
+        chosen = ~np.isnan(capacity)
+        rating = capacity * decisions.axes.series(component, "s_max_pu")
+        limit[:, decisions.positions(component, "branch")[chosen]] = rating[:, chosen]
+    return limit
+
+
+def ac_power_flow(net: Network, result: Result, options: Mapping[str, Any]) -> AcFlow:
+    refuse_unknown(options, _OPTIONS)
+    axes = Decisions(net, result).axes
+    _refuse_direct_current(axes)
+    data = result.data
+    states = np.hstack([data["status"].to_numpy(), data["phase_shift"].to_numpy()])
+    # A network has one status and one phase shift per branch, and its power flow knows no scenarios.
+    at_once = (states == states[0]).all() and not net.has_scenarios
+    with quietly("pypsa.network.power_flow"):
+        if at_once:
+            parts = [_solved(net, result, None, axes.snapshots, options)]
+        else:
+            parts = [
+                _solved(net, result, label, axes.snapshots[[row % len(axes.snapshots)]], options)
+                for row, label in enumerate(axes.index)
+            ]
+    converged = np.concatenate([part[0] for part in parts])
+    loading, loss, voltage = (
+        np.where(converged[:, None], np.vstack([part[position] for part in parts]), np.nan)
+        for position in (1, 2, 3)
+    )
+    buses = axes.names("Bus")
+    ends = [np.concatenate([axes.static(c, end) for c in BRANCHES]) for end in ("bus0", "bus1")]
+    return AcFlow(
+        converged=converged,
+        branches=[(component, name) for component in BRANCHES for name in axes.names(component)],
+        ends=np.column_stack([buses.get_indexer(end) for end in ends]),
+        loading=loading,
+        most_loading=100 * np.hstack([axes.series(component, "s_max_pu") for component in BRANCHES]),
+        loss=loss,
+        buses=[("Bus", name) for name in buses],
+        voltage=voltage,
+        voltage_range=np.array([axes.series("Bus", f"v_mag_pu_{end}") for end in ("min", "max")]),
+    )
+
+
+def _refuse_direct_current(axes: Axes) -> None:
+    direct = axes.names("Bus")[axes.static("Bus", "carrier") == "DC"]
+    for component in BRANCHES:
+        faulty = np.isin(axes.static(component, "bus0"), direct) & axes.static(component, "active").astype(
+            bool
+        )
+        if faulty.any():
+            raise InputError(
+                f"{listing(component, axes.names(component)[faulty])}: PyPSA's AC power flow cannot solve "
+                "branches between DC buses. Model them as links, or go without the AC check."
+            )
+
+
+def _solved(
+    net: Network, result: Result, label: Any, snapshots: pd.Index, options: Mapping[str, Any]
+) -> tuple[Flags, Floats, Floats, Floats]:
+    """Convergence, loading, loss and voltage in the result's snapshot `label`, or in all of them."""
+    net = copy_network(net)
+    apply(net, result, snapshot=label)
+    if net.has_scenarios:
+        net = net.get_scenario(label[0])
+    try:
+        net.lpf(snapshots)  # from a flat start, Newton's method fails on large phase shifts
+        outcome = net.pf(snapshots, **{"use_seed": True, **options})
+    except (ArithmeticError, LookupError, NotImplementedError, TypeError, ValueError) as error:
+        raise InputError(
+            f"PyPSA cannot run an AC power flow on the network ({type(error).__name__}: {error}). "
+            "Correct the network, or the options, until n.pf() runs."
+        ) from error
+    axes = Axes(net, snapshots)
+    p0, q0, p1, q1 = (
+        np.hstack([np.where(axes.active(c), axes.table(c, name), np.nan) for c in BRANCHES])
+        for name in ("p0", "q0", "p1", "q1")
+    )
+    rating = np.hstack([axes.series(component, "s_nom") for component in BRANCHES])
+    power = np.maximum(np.hypot(p0, q0), np.hypot(p1, q1))
+    loading = np.where(power < 1e-6, 0.0, 100 * power / rating)
+    return outcome["converged"].to_numpy(bool).all(axis=1), loading, p0 + p1, axes.table("Bus", "v_mag_pu")

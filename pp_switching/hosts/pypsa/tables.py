@@ -1,0 +1,181 @@
+"""The result tables: all that `n.optimize()` fills, and those of switching."""
+
+import copy
+
+import numpy as np
+import pandas as pd
+from linopy import Model
+from pypsa import Network
+
+from pp_switching.core.grid import Floats, Solution, Units
+from pp_switching.core.result import Result
+from pp_switching.hosts.pypsa.axes import Axes, is_per_element
+from pp_switching.hosts.pypsa.changes import Changes, with_rows
+from pp_switching.hosts.pypsa.decisions import Decisions
+from pp_switching.hosts.pypsa.model import demand_injection
+from pp_switching.hosts.pypsa.network import (
+    BRANCHES,
+    CAPACITY,
+    DEMANDS,
+    DISPATCHED,
+    output_series,
+    without_info_logs,
+)
+
+Tables = dict[tuple[str, str], pd.DataFrame]
+"""By component and attribute, over the solved snapshots."""
+
+_PER_UNIT_IMPEDANCES = ("v_nom", "x_pu", "r_pu", "g_pu", "b_pu", "x_pu_eff", "r_pu_eff")
+_RUN_SETTINGS = ("_model", "_multi_invest", "_linearized_uc", "_committable_big_m", "_objective_constant")
+
+
+def result_tables(
+    axes: Axes, own_rows: list[str], solution: Solution, units: Units, result: Result
+) -> Tables:
+    """`own_rows` names PyPSA's blocks of rows: a user's row never overwrites their shadow prices."""
+    _store_solution(axes.net.model, solution)
+    tables = _primal_tables(axes)
+    arrays = _shadow_prices(axes, own_rows, solution.duals) | _bus_arrays(axes, solution, units)
+    decisions = Decisions(axes.net, result)
+    for component in BRANCHES:
+        closed = decisions.values(component, "status") * decisions.values(component, "built") > 0
+        for side in ("mu_lower", "mu_upper"):
+            if (component, side) in arrays:
+                arrays[component, side] = np.where(closed, arrays[component, side], 0.0)
+        arrays |= _branch_arrays(decisions, component, closed.astype(float))
+    for component in DISPATCHED:
+        for attribute in ("revenue", "cost", "rent"):
+            arrays[component, attribute] = _zero_if_absent(decisions, component, attribute)
+    for component in DEMANDS:
+        power = axes.series(component, "p_set" if component == "Load" else "g_pu")
+        arrays[component, "p"] = np.where(demand_injection(axes, component) != 0, power, 0.0)
+        arrays[component, "payment"] = _zero_if_absent(decisions, component, "payment")
+    return tables | {key: axes.frame(key[0], values) for key, values in arrays.items() if values.size}
+
+
+def stage_tables(changes: Changes, axes: Axes, tables: Tables) -> None:
+    """Replace the solved snapshots' rows in every result table, and keep the other rows."""
+    net = changes.net
+    for (component, attribute), table in tables.items():
+        old = net.c[component].dynamic.get(attribute)
+        changes.table(component, attribute, with_rows(net, old, table))
+    for component in ("Bus", *CAPACITY, *DEMANDS):
+        for attribute in (*output_series(net, component), "loss"):
+            old = net.c[component].dynamic.get(attribute)
+            if (component, attribute) in tables or old is None or old.empty:
+                continue
+            # An earlier run or power flow left these, and they do not fit the new dispatch.
+            rest = with_rows(net, old, pd.DataFrame(np.nan, index=axes.snapshots, columns=old.columns))
+            changes.table(component, attribute, rest.dropna(axis="columns", how="all"))
+
+
+def stage_static_results(changes: Changes, axes: Axes, solution: Solution) -> None:
+    """Capacities, per-unit impedances, the prices of global constraints, the objective and the model."""
+    work = axes.net
+    for component in (*CAPACITY, "ShuntImpedance"):
+        static = work.c[component].static
+        for attribute in static.columns if len(static) else ():
+            if attribute in _PER_UNIT_IMPEDANCES or str(attribute).endswith("_opt"):
+                changes.column(component, attribute, static[attribute].copy())
+    if len(axes.names("GlobalConstraint")):
+        changes.column("GlobalConstraint", "mu", _global_prices(axes, solution.duals))
+    for name in _RUN_SETTINGS:
+        changes.attribute(name, getattr(work, name))
+    changes.attribute("_objective", float(solution.cost))
+    if (window := getattr(work, "_optimize_window", None)) is not None:
+        window = copy.copy(window)
+        window._n = changes.net
+        changes.attribute("_optimize_window", window)
+
+
+def _by_label(values: Floats, labels: np.ndarray) -> Floats:
+    return values[np.where(labels < len(values), labels, -1)]
+
+
+def _store_solution(model: Model, solution: Solution) -> None:
+    """Leave the model as a solver would."""
+    model.status, model.termination_condition = "ok", "optimal"
+    model.objective.set_value(solution.cost)
+    for _, variable in model.variables.items():
+        labels = variable.labels
+        variable.solution = labels.copy(data=_by_label(solution.values, labels.to_numpy()))
+    for _, rows in model.constraints.items():
+        labels = rows.labels
+        rows.dual = labels.copy(data=_by_label(solution.duals, labels.to_numpy()))
+
+
+def _primal_tables(axes: Axes) -> Tables:
+    """What PyPSA itself makes of the variables' values."""
+    work: Network = axes.net
+    components = [work.c[name] for name in ("Bus", *CAPACITY, *DEMANDS) if len(work.c[name].static)]
+    for component in components:
+        for attribute in output_series(work, component.name):
+            if attribute in component.dynamic:
+                component.dynamic[attribute] = component.dynamic[attribute].iloc[:, :0]
+        if component.name in CAPACITY:
+            component.static[f"{CAPACITY[component.name]}_opt"] = 0.0
+    before = {component.name: dict(component.dynamic) for component in components}
+    with without_info_logs():
+        work.optimize.assign_solution()
+    return {
+        (component.name, attribute): table.reindex(index=axes.snapshots, columns=axes.keys(component.name))
+        + 0.0
+        for component in components
+        for attribute, table in component.dynamic.items()
+        if table is not before[component.name].get(attribute) and not table.empty
+    }
+
+
+def _shadow_prices(axes: Axes, own_rows: list[str], duals: Floats) -> dict[tuple[str, str], Floats]:
+    """The ``mu_*`` tables, signed and weighted as PyPSA's are."""
+    model = axes.net.model
+    blocks: dict[tuple[str, str], list[str]] = {}
+    outputs = {component: output_series(axes.net, component) for component in CAPACITY}
+    for name in own_rows:
+        component, attribute = name.partition("-")[0], f"mu_{name.rpartition('-')[2]}"
+        if attribute in outputs.get(component, ()) and name in model.constraints:
+            labels = model.constraints[name].labels
+            if "snapshot" in labels.dims and is_per_element(labels):
+                blocks.setdefault((component, attribute), []).append(name)
+    rows = {key: axes.rows(model, names, axes.names(key[0])) for key, names in blocks.items()}
+    return {key: np.where(labels >= 0, duals[labels], 0.0) for key, labels in rows.items()}
+
+
+def _global_prices(axes: Axes, duals: Floats) -> pd.Series:
+    model, names = axes.net.model, axes.names("GlobalConstraint")
+    prices = np.full((axes.scenario_count, len(names)), np.nan)
+    for column, name in enumerate(names):
+        if f"GlobalConstraint-{name}" in model.constraints:
+            labels = model.constraints[f"GlobalConstraint-{name}"].labels
+            if labels.dims == ("scenario",):
+                prices[:, column] = duals[labels.to_series().reindex(axes.net.scenarios, fill_value=-1)]
+            elif labels.size == 1:
+                prices[:, column] = duals[labels.item()]
+    return axes.column("GlobalConstraint", prices)
+
+
+def _bus_arrays(axes: Axes, solution: Solution, units: Units) -> dict[tuple[str, str], Floats]:
+    injection = np.zeros_like(solution.lmp)
+    np.add.at(injection.T, units.port_bus, units.injection.T)
+    return {
+        ("Bus", "p"): injection,
+        ("Bus", "v_ang"): solution.angle,
+        ("Bus", "marginal_price"): solution.lmp,
+    }
+
+
+def _branch_arrays(decisions: Decisions, component: str, status: Floats) -> dict[tuple[str, str], Floats]:
+    flow, loss = (_zero_if_absent(decisions, component, name, "branch") for name in ("flow", "loss"))
+    return {
+        (component, "status"): status,
+        (component, "p0"): flow + loss / 2,
+        (component, "p1"): -flow + loss / 2,
+        (component, "congestion_rent"): _zero_if_absent(decisions, component, "congestion_rent", "branch"),
+        (component, "flowgate_price"): _zero_if_absent(decisions, component, "flowgate_price", "branch"),
+        (component, "admittance_price"): decisions.values(component, "admittance_price"),
+    }
+
+
+def _zero_if_absent(decisions: Decisions, component: str, variable: str, dim: str = "unit") -> Floats:
+    """An inactive element carries, earns and pays nothing."""
+    return np.where(decisions.positions(component, dim) >= 0, decisions.values(component, variable), 0.0)

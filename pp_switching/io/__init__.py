@@ -1,0 +1,7 @@
+"""Files as people have them: networks of MATPOWER, pandapower and PyPSA, and CSV tables."""
+
+from pp_switching.io.reading import read_network
+from pp_switching.io.table import read_table
+from pp_switching.io.writing import check_destination, write_network
+
+__all__ = ["check_destination", "read_network", "read_table", "write_network"]

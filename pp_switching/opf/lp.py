@@ -1,0 +1,220 @@
+"""Warm linear programs on HiGHS, with separable convex squares in the objective."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import Floats, Ints
+from pp_switching.formulation.program import Program
+
+Status = highspy.HighsModelStatus
+_SEGMENT_ENDS = 1e-6 * 3.0 ** np.arange(16)  # distances from the centre, as shares of a variable's range
+_WIDEST_RANGE = 1e3
+_MOST_RECENTRINGS = 80
+
+
+class UnboundedError(InputError):
+    def __init__(self) -> None:
+        super().__init__(
+            "The cost has no lower limit: some unit can sell, and another buy, without end. "
+            "Give every generator, external grid and controllable load a minimum and a maximum power."
+        )
+
+
+class UnsolvedError(ArithmeticError):
+    """HiGHS ran out of time or into numerical trouble, which says nothing about feasibility."""
+
+
+@dataclass(frozen=True, eq=False)
+class RowBlock:
+    """Rows in compressed form."""
+
+    starts: Ints
+    columns: Ints
+    coefficients: Floats
+    lower: Floats
+    upper: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Vertex:
+    objective: float
+    values: Floats
+    reduced_costs: Floats
+    row_duals: Floats  # of the program's rows
+    added_duals: Floats  # of the rows added since
+
+
+def quiet_highs(**options: Any) -> highspy.Highs:
+    highs = highspy.Highs()
+    for name, value in {"output_flag": False, **options}.items():
+        highs.setOptionValue(name, value)
+    return highs
+
+
+def iteration_count(highs: highspy.Highs) -> int:
+    """After a failed run HiGHS returns an arbitrary number."""
+    status, count = highs.getInfoValue("simplex_iteration_count")
+    return max(count, 0) if status == highspy.HighsStatus.kOk else 0
+
+
+def cost_scale(program: Program) -> float:
+    """A power of two that brings marginal costs to the size that HiGHS's tolerances are made for."""
+    return 2.0 ** round(math.log2(16 / program.typical_cost))
+
+
+def pass_program(highs: highspy.Highs, program: Program, scale: float, added: RowBlock | None = None) -> None:
+    matrix = program.matrix
+    rows = matrix.indptr, matrix.indices, matrix.data, program.row_lower, program.row_upper
+    if added is not None:
+        more = added.starts[1:] + matrix.nnz, added.columns, added.coefficients, added.lower, added.upper
+        rows = tuple(np.concatenate(pair) for pair in zip(rows, more, strict=True))  # type: ignore[assignment]
+    starts, columns, coefficients, row_lower, row_upper = rows
+    status = highs.passModel(
+        *(program.column_count, len(row_lower), len(columns), int(highspy.MatrixFormat.kRowwise), 1),
+        *(program.offset * scale, program.cost * scale, program.lower, program.upper, row_lower, row_upper),
+        *(starts, columns, coefficients, program.integer.astype(np.int32)),
+    )
+    if status == highspy.HighsStatus.kError:
+        raise InputError(
+            "The solver rejects the model's numbers. Look for a reactance near zero, or a limit or a cost "
+            "above 1e15, and give it a realistic value."
+        )
+
+
+class Lp:
+    """A program's continuous relaxation, to be changed and solved again.
+
+    A square is replaced by chords that are short near a centre and grow away from it. Moving the centre to
+    the solution until it stays put gives the optimum and the duals of the true QP, with a warm simplex.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.iterations = 0
+        self._scale = cost_scale(program)
+        self._curved = np.flatnonzero(program.square)
+        self._span = np.clip((program.upper - program.lower)[self._curved], 1e-3, _WIDEST_RANGE)
+        self._centre = np.clip(0.0, program.lower, program.upper)[self._curved]
+        self._extended = self._with_chords(replace(program, integer=np.zeros_like(program.integer)))
+        self._highs = quiet_highs(small_matrix_value=1e-12)
+
+    def _with_chords(self, program: Program) -> Program:
+        if program.column_count == 0:
+            program = program.with_columns(1, 0.0, 0.0)  # HiGHS does not check the rows of an empty model
+        count = len(self._curved)
+        if not count:
+            return program
+        ends = self._span[:, None] * _SEGMENT_ENDS
+        widths = np.diff(ends, prepend=0.0, axis=1)
+        slopes = program.square[self._curved, None] * (2 * ends - widths)
+        widths[:, -1] = np.inf
+        first, per_variable = program.column_count, 2 * len(_SEGMENT_ENDS)
+        program = program.with_columns(
+            count * per_variable, 0.0, np.tile(widths, 2).ravel(), np.tile(slopes, 2).ravel()
+        )
+        signs = np.tile(np.repeat([-1.0, 1.0], len(_SEGMENT_ENDS)), count)
+        rows = np.concatenate([np.arange(count), np.repeat(np.arange(count), per_variable)])
+        columns = np.concatenate([self._curved, first + np.arange(count * per_variable)])
+        links = sparse.csr_array((np.append(np.ones(count), signs), (rows, columns)))
+        return replace(
+            program,
+            matrix=sparse.vstack([program.matrix, links], format="csr"),
+            row_lower=np.append(program.row_lower, self._centre),
+            row_upper=np.append(program.row_upper, self._centre),
+        )
+
+    def load(self, added: RowBlock | None = None, basis: Any = None, near: Floats | None = None) -> None:
+        """Start again from the program and the added rows, at a `basis` of the same shape."""
+        pass_program(self._highs, self._extended, self._scale, added)
+        # Devex pricing on a warm start: exact edge weights would be computed anew for every basis.
+        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", -1 if basis is None else 1)
+        if basis is not None:
+            self._highs.setBasis(basis)
+        if near is not None:
+            self._centre = near[self._curved]
+
+    def set_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
+        self._highs.changeColsBounds(len(columns), columns, lower, upper)
+
+    def set_row_bounds(self, rows: Ints, lower: Floats, upper: Floats) -> None:
+        self._highs.changeRowsBounds(len(rows), rows, lower, upper)
+
+    def add_rows(self, rows: RowBlock) -> None:
+        self._highs.addRows(
+            len(rows.lower),
+            rows.lower,
+            rows.upper,
+            len(rows.columns),
+            rows.starts[:-1],
+            rows.columns,
+            rows.coefficients,
+        )
+
+    def basis(self, without_added: Ints | None = None) -> Any:
+        """The basis, after dropping some of the added rows, which must be slack."""
+        if without_added is not None and len(without_added):
+            self._highs.deleteRows(len(without_added), without_added + self._extended.row_count)
+        basis = self._highs.getBasis()
+        return basis if basis.valid else None
+
+    def solve(
+        self, seconds: float = math.inf, precise: bool = False, cutoff: float = math.inf
+    ) -> Vertex | None:
+        """None if infeasible, and perhaps if dearer than `cutoff`.
+
+        Without `precise`, squares are exact in cost but only roughly in price.
+        """
+        highs, program = self._highs, self.program
+        highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
+        highs.setOptionValue("objective_bound", math.inf if len(self._curved) else cutoff * self._scale)
+        objective = math.inf
+        for _ in range(_MOST_RECENTRINGS):
+            self._move_centre()
+            if not self._run():
+                return None
+            solution = highs.getSolution()
+            values = np.array(solution.col_value[: program.column_count])
+            before, objective = objective, program.objective(values)
+            moved, self._centre = np.abs(values[self._curved] - self._centre), values[self._curved]
+            settled = not precise and before - objective <= 1e-10 * abs(objective)
+            if settled or (moved <= 1.01 * _SEGMENT_ENDS[0] * self._span).all():
+                break
+        duals, first_added = np.array(solution.row_dual) / self._scale, self._extended.row_count
+        return Vertex(
+            objective,
+            values,
+            np.array(solution.col_dual[: program.column_count]) / self._scale,
+            duals[: program.row_count],
+            duals[first_added:],
+        )
+
+    def _move_centre(self) -> None:
+        if count := len(self._curved):
+            slopes = self.program.cost[self._curved] + 2 * self.program.square[self._curved] * self._centre
+            self._highs.changeColsCost(count, self._curved, slopes * self._scale)
+            self.set_row_bounds(self.program.row_count + np.arange(count), self._centre, self._centre)
+
+    def _run(self) -> bool:
+        highs = self._highs
+        for retry in ({}, {"presolve": "off"}, {"solver": "ipm"}):
+            for name, value in retry.items():
+                highs.setOptionValue(name, value)
+            highs.run()
+            for name in retry:
+                highs.setOptionValue(name, "choose")
+            self.iterations += iteration_count(highs)
+            status = highs.getModelStatus()
+            if status in (Status.kOptimal, Status.kInfeasible, Status.kObjectiveBound):
+                return status == Status.kOptimal
+            if status == Status.kUnbounded:
+                raise UnboundedError
+            if status == Status.kTimeLimit:
+                break
+            highs.clearSolver()
+        raise UnsolvedError(highs.modelStatusToString(status))

@@ -1,0 +1,1 @@
+"""Lower bounds: enumeration, covers, relaxations and the MILP."""

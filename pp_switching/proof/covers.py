@@ -1,0 +1,187 @@
+"""The proof for a small budget on a small grid, with no big-M: branching on covers.
+
+If the voltage law on a set of branches alone forces a cost no lower than the incumbent's, every better
+topology opens one of them. The tree branches on which is the first, and `LastOpening` settles its last level.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.incumbents import Incumbents
+from pp_switching.formulation.kirchhoff import State, voltage_law
+from pp_switching.formulation.problem import Problem
+from pp_switching.opf.effort import Effort
+from pp_switching.opf.lp import (
+    Status,
+    UnsolvedError,
+    cost_scale,
+    iteration_count,
+    pass_program,
+    quiet_highs,
+)
+from pp_switching.proof.last_opening import BRIDGE, Flows, LastOpening, Market
+from pp_switching.runtime.clock import Clock
+
+_MOST_BRANCHES = 700
+_MOST_TOPOLOGIES = 1e11
+_SLACK_PRICE = 100  # times the dearest unit
+_FIRST_GIVE, _LEAST_GIVE, _MOST_GIVE = 2e-3, 1e-6, 10.0  # rad
+_REWEIGHTINGS = 3  # per level below the node: a small cover pays most near the root
+
+
+def suits_covers(problem: Problem) -> bool:
+    return bool(
+        len(problem.flow) == 1
+        and problem.flow.size <= _MOST_BRANCHES
+        and problem.budget is not None
+        and problem.spare_actions > 0
+        and problem.topology_count() <= _MOST_TOPOLOGIES
+        and problem.is_plain
+        and not (problem.exact_budget or len(problem.rule_rows) or len(problem.integers))
+        and problem.scope.security is None
+        and (problem.grid.present & problem.grid.closed).all()
+        and not problem.islands[0].any()
+        and (problem.flow_range[0] <= 0).all()
+        and (problem.flow_range[1] >= 0).all()
+        and Market.of(problem) is not None
+    )
+
+
+class _Relaxation:
+    """The LP in flows and angles, in which the law may give way. Dear slacks keep it feasible."""
+
+    def __init__(self, problem: Problem, effort: Effort) -> None:
+        program, state = problem.program, State.normal(problem)
+        law = voltage_law(problem, state, state.flow >= 0)
+        self._flow, self._range, self._target = problem.flow[0], problem.flow_range[:, 0], law.lower
+        self._law_rows = program.row_count + np.arange(len(law))
+        rows = np.append(problem.balance[problem.balance >= 0], self._law_rows)
+        dearest = max(np.abs(program.cost).max(), program.typical_cost)
+        program = program.with_rows(law).with_slacks(rows, _SLACK_PRICE * dearest)
+        self._scale, self._effort = cost_scale(problem.program), effort
+        self._highs = quiet_highs(simplex_dual_edge_weight_strategy=1)
+        pass_program(self._highs, replace(program, integer=program.integer & False), self._scale)
+
+    def solve(self, closed: Flags, give: Floats | float) -> float:
+        """The least cost when each closed branch's flow may miss the law by `give` MW."""
+        highs, slack = self._highs, np.where(closed, give, np.inf)
+        highs.changeColsBounds(len(closed), self._flow, *np.where(closed, self._range, 0.0))
+        highs.changeRowsBounds(len(closed), self._law_rows, self._target - slack, self._target + slack)
+        for _ in range(2):
+            highs.run()
+            self._effort.milp_iterations += iteration_count(highs)
+            if highs.getModelStatus() == Status.kOptimal:
+                return highs.getObjectiveValue() / self._scale
+            highs.clearSolver()
+        raise UnsolvedError(highs.modelStatusToString(highs.getModelStatus()))
+
+    def law_duals(self) -> Floats:
+        return np.array(self._highs.getSolution().row_dual[self._law_rows[0] :]) / self._scale
+
+    def limit_duals(self) -> Floats:
+        return np.array(self._highs.getSolution().col_dual)[self._flow] / self._scale
+
+
+class _OutOfTimeError(Exception):
+    pass
+
+
+class CoverTree:
+    def __init__(self, problem: Problem, found: Incumbents, clock: Clock, effort: Effort) -> None:
+        self.problem, self.found, self.clock, self.effort = problem, found, clock, effort
+        self.evaluator = effort.evaluator(problem)
+        self._loose, self._strict = _Relaxation(problem, effort), _Relaxation(problem, effort)
+        self._give = np.full(problem.spare_actions + 1, _FIRST_GIVE)
+        self._weights = np.ones((problem.spare_actions + 2, len(problem.grid.branches)))
+
+    def prove(self) -> None:
+        problem, start = self.problem, self.problem.nearest_allowed
+        market = Market.of(problem)
+        assert market is not None
+        self._last = LastOpening(problem, market)
+        flows = Flows.of(problem, market, self.evaluator.factors(start)[0])
+        try:
+            self._branch(start[0], problem.free[0], flows, problem.spare_actions)
+        except (_OutOfTimeError, UnsolvedError):
+            return
+        self.found.raise_bound(self.found.objective)
+
+    def _needed(self, closed: Flags) -> float:
+        """What a topology with at least these openings must cost to be of no interest."""
+        charge = self.problem.options.switching_cost * np.count_nonzero(~closed)
+        return self.found.objective - self.found.noise - charge
+
+    def _count_node(self) -> None:
+        self.effort.nodes += 1
+        self.clock.count()
+        if self.clock.expired:
+            raise _OutOfTimeError
+
+    def _settle(self, closed: Flags) -> None:
+        if (
+            self.problem.holds_together(closed[None])
+            and (point := self.evaluator.evaluate(closed[None])) is not None
+        ):
+            self.found.offer(point)
+
+    def _branch(self, closed: Flags, undecided: Flags, flows: Flows, left: int) -> None:
+        self._count_node()
+        undecided = undecided & (np.abs(flows.detour_share) > BRIDGE)
+        for branch in self._cover(closed, undecided, left).tolist():
+            undecided[branch], child = False, closed.copy()
+            child[branch] = False
+            if left > 2:
+                self._branch(child, undecided, flows.without(branch), left - 1)
+            else:
+                self._finish(child, undecided & (left == 2), flows.without(branch), branch)
+
+    def _cover(self, closed: Flags, undecided: Flags, left: int) -> Ints:
+        """Few branches of which any better topology opens one, the weightiest first.
+
+        The more the law may give way, the fewer branches have a dual. Those duals still bound the cost under
+        the strict law, by the objective plus what the giving way has earned. Each try lets the branches
+        that mattered least in the last one give most.
+        """
+        susceptance = np.abs(self.problem.grid.susceptance)
+        weights, give = self._weights[left + 1], self._give[left]
+        best, tries = None, 0
+        while best is None or (tries < _REWEIGHTINGS * (left - 1) and best.any()):
+            slack = np.minimum(give / (weights + 0.01), _MOST_GIVE) * susceptance * undecided
+            cost = self._loose.solve(closed, slack)
+            duals = np.abs(self._loose.law_duals()) * undecided
+            duals[duals < 1e-12 * self.problem.program.typical_cost] = 0.0
+            tries += 1
+            if cost + duals @ slack >= self._needed(closed):
+                if best is None or np.count_nonzero(duals) <= np.count_nonzero(best):
+                    best = duals
+                if duals.any():
+                    weights = self._weights[left] = duals * susceptance / (duals * susceptance).max()
+                    self._give[left] = give = min(max(give, _LEAST_GIVE), _MOST_GIVE)
+                give *= 2
+            elif give > _LEAST_GIVE:
+                give /= 4 if best is None else 2
+            elif give:
+                self._settle(closed)  # it may be a new incumbent
+                give = 0.0
+            elif best is None:
+                return np.flatnonzero(undecided)
+        return np.argsort(-best * susceptance, kind="stable")[: np.count_nonzero(best)]
+
+    def _finish(self, closed: Flags, undecided: Flags, flows: Flows, previous: int) -> None:
+        """This topology, and each with one more opening."""
+        self._count_node()
+        branches = np.append(previous, np.flatnonzero(undecided & (np.abs(flows.detour_share) > BRIDGE)))
+        while True:
+            needed = self._needed(closed) - self.problem.options.switching_cost * (branches != previous)
+            branches = self._last.unsettled(flows, branches, needed)
+            if not len(branches):
+                return
+            self._count_node()
+            child = closed.copy()
+            child[branches[0]] = False
+            if self._strict.solve(child, 0.0) < self._needed(child):
+                self._settle(child)
+            self._last.learn(branches[0], self._strict.limit_duals() * child)
+            branches = branches[1:]

@@ -1,0 +1,131 @@
+"""Lower bounds on the cost after one more opening, for all branches at once and without an LP.
+
+Any prices on the flow limits give a valid bound (a Lagrangian one): the merit order with those prices added.
+Prices that were optimal for a similar topology give a good one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_switching.core.grid import Floats, Ints
+from pp_switching.formulation.problem import Problem
+from pp_switching.network.factors import Factors
+
+BRIDGE = 1e-10  # less than this share of a transfer can go round the branch
+_TRUSTED = 1e-6  # below this share, rounding spoils the bound
+_RECENT = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    """One snapshot in which each column is MW of net injection, and only their sum is constrained."""
+
+    cost: Floats
+    width: Floats
+    by_node: Floats  # (columns + 1, N) injections per MW of each column; last, those at the lower bounds
+    constant: float  # the cost at the lower bounds
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Market | None":
+        """None where the dispatch is more than a merit order."""
+        program, injections = problem.program, problem.injections.tocsc()
+        columns = np.flatnonzero(np.diff(injections.indptr))
+        net = injections.sum(axis=0)[columns]
+        if len(problem.local_rows) or program.square.any() or (np.abs(net) < 1e-3).any():
+            return None
+        if np.delete(program.cost, columns).any():
+            return None
+        lower, upper = np.sort([program.lower[columns] * net, program.upper[columns] * net], axis=0)
+        demand = problem.demand.sum()
+        if np.isinf(lower).sum() == 1 and np.isfinite(rest := upper[np.isfinite(lower)].sum()):
+            lower = np.where(np.isinf(lower), demand - rest, lower)
+        if not np.isfinite(lower).all():
+            return None
+        width = np.minimum(upper - lower, demand - lower.sum())
+        per_mw, cost = (injections[:, columns].toarray() / net).T, program.cost[columns] / net
+        varying = width > 0
+        by_node = np.vstack([per_mw[varying], lower @ per_mw - problem.demand[0]])
+        return cls(cost[varying], width[varying], by_node, program.offset + cost @ lower)
+
+    def cheapest(self, cost: Floats) -> Floats:
+        """For (B, columns) costs, the least cost of the MW that the lower bounds leave unserved."""
+        order = cost.argsort(axis=1)
+        width = self.width[order]
+        taken = np.minimum(np.maximum(-self.by_node[-1].sum() - width.cumsum(axis=1) + width, 0.0), width)
+        return np.einsum("ij,ij->i", cost[np.arange(len(cost))[:, None], order], taken)
+
+
+@dataclass(frozen=True, eq=False)
+class Flows:
+    """The flows of one topology, (K, K + columns + 1): dense, so for small grids only.
+
+    They are per MW sent along each branch, per MW of each column of the market, and at its lower bounds.
+    """
+
+    table: Floats
+
+    @classmethod
+    def of(cls, problem: Problem, market: Market, factors: Factors) -> "Flows":
+        angles = np.vstack(
+            [factors.transfers(np.arange(len(factors.closed))), factors.angles(market.by_node[:-1])]
+        )
+        at_lower = factors.power_flow(market.by_node[-1:], problem.grid.shift)[0]
+        return cls(np.vstack([factors.across(angles) * factors.susceptance, at_lower]).T.copy())
+
+    @property
+    def detour_share(self) -> Floats:
+        return 1.0 - self.table.diagonal()
+
+    def without(self, branch: int) -> "Flows":
+        table = np.multiply.outer(
+            self.table[:, branch] / (1.0 - self.table[branch, branch]), self.table[branch]
+        )
+        table += self.table
+        table[branch] = 0.0
+        return Flows(table)
+
+
+class LastOpening:
+    """Remembers the prices that LPs found, and bounds other topologies with them."""
+
+    def __init__(self, problem: Problem, market: Market) -> None:
+        self._market, self._range = market, problem.flow_range[:, 0]
+        count = len(problem.grid.branches)
+        self._priced = np.zeros(0, dtype=int)
+        self._prices = np.zeros((count + _RECENT, 0))  # the best known for each opening, then the latest
+        self._learnt = 0
+
+    def learn(self, opened: int, prices: Floats) -> None:
+        """(K,) duals of the flow limits in a topology whose last opening was this branch."""
+        if len(new := np.setdiff1d(np.flatnonzero(prices), self._priced, assume_unique=True)):
+            self._priced = np.append(self._priced, new)
+            self._prices = np.pad(self._prices, ((0, 0), (0, len(new))))
+        self._prices[[opened, -1 - self._learnt % _RECENT]] = prices[self._priced]
+        self._learnt += 1
+
+    def unsettled(self, flows: Flows, branches: Ints, needed: Floats) -> Ints:
+        """Those of the branches whose opening is not proven to cost at least what is `needed` of each.
+
+        A branch that is open already stands for opening nothing more.
+        """
+        places = np.flatnonzero(self._bounds(flows, branches, branches) < needed)
+        if len(places) and (recent := min(self._learnt, _RECENT)):
+            rows = np.tile(-1 - np.arange(recent), len(places))
+            bounds = self._bounds(flows, np.repeat(branches[places], recent), rows).reshape(-1, recent)
+            self._prices[branches[places]] = self._prices[-1 - bounds.argmax(axis=1)]
+            places = places[bounds.max(axis=1) < needed[places]]
+        return branches[places]
+
+    def _bounds(self, flows: Flows, branches: Ints, rows: Ints) -> Floats:
+        market, table, priced = self._market, flows.table, self._priced
+        count, limited = len(table), table[priced]
+        prices = self._prices[rows] * (priced != branches[:, None]) * limited.any(axis=1)
+        share = 1.0 - table[branches, branches]
+        diverted = np.einsum("ij,ji->i", prices, limited[:, branches]) / share
+        charged = prices @ limited[:, count:] + diverted[:, None] * table[branches, count:]
+        limits = np.where(
+            prices > 0, self._range[0, priced], np.where(prices < 0, self._range[1, priced], 0.0)
+        )
+        bounds = market.cheapest(market.cost - charged[:, :-1]) + np.einsum("ij,ij->i", prices, limits)
+        return np.where(np.abs(share) > _TRUSTED, bounds - charged[:, -1] + market.constant, -np.inf)

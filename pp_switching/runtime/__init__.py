@@ -1,0 +1,1 @@
+"""Clocks, Ctrl-C, progress, executors and atomic writes."""

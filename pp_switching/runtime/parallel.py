@@ -1,0 +1,241 @@
+"""Many tasks on one network: in local processes, on any `concurrent.futures.Executor`, or on Dask."""
+
+import contextlib
+import itertools
+import numbers
+import os
+import pickle
+import re
+import sys
+import threading
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent import futures
+from typing import Any, NamedTuple, Self
+
+import cloudpickle
+import loky
+
+from pp_switching.core.errors import InputError, SwitchingError, SwitchingWarning
+from pp_switching.runtime.shared_indexes import build_indexes
+
+_ONE_THREAD = dict.fromkeys(
+    (f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "NUMEXPR", "NUMBA")), "1"
+) | {"POLARS_MAX_THREADS": "1"}
+_JOBS_KEPT = 2  # a worker may serve two callers at a time
+
+
+class _Job(NamedTuple):
+    function: Callable[[Any, Any], Any]
+    shared: Any
+
+
+class _Reply(NamedTuple):
+    outcome: Any
+    cautions: list[str]
+
+
+_own_jobs: dict[tuple[int, str], _Job] = {}  # by the process that started them, whose threads need no copy
+_received_jobs: dict[str, _Job] = {}
+_receiving = threading.Lock()
+
+
+def solver_threads(executor: Any, task_count: int | None = None) -> int | None:
+    """The `threads` option for one task: 1 wherever tasks run side by side."""
+    return None if _process_count(executor, task_count) == 1 else 1
+
+
+class Workers:
+    """Calls ``function(shared, task)`` for many tasks, and sends `shared` to each worker once.
+
+    Args:
+        function: Must not change `shared`, which later tasks and other threads see.
+        shared: What all tasks need, such as the network.
+        executor: None for a local process per core, a number of local processes (1 is this process), a
+            `concurrent.futures.Executor` or a `dask.distributed.Client`. Those two are left running.
+        task_count: No more local processes than this are started.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Any, Any], Any],
+        shared: Any,
+        executor: Any = None,
+        *,
+        task_count: int | None = None,
+    ) -> None:
+        self._job, self._token = _Job(function, shared), uuid.uuid4().hex
+        self._given = executor
+        self._processes = _process_count(executor, task_count)
+        self._executor: futures.Executor | None = None
+        self._parcel: Any = None  # the pickled job, or Dask's handle on it
+        self._parcels_due = 0.0  # how many of the next tasks carry it unasked
+        self._warned: set[str] = set()
+        self._cleanup = contextlib.ExitStack()
+
+    def __enter__(self) -> Self:
+        if self._processes != 1:
+            with contextlib.ExitStack() as self._cleanup:
+                self._start()
+                self._cleanup = self._cleanup.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def map(self, tasks: Iterable[Any]) -> Iterator[tuple[int, Any]]:
+        """(position of the task, outcome) as tasks finish. Only a few tasks are drawn ahead."""
+        if self._executor is None:
+            for position, task in enumerate(tasks):
+                yield position, self._outcome(_call(self._job, task))
+            return
+        waiting = enumerate(tasks)
+        running: dict[futures.Future, tuple[int, Any]] = {}
+        try:
+            while True:
+                for position, task in itertools.islice(waiting, max(2 * self._slots() - len(running), 0)):
+                    running[self._submit(task)] = position, task
+                if not running:
+                    return
+                done, _ = futures.wait(running, 1.0, futures.FIRST_COMPLETED)
+                # Finished work is handed over before a failure ends the loop.
+                for future in sorted(done, key=_has_failed):
+                    position, task = running.pop(future)
+                    if (reply := future.result()) is None:
+                        running[self._submit(task, asked=True)] = position, task
+                    else:
+                        yield position, self._outcome(reply)
+        except (futures.BrokenExecutor, loky.BrokenProcessPool) as error:
+            raise SwitchingError(
+                f"A worker process ended abruptly, perhaps for lack of memory. Use fewer workers. ({error})"
+            ) from error
+        finally:
+            for future in running if self._processes is None else ():
+                future.cancel()
+
+    def _start(self) -> None:
+        given = self._given
+        if self._processes is None:
+            build_indexes(self._job.shared)
+        _own_jobs[os.getpid(), self._token] = self._job
+        self._cleanup.callback(_own_jobs.pop, (os.getpid(), self._token))
+        if isinstance(given, futures.ThreadPoolExecutor):
+            self._executor = given
+            return
+        self._parcel = _packed(self._job)
+        if self._processes is not None:
+            # Unlike multiprocessing, loky does not run the user's script again in each process.
+            pool = loky.ProcessPoolExecutor(
+                self._processes,
+                initializer=_start_local_worker,
+                initargs=(os.getpid(), self._token, self._parcel),
+                env=_ONE_THREAD,
+            )
+            self._executor = pool
+            self._cleanup.callback(pool.shutdown, kill_workers=True)
+        elif _is_dask(given):
+            # Scattered data is lost with its workers; the outcome of a task is made again.
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                self._parcel = given.submit(bytes, self._parcel, key=f"pp_switching-network-{self._token}")
+            self._executor, self._parcels_due = given.get_executor(pure=False), float("inf")
+            self._cleanup.callback(self._parcel.release)
+        else:
+            self._executor, self._parcels_due = given, self._slots()
+
+    def _slots(self) -> int:
+        if _is_dask(self._given):
+            return max(sum(self._given.nthreads().values()), 2)
+        return self._processes or getattr(self._given, "_max_workers", None) or loky.cpu_count()
+
+    def _submit(self, task: Any, asked: bool = False) -> futures.Future:
+        assert self._executor is not None
+        parcel = self._parcel if asked or self._parcels_due > 0 else None
+        self._parcels_due -= 1
+        return self._executor.submit(_run_task, self._token, parcel, _packed(task))
+
+    def _outcome(self, reply: _Reply) -> Any:
+        for message in reply.cautions:
+            # One of a kind is enough where only the figures differ from task to task.
+            if (kind := re.sub(r"\d+\.\d+", "", message)) not in self._warned:
+                self._warned.add(kind)
+                warnings.warn(message, SwitchingWarning, stacklevel=4)
+        return reply.outcome
+
+
+def _process_count(executor: Any, task_count: int | None) -> int | None:
+    """How many local processes do the work; None for an executor of the user's."""
+    if isinstance(executor, futures.Executor) or _is_dask(executor):
+        return None
+    is_count = isinstance(executor, numbers.Integral) and not isinstance(executor, bool) and int(executor) > 0
+    if executor is not None and not is_count:
+        raise InputError(
+            "executor must be a number of local processes (1 or more), a concurrent.futures.Executor or a "
+            f"dask.distributed.Client, not {executor!r}."
+        )
+    count = loky.cpu_count() if executor is None else int(executor)
+    return count if task_count is None else max(min(count, task_count), 1)
+
+
+def _is_dask(executor: Any) -> bool:
+    return "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client)
+
+
+def _has_failed(future: futures.Future) -> bool:
+    return future.cancelled() or future.exception() is not None
+
+
+def _packed(value: Any) -> bytes:
+    try:
+        return cloudpickle.dumps(value)
+    except (pickle.PicklingError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"The network or an option cannot be sent to another process ({error}). "
+            "Take out what cannot be pickled, or pass executor=1 to stay in this process."
+        ) from error
+
+
+def _start_local_worker(parent: int, token: str, parcel: bytes) -> None:
+    def end_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(1.0)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=end_with_parent, daemon=True).start()
+    _receive(token, parcel)
+
+
+def _receive(token: str, parcel: bytes | None) -> _Job | None:
+    with _receiving:
+        if token not in _received_jobs and parcel is not None:
+            for old in list(_received_jobs)[: 1 - _JOBS_KEPT]:
+                del _received_jobs[old]
+            _received_jobs[token] = pickle.loads(parcel)
+            if threading.current_thread() is not threading.main_thread():
+                build_indexes(_received_jobs[token].shared)
+        return _received_jobs.get(token)
+
+
+def _run_task(token: str, parcel: bytes | None, task: bytes) -> _Reply | None:
+    """None asks for the parcel."""
+    if (job := _own_jobs.get((os.getpid(), token))) is not None:
+        # Recording warnings is not safe between threads, and here they reach the user anyway.
+        return _Reply(job.function(job.shared, pickle.loads(task)), [])
+    job = _receive(token, parcel)
+    return None if job is None else _call(job, pickle.loads(task))
+
+
+def _call(job: _Job, task: Any) -> _Reply:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SwitchingWarning)
+        outcome = job.function(job.shared, task)
+    ours = [str(found.message) for found in caught if issubclass(found.category, SwitchingWarning)]
+    others = {
+        str(found.message): found for found in caught if not issubclass(found.category, SwitchingWarning)
+    }
+    for found in others.values():
+        warnings.showwarning(found.message, found.category, found.filename, found.lineno)
+    return _Reply(outcome, list(dict.fromkeys(ours)))

@@ -1,0 +1,1 @@
+"""Good topologies, and never a bound. The search knows only `Topology`, `Action` and an `Evaluator`."""
