@@ -11,14 +11,13 @@ from pandapower import convert_format
 from pandapower.io_utils import from_dict_of_dfs
 
 from pp_switching.core.errors import InputError
-from pp_switching.hosts.pandapower.tables import Net
 from pp_switching.io.delimited import heading_key
 
 _TRUTH = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
 _NUMERIC = ("float", "int", "uint")
 
 
-def read_workbook(path: Path) -> Net:
+def read_workbook(path: Path) -> Any:
     sheets = pd.read_excel(path, sheet_name=None, index_col=0, engine="openpyxl")
     if not {"bus", "parameters", "dtypes"} <= sheets.keys():
         raise InputError(

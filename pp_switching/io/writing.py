@@ -1,12 +1,11 @@
 """Write a network with its results, so that the path holds the whole new file or what it held before."""
 
-import tempfile
 from pathlib import Path
 from typing import Any
 
 from pp_switching.core.errors import InputError
-from pp_switching.hosts import host_of
 from pp_switching.io.source import AnyPath, as_path, import_for
+from pp_switching.runtime.atomic import replacing
 
 _FORMATS = {"pandapower": (".json", ".xlsx"), "pypsa": (".nc", "")}
 _ADVICE = {
@@ -30,19 +29,14 @@ def write_network(net: Any, path: AnyPath, *, overwrite: bool = False) -> None:
             `overwrite` is not set.
     """
     target = check_destination(net, path, overwrite=overwrite)
-    try:
-        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".writing-") as scratch:
-            draft = Path(scratch) / f"network{as_path(path).suffix.lower()}"
-            _save(net, draft, target)
-            check_destination(net, path, overwrite=overwrite)
-            _move(draft, target)
-    except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
+    with replacing(target) as draft:
+        _save(net, as_path(path).suffix.lower(), draft, target)
+        check_destination(net, path, overwrite=overwrite)
 
 
 def check_destination(net: Any, path: AnyPath, *, overwrite: bool = False) -> Path:
     """Raise what `write_network` would for this path, so that a long run need not end in it."""
-    host = host_of(net).__name__.rpartition(".")[2]
+    host = _host(net)
     suffix = as_path(path).suffix.lower()
     target = as_path(path).resolve()
     if suffix not in _FORMATS[host]:
@@ -60,6 +54,14 @@ def check_destination(net: Any, path: AnyPath, *, overwrite: bool = False) -> Pa
     return target
 
 
+def _host(net: Any) -> str:
+    for kind in type(net).__mro__:
+        package = kind.__module__.partition(".")[0]
+        if (package, kind.__name__) in (("pandapower", "pandapowerNet"), ("pypsa", "Network")):
+            return package
+    raise InputError(f"Expected a pandapower net or a PyPSA Network, not {type(net).__name__}.")
+
+
 def _is_only_a_network(folder: Path) -> bool:
     if not folder.is_dir():
         return False
@@ -73,27 +75,15 @@ def _is_only_a_network(folder: Path) -> bool:
     )
 
 
-def _save(net: Any, draft: Path, target: Path) -> None:
-    if draft.suffix == ".json":
+def _save(net: Any, suffix: str, draft: Path, target: Path) -> None:
+    if suffix == ".json":
         import_for(target, "pandapower", "pandapower").to_json(net, str(draft))
-    elif draft.suffix == ".xlsx":
+    elif suffix == ".xlsx":
         import_for(target, "xlsxwriter", "pandapower")
-        import_for(target, "pandapower", "pandapower").to_excel(net, str(draft))
-    elif draft.suffix == ".nc":
+        with draft.open("wb") as file:
+            import_for(target, "pandapower", "pandapower").to_excel(net, file)
+    elif suffix == ".nc":
         net.export_to_netcdf(draft)
     else:
         draft.mkdir()
         net.export_to_csv_folder(draft)
-
-
-def _move(draft: Path, target: Path) -> None:
-    if not target.is_dir():
-        draft.replace(target)
-        return
-    # A folder cannot be replaced in one step, so the old one steps aside and returns if the new one fails.
-    old = target.rename(draft.with_name("replaced"))
-    try:
-        draft.rename(target)
-    except BaseException:
-        old.rename(target)
-        raise

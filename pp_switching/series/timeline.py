@@ -9,6 +9,7 @@ import pandas as pd
 from pp_switching.core.grid import Element, Floats
 from pp_switching.core.result import Result
 from pp_switching.hosts import host_of
+from pp_switching.series.profile_files import with_files_read
 
 State = dict[str, Any]
 """Stored energy, commitment and last dispatch between two windows, fit for JSON."""
@@ -55,4 +56,6 @@ class Timeline(Protocol):
 
 def read_timeline(net: Any, profiles: Any, weights: Any, snapshots: Any) -> Timeline:
     module = importlib.import_module(f"{host_of(net).__name__}.series")
+    if module.__name__.endswith(".pandapower.series"):  # PyPSA's refuses profiles, whatever they hold
+        profiles = with_files_read(profiles)
     return module.read_timeline(net, profiles, weights, snapshots)

@@ -1,6 +1,5 @@
-"""Values by time step for columns of a net's tables, from DataFrames or CSV files."""
+"""Values by time step for columns of a net's tables, from DataFrames."""
 
-import os
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -13,7 +12,6 @@ from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Floats, Ints
 from pp_switching.core.options import suggest
 from pp_switching.hosts.pandapower.tables import Net, listing, names
-from pp_switching.io import read_table
 
 FLAGS = ("in_service", "closed", "controllable", "switchable")
 _OPTIONAL = ("min_p_mw", "max_p_mw", "max_loading_percent")  # pandapower adds these only when given
@@ -92,30 +90,9 @@ def _split(net: Net, frame: pd.DataFrame) -> Iterator[tuple[str, str, pd.DataFra
 
 
 def _frame(source: Any) -> pd.DataFrame:
-    if isinstance(source, pd.DataFrame):
-        return source
-    if not isinstance(source, str | os.PathLike):
+    if not isinstance(source, pd.DataFrame):
         raise InputError(f"A profile cannot be a {type(source).__name__}. {_FORMS}")
-    table = read_table(source)
-    steps = table.iloc[:, 0]
-    if (steps == "").any():
-        raise InputError(
-            f"{source}, line {steps.index[steps == ''][0]}: the time step is empty. Label the row."
-        )
-    return table.iloc[:, 1:].set_axis(_steps(source, steps.tolist()), axis="index")
-
-
-def _steps(source: Any, labels: list[str]) -> pd.Index:
-    """Whole numbers and ISO times are read as such. Other labels stay text: 01/02 could be either month."""
-    if all(re.fullmatch(r"[+-]?\d{1,18}", label) for label in labels):
-        return pd.Index([int(label) for label in labels])
-    if not all(re.match(r"\d{4}-\d\d-\d\d", label) for label in labels):
-        return pd.Index(labels)
-    has_offset = any(re.search(r":\d\d(\.\d+)? ?(Z|[+-]\d\d(:?\d\d)?)$", label) for label in labels)
-    times = pd.to_datetime(labels, format="ISO8601", utc=has_offset, errors="coerce")
-    if times.hasnans:
-        raise InputError(f"{source}: {labels[times.isna().argmax()]!r} is not a time. Correct it.")
-    return times
+    return source
 
 
 def _check_column(net: Net, table: str, column: str) -> None:
