@@ -5,16 +5,17 @@ it changes the optimum: it puts branches back in service, turns phase shifters r
 """
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Flags, Floats, Ints
-from pp_switching.hosts.pandapower.network import PLACEHOLDER_RATING
-from pp_switching.hosts.pandapower.tables import Net
+from pp_switching.core.ratings import PLACEHOLDER_RATING
 from pp_switching.io.matpower_case import (
     ISOLATED,
     PIECEWISE,
@@ -23,7 +24,8 @@ from pp_switching.io.matpower_case import (
     REFERENCE,
     MatpowerCase,
 )
-from pp_switching.network.graph import Graph
+
+Net: TypeAlias = Any
 
 _DEFAULT_KV = 100.0  # for a bus with no base voltage; per-unit data does not depend on it
 
@@ -132,7 +134,7 @@ def _add_trafos(net: Net, branch: dict[str, Any]) -> None:
         sn_mva=branch["mva"],
         vn_hv_kv=branch["from_kv"],
         vn_lv_kv=branch["to_kv"],
-        vk_percent=np.sign(branch["x"]) * np.hypot(branch["r"], branch["x"]) * percent,
+        vk_percent=np.where(branch["x"] < 0, -1, 1) * np.hypot(branch["r"], branch["x"]) * percent,
         vkr_percent=branch["r"] * percent,
         pfe_kw=0.0,
         i0_percent=0.0,
@@ -198,7 +200,8 @@ def _extra_slacks(net: Net, case: MatpowerCase, position: Ints, running: Flags, 
     """MATPOWER dispatches every island, pandapower only those with a slack: the largest unit becomes one."""
     ends = np.array([net.bus.index.get_indexer(_labels(case.branch[end])) for end in ("from_bus", "to_bus")])
     conducts = (case.branch["status"].to_numpy() > 0) & net.bus["in_service"].to_numpy()[ends].all(axis=0)
-    bus_island = Graph(len(net.bus), ends[0], ends[1]).islands(conducts)
+    links = coo_array((np.ones(conducts.sum()), tuple(ends[:, conducts])), shape=(len(net.bus),) * 2)
+    bus_island = connected_components(links, directed=False)[1]
     references = pd.Series(bus_island)[case.bus["type"] == REFERENCE]
     if (repeated := references.duplicated()).any():
         warn(

@@ -203,9 +203,16 @@ def test_a_faulty_file_is_refused_with_its_cause(message, content, tmp_path):
         pps.read_network(saved(tmp_path, content))
 
 
-def test_a_zero_reactance_is_named_by_its_row(tmp_path):
-    with pytest.raises(pps.InputError, match=r"7-31 \(row 5\).*reactance is zero"):
-        unswitched_cost(saved(tmp_path, edited("\t0.06\t", "\t0\t")))
+@pytest.mark.parametrize("r", [0, 0.013, -0.013])
+def test_a_zero_reactance_stays_zero_and_keeps_its_rating(r, tmp_path):
+    rows = [(10, 20, 0, 0), (10, 31, 0, 0), (10, 31, 0.97, 0), (7, 20, 0, -3)]
+    branches = ";".join(f"{start} {end} {r} 0 0 70 0 0 {tap} {shift} 1" for start, end, tap, shift in rows)
+    net = pps.read_network(saved(tmp_path, TEXT + f"mpc.branch = [{branches}];"))
+    assert net.line.x_ohm_per_km.tolist() == net.impedance.xft_pu.tolist() == [0]
+    assert (net.trafo.vk_percent**2 - net.trafo.vkr_percent**2).tolist() == [0, 0]
+    assert net.trafo.vkr_percent.tolist() == pytest.approx([70 * r] * 2)
+    ratings = [net.line.max_i_ka[0] * 220 * 3**0.5, *net.impedance.sn_mva, *net.trafo.sn_mva]
+    assert ratings == pytest.approx([70] * 4)
 
 
 @pytest.mark.parametrize(

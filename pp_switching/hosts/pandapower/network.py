@@ -12,6 +12,7 @@ from pandapower.pypower.idx_bus import BUS_TYPE, NONE
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints, element_id
+from pp_switching.core.ratings import PLACEHOLDER_RATING
 from pp_switching.hosts.pandapower.case import Case, build_case
 from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, check_tables
 from pp_switching.hosts.pandapower.tables import Net, bus_positions, finite, flags, labels, names, numbers
@@ -19,7 +20,6 @@ from pp_switching.network.graph import Graph
 
 SWITCHABLE_TABLES = ("line", "trafo", "impedance")
 WINDINGS = ("trafo3w_hv", "trafo3w_mv", "trafo3w_lv")
-PLACEHOLDER_RATING = 99999  # what pandapower's converters write for "no limit", in kA or MVA
 _RATING_COLUMNS = {"line": "max_i_ka", "trafo": "sn_mva", "impedance": "sn_mva"}
 
 
