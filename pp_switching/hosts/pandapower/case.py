@@ -5,7 +5,7 @@ position, and only what shapes the passive network is filled in.
 """
 
 import copy
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,34 +15,26 @@ from pandapower.auxiliary import _init_rundcopp_options, _select_is_elements_num
 from pandapower.build_branch import _build_branch_ppc
 from pandapower.build_bus import _build_bus_ppc
 from pandapower.pd2ppc import _init_ppc
+from pandapower.pypower.idx_brch import BR_X
 
-from pp_switching.core.grid import Element, Flags, Floats, Ints
+from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, refusing_faults
 from pp_switching.hosts.pandapower.tables import Net, bus_positions, finite, flags, numbers, refuse
+from pp_switching.hosts.pandapower.transformers import SIDES, set_short_circuit_voltages
 
 # rundcpp's default. rundcopp's is 0.5, which would give flows that the power flow does not confirm.
 _SWITCH_RX_RATIO = 2
-_SIDES = ("hv", "mv", "lv")
 _POSITIVE = {
-    "line": ("parallel",),
-    "trafo": ("parallel", "df", "sn_mva", "vn_hv_kv", "vn_lv_kv"),
-    "trafo3w": (*(f"sn_{side}_mva" for side in _SIDES), *(f"vn_{side}_kv" for side in _SIDES)),
+    "line": (),
+    "trafo": ("sn_mva", "vn_hv_kv", "vn_lv_kv"),
+    "trafo3w": (*(f"sn_{side}_mva" for side in SIDES), *(f"vn_{side}_kv" for side in SIDES)),
     "impedance": ("sn_mva",),
 }
-_REACTANCE = {
-    "line": ("x_ohm_per_km", "length_km"),
-    "trafo": ("vk_percent",),
-    "trafo3w": tuple(f"vk_{side}_percent" for side in _SIDES),
-    "impedance": ("xft_pu",),
-}
 _FINITE = {
-    "line": (),
-    "trafo": ("vkr_percent", "pfe_kw", "i0_percent", "shift_degree"),
-    "trafo3w": (
-        *(f"vkr_{side}_percent" for side in _SIDES),
-        *("pfe_kw", "i0_percent", "shift_mv_degree", "shift_lv_degree"),
-    ),
-    "impedance": (),
+    "line": ("x_ohm_per_km", "length_km"),
+    "trafo": ("pfe_kw", "i0_percent", "shift_degree"),
+    "trafo3w": ("pfe_kw", "i0_percent", "shift_mv_degree", "shift_lv_degree"),
+    "impedance": ("xft_pu",),
 }
 _OPTIONAL = ("max_loading_percent", "max_i_ka", "df")
 _WITHOUT_BRANCHES = (
@@ -64,18 +56,26 @@ class Case:
     switch_is_branch: Flags  # by row of net.switch: closed, between two buses, with an impedance
 
 
-def build_case(net: Net, closable: Collection[Element]) -> Case:
+def build_case(net: Net, used: Mapping[str, Flags]) -> Case:
+    """`used` marks, by table, the branches whose values matter. Faults in the others are passed over."""
     stand_in = copy.copy(net)
     for table in _WITHOUT_BRANCHES:
         stand_in[table] = net[table].iloc[:0]
     stand_in["bus"] = _buses(net)
     stand_in["switch"] = _switches(net)
     for table in BRANCH_BUSES:
-        stand_in[table] = _branches(net, table, [label for name, label in closable if name == table])
+        stand_in[table] = _branches(net, table, used[table])
+    without_reactance = {
+        table: set_short_circuit_voltages(net, stand_in, table, used[table])
+        for table in ("trafo", "trafo3w")
+        if len(net[table])
+    }
     stand_in["_pd2ppc_lookups"] = {}
     _init_rundcopp_options(stand_in, False, _SWITCH_RX_RATIO, 0, "hv")
     ppc = _convert(stand_in)
     lookups = stand_in["_pd2ppc_lookups"]
+    for table, is_zero in without_reactance.items():
+        ppc["branch"][lookups["branch"][table][0] + np.flatnonzero(is_zero), BR_X] = 0.0
     return Case(
         stand_in=stand_in,
         bus=ppc["bus"],
@@ -123,26 +123,28 @@ def _switches(net: Net) -> pd.DataFrame:
     )
 
 
-def _branches(net: Net, table: str, closable: list[Any]) -> pd.DataFrame:
-    """A checked copy. Faulty values in rows that are out of service are replaced, as they do not matter."""
+def _branches(net: Net, table: str, used: Flags) -> pd.DataFrame:
+    """A checked copy. Faulty values in the rows that are not used are replaced."""
     frame = net[table]
     if not len(frame):
         return frame.copy()
     in_service = flags(net, table, "in_service")
-    used = in_service | frame.index.isin(closable)
     columns: dict[str, Any] = {name: numbers(net, table, name) for name in _OPTIONAL if name in frame}
+    if table in ("line", "trafo"):
+        circuits = finite(net, table, "parallel", used)
+        refuse(net, table, circuits < 0, "parallel is negative. Set it to the number of circuits.")
+        in_service &= numbers(net, table, "parallel") != 0
+        used = used & (circuits > 0)
+        columns["parallel"] = np.where(used, circuits, 1.0)
+    if table == "trafo":
+        derating = numbers(net, table, "df")
+        refuse(net, table, used & (derating <= 0), "df is 0 or negative. Set it to 1 for the full rating.")
+        columns["df"] = np.where(used, derating, 1.0)
     for name in _POSITIVE[table]:
         columns[name] = finite(net, table, name, used)
-        refuse(net, table, columns[name] <= 0, f"{name} must be above 0. Correct it.")
-    for name in _REACTANCE[table]:
-        columns[name] = finite(net, table, name, used)
-        remedy = "Give it a reactance, or join its buses with a bus-bus switch."
-        refuse(net, table, columns[name] == 0, f"{name} is 0, so the reactance is zero. {remedy}")
+        refuse(net, table, columns[name] <= 0, f"{name} is 0 or negative. Give it a value above 0.")
     for name in _FINITE[table]:
-        columns[name] = np.where(used, finite(net, table, name, used), 0.0)
-        if name.startswith("vkr_"):
-            total = name.replace("vkr_", "vk_")
-            fault = f"{name} must be smaller than {total}, or no reactance is left. Correct it."
-            refuse(net, table, np.abs(columns[name]) >= np.abs(columns[total]), fault)
+        finite(net, table, name, used)
+        columns[name] = np.nan_to_num(numbers(net, table, name), posinf=0.0, neginf=0.0)
     buses = {name: bus_positions(net, table, name) for name in BRANCH_BUSES[table]}
     return frame.assign(**columns, **buses, in_service=in_service)

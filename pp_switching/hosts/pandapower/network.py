@@ -38,20 +38,20 @@ class Network:
 
 def read_network(net: Net, closable: Collection[Element] = ()) -> Network:
     check_tables(net)
-    case = build_case(net, closable)
+    named = {t: net[t].index.isin([label for name, label in closable if name == t]) for t in BRANCH_BUSES}
+    try:
+        case = build_case(net, {t: flags(net, t, "in_service") | named[t] for t in BRANCH_BUSES})
+    except InputError:
+        # A fault does not matter in a branch that is disconnected, or that no slack reaches.
+        outline = build_case(net, {table: np.zeros_like(named[table]) for table in BRANCH_BUSES})
+        closed = _connections(net, outline)[0]
+        for table in BRANCH_BUSES.keys() & outline.rows:
+            named[table] |= closed[outline.rows[table]].reshape(-1, len(net[table])).any(axis=0)
+        case = build_case(net, named)
     elements = _elements(net, case)
     ends = case.branch[:, [F_BUS, T_BUS]].astype(int)
-    bus_is_out = case.bus[:, BUS_TYPE] == NONE
-    loose_end = _behind_open_switch(case)
-    conducts = (case.branch[:, BR_STATUS] > 0) & ~(loose_end | bus_is_out[ends]).any(axis=1)
-    if "line" in case.rows:
-        loose_end[case.rows["line"]] |= bus_is_out[ends[case.rows["line"]]]
-
-    slack_angles = _slack_angles(net, case, bus_is_out)
-    island = Graph(len(case.bus), ends[:, 0], ends[:, 1]).islands(conducts)
-    live = np.isin(island, island[list(slack_angles)])
+    closed, loose_end, live, slack_angles = _connections(net, case)
     row_node = np.where(live, np.cumsum(live) - 1, -1)
-    closed = conducts & live[ends[:, 0]]
     rows = np.flatnonzero(closed | _closable_rows(net, case, elements, closable, closed, live))
 
     branches = [elements[row] for row in rows]
@@ -81,6 +81,20 @@ def read_network(net: Net, closable: Collection[Element] = ()) -> Network:
         reference_angles={int(row_node[row]): angle for row, angle in slack_angles.items()},
     )
     return Network(grid, case, rows, row_node, loose_end)
+
+
+def _connections(net: Net, case: Case) -> tuple[Flags, Flags, Flags, dict[int, float]]:
+    """The branch rows that carry power, their loose ends, the bus rows that a slack reaches, the slacks."""
+    ends = case.branch[:, [F_BUS, T_BUS]].astype(int)
+    bus_is_out = case.bus[:, BUS_TYPE] == NONE
+    loose_end = _behind_open_switch(case)
+    conducts = (case.branch[:, BR_STATUS] > 0) & ~(loose_end | bus_is_out[ends]).any(axis=1)
+    if "line" in case.rows:
+        loose_end[case.rows["line"]] |= bus_is_out[ends[case.rows["line"]]]
+    slack_angles = _slack_angles(net, case, bus_is_out)
+    island = Graph(len(case.bus), ends[:, 0], ends[:, 1]).islands(conducts)
+    live = np.isin(island, island[list(slack_angles)])
+    return conducts & live[ends[:, 0]], loose_end, live, slack_angles
 
 
 def _elements(net: Net, case: Case) -> list[Element]:
@@ -159,6 +173,8 @@ def _closable_rows(
         row = row_of[element]
         if closed[row]:
             raise InputError(f"{start}, which is closed already. Leave it out, or list it in switchable.")
+        if element[0] != "impedance" and net[element[0]].at[element[1], "parallel"] == 0:
+            raise InputError(f"{start}, which has no circuit, as parallel is 0. Set it to 1 or more.")
         for column in BRANCH_BUSES[element[0]]:
             bus = case.stand_in[element[0]].at[element[1], column]
             if not live[case.bus_row[bus]]:
@@ -176,13 +192,12 @@ def _refuse_branches(branches: list[Element], faulty: Flags, fault: str) -> None
 
 
 def _susceptance(net: Net, case: Case, rows: Ints, branches: list[Element]) -> Floats:
-    branch = case.branch[rows]
-    with np.errstate(all="ignore"):
-        susceptance = net.sn_mva / (branch[:, BR_X] * branch[:, TAP])
-    valid = np.isfinite(susceptance) & (susceptance != 0) & np.isfinite(branch[:, SHIFT])
-    fault = "its reactance, ratio or phase shift is zero or not finite. Check its impedance and tap data."
+    """(K,) MW/rad; inf for a branch without reactance."""
+    reactance, ratio, shift = case.branch[rows][:, [BR_X, TAP, SHIFT]].T
+    valid = np.isfinite([reactance, ratio, shift]).all(axis=0) & (ratio != 0)
+    fault = "its impedance and tap data give no finite reactance, ratio and phase shift. Correct them."
     _refuse_branches(branches, ~valid, fault)
-    return susceptance
+    return np.divide(net.sn_mva, reactance * ratio, out=np.full(len(rows), np.inf), where=reactance != 0)
 
 
 def _limits(case: Case, rows: Ints, branches: list[Element]) -> Floats:

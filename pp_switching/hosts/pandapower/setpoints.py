@@ -50,6 +50,11 @@ def apply(net: Net, result: Result, **where: object) -> None:
     notes += _set_power(trial, units, power)
     notes += _set_slack_angles(trial, grid, units, data["angle"].to_numpy())
     notes += _detach_dead_buses(trial, network)
+    if len(ideal := np.flatnonzero(np.isinf(grid.susceptance))):
+        notes.append(
+            f"{element_id(grid.branches[ideal[0]])} has no reactance, and rundcpp cannot solve a "
+            "net with such a branch. Read the flows from the result."
+        )
     for note in notes:
         warn(note)
     # Column by column, so that whoever holds a table of the net sees the change.

@@ -23,6 +23,7 @@ from pp_switching.hosts.pypsa.network import (
     listing,
     port_columns,
 )
+from pp_switching.hosts.pypsa.passive import per_unit
 from pp_switching.hosts.pypsa.set_points import stage_series, stage_set_points
 
 
@@ -73,9 +74,7 @@ def _check_belongs(decisions: Decisions, derived: Axes) -> None:
         if component in BRANCHES:
             ends = {"bus0": buses[data["from_node"].to_numpy()], "bus1": buses[data["to_node"].to_numpy()]}
             impedance = 1 / decisions.values(component, "susceptance")
-            fits = [
-                np.isclose(derived.static(component, z), impedance, atol=0) for z in ("x_pu_eff", "r_pu_eff")
-            ]
+            fits = [np.isclose(per_unit(derived, component, part), impedance, atol=0) for part in "xr"]
             require(component, absent | fits[0] | fits[1], "has another impedance")
         else:
             ends = {port_columns(axes.net, component)[0]: data["unit_bus"].to_numpy()}
@@ -162,6 +161,13 @@ def _power_flow_caveats(decisions: Decisions, derived: Axes, rows: Flags) -> lis
     axes, notes = decisions.axes, []
     if (decisions.data["loss"].to_numpy()[rows] > 1e-6).any():
         notes.append("n.lpf() has no losses, so its flows differ from the result's by what the losses draw.")
+    for component in BRANCHES:
+        closed = (decisions.values(component, "status")[rows] > 0).any(axis=0)
+        if (ideal := closed & np.isinf(decisions.values(component, "susceptance"))).any():
+            notes.append(
+                f"{listing(component, axes.names(component)[ideal])}: it has no reactance (between DC buses, "
+                "no resistance), and n.lpf() cannot solve such a network. Read the flows from the result."
+            )
     for component in DEMANDS:
         change = np.abs(demand_injection(derived, component) - decisions.values(component, "power"))
         differs = (change[rows] > 1e-6).any(axis=0)

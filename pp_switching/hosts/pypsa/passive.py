@@ -90,7 +90,7 @@ def build_grid(branches: Branches, weights: Floats, closable: Iterable[Element])
         branch_names=[str(name) for _, name in branches.elements],
         from_node=from_node,
         to_node=to_node,
-        susceptance=1 / impedance,
+        susceptance=np.divide(1, impedance, out=np.full(len(impedance), np.inf), where=impedance != 0),
         shift=np.radians(branches.gather(lambda component: _fixed_shift(axes, component))),
         limit=branches.gather(lambda component: _limit(axes, component)),
         angle_range=_angle_range(branches, impedance),
@@ -122,6 +122,12 @@ def snapshot_weights(axes: Axes, multi_investment_periods: bool) -> Floats:
     return weights
 
 
+def per_unit(axes: Axes, component: str, part: str) -> Floats:
+    """(n,) the effective "x" or "r". Where it is given as 0, a transformer's T model leaves a trace of it."""
+    effective = axes.static(component, f"{part}_pu_eff").astype(float)
+    return np.where((axes.static(component, part) == 0) & np.isfinite(effective), 0.0, effective)
+
+
 def _impedance(branches: Branches, island: Ints, from_node: Ints) -> Floats:
     """(K,) rad/MW. As in PyPSA, the carrier of an island's first bus decides between x and r."""
     first_bus = np.unique(island, return_index=True)[1]
@@ -136,11 +142,11 @@ def _impedance(branches: Branches, island: Ints, from_node: Ints) -> Floats:
     refuse(branches.axes, "Bus", is_unclear, problem)
 
     is_dc = (carrier == "DC")[island[from_node]]
-    impedance = branches.static("x_pu_eff").astype(float)
+    impedance = branches.gather(lambda component: per_unit(branches.axes, component, "x"))
     if is_dc.any():
-        impedance = np.where(is_dc, branches.static("r_pu_eff").astype(float), impedance)
-    is_bad = ~np.isfinite(impedance) | (impedance == 0)
-    remedy = "per unit is zero, NaN or infinite. Check it, the bus's v_nom and a transformer's s_nom."
+        impedance = np.where(is_dc, branches.gather(lambda c: per_unit(branches.axes, c, "r")), impedance)
+    is_bad = ~np.isfinite(impedance)
+    remedy = "per unit is NaN or infinite. Check it, the bus's v_nom and a transformer's s_nom."
     branches.refuse(is_bad & ~is_dc, f"the reactance x {remedy}")
     branches.refuse(is_bad & is_dc, f"between DC buses flows follow r, and the resistance r {remedy}")
     return impedance

@@ -9,7 +9,6 @@ import pp_switching as pps
 @pytest.mark.parametrize(
     ("component", "name", "values", "message"),
     [
-        ("Line", "ab", {"x": 0.0}, "reactance"),
         ("Line", "ab", {"x": np.nan}, "reactance"),
         ("Line", "ab", {"bus1": "nowhere"}, "bus1 'nowhere'"),
         ("Line", "ab", {"bus1": "a"}, "same bus"),

@@ -1,0 +1,54 @@
+"""Branches without reactance: couplers, jumpers and windings."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hosts.pandapower.nets import KV, add_line, add_trafo, pp, triangle
+
+from pp_switching.hosts.pandapower.network import read_network
+
+
+def with_jumper(kind):
+    """The triangle, with its 40 MW line 0 replaced by a branch without reactance. Returns both."""
+    net = triangle()
+    net.line.loc[0, "in_service"] = False
+    if kind in ("x", "length"):
+        label = add_line(net, 0, 2, 10.0, 40.0)
+        net.line.loc[label, "x_ohm_per_km" if kind == "x" else "length_km"] = 0.0
+        return net, ("line", label)
+    if kind == "impedance":
+        return net, (kind, pp.create_impedance(net, 0, 2, 0.0, 0.0, 40.0))
+    add_trafo(net, 0, 2, 40.0)
+    net.trafo[["vk_percent", "vkr_percent"]] = 0.3 if kind == "resistive" else 0.0
+    if kind == "tabulated":
+        steps = {"id_characteristic": 0, "step": [1], "voltage_ratio": 1.0, "angle_deg": 0.0}
+        net["trafo_characteristic_table"] = pd.DataFrame(steps | {"vk_percent": 0.0, "vkr_percent": 0.0})
+        columns = ["vk_percent", "tap_dependency_table", "id_characteristic_table", "tap_pos", "tap_side"]
+        net.trafo[columns] = 12.0, True, 0, 1, "hv"
+    return net, ("trafo", 0)
+
+
+KINDS = ["x", "length", "impedance", "trafo", "resistive", "tabulated"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_it_keeps_its_rating_and_can_switch(kind):
+    net, jumper = with_jumper(kind)
+    grid = read_network(net).grid
+    branch = grid.branch_index[jumper]
+    assert grid.susceptance[branch] == np.inf and np.isinf(grid.susceptance).sum() == 1
+    assert grid.limit[0, branch] == pytest.approx(40) and grid.switchable[branch]
+
+
+@pytest.mark.parametrize("winding", range(3))
+def test_a_winding(winding):
+    net = triangle()
+    star = np.array([0.1, 0.2, 0.4])  # percent per MVA
+    star[winding] = 0.0
+    pairs = (star + np.roll(star, -1)) * [40, 25, 25]
+    pp.create_transformer3w_from_parameters(
+        net, 0, 1, 2, KV, KV, KV, 60.0, 40.0, 25.0, *pairs, 0.0, 0.0, 0.0, 0.0, 0.0, shift_lv_degree=3.0
+    )
+    grid = read_network(net).grid
+    np.testing.assert_allclose(1 / grid.susceptance[3:], star / 100, rtol=1e-9)
+    assert np.degrees(grid.shift[0, 3:]) == pytest.approx([0, 0, 3])
