@@ -14,8 +14,8 @@ from pp_switching.hosts import Adapter
 from pp_switching.hosts.ac import AcFlow, quietly, refuse_unknown
 from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, check_tables, refusing_faults
 from pp_switching.hosts.pandapower.network import SWITCHABLE_TABLES
+from pp_switching.hosts.pandapower.runs import copy_network
 from pp_switching.hosts.pandapower.setpoints import apply
-from pp_switching.hosts.pandapower.state import copy_network
 from pp_switching.hosts.pandapower.tables import Net, bus_positions, flags, labels, numbers
 
 _OPTIONS = [

@@ -19,17 +19,17 @@ def check_windows(axes: Axes, window: int | None, rolling: bool) -> None:
             f"{extendable}: each window would choose and pay for a capacity of its own. Fix the capacities, "
             "for instance with n.optimize.fix_optimal_capacities(), or solve all snapshots with run_ots."
         )
-    states, sums = "; ".join(_with_state(axes)), "; ".join(_over_the_horizon(axes))
-    if window is None and (states or sums):
+    carried, sums = "; ".join(_carried_over(axes)), "; ".join(_over_the_horizon(axes))
+    if window is None and (carried or sums):
         raise InputError(
-            f"The snapshots depend on each other through {'; '.join(filter(None, (states, sums)))}. "
+            f"The snapshots depend on each other through {'; '.join(filter(None, (carried, sums)))}. "
             "Pass window= and rolling=True for a rolling horizon, window= alone for windows that each start "
-            "from the network's initial state, or solve all snapshots with run_ots."
+            "from the network's initial conditions, or solve all snapshots with run_ots."
         )
-    if states and not rolling:
+    if carried and not rolling:
         warn(
-            f"{states}: each window starts from the network's initial state, not from the window before. "
-            "Pass rolling=True to carry the state."
+            f"{carried}: each window starts from the network's initial conditions, not from the window before. "
+            "Pass rolling=True to carry them over."
         )
     if sums:
         warn(f"{sums}: the limit holds in full in each window, not over the whole run. Scale it to a window.")
@@ -51,7 +51,7 @@ def _extendable(axes: Axes) -> Iterator[str]:
         yield from _named(axes, component, axes.static(component, f"{nominal}_extendable") > 0, "extendable")
 
 
-def _with_state(axes: Axes) -> Iterator[str]:
+def _carried_over(axes: Axes) -> Iterator[str]:
     for component in _CYCLIC:
         yield from _named(axes, component, True)
     for component in COMMITTABLE:

@@ -1,6 +1,6 @@
 """The decisions that only PyPSA has, as variables of `Result.data`.
 
-With them `apply` and `carry_state` work from a result alone, on any copy of the network.
+With them `apply` and `carry_over` work from a result alone, on any copy of the network.
 """
 
 from typing import Any

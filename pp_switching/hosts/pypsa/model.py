@@ -15,9 +15,9 @@ from pp_switching.core.grid import Dispatch, Floats, Ints
 from pp_switching.core.options import Options
 from pp_switching.hosts.pypsa.axes import Axes
 from pp_switching.hosts.pypsa.checks import refuse
+from pp_switching.hosts.pypsa.initial_conditions import starting_at
 from pp_switching.hosts.pypsa.network import CAPACITY, DEMANDS, DISPATCHED, VERSION, listing, port_columns
 from pp_switching.hosts.pypsa.passive import Branches
-from pp_switching.hosts.pypsa.state import starting_at
 
 _VOLTAGE_ROWS = re.compile(r"Kirchhoff-Voltage-Law|(Line|Transformer)-v_ang-.*")
 _RATING_ROWS = re.compile(r"(Line|Transformer)-(fix|ext)-s-(lower|upper)")
@@ -81,7 +81,7 @@ def refuse_special_sets(model: Model) -> None:
     if names:
         raise InputError(
             f"{listing('Variable', names)}: special ordered sets cannot be modelled. Give a piecewise curve "
-            "strictly increasing breakpoints, or state the set with binary variables."
+            "strictly increasing breakpoints, or express the set with binary variables."
         )
 
 

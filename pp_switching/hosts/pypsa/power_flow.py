@@ -54,9 +54,9 @@ def ac_power_flow(net: Network, result: Result, options: Mapping[str, Any]) -> A
     axes = Decisions(net, result).axes
     _refuse_direct_current(axes)
     data = result.data
-    states = np.hstack([data["status"].to_numpy(), data["phase_shift"].to_numpy()])
+    settings = np.hstack([data["status"].to_numpy(), data["phase_shift"].to_numpy()])
     # A network has one status and one phase shift per branch, and its power flow knows no scenarios.
-    at_once = (states == states[0]).all() and not net.has_scenarios
+    at_once = (settings == settings[0]).all() and not net.has_scenarios
     with quietly("pypsa.network.power_flow"):
         if at_once:
             parts = [_solved(net, result, None, axes.snapshots, options)]

@@ -14,9 +14,9 @@ from pp_switching.core.grid import Element, Floats
 from pp_switching.core.result import Result
 from pp_switching.hosts.pypsa.axes import Axes, select_snapshots
 from pp_switching.hosts.pypsa.coupling import check_windows
+from pp_switching.hosts.pypsa.initial_conditions import carry_over
 from pp_switching.hosts.pypsa.network import COMMITTABLE, copy_network, output_series
 from pp_switching.hosts.pypsa.passive import snapshot_weights
-from pp_switching.hosts.pypsa.state import carry_state
 
 _STATE = dict.fromkeys(COMMITTABLE, ("up_time_before", "down_time_before", "p_init")) | {
     "StorageUnit": ("state_of_charge_initial", "cyclic_state_of_charge", "cyclic_state_of_charge_per_period"),
@@ -84,7 +84,7 @@ class NetworkTemplate:
 
     def state_after(self, net: Network, result: Result | None, count: int) -> dict[str, Any]:
         if result is not None:
-            carry_state(net, result, snapshot=net.snapshots[count - 1])
+            carry_over(net, result, snapshot=net.snapshots[count - 1])
         state = {
             component: {attribute: net.c[component].static[attribute].tolist() for attribute in attributes}
             for component, attributes in _STATE.items()

@@ -5,7 +5,7 @@ import pytest
 from hosts.pypsa.networks import AC, optimized, set_value, triangle
 
 import pp_switching as pps
-from pp_switching.hosts.pypsa import carry_state
+from pp_switching.hosts.pypsa import carry_over
 
 
 def with_slow_unit(n):
@@ -20,7 +20,7 @@ def test_minimum_up_time_spans_windows(carries):
     for window in (n.snapshots[:1], n.snapshots[1:3], n.snapshots[3:]):
         result = pps.evaluate(n, [AC], snapshots=window)
         if carries:
-            carry_state(n, result)
+            carry_over(n, result)
     np.testing.assert_allclose(n.generators_t.p["dear"], [30, 15, 15, 15, 0], atol=1e-6)
 
 
@@ -28,7 +28,7 @@ def test_minimum_up_time_spans_windows(carries):
 def test_time_up_before_the_first_snapshot_counts():
     n = with_slow_unit(triangle(load=(90.0, 90.0, 90.0)))
     set_value(n, "Generator", "dear", up_time_before=2, down_time_before=0)
-    carry_state(n, pps.evaluate(n, [AC], snapshots=n.snapshots[:1]))
+    carry_over(n, pps.evaluate(n, [AC], snapshots=n.snapshots[:1]))
     assert n.generators.up_time_before["dear"] == 3
     pps.evaluate(n, [AC], snapshots=n.snapshots[1:])
     assert n.generators_t.status["dear"].tolist() == [1, 1, 0]
@@ -51,7 +51,7 @@ def test_ramps_and_storage_continue_from_the_kept_snapshot():
     n.add("StorageUnit", "battery", bus="c", p_nom=5.0, max_hours=9.0, state_of_charge_initial=7.0)
     n.storage_units_t.p_set["battery"] = [2.0, 1.0, np.nan]
     first = pps.evaluate(n, [AC], snapshots=n.snapshots[:2])
-    carry_state(n, first, snapshot=n.snapshots[0])
+    carry_over(n, first, snapshot=n.snapshots[0])
     n.loads_t.p_set["town"] = [50.0, 140.0, 150.0]
     pps.evaluate(n, [AC], snapshots=n.snapshots[1:])
     np.testing.assert_allclose(n.generators_t.p["cheap"], [48, 78, 108])
@@ -65,7 +65,7 @@ def test_carrying_ends_cyclic_storage_and_reports_limits_per_window():
     n.add("Store", "tank", bus="c", e_nom=20.0, e_cyclic=True)
     result = pps.evaluate(n, [AC], snapshots=n.snapshots[:2])
     with pytest.warns(pps.SwitchingWarning, match="Generator 'dear'.*each window"):
-        carry_state(n, result, snapshot=n.snapshots[0])
+        carry_over(n, result, snapshot=n.snapshots[0])
     assert (n.stores.e_initial["tank"], n.stores.e_cyclic["tank"]) == (pytest.approx(20), False)
 
 
@@ -82,4 +82,4 @@ def test_a_delay_cannot_be_carried(solved):
     n, result = solved
     n.add("Link", "barge", bus0="a", bus1="c", p_nom=10.0, delay=1)
     with pytest.raises(pps.InputError, match=r"Link 'barge'.*delay"):
-        carry_state(n, result)
+        carry_over(n, result)

@@ -1,7 +1,7 @@
-"""The state in which a window of snapshots starts: stored energy, commitment and last dispatch.
+"""The conditions in which a window of snapshots starts: stored energy, commitment and last dispatch.
 
-PyPSA takes it from static columns for a window at the start of the network, and otherwise from earlier
-results, in ways that differ by version. Here it always goes through the static columns.
+PyPSA takes them from static columns for a window at the start of the network, and otherwise from earlier
+results, in ways that differ by version. Here they always go through the static columns.
 """
 
 from collections.abc import Iterator
@@ -21,19 +21,19 @@ from pp_switching.hosts.pypsa.checks import refuse
 from pp_switching.hosts.pypsa.decisions import Decisions
 from pp_switching.hosts.pypsa.network import CAPACITY, COMMITTABLE, RAMP_LIMITS, listing
 
-_CARRIED = "switching_state_after"  # in meta: the snapshot after which the static columns hold
+_CARRIED = "switching_state_after"  # in meta: the snapshot after which the static columns hold; stored under this name
 _STORAGE = {
     "StorageUnit": ("state_of_charge_initial", "cyclic_state_of_charge"),
     "Store": ("e_initial", "e_cyclic"),
 }
 
-State = dict[str, Floats]
+Conditions = dict[str, Floats]
 """(C, n) values of ``up_time_before``, ``down_time_before`` and ``p_init``."""
 
 
 @contextmanager
 def starting_at(net: Network, window: pd.Index) -> Iterator[None]:
-    """While a model is built, make the window the start of a private copy, in the state reached before it."""
+    """While a model is built, make the window the start of a private copy, with what was reached before it."""
     snapshots = net.snapshots
     start = snapshots.get_loc(window[0])
     coupled = [component for component in COMMITTABLE if start and _has_memory(Axes(net, window), component)]
@@ -42,7 +42,7 @@ def starting_at(net: Network, window: pd.Index) -> Iterator[None]:
         return
     changes = Changes(net)
     for component in coupled:
-        _stage_state(changes, Axes(net, window), component, _state_before(net, component, start))
+        _stage_conditions(changes, Axes(net, window), component, _conditions_before(net, component, start))
     changes.commit()
     # Rotated, not cut: annuities depend on the sum of all snapshots' weights.
     _reorder(net, np.roll(np.arange(len(snapshots)), -start))
@@ -50,7 +50,7 @@ def starting_at(net: Network, window: pd.Index) -> Iterator[None]:
     _reorder(net, np.roll(np.arange(len(snapshots)), start))
 
 
-def carry_state(net: Network, result: Result, *, snapshot: Any = None) -> None:
+def carry_over(net: Network, result: Result, *, snapshot: Any = None) -> None:
     """Make the next window start where `result` stands after `snapshot`, by default its last.
 
     This overwrites the network's initial values and ends cyclic storage, so pass a working copy.
@@ -67,9 +67,9 @@ def carry_state(net: Network, result: Result, *, snapshot: Any = None) -> None:
     changes = Changes(net)
     for component in COMMITTABLE:
         if len(axes.names(component)):
-            before = _state_before(net, component, start)
-            state = _advanced(before, history(component, "commitment"), history(component, "set_point"))
-            _stage_state(changes, axes, component, state)
+            before = _conditions_before(net, component, start)
+            after = _advanced(before, history(component, "commitment"), history(component, "set_point"))
+            _stage_conditions(changes, axes, component, after)
     for component in _STORAGE:
         if len(axes.names(component)):
             _stage_energy(changes, axes, component, history(component, "energy")[:, -1], last)
@@ -96,28 +96,28 @@ def _by_scenario(axes: Axes, values: Floats) -> Floats:
     return values.reshape(axes.scenario_count, len(axes.snapshots), values.shape[1])
 
 
-def _state_before(net: Network, component: str, start: int) -> State:
+def _conditions_before(net: Network, component: str, start: int) -> Conditions:
     """The static columns, advanced through the solved snapshots that lead up to position `start`."""
     labels = [str(snapshot) for snapshot in net.snapshots[:start]] if _CARRIED in net.meta else []
     first = labels.index(net.meta[_CARRIED]) + 1 if net.meta.get(_CARRIED) in labels else 0
     axes = Axes(net, net.snapshots[first:start])
-    state = {
+    given = {
         attribute: axes.by_scenario(component, attribute).astype(float)
         for attribute in ("up_time_before", "down_time_before", "p_init")
     }
     if first == start:
-        return state
+        return given
     status = np.where(
         axes.static(component, "committable").astype(bool), axes.table(component, "status"), np.nan
     )
     power = axes.table(component, "p")
     if component == "Link" and np.isnan(power).all():
         power = axes.table(component, "p0")
-    return _advanced(state, _by_scenario(axes, status), _by_scenario(axes, power))
+    return _advanced(given, _by_scenario(axes, status), _by_scenario(axes, power))
 
 
-def _advanced(state: State, status: Floats, power: Floats) -> State:
-    """The state after (C, T, n) statuses and powers. A NaN is a snapshot that was never solved."""
+def _advanced(before: Conditions, status: Floats, power: Floats) -> Conditions:
+    """The conditions after (C, T, n) statuses and powers. A NaN is a snapshot that was never solved."""
     is_known = ~np.isnan(status)
     is_up = status > 0.5
     ends_up = is_up[:, -1]
@@ -126,22 +126,22 @@ def _advanced(state: State, status: Floats, power: Floats) -> State:
         return np.logical_and.accumulate(flags[:, ::-1], axis=1).sum(axis=1)
 
     spell = trailing(is_known & (is_up == ends_up[:, None]))
-    up, down = state["up_time_before"], state["down_time_before"]
+    up, down = before["up_time_before"], before["down_time_before"]
     was_up = (up > 0) & (down == 0)
     earlier = np.where(ends_up, np.where(was_up, up, 0), np.where(was_up, 0, down))
     spell = spell + np.where(spell == trailing(is_known), earlier, 0)
     return {
         "up_time_before": np.where(is_known[:, -1], np.where(ends_up, spell, 0), up),
         "down_time_before": np.where(is_known[:, -1], np.where(ends_up, 0, spell), down),
-        "p_init": np.where(np.isnan(power[:, -1]), state["p_init"], power[:, -1]),
+        "p_init": np.where(np.isnan(power[:, -1]), before["p_init"], power[:, -1]),
     }
 
 
-def _stage_state(changes: Changes, axes: Axes, component: str, state: State) -> None:
+def _stage_conditions(changes: Changes, axes: Axes, component: str, conditions: Conditions) -> None:
     # PyPSA 1.2 ignores p_init without time up, even for a unit that is not committable.
-    is_running = ~axes.static(component, "committable").astype(bool) & ~np.isnan(state["p_init"])
-    state = state | {"up_time_before": np.maximum(state["up_time_before"], is_running)}
-    for attribute, values in state.items():
+    is_running = ~axes.static(component, "committable").astype(bool) & ~np.isnan(conditions["p_init"])
+    conditions = conditions | {"up_time_before": np.maximum(conditions["up_time_before"], is_running)}
+    for attribute, values in conditions.items():
         typed = values if attribute == "p_init" else values.astype(int)
         changes.column(component, attribute, axes.column(component, typed))
 
