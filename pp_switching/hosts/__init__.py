@@ -1,44 +1,23 @@
-"""Everything that knows a host. Each host is imported only when one of its networks arrives.
+"""Everything that knows a host. Each host is imported only when one of its networks arrives."""
 
-A host's package offers ``read(net, options)``, ``apply(net, result)``, ``copy_network(net)``,
-``mark_failed(net)``, ``previous_topology(net)`` and ``as_host_error(error)``. Three of its modules are
-imported by name when needed: ``power_flow`` (see `ac`), ``series`` for long runs,
-and ``variants`` for studies.
-"""
-
-import importlib
-from types import ModuleType
-from typing import Any, Protocol
+from typing import Any
 
 from pp_switching.core.errors import InputError
-from pp_switching.core.grid import Dispatch, Grid, Solution, Units
-from pp_switching.core.result import Result
+from pp_switching.hosts.protocol import Adapter, Host
 
-_NETWORK_CLASSES = {("pandapower", "pandapowerNet"), ("pypsa", "Network")}
-
-
-class Adapter(Protocol):
-    """One network, read. Until `write`, the user's network is as it was."""
-
-    grid: Grid
-    dispatch: Dispatch
-    enforces_angle_range: bool  # whether the host's own optimisation keeps `Grid.angle_range`
-
-    def add_user_constraints(self) -> None:
-        """Call `extra_functionality`, once the model has its switching variables."""
-
-    def units(self, solution: Solution) -> Units: ...
-
-    def write(self, solution: Solution, result: Result) -> None:
-        """Put the result tables on the user's network: all of them, or none."""
+__all__ = ["Adapter", "Host", "host_of"]
 
 
-def host_of(net: Any) -> ModuleType:
-    """The adapter package for this network."""
-    for kind in type(net).__mro__:
-        package = kind.__module__.partition(".")[0]
-        if (package, kind.__name__) in _NETWORK_CLASSES:
-            return importlib.import_module(f"{__name__}.{package}")
+def host_of(net: Any) -> Host:
+    classes = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(net).__mro__}
+    if ("pandapower", "pandapowerNet") in classes:
+        from pp_switching.hosts import pandapower
+
+        return pandapower
+    if ("pypsa", "Network") in classes:
+        from pp_switching.hosts import pypsa
+
+        return pypsa
     raise InputError(
         f"Expected a pandapower net or a PyPSA Network, not {type(net).__name__}. "
         "Load a file with read_network(path) first."

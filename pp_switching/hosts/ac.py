@@ -1,22 +1,14 @@
-"""What the checks of a result need from a host, above all its AC power flow.
-
-A host's ``power_flow`` module offers ``ac_power_flow(net, result, options)``,
-``as_solved(net, result)``, ``complete(adapter, solution, result)`` and ``limits(net, result)``.
-"""
+"""A host's AC power flow of a result, in one form for all hosts."""
 
 import contextlib
-import importlib
 import logging
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from types import ModuleType
-from typing import Any
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element, Flags, Floats, Ints
 from pp_switching.core.options import suggest
-from pp_switching.hosts import host_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +24,6 @@ class AcFlow:
     buses: list[Element]  # (B,)
     voltage: Floats  # (S, B) per unit
     voltage_range: Floats  # (2, S, B) per unit
-
-
-def power_flow_of(net: Any) -> ModuleType:
-    return importlib.import_module(f"{host_of(net).__name__}.power_flow")
 
 
 def refuse_unknown(options: Iterable[str], known: Collection[str]) -> None:

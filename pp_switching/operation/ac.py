@@ -12,7 +12,8 @@ import pandas as pd
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Floats, element_id
 from pp_switching.core.result import Result
-from pp_switching.hosts.ac import AcFlow, power_flow_of
+from pp_switching.hosts import host_of
+from pp_switching.hosts.ac import AcFlow
 from pp_switching.operation import comparison
 from pp_switching.operation.comparison import ADDED, SIDES, Printed
 from pp_switching.operation.origin import Origin
@@ -129,7 +130,7 @@ class AcChecker:
         return float(value)
 
     def solve(self, result: Result) -> AcState:
-        return AcState(result, power_flow_of(self._net).ac_power_flow(self._net, result, self._options))
+        return AcState(result, host_of(self._net).ac_power_flow(self._net, result, self._options))
 
     def compare(self, before: AcState, after: AcState) -> AcCheck:
         snapshots = after.result.data.indexes["snapshot"]

@@ -11,7 +11,8 @@ from pp_switching.core.errors import InputError
 from pp_switching.core.grid import element_id
 from pp_switching.core.options import Options, keywords_from_record
 from pp_switching.core.result import Result
-from pp_switching.hosts.ac import power_flow_of, quietly
+from pp_switching.hosts import host_of
+from pp_switching.hosts.ac import quietly
 from pp_switching.model import SwitchingModel
 from pp_switching.operation.topologies import Topologies
 
@@ -35,7 +36,7 @@ class Origin:
     def __init__(self, net: Any, result: Result, *, without: tuple[str, ...] = ()) -> None:
         source = _user_constraints(result)
         self.result = result
-        self.net, selection = power_flow_of(net).as_solved(net, result)
+        self.net, selection = host_of(net).as_solved(net, result)
         keywords = keywords_from_record(result.stats["options"]) | selection
         keywords |= {"extra_functionality": source if callable(source) else None}
         self.options = Options.from_keywords({k: v for k, v in keywords.items() if k not in without})

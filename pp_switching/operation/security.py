@@ -11,7 +11,8 @@ from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element, Flags, Floats, Grid, element_id
 from pp_switching.core.result import Result
 from pp_switching.formulation.scope import Scope, define_scope
-from pp_switching.hosts.ac import power_flow_of, quietly
+from pp_switching.hosts import host_of
+from pp_switching.hosts.ac import quietly
 from pp_switching.network.factors import LinearNetwork, SingularNetworkError
 from pp_switching.operation import comparison
 from pp_switching.operation.comparison import SIDES, Printed
@@ -83,7 +84,7 @@ def check_security(
     options = replace(own, contingencies=contingencies, emergency_rating=rating)
     sides = []
     for side in (origin.unswitched(), result):
-        rated = replace(grid, limit=power_flow_of(net).limits(origin.net, side))
+        rated = replace(grid, limit=host_of(net).limits(origin.net, side))
         with quietly():
             sides.append(_Side(rated, define_scope(rated, options, False), side))
     before, after = sides

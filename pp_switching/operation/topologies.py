@@ -9,7 +9,6 @@ from pp_switching import assemble
 from pp_switching.core.errors import InfeasibleError
 from pp_switching.core.grid import Flags, Floats, Solution
 from pp_switching.core.result import Result
-from pp_switching.hosts.ac import power_flow_of
 from pp_switching.model import SwitchingModel
 from pp_switching.network.factors import LinearNetwork
 from pp_switching.opf.effort import Effort, in_thread
@@ -74,7 +73,7 @@ class Topologies:
 
     def completed(self, priced: Priced) -> Priced:
         """Ready for the host's `apply`."""
-        power_flow_of(self.built.net).complete(self.built.adapter, *priced)
+        self.built.adapter.complete(*priced)
         return priced
 
     def flows_on(self, closed: Flags, result: Result) -> Floats:

@@ -10,11 +10,11 @@ from pp_switching.core.errors import InfeasibleError, InputError, NoSolutionErro
 from pp_switching.core.grid import Element, Flags, Floats, element_id
 from pp_switching.core.options import Options, suggest
 from pp_switching.core.result import Result
+from pp_switching.hosts.timeline import State, Template
 from pp_switching.model import SwitchingModel
 from pp_switching.series.handover import Handover
 from pp_switching.series.plan import Window
 from pp_switching.series.record import FIGURES, Block, Record
-from pp_switching.series.timeline import State, Template
 from pp_switching.steps import answer, start_clocks
 
 _USUALLY_KEPT = ("lmp", "flow", "power", "energy", "commitment")

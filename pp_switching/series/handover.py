@@ -9,7 +9,7 @@ import numpy as np
 from pp_switching.core.grid import Element, Flags, element_id
 from pp_switching.core.options import Options
 from pp_switching.formulation.variables import STATUS, STEP
-from pp_switching.series.timeline import State
+from pp_switching.hosts.timeline import State
 
 
 @dataclass(frozen=True)

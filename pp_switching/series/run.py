@@ -8,6 +8,8 @@ from tqdm.auto import tqdm
 
 from pp_switching.core.errors import InputError, warn
 from pp_switching.core.options import Options
+from pp_switching.hosts import host_of
+from pp_switching.hosts.timeline import Timeline
 from pp_switching.io.source import AnyPath
 from pp_switching.proof.solvers import check_solver
 from pp_switching.runtime.parallel import Workers, solver_threads
@@ -17,9 +19,9 @@ from pp_switching.series.fingerprint import fingerprint
 from pp_switching.series.folder import Folder
 from pp_switching.series.handover import Handover
 from pp_switching.series.plan import Plan, check_options, make_plan
+from pp_switching.series.profile_files import with_files_read
 from pp_switching.series.record import Record
 from pp_switching.series.result import SeriesResult, summarise
-from pp_switching.series.timeline import Timeline, read_timeline
 from pp_switching.steps import read_options
 
 _WITHOUT_EFFECT = ("progress", "threads", "snapshots")  # the snapshots are part of the timeline
@@ -61,7 +63,10 @@ def run_series(
     """
     checked = read_options(net, options)
     check_solver(checked)
-    timeline = read_timeline(net, profiles, weights, checked.snapshots)
+    host = host_of(net)
+    if host.NAME == "pandapower":  # PyPSA refuses profiles, whatever they hold
+        profiles = with_files_read(profiles)
+    timeline = host.read_timeline(net, profiles, weights, checked.snapshots)
     plan = make_plan(len(timeline.snapshots), window, overlap, rolling, chunk)
     timeline.check_windows(window, plan.rolling)
     check_options(plan, checked, window is not None)

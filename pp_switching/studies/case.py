@@ -1,12 +1,10 @@
 """One case of a study, and the job that makes it."""
 
 import contextlib
-import importlib
 import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from types import ModuleType
 from typing import Any
 
 from pp_switching.api import evaluate, run_ots
@@ -51,10 +49,6 @@ class Case:
         return self.name.removeprefix(f"{self.group}, ")
 
 
-def variants_of(net: Any) -> ModuleType:
-    return importlib.import_module(f"{host_of(net).__name__}.variants")
-
-
 @dataclass(frozen=True)
 class Variant:
     """How a job's network differs from the user's."""
@@ -65,13 +59,14 @@ class Variant:
     unrated: bool = False
 
     def of(self, net: Any) -> Any:
-        changes, copy = variants_of(net), host_of(net).copy_network(net)
+        host = host_of(net)
+        copy = host.copy_network(net)
         if self.load_factor != 1:
-            changes.scale_loads(copy, self.load_factor)
+            host.scale_loads(copy, self.load_factor)
         if self.generators:
-            changes.scale_costs(copy, self.generators, self.cost_factor)
+            host.scale_costs(copy, self.generators, self.cost_factor)
         if self.unrated:
-            changes.lift_limits(copy)
+            host.lift_limits(copy)
         return copy
 
 

@@ -14,7 +14,7 @@ from pp_switching.runtime.parallel import Workers, solver_threads
 from pp_switching.runtime.progress import wants_bar
 from pp_switching.series.fingerprint import fingerprint
 from pp_switching.steps import read_options
-from pp_switching.studies.case import NO_SOLUTION, Case, Job, unless_interrupted, variants_of
+from pp_switching.studies.case import NO_SOLUTION, Case, Job, unless_interrupted
 from pp_switching.studies.output import check_file_destination
 from pp_switching.studies.settings import without
 from pp_switching.studies.study import Study
@@ -91,7 +91,7 @@ class _Ledger:
         self.done: dict[str, list[Case]] = {}
         self._digests: dict[str, str] = {}
         if path is not None:
-            self._attributes["network_digest"] = fingerprint(variants_of(net).input_tables(net))
+            self._attributes["network_digest"] = fingerprint(host_of(net).input_tables(net))
             self._digests = {job.name: _job_digest(job) for job in jobs}
             if check_file_destination(path, overwrite=True).exists():
                 self._resume(Path(path))

@@ -55,6 +55,9 @@ class PandapowerAdapter:
             injection=(units.gain * power[units.port_unit] + units.offset)[None],
         )
 
+    def complete(self, solution: Solution, result: Result) -> None:
+        """`apply` needs nothing beyond what every result holds."""
+
     def write(self, solution: Solution, result: Result) -> None:
         injection = self.units(solution).injection[0]
         tables = result_tables(self._net, self._network, self._injections, injection, solution, result)

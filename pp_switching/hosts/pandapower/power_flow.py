@@ -8,9 +8,8 @@ import numpy as np
 import pandapower
 
 from pp_switching.core.errors import InputError
-from pp_switching.core.grid import Floats, Solution, element_id
+from pp_switching.core.grid import Floats, element_id
 from pp_switching.core.result import Result
-from pp_switching.hosts import Adapter
 from pp_switching.hosts.ac import AcFlow, quietly, refuse_unknown
 from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, check_tables, refusing_faults
 from pp_switching.hosts.pandapower.network import SWITCHABLE_TABLES
@@ -37,10 +36,6 @@ def as_solved(net: Net, result: Result) -> tuple[Net, dict[str, Any]]:
         if label not in open_switches["element"][open_switches["et"] == SWITCH_TYPES.get(table)].tolist():
             net[table].at[label, "in_service"] = (table, label) in result.opened
     return net, {}
-
-
-def complete(adapter: Adapter, solution: Solution, result: Result) -> None:
-    """`apply` needs nothing beyond what every result holds."""
 
 
 def limits(net: Net, result: Result) -> Floats:

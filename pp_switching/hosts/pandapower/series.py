@@ -1,4 +1,4 @@
-"""A net with profiles, as the timeline of a long run. See `pp_switching.series.timeline`."""
+"""A net with profiles, as the timeline of a long run. See `pp_switching.hosts.timeline`."""
 
 import copy
 import re

@@ -63,6 +63,9 @@ class PypsaAdapter:
     def units(self, solution: Solution) -> Units:
         return read_units(self._unit_index, self.grid, self.dispatch, solution)
 
+    def complete(self, solution: Solution, result: Result) -> None:
+        self.add_decisions(solution, self.units(solution), result)
+
     def write(self, solution: Solution, result: Result) -> None:
         units = self.units(solution)
         self.add_decisions(solution, units, result)

@@ -8,10 +8,9 @@ import pandas as pd
 from pypsa import Network
 
 from pp_switching.core.errors import InputError
-from pp_switching.core.grid import Flags, Floats, Solution
+from pp_switching.core.grid import Flags, Floats
 from pp_switching.core.result import Result
 from pp_switching.hosts.ac import AcFlow, quietly, refuse_unknown
-from pp_switching.hosts.pypsa.adapter import PypsaAdapter
 from pp_switching.hosts.pypsa.applying import apply
 from pp_switching.hosts.pypsa.axes import Axes
 from pp_switching.hosts.pypsa.decisions import Decisions
@@ -31,11 +30,6 @@ def as_solved(net: Network, result: Result) -> tuple[Network, dict[str, Any]]:
         active = np.where(varies, was_closed > 0, axes.static(component, "active").astype(bool))
         net.c[component].static["active"] = axes.column(component, active)
     return net, {"snapshots": axes.snapshots}
-
-
-def complete(adapter: PypsaAdapter, solution: Solution, result: Result) -> None:
-    """Gives a result that was not written what `apply` needs."""
-    adapter.add_decisions(solution, adapter.units(solution), result)
 
 
 def limits(net: Network, result: Result) -> Floats:

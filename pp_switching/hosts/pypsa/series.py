@@ -1,4 +1,4 @@
-"""A network as the timeline of a long run. See `pp_switching.series.timeline`."""
+"""A network as the timeline of a long run. See `pp_switching.hosts.timeline`."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass

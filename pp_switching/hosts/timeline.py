@@ -1,6 +1,5 @@
-"""A network over time, whichever its host: each host's package has a module ``series`` that reads one."""
+"""A network over time, whichever its host."""
 
-import importlib
 from collections.abc import Iterable
 from typing import Any, Protocol
 
@@ -8,8 +7,6 @@ import pandas as pd
 
 from pp_switching.core.grid import Element, Floats
 from pp_switching.core.result import Result
-from pp_switching.hosts import host_of
-from pp_switching.series.profile_files import with_files_read
 
 State = dict[str, Any]
 """Stored energy, commitment and last dispatch between two windows, fit for JSON."""
@@ -40,9 +37,15 @@ class Template(Protocol):
 
 
 class Timeline(Protocol):
-    snapshots: pd.Index
-    weights: Floats  # (S,) hours that a snapshot stands for
-    template: Any  # a Template
+    @property
+    def snapshots(self) -> pd.Index: ...
+
+    @property
+    def weights(self) -> Floats:
+        """(S,) hours that a snapshot stands for."""
+
+    @property
+    def template(self) -> Template: ...
 
     def section(self, start: int, stop: int) -> Any:
         """The time series of these snapshots: what a worker gets with a task."""
@@ -52,10 +55,3 @@ class Timeline(Protocol):
 
     def check_windows(self, window: int | None, rolling: bool) -> None:
         """Refuse, or warn, where such windows would cut what ties snapshots together."""
-
-
-def read_timeline(net: Any, profiles: Any, weights: Any, snapshots: Any) -> Timeline:
-    module = importlib.import_module(f"{host_of(net).__name__}.series")
-    if module.__name__.endswith(".pandapower.series"):  # PyPSA's refuses profiles, whatever they hold
-        profiles = with_files_read(profiles)
-    return module.read_timeline(net, profiles, weights, snapshots)
