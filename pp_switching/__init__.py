@@ -50,11 +50,13 @@ logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 # Built on the calls above, and imported when first used. None of them needs a host or another extra.
 _LATER_MODULES = ("report", "series", "studies")
+# Import paths of release 0.1, which the package itself no longer imports.
+_RELEASED_MODULES = ("adapters", "errors", "result")
 _FROM_SERIES = ("load_series", "run_series")
 
 
 def __getattr__(name: str) -> Any:
-    if name in _LATER_MODULES:
+    if name in _LATER_MODULES + _RELEASED_MODULES:
         return importlib.import_module(f"{__name__}.{name}")
     if name in _FROM_SERIES:
         return getattr(importlib.import_module(f"{__name__}.series"), name)
