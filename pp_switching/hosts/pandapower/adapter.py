@@ -32,9 +32,9 @@ class PandapowerAdapter:
         self._net = net
         self._network = read_network(net, tuple(options.closable or ()))
         self.grid = self._network.grid
-        self._injections = read_injections(net, self.grid.bus_node >= 0)
+        self._injections = read_injections(net, self.grid.bus_node >= 0, self._network.case.base_kv)
         self._costs = read_costs(net, self._injections)
-        warn_of_surprises(net, self.grid, self._injections)
+        warn_of_surprises(net, self._network, self._injections)
         self.dispatch, self._variables = build_dispatch(self.grid, self._injections, self._costs)
 
     def add_user_constraints(self) -> None:

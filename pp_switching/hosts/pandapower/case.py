@@ -16,9 +16,11 @@ from pandapower.build_branch import _build_branch_ppc
 from pandapower.build_bus import _build_bus_ppc
 from pandapower.pd2ppc import _init_ppc
 from pandapower.pypower.idx_brch import BR_X
+from pandapower.pypower.idx_bus import BASE_KV
 
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, refusing_faults
+from pp_switching.hosts.pandapower.fusing import base_voltages
 from pp_switching.hosts.pandapower.tables import Net, bus_positions, finite, flags, numbers, refuse
 from pp_switching.hosts.pandapower.transformers import SIDES, set_short_circuit_voltages
 
@@ -55,6 +57,11 @@ class Case:
     rows: dict[str, slice]  # table -> rows of `branch`
     switch_is_branch: Flags  # by row of net.switch: closed, between two buses, with an impedance
 
+    @property
+    def base_kv(self) -> Floats:
+        """(B,) fused buses share one."""
+        return self.bus[self.bus_row, BASE_KV]
+
 
 def build_case(net: Net, used: Mapping[str, Flags]) -> Case:
     """`used` marks, by table, the branches whose values matter. Faults in the others are passed over."""
@@ -72,7 +79,7 @@ def build_case(net: Net, used: Mapping[str, Flags]) -> Case:
     }
     stand_in["_pd2ppc_lookups"] = {}
     _init_rundcopp_options(stand_in, False, _SWITCH_RX_RATIO, 0, "hv")
-    ppc = _convert(stand_in)
+    ppc = _convert(net, stand_in)
     lookups = stand_in["_pd2ppc_lookups"]
     for table, is_zero in without_reactance.items():
         ppc["branch"][lookups["branch"][table][0] + np.flatnonzero(is_zero), BR_X] = 0.0
@@ -86,12 +93,14 @@ def build_case(net: Net, used: Mapping[str, Flags]) -> Case:
     )
 
 
-def _convert(stand_in: Net) -> dict[str, Any]:
+def _convert(net: Net, stand_in: Net) -> dict[str, Any]:
     remedy = "Correct the branch tables until pandapower.rundcpp(net) runs."
     with refusing_faults("convert the net's branches", remedy), np.errstate(all="ignore"):
         stand_in["_is_elements"] = _select_is_elements_numba(stand_in)
         ppc = _init_ppc(stand_in, mode="opf")
         _build_bus_ppc(stand_in, ppc)
+        voltage = base_voltages(net, stand_in, stand_in["_pd2ppc_lookups"]["bus"][: len(net.bus)])
+        ppc["bus"][:, BASE_KV] = np.r_[voltage, voltage[bus_positions(net, "trafo3w", "hv_bus")]]
         _build_branch_ppc(stand_in, ppc)
     return ppc
 

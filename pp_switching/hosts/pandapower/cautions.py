@@ -1,22 +1,37 @@
 """Warnings for nets that solve, but perhaps not as their owner means them."""
 
 import numpy as np
+import pandas as pd
 
 from pp_switching.core.errors import warn
-from pp_switching.core.grid import Flags, Grid
+from pp_switching.core.grid import Flags, element_id
 from pp_switching.hosts.pandapower.checks import UNIT_TABLES
-from pp_switching.hosts.pandapower.injections import Injections
+from pp_switching.hosts.pandapower.injections import Injections, is_fixed_by_none
+from pp_switching.hosts.pandapower.network import Network
 from pp_switching.hosts.pandapower.tables import Net, bus_positions, flags, listing, numbers
+from pp_switching.hosts.pandapower.transformers import CHARACTERISTICS
+from pp_switching.hosts.shifts import full_turn_warning
 
 _KVA_PLACEHOLDER_MVA = 99.999  # 99999 kVA, left in nets that were converted before pandapower used MVA
 
 
-def warn_of_surprises(net: Net, grid: Grid, units: Injections) -> None:
+def warn_of_surprises(net: Net, network: Network, units: Injections) -> None:
+    grid = network.grid
     if grid.branches and not np.isfinite(grid.limit).any():
         warn("The net has no branch limits, so nothing is congested. Set max_loading_percent on branches.")
     _warn_of_unsupplied(net, flags(net, "bus", "in_service") & (grid.bus_node < 0))
     _warn_of_missing_floors(net, units)
     _warn_of_dclines(net, units)
+    _warn_of_mixed_voltages(net, network)
+    _warn_of_characteristics(net, network)
+    if turned := [element_id(grid.branches[branch]) for branch in np.flatnonzero(network.surplus_degrees)]:
+        warn(full_turn_warning(listing("", turned).strip(), "rundcopp"))
+    gens = units.position[units.table == "gen"]
+    if len(unset := gens[is_fixed_by_none(net)[gens]]):
+        warn(
+            f"{listing('gen', net.gen.index[unset])}: controllable is None, which pandapower reads as False, "
+            "so the power is fixed at p_mw. Set controllable to True to dispatch it, or to False to fix it."
+        )
     for table in ("asymmetric_load", "asymmetric_sgen"):
         if (in_service := flags(net, table, "in_service")).any():
             warn(
@@ -49,6 +64,45 @@ def _warn_of_unsupplied(net: Net, bus_is_cut_off: Flags) -> None:
             f"supplied and these are left out: {'; '.join(stranded)}. "
             "To dispatch an island, give it an ext_grid or a gen with slack=True."
         )
+
+
+def _warn_of_mixed_voltages(net: Net, network: Network) -> None:
+    case = network.case
+    differs = (numbers(net, "bus", "vn_kv") != case.base_kv) & (network.grid.bus_node >= 0)
+    if differs.any():
+        first = differs.argmax()
+        warn(
+            f"Closed switches fuse {listing('bus', net.bus.index[case.bus_row == case.bus_row[first]])}, "
+            f"which differ in vn_kv. As in rundcopp, their branches are converted at {case.base_kv[first]:g} "
+            "kV, but rundcpp may choose another of the voltages. Give all fused buses the same vn_kv."
+        )
+
+
+def _warn_of_characteristics(net: Net, network: Network) -> None:
+    """pandapower takes made-up values for a missing step, and one step for all who share a curve."""
+    for table in ("trafo", "trafo3w"):
+        tabulated = flags(net, table, "tap_dependency_table", False)
+        if not tabulated.any():
+            continue
+        used = tabulated & net[table].index.isin(
+            [label for part, label in network.grid.branches if part.partition("_")[0] == table]
+        )
+        curve, step = (numbers(net, table, name, np.nan) for name in ("id_characteristic_table", "tap_pos"))
+        known = set(zip(net[CHARACTERISTICS]["id_characteristic"], net[CHARACTERISTICS]["step"], strict=True))
+        listed = np.array([pair in known for pair in zip(curve, step, strict=True)])
+        if (missing := used & ~listed).any():
+            warn(
+                f"{listing(table, net[table].index[missing])}: its tap_pos is not a step in "
+                f"net.{CHARACTERISTICS}, so pandapower makes up its impedance, ratio and phase shift. "
+                "Add the step to that table."
+            )
+        steps = pd.Series(np.where(tabulated & listed, step, np.nan)).groupby(curve).transform("nunique")
+        if (shared := used & (steps > 1).to_numpy()).any():
+            warn(
+                f"{listing(table, net[table].index[shared])}: transformers at different tap positions share "
+                "an id_characteristic_table, and pandapower uses the values of one position for all of "
+                "them. Give each transformer a characteristic of its own."
+            )
 
 
 def _warn_of_missing_floors(net: Net, units: Injections) -> None:

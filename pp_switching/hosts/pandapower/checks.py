@@ -45,6 +45,8 @@ def refusing_faults(task: str, remedy: str) -> Iterator[None]:
     """Turns what pandapower raises on data that these checks let through into an `InputError`."""
     try:
         yield
+    except InputError:
+        raise
     except _FAULTS as error:
         raise InputError(f"pandapower cannot {task} ({type(error).__name__}: {error}). {remedy}") from error
 

@@ -43,7 +43,7 @@ class Injections:
         return self.controllable | (self.table == "gen")
 
 
-def read_injections(net: Net, bus_is_live: Flags) -> Injections:
+def read_injections(net: Net, bus_is_live: Flags, base_kv: Floats) -> Injections:
     parts: list[tuple[np.ndarray, ...]] = []
     elements: list[Element] = []
     unit_names = []
@@ -55,7 +55,7 @@ def read_injections(net: Net, bus_is_live: Flags) -> Injections:
         if table == "dcline":
             used &= bus_is_live[bus_positions(net, table, "to_bus")]
         controllable = is_controllable(net, table)
-        lower, upper = _range(net, table, used, controllable)
+        lower, upper = _range(net, table, used, controllable, base_kv)
         if table == "shunt":
             used &= lower != 0
         rows = np.flatnonzero(used)
@@ -101,13 +101,17 @@ def is_controllable(net: Net, table: str) -> Flags:
     if table in ("sgen", "load", "storage"):
         return flags(net, table, "controllable", False)
     if table == "gen" and "controllable" in net.gen:
-        # pandapower reads NaN as True and None as False.
-        is_none = np.array([value is None for value in net.gen["controllable"].tolist()])
-        return flags(net, table, "controllable", True) & ~is_none
+        return flags(net, table, "controllable", True) & ~is_fixed_by_none(net)
     return np.full(len(net[table]), table in ("ext_grid", "gen", "dcline"))
 
 
-def _range(net: Net, table: str, used: Flags, controllable: Flags) -> tuple[Floats, Floats]:
+def is_fixed_by_none(net: Net) -> Flags:
+    """By gen. In its column ``controllable``, pandapower reads NaN as True and None as False."""
+    given = net.gen["controllable"].tolist() if "controllable" in net.gen else [True] * len(net.gen)
+    return np.array([value is None for value in given], dtype=bool)
+
+
+def _range(net: Net, table: str, used: Flags, controllable: Flags, base_kv: Floats) -> tuple[Floats, Floats]:
     if table == "dcline":
         return _dcline_range(net, used)
     lower, upper = power_limits(net, table)
@@ -116,7 +120,7 @@ def _range(net: Net, table: str, used: Flags, controllable: Flags) -> tuple[Floa
     refuse(net, table, limited & empty, "min_p_mw is above max_p_mw. Correct the limits.")
     if not (is_fixed := used & ~controllable).any():
         return np.where(used, lower, 0.0), np.where(used, upper, 0.0)
-    fixed = _fixed_power(net, table, is_fixed)
+    fixed = _shunt_power(net, is_fixed, base_kv) if table == "shunt" else _fixed_power(net, table, is_fixed)
     return np.where(controllable, lower, fixed), np.where(controllable, upper, fixed)
 
 
@@ -137,8 +141,6 @@ def _fixed_power(net: Net, table: str, used: Flags) -> Floats:
 
     if table in ("ward", "xward"):
         return column("ps_mw") + column("pz_mw")
-    if table == "shunt":
-        return _shunt_power(net, used)
     if table == "motor":
         efficiency = column("efficiency_percent")
         refuse(net, table, efficiency <= 0, "efficiency_percent must be above 0. Correct it.")
@@ -148,7 +150,7 @@ def _fixed_power(net: Net, table: str, used: Flags) -> Floats:
     return column("p_mw") * column("scaling")
 
 
-def _shunt_power(net: Net, used: Flags) -> Floats:
+def _shunt_power(net: Net, used: Flags, base_kv: Floats) -> Floats:
     tabulated = used & flags(net, "shunt", "step_dependency_table", False)
     step = finite(net, "shunt", "step", used)
     power = finite(net, "shunt", "p_mw", used & ~tabulated) * step
@@ -164,7 +166,8 @@ def _shunt_power(net: Net, used: Flags) -> Floats:
             known.get(key, np.nan) for key in zip(curve[tabulated], step[tabulated], strict=True)
         ]
         refuse(net, "shunt", np.isnan(power), "its step is not in net.shunt_characteristic_table. Add it.")
-    bus_voltage = numbers(net, "bus", "vn_kv")[bus_positions(net, "shunt", "bus")]
+    bus = bus_positions(net, "shunt", "bus")
     rated = numbers(net, "shunt", "vn_kv", np.nan)
+    rated = np.where(np.isnan(rated), numbers(net, "bus", "vn_kv")[bus], rated)
     refuse(net, "shunt", used & (rated <= 0), "vn_kv must be above 0. Correct it.")
-    return power * np.divide(bus_voltage, rated, out=np.ones(len(rated)), where=rated > 0) ** 2
+    return power * np.divide(base_kv[bus], rated, out=np.ones(len(rated)), where=rated > 0) ** 2

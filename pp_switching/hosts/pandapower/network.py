@@ -16,10 +16,16 @@ from pp_switching.core.ratings import PLACEHOLDER_RATING
 from pp_switching.hosts.pandapower.case import Case, build_case
 from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, check_tables
 from pp_switching.hosts.pandapower.tables import Net, bus_positions, finite, flags, labels, names, numbers
+from pp_switching.hosts.shifts import in_same_turn, surplus_turns
 from pp_switching.network.graph import Graph
 
 SWITCHABLE_TABLES = ("line", "trafo", "impedance")
 WINDINGS = ("trafo3w_hv", "trafo3w_mv", "trafo3w_lv")
+SHIFT_COLUMNS = {
+    "trafo": ("trafo", "shift_degree"),
+    "trafo3w_mv": ("trafo3w", "shift_mv_degree"),
+    "trafo3w_lv": ("trafo3w", "shift_lv_degree"),
+}
 _RATING_COLUMNS = {"line": "max_i_ka", "trafo": "sn_mva", "impedance": "sn_mva"}
 
 
@@ -30,6 +36,7 @@ class Network:
     grid: Grid
     case: Case
     branch_row: Ints  # (K,) rows of `case.branch`
+    surplus_degrees: Floats  # (K,) the full turns that were taken out of `case.branch`'s shifts
     row_node: Ints  # by row of `case.bus`; -1 where no slack reaches it
     loose_end: (
         Flags  # (R, 2) the from or to end is behind an open switch, or is a line's at a bus out of service
@@ -58,6 +65,11 @@ def read_network(net: Net, closable: Collection[Element] = ()) -> Network:
     bus_names = [name or str(label) for name, label in zip(names(net, "bus"), net.bus.index, strict=True)]
     can_switch = np.array([table in SWITCHABLE_TABLES for table, _ in branches], dtype=bool)
     branch_names = _branch_names(net, case, bus_names)
+    susceptance = _susceptance(net, case, rows, branches)
+    degrees = case.branch[rows, SHIFT][None]
+    # Only these branches have a column in which `apply` can write another shift.
+    has_shift = np.array([table in SHIFT_COLUMNS for table, _ in branches], dtype=int)
+    surplus = surplus_turns(ends[rows, 0], ends[rows, 1], degrees, has_shift)
     grid = Grid(
         snapshots=pd.RangeIndex(1),
         weights=np.ones(1),
@@ -70,17 +82,17 @@ def read_network(net: Net, closable: Collection[Element] = ()) -> Network:
         branch_names=[branch_names[row] for row in rows],
         from_node=row_node[ends[rows, 0]],
         to_node=row_node[ends[rows, 1]],
-        susceptance=_susceptance(net, case, rows, branches),
-        shift=np.deg2rad(case.branch[rows, SHIFT])[None],
+        susceptance=susceptance,
+        shift=np.deg2rad(degrees - surplus),
         limit=_limits(case, rows, branches)[None],
-        angle_range=_angle_range(net, case, rows, branches),
+        angle_range=in_same_turn(_angle_range(net, case, rows, branches), (degrees - surplus)[0]),
         present=np.ones((1, len(rows)), dtype=bool),
         closed=closed[rows],
         can_switch=can_switch,
         switchable=can_switch & (_marked_switchable(net, case) | ~closed)[rows],
         reference_angles={int(row_node[row]): angle for row, angle in slack_angles.items()},
     )
-    return Network(grid, case, rows, row_node, loose_end)
+    return Network(grid, case, rows, surplus[0], row_node, loose_end)
 
 
 def _connections(net: Net, case: Case) -> tuple[Flags, Flags, Flags, dict[int, float]]:

@@ -111,6 +111,8 @@ def _branch_columns(net: Net, network: Network, solution: Solution, result: Resu
 
     closed, was_closed = solution.closed[0], network.grid.closed
     in_service = case.branch[:, BR_STATUS] > 0
+    for table in case.rows.keys() & SWITCHABLE_TABLES:  # a row with no circuit is in service all the same
+        in_service[case.rows[table]] = flags(net, table, "in_service")
     columns = {
         "in_service": by_row(closed | (in_service[network.branch_row] & ~was_closed), in_service),
         "opened": by_row(was_closed & ~closed, False),

@@ -5,24 +5,28 @@ import copy
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pandapower.pypower.idx_brch import BR_STATUS, F_BUS, T_BUS
+from pandapower.pypower.idx_brch import BR_STATUS, F_BUS, SHIFT, T_BUS
 from pandapower.pypower.idx_bus import BUS_TYPE, NONE
 
 from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Flags, Floats, Grid, Ints, element_id
 from pp_switching.core.result import Result
-from pp_switching.hosts.pandapower.checks import SWITCH_TYPES, check_tables
+from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, check_tables
 from pp_switching.hosts.pandapower.injections import (
     Injections,
     dcline_terms,
     power_limits,
     read_injections,
 )
-from pp_switching.hosts.pandapower.network import SWITCHABLE_TABLES, Network, read_network
+from pp_switching.hosts.pandapower.network import SHIFT_COLUMNS, SWITCHABLE_TABLES, Network, read_network
 from pp_switching.hosts.pandapower.tables import Net, flags, listing, numbers
 from pp_switching.network.graph import Graph
 
-_CHANGED_TABLES = (*SWITCHABLE_TABLES, "switch", "ext_grid", "gen", "sgen", "load", "storage", "dcline")
+_CHANGED_TABLES = (*BRANCH_BUSES, "switch", "ext_grid", "gen", "sgen", "load", "storage", "dcline")
+_CHANGED_COLUMNS = [
+    *("in_service", "closed", "p_mw", "q_mvar", "scaling", "va_degree", "slack"),
+    *(column for _, column in SHIFT_COLUMNS.values()),
+]
 _IDLE_MW = 1e-9  # keeps the direction of an idle dcline, which pandapower takes from the sign of p_mw
 _SAME_MW = 1e-6
 
@@ -44,8 +48,8 @@ def apply(net: Net, result: Result, **where: object) -> None:
     notes = _set_statuses(trial, data)
     network = read_network(trial)
     grid = network.grid
-    _check_branches(grid, data)
-    units = read_injections(trial, grid.bus_node >= 0)
+    _set_shifts(trial, network, _matching_branches(grid, data)["shift"].to_numpy())
+    units = read_injections(trial, grid.bus_node >= 0, network.case.base_kv)
     power = _unit_power(grid, units, data)
     notes += _set_power(trial, units, power)
     notes += _set_slack_angles(trial, grid, units, data["angle"].to_numpy())
@@ -59,9 +63,7 @@ def apply(net: Net, result: Result, **where: object) -> None:
         warn(note)
     # Column by column, so that whoever holds a table of the net sees the change.
     for table in _CHANGED_TABLES:
-        for column in trial[table].columns.intersection(
-            ["in_service", "closed", "p_mw", "scaling", "va_degree", "slack"]
-        ):
+        for column in trial[table].columns.intersection(_CHANGED_COLUMNS):
             if not trial[table][column].equals(net[table][column]):
                 net[table][column] = trial[table][column]
 
@@ -110,12 +112,13 @@ def _match(ids: list[str], known: np.ndarray) -> Ints:
     return position
 
 
-def _check_branches(grid: Grid, data: xr.Dataset) -> None:
+def _matching_branches(grid: Grid, data: xr.Dataset) -> xr.Dataset:
+    """The result's closed branches in the grid's order. They must be the same, but for full turns."""
     closed = np.flatnonzero(data["status"].to_numpy())
     ids = [element_id(branch) for branch in grid.branches]
     data = data.isel(branch=closed[_match(ids, data["branch"].to_numpy()[closed])])
     same = np.isclose(grid.susceptance, data["susceptance"].to_numpy(), rtol=1e-6, atol=0)
-    same &= np.isclose(grid.shift[0], data["shift"].to_numpy(), rtol=0, atol=1e-9)
+    same &= np.abs(np.exp(1j * grid.shift[0]) - np.exp(1j * data["shift"].to_numpy())) <= 1e-9
     if not same.all():
         raise _foreign(f"{ids[int(same.argmin())]} has another reactance or phase shift")
     # Nodes may be numbered differently, but must pair off one to one.
@@ -124,6 +127,17 @@ def _check_branches(grid: Grid, data: xr.Dataset) -> None:
     pairs = np.unique(np.column_stack([here, there]), axis=0)
     if not len(pairs) == len(np.unique(here)) == len(np.unique(there)):
         raise _foreign("its buses are connected differently")
+    return data
+
+
+def _set_shifts(net: Net, network: Network, shift: Floats) -> None:
+    """Takes out the full turns that the result took out, as rundcpp would count them."""
+    turns = np.round((network.case.branch[network.branch_row, SHIFT] - np.rad2deg(shift)) / 360)
+    for branch in np.flatnonzero(turns):
+        part, label = network.grid.branches[branch]
+        table, column = SHIFT_COLUMNS[part]
+        row = net[table].index == label
+        _put(net, table, column, row, numbers(net, table, column)[row] - 360 * turns[branch])
 
 
 def _unit_power(grid: Grid, units: Injections, data: xr.Dataset) -> Floats:
@@ -140,6 +154,9 @@ def _set_power(net: Net, units: Injections, power: Floats) -> list[str]:
     for table in ("gen", "sgen", "load", "storage"):
         here = (units.table == table) & units.controllable
         _put(net, table, "p_mw", units.position[here], power[here])
+        if "q_mvar" in net[table]:  # scaling applies to it too
+            reactive = numbers(net, table, "q_mvar") * numbers(net, table, "scaling", 1.0)
+            _put(net, table, "q_mvar", units.position[here], reactive[units.position[here]])
         _put(net, table, "scaling", units.position[here], 1.0)
     # rundcopp holds a fixed sgen within its limits and rundcpp does not.
     rows = units.position[(units.table == "sgen") & ~units.controllable]

@@ -21,6 +21,7 @@ from pp_switching.hosts.pypsa.passive import (
     build_grid,
     put_in_service,
     snapshot_weights,
+    take_out_dead_branches,
 )
 from pp_switching.hosts.pypsa.set_points import release_set_points
 from pp_switching.hosts.pypsa.tables import result_tables, stage_static_results, stage_tables
@@ -40,12 +41,16 @@ class PypsaAdapter:
         closable = options.closable or ()
         put_in_service(axes, closable)
         release_set_points(work)
+        try:
+            work.calculate_dependent_values()  # first, as a standard type replaces values that are checked
+        except (ValueError, KeyError) as error:
+            raise InputError(
+                f"PyPSA cannot derive the branches' impedances ({error}). Correct the lines, transformers "
+                "and their types until n.calculate_dependent_values() runs."
+            ) from error
         check_network(axes)
         weights = snapshot_weights(axes, options.multi_investment_periods)
-        try:
-            work.calculate_dependent_values()
-        except (ValueError, KeyError) as error:
-            raise InputError(f"PyPSA cannot derive the branches' impedances: {error}") from error
+        take_out_dead_branches(axes, closable)
         self._branches = Branches(axes)
         self.grid = build_grid(self._branches, weights, closable)
         self.dispatch = build_dispatch(self._branches, options)

@@ -23,7 +23,7 @@ from pp_switching.hosts.pypsa.network import (
     listing,
     port_columns,
 )
-from pp_switching.hosts.pypsa.passive import per_unit
+from pp_switching.hosts.pypsa.passive import has_no_admittance, per_unit
 from pp_switching.hosts.pypsa.set_points import stage_series, stage_set_points
 
 
@@ -68,14 +68,15 @@ def _check_belongs(decisions: Decisions, derived: Axes) -> None:
     for component in (*BRANCHES, *DISPATCHED, *DEMANDS):
         position = decisions.positions(component, "branch" if component in BRANCHES else "unit")
         absent, active = position < 0, axes.static(component, "active").astype(bool)
-        require(component, ~(absent & active), "is active, and not in the result")
+        is_dead = has_no_admittance(derived, component) if component in BRANCHES else np.zeros_like(active)
+        require(component, ~(absent & active) | is_dead, "is active, and not in the result")
         if absent.all():
             continue
         if component in BRANCHES:
             ends = {"bus0": buses[data["from_node"].to_numpy()], "bus1": buses[data["to_node"].to_numpy()]}
             impedance = 1 / decisions.values(component, "susceptance")
             fits = [np.isclose(per_unit(derived, component, part), impedance, atol=0) for part in "xr"]
-            require(component, absent | fits[0] | fits[1], "has another impedance")
+            require(component, absent | is_dead | fits[0] | fits[1], "has another impedance")
         else:
             ends = {port_columns(axes.net, component)[0]: data["unit_bus"].to_numpy()}
             require(component, absent | active, "is in the result, and not active")
@@ -118,7 +119,9 @@ def _stage_capacities(changes: Changes, decisions: Decisions) -> list[str]:
                     "sets it or the chosen capacity is 0. The chosen capacity is in s_nom_opt."
                 )
             chosen = np.where(keeps, np.nan, chosen)
-            _stage_rebased_impedance(changes, axes, np.where(np.isnan(chosen), 1.0, chosen / old))
+            _stage_rebased_impedance(
+                changes, axes, np.nan_to_num(chosen / np.where(old > 0, old, np.nan), nan=1.0)
+            )
         changes.column(component, nominal, axes.column(component, np.where(np.isnan(chosen), old, chosen)))
     return notes
 
@@ -132,17 +135,19 @@ def _stage_rebased_impedance(changes: Changes, axes: Axes, growth: Floats) -> No
 
 def _stage_phase_shifts(changes: Changes, decisions: Decisions, rows: Flags) -> list[str]:
     axes, component = decisions.axes, "Transformer"
-    if "phase_shift" not in axes.net.c[component].dynamic or not len(axes.names(component)):
+    if not len(axes.names(component)):
         return []
     shift = np.where(rows[:, None], decisions.values(component, "phase_shift"), np.nan)
     first = shift[rows][0]
     varies = (np.abs(shift - first) > 1e-9).any(axis=0)
     has_series = ~np.isnan(axes.table(component, "phase_shift")).all(axis=0)
-    if (varies | has_series).any():
+    if (varies | has_series).any() and "phase_shift" in axes.net.c[component].dynamic:
         stage_series(changes, axes, component, "phase_shift", np.where(varies | has_series, shift, np.nan))
     # The power flow reads the static column only.
     static = axes.by_scenario(component, "phase_shift")
-    is_new = ~varies & (np.abs(first - static) > 1e-9) & (has_series | _is_variable_shifter(axes))
+    turns = (first - static) / 360
+    is_chosen = has_series | _is_variable_shifter(axes) | np.isclose(turns, np.round(turns), rtol=0)
+    is_new = ~varies & (np.abs(first - static) > 1e-9) & is_chosen
     changes.column(component, "phase_shift", axes.column(component, np.where(is_new, first, static)))
     if not varies.any():
         return []
@@ -153,6 +158,8 @@ def _stage_phase_shifts(changes: Changes, decisions: Decisions, rows: Flags) -> 
 
 
 def _is_variable_shifter(axes: Axes) -> Flags:
+    if "phase_shift_max" not in axes.net.c["Transformer"].defaults.index:
+        return np.zeros(len(axes.names("Transformer")), dtype=bool)
     low, high = (axes.by_scenario("Transformer", f"phase_shift_{end}") for end in ("min", "max"))
     return np.asarray((low < high).any(axis=0))
 
@@ -161,6 +168,16 @@ def _power_flow_caveats(decisions: Decisions, derived: Axes, rows: Flags) -> lis
     axes, notes = decisions.axes, []
     if (decisions.data["loss"].to_numpy()[rows] > 1e-6).any():
         notes.append("n.lpf() has no losses, so its flows differ from the result's by what the losses draw.")
+    typed = axes.static("Transformer", "type") != ""
+    turned = np.abs(
+        decisions.values("Transformer", "phase_shift") - derived.series("Transformer", "phase_shift")
+    )
+    if (stuck := typed & (turned[rows] > 180).any(axis=0)).any():
+        notes.append(
+            f"{listing('Transformer', axes.names('Transformer')[stuck])}: the result takes a full turn out "
+            "of the phase shift, but the standard type puts it back, so n.lpf() gives other flows. "
+            "Clear the type, and apply the result again."
+        )
     for component in BRANCHES:
         closed = (decisions.values(component, "status")[rows] > 0).any(axis=0)
         if (ideal := closed & np.isinf(decisions.values(component, "susceptance"))).any():

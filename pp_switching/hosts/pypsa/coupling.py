@@ -28,8 +28,8 @@ def check_windows(axes: Axes, window: int | None, rolling: bool) -> None:
         )
     if carried and not rolling:
         warn(
-            f"{carried}: each window starts from the network's initial conditions, not from the window before. "
-            "Pass rolling=True to carry them over."
+            f"{carried}: each window starts from the network's initial conditions, not from the window "
+            "before. Pass rolling=True to carry them over."
         )
     if sums:
         warn(f"{sums}: the limit holds in full in each window, not over the whole run. Scale it to a window.")

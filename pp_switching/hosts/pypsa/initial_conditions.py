@@ -21,7 +21,7 @@ from pp_switching.hosts.pypsa.checks import refuse
 from pp_switching.hosts.pypsa.decisions import Decisions
 from pp_switching.hosts.pypsa.network import CAPACITY, COMMITTABLE, RAMP_LIMITS, listing
 
-_CARRIED = "switching_state_after"  # in meta: the snapshot after which the static columns hold; stored under this name
+_CARRIED = "switching_state_after"  # in meta: the snapshot after which the static columns hold
 _STORAGE = {
     "StorageUnit": ("state_of_charge_initial", "cyclic_state_of_charge"),
     "Store": ("e_initial", "e_cyclic"),
@@ -33,7 +33,7 @@ Conditions = dict[str, Floats]
 
 @contextmanager
 def starting_at(net: Network, window: pd.Index) -> Iterator[None]:
-    """While a model is built, make the window the start of a private copy, with what was reached before it."""
+    """While a model is built, make the window the start of a private copy, as things stood before it."""
     snapshots = net.snapshots
     start = snapshots.get_loc(window[0])
     coupled = [component for component in COMMITTABLE if start and _has_memory(Axes(net, window), component)]

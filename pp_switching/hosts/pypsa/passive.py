@@ -8,11 +8,12 @@ import pandas as pd
 from numpy.typing import NDArray
 from pypsa.optimization import constraints
 
-from pp_switching.core.errors import InputError
+from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints
 from pp_switching.hosts.pypsa.axes import Axes
 from pp_switching.hosts.pypsa.checks import refuse
 from pp_switching.hosts.pypsa.network import BRANCHES, listing
+from pp_switching.hosts.shifts import full_turn_warning, in_same_turn, surplus_turns
 from pp_switching.network.graph import Graph
 
 ENFORCES_ANGLE_RANGE = hasattr(constraints, "define_voltage_angle_constraints")
@@ -46,6 +47,11 @@ class Branches:
     def static(self, attribute: str) -> NDArray[Any]:
         return self.gather(lambda component: self.axes.static(component, attribute))
 
+    def listing(self, chosen: Flags) -> str:
+        """The (K,) chosen branches for a message; empty if there are none."""
+        names = {c: self.axes.names(c)[self.spread(c, chosen, 0) > 0] for c in BRANCHES}
+        return "; ".join(listing(c, names[c]) for c in BRANCHES if len(names[c]))
+
     def refuse(self, is_bad: Flags, problem: str) -> None:
         for component in BRANCHES:
             refuse(self.axes, component, self.spread(component, is_bad, 0) > 0, problem)
@@ -66,18 +72,54 @@ def put_in_service(axes: Axes, closable: Iterable[Element]) -> None:
         static.loc[rows, "active"] = True
 
 
+def has_no_admittance(axes: Axes, component: str) -> Flags:
+    """(n,) as with ``num_parallel = 0``, or a transformer whose per-unit base `s_nom` is 0."""
+    is_dc = np.isin(axes.static(component, "bus0"), axes.names("Bus")[axes.static("Bus", "carrier") == "DC"])
+    given = np.where(is_dc, axes.series(component, "r")[0], axes.series(component, "x")[0])
+    return np.isinf(given) | ((component == "Transformer") & (axes.series(component, "s_nom")[0] == 0))
+
+
+def take_out_dead_branches(axes: Axes, closable: Iterable[Element]) -> None:
+    """Deactivate the branches without admittance, but for rated ones whose flow no loop constrains."""
+    branches = Branches(axes)
+    if not (is_dead := branches.gather(lambda component: has_no_admittance(axes, component))).any():
+        return
+    cause = "the impedance is infinite, as num_parallel or a transformer's s_nom is 0"
+    remedy = "Give it a finite impedance, or set active to False."
+    is_closable = np.array([element in set(closable) for element in branches.elements])
+    branches.refuse(is_dead & is_closable, f"{cause}, so closing it does nothing. Leave it out of closable.")
+    extendable = branches.static("s_nom_extendable").astype(bool)
+    is_rated = extendable | (branches.gather(lambda component: _limit(axes, component)) > 0).any(axis=0)
+    ends = (axes.names("Bus").get_indexer(branches.static(end)) for end in ("bus0", "bus1"))
+    is_radial = Graph(len(axes.names("Bus")), *ends).bridges(~is_dead | is_rated)
+    problem = f"it is extendable and lies in a loop, but {cause}, so its flow is undefined. {remedy}"
+    branches.refuse(is_dead & extendable & ~is_radial, problem)
+    if kept := branches.listing(is_dead & is_radial):
+        warn(
+            f"{kept}: {cause}. It lies in no loop, so it carries power as in n.optimize(), and is taken to "
+            f"have no angle across it. {remedy}"
+        )
+    if rated := branches.listing(is_dead & is_rated & ~is_radial):
+        warn(
+            f"{rated}: {cause}, so it carries nothing, as in n.lpf(). n.optimize() lets it carry up to its "
+            f"s_nom, and finds another cost. {remedy}"
+        )
+    for component in BRANCHES:
+        stays = branches.spread(component, ~is_dead | is_radial, 0) > 0
+        axes.net.c[component].static["active"] = axes.column(component, stays)
+
+
 def build_grid(branches: Branches, weights: Floats, closable: Iterable[Element]) -> Grid:
     """The network must have its dependent values calculated."""
     axes = branches.axes
     buses = axes.names("Bus")
     from_node, to_node = (buses.get_indexer(branches.static(end)) for end in ("bus0", "bus1"))
-    branches.refuse(
-        from_node == to_node, "bus0 and bus1 are the same bus. Remove the branch or correct them."
-    )
     normally_open = set(closable)
     closed = np.array([element not in normally_open for element in branches.elements], dtype=bool)
     graph = Graph(len(buses), from_node, to_node)
     impedance = _impedance(branches, graph.islands(np.ones_like(closed)), from_node)
+    shift = branches.gather(lambda component: _fixed_shift(axes, component))
+    surplus = _surplus_degrees(branches, from_node, to_node, shift)
     return Grid(
         snapshots=axes.index,
         weights=weights,
@@ -91,9 +133,9 @@ def build_grid(branches: Branches, weights: Floats, closable: Iterable[Element])
         from_node=from_node,
         to_node=to_node,
         susceptance=np.divide(1, impedance, out=np.full(len(impedance), np.inf), where=impedance != 0),
-        shift=np.radians(branches.gather(lambda component: _fixed_shift(axes, component))),
+        shift=np.radians(shift - surplus),
         limit=branches.gather(lambda component: _limit(axes, component)),
-        angle_range=_angle_range(branches, impedance),
+        angle_range=in_same_turn(_angle_range(branches, impedance), (shift - surplus)[0]),
         present=branches.gather(axes.active),
         closed=closed,
         can_switch=np.ones(len(closed), dtype=bool),
@@ -145,6 +187,7 @@ def _impedance(branches: Branches, island: Ints, from_node: Ints) -> Floats:
     impedance = branches.gather(lambda component: per_unit(branches.axes, component, "x"))
     if is_dc.any():
         impedance = np.where(is_dc, branches.gather(lambda c: per_unit(branches.axes, c, "r")), impedance)
+    impedance[branches.gather(lambda component: has_no_admittance(branches.axes, component))] = 0.0
     is_bad = ~np.isfinite(impedance)
     remedy = "per unit is NaN or infinite. Check it, the bus's v_nom and a transformer's s_nom."
     branches.refuse(is_bad & ~is_dc, f"the reactance x {remedy}")
@@ -169,6 +212,27 @@ def _fixed_shift(axes: Axes, component: str) -> Floats:
     is_unbounded = (low < high) & ~(np.isfinite(low) & np.isfinite(high))
     refuse(axes, component, is_unbounded & active, "give phase_shift_min and phase_shift_max finite values.")
     return np.where(is_variable, 0.0, shift)
+
+
+def _surplus_degrees(branches: Branches, from_node: Ints, to_node: Ints, fixed: Floats) -> Floats:
+    """(S, K) the full turns to take out. A variable shift counts as the middle of its range."""
+    axes = branches.axes
+    is_transformer = np.array([component != "Line" for component, _ in branches.elements], dtype=bool)
+    low, high = np.zeros((2, *fixed.shape))
+    if "phase_shift_max" in axes.net.c["Transformer"].defaults.index:
+        chosen = branches.chosen["Transformer"]
+        low[:, is_transformer] = axes.series("Transformer", "phase_shift_min")[:, chosen]
+        high[:, is_transformer] = axes.series("Transformer", "phase_shift_max")[:, chosen]
+    low, high = (np.where(low < high, end, fixed) for end in (low, high))
+    counts = (high - low < 180).all(axis=0)  # with a wider range, the optimiser chooses the turn
+    # `apply` cannot write another shift for a line, or for a transformer with a standard type.
+    rank = is_transformer * (1 + (branches.static("type") == ""))
+    surplus = np.zeros_like(fixed)
+    middle = (low + high)[:, counts] / 2
+    surplus[:, counts] = surplus_turns(from_node[counts], to_node[counts], middle, rank[counts])
+    if turned := branches.listing(surplus.any(axis=0)):
+        warn(full_turn_warning(turned, "n.lpf()"))
+    return surplus
 
 
 def _limit(axes: Axes, component: str) -> Floats:

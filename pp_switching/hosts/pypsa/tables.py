@@ -26,6 +26,13 @@ Tables = dict[tuple[str, str], pd.DataFrame]
 """By component and attribute, over the solved snapshots."""
 
 _PER_UNIT_IMPEDANCES = ("v_nom", "x_pu", "r_pu", "g_pu", "b_pu", "x_pu_eff", "r_pu_eff")
+# What PyPSA fills in from a standard type, and the carriers that it fills in from the buses.
+_DERIVED = {
+    "Line": ("carrier", "x", "r", "b"),
+    "Transformer": ("x", "r", "g", "b", "s_nom", "phase_shift", "tap_ratio", "tap_side"),
+    "Link": ("carrier",),
+    "Store": ("carrier",),
+}
 _RUN_SETTINGS = ("_model", "_multi_invest", "_linearized_uc", "_committable_big_m", "_objective_constant")
 
 
@@ -70,12 +77,14 @@ def stage_tables(changes: Changes, axes: Axes, tables: Tables) -> None:
 
 
 def stage_static_results(changes: Changes, axes: Axes, solution: Solution) -> None:
-    """Capacities, per-unit impedances, the prices of global constraints, the objective and the model."""
+    """Capacities, derived columns, the prices of global constraints, the objective and the model."""
     work = axes.net
     for component in (*CAPACITY, "ShuntImpedance"):
         static = work.c[component].static
         for attribute in static.columns if len(static) else ():
-            if attribute in _PER_UNIT_IMPEDANCES or str(attribute).endswith("_opt"):
+            if attribute in (*_PER_UNIT_IMPEDANCES, *_DERIVED.get(component, ())) or str(attribute).endswith(
+                "_opt"
+            ):
                 changes.column(component, attribute, static[attribute].copy())
     if len(axes.names("GlobalConstraint")):
         changes.column("GlobalConstraint", "mu", _global_prices(axes, solution.duals))

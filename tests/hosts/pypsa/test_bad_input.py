@@ -11,7 +11,6 @@ import pp_switching as pps
     [
         ("Line", "ab", {"x": np.nan}, "reactance"),
         ("Line", "ab", {"bus1": "nowhere"}, "bus1 'nowhere'"),
-        ("Line", "ab", {"bus1": "a"}, "same bus"),
         ("Line", "ab", {"s_nom": np.nan}, "s_nom is NaN"),
         ("Line", "ab", {"s_nom": -1.0}, "negative"),
         ("Line", "ab", {"s_max_pu": np.nan}, "s_max_pu"),
