@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Flags, Floats, Ints, element_id
@@ -12,6 +13,8 @@ from pp_switching.hosts.pandapower.tables import Net, finite, numbers, refuse
 
 _COSTED_TABLES = (*GENERATOR_TABLES, "load", "storage", "dcline")
 _ROUNDING = 1e-6  # relative: how far rounded breakpoints may miss each other or bend a straight line
+# How far a curve may lie above its convex envelope, relative to its steepest slope times its largest MW.
+_NOTICEABLE_BEND, _LARGEST_BEND = 1e-4, 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +138,52 @@ def _pieces(name: str, curve: Floats, lower: float, upper: float) -> tuple[float
     start, end = np.maximum(np.r_[-np.inf, breaks], lower), np.minimum(np.r_[breaks, np.inf], upper)
     inside = np.flatnonzero(end > start) if upper > lower else np.flatnonzero(end >= start)[:1]
     start, end, slope = start[inside], end[inside], slope[inside]
-    if (np.diff(slope) < -_ROUNDING * np.abs(slope).max()).any():
-        raise InputError(f"{name} has a concave cost: its slopes must not fall as p_mw rises.")
+    constant = intercept[inside[0]]
+    if (np.diff(slope) < 0).any():
+        # Where the unit has no limit, the curve's own ends stand in.
+        first = start[0] if np.isfinite(start[0]) else min(curve[0, 0], end[0] - 1)
+        last = (
+            end[-1] if np.isfinite(end[-1]) else max(curve[np.isfinite(curve[:, 1]), 1].max(), start[-1] + 1)
+        )
+        convex = _convex_slopes(name, np.r_[first, start[1:], last], slope, _rounding_error(curve))
+        constant, slope = constant + (slope[0] - convex[0]) * first, convex
     origin = np.r_[0.0, start[1:]]
-    return intercept[inside[0]], np.column_stack([start - origin, end - origin, slope])
+    return constant, np.column_stack([start - origin, end - origin, slope])
+
+
+def _convex_slopes(name: str, power: Floats, slope: Floats, rounding_error: float) -> Floats:
+    """The slopes of the convex envelope, for a curve that only rounding can have bent."""
+    width = np.diff(power)
+    convex = isotonic_regression(slope, weights=width).x
+    bend = np.cumsum((slope - convex) * width)
+    scale = np.abs(slope).max() * np.abs(power).max()
+    where = f"{power[bend.argmax() + 1]:g} MW"
+    if bend.max() > np.clip(rounding_error, _ROUNDING * scale, _LARGEST_BEND * scale):
+        raise InputError(
+            f"{name} has a concave cost: its slope falls at {where}, by more than rounding explains. "
+            "Give it slopes that do not fall as p_mw rises."
+        )
+    if bend.max() > _NOTICEABLE_BEND * scale:
+        warn(
+            f"{name} has a cost that is convex only within the rounding of its figures. It is lowered by "
+            f"{bend.max():.3g} per hour at {where} to make it convex. Give its points more digits."
+        )
+    return convex
+
+
+def _rounding_error(curve: Floats) -> float:
+    """How far above its envelope a convex curve can come to lie when its points (MW, cost) are rounded."""
+    start, end, slope = curve[np.isfinite(curve[:, 1])].T
+    rise = slope * (end - start)
+    # Slopes that come from rounded points have many digits. Short ones were typed, or the points are exact.
+    if np.allclose(slope, slope.round(4), rtol=1e-11, atol=0):
+        return _last_place(rise)
+    cost_step = 1.0 if np.allclose(rise, rise.round(), rtol=0, atol=1e-9) else _last_place(rise)
+    return cost_step + _last_place(np.r_[start, end]) * np.abs(slope).max()
+
+
+def _last_place(figures: Floats) -> float:
+    """The unit of the last decimal of the figure that has the fewest. Whole numbers do not count."""
+    fractions = figures[np.abs(figures - figures.round()) > 1e-9]
+    places = (10.0**-n for n in range(1, 8) if (np.abs(fractions - fractions.round(n)) < 1e-9).any())
+    return next(places, 0.0)
