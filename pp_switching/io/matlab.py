@@ -1,4 +1,4 @@
-"""The fields of a MATPOWER case, from a .m or a .mat file. A file with code is refused, not run."""
+"""The fields of a MATPOWER case, from a .m or a .mat file. Arithmetic is evaluated; other code is refused."""
 
 import re
 import zlib
@@ -7,154 +7,257 @@ from typing import Any
 
 import numpy as np
 import scipy.io
+import scipy.sparse
 
-from pp_switching.core.errors import InputError
-from pp_switching.core.grid import Floats
+from pp_switching.core.errors import InputError, warn
+from pp_switching.io.matlab_arithmetic import (
+    CONTINUED,
+    NAME,
+    SAVE_AGAIN,
+    STRING,
+    CodeError,
+    Evaluator,
+    StatementError,
+    is_matrix,
+)
 from pp_switching.io.source import read_text
 
 Fields = dict[str, Any]
-"""Numbers are two-dimensional arrays. Other values are kept only to show that the field is there."""
+"""Numbers are two-dimensional arrays, and text is a string. Other values only show that a field exists."""
 
-_STRING = r"""'(?:[^'\n]|'')*'|"[^"\n]*\""""
-_BEFORE_COMMENT = re.compile(rf"(?:{_STRING}|[^%#.]|\.(?!\.\.))*+")
-_CONTINUED = "\x0c"  # stands for a line end after "...": white space that still counts as a line
-_FUNCTION = re.compile(r"function\b\s*(?:\[?\s*(\w+)\s*\]?\s*=)?[^\n;]*")
-_ASSIGNMENT = re.compile(r"(\w+(?:\.\w+)*)[^\S\n]*=[^\S\n]*")
-_VALUE = re.compile(
-    rf"\[(?P<matrix>[^\[\]{{}}=]*)\]|\{{(?:{_STRING}|[^{{}}='\"])*+\}}|{_STRING}|(?P<scalar>[-+.\w]+)"
-)
-_GAP = re.compile(r"[\s;,]*")
-_END_OF_STATEMENT = re.compile(r"[^\S\n]*(?:[;,\n]|$)")
-_LAST_STATEMENT = re.compile(r"(?:return|endfunction|end)\b")
-_DECIMAL_COMMA = re.compile(r"\d,\d")
-_SPACE_BETWEEN_NUMBERS = re.compile(r"[\d.]\s+[-+.\d]")
+_BEFORE_COMMENT = re.compile(rf"(?:{STRING}|[^%#.]|\.(?!\.\.))*+")
+_FUNCTION = re.compile(r"function\b\s*+(?:(?P<outputs>\[[\w\s,]*+\]|\w++)\s*+=)?[^\n;,(]*+(?:\([^\n()]*+\))?")
+_OUTPUTS = re.compile(r"\[[\w\s,~]*+\]")
+_NO_ARGUMENTS = re.compile(r"\(\s*+\)")
+_GAP = re.compile(r"[\s;,]*+")
+_END_OF_STATEMENT = re.compile(r"[;,\n]")
+_LAST_STATEMENTS = re.compile(r"(?:(?:return|endfunction|end)[^\S\n]*+[;,\n][\s;,]*+)++")
+# What MATPOWER's functions return, in order: the numbers of types and of columns.
+_INDEX_FUNCTIONS = {
+    "idx_bus": (1, 2, 3, 4, *range(1, 18)),
+    "idx_brch": (*range(1, 12), *range(14, 20), 12, 13, 20, 21),
+    "idx_gen": (*range(1, 11), *range(22, 26), *range(11, 22)),
+    "idx_cost": (1, 2, *range(1, 6)),
+}
+_VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
 _AS_V7 = "Save it with save(..., '-v7'), in MATLAB or Octave, or as a .m file."
-_SAVE_AGAIN = "In MATPOWER, write plain tables with savecase('plain.m', loadcase('{name}'))."
 
 
 def read_m(path: Path) -> Fields:
-    code = _without_comments(read_text(path, names_matter=False))
-    position, prefix = _skip(code, 0), "mpc."
-    if header := _FUNCTION.match(code, position):
-        # Version 1 of the format returns each table as a variable of its own.
-        position, prefix = _skip(code, header.end()), f"{header[1]}." if header[1] else ""
-    fields: Fields = {}
-    while position < len(code) and not _LAST_STATEMENT.match(code, position):
-        target = _ASSIGNMENT.match(code, position)
-        value = _VALUE.match(code, target.end()) if target else None
-        if not (
-            target and value and target[1].startswith(prefix) and _END_OF_STATEMENT.match(code, value.end())
-        ):
-            raise _not_data(path, code, position, bool(header or fields))
-        name = target[1].removeprefix(prefix)
-        if body := value["matrix"] or value["scalar"]:
-            fields[name] = _matrix(path, name, body, _line_at(code, value.start()))
-        else:
-            fields[name] = np.zeros((0, 0)) if value[0] == "[]" else value[0]
-        position = _skip(code, value.end())
-    return fields
+    code = _without_comments(path, read_text(path, names_matter=False))
+    reader = Evaluator(code)
+    reader.take(_GAP)
+    outputs = []
+    if header := _FUNCTION.match(code, reader.position):
+        reader.position, outputs = header.end(), re.findall(r"\w+", header["outputs"] or "")
+        reader.take(_GAP)
+    while reader.position < len(code) and not reader.take(_LAST_STATEMENTS):
+        start = reader.position
+        try:
+            _assign(reader)
+        except StatementError as error:
+            raise InputError(f"{_place(path, code, reader.position)}: {error}") from None
+        except (CodeError, RecursionError):
+            raise _not_data(path, code, start, bool(header or reader.variables)) from None
+        reader.take(_GAP)
+    if reader.position < len(code):
+        warn(
+            f"{_place(path, code, reader.position)}: the rest of the file is not read, as it follows a "
+            "return or an end. Move it up if it belongs to the case."
+        )
+    # A variable that went into another has served its purpose.
+    variables = {
+        name: value
+        for name, value in reader.variables.items()
+        if name not in reader.used or name in outputs or (not outputs and name in _VERSION_1_OUTPUTS)
+    }
+    return _returned(path, variables, outputs) if outputs else _case_among(path, variables)
 
 
-def _skip(code: str, position: int) -> int:
-    gap = _GAP.match(code, position)
-    return gap.end() if gap else position
+def _assign(reader: Evaluator) -> None:
+    if outputs := reader.take(_OUTPUTS):
+        _assign_indices(reader, re.findall(r"\w+|~", outputs))
+    else:
+        reader.target = reader.take(NAME)
+        if not reader.target:
+            raise CodeError
+        (_assign_part if reader.take("(") else _assign_whole)(reader, reader.target)
+    if not reader.take(_END_OF_STATEMENT) and reader.position < len(reader.code):
+        raise CodeError
 
 
-def _line_at(code: str, position: int) -> int:
-    return 1 + code.count("\n", 0, position) + code.count(_CONTINUED, 0, position)
+def _assign_indices(reader: Evaluator, names: list[str]) -> None:
+    reader.expect("=")
+    numbers = _INDEX_FUNCTIONS.get(reader.take(NAME), ())
+    reader.take(_NO_ARGUMENTS)
+    if not 0 < len(names) <= len(numbers):
+        raise CodeError
+    for name, number in zip(names, numbers, strict=False):
+        reader.variables[name] = np.array([[number]], dtype=float)
+    reader.used.update(names)
 
 
-def _without_comments(text: str) -> str:
-    lines, depth = [], 0
-    for line in text.replace(_CONTINUED, " ").split("\n"):
+def _assign_whole(reader: Evaluator, name: str) -> None:
+    reader.expect("=")
+    value = reader.value()
+    *parents, field = name.split(".")
+    struct = reader.variables
+    for parent in parents:
+        if parent not in struct or (is_matrix(struct[parent]) and not struct[parent].size):
+            struct[parent] = {}
+        struct = struct[parent]
+        if not isinstance(struct, dict):
+            raise CodeError
+    struct[field] = value
+    reader.used.discard(name)
+
+
+def _assign_part(reader: Evaluator, name: str) -> None:
+    matrix = reader.matrix_named(name)
+    index = reader.subscripts(name, matrix)
+    reader.expect("=")
+    value, shape = reader.value(), matrix[index].shape
+    if not is_matrix(value) or not value.size:  # [] would delete rows
+        raise CodeError
+    if value.size > 1 and value.shape != shape and not (1 in shape and value.shape == shape[::-1]):
+        raise StatementError(
+            f"{value.shape[0]} by {value.shape[1]} numbers do not fit {shape[0]} by {shape[1]} places "
+            f"of {name}. Correct the statement."
+        )
+    matrix[index] = value.reshape(shape) if value.size > 1 else value
+    reader.used.discard(name)
+
+
+def _place(path: Path, code: str, position: int) -> str:
+    line = 1 + code.count("\n", 0, position) + code.count(CONTINUED, 0, position)
+    return f"{path}, line {line}"
+
+
+def _without_comments(path: Path, text: str) -> str:
+    lines: list[str] = []
+    depth = opened = 0
+    for line in text.replace(CONTINUED, " ").split("\n"):
         mark = line.strip()
+        if not depth:
+            opened = len(lines) + 1
         depth += mark in ("%{", "#{")
-        if depth:
-            depth -= mark in ("%}", "#}")
-            lines.append("\n")
+        if depth or mark.startswith(("%", "#")):
+            depth -= depth > 0 and mark in ("%}", "#}")
+            # A comment does not end a continued line.
+            lines.append(CONTINUED if lines and lines[-1].endswith(CONTINUED) else "\n")
         elif any(sign in line for sign in ("'", '"', "#", "...")):
             code = _BEFORE_COMMENT.match(line)
             end = code.end() if code else 0
-            lines.append(line[:end] + (_CONTINUED if line.startswith("...", end) else "\n"))
+            lines.append(line[:end] + (CONTINUED if line.startswith("...", end) else "\n"))
         else:
             lines.append(line.partition("%")[0] + "\n")
+    if depth:
+        warn(
+            f"{path}, line {opened}: this block comment is never closed, so the rest of the file is not "
+            "read. Close it with %} on a line of its own."
+        )
     return "".join(lines)
 
 
 def _not_data(path: Path, code: str, position: int, looks_like_a_case: bool) -> InputError:
-    place = f"{path}, line {_line_at(code, position)}"
-    statement = code[position : position + 70].partition("\n")[0].strip()
-    target = _ASSIGNMENT.match(code, position)
-    value = code[target.end() :].partition("=")[0] if target else ""
-    if target and (closer := {"[": "]", "{": "}"}.get(value[:1])) and closer not in value:
-        return InputError(f"{place}: {target[1]} has no closing {closer}. The file may be cut short.")
-    if not looks_like_a_case:
-        return InputError(f"{place}: this is not a MATPOWER case. It starts with {statement!r}.")
+    place = _place(path, code, position)
+    statement = code[position : position + 70].partition("\n")[0].replace(CONTINUED, " ").strip()
+    if not looks_like_a_case and not statement.startswith("mpc"):
+        return InputError(
+            f"{place}: this is not a MATPOWER case, as it starts with {statement!r}. Check that it is the "
+            "right file, and put % before any line of text."
+        )
     return InputError(
-        f"{place}: {statement!r} is code, which may change the tables and is not run. "
-        + _SAVE_AGAIN.format(name=path.stem)
+        f"{place}: {statement!r} is code beyond arithmetic on numbers that the file has set, or is "
+        f"incomplete. It may change the tables, and is not run. {SAVE_AGAIN}"
     )
 
 
-def _matrix(path: Path, name: str, body: str, line: int) -> Floats:
-    rows: list[list[float]] = []
-    lines = []
-    for text in body.split("\n"):
-        for row in text.split(";"):
-            if "," in row and _DECIMAL_COMMA.search(row) and _SPACE_BETWEEN_NUMBERS.search(row):
-                raise InputError(
-                    f"{path}, line {line}: {name} seems to have decimal commas. Use decimal points."
-                )
-            if cells := row.replace(",", " ").split():
-                try:
-                    rows.append([float(cell) for cell in cells])
-                except ValueError as error:
-                    culprit = str(error).rpartition(": ")[2]
-                    remedy = "Write its value. " + _SAVE_AGAIN.format(name=path.stem)
-                    raise InputError(
-                        f"{path}, line {line}: {culprit} in {name} is no number. {remedy}"
-                    ) from None
-                lines.append(line)
-        line += 1 + text.count(_CONTINUED)
-    widths = np.array([len(row) for row in rows], dtype=int)
-    if name == "gencost":
-        # Each row states its own length, so it need not be padded.
-        rows = [row + [np.nan] * (widths.max() - len(row)) for row in rows]
-    elif len(set(widths)) > 1:
-        usual = np.bincount(widths).argmax()
-        odd = int((widths != usual).argmax())
+def _returned(path: Path, variables: Fields, outputs: list[str]) -> Fields:
+    if len(outputs) == 1 or isinstance(variables.get(outputs[0]), dict):
+        if not isinstance(fields := variables.pop(outputs[0], None), dict):
+            raise InputError(
+                f"{path}: its function returns {outputs[0]}, but sets no field such as {outputs[0]}.bus. "
+                "Use one name in the first line and for the tables."
+            )
+    else:
+        # Version 1 returns each table by itself, and its order counts where the names are the author's own.
+        usual = dict(enumerate(_VERSION_1_OUTPUTS))
+        fields = {"version": "1"} | {
+            name if name in _VERSION_1_OUTPUTS else usual.get(place, name): variables.pop(name)
+            for place, name in enumerate(outputs)
+            if name in variables
+        }
+    _warn_of_outsiders(path, variables)
+    return fields
+
+
+def _case_among(path: Path, variables: Fields) -> Fields:
+    """The case in a script or a .mat file: a struct, or else the variables themselves."""
+    structs = [name for name, value in variables.items() if isinstance(value, dict)]
+    cases = ["mpc"] if "mpc" in structs else [name for name in structs if "bus" in variables[name]]
+    if len(cases) > 1:
         raise InputError(
-            f"{path}, line {lines[odd]}: this row of {name} has {widths[odd]} numbers where others have "
-            f"{usual}. Give every row the same columns."
+            f"{path} holds several cases ({', '.join(cases)}). Save one of them alone, or as mpc."
         )
-    return np.array(rows) if rows else np.zeros((0, 0))
+    if not cases:
+        return variables
+    fields = variables.pop(cases[0])
+    _warn_of_outsiders(path, variables)
+    return fields
+
+
+def _warn_of_outsiders(path: Path, variables: Fields) -> None:
+    names = [
+        name
+        for name, value in variables.items()
+        if isinstance(value, dict) or (is_matrix(value) and (value.size > 1 or name == "baseMVA"))
+    ]
+    if names:
+        warn(
+            f"{path}: these variables are outside the case, so they are not read: {', '.join(names[:10])}. "
+            "If one belongs to the case, make it a field, as in mpc.gencost, or in version 1 an output."
+        )
 
 
 def read_mat(path: Path) -> Fields:
     try:
         with path.open("rb") as file:
+            if file.read(100).startswith((b"# Created by Octave", b"# name:", b"Octave-1-", b"\x89HDF")):
+                raise InputError(f"{path} is in one of Octave's own formats, which are not read. {_AS_V7}")
+            file.seek(0)
             variables = scipy.io.loadmat(file, struct_as_record=False)
+    except InputError:
+        raise
+    except PermissionError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     except NotImplementedError as error:
-        raise InputError(f"{path} is a MATLAB 7.3 file. {_AS_V7}") from error
+        raise InputError(f"{path} is a MATLAB 7.3 file, which is not read. {_AS_V7}") from error
     except (scipy.io.matlab.MatReadError, zlib.error, OSError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{path} is cut short or is not a MATLAB file ({error}). {_AS_V7}") from error
-    variables = {name: value for name, value in variables.items() if not name.startswith("__")}
-    cases = {
-        name: vars(value.item())
-        for name, value in variables.items()
-        if isinstance(value, np.ndarray) and value.size == 1 and hasattr(value.item(), "bus")
-    }
-    if len(cases) > 1 and "mpc" not in cases:
-        raise InputError(
-            f"{path} holds several cases ({', '.join(cases)}). Save one of them alone, or as mpc."
-        )
-    fields = cases.get("mpc") or next(iter(cases.values()), variables)
-    return {
-        name: np.real(value).astype(float) if _is_numeric(value) else value
-        for name, value in fields.items()
-        if name != "_fieldnames"
-    }
+    return _case_among(
+        path, {name: _variable(path, name, value) for name, value in variables.items() if name[:2] != "__"}
+    )
 
 
-def _is_numeric(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype.kind in "fiubc"
+def _variable(path: Path, name: str, value: Any) -> Any:
+    holds_objects = isinstance(value, np.ndarray) and value.dtype == object
+    items = list(value.flat) if holds_objects else []
+    # A cell array wraps each of its structs once more.
+    items = [item.item() if isinstance(item, np.ndarray) and item.size == 1 else item for item in items]
+    if sum(hasattr(item, "bus") for item in items) > 1:
+        raise InputError(f"{path} holds several cases in {name}. Save one of them alone, as mpc.")
+    if len(items) == 1 and isinstance(items[0], scipy.io.matlab.mat_struct):
+        return {field: _plain(item) for field, item in vars(items[0]).items() if field != "_fieldnames"}
+    return _plain(value)
+
+
+def _plain(value: Any) -> Any:
+    """A value as `read_m` would give it."""
+    if scipy.sparse.issparse(value) and np.prod(value.shape, dtype=float) <= 100 * value.nnz:
+        value = value.toarray()
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.dtype.kind in "fiubc" and not np.imag(value).any():
+        return np.real(value).astype(float)
+    return " ".join(value.flat) if value.dtype.kind == "U" else value

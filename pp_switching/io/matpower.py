@@ -173,9 +173,7 @@ def _add_generators(net: Net, case: MatpowerCase) -> pd.DataFrame:
         limits = {"max_p_mw": "pmax", "min_p_mw": "pmin", "max_q_mvar": "qmax", "min_q_mvar": "qmin"}
         return {name: gen[column].to_numpy()[rows] for name, column in limits.items()} | {
             "in_service": in_service[rows],
-            "name": [
-                f"generator at {gen['bus'].iat[row]:.0f} (row {row + 1})" for row in np.flatnonzero(rows)
-            ],
+            "name": [f"generator at {bus:.0f} (row {row + 1})" for row, bus in gen["bus"][rows].items()],
         }
 
     buses, p, q = _labels(gen["bus"]), gen["pg"].fillna(0.0).to_numpy(), gen["qg"].to_numpy()
@@ -183,10 +181,10 @@ def _add_generators(net: Net, case: MatpowerCase) -> pd.DataFrame:
         np.select([is_ext_grid, is_gen], ["ext_grid", "gen"], "sgen"),
         np.zeros(len(gen), dtype=int),
     )
-    for row in np.flatnonzero(is_ext_grid):
-        columns = {name: values[0] for name, values in shared(np.arange(len(gen)) == row).items()}
-        angle = np.nan_to_num(case.bus["va"].iat[position[row]])
-        element[row] = pp.create_ext_grid(net, buses[row], voltage[row], angle, **columns)
+    if (rows := is_ext_grid).any():
+        angle = np.nan_to_num(case.bus["va"].to_numpy()[position[rows]])
+        _create_ext_grids(net, bus=buses[rows], vm_pu=voltage[rows], va_degree=angle, **shared(rows))
+        element[rows] = net.ext_grid.index
     if (rows := table == "gen").any():
         element[rows] = pp.create_gens(
             net, buses[rows], p[rows], voltage[rows], slack=is_slack[rows], controllable=True, **shared(rows)
@@ -194,6 +192,13 @@ def _add_generators(net: Net, case: MatpowerCase) -> pd.DataFrame:
     if (rows := table == "sgen").any():
         element[rows] = pp.create_sgens(net, buses[rows], p[rows], q[rows], controllable=True, **shared(rows))
     return pd.DataFrame({"et": table, "element": element})
+
+
+def _create_ext_grids(net: Net, **columns: Any) -> None:
+    """pandapower creates them only one by one, and copies the table each time."""
+    pp.create_ext_grid(net, **{name: values[0] for name, values in columns.items()})
+    copies = net.ext_grid.iloc[[0] * len(columns["bus"])].reset_index(drop=True)
+    net.ext_grid = copies.assign(**columns).astype(copies.dtypes)
 
 
 def _extra_slacks(net: Net, case: MatpowerCase, position: Ints, running: Flags, is_ext_grid: Flags) -> Flags:
@@ -218,7 +223,9 @@ def _add_costs(net: Net, case: MatpowerCase, units: pd.DataFrame) -> None:
         return
     model, count = case.gencost[:, 0], case.gencost[:, 3]
     case.refuse(
-        "gencost", ~np.isin(model, [PIECEWISE, POLYNOMIAL]), "model must be 1 (piecewise) or 2 (polynomial)."
+        "gencost",
+        ~np.isin(model, [PIECEWISE, POLYNOMIAL]),
+        "model must be 1 (piecewise) or 2 (polynomial). Correct it.",
     )
     length = np.where(model == PIECEWISE, 2 * count, count)
     fits = np.isin(count, np.arange(case.gencost.shape[1])) & (length <= case.gencost.shape[1] - 4)
@@ -226,6 +233,12 @@ def _add_costs(net: Net, case: MatpowerCase, units: pd.DataFrame) -> None:
     figures = [row[4 : 4 + int(size)] for row, size in zip(case.gencost, length, strict=True)]
     complete = np.array([np.isfinite(row).all() for row in figures])
     case.refuse("gencost", ~complete, "a figure is missing or not finite. Check n and the figures after it.")
+    is_beyond = np.arange(case.gencost.shape[1]) >= 4 + length[:, None]
+    if (surplus := (is_beyond & (np.nan_to_num(case.gencost) != 0)).any(axis=1)).any():
+        warn(
+            f"{case.path}, gencost row {surplus.argmax() + 1}: more figures follow than n calls for. As in "
+            "MATPOWER, the last ones are not read. Check n, here and in the rows below."
+        )
 
     polynomial = np.flatnonzero(model == POLYNOMIAL)
     is_cubic = np.array([row[:-3].any() for row in figures]) & (model == POLYNOMIAL)

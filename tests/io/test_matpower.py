@@ -146,10 +146,17 @@ SAME_CASE = {
     "a script": TEXT.partition("\n")[2],
     "version 1": edited("mpc = ", "[baseMVA, bus, gen, branch, areas, gencost] = ").replace("mpc.", ""),
     "names": TEXT + "mpc.bus_name = {\n 'a % }';\n 'O''Hare = 1';\n};\n",
+    "names outside the struct": TEXT + "bus_name = {'a'; 'b'};\n",
+    "arithmetic": edited("\t150\t", "\t450/sqrt(9)\t").replace("= 100;", "= 300/3;"),
+    "a table through a variable": edited("mpc.gen =", "units =") + "mpc.gen = units;",
+    "a statement in the first line": edited("mpc.baseMVA = 100;", "").replace(
+        "ward", "ward, mpc.baseMVA = 100"
+    ),
     "a table given twice": edited("mpc.baseMVA = 100;", "mpc.baseMVA = 1;\nmpc.baseMVA = 1e2;"),
 }
 
 
+@pytest.mark.filterwarnings("error::pp_switching.core.errors.SwitchingWarning")
 @pytest.mark.parametrize("content", SAME_CASE.values(), ids=SAME_CASE)
 def test_the_same_tables_however_saved(content, tmp_path):
     fields = read_m(saved(tmp_path, content))
@@ -164,7 +171,9 @@ def test_extra_columns_short_cost_rows_and_an_upper_case_extension(tmp_path):
         + "mpc.gencost"
         + costs.replace("\t999\t0\t0\t0\t0", "\t9")
     )
-    assert unswitched_cost(saved(tmp_path, text, "CASE.M")) == pytest.approx(from_matpower(AWKWARD).cost())
+    with pytest.warns(SwitchingWarning, match="columns|more figures"):
+        cost = unswitched_cost(saved(tmp_path, text, "CASE.M"))
+    assert cost == pytest.approx(from_matpower(AWKWARD).cost())
 
 
 @pytest.mark.parametrize("variables", [{"mpc": TABLES | {"version": "2"}}, {"other": TABLES}, TABLES])
@@ -173,12 +182,93 @@ def test_mat_files(variables, tmp_path):
     assert unswitched_cost(tmp_path / "case.mat") == pytest.approx(from_matpower(AWKWARD).cost())
 
 
+def as_m(fields, header="function mpc = case", prefix="mpc."):
+    def value(given):
+        return repr(given) if isinstance(given, str) else str(np.ravel(given).tolist())
+
+    def matrix(given):
+        return f"[{';'.join(value(row)[1:-1] for row in given)}]" if np.ndim(given) == 2 else value(given)
+
+    return "\n".join([header, *(f"{prefix}{name} = {matrix(given)};" for name, given in fields.items())])
+
+
+def angle_limits(path):
+    return pps.read_network(path).trafo[["min_angle_degree", "max_angle_degree"]].dropna().to_numpy().tolist()
+
+
+@pytest.mark.filterwarnings("error::pp_switching.core.errors.SwitchingWarning")
+@pytest.mark.parametrize(
+    ("version", "struct", "results"), [("1", True, 4), (1, True, 6), (None, True, 6), (None, False, 4)]
+)
+def test_the_flows_of_a_solved_version_1_case_are_no_angle_limits(version, struct, results, tmp_path):
+    flows = np.tile([-20, 2, 20.3, -2, 0, 0][:results], (8, 1))
+    fields = TABLES | {"branch": np.c_[TABLES["branch"][:, :11], flows]}
+    fields |= {"version": version} if version else {}
+    header = "function [baseMVA, bus, gen, branch, areas, gencost] = case"
+    scipy.io.savemat(tmp_path / "case.mat", {"mpc": fields} if struct else fields)
+    assert angle_limits(tmp_path / "case.mat") == []
+    assert angle_limits(saved(tmp_path, as_m(fields) if struct else as_m(fields, header, ""))) == []
+
+
+def test_a_solved_version_2_case_keeps_its_angle_limits(tmp_path):
+    fields = TABLES | {"branch": np.c_[TABLES["branch"], np.tile([90, 2, -90, -2], (8, 1))]}
+    for sign in ({"version": "2"}, {"gen": np.c_[TABLES["gen"], np.zeros((6, 11))]}):
+        assert angle_limits(saved(tmp_path, as_m(fields | sign))) == [[-30, 30], [-4, 1]]
+    with pytest.warns(SwitchingWarning, match="states no version"):
+        assert angle_limits(saved(tmp_path, as_m(fields))) == []
+
+
+def test_version_1_outputs_count_by_their_order(tmp_path):
+    fields = dict(zip("SBGLC", TABLES.values(), strict=True))
+    read = read_m(saved(tmp_path, as_m(fields, "function [S, B, G, L, A, C] = case", "")))
+    for name, expected in TABLES.items():
+        np.testing.assert_array_equal(read[name], expected)
+
+
+def test_a_bus_of_type_0_with_no_branch_is_isolated(tmp_path):
+    text = edited("99\t4", "99\t0").replace("\t31\t99\t", "%")
+    with pytest.warns(SwitchingWarning, match="type 0.*bus 99"):
+        assert unswitched_cost(saved(tmp_path, text)) == pytest.approx(from_matpower(AWKWARD).cost())
+
+
+def test_each_reference_bus_has_its_own_ext_grid(tmp_path):
+    net = pps.read_network(saved(tmp_path, edited("99\t4", "99\t3").replace("\t31\t99\t", "%")))
+    assert net.ext_grid[["bus", "va_degree", "max_p_mw"]].to_numpy().tolist() == [[9, 5, 300], [98, 0, 100]]
+    assert pps.evaluate(net).cost == pytest.approx(from_matpower(AWKWARD).cost() + 25 + 999)
+
+
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        ({"mpc": TABLES | {"branch": TABLES["branch"] + 1j}}, "branch is not a matrix of real numbers"),
+        ({"one": TABLES, "two": TABLES}, r"several cases \(one, two\)"),
+        ({"hours": np.array([TABLES, TABLES])}, "several cases in hours"),
+        ({"prices": [1, 2]}, "has no baseMVA.*It holds prices"),
+    ],
+)
+def test_a_faulty_mat_file_is_refused_with_its_cause(variables, message, tmp_path):
+    scipy.io.savemat(tmp_path / "case.mat", variables)
+    with pytest.raises(pps.InputError, match=message):
+        pps.read_network(tmp_path / "case.mat")
+
+
+def test_costs_beside_the_struct_of_a_mat_file_are_warned_of(tmp_path):
+    tables = dict(TABLES)
+    scipy.io.savemat(tmp_path / "case.mat", {"gencost": tables.pop("gencost"), "mpc": tables})
+    with pytest.warns(SwitchingWarning, match="outside the case.*: gencost"):
+        pps.read_network(tmp_path / "case.mat")
+
+
 REFUSED = {
-    "line 47.*is code": TEXT + "mpc.branch(:, 4) = mpc.branch(:, 4) / 2;\n",
+    "line 47.*is code": TEXT + "mpc.branch(:, 4) = rand(8, 1);\n",
     "define_constants.*is code": edited("mpc.version", "define_constants;\nmpc.version"),
-    "line 4.*is code": edited("= 100;", "= 100 * 10;"),
-    "line 7.*is code": edited("];", "] / 1e3;"),
-    "line 10: '150/3' in bus is no number": edited("\t150\t", "\t150/3\t"),
+    "line 7.*is code": edited("];", "]';"),
+    "line 10: '150kW' in bus is no number": edited("\t150\t", "\t150kW\t"),
+    "line 10: bus has no number between two commas": edited("\t150\t", ",,"),
+    "bus row 3: type must be": edited("\t31\t1\t", "\t31\t0\t"),
+    "bus row 6: a bus number must be": TEXT.replace("\t99\t", "\t5000000000\t"),
+    "has no gen. It holds.*Gen": edited("mpc.gen ", "mpc.Gen "),
+    "returns grid, but sets no field": edited("function mpc", "function grid"),
     "line 8: bus seems to have decimal commas": re.sub(r"(?<=\d)\.(?=\d)", ",", TEXT),
     "line 10: this row of bus has 12": edited("\t150\t", "\t"),
     "mpc.branch has no closing": TEXT[: TEXT.index("\t7\t31")],
@@ -219,9 +309,17 @@ def test_a_zero_reactance_stays_zero_and_keeps_its_rating(r, tmp_path):
     ("content", "message"),
     [
         (TEXT + "mpc.dcline = [10 31 1 10 9 0 0 1 1 0 50 0 0 0 0 0 0];\n", "dcline left out"),
+        (edited("mpc.gencost", "mpc.gen_cost"), "not read: gen_cost"),
+        (TEXT + "mpc.switchable = {'10-20'};", "not read: switchable"),
+        (edited("mpc.gencost", "gencost"), "outside the case.*: gencost"),
+        (edited("mpc.gencost", "mcp.gencost"), "outside the case.*: mcp"),
+        (edited("mpc.gencost", "return\nmpc.gencost"), "line 40: the rest of the file is not read"),
+        (edited("mpc.gencost", "%{\nmpc.gencost"), "line 39: this block comment is never closed"),
+        (re.sub(r"(\t(30|360)|-4\t1|1\t0\t0);", r"\1\t1;", TEXT), "branch has 14 columns"),
+        (edited("3\t0.01", "2\t0.01"), "gencost row 1: more figures follow"),
         (edited("\t20\t2\t", "\t20\t3\t"), "bus 20 is a second reference bus"),
     ],
-    ids=["dcline", "two references"],
+    ids=lambda value: "" if "\n" in value else value,
 )
 def test_what_is_read_differently_is_warned_of(content, message, tmp_path):
     with pytest.warns(SwitchingWarning, match=message):
