@@ -59,7 +59,8 @@ def _plain_messages(verbose: bool) -> Iterator[None]:
             shown.add(str(message))
             print(f"pp-switching: warning: {message}", file=sys.stderr)
 
-    disabled = logging.root.manager.disable
+    root = logging.root
+    disabled, level, handlers = root.manager.disable, root.level, list(root.handlers)
     if verbose:
         logging.basicConfig(level=logging.INFO)
     else:
@@ -71,3 +72,5 @@ def _plain_messages(verbose: bool) -> Iterator[None]:
             yield
     finally:
         logging.disable(disabled)
+        root.setLevel(level)
+        root.handlers[:] = handlers

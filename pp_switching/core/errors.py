@@ -1,9 +1,13 @@
 """The errors and the warning that the package raises."""
 
+import contextlib
 import logging
 import warnings
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 
 logger = logging.getLogger("pp_switching")
+_interceptors: ContextVar[tuple[Callable[[str], bool], ...]] = ContextVar("interceptors", default=())
 
 
 class SwitchingError(Exception):
@@ -26,6 +30,17 @@ class SwitchingWarning(UserWarning):
     """The call goes on, but its answer may not be what the user expects."""
 
 
+@contextlib.contextmanager
+def intercepting(takes: Callable[[str], bool]) -> Iterator[None]:
+    """This thread's messages go to `takes` first, and no further if it returns True."""
+    token = _interceptors.set((takes, *_interceptors.get()))
+    try:
+        yield
+    finally:
+        _interceptors.reset(token)
+
+
 def warn(message: str) -> None:
-    logger.warning(message)
-    warnings.warn(message, SwitchingWarning, stacklevel=3)
+    if not any(takes(message) for takes in _interceptors.get()):
+        logger.warning(message)
+        warnings.warn(message, SwitchingWarning, stacklevel=3)

@@ -10,7 +10,6 @@ import sys
 import threading
 import time
 import uuid
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from typing import Any, NamedTuple, Self
@@ -18,7 +17,8 @@ from typing import Any, NamedTuple, Self
 import cloudpickle
 import loky
 
-from pp_switching.core.errors import InputError, SwitchingError, SwitchingWarning
+from pp_switching.core.errors import InputError, SwitchingError, intercepting, warn
+from pp_switching.runtime.quiet import ignoring, keeping_warning_filters
 from pp_switching.runtime.shared_indexes import build_indexes
 
 _ONE_THREAD = dict.fromkeys(
@@ -34,7 +34,7 @@ class _Job(NamedTuple):
 
 class _Reply(NamedTuple):
     outcome: Any
-    cautions: list[str]
+    warnings: list[str]
 
 
 _own_jobs: dict[tuple[int, str], _Job] = {}  # by the process that started them, whose threads need no copy
@@ -78,6 +78,7 @@ class Workers:
     def __enter__(self) -> Self:
         if self._processes != 1:
             with contextlib.ExitStack() as self._cleanup:
+                self._cleanup.enter_context(keeping_warning_filters())
                 self._start()
                 self._cleanup = self._cleanup.pop_all()
         return self
@@ -137,8 +138,7 @@ class Workers:
             self._cleanup.callback(pool.shutdown, kill_workers=True)
         elif _is_dask(given):
             # Scattered data is lost with its workers; the outcome of a task is made again.
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
+            with ignoring("Sending large graph"):
                 self._parcel = given.submit(bytes, self._parcel, key=f"pp_switching-network-{self._token}")
             self._executor, self._parcels_due = given.get_executor(pure=False), float("inf")
             self._cleanup.callback(self._parcel.release)
@@ -157,11 +157,11 @@ class Workers:
         return self._executor.submit(_run_task, self._token, parcel, _packed(task))
 
     def _outcome(self, reply: _Reply) -> Any:
-        for message in reply.cautions:
+        for message in reply.warnings:
             # One of a kind is enough where only the figures differ from task to task.
             if (kind := re.sub(r"\d+\.\d+", "", message)) not in self._warned:
                 self._warned.add(kind)
-                warnings.warn(message, SwitchingWarning, stacklevel=4)
+                warn(message)
         return reply.outcome
 
 
@@ -221,21 +221,16 @@ def _receive(token: str, parcel: bytes | None) -> _Job | None:
 
 def _run_task(token: str, parcel: bytes | None, task: bytes) -> _Reply | None:
     """None asks for the parcel."""
-    if (job := _own_jobs.get((os.getpid(), token))) is not None:
-        # Recording warnings is not safe between threads, and here they reach the user anyway.
-        return _Reply(job.function(job.shared, pickle.loads(task)), [])
-    job = _receive(token, parcel)
+    job = _own_jobs.get((os.getpid(), token)) or _receive(token, parcel)
     return None if job is None else _call(job, pickle.loads(task))
 
 
 def _call(job: _Job, task: Any) -> _Reply:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SwitchingWarning)
-        outcome = job.function(job.shared, task)
-    ours = [str(found.message) for found in caught if issubclass(found.category, SwitchingWarning)]
-    others = {
-        str(found.message): found for found in caught if not issubclass(found.category, SwitchingWarning)
-    }
-    for found in others.values():
-        warnings.showwarning(found.message, found.category, found.filename, found.lineno)
-    return _Reply(outcome, list(dict.fromkeys(ours)))
+    messages: list[str] = []
+
+    def keep(message: str) -> bool:
+        messages.append(message)
+        return True
+
+    with keeping_warning_filters(), intercepting(keep):
+        return _Reply(job.function(job.shared, task), messages)

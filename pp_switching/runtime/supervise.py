@@ -7,12 +7,12 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent import futures
 
-from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
 from pp_switching.core.incumbents import Incumbents
 from pp_switching.opf.effort import Outcome, in_thread
 from pp_switching.runtime.clock import Clock
+from pp_switching.runtime.process_settings import one_blas_thread
 from pp_switching.runtime.progress import wants_bar
 
 _REFRESH = 0.1
@@ -47,7 +47,7 @@ def supervised(
     )
     shown = wants_bar(progress)
     # The dense products here are small: more BLAS threads would only compete with the searches.
-    with ThreadpoolController().limit(limits=1, user_api="blas"), contextlib.ExitStack() as stack:
+    with one_blas_thread, contextlib.ExitStack() as stack:
         if shown:
             bar = stack.enter_context(
                 tqdm(

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,6 +12,7 @@ from pp_switching.core.grid import Element
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
 from pp_switching.hosts import host_of
+from pp_switching.runtime.quiet import ignoring
 from pp_switching.studies.settings import for_evaluation, for_unswitched
 
 INFEASIBLE, NO_SOLUTION = "infeasible", "no solution"
@@ -101,9 +101,8 @@ class Job:
 
     def run(self, net: Any, earlier: list[Case]) -> list[Case]:
         try:
-            with warnings.catch_warnings() if self.variant.unrated else contextlib.nullcontext():
-                if self.variant.unrated:
-                    warnings.filterwarnings("ignore", ".*(no branch|angle) limits", SwitchingWarning)
+            expected = ignoring("(?i).*(no branch|angle) limits", SwitchingWarning)
+            with expected if self.variant.unrated else contextlib.nullcontext():
                 return self.solve(self.variant.of(net), self, earlier)
         except (InfeasibleError, NoSolutionError) as error:
             failure = INFEASIBLE if isinstance(error, InfeasibleError) else NO_SOLUTION

@@ -10,12 +10,13 @@ import pandapower
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Floats, element_id
 from pp_switching.core.result import Result
-from pp_switching.hosts.ac import AcFlow, quietly, refuse_unknown
+from pp_switching.hosts.ac import AcFlow, refuse_unknown
 from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, check_tables, refusing_faults
 from pp_switching.hosts.pandapower.network import SWITCHABLE_TABLES
 from pp_switching.hosts.pandapower.runs import copy_network
 from pp_switching.hosts.pandapower.setpoints import apply
 from pp_switching.hosts.pandapower.tables import Net, bus_positions, flags, labels, numbers
+from pp_switching.runtime.quiet import quietly
 
 _OPTIONS = [
     *(name for name in inspect.signature(pandapower.runpp).parameters if name not in ("net", "kwargs")),

@@ -1,7 +1,6 @@
 """PyPSA's own optimisation model, without the rows that hold only while a branch is closed."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -18,6 +17,7 @@ from pp_switching.hosts.pypsa.checks import refuse
 from pp_switching.hosts.pypsa.initial_conditions import starting_at
 from pp_switching.hosts.pypsa.network import CAPACITY, DEMANDS, DISPATCHED, VERSION, listing, port_columns
 from pp_switching.hosts.pypsa.passive import Branches
+from pp_switching.runtime.quiet import ignoring
 
 _VOLTAGE_ROWS = re.compile(r"Kirchhoff-Voltage-Law|(Line|Transformer)-v_ang-.*")
 _RATING_ROWS = re.compile(r"(Line|Transformer)-(fix|ext)-s-(lower|upper)")
@@ -92,10 +92,9 @@ def _create_model(axes: Axes, options: Options) -> Model:
             starting_at(net, axes.snapshots),
             _without_cycles(net),
             _without_inactive_units(net),
-            warnings.catch_warnings(),
-        ):
             # These are about PyPSA's own use of linopy, which no user can change.
-            warnings.simplefilter("ignore", LinopySemanticsWarning)
+            ignoring(category=LinopySemanticsWarning),
+        ):
             return net.optimize.create_model(
                 axes.snapshots,
                 multi_investment_periods=options.multi_investment_periods,

@@ -1,10 +1,8 @@
 """What the adapter needs to know about a PyPSA network as a whole."""
 
 import copy
-import logging
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 
 import pypsa
 from pypsa import Network
@@ -63,18 +61,3 @@ def listing(component: str, names: Iterable[object]) -> str:
     names = list(names)
     rest = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
     return f"{component} {', '.join(repr(str(name)) for name in names[:_LISTED])}{rest}"
-
-
-@contextmanager
-def without_info_logs() -> Iterator[None]:
-    """PyPSA would report each switching variable that it has no table for."""
-    logger = logging.getLogger("pypsa.optimization.optimize")
-
-    def is_important(record: logging.LogRecord) -> bool:
-        return record.levelno > logging.INFO
-
-    logger.addFilter(is_important)
-    try:
-        yield
-    finally:
-        logger.removeFilter(is_important)

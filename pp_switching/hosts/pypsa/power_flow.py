@@ -10,11 +10,12 @@ from pypsa import Network
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Flags, Floats
 from pp_switching.core.result import Result
-from pp_switching.hosts.ac import AcFlow, quietly, refuse_unknown
+from pp_switching.hosts.ac import AcFlow, refuse_unknown
 from pp_switching.hosts.pypsa.applying import apply
 from pp_switching.hosts.pypsa.axes import Axes
 from pp_switching.hosts.pypsa.decisions import Decisions
 from pp_switching.hosts.pypsa.network import BRANCHES, copy_network, listing
+from pp_switching.runtime.quiet import quietly
 
 _OPTIONS = ("x_tol", "use_seed", "distribute_slack", "slack_weights")
 

@@ -1,6 +1,7 @@
 """The result tables: all that `n.optimize()` fills, and those of switching."""
 
 import copy
+import logging
 
 import numpy as np
 import pandas as pd
@@ -19,8 +20,8 @@ from pp_switching.hosts.pypsa.network import (
     DEMANDS,
     DISPATCHED,
     output_series,
-    without_info_logs,
 )
+from pp_switching.runtime.quiet import logging_from
 
 Tables = dict[tuple[str, str], pd.DataFrame]
 """By component and attribute, over the solved snapshots."""
@@ -124,7 +125,8 @@ def _primal_tables(axes: Axes) -> Tables:
         if component.name in CAPACITY:
             component.static[f"{CAPACITY[component.name]}_opt"] = 0.0
     before = {component.name: dict(component.dynamic) for component in components}
-    with without_info_logs():
+    # PyPSA would report each switching variable that it has no table for.
+    with logging_from(logging.WARNING, "pypsa.optimization.optimize"):
         work.optimize.assign_solution()
     return {
         (component.name, attribute): table.reindex(index=axes.snapshots, columns=axes.keys(component.name))

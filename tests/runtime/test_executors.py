@@ -5,7 +5,6 @@ import multiprocessing
 import os
 import signal
 import time
-import warnings
 from concurrent import futures
 
 import pandas as pd
@@ -13,6 +12,7 @@ import pytest
 from series.five_bus import OPTIONS, assert_same, five_bus
 
 import pp_switching as pps
+from pp_switching.core.errors import warn
 from pp_switching.runtime.parallel import Workers
 
 
@@ -66,7 +66,7 @@ def test_a_process_pool_gets_the_shared_part_only_until_each_worker_has_it():
             return super().submit(function, *arguments)
 
     def work(shared, task):
-        warnings.warn(f"off by {task}.5 MW", pps.SwitchingWarning, stacklevel=1)
+        warn(f"off by {task}.5 MW")
         return len(shared) + task
 
     with (
