@@ -2,9 +2,10 @@
 
 import contextlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent import futures
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import threadpool_limits
 
 
 class SharedSetting:
@@ -32,4 +33,15 @@ class SharedSetting:
                 self._undo.close()
 
 
-one_blas_thread = SharedSetting(lambda: ThreadpoolController().limit(limits=1, user_api="blas"))
+@contextlib.contextmanager
+def _blas_limited() -> Iterator[None]:
+    """threadpoolctl lets only the thread that set a limit lift it, so one thread of its own does both."""
+    with futures.ThreadPoolExecutor(1) as owner:
+        limit = owner.submit(threadpool_limits, 1, "blas").result()
+        try:
+            yield
+        finally:
+            owner.submit(limit.restore_original_limits).result()
+
+
+one_blas_thread = SharedSetting(_blas_limited)

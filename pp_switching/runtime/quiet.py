@@ -48,7 +48,8 @@ def ignoring(message: str = "", category: type[Warning] = Warning) -> Iterator[N
             yield
         finally:
             del pattern.match  # a copy of the list that outlives the block then does no harm
-            for each in (filters, warnings.filters):
+            current: Any = warnings.filters
+            for each in (filters, current):
                 with contextlib.suppress(ValueError):
                     each.remove(entry)
 
@@ -94,7 +95,8 @@ class _FilterKeeper:
     def repair(self) -> None:
         """Only takes filters out: one that has gone since may have been that of a user's own block."""
         with self._lock:
-            for filters in (self._list, warnings.filters) if self._overlapped else ():
+            current: Any = warnings.filters
+            for filters in (self._list, current) if self._overlapped else ():
                 ours = [entry for entry in filters if isinstance(entry[1], _Pattern) and self._threads]
                 filters[:] = ours + [
                     entry for entry in self._before if entry in filters and entry not in ours

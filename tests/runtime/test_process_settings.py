@@ -13,7 +13,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from series.five_bus import OPTIONS, five_bus
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info
 
 import pp_switching as pps
 from pp_switching.core.errors import warn
@@ -108,13 +108,12 @@ def test_a_filter_that_the_user_sets_during_a_lone_call_stays():
 
 def test_blas_is_limited_until_the_last_thread_leaves():
     first, second = Thread(), Thread()
-    with threadpool_limits(2, "blas"):
-        before = blas_threads()
-        first.enter(one_blas_thread), second.enter(one_blas_thread)
-        first.leave()
-        assert blas_threads() == {1}
-        second.leave()
-        assert blas_threads() == before
+    before = blas_threads()
+    first.enter(one_blas_thread), second.enter(one_blas_thread)
+    first.leave()
+    assert blas_threads() == {1}
+    second.leave()
+    assert blas_threads() == before
 
 
 def test_a_series_in_threads_changes_no_setting():
