@@ -13,7 +13,7 @@ from pp_switching.hosts.pandapower.tables import Net, finite, numbers, refuse
 
 _COSTED_TABLES = (*GENERATOR_TABLES, "load", "storage", "dcline")
 _ROUNDING = 1e-6  # relative: how far rounded breakpoints may miss each other or bend a straight line
-# How far a curve may lie above its convex envelope, relative to its steepest slope times its largest MW.
+# How far a curve may lie above its convex envelope, relative to slope times MW at the bend.
 _NOTICEABLE_BEND, _LARGEST_BEND = 1e-4, 1e-2
 
 
@@ -140,46 +140,51 @@ def _pieces(name: str, curve: Floats, lower: float, upper: float) -> tuple[float
     start, end, slope = start[inside], end[inside], slope[inside]
     constant = intercept[inside[0]]
     if (np.diff(slope) < 0).any():
-        # Where the unit has no limit, the curve's own ends stand in.
-        first = start[0] if np.isfinite(start[0]) else min(curve[0, 0], end[0] - 1)
-        last = (
-            end[-1] if np.isfinite(end[-1]) else max(curve[np.isfinite(curve[:, 1]), 1].max(), start[-1] + 1)
-        )
-        convex = _convex_slopes(name, np.r_[first, start[1:], last], slope, _rounding_error(curve))
+        # Rounding is judged between the curve's own ends: extending it to the limits would magnify the bend.
+        first = max(start[0], curve[0, 0] if curve[0, 0] < end[0] else end[0] - 1)
+        last = min(end[-1], curve[-1, 1] if start[-1] < curve[-1, 1] < np.inf else start[-1] + 1)
+        convex = _convex_slopes(name, curve, np.r_[first, start[1:], last], slope)
         constant, slope = constant + (slope[0] - convex[0]) * first, convex
     origin = np.r_[0.0, start[1:]]
     return constant, np.column_stack([start - origin, end - origin, slope])
 
 
-def _convex_slopes(name: str, power: Floats, slope: Floats, rounding_error: float) -> Floats:
+def _convex_slopes(name: str, curve: Floats, power: Floats, slope: Floats) -> Floats:
     """The slopes of the convex envelope, for a curve that only rounding can have bent."""
     width = np.diff(power)
     convex = isotonic_regression(slope, weights=width).x
-    bend = np.cumsum((slope - convex) * width)
-    scale = np.abs(slope).max() * np.abs(power).max()
-    where = f"{power[bend.argmax() + 1]:g} MW"
-    if bend.max() > np.clip(rounding_error, _ROUNDING * scale, _LARGEST_BEND * scale):
+    if (np.diff(slope) >= -_ROUNDING * np.abs(slope).max()).all():
+        return convex
+    # A point lies above the envelope only where the segments on both sides got one slope.
+    at, bend = power[1:-1], np.cumsum((slope - convex) * width)[:-1] * (np.diff(convex) == 0)
+    steepness = np.maximum(np.abs(slope[:-1]), np.abs(slope[1:]))
+    scale = steepness * np.maximum(np.abs(at), np.minimum(width[:-1], width[1:]))
+    tolerance = np.minimum(_rounding_error(curve, steepness), _LARGEST_BEND * scale)
+    if (excess := bend - tolerance).max() > 0:
         raise InputError(
-            f"{name} has a concave cost: its slope falls at {where}, by more than rounding explains. "
-            "Give it slopes that do not fall as p_mw rises."
+            f"{name} has a concave cost: its slope falls at {at[excess.argmax()]:g} MW. Give it slopes that "
+            "do not fall as p_mw rises or, if its points are rounded, give them more digits."
         )
-    if bend.max() > _NOTICEABLE_BEND * scale:
+    if (bend > _NOTICEABLE_BEND * scale).any():
         warn(
             f"{name} has a cost that is convex only within the rounding of its figures. It is lowered by "
-            f"{bend.max():.3g} per hour at {where} to make it convex. Give its points more digits."
+            f"{bend.max():.3g} per hour at {at[bend.argmax()]:g} MW to make it convex. Give its points more "
+            "digits."
         )
     return convex
 
 
-def _rounding_error(curve: Floats) -> float:
+def _rounding_error(curve: Floats, steepness: Floats) -> Floats | float:
     """How far above its envelope a convex curve can come to lie when its points (MW, cost) are rounded."""
-    start, end, slope = curve[np.isfinite(curve[:, 1])].T
+    if not np.isfinite(curve).all():
+        return 0.0  # an endless segment has no second point, so its slope was typed
+    start, end, slope = curve.T
     rise = slope * (end - start)
     # Slopes that come from rounded points have many digits. Short ones were typed, or the points are exact.
     if np.allclose(slope, slope.round(4), rtol=1e-11, atol=0):
         return _last_place(rise)
     cost_step = 1.0 if np.allclose(rise, rise.round(), rtol=0, atol=1e-9) else _last_place(rise)
-    return cost_step + _last_place(np.r_[start, end]) * np.abs(slope).max()
+    return cost_step + _last_place(np.r_[start, end]) * steepness
 
 
 def _last_place(figures: Floats) -> float:
