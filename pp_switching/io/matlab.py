@@ -30,6 +30,8 @@ _FUNCTION = re.compile(r"function\b\s*+(?:(?P<outputs>\[[\w\s,]*+\]|\w++)\s*+=)?
 _OUTPUTS = re.compile(r"\[[\w\s,~]*+\]")
 _NO_ARGUMENTS = re.compile(r"\(\s*+\)")
 _GAP = re.compile(r"[\s;,]*+")
+# Control codes, and the quotes, dashes and invisible marks of word processors.
+_ODD_CHARACTER = re.compile(r"[^\S\n]*+([\x01-\x08\x0e-\x1b\u200b-\u201f\u2212\ufeff])")
 _END_OF_STATEMENT = re.compile(r"[;,\n]")
 _LAST_STATEMENTS = re.compile(r"(?:(?:return|endfunction|end)[^\S\n]*+[;,\n][\s;,]*+)++")
 # What MATPOWER's functions return, in order: the numbers of types and of columns.
@@ -56,8 +58,10 @@ def read_m(path: Path) -> Fields:
         try:
             _assign(reader)
         except StatementError as error:
+            _refuse_odd_character(path, code, reader.position)
             raise InputError(f"{_place(path, code, reader.position)}: {error}") from None
         except (CodeError, RecursionError):
+            _refuse_odd_character(path, code, reader.position)
             raise _not_data(path, code, start, bool(header or reader.variables)) from None
         reader.take(_GAP)
     if reader.position < len(code):
@@ -159,17 +163,25 @@ def _without_comments(path: Path, text: str) -> str:
     return "".join(lines)
 
 
+def _refuse_odd_character(path: Path, code: str, position: int) -> None:
+    if odd := _ODD_CHARACTER.match(code, position):
+        raise InputError(
+            f"{_place(path, code, position)}: MATLAB does not allow the character {odd[1]!r} here. "
+            "Delete it, or type the plain quote or minus sign that it stands for."
+        ) from None
+
+
 def _not_data(path: Path, code: str, position: int, looks_like_a_case: bool) -> InputError:
     place = _place(path, code, position)
     statement = code[position : position + 70].partition("\n")[0].replace(CONTINUED, " ").strip()
-    if not looks_like_a_case and not statement.startswith("mpc"):
+    if not looks_like_a_case and "baseMVA" not in code and not statement.startswith("mpc"):
         return InputError(
             f"{place}: this is not a MATPOWER case, as it starts with {statement!r}. Check that it is the "
             "right file, and put % before any line of text."
         )
     return InputError(
-        f"{place}: {statement!r} is code beyond arithmetic on numbers that the file has set, or is "
-        f"incomplete. It may change the tables, and is not run. {SAVE_AGAIN}"
+        f"{place}: {statement!r} is code that is not run: only numbers, text and plain arithmetic are read. "
+        f"Complete it if it is cut short, or put % before it if it changes no table. {SAVE_AGAIN}"
     )
 
 

@@ -11,7 +11,7 @@ from pp_switching.core.grid import Floats, Ints
 CONTINUED = "\x0c"  # stands for a line end after "...": white space that still counts as a line
 STRING = r"""'(?:[^'\n]|'')*'|"(?:[^"\n]|"")*\""""
 NAME = re.compile(r"[A-Za-z]\w*+(?:\.[A-Za-z]\w*+)*+")
-SAVE_AGAIN = "In MATPOWER, savecase('plain.m', loadcase('yourcase')) writes the case as plain tables."
+SAVE_AGAIN = "To turn code into plain tables, run savecase('plain.m', loadcase('yourcase')) in MATPOWER."
 
 _SPACE = re.compile(r"[^\S\n]*+")
 _TEXT = re.compile(STRING)
@@ -291,4 +291,7 @@ class Evaluator:
             )
         self.position = start
         cell = self.code[start : self._end(_CELL)] or "["
-        return StatementError(f"{cell!r} in {self._table} is no number. Write its value. {SAVE_AGAIN}")
+        return StatementError(
+            f"{cell!r} in {self._table} is no number. Write a number in its place, and put any remark "
+            "after a % at the end of the row."
+        )

@@ -229,15 +229,15 @@ def _add_costs(net: Net, case: MatpowerCase, units: pd.DataFrame) -> None:
     )
     length = np.where(model == PIECEWISE, 2 * count, count)
     fits = np.isin(count, np.arange(case.gencost.shape[1])) & (length <= case.gencost.shape[1] - 4)
-    case.refuse("gencost", ~fits, "n does not match the figures that follow it. Correct it.")
+    case.refuse("gencost", ~fits, "n does not match the figures that follow it. Correct column 4.")
     figures = [row[4 : 4 + int(size)] for row, size in zip(case.gencost, length, strict=True)]
     complete = np.array([np.isfinite(row).all() for row in figures])
     case.refuse("gencost", ~complete, "a figure is missing or not finite. Check n and the figures after it.")
     is_beyond = np.arange(case.gencost.shape[1]) >= 4 + length[:, None]
     if (surplus := (is_beyond & (np.nan_to_num(case.gencost) != 0)).any(axis=1)).any():
         warn(
-            f"{case.path}, gencost row {surplus.argmax() + 1}: more figures follow than n calls for. As in "
-            "MATPOWER, the last ones are not read. Check n, here and in the rows below."
+            f"{case.path}, gencost row {surplus.argmax() + 1}: more figures follow than n (column 4) calls "
+            "for. As in MATPOWER, the last ones are not read. Check n, here and in the rows below."
         )
 
     polynomial = np.flatnonzero(model == POLYNOMIAL)

@@ -30,7 +30,7 @@ _MAY_BE_INFINITE = {"bus": "", "gen": "pmax pmin", "branch": "rate_a angmin angm
 _USER_MODEL = ("A", "N", "H", "Cw", "userfcn", "user_constraints")
 # These describe equipment or limits, but count in MATPOWER only once switched on, or belong to other tools.
 _EXTENSIONS = (
-    *("dcline", "if", "reserves", "softlims", "storage", "switch", "ne_branch", "branch_currents"),
+    *("dcline", "if", "reserves", "softlims", "storage", "switch", "ne_branch", "branch_currents", "dcpol"),
     *("busdc", "convdc", "branchdc", "dcbus", "dcconv", "dcbranch", "vsc", "tcsc", "branch_dc", "bus3p"),
 )
 # These change no optimum: descriptions, and what a solved case holds besides its tables.
@@ -187,7 +187,7 @@ def _table(path: Path, fields: Fields, name: str, has_angle_limits: bool) -> pd.
     given = columns if has_angle_limits and width >= len(columns) else needed
     if width not in (_WIDTHS[name] if has_angle_limits or name != "branch" else _VERSION_1_BRANCH_WIDTHS):
         warn(
-            f"{path}: {name} has {width} columns, which is no width of MATPOWER's version "
+            f"{path}: {name} has {width} columns, which is unusual in a MATPOWER case of version "
             f"{2 if has_angle_limits else 1}. The first {len(given)} are read, as {' '.join(given)}. Put "
             "columns of your own after those, and add what you need of them to the net after reading it."
         )
