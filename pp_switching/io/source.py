@@ -63,7 +63,11 @@ def read_text(path: Path, encoding: str | None = None, *, names_matter: bool = T
     except (UnicodeError, LookupError) as error:
         raise InputError(f"Cannot decode {path} ({error}). Save it as UTF-8.") from error
     if "\0" in text:
-        raise InputError(f"{path} is not a text file. Check that its extension matches its format.")
+        line = 1 + text.partition("\0")[0].count("\n")
+        raise InputError(
+            f"{path} is not a text file, as line {line} holds a NUL character. Check that its extension "
+            "matches its format, or delete the character."
+        )
     # \x1a is the end-of-file mark of DOS tools.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
