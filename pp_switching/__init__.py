@@ -51,7 +51,7 @@ logging.getLogger(__name__).addHandler(logging.NullHandler())
 # Built on the calls above, and imported when first used. None of them needs a host or another extra.
 _LATER_MODULES = ("report", "series", "studies")
 # Import paths of release 0.1, which the package itself no longer imports.
-_RELEASED_MODULES = ("adapters", "errors", "result")
+_RELEASED_MODULES = ("adapters", "errors")
 _FROM_SERIES = ("load_series", "run_series")
 
 

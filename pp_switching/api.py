@@ -3,14 +3,14 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+from pp_switching import pipeline
 from pp_switching.core.errors import InputError, SwitchingError
-from pp_switching.core.grid import Element
+from pp_switching.core.grid import STATUS, Element, element_id
 from pp_switching.core.options import CHOOSING_A_TOPOLOGY, Options, branch_list
 from pp_switching.core.result import Result
+from pp_switching.formulation.standalone import complete_model
 from pp_switching.hosts import host_of
-from pp_switching.model import SwitchingModel
-from pp_switching.runtime.supervise import first_interrupt_stops
-from pp_switching.steps import answer, marking_failure, read_options, start_clocks
+from pp_switching.pipeline import marking_failure, read_options
 
 if TYPE_CHECKING:
     import linopy
@@ -125,8 +125,9 @@ class EditableModel:
     """What `build_model` returns: add constraints to its `model`, then call `solve`."""
 
     def __init__(self, net: Any, options: Options) -> None:
-        self._built = SwitchingModel(net, options)
-        self._built.write_switching_rows()
+        self._model = model = pipeline.read(net, options)
+        posed, model.editable = pipeline.pose(model), True
+        model.generated = complete_model(self.model, posed.problem, posed.matrices.column_labels)
 
     @property
     def model(self) -> "linopy.Model":
@@ -134,33 +135,27 @@ class EditableModel:
 
         Solved directly, it knows no `contingencies`, and its objective leaves out constant costs.
         """
-        return self._built.model
+        return self._model.adapter.dispatch.model
 
     def status(self, branch: Element) -> "linopy.Variable":
         """The binary of a switchable branch: 1 where it is closed."""
-        return self._built.status(branch)
+        declared = self._model.declared
+        if not declared.switchable[declared.grid.find_switchable([branch], "status")].all():
+            raise InputError(f"{branch!r} has no status because it is not switchable. Add it to switchable.")
+        return self.model.variables[STATUS].sel(branch=element_id(branch), drop=True)
 
     def solve(self) -> Result:
         """Does what `run_ots` does, with the added constraints. `time_limit` counts from here."""
-        built = self._built
-        clock, searching = start_clocks(built.options)
-        with marking_failure(built.net), first_interrupt_stops(searching):
-            solution, result = answer(built, clock, searching, edited=True)
-            built.adapter.write(solution, result)
-            return result
+        model = self._model
+        with marking_failure(model.net):
+            return pipeline.run(model.net, model.options, model=model)
 
 
 def constant_cost(editable: EditableModel) -> float:
     """The part of the cost that the model's objective leaves out. For the studies; not public."""
-    return editable._built.adapter.dispatch.constant_cost
+    return editable._model.adapter.dispatch.constant_cost
 
 
 def _run(net: Any, keywords: dict[str, Any], given: Iterable[Element] | None = None) -> Result:
     with marking_failure(net):
-        options = read_options(net, keywords)
-        clock, searching = start_clocks(options)
-        with first_interrupt_stops(searching):
-            built = SwitchingModel(net, options)
-            solution, result = answer(built, clock, searching, given)
-            built.adapter.write(solution, result)
-        return result
+        return pipeline.run(net, read_options(net, keywords), given)

@@ -1,5 +1,138 @@
-"""A released import path."""
+"""From the last LP to a `Solution` for the adapter and a `Result` for the user. The LMPs are read here."""
 
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_switching.core.grid import Element, Floats, Solution
+from pp_switching.core.incumbents import Candidate
+from pp_switching.core.options import Options
 from pp_switching.core.result import Result
+from pp_switching.core.topology import Topology, by_branch
+from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.program import ModelMatrices, pick
+from pp_switching.hosts import Adapter
+from pp_switching.market.dataset import build_dataset, with_security
+from pp_switching.market.settlement import settle
+from pp_switching.opf.monitoring import NO_OUTAGE
+from pp_switching.opf.optimum import Optimum
+from pp_switching.solve.driver import Driver
 
 __all__ = ["Result"]
+
+Priced = tuple[Solution, Result]
+
+
+@dataclass(frozen=True, eq=False)
+class Posed:
+    """A problem, and the way back from its columns and rows to the host's network."""
+
+    adapter: Adapter
+    matrices: ModelMatrices
+    problem: Problem
+    options: Options
+
+
+def price(posed: Posed, driver: Driver, optimum: Optimum) -> Priced:
+    """``LMP = dual of the nodal balance / weight of the snapshot``; a flowgate price is a rating's dual."""
+    problem, matrices, adapter = driver.problem, posed.matrices, posed.adapter
+    grid, dispatch, emergency = problem.grid, problem.dispatch, problem.limits.emergency
+    weights = np.where(grid.weights != 0, grid.weights, np.nan)[:, None]
+    closed, reduced_costs = problem.connectivity.closed(optimum.statuses), _reduced_costs(problem, optimum)
+    solution = Solution(
+        closed=closed,
+        flow=np.where(closed, optimum.flow, 0.0) + 0.0,
+        angle=optimum.angle,
+        lmp=np.where(dispatch.balance >= 0, optimum.price / weights + 0.0, np.nan),
+        values=matrices.values_by_label(optimum.values),
+        duals=matrices.duals_by_label(optimum.row_duals, reduced_costs),
+        cost=optimum.cost,
+    )
+    rating_duals = matrices.duals_of(adapter.dispatch.rating_rows, optimum.row_duals, reduced_costs)
+    flowgate = np.abs(pick(rating_duals, dispatch.flow, 0.0)) / weights
+    duals = np.abs(optimum.monitored_duals)
+    binds = (optimum.monitored[:, 2] != NO_OUTAGE) & (duals > 1e-9 * dispatch.program.typical_cost)
+    binding = optimum.monitored[binds]
+    place, prices = (binding[:, 0], binding[:, 1]), duals[binds] / weights[binding[:, 0], 0]
+    if (contingencies := problem.contingencies) is not None:
+        # One more MW of rating is that many more of emergency rating.
+        np.add.at(flowgate, place, prices * contingencies.emergency_factor[place[1]])
+    data = build_dataset(
+        grid, solution, adapter.units(solution), flowgate, pick(optimum.values, dispatch.loss, 0.0)
+    )
+    if contingencies is not None:
+        data = with_security(data, emergency, contingencies.outages, binding, prices)
+
+    objective, found = optimum.objective, driver.found
+    bound = objective if objective - found.bound <= 10 * found.noise else found.bound
+    opened, switched_in = _switched(problem, optimum.topology)
+    return solution, Result(
+        status="optimal" if objective - bound <= posed.options.mip_gap * abs(objective) else "feasible",
+        cost=optimum.cost,
+        base_cost=driver.base_cost if optimum.topology else optimum.cost,
+        bound=bound,
+        switching_cost=optimum.charge,
+        opened=opened,
+        closed=switched_in,
+        settlement=settle(data),
+        data=data,
+        stats=_stats(driver),
+    )
+
+
+def _reduced_costs(problem: Problem, optimum: Optimum) -> Floats:
+    """Without those of flows that an angle limit holds back and not the model's bounds."""
+    flow, reduced = problem.dispatch.flow, np.append(optimum.reduced_costs, 0.0)
+    bound = np.where(reduced[flow] > 0, *problem.dispatch.bounds(flow))
+    reduced[flow[~np.isclose(optimum.flow, bound, rtol=1e-6, atol=1e-4)]] = 0.0
+    return reduced[:-1]
+
+
+def _switched(problem: Problem, topology: Topology) -> tuple[list[Element], list[Element]]:
+    """The branches opened and those closed, in a snapshot in which they are built."""
+    grid = problem.grid
+    acted = [
+        branch
+        for branch, actions in by_branch(topology).items()
+        if any(when < 0 or grid.present[when, branch] for *_, when in actions)
+    ]
+    return [grid.branches[k] for k in acted if grid.closed[k]], [
+        grid.branches[k] for k in acted if not grid.closed[k]
+    ]
+
+
+def _table(problem: Problem, candidates: list[Candidate], **more: list[float]) -> pd.DataFrame:
+    rows = [(found.seconds, found.cost, *_switched(problem, found.topology)) for found in candidates]
+    return pd.DataFrame(rows, columns=["seconds", "cost", "opened", "closed"]).assign(**more)
+
+
+def _stats(driver: Driver) -> dict[str, Any]:
+    problem, solvers, history = driver.problem, driver.solvers, driver.found.history
+    program, free = problem.dispatch.program, problem.rules.free
+    # A switchable branch has four big-M rows where a fixed one has the voltage law.
+    rows = program.row_count + int(problem.grid.present.sum() + 3 * free[problem.connectivity.group].sum())
+    columns, rows = solvers.milp_size or (program.column_count, rows)
+    bounds = [bound if math.isfinite(bound) else math.nan for _, bound in history]
+    stats = {
+        "method": driver.options.method,
+        "seconds": driver.clock.elapsed,
+        "work": driver.searching.work_done,
+        "interrupted": driver.searching.was_stopped,
+        "variables": columns,
+        "binaries": int(free.sum()),
+        "constraints": rows,
+        "nodes": solvers.nodes,
+        "lp_solves": sum(tally.solves for tally in solvers.tallies),
+        "simplex_iterations": solvers.milp_iterations + sum(tally.iterations for tally in solvers.tallies),
+        "history": _table(problem, [found for found, _ in history], bound=bounds),
+        "candidates": _table(problem, driver.found.ranked()),
+    }
+    if driver.options.method == "sequential":
+        stats["steps"] = _table(problem, driver.steps)
+    if (contingencies := problem.contingencies) is not None:
+        outages = int((contingencies.outages & problem.grid.closed).sum())
+        stats |= {"outages": outages, "bridges_left_out": contingencies.left_out}
+    return stats

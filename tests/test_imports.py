@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -16,25 +17,32 @@ HOSTS = ["pandapower", "pypsa"]
 FOLDERS = [path.name for path in ROOT.iterdir() if (path / "__init__.py").exists()]
 
 
-def own(*names):
-    return [f"pp_switching.{name}" for name in names]
-
-
-SOLVER = ["highspy", *own("solve", "formulation")]
-# The table of docs/architecture.md.
-FORBIDDEN = {
-    **dict.fromkeys(["grid", "options", "result", "errors", "progress"], own(*FOLDERS) + HOSTS),
-    "adapters": own("solve", "studies", "report"),
-    "network": HOSTS + own(*set(FOLDERS) - {"network"}),
-    "formulation": HOSTS + own("adapters", "solve"),
-    "solve": HOSTS + own("adapters"),
-    "market": [*HOSTS, "highspy", *own("solve")],
-    **dict.fromkeys(["api", "steps", "model", "assemble"], HOSTS + own("studies", "report")),
-    **dict.fromkeys(
-        ["operation", "series", "parallel", "shared_indexes"], HOSTS + own("api", "studies", "report")
-    ),
-    **dict.fromkeys(["studies", "report", "cli"], HOSTS + SOLVER),
-    "cases": ["pypsa", *SOLVER],
+BELOW_OPF = ["core", "runtime", "network", "formulation"]
+BELOW_RESULT = [*BELOW_OPF, "opf", "search", "proof", "solve", "market", "hosts"]
+NO_SOLVER = ["core", "runtime", "network", "hosts", "io", "market", "verify", "pipeline"]
+# The table of docs/architecture.md: what each part may import besides itself.
+ALLOWED = {
+    "core": [],
+    "runtime": ["core"],
+    "network": ["core"],
+    "hosts": ["core", "runtime", "network", *HOSTS],
+    "io": ["core", "runtime", *HOSTS],
+    "formulation": ["core", "network"],
+    "opf": [*BELOW_OPF, "highspy"],
+    "search": ["core", "runtime"],
+    "proof": [*BELOW_OPF, "opf", "highspy"],
+    "solve": [*BELOW_OPF, "opf", "search", "proof"],
+    "market": ["core", "network"],
+    "result": BELOW_RESULT,
+    "verify": [*BELOW_RESULT, "result"],
+    "pipeline": [*BELOW_RESULT, "result", "verify"],
+    "api": ["core", "hosts", "formulation", "pipeline"],
+    **dict.fromkeys(["operation", "series"], NO_SOLVER),
+    "studies": [*NO_SOLVER, "api", "series"],
+    "report": [*NO_SOLVER, "api", "operation", "series", "studies"],
+    "cli": [*NO_SOLVER, "api", "operation", "series", "studies", "report", "cases"],
+    "cases": ["core", "pandapower"],
+    **dict.fromkeys(["adapters", "errors"], ("core", "io")),
 }
 
 
@@ -49,7 +57,15 @@ def imported_by(path):
             yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("part", FORBIDDEN)
+def part_of(name):
+    """A part of the package, a library that only some parts may use, or None."""
+    first, second = [*name.split("."), ""][:2]
+    if first == "pp_switching":
+        return second if second in ALLOWED else None
+    return first if first in [*HOSTS, "highspy"] else None
+
+
+@pytest.mark.parametrize("part", ALLOWED)
 def test_a_part_keeps_to_its_layer(part):
     files = [*ROOT.glob(f"{part}.py"), *ROOT.glob(f"{part}/**/*.py")]
     assert files
@@ -57,16 +73,29 @@ def test_a_part_keeps_to_its_layer(part):
         f"{path.relative_to(ROOT)} imports {name}"
         for path in files
         for name in imported_by(path)
-        if f"{name}.".startswith(tuple(f"{forbidden}." for forbidden in FORBIDDEN[part]))
+        if part_of(name) not in [None, part, *ALLOWED[part]]
     ]
     assert breaches == []
+
+
+def test_no_imports_form_a_circle():
+    modules = {
+        ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in ROOT.rglob("*.py")
+    }
+    needs = {
+        module: {name if name in modules else name.rpartition(".")[0] for name in imported_by(path)}
+        for module, path in modules.items()
+    }
+    order = list(TopologicalSorter(needs).static_order())  # raises at a circle
+    assert order.index("pp_switching.core.topology") < order.index("pp_switching.pipeline")
 
 
 def test_every_part_has_a_rule_and_a_row_in_the_manual():
     parts = {*FOLDERS, *(path.stem for path in ROOT.glob("[!_]*.py"))}
     page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
     first_cells = " ".join(line.split("|")[1] for line in page.splitlines() if line.startswith("| `"))
-    assert parts == set(FORBIDDEN) == set(re.findall(r"`(\w+)(?:\.py|/)`", first_cells))
+    assert parts == set(ALLOWED) == set(re.findall(r"`(\w+)(?:\.py|/)`", first_cells))
 
 
 def test_no_module_imports_a_private_name_of_another():
@@ -81,7 +110,7 @@ def test_no_module_imports_a_private_name_of_another():
 
 @pytest.mark.parametrize(("host", "other"), [HOSTS, HOSTS[::-1]])
 def test_an_adapter_needs_only_its_own_host(host, other):
-    names = {name for path in (ROOT / "adapters" / host).glob("*.py") for name in imported_by(path)}
+    names = {name for path in (ROOT / "hosts" / host).glob("*.py") for name in imported_by(path)}
     assert any(name.partition(".")[0] == host for name in names)
     assert [name for name in names if other in name.split(".")] == []
 
@@ -89,6 +118,7 @@ def test_an_adapter_needs_only_its_own_host(host, other):
 def test_every_public_name_is_listed_and_needs_no_extra():
     script = f"""
 import sys
+from graphlib import TopologicalSorter
 sys.modules.update(dict.fromkeys({[*HOSTS, "distributed", "dask", "openpyxl", "xlsxwriter"]}))
 import pp_switching as pps
 assert set(pps.__all__) <= set(dir(pps))

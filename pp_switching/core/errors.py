@@ -26,6 +26,10 @@ class NoSolutionError(SwitchingError):
     """The run ended before anything feasible was found."""
 
 
+class UnsolvedError(ArithmeticError):
+    """A solver ran out of time or into numerical trouble, which says nothing about feasibility. Internal."""
+
+
 class SwitchingWarning(UserWarning):
     """The call goes on, but its answer may not be what the user expects."""
 

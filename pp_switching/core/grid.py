@@ -4,7 +4,7 @@ Array shapes are in terms of S snapshots, N nodes, B buses and K branches. A *bu
 *node* is electrical: fused buses share one, and the star point of a transformer has no bus.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+
+from pp_switching.core.errors import InputError
 
 if TYPE_CHECKING:
     import linopy
@@ -21,6 +23,14 @@ Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 Element = tuple[str, Hashable]
 """A row of the host's network: ``("line", 7)``, ``("Generator", "gas")``."""
+ANGLE, STATUS, STEP = "ots_angle", "ots_status", "step"
+"""Names in the linopy model. A step is a snapshot's position, as the hosts' own index may have levels."""
+
+
+def with_couplers_scaled(susceptance: Floats) -> Floats:
+    """A coupler's equation, ``angle_from - angle_to = shift``, is scaled to the size of the other laws."""
+    finite = np.abs(susceptance[np.isfinite(susceptance)])
+    return np.where(np.isinf(susceptance), np.median(finite) if len(finite) else 1e3, susceptance)
 
 
 def element_id(element: Element) -> str:
@@ -43,7 +53,7 @@ class Grid:
     branch_names: list[str]  # (K,) for people to read
     from_node: Ints  # (K,)
     to_node: Ints  # (K,)
-    susceptance: Floats  # (K,) MW/rad, finite and not zero, of either sign
+    susceptance: Floats  # (K,) MW/rad, of either sign and not zero; inf for a coupler, which has no reactance
     shift: Floats  # (S, K) rad
     limit: Floats  # (S, K) MW; inf where unrated; the largest possible rating where extendable
     angle_range: Floats  # (2, K) rad; the network's own limits on angle_from - angle_to while closed, or inf
@@ -56,6 +66,34 @@ class Grid:
     @cached_property
     def branch_index(self) -> dict[Element, int]:
         return {branch: index for index, branch in enumerate(self.branches)}
+
+    @cached_property
+    def is_coupler(self) -> Flags:
+        return np.isinf(self.susceptance)
+
+    @cached_property
+    def scaled_susceptance(self) -> Floats:
+        return with_couplers_scaled(self.susceptance)
+
+    def find_branches(self, branches: Iterable[Element], option: str) -> Flags:
+        found = np.zeros(len(self.branches), dtype=bool)
+        for branch in branches:
+            if branch not in self.branch_index:
+                example = f", such as {self.branches[0]!r}" if self.branches else ""
+                raise InputError(
+                    f"{option} names {branch!r}, which is unknown or not in service. "
+                    f"Name a branch that is in service and connected{example}."
+                )
+            found[self.branch_index[branch]] = True
+        return found
+
+    def find_switchable(self, branches: Iterable[Element], option: str) -> Flags:
+        found = self.find_branches(branches, option)
+        for index in np.flatnonzero(found & ~self.can_switch):
+            raise InputError(
+                f"{option} names {self.branches[index]!r}, which cannot be switched. Leave it out."
+            )
+        return found
 
     def describe_node(self, node: int) -> str:
         buses = self.buses[self.bus_node == node]

@@ -1,40 +1,60 @@
-"""The best topologies found so far and the best bound, shared by all who search."""
+"""The best topologies found so far and the best bound, shared by all who search and prove."""
 
 import math
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
-from pp_switching.core.grid import Flags, Floats
-from pp_switching.formulation.problem import Problem
-from pp_switching.opf.dc import Point
-from pp_switching.runtime.clock import Clock
+from pp_switching.core.clock import Clock
+from pp_switching.core.grid import Floats
+from pp_switching.core.topology import Topology
 
 _POOL_SIZE = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
-    """A topology that the problem allows, with a feasible dispatch."""
+class Evaluation:
+    """A topology with a feasible dispatch. An `Evaluator` adds what it needs to rank the next actions."""
 
-    topology: Flags
-    integers: Floats
+    topology: Topology
     cost: float
-    objective: float  # with the charges for switching
-    actions: int
+    charge: float  # for switching
+    flips: int  # its actions, summed over the snapshots if those may differ
+    integers: Floats  # the dispatch model's own, such as the commitment of units
+
+    @property
+    def objective(self) -> float:
+        return self.cost + self.charge
+
+
+E = TypeVar("E", bound=Evaluation)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate(Evaluation):
+    """What is kept of an evaluation that was offered."""
+
     seconds: float
 
 
-class Incumbents:
+class Incumbents(Generic[E]):
     """Those of a part of the problem pass what they find on to the `whole`, but not their bound."""
 
-    def __init__(self, problem: Problem, clock: Clock, whole: "Incumbents | None" = None) -> None:
-        self.problem = problem
-        self.best: Candidate | None = None
-        self.best_point: Point | None = None
+    def __init__(
+        self,
+        admits: Callable[[E], bool],
+        typical_cost: float,
+        mip_gap: float,
+        clock: Clock,
+        whole: "Incumbents[E] | None" = None,
+    ) -> None:
+        self.best: E | None = None
         self.bound = -math.inf
-        self.history: list[tuple[Candidate, float]] = []
+        self.history: list[tuple[Candidate, float]] = []  # each new best, and the bound at that time
+        self._admits, self._typical_cost, self._mip_gap = admits, typical_cost, mip_gap
         self._clock, self._whole = clock, whole
-        self._pool: dict[bytes, Candidate] = {}
+        self._pool: dict[Topology, Candidate] = {}
         self._lock = threading.Lock()
 
     @property
@@ -45,13 +65,13 @@ class Incumbents:
     def noise(self) -> float:
         """Differences in cost below this are the solver's."""
         size = 0.0 if self.best is None else abs(self.best.cost)
-        return 1e-9 * size + 1e-8 * self.problem.program.typical_cost
+        return 1e-9 * size + 1e-8 * self._typical_cost
 
     @property
     def idle(self) -> float:
         """An action that saves no more than this is not worth taking: a millionth of the cost, by default."""
         size = 0.0 if self.best is None else abs(self.best.cost)
-        return max(100 * self.noise, min(self.problem.options.mip_gap / 100, 1e-6) * size)
+        return max(100 * self.noise, min(self._mip_gap / 100, 1e-6) * size)
 
     def within(self, gap: float) -> bool:
         """The bound proves the best topology optimal within the relative gap, or the problem infeasible."""
@@ -59,30 +79,22 @@ class Incumbents:
             return self.bound == math.inf
         return self.objective - self.bound <= max(gap * abs(self.objective), 10 * self.noise)
 
-    def offer(self, point: Point) -> None:
-        """Takes a point with whole integers and no split island, if the budget and the rules allow it."""
-        problem, topology = self.problem, point.topology
+    def offer(self, new: E | None) -> None:
+        """Takes an evaluation with whole integers and no split island, if the budget and rules admit it."""
         if self._whole is not None:
-            self._whole.offer(point)
-        if not (problem.within_budget(topology) and problem.obeys_rules(topology)):
+            self._whole.offer(new)
+        if new is None or not self._admits(new):
             return
-        found = Candidate(
-            topology,
-            point.values[problem.integers].round(),
-            point.cost,
-            point.cost + problem.charge(topology),
-            int((topology != problem.unswitched).sum()),
-            self._clock.elapsed,
-        )
+        found = Candidate(new.topology, new.cost, new.charge, new.flips, new.integers, self._clock.elapsed)
         with self._lock:
-            known = self._pool.get(topology.tobytes())
-            if known is None or found.objective < known.objective:
-                self._pool[topology.tobytes()] = found
+            known = self._pool.get(new.topology)
+            if known is None or new.objective < known.objective:
+                self._pool[new.topology] = found
             if len(self._pool) > 2 * _POOL_SIZE:
-                self._pool = {kept.topology.tobytes(): kept for kept in self._ranked()[:_POOL_SIZE]}
-            simpler = self.best is not None and found.actions < self.best.actions
-            if found.objective < self.objective + (self.noise if simpler else -self.noise):
-                self.best, self.best_point = found, point
+                self._pool = {kept.topology: kept for kept in self._ranked()}
+            simpler = self.best is not None and new.flips < self.best.flips
+            if new.objective < self.objective + (self.noise if simpler else -self.noise):
+                self.best = new
                 self.history.append((found, self.bound))
 
     def raise_bound(self, bound: float) -> None:
@@ -90,9 +102,9 @@ class Incumbents:
             self.bound = max(self.bound, bound)
 
     def _ranked(self) -> list[Candidate]:
-        return sorted(self._pool.values(), key=lambda found: (found.objective, found.actions))
+        return sorted(self._pool.values(), key=lambda found: (found.objective, found.flips))[:_POOL_SIZE]
 
     def ranked(self) -> list[Candidate]:
         """The best distinct topologies, cheapest first."""
         with self._lock:
-            return self._ranked()[:_POOL_SIZE]
+            return self._ranked()

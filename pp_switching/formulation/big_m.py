@@ -1,13 +1,18 @@
-"""Ranges of flow and angle that hold in every allowed topology. docs/formulation.md has the proof."""
+"""Big-M: ranges of flow and angle that hold in every allowed topology. docs/formulation.md has the proof.
+
+The grid stays connected, so the angle across an open branch is at most the sum of ``flow limit / |b| +
+shift`` along a detour of closed ones, and M is |b| times that. The detour is the longest that the budget can
+force.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pp_switching.core.grid import Flags, Floats, Ints
-from pp_switching.formulation.kirchhoff import Reach, closed_angles
+from pp_switching.core.grid import Flags, Floats, Grid, Ints
 from pp_switching.formulation.problem import Problem
 from pp_switching.network.detours import Detours, longest_simple_path
 
@@ -17,45 +22,62 @@ _MOST_DETOUR_BRANCHES = 1000
 _LARGEST_USABLE = 1e9  # MW; a larger coefficient leaves nothing of the solver's tolerances
 
 
-def derive_reach(
+@dataclass(frozen=True, eq=False)
+class BigM:
+    """(2, S, K) arrays of least and most."""
+
+    flow: Floats  # MW, while the branch is closed
+    angle: Floats  # rad, angle_from - angle_to while it is open
+
+
+def derive_big_m(
     problem: Problem,
     flow: Floats | None = None,
     angles: Floats | None = None,
     after_outage: bool = False,
     in_a_hurry: Callable[[], bool] = lambda: False,
-) -> Reach:
+) -> BigM:
     """`flow` narrows the (2, S, K) range of flows; (N,) typical `angles` only shorten the detours.
 
     Once `in_a_hurry` is true, the remaining branches get the wider range that takes no search.
     """
-    security = problem.scope.security
-    if after_outage and security is not None:
-        flow = np.where(problem.grid.present, [-security.limit, security.limit], 0.0)
-    flow = _capped(problem, problem.flow_range if flow is None else flow, after_outage)
+    if after_outage:
+        flow = np.where(problem.grid.present, [-problem.limits.emergency, problem.limits.emergency], 0.0)
+    flow = _capped(problem, problem.limits.flow if flow is None else flow, after_outage)
     closed = closed_angles(problem, flow, within_limits=not after_outage)
     potential = np.zeros(problem.grid.node_count) if angles is None else angles
     angle = np.zeros_like(flow)
-    for group, stage, snapshots in problem.states:
+    for group, period, snapshots in problem.connectivity.configurations:
         extremes = np.array([closed[0, snapshots].min(axis=0), closed[1, snapshots].max(axis=0)])
-        across = _across_open(problem, group, stage, extremes, potential, after_outage, in_a_hurry)
+        across = _across_open(problem, group, period, extremes, potential, after_outage, in_a_hurry)
         angle[:, snapshots] = across[:, None]
     if not after_outage:
         box, shift = _box(problem), problem.shift_range
-        angle[0] = np.maximum(angle[0], np.maximum(box[0], shift[0] - problem.scope.open_angle))
-        angle[1] = np.minimum(angle[1], np.minimum(box[1], shift[1] + problem.scope.open_angle))
-    return Reach(np.where(problem.may_close[problem.scope.group], flow, 0.0), angle)
+        angle[0] = np.maximum(angle[0], np.maximum(box[0], shift[0] - problem.limits.open_angle))
+        angle[1] = np.minimum(angle[1], np.minimum(box[1], shift[1] + problem.limits.open_angle))
+    return BigM(np.where(problem.rules.may_close[problem.connectivity.group], flow, 0.0), angle)
 
 
-def unbounded_branches(problem: Problem, reach: Reach) -> Ints:
+def closed_angles(problem: Problem, flow: Floats, within_limits: bool = True) -> Floats:
+    """(2, S, K) range of angle_from - angle_to across a closed branch whose flow lies in the given range."""
+    angles = np.sort(np.where(problem.grid.is_coupler, 0.0, flow) / problem.grid.susceptance, axis=0)
+    angles += problem.shift_range
+    if within_limits:
+        angles[0] = np.maximum(angles[0], problem.limits.closed_angle[0])
+        angles[1] = np.minimum(angles[1], problem.limits.closed_angle[1])
+    return angles
+
+
+def unbounded_branches(problem: Problem, big_m: BigM) -> Ints:
     """The switchable branches for which no usable big-M could be proven."""
-    sizes = np.maximum(np.abs(reach.flow), np.abs(reach.angle * problem.grid.susceptance)).max(axis=0)
-    free = problem.free[problem.scope.group] & problem.grid.present
+    sizes = np.maximum(np.abs(big_m.flow), np.abs(big_m.angle * problem.grid.scaled_susceptance)).max(axis=0)
+    free = problem.rules.free[problem.connectivity.group] & problem.grid.present
     return np.flatnonzero((free & ~(sizes < _LARGEST_USABLE)).any(axis=0))
 
 
 def _box(problem: Problem) -> Floats:
     """(2, S, K) range of angle_from - angle_to that the bounds on the angles allow."""
-    lower, upper = problem.program.lower[problem.angle], problem.program.upper[problem.angle]
+    lower, upper = problem.dispatch.bounds(problem.dispatch.angle)
     starts, ends = problem.grid.from_node, problem.grid.to_node
     return np.array([lower[:, starts] - upper[:, ends], upper[:, starts] - lower[:, ends]])
 
@@ -63,26 +85,28 @@ def _box(problem: Problem) -> Floats:
 def _across_open(
     problem: Problem,
     group: int,
-    stage: int,
+    period: int,
     closed: Floats,
     potential: Floats,
     after_outage: bool,
     in_a_hurry: Callable[[], bool],
 ) -> Floats:
-    """(2, K) The grid stays connected, so a detour of closed branches limits the angle across an open one."""
-    graph, grid = problem.scope.graph, problem.grid
-    usable = problem.scope.stages[stage] & problem.may_close[group]
-    free = usable & problem.may_open[group]
+    """(2, K) rad, the range of the angle across each branch while it is open."""
+    graph, grid = problem.connectivity.graph, problem.grid
+    usable = problem.connectivity.built[period] & problem.rules.may_close[group]
+    free = usable & problem.rules.may_open[group]
     typical = potential[graph.from_node] - potential[graph.to_node]
     length = np.maximum([closed[1] - typical, typical - closed[0]], 0.0)
     longest = np.tile(longest_simple_path(graph, usable, length.max(axis=0)), (2, 1))
     longest[:, ~usable] = np.inf
     if 0 < np.count_nonzero(free) <= _MOST_DETOUR_BRANCHES:
-        removable, removals = free, problem.spare_actions + np.count_nonzero(free & ~grid.closed) - 1
-        if after_outage and problem.scope.security is not None:
-            removable, removals = free | problem.scope.security.outages, removals + 1
+        removable, removals = free, problem.rules.spare_actions + np.count_nonzero(free & ~grid.closed) - 1
+        if after_outage and problem.contingencies is not None:
+            removable, removals = free | problem.contingencies.outages, removals + 1
         detours = Detours(graph, usable, removable, length)
-        patience = _DETOUR_STEPS // (2 * int(np.count_nonzero(free)) * len(problem.states))
+        patience = _DETOUR_STEPS // (
+            2 * int(np.count_nonzero(free)) * len(problem.connectivity.configurations)
+        )
         for branch in np.flatnonzero(free).tolist():
             ends = int(graph.from_node[branch]), int(graph.to_node[branch])
             for side, (start, end) in enumerate((ends, ends[::-1])):
@@ -100,31 +124,22 @@ def _capped(problem: Problem, flow: Floats, after_outage: bool) -> Floats:
     grid, shift = problem.grid, np.abs(problem.shift_range).max(axis=0)
     cap = np.abs(flow).max(axis=0)
     if not after_outage:
-        cap = np.minimum(cap, np.abs(grid.susceptance) * (np.abs(_box(problem)).max(axis=0) + shift))
-    least, most = injection_range(problem)
+        by_box = np.abs(grid.scaled_susceptance) * (np.abs(_box(problem)).max(axis=0) + shift)
+        cap = np.minimum(cap, np.where(grid.is_coupler, np.inf, by_box))
+    least, most = problem.dispatch.injection_range()
     supply, intake = np.maximum(most, 0.0), np.maximum(-least, 0.0)
-    for group, stage, snapshots in problem.states:
-        usable = problem.scope.stages[stage] & problem.may_close[group]
+    for group, period, snapshots in problem.connectivity.configurations:
+        usable = problem.connectivity.built[period] & problem.rules.may_close[group]
         own = np.maximum(supply, intake)[snapshots].max(axis=0)
-        total = _total_transfer(problem.islands[stage], supply[snapshots].max(0), intake[snapshots].max(0))
-        widest = _by_neighbours(problem, np.where(usable, cap[snapshots].max(axis=0), 0.0), own)
+        total = _total_transfer(
+            problem.connectivity.islands[period], supply[snapshots].max(0), intake[snapshots].max(0)
+        )
+        widest = _by_neighbours(grid, np.where(usable, cap[snapshots].max(axis=0), 0.0), own)
         widest = np.minimum(
             widest, _by_injection(problem, usable, widest, shift[snapshots].max(axis=0), total)
         )
-        cap[snapshots] = np.minimum(cap[snapshots], _by_neighbours(problem, widest, own))
+        cap[snapshots] = np.minimum(cap[snapshots], _by_neighbours(grid, widest, own))
     return np.array([np.maximum(flow[0], -cap), np.minimum(flow[1], cap)])
-
-
-def injection_range(problem: Problem) -> tuple[Floats, Floats]:
-    """(S, N) the least and the most net injection that the bounds of the units allow."""
-    entries, program = problem.injections.tocoo(), problem.program
-    ends = np.sort(
-        [entries.data * program.lower[entries.col], entries.data * program.upper[entries.col]], axis=0
-    )
-    least, most = (
-        np.bincount(entries.row, end, problem.demand.size).reshape(problem.demand.shape) for end in ends
-    )
-    return least - problem.demand, most - problem.demand
 
 
 def _total_transfer(island: Ints, supply: Floats, intake: Floats) -> Floats:
@@ -137,9 +152,8 @@ def _total_transfer(island: Ints, supply: Floats, intake: Floats) -> Floats:
     return np.minimum.reduce([by_others, np.bincount(island, supply), np.bincount(island, intake)])[island]
 
 
-def _by_neighbours(problem: Problem, cap: Floats, own: Floats) -> Floats:
+def _by_neighbours(grid: Grid, cap: Floats, own: Floats) -> Floats:
     """A branch carries no more than the rest of its node can bring or take."""
-    grid = problem.grid
     nodes = np.concatenate([grid.from_node, grid.to_node])
     for _ in range(3):
         both = np.tile(cap, 2)
@@ -158,7 +172,7 @@ def _by_injection(problem: Problem, usable: Flags, cap: Floats, shift: Floats, t
 
     Phase shifts and the flows on negative reactances count as further injections within their mesh.
     """
-    grid, graph = problem.grid, problem.scope.graph
+    grid, graph = problem.grid, problem.connectivity.graph
     meshed = usable & ~graph.bridges(usable)
     mesh = graph.islands(meshed)[grid.from_node]
     negative = meshed & (grid.susceptance < 0)
@@ -168,7 +182,8 @@ def _by_injection(problem: Problem, usable: Flags, cap: Floats, shift: Floats, t
         circulating = np.bincount(mesh, np.where(meshed, sources, 0.0))[mesh]
         return total[grid.from_node] + np.where(meshed, circulating, 0.0)
 
-    sources = np.where(negative, np.where(unrated, 0.0, cap), np.abs(grid.susceptance) * shift)
+    by_shift = np.where(shift > 0, np.abs(grid.susceptance), 0.0) * shift
+    sources = np.where(negative, np.where(unrated, 0.0, cap), by_shift)
     if unrated.any():
         sources[unrated] = _on_negative_reactances(problem, meshed, unrated, with_sources(sources), shift)
     return np.where(negative, sources, with_sources(sources))
@@ -178,7 +193,9 @@ def _on_negative_reactances(
     problem: Problem, meshed: Flags, unrated: Flags, driven: Floats, shift: Floats
 ) -> Floats:
     """Limits where the rest of the grid outweighs the negative reactances, as it does after any opening."""
-    susceptance, incidence = problem.grid.susceptance, problem.scope.graph.incidence
+    susceptance, incidence = problem.grid.susceptance, problem.connectivity.graph.incidence
+    if (meshed & problem.grid.is_coupler).any():
+        return np.full(np.count_nonzero(unrated), np.inf)
     positive = np.where(meshed & (susceptance > 0), susceptance, 0.0)
     # A weak tie to ground makes the matrix regular, and can only lower the margin.
     ground = 1e-7 * np.abs(susceptance).min() * sparse.eye_array(problem.grid.node_count)

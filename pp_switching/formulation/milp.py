@@ -4,31 +4,34 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_switching.core.grid import Floats
-from pp_switching.formulation.kirchhoff import Reach, switching_rows
+from pp_switching.core.grid import Flags, Floats
+from pp_switching.formulation.big_m import BigM
+from pp_switching.formulation.build import build
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import Program, Rows
 
 
 def transport_program(problem: Problem) -> Program:
     """The problem with its charges and the ranges of its statuses and flows, but no voltage law."""
-    program, group = problem.program, problem.scope.group
+    dispatch, rules, group = problem.dispatch, problem.rules, problem.connectivity.group
+    program, (constant, charges) = dispatch.program, rules.decisions.charges
     cost, lower, upper = program.cost.copy(), np.append(program.lower, 0.0), np.append(program.upper, 0.0)
-    constant, charges = problem.charges
-    cost[problem.decisions] += charges
-    lower[problem.status], upper[problem.status] = ~problem.may_open, problem.may_close
-    flow = np.where(problem.may_close[group], problem.flow_range, 0.0)
-    lower[problem.flow] = np.where(problem.may_open[group], np.minimum(flow[0], 0.0), flow[0])
-    upper[problem.flow] = np.where(problem.may_open[group], np.maximum(flow[1], 0.0), flow[1])
+    cost[dispatch.decisions] += charges
+    lower[rules.decisions.status], upper[rules.decisions.status] = ~rules.may_open, rules.may_close
+    flow = np.where(rules.may_close[group], problem.limits.flow, 0.0)
+    lower[dispatch.flow], upper[dispatch.flow] = _or_zero(flow, rules.may_open[group])
     return replace(program, offset=program.offset + constant, cost=cost, lower=lower[:-1], upper=upper[:-1])
 
 
-def switching_program(problem: Problem, reach: Reach) -> Program:
-    program = transport_program(problem)
-    there, may_open = problem.grid.present, problem.may_open[problem.scope.group]
-    flow = np.where(may_open, [np.minimum(reach.flow[0], 0.0), np.maximum(reach.flow[1], 0.0)], reach.flow)
-    program.lower[problem.flow[there]], program.upper[problem.flow[there]] = flow[:, there]
-    return program.with_rows(*switching_rows(problem, reach).values())
+def _or_zero(flow: Floats, may_open: Flags) -> Floats:
+    return np.where(may_open, [np.minimum(flow[0], 0.0), np.maximum(flow[1], 0.0)], flow)
+
+
+def switching_program(problem: Problem, big_m: BigM) -> Program:
+    program, there = transport_program(problem), problem.grid.present
+    columns, may_open = problem.dispatch.flow[there], problem.rules.may_open[problem.connectivity.group]
+    program.lower[columns], program.upper[columns] = _or_zero(big_m.flow, may_open)[:, there]
+    return program.with_rows(*build(problem, big_m).values())
 
 
 class Tangents:

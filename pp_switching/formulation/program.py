@@ -116,6 +116,16 @@ class Program:
             row_upper=np.concatenate([self.row_upper, *(block.upper for block in blocks)]),
         )
 
+    def with_equations(self, matrix: sparse.sparray, target: Floats) -> "Program":
+        lower, upper = np.append(self.row_lower, target), np.append(self.row_upper, target)
+        matrix = sparse.vstack([self.matrix, matrix], format="csr")
+        return replace(self, matrix=matrix, row_lower=lower, row_upper=upper)
+
+    def without_limits_on(self, rows: Ints) -> "Program":
+        lower, upper = self.row_lower.copy(), self.row_upper.copy()
+        lower[rows], upper[rows] = -np.inf, np.inf
+        return replace(self, row_lower=lower, row_upper=upper)
+
     def only_rows(self, rows: Ints) -> "Program":
         return replace(
             self, matrix=self.matrix[rows], row_lower=self.row_lower[rows], row_upper=self.row_upper[rows]
@@ -260,7 +270,7 @@ def _squares(model: "linopy.Model", hessian: sparse.csc_matrix | None, count: in
 
 def _refuse_what_matrices_hide(model: "linopy.Model") -> None:
     if model.objective.sense != "min" or model.objective.scaling != 1:
-        raise InputError("The model's objective must be an unscaled cost to minimise.")
+        raise InputError("The model's objective is scaled or maximised. Give it a plain cost to minimise.")
     for name, variable in model.variables.items():
         if name in model.semi_continuous or "sos_type" in variable.attrs:
             raise InputError(f"{name!r} is semi-continuous or in an SOS set. Model it with binaries instead.")

@@ -9,13 +9,13 @@ import xarray as xr
 from scipy import sparse
 
 from pp_switching.core.errors import InputError
-from pp_switching.core.grid import Ints, element_id
-from pp_switching.formulation import variables
-from pp_switching.formulation.big_m import derive_reach, unbounded_branches
-from pp_switching.formulation.kirchhoff import switching_rows
+from pp_switching.core.grid import STATUS, Ints, element_id
+from pp_switching.formulation.big_m import derive_big_m, unbounded_branches
+from pp_switching.formulation.build import build
 from pp_switching.formulation.linopy_rows import add_matrix
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import Rows
+from pp_switching.formulation.rules import Decisions
 
 if TYPE_CHECKING:
     import linopy
@@ -31,20 +31,20 @@ class Generated:
 
 def complete_model(model: "linopy.Model", problem: Problem, column_labels: Ints) -> Generated:
     """Adds the big-M rows, the budget, the charges and connectivity. Outages are left out."""
-    reach = derive_reach(problem)
-    for branch in unbounded_branches(problem, reach):
+    big_m = derive_big_m(problem)
+    for branch in unbounded_branches(problem, big_m):
         raise InputError(
             f"No valid big-M exists for {element_id(problem.grid.branches[branch])}: the flows round it have "
             "no limit. Rate the unrated branches, or set angle_limit or angle_diff_limit."
         )
     writer = _Writer(model, column_labels)
-    for name, rows in switching_rows(problem, reach).items():
+    for name, rows in build(problem, big_m).items():
         writer.add_rows(f"ots_{name}", rows)
-    if variables.STATUS in model.variables:
-        status = model.variables[variables.STATUS]
-        held = ~problem.may_open[:, problem.scope.candidates].reshape(status.shape)
+    if STATUS in model.variables:
+        status = model.variables[STATUS]
+        held = ~problem.rules.may_open[:, problem.rules.decisions.status[0] >= 0].reshape(status.shape)
         status.update(lower=status.lower.copy(data=1.0 * held))
-        _define_charge(writer, problem)
+        _define_charge(writer, problem.rules.decisions)
         _define_connectivity(writer, problem)
     return writer.generated
 
@@ -69,13 +69,13 @@ class _Writer:
         self.generated.rows += add_matrix(self.model, name, matrix, self.labels, lower, upper)
 
 
-def _define_charge(writer: _Writer, problem: Problem) -> None:
+def _define_charge(writer: _Writer, decisions: Decisions) -> None:
     """``ots_charge = charges for switching``, as a term of the objective."""
-    constant, coefficients = problem.charges
+    constant, coefficients = decisions.charges
     if not coefficients.any():
         return
     charge = writer.add_columns("ots_charge", np.zeros(1), np.full(1, np.inf))
-    columns, target = np.append(charge, problem.decisions), np.array([constant])
+    columns, target = np.append(charge, decisions.columns), np.array([constant])
     writer.add_rows(
         "ots_charge_sum", Rows(columns[None], np.append(1.0, -coefficients)[None], target, target)
     )
@@ -85,15 +85,15 @@ def _define_charge(writer: _Writer, problem: Problem) -> None:
 
 def _define_connectivity(writer: _Writer, problem: Problem) -> None:
     """The first node of each island sends one token to every other, along closed branches only."""
-    grid, graph = problem.grid, problem.scope.graph
+    grid, graph = problem.grid, problem.connectivity.graph
     counts, balances, status, most = [], [], [], []
-    for group, stage, _ in problem.states:
-        island = problem.islands[stage]
-        branches = np.flatnonzero(problem.scope.stages[stage])
+    for group, period, _ in problem.connectivity.configurations:
+        island = problem.connectivity.islands[period]
+        branches = np.flatnonzero(problem.connectivity.built[period])
         receivers = np.setdiff1d(np.arange(grid.node_count), np.unique(island, return_index=True)[1])
         balances.append(-graph.incidence[branches][:, receivers].T)
         counts.append(np.ones(len(receivers)))
-        status.append(problem.status[group, branches])
+        status.append(problem.rules.decisions.status[group, branches])
         most.append(np.bincount(island)[island[grid.from_node[branches]]] - 1.0)
     switch, size, received = np.concatenate(status), np.concatenate(most), np.concatenate(counts)
     tokens = writer.add_columns("ots_tokens", -size, size)

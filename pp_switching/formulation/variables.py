@@ -7,85 +7,71 @@ import pandas as pd
 import xarray as xr
 
 from pp_switching.core.errors import InputError
-from pp_switching.core.grid import Flags, Floats, Grid, element_id
+from pp_switching.core.grid import ANGLE, STATUS, STEP, Flags, Floats, Grid, element_id
 from pp_switching.core.options import Options
-from pp_switching.formulation.scope import Scope, find_branches
+from pp_switching.network.connectivity import Connectivity
 
 if TYPE_CHECKING:
     import linopy
 
-ANGLE, STATUS, CHANGE, ACTED = "ots_angle", "ots_status", "ots_change", "ots_acted"
-STEP = "step"
-"""The position of a snapshot; the hosts' own `snapshot` dimension may be a MultiIndex."""
+CHANGE, ACTED = "ots_change", "ots_acted"
 
 
-def define_angles(model: "linopy.Model", grid: Grid, scope: Scope, options: Options) -> None:
+def define_angles(model: "linopy.Model", grid: Grid, connectivity: Connectivity, box: float | None) -> None:
     """Voltage angles in rad: all within the box, or else one per island fixed at its reference."""
     shape = len(grid.snapshots), grid.node_count
-    upper: Floats = np.full(shape, options.angle_limit or np.inf)
+    upper: Floats = np.full(shape, box or np.inf)
     lower = -upper
-    for stage, present in enumerate(scope.stages if options.angle_limit is None else ()):
-        island = scope.graph.islands(present & grid.closed)
+    for period, island in enumerate(connectivity.islands if box is None else ()):
         nodes = np.concatenate([list(grid.reference_angles), np.arange(grid.node_count)]).astype(int)
         anchors = nodes[np.unique(island[nodes], return_index=True)[1]]
-        place = np.ix_(scope.stage == stage, anchors)
+        place = np.ix_(connectivity.period == period, anchors)
         lower[place] = upper[place] = [grid.reference_angles.get(node, 0.0) for node in anchors]
     coords = [pd.RangeIndex(shape[0], name=STEP), pd.RangeIndex(shape[1], name="node")]
     model.add_variables(xr.DataArray(lower, coords), xr.DataArray(upper, coords), name=ANGLE)
 
 
-def define_statuses(model: "linopy.Model", grid: Grid, scope: Scope, options: Options) -> None:
+def define_statuses(
+    model: "linopy.Model", grid: Grid, switchable: Flags, options: Options
+) -> "linopy.Variable":
     """One binary per switchable branch, 1 where closed; one per snapshot too if topologies may differ."""
-    if not scope.candidates.any():
-        return
-    ids = [element_id(grid.branches[index]) for index in np.flatnonzero(scope.candidates)]
+    ids = [element_id(grid.branches[index]) for index in np.flatnonzero(switchable)]
     coords = [pd.Index(ids, name="branch", dtype=object)]
     if options.topology == "per_snapshot":
         coords.insert(0, pd.RangeIndex(len(grid.snapshots), name=STEP))
-    status = model.add_variables(coords=coords, binary=True, name=STATUS)
-    if options.topology == "per_snapshot":
-        _refuse_changes_across_scenarios(grid, options)
-        _define_changes(model, status, initial_status(grid, scope, options)[scope.candidates], options)
-        if options.switching_cost:
-            _define_acted(model, status, grid.closed[scope.candidates])
+    return model.add_variables(coords=coords, binary=True, name=STATUS)
 
 
-def initial_status(grid: Grid, scope: Scope, options: Options) -> Flags:
+def initial_status(grid: Grid, switchable: Flags, options: Options) -> Flags:
     """(K,) the statuses before the first snapshot."""
-    switched = find_branches(grid, options.initial_open or (), "initial_open")
-    for index in np.flatnonzero(switched & ~scope.candidates):
-        raise InputError(f"initial_open names {grid.branches[index]!r}, which is not switchable. Make it so.")
+    switched = grid.find_branches(options.initial_open or (), "initial_open")
+    for index in np.flatnonzero(switched & ~switchable):
+        raise InputError(
+            f"initial_open names {grid.branches[index]!r}, which is not switchable. Add it to switchable."
+        )
     return grid.closed ^ switched
 
 
-def _rules_on_changes(options: Options) -> list[str]:
+def define_changes(
+    model: "linopy.Model", grid: Grid, status: "linopy.Variable", switchable: Flags, options: Options
+) -> None:
+    """``change[t] >= |status[t] - status[t-1]|``, capped in total and in any `min_duration` snapshots."""
     given = {
         "change_cost": options.change_cost > 0,
         "max_changes": options.max_changes is not None,
         "min_duration": options.min_duration > 1,
     }
-    return [name for name, is_given in given.items() if is_given]
-
-
-def _refuse_changes_across_scenarios(grid: Grid, options: Options) -> None:
-    """Snapshots of different scenarios follow one another in the index, but not in time."""
-    if "scenario" in grid.snapshots.names and len(grid.snapshots.unique("scenario")) > 1:
-        for name in _rules_on_changes(options):
-            raise InputError(
-                f"{name} counts changes along one line of time, and this network has several scenarios. "
-                f'Leave {name} out, use topology="shared", or solve each n.get_scenario(name) by itself.'
-            )
-
-
-def _define_changes(
-    model: "linopy.Model", status: "linopy.Variable", initial: Flags, options: Options
-) -> None:
-    """``change[t] >= |status[t] - status[t-1]|``, capped in total and in any `min_duration` snapshots."""
-    if not _rules_on_changes(options):
+    if (name := next(filter(given.get, given), None)) is None:
         return
+    # Snapshots of different scenarios follow one another in the index, but not in time.
+    if "scenario" in grid.snapshots.names and len(grid.snapshots.unique("scenario")) > 1:
+        raise InputError(
+            f"{name} counts changes along one line of time, and this network has several scenarios. "
+            f'Leave {name} out, use topology="shared", or solve each n.get_scenario(name) by itself.'
+        )
     change = model.add_variables(0, 1, coords=status.coords, name=CHANGE)
     before = np.zeros(status.shape)
-    before[0] = initial
+    before[0] = initial_status(grid, switchable, options)[switchable]
     step = status - status.shift({STEP: 1}).fillna(0) - xr.DataArray(before, status.coords)
     model.add_constraints(change - step >= 0, name="ots_change_up")
     model.add_constraints(change + step >= 0, name="ots_change_down")
@@ -96,8 +82,10 @@ def _define_changes(
         model.add_constraints(change.rolling({STEP: window}).sum() <= 1, name="ots_min_duration")
 
 
-def _define_acted(model: "linopy.Model", status: "linopy.Variable", was_closed: Flags) -> None:
+def define_acted(model: "linopy.Model", status: "linopy.Variable", was_closed: Flags, charge: float) -> None:
     """``acted >= |status[t] - as it stands|``: `switching_cost` is paid once per branch."""
+    if not charge:
+        return
     coords = [status.indexes["branch"]]
     acted = model.add_variables(0, 1, coords=coords, name=ACTED)
     sign = xr.DataArray(np.where(was_closed, 1.0, -1.0), coords)

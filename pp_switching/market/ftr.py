@@ -13,7 +13,7 @@ from scipy.optimize import linprog
 
 from pp_switching.core.errors import InputError, NoSolutionError
 from pp_switching.core.grid import Flags, Floats, Ints
-from pp_switching.network.factors import Factors, LinearNetwork
+from pp_switching.linear.factors import Factors, LinearNetwork
 from pp_switching.network.graph import Graph
 
 _TOLERANCE = 1e-6  # relative, and MW
@@ -21,7 +21,7 @@ _ROWS_AT_ONCE = 500
 
 
 @dataclass(frozen=True, eq=False)
-class _State:
+class _Network:
     """The snapshots that have the same branches built and the same phase shifts."""
 
     factors: Factors
@@ -63,23 +63,23 @@ class Auction:
         closed: Flags = built & data["was_closed"].to_numpy()
         listed = data["is_contingency"].to_numpy() if "is_contingency" in data else False
         emergency = data["emergency_limit"].to_numpy() if "emergency_limit" in data else limit
-        _, first, state = np.unique(
+        _, first, which = np.unique(
             np.hstack([closed, shift]), axis=0, return_index=True, return_inverse=True
         )
-        self._states = []
+        self._networks = []
         for number, row in enumerate(first):
-            network = LinearNetwork(self.graph, data["susceptance"].to_numpy(), closed[row])
-            factors = network.factors(closed[row])
+            linear = LinearNetwork(self.graph, data["susceptance"].to_numpy(), closed[row])
+            factors = linear.factors(closed[row])
             loop_flow = factors.power_flow(np.zeros((1, self.graph.node_count)), shift[[row]])[0][0]
             outages = np.flatnonzero(listed & closed[row] & ~self.graph.bridges(closed[row]))
-            normal, after = (each[state.ravel() == number].min(axis=0) for each in (limit, emergency))
-            self._states.append(
-                _State(factors, network.island, network.anchors, loop_flow, normal, after, outages)
+            normal, after = (each[which.ravel() == number].min(axis=0) for each in (limit, emergency))
+            self._networks.append(
+                _Network(factors, linear.island, linear.anchors, loop_flow, normal, after, outages)
             )
 
     def zones(self) -> Ints:
         """(N,) equal for nodes that AC branches join in every snapshot."""
-        islands = np.column_stack([state.island for state in self._states])
+        islands = np.column_stack([network.island for network in self._networks])
         return np.unique(islands, axis=0, return_inverse=True)[1].ravel()
 
     def injection(self, source: Ints, sink: Ints, megawatts: Floats) -> Floats:
@@ -92,10 +92,10 @@ class Auction:
     def loading(self, injection: Floats) -> Floats:
         """(K,) the highest share of a limit that the portfolio uses. It is feasible if none exceeds 1."""
         shares = []
-        for state in self._states:
-            flow = state.flow(injection)
-            after_outage = state.worst_after_outage(flow)[0]
-            for used, limit in ((np.abs(flow), state.limit), (after_outage, state.emergency_limit)):
+        for network in self._networks:
+            flow = network.flow(injection)
+            after_outage = network.worst_after_outage(flow)[0]
+            for used, limit in ((np.abs(flow), network.limit), (after_outage, network.emergency_limit)):
                 beyond_nothing = np.where(used > _TOLERANCE, np.inf, 0.0)
                 shares.append(np.divide(used, limit, out=beyond_nothing, where=limit > 0))
         return np.max(shares, axis=0)
@@ -106,32 +106,41 @@ class Auction:
     def dearest(self, bus_value: Floats) -> tuple[float, Floats | None]:
         """The highest payout of any feasible portfolio, and its injections.
 
-        ``max -value @ q`` with ``q = A' B A angles`` and ``|B A angles + loop_flow| <= limit`` in each state.
-        The payout is inf where unrated branches leave it unbounded, and NaN where no portfolio is feasible.
+        ``max -value @ q`` with ``q = A' B A angles`` and ``|B A angles + loop_flow| <= limit`` in each
+        period. The payout is inf where unrated branches leave it unbounded, and NaN where no portfolio is
+        feasible.
 
         Args:
             bus_value: (B,) the LMPs, summed over the snapshots with their weights.
         """
-        count, states = self.graph.node_count, self._states
+        count, networks = self.graph.node_count, self._networks
         is_traded = (self.bus_node >= 0) & np.isfinite(bus_value)
-        value, bounds = np.zeros(count), np.zeros((1 + len(states), count, 2))
+        firsts = np.cumsum([count, *(network.factors.base.size for network in networks)])
+        value, bounds = np.zeros(count), np.zeros((firsts[-1], 2))
         value[self.bus_node[is_traded]] = bus_value[is_traded]
-        bounds[0, self.bus_node[is_traded]] = bounds[1:] = -np.inf, np.inf
+        bounds[self.bus_node[is_traded]] = bounds[count:] = -np.inf, np.inf
         flows, balance = [], []
-        for number, state in enumerate(states, start=1):
-            bounds[number, state.anchors] = 0.0
-            angles = sparse.eye_array(count, bounds.size // 2, k=number * count)
+        for first, network in zip(firsts, networks, strict=False):
+            base, susceptance = network.factors.base, network.factors.susceptance
             # Angles are scaled so that the coefficients are near 1.
-            susceptance = state.factors.susceptance / (
-                np.abs(state.factors.susceptance).max(initial=0) or 1.0
+            angles = sparse.eye_array(base.size, len(bounds), k=first) / (
+                np.abs(susceptance).max(initial=0) or 1.0
             )
-            flows.append(sparse.csr_array(sparse.diags_array(susceptance) @ self.graph.incidence @ angles))
-            balance.append(self.graph.incidence.T @ flows[-1] - sparse.eye_array(count, bounds.size // 2))
-        rows = [(flow, state.loop_flow, state.limit) for flow, state in zip(flows, states, strict=True)]
-        objective = np.r_[value / (np.abs(value).max() or 1.0), np.zeros(count * len(states))]
+            across = Graph(base.size, base.starts, base.ends).incidence @ angles
+            flows.append(sparse.csr_array(sparse.diags_array(susceptance) @ across))
+            balance.append(self.graph.incidence.T @ flows[-1] - sparse.eye_array(count, len(bounds)))
+            balance.append(
+                sparse.csr_array(base.matrix @ angles)[
+                    np.append(network.anchors, np.arange(count, base.size))
+                ]
+            )
+        rows = [
+            (flow, network.loop_flow, network.limit) for flow, network in zip(flows, networks, strict=True)
+        ]
+        objective = np.r_[value / (np.abs(value).max() or 1.0), np.zeros(len(bounds) - count)]
         added: set[tuple[int, int, int]] = set()
         while True:
-            status, solution = _solve(objective, rows, sparse.vstack(balance), bounds.reshape(-1, 2))
+            status, solution = _solve(objective, rows, sparse.vstack(balance), bounds)
             if solution is None:
                 return status, None
             injection = solution[:count]
@@ -143,18 +152,18 @@ class Auction:
         self, injection: Floats, flows: list[sparse.csr_array], added: set[tuple[int, int, int]]
     ) -> list[tuple[sparse.csr_array, Floats, Floats]]:
         rows = []
-        for number, (state, matrix) in enumerate(zip(self._states, flows, strict=True)):
-            worst, cause = state.worst_after_outage(state.flow(injection))
-            broken = np.flatnonzero(worst > state.emergency_limit + _TOLERANCE)
+        for number, (network, matrix) in enumerate(zip(self._networks, flows, strict=True)):
+            worst, cause = network.worst_after_outage(network.flow(injection))
+            broken = np.flatnonzero(worst > network.emergency_limit + _TOLERANCE)
             new = np.array(
                 [k for k in broken if (number, k, cause[k]) not in added][:_ROWS_AT_ONCE], dtype=int
             )
             if len(new):
                 added.update((number, int(k), int(cause[k])) for k in new)
-                share = state.factors.lodf(cause[new], new)
+                share = network.factors.lodf(cause[new], new)
                 after = matrix[new] + sparse.diags_array(share) @ matrix[cause[new]]
-                offset = state.loop_flow[new] + share * state.loop_flow[cause[new]]
-                rows.append((after, offset, state.emergency_limit[new]))
+                offset = network.loop_flow[new] + share * network.loop_flow[cause[new]]
+                rows.append((after, offset, network.emergency_limit[new]))
         return rows
 
     def rights(self, injection: Floats) -> list[tuple[int, int, float]]:

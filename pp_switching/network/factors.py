@@ -1,151 +1,157 @@
-"""Linear power flow for many topologies from one sparse factorisation."""
+"""PTDF and LODF of any topology, from one factorisation and one low-rank update.
+
+Opening a branch, losing it and closing it are all written as a *flow-cancelling transaction* t: MW withdrawn
+at the branch's from end and injected at its to end, which the branch itself carries besides what the voltage
+law gives it. With R (B, X), the unknowns per MW sent along each of B branches,
+
+    x = x0 - t R        coupling = diag(s) - diag(b) A R'        coupling t = -f0
+
+where s is +1 for a branch that opens, -1 for one that closes and 0 for a coupler, and f0 is what each branch
+carries, or would at the present angles. A singular coupling means that a bus is cut off. For one branch alone
+this is ``LODF = PTDF / (1 - PTDF of the branch itself)``. N, K and X are as in `factorisation`.
+"""
+
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.network.factorisation import CANCELLED, Factorisation, SingularNetworkError
 from pp_switching.network.graph import Graph
-from pp_switching.network.lu import SymmetricLu
 
 _MOST_UPDATES = 48  # beyond this rank, factorising again is cheaper than updating
-_CACHED_NUMBERS = 12_000_000
 _OUTAGE_BLOCK_NUMBERS = 2_000_000
-_CANCELLED = 1e-10  # what is left of reactances of opposite sign, below which it is rounding
 
 
-class SingularNetworkError(ArithmeticError):
-    """Reactances of opposite sign cancel, so the injections do not determine the flows."""
+class Update:
+    """Flips of B branches, away from the topology of `factors`."""
 
+    def __init__(self, factors: "Factors", branches: Ints) -> None:
+        base, self.branches = factors.base, branches
+        self._closed, self._base = factors.closed, base
+        self.response = factors.transfers(branches)  # R
+        # A closed coupler's transaction is an angle across it, unless other couplers tie its ends anyway.
+        self.carries = 1.0 * ~(base.fused & ~base.in_loop)[branches]
+        self._sign = np.where(self._closed[branches], self.carries, -1.0 * ~base.is_coupler[branches])
+        if (looped := base.in_loop[branches]).any():
+            ends = base.graph.from_node[branches[looped]], base.graph.to_node[branches[looped]]
+            self.response[looped] = factors.updated(base.between(*ends))
 
-class _Factorisation:
-    """The LU of one topology's susceptance matrix, and the solves that were asked of it."""
+    def _carried(self, rows: Ints, branches: Ints) -> Floats:
+        """For each pair, the MW that a branch would carry per MW sent along one of the B."""
+        base, response = self._base, self.response
+        return base.susceptance[branches] * (
+            response[rows, base.starts[branches]] - response[rows, base.ends[branches]]
+        )
 
-    def __init__(self, graph: Graph, susceptance: Floats, closed: Flags, anchors: Ints) -> None:
-        self.graph, self.closed = graph, closed.copy()
-        self._free = np.ones(graph.node_count)
-        self._free[anchors] = 0.0
-        incidence = graph.incidence @ sparse.diags_array(self._free)
-        matrix = incidence.T @ sparse.diags_array(susceptance * closed) @ incidence
-        self._lu = SymmetricLu(sparse.csc_array(matrix + sparse.diags_array(1.0 - self._free)))
-        try:
-            lu = self._lu.in_this_thread()
-        except RuntimeError as error:
-            raise SingularNetworkError from error
-        self.may_cancel = bool((susceptance < 0).any())
-        if self.may_cancel and np.abs(lu.U.diagonal()).min() < _CANCELLED * np.abs(susceptance).min():
-            raise SingularNetworkError
-        self._capacity = min(len(closed), _CACHED_NUMBERS // graph.node_count)
-        self._cache = np.empty((self._capacity, graph.node_count))
-        self._slot = np.full(len(closed), -1)
-        self._used = 0
+    @cached_property
+    def slope(self) -> Floats:
+        """(B,) the coupling's diagonal. For a closed branch, the share of a transfer that goes round it."""
+        return self._sign - self._carried(np.arange(len(self.branches)), self.branches)
 
-    def angles(self, injection: Floats) -> Floats:
-        return self._lu.in_this_thread().solve((injection * self._free).T).T
+    @property
+    def coupling(self) -> Floats:
+        """(B, B)"""
+        return np.diag(self._sign) - self._carried(np.arange(len(self.branches)), self.branches[:, None])
 
-    def transfers(self, branches: Ints) -> Floats:
-        if len(branches) > self._capacity:
-            return self._solve_transfers(branches)
-        if self._slot[branches].min(initial=0) < 0:
-            missing = np.unique(branches[self._slot[branches] < 0])
-            if self._used + len(missing) > self._capacity:
-                self._slot[:], self._used = -1, 0
-                missing = np.unique(branches)
-            slots = np.arange(self._used, self._used + len(missing))
-            self._cache[slots], self._slot[missing] = self._solve_transfers(missing), slots
-            self._used += len(missing)
-        return self._cache[self._slot[branches]]
+    def lodf(self, rows: Ints, monitored: Ints) -> Floats:
+        """For each pair, the share of the lost branch's flow that another takes up. No bridges."""
+        shares = self._closed[monitored] * self._carried(rows, monitored) / self.slope[rows]
+        return np.where(self._closed[self.branches[rows]], shares, 0.0)
 
-    def _solve_transfers(self, branches: Ints) -> Floats:
-        injection = np.zeros((len(branches), self.graph.node_count))
-        rows = np.arange(len(branches))
-        injection[rows, self.graph.from_node[branches]] += 1.0
-        injection[rows, self.graph.to_node[branches]] -= 1.0
-        return self.angles(injection)
+    def lodf_block(self) -> Floats:
+        """(B, K) the LODF of each branch, with -1 for the lost branch itself. No bridges."""
+        base = self._base
+        block = self.response.take(base.starts, axis=1) - self.response.take(base.ends, axis=1)
+        block *= base.susceptance * self._closed
+        block /= self.slope[:, None]
+        block[np.arange(len(block)), self.branches] = -1.0
+        return block
 
 
 class Factors:
-    """The linear power flow of one topology: a factorisation plus a low-rank (Woodbury) update.
+    """The linear power flow of one topology. Injections are in MW; each island's anchor balances them."""
 
-    Injections are in MW; each island's anchor takes up its imbalance and has angle 0.
-    """
-
-    def __init__(self, base: _Factorisation, susceptance: Floats, closed: Flags) -> None:
-        self._base, self.closed = base, closed
-        self.graph = base.graph
-        self.susceptance = susceptance * closed
-        self._changed = changed = np.flatnonzero(closed != base.closed)
-        self._responses = base.transfers(changed)
-        reactance = np.where(closed[changed], 1.0, -1.0) / susceptance[changed]
-        try:
-            self._coupling = np.linalg.inv(np.diag(reactance) + self.across(self._responses, changed))
-        except np.linalg.LinAlgError as error:
-            raise SingularNetworkError from error
-        if base.may_cancel and (_CANCELLED * np.abs(self._coupling.diagonal() * reactance) > 100).any():
-            raise SingularNetworkError
+    def __init__(self, base: Factorisation, closed: Flags) -> None:
+        self.base, self.graph, self.closed = base, base.graph, base.closed
+        self._update: Update | None = None
+        if len(changed := np.flatnonzero(closed != base.closed)):
+            update = Update(self, changed)
+            try:
+                inverse = np.linalg.inv(update.coupling)
+            except np.linalg.LinAlgError as error:
+                raise SingularNetworkError from error
+            if base.may_cancel and (CANCELLED * np.abs(inverse.diagonal()) > 100).any():
+                raise SingularNetworkError
+            self._update, self._transactions = update, (inverse * base.susceptance[changed]).T
+        self.closed, self.susceptance = closed, base.susceptance * closed
 
     def across(self, angles: Floats, branches: Ints | slice = slice(None)) -> Floats:
-        """(..., N) angles to (..., branches) angle differences."""
-        starts, ends = self.graph.from_node[branches], self.graph.to_node[branches]
-        return angles.take(starts, axis=-1) - angles.take(ends, axis=-1)
+        """(..., X) angles to (..., branches) angle differences."""
+        return angles.take(self.base.starts[branches], axis=-1) - angles.take(
+            self.base.ends[branches], axis=-1
+        )
 
-    def _updated(self, angles: Floats) -> Floats:
-        if len(self._changed):
-            angles -= (self.across(angles, self._changed) @ self._coupling) @ self._responses
+    def updated(self, angles: Floats) -> Floats:
+        """(rows, X) angles of the factorised topology to those of this one, in place."""
+        if (update := self._update) is not None:
+            angles += (self.across(angles, update.branches) @ self._transactions) @ update.response
         return angles
 
     def angles(self, injection: Floats) -> Floats:
-        """(rows, N) injections to (rows, N) angles, without phase shifts."""
-        return self._updated(self._base.angles(injection))
+        """(rows, N) injections to (rows, X) angles, without phase shifts."""
+        return self.updated(self.base.solve(injection))
 
     def transfers(self, branches: Ints) -> Floats:
-        """(branches, N) angles for 1 MW sent from each branch's from end to its to end.
+        """(branches, X) angles for 1 MW sent from each branch's from end to its to end."""
+        return self.updated(self.base.transfers(branches))
 
-        The matrix is symmetric, so a row is also the angle across that branch per MW injected at each node.
-        """
-        return self._updated(self._base.transfers(branches))
+    def ptdf(self, branches: Ints) -> Floats:
+        """(branches, X) MW on each branch per MW injected at each node, by the symmetry of the matrix."""
+        rows = self.transfers(branches)
+        rows *= self.susceptance[branches, None]
+        return rows
 
-    def leaving(self, flow: Floats) -> Floats:
-        """(rows, K) flows to the (rows, N) power that leaves each node."""
-        graph, count = self.graph, self.graph.node_count
+    def weighted_ptdf(self, weights: Floats) -> Floats:
+        """(rows, K) weights to the (rows, X) weighted sums of the PTDF's rows, by one solve each."""
+        return self.angles(self._sources(self.susceptance * weights))
+
+    def _sources(self, values: Floats) -> Floats:
+        starts, ends, size = self.base.starts, self.base.ends, self.base.size
         return np.array(
-            [
-                np.bincount(graph.from_node, row, count) - np.bincount(graph.to_node, row, count)
-                for row in flow
-            ],
-            dtype=float,
+            [np.bincount(starts, row, size) - np.bincount(ends, row, size) for row in values], float
         )
 
     def power_flow(self, injection: Floats, shift: Floats) -> tuple[Floats, Floats]:
         """(rows, N) injections and (rows, K) shifts to (rows, K) flows and (rows, N) angles."""
+        count = self.graph.node_count
         if shift.any():
-            injection = injection + self.leaving(self.susceptance * shift)
+            sources = self._sources(self.susceptance * shift)
+            sources[:, :count] += injection
+            injection, shift = sources, shift * ~self.base.fused
         angles = self.angles(injection)
-        return self.susceptance * (self.across(angles) - shift), angles
+        return self.susceptance * (self.across(angles) - shift), angles[:, :count]
 
     def lodf(self, outages: Ints, monitored: Ints) -> Floats:
-        """For each pair, the share of the lost branch's flow that the other takes up. No bridges."""
-        distinct, row = np.unique(outages, return_inverse=True)
-        angles = self.transfers(distinct)
-        starts, ends = self.graph.from_node, self.graph.to_node
-
-        def carried_by(branches: Ints) -> Floats:
-            return self.susceptance[branches] * (angles[row, starts[branches]] - angles[row, ends[branches]])
-
-        return np.where(self.closed[outages], carried_by(monitored) / (1.0 - carried_by(outages)), 0.0)
+        """For each pair of a lost and a monitored branch."""
+        distinct, rows = np.unique(outages, return_inverse=True)
+        return Update(self, distinct).lodf(rows, monitored)
 
     def lodf_block(self, outages: Ints) -> Floats:
-        """(outages, K) line outage distribution factors, with -1 for the lost branch itself. No bridges."""
-        block = self.across(self.transfers(outages))
-        block *= self.susceptance
-        own = np.arange(len(outages)), outages
-        block /= (1.0 - block[own])[:, None]
-        block[own] = -1.0
-        return block
+        return Update(self, outages).lodf_block()
 
     def outage_blocks(self, outages: Ints) -> list[Ints]:
         """The outages in groups small enough for `lodf_block`."""
         size = max(1, _OUTAGE_BLOCK_NUMBERS // max(len(self.closed), 1))
         return [outages[start : start + size] for start in range(0, len(outages), size)]
+
+
+def after_outage(flows: Floats, branch: int) -> Floats:
+    """The same update on a table (K, K + more), whose first K columns are per MW sent along a branch."""
+    updated = np.multiply.outer(flows[:, branch] / (1.0 - flows[branch, branch]), flows[branch])
+    updated += flows
+    updated[branch] = 0.0
+    return updated
 
 
 class LinearNetwork:
@@ -155,9 +161,11 @@ class LinearNetwork:
         self._graph, self._susceptance = graph, susceptance
         self.island = graph.islands(closed)
         self.anchors = np.unique(self.island, return_index=True)[1]
-        self._base = _Factorisation(graph, susceptance, closed, self.anchors)
+        self._base = Factorisation(graph, susceptance, closed, self.anchors)
 
     def factors(self, closed: Flags) -> Factors:
-        if np.count_nonzero(closed != self._base.closed) > _MOST_UPDATES:
-            self._base = _Factorisation(self._graph, self._susceptance, closed, self.anchors)
-        return Factors(self._base, self._susceptance, closed)
+        changed = closed != self._base.closed
+        # A coupler that has been switched changes which unknowns there are.
+        if np.count_nonzero(changed) > _MOST_UPDATES or (changed & self._base.is_coupler).any():
+            self._base = Factorisation(self._graph, self._susceptance, closed, self.anchors)
+        return Factors(self._base, closed)

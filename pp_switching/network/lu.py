@@ -4,20 +4,12 @@ SciPy frees a SuperLU object only in the thread that made it, and leaks it in an
 So each thread makes and holds its own.
 """
 
-import threading
 import weakref
 
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-
-class _Held(threading.local):
-    def __init__(self) -> None:
-        # Not a WeakKeyDictionary, which would drop an entry in whichever thread ends its key.
-        self.by_owner: dict[weakref.ref[SymmetricLu], SuperLU] = {}
-
-
-_held = _Held()
+from pp_switching.core.per_thread import per_thread
 
 
 class SymmetricLu:
@@ -27,18 +19,14 @@ class SymmetricLu:
     def in_this_thread(self) -> SuperLU:
         """Raises RuntimeError if the matrix is singular."""
         key = weakref.ref(self)
-        if key not in _held.by_owner:
-            _held.by_owner = {owner: lu for owner, lu in _held.by_owner.items() if owner() is not None}
-            _held.by_owner[key] = splu(
+        if key not in per_thread.held:
+            # Not a WeakKeyDictionary, which would drop an entry in whichever thread ends its key.
+            per_thread.held = {owner: lu for owner, lu in per_thread.held.items() if owner() is not None}
+            per_thread.held[key] = splu(
                 self._matrix,
                 permc_spec="MMD_AT_PLUS_A",
                 diag_pivot_thresh=0.01,
                 relax=1,
                 options={"SymmetricMode": True},
             )
-        return _held.by_owner[key]
-
-
-def free_this_threads_lus() -> None:
-    """For a thread to call before it ends."""
-    _held.by_owner.clear()
+        return per_thread.held[key]

@@ -1,7 +1,8 @@
 """What an operator asks before switching: does it hold in AC and after an outage, and in which order?"""
 
-from pp_switching.operation.ac import AcCheck, check_ac
+from pp_switching.operation.ac import check_ac
 from pp_switching.operation.plan import SwitchingPlan, switching_plan
 from pp_switching.operation.security import SecurityCheck, check_security
+from pp_switching.verify.ac import AcCheck
 
 __all__ = ["AcCheck", "SecurityCheck", "SwitchingPlan", "check_ac", "check_security", "switching_plan"]

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,23 +10,13 @@ from pp_switching.core.errors import InputError
 from pp_switching.core.grid import element_id
 from pp_switching.core.options import Options, keywords_from_record
 from pp_switching.core.result import Result
+from pp_switching.core.topology import UNSWITCHED
 from pp_switching.hosts import host_of
 from pp_switching.hosts.ac import quietly
-from pp_switching.model import SwitchingModel
-from pp_switching.operation.topologies import Topologies
+from pp_switching.pipeline import USER_CONSTRAINTS, Model, pose, read
+from pp_switching.verify.pricing import Pricer
 
-# Kept beside the results and not in them, so that a result can always be pickled and stored.
-_USER_CONSTRAINTS: WeakKeyDictionary[Result, Callable[..., Any] | SwitchingModel] = WeakKeyDictionary()
 _SAME_COST = 1e-6
-
-
-def remember(result: Result, options: Options, edited: SwitchingModel | None = None) -> None:
-    """Notes what the result was made with. `edited` is a model that the user may have added rows to."""
-    source = edited or options.extra_functionality
-    result.stats["options"] = options.record()
-    result.stats["user_constraints"] = source is not None
-    if source is not None:
-        _USER_CONSTRAINTS[result] = source
 
 
 class Origin:
@@ -41,13 +30,13 @@ class Origin:
         keywords |= {"extra_functionality": source if callable(source) else None}
         self.options = Options.from_keywords({k: v for k, v in keywords.items() if k not in without})
         with quietly():
-            self.topologies = Topologies(SwitchingModel(self.net, self.options))
+            self.pricer = Pricer(pose(read(self.net, self.options)))
         self._check_grid()
-        if isinstance(source, SwitchingModel):
-            demand, self.topologies = self.topologies.problem.demand, Topologies(source)
-            if not np.allclose(demand, self.topologies.problem.demand):
+        if isinstance(source, Model):
+            demand, self.pricer = self.pricer.problem.dispatch.demand, Pricer(pose(source))
+            if not np.allclose(demand, self.pricer.problem.dispatch.demand):
                 raise _changed("its demand differs")
-        self.topology = self.topologies.of(result)
+        self.topology = self.pricer.topology_of(result)
         self._check_cost()
 
     def unswitched(self) -> Result:
@@ -56,11 +45,11 @@ class Origin:
             return self.result
         priced = None
         if not math.isnan(self.result.base_cost):
-            priced = self.topologies.priced(self.topologies.problem.unswitched, self.options.time_limit)
-        return self.topologies.without_switching(self.result) if priced is None else priced[1]
+            priced = self.pricer.priced(UNSWITCHED, self.options.time_limit)
+        return self.pricer.without_switching(self.result) if priced is None else priced[1]
 
     def _check_grid(self) -> None:
-        grid, data = self.topologies.problem.grid, self.result.data
+        grid, data = self.pricer.problem.grid, self.result.data
         ids, known = [element_id(branch) for branch in grid.branches], data["branch"].to_numpy().tolist()
         for odd in sorted(set(ids) ^ set(known)):
             raise _changed(f"{odd} is in service in only one of them")
@@ -79,18 +68,18 @@ class Origin:
                 raise _changed(f"{ids[int(same.argmin())]} has another {words}")
 
     def _check_cost(self) -> None:
-        result, problem = self.result, self.topologies.problem
-        cost = self.topologies.cost(self.topology, self.options.time_limit)
-        room = _SAME_COST * (abs(result.cost) + problem.program.typical_cost)
+        result, problem = self.result, self.pricer.problem
+        cost = self.pricer.cost(self.topology, self.options.time_limit)
+        room = _SAME_COST * (abs(result.cost) + problem.dispatch.program.typical_cost)
         least, most = result.cost, result.cost
-        if len(problem.integers):  # neither commitment need be the best one
+        if len(problem.dispatch.integers):  # neither commitment need be the best one
             least, most = result.bound - result.switching_cost, result.cost + 0.01 * abs(result.cost)
         if not least - room <= cost <= most + room:
             now = "is infeasible" if cost == math.inf else f"costs {cost:,.2f}, not {result.cost:,.2f}"
             raise _changed(f"the result's topology now {now}")
 
 
-def _user_constraints(result: Result) -> Callable[..., Any] | SwitchingModel | None:
+def _user_constraints(result: Result) -> Callable[..., Any] | Model | None:
     if not isinstance(result, Result):
         raise InputError(f"Expected the Result of run_ots or evaluate, not {type(result).__name__}.")
     if "options" not in result.stats:
@@ -98,12 +87,12 @@ def _user_constraints(result: Result) -> Callable[..., Any] | SwitchingModel | N
             "The result does not record the options of one run, so its problem cannot be posed again. "
             "Pass a result of run_ots or evaluate, such as evaluate(net, result.opened)."
         )
-    if result.stats.get("user_constraints") and result not in _USER_CONSTRAINTS:
+    if result.stats.get("user_constraints") and result not in USER_CONSTRAINTS:
         raise InputError(
             "The result was made with constraints of your own, which a stored or copied result does not "
             "hold. Pass the very result that the run returned, or run again."
         )
-    return _USER_CONSTRAINTS.get(result)
+    return USER_CONSTRAINTS.get(result)
 
 
 def _changed(difference: str) -> InputError:

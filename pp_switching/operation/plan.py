@@ -1,4 +1,4 @@
-"""The order in which to take a result's actions, and the state of the grid after each."""
+"""The order in which to take a result's actions, and what the grid carries after each."""
 
 import math
 from dataclasses import dataclass
@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_switching.core.clock import Clock
 from pp_switching.core.errors import InputError, NoSolutionError
-from pp_switching.core.grid import Element, Flags, Floats, Ints, element_id
+from pp_switching.core.grid import Element, Floats, Ints, element_id
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result, snapshot_position
-from pp_switching.operation.comparison import Printed
-from pp_switching.operation.ordering import State, order_actions
+from pp_switching.core.topology import Topology
+from pp_switching.operation.ordering import Taken, order_actions
 from pp_switching.operation.origin import Origin
-from pp_switching.operation.topologies import shift_of
-from pp_switching.runtime.clock import Clock
+from pp_switching.verify.comparison import Printed
+from pp_switching.verify.pricing import shift_of
 
 _STEP_COLUMNS = ["step", "action", "branch", "name", "together", "cost", "savings", "redispatch", "loading"]
 _STEP_COLUMNS += ["worst_branch", "loading_before_redispatch", "angle"]
@@ -28,7 +29,7 @@ class SwitchingPlan(Printed):
     """The actions of a result in order. After each step the grid has a feasible dispatch.
 
     Attributes:
-        steps: A row for each action; those with the same `step` must go `together`. With the state after
+        steps: A row for each action; those with the same `step` must go `together`. With the figures after
             the step: `cost`, `savings` so far, `redispatch` (MW moved), the highest `loading` (percent of
             the limit) and its `worst_branch`, the highest `loading_before_redispatch`, and the `angle` in
             degrees across the breaker once opened, or just before it is closed.
@@ -61,7 +62,7 @@ class SwitchingPlan(Printed):
 def switching_plan(
     net: Any, result: Result, *, snapshot: Any = None, time_limit: float | None = 60.0
 ) -> SwitchingPlan:
-    """Orders a result's actions, largest saving first, so that every state on the way is feasible.
+    """Orders a result's actions, largest saving first, so that every topology on the way is feasible.
 
     Feasible means under the result's own options: its outages, angle limits and constraints, in all its
     snapshots. Where no order allows that, the plan says which actions must go together.
@@ -73,26 +74,26 @@ def switching_plan(
         time_limit: Seconds in which to look for the best order. After that, any feasible one is taken.
     """
     clock = Clock(Options(time_limit=time_limit).time_limit)
-    # Rules on how often statuses change bind the schedule, not the states on the way to one of its rows.
+    # Rules on how often statuses change bind the schedule, not the topologies on the way to one of its rows.
     origin = Origin(net, result, without=("max_changes", "min_duration"))
     _refuse_investment(result)
     way = _Way(origin, snapshot)
     steps, proven = order_actions(way.actions, way.cost, clock)
     start = before = way.dispatch(frozenset()) if steps else None
-    rows, moves, done = [], [], State()
+    rows, moves, done = [], [], Taken()
     for number, step in enumerate(steps, 1):
         done |= set(step)
         after = way.dispatch(done)
         if after is None:
             raise NoSolutionError(f"The dispatch after step {number} could not be confirmed. Run again.")
         change = way.power(after) - way.power(before)
-        state = _savings(start, after) | way.loadings(before, after) | {"redispatch": _moved(change)}
+        figures = _savings(start, after) | way.loadings(before, after) | {"redispatch": _moved(change)}
         for index in step:
             opens = way.grid.closed[index]
             angle = way.angle(index, after if opens else before)
             action = "open" if opens else "close", way.grid.branches[index], way.grid.branch_names[index]
             rows.append(dict(zip(_STEP_COLUMNS, (number, *action, len(step) > 1), strict=False)))
-            rows[-1] |= state | {"angle": angle}
+            rows[-1] |= figures | {"angle": angle}
         moves += [(number, *move) for move in way.moves(change, after)]
         before = after
     return SwitchingPlan(
@@ -120,15 +121,15 @@ def _moved(change: Floats) -> float:
 
 
 class _Way:
-    """The states between the unswitched grid and the result. Other snapshots keep the result's topology."""
+    """The topologies between the unswitched grid and the result. Other snapshots keep the result's."""
 
     def __init__(self, origin: Origin, snapshot: Any) -> None:
-        self._origin, self._topologies = origin, origin.topologies
-        self._problem = problem = origin.topologies.problem
+        self._origin, self._pricer = origin, origin.pricer
+        self._problem = problem = origin.pricer.problem
         self.grid = problem.grid
         self._snapshots = self._chosen(snapshot)
-        self._groups = np.unique(problem.scope.group[self._snapshots])
-        acted = (origin.topology != problem.unswitched)[self._groups]
+        self._groups = np.unique(problem.connectivity.group[self._snapshots])
+        acted = (origin.pricer.statuses(origin.topology) != self.grid.closed)[self._groups]
         if (acted != acted[0]).any():
             raise InputError(
                 "The result's topology differs between snapshots. Choose one with snapshot=, such as "
@@ -136,7 +137,7 @@ class _Way:
             )
         self.actions: list[int] = np.flatnonzero(acted[0]).tolist()
         # `evaluate` takes a topology that the rules forbid; then they cannot hold on the way to it either.
-        self._has_rules = problem.obeys_rules(origin.topology)
+        self._has_rules = problem.rules.obeyed(origin.pricer.statuses(origin.topology))
 
     def _chosen(self, snapshot: Any) -> Ints:
         snapshots = self.grid.snapshots
@@ -148,30 +149,30 @@ class _Way:
             )
         return np.array([snapshot_position(snapshots, snapshot)])
 
-    def _topology(self, done: State) -> Flags:
-        topology = self._origin.topology.copy()
+    def _topology(self, done: Taken) -> Topology:
+        statuses = self._pricer.statuses(self._origin.topology)
         waiting = np.array([index for index in self.actions if index not in done], dtype=int)
-        topology[np.ix_(self._groups, waiting)] ^= True
-        return topology
+        statuses[np.ix_(self._groups, waiting)] ^= True
+        return self._problem.rules.decisions.topology(statuses)
 
-    def cost(self, done: State) -> float:
+    def cost(self, done: Taken) -> float:
         topology = self._topology(done)
-        if done and self._has_rules and not self._problem.obeys_rules(topology):
+        if done and self._has_rules and not self._problem.rules.obeyed(self._pricer.statuses(topology)):
             return math.inf
-        return self._topologies.cost(topology, self._origin.options.time_limit)
+        return self._pricer.cost(topology, self._origin.options.time_limit)
 
-    def dispatch(self, done: State) -> Result | None:
+    def dispatch(self, done: Taken) -> Result | None:
         if len(done) == len(self.actions):
             return self._origin.result
         if self.cost(done) == math.inf:
             return None
-        priced = self._topologies.priced(self._topology(done), self._origin.options.time_limit)
+        priced = self._pricer.priced(self._topology(done), self._origin.options.time_limit)
         return None if priced is None else priced[1]
 
-    def power(self, state: Result | None) -> Floats:
+    def power(self, reached: Result | None) -> Floats:
         """(snapshots, U); NaN for a start that has no feasible dispatch."""
-        power = (state or self._origin.result).data["power"].to_numpy()[self._snapshots]
-        return power * np.nan if state is None else power
+        power = (reached or self._origin.result).data["power"].to_numpy()[self._snapshots]
+        return power * np.nan if reached is None else power
 
     def moves(self, change: Floats, after: Result) -> list[tuple[Any, Element, float, float]]:
         """Where the change is unknown, the set-point of every unit that is no load."""
@@ -190,7 +191,7 @@ class _Way:
     def loadings(self, before: Result | None, after: Result) -> dict[str, Any]:
         loading, early = self._loading(after.data["flow"].to_numpy()), math.nan
         if before is not None:
-            early = self._loading(self._topologies.flows_on(after.data["status"].to_numpy(), before)).max()
+            early = self._loading(self._pricer.flows_on(after.data["status"].to_numpy(), before)).max()
         worst = int(loading.argmax())
         return {
             "loading": loading[worst],
@@ -198,10 +199,10 @@ class _Way:
             "loading_before_redispatch": early,
         }
 
-    def angle(self, index: int, state: Result | None) -> float:
+    def angle(self, index: int, reached: Result | None) -> float:
         """Degrees across an open branch's breaker, in the snapshot where they are most."""
-        if state is None:
+        if reached is None:
             return math.nan
-        across = state.data["angle_difference"].to_numpy()[:, index] - shift_of(state)[:, index]
+        across = reached.data["angle_difference"].to_numpy()[:, index] - shift_of(reached)[:, index]
         across = np.where(self.grid.present[:, index], across, 0.0)[self._snapshots]
         return math.degrees(np.abs(across).max())

@@ -9,15 +9,18 @@ import pandas as pd
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element, Flags, Floats, Grid, element_id
+from pp_switching.core.options import Options
 from pp_switching.core.result import Result
-from pp_switching.formulation.scope import Scope, define_scope
 from pp_switching.hosts import host_of
 from pp_switching.hosts.ac import quietly
-from pp_switching.network.factors import LinearNetwork, SingularNetworkError
-from pp_switching.operation import comparison
-from pp_switching.operation.comparison import SIDES, Printed
+from pp_switching.network.connectivity import Connectivity
+from pp_switching.network.contingencies import read_contingencies
+from pp_switching.network.factorisation import SingularNetworkError
+from pp_switching.network.factors import LinearNetwork
 from pp_switching.operation.origin import Origin
-from pp_switching.operation.topologies import states
+from pp_switching.verify import comparison
+from pp_switching.verify.comparison import SIDES, Printed
+from pp_switching.verify.pricing import distinct_rows
 
 _OVERLOADED = 100 + comparison.LOADING_NOISE
 _IDLE_MW = 1e-6
@@ -77,7 +80,7 @@ def check_security(
             the result's own, else 1.
     """
     origin = Origin(net, result)
-    grid, own = origin.topologies.problem.grid, origin.options
+    grid, own = origin.pricer.problem.grid, origin.options
     if contingencies is None:
         contingencies = "n-1" if own.contingencies is None else own.contingencies
     rating = own.emergency_rating if emergency_rating is None else emergency_rating
@@ -86,7 +89,7 @@ def check_security(
     for side in (origin.unswitched(), result):
         rated = replace(grid, limit=host_of(net).limits(origin.net, side))
         with quietly():
-            sides.append(_Side(rated, define_scope(rated, options, False), side))
+            sides.append(_Side(rated, options, side))
     before, after = sides
     return SecurityCheck(
         summary=pd.DataFrame([before.summary(), after.summary()], index=SIDES),
@@ -99,21 +102,23 @@ def check_security(
 class _Side:
     """The outages of one topology and dispatch."""
 
-    def __init__(self, grid: Grid, scope: Scope, result: Result) -> None:
-        assert scope.security is not None
-        self.left_out, self.limit = scope.security.left_out, scope.security.limit
+    def __init__(self, grid: Grid, options: Options, result: Result) -> None:
+        connectivity = Connectivity.of(grid)
+        graph, contingencies = connectivity.graph, read_contingencies(grid, connectivity, options)
+        assert contingencies is not None
+        self.left_out, self.limit = contingencies.left_out, grid.limit * contingencies.emergency_factor
         self._closed: Flags = result.data["status"].to_numpy()
         self._flow: Floats = result.data["flow"].to_numpy()
-        self._listed = scope.security.outages & self._closed
+        self._listed = contingencies.outages & self._closed
         self.islanding = np.zeros_like(self._closed)
-        self._states = []
-        for state, snapshots in states(self._closed):
+        self._factors = []
+        for closed, snapshots in distinct_rows(self._closed):
             try:
-                factors = LinearNetwork(scope.graph, grid.susceptance, state).factors(state)
+                factors = LinearNetwork(graph, grid.susceptance, closed).factors(closed)
             except SingularNetworkError as error:
                 raise InputError("Reactances of opposite sign cancel in a loop. Correct them.") from error
-            self.islanding[snapshots] = scope.graph.bridges(state) & scope.security.outages
-            self._states.append((factors, snapshots))
+            self.islanding[snapshots] = graph.bridges(closed) & contingencies.outages
+            self._factors.append((factors, snapshots))
         self.overloads, self._worst = self._scan()
 
     def _percent(self, flow: Floats, limit: Floats) -> Floats:
@@ -123,7 +128,7 @@ class _Side:
     def _scan(self) -> tuple[np.ndarray, float]:
         """(rows, 3) snapshot, outage and branch of each overload, and the highest loading of all."""
         found, worst = [np.zeros((0, 3), dtype=int)], np.nan
-        for factors, snapshots in self._states:
+        for factors, snapshots in self._factors:
             taken = np.flatnonzero((self._listed & ~self.islanding)[snapshots[0]])
             for outages in factors.outage_blocks(taken):
                 lodf = factors.lodf_block(outages)
@@ -135,16 +140,16 @@ class _Side:
                     worst = np.fmax(worst, loading.max())
         return np.concatenate(found), float(worst)
 
-    def loading(self, cases: np.ndarray) -> Floats:
-        """For (rows, 3) cases; NaN where the outage splits the grid or the lost branch is open anyway."""
-        snapshot, outage, _ = cases.T
-        loading = np.full(len(cases), np.nan)
+    def loading(self, limits: np.ndarray) -> Floats:
+        """For (rows, 3) limits; NaN where the outage splits the grid or the lost branch is open anyway."""
+        snapshot, outage, _ = limits.T
+        loading = np.full(len(limits), np.nan)
         taken = (self._listed & ~self.islanding)[snapshot, outage]
-        for factors, snapshots in self._states:
+        for factors, snapshots in self._factors:
             here = taken & np.isin(snapshot, snapshots)
             for outages in factors.outage_blocks(np.unique(outage[here])):
                 rows = here & np.isin(outage, outages)
-                at, lost, monitored = cases[rows].T
+                at, lost, monitored = limits[rows].T
                 flow = self._flow[at, monitored] + factors.lodf(lost, monitored) * self._flow[at, lost]
                 loading[rows] = self._percent(flow, self.limit[at, monitored])
         return loading
@@ -161,11 +166,11 @@ class _Side:
 
 
 def _violations(grid: Grid, before: _Side, after: _Side) -> pd.DataFrame:
-    cases = np.unique(np.concatenate([before.overloads, after.overloads]), axis=0)
+    limits = np.unique(np.concatenate([before.overloads, after.overloads]), axis=0)
     # An outage that now cuts off a bus has resolved nothing: it is reported as a new bridge.
-    cases = cases[~after.islanding[cases[:, 0], cases[:, 1]]]
-    snapshot, outage, branch = cases.T
-    was, now = before.loading(cases), after.loading(cases)
+    limits = limits[~after.islanding[limits[:, 0], limits[:, 1]]]
+    snapshot, outage, branch = limits.T
+    was, now = before.loading(limits), after.loading(limits)
     table = pd.DataFrame(
         {
             "snapshot": list(grid.snapshots[snapshot]),

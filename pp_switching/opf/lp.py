@@ -8,7 +8,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from pp_switching.core.errors import InputError
+from pp_switching.core.errors import InputError, UnsolvedError
 from pp_switching.core.grid import Floats, Ints
 from pp_switching.formulation.program import Program
 
@@ -16,6 +16,16 @@ Status = highspy.HighsModelStatus
 _SEGMENT_ENDS = 1e-6 * 3.0 ** np.arange(16)  # distances from the centre, as shares of a variable's range
 _WIDEST_RANGE = 1e3
 _MOST_RECENTRINGS = 80
+# With a good incumbent in hand, HiGHS's own heuristics and restarts only take time from the proof.
+WITHOUT_HEURISTICS = {
+    "mip_heuristic_effort": 0.0,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+    "mip_detect_symmetry": False,
+}
 
 
 class UnboundedError(InputError):
@@ -24,10 +34,6 @@ class UnboundedError(InputError):
             "The cost has no lower limit: some unit can sell, and another buy, without end. "
             "Give every generator, external grid and controllable load a minimum and a maximum power."
         )
-
-
-class UnsolvedError(ArithmeticError):
-    """HiGHS ran out of time or into numerical trouble, which says nothing about feasibility."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,12 +128,7 @@ class Lp:
         rows = np.concatenate([np.arange(count), np.repeat(np.arange(count), per_variable)])
         columns = np.concatenate([self._curved, first + np.arange(count * per_variable)])
         links = sparse.csr_array((np.append(np.ones(count), signs), (rows, columns)))
-        return replace(
-            program,
-            matrix=sparse.vstack([program.matrix, links], format="csr"),
-            row_lower=np.append(program.row_lower, self._centre),
-            row_upper=np.append(program.row_upper, self._centre),
-        )
+        return program.with_equations(links, self._centre)
 
     def load(self, added: RowBlock | None = None, basis: Any = None, near: Floats | None = None) -> None:
         """Start again from the program and the added rows, at a `basis` of the same shape."""

@@ -8,59 +8,59 @@ from dataclasses import replace
 
 import numpy as np
 
+from pp_switching.core.clock import Clock
+from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.incumbents import Incumbents
-from pp_switching.formulation.kirchhoff import State, voltage_law
+from pp_switching.formulation.equations import NetworkColumns, define_voltage_law
 from pp_switching.formulation.problem import Problem
-from pp_switching.opf.effort import Effort
 from pp_switching.opf.lp import (
     Status,
-    UnsolvedError,
     cost_scale,
     iteration_count,
     pass_program,
     quiet_highs,
 )
-from pp_switching.proof.last_opening import BRIDGE, Flows, LastOpening, Market
-from pp_switching.runtime.clock import Clock
+from pp_switching.opf.optimum import Optimum
+from pp_switching.opf.solvers import Solvers
+from pp_switching.proof.last_opening import BRIDGE, Flows, LastOpening, MeritOrder
 
-_MOST_BRANCHES = 700
-_MOST_TOPOLOGIES = 1e11
 _SLACK_PRICE = 100  # times the dearest unit
 _FIRST_GIVE, _LEAST_GIVE, _MOST_GIVE = 2e-3, 1e-6, 10.0  # rad
 _REWEIGHTINGS = 3  # per level below the node: a small cover pays most near the root
 
 
 def suits_covers(problem: Problem) -> bool:
+    """Whether they apply at all. `solve.strategy` knows at what size they pay."""
     return bool(
-        len(problem.flow) == 1
-        and problem.flow.size <= _MOST_BRANCHES
-        and problem.budget is not None
-        and problem.spare_actions > 0
-        and problem.topology_count() <= _MOST_TOPOLOGIES
-        and problem.is_plain
-        and not (problem.exact_budget or len(problem.rule_rows) or len(problem.integers))
-        and problem.scope.security is None
-        and (problem.grid.present & problem.grid.closed).all()
-        and not problem.islands[0].any()
-        and (problem.flow_range[0] <= 0).all()
-        and (problem.flow_range[1] >= 0).all()
-        and Market.of(problem) is not None
+        len(problem.dispatch.flow) == 1
+        and problem.rules.budget is not None
+        and problem.rules.spare_actions > 0
+        and problem.suits_ptdf
+        and not (
+            problem.rules.exact_budget or len(problem.dispatch.rule_rows) or len(problem.dispatch.integers)
+        )
+        and problem.contingencies is None
+        and (problem.grid.present & problem.grid.closed & ~problem.grid.is_coupler).all()
+        and not problem.connectivity.islands[0].any()
+        and (problem.limits.flow[0] <= 0).all()
+        and (problem.limits.flow[1] >= 0).all()
+        and MeritOrder.of(problem.dispatch) is not None
     )
 
 
 class _Relaxation:
     """The LP in flows and angles, in which the law may give way. Dear slacks keep it feasible."""
 
-    def __init__(self, problem: Problem, effort: Effort) -> None:
-        program, state = problem.program, State.normal(problem)
-        law = voltage_law(problem, state, state.flow >= 0)
-        self._flow, self._range, self._target = problem.flow[0], problem.flow_range[:, 0], law.lower
+    def __init__(self, problem: Problem, solvers: Solvers) -> None:
+        program = problem.dispatch.program
+        law = define_voltage_law(problem, NetworkColumns.normal(problem))
+        self._flow, self._range, self._target = problem.dispatch.flow[0], problem.limits.flow[:, 0], law.lower
         self._law_rows = program.row_count + np.arange(len(law))
-        rows = np.append(problem.balance[problem.balance >= 0], self._law_rows)
+        rows = np.append(problem.dispatch.balance[problem.dispatch.balance >= 0], self._law_rows)
         dearest = max(np.abs(program.cost).max(), program.typical_cost)
         program = program.with_rows(law).with_slacks(rows, _SLACK_PRICE * dearest)
-        self._scale, self._effort = cost_scale(problem.program), effort
+        self._scale, self._solvers = cost_scale(problem.dispatch.program), solvers
         self._highs = quiet_highs(simplex_dual_edge_weight_strategy=1)
         pass_program(self._highs, replace(program, integer=program.integer & False), self._scale)
 
@@ -71,7 +71,7 @@ class _Relaxation:
         highs.changeRowsBounds(len(closed), self._law_rows, self._target - slack, self._target + slack)
         for _ in range(2):
             highs.run()
-            self._effort.milp_iterations += iteration_count(highs)
+            self._solvers.milp_iterations += iteration_count(highs)
             if highs.getModelStatus() == Status.kOptimal:
                 return highs.getObjectiveValue() / self._scale
             highs.clearSolver()
@@ -80,7 +80,7 @@ class _Relaxation:
     def law_duals(self) -> Floats:
         return np.array(self._highs.getSolution().row_dual[self._law_rows[0] :]) / self._scale
 
-    def limit_duals(self) -> Floats:
+    def monitored_duals(self) -> Floats:
         return np.array(self._highs.getSolution().col_dual)[self._flow] / self._scale
 
 
@@ -89,42 +89,39 @@ class _OutOfTimeError(Exception):
 
 
 class CoverTree:
-    def __init__(self, problem: Problem, found: Incumbents, clock: Clock, effort: Effort) -> None:
-        self.problem, self.found, self.clock, self.effort = problem, found, clock, effort
-        self.evaluator = effort.evaluator(problem)
-        self._loose, self._strict = _Relaxation(problem, effort), _Relaxation(problem, effort)
-        self._give = np.full(problem.spare_actions + 1, _FIRST_GIVE)
-        self._weights = np.ones((problem.spare_actions + 2, len(problem.grid.branches)))
+    def __init__(self, problem: Problem, found: Incumbents[Optimum], clock: Clock, solvers: Solvers) -> None:
+        self.problem, self.found, self.clock, self.solvers = problem, found, clock, solvers
+        self.opf = solvers.opf(problem)
+        self._loose, self._strict = _Relaxation(problem, solvers), _Relaxation(problem, solvers)
+        self._give = np.full(problem.rules.spare_actions + 1, _FIRST_GIVE)
+        self._weights = np.ones((problem.rules.spare_actions + 2, len(problem.grid.branches)))
 
     def prove(self) -> None:
-        problem, start = self.problem, self.problem.nearest_allowed
-        market = Market.of(problem)
-        assert market is not None
-        self._last = LastOpening(problem, market)
-        flows = Flows.of(problem, market, self.evaluator.factors(start)[0])
+        problem, start = self.problem, self.problem.rules.nearest_allowed
+        merit_order = MeritOrder.of(problem.dispatch)
+        assert merit_order is not None
+        self._last = LastOpening(problem.limits.flow[:, 0], merit_order)
+        flows = Flows.of(problem.grid.shift, merit_order, self.opf.factors(start)[0])
         try:
-            self._branch(start[0], problem.free[0], flows, problem.spare_actions)
+            self._branch(start[0], problem.rules.free[0], flows, problem.rules.spare_actions)
         except (_OutOfTimeError, UnsolvedError):
             return
         self.found.raise_bound(self.found.objective)
 
     def _needed(self, closed: Flags) -> float:
         """What a topology with at least these openings must cost to be of no interest."""
-        charge = self.problem.options.switching_cost * np.count_nonzero(~closed)
+        charge = self.problem.rules.decisions.switching_cost * np.count_nonzero(~closed)
         return self.found.objective - self.found.noise - charge
 
     def _count_node(self) -> None:
-        self.effort.nodes += 1
+        self.solvers.nodes += 1
         self.clock.count()
         if self.clock.expired:
             raise _OutOfTimeError
 
     def _settle(self, closed: Flags) -> None:
-        if (
-            self.problem.holds_together(closed[None])
-            and (point := self.evaluator.evaluate(closed[None])) is not None
-        ):
-            self.found.offer(point)
+        if self.problem.connectivity.holds_together(closed[None]):
+            self.found.offer(self.opf.solve(closed[None]))
 
     def _branch(self, closed: Flags, undecided: Flags, flows: Flows, left: int) -> None:
         self._count_node()
@@ -151,7 +148,7 @@ class CoverTree:
             slack = np.minimum(give / (weights + 0.01), _MOST_GIVE) * susceptance * undecided
             cost = self._loose.solve(closed, slack)
             duals = np.abs(self._loose.law_duals()) * undecided
-            duals[duals < 1e-12 * self.problem.program.typical_cost] = 0.0
+            duals[duals < 1e-12 * self.problem.dispatch.program.typical_cost] = 0.0
             tries += 1
             if cost + duals @ slack >= self._needed(closed):
                 if best is None or np.count_nonzero(duals) <= np.count_nonzero(best):
@@ -174,7 +171,9 @@ class CoverTree:
         self._count_node()
         branches = np.append(previous, np.flatnonzero(undecided & (np.abs(flows.detour_share) > BRIDGE)))
         while True:
-            needed = self._needed(closed) - self.problem.options.switching_cost * (branches != previous)
+            needed = self._needed(closed) - self.problem.rules.decisions.switching_cost * (
+                branches != previous
+            )
             branches = self._last.unsettled(flows, branches, needed)
             if not len(branches):
                 return
@@ -183,5 +182,5 @@ class CoverTree:
             child[branches[0]] = False
             if self._strict.solve(child, 0.0) < self._needed(child):
                 self._settle(child)
-            self._last.learn(branches[0], self._strict.limit_duals() * child)
+            self._last.learn(branches[0], self._strict.monitored_duals() * child)
             branches = branches[1:]

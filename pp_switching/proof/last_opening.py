@@ -1,7 +1,10 @@
 """Lower bounds on the cost after one more opening, for all branches at once and without an LP.
 
-Any prices on the flow limits give a valid bound (a Lagrangian one): the merit order with those prices added.
-Prices that were optimal for a similar topology give a good one.
+Any prices mu on the flow limits give a Lagrangian bound, the merit order with those prices added:
+
+    cost >= min over the dispatch p of (cost - PTDF' mu) @ p + mu @ (limits - fixed flows)
+
+with the PTDF after the opening. Prices that were optimal for a similar topology give a good one.
 """
 
 from dataclasses import dataclass
@@ -9,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_switching.core.grid import Floats, Ints
-from pp_switching.formulation.problem import Problem
-from pp_switching.network.factors import Factors
+from pp_switching.formulation.dispatch import DispatchProgram
+from pp_switching.network.factors import Factors, after_outage
 
 BRIDGE = 1e-10  # less than this share of a transfer can go round the branch
 _TRUSTED = 1e-6  # below this share, rounding spoils the bound
@@ -18,7 +21,7 @@ _RECENT = 32
 
 
 @dataclass(frozen=True, eq=False)
-class Market:
+class MeritOrder:
     """One snapshot in which each column is MW of net injection, and only their sum is constrained."""
 
     cost: Floats
@@ -27,17 +30,17 @@ class Market:
     constant: float  # the cost at the lower bounds
 
     @classmethod
-    def of(cls, problem: Problem) -> "Market | None":
+    def of(cls, dispatch: DispatchProgram) -> "MeritOrder | None":
         """None where the dispatch is more than a merit order."""
-        program, injections = problem.program, problem.injections.tocsc()
+        program, injections = dispatch.program, dispatch.injections.tocsc()
         columns = np.flatnonzero(np.diff(injections.indptr))
         net = injections.sum(axis=0)[columns]
-        if len(problem.local_rows) or program.square.any() or (np.abs(net) < 1e-3).any():
+        if len(dispatch.local_rows) or program.square.any() or (np.abs(net) < 1e-3).any():
             return None
         if np.delete(program.cost, columns).any():
             return None
         lower, upper = np.sort([program.lower[columns] * net, program.upper[columns] * net], axis=0)
-        demand = problem.demand.sum()
+        demand = dispatch.demand.sum()
         if np.isinf(lower).sum() == 1 and np.isfinite(rest := upper[np.isfinite(lower)].sum()):
             lower = np.where(np.isinf(lower), demand - rest, lower)
         if not np.isfinite(lower).all():
@@ -45,7 +48,7 @@ class Market:
         width = np.minimum(upper - lower, demand - lower.sum())
         per_mw, cost = (injections[:, columns].toarray() / net).T, program.cost[columns] / net
         varying = width > 0
-        by_node = np.vstack([per_mw[varying], lower @ per_mw - problem.demand[0]])
+        by_node = np.vstack([per_mw[varying], lower @ per_mw - dispatch.demand[0]])
         return cls(cost[varying], width[varying], by_node, program.offset + cost @ lower)
 
     def cheapest(self, cost: Floats) -> Floats:
@@ -60,17 +63,17 @@ class Market:
 class Flows:
     """The flows of one topology, (K, K + columns + 1): dense, so for small grids only.
 
-    They are per MW sent along each branch, per MW of each column of the market, and at its lower bounds.
+    They are per MW sent along each branch, per MW of each column of the merit order, and at its lower bounds.
     """
 
     table: Floats
 
     @classmethod
-    def of(cls, problem: Problem, market: Market, factors: Factors) -> "Flows":
+    def of(cls, shift: Floats, merit_order: MeritOrder, factors: Factors) -> "Flows":
         angles = np.vstack(
-            [factors.transfers(np.arange(len(factors.closed))), factors.angles(market.by_node[:-1])]
+            [factors.transfers(np.arange(len(factors.closed))), factors.angles(merit_order.by_node[:-1])]
         )
-        at_lower = factors.power_flow(market.by_node[-1:], problem.grid.shift)[0]
+        at_lower = factors.power_flow(merit_order.by_node[-1:], shift)[0]
         return cls(np.vstack([factors.across(angles) * factors.susceptance, at_lower]).T.copy())
 
     @property
@@ -78,20 +81,15 @@ class Flows:
         return 1.0 - self.table.diagonal()
 
     def without(self, branch: int) -> "Flows":
-        table = np.multiply.outer(
-            self.table[:, branch] / (1.0 - self.table[branch, branch]), self.table[branch]
-        )
-        table += self.table
-        table[branch] = 0.0
-        return Flows(table)
+        return Flows(after_outage(self.table, branch))
 
 
 class LastOpening:
     """Remembers the prices that LPs found, and bounds other topologies with them."""
 
-    def __init__(self, problem: Problem, market: Market) -> None:
-        self._market, self._range = market, problem.flow_range[:, 0]
-        count = len(problem.grid.branches)
+    def __init__(self, flow_range: Floats, merit_order: MeritOrder) -> None:
+        self._merit_order, self._range = merit_order, flow_range
+        count = flow_range.shape[1]
         self._priced = np.zeros(0, dtype=int)
         self._prices = np.zeros((count + _RECENT, 0))  # the best known for each opening, then the latest
         self._learnt = 0
@@ -118,7 +116,7 @@ class LastOpening:
         return branches[places]
 
     def _bounds(self, flows: Flows, branches: Ints, rows: Ints) -> Floats:
-        market, table, priced = self._market, flows.table, self._priced
+        merit_order, table, priced = self._merit_order, flows.table, self._priced
         count, limited = len(table), table[priced]
         prices = self._prices[rows] * (priced != branches[:, None]) * limited.any(axis=1)
         share = 1.0 - table[branches, branches]
@@ -127,5 +125,7 @@ class LastOpening:
         limits = np.where(
             prices > 0, self._range[0, priced], np.where(prices < 0, self._range[1, priced], 0.0)
         )
-        bounds = market.cheapest(market.cost - charged[:, :-1]) + np.einsum("ij,ij->i", prices, limits)
-        return np.where(np.abs(share) > _TRUSTED, bounds - charged[:, -1] + market.constant, -np.inf)
+        bounds = merit_order.cheapest(merit_order.cost - charged[:, :-1]) + np.einsum(
+            "ij,ij->i", prices, limits
+        )
+        return np.where(np.abs(share) > _TRUSTED, bounds - charged[:, -1] + merit_order.constant, -np.inf)

@@ -9,11 +9,11 @@ from concurrent import futures
 
 from tqdm.auto import tqdm
 
+from pp_switching.core.clock import Clock
 from pp_switching.core.incumbents import Incumbents
-from pp_switching.opf.effort import Outcome, in_thread
-from pp_switching.runtime.clock import Clock
 from pp_switching.runtime.process_settings import one_blas_thread
 from pp_switching.runtime.progress import wants_bar
+from pp_switching.runtime.threads import Outcome, in_thread
 
 _REFRESH = 0.1
 
@@ -63,7 +63,7 @@ def supervised(
                 futures.wait([future], _REFRESH)
                 if shown:
                     bar.n = min(clock.elapsed, total)
-                    bar.set_postfix_str(_state(found))
+                    bar.set_postfix_str(_progress(found))
             except KeyboardInterrupt:
                 if searching.was_stopped:
                     clock.stop()
@@ -72,7 +72,7 @@ def supervised(
         return future.result()
 
 
-def _state(found: Incumbents) -> str:
+def _progress(found: Incumbents) -> str:
     if (best := found.best) is None:
         return "nothing feasible yet"
     if not math.isfinite(found.bound) or not best.objective:

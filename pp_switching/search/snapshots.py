@@ -1,176 +1,98 @@
 """The search for a topology per snapshot: snapshot by snapshot, and by flips that last for a while."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Generic
 
-import numpy as np
-
-from pp_switching.core.grid import Flags, Floats
-from pp_switching.core.incumbents import Incumbents
-from pp_switching.formulation.snapshot import one_snapshot, snapshot_of_columns
-from pp_switching.opf.dc import Point
-from pp_switching.opf.effort import Effort, in_thread
-from pp_switching.opf.lp import UnsolvedError
-from pp_switching.opf.screening import Screen, first_order
-from pp_switching.runtime.clock import Clock
-from pp_switching.search.iterated import ALL_ROUND, search
-from pp_switching.search.moves import Walker
-
-_TOLLS = (3e-3, 1e-3, 3e-4, 1e-4)  # shares of a snapshot's stakes: first the few actions that matter most
-_SCREENED = 80
-_MISSES = 6
+from pp_switching.core.clock import Clock
+from pp_switching.core.errors import UnsolvedError
+from pp_switching.core.evaluator import SnapshotEvaluator
+from pp_switching.core.incumbents import E
+from pp_switching.core.topology import EVERY_SNAPSHOT, Topology, by_snapshot, joined
+from pp_switching.runtime.threads import in_thread
+from pp_switching.search import tuning
+from pp_switching.search.iterated import iterate
+from pp_switching.search.local import LocalSearch
 
 
-def search_periods(
-    walker: Walker,
-    point: Point,
-    effort: Effort,
-    threads: int,
-    patience: float,
-    gap: float,
-    affordable: Callable[[Flags], bool],
-) -> None:
-    """`affordable` tells whether time remains to check a topology for idle actions."""
-    problem, found, clock = walker.problem, walker.found, walker.clock
-    options = problem.options
-    coupled = bool(len(problem.rule_rows) or options.change_cost)
-    with contextlib.suppress(UnsolvedError):
-        if (point.topology == point.topology[0]).all() and (coupled or problem.flow.size < 2000):
-            walker.clock = clock.part(0.3)
-            search(walker, point, ALL_ROUND, min(patience, 10 * problem.spare_actions, 200), gap)
-            walker.clock, point = clock, found.best_point or point
-        for number in range(2**31):
+@dataclass(frozen=True)
+class SnapshotSearch(Generic[E]):
+    search: LocalSearch[E]
+    evaluator: SnapshotEvaluator[E]  # the search's
+    threads: int
+    affordable: Callable[[Topology], bool]  # whether time remains to check a topology for idle actions
+
+    def run(self, at: E, patience: float, gap: float) -> None:
+        search, evaluator, coupled = self.search, self.evaluator, self.evaluator.coupled
+        found, clock, gains = search.found, search.clock, tuning.SNAPSHOT_GAINS
+        is_shared = all(action.snapshot == EVERY_SNAPSHOT for action in at.topology)
+        if is_shared and (coupled or len(evaluator.actions) * evaluator.snapshot_count < tuning.SHARED_FIRST):
+            search.clock, spare = clock.part(0.3), min(evaluator.budget, len(evaluator.actions))
+            iterate(search, at, tuning.BALANCED, min(patience, 10 * spare, 200), gap)
+            search.clock, at = clock, found.best or at
+        for number in itertools.count():
             before = found.objective
             if not coupled:
-                toll = _TOLLS[min(number, len(_TOLLS) - 1)]
-                share = clock.part(1 / max(len(_TOLLS) - number, 2))
-                topology = _snapshot_by_snapshot(
-                    walker, point, effort, threads, share, toll, min(patience, 10 * (number + 1))
+                settings = replace(
+                    tuning.BALANCED, min_gain=gains[min(number, len(gains) - 1)], kicks_per_action=math.inf
                 )
-                if not affordable(topology):
+                share = clock.part(1 / max(len(gains) - number, 2))
+                topologies = self._one_by_one(at, share, settings, min(patience, 10 * (number + 1)))
+                if not self.affordable(joined(topologies)):
                     return
-                point = _jointly(walker, point, topology)
-            point = _by_stretches(walker, point, clock if coupled else clock.part(0.1))
+                at = self._jointly(at, topologies)
+            at = self._by_stretches(at, clock if coupled else clock.part(0.1))
             stalled = found.objective >= before - found.idle
-            if clock.expired or found.within(gap) or (stalled and (coupled or number >= len(_TOLLS) - 1)):
+            if clock.expired or found.within(gap) or (stalled and (coupled or number >= len(gains) - 1)):
                 return
 
+    def _one_by_one(self, at: E, clock: Clock, settings: tuning.Settings, patience: float) -> list[Topology]:
+        count = self.evaluator.snapshot_count
+        topologies, seeds = by_snapshot(at.topology, count), self.search.random.integers(2**31, size=count)
 
-def _snapshot_by_snapshot(
-    walker: Walker, point: Point, effort: Effort, threads: int, clock: Clock, toll: float, patience: float
-) -> Flags:
-    problem, topology = walker.problem, point.topology.copy()
-    owner, seeds = snapshot_of_columns(problem), walker.random.integers(2**31, size=len(topology))
+        def improve(snapshots: range) -> None:
+            for done, snapshot in enumerate(snapshots):
+                if (share := clock.part(1 / (len(snapshots) - done))).expired:
+                    return
+                own = LocalSearch(*self.evaluator.alone(at, snapshot, share), share, [seeds[snapshot]])
+                with contextlib.suppress(UnsolvedError):
+                    if (start := own.evaluator.evaluate(topologies[snapshot], share)) is not None:
+                        own.found.offer(start)
+                        iterate(own, start, settings, patience, 0.0)
+                if own.found.best is not None:
+                    # The best by merit, not by cost: every action has to be checked for idleness later.
+                    topologies[snapshot] = min(own.found.ranked(), key=own.merit).topology
 
-    def improve(snapshots: range) -> None:
-        for done, snapshot in enumerate(snapshots):
-            share = clock.part(1 / (len(snapshots) - done))
-            if share.expired:
-                return
-            part = one_snapshot(problem, snapshot, owner, point.values)
-            evaluator, found = effort.evaluator(part), Incumbents(part, share)
-            with contextlib.suppress(UnsolvedError):
-                if (start := evaluator.evaluate(topology[[snapshot]], share)) is not None:
-                    found.offer(start)
-                    own = Walker(part, evaluator, found, share, [seeds[snapshot]])
-                    search(
-                        own, start, replace(ALL_ROUND, toll=toll, kicks_per_action=math.inf), patience, 0.0
-                    )
-            if found.best is not None:
-                # The best by merit, not by cost: every action has to be checked for idleness later.
-                lean = min(found.ranked(), key=lambda seen: seen.objective + own.toll * seen.actions)
-                topology[snapshot] = lean.topology[0]
+        others = [in_thread(improve, range(first, count, self.threads)) for first in range(1, self.threads)]
+        improve(range(0, count, self.threads))
+        for other in others:
+            other.result()
+        return topologies
 
-    others = [in_thread(improve, range(first, len(topology), threads)) for first in range(1, threads)]
-    improve(range(0, len(topology), threads))
-    for other in others:
-        other.result()
-    return topology
+    def _jointly(self, at: E, topologies: list[Topology]) -> E:
+        """Ramps can set neighbouring snapshots' gains against each other; then every other one has to do."""
+        for taken in (slice(None), slice(0, None, 2), slice(1, None, 2)):
+            trial = by_snapshot(at.topology, len(topologies))
+            trial[taken] = topologies[taken]
+            if (topology := joined(trial)) != at.topology:
+                at = self.search.moved(at, topology, self.search.merit(at)) or at
+        return at
 
-
-def _jointly(walker: Walker, point: Point, topology: Flags) -> Point:
-    """Ramps can set neighbouring snapshots' gains against each other; then every other snapshot has to do."""
-    every = np.arange(len(topology))[:, None]
-    for taken in (every >= 0, every % 2 == 0, every % 2 == 1):
-        trial = np.where(taken, topology, point.topology)
-        if (trial != point.topology).any() and (reached := walker.moved(point, trial, walker.merit(point))):
-            point = reached
-    return point
-
-
-def _by_stretches(walker: Walker, point: Point, clock: Clock) -> Point:
-    """Gives one branch one status over consecutive snapshots, for as long as that pays within the rules."""
-    problem, screen = walker.problem, Screen(walker.problem)
-    refused: set[bytes] = set()
-    while not clock.expired:
-        guess = np.where(problem.free, np.minimum(first_order(problem, point), 0.0), 0.0).sum(axis=0)
-        acted = ((point.topology != problem.unswitched) & problem.free).any(axis=0)
-        branches = np.union1d(
-            np.argsort(guess * screen.leverage)[: min(_SCREENED, np.count_nonzero(guess))],
-            np.flatnonzero(acted),
-        )
-        if not len(branches):
-            break
-        factors, changes = walker.evaluator.factors(point.topology), []
-        for snapshot in range(len(factors)):
-            if clock.expired:
-                return point
-            clock.count()
-            changes.append(screen.in_snapshot(point, snapshot, factors[snapshot], branches, math.inf))
-        stretches = [
-            _best_stretch(walker, point, *pair, refused)
-            for pair in zip(branches, np.transpose(changes), strict=True)
-        ]
-        start, misses = point, 0
-        for _, branch, statuses in sorted((s for s in stretches if s is not None), key=lambda s: s[0]):
-            topology = point.topology.copy()
-            topology[:, branch] = statuses
-            reached = walker.moved(point, topology, walker.merit(point) - walker.found.idle)
-            if reached is None and point is start:
-                refused.add(topology.tobytes())
-            point, misses = reached or point, misses + (reached is None)
-            if misses >= _MISSES or clock.expired:
+    def _by_stretches(self, at: E, clock: Clock) -> E:
+        search = self.search
+        refused: set[Topology] = set()
+        while not clock.expired:
+            start, misses = at, 0
+            for flips in self.evaluator.stretches(at, search.found.idle, refused, clock):
+                reached = search.moved(at, at.topology ^ flips, search.merit(at) - search.found.idle)
+                if reached is None and at is start:
+                    refused.add(at.topology ^ flips)
+                at, misses = reached or at, misses + (reached is None)
+                if misses >= tuning.STRETCH_MISSES or clock.expired:
+                    break
+            if at is start and not misses:
                 break
-        if point is start and not misses:
-            break
-    return point
-
-
-def _best_stretch(
-    walker: Walker, point: Point, branch: int, changes: Floats, refused: set[bytes]
-) -> tuple[float, int, Flags] | None:
-    """The gain and the branch's statuses, for the best allowed stretch among the most promising."""
-    problem, now = walker.problem, point.topology[:, branch]
-    count, options = len(now), []
-    changes = np.clip(np.where(problem.free[:, branch], changes, np.inf), -1e15, 1e15)
-    padded = np.concatenate([[problem.initial[branch]], now])
-    switches = np.append(0, np.cumsum(padded[1:] != padded[:-1]))
-    first, end = np.triu_indices(count + 1, 1)
-    for status in (False, True):
-        sums = np.append(0.0, np.cumsum(np.where(now != status, changes, 0.0)))
-        after = np.append(now, status)[end] != status
-        more = (
-            1 * (padded[first] != status) + after - (switches[np.minimum(end + 1, count)] - switches[first])
-        )
-        gain = sums[end] - sums[first] + problem.options.change_cost * more
-        cap = problem.options.max_changes
-        if cap is not None:
-            made = np.count_nonzero(point.topology != np.vstack([problem.initial, point.topology[:-1]]))
-            gain[made + more > cap] = np.inf
-        best = np.argsort(gain, kind="stable")[
-            : min(4 * count, np.count_nonzero(gain < problem.options.switching_cost))
-        ]
-        options += [(gain[i], sums[end[i]] - sums[first[i]], first[i], end[i], status) for i in best]
-    for _, change, start, stop, status in sorted(options):
-        topology = point.topology.copy()
-        topology[start:stop, branch] = status
-        if topology.tobytes() in refused or not (
-            problem.within_budget(topology) and problem.obeys_rules(topology)
-        ):
-            continue
-        gain_in_all = change + problem.charge(topology) - problem.charge(point.topology)
-        if gain_in_all < -walker.found.idle:
-            return gain_in_all, branch, topology[:, branch]
-    return None
+        return at

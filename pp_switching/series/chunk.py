@@ -11,11 +11,10 @@ from pp_switching.core.grid import Element, Flags, Floats, element_id
 from pp_switching.core.options import Options, suggest
 from pp_switching.core.result import Result
 from pp_switching.hosts.timeline import State, Template
-from pp_switching.model import SwitchingModel
+from pp_switching.pipeline import answer, read, start_clocks
 from pp_switching.series.handover import Handover
 from pp_switching.series.plan import Window
 from pp_switching.series.record import FIGURES, Block, Record
-from pp_switching.steps import answer, start_clocks
 
 _USUALLY_KEPT = ("lmp", "flow", "power", "energy", "commitment")
 
@@ -127,7 +126,7 @@ class _WindowRun:
         )
         clock, searching = start_clocks(options)
         try:
-            model = SwitchingModel(net, options)
+            model = read(net, options)
             solution, result = answer(model, clock, searching, None if switching else ())
         except (InfeasibleError, NoSolutionError) as error:
             status = "infeasible" if isinstance(error, InfeasibleError) else "no solution"

@@ -11,7 +11,7 @@ from pp_switching.core.options import Options
 from pp_switching.hosts import host_of
 from pp_switching.hosts.timeline import Timeline
 from pp_switching.io.source import AnyPath
-from pp_switching.proof.solvers import check_solver
+from pp_switching.pipeline import read_options
 from pp_switching.runtime.parallel import Workers, solver_threads
 from pp_switching.runtime.progress import wants_bar
 from pp_switching.series.chunk import Setup, Task, solve_chunk
@@ -22,7 +22,6 @@ from pp_switching.series.plan import Plan, check_options, make_plan
 from pp_switching.series.profile_files import with_files_read
 from pp_switching.series.record import Record
 from pp_switching.series.result import SeriesResult, summarise
-from pp_switching.steps import read_options
 
 _WITHOUT_EFFECT = ("progress", "threads", "snapshots")  # the snapshots are part of the timeline
 
@@ -62,7 +61,6 @@ def run_series(
         **options: Those of `run_ots`. Limits such as `time_limit` hold for each window.
     """
     checked = read_options(net, options)
-    check_solver(checked)
     host = host_of(net)
     if host.NAME == "pandapower":  # PyPSA refuses profiles, whatever they hold
         profiles = with_files_read(profiles)

@@ -1,104 +1,115 @@
 """Sets searches going: side by side, from a feasible start that is found first if need be."""
 
 import contextlib
+import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 
-from pp_switching.core.grid import Flags, Floats
+from pp_switching.core.clock import Clock
+from pp_switching.core.errors import UnsolvedError
+from pp_switching.core.grid import Floats
 from pp_switching.core.incumbents import Incumbents
+from pp_switching.core.topology import Topology
 from pp_switching.formulation.problem import Problem
-from pp_switching.opf.dc import Evaluator, Point
-from pp_switching.opf.effort import Effort, in_thread
-from pp_switching.opf.lp import UnsolvedError
-from pp_switching.proof.milp import dispatch
-from pp_switching.runtime.clock import Clock
-from pp_switching.search.iterated import ALL_ROUND, EXPLORER, REFINER, search
-from pp_switching.search.moves import Walker
+from pp_switching.opf.dc import DcOpf
+from pp_switching.opf.evaluator import DcEvaluator, DcSnapshotEvaluator, InfeasibilityEvaluator
+from pp_switching.opf.optimum import Optimum
+from pp_switching.opf.solvers import Solvers
+from pp_switching.proof.milp import best_dispatch
+from pp_switching.runtime.threads import in_thread
+from pp_switching.search.iterated import iterate
+from pp_switching.search.local import LocalSearch
 from pp_switching.search.repair import repair
-from pp_switching.search.snapshots import search_periods
+from pp_switching.search.snapshots import SnapshotSearch
+from pp_switching.search.tuning import BALANCED, EXPLORING, REFINING
+from pp_switching.solve.strategy import Stage
 
 
 @dataclass(eq=False)
 class Searches:
     problem: Problem
-    found: Incumbents
-    evaluator: Evaluator
-    effort: Effort
-    gap: float
-    affordable: Callable[[Flags], bool]
-    _walkers: int = 0
+    found: Incumbents[Optimum]
+    opf: DcOpf
+    solvers: Solvers
+    affordable: Callable[[Topology], bool]
+    _numbers: Iterator[int] = field(default_factory=lambda: itertools.count(1))
 
-    def run(self, clock: Clock, threads: int, patience: float) -> None:
-        """`patience` is the number of rounds without a gain after which to give up."""
+    def run(self, stage: Stage, clock: Clock) -> None:
         with contextlib.suppress(UnsolvedError):
-            if len(self.problem.integers):
-                self._with_commitment(clock, patience)
+            if len(self.problem.dispatch.integers):
+                self._with_commitment(stage, clock)
             elif (start := self._start(clock)) is not None:
                 self.found.offer(start)
-                self._search(start, self.found, clock.part(), threads, patience)
+                self._search(start, self.found, clock.part(), stage)
 
-    def _start(self, clock: Clock) -> Point | None:
-        if (best := self.found.best_point) is not None and self.problem.obeys_rules(best.topology):
+    def _start(self, clock: Clock) -> Optimum | None:
+        problem, rules, share = self.problem, self.problem.rules, clock.part(0.5)
+        if (best := self.found.best) is not None and rules.obeyed(best.statuses):
             return best
-        topology = repair(self.problem, self.evaluator, clock.part(0.5), self.effort)
-        return None if topology is None else self.evaluator.evaluate(topology, clock)
+        infeasibility, start = InfeasibilityEvaluator(problem, self.solvers), rules.nearest_allowed
+        if not infeasibility.allows(rules.decisions.topology(start)):
+            return None
+        if self.opf.solve(start, share) is None:
+            repaired = repair(
+                infeasibility, rules.decisions.topology(start), share, self.solvers.options.seed
+            )
+            if repaired is None:
+                return None
+            start = rules.decisions.statuses(repaired)
+        return self.opf.solve(start, clock)
 
     def _search(
         self,
-        start: Point,
-        found: Incumbents,
+        start: Optimum,
+        found: Incumbents[Optimum],
         clock: Clock,
-        threads: int,
-        patience: float,
+        stage: Stage,
         integers: Floats | None = None,
     ) -> None:
-        def walker(evaluator: Evaluator) -> Walker:
-            self._walkers += 1
-            return Walker(
-                self.problem, evaluator, found, clock, (self.problem.options.seed, self._walkers), integers
-            )
+        def local(evaluator: DcEvaluator) -> LocalSearch[Optimum]:
+            return LocalSearch(evaluator, found, clock, (self.solvers.options.seed, next(self._numbers)))
 
-        if self.problem.scope.group_count > 1:
-            search_periods(
-                walker(self.evaluator), start, self.effort, threads, patience, self.gap, self.affordable
-            )
+        problem, gap = self.problem, stage.gap
+        if problem.connectivity.group_count > 1:
+            evaluator = DcSnapshotEvaluator(problem, self.opf, integers, self.solvers)
+            with contextlib.suppress(UnsolvedError):
+                SnapshotSearch(local(evaluator), evaluator, stage.threads, self.affordable).run(
+                    start, stage.patience, gap
+                )
             return
-        temperaments = [EXPLORER if number % 2 else REFINER for number in range(threads - 1)]
-        others = [
-            in_thread(
-                search, walker(self.effort.evaluator(self.problem)), start, temperament, math.inf, self.gap
+        others = []
+        for number in range(stage.threads - 1):
+            search = local(DcEvaluator(problem, self.solvers.opf(problem), integers))
+            others.append(
+                in_thread(iterate, search, start, EXPLORING if number % 2 else REFINING, math.inf, gap)
             )
-            for temperament in temperaments
-        ]
         try:
-            search(walker(self.evaluator), start, EXPLORER if others else ALL_ROUND, patience, self.gap)
+            search = local(DcEvaluator(problem, self.opf, integers))
+            iterate(search, start, EXPLORING if others else BALANCED, stage.patience, gap)
         finally:
             clock.stop()
         for other in others:
             other.result()
 
-    def _with_commitment(self, clock: Clock, patience: float) -> None:
+    def _with_commitment(self, stage: Stage, clock: Clock) -> None:
         """Searches with the integers relaxed, then held, and commits anew after each search."""
-        problem, found = self.problem, self.found
-        integers = None
-        while not (clock.expired or found.within(self.gap)) and (start := self._start(clock)) is not None:
-            before, trial = found.objective, Incumbents(problem, clock, None if integers is None else found)
-            point = self.evaluator.evaluate(start.topology, clock, integers=integers)
-            if point is None:
-                return
-            trial.offer(point)
-            self._search(
-                point, trial, clock.part(0.3), 1, min(patience, 20 * problem.spare_actions), integers
+        problem, found, solvers, integers = self.problem, self.found, self.solvers, None
+        brief = Stage("search", stage.gap, patience=min(stage.patience, 20 * problem.rules.spare_actions))
+        while not (clock.expired or found.within(stage.gap)) and (start := self._start(clock)) is not None:
+            before, trial = (
+                found.objective,
+                solvers.incumbents(problem, clock, None if integers is None else found),
             )
+            if (optimum := self.opf.solve(start.statuses, clock, integers=integers)) is None:
+                return
+            trial.offer(optimum)
+            self._search(optimum, trial, clock.part(0.3), brief, integers)
             if trial.best is not None:
-                committed = dispatch(
-                    problem, trial.best.topology, clock.part(0.4), self.effort, self.evaluator
+                found.offer(
+                    best_dispatch(problem, trial.best.statuses, clock.part(0.4), solvers, self.opf).best
                 )
-                if committed.best_point is not None:
-                    found.offer(committed.best_point)
-            if found.best is None or (
-                integers is not None and found.objective >= before and patience < math.inf
-            ):
+            stalled = integers is not None and found.objective >= before
+            if found.best is None or (stalled and stage.patience < math.inf):
                 return
             integers = found.best.integers

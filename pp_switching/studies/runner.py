@@ -10,10 +10,10 @@ from tqdm.auto import tqdm
 
 from pp_switching.core.errors import InputError, warn
 from pp_switching.hosts import host_of
+from pp_switching.pipeline import read_options
 from pp_switching.runtime.parallel import Workers, solver_threads
 from pp_switching.runtime.progress import wants_bar
 from pp_switching.series.fingerprint import fingerprint
-from pp_switching.steps import read_options
 from pp_switching.studies.case import NO_SOLUTION, Case, Job, unless_interrupted
 from pp_switching.studies.output import check_file_destination
 from pp_switching.studies.settings import without

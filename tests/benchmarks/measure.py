@@ -55,18 +55,18 @@ def independent_cost(name, opened=(), voltage_law=True):
 
 def overhead(name):
     """Reading, building and writing back: a whole call with `max_open=0`, less the time in the solver."""
-    from pp_switching.solve.driver import Solver
+    from pp_switching.solve.driver import Driver
 
     _ready()
-    net, solve, solving, rest = grids.network(name), Solver.solve, [], []
+    net, solve, solving, rest = grids.network(name), Driver.solve, [], []
 
-    def timed_solve(solver):
+    def timed_solve(driver, starts):
         started = time.monotonic()
-        point = solve(solver)
+        optimum = solve(driver, starts)
         solving.append(time.monotonic() - started)
-        return point
+        return optimum
 
-    Solver.solve = timed_solve
+    Driver.solve = timed_solve
     for _ in range(3):
         rest.append(_timed(net, {"max_open": 0})[1]["seconds"] - solving[-1])
     return {"buses": len(net.bus), "seconds": float(np.median(rest)), "first_lp": float(np.median(solving))}

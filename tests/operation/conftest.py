@@ -10,10 +10,6 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("host", [Pandapower, pypsa], ids=["pandapower", "pypsa"], indirect=True)
 
 
-def pytest_configure(config):
-    config.addinivalue_line("markers", "both_hosts: runs on PyPSA too without -m slow")
-
-
 @pytest.fixture
 def host(request):
     return request.param()

@@ -10,8 +10,8 @@ import pytest
 from operation.small_grids import Branch, Case, acted, cost_of, outages_of, random_case
 
 import pp_switching as pps
+from pp_switching.core.clock import Clock
 from pp_switching.operation.ordering import order_actions
-from pp_switching.runtime.clock import Clock
 
 pytestmark = pytest.mark.filterwarnings("ignore:n.optimize")
 

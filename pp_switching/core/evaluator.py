@@ -1,0 +1,71 @@
+"""What the search may ask about a topology, and what accepts an answer in the end."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from pp_switching.core.clock import Clock
+from pp_switching.core.grid import Floats, Ints
+from pp_switching.core.incumbents import E, Incumbents
+from pp_switching.core.topology import Action, Topology
+
+Answer = TypeVar("Answer", contravariant=True)
+
+
+class Evaluator(Protocol[E]):
+    """Serves one thread. To *flip* one of the A `actions` is to take it, or to undo it if it is taken."""
+
+    actions: Sequence[Action]
+    budget: float  # the most actions, or inf
+    exact_budget: bool
+    switching_cost: float
+
+    def evaluate(
+        self, topology: Topology, clock: Clock, near: E | None = None, cutoff: float = math.inf
+    ) -> E | None:
+        """None if the topology is not allowed, is infeasible, or has no objective below `cutoff`."""
+
+    def allows(self, topology: Topology) -> bool:
+        """It keeps the rules and cuts off no bus. It may have fewer actions than an exact budget."""
+
+    def sensitivities(self, at: E) -> Floats:
+        """(A,) a first-order estimate of the change in cost by each flip."""
+
+    def screen(self, at: E, positions: Ints, cutoff: float) -> Floats:
+        """A closer estimate for some of the flips, which may stop short beyond `cutoff`."""
+
+    def hops(self, positions: Ints) -> Floats:
+        """(A,) how many branches lie between each action and the nearest of the given ones."""
+
+    def potential(self, at: E) -> float:
+        """Roughly what switching could save, for use until a bound is known."""
+
+    def combinations(
+        self, at: E, min_gain: float, random: np.random.Generator, clock: Clock
+    ) -> Iterator[Topology]:
+        """Promising topologies several flips away. Each is a new try after the one before has failed."""
+
+
+class Rejection(NamedTuple):
+    reasons: list[str]
+    snapshots: frozenset[int] = frozenset()  # where it fails, if that is known
+
+
+class Verifier(Protocol[Answer]):
+    def verify(self, answer: Answer) -> Rejection | None:
+        """None if the topology and its dispatch are accepted."""
+
+
+class SnapshotEvaluator(Evaluator[E], Protocol):
+    """For a topology per snapshot. Its `actions` hold in all snapshots."""
+
+    snapshot_count: int
+    coupled: bool  # rules or charges tie the topologies of the snapshots together
+
+    def alone(self, at: E, snapshot: int, clock: Clock) -> tuple[Evaluator[E], Incumbents[E]]:
+        """One snapshot by itself, with what ties it to the others held as it is `at`."""
+
+    def stretches(self, at: E, min_gain: float, refused: set[Topology], clock: Clock) -> list[Topology]:
+        """Sets of flips that each give one branch one status for consecutive snapshots, the best first."""

@@ -1,0 +1,166 @@
+"""The switching model, as a list of its parts.
+
+`declare` adds the switching variables to a host's dispatch model, so that users can write rows on them.
+`pose` then reads that model into a `Problem`. `build` lists the families of equations that make it the MILP.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_switching.core.errors import InputError, warn
+from pp_switching.core.grid import ANGLE, STATUS, Dispatch, Flags, Floats, Grid, Ints, element_id
+from pp_switching.core.limits import Contingencies, Limits
+from pp_switching.core.options import Options
+from pp_switching.formulation import equations, variables
+from pp_switching.formulation.big_m import BigM
+from pp_switching.formulation.dispatch import DispatchProgram
+from pp_switching.formulation.problem import Problem, rated_couplers_in_loops
+from pp_switching.formulation.program import ModelMatrices, Rows
+from pp_switching.formulation.rules import TOLERANCE, Decisions, Rules
+from pp_switching.network.connectivity import Connectivity
+from pp_switching.network.contingencies import read_contingencies
+
+
+def build(problem: Problem, big_m: BigM) -> dict[str, Rows]:
+    """By name, every row that switching adds. Outages enter one at a time, by `equations.define_outage`."""
+    network = equations.NetworkColumns.normal(problem)
+    rows = {
+        "law": equations.define_voltage_law(
+            problem, network, ~problem.rules.may_open[problem.connectivity.group]
+        ),
+        **equations.define_switched_voltage_law(problem, network, big_m, problem.limits.open_angle),
+        **equations.define_switched_flow_limits(problem, network, big_m),
+        "loss": equations.define_switched_losses(problem),
+        **equations.define_angle_limits(problem, big_m),
+        **equations.define_budget(problem.rules),
+    }
+    return {name: block for name, block in rows.items() if len(block)}
+
+
+@dataclass(frozen=True, eq=False)
+class Declared:
+    """A dispatch model that has its switching variables."""
+
+    grid: Grid
+    dispatch: Dispatch
+    connectivity: Connectivity
+    contingencies: Contingencies | None
+    switchable: Flags  # (K,) branches with a status variable
+
+
+def declare(grid: Grid, dispatch: Dispatch, options: Options) -> Declared:
+    connectivity = Connectivity.of(grid, options.topology == "per_snapshot")
+    switchable = grid.switchable & grid.can_switch
+    if options.switchable is not None:
+        switchable = grid.find_switchable(options.switchable, "switchable")
+    switchable = (switchable | ~grid.closed) & grid.present.any(axis=0)
+    if (contingencies := read_contingencies(grid, connectivity, options)) is not None:
+        connectivity = replace(connectivity, protected=contingencies.outages)
+        _refuse_extendable(grid, dispatch)
+    for index in np.flatnonzero(rated_couplers_in_loops(grid, connectivity))[:1]:
+        warn(
+            f"{element_id(grid.branches[index])} lies in a loop of branches without reactance. Nothing says "
+            "how "
+            "the flow splits there, so it is chosen to fit the ratings. Give them reactances if that matters."
+        )
+    variables.define_angles(dispatch.model, grid, connectivity, options.angle_limit)
+    if switchable.any():
+        status = variables.define_statuses(dispatch.model, grid, switchable, options)
+        if options.topology == "per_snapshot":
+            variables.define_changes(dispatch.model, grid, status, switchable, options)
+            variables.define_acted(dispatch.model, status, grid.closed[switchable], options.switching_cost)
+    return Declared(grid, dispatch, connectivity, contingencies, switchable)
+
+
+def pose(declared: Declared, matrices: ModelMatrices, options: Options, network_angles: bool) -> Problem:
+    """`network_angles` says whether the network's own angle limits hold."""
+    grid, dispatch, contingencies = declared.grid, declared.dispatch, declared.contingencies
+    decisions = _decisions(declared, matrices, options)
+    shift, loss = (
+        np.full(grid.shift.shape, -1) if labels is None else matrices.columns(labels)
+        for labels in (dispatch.shift_degrees, dispatch.loss)
+    )
+    program = DispatchProgram(
+        program=matrices.program,
+        flow=matrices.columns(dispatch.flow),
+        angle=matrices.columns(dispatch.model.variables[ANGLE].labels.to_numpy()),
+        balance=matrices.rows(dispatch.balance),
+        shift=shift,
+        loss=loss,
+        decisions=decisions.columns,
+    )
+    _refuse_loose_balance(grid, dispatch, program)
+    most = options.angle_diff_limit or np.inf
+    own = np.where(network_angles, grid.angle_range, [[-np.inf], [np.inf]])
+    closed_angle = np.array([np.maximum(own[0], -most), np.minimum(own[1], most)])
+    limits = Limits(
+        flow=_flow_range(grid, program, closed_angle),
+        emergency=grid.limit * (1.0 if contingencies is None else contingencies.emergency_factor),
+        closed_angle=closed_angle,
+        open_angle=options.reclose_angle_limit or np.inf,
+        angle_box=options.angle_limit is not None,
+    )
+    rules = _rules(program, decisions, declared.connectivity, options)
+    return Problem(grid, declared.connectivity, program, limits, contingencies, rules)
+
+
+def _decisions(declared: Declared, matrices: ModelMatrices, options: Options) -> Decisions:
+    grid, model, count = declared.grid, declared.dispatch.model, declared.connectivity.group_count
+
+    def per_branch(name: str, rows: int) -> Ints:
+        labels = np.full((rows, len(grid.branches)), -1)
+        if name in model.variables:
+            labels[:, declared.switchable] = model.variables[name].labels.to_numpy()
+        return matrices.columns(labels)
+
+    return Decisions(
+        status=per_branch(STATUS, count),
+        change=per_branch(variables.CHANGE, count),
+        acted=per_branch(variables.ACTED, 1)[0],
+        unswitched=np.tile(grid.closed, (count, 1)),
+        initial=variables.initial_status(grid, declared.switchable, options),
+        switching_cost=options.switching_cost,
+        change_cost=options.change_cost,
+        max_changes=options.max_changes,
+    )
+
+
+def _rules(
+    dispatch: DispatchProgram, decisions: Decisions, connectivity: Connectivity, options: Options
+) -> Rules:
+    has_status, (lower, upper) = decisions.status >= 0, dispatch.bounds(decisions.status)
+    may_close = np.where(has_status, upper > 1 - TOLERANCE, decisions.unswitched)
+    may_open = np.where(has_status, lower < TOLERANCE, ~decisions.unswitched) & ~connectivity.never_opened()
+    least, most = dispatch.bounds(dispatch.flow)
+    np.logical_and.at(may_open, connectivity.group, (least <= TOLERANCE) & (most >= -TOLERANCE))
+    exact = options.exact_open is not None
+    return Rules(decisions, may_close, may_open, options.budget, exact, dispatch.rule_program())
+
+
+def _flow_range(grid: Grid, dispatch: DispatchProgram, closed_angle: Floats) -> Floats:
+    """(2, S, K) MW. An angle limit is one on the flow, ``b * (angle - shift)``."""
+    angles = closed_angle[:, None] - dispatch.shift_range(grid.shift)[::-1]
+    angles = np.where(grid.is_coupler & (angles == 0), [[[-1.0]], [[1.0]]], angles)
+    by_angle = np.where(grid.susceptance > 0, angles, angles[::-1]) * grid.susceptance
+    least, most = dispatch.bounds(dispatch.flow)
+    lower = np.maximum.reduce([-grid.limit, least, by_angle[0]])
+    return np.where(grid.present, [lower, np.minimum.reduce([grid.limit, most, by_angle[1]])], 0.0)
+
+
+def _refuse_loose_balance(grid: Grid, dispatch: Dispatch, posed: DispatchProgram) -> None:
+    """Prices, big-Ms and PTDFs all rest on these rows."""
+    is_equation = np.append(posed.program.row_lower == posed.program.row_upper, False)[posed.balance]
+    for _, node in np.argwhere((dispatch.balance >= 0) & ~is_equation):
+        raise InputError(
+            f"The nodal balance of {grid.describe_node(node)} was removed from the model, or is no equation. "
+            "Keep that row, and add terms to its left side instead."
+        )
+
+
+def _refuse_extendable(grid: Grid, dispatch: Dispatch) -> None:
+    for index in () if dispatch.rating is None else np.flatnonzero(dispatch.rating >= 0):
+        raise InputError(
+            f"{element_id(grid.branches[index])} is extendable, so it has no rating to apply after an "
+            "outage. Fix its capacity, or leave contingencies out."
+        )

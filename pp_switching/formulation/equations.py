@@ -1,0 +1,154 @@
+"""The families of equations that switching adds to a dispatch model. `build.build` lists them.
+
+f is a branch's flow in MW, b its susceptance in MW/rad and z its status, 1 where closed. Angles are in rad.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.formulation.big_m import BigM, closed_angles
+from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.program import Program, Rows
+from pp_switching.formulation.rules import Rules
+
+Terms = list[tuple[Floats | float, Ints]]
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkColumns:
+    """The flows and angles of some snapshots: in normal operation, or after an outage."""
+
+    snapshots: Ints
+    flow: Ints  # (snapshots, K), -1 for a branch that is not there
+    angle: Ints  # (snapshots, N)
+
+    @classmethod
+    def normal(cls, problem: Problem) -> "NetworkColumns":
+        flow = np.where(problem.grid.present, problem.dispatch.flow, -1)
+        return cls(np.arange(len(flow)), flow, problem.dispatch.angle)
+
+
+def define_voltage_law(problem: Problem, network: NetworkColumns, where: Flags | bool = True) -> Rows:
+    """``f = b (angle_from - angle_to - shift)`` in MW, for closed branches. A coupler's row has no f."""
+    terms, target = _law(problem, network, (network.flow >= 0) & where)
+    return Rows.of(terms, target, target)
+
+
+def define_switched_voltage_law(
+    problem: Problem, network: NetworkColumns, big_m: BigM, open_angle: float = np.inf
+) -> dict[str, Rows]:
+    """``-M (1 - z) <= f - b (angle_from - angle_to - shift) <= M (1 - z)`` in MW: the paper's rows (4).
+
+    Each branch and side has an M of its own. `open_angle` limits the angle across an open breaker.
+    """
+    where, status = _switched(problem, network)
+    terms, target = _law(problem, network, where)
+    breaker = (big_m.angle - problem.shift_range[::-1])[:, network.snapshots].clip(-open_angle, open_angle)
+    slack = target + np.sort((-problem.grid.scaled_susceptance * breaker)[:, where], axis=0)
+    return _either("law", terms, status, np.array([target, target]), slack)
+
+
+def define_switched_flow_limits(problem: Problem, network: NetworkColumns, big_m: BigM) -> dict[str, Rows]:
+    """``f_min z <= f <= f_max z`` in MW: the paper's rows (2b)."""
+    where, status = _switched(problem, network)
+    closed = big_m.flow[:, network.snapshots][:, where]
+    return _either("flow", [(1.0, network.flow[where])], status, closed, np.zeros_like(closed))
+
+
+def define_switched_losses(problem: Problem) -> Rows:
+    """``loss <= rating z`` in MW. A branch's loss counts against its rating, so the rating bounds it."""
+    loss, group = problem.dispatch.loss, problem.connectivity.group
+    lossy = problem.rules.may_open[group] & (loss >= 0)
+    status = problem.rules.decisions.status[group][lossy]
+    return Rows.of([(1.0, loss[lossy]), (-problem.grid.limit[lossy], status)], upper=0.0)
+
+
+def define_angle_limits(problem: Problem, big_m: BigM) -> dict[str, Rows]:
+    """``least <= angle_from - angle_to <= most`` in rad while closed, for variable phase shifters.
+
+    With a fixed shift, the range of the flow already holds these limits.
+    """
+    network, group = NetworkColumns.normal(problem), problem.connectivity.group
+    varies, may_open = (network.flow >= 0) & (problem.dispatch.shift >= 0), problem.rules.may_open[group]
+    limits = np.broadcast_to(problem.limits.closed_angle[:, None, :], big_m.angle.shape)
+    fixed, switched = varies & np.isfinite(limits).any(axis=0) & ~may_open, varies & may_open
+    status, closed = problem.rules.decisions.status[group], closed_angles(problem, big_m.flow)
+    terms = angle_differences(problem, network, switched)
+    return {
+        "angle": Rows.of(angle_differences(problem, network, fixed), limits[0][fixed], limits[1][fixed]),
+        **_either("angle", terms, status[switched], closed[:, switched], big_m.angle[:, switched]),
+    }
+
+
+def define_budget(rules: Rules) -> dict[str, Rows]:
+    """``sum of |z - z as it stands| <= J`` actions, or ``= J``, in each snapshot."""
+    if rules.budget is None:
+        return {}
+    kept = (rules.decisions.status >= 0).any(axis=0)
+    status, was_closed = rules.decisions.status[:, kept], rules.decisions.unswitched[:, kept]
+    upper = float(rules.budget) - np.count_nonzero(was_closed, axis=1)
+    lower = upper if rules.exact_budget else np.full_like(upper, -np.inf)
+    return {"budget": Rows(status, np.where(was_closed, -1.0, 1.0), lower, upper)}
+
+
+def define_outage(program: Program, problem: Problem, big_m: BigM, snapshot: int, outage: int) -> Program:
+    """Adds flows f' and angles without the lost branch: ``A' f' = A' f`` in MW, the law, and their limits."""
+    grid, connectivity = problem.grid, problem.connectivity
+    present = grid.present[snapshot]
+    there = present & (np.arange(len(present)) != outage)
+    first, flow_count = program.column_count, int(there.sum())
+    flow = np.where(there, first + np.cumsum(there) - 1, -1)
+    angle = first + flow_count + np.arange(grid.node_count)
+    spread = np.full(grid.node_count, np.inf)
+    spread[np.unique(connectivity.islands[connectivity.period[snapshot]], return_index=True)[1]] = 0.0
+    program = program.with_columns(flow_count, *big_m.flow[:, snapshot, there])
+    program = program.with_columns(grid.node_count, -spread, spread)
+
+    before, after = (connectivity.graph.incidence[np.flatnonzero(mask)].tocoo() for mask in (present, there))
+    columns = np.concatenate([problem.dispatch.flow[snapshot, present][before.row], flow[there][after.row]])
+    entries = np.concatenate([-before.data, after.data]), (np.concatenate([before.col, after.col]), columns)
+    balance = sparse.csr_array(entries, shape=(grid.node_count, program.column_count))
+    network = NetworkColumns(np.array([snapshot]), flow[None], angle[None])
+    return program.with_equations(balance, np.zeros(grid.node_count)).with_rows(
+        define_voltage_law(problem, network, ~problem.rules.may_open[connectivity.group[[snapshot]]]),
+        *define_switched_voltage_law(problem, network, big_m).values(),
+        *define_switched_flow_limits(problem, network, big_m).values(),
+    )
+
+
+def angle_differences(
+    problem: Problem, network: NetworkColumns, where: Flags, factor: Floats | float = 1.0
+) -> Terms:
+    starts, ends = network.angle[:, problem.grid.from_node], network.angle[:, problem.grid.to_node]
+    return [(factor, starts[where]), (-factor, ends[where])]
+
+
+def _switched(problem: Problem, network: NetworkColumns) -> tuple[Flags, Ints]:
+    """Where a branch may be open, and the columns of those statuses."""
+    groups = problem.connectivity.group[network.snapshots]
+    where = (network.flow >= 0) & problem.rules.may_open[groups]
+    return where, problem.rules.decisions.status[groups][where]
+
+
+def _law(problem: Problem, network: NetworkColumns, where: Flags) -> tuple[Terms, Floats]:
+    """The terms and the right-hand side of ``f - b (angle_from - angle_to) = -b shift``."""
+    grid, branches = problem.grid, np.nonzero(where)[1]
+    susceptance = grid.scaled_susceptance[branches]
+    terms: Terms = [(1.0 * ~grid.is_coupler[branches], network.flow[where])]
+    terms += angle_differences(problem, network, where, -susceptance)
+    if (problem.dispatch.shift >= 0).any():
+        terms.append((np.radians(susceptance), problem.dispatch.shift[network.snapshots][where]))
+    return terms, -susceptance * grid.shift[network.snapshots][where]
+
+
+def _either(name: str, terms: Terms, status: Ints, closed: Floats, opened: Floats) -> dict[str, Rows]:
+    """The sum of the terms lies in the (2, rows) range `closed` at status 1, and in `opened` at status 0."""
+    # An infinite range is left only on a branch that is held open, where it frees the row.
+    big_m = np.subtract(opened, closed, out=np.zeros_like(opened), where=np.isfinite(opened))
+    return {
+        f"{name}_lower": Rows.of([*terms, (big_m[0], status)], lower=opened[0]),
+        f"{name}_upper": Rows.of([*terms, (big_m[1], status)], upper=opened[1]),
+    }

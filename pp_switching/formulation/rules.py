@@ -1,0 +1,143 @@
+"""Which topologies the options allow, and what switching is charged. Statuses are (G, K) masks."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.topology import EVERY_SNAPSHOT, Action, Topology
+from pp_switching.formulation.program import Program
+
+TOLERANCE = 1e-6
+_VAST = 40  # actions, beyond which topologies are not counted
+
+
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    """The columns whose values follow from the topology, and -1 where there is none."""
+
+    status: Ints  # (G, K)
+    change: Ints  # (G, K)
+    acted: Ints  # (K,)
+    unswitched: Flags  # (G, K)
+    initial: Flags  # (K,) statuses before the first snapshot
+    switching_cost: float
+    change_cost: float
+    max_changes: int | None
+
+    @cached_property
+    def columns(self) -> Ints:
+        return np.concatenate([columns[columns >= 0] for columns in (self.status, self.change, self.acted)])
+
+    def values(self, statuses: Flags) -> Floats:
+        changed = statuses != np.vstack([self.initial, statuses[:-1]])
+        acted = (statuses != self.unswitched).any(axis=0)
+        parts = statuses[self.status >= 0], changed[self.change >= 0], acted[self.acted >= 0]
+        return np.concatenate(parts).astype(float)
+
+    @cached_property
+    def charges(self) -> tuple[float, Floats]:
+        """The charges for switching: a constant, and a coefficient for each of `columns`."""
+        # Without a column for having acted, a status itself says whether its branch is switched.
+        signs = np.where(self.unswitched, -1.0, 1.0)[self.status >= 0] * (self.acted < 0).all()
+        changes, acts = np.count_nonzero(self.change >= 0), np.count_nonzero(self.acted >= 0)
+        parts = signs * self.switching_cost, [self.change_cost] * changes, [self.switching_cost] * acts
+        return np.count_nonzero(signs < 0) * self.switching_cost, np.concatenate(parts)
+
+    def charge(self, statuses: Flags) -> float:
+        if not (self.switching_cost or self.change_cost):
+            return 0.0
+        constant, coefficients = self.charges
+        return max(0.0, float(constant + coefficients @ self.values(statuses)))
+
+    def action(self, branch: int, snapshot: int = EVERY_SNAPSHOT) -> Action:
+        return Action(branch, "open" if self.unswitched[0, branch] else "close", snapshot)
+
+    def statuses(self, topology: Topology) -> Flags:
+        statuses = self.unswitched.copy()
+        for branch, kind, snapshot in topology:
+            statuses[slice(None) if snapshot == EVERY_SNAPSHOT else snapshot, branch] = kind == "close"
+        return statuses
+
+    def topology(self, statuses: Flags) -> Topology:
+        acted = statuses != self.unswitched
+        always = acted.all(axis=0)
+        sometimes = [
+            self.action(branch, snapshot) for snapshot, branch in np.argwhere(acted & ~always).tolist()
+        ]
+        return frozenset([*map(self.action, np.flatnonzero(always).tolist()), *sometimes])
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    decisions: Decisions
+    may_close: Flags  # (G, K)
+    may_open: Flags  # (G, K)
+    budget: int | None  # most actions in each snapshot
+    exact_budget: bool
+    rows: Program | None  # on the decisions alone: limits on changes, and the user's own
+
+    @cached_property
+    def free(self) -> Flags:
+        """(G, K) statuses that are left to choose."""
+        return self.may_close & self.may_open
+
+    @cached_property
+    def nearest_allowed(self) -> Flags:
+        """The unswitched statuses, but for those that are forced."""
+        return np.where(self.free, self.decisions.unswitched, self.may_close)
+
+    @cached_property
+    def spare_actions(self) -> int:
+        """The most free statuses of one snapshot that can differ from the unswitched."""
+        forced = int((self.nearest_allowed != self.decisions.unswitched).sum(axis=1).min())
+        most = int(self.free.sum(axis=1).max())
+        return most if self.budget is None else max(0, min(most, self.budget - forced))
+
+    def obeyed(self, statuses: Flags) -> bool:
+        """The budget aside."""
+        if not np.where(statuses, self.may_close, self.may_open).all():
+            return False
+        if (rows := self.rows) is None:
+            return True
+        activity = rows.matrix @ self.decisions.values(statuses)
+        return bool(
+            np.all((activity >= rows.row_lower - TOLERANCE) & (activity <= rows.row_upper + TOLERANCE))
+        )
+
+    def admit(self, statuses: Flags) -> bool:
+        """With the budget."""
+        if self.budget is not None:
+            actions = (statuses != self.decisions.unswitched).sum(axis=1)
+            if not (actions == self.budget if self.exact_budget else actions <= self.budget).all():
+                return False
+        return self.obeyed(statuses)
+
+    def topology_count(self) -> float:
+        """An upper limit on the number of topologies, or inf if it is vast."""
+        free, spare = int(self.free.sum(axis=1).max()), self.spare_actions
+        if spare * len(self.free) > _VAST:
+            return math.inf
+        sizes = [spare] if self.exact_budget else range(spare + 1)
+        return float(sum(math.comb(free, size) for size in sizes)) ** len(self.free)
+
+    def all_statuses(self) -> Iterator[Flags]:
+        """Every allowed topology and some more, those with the fewest actions first."""
+        places = np.flatnonzero(self.free).tolist()
+        for size in range(min(self.spare_actions * len(self.free), len(places)) + 1):
+            for flipped in itertools.combinations(places, size):
+                statuses = self.nearest_allowed.copy()
+                statuses.flat[list(flipped)] ^= True
+                yield statuses
+
+    def pinned(self, statuses: Flags, where: Flags | bool = True) -> "Rules":
+        """With some statuses held as given."""
+        may_close, may_open = (
+            np.where(where, statuses, self.may_close),
+            np.where(where, ~statuses, self.may_open),
+        )
+        return replace(self, may_close=may_close, may_open=may_open)

@@ -1,0 +1,98 @@
+"""Which branches exist in which snapshot, and whether a topology keeps the grid in one piece.
+
+*Statuses* are a topology as a (G, K) mask of the closed branches. G is 1 where all snapshots share one
+topology, and else their number.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import Flags, Grid, Ints, element_id
+from pp_switching.network.graph import Graph
+
+
+@dataclass(frozen=True, eq=False)
+class Connectivity:
+    graph: Graph
+    group: Ints  # (S,) which of the G rows of statuses a snapshot has
+    period: Ints  # (S,) the snapshots of one period have the same branches built
+    built: Flags  # (periods, K) those branches
+    islands: Ints  # (periods, N) of the unswitched grid
+    protected: Flags  # (K,) branches that must not become bridges
+
+    @classmethod
+    def of(cls, grid: Grid, per_snapshot: bool = False) -> "Connectivity":
+        graph = Graph(grid.node_count, grid.from_node, grid.to_node)
+        built, period = np.unique(grid.present, axis=0, return_inverse=True)
+        islands = np.array([graph.islands(present & grid.closed) for present in built])
+        for _, index in np.argwhere(built & (islands[:, grid.from_node] != islands[:, grid.to_node])):
+            raise InputError(
+                f"Closing {element_id(grid.branches[index])} would join two islands, and switching keeps the "
+                "islands as they are. Take it out of closable, or put it in service."
+            )
+        group = np.arange(len(grid.snapshots)) * per_snapshot
+        return cls(graph, group, period.ravel(), built, islands, np.zeros_like(grid.closed))
+
+    @property
+    def group_count(self) -> int:
+        return int(self.group[-1]) + 1
+
+    @cached_property
+    def configurations(self) -> list[tuple[int, int, Ints]]:
+        """(group, period, snapshots) for each set of snapshots that always have the same branches closed."""
+        pairs, which = np.unique([self.group, self.period], axis=1, return_inverse=True)
+        return [(int(g), int(p), np.flatnonzero(which.ravel() == i)) for i, (g, p) in enumerate(pairs.T)]
+
+    def closed(self, statuses: Flags) -> Flags:
+        """(S, K) the branches that conduct in each snapshot."""
+        return statuses[self.group] & self.built[self.period]
+
+    def holds_together(self, statuses: Flags) -> bool:
+        """No island is split, and no protected branch is a bridge."""
+        for group, period, _ in self.configurations:
+            closed = statuses[group] & self.built[period]
+            if self.graph.islands(closed).max(initial=0) != self.islands[period].max(initial=0):
+                return False
+            if self.protected.any() and (self.graph.bridges(closed) & self.protected).any():
+                return False
+        return True
+
+    def refuse_islanding(self, grid: Grid, statuses: Flags) -> None:
+        if self.holds_together(statuses):
+            return
+        names = ", ".join(element_id(grid.branches[k]) for k in np.flatnonzero(grid.closed & ~statuses[0]))
+        for built in self.built:
+            island = self.graph.islands(statuses[0] & built)
+            for branch in np.flatnonzero(built & (island[grid.from_node] != island[grid.to_node])):
+                ends = grid.from_node[branch], grid.to_node[branch]
+                bus = grid.describe_node(min(ends, key=lambda end: (island == island[end]).sum()))
+                raise InputError(f"Opening {names} cuts off {bus}. Keep one of its branches closed.")
+        raise InputError(
+            f"With {names} open, a listed outage would cut off a bus. Open fewer, or list fewer outages."
+        )
+
+    def never_opened(self) -> Flags:
+        """(G, K) bridges, and branches whose opening would make a bridge of a protected one."""
+        fixed = np.zeros((self.group_count, len(self.protected)), dtype=bool)
+        for period, present in enumerate(self.built):
+            classes, protected = self.graph.cut_classes(present), present & self.protected
+            members = np.unique(classes, return_inverse=True)[1]
+            needed = (classes == 0) | (np.bincount(members, protected)[members] > protected)
+            fixed[np.unique(self.group[self.period == period])] |= present & needed
+        return fixed
+
+    def reconnected(self, statuses: Flags, may_close: Flags) -> Flags:
+        """Closes one tie between islands that were split: it carries no flow, so the dispatch still holds."""
+        statuses, graph = statuses.copy(), self.graph
+        for group, period, _ in self.configurations:
+            island = graph.islands(statuses[group] & self.built[period])
+            ties = self.built[period] & may_close[group] & (island[graph.from_node] != island[graph.to_node])
+            for branch in np.flatnonzero(ties):
+                one, other = island[graph.from_node[branch]], island[graph.to_node[branch]]
+                if one != other:
+                    statuses[group, branch] = True
+                    island[island == one] = other
+        return statuses

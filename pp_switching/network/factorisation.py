@@ -1,0 +1,103 @@
+"""The equations of the linear power flow for one topology, factorised.
+
+With the incidence matrix A (K, N) and susceptances b, angles solve ``B theta = p`` with B = A' diag(b) A.
+A *coupler*, a branch of zero reactance, has no finite b. Its flow is one more unknown, and its ends have one
+angle:
+
+    | B     w Z'      | | theta |   | p |        flow of the couplers = w y
+    | w Z   -w C C'   | | y     | = | 0 |
+
+Z holds the closed couplers' rows of A, and w only scales. The columns of C are the loops among couplers, if
+any, where the flow then splits as over equal reactances. Numbering y after the N angles and a zero lets every
+branch's flow be read as ``susceptance * (x[starts] - x[ends])`` from the X unknowns x.
+"""
+
+import numpy as np
+from scipy import linalg, sparse
+
+from pp_switching.core.grid import Flags, Floats, Ints, with_couplers_scaled
+from pp_switching.network.graph import Graph
+from pp_switching.network.lu import SymmetricLu
+
+CANCELLED = 1e-10  # what is left of reactances of opposite sign, below which it is rounding
+_CACHED_NUMBERS = 12_000_000
+
+
+class SingularNetworkError(ArithmeticError):
+    """Reactances of opposite sign cancel, so the injections do not determine the flows."""
+
+
+class Factorisation:
+    """The LU of that matrix, and the solves that were asked of it. Each anchor has angle 0."""
+
+    def __init__(self, graph: Graph, susceptance: Floats, closed: Flags, anchors: Ints) -> None:
+        self.graph, self.closed, self.is_coupler = graph, closed.copy(), np.isinf(susceptance)
+        self.susceptance = with_couplers_scaled(susceptance)
+        self.fused = closed & self.is_coupler
+        self.in_loop = self.fused & ~graph.bridges(self.fused) if self.fused.any() else self.fused
+        count = int(self.fused.sum())
+        self.size = graph.node_count + count + bool(count)
+        self.starts, self.ends = graph.from_node.copy(), graph.to_node.copy()
+        self.starts[self.fused], self.ends[self.fused] = (
+            np.arange(self.size - count, self.size),
+            graph.node_count,
+        )
+        self._free = np.ones(self.size)
+        self._free[anchors] = self._free[self.ends[self.fused]] = 0.0
+        self.matrix = sparse.csc_array(self._matrix() + sparse.diags_array(1.0 - self._free))
+        self._lu = SymmetricLu(self.matrix)
+        try:
+            lu = self._lu.in_this_thread()
+        except RuntimeError as error:
+            raise SingularNetworkError from error
+        self.may_cancel = bool((susceptance < 0).any())
+        if self.may_cancel and np.abs(lu.U.diagonal()).min() < CANCELLED * np.abs(susceptance).min():
+            raise SingularNetworkError
+        self._capacity = min(len(closed), _CACHED_NUMBERS // self.size)
+        self._cache = np.empty((self._capacity, self.size))
+        self._slot = np.full(len(closed), -1)
+        self._used = 0
+
+    def _matrix(self) -> sparse.sparray:
+        incidence = self.graph.incidence @ sparse.diags_array(self._free[: self.graph.node_count])
+        matrix = incidence.T @ sparse.diags_array(self.susceptance * (self.closed & ~self.fused)) @ incidence
+        if not self.fused.any():
+            return matrix
+        scale, looped = self.susceptance[self.fused][0], self.graph.incidence[np.flatnonzero(self.in_loop)]
+        loops = sparse.csr_array((np.count_nonzero(self.fused),) * 2)
+        if self.in_loop.any():
+            basis = linalg.null_space(looped[:, np.unique(looped.indices)].toarray().T)
+            chosen = sparse.eye_array(loops.shape[0], format="csr")[np.flatnonzero(self.in_loop[self.fused])]
+            loops = chosen.T @ sparse.csr_array((basis @ basis.T).round(14)) @ chosen
+        ties, zero = scale * incidence[np.flatnonzero(self.fused)], sparse.csr_array((1, 1))
+        return sparse.block_array([[matrix, None, ties.T], [None, zero, None], [ties, None, -scale * loops]])
+
+    def solve(self, injection: Floats) -> Floats:
+        """(rows, N or X) right-hand sides to (rows, X) unknowns."""
+        if injection.shape[1] < self.size:
+            injection = np.pad(injection, ((0, 0), (0, self.size - injection.shape[1])))
+        return self._lu.in_this_thread().solve((injection * self._free).T).T
+
+    def between(self, starts: Ints, ends: Ints) -> Floats:
+        """(pairs, X) the unknowns for 1 MW sent from each start to its end."""
+        injection, rows = np.zeros((len(starts), self.size)), np.arange(len(starts))
+        injection[rows, starts] += 1.0
+        injection[rows, ends] -= 1.0
+        return self.solve(injection)
+
+    def transfers(self, branches: Ints) -> Floats:
+        """`between` the ends of each branch, from a cache."""
+        if len(branches) > self._capacity:
+            return self.between(self.starts[branches], self.ends[branches])
+        if self._slot[branches].min(initial=0) < 0:
+            missing = np.unique(branches[self._slot[branches] < 0])
+            if self._used + len(missing) > self._capacity:
+                self._slot[:], self._used = -1, 0
+                missing = np.unique(branches)
+            slots = np.arange(self._used, self._used + len(missing))
+            self._cache[slots], self._slot[missing] = (
+                self.between(self.starts[missing], self.ends[missing]),
+                slots,
+            )
+            self._used += len(missing)
+        return self._cache[self._slot[branches]]

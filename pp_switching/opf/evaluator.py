@@ -1,0 +1,159 @@
+"""The DC OPF as the search sees it. See `core.evaluator` for what each method promises."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pp_switching.core.clock import Clock
+from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.incumbents import Incumbents
+from pp_switching.core.topology import Action, Topology, action_count
+from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.program import pick
+from pp_switching.formulation.snapshot import one_snapshot, snapshot_of_columns
+from pp_switching.network.factors import Factors
+from pp_switching.opf.dc import DcOpf
+from pp_switching.opf.optimum import Optimum
+from pp_switching.opf.reduced_model import closed_flow
+from pp_switching.opf.restricted_milp import propose
+from pp_switching.opf.screening import Screen, first_order
+from pp_switching.opf.solvers import Solvers
+from pp_switching.opf.stretches import ranked_stretches
+
+_NEIGHBOURHOOD = 14, 28  # branches in a restricted MILP
+_MILP_ROUNDS = 3
+_TIGHT_BUDGET = 3  # actions to spare
+_DAMPING = 0.7  # the power on the weights of a draw, which gives the lesser ones a chance
+
+
+class DcEvaluator:
+    """Its actions are the branches that are free in every snapshot. `integers` are held, or else relaxed."""
+
+    def __init__(self, problem: Problem, opf: DcOpf, integers: Floats | None = None) -> None:
+        self.problem, self._opf, self._integers, rules = problem, opf, integers, problem.rules
+        self._decisions, self._free = rules.decisions, rules.free.min(axis=0)
+        self._branches = np.flatnonzero(self._free)
+        self.actions: Sequence[Action] = [
+            rules.decisions.action(branch) for branch in self._branches.tolist()
+        ]
+        self.budget = math.inf if rules.budget is None else rules.budget
+        self.exact_budget, self.switching_cost = rules.exact_budget, rules.decisions.switching_cost
+        self._screen = Screen(problem)
+        self._meshed = ~problem.connectivity.graph.bridges(problem.connectivity.built.max(axis=0))
+
+    def _allows(self, topology: Topology, statuses: Flags, near: Optimum | None) -> bool:
+        connectivity = self.problem.connectivity
+        if action_count(topology) > self.budget or not self.problem.rules.obeyed(statuses):
+            return False
+        only_closes = near is not None and not (near.statuses & ~statuses).any()
+        return (only_closes and not connectivity.protected.any()) or connectivity.holds_together(statuses)
+
+    def allows(self, topology: Topology) -> bool:
+        return self._allows(topology, self._decisions.statuses(topology), None)
+
+    def evaluate(
+        self, topology: Topology, clock: Clock, near: Optimum | None = None, cutoff: float = math.inf
+    ) -> Optimum | None:
+        statuses = self._decisions.statuses(topology)
+        if not self._allows(topology, statuses, near):
+            return None
+        cutoff -= self._decisions.charge(statuses)
+        return self._opf.solve(statuses, clock, integers=self._integers, near=near, cutoff=cutoff)
+
+    def sensitivities(self, at: Optimum) -> Floats:
+        return (first_order(self.problem, at).sum(axis=0) * self._screen.leverage)[self._branches]
+
+    def screen(self, at: Optimum, positions: Ints, cutoff: float) -> Floats:
+        return self._screen.changes(at, self._opf.factors(at.statuses), self._branches[positions], cutoff)
+
+    def hops(self, positions: Ints) -> Floats:
+        return self._hops(self._branches[positions])[self._branches]
+
+    def _hops(self, branches: Ints) -> Floats:
+        graph = self.problem.connectivity.graph
+        return graph.hops_from(np.append(graph.from_node[branches], graph.to_node[branches]))
+
+    def potential(self, at: Optimum) -> float:
+        return float(np.abs(at.law_price * at.flow).max(initial=0.0))
+
+    def combinations(
+        self, at: Optimum, min_gain: float, random: np.random.Generator, clock: Clock
+    ) -> Iterator[Topology]:
+        """From restricted MILPs around a bottleneck, each of which watches what the last one overloaded."""
+        problem, factors, watch = self.problem, self._opf.factors(at.statuses), np.zeros(0, dtype=int)
+        acted = (at.statuses[0] != problem.grid.closed) & self._free
+        branches = self._neighbourhood(at, acted, factors, random)
+        prices = np.where(acted[branches], -1, 1) * (min_gain + self.switching_cost)
+        for _ in range(_MILP_ROUNDS if len(branches) else 0):
+            if (
+                proposal := propose(self._screen.models, at, factors, branches, watch, prices, clock)
+            ) is None:
+                return
+            statuses = at.statuses.copy()
+            statuses[:, proposal.flipped] ^= True
+            yield self._decisions.topology(
+                problem.connectivity.reconnected(statuses, problem.rules.may_close)
+            )
+            if np.isin(proposal.overloaded, watch).all():
+                return
+            watch = np.union1d(watch, proposal.overloaded)
+
+    def _neighbourhood(
+        self, at: Optimum, acted: Flags, factors: list[Factors], random: np.random.Generator
+    ) -> Ints:
+        """Branches that are near one priced limit, or that sway its flow."""
+        rent = np.abs(pick(at.reduced_costs, self.problem.dispatch.flow, 0.0))
+        np.add.at(rent, (at.monitored[:, 0], at.monitored[:, 1]), np.abs(at.monitored_duals))
+        rent = np.where(self._meshed, rent * np.abs(at.flow), 0.0) ** _DAMPING
+        if not rent.any():
+            rent = np.abs(at.law_price * at.flow) * self._meshed
+        if not rent.any():
+            return np.zeros(0, dtype=int)
+        (snapshot,), target = np.divmod(random.choice(rent.size, 1, p=rent.ravel() / rent.sum()), len(acted))
+        own = factors[snapshot]
+        sway = np.abs(own.across(own.transfers(target)[0]) * closed_flow(self.problem, at)[snapshot])
+        sway *= self._screen.leverage
+        blend = random.random()
+        appeal = (sway / (sway.max() + 1e-12) + 1e-4) ** blend * (1 + self._hops(target)) ** (3 * blend - 3)
+        appeal *= np.exp(0.5 * random.standard_normal(len(acted))) * np.where(acted, 2.0, 1.0) * self._free
+        size = random.integers(*_NEIGHBOURHOOD)
+        chosen = np.argsort(-appeal)[: min(size, np.count_nonzero(appeal))]
+        if self.budget - action_count(at.topology) < _TIGHT_BUDGET:
+            # New actions need room in the budget, wherever it is made.
+            chosen = np.union1d(chosen, random.permutation(np.flatnonzero(acted))[: size // 2])
+        return chosen
+
+
+class DcSnapshotEvaluator(DcEvaluator):
+    def __init__(self, problem: Problem, opf: DcOpf, integers: Floats | None, solvers: Solvers) -> None:
+        super().__init__(problem, opf, integers)
+        self._solvers, self._owner = solvers, snapshot_of_columns(problem.dispatch, self._decisions.status)
+        self.snapshot_count = problem.connectivity.group_count
+        self.coupled = problem.rules.rows is not None or self._decisions.change_cost > 0
+
+    def alone(self, at: Optimum, snapshot: int, clock: Clock) -> tuple[DcEvaluator, Incumbents[Optimum]]:
+        part = one_snapshot(self.problem, snapshot, self._owner, at.values)
+        return DcEvaluator(part, self._solvers.opf(part)), self._solvers.incumbents(part, clock)
+
+    def stretches(self, at: Optimum, min_gain: float, refused: set[Topology], clock: Clock) -> list[Topology]:
+        return ranked_stretches(self._screen, at, self._opf.factors(at.statuses), min_gain, refused, clock)
+
+
+class InfeasibilityEvaluator(DcEvaluator):
+    """Its objective is the MW by which the voltage law must give way. Each snapshot has its own actions."""
+
+    def __init__(self, problem: Problem, solvers: Solvers) -> None:
+        super().__init__(problem, solvers.opf(problem, elastic=True))
+        if len(problem.rules.free) > 1:
+            self.actions = [self._decisions.action(k, s) for s, k in np.argwhere(problem.rules.free).tolist()]
+
+    def evaluate(
+        self, topology: Topology, clock: Clock, near: Optimum | None = None, cutoff: float = math.inf
+    ) -> Optimum | None:
+        optimum = self._opf.solve(self._decisions.statuses(topology), clock, near=near, cutoff=cutoff)
+        return optimum and replace(optimum, topology=topology, charge=0.0)
+
+    def sensitivities(self, at: Optimum) -> Floats:
+        return first_order(self.problem, at)[self.problem.rules.free]

@@ -1,0 +1,32 @@
+"""Makes the LPs of one call, and counts their work from any thread."""
+
+from dataclasses import dataclass, field
+
+from pp_switching.core.clock import Clock
+from pp_switching.core.incumbents import Incumbents
+from pp_switching.core.options import Options
+from pp_switching.formulation.problem import Problem
+from pp_switching.opf.angle_lp import AngleOpf
+from pp_switching.opf.dc import DcOpf, Tally
+from pp_switching.opf.optimum import Optimum
+from pp_switching.opf.ptdf_lp import PtdfOpf
+
+
+@dataclass
+class Solvers:
+    options: Options = field(default_factory=Options)
+    nodes: int = 0
+    milp_iterations: int = 0
+    milp_size: tuple[int, int] | None = None
+    tallies: list[Tally] = field(default_factory=list)
+
+    def opf(self, problem: Problem, elastic: bool = False) -> DcOpf:
+        opf = PtdfOpf(problem) if problem.suits_ptdf and not elastic else AngleOpf(problem, elastic)
+        self.tallies.append(opf.tally)
+        return opf
+
+    def incumbents(
+        self, problem: Problem, clock: Clock, whole: Incumbents[Optimum] | None = None
+    ) -> Incumbents[Optimum]:
+        scale, gap = problem.dispatch.program.typical_cost, self.options.mip_gap
+        return Incumbents(lambda optimum: problem.rules.admit(optimum.statuses), scale, gap, clock, whole)

@@ -1,0 +1,157 @@
+"""One run, from top to bottom as the data flows.
+
+network --read--> Model --pose--> Problem --search, proof--> Topology and bound
+        --verify, price--> Result --write--> tables on the network
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from pp_switching.core.clock import Clock
+from pp_switching.core.errors import warn
+from pp_switching.core.grid import Element, Flags, Grid, Solution, element_id
+from pp_switching.core.options import Options
+from pp_switching.core.result import Result
+from pp_switching.formulation import build
+from pp_switching.formulation.program import ModelMatrices
+from pp_switching.formulation.standalone import Generated
+from pp_switching.hosts import Adapter, host_of
+from pp_switching.proof.milp_solver import check_solver
+from pp_switching.result import Posed, Priced, price
+from pp_switching.runtime.supervise import first_interrupt_stops, supervised
+from pp_switching.solve.driver import Driver
+from pp_switching.verify.fallback import Fallback
+
+
+@dataclass(eq=False)
+class Model:
+    """A network read into a linopy model that has its switching variables."""
+
+    net: Any
+    options: Options
+    adapter: Adapter
+    declared: build.Declared
+    generated: Generated = field(default_factory=Generated)  # by `build_model`, for the user alone
+    editable: bool = False  # the user may have added rows
+
+    @property
+    def network_angles(self) -> bool:
+        """Whether the network's own angle limits hold."""
+        chosen = self.options.network_angle_limits
+        return self.adapter.enforces_angle_range if chosen is None else bool(chosen)
+
+
+# Kept beside the results and not in them, so that a result can always be pickled and stored.
+USER_CONSTRAINTS: WeakKeyDictionary[Result, Callable[..., Any] | Model] = WeakKeyDictionary()
+
+
+def run(
+    net: Any, options: Options, given: Iterable[Element] | None = None, model: Model | None = None
+) -> Result:
+    """`given` branches are switched with no search. A `model` is the network, read already."""
+    clock, searching = start_clocks(options)
+    with first_interrupt_stops(searching):
+        model = model or read(net, options)
+        solution, result = answer(model, clock, searching, given)
+        model.adapter.write(solution, result)
+    return result
+
+
+def read(net: Any, options: Options) -> Model:
+    adapter = host_of(net).read(net, options)
+    declared = build.declare(adapter.grid, adapter.dispatch, options)
+    adapter.add_user_constraints()
+    return Model(net, options, adapter, declared)
+
+
+def pose(model: Model) -> Posed:
+    dispatch, generated = model.declared.dispatch, model.generated
+    matrices = ModelMatrices(
+        dispatch.model, dispatch.constant_cost, dispatch.balance, generated.rows, generated.variables
+    )
+    problem = build.pose(model.declared, matrices, model.options, model.network_angles)
+    return Posed(model.adapter, matrices, problem, model.options)
+
+
+def answer(model: Model, clock: Clock, searching: Clock, given: Iterable[Element] | None = None) -> Priced:
+    """The answer under every option, not yet written on the network."""
+    posed, options = pose(model), model.options
+    if options.ac_check and given is None:
+        fallback = Fallback(model.net, posed, clock, searching)
+        solution, result = fallback.run(_solve(posed, clock, fallback.search_clock, None))
+    else:
+        solution, result = _solve(posed, clock, searching, given)
+    if not model.network_angles:
+        _warn_of_broken_angle_limits(model.adapter.grid, solution)
+    constraints = model if model.editable else options.extra_functionality
+    result.stats.update(options=options.record(), user_constraints=constraints is not None)
+    if constraints is not None:
+        USER_CONSTRAINTS[result] = constraints
+    return solution, result
+
+
+def _solve(posed: Posed, clock: Clock, searching: Clock, given: Iterable[Element] | None) -> Priced:
+    problem, options = posed.problem, posed.options
+
+    def switched(branches: Iterable[Element], option: str) -> Flags:
+        return problem.rules.decisions.unswitched ^ problem.grid.find_switchable(branches, option)
+
+    driver = Driver(problem, options, clock, searching)
+    if given is None:
+        starts = [] if options.start is None else [switched(options.start, "start")]
+        optimum = supervised(lambda: driver.solve(starts), driver.found, clock, searching, options.progress)
+    else:
+        statuses = switched(given, "opened")
+        problem.connectivity.refuse_islanding(problem.grid, statuses)
+        optimum = supervised(
+            lambda: driver.evaluate(statuses), driver.found, clock, searching, options.progress
+        )
+    return price(posed, driver, optimum)
+
+
+def read_options(net: Any, keywords: Mapping[str, Any]) -> Options:
+    """Checked, and with `start` as branches where it was a `Result` or ``"previous"``."""
+    start = keywords.get("start")
+    if isinstance(start, str) and start == "previous":
+        keywords = {**keywords, "start": host_of(net).previous_topology(net)}
+    elif isinstance(start, Result):
+        keywords = {**keywords, "start": start.opened + start.closed}
+    options = Options.from_keywords(keywords)
+    check_solver(options)
+    return options
+
+
+def start_clocks(options: Options) -> tuple[Clock, Clock]:
+    """One for the whole call, and one for the search within it, which Ctrl-C and `work_limit` stop."""
+    clock = Clock(options.time_limit)
+    return clock, Clock(work=options.work_limit, whole=clock)
+
+
+@contextlib.contextmanager
+def marking_failure(net: Any) -> Iterator[None]:
+    """Earlier results stay on the network, but must not pass for this call's."""
+    host = host_of(net)
+    try:
+        yield
+    except BaseException:
+        host.mark_failed(net)
+        raise
+
+
+def _warn_of_broken_angle_limits(grid: Grid, solution: Solution) -> None:
+    across = solution.angle[:, grid.from_node] - solution.angle[:, grid.to_node]
+    beyond = np.maximum(across - grid.angle_range[1], grid.angle_range[0] - across)
+    beyond = np.where(solution.closed, beyond, 0.0)
+    if len(broken := np.flatnonzero((beyond > 1e-6).any(axis=0))):
+        worst = element_id(grid.branches[int(beyond.max(axis=0).argmax())])
+        warn(
+            f"The result breaks the network's own angle limits on {len(broken)} of its branches, "
+            f"most on {worst} (by {math.degrees(beyond.max()):.2f} degrees). "
+            "Pass network_angle_limits=True to enforce them."
+        )

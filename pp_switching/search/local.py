@@ -1,0 +1,151 @@
+"""The moves of a local search: flips, descents and kicks. Arrays run over the evaluator's A actions."""
+
+import math
+from collections.abc import Sequence
+from typing import Generic
+
+import numpy as np
+
+from pp_switching.core.clock import Clock
+from pp_switching.core.evaluator import Evaluator
+from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.incumbents import E, Evaluation, Incumbents
+from pp_switching.core.topology import Topology, action_count
+from pp_switching.search import tuning
+
+
+class LocalSearch(Generic[E]):
+    """Every topology that it reaches is offered to `found`. For one thread."""
+
+    def __init__(
+        self, evaluator: Evaluator[E], found: Incumbents[E], clock: Clock, seed: Sequence[int]
+    ) -> None:
+        self.evaluator, self.found, self.clock = evaluator, found, clock
+        self.random = np.random.default_rng(seed)
+        self.min_gain = 0.0
+        self._position = {action: position for position, action in enumerate(evaluator.actions)}
+        self._kicks: tuple[E | None, list[int]] = None, []
+
+    def taken(self, topology: Topology) -> Flags:
+        taken = np.zeros(len(self._position), dtype=bool)
+        taken[[self._position[action] for action in topology if action in self._position]] = True
+        return taken
+
+    def merit(self, at: Evaluation) -> float:
+        """What the search minimises: the objective, and `min_gain` for each action."""
+        return at.objective + self.min_gain * action_count(at.topology)
+
+    def _has_room(self, at: E) -> bool:
+        return action_count(at.topology) < self.evaluator.budget
+
+    def _changes(self, at: E, positions: Ints, cutoff: float) -> Floats:
+        """In merit, as screened."""
+        self.clock.count()
+        price = self.min_gain + self.evaluator.switching_cost
+        prices = np.where(self.taken(at.topology)[positions], -price, price)
+        return self.evaluator.screen(at, positions, cutoff + price) + prices
+
+    def moved(self, at: E, topology: Topology, ceiling: float = math.inf) -> E | None:
+        """None unless the topology is allowed, feasible, and of a merit below `ceiling`."""
+        if self.clock.expired:
+            return None
+        reached = self.evaluator.evaluate(
+            topology, self.clock, at, ceiling - self.min_gain * action_count(topology)
+        )
+        self.found.offer(reached)
+        return reached
+
+    def flipped(self, at: E, positions: Ints | int, ceiling: float = math.inf) -> E | None:
+        flips = {self.evaluator.actions[position] for position in np.atleast_1d(positions).tolist()}
+        return self.moved(at, at.topology ^ flips, ceiling)
+
+    def _shortlist(self, at: E, movable: Flags, size: int, nearness: Floats | float = 1.0) -> Ints:
+        """The flips that the sensitivities favour, and some of the actions taken so far."""
+        guess, taken = self.evaluator.sensitivities(at), self.taken(at.topology)
+        # A flip that looks bad at first can pay further on, when it has moved the bottleneck.
+        appeal = np.where(guess < 0, -guess, tuning.ADVERSE_APPEAL * guess * ~taken) * nearness
+        places = np.flatnonzero(movable)
+        favoured = places[
+            np.argsort(-appeal[places] * np.exp(self.random.standard_normal(len(places))))[:size]
+        ]
+        places = np.flatnonzero(movable & taken)
+        luck = (np.ones(len(taken)) * nearness)[places] * self.random.random(len(places))
+        return np.union1d(favoured, places[np.argsort(-luck)[: size // 3]])
+
+    def descend(self, at: E, kicked: Topology = frozenset(), breadth: int = 1) -> E:
+        """Takes flips that pay until none is in sight; near the `kicked` actions, which stay as they are."""
+        barred = self.taken(kicked)
+        nearness = (
+            (1 + self.evaluator.hops(np.flatnonzero(barred))) ** -tuning.FADING if barred.any() else 1.0
+        )
+        while not self.clock.expired:
+            movable = (self.taken(at.topology) | self._has_room(at)) & ~barred
+            positions = self._shortlist(at, movable, breadth * tuning.SCREENED, nearness)
+            if not len(positions):
+                break
+            changes = self._changes(at, positions, 0.0)
+            start, misses = at, 0
+            for index in np.argsort(changes)[: np.count_nonzero(changes < 0)]:
+                # After one flip the screen is stale: take only those that still do about as promised.
+                promised = 0.0 if at is start else tuning.STALE_PROMISE * changes[index]
+                reached = self.flipped(at, positions[index], self.merit(at) + promised)
+                barred[positions[index]] |= reached is None and at is start
+                at, misses = reached or at, misses + (reached is None)
+                if misses >= tuning.MISSES:
+                    break
+            gain = self.merit(start) - self.merit(at)
+            if gain <= tuning.GAINS_TO_GO_ON * self.min_gain and (at is not start or not misses):
+                break
+        return self._with_budget_spent(at) if self.evaluator.exact_budget else at
+
+    def _with_budget_spent(self, at: E) -> E:
+        """Adds the most harmless actions until there are as many as `exact_open` asks."""
+        barred = self.taken(frozenset())
+        while self._has_room(at) and not self.clock.expired:
+            places = np.flatnonzero(~barred & ~self.taken(at.topology))
+            if not len(places):
+                break
+            harm = np.abs(self.evaluator.sensitivities(at)[places])
+            positions = places[np.argsort(harm, kind="stable")[: tuning.SCREENED]]
+            for position in positions[np.argsort(self._changes(at, positions, math.inf))]:
+                barred[position] = True
+                if (reached := self.flipped(at, position)) is not None:
+                    at = reached
+                    break
+        return at
+
+    def force_action(self, at: E, potential: float) -> E:
+        """A kick: takes an action that would relieve a bottleneck, though alone it overshoots."""
+        if not self._has_room(at):
+            at = self.undo_some(at, 1)
+        if self._kicks[0] is not at or not self._kicks[1]:
+            positions = self._shortlist(at, ~self.taken(at.topology), tuning.SCREENED)
+            if not len(positions):
+                return at
+            damage = np.maximum(self._changes(at, positions, tuning.RUINOUS * potential), 0.0)
+            appeal = np.abs(self.evaluator.sensitivities(at)[positions]) ** tuning.DAMPING
+            appeal /= np.sqrt(damage + tuning.HARMLESS * potential)
+            drawn = np.argsort(appeal / self.random.exponential(size=len(positions)))
+            self._kicks = at, positions[drawn[appeal[drawn] > 0]].tolist()
+        return (self.flipped(at, self._kicks[1].pop()) if self._kicks[1] else None) or at
+
+    def undo_some(self, at: E, count: int | None = None) -> E:
+        """A kick: undoes a few actions that lie close together."""
+        taken = np.flatnonzero(self.taken(at.topology))
+        if not len(taken):
+            return at
+        distance = self.evaluator.hops(self.random.choice(taken, 1))[taken] + 2 * self.random.random(
+            len(taken)
+        )
+        most = min(tuning.MOST_UNDONE, len(taken))
+        undone = taken[np.argsort(distance)[: count or self.random.integers(1, most + 1)]]
+        if (reached := self.flipped(at, undone)) is not None:
+            return reached
+        for position in undone[: tuning.MISSES if len(undone) > 1 else 0]:
+            at = self.flipped(at, position) or at
+        return at
+
+    def combine(self, at: E) -> E | None:
+        """A better topology that no single flip leads to, if the evaluator finds one."""
+        proposals = self.evaluator.combinations(at, self.min_gain, self.random, self.clock)
+        return next(filter(None, (self.moved(at, topology, self.merit(at)) for topology in proposals)), None)

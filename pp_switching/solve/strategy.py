@@ -1,0 +1,80 @@
+"""Which stages solve a problem, in what order and for how long: a pure function of its size and the options.
+
+A proof gets only the time that it can use, and the search has the rest.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from pp_switching.core.options import Options
+
+FEW_TOPOLOGIES = 100  # are simply tried
+FEW_BINARIES = 40  # are proven to `FINE_GAP`, by one thread
+FINE_GAP = 1e-7
+PROVABLE_TOPOLOGIES = 1e11
+PROVABLE_FLOWS = 1500  # beyond this the MILP's root takes the whole time
+PROBED_FLOWS = 300  # up to this the MILP gets a share of the time, for its bound
+COVERED_FLOWS = 700
+MOST_THREADS = 2
+
+
+@dataclass(frozen=True)
+class Size:
+    flows: int  # branches times snapshots
+    topologies: float
+    binaries: int  # free statuses and the dispatch's own integers
+    spare_actions: int
+    has_integers: bool = False
+    per_snapshot: bool = False
+    suits_covers: bool = False
+    endless: bool = False  # there is no limit on time or work
+
+
+@dataclass(frozen=True)
+class Stage:
+    """It is skipped once the gap is closed or the time is up."""
+
+    method: Literal["relaxation", "enumeration", "search", "covers", "milp", "milp_and_search"]
+    gap: float
+    share: float = 1.0  # of the time that is left
+    threads: int = 1  # 0: beside the later stages
+    patience: float = math.inf  # rounds of the search without a gain
+    only_if: Literal["", "nothing_found", "last_gave_up"] = ""
+
+
+def strategy(size: Size, options: Options, cores: int) -> list[Stage]:
+    # Threads that race would give another answer on each run, so a limit on work takes one.
+    threads = 1 if options.work_limit is not None else options.threads or min(cores, MOST_THREADS)
+    gap = min(options.mip_gap, FINE_GAP) if size.binaries <= FEW_BINARIES else options.mip_gap
+    beside = threads > 1 and size.flows > PROVABLE_FLOWS and options.method != "exact"
+    relaxation = Stage("relaxation", 0.0, 0.8, threads=0 if beside else 1)
+    if options.method == "exact":
+        return [relaxation, Stage("milp", gap, threads=threads)]
+    if size.topologies <= FEW_TOPOLOGIES and (not size.has_integers or size.flows > PROVABLE_FLOWS):
+        return [relaxation, Stage("enumeration", 0.0)]
+    if options.method == "search":
+        stages = [Stage("search", gap, threads=threads, patience=10 * min(size.spare_actions, 100))]
+    else:
+        stages = _search_then_prove(size, gap, threads)
+        stages += [] if size.endless else [Stage("search", options.mip_gap, threads=threads)]
+    # Only the MILP can prove that nothing is feasible.
+    return [relaxation, *stages, Stage("milp", gap, threads=threads, only_if="nothing_found")]
+
+
+def _search_then_prove(size: Size, gap: float, threads: int) -> list[Stage]:
+    briefly, countable = 4 * min(size.spare_actions, 10), size.topologies <= PROVABLE_TOPOLOGIES
+    if size.suits_covers and size.flows <= COVERED_FLOWS and countable:
+        return [
+            Stage("search", gap, 0.2, patience=briefly),
+            Stage("covers", gap, 0.75),
+            Stage("milp_and_search", gap, threads=threads, only_if="last_gave_up"),
+        ]
+    if size.spare_actions == 1 and size.flows > PROVABLE_FLOWS and not size.per_snapshot:
+        search = Stage("search", gap, 0.2, threads, briefly)
+        return [search] if size.has_integers else [search, Stage("enumeration", gap)]
+    if size.endless or (size.flows <= PROVABLE_FLOWS and (countable or size.binaries <= 2 * FEW_BINARIES)):
+        search = Stage("search", gap, 0.3, patience=briefly)
+    else:
+        search = Stage("search", gap, 0.8 if size.flows <= PROBED_FLOWS else 1.0, threads)
+    return [search, Stage("milp_and_search", gap, threads=threads if size.binaries > FEW_BINARIES else 1)]

@@ -1,0 +1,184 @@
+"""The AC check: the host's power flow without and with switching, and what differs."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_switching.core.errors import InputError
+from pp_switching.core.evaluator import Rejection
+from pp_switching.core.grid import Floats, element_id
+from pp_switching.core.result import Result
+from pp_switching.hosts import host_of
+from pp_switching.hosts.ac import AcFlow
+from pp_switching.verify import comparison
+from pp_switching.verify.comparison import ADDED, SIDES, Printed
+from pp_switching.verify.pricing import Pricer
+
+_VOLTAGE_NOISE = 1e-6  # per unit
+_WORSE_VOLTAGE = 0.002  # per unit
+_REASONS = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AcCheck(Printed):
+    """A result in the AC power flow, beside the unswitched grid.
+
+    Attributes:
+        savings: The result's savings, which ignore losses, as a fraction.
+        summary: A row each for ``"unswitched"`` and ``"switched"``: `converged`, the counts `overloads`
+            and `voltage_violations`, `max_loading` (percent), `min_voltage` and `max_voltage` (per unit),
+            `losses` (MWh), `loss_cost`, `cost` and their sum `total_cost`.
+        violations: `snapshot`, `kind`, `element`, its `limit`, its value `unswitched` and `switched`, and
+            the `change`: ``"new"``, ``"worse"``, ``"existing"`` or ``"resolved"``.
+        diverged: The snapshots in which the switched power flow does not converge.
+    """
+
+    savings: float
+    summary: pd.DataFrame
+    violations: pd.DataFrame
+    diverged: list[Any]
+
+    @property
+    def converged(self) -> bool:
+        """The switched power flow converges in every snapshot."""
+        return not self.diverged
+
+    @property
+    def passed(self) -> bool:
+        """It converges, and no violation is new or worse."""
+        return self.converged and not self.violations["change"].isin(ADDED).any()
+
+    @property
+    def net_savings(self) -> float:
+        """The fall in `total_cost`, as a fraction; NaN if either side has none."""
+        before, after = self.summary["total_cost"]
+        if abs(before - after) <= 1e-9:
+            return 0.0
+        return (before - after) / abs(before) if before else math.nan
+
+    @property
+    def reasons(self) -> list[str]:
+        """Why it has not passed, gravest first."""
+        added = self.violations[self.violations["change"].isin(ADDED)]
+        reasons = [] if self.converged else [f"no convergence in snapshot {_label(self.diverged[0])}"]
+        for row in added.head(_REASONS).itertuples():
+            layout = "{:.1f} %" if row.kind == "overload" else "{:.4f} pu"
+            now, limit, was = map(layout.format, (row.switched, row.limit, row.unswitched))
+            reasons.append(
+                f"{row.change} {row.kind} of {element_id(row.element)} in snapshot {_label(row.snapshot)}: "
+                f"{now} (limit {limit}, unswitched {'unknown' if math.isnan(row.unswitched) else was})"
+            )
+        return reasons + [f"and {len(added) - _REASONS} more"] * (len(added) > _REASONS)
+
+    def _parts(self) -> tuple[list[str], pd.DataFrame]:
+        lines = [f"AC check: {'passed' if self.passed else 'failed'}", *self.reasons]
+        if self.converged or len(self.violations):
+            lines.append(f"violations: {comparison.tally(self.violations)}")
+        if not math.isnan(self.net_savings):
+            lines.append(f"savings: {self.savings:.2%} before losses, {self.net_savings:.2%} after")
+        return lines, comparison.sideways(self.summary)
+
+
+@dataclass(frozen=True, eq=False)
+class _Side:
+    result: Result
+    flow: AcFlow
+
+
+class AcVerifier:
+    """`settings` are the keywords of `check_ac`. Without `unswitched`, each result's dispatch stands in."""
+
+    def __init__(
+        self, net: Any, settings: Mapping[str, Any], pricer: Pricer, unswitched: Result | None
+    ) -> None:
+        self._net, self._options, self._pricer = net, dict(settings), pricer
+        self._loading = comparison.LOADING_NOISE + self._tolerance("loading_tolerance")
+        self._voltage = _VOLTAGE_NOISE + self._tolerance("voltage_tolerance")
+        self._before = None if unswitched is None else self._solve(unswitched)
+        self.converges_unswitched = self._before is None or bool(self._before.flow.converged.all())
+
+    def _tolerance(self, name: str) -> float:
+        value = self._options.pop(name, 0.0)
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) >= 0:
+            raise InputError(f"{name} must be a number of at least 0, not {value!r}.")
+        return float(value)
+
+    def verify(self, answer: Result) -> Rejection | None:
+        if (check := self.check(answer)).passed:
+            return None
+        failing = {*check.diverged, *check.violations["snapshot"][check.violations["change"].isin(ADDED)]}
+        snapshots = answer.data.indexes["snapshot"]
+        return Rejection(check.reasons, frozenset(i for i, label in enumerate(snapshots) if label in failing))
+
+    def _solve(self, result: Result) -> _Side:
+        return _Side(result, host_of(self._net).ac_power_flow(self._net, result, self._options))
+
+    def check(self, result: Result) -> AcCheck:
+        before, after = (
+            self._before or self._solve(self._pricer.without_switching(result)),
+            self._solve(result),
+        )
+        snapshots = after.result.data.indexes["snapshot"]
+        return AcCheck(
+            savings=after.result.savings,
+            summary=pd.DataFrame([self._summary(before), self._summary(after)], index=SIDES),
+            violations=self._violations(before.flow, after.flow, snapshots),
+            diverged=list(snapshots[~after.flow.converged]),
+        )
+
+    def _violations(self, before: AcFlow, after: AcFlow, snapshots: pd.Index) -> pd.DataFrame:
+        loading = after.branches, before.loading, after.loading, self._loading, comparison.WORSE_LOADING
+        voltage = after.buses, before.voltage, after.voltage, self._voltage, _WORSE_VOLTAGE
+        rows, gravity = [], []
+        for kind, sign, limit, (elements, was, now, tolerance, worse) in (
+            ("overload", 1, after.most_loading, loading),
+            ("undervoltage", -1, after.voltage_range[0], voltage),
+            ("overvoltage", 1, after.voltage_range[1], voltage),
+        ):
+            excess = sign * (now - limit)
+            change = comparison.changes(sign * (was - limit), excess, tolerance, worse)
+            for at in map(tuple, np.argwhere((change != "") & after.converged[:, None])):
+                rows.append(
+                    (snapshots[at[0]], kind, elements[at[1]], limit[at], was[at], now[at], str(change[at]))
+                )
+                gravity.append(excess[at] / worse)
+        table = pd.DataFrame(rows, columns=["snapshot", "kind", "element", "limit", *SIDES, "change"])
+        return comparison.gravest_first(table, np.array(gravity))
+
+    def _summary(self, side: _Side) -> dict[str, Any]:
+        flow, result = side.flow, side.result
+        converged = bool(flow.converged.all())
+        outside = np.maximum(flow.voltage_range[0] - flow.voltage, flow.voltage - flow.voltage_range[1])
+        loss = result.data["weight"].to_numpy()[:, None] * np.nan_to_num(flow.loss)
+        loss_cost = math.nan
+        if converged and not math.isnan(result.cost):
+            # With PyPSA's transmission_losses, the dispatch has paid for an estimate already.
+            loss_cost = float((loss * _loss_price(side)).sum() + result.settlement["loss_rent"])
+        overloads = int((flow.loading - flow.most_loading > self._loading).sum())
+        return {
+            "converged": converged,
+            "overloads": overloads if converged else math.nan,
+            "voltage_violations": int((outside > self._voltage).sum()) if converged else math.nan,
+            "max_loading": float(np.fmax.reduce(flow.loading, axis=None, initial=np.nan)),
+            "min_voltage": float(np.fmin.reduce(flow.voltage, axis=None, initial=np.nan)),
+            "max_voltage": float(np.fmax.reduce(flow.voltage, axis=None, initial=np.nan)),
+            "losses": float(loss.sum()) if converged else math.nan,
+            "loss_cost": loss_cost,
+            "cost": result.cost,
+            "total_cost": result.cost + loss_cost,
+        }
+
+
+def _label(snapshot: Any) -> str:
+    return " / ".join(map(str, snapshot)) if isinstance(snapshot, tuple) else str(snapshot)
+
+
+def _loss_price(side: _Side) -> Floats:
+    """(S, R) the mean LMP of a branch's ends. Unlike the slack's own cost, it holds wherever the slack is."""
+    lmp = side.result.data["lmp"].to_numpy()[:, side.flow.ends]
+    return np.nansum(lmp, axis=2) / np.maximum((~np.isnan(lmp)).sum(axis=2), 1)
