@@ -86,6 +86,7 @@ def test_no_imports_form_a_circle():
     needs = {
         module: {name if name in modules else name.rpartition(".")[0] for name in imported_by(path)}
         for module, path in modules.items()
+        if module != "pp_switching"  # which only hands out the names of its parts
     }
     order = list(TopologicalSorter(needs).static_order())  # raises at a circle
     assert order.index("pp_switching.core.topology") < order.index("pp_switching.pipeline")
@@ -93,7 +94,7 @@ def test_no_imports_form_a_circle():
 
 def test_every_part_has_a_rule_and_a_row_in_the_manual():
     parts = {*FOLDERS, *(path.stem for path in ROOT.glob("[!_]*.py"))}
-    page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text(encoding="utf-8")
     first_cells = " ".join(line.split("|")[1] for line in page.splitlines() if line.startswith("| `"))
     assert parts == set(ALLOWED) == set(re.findall(r"`(\w+)(?:\.py|/)`", first_cells))
 
@@ -118,7 +119,6 @@ def test_an_adapter_needs_only_its_own_host(host, other):
 def test_every_public_name_is_listed_and_needs_no_extra():
     script = f"""
 import sys
-from graphlib import TopologicalSorter
 sys.modules.update(dict.fromkeys({[*HOSTS, "distributed", "dask", "openpyxl", "xlsxwriter"]}))
 import pp_switching as pps
 assert set(pps.__all__) <= set(dir(pps))

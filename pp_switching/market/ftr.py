@@ -13,7 +13,7 @@ from scipy.optimize import linprog
 
 from pp_switching.core.errors import InputError, NoSolutionError
 from pp_switching.core.grid import Flags, Floats, Ints
-from pp_switching.linear.factors import Factors, LinearNetwork
+from pp_switching.network.factors import Factors, LinearNetwork
 from pp_switching.network.graph import Graph
 
 _TOLERANCE = 1e-6  # relative, and MW

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pp_switching.core.grid import Element, Flags, element_id
+from pp_switching.core.grid import STATUS, STEP, Element, Flags, element_id
 from pp_switching.core.options import Options
-from pp_switching.formulation.variables import STATUS, STEP
 from pp_switching.hosts.timeline import State
 
 

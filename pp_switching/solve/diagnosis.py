@@ -78,10 +78,10 @@ def _capacity(problem: Problem, _: Solvers) -> str | None:
             continue
         worst = int(excess.argmax())
         where = f" in the island of {problem.grid.describe_node(int(np.argmax(island == worst)))}"
-        amount = f"{excess[worst]:,.1f} MW{where * bool(island.any())}{_when(problem, snapshot)}"
+        amount, where = f"{excess[worst]:,.1f} MW", where * bool(island.any()) + _when(problem, snapshot)
         if short[worst] > _MW:
             return (
-                f"Capacity is {amount} short of the load, with fixed units at their set-points. "
+                f"Capacity is {amount} short of the load{where}, with fixed units at their set-points. "
                 "Add generation, make more units controllable, or lower the load."
             )
         # Only a unit that can move has a minimum to blame.
@@ -89,9 +89,9 @@ def _capacity(problem: Problem, _: Solvers) -> str | None:
         entries, program = dispatch.injections[nodes].tocoo(), dispatch.program
         minima = (entries.data * dispatch.bounds(entries.col)).min(axis=0)
         if minima[(program.lower < program.upper)[entries.col] & (minima > 0)].sum() >= surplus[worst] - _MW:
-            return f"Minimum generation exceeds the load by {amount}. Lower the minima, or the fixed outputs."
+            return f"Minimum generation exceeds the load by {amount}{where}. Lower the minima."
         return (
-            f"Generation that is fixed exceeds the load by {amount}. "
+            f"Generation that is fixed exceeds the load by {amount}{where}. "
             "Lower the set-points of the fixed units, or make them controllable."
         )
     return None

@@ -104,3 +104,11 @@ def test_a_cost_without_a_lower_limit():
     case = Case((0.0, 10.0), (Branch(0, 1), Branch(0, 1, 500.0)), generators)
     with pytest.raises(pps.InputError, match="no lower limit"):
         pps.run_ots(build("pandapower", case))
+
+
+def test_fixed_units_are_not_told_to_lower_their_minima():
+    pytest.importorskip("pandapower")
+    net = build("pandapower", TRIANGLE)
+    net.gen.loc[0, ["p_mw", "controllable"]] = 130.0, False
+    with pytest.raises(pps.InfeasibleError, match=r"fixed exceeds the load by 30\.0 MW.*controllable"):
+        pps.run_ots(net)
