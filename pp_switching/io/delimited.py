@@ -6,12 +6,12 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from pp_switching.core.errors import InputError
+from pp_switching.core.errors import InputError, warn
 from pp_switching.io.source import read_text
 
 # A comma comes last, since it may be the decimal mark between any of the others.
@@ -48,8 +48,11 @@ class Rows:
     lines: list[int]  # where each row is in the file, from 1
     cells: list[list[str]]
 
-    def from_header(self, header: int) -> "Rows":
-        """The header and what follows, at the header's width and without a row of totals."""
+    def from_header(self, header: int, names: Collection[str] = ()) -> "Rows":
+        """The header and what follows, at the header's width and without a row of totals.
+
+        A row that starts with one of the `names` is no row of totals.
+        """
         width = _width(self.cells[header])
         for line, row in zip(self.lines[header:], self.cells[header:], strict=True):
             if _width(row) > width or len(row) < width:
@@ -61,8 +64,11 @@ class Rows:
                 )
                 raise InputError(f"{self.path}, line {line}: {found} values under {width} headings. {hint}")
         cells = [row[:width] for row in self.cells[header:]]
-        if _ends_in_totals(cells[1:]):
-            cells.pop()
+        if cells[-1][0] not in names and _ends_in_totals(cells[1:]):
+            warn(
+                f"{self.path}, line {self.lines[-1]}: the row {cells.pop()[0]!r} holds the sum of those above "
+                "it, so it is left out. If it is not a row of totals, give it another name."
+            )
         return Rows(self.path, self.separator, self.lines[header : header + len(cells)], cells)
 
     def column(self, at: int) -> list[str]:
@@ -96,8 +102,17 @@ def _width(row: list[str]) -> int:
     return next((width for width in range(len(row), 0, -1) if row[width - 1]), 0)
 
 
+def tidy_text(text: str) -> str:
+    """What `read_rows` makes of a cell."""
+    return _normal(text.replace("\r\n", "\n").replace("\r", "\n")).strip()
+
+
+def _normal(text: str) -> str:
+    return unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+
+
 def read_rows(path: Path, encoding: str | None = None) -> Rows:
-    text = unicodedata.normalize("NFC", read_text(path, encoding).translate(_INVISIBLE))
+    text = _normal(read_text(path, encoding))
     declared = _DECLARED.match(text)
     text = text[declared.end() :] if declared else text
     lines, cells = [], []
@@ -125,6 +140,8 @@ def _separator(text: str) -> str:
         rows = [row for row in islice(reader, _SAMPLE_ROWS) if any(cell.strip() for cell in row[1:])]
         return max(Counter(map(len, rows)).values(), default=0)
 
+    if text.startswith("name\n"):
+        return ","  # a single column, whatever its names hold
     best = max(_SEPARATORS, key=agreement)
     return best if agreement(best) else ","
 
@@ -134,7 +151,7 @@ def heading_key(heading: str) -> str:
     return re.sub(r"[\s_-]+", " ", heading.lstrip("#")).strip().casefold()
 
 
-def _number(cell: str, mark: str) -> float | None:
+def number(cell: str, mark: str) -> float | None:
     if _NUMBER[mark].fullmatch(cell):
         return float(cell.translate(_TO_PLAIN[mark]))
     return _WORDS.get(cell.lower())
@@ -146,19 +163,23 @@ def is_missing(cell: str) -> bool:
 
 def number_in(rows: Rows, line: int, heading: str, cell: str, mark: str) -> float:
     """The cell's value with this decimal mark; NaN where it is empty."""
-    if (number := _number(cell, mark)) is None:
+    if (number := number(cell, mark)) is None:
         fault = f"{cell[:40]!r} under {heading!r} is not a number"
         raise InputError(f"{rows.path}, line {line}: {fault}. Write the bare number, with no unit.")
     return number
 
 
+def is_total(label: str) -> bool:
+    return heading_key(label).rstrip(":") in _TOTALS
+
+
 def _ends_in_totals(body: list[list[str]]) -> bool:
     """Whether the last row is called a total, and a column adds up to it."""
-    if len(body) < 3 or heading_key(body[-1][0]).rstrip(":") not in _TOTALS:
+    if len(body) < 3 or not is_total(body[-1][0]):
         return False
     for column in list(zip(*body, strict=True))[1:]:
         for mark in _NUMBER:
-            values = [_number(cell or "0", mark) for cell in column]
+            values = [number(cell or "0", mark) for cell in column]
             *parts, total = (math.nan if value is None else value for value in values)
             if total and math.isclose(sum(parts), total, rel_tol=1e-3):
                 return True

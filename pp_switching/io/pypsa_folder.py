@@ -1,14 +1,15 @@
-"""A PyPSA CSV folder, rewritten as PyPSA itself saves one.
+"""A PyPSA CSV folder, which PyPSA reads from a tidied copy.
 
 PyPSA reads a table with semicolons, retyped headings or "FALSCH" for False without complaint, and fills in
-defaults for all that it did not recognise.
+defaults for all that it did not recognise. It also reads the name 007 as 7, and NA as no name.
 """
 
 import csv
 import io
+import json
 import re
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,181 +17,224 @@ import pandas as pd
 
 from pp_switching.core.errors import InputError, warn
 from pp_switching.io import pypsa_snapshots
-from pp_switching.io.delimited import (
-    Rows,
-    decimal_mark,
-    heading_key,
-    is_missing,
-    number_in,
-    read_rows,
+from pp_switching.io.columns import letters, look_alike, respelt
+from pp_switching.io.delimited import Rows, heading_key, is_missing, read_rows, tidy_text
+from pp_switching.io.pypsa_columns import attributes, warn_of_unused_columns, warn_of_unused_series
+from pp_switching.io.pypsa_notes import NOTES, Notes, from_text, parts, restore_gaps
+from pp_switching.io.pypsa_tables import (
+    PLAIN_CSV,
+    series_rows,
+    table_rows,
+    tidy_series,
+    tidy_table,
+    warn_of_defaults,
 )
 from pp_switching.io.source import read_text
 
-_PLAIN_CSV = "Save the table with commas between cells and decimal points."
-_TRUTH = {"true": "True", "1": "True", "1.0": "True", "false": "False", "0": "False", "0.0": "False", "": ""}
-_FURTHER_PORT = re.compile(r"links-efficiency\d+|processes-rate\d+")
-_HEADER_WITHIN = 20  # rows
+_AXES = ("snapshots", "investment_periods")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods", "")
+_REFERENCE = re.compile(r"bus\d*|type")
+_MARK = "\ue000"  # of Unicode's private range; it keeps pandas from taking a text for something else
+_NOT_TEXT = re.compile(rf"[-+]?(\.?\d.*|inf(inity)?|nan)|true|false|<na>|#n/?a.*|{_MARK}.*", re.I | re.S)
 
 
 def import_folder(network: Any, source: Path) -> None:
     """Fills an empty network."""
-    with tempfile.TemporaryDirectory() as tidy:
-        attributes = {part.list_name: part.defaults for part in network.components.values()}
-        numbers = _tidy_folder(source, Path(tidy), attributes)
-        network.import_from_csv_folder(tidy, encoding="utf-8")
-    if numbers is not None:
-        pypsa_snapshots.relabel(network, numbers)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = _TidyFolder(network, source, Path(scratch))
+        folder.fill()
+        network.import_from_csv_folder(scratch, encoding="utf-8")
+    folder.finish(network)
 
 
-def _tidy_folder(source: Path, target: Path, attributes: Mapping[str, pd.DataFrame]) -> pd.Index | None:
-    """Returns the snapshots if they are numbers, which PyPSA cannot be given."""
-    types = {table: known["typ"].to_dict() for table, known in attributes.items()}
-    types |= {"network": {}} | dict.fromkeys(("snapshots", "investment_periods"), pypsa_snapshots.COLUMNS)
-    names: dict[str, dict[str, str]] = {}
-    snapshots = numbers = None
-    # A series is checked against its table and the snapshots, so those come first.
-    for file in sorted(source.iterdir(), key=lambda file: "-" in file.stem):
-        stem = file.stem.lower()
-        table, _, series = stem.partition("-")
-        if file.name.lower() in ("meta.json", "crs.json"):
-            (target / file.name.lower()).write_text(read_text(file), encoding="utf-8")
-        elif file.suffix.lower() != ".csv" or table not in types:
-            continue
-        elif table == "shapes" or (series and not (series in types[table] or _FURTHER_PORT.fullmatch(stem))):
-            # Geometries, piecewise curves and the user's own series go to PyPSA as they are.
-            if series.endswith("-pw") and read_rows(file).separator != ",":
-                raise InputError(f"{file}: piecewise curves are read only as PyPSA saves them. {_PLAIN_CSV}")
-            (target / f"{file.stem}.csv").write_text(read_text(file), encoding="utf-8")
-        else:
-            rows = _series(file, names.get(table, {}), snapshots) if series else _table(file, types[table])
-            if stem == "snapshots":
-                pypsa_snapshots.tidy_snapshots(snapshots := rows)
-                rows, numbers = pypsa_snapshots.set_numbers_aside(rows)
-            elif stem == "network" and len(rows.cells) != 2 and not any(rows.column(0)[:1]):
-                # PyPSA reads only the first row, so later ones do no harm if that one names the network.
-                raise InputError(f"{file} has {len(rows.cells) - 1} rows under its headings. Give it one.")
-            elif stem in attributes:
-                names[table] = _names(rows)
-                _warn_of_defaults(rows, attributes[table])
-            with (target / file.name.lower()).open("w", encoding="utf-8", newline="") as copy:
-                csv.writer(copy).writerows(rows.cells)
-    return numbers
+def _marked(text: str) -> str:
+    return _MARK + text if text and (is_missing(text) or _NOT_TEXT.fullmatch(text)) else text
 
 
-def _respell(header: list[str], known: Iterable[str]) -> None:
-    """A heading that is known as it stands stays, as some names differ only in case."""
-    exact = set(known)
-    spelling = {heading_key(name): name for name in exact - set(header)}
-    header[:] = [name if name in exact else spelling.get(heading_key(name), name) for name in header]
+class _TidyFolder:
+    def __init__(self, network: Any, source: Path, target: Path) -> None:
+        self.source, self.target = source, target
+        self.parts = {part.list_name: part for part in network.components.values()}
+        self.notes = Notes()
+        self.names: dict[str, set[str]] = {}
+        self.row_names: dict[str, list[str]] = {}
+        self.own_columns: dict[str, dict[str, pd.Series]] = {}
+        self.snapshots: Rows | None = None
+        self.labels: pd.Index | None = None  # of the snapshots, where PyPSA would misread them
 
+    def fill(self) -> None:
+        files: dict[tuple[str, str], Path] = {}
+        for file in sorted(self.source.iterdir()):
+            table, _, series = file.stem.partition("-")
+            table = heading_key(table).replace(" ", "_")
+            if file.name.lower() in ("meta.json", "crs.json", f"{NOTES}.json"):
+                self._json(file)
+            elif file.suffix.lower() != ".csv" or not (
+                table in self.parts or (table in ("network", *_AXES) and not series)
+            ):
+                self._warn_if_meant(file)
+            else:
+                if table in self.parts:
+                    series = respelt(str(file), [series], attributes(self.parts[table], [series]).index)[0]
+                if (other := files.setdefault((table, series), file)) != file:
+                    raise InputError(f"{other} and {file.name} stand for the same table. Keep one of them.")
+        # Other tables refer to buses, and a series is checked against its table and the snapshots.
+        for table, series in sorted(files, key=lambda key: (key[1], key[0] != "buses")):
+            if series:
+                self._series(files[table, series], table, series)
+            elif table == "shapes":
+                self._shapes(files[table, series])
+            elif table in self.parts:
+                self._components(files[table, series], table)
+            else:
+                self._frame(files[table, series], table)
 
-def _header(rows: Rows, known: Iterable[str]) -> int:
-    """The row after the title, unless a later one has more known headings, as under a row of group names."""
-    keys, first = set(map(heading_key, known)), rows.first_after_title()
-    counts = [len(keys & set(map(heading_key, row))) for row in rows.cells[first : first + _HEADER_WITHIN]]
-    return first + counts.index(max(counts)) if max(counts) > 1 else first
+    def _json(self, file: Path) -> None:
+        text = read_text(file)
+        if file.stem.lower() == NOTES:
+            self.notes = Notes.from_json(text, str(file))
+            return
+        try:
+            (self.target / file.name.lower()).write_text(json.dumps(json.loads(text)), encoding="ascii")
+        except ValueError as error:
+            raise InputError(f"{file} is not valid JSON ({error}). Correct it, or delete it.") from error
 
-
-def _table(file: Path, types: Mapping[str, type]) -> Rows:
-    rows = read_rows(file)
-    rows = rows.from_header(_header(rows, types))
-    header = rows.cells[0]
-    _respell(header, types)
-    rows.check_headings(header)
-    if header[0] != "name" and types and ("name" in header or ("name" in types and header[0] in types)):
-        raise InputError(
-            f"{file}: PyPSA takes names from the first column, which is {header[0]!r}. Put name at the front."
-        )
-    _tidy_numbers(rows, [at for at, heading in enumerate(header) if types.get(heading) in (float, int)])
-    for at in (at for at, heading in enumerate(header) if types.get(heading) is bool):
-        for line, row in zip(rows.lines[1:], rows.cells[1:], strict=True):
-            if row[at].lower() not in _TRUTH:
-                raise InputError(
-                    f"{file}, line {line}: write {header[at]} as True or False, not {row[at]!r}."
+    def _warn_if_meant(self, file: Path) -> None:
+        if file.name.startswith((".", "~")) or file.suffix.lower() not in _TABLE_SUFFIXES or file.is_dir():
+            return
+        tables, stem = [*self.parts, *_AXES], letters(file.stem)
+        words = [word for word in re.split(r"[\W_]+", file.stem) if word]
+        starts = [table for table in tables if stem.startswith(letters(table))]
+        alike = (look_alike(name, tables) for name in (stem, "".join(words[:2]), *words))
+        singular = (table for table, part in self.parts.items() if letters(part.name) in map(letters, words))
+        if table := next(filter(None, (*starts, *alike, *singular)), None):
+            series = ""
+            if table in self.parts:
+                known = attributes(self.parts[table], words)
+                varying = known.index[known["varying"].astype(bool) & known["status"].str.startswith("Input")]
+                found = [name for name in varying if stem.endswith(letters(name))] or list(varying[:1])
+                series = (
+                    f", and a series from a file such as {table}-{max(found, key=len)}.csv" if found else ""
                 )
-            row[at] = _TRUTH[row[at].lower()]
-    return rows
+            warn(
+                f"{file} is not read. PyPSA takes the table {table} from {table}.csv{series}. Rename or move it."
+            )
 
+    def _write(self, name: str, cells: Iterable[Sequence[str]]) -> None:
+        with (self.target / f"{name}.csv").open("w", encoding="utf-8", newline="") as file:
+            csv.writer(file).writerows(cells)
 
-def _names(rows: Rows) -> dict[str, str]:
-    """The name that PyPSA gives each row. It reads a column of 01, 02 as 1, 2, and NA as no name."""
-    written = rows.column(0)
-    # Published networks have a carrier with no name.
-    if rows.path.stem.lower() == "carriers" or not written:
-        return {name: name for name in written}
-    rows.check_labels([0], "name")
-    text = io.StringIO()
-    csv.writer(text).writerows([name] for name in written)
-    read = pd.read_csv(io.StringIO(text.getvalue()), header=None)[0]
-    remedy = "Rename it, or save the network as .nc."
-    if (lost := (read.isna() | read.duplicated()).to_numpy()).any():
-        at = lost.argmax()
-        fault = "a missing value" if read.isna()[at] else "the same as an earlier one"
-        place = f"{rows.path}, line {rows.lines[at + 1]}"
-        raise InputError(f"{place}: PyPSA reads the name {written[at]!r} as {fault}. {remedy}")
-    names = dict(zip(written, read.astype(str), strict=True))
-    if changed := [name for name in written if names[name] != name]:
-        warn(f"{rows.path}: PyPSA reads a name such as {changed[0]!r} as {names[changed[0]]!r}. {remedy}")
-    return names
+    def _frame(self, file: Path, table: str) -> None:
+        """The network's name and settings, its snapshots or its periods."""
+        types = pypsa_snapshots.COLUMNS if table in _AXES else {}
+        rows = table_rows(file, types, self.notes.texts)
+        tidy_table(rows, types)
+        if table == "snapshots":
+            pypsa_snapshots.tidy_snapshots(rows, self.notes.snapshots_are_text)
+            self.snapshots = rows
+            rows, self.labels = pypsa_snapshots.set_labels_aside(rows, self.notes.snapshots_are_text)
+        elif table == "network" and len(rows.cells) != 2 and not any(rows.column(0)[:1]):
+            # PyPSA reads only the first row, so later ones do no harm if that one names the network.
+            raise InputError(f"{file} has {len(rows.cells) - 1} rows under its headings. Give it one.")
+        elif table == "network" and rows.cells[0][0] == "name":
+            rows.cells[1][0] = _marked(rows.cells[1][0])
+        self._write(table, rows.cells)
 
+    def _components(self, file: Path, table: str) -> None:
+        part, saved = self.parts[table], self.notes.dtypes.get(table, {})
+        rows = table_rows(file, attributes(part).index, self.notes.texts)
+        header = rows.cells[0]
+        header[:] = map(self._text, header)
+        known = attributes(part, header)
+        mark = tidy_table(rows, known["typ"].to_dict(), saved)
+        if table != "carriers":  # published networks have a carrier with no name
+            rows.check_labels([0], "name")
+        self.names[table] = set(rows.column(0))
+        warn_of_unused_columns(str(file), part, [heading for heading in header[1:] if heading])
+        warn_of_defaults(rows, known, [*self.notes.gaps.get(table, {}), *saved])
+        self.row_names[table] = list(map(_marked, rows.column(0)))
+        columns = [["name", *self.row_names[table]]]
+        for at, heading in list(enumerate(header))[1:]:
+            cells = rows.column(at)
+            if not heading:
+                if any(cells):
+                    warn(
+                        f"{file}: column {at + 1} has values but no heading, so it is not read. Give it one."
+                    )
+            elif heading not in known.index:
+                own = from_text([self._text(cell) for cell in cells], saved.get(heading), mark)
+                self.own_columns.setdefault(table, {})[heading] = own
+            elif heading.startswith(("switchable", "redispatch_")):
+                self.own_columns.setdefault(table, {})[heading] = from_text(cells, saved.get(heading))
+            if heading in known.index and known.at[heading, "typ"] is str:
+                columns.append([heading, *(self._reference(heading, cell) for cell in cells)])
+            elif heading in known.index:
+                columns.append([heading, *cells])
+        self._write(table, zip(*columns, strict=True))
 
-def _warn_of_defaults(rows: Rows, attributes: pd.DataFrame) -> None:
-    """A gap in p_nom, say, silently becomes 0."""
-    inputs = attributes[attributes["status"].str.startswith("Input") & attributes["default"].notna()]
-    defaults = inputs["default"][inputs["typ"].isin([float, int, bool])].to_dict()
-    gaps = [
-        (line, heading)
-        for at, heading in enumerate(rows.cells[0])
-        if heading in defaults
-        for line, cell in zip(rows.lines[1:], rows.column(at), strict=True)
-        if is_missing(cell)
-    ]
-    if gaps:
-        line, heading = gaps[0]
-        others = f" (one of {len(gaps)} such cells)" if len(gaps) > 1 else ""
-        warn(
-            f"{rows.path}, line {line}: {heading} has no value{others}, so it gets PyPSA's default of "
-            f"{defaults[heading]}. Write the value that you mean."
-        )
+    def _reference(self, heading: str, cell: str) -> str:
+        """Where a bus or a type is asked for, n/a means none, unless there is a bus of that name."""
+        is_none = _REFERENCE.fullmatch(heading) and is_missing(cell) and cell not in self.names["buses"]
+        return "" if is_none else _marked(cell)
 
+    def _shapes(self, file: Path) -> None:
+        """Read by pandas, as a geometry can be longer than the csv module allows."""
+        cells = pd.read_csv(io.StringIO(read_text(file)), header=None, dtype=str, na_filter=False)
+        if "geometry" not in cells.iloc[0].tolist():
+            raise InputError(f"{file} has no column geometry, as it is read only with commas. {PLAIN_CSV}")
+        for at, heading in cells.iloc[0].items():
+            if not at or heading == "idx":
+                cells.iloc[1:, at] = [_marked(tidy_text(cell)) for cell in cells.iloc[1:, at]]
+        self._write("shapes", cells.itertuples(index=False))
 
-def _series(file: Path, names: Mapping[str, str], snapshots: Rows | None) -> Rows:
-    rows = read_rows(file)
-    rows = rows.from_header(rows.first_after_title())
-    index, *headings = rows.cells[0]
-    _respell(headings, names)
-    rows.check_headings(headings)
-    owner = f"{file.stem.partition('-')[0].lower()}.csv"
-    if index in names and index not in (*headings, *pypsa_snapshots.AXES):
-        raise InputError(
-            f"{file}: the first column must label the snapshots, but {index!r} is a name in {owner}. "
-            "Put a column of row numbers at the front."
-        )
-    if unknown := sorted(set(headings) - set(names)):
-        raise InputError(f"{file}: the heading {unknown[0]!r} is no name in {owner}. Correct or drop it.")
-    if snapshots:
-        pypsa_snapshots.check_series_rows(rows, snapshots)
-    _tidy_numbers(rows, range(1, len(headings) + 1))
-    rows.cells[0] = [index, *(names[heading] for heading in headings)]
-    return rows
+    def _series(self, file: Path, table: str, name: str) -> None:
+        if name.endswith("-pw"):
+            rows = read_rows(file)
+            if rows.separator != ",":
+                raise InputError(f"{file}: piecewise curves are read only as PyPSA saves them. {PLAIN_CSV}")
+        elif name in attributes(self.parts[table], [name]).query("varying == True").index:
+            tidy_series(rows := series_rows(file, table, self.names.get(table, {}), self.snapshots))
+        else:
+            try:
+                rows = series_rows(file, table, self.names.get(table, {}), self.snapshots)
+            except InputError as error:
+                warn(f"{file} is not read, as it is neither one of PyPSA's series nor fits as one. {error}")
+                return
+            warn_of_unused_series(str(file), self.parts[table], name)
+            try:
+                tidy_series(rows)
+            except InputError:  # the user's own series may hold text
+                rows = series_rows(file, table, self.names.get(table, {}), self.snapshots)
+        rows.cells[0][1:] = map(_marked, rows.cells[0][1:])
+        self._write(f"{table}-{name}", rows.cells)
 
+    def _text(self, cell: Any) -> Any:
+        """The text that a cell of the tidied copy stands for."""
+        if not isinstance(cell, str):
+            return cell
+        cell = cell.removeprefix(_MARK)
+        return self.notes.texts.get(cell, cell)
 
-def _tidy_numbers(rows: Rows, columns: Iterable[int]) -> None:
-    columns, body = list(columns), list(zip(rows.lines[1:], rows.cells[1:], strict=True))
-    if rows.separator == "," and _are_plain(row[at] for _, row in body for at in columns):
-        return
-    mark = decimal_mark(rows, ((line, row[at]) for line, row in body for at in columns), _PLAIN_CSV)
-    for line, row in body:
-        for at in columns:
-            if row[at].lower() not in ("true", "false"):
-                row[at] = repr(number_in(rows, line, rows.cells[0][at], row[at], mark))
+    def finish(self, network: Any) -> None:
+        """Give the network what PyPSA was not trusted with."""
+        network.name = self._text(network.name)
+        if self.labels is not None:
+            pypsa_snapshots.relabel(network, self.labels.map(self._text))
+        for part in parts(network):
+            static = part.static
+            for name, column in static.items():
+                if column.dtype.kind == "O" and name != "geometry":
+                    static[name] = column.map(self._text).astype(column.dtype)
+            labels = self.row_names.get(part.list_name, [])
+            for name, column in self.own_columns.get(part.list_name, {}).items():
+                column.index = labels
+                static[name] = column[~column.index.duplicated()].reindex(static.index)
+            static.index = self._texts(static.index)
+            for frame in (*part.dynamic.values(), *getattr(part, "piecewise", {}).values()):
+                frame.columns = self._texts(frame.columns)
+        restore_gaps(network, self.notes)
 
-
-def _are_plain(cells: Iterable[str]) -> bool:
-    """The quick way through a long series that PyPSA wrote."""
-    try:
-        for cell in filter(None, cells):
-            float(cell.encode("ascii"))
-    except ValueError:
-        return False
-    return True
+    def _texts(self, labels: pd.Index) -> pd.Index:
+        if isinstance(labels, pd.MultiIndex):
+            return labels.set_levels(self._texts(labels.levels[0]), level=0)
+        return pd.Index([self._text(label) for label in labels], labels.dtype, name=labels.name)

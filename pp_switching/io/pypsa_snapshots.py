@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from pp_switching.core.errors import InputError, warn
+from pp_switching.io.columns import warn_of_unused
 from pp_switching.io.delimited import Rows
 
 AXES = ("period", "snapshot", "timestep")
@@ -25,14 +26,17 @@ def _label_columns(rows: Rows) -> list[int]:
     return [at for at, heading in enumerate(rows.cells[0]) if at and heading in AXES] or [0]
 
 
-def tidy_snapshots(rows: Rows) -> None:
+def tidy_snapshots(rows: Rows, are_text: bool) -> None:
     columns = _label_columns(rows)
     if len(rows.cells) == 1:
         raise InputError(f"{rows.path} has headings but no rows under them. Give each snapshot one row.")
     rows.check_labels(columns, "snapshot")
-    for at in columns:
+    for at in () if are_text else columns:
         _check_dates(rows, rows.column(at))
     header = rows.cells[0]
+    warn_of_unused(
+        str(rows.path), [name for name in header[1:] if name], COLUMNS, [*_WEIGHTS, "weightings"], {}
+    )
     if 0 < len(missing := [name for name in _WEIGHTS if name not in header]) < len(_WEIGHTS):
         warn(f"{rows.path} has no weighting {' or '.join(missing)}, so it is 1. Add the column to set it.")
         header += missing
@@ -74,17 +78,19 @@ def check_series_rows(series: Rows, snapshots: Rows) -> None:
             )
 
 
-def set_numbers_aside(rows: Rows) -> tuple[Rows, pd.Index | None]:
-    """The rows for PyPSA, and the snapshots if they are numbers.
+def set_labels_aside(rows: Rows, are_text: bool) -> tuple[Rows, pd.Index | None]:
+    """The rows for PyPSA, and the snapshots if they are numbers or were saved as text.
 
-    PyPSA would read these as nanoseconds after 1970, and 0.25 as the same as 0.5. It gets row numbers.
+    PyPSA would read numbers as nanoseconds after 1970, and "may" as a date. It gets row numbers.
     """
     at = next((at for at in _label_columns(rows) if rows.cells[0][at] != "period"), 0)
     labels = rows.column(at)
-    if not at or not all(_NUMBER.fullmatch(label) and "," not in label for label in labels):
+    if not at or not (are_text or all(_NUMBER.fullmatch(label) and "," not in label for label in labels)):
         return rows, None
     body = [[*row[:at], str(number), *row[at + 1 :]] for number, row in enumerate(rows.cells[1:])]
-    return replace(rows, cells=[rows.cells[0], *body]), pd.Index(pd.to_numeric(labels))
+    return replace(rows, cells=[rows.cells[0], *body]), pd.Index(
+        labels if are_text else pd.to_numeric(labels)
+    )
 
 
 def relabel(network: Any, snapshots: pd.Index) -> None:

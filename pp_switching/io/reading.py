@@ -7,10 +7,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 from pp_switching.core.errors import InputError, SwitchingError
 from pp_switching.io.matlab import read_m, read_mat
 from pp_switching.io.matpower_case import checked_case
 from pp_switching.io.pypsa_folder import import_folder
+from pp_switching.io.pypsa_netcdf import import_netcdf
 from pp_switching.io.source import (
     MEGABYTE,
     SIZE_LIMIT,
@@ -52,15 +55,25 @@ def read_network(path: AnyPath) -> Any:
 
 
 @contextlib.contextmanager
-def _as_input_error(path: Path, kind: str) -> Iterator[None]:
+def _as_input_error(fault: str, remedy: str) -> Iterator[None]:
     """The hosts' readers raise whatever their parsers do."""
     try:
         yield
     except (SwitchingError, MemoryError):
         raise
     except Exception as error:
-        cause = f"{type(error).__name__}: {str(error)[:200]}"
-        raise InputError(f"{path} is damaged, cut short or not {kind} ({cause}). Save it again.") from error
+        raise InputError(f"{fault} ({type(error).__name__}: {str(error)[:200]}). {remedy}") from error
+
+
+def _opening(path: Path, kind: str) -> contextlib.AbstractContextManager[None]:
+    return _as_input_error(f"{path} is damaged, cut short or not {kind}", "Save or download it again.")
+
+
+def _building(path: Path, host: str) -> contextlib.AbstractContextManager[None]:
+    return _as_input_error(
+        f"{path} could be opened, but {host} cannot make a network of what it holds",
+        f"Correct what the message in brackets names, or save the network again with this version of {host}.",
+    )
 
 
 def _read_matpower(path: Path) -> Any:
@@ -72,47 +85,63 @@ def _read_matpower(path: Path) -> Any:
 
 
 def _read_pandapower_json(path: Path) -> Any:
-    text = read_text(path)
-    with _as_input_error(path, "JSON"):
-        content = json.loads(text)
+    try:
+        content = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        is_cut = error.msg.startswith("Unterminated") or not error.doc[error.pos :].strip()
+        raise InputError(
+            f"{path} is cut short. Save or download it again."
+            if is_cut
+            else f"{path} is not valid JSON ({error}). Correct that place, or save the net again."
+        ) from error
+    except RecursionError:
+        content = None
     # Old versions of pandapower saved the tables with no wrapper.
     if not isinstance(content, dict) or not (
         content.get("_class") == "pandapowerNet" or {"bus", "line", "ext_grid"} <= content.keys()
     ):
         raise InputError(f"{path} is JSON but not a pandapower net. Save one with pandapower.to_json.")
-    pandapower = import_for(path, "pandapower", "pandapower")
-    with _as_input_error(path, "a pandapower net"):
-        return _with_buses(path, pandapower.from_json_string(text, convert=True), "bus")
+    import_for(path, "pandapower", "pandapower")
+    from pp_switching.io.pandapower_json import read_json
+
+    with _building(path, "pandapower"):
+        return _with_buses(path, read_json(path, content), "bus")
 
 
 def _read_pandapower_excel(path: Path) -> Any:
-    with _as_input_error(path, "an Excel workbook"), zipfile.ZipFile(path) as archive:
+    with _opening(path, "an Excel workbook"), zipfile.ZipFile(path) as archive:
         check_size(path, sum(part.file_size for part in archive.infolist()), SIZE_LIMIT)
-    import_for(path, "openpyxl", "pandapower")
-    import_for(path, "pandapower", "pandapower")
+    for library in ("openpyxl", "pandapower"):
+        import_for(path, library, "pandapower")
+    from pp_switching.io.sheets import read_sheets
     from pp_switching.io.workbook import read_workbook
 
-    with _as_input_error(path, "a pandapower workbook"):
-        return _with_buses(path, read_workbook(path), "bus")
+    with _opening(path, "an Excel workbook"):
+        sheets = read_sheets(path)
+    with _building(path, "pandapower"):
+        return _with_buses(path, read_workbook(path, sheets), "bus")
 
 
 def _read_pypsa_netcdf(path: Path) -> Any:
     pypsa = import_for(path, "pypsa", "pypsa")
+    with _opening(path, "a PyPSA network"):
+        data = xr.load_dataset(path.resolve(), engine="netcdf4")
     network = pypsa.Network()
-    with _as_input_error(path, "a PyPSA network"), _offline(pypsa):
-        network.import_from_netcdf(path.resolve())
+    with _building(path, "PyPSA"), _offline(pypsa):
+        if "buses_i" in data:
+            import_netcdf(network, path, data)
     return _with_buses(path, network, "buses")
 
 
 def _read_pypsa_folder(path: Path) -> Any:
-    with _as_input_error(path, "a readable folder"):
+    with _as_input_error(f"The folder {path} cannot be listed", "Check its permissions and its links."):
         tables = [file for file in path.iterdir() if file.suffix.lower() == ".csv"]
         check_size(path, sum(file.stat().st_size for file in tables), _SERIES_SIZE_LIMIT)
     if not any(file.stem.lower() == "buses" for file in tables):
         raise InputError(f"{path} is a folder with no buses.csv. Give {_FORMATS}.")
     pypsa = import_for(path, "pypsa", "pypsa")
     network = pypsa.Network()
-    with _as_input_error(path, "a PyPSA network"), _offline(pypsa):
+    with _building(path, "PyPSA"), _offline(pypsa):
         import_folder(network, path)
     return _with_buses(path, network, "buses")
 

@@ -1,101 +1,236 @@
 """pandapower's Excel format, as it is after someone has edited it in a spreadsheet."""
 
 import ast
-from contextlib import closing
+import contextlib
+import json
+import math
+import re
 from pathlib import Path
 from typing import Any
 
-import openpyxl
 import pandas as pd
 from pandapower import convert_format
-from pandapower.io_utils import from_dict_of_dfs
+from pandapower.io_utils import PPJSONDecoder, from_dict_of_dfs, to_dict_of_dfs
 
-from pp_switching.core.errors import InputError
-from pp_switching.io.delimited import heading_key
+from pp_switching.core.errors import InputError, warn
+from pp_switching.io.columns import inferred, look_alike, respelt
+from pp_switching.io.pandapower_tables import (
+    dtype_of,
+    for_saving,
+    is_checked,
+    standard_tables,
+    typed_column,
+    with_known_headings,
+)
+from pp_switching.io.sheets import Unknown, write_sheets
 
-_TRUTH = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
-_NUMERIC = ("float", "int", "uint")
+_LAYOUT = "Headings belong in row 1, with no title above, and the index in column A."
+_SETTINGS = ("parameters", "user_pf_options")
+_GEODATA = {"bus_geodata": "bus", "line_geodata": "line"}  # of pandapower 2
+_JSON_COLUMNS = ("object", "recycle", "geo", "q_max_characteristic", "q_min_characteristic")
+_LIST_COLUMNS = (("pwl_cost", "points"), ("group", "element_index"), ("group", "element"))
 
 
-def read_workbook(path: Path) -> Any:
-    sheets = pd.read_excel(path, sheet_name=None, index_col=0, engine="openpyxl")
-    if not {"bus", "parameters", "dtypes"} <= sheets.keys():
+def write_workbook(net: Any, path: Path) -> None:
+    write_sheets(to_dict_of_dfs(for_saving(net), include_results=True, include_empty_tables=False), path)
+
+
+def read_workbook(path: Path, sheets: dict[str, list[list[Any]]]) -> Any:
+    names = respelt(str(path), list(sheets), [*standard_tables(), *_SETTINGS, "dtypes"])
+    if "bus" not in names:
         raise InputError(
-            f"{path} is not a pandapower workbook: it needs the sheets bus, parameters and dtypes. "
+            f"{path} is not a pandapower workbook, as it has no sheet named bus. "
             "Save one with pandapower.to_excel, or save a PyPSA network as .nc."
         )
-    sheets = {
-        name: sheet[sheet.index.notna() | sheet.notna().any(axis=1)].copy() for name, sheet in sheets.items()
+    cells = {
+        name: _cells(f"{path}, sheet {name}", name, rows)
+        for name, rows in zip(names, sheets.values(), strict=True)
     }
-    with_gaps: dict[str, set[str]] = {}
-    for table, column, dtype in sheets["dtypes"][["element", "column", "dtype"]].itertuples(index=False):
-        if table not in sheets:
-            raise InputError(
-                f"{path}: the sheet {table} is listed in the sheet dtypes but missing. Restore it."
-            )
-        _restore_column(path, table, sheets[table], column, dtype)
-        if dtype.startswith(_NUMERIC) and not table.startswith("res_") and sheets[table][column].hasnans:
-            with_gaps.setdefault(table, set()).add(heading_key(str(column)))
-    _check_gaps(path, with_gaps)
-    net = from_dict_of_dfs(sheets)
+    saved = _saved_dtypes(path, cells.pop("dtypes", None))
+    geodata = {table: cells.pop(name) for name, table in _GEODATA.items() if name in cells}
+    others = [name for name in cells if name in _SETTINGS or name.endswith(("_std_types", "_profiles"))]
+    net = from_dict_of_dfs({name: _setting(path, name, cells.pop(name)) for name in others})
+    _check_sheets(path, [*cells, *others], saved, str(net.version))
+    for table, frame in cells.items():
+        if isinstance(net.get(table, frame), pd.DataFrame):
+            net[table] = _table(f"{path}, sheet {table}", table, frame, saved.get(table, {}))
     convert_format(net)
-    net.pwl_cost["points"] = net.pwl_cost["points"].map(_points)
+    for table, points in geodata.items():
+        net[table]["geo"] = [_geometry(table, points, label) for label in net[table].index]
     return net
 
 
-def _restore_column(path: Path, table: str, sheet: pd.DataFrame, column: str, dtype: str) -> None:
-    """pandapower would lose a column whose heading is retyped, and read "FALSE" or an empty cell as True."""
-    if column not in sheet:
-        retyped = [heading for heading in sheet if heading_key(str(heading)) == heading_key(str(column))]
-        if not retyped:
+def _cells(place: str, name: str, rows: list[list[Any]]) -> pd.DataFrame:
+    """A sheet without its empty rows and columns, indexed by column A."""
+    filled = {line: row for line, row in enumerate(rows, 1) if not all(map(_is_blank, row))}
+    frame = pd.DataFrame(list(filled.values()), list(filled), dtype=object)
+    if frame.empty:
+        return frame
+    frame = frame.where(frame.notna(), None)
+    headings, body = [_text(cell) for cell in frame.iloc[0]], frame.iloc[1:]
+    labels = inferred([_text(cell) for cell in body[0]]) if name in standard_tables() else body[0].map(_text)
+    headed = [at for at, heading in enumerate(headings) if at and not _is_blank(heading)]
+    if name in standard_tables():
+        _check_layout(place, name, headings, body, labels)
+    index = pd.Index(labels.tolist(), name=headings[0] or None)
+    return body[headed].set_axis([headings[at] for at in headed], axis="columns").set_axis(index)
+
+
+def _is_blank(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def _text(cell: Any) -> Any:
+    return cell.text if isinstance(cell, Unknown) else cell
+
+
+def _check_layout(place: str, table: str, headings: list[Any], body: pd.DataFrame, labels: pd.Series) -> None:
+    known = standard_tables()[table]
+    if not set(respelt(place, headings[1:], known)) & set(known):
+        raise InputError(f"{place}: the first row has none of this table's headings. {_LAYOUT}")
+    bare = [at for at in body if at and _is_blank(headings[at]) and not all(map(_is_blank, body[at]))]
+    if headings[0] in known or (bare and not _is_blank(headings[0])):
+        raise InputError(f"{place}: column A holds {headings[0]!r} and not the index. {_LAYOUT}")
+    for at in bare:
+        warn(f"{place}: column {at + 1} has values but no heading, so it is not read. Give it one.")
+    seen: dict[Any, Any] = {}
+    for line, label in zip(body.index, labels, strict=True):
+        if not re.fullmatch(r"-?\d+(\.0)?", str(label).strip()):
+            found = "is empty" if pd.isna(label) else f"holds {label!r}"
             raise InputError(
-                f"{path}, sheet {table}: the first row has no heading {column}. "
-                "Headings belong in row 1, with no title above, and the index in column A. "
-                "To drop a column, also remove its row from the sheet dtypes."
+                f"{place}, row {line}: column A {found}, where the {table}'s index belongs. "
+                "Give it a whole number, or delete the row."
             )
-        sheet.rename(columns={retyped[0]: column}, inplace=True)
-    if dtype == "bool":
-        values = sheet[column].map(lambda cell: _TRUTH.get(str(cell).strip().lower()))
-        fault, expected = values.isna(), "TRUE or FALSE"
-    elif dtype.startswith(_NUMERIC):
-        values = pd.to_numeric(sheet[column], errors="coerce")
-        fault, expected = values.isna() & sheet[column].notna(), "a number"
-    else:
-        return
-    if fault.any():
-        cell = sheet[column][fault].iloc[0]
-        found = "an empty cell" if pd.isna(cell) else repr(str(cell)[:40])
+        if seen.setdefault(label, line) != line and table != "group":
+            raise InputError(
+                f"{place}, row {line}: the index {label} is also in row {seen[label]}. Give each row its own."
+            )
+
+
+def _saved_dtypes(path: Path, sheet: pd.DataFrame | None) -> dict[str, dict[Any, str]]:
+    if sheet is None:
+        return {}
+    place, needed = f"{path}, sheet dtypes", ["element", "column", "dtype"]
+    sheet.columns = respelt(place, list(sheet.columns), needed)
+    if not set(needed) <= set(sheet.columns):
         raise InputError(
-            f"{path}: {column} of {table} {fault.idxmax()} must be {expected}, not {found}. Correct the cell."
+            f"{place}: the first row must have the headings element, column and dtype. {_LAYOUT}"
         )
-    sheet[column] = values
+    saved: dict[str, dict[Any, str]] = {}
+    for table, column, dtype in sheet[needed].dropna().itertuples(index=False):
+        saved.setdefault(str(table).strip(), {})[column] = str(dtype).strip()
+    return saved
 
 
-def _check_gaps(path: Path, columns: dict[str, set[str]]) -> None:
-    """pandas reads #REF! and a formula that was never calculated as empty, which in a limit means none."""
-    with (
-        closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as values,
-        closing(openpyxl.load_workbook(path, read_only=True)) as formulas,
-    ):
-        for table, keys in columns.items():
-            rows = zip(values[table].iter_rows(), formulas[table].iter_rows(), strict=True)
-            is_checked = [heading_key(str(cell.value)) in keys for cell in next(rows)[0]]
-            for row in rows:
-                for checked, cell, typed in zip(is_checked, *row, strict=False):
-                    is_uncalculated = typed.data_type == "f" and cell.value is None and cell.data_type == "n"
-                    if checked and (cell.data_type == "e" or is_uncalculated):
-                        fault = (
-                            "a formula with no saved value. Open the file in a spreadsheet and save it"
-                            if is_uncalculated
-                            else f"the error {cell.value}. Correct it, or empty the cell"
-                        )
-                        raise InputError(f"{path}, sheet {table}: cell {typed.coordinate} holds {fault}.")
+def _setting(path: Path, name: str, cells: pd.DataFrame) -> pd.DataFrame:
+    """A sheet that pandapower turns into something other than a table."""
+    cells = cells.map(lambda cell: math.nan if cell is None else _text(cell))
+    if name == "parameters":
+        if "parameter" in cells:  # older versions list them downwards
+            cells = cells[["parameter"]].T
+        if len(cells) != 1:
+            raise InputError(f"{path}, sheet parameters: there must be one row of values. {_LAYOUT}")
+        place, numbers = f"{path}, sheet parameters", ("f_hz", "sn_mva")
+        known = [*numbers, "name", "version", "format_version"]
+        cells = cells.set_axis([0]).set_axis(respelt(place, list(cells.columns), known), axis="columns")
+        for column in set(numbers) & set(cells.columns):
+            cells[column] = typed_column(
+                place, "row", cells[column].astype(object).set_axis([2]), "float64"
+            ).array
+    return cells.astype(object) if name in _SETTINGS else cells
 
 
-def _points(cell: Any) -> Any:
-    """pandapower saves a cost curve as the text of a list, and does not read it back."""
-    return (
-        ast.literal_eval(cell.replace("np.float64", "").replace("np.int64", ""))
-        if isinstance(cell, str)
-        else cell
-    )
+def _check_sheets(path: Path, names: list[str], saved: dict[str, Any], version: str) -> None:
+    if missing := [table for table in saved if table not in names and table not in _GEODATA]:
+        fault = f"{path}: the sheet {missing[0]} is listed in the sheet dtypes but missing"
+        if version.split(".")[0] not in ("1", "2"):
+            raise InputError(f"{fault}. Restore it, or remove its rows from the sheet dtypes.")
+        # Older versions also list their empty tables.
+        warn(f"{fault}, so that table is empty. If it should have rows, restore the sheet.")
+    if "parameters" not in names:
+        warn(f"{path} has no sheet parameters, so f_hz and sn_mva get pandapower's defaults. Restore it.")
+    for name in names:
+        is_known = name in saved or name in standard_tables() or name.startswith("res_")
+        if not is_known and (meant := look_alike(name, standard_tables())):
+            warn(
+                f"{path}: the sheet {name!r} has no effect on the result. "
+                f"If its rows belong to the table {meant}, put them in a sheet of exactly that name."
+            )
+
+
+def _table(place: str, table: str, cells: pd.DataFrame, saved: dict[Any, str]) -> pd.DataFrame:
+    if not saved and table not in standard_tables():
+        return cells.map(_text)  # someone's notes
+    cells = with_known_headings(place, table, cells, saved)
+    if missing := [column for column in saved if column not in cells]:
+        raise InputError(
+            f"{place}: the first row has no heading {missing[0]}. {_LAYOUT} "
+            "To drop a column, also remove its row from the sheet dtypes."
+        )
+    columns = {name: _column(place, table, cells[name], dtype_of(table, name, saved)) for name in cells}
+    return pd.DataFrame({name: column.array for name, column in columns.items()}, cells.index)
+
+
+def _column(place: str, table: str, cells: pd.Series, dtype: str | None) -> pd.Series:
+    values = cells.tolist()
+    if is_checked(dtype):
+        for cell in (cell for cell in values if isinstance(cell, Unknown)):
+            if not table.startswith("res_"):
+                raise InputError(f"{place}: {cell.fault}.")
+        values = [None if isinstance(cell, Unknown) else cell for cell in values]
+    elif (table, cells.name) in _LIST_COLUMNS:
+        values = [
+            _list(f"{place}: {cells.name} of {table} {row}", _text(cell)) for row, cell in cells.items()
+        ]
+    elif cells.name in _JSON_COLUMNS and dtype:
+        values = [
+            _object(f"{place}: {cells.name} of {table} {row}", _text(cell)) for row, cell in cells.items()
+        ]
+    else:
+        values = list(map(_text, values))
+    column = typed_column(place, table, pd.Series(values, cells.index, object, cells.name), dtype)
+    if dtype and dtype.startswith(("datetime", "timedelta", "category", "string")):
+        with contextlib.suppress(TypeError, ValueError):  # edited cells stay as they are
+            return column.astype(dtype)
+    return column
+
+
+def _list(place: str, cell: Any) -> Any:
+    """pandapower saves a list as its text, and does not read it back."""
+    if not isinstance(cell, str):
+        return cell
+    # literal_eval knows neither numpy's types nor inf.
+    text = re.sub(r"\bnp\.(float|int)\d+|(?<![\w'])(inf)(?![\w'])", lambda m: "1e999" if m[2] else "", cell)
+    try:
+        return ast.literal_eval(text.strip())
+    except (SyntaxError, ValueError) as error:
+        raise InputError(
+            f"{place} must be a list in square brackets, with decimal points, not {cell[:40]!r}. Correct it."
+        ) from error
+
+
+def _object(place: str, cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return cell
+    try:
+        # The class of a user's own controller may be absent here, and no controller is run.
+        return json.loads(cell, cls=PPJSONDecoder, ignore_unknown_objects=True)
+    except json.JSONDecodeError:
+        if cell.startswith(("{", '"{')):
+            warn(
+                f"{place} is incomplete JSON, so it is kept as text. pandapower cuts a cell short at 32,767 "
+                "characters. To keep it whole, save the net with write_network."
+            )
+        return cell
+
+
+def _geometry(table: str, points: pd.DataFrame, label: Any) -> str | None:
+    """GeoJSON from the columns x and y of a bus, or x0, y0, x1, y1 and so on of a line."""
+    row = points.loc[label] if label in points.index else {}
+    ends = [""] if table == "bus" else map(str, range(len(row) // 2))
+    pairs = [[row.get(f"x{end}"), row.get(f"y{end}")] for end in ends]
+    pairs = [pair for pair in pairs if all(isinstance(value, int | float) for value in pair)]
+    if not pairs:
+        return None
+    kind, coordinates = ("Point", pairs[0]) if table == "bus" else ("LineString", pairs)
+    return json.dumps({"coordinates": coordinates, "type": kind})

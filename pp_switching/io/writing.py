@@ -3,7 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from pp_switching.core.errors import InputError
+from pp_switching.core.errors import InputError, SwitchingError
+from pp_switching.io.pypsa_export import write_folder
+from pp_switching.io.pypsa_netcdf import write_netcdf
+from pp_switching.io.pypsa_notes import NOTES
 from pp_switching.io.source import AnyPath, as_path, import_for
 from pp_switching.runtime.atomic import replacing
 
@@ -30,7 +33,15 @@ def write_network(net: Any, path: AnyPath, *, overwrite: bool = False) -> None:
     """
     target = check_destination(net, path, overwrite=overwrite)
     with replacing(target) as draft:
-        _save(net, as_path(path).suffix.lower(), draft, target)
+        try:
+            _save(net, as_path(path).suffix.lower(), draft, target)
+        except (SwitchingError, OSError, MemoryError):
+            raise
+        except Exception as error:  # the hosts' writers raise whatever their libraries do
+            raise InputError(
+                f"Cannot write {path}, as the network holds something that this format cannot "
+                f"({type(error).__name__}: {str(error)[:200]}). Remove that, or choose another format."
+            ) from error
         check_destination(net, path, overwrite=overwrite)
 
 
@@ -69,7 +80,7 @@ def _is_only_a_network(folder: Path) -> bool:
     tables = {component.list_name for component in network.components.values()}
     tables |= {"network", "snapshots", "investment_periods"}
     return all(
-        file.name in ("meta.json", "crs.json")
+        file.name in ("meta.json", "crs.json", f"{NOTES}.json")
         or (file.suffix == ".csv" and file.stem.partition("-")[0] in tables)
         for file in folder.iterdir()
     )
@@ -77,13 +88,16 @@ def _is_only_a_network(folder: Path) -> bool:
 
 def _save(net: Any, suffix: str, draft: Path, target: Path) -> None:
     if suffix == ".json":
-        import_for(target, "pandapower", "pandapower").to_json(net, str(draft))
+        from pp_switching.io.pandapower_json import write_json
+
+        write_json(net, draft)
     elif suffix == ".xlsx":
+        import_for(target, "openpyxl", "pandapower")
         import_for(target, "xlsxwriter", "pandapower")
-        with draft.open("wb") as file:
-            import_for(target, "pandapower", "pandapower").to_excel(net, file)
+        from pp_switching.io.workbook import write_workbook
+
+        write_workbook(net, draft)
     elif suffix == ".nc":
-        net.export_to_netcdf(draft)
+        write_netcdf(net, draft)
     else:
-        draft.mkdir()
-        net.export_to_csv_folder(draft)
+        write_folder(net, draft)
