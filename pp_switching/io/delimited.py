@@ -66,8 +66,8 @@ class Rows:
         cells = [row[:width] for row in self.cells[header:]]
         if cells[-1][0] not in names and _ends_in_totals(cells[1:]):
             warn(
-                f"{self.path}, line {self.lines[-1]}: the row {cells.pop()[0]!r} holds the sum of those above "
-                "it, so it is left out. If it is not a row of totals, give it another name."
+                f"{self.path}, line {self.lines[-1]}: the row {cells.pop()[0]!r} holds the sum of those "
+                "above it, so it is left out. If it is not a row of totals, give it another name."
             )
         return Rows(self.path, self.separator, self.lines[header : header + len(cells)], cells)
 
@@ -163,10 +163,10 @@ def is_missing(cell: str) -> bool:
 
 def number_in(rows: Rows, line: int, heading: str, cell: str, mark: str) -> float:
     """The cell's value with this decimal mark; NaN where it is empty."""
-    if (number := number(cell, mark)) is None:
+    if (value := number(cell, mark)) is None:
         fault = f"{cell[:40]!r} under {heading!r} is not a number"
         raise InputError(f"{rows.path}, line {line}: {fault}. Write the bare number, with no unit.")
-    return number
+    return value
 
 
 def is_total(label: str) -> bool:

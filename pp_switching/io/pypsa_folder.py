@@ -117,7 +117,8 @@ class _TidyFolder:
                     f", and a series from a file such as {table}-{max(found, key=len)}.csv" if found else ""
                 )
             warn(
-                f"{file} is not read. PyPSA takes the table {table} from {table}.csv{series}. Rename or move it."
+                f"{file} is not read, because PyPSA takes the table {table} only from {table}.csv{series}. "
+                "Rename the file if it should count, or else move it out of the folder."
             )
 
     def _write(self, name: str, cells: Iterable[Sequence[str]]) -> None:

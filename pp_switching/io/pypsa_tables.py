@@ -34,7 +34,7 @@ def table_rows(file: Path, known: Iterable[str], names: Collection[str] = ()) ->
 
 
 def tidy_table(rows: Rows, types: Mapping[str, type], own: Collection[str] = ()) -> str | None:
-    """Returns the decimal mark, if the table shows one. The headings in `own` are the user's as they stand."""
+    """Returns the decimal mark, if the table shows one. The headings in `own` stay as they are."""
     header, file = rows.cells[0], rows.path
     header[:] = respelt(f"{file}, line {rows.lines[0]}", header, [*types, *own])
     if header[0] != "name" and types and ("name" in header or ("name" in types and header[0] in types)):
@@ -73,9 +73,8 @@ def _tidy_flags(rows: Rows, at: int) -> None:
 def _check_whole(rows: Rows, at: int) -> None:
     for line, cell in zip(rows.lines[1:], rows.column(at), strict=True):
         if not is_missing(cell) and cell.lower() not in TRUTH and not float(cell).is_integer():
-            raise InputError(
-                f"{rows.path}, line {line}: {rows.cells[0][at]} must be a whole number, not {cell}. Correct it."
-            )
+            fault = f"{rows.cells[0][at]} must be a whole number, not {cell}"
+            raise InputError(f"{rows.path}, line {line}: {fault}. Correct it.")
 
 
 def warn_of_defaults(rows: Rows, attributes: pd.DataFrame, meant: Collection[str]) -> None:

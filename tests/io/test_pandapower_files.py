@@ -91,13 +91,12 @@ def test_nothing_is_overwritten_unasked(tmp_path):
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
-    def fill_the_disk(net, name):
-        with open(name, "w") as file:
-            file.write("{")
+    def fill_the_disk(draft, text, **options):
+        draft.write_bytes(b"{")
         raise OSError(28, "No space left on device")
 
     (path := tmp_path / "net.json").write_text("mine")
-    monkeypatch.setattr(pp, "to_json", fill_the_disk)
+    monkeypatch.setattr(type(path), "write_text", fill_the_disk)
     with pytest.raises(pps.InputError, match="No space left"):
         pps.write_network(triangle(), path, overwrite=True)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("net.json", "mine")]

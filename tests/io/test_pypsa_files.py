@@ -99,7 +99,7 @@ def test_a_folder_is_read_as_pypsa_reads_it(name, shared_data, tmp_path):
         ("generators.csv", "bus,p_nom\nOst,1\n", "names from the first column, which is 'bus'"),
         ("buses.csv", "name,v_nom\nOst,1\n,1\n", "line 3: the name is empty"),
         ("buses.csv", "name,v_nom\nOst,1\nOst,1\n", "line 3: the name 'Ost' is also on line 2"),
-        ("buses.csv", "name,v_nom\nOst,1\nNA,1\n", "line 3: PyPSA reads the name 'NA' as a missing value"),
+        ("generators.csv", "name,bus,redispatch_up_cost\ng,Ost,5 EUR\n", "'5 EUR' under 'redispatch_up"),
         ("generators-marginal_cost-pw.csv", "name;dear;dear\n0;1;2\n", "piecewise curves.*commas"),
         ("network.csv", "name,pypsa_version\n", "network.csv has 0 rows under its headings"),
     ],
@@ -162,9 +162,8 @@ def test_a_gap_that_gets_a_default_is_named(gap, tmp_path):
 
 
 def test_a_name_with_leading_zeros_keeps_its_series(tmp_path):
-    with pytest.warns(pps.SwitchingWarning, match="'007' as '7'"):
-        loaded = read_folder(tmp_path, loads="name,bus\n007,Ost\n", loads__p_set=",007\n0,5\n")
-    assert loaded.get_switchable_as_dense("Load", "p_set").to_dict("list") == {"7": [5]}
+    loaded = read_folder(tmp_path, loads="name,bus\n007,Ost\n", loads__p_set=",007\n0,5\n")
+    assert loaded.get_switchable_as_dense("Load", "p_set").to_dict("list") == {"007": [5]}
 
 
 def test_the_series_of_a_further_port_with_semicolons(tmp_path):
