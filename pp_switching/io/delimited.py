@@ -17,6 +17,7 @@ from pp_switching.io.source import read_text
 # A comma comes last, since it may be the decimal mark between any of the others.
 _SEPARATORS = ("\t", ";", "|", ",")
 _SAMPLE_ROWS = 50
+HEADER_WITHIN = 20  # rows
 _DECLARED = re.compile(r'"?sep=(.)"?[^\S\n]*(?=\n)', re.IGNORECASE)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _WORDS = dict.fromkeys(("", "nan", "na", "n/a", "#n/a", "null", "none"), math.nan)
@@ -60,9 +61,10 @@ class Rows:
                 hint = (
                     "Check for decimal commas, stray separators, a missing heading or two rows of headings."
                     if found > width
-                    else "It may be cut short."
+                    else "Complete or delete the row; the file may be cut short."
                 )
-                raise InputError(f"{self.path}, line {line}: {found} values under {width} headings. {hint}")
+                values = "1 value" if found == 1 else f"{found} values"
+                raise InputError(f"{self.path}, line {line}: {values} under {width} headings. {hint}")
         cells = [row[:width] for row in self.cells[header:]]
         if cells[-1][0] not in names and _ends_in_totals(cells[1:]):
             warn(
@@ -165,7 +167,7 @@ def number_in(rows: Rows, line: int, heading: str, cell: str, mark: str) -> floa
     """The cell's value with this decimal mark; NaN where it is empty."""
     if (value := number(cell, mark)) is None:
         fault = f"{cell[:40]!r} under {heading!r} is not a number"
-        raise InputError(f"{rows.path}, line {line}: {fault}. Write the bare number, with no unit.")
+        raise InputError(f"{rows.path}, line {line}: {fault}. Write it like -12.5, with no unit.")
     return value
 
 

@@ -12,6 +12,8 @@ import pandas as pd
 from pp_switching.core.errors import InputError
 from pp_switching.io.columns import respelt
 from pp_switching.io.pandapower_tables import (
+    BASES,
+    base_value,
     dtype_of,
     for_saving,
     is_checked,
@@ -42,7 +44,8 @@ def write_json(net: Any, path: Path) -> None:
 def read_json(path: Path, content: dict[str, Any]) -> Any:
     if isinstance(tables := content.get("_object"), dict):
         names = respelt(str(path), list(tables), standard_tables())
-        content["_object"] = dict(zip(names, tables.values(), strict=True))
+        bases = {base: base_value(str(path), base, tables[base]) for base in BASES if base in tables}
+        content["_object"] = dict(zip(names, tables.values(), strict=True)) | bases
     cells = {table: _cells(f"{path}, table {table}", entry) for table, entry in _tables(content)}
     # The class of a user's own controller may be absent here, and no controller is run.
     net = pp.from_json_string(json.dumps(content), ignore_unknown_objects=True)

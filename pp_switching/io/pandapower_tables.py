@@ -41,6 +41,7 @@ _HOMES = {
     "redispatch_up_cost": "in PyPSA networks; poly_cost takes redispatch_up_eur_per_mw",
     "redispatch_down_cost": "in PyPSA networks; poly_cost takes redispatch_down_eur_per_mw",
 }
+BASES = ("f_hz", "sn_mva")
 _KEYWORDS = ("et", "tap_side", "tap_changer_type", "power_type")
 
 
@@ -117,6 +118,15 @@ def typed_column(place: str, table: str, cells: pd.Series, dtype: str | None) ->
     expected = "a whole number from 0 up" if is_unsigned else "a whole number"
     _refuse(place, table, cells, ~is_whole.to_numpy() & ~is_gap, expected)
     return values if is_gap.any() and dtype.islower() else values.astype(dtype)
+
+
+def base_value(place: str, name: str, cell: Any) -> float:
+    """One of the net's `BASES`."""
+    value = _number(cell.item() if isinstance(cell, np.generic) else cell)
+    if value is None or not 0 < value < math.inf:
+        found = "empty" if _is_gap(cell) else repr(cell)
+        raise InputError(f"{place}: {name} must be a positive number, but is {found}. Correct it.")
+    return value
 
 
 def _flags(place: str, table: str, values: pd.Series, dtype: str) -> pd.Series:

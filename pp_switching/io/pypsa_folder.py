@@ -147,7 +147,7 @@ class _TidyFolder:
         header = rows.cells[0]
         header[:] = map(self._text, header)
         known = attributes(part, header)
-        mark = tidy_table(rows, known["typ"].to_dict(), saved)
+        mark = tidy_table(rows, known["typ"].to_dict(), saved, part.name)
         if table != "carriers":  # published networks have a carrier with no name
             rows.check_labels([0], "name")
         self.names[table] = set(rows.column(0))

@@ -10,6 +10,7 @@ from pp_switching.core.errors import InputError, warn
 from pp_switching.io import pypsa_snapshots
 from pp_switching.io.columns import TRUTH, respelt
 from pp_switching.io.delimited import (
+    HEADER_WITHIN,
     Rows,
     decimal_mark,
     heading_key,
@@ -20,24 +21,32 @@ from pp_switching.io.delimited import (
 )
 
 PLAIN_CSV = "Save the table with commas between cells and decimal points."
-_HEADER_WITHIN = 20  # rows
 
 
 def table_rows(file: Path, known: Iterable[str], names: Collection[str] = ()) -> Rows:
     """From the row after the title, unless a later one has more known headings, as under group names."""
     rows = read_rows(file)
     keys, first = set(map(heading_key, known)), rows.first_after_title()
-    counts = [len(keys & set(map(heading_key, row))) for row in rows.cells[first : first + _HEADER_WITHIN]]
+    counts = [len(keys & set(map(heading_key, row))) for row in rows.cells[first : first + HEADER_WITHIN]]
     is_header = heading_key(rows.cells[first][0]) == "name" and counts[0] > 1
     header = first + counts.index(max(counts)) if max(counts) > 1 and not is_header else first
     return rows.from_header(header, names)
 
 
-def tidy_table(rows: Rows, types: Mapping[str, type], own: Collection[str] = ()) -> str | None:
-    """Returns the decimal mark, if the table shows one. The headings in `own` stay as they are."""
+def tidy_table(
+    rows: Rows, types: Mapping[str, type], own: Collection[str] = (), kind: str = ""
+) -> str | None:
+    """Returns the decimal mark, if the table shows one.
+
+    The headings in `own` stay as they are. Older files head the names with the `kind` of component.
+    """
     header, file = rows.cells[0], rows.path
     header[:] = respelt(f"{file}, line {rows.lines[0]}", header, [*types, *own])
-    if header[0] != "name" and types and ("name" in header or ("name" in types and header[0] in types)):
+    if "name" in types and "name" in header and header[0] != kind:
+        at = header.index("name")
+        for row in rows.cells:
+            row.insert(0, row.pop(at))
+    elif "name" in types and (header[0] in types or "name" in header):
         raise InputError(
             f"{file}: PyPSA takes names from the first column, which is {header[0]!r}. Put name at the front."
         )
@@ -115,8 +124,14 @@ def series_rows(file: Path, table: str, names: Collection[str], snapshots: Rows 
             f"{file}: the first column must label the snapshots, but {index!r} is a name in {table}.csv. "
             "Put a column of row numbers at the front."
         )
-    if unknown := sorted(set(headings) - set(names)):
-        raise InputError(f"{file}: the heading {unknown[0]!r} is no name in {table}.csv. Correct or drop it.")
+    rows.cells[0] = [index, *headings]
+    for at in [at for at, heading in enumerate(headings, 1) if heading not in names][::-1]:
+        heading, *cells = (row.pop(at) for row in rows.cells)
+        fault = f"{file}: the heading {heading!r} is no name in {table}.csv"
+        if any(character.isdigit() for cell in cells for character in cell):
+            raise InputError(f"{fault}. Correct it, or delete the column.")
+        if heading or any(cells):
+            warn(f"{fault}, so that column is not read. If it holds only remarks, nothing is lost.")
     if snapshots:
         pypsa_snapshots.check_series_rows(rows, snapshots)
     elif len(rows.cells) != 2:
@@ -124,7 +139,6 @@ def series_rows(file: Path, table: str, names: Collection[str], snapshots: Rows 
             f"{file} has {len(rows.cells) - 1} rows, but the folder has no snapshots.csv. "
             "Add that file, with one row for each snapshot."
         )
-    rows.cells[0] = [index, *headings]
     return rows
 
 

@@ -9,12 +9,16 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from openpyxl.utils import get_column_letter
 from pandapower import convert_format
 from pandapower.io_utils import PPJSONDecoder, from_dict_of_dfs, to_dict_of_dfs
 
 from pp_switching.core.errors import InputError, warn
 from pp_switching.io.columns import inferred, look_alike, respelt
+from pp_switching.io.delimited import HEADER_WITHIN, heading_key
 from pp_switching.io.pandapower_tables import (
+    BASES,
+    base_value,
     dtype_of,
     for_saving,
     is_checked,
@@ -61,18 +65,19 @@ def read_workbook(path: Path, sheets: dict[str, list[list[Any]]]) -> Any:
 
 
 def _cells(place: str, name: str, rows: list[list[Any]]) -> pd.DataFrame:
-    """A sheet without its empty rows and columns, indexed by column A."""
+    """A sheet's table, without a title or empty rows and columns."""
     filled = {line: row for line, row in enumerate(rows, 1) if not all(map(_is_blank, row))}
     frame = pd.DataFrame(list(filled.values()), list(filled), dtype=object)
     if frame.empty:
         return frame
     frame = frame.where(frame.notna(), None)
-    headings, body = [_text(cell) for cell in frame.iloc[0]], frame.iloc[1:]
-    labels = inferred([_text(cell) for cell in body[0]]) if name in standard_tables() else body[0].map(_text)
-    headed = [at for at, heading in enumerate(headings) if at and not _is_blank(heading)]
-    if name in standard_tables():
-        _check_layout(place, name, headings, body, labels)
-    index = pd.Index(labels.tolist(), name=headings[0] or None)
+    is_standard = name in standard_tables()
+    header = _header(place, name, frame) if is_standard else 0
+    headings, body = [_text(cell) for cell in frame.iloc[header]], frame.iloc[header + 1 :]
+    first = _index_column(place, name, headings, body) if is_standard else 0
+    labels = _labels(place, name, body[first], first) if is_standard else body[first].map(_text)
+    headed = [at for at, heading in enumerate(headings) if at != first and not _is_blank(heading)]
+    index = pd.Index(labels.tolist(), name=headings[first] or None)
     return body[headed].set_axis([headings[at] for at in headed], axis="columns").set_axis(index)
 
 
@@ -84,27 +89,60 @@ def _text(cell: Any) -> Any:
     return cell.text if isinstance(cell, Unknown) else cell
 
 
-def _check_layout(place: str, table: str, headings: list[Any], body: pd.DataFrame, labels: pd.Series) -> None:
-    known = standard_tables()[table]
-    if not set(respelt(place, headings[1:], known)) & set(known):
-        raise InputError(f"{place}: the first row has none of this table's headings. {_LAYOUT}")
-    bare = [at for at in body if at and _is_blank(headings[at]) and not all(map(_is_blank, body[at]))]
-    if headings[0] in known or (bare and not _is_blank(headings[0])):
-        raise InputError(f"{place}: column A holds {headings[0]!r} and not the index. {_LAYOUT}")
-    for at in bare:
-        warn(f"{place}: column {at + 1} has values but no heading, so it is not read. Give it one.")
-    seen: dict[Any, Any] = {}
-    for line, label in zip(body.index, labels, strict=True):
-        if not re.fullmatch(r"-?\d+(\.0)?", str(label).strip()):
-            found = "is empty" if pd.isna(label) else f"holds {label!r}"
+def _header(place: str, table: str, frame: pd.DataFrame) -> int:
+    """The row near the top with the most known headings."""
+    keys = set(map(heading_key, standard_tables()[table]))
+    rows = frame.head(HEADER_WITHIN).itertuples(index=False)
+    counts = [len(keys & {heading_key(str(cell)) for cell in row}) for row in rows]
+    if not max(counts):
+        examples = " and ".join(list(standard_tables()[table])[:2])
+        raise InputError(f"{place} has none of this table's headings, such as {examples}. Restore their row.")
+    return counts.index(max(counts))
+
+
+def _index_column(place: str, table: str, headings: list[Any], body: pd.DataFrame) -> int:
+    """pandapower saves the index in column A with no heading, but someone may have moved it."""
+    if body.empty:
+        return 0
+    filled = [at for at in body if not all(map(_is_blank, body[at]))]
+    bare = [at for at in filled if _is_blank(headings[at])]
+    first = filled[0]
+    if respelt(place, [headings[first]], standard_tables()[table])[0] in standard_tables()[table]:
+        if len(bare) != 1:
             raise InputError(
-                f"{place}, row {line}: column A {found}, where the {table}'s index belongs. "
+                f"{place} starts with the column {headings[first]!r}, so the index is missing. "
+                f"Put a column with no heading at the front, and in it the index of each {table}."
+            )
+        first = bare[0]
+    elif bare and first not in bare:
+        raise InputError(
+            f"{place}: the index could be the column {headings[first]!r}, or column {_letter(bare[0])}, "
+            "which has no heading. Put the index at the front, and give every other column a heading."
+        )
+    for at in set(bare) - {first}:
+        warn(f"{place}: column {_letter(at)} has values but no heading, so it is not read. Give it one.")
+    return first
+
+
+def _letter(at: int) -> str:
+    return get_column_letter(at + 1)
+
+
+def _labels(place: str, table: str, cells: pd.Series, at: int) -> pd.Series:
+    labels = inferred([_text(cell) for cell in cells])
+    seen: dict[Any, Any] = {}
+    for line, label in zip(cells.index, labels, strict=True):
+        if not re.fullmatch(r"-?\d+(\.0)?", str(label).strip()):
+            found = "is empty" if _is_blank(cells[line]) else f"holds {_text(cells[line])!r}"
+            raise InputError(
+                f"{place}: cell {_letter(at)}{line} {found}, where the {table}'s index belongs. "
                 "Give it a whole number, or delete the row."
             )
         if seen.setdefault(label, line) != line and table != "group":
             raise InputError(
                 f"{place}, row {line}: the index {label} is also in row {seen[label]}. Give each row its own."
             )
+    return labels
 
 
 def _saved_dtypes(path: Path, sheet: pd.DataFrame | None) -> dict[str, dict[Any, str]]:
@@ -130,13 +168,10 @@ def _setting(path: Path, name: str, cells: pd.DataFrame) -> pd.DataFrame:
             cells = cells[["parameter"]].T
         if len(cells) != 1:
             raise InputError(f"{path}, sheet parameters: there must be one row of values. {_LAYOUT}")
-        place, numbers = f"{path}, sheet parameters", ("f_hz", "sn_mva")
-        known = [*numbers, "name", "version", "format_version"]
+        place, known = f"{path}, sheet parameters", [*BASES, "name", "version", "format_version"]
         cells = cells.set_axis([0]).set_axis(respelt(place, list(cells.columns), known), axis="columns")
-        for column in set(numbers) & set(cells.columns):
-            cells[column] = typed_column(
-                place, "row", cells[column].astype(object).set_axis([2]), "float64"
-            ).array
+        for base in cells.columns.intersection(BASES):
+            cells[base] = base_value(place, base, cells.at[0, base])
     return cells.astype(object) if name in _SETTINGS else cells
 
 
@@ -164,8 +199,8 @@ def _table(place: str, table: str, cells: pd.DataFrame, saved: dict[Any, str]) -
     cells = with_known_headings(place, table, cells, saved)
     if missing := [column for column in saved if column not in cells]:
         raise InputError(
-            f"{place}: the first row has no heading {missing[0]}. {_LAYOUT} "
-            "To drop a column, also remove its row from the sheet dtypes."
+            f"{place} has no heading {missing[0]}, although the sheet dtypes lists that column. "
+            "Restore it, or remove its row from the sheet dtypes."
         )
     columns = {name: _column(place, table, cells[name], dtype_of(table, name, saved)) for name in cells}
     return pd.DataFrame({name: column.array for name, column in columns.items()}, cells.index)

@@ -66,6 +66,7 @@ def write_csv(table: pd.DataFrame, path: Path, overwrite: bool) -> None:
     }
     with drafted(path, overwrite) as draft:
         guarded = table.assign(**{str(name): column for name, column in text.items()})
+        guarded = guarded.rename(columns=_as_text)
         guarded.to_csv(draft, index=False, encoding="utf-8-sig", quoting=csv.QUOTE_NONNUMERIC)
 
 

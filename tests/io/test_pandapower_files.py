@@ -1,5 +1,7 @@
 """pandapower's JSON and Excel files, in and out."""
 
+import json
+
 import pandas as pd
 import pytest
 from hosts.pandapower.nets import fresh, pp, triangle
@@ -64,7 +66,7 @@ def test_a_workbook_edited_by_hand(tmp_path):
         (3, "max_i_ka", "0,5", "max_i_ka of line 1 must be a number, not '0,5'"),
         (3, "max_loading_percent", "#REF!", r"sheet line: cell \w3 holds the error #REF!"),
         (3, "max_loading_percent", "=2*40", r"cell \w3 holds a formula with no saved value"),
-        (1, "max_loading_percent", "limit", "no heading max_loading_percent. Headings belong in row 1"),
+        (1, "max_loading_percent", "limit", "sheet line has no heading max_loading_percent"),
     ],
 )
 def test_a_doubtful_cell_is_named(row, heading, value, message, tmp_path):
@@ -109,3 +111,89 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 def test_a_path_that_cannot_be_written(name, message, tmp_path):
     with pytest.raises(pps.InputError, match=message):
         pps.write_network(triangle(), tmp_path / name)
+
+
+def add_column(sheet, heading, *cells):
+    at = sheet.max_column + 1
+    for row, cell in enumerate([heading, *cells], 1):
+        sheet.cell(row, at, cell)
+
+
+def test_columns_added_by_hand_get_their_types(tmp_path):
+    def edit(sheet, column):
+        add_column(sheet, "Switchable", "FALSE", True, 1)
+        add_column(sheet, "age", "12", 3.5, None)
+        add_column(sheet, "code", "007", "1", "2")
+        costs = sheet.parent["poly_cost"]
+        at = [cell.value for cell in costs[1]].index("redispatch_up_eur_per_mw") + 1
+        costs.cell(1, at, "Redispatch up EUR per MW")
+        costs.cell(2, at, " 12.5")
+
+    net = pps.read_network(edited_workbook(tmp_path, edit))
+    assert net.line.switchable.tolist() == [False, True, True]
+    assert net.line.age.fillna(-1).tolist() == [12, 3.5, -1]
+    assert net.line.code.tolist() == ["007", "1", "2"]
+    assert net.poly_cost.redispatch_up_eur_per_mw.fillna(-1).tolist() == [12.5, -1]
+
+
+def test_what_looks_meant_but_is_not_used_is_named(tmp_path):
+    def edit(sheet, column):
+        add_column(sheet, "swichable", True, True, False)
+        add_column(sheet, "slack_weight", 1, 1, 1)
+        add_column(sheet, None, "see note")
+        sheet.parent.create_sheet("Storages")
+
+    with pytest.warns(pps.SwitchingWarning) as caught:
+        pps.read_network(edited_workbook(tmp_path, edit))
+    for text in ("stands for switchable", "read only in gen", "no heading", "sheet 'Storages' has no effect"):
+        assert sum(text in str(warning.message) for warning in caught) == 1
+
+
+def test_a_table_under_a_title_with_its_index_moved(tmp_path):
+    def edit(sheet, column):
+        sheet.move_range("A2:A4", cols=sheet.max_column)
+        sheet.insert_rows(1, 2)
+        sheet["B1"] = "Lines of 2030"
+
+    lines = pps.read_network(edited_workbook(tmp_path, edit)).line
+    pd.testing.assert_frame_equal(lines, triangle().line)
+
+
+def test_a_workbook_with_the_coordinates_of_pandapower_2(tmp_path):
+    def edit(sheet, column):
+        for name, rows in (
+            ("bus_geodata", [[None, "x", "y"], [2, 8.5, 47]]),
+            ("line_geodata", [[None, "x0", "y0", "x1", "y1"], [1, 0, 1, 2, 3]]),
+        ):
+            for row in rows:
+                (sheet.parent[name] if name in sheet.parent else sheet.parent.create_sheet(name)).append(row)
+
+    net = pps.read_network(edited_workbook(tmp_path, edit))
+    assert json.loads(net.bus.geo[2]) == {"type": "Point", "coordinates": [8.5, 47]}
+    assert json.loads(net.line.geo[1])["coordinates"] == [[0, 1], [2, 3]]
+    assert pps.evaluate(net).cost == pytest.approx(pps.evaluate(triangle()).cost)
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda sheet, _: sheet.parent.remove(sheet), "the sheet line is listed in the sheet dtypes but"),
+        (lambda sheet, _: sheet.delete_cols(1), "sheet line starts with the column .* the index is missing"),
+        (lambda sheet, _: sheet.cell(3, 1, "new"), "sheet line: cell A3 holds 'new'"),
+    ],
+    ids=range(3),
+)
+def test_a_faulty_sheet_is_named_and_not_called_damaged(edit, message, tmp_path):
+    with pytest.raises(pps.InputError, match=message):
+        pps.read_network(edited_workbook(tmp_path, edit))
+
+
+def test_json_with_numbers_as_text(tmp_path):
+    net, path = triangle(), tmp_path / "net.json"
+    net.sn_mva, net.ext_grid["slack_weight"] = "100", "0.5"
+    pp.to_json(net, str(path))
+    back = pps.read_network(path)
+    assert (back.sn_mva, back.ext_grid.slack_weight.tolist()) == (100, [0.5])
+    path.write_text(path.read_text().replace('"sn_mva": "100"', '"sn_mva": null'))
+    with pytest.raises(pps.InputError, match="sn_mva must be a positive number, but is empty"):
+        pps.read_network(path)

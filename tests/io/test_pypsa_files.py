@@ -191,3 +191,33 @@ def test_foreign_and_truncated_netcdf(network, tmp_path):
     for path in (tmp_path / "weather.nc", cut):
         with pytest.raises(pps.InputError, match=r"not a (PyPSA )?network"):
             pps.read_network(path)
+
+
+@pytest.mark.filterwarnings("error::pp_switching.core.errors.SwitchingWarning")
+def test_added_columns_are_tidied_like_the_standard_ones(tmp_path):
+    loaded = read_folder(
+        tmp_path,
+        links="Name;Bus0;Bus1;Bus2;Efficiency2\nchp;Ost;Ost;Ost;0,5\n",
+        lines="Switchable,bus0,bus1,name\nFALSE,Ost,Ost,a\n1,Ost,Ost,b\n",
+        generators="name;bus;Redispatch Up Cost;age;code\na;Ost;1.250,5;2,5;007\nb;Ost;;3;1\n",
+    )
+    assert loaded.links.loc["chp", ["bus2", "efficiency2"]].tolist() == ["Ost", 0.5]
+    assert loaded.lines.switchable.to_dict() == {"a": False, "b": True}
+    added = loaded.generators[["redispatch_up_cost", "age", "code"]].fillna(-1)
+    assert added.to_numpy().tolist() == [[1250.5, 2.5, "007"], [-1, 3, "1"]]
+
+
+def test_what_looks_meant_but_is_not_used_is_named(tmp_path):
+    files = ["loads_t.p_set.csv", "load-p_set.csv", "loads-pset2.csv", "generators.xlsx", "Lines (1).csv"]
+    for name in [*files, "prices.csv", "README.txt"]:
+        (tmp_path / name).write_text(",Town\n0,5\n")
+    with pytest.warns(pps.SwitchingWarning) as caught:
+        loaded = read_folder(
+            tmp_path,
+            generators="name,bus,marginal_costs,switchable,owner\ng,Ost,5,True,me\n",
+            loads__q_set=",Remarks,Town\n0,checked,7\n",
+        )
+    messages = [str(warning.message) for warning in caught if warning.category is pps.SwitchingWarning]
+    named = [*files, "'marginal_costs'", "'switchable'", "'Remarks'"]
+    assert [sum(name in message for message in messages) for name in named] == [1] * len(messages)
+    assert loaded.loads_t.q_set.to_dict("list") == {"Town": [7]}

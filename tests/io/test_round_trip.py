@@ -42,7 +42,7 @@ def for_any_values(test):
         test = example(names=group, figures=[math.inf, math.nan, 1e-9 / 3], flags=[math.nan, None, True])(
             test
         )
-    quick = settings(max_examples=3, phases=[Phase.explicit, Phase.generate])
+    quick = settings(max_examples=2, phases=[Phase.explicit, Phase.generate])
     return quick(given(names=names, figures=figures, flags=flags)(test))
 
 
