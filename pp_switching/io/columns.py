@@ -67,7 +67,9 @@ def warn_of_unused(
                 else f"If it stands for {meant}, give it exactly that heading."
             )
         elif meant := look_alike(heading, [name for name in homes if name not in known]):
-            remedy = f"If it stands for {meant}, note that this is read only {homes[meant]}."
+            remedy = (
+                f"The column {meant} is read only {homes[meant]}. Put the values there if they should count."
+            )
         else:
             continue
         warn(f"{place}: the column {heading!r} has no effect on the result. {remedy}")

@@ -76,7 +76,9 @@ def with_known_headings(
     known = standard_tables().get(table, {})
     headings = respelt(place, list(cells.columns), [*known, *saved])
     if known:
-        warn_of_unused(place, headings, known, _OPTIONAL.get(table, {}), _HOMES)
+        # SimBench, for one, leaves empty columns in tables where they mean nothing.
+        empty = [name for name, (_, column) in zip(headings, cells.items(), strict=True) if _is_empty(column)]
+        warn_of_unused(place, headings, [*known, *empty], _OPTIONAL.get(table, {}), _HOMES)
     return cells.set_axis(headings, axis="columns")
 
 
@@ -152,6 +154,10 @@ def _is_gap(cell: Any) -> bool:
     if isinstance(cell, str):
         return is_missing(cell.strip())
     return cell is None or (isinstance(cell, float) and math.isnan(cell))
+
+
+def _is_empty(cells: pd.Series) -> bool:
+    return all(map(_is_gap, cells))
 
 
 def _number(cell: Any) -> float | None:

@@ -140,11 +140,13 @@ def test_what_looks_meant_but_is_not_used_is_named(tmp_path):
     def edit(sheet, column):
         add_column(sheet, "swichable", True, True, False)
         add_column(sheet, "slack_weight", 1, 1, 1)
+        add_column(sheet, "redispatch_up_cost")
         add_column(sheet, None, "see note")
         sheet.parent.create_sheet("Storages")
 
     with pytest.warns(pps.SwitchingWarning) as caught:
         pps.read_network(edited_workbook(tmp_path, edit))
+    assert not any("redispatch" in str(warning.message) for warning in caught)
     for text in ("stands for switchable", "read only in gen", "no heading", "sheet 'Storages' has no effect"):
         assert sum(text in str(warning.message) for warning in caught) == 1
 

@@ -9,6 +9,7 @@ from study_networks import HOSTS, costs, network
 import pp_switching as pps
 from pp_switching import studies
 from pp_switching.studies import Study, case
+from pp_switching.studies.output import write_csv
 
 
 def assert_same_tables(one, other):
@@ -100,3 +101,8 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
         rows = {row["name"]: row for row in csv.DictReader(file)}
     assert {"'=1+1", "'3-4", "89-91", "Zürich, Süd"} <= set(rows)
     assert float(rows["'=1+1"]["gain"]) == pytest.approx(-2400)
+
+
+def test_a_heading_stays_text_in_a_spreadsheet(tmp_path):
+    write_csv(pd.DataFrame({"=1+1": [2]}), tmp_path / "wide.csv", overwrite=False)
+    assert (tmp_path / "wide.csv").read_text(encoding="utf-8-sig").split() == ['"\'=1+1"', "2"]
