@@ -82,7 +82,7 @@ def inferred(cells: Sequence[Any], mark: str | None = ".") -> pd.Series:
     """
     texts = [cell for cell in cells if isinstance(cell, str) and not is_missing(cell.strip())]
     if all(text.strip().lower() in ("true", "false") for text in texts):
-        values: dict[str, Any] = {text: TRUTH[text.strip().lower()] for text in texts}
+        values: dict[Any, Any] = {text: TRUTH[text.strip().lower()] for text in texts}
     else:
         values = {text: _plain_number(text.strip(), mark) for text in texts}
     if None in values.values():

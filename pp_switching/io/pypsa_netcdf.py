@@ -79,7 +79,7 @@ def import_netcdf(network: Any, path: Path, data: xr.Dataset) -> None:
     for part in parts(network):
         for name, dtype in notes.dtypes.get(part.list_name, {}).items():
             if _RESERVED.fullmatch(name):
-                part.static.rename(columns={f"_{name}": name}, inplace=True)
+                part.static.columns = [name if other == f"_{name}" else other for other in part.static]
             if name in part.static and part.static[name].dtype.kind in "OUT":
                 part.static[name] = from_text(as_text(part.static[name]), dtype).set_axis(part.static.index)
         given = [
