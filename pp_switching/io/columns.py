@@ -31,7 +31,7 @@ def respelt(
     spelling = {_key(name): name for name in exact if name not in headings}
     result = [name if name in exact or name in keep else spelling.get(_key(name), name) for name in headings]
     if twice := [name for name in result if name not in ("", None) and result.count(name) > 1]:
-        raise InputError(f"{place}: {twice[0]!r} heads two columns. Keep one.")
+        raise InputError(f"{place}: {twice[0]!r} heads two columns. Keep only one of them.")
     return result
 
 

@@ -188,6 +188,13 @@ def _ends_in_totals(body: list[list[str]]) -> bool:
     return False
 
 
+def shown_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of the numbers that can have only one, if they agree."""
+    fits = {tuple(mark for mark in _NUMBER if number(cell, mark) is not None) for cell in set(cells)}
+    marks = [fit[0] for fit in fits if len(fit) == 1]
+    return marks[0] if len(marks) == 1 else None
+
+
 def decimal_mark(rows: Rows, cells: Iterable[tuple[int, str]], remedy: str) -> str:
     """What the (line, cell) pairs show it to be. ``1.234`` alone shows nothing: it may be 1234."""
     shown: dict[str, tuple[int, str]] = {}

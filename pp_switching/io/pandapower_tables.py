@@ -12,7 +12,7 @@ from pandapower.network_structure import get_structure_dict
 
 from pp_switching.core.errors import InputError, warn
 from pp_switching.io.columns import TRUTH, inferred, respelt, warn_of_unused
-from pp_switching.io.delimited import is_missing, number
+from pp_switching.io.delimited import is_missing, number, shown_mark
 
 _RANGE = dict.fromkeys(("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"), "float64") | {
     "controllable": "bool"
@@ -100,7 +100,9 @@ def is_checked(dtype: str | None) -> bool:
 def typed_column(place: str, table: str, cells: pd.Series, dtype: str | None) -> pd.Series:
     """pandapower would take the text "FALSE" as True, and bus 1.5 as bus 1."""
     if dtype is None:
-        return inferred(cells.tolist()).set_axis(cells.index)
+        texts = [cell.strip() for cell in cells if isinstance(cell, str)]
+        mark = shown_mark(texts) if any("," in text for text in texts) else "."
+        return inferred(cells.tolist(), mark).set_axis(cells.index)
     if not is_checked(dtype):
         if cells.name in _KEYWORDS:
             cells = _map(cells, lambda cell: cell.strip() if isinstance(cell, str) else cell)

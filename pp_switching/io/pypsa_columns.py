@@ -9,11 +9,11 @@ import pandas as pd
 from pp_switching.core.errors import warn
 from pp_switching.io.columns import look_alike, warn_of_unused
 
-_REDISPATCH = ("redispatch_up_cost", "redispatch_down_cost")
+REDISPATCH = ("redispatch_up_cost", "redispatch_down_cost")
 _DISPATCHED = ("generators", "storage_units", "stores", "links", "processes")
 _HOMES = {
     "switchable": "for lines and transformers",
-    **dict.fromkeys(_REDISPATCH, "for what PyPSA dispatches, such as generators"),
+    **dict.fromkeys(REDISPATCH, "for what PyPSA dispatches, such as generators"),
     "redispatch_up_eur_per_mw": "in pandapower nets; a PyPSA network takes redispatch_up_cost",
     "redispatch_down_eur_per_mw": "in pandapower nets; a PyPSA network takes redispatch_down_cost",
 }
@@ -27,7 +27,7 @@ def attributes(part: Any, headings: Iterable[Any] = ()) -> pd.DataFrame:
     if part.list_name in ("lines", "transformers"):
         more["switchable"] = (bool, False, "Input", False)
     if part.list_name in _DISPATCHED:
-        more |= dict.fromkeys(_REDISPATCH, (float, None, "Input", True))
+        more |= dict.fromkeys(REDISPATCH, (float, None, "Input", True))
     if part.list_name in ("links", "processes"):
         for port in {port for heading in headings for port in re.findall(r"\d+", str(heading))} - {"0", "1"}:
             for name in known.index.intersection(_PORT_ATTRIBUTES):

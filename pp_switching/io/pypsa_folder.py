@@ -17,9 +17,14 @@ import pandas as pd
 
 from pp_switching.core.errors import InputError, warn
 from pp_switching.io import pypsa_snapshots
-from pp_switching.io.columns import letters, look_alike, respelt
+from pp_switching.io.columns import TRUTH, letters, look_alike, respelt
 from pp_switching.io.delimited import Rows, heading_key, is_missing, read_rows, tidy_text
-from pp_switching.io.pypsa_columns import attributes, warn_of_unused_columns, warn_of_unused_series
+from pp_switching.io.pypsa_columns import (
+    REDISPATCH,
+    attributes,
+    warn_of_unused_columns,
+    warn_of_unused_series,
+)
 from pp_switching.io.pypsa_notes import NOTES, Notes, from_text, parts, restore_gaps
 from pp_switching.io.pypsa_tables import (
     PLAIN_CSV,
@@ -165,7 +170,10 @@ class _TidyFolder:
             elif heading not in known.index:
                 own = from_text([self._text(cell) for cell in cells], saved.get(heading), mark)
                 self.own_columns.setdefault(table, {})[heading] = own
-            elif heading.startswith(("switchable", "redispatch_")):
+            elif heading in REDISPATCH:
+                prices = [TRUTH.get(cell.lower(), cell or "nan") for cell in cells]
+                self.own_columns.setdefault(table, {})[heading] = pd.Series(map(float, prices), dtype=float)
+            elif heading == "switchable":
                 self.own_columns.setdefault(table, {})[heading] = from_text(cells, saved.get(heading))
             if heading in known.index and known.at[heading, "typ"] is str:
                 columns.append([heading, *(self._reference(heading, cell) for cell in cells)])

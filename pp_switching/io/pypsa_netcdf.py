@@ -1,6 +1,7 @@
 """PyPSA's netCDF format, with the values that its own writer would drop or could not write."""
 
 import re
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,8 @@ from pp_switching.io.pypsa_notes import (
 
 # PyPSA would take a column of such a name for a series, a curve or the index.
 _RESERVED = re.compile(r"t_.*|pw_.*|i")
+ONE_AT_A_TIME = threading.RLock()
+"""Held while an option of pandas or PyPSA is changed, or threads would put back each other's values."""
 
 
 def write_netcdf(network: Any, path: Path) -> None:
@@ -46,7 +49,7 @@ def write_netcdf(network: Any, path: Path) -> None:
     for name, values in list(data.variables.items()):
         if isinstance(values.dtype, pd.StringDtype):
             data[name] = data[name].astype(object)
-    with pd.option_context("future.infer_string", False):
+    with ONE_AT_A_TIME, pd.option_context("future.infer_string", False):
         data.to_netcdf(path)
 
 

@@ -15,9 +15,9 @@ from pp_switching.io.delimited import (
     decimal_mark,
     heading_key,
     is_missing,
-    number,
     number_in,
     read_rows,
+    shown_mark,
 )
 
 PLAIN_CSV = "Save the table with commas between cells and decimal points."
@@ -52,7 +52,8 @@ def tidy_table(
         )
     numeric = [at for at, heading in enumerate(header) if types.get(heading) in (float, int)]
     others = [at for at, heading in enumerate(header) if at and heading not in types]
-    mark = _shown_mark(rows, numeric) or _shown_mark(rows, others)
+    marks = (shown_mark(cell for at in columns for cell in rows.column(at)) for columns in (numeric, others))
+    mark = next(filter(None, marks), None)
     _tidy_numbers(rows, numeric)
     for at, heading in enumerate(header):
         if types.get(heading) is bool:
@@ -60,14 +61,6 @@ def tidy_table(
         elif types.get(heading) is int:
             _check_whole(rows, at)
     return mark or ("." if rows.separator == "," else None)
-
-
-def _shown_mark(rows: Rows, columns: list[int]) -> str | None:
-    """The mark of the numbers that can have only one."""
-    cells = {cell for at in columns for cell in rows.column(at)}
-    fits = {tuple(mark for mark in ".," if number(cell, mark) is not None) for cell in cells}
-    marks = [fit[0] for fit in fits if len(fit) == 1]
-    return marks[0] if len(marks) == 1 else None
 
 
 def _tidy_flags(rows: Rows, at: int) -> None:

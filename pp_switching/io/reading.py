@@ -13,7 +13,7 @@ from pp_switching.core.errors import InputError, SwitchingError
 from pp_switching.io.matlab import read_m, read_mat
 from pp_switching.io.matpower_case import checked_case
 from pp_switching.io.pypsa_folder import import_folder
-from pp_switching.io.pypsa_netcdf import import_netcdf
+from pp_switching.io.pypsa_netcdf import ONE_AT_A_TIME, import_netcdf
 from pp_switching.io.source import (
     MEGABYTE,
     SIZE_LIMIT,
@@ -124,7 +124,7 @@ def _read_pandapower_excel(path: Path) -> Any:
 
 def _read_pypsa_netcdf(path: Path) -> Any:
     pypsa = import_for(path, "pypsa", "pypsa")
-    with _opening(path, "a PyPSA network"):
+    with _opening(path, "a PyPSA network"), ONE_AT_A_TIME:
         data = xr.load_dataset(path.resolve(), engine="netcdf4")
     network = pypsa.Network()
     with _building(path, "PyPSA"), _offline(pypsa):
@@ -146,14 +146,16 @@ def _read_pypsa_folder(path: Path) -> Any:
     return _with_buses(path, network, "buses")
 
 
-def _offline(pypsa: Any) -> contextlib.AbstractContextManager[None]:
+@contextlib.contextmanager
+def _offline(pypsa: Any) -> Iterator[None]:
     """PyPSA would otherwise ask the internet for a newer version of itself."""
-    return pypsa.option_context("general.allow_network_requests", False)
+    with ONE_AT_A_TIME, pypsa.option_context("general.allow_network_requests", False):
+        yield
 
 
 def _with_buses(path: Path, network: Any, table: str) -> Any:
     if not len(getattr(network, table)):
-        raise InputError(f"{path} holds no buses, so it is not a network. Give {_FORMATS}.")
+        raise InputError(f"{path} holds no buses, so it is not a network. Add them, or give another file.")
     return network
 
 

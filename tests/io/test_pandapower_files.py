@@ -124,6 +124,8 @@ def test_columns_added_by_hand_get_their_types(tmp_path):
         add_column(sheet, "Switchable", "FALSE", True, 1)
         add_column(sheet, "age", "12", 3.5, None)
         add_column(sheet, "code", "007", "1", "2")
+        add_column(sheet, "km", "1.250,5", "2,25", 3)
+        add_column(sheet, "doubtful", "1,250", "2,125", "3")
         costs = sheet.parent["poly_cost"]
         at = [cell.value for cell in costs[1]].index("redispatch_up_eur_per_mw") + 1
         costs.cell(1, at, "Redispatch up EUR per MW")
@@ -132,6 +134,8 @@ def test_columns_added_by_hand_get_their_types(tmp_path):
     net = pps.read_network(edited_workbook(tmp_path, edit))
     assert net.line.switchable.tolist() == [False, True, True]
     assert net.line.age.fillna(-1).tolist() == [12, 3.5, -1]
+    assert net.line.km.tolist() == [1250.5, 2.25, 3]
+    assert net.line.doubtful.tolist() == ["1,250", "2,125", "3"]
     assert net.line.code.tolist() == ["007", "1", "2"]
     assert net.poly_cost.redispatch_up_eur_per_mw.fillna(-1).tolist() == [12.5, -1]
 

@@ -199,10 +199,12 @@ def test_added_columns_are_tidied_like_the_standard_ones(tmp_path):
         tmp_path,
         links="Name;Bus0;Bus1;Bus2;Efficiency2\nchp;Ost;Ost;Ost;0,5\n",
         lines="Switchable,bus0,bus1,name\nFALSE,Ost,Ost,a\n1,Ost,Ost,b\n",
+        stores="name,bus,redispatch_down_cost\ns,Ost,05\n",
         generators="name;bus;Redispatch Up Cost;age;code\na;Ost;1.250,5;2,5;007\nb;Ost;;3;1\n",
     )
     assert loaded.links.loc["chp", ["bus2", "efficiency2"]].tolist() == ["Ost", 0.5]
     assert loaded.lines.switchable.to_dict() == {"a": False, "b": True}
+    assert loaded.stores.redispatch_down_cost.tolist() == [5]
     added = loaded.generators[["redispatch_up_cost", "age", "code"]].fillna(-1)
     assert added.to_numpy().tolist() == [[1250.5, 2.5, "007"], [-1, 3, "1"]]
 

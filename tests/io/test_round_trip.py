@@ -116,6 +116,7 @@ def test_a_pandapower_net(name, names, figures, flags):
     net.name, net.bus["name"], net.line["name"] = names[0], names[:3], names[3:]
     net.gen["name"] = pd.array([1, None, 3], dtype=object)
     net.gen["controllable"] = pd.array(flags, dtype=object)
+    net.poly_cost["redispatch_up_eur_per_mw"], net.ext_grid["slack_weight"] = figures, 0.25
     net.line = net.line.assign(**own_columns(names, figures, flags))
     back = through(net, name, assert_no_formula)
 
@@ -145,13 +146,17 @@ def test_a_pypsa_network(name, names, figures, flags):
     n.generators.loc[others[1], "p_nom_max"] = math.nan
     for heading, column in own_columns(names, figures, flags).items():
         n.lines[heading] = column
+    n.generators["redispatch_up_cost"] = figures
     n.lines["switchable"] = pd.array(flags, dtype=object)
     back = through(n, name, assert_no_formula)
 
     assert (back.name, back.snapshots.tolist()) == (n.name, names[2:4])
     for table in ("buses", "lines", "generators", "loads"):
         assert_same_cells(getattr(back, table), getattr(n, table))
-    assert pps.evaluate(back).cost == pytest.approx(2 * (60 * 10 + 30 * 20 + 10 * 50))
+    assert back.generators_t.p_max_pu.to_dict("list") == {others[0]: [1, 1]}
+    assert back.loads_t.p_set.to_dict("list") == {others[2]: [0, 0]}
+    if names == AWKWARD[0]:  # PyPSA takes a second to build its model
+        assert pps.evaluate(back).cost == pytest.approx(2 * (60 * 10 + 30 * 20 + 10 * 50))
 
 
 def test_a_series_at_its_default_in_one_scenario():
