@@ -147,3 +147,23 @@ def contents(n):
         tables[name] = n.c[name].static.to_csv()
         tables |= {(name, key): table.to_csv() for key, table in n.c[name].dynamic.items() if not table.empty}
     return tables | {"objective": n._objective, "model": id(n._model)}
+
+
+def zoo():
+    """Every component, with standard types, blank carriers and a unique optimum."""
+    n = triangle(load=(150.0, 70.0, 110.0))
+    n.snapshot_weightings["generators"] = 2.0
+    n.add("Carrier", ["gas", "heat"], co2_emissions=[0.2, 0.0])
+    n.add("Bus", ["low", "warm", "p", "q"], v_nom=[20.0, 1.0, 200.0, 200.0], carrier=["AC", "heat", "DC", "DC"])
+    n.add("Line", "typed", bus0="b", bus1="c", type="243-AL1/39-ST1A 110.0", length=90.0, s_nom=60.0)
+    n.add("Line", ["pq", "qp"], bus0=["p", "q"], bus1=["q", "p"], r=[2.0, 3.0], x=1.0, s_nom=50.0)
+    n.add("Transformer", "typed", bus0="b", bus1="low", type="40 MVA 110/20 kV", tap_position=2)
+    n.add("Link", "in", bus0="a", bus1="p", p_nom=12.0, efficiency=0.97, marginal_cost=0.1)
+    n.add("Link", "out", bus0="q", bus1="c", p_nom_extendable=True, capital_cost=3.0)
+    n.add("Link", "chp", bus0="c", bus1="warm", bus2="low", efficiency=0.6, efficiency2=0.2, p_nom=30.0)
+    n.add("Generator", "gas", bus="low", carrier="gas", p_nom=25.0, marginal_cost=[21.0, 23.0, 22.0])
+    n.add("Store", "tank", bus="warm", e_nom=9.0, e_initial=2.0, standing_loss=0.02)
+    n.add("StorageUnit", "dam", bus="b", p_nom=6.0, max_hours=1.5, inflow=2.0, efficiency_store=0.9, standing_loss=0.01)
+    n.add("Load", ["homes", "heat"], bus=["low", "warm"], p_set=[9.0, 5.0])
+    n.add("GlobalConstraint", "co2", sense="<=", constant=11.0)
+    return n
