@@ -24,6 +24,14 @@ class AcFlow:
     voltage_range: Floats  # (2, S, B) per unit
 
 
+def no_impedance_error(branch: str, host: str) -> InputError:
+    return InputError(
+        f"{branch} has no impedance, and {host}'s AC power flow cannot solve a network with such a branch. "
+        "The DC result is not affected. For an AC check, give the branch its real resistance or reactance, "
+        "or merge its buses, and run again."
+    )
+
+
 def refuse_unknown(options: Iterable[str], known: Collection[str]) -> None:
     for name in options:
         if name not in known:

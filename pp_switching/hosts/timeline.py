@@ -8,14 +8,16 @@ import pandas as pd
 from pp_switching.core.grid import Element, Floats
 from pp_switching.core.result import Result
 
-State = dict[str, Any]
+InitialConditions = dict[str, Any]
 """Stored energy, commitment and last dispatch between two windows, fit for JSON."""
 
 
 class Template(Protocol):
     """The network without its time series: what a worker gets once. No method changes it."""
 
-    def network(self, section: Any, start: int, stop: int, state: State) -> tuple[Any, dict[str, Any]]:
+    def network(
+        self, section: Any, start: int, stop: int, conditions: InitialConditions
+    ) -> tuple[Any, dict[str, Any]]:
         """A private network for these rows of a section, and the options that select them."""
 
     def usable(self, net: Any, branches: Iterable[Element]) -> list[Element]:
@@ -23,7 +25,7 @@ class Template(Protocol):
 
     @property
     def needs_tables(self) -> bool:
-        """Whether `costs` and `state_after` read the result tables of the network."""
+        """Whether `costs` and `conditions_after` read the result tables of the network."""
 
     @property
     def is_weighted(self) -> bool:
@@ -32,8 +34,8 @@ class Template(Protocol):
     def costs(self, net: Any, result: Result) -> Floats:
         """`result.cost`, snapshot by snapshot."""
 
-    def state_after(self, net: Any, result: Result | None, count: int) -> State:
-        """The state after `count` snapshots; with no result, after a window that was not solved."""
+    def conditions_after(self, net: Any, result: Result | None, count: int) -> InitialConditions:
+        """The conditions after `count` snapshots; with no result, after a window that was not solved."""
 
 
 class Timeline(Protocol):

@@ -10,7 +10,7 @@ from pp_switching.core.errors import InfeasibleError, InputError, NoSolutionErro
 from pp_switching.core.grid import Element, Flags, Floats, element_id
 from pp_switching.core.options import Options, suggest
 from pp_switching.core.result import Result
-from pp_switching.hosts.timeline import State, Template
+from pp_switching.hosts.timeline import InitialConditions, Template
 from pp_switching.pipeline import answer, read, start_clocks
 from pp_switching.series.handover import Handover
 from pp_switching.series.plan import Window
@@ -106,21 +106,23 @@ class _WindowRun:
         )
         if not setup.rolling or base is None:
             return after
-        state, base_state = (template.state_after(run.net, run.result, count) for run in (switched, base))
-        return replace(after, state=state, base_state=base_state)
+        own, unswitched = (template.conditions_after(run.net, run.result, count) for run in (switched, base))
+        return replace(after, state=own, base_state=unswitched)
 
     def _attempt(self, switching: bool) -> _Attempt:
         window = self.window
-        state = self.before.state if switching else self.before.base_state
-        attempt = self._solve_until(window.end, state, switching)
+        conditions = self.before.state if switching else self.before.base_state
+        attempt = self._solve_until(window.end, conditions, switching)
         if attempt.result is None and window.end > window.stop:
             # The fault may lie in the snapshots that belong to the next window.
-            return self._solve_until(window.stop, state, switching)
+            return self._solve_until(window.stop, conditions, switching)
         return attempt
 
-    def _solve_until(self, end: int, state: State, switching: bool) -> _Attempt:
+    def _solve_until(self, end: int, conditions: InitialConditions, switching: bool) -> _Attempt:
         template, first = self.setup.template, self.task.windows[0].start
-        net, selection = template.network(self.task.section, self.window.start - first, end - first, state)
+        net, selection = template.network(
+            self.task.section, self.window.start - first, end - first, conditions
+        )
         options = replace(
             self.setup.options, **selection, **(self._own_options(net) if switching else {"ac_check": False})
         )

@@ -8,15 +8,15 @@ import numpy as np
 
 from pp_switching.core.grid import STATUS, STEP, Element, Flags, element_id
 from pp_switching.core.options import Options
-from pp_switching.hosts.timeline import State
+from pp_switching.hosts.timeline import InitialConditions
 
 
 @dataclass(frozen=True)
 class Handover:
     switched: list[Element]  # in the last snapshot, against the network as it stands
     held: dict[str, int] = field(default_factory=dict)  # branch id -> snapshots until it may change again
-    state: State = field(default_factory=dict)
-    base_state: State = field(default_factory=dict)  # the horizon without switching has its own
+    state: InitialConditions = field(default_factory=dict)
+    base_state: InitialConditions = field(default_factory=dict)  # the horizon without switching has its own
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "Handover":

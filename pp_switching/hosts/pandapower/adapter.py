@@ -68,15 +68,15 @@ class PandapowerAdapter:
 def read(net: Net, options: Options) -> PandapowerAdapter:
     if options.snapshots is not None:
         raise InputError(
-            "snapshots is for PyPSA networks; a pandapower net holds one moment. "
+            "The option snapshots is for PyPSA networks, as a pandapower net holds only one snapshot. "
             "Leave it out, and use run_timeseries(net, run=run_ots) for several."
         )
     if options.extra_functionality is not None:
         raise InputError(
-            "extra_functionality is for PyPSA networks. "
+            "The option extra_functionality is for PyPSA networks. "
             "For a pandapower net, add constraints to build_model(net).model."
         )
     for name in ("transmission_losses", "multi_investment_periods", "linearized_unit_commitment"):
         if getattr(options, name):
-            raise InputError(f"{name} is for PyPSA networks. Leave it out for a pandapower net.")
+            raise InputError(f"The option {name} is for PyPSA networks. Leave it out for a pandapower net.")
     return PandapowerAdapter(net, options)

@@ -109,7 +109,7 @@ def _buses(net: Net) -> pd.DataFrame:
     in_service = flags(net, "bus", "in_service")
     voltage = numbers(net, "bus", "vn_kv")
     valid = np.isfinite(voltage) & (voltage > 0)
-    refuse(net, "bus", in_service & ~valid, "vn_kv must be above 0. Give the bus its rated voltage.")
+    refuse(net, "bus", in_service & ~valid, "vn_kv is missing or not above 0. Set the rated voltage.")
     return pd.DataFrame({"vn_kv": np.where(valid, voltage, 1.0), "in_service": in_service})
 
 

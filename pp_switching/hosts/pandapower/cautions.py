@@ -35,8 +35,8 @@ def warn_of_surprises(net: Net, network: Network, units: Injections) -> None:
     for table in ("asymmetric_load", "asymmetric_sgen"):
         if (in_service := flags(net, table, "in_service")).any():
             warn(
-                f"{listing(table, net[table].index[in_service])}: left out, as in rundcopp and rundcpp. "
-                f"To count its power, replace it by a {table.removeprefix('asymmetric_')}."
+                f"{listing(table, net[table].index[in_service])}: its power is left out, as in rundcopp "
+                f"and rundcpp. To count it, replace it by a {table.removeprefix('asymmetric_')}."
             )
     is_limited = flags(net, "trafo", "in_service") & (numbers(net, "trafo", "max_loading_percent", 0.0) > 0)
     if (suspect := is_limited & (numbers(net, "trafo", "sn_mva") == _KVA_PLACEHOLDER_MVA)).any():
@@ -60,8 +60,8 @@ def _warn_of_unsupplied(net: Net, bus_is_cut_off: Flags) -> None:
             stranded.append(listing(table, net[table].index[rows]))
     if stranded:
         warn(
-            f"No slack reaches {listing('bus', net.bus.index[bus_is_cut_off])}, so load there is not "
-            f"supplied and these are left out: {'; '.join(stranded)}. "
+            f"No slack reaches {listing('bus', net.bus.index[bus_is_cut_off])}, so the load there is not "
+            f"supplied, and these elements are left out: {'; '.join(stranded)}. "
             "To dispatch an island, give it an ext_grid or a gen with slack=True."
         )
 
@@ -111,7 +111,10 @@ def _warn_of_missing_floors(net: Net, units: Injections) -> None:
     for table, effect in (("gen", "consume"), ("sgen", "consume"), ("load", "generate")):
         rows = units.position[(units.table == table) & (units.lower == -np.inf)]
         if len(rows):
-            warn(f"{listing(table, net[table].index[rows])}: no min_p_mw, so it may {effect}. Set it.")
+            warn(
+                f"{listing(table, net[table].index[rows])}: there is no min_p_mw, so it may {effect} power "
+                "without limit. Set min_p_mw, usually to 0."
+            )
 
 
 def _warn_of_dclines(net: Net, units: Injections) -> None:
@@ -120,8 +123,9 @@ def _warn_of_dclines(net: Net, units: Injections) -> None:
     modelled = np.isin(np.arange(len(net.dcline)), units.position[units.table == "dcline"])
     if (dangling := flags(net, "dcline", "in_service") & ~modelled).any():
         warn(
-            f"{listing('dcline', net.dcline.index[dangling])}: left out, as an end is out of service or has "
-            "no slack. To use it, give both its islands an ext_grid or a gen with slack=True."
+            f"{listing('dcline', net.dcline.index[dangling])}: it is left out, as one of its buses is out "
+            "of service or is not connected to a slack. To use it, give the islands at both its ends an "
+            "ext_grid or a gen with slack=True."
         )
     if (idle := modelled & (numbers(net, "dcline", "p_mw") == 0)).any():
         warn(

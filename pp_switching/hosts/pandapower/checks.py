@@ -55,9 +55,9 @@ def check_tables(net: Net) -> None:
     for table in ("bus", "switch", *BRANCH_BUSES, *UNIT_TABLES):
         _check_index(net, table)
     if not len(net.bus):
-        raise InputError("The net has no buses.")
+        raise InputError("The net has no buses. Add some with pandapower.create_bus.")
     if not (isinstance(net.sn_mva, numbers.Real) and 0 < float(net.sn_mva) < math.inf):
-        raise InputError(f"net.sn_mva must be a number above 0, not {net.sn_mva!r}.")
+        raise InputError(f"net.sn_mva is {net.sn_mva!r}, which is no base power. Set it to a number above 0.")
     for table, remedy in _NOT_MODELLED.items():
         if table in net:
             fault = f"a {table} cannot be modelled. {remedy}, or take it out of service."
@@ -67,10 +67,16 @@ def check_tables(net: Net) -> None:
 
 def _check_index(net: Net, table: str) -> None:
     if not isinstance(net.get(table), pd.DataFrame):
-        raise InputError(f"net.{table} is missing or is not a DataFrame.")
+        raise InputError(
+            f"net.{table} is missing or is not a DataFrame. Build the net with pandapower's create "
+            "functions, or bring an old net up to date with pandapower.convert_format."
+        )
     index = net[table].index
     if len(index) and index.inferred_type != "integer":
-        raise InputError(f"The index of net.{table} must hold integers. Put other labels in its name column.")
+        raise InputError(
+            f"The index of net.{table} holds labels that are not integers. "
+            "Number the rows, and put the labels in the name column."
+        )
     if not index.is_unique:
         twice = listing(table, index[index.duplicated()].unique())
         raise InputError(f"{twice}: the index is used more than once. Give each row its own.")
@@ -81,7 +87,7 @@ def _check_switches(net: Net) -> None:
         return
     kind = net.switch["et"].to_numpy()
     known = net.switch["et"].isin(["b", *SWITCH_TYPES.values()]).to_numpy()
-    refuse(net, "switch", ~known, 'et must be "b", "l", "t" or "t3".')
+    refuse(net, "switch", ~known, 'et names no known kind of element. Set it to "b", "l", "t" or "t3".')
     bus_positions(net, "switch", "element", kind == "b")
     is_open = ~flags(net, "switch", "closed")
     for table, code in SWITCH_TYPES.items():

@@ -41,7 +41,10 @@ class Costs:
 def read_costs(net: Net, units: Injections) -> Costs:
     quadratic, linear, constant = np.zeros((3, len(units.elements)))
     if not len(net.poly_cost) and not len(net.pwl_cost):
-        warn("The net has no costs, so every MW costs 1 and switching saves nothing. Add poly_cost rows.")
+        warn(
+            "The net has no costs, so every MW costs 1 and switching saves nothing. "
+            "Give the generators costs with pandapower.create_poly_cost."
+        )
         linear[:] = np.bincount(units.port_unit, units.gain) * units.in_model
         constant[:] = np.bincount(units.port_unit, units.offset)
 
@@ -49,7 +52,10 @@ def read_costs(net: Net, units: Injections) -> Costs:
     for_active_power = net.pwl_cost["power_type"].to_numpy() != "q"
     piecewise = _rows_by_unit(net, "pwl_cost", units, for_active_power)
     for unit in polynomial.keys() & piecewise.keys():
-        raise InputError(f"{element_id(units.elements[unit])} has a poly_cost and a pwl_cost row. Drop one.")
+        raise InputError(
+            f"{element_id(units.elements[unit])} has a poly_cost and a pwl_cost row, so its cost is unclear. "
+            "Drop one of them."
+        )
 
     costed, rows = list(polynomial), list(polynomial.values())
     used = np.isin(np.arange(len(net.poly_cost)), rows)
@@ -94,11 +100,17 @@ def _rows_by_unit(net: Net, table: str, units: Injections, relevant: Flags) -> d
             rows[unit_of[element]] = row
         elif element[0] not in _COSTED_TABLES:
             choices = ", ".join(_COSTED_TABLES)
-            raise InputError(f"{table} {net[table].index[row]}: et is {element[0]!r}. Choose from {choices}.")
+            raise InputError(
+                f"{table} {net[table].index[row]}: et is {element[0]!r}, which is no table of units that can "
+                f"have a cost. Set it to one of {choices}."
+            )
         elif element[1] not in net[element[0]].index:
             orphaned.append(element)
     if repeated:
-        warn(f"{element_id(repeated[0])} has several rows in net.{table}; the last counts. Drop the rest.")
+        warn(
+            f"{element_id(repeated[0])} has several rows in net.{table}, and only the last one counts. "
+            "Drop the others."
+        )
     if orphaned:
         warn(f"net.{table} has a row for {element_id(orphaned[0])}, which does not exist. Drop the row.")
     return rows
@@ -106,10 +118,10 @@ def _rows_by_unit(net: Net, table: str, units: Injections, relevant: Flags) -> d
 
 def _refuse_concave(units: Injections, quadratic: Floats) -> None:
     for unit in np.flatnonzero(quadratic < 0):
-        rule = "must not be negative"
+        rule = "negative. Make it 0 or more"
         if units.table[unit] not in GENERATOR_TABLES:
-            rule = f"must not be positive, as pandapower negates it for a {units.table[unit]}"
-        raise InputError(f"{element_id(units.elements[unit])} has a concave cost: cp2_eur_per_mw2 {rule}.")
+            rule = f"positive, and pandapower negates it for a {units.table[unit]}. Make it 0 or less"
+        raise InputError(f"{element_id(units.elements[unit])} has a concave cost: cp2_eur_per_mw2 is {rule}.")
 
 
 def _curve(name: str, points: Any) -> Floats:
@@ -119,13 +131,16 @@ def _curve(name: str, points: Any) -> Floats:
     except (TypeError, ValueError):
         curve = np.zeros(0)
     if curve.ndim != 2 or curve.shape[1] != 3 or not len(curve) or not np.isfinite(curve.flat[[0]]).all():
-        raise InputError(f"{name}: points must be a list of [from_mw, to_mw, slope], not {points!r}.")
+        raise InputError(f"{name}: its points are {points!r}. Give a list of [from_mw, to_mw, slope].")
     start, end, slope = curve.T
     if not (np.isfinite(slope).all() and np.isfinite(start).all() and (end >= start).all()):
-        raise InputError(f"{name}: each segment needs a finite slope and must run from less to more MW.")
+        raise InputError(
+            f"{name}: a segment runs backwards or has a value that is not finite. "
+            "Give each segment a finite slope, and let it run from less to more MW."
+        )
     if not np.allclose(start[1:], end[:-1], rtol=_ROUNDING, atol=1e-9):
         raise InputError(
-            f"{name}: each segment must start where the one before ends. Close the gap or overlap."
+            f"{name}: a segment does not start where the one before ends. Close the gap or overlap."
         )
     return curve
 

@@ -88,7 +88,7 @@ def dcline_terms(net: Net) -> tuple[Flags, Floats, Floats]:
     """Whether each dcline runs from -> to, and the terms of ``received = kept * sent - loss``."""
     used = flags(net, "dcline", "in_service")
     kept = 1 - finite(net, "dcline", "loss_percent", used) / 100
-    refuse(net, "dcline", kept <= 0, "loss_percent must be below 100. Correct it.")
+    refuse(net, "dcline", kept <= 0, "loss_percent is 100 or more, so no power would arrive. Lower it.")
     return finite(net, "dcline", "p_mw", used) > 0, kept, finite(net, "dcline", "loss_mw", used)
 
 
@@ -117,7 +117,7 @@ def _range(net: Net, table: str, used: Flags, controllable: Flags, base_kv: Floa
     lower, upper = power_limits(net, table)
     limited = used & (controllable | (table == "sgen"))
     empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
-    refuse(net, table, limited & empty, "min_p_mw is above max_p_mw. Correct the limits.")
+    refuse(net, table, limited & empty, "min_p_mw is above max_p_mw, so no power is allowed. Correct them.")
     if not (is_fixed := used & ~controllable).any():
         return np.where(used, lower, 0.0), np.where(used, upper, 0.0)
     fixed = _shunt_power(net, is_fixed, base_kv) if table == "shunt" else _fixed_power(net, table, is_fixed)
@@ -128,7 +128,7 @@ def _dcline_range(net: Net, used: Flags) -> tuple[Floats, Floats]:
     forward, kept, loss = dcline_terms(net)
     most_sent = power_limits(net, "dcline")[1]
     least_sent = np.maximum(loss / kept, 0.0)
-    refuse(net, "dcline", used & (least_sent > most_sent), "max_p_mw does not cover its losses. Raise it.")
+    refuse(net, "dcline", used & (least_sent > most_sent), "max_p_mw does not cover loss_mw. Raise max_p_mw.")
     return (
         np.where(forward, least_sent, loss - kept * most_sent),
         np.where(forward, most_sent, loss - kept * least_sent),
@@ -143,7 +143,7 @@ def _fixed_power(net: Net, table: str, used: Flags) -> Floats:
         return column("ps_mw") + column("pz_mw")
     if table == "motor":
         efficiency = column("efficiency_percent")
-        refuse(net, table, efficiency <= 0, "efficiency_percent must be above 0. Correct it.")
+        refuse(net, table, efficiency <= 0, "efficiency_percent is 0 or negative. Give it a value above 0.")
         return column("pn_mech_mw") * column("loading_percent") / efficiency * column("scaling")
     if table == "sgen":
         return np.clip(column("p_mw"), *power_limits(net, table)) * column("scaling")
@@ -169,5 +169,5 @@ def _shunt_power(net: Net, used: Flags, base_kv: Floats) -> Floats:
     bus = bus_positions(net, "shunt", "bus")
     rated = numbers(net, "shunt", "vn_kv", np.nan)
     rated = np.where(np.isnan(rated), numbers(net, "bus", "vn_kv")[bus], rated)
-    refuse(net, "shunt", used & (rated <= 0), "vn_kv must be above 0. Correct it.")
+    refuse(net, "shunt", used & (rated <= 0), "vn_kv is 0 or negative. Set it to the rated voltage.")
     return power * np.divide(base_kv[bus], rated, out=np.ones(len(rated)), where=rated > 0) ** 2

@@ -177,11 +177,11 @@ def _closable_rows(
     chosen = np.zeros(len(elements), dtype=bool)
     row_of = {element: row for row, element in enumerate(elements)} if closable else {}
     for element in closable:
-        start = f"closable names {element_id(element)}"
+        start = f"The option closable names {element_id(element)}"
         if element[0] not in SWITCHABLE_TABLES:
             raise InputError(f"{start}, but only a line, trafo or impedance can be closed. Leave it out.")
         if element not in row_of:
-            raise InputError(f"{start}, which is not in net.{element[0]}.")
+            raise InputError(f"{start}, which is not in net.{element[0]}. Use a label from its index.")
         row = row_of[element]
         if closed[row]:
             raise InputError(f"{start}, which is closed already. Leave it out, or list it in switchable.")

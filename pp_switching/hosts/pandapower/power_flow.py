@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandapower
+from pandapower.pypower.idx_brch import BR_R
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Floats, element_id
 from pp_switching.core.result import Result
-from pp_switching.hosts.ac import AcFlow, refuse_unknown
+from pp_switching.hosts.ac import AcFlow, no_impedance_error, refuse_unknown
 from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, check_tables, refusing_faults
-from pp_switching.hosts.pandapower.network import SWITCHABLE_TABLES
+from pp_switching.hosts.pandapower.network import SWITCHABLE_TABLES, read_network
 from pp_switching.hosts.pandapower.runs import copy_network
 from pp_switching.hosts.pandapower.setpoints import apply
 from pp_switching.hosts.pandapower.tables import Net, bus_positions, flags, labels, numbers
@@ -49,7 +50,7 @@ def ac_power_flow(net: Net, result: Result, options: Mapping[str, Any]) -> AcFlo
     net = copy_network(net)
     with quietly():
         apply(net, result)
-        converged = _run(net, options)
+        converged = _run(net, {**_start_without_dc(net, result, options), **options})
     tables = [table for table in BRANCH_BUSES if len(net[table])]
     columns = np.hstack([np.empty((3, 0)), *(_branch_columns(net, table, converged) for table in tables)])
     ends = [[bus_positions(net, table, end) for end in BRANCH_BUSES[table][:2]] for table in tables]
@@ -66,6 +67,21 @@ def ac_power_flow(net: Net, result: Result, options: Mapping[str, Any]) -> AcFlo
         voltage=voltage[None],
         voltage_range=np.array(allowed)[:, None],
     )
+
+
+def _start_without_dc(net: Net, result: Result, options: Mapping[str, Any]) -> dict[str, Any]:
+    """runpp starts from a DC power flow, which fails on a branch without reactance. The result has angles."""
+    if np.isfinite(result.data["susceptance"].to_numpy()).all():
+        return {}
+    network = read_network(net)
+    for branch in np.flatnonzero(np.isinf(network.grid.susceptance)):
+        element = network.grid.branches[branch]
+        if element[0] not in SWITCHABLE_TABLES or network.case.branch[network.branch_row[branch], BR_R] == 0:
+            raise no_impedance_error(element_id(element), "pandapower")
+    if "init" in options:
+        return {}
+    angle = result.data["angle"].sel(bus=net.bus.index.to_numpy()).to_numpy()[0]
+    return {"init_vm_pu": "flat", "init_va_degree": np.nan_to_num(np.rad2deg(angle))}
 
 
 def _run(net: Net, options: Mapping[str, Any]) -> bool:

@@ -44,7 +44,7 @@ def read_profiles(net: Net, profiles: Any) -> tuple[pd.Index, list[Profile]]:
             )
         found[table, column] = _profile(net, table, column, frame)
     if steps is None or not len(steps):
-        raise InputError(f"A pandapower net holds one moment, so run_series needs profiles. {_FORMS}")
+        raise InputError(f"A pandapower net holds one snapshot, so run_series needs profiles. {_FORMS}")
     if steps.has_duplicates:
         raise InputError(
             f"The profiles have the time step {steps[steps.duplicated()][0]} twice. Label each row once; "
@@ -105,7 +105,10 @@ def _check_column(net: Net, table: str, column: str) -> None:
         choices = suggest(column, map(str, net[table].columns))
         raise InputError(f"A profile names the column {column!r}, which net.{table} lacks. {choices}")
     if column in ("bus", "element") or column.endswith("_bus"):
-        raise InputError(f"A profile cannot move elements, as {table}.{column} would. Use in_service.")
+        raise InputError(
+            f"A profile of {table}.{column} would move elements to other buses, which is not possible. "
+            "Create an element for each place, and give a profile of in_service."
+        )
 
 
 def _profile(net: Net, table: str, column: str, frame: pd.DataFrame) -> Profile:

@@ -156,8 +156,9 @@ def _unit_columns(
         far = by_row(injection[count:])
         columns = {"p_from_mw": 0.0 - own, "p_to_mw": 0.0 - far, "pl_mw": 0.0 - own - far}
         for end in ("from", "to"):
-            columns[f"vm_{end}_pu"] = at_bus("vm_pu", f"{end}_bus")
-            columns[f"va_{end}_degree"] = at_bus("va_degree", f"{end}_bus")
+            for name, unit in (("vm", "pu"), ("va", "degree")):
+                at_end = at_bus(f"{name}_{unit}", f"{end}_bus")
+                columns[f"{name}_{end}_{unit}"] = by_row(at_end[units.position[is_here]])
     elif table == "gen":
         columns |= {name: by_row(at_bus(name)[units.position[is_here]]) for name in ("va_degree", "vm_pu")}
     elif table == "motor":

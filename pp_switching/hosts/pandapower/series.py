@@ -17,6 +17,7 @@ from pp_switching.hosts.pandapower.injections import is_controllable
 from pp_switching.hosts.pandapower.network import read_network
 from pp_switching.hosts.pandapower.profiles import FLAGS, Profile, read_profiles
 from pp_switching.hosts.pandapower.tables import Net, flags, listing, numbers
+from pp_switching.hosts.timeline import InitialConditions
 
 _OF_LOOPS = ("controller", "output_writer")
 _DISPATCHABLE = ("gen", "sgen", "load", "storage")
@@ -29,7 +30,7 @@ class NetTemplate:
     is_weighted = needs_tables = False
 
     def network(
-        self, section: list[Profile], start: int, stop: int, state: dict[str, Any]
+        self, section: list[Profile], start: int, stop: int, conditions: InitialConditions
     ) -> tuple[Net, dict[str, Any]]:
         net = copy.copy(self.net)  # tables without a profile are shared, and only read
         for profile in section:
@@ -52,7 +53,7 @@ class NetTemplate:
     def costs(self, net: Net, result: Result) -> Floats:
         return np.array([result.cost])
 
-    def state_after(self, net: Net, result: Result | None, count: int) -> dict[str, Any]:
+    def conditions_after(self, net: Net, result: Result | None, count: int) -> InitialConditions:
         return {}
 
 
@@ -86,9 +87,9 @@ class NetTimeline:
         is_free = flags(net, "storage", "in_service") & flags(net, "storage", "controllable", False)
         if is_free.any() and len(self.snapshots) > 1:
             warn(
-                f"{listing('storage', net.storage.index[is_free])}: dispatched in each time step on its "
-                "own, with no state of charge, as in rundcopp. Make it uncontrollable and give a profile of "
-                "p_mw, or use a PyPSA network."
+                f"{listing('storage', net.storage.index[is_free])}: it is dispatched in each time step on "
+                "its own, with no state of charge, as in rundcopp. Set controllable to False and give a "
+                "profile of p_mw, or use a PyPSA network."
             )
 
 
@@ -128,7 +129,8 @@ def _weights(steps: pd.Index, given: Any) -> Floats:
         hours = np.array([np.nan])
     if not (np.isfinite(hours) & (hours > 0)).all():
         raise InputError(
-            f"weights must be hours above 0: one number, or one for each of the {len(steps)} time steps."
+            "The option weights does not give every time step a length. Pass hours above 0: one number, "
+            f"or one for each of the {len(steps)} time steps."
         )
     return hours
 
@@ -154,7 +156,10 @@ def _positions(steps: pd.Index, chosen: Any) -> np.ndarray:
     labels = list(chosen) if pd.api.types.is_list_like(chosen) else [chosen]
     positions = np.full(1, -1) if isinstance(chosen, slice) else steps.get_indexer(labels)
     if not labels or (positions < 0).any() or len(set(positions)) < len(positions):
-        raise InputError(f"snapshots must list time steps of the profiles, each once, such as {steps[0]!r}.")
+        raise InputError(
+            "The option snapshots is not a list of the profiles' time steps. "
+            f"List each one that you want once, by its label, such as {steps[0]!r}."
+        )
     return positions
 
 

@@ -35,7 +35,7 @@ def apply(net: Net, result: Result, **where: object) -> None:
     """Everything is tried on copies of the tables first, so a refusal changes nothing."""
     if where:
         raise InputError(
-            f"A pandapower net holds one moment, so apply takes no {', '.join(where)}. Leave it out."
+            f"A pandapower net holds one snapshot, so apply takes no {', '.join(where)}. Leave it out."
         )
     check_tables(net)
     data = result.data
@@ -95,7 +95,10 @@ def _set_statuses(net: Net, data: xr.Dataset) -> list[str]:
         switched = (net.switch["et"] == SWITCH_TYPES.get(table)).to_numpy() & ~flags(net, "switch", "closed")
         conducts = in_service & ~np.isin(labels, net.switch["element"][switched])
         if (restored := closed & was_closed & ~conducts).any():
-            notes.append(f"{listing(table, labels[restored])}: closed again, as it was closed in the result.")
+            notes.append(
+                f"{listing(table, labels[restored])}: it was opened after the run, and apply has closed it "
+                "again, as it is closed in the result. To keep it open, open it and run again."
+            )
         # A branch that stays open behind its switch keeps its status.
         _put(net, table, "in_service", rows, closed | (in_service & ~conducts & ~was_closed))
         _put(net, "switch", "closed", switched & net.switch["element"].isin(labels[closed]).to_numpy(), True)
@@ -195,10 +198,13 @@ def _detach_dead_buses(net: Net, network: Network) -> list[str]:
         found = culprits[case.rows[table]].reshape(-1, len(net[table])).any(axis=0)
         if not found.any():
             continue
-        start = f"{listing(table, net[table].index[found])}: at a bus that is out of service"
+        start = f"{listing(table, net[table].index[found])}: it ends at a bus that is out of service"
         if table in SWITCHABLE_TABLES:
             _put(net, table, "in_service", found, False)
-            notes.append(f"{start}, and now out of service too, as rundcpp would give NaN.")
+            notes.append(
+                f"{start}, so apply has taken it out of service too, as rundcpp would give NaN. "
+                "Put it back when the bus returns."
+            )
         else:
             notes.append(f"{start}, so rundcpp may give NaN. Open a switch at that winding.")
     return notes
@@ -231,5 +237,6 @@ def _set_slack_angles(net: Net, grid: Grid, units: Injections, bus_angle: Floats
     _put(net, "gen", "slack", units.position[surplus], False)
     return [
         f"{listing('gen', net.gen.index[units.position[surplus]])}: slack is now False. A power flow holds "
-        "every slack gen at 0 degrees, so it can confirm the result only with one to an island."
+        "every slack gen at 0 degrees, so it gives the result's flows only with one slack gen per island. "
+        "To keep them as slacks, apply the result to a copy of the net."
     ]

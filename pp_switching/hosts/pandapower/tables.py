@@ -31,7 +31,7 @@ def refuse(net: Net, table: str, faulty: Flags, fault: str) -> None:
 
 def _column(net: Net, table: str, column: str) -> pd.Series:
     if column not in net[table]:
-        raise InputError(f"net.{table} has no column {column!r}. Add it.")
+        raise InputError(f"net.{table} has no column {column!r}, which is needed. Add it.")
     return net[table][column]
 
 
@@ -44,7 +44,7 @@ def numbers(net: Net, table: str, column: str, default: float | None = None) -> 
     if given.dtype.kind not in "fiub":
         parsed = pd.to_numeric(given, errors="coerce")
         refuse(
-            net, table, (parsed.isna() & given.notna()).to_numpy(), f"{column} is not a number. Correct it."
+            net, table, (parsed.isna() & given.notna()).to_numpy(), f"{column} is not a number. Enter one."
         )
         given = parsed
     values = given.to_numpy(dtype=float, na_value=np.nan, copy=True)

@@ -115,8 +115,8 @@ def _stage_capacities(changes: Changes, decisions: Decisions) -> list[str]:
             keeps = ~np.isnan(chosen) & ((axes.static(component, "type") != "") | (chosen < 1e-6))
             if keeps.any():
                 notes.append(
-                    f"{listing(component, axes.names(component)[keeps])}: s_nom stays, as a standard type "
-                    "sets it or the chosen capacity is 0. The chosen capacity is in s_nom_opt."
+                    f"{listing(component, axes.names(component)[keeps])}: s_nom stays as it is, as a "
+                    "standard type sets it or the chosen capacity is 0. Read that capacity from s_nom_opt."
                 )
             chosen = np.where(keeps, np.nan, chosen)
             _stage_rebased_impedance(
@@ -167,7 +167,10 @@ def _is_variable_shifter(axes: Axes) -> Flags:
 def _power_flow_caveats(decisions: Decisions, derived: Axes, rows: Flags) -> list[str]:
     axes, notes = decisions.axes, []
     if (decisions.data["loss"].to_numpy()[rows] > 1e-6).any():
-        notes.append("n.lpf() has no losses, so its flows differ from the result's by what the losses draw.")
+        notes.append(
+            "n.lpf() has no losses, so its flows will differ from the result's, which supply them. "
+            "Read the flows from the result."
+        )
     typed = axes.static("Transformer", "type") != ""
     turned = np.abs(
         decisions.values("Transformer", "phase_shift") - derived.series("Transformer", "phase_shift")
@@ -176,7 +179,7 @@ def _power_flow_caveats(decisions: Decisions, derived: Axes, rows: Flags) -> lis
         notes.append(
             f"{listing('Transformer', axes.names('Transformer')[stuck])}: the result takes a full turn out "
             "of the phase shift, but the standard type puts it back, so n.lpf() gives other flows. "
-            "Clear the type, and apply the result again."
+            "Run n.calculate_dependent_values(), clear the type, and apply the result again."
         )
     for component in BRANCHES:
         closed = (decisions.values(component, "status")[rows] > 0).any(axis=0)
@@ -205,11 +208,13 @@ def _power_flow_caveats(decisions: Decisions, derived: Axes, rows: Flags) -> lis
         if misread.any():
             notes.append(
                 f"{listing(component, axes.names(component)[misread])}: n.lpf() ignores delays, piecewise "
-                "efficiencies and `active` here, so its flows can differ from the result's."
+                "efficiencies and `active` here, so its flows can differ from the result's. Read the flows "
+                "from the result."
             )
     if (decisions.data["unit_table"].to_numpy() == "Bus").any():
         notes.append(
-            "extra_functionality changed a bus's balance. n.lpf() lacks that power, so its flows differ."
+            "extra_functionality changed a bus's balance. n.lpf() lacks that power, so its flows will differ "
+            "from the result's. Read the flows from the result."
         )
     return notes
 

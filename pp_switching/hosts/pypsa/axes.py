@@ -24,11 +24,11 @@ def select_snapshots(net: Network, chosen: Any) -> pd.Index:
     if chosen is None:
         return net.snapshots
     if isinstance(chosen, slice):
-        raise InputError("snapshots takes labels, not a slice. Pass n.snapshots[start:stop].")
+        raise InputError("The option snapshots takes labels, not a slice. Pass n.snapshots[start:stop].")
     is_one_pair = isinstance(chosen, tuple) and net.has_periods and not isinstance(chosen[0], tuple)
     labels = list(chosen) if pd.api.types.is_list_like(chosen) and not is_one_pair else [chosen]
     if not labels:
-        raise InputError("snapshots is empty. Name at least one, or leave the option out.")
+        raise InputError("The option snapshots is empty. Name at least one snapshot, or leave it out.")
     try:
         positions = net.snapshots.get_indexer(labels)
     except (TypeError, ValueError, AssertionError):
@@ -37,7 +37,7 @@ def select_snapshots(net: Network, chosen: Any) -> pd.Index:
         unknown = [label for label, position in zip(labels, positions, strict=True) if position < 0]
         raise InputError(f"The network has no {listing('snapshot', unknown)}. Choose from n.snapshots.")
     if len(set(positions)) < len(positions):
-        raise InputError("snapshots names a snapshot twice. Name each once.")
+        raise InputError("The option snapshots names a snapshot twice. Name each once.")
     snapshots = net.snapshots[positions]
     snapshots.name = "snapshot"  # a MultiIndex loses it
     return snapshots

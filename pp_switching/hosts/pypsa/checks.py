@@ -23,6 +23,7 @@ _FINITE = (
     "state_of_charge_initial",
 )
 _IF_COMMITTABLE = ("stand_by_cost", "start_up_cost", "shut_down_cost")
+_CYCLIC = {"state_of_charge_initial": "cyclic_state_of_charge", "e_initial": "e_cyclic"}
 _MAY_BE_INFINITE = ("p_min_pu", "p_max_pu", "e_min_pu", "e_max_pu", "s_max_pu", "max_hours")
 _FINITE_IN = {"Load": ("p_set",), "ShuntImpedance": ("g",)}
 _TOLERANCE = 1e-9
@@ -41,7 +42,7 @@ def check_network(axes: Axes) -> None:
         raise InputError("The network has no buses. Add some with n.add('Bus', ...).")
     if net.has_risk_preference:
         raise InputError(
-            "The network has a risk preference (CVaR), under which duals are no market prices. "
+            "The network has a risk preference (CVaR), for which market prices cannot be computed. "
             "Build it without set_risk_preference to minimise the expected cost."
         )
     for component in (*CAPACITY, *DEMANDS):
@@ -74,10 +75,8 @@ def _check_numbers(axes: Axes, component: str, active: Flags) -> None:
         if attribute in declared and attribute in static:
             values = axes.series(component, attribute)
             is_bad = np.isnan(values) if attribute in _MAY_BE_INFINITE else ~np.isfinite(values)
-            if attribute in _IF_COMMITTABLE:
-                is_bad &= axes.static(component, "committable").astype(bool)
-            elif attribute == "capital_cost":
-                is_bad &= axes.static(component, f"{CAPACITY[component]}_extendable").astype(bool)
+            if is_bad.any():
+                is_bad &= _is_used(axes, component, attribute)
             problem = f"{attribute} is NaN or infinite. Give it a number in every snapshot."
             refuse(axes, component, is_bad & active, problem)
     if component in ("Link", "Process"):
@@ -91,6 +90,24 @@ def _check_numbers(axes: Axes, component: str, active: Flags) -> None:
                     axes.static(component, column) != ""
                 )
                 refuse(axes, component, is_bad & active, f"{attribute} is NaN or infinite. Give it a number.")
+
+
+def _is_used(axes: Axes, component: str, attribute: str) -> Flags:
+    """(S, n) or (n,) where PyPSA's model reads the attribute."""
+
+    def flag(name: str) -> Flags:
+        return axes.by_scenario(component, name).astype(bool).any(axis=0)
+
+    if attribute in _IF_COMMITTABLE:
+        return flag("committable")
+    if attribute == "capital_cost":
+        return flag(f"{CAPACITY[component]}_extendable")
+    if attribute == "spill_cost":
+        return axes.series(component, "inflow") > 0
+    if attribute in _CYCLIC:
+        is_cyclic = axes.by_scenario(component, _CYCLIC[attribute]).astype(bool).all(axis=0)
+        return ~is_cyclic | flag(f"{attribute}_per_period")
+    return np.ones(len(axes.names(component)), dtype=bool)
 
 
 def _check_capacity(axes: Axes, component: str, active: Flags) -> None:

@@ -32,12 +32,15 @@ def check_windows(axes: Axes, window: int | None, rolling: bool) -> None:
             "before. Pass rolling=True to carry them over."
         )
     if sums:
-        warn(f"{sums}: the limit holds in full in each window, not over the whole run. Scale it to a window.")
+        warn(
+            f"{sums}: the limit holds in full in each window, not over the whole run. "
+            "Scale the limit down to the length of one window."
+        )
     for component, flag in _CYCLIC.items() if rolling else ():
         for names in _named(axes, component, axes.static(component, flag).astype(bool)):
             warn(
-                f"{names}: cyclic only in the first window, which so chooses the level to start from. "
-                f"To set that level, make {flag} False."
+                f"{names}: it is cyclic only in the first window, so that window chooses the level to start "
+                f"from. To set that level yourself, make {flag} False."
             )
 
 

@@ -167,12 +167,16 @@ def _check_can_carry(axes: Axes) -> None:
     for component in ("Link", "Process"):
         for attribute in net.c[component].static.filter(regex=r"^delay\d*$"):
             problem = (
-                "power under way in a delay cannot pass to the next window. Solve all snapshots at once."
+                "it has a delay, and the power that is under way at the end of a window cannot be passed to "
+                "the next. Solve all snapshots at once with run_ots."
             )
             refuse(axes, component, (axes.series(component, attribute) > 0) & axes.active(component), problem)
     for component in _STORAGE if net.has_periods else ():
         resets = axes.static(component, f"{_STORAGE[component][0]}_per_period").astype(bool)
-        problem = "an initial level per period cannot pass to the next window. Solve each period on its own."
+        problem = (
+            "it starts each period from its initial level, so its level cannot be passed to the next "
+            "window. Solve each period on its own."
+        )
         refuse(axes, component, resets & axes.active(component), problem)
 
     limits = axes.names("GlobalConstraint")
@@ -187,5 +191,6 @@ def _check_can_carry(axes: Axes) -> None:
     if per_window:
         warn(
             f"{'; '.join(per_window)}: global constraints, energy sums, maintenance and capacity expansion "
-            "hold in each window on its own, not over the whole horizon."
+            "hold in each window on its own, not over the whole horizon. Scale them to one window, or "
+            "solve all snapshots at once with run_ots."
         )

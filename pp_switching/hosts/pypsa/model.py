@@ -105,7 +105,10 @@ def _create_model(axes: Axes, options: Options) -> Model:
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, RuntimeError) as error:
-        raise InputError(f"PyPSA cannot build its model of this network: {error}") from error
+        raise InputError(
+            f"PyPSA cannot build its model of this network ({error}). Correct the network or the options "
+            "until n.optimize.create_model() runs."
+        ) from error
 
 
 @contextmanager
@@ -153,9 +156,12 @@ def _check_lossy(branches: Branches) -> None:
     for component, active in branches.chosen.items():
         extendable = axes.static(component, "s_nom_extendable").astype(bool)
         largest = np.where(extendable, axes.series(component, "s_nom_max"), axes.series(component, "s_nom"))
-        problem = "transmission_losses needs a finite s_nom, or a finite s_nom_max where extendable."
+        problem = (
+            "it has no finite rating, which transmission_losses needs. Give it a finite s_nom, "
+            "or a finite s_nom_max if it is extendable."
+        )
         refuse(axes, component, ~np.isfinite(largest), problem)
-        problem = "the resistance r is negative or NaN. transmission_losses needs 0 or more."
+        problem = "the resistance r is negative or NaN, so it has no losses to model. Make it 0 or more."
         refuse(axes, component, ~(axes.series(component, "r_pu_eff") >= 0) & active, problem)
 
 
@@ -167,7 +173,7 @@ def _add_shunts(axes: Axes, model: Model) -> None:
     shunts = listing("ShuntImpedance", axes.names("ShuntImpedance")[injection.any(axis=0)])
     warn(
         f"{shunts}: the conductance g counts as demand, as in n.lpf(). "
-        "n.optimize() leaves it out, so its cost differs."
+        "n.optimize() leaves it out, so its cost differs. To leave it out here too, set g to 0."
     )
     blocks = balance_blocks(model)
     rows = axes.rows(model, blocks, axes.names("Bus"))

@@ -62,8 +62,8 @@ def put_in_service(axes: Axes, closable: Iterable[Element]) -> None:
     for component, name in closable:
         if component not in BRANCHES or name not in axes.names(component):
             raise InputError(
-                f"closable names {(component, name)!r}, which is not in the network. "
-                "A branch is ('Line', name) or ('Transformer', name), with its name as a string."
+                f"The option closable names {(component, name)!r}, which is not in the network. "
+                "Write a branch as ('Line', name) or ('Transformer', name), with its name as a string."
             )
         static = axes.net.c[component].static
         rows = static.index.get_level_values(-1) == name
@@ -150,7 +150,9 @@ def snapshot_weights(axes: Axes, multi_investment_periods: bool) -> Floats:
     weights = net.snapshot_weightings["objective"].reindex(axes.snapshots).to_numpy(float)
     if multi_investment_periods:
         if not net.has_periods:
-            raise InputError("multi_investment_periods needs periods. Set n.investment_periods first.")
+            raise InputError(
+                "multi_investment_periods is on, but the network has no periods. Set n.investment_periods."
+            )
         periods = axes.snapshots.get_level_values(0)
         weights = weights * net.investment_period_weightings["objective"].reindex(periods).to_numpy(float)
     if net.has_scenarios:
@@ -210,7 +212,8 @@ def _fixed_shift(axes: Axes, component: str) -> Floats:
         problem = "a variable phase shift needs PyPSA 1.4. Upgrade, or make the shift a fixed phase_shift."
         refuse(axes, component, is_variable, problem)
     is_unbounded = (low < high) & ~(np.isfinite(low) & np.isfinite(high))
-    refuse(axes, component, is_unbounded & active, "give phase_shift_min and phase_shift_max finite values.")
+    problem = "its phase shift is variable without bounds. Make phase_shift_min and phase_shift_max finite."
+    refuse(axes, component, is_unbounded & active, problem)
     return np.where(is_variable, 0.0, shift)
 
 
@@ -265,7 +268,7 @@ def _switchable(axes: Axes, component: str) -> Flags:
         return ~axes.static(component, "s_nom_extendable").astype(bool)
     flags = [_FLAGS.get(str(value).lower()) for value in axes.static(component, "switchable")]
     is_unclear = np.array([flag is None for flag in flags], dtype=bool)
-    refuse(axes, component, is_unclear, "switchable must be True or False.")
+    refuse(axes, component, is_unclear, "switchable is neither True nor False. Set it to True or False.")
     return np.array(flags, dtype=bool)
 
 

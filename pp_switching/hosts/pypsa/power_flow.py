@@ -9,8 +9,8 @@ from pypsa import Network
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Flags, Floats
-from pp_switching.core.result import Result
-from pp_switching.hosts.ac import AcFlow, refuse_unknown
+from pp_switching.core.result import Result, snapshot_position
+from pp_switching.hosts.ac import AcFlow, no_impedance_error, refuse_unknown
 from pp_switching.hosts.pypsa.applying import apply
 from pp_switching.hosts.pypsa.axes import Axes
 from pp_switching.hosts.pypsa.decisions import Decisions
@@ -93,6 +93,21 @@ def _refuse_direct_current(axes: Axes) -> None:
             )
 
 
+def _seed(net: Network, result: Result, label: Any, snapshots: pd.Index) -> None:
+    """Start from the result's angles: from a flat start, Newton's method fails on large phase shifts."""
+    net.calculate_dependent_values()
+    axes = Axes(net, snapshots)
+    for component in BRANCHES:
+        is_ideal = (axes.static(component, "x_pu") == 0) & (axes.static(component, "r_pu") == 0)
+        if (is_ideal := is_ideal & axes.static(component, "active").astype(bool)).any():
+            raise no_impedance_error(listing(component, axes.names(component)[is_ideal][:1]), "PyPSA")
+    angle = result.data["angle"].sel(bus=axes.names("Bus").to_numpy()).to_numpy()
+    if label is not None:
+        angle = angle[[snapshot_position(result.data.indexes["snapshot"], label)]]
+    for name, values in (("v_ang", angle), ("v_mag_pu", np.ones_like(angle))):
+        net.c["Bus"].dynamic[name] = axes.frame("Bus", values).reindex(net.snapshots)
+
+
 def _solved(
     net: Network, result: Result, label: Any, snapshots: pd.Index, options: Mapping[str, Any]
 ) -> tuple[Flags, Floats, Floats, Floats]:
@@ -101,8 +116,8 @@ def _solved(
     apply(net, result, snapshot=label)
     if net.has_scenarios:
         net = net.get_scenario(label[0])
+    _seed(net, result, label, snapshots)
     try:
-        net.lpf(snapshots)  # from a flat start, Newton's method fails on large phase shifts
         outcome = net.pf(snapshots, **{"use_seed": True, **options})
     except (ArithmeticError, LookupError, NotImplementedError, TypeError, ValueError) as error:
         raise InputError(

@@ -17,8 +17,9 @@ from pp_switching.hosts.pypsa.coupling import check_windows
 from pp_switching.hosts.pypsa.initial_conditions import carry_over
 from pp_switching.hosts.pypsa.network import COMMITTABLE, copy_network, output_series
 from pp_switching.hosts.pypsa.passive import snapshot_weights
+from pp_switching.hosts.timeline import InitialConditions
 
-_STATE = dict.fromkeys(COMMITTABLE, ("up_time_before", "down_time_before", "p_init")) | {
+_CARRIED = dict.fromkeys(COMMITTABLE, ("up_time_before", "down_time_before", "p_init")) | {
     "StorageUnit": ("state_of_charge_initial", "cyclic_state_of_charge", "cyclic_state_of_charge_per_period"),
     "Store": ("e_initial", "e_cyclic", "e_cyclic_per_period"),
 }
@@ -45,11 +46,11 @@ class NetworkTemplate:
     is_weighted = needs_tables = True
 
     def network(
-        self, section: Section, start: int, stop: int, state: dict[str, Any]
+        self, section: Section, start: int, stop: int, conditions: InitialConditions
     ) -> tuple[Network, dict[str, Any]]:
         net = copy_network(self.net)
         _put(net, section.rows(slice(start, stop + 1)))
-        for component, columns in state.items():
+        for component, columns in conditions.items():
             for attribute, values in columns.items():
                 net.c[component].static[attribute] = values
         return net, {"snapshots": net.snapshots[: stop - start]}
@@ -82,18 +83,18 @@ class NetworkTemplate:
         costs = np.bincount(when[when >= 0], terms[when >= 0], minlength=len(snapshots))
         return costs + (result.cost - costs.sum()) / len(snapshots)
 
-    def state_after(self, net: Network, result: Result | None, count: int) -> dict[str, Any]:
+    def conditions_after(self, net: Network, result: Result | None, count: int) -> InitialConditions:
         if result is not None:
             carry_over(net, result, snapshot=net.snapshots[count - 1])
-        state = {
+        conditions = {
             component: {attribute: net.c[component].static[attribute].tolist() for attribute in attributes}
-            for component, attributes in _STATE.items()
+            for component, attributes in _CARRIED.items()
             if len(net.c[component].static)
         }
-        for columns in state.values() if result is None else ():
+        for columns in conditions.values() if result is None else ():
             if "p_init" in columns:  # a ramp from before the gap could rule out every later window
                 columns["p_init"] = [np.nan] * len(columns["p_init"])
-        return state
+        return conditions
 
 
 class NetworkTimeline:
@@ -114,7 +115,7 @@ class NetworkTimeline:
         self.template = NetworkTemplate(bare)
 
     def section(self, start: int, stop: int) -> Section:
-        """With one more snapshot, whose standing loss is part of the state that is handed over."""
+        """With one more snapshot, whose standing loss is part of the conditions that are handed over."""
         return self._whole.rows(self._positions[start : stop + 1])
 
     def inputs(self) -> dict[str, Any]:
@@ -144,8 +145,8 @@ class NetworkTimeline:
 def read_timeline(net: Network, profiles: Any, weights: Any, snapshots: Any) -> NetworkTimeline:
     if profiles is not None or weights is not None:
         raise InputError(
-            "profiles and weights are for pandapower nets. "
-            "A PyPSA network has its own time series and snapshot_weightings."
+            "The options profiles and weights are for pandapower nets. Leave them out, "
+            "and use the PyPSA network's own time series and snapshot_weightings."
         )
     if net.has_scenarios or net.has_periods:
         raise InputError(

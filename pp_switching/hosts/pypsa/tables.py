@@ -13,7 +13,6 @@ from pp_switching.core.result import Result
 from pp_switching.hosts.pypsa.axes import Axes, is_per_element
 from pp_switching.hosts.pypsa.changes import Changes, with_rows
 from pp_switching.hosts.pypsa.decisions import Decisions
-from pp_switching.hosts.pypsa.model import demand_injection
 from pp_switching.hosts.pypsa.network import (
     BRANCHES,
     CAPACITY,
@@ -27,13 +26,8 @@ Tables = dict[tuple[str, str], pd.DataFrame]
 """By component and attribute, over the solved snapshots."""
 
 _PER_UNIT_IMPEDANCES = ("v_nom", "x_pu", "r_pu", "g_pu", "b_pu", "x_pu_eff", "r_pu_eff")
-# What PyPSA fills in from a standard type, and the carriers that it fills in from the buses.
-_DERIVED = {
-    "Line": ("carrier", "x", "r", "b"),
-    "Transformer": ("x", "r", "g", "b", "s_nom", "phase_shift", "tap_ratio", "tap_side"),
-    "Link": ("carrier",),
-    "Store": ("carrier",),
-}
+# Inputs that PyPSA fills in from the buses or a standard type, and that n.statistics reads.
+_DERIVED = {"Line": "carrier", "Link": "carrier", "Store": "carrier", "Transformer": "s_nom"}
 _RUN_SETTINGS = ("_model", "_multi_invest", "_linearized_uc", "_committable_big_m", "_objective_constant")
 
 
@@ -56,7 +50,7 @@ def result_tables(
             arrays[component, attribute] = _zero_if_absent(decisions, component, attribute)
     for component in DEMANDS:
         power = axes.series(component, "p_set" if component == "Load" else "g_pu")
-        arrays[component, "p"] = np.where(demand_injection(axes, component) != 0, power, 0.0)
+        arrays[component, "p"] = np.where(axes.active(component), power, 0.0)
         arrays[component, "payment"] = _zero_if_absent(decisions, component, "payment")
     return tables | {key: axes.frame(key[0], values) for key, values in arrays.items() if values.size}
 
@@ -82,10 +76,9 @@ def stage_static_results(changes: Changes, axes: Axes, solution: Solution) -> No
     work = axes.net
     for component in (*CAPACITY, "ShuntImpedance"):
         static = work.c[component].static
+        derived = (*_PER_UNIT_IMPEDANCES, _DERIVED.get(component))
         for attribute in static.columns if len(static) else ():
-            if attribute in (*_PER_UNIT_IMPEDANCES, *_DERIVED.get(component, ())) or str(attribute).endswith(
-                "_opt"
-            ):
+            if attribute in derived or str(attribute).endswith("_opt"):
                 changes.column(component, attribute, static[attribute].copy())
     if len(axes.names("GlobalConstraint")):
         changes.column("GlobalConstraint", "mu", _global_prices(axes, solution.duals))

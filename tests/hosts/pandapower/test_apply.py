@@ -43,7 +43,7 @@ def test_a_second_result_replaces_the_first():
     net = triangle()
     unswitched = pps.evaluate(net, [])
     pps.apply(net, pps.run_ots(net))
-    with pytest.warns(SwitchingWarning, match="line 0: closed again"):
+    with pytest.warns(SwitchingWarning, match="line 0: .* closed it again"):
         pps.apply(net, unswitched)
     pp.rundcpp(net)
     assert net.res_line.p_from_mw.tolist() == pytest.approx([40, 20, 20])

@@ -38,7 +38,7 @@ FLAGS = ("converged", "OPF_converged")
         ("motor", 0, "efficiency_percent", 0.0, "motor 0: efficiency_percent"),
         ("ext_grid", 0, "in_service", False, "no slack"),
         ("poly_cost", 1, "cp2_eur_per_mw2", -0.1, "gen 0 has a concave cost"),
-        ("poly_cost", 2, "cp2_eur_per_mw2", 0.1, "load 3 has a concave cost.*must not be positive"),
+        ("poly_cost", 2, "cp2_eur_per_mw2", 0.1, "load 3 has a concave cost.*is positive"),
         ("poly_cost", 1, "cp1_eur_per_mw", np.nan, "poly_cost 1: cp1_eur_per_mw"),
         ("poly_cost", 1, "et", "generator", "poly_cost 1: et is 'generator'"),
     ],
@@ -66,10 +66,10 @@ def test_bad_values_out_of_service_do_not_matter():
     ("points", "message"),
     [
         ([[0, 10, 9], [10, 20, 5]], "concave"),
-        ([[0, 10, 5], [12, 20, 9]], "must start where"),
+        ([[0, 10, 5], [12, 20, 9]], "does not start where"),
         ([[10, 0, 5]], "from less to more"),
         ([[0, 10, np.nan]], "finite slope"),
-        ([[0, 0], [10, 50]], "points must be"),
+        ([[0, 0], [10, 50]], "Give a list of"),
     ],
 )
 def test_a_bad_curve_is_named(points, message):
@@ -120,10 +120,10 @@ def test_options_of_pypsa_are_refused(option):
         (lambda net: net.poly_cost.drop([0, 1], inplace=True), "no costs"),
         (lambda net: net.line.pop("max_loading_percent"), "no branch limits"),
         (lambda net: pp.create_load(net, pp.create_bus(net, KV), 1.0), "bus 3.*not supplied.*load 1"),
-        (lambda net: net.gen.pop("min_p_mw"), "gen 0: no min_p_mw"),
+        (lambda net: net.gen.pop("min_p_mw"), "gen 0: there is no min_p_mw"),
         (lambda net: pp.create_poly_cost(net, 0, "gen", 60.0, check=False), "gen 0 has several rows"),
         (lambda net: pp.create_poly_cost(net, 9, "gen", 60.0), "gen 9, which does not exist"),
-        (lambda net: pp.create_asymmetric_load(net, 1, 1.0), "asymmetric_load 0: left out"),
+        (lambda net: pp.create_asymmetric_load(net, 1, 1.0), "asymmetric_load 0: its power is left out"),
         (
             lambda net: pp.create_dcline(net, 0, 1, 0.0, 0.0, 0.0, 1.0, 1.0, max_p_mw=1.0),
             "dcline 0: with p_mw = 0",

@@ -170,7 +170,7 @@ def test_no_supply_passes_through_a_bus_that_is_out_of_service():
     with pytest.warns(SwitchingWarning, match="bus 4.*not supplied.*load 1"):
         result = pps.run_ots(net, max_open=0)
     assert result.cost == pytest.approx(2600)
-    with pytest.warns(SwitchingWarning, match="trafo 0, 1: at a bus that is out of service"):
+    with pytest.warns(SwitchingWarning, match="trafo 0, 1: it ends at a bus that is out of service"):
         assert_power_flow_confirms(net, result)
     assert net.res_load.p_mw.tolist() == [100, 0]
     assert net.res_bus.lam_p.isna().tolist() == [False, False, False, True, True]
@@ -179,7 +179,7 @@ def test_no_supply_passes_through_a_bus_that_is_out_of_service():
 def test_a_dcline_into_an_island_with_no_slack_is_left_out():
     net = triangle()
     pp.create_dcline(net, 0, pp.create_bus(net, KV), 5.0, 0.0, 1.0, 1.0, 1.0, max_p_mw=9.0)
-    with pytest.warns(SwitchingWarning, match="dcline 0: left out"):
+    with pytest.warns(SwitchingWarning, match="dcline 0: it is left out"):
         assert cost_of(net) == pytest.approx(2600)
 
 

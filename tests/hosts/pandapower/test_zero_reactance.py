@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hosts.pandapower.nets import KV, add_line, add_trafo, pp, triangle
+from hosts.pandapower.nets import KV, add_line, add_trafo, assert_power_flow_confirms, pp, triangle
 
+import pp_switching as pps
 from pp_switching.hosts.pandapower.network import read_network
 
 
@@ -34,10 +35,41 @@ KINDS = ["x", "length", "impedance", "trafo", "resistive", "tabulated"]
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_keeps_its_rating_and_can_switch(kind):
     net, jumper = with_jumper(kind)
-    grid = read_network(net).grid
-    branch = grid.branch_index[jumper]
-    assert grid.susceptance[branch] == np.inf and np.isinf(grid.susceptance).sum() == 1
-    assert grid.limit[0, branch] == pytest.approx(40) and grid.switchable[branch]
+    table, label = jumper
+    closed = pps.evaluate(net, [])
+    # With no angle across the jumper, the path beside it carries nothing.
+    assert closed.cost == pytest.approx(40 * 10 + 60 * 50)
+    row = net[f"res_{table}"].loc[label]
+    assert row["p_hv_mw" if table == "trafo" else "p_from_mw"] == pytest.approx(40)
+    assert row.get("loading_percent", 100) == pytest.approx(100)
+    assert [row.flowgate_price, row.congestion_rent] == pytest.approx([40, 1600])
+    assert net.res_bus.lam_p.tolist() == pytest.approx([10, 30, 50])
+    assert net.res_bus.va_degree.tolist() == pytest.approx([0, 0, 0], abs=1e-9)
+    with pytest.warns(pps.SwitchingWarning, match=f"{table} {label} has no reactance"):
+        pps.apply(net, closed)
+    assert net.gen.p_mw.tolist() == pytest.approx([60])
+
+    result = pps.run_ots(net)
+    assert (result.opened, result.cost) == ([jumper], pytest.approx(1000))
+    if kind == "x":  # rundcpp fails on the other kinds even when they are out of service
+        assert_power_flow_confirms(net, result)
+
+
+def test_the_ac_check_of_a_line_with_only_a_resistance():
+    net, (_, label) = with_jumper("x")
+    check = pps.check_ac(net, pps.evaluate(net, []))
+    net.gen["p_mw"] = 60.0
+    pp.runpp(net, init="flat", numba=False)
+    summary = check.summary.loc["switched"]
+    assert summary["max_loading"] == pytest.approx(net.res_line.loading_percent[label], rel=1e-6)
+    assert summary["min_voltage"] == pytest.approx(net.res_bus.vm_pu.min())
+
+
+@pytest.mark.parametrize("kind", ["length", "impedance", "trafo"])
+def test_the_ac_check_names_a_branch_without_impedance(kind):
+    net, (table, label) = with_jumper(kind)
+    with pytest.raises(pps.InputError, match=f"{table} {label} has no impedance"):
+        pps.check_ac(net, pps.evaluate(net, []))
 
 
 @pytest.mark.parametrize("winding", range(3))

@@ -141,7 +141,7 @@ def assert_same(table, expected, tolerance=1e-4):
 
 
 def contents(n):
-    """Every table of a network and its other state, to compare before and after."""
+    """Every table of a network and its other attributes, to compare before and after."""
     tables = {"weightings": n.snapshot_weightings.to_csv(), "meta": repr(n.meta)}
     for name in n.all_components:
         tables[name] = n.c[name].static.to_csv()
@@ -154,7 +154,9 @@ def zoo():
     n = triangle(load=(150.0, 70.0, 110.0))
     n.snapshot_weightings["generators"] = 2.0
     n.add("Carrier", ["gas", "heat"], co2_emissions=[0.2, 0.0])
-    n.add("Bus", ["low", "warm", "p", "q"], v_nom=[20.0, 1.0, 200.0, 200.0], carrier=["AC", "heat", "DC", "DC"])
+    n.add(
+        "Bus", ["low", "warm", "p", "q"], v_nom=[20.0, 1.0, 200.0, 200.0], carrier=["AC", "heat", "DC", "DC"]
+    )
     n.add("Line", "typed", bus0="b", bus1="c", type="243-AL1/39-ST1A 110.0", length=90.0, s_nom=60.0)
     n.add("Line", ["pq", "qp"], bus0=["p", "q"], bus1=["q", "p"], r=[2.0, 3.0], x=1.0, s_nom=50.0)
     n.add("Transformer", "typed", bus0="b", bus1="low", type="40 MVA 110/20 kV", tap_position=2)
@@ -163,7 +165,16 @@ def zoo():
     n.add("Link", "chp", bus0="c", bus1="warm", bus2="low", efficiency=0.6, efficiency2=0.2, p_nom=30.0)
     n.add("Generator", "gas", bus="low", carrier="gas", p_nom=25.0, marginal_cost=[21.0, 23.0, 22.0])
     n.add("Store", "tank", bus="warm", e_nom=9.0, e_initial=2.0, standing_loss=0.02)
-    n.add("StorageUnit", "dam", bus="b", p_nom=6.0, max_hours=1.5, inflow=2.0, efficiency_store=0.9, standing_loss=0.01)
+    n.add(
+        "StorageUnit",
+        "dam",
+        bus="b",
+        p_nom=6.0,
+        max_hours=1.5,
+        inflow=2.0,
+        efficiency_store=0.9,
+        standing_loss=0.01,
+    )
     n.add("Load", ["homes", "heat"], bus=["low", "warm"], p_set=[9.0, 5.0])
     n.add("GlobalConstraint", "co2", sense="<=", constant=11.0)
     return n

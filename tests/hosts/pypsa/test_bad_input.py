@@ -1,7 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hosts.pypsa.networks import AC, IS_NEW, pypsa, set_value, triangle, with_transformer
+from hosts.pypsa.networks import (
+    AC,
+    IS_NEW,
+    optimized,
+    pypsa,
+    set_value,
+    triangle,
+    unit_costs,
+    with_transformer,
+)
 
 import pp_switching as pps
 
@@ -48,6 +57,18 @@ def test_a_bad_value_is_named(solved, component, name, values, message):
 def test_a_bad_option_is_named(solved, keywords, message):
     with pytest.raises(pps.InputError, match=message):
         pps.run_ots(solved[0], **keywords)
+
+
+def test_values_that_are_not_used_are_not_checked():
+    n = triangle(load=(150.0, 40.0))
+    n.add("StorageUnit", "battery", bus="c", p_nom=5.0, cyclic_state_of_charge=True)
+    n.add("Store", "tank", bus="c", e_nom=7.0, e_cyclic=True)
+    cost = optimized(n).objective
+    set_value(n, "StorageUnit", "battery", state_of_charge_initial=np.nan, spill_cost=np.nan)
+    set_value(n, "Store", "tank", e_initial=np.nan, capital_cost=np.nan)
+    set_value(n, "Generator", "dear", start_up_cost=np.nan)
+    result = pps.run_ots(n, max_open=0)
+    assert (result.cost, unit_costs(result)) == pytest.approx((cost, cost))
 
 
 def test_a_gap_in_a_load_series(solved):

@@ -140,3 +140,51 @@ def test_unrated_lines_and_negative_reactance():
     n = set_value(triangle(), "Line", "bc", s_nom=np.inf, x=-4.0)
     result, _ = switch_and_enumerate(n, [AC, BC])
     assert_power_flow_agrees(n, result)
+
+
+@pytest.mark.parametrize(
+    ("component", "attributes"),
+    [
+        ("Line", {"bus0": "b", "bus1": "b", "x": 10.0, "s_nom": 30.0}),
+        ("Line", {"type": "243-AL1/39-ST1A 110.0", "length": 50.0, "num_parallel": 0}),
+        ("Transformer", {"x": 0.1, "s_nom": 0.0}),
+        ("Line", {"x": np.nan, "active": False}),
+    ],
+)
+def test_a_branch_that_carries_nothing(component, attributes):
+    n = triangle()
+    n.add(component, "dead", **{"bus0": "a", "bus1": "c"} | attributes)
+    result = pps.run_ots(n, max_open=1)
+    assert (result.opened, result.base_cost, result.cost) == (
+        [AC],
+        pytest.approx(30600),
+        pytest.approx(16200),
+    )
+    assert n.c[component].dynamic["p0"]["dead"].tolist() == [0, 0]
+    assert_power_flow_agrees(n, result)
+
+
+def test_a_rated_line_without_circuits_carries_nothing_as_in_the_power_flow():
+    n = triangle()
+    n.add(
+        "Line",
+        "dead",
+        bus0="a",
+        bus1="c",
+        type="243-AL1/39-ST1A 110.0",
+        length=5.0,
+        num_parallel=0,
+        s_nom=9.0,
+    )
+    with pytest.warns(pps.SwitchingWarning, match="Line 'dead': the impedance is infinite"):
+        result = pps.run_ots(n, max_open=0)
+    assert result.cost == pytest.approx(30600)
+    assert_power_flow_agrees(n, result)
+
+
+def test_a_full_turn_round_a_loop_is_no_shift():
+    n, reference = (with_transformer(triangle(), phase_shift=shift) for shift in (359.0, -1.0))
+    with pytest.warns(pps.SwitchingWarning, match="Transformer 't': the phase shifts round a loop"):
+        result = pps.run_ots(n, max_open=0)
+    assert result.cost == pytest.approx(pps.run_ots(reference, max_open=0).cost)
+    assert assert_power_flow_agrees(n, result).transformers.phase_shift["t"] == pytest.approx(-1)

@@ -4,8 +4,9 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
-from hosts.pypsa.networks import AC, assert_same, contents, optimized, pypsa, set_value, triangle
+from hosts.pypsa.networks import AC, assert_same, contents, optimized, pypsa, set_value, triangle, zoo
 
 import pp_switching as pps
 from pp_switching.hosts import pypsa as host
@@ -49,17 +50,34 @@ def test_tables_of_the_triangle(solved):
     np.testing.assert_allclose(n.lines_t.mu_lower, 0)
 
 
-def test_all_tables_equal_those_of_optimize():
-    n = triangle(load=(150.0, 50.0))
+@pytest.fixture(scope="module")
+def zoos():
+    """Every component, solved here and by PyPSA."""
+    n = zoo()
     reference = optimized(n)
     pps.run_ots(n, max_open=0)
-    # PyPSA's angles are not zero at the slack bus.
-    reference.buses_t.v_ang = reference.buses_t.v_ang.sub(reference.buses_t.v_ang["a"], axis=0)
+    return n, reference
+
+
+def test_all_tables_equal_those_of_optimize(zoos):
+    n, reference = zoos
     for component in reference.components:
         for attribute, table in component.dynamic.items():
-            if not table.empty:
-                assert_same(n.c[component.name].dynamic[attribute], table, 1e-8)
-    assert_same(n.lines, reference.lines[["s_nom_opt", "x_pu_eff", "r_pu_eff"]], 0)
+            # PyPSA's angles leave out phase shifts, and a NaN stands for a row that its model lacks.
+            if attribute != "v_ang" and table.notna().any(axis=None):
+                assert_same(n.c[component.name].dynamic[attribute], table.dropna(axis="columns"), 1e-7)
+        outputs = component.defaults.index[component.defaults["status"] == "Output"]
+        if not (static := component.static.filter(outputs).select_dtypes("number")).empty:
+            assert_same(n.c[component.name].static, static, 1e-7)
+
+
+def test_statistics_equal_those_after_optimize(zoos):
+    n, reference = zoos
+    pd.testing.assert_frame_equal(n.statistics(), reference.statistics(), atol=1e-4)
+    for carrier in ("AC", "DC"):
+        ours, theirs = (net.statistics.transmission(carrier=carrier) for net in zoos)
+        assert ("Line", carrier) in theirs.index
+        pd.testing.assert_series_equal(ours, theirs, atol=1e-4)
 
 
 @pytest.mark.parametrize("way", ["netcdf", "csv", "copy"])
@@ -101,6 +119,7 @@ def test_input_data_is_left_alone():
         }
 
     n = set_value(triangle(), "Line", "ab", type="243-AL1/39-ST1A 110.0", length=30.0)
+    n.lines["carrier"] = "AC"  # a blank one is filled in, as by n.optimize()
     before = inputs(n)
     pps.run_ots(n)
     assert inputs(n) == before
@@ -177,7 +196,7 @@ def test_a_failed_call_changes_only_the_converged_flag(solved, spoil):
 
 
 def test_a_failed_first_call_leaves_no_trace():
-    n = set_value(triangle(), "Line", "ab", x=0.0)
+    n = set_value(triangle(), "Line", "ab", x=np.nan)
     before = contents(n)
     with pytest.raises(pps.InputError):
         pps.run_ots(n)
