@@ -94,7 +94,11 @@ def _refuse_direct_current(axes: Axes) -> None:
 
 
 def _seed(net: Network, result: Result, label: Any, snapshots: pd.Index) -> None:
-    """Start from the result's angles: from a flat start, Newton's method fails on large phase shifts."""
+    """Start from DC angles: from a flat start, Newton's method fails on large phase shifts."""
+    if np.isfinite(result.data["susceptance"].to_numpy()).all():
+        net.lpf(snapshots)
+        return
+    # n.lpf() fails on a branch without reactance.
     net.calculate_dependent_values()
     axes = Axes(net, snapshots)
     for component in BRANCHES:
@@ -116,9 +120,11 @@ def _solved(
     apply(net, result, snapshot=label)
     if net.has_scenarios:
         net = net.get_scenario(label[0])
-    _seed(net, result, label, snapshots)
     try:
+        _seed(net, result, label, snapshots)
         outcome = net.pf(snapshots, **{"use_seed": True, **options})
+    except InputError:
+        raise
     except (ArithmeticError, LookupError, NotImplementedError, TypeError, ValueError) as error:
         raise InputError(
             f"PyPSA cannot run an AC power flow on the network ({type(error).__name__}: {error}). "
