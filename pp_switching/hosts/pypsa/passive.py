@@ -233,7 +233,7 @@ def _surplus_degrees(branches: Branches, from_node: Ints, to_node: Ints, fixed: 
     surplus = np.zeros_like(fixed)
     middle = (low + high)[:, counts] / 2
     surplus[:, counts] = surplus_turns(from_node[counts], to_node[counts], middle, rank[counts])
-    if turned := branches.listing(surplus.any(axis=0)):
+    if turned := branches.listing(np.abs(surplus).sum(axis=0) > 0):
         warn(full_turn_warning(turned, "n.lpf()"))
     return surplus
 
