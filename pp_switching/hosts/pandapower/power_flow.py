@@ -75,9 +75,12 @@ def _start_without_dc(net: Net, result: Result, options: Mapping[str, Any]) -> d
         return {}
     network = read_network(net)
     for branch in np.flatnonzero(np.isinf(network.grid.susceptance)):
-        element = network.grid.branches[branch]
-        if element[0] not in SWITCHABLE_TABLES or network.case.branch[network.branch_row[branch], BR_R] == 0:
-            raise no_impedance_error(element_id(element), "pandapower")
+        table, label = network.grid.branches[branch]
+        resistance = network.case.branch[network.branch_row[branch], BR_R]
+        if table == "trafo":  # there, the magnetising branch adds to it
+            resistance = network.case.stand_in.trafo.at[label, "vkr_percent"]
+        if table not in SWITCHABLE_TABLES or resistance == 0:
+            raise no_impedance_error(element_id((table, label)), "pandapower")
     if "init" in options:
         return {}
     angle = result.data["angle"].sel(bus=net.bus.index.to_numpy()).to_numpy()[0]

@@ -38,7 +38,8 @@ def set_short_circuit_voltages(net: Net, stand_in: Net, table: str, used: Flags)
         refuse(net, table, missing & tabulated, fault)
         fault = f"{name} is missing or not finite. Give it a value, or take the element out of service."
         refuse(net, table, missing, fault)
-    tabulated &= np.isfinite(values).all(axis=0)  # the converter fails on gaps, even in unused rows
+    # The converter fails on a characteristic with a gap or no reactance, even in a row that is not used.
+    tabulated &= used | (np.abs(values[::2]) > np.abs(values[1::2])).all(axis=0)
     total, resistive = np.where(used, values[::2], 1.0), np.where(used, values[1::2], 0.0)
     for name, too_large in zip(columns[1::2], np.abs(resistive) > np.abs(total), strict=True):
         fault = f"{name} is larger than {name.replace('vkr_', 'vk_')}, of which it is a part. Correct them."

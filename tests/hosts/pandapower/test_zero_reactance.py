@@ -51,21 +51,25 @@ def test_it_keeps_its_rating_and_can_switch(kind):
 
     result = pps.run_ots(net)
     assert (result.opened, result.cost) == ([jumper], pytest.approx(1000))
-    if kind == "x":  # rundcpp fails on the other kinds even when they are out of service
+    if kind in ("trafo", "tabulated"):  # rundcpp fails on these even when they are out of service
+        pps.apply(net, result)
+        assert not net.trafo.in_service[label]
+    else:
         assert_power_flow_confirms(net, result)
 
 
 def test_the_ac_check_of_a_line_with_only_a_resistance():
     net, (_, label) = with_jumper("x")
+    net.gen["in_service"] = False  # equal voltages at both ends would drive nothing through it
+    net.load["p_mw"] = 30.0
     check = pps.check_ac(net, pps.evaluate(net, []))
-    net.gen["p_mw"] = 60.0
     pp.runpp(net, init="flat", numba=False)
     summary = check.summary.loc["switched"]
     assert summary["max_loading"] == pytest.approx(net.res_line.loading_percent[label], rel=1e-6)
     assert summary["min_voltage"] == pytest.approx(net.res_bus.vm_pu.min())
 
 
-@pytest.mark.parametrize("kind", ["length", "impedance", "trafo"])
+@pytest.mark.parametrize("kind", ["length", "impedance", "trafo", "tabulated"])
 def test_the_ac_check_names_a_branch_without_impedance(kind):
     net, (table, label) = with_jumper(kind)
     with pytest.raises(pps.InputError, match=f"{table} {label} has no impedance"):
