@@ -96,7 +96,7 @@ def _is_used(axes: Axes, component: str, attribute: str) -> Flags:
     """(S, n) or (n,) where PyPSA's model reads the attribute."""
 
     def flag(name: str) -> Flags:
-        return axes.by_scenario(component, name).astype(bool).any(axis=0)
+        return np.asarray(axes.by_scenario(component, name).any(axis=0), dtype=bool)
 
     if attribute in _IF_COMMITTABLE:
         return flag("committable")
