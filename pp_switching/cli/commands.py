@@ -17,9 +17,10 @@ from pp_switching.core.options import Options
 from pp_switching.hosts import host_of
 from pp_switching.report import answer, wording
 from pp_switching.report.sections import series_headline
+from pp_switching.runtime.atomic import drafted
 from pp_switching.studies.case import INFEASIBLE
 from pp_switching.studies.choices import against_unswitched
-from pp_switching.studies.output import drafted, write_csv
+from pp_switching.studies.csv_file import write_csv
 from pp_switching.studies.rights import check_portfolio
 from pp_switching.studies.settings import for_unswitched
 from pp_switching.studies.study import TABLE_NAMES

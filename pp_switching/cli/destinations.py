@@ -7,7 +7,7 @@ from typing import Any
 
 from pp_switching.core.errors import InputError
 from pp_switching.io import check_destination
-from pp_switching.studies.output import check_file_destination, make_folder
+from pp_switching.runtime.atomic import check_file_destination, make_folder
 
 
 def _resolved(path: str | Path) -> Path:

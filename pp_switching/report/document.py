@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 
 from pp_switching.core.errors import InputError
 from pp_switching.report import answer, operating, page, sections
+from pp_switching.runtime.atomic import check_file_destination, drafted
 from pp_switching.series import SeriesResult
 from pp_switching.studies import Study
-from pp_switching.studies.output import check_file_destination, drafted
 
 
 def write_report(

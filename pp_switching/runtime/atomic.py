@@ -9,6 +9,33 @@ from pathlib import Path
 from pp_switching.core.errors import InputError
 
 
+def check_file_destination(path: str | os.PathLike[str], overwrite: bool) -> Path:
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise InputError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it.")
+    if target.exists() and not target.is_file():
+        raise InputError(f"Cannot write {path}: it is not a file. Give the name of a file.")
+    if target.exists() and not overwrite:
+        raise InputError(f"{path} exists already. Choose another path, or ask to overwrite it.")
+    return target
+
+
+def drafted(path: str | os.PathLike[str], overwrite: bool) -> contextlib.AbstractContextManager[Path]:
+    """`replacing`, for a file that the user named."""
+    return replacing(check_file_destination(path, overwrite))
+
+
+def make_folder(path: str | os.PathLike[str]) -> Path:
+    folder = Path(path).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot make the folder {path}: {error.strerror or error}. Choose another path."
+        ) from error
+    return folder
+
+
 @contextlib.contextmanager
 def replacing(target: Path) -> Iterator[Path]:
     """A path at which to make a file or a folder, which takes the place of `target` if the block ends well.
@@ -22,7 +49,9 @@ def replacing(target: Path) -> Iterator[Path]:
             yield draft
             _move(draft, target)
     except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
+        raise InputError(
+            f"Cannot write {target}: {error.strerror or error}. Make room, or choose another path."
+        ) from error
 
 
 def _move(draft: Path, target: Path) -> None:

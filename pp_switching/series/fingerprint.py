@@ -10,7 +10,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_switching.core.errors import InputError
+
 _DEPTH = 12
+_SETTINGS = ("user_pf_options", "investment_period_weightings", "scenario_weightings")
+
+
+def settings_digest(net: Any) -> str:
+    """What a network holds beside its elements. Files of release 0.1 lack this digest, and resume without."""
+    return fingerprint([getattr(net, name, None) for name in _SETTINGS])
+
+
+def refuse_unknown_inputs(function: Any, trust_function: bool, path: object) -> None:
+    """A function may read files, modules or the clock, so no digest can show that it still does the same."""
+    if function is not None and trust_function is not True:
+        raise InputError(
+            f"{path} holds results that depend on extra_functionality, and what that function reads may have "
+            "changed since. Pass trust_function=True to resume if nothing has, or choose another path."
+        )
 
 
 def fingerprint(value: Any) -> str:

@@ -4,14 +4,11 @@ Every file appears whole or not at all, and none holds a pickle.
 """
 
 import json
-import os
-import uuid
 import zipfile
 import zlib
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,12 +16,14 @@ import pandas as pd
 from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Floats
 from pp_switching.io.source import AnyPath, as_path
+from pp_switching.runtime.atomic import make_folder, replacing
 from pp_switching.series.fingerprint import fingerprint
 from pp_switching.series.plan import Plan
 from pp_switching.series.record import Block, Record
 from pp_switching.series.result import SeriesResult, summarise
 
 FORMAT_VERSION = 1
+SETTINGS = "the settings of the network"  # compared only where the folder has it
 _MANIFEST = "series.json"
 _CHUNKS = "chunk-*.npz"
 _DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
@@ -72,9 +71,10 @@ class Folder:
         path = new.path
         if (path / _MANIFEST).is_file():
             old = cls.open(path).digests
-            differing = sorted(name for name in {*old, *digests} if old.get(name) != digests.get(name))
+            compared = {*old, *digests.keys() - {SETTINGS}}
+            differing = sorted(name for name in compared if old.get(name) != digests.get(name))
             if not differing:
-                return new
+                return replace(new, digests=old)
             if any(path.glob(_CHUNKS)):
                 raise InputError(
                     f"{path} holds results of other input; it differs in: {', '.join(differing[:8])}. "
@@ -89,7 +89,8 @@ class Folder:
             "snapshots": _stored_snapshots(snapshots),
             "weights": weights.tolist(),
         }
-        _write_whole(path / _MANIFEST, lambda file: file.write(json.dumps(manifest).encode()))
+        with replacing(make_folder(path) / _MANIFEST) as draft:
+            draft.write_text(json.dumps(manifest), encoding="utf-8")
         return new
 
     def finished(self) -> list[int]:
@@ -121,7 +122,8 @@ class Folder:
         }
         arrays: dict[str, Any] = {f"block_{index}": block.values for index, (_, block) in enumerate(blocks)}
         arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
-        _write_whole(self._file(number), lambda file: np.savez_compressed(file, **arrays))
+        with replacing(self._file(number)) as draft:
+            np.savez_compressed(draft, **arrays)
 
     def read(self, number: int) -> Record:
         try:
@@ -141,22 +143,6 @@ class Folder:
 
     def _file(self, number: int) -> Path:
         return self.path / _CHUNKS.replace("*", f"{number:06d}")
-
-
-def _write_whole(target: Path, write: Callable[[IO[bytes]], object]) -> None:
-    draft = target.with_name(f".writing-{uuid.uuid4().hex}")
-    try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with draft.open("wb") as file:
-                write(file)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
 
 
 def _stored_snapshots(snapshots: pd.Index) -> dict[str, Any]:

@@ -15,8 +15,8 @@ from pp_switching.pipeline import read_options
 from pp_switching.runtime.parallel import Workers, solver_threads
 from pp_switching.runtime.progress import wants_bar
 from pp_switching.series.chunk import Setup, Task, solve_chunk
-from pp_switching.series.fingerprint import fingerprint
-from pp_switching.series.folder import Folder
+from pp_switching.series.fingerprint import fingerprint, refuse_unknown_inputs, settings_digest
+from pp_switching.series.folder import SETTINGS, Folder
 from pp_switching.series.handover import Handover
 from pp_switching.series.plan import Plan, check_options, make_plan
 from pp_switching.series.profile_files import with_files_read
@@ -39,6 +39,7 @@ def run_series(
     chunk: int | None = None,
     keep: Iterable[str] | None = None,
     progress: bool | None = None,
+    trust_function: bool = False,
     **options: Any,
 ) -> SeriesResult:
     """Switching over many snapshots: one by one, in independent windows, or as a rolling horizon.
@@ -58,6 +59,7 @@ def run_series(
         chunk: The number of windows in one task and one file.
         keep: The variables of `Result.data` to keep for each snapshot, beside statuses and costs.
         progress: Whether to show a bar; by default in a terminal or a notebook.
+        trust_function: Resume with `extra_functionality`, on your word that all it reads is as it was.
         **options: Those of `run_ots`. Limits such as `time_limit` hold for each window.
     """
     checked = read_options(net, options)
@@ -76,8 +78,10 @@ def run_series(
 
     store, records = None, {}
     if folder is not None:
-        digests = _digests(timeline, plan, checked, kept)
+        digests = _digests(timeline, plan, checked, kept) | {SETTINGS: settings_digest(net)}
         store = Folder.prepare(folder, plan, timeline.snapshots, timeline.weights, digests)
+        if store.finished():
+            refuse_unknown_inputs(checked.extra_functionality, trust_function, store.path)
         records = store.resume()
     left = [number for number in range(plan.chunk_count) if number not in records]
 
@@ -152,8 +156,11 @@ def _digests(timeline: Timeline, plan: Plan, options: Options, keep: Any) -> dic
 
 def _warn_of_failures(series: SeriesResult, plan: Plan) -> None:
     if failed := len(series.failed):
-        after = " The window after a failed one starts from the last solved state." if plan.rolling else ""
+        after = (
+            " The window after a failed one starts where the last solved one ended." if plan.rolling else ""
+        )
         warn(
             f"{failed} of {plan.snapshot_count} snapshots have no solution, the first at "
-            f"{series.failed.index[0]}, and are left out of the totals. See the result's `failed`.{after}"
+            f"{series.failed.index[0]}, and are left out of the totals.{after} "
+            "See the result's table `failed` for the reasons."
         )

@@ -31,6 +31,7 @@ def sweep(
     exact: bool = False,
     executor: Any = 1,
     checkpoint: Checkpoint = None,
+    trust_function: bool = False,
     **options: Any,
 ) -> Study:
     """The best topology for each number J of open branches, each run starting from the one before.
@@ -41,10 +42,11 @@ def sweep(
         exact: Open exactly J branches, as the paper does, and not at most J.
         executor: As in `run_series`. The default, 1, runs the cases one by one in this process.
         checkpoint: A netCDF file that is saved after each case, and that a later call resumes from.
+        trust_function: As in `run_series`.
         **options: Those of `run_ots`. `time_limit` is for each case.
     """
     jobs = _chain(_sorted(budgets), checked(net, options, *BUDGETS), exact=exact)
-    return run("sweep", net, jobs, executor, checkpoint)
+    return run("sweep", net, jobs, executor, checkpoint, trust_function)
 
 
 def angle_limits(
@@ -54,6 +56,7 @@ def angle_limits(
     limit: float = 0.6,
     executor: Any = 1,
     checkpoint: Checkpoint = None,
+    trust_function: bool = False,
     **options: Any,
 ) -> Study:
     """Two sweeps: with `limit` (rad) on every bus angle, and on the angle across each closed branch."""
@@ -61,7 +64,7 @@ def angle_limits(
     (limit,) = positive_numbers("limit", [limit])
     groups = zip(("angle box", "angle difference"), _ANGLES, strict=True)
     jobs = [job for group, name in groups for job in _chain(ordered, options | {name: limit}, group, limit)]
-    return run("angle_limits", net, jobs, executor, checkpoint)
+    return run("angle_limits", net, jobs, executor, checkpoint, trust_function)
 
 
 def generator_costs(
@@ -72,6 +75,7 @@ def generator_costs(
     *,
     executor: Any = 1,
     checkpoint: Checkpoint = None,
+    trust_function: bool = False,
     **options: Any,
 ) -> Study:
     """A sweep for each factor on the running costs of `generators`, such as ``[("gen", 3)]``."""
@@ -82,7 +86,7 @@ def generator_costs(
     for factor in positive_numbers("factors", factors):
         variant = Variant(generators=generators, cost_factor=factor)
         jobs += _chain(ordered, options, f"costs at {100 * factor:.10g} %", factor, variant)
-    return run("generator_costs", net, jobs, executor, checkpoint)
+    return run("generator_costs", net, jobs, executor, checkpoint, trust_function)
 
 
 def load_levels(
@@ -91,6 +95,7 @@ def load_levels(
     *,
     executor: Any = 1,
     checkpoint: Checkpoint = None,
+    trust_function: bool = False,
     **options: Any,
 ) -> Study:
     """At each factor on the loads: the cost unswitched, switched, and with no branch limits."""
@@ -105,7 +110,7 @@ def load_levels(
             jobs.append(
                 Job(f"{group}, {label}", given, f"{group}, unswitched", group, setting=level, variant=variant)
             )
-    return run("load_levels", net, jobs, executor, checkpoint)
+    return run("load_levels", net, jobs, executor, checkpoint, trust_function)
 
 
 def _sorted(budgets: Budgets) -> list[float]:

@@ -47,6 +47,7 @@ def alternatives(
     *,
     executor: Any = 1,
     checkpoint: Checkpoint = None,
+    trust_function: bool = False,
     **options: Any,
 ) -> Study:
     """Up to `count` topologies that cost at most the fraction `tolerance` more than the best.
@@ -76,7 +77,7 @@ def alternatives(
                 must_wait=bool(after),
             )
         )
-    return run("alternatives", net, jobs, executor, checkpoint, tolerance=float(tolerance))
+    return run("alternatives", net, jobs, executor, checkpoint, trust_function, tolerance=float(tolerance))
 
 
 def _next_best(net: Any, job: Job, earlier: list[Case]) -> list[Case]:

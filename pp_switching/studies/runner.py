@@ -11,11 +11,11 @@ from tqdm.auto import tqdm
 from pp_switching.core.errors import InputError, warn
 from pp_switching.hosts import host_of
 from pp_switching.pipeline import read_options
+from pp_switching.runtime.atomic import check_file_destination
 from pp_switching.runtime.parallel import Workers, solver_threads
 from pp_switching.runtime.progress import wants_bar
-from pp_switching.series.fingerprint import fingerprint
+from pp_switching.series.fingerprint import fingerprint, refuse_unknown_inputs, settings_digest
 from pp_switching.studies.case import NO_SOLUTION, Case, Job, unless_interrupted
-from pp_switching.studies.output import check_file_destination
 from pp_switching.studies.settings import without
 from pp_switching.studies.study import Study
 
@@ -32,11 +32,19 @@ def checked(net: Any, options: dict[str, Any], *set_by_study: str) -> dict[str, 
 
 
 def run(
-    kind: str, net: Any, jobs: list[Job], executor: Any, checkpoint: Checkpoint, **attributes: Any
+    kind: str,
+    net: Any,
+    jobs: list[Job],
+    executor: Any,
+    checkpoint: Checkpoint,
+    trust_function: bool,
+    **attributes: Any,
 ) -> Study:
     """After Ctrl-C, the study of the jobs that had finished."""
     net = host_of(net).copy_network(net)
     ledger = _Ledger(kind, net, jobs, checkpoint, attributes)
+    if ledger.done:
+        refuse_unknown_inputs(jobs[0].options.get("extra_functionality"), trust_function, checkpoint)
     is_hidden = not wants_bar(jobs[0].options.get("progress"))
     with tqdm(
         desc=kind, total=len(jobs), initial=ledger.count, unit="case", leave=False, disable=is_hidden
@@ -92,6 +100,7 @@ class _Ledger:
         self._digests: dict[str, str] = {}
         if path is not None:
             self._attributes["network_digest"] = fingerprint(host_of(net).input_tables(net))
+            self._attributes["settings_digest"] = settings_digest(net)
             self._digests = {job.name: _job_digest(job) for job in jobs}
             if check_file_destination(path, overwrite=True).exists():
                 self._resume(Path(path))
@@ -102,10 +111,14 @@ class _Ledger:
 
     def _resume(self, path: Path) -> None:
         stored = Study.load(path)
-        finished: dict[str, str] = json.loads(stored.data.attrs.get("jobs", "{}"))
+        attributes = {"settings_digest": self._attributes["settings_digest"], **stored.data.attrs}
+        finished: dict[str, str] = json.loads(attributes.get("jobs", "{}"))
         differences = {
             "another kind of study": stored.kind != self._kind,
-            "another network": stored.data.attrs.get("network_digest") != self._attributes["network_digest"],
+            "another network": any(
+                attributes.get(name) != self._attributes[name]
+                for name in ("network_digest", "settings_digest")
+            ),
             "other options": any(
                 self._digests.get(name, digest) != digest for name, digest in finished.items()
             ),

@@ -26,6 +26,7 @@ def stopping_times(
     cutoff: float | None = None,
     executor: Any = 1,
     checkpoint: Checkpoint = None,
+    trust_function: bool = False,
     **options: Any,
 ) -> Study:
     """The best topology that one run held after each of `times`, in seconds.
@@ -43,7 +44,7 @@ def stopping_times(
     timed = Job(
         f"{times[-1]:g} s", options, UNSWITCHED, setting=times[-1], solve=_stopped, parameters=parameters
     )
-    return run("stopping_times", net, [unswitched_job(options), timed], executor, checkpoint)
+    return run("stopping_times", net, [unswitched_job(options), timed], executor, checkpoint, trust_function)
 
 
 def sequential(
@@ -53,6 +54,7 @@ def sequential(
     *,
     executor: Any = 1,
     checkpoint: Checkpoint = None,
+    trust_function: bool = False,
     **options: Any,
 ) -> Study:
     """Opens the best k further branches again and again, for each k in `steps`. Each iteration is a case.
@@ -66,7 +68,7 @@ def sequential(
         step = Options(method="sequential", step=size).step  # type: ignore[arg-type]
         group, given = f"{step} at a time", options | {"method": "sequential", "step": step}
         jobs.append(Job(group, given, UNSWITCHED, group, setting=step, solve=_iterations))
-    return run("sequential", net, jobs, executor, checkpoint)
+    return run("sequential", net, jobs, executor, checkpoint, trust_function)
 
 
 def _require_plain_run(study: str, options: dict[str, Any]) -> None:

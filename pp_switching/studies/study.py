@@ -15,10 +15,11 @@ import xarray as xr
 from pp_switching.core.errors import InputError
 from pp_switching.core.options import suggest
 from pp_switching.core.result import Result
+from pp_switching.runtime.atomic import check_file_destination, drafted, make_folder
 from pp_switching.studies import ftr_tables, participants, tables
 from pp_switching.studies.case import Case
+from pp_switching.studies.csv_file import write_csv
 from pp_switching.studies.dataset import stack, unstack
-from pp_switching.studies.output import check_file_destination, drafted, make_folder, write_csv
 
 FORMAT, FORMAT_VERSION = "pp_switching study", 1
 

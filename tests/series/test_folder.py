@@ -14,6 +14,7 @@ from series.five_bus import OPTIONS, assert_same, five_bus
 import pp_switching as pps
 from pp_switching.series import load_series
 from pp_switching.series.fingerprint import fingerprint
+from pp_switching.series.folder import SETTINGS, Folder
 
 TESTS = Path(__file__).parents[1]
 SCRIPT = """
@@ -100,6 +101,63 @@ def test_functions_differ_by_what_they_refer_to():
 
     first, same, other = (fingerprint(capped({"MW": np.array([cap])})) for cap in (1.0, 1.0, 2.0))
     assert first == same != other
+
+
+@pytest.mark.parametrize("kind", ["series", "study"])
+def test_a_function_with_unseen_inputs_resumes_only_on_request(kind, tmp_path):
+    net = pytest.importorskip("pypsa").Network()
+    net.add("Carrier", "AC")
+    net.add("Bus", ["a", "b"])
+    net.add("Line", "ab", bus0="a", bus1="b", x=0.1, r=0.01, s_nom=200.0)
+    net.add("Generator", ["cheap", "dear"], bus=["a", "b"], p_nom=300.0, marginal_cost=[10.0, 50.0])
+    net.add("Load", "town", bus="b", p_set=150.0)
+    setting = tmp_path / "cap.txt"
+
+    def cap(n, _):
+        n.model.add_constraints(n.model["Generator-p"].sel(name="cheap") <= float(setting.read_text()))
+
+    def cost(**more):
+        more = {"extra_functionality": cap, "executor": 1, **more}
+        if kind == "series":
+            return pps.run_series(net, folder=tmp_path / "run", max_open=0, **more).cost
+        return pps.studies.sweep(net, [0], checkpoint=tmp_path / "study.nc", **more).result("J=0").cost
+
+    setting.write_text("50")
+    assert cost() == pytest.approx(50 * 10 + 100 * 50)
+    setting.unlink()  # solving again would now fail
+    with pytest.raises(pps.InputError, match="trust_function=True"):
+        cost()
+    assert cost(trust_function=True) == pytest.approx(50 * 10 + 100 * 50)
+    with pytest.raises(pps.InputError, match=r"differs in: extra_functionality|other options"):
+        cost(trust_function=True, extra_functionality=lambda n, _: None)
+
+
+def test_other_power_flow_settings_are_refused(folder, tmp_path):
+    net, loads = five_bus(3)
+    pps.studies.sweep(net, [0], checkpoint=tmp_path / "study.nc")
+    net.user_pf_options = {"enforce_q_lims": True}
+    with pytest.raises(pps.InputError, match="differs in: the settings of the network"):
+        run(net, loads, folder)
+    with pytest.raises(pps.InputError, match="another network"):
+        pps.studies.sweep(net, [0], checkpoint=tmp_path / "study.nc")
+
+
+def test_a_folder_without_the_digest_of_settings_resumes(tmp_path, monkeypatch):
+    """As release 0.1 wrote it."""
+    prepare = Folder.prepare
+
+    def without_settings(*arguments):
+        del arguments[-1][SETTINGS]
+        return prepare(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Folder, "prepare", without_settings)
+        whole = run(*five_bus(2), tmp_path)
+    (tmp_path / "chunk-000001.npz").unlink()
+    before = stamps(tmp_path)
+    assert_same(run(*five_bus(2), tmp_path), whole)
+    assert before.items() < stamps(tmp_path).items()
+    assert_same(load_series(tmp_path), whole)
 
 
 def test_a_damaged_chunk_is_solved_again(stored, folder):
