@@ -16,11 +16,12 @@ _DEMO_SECONDS = 15.0
 
 
 def branch(text: str) -> Element:
-    """``line:7`` or ``Line:a``. pandapower's tables are in lower case and have whole numbers as labels."""
+    """``line:7`` or ``Line:a``. pandapower's tables are in lower entry and have whole numbers as labels."""
     match = re.fullmatch(r"([A-Za-z]\w*)[: ](.+)", text)
     if match is None or (match[1].islower() and not re.fullmatch(r"-?\d+", match[2])):
         raise argparse.ArgumentTypeError(
-            f"{text!r} is no branch. Write TABLE:LABEL, as line:7 (pandapower, MATPOWER) or Line:a (PyPSA)."
+            f"{text!r} is not a branch. "
+            "Write TABLE:LABEL, as line:7 (pandapower, MATPOWER) or Line:a (PyPSA)."
         )
     return match[1], int(match[2]) if match[1].islower() else match[2]
 
@@ -33,7 +34,7 @@ def _positions(text: str) -> range:
     match = re.fullmatch(r"(\d+)(?::(\d+))?", text)
     if match is None or (match[2] and int(match[2]) <= int(match[1])):
         raise argparse.ArgumentTypeError(
-            f"{text!r} is no range. Write 0 for the first, or 0:24 for the first 24."
+            f"{text!r} is not a range. Write 0 for the first, or 0:24 for the first 24."
         )
     return range(int(match[1]), int(match[2] or int(match[1]) + 1))
 
@@ -81,9 +82,9 @@ _OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
     "PyPSA networks": {
         "snapshots": _flag(_positions, "FROM[:TO]", "by position: 0 is the first, 0:24 the first 24"),
         "topology": _flag(str, None, "default: shared", choices=("shared", "per_snapshot")),
-        "change_cost": _flag(float, "COST", "charge for each change of state"),
-        "max_changes": _flag(int, "N", "cap on changes of state"),
-        "min_duration": _flag(int, "N", "snapshots that a branch stays in a state"),
+        "change_cost": _flag(float, "COST", "charge for each change of status"),
+        "max_changes": _flag(int, "N", "cap on changes of status"),
+        "min_duration": _flag(int, "N", "snapshots that a branch keeps a new status"),
         "initial_open": _branches("open before the first snapshot"),
         "transmission_losses": _flag(int, "SEGMENTS", "model losses"),
         "multi_investment_periods": _switch("as in PyPSA"),
@@ -153,7 +154,7 @@ def _add_study(parser: argparse.ArgumentParser) -> None:
 def _profile(text: str) -> tuple[str, str]:
     if not re.fullmatch(r"\w+\.\w+=.+", text):
         raise argparse.ArgumentTypeError(
-            f"{text!r} is no profile. Write TABLE.COLUMN=FILE, as load.p_mw=loads.csv."
+            f"{text!r} is not a profile. Write TABLE.COLUMN=FILE, as load.p_mw=loads.csv."
         )
     variable, _, file = text.partition("=")
     return variable, file
@@ -176,7 +177,9 @@ def _add_series(parser: argparse.ArgumentParser) -> None:
         "--weights", metavar="HOURS", type=float, help="pandapower: the length of a time step"
     )
     parser.add_argument("--window", metavar="N", type=int, help="PyPSA: snapshots solved together")
-    parser.add_argument("--rolling", action="store_true", help="PyPSA: carry the state from window to window")
+    parser.add_argument(
+        "--rolling", action="store_true", help="PyPSA: start each window where the last one ended"
+    )
     parser.add_argument("--overlap", metavar="N", type=int, default=0, help="PyPSA: snapshots of look-ahead")
 
 
@@ -196,7 +199,7 @@ def options_of(arguments: argparse.Namespace, net: Any) -> dict[str, Any]:
     options = {name: value for name, value in given.items() if value is not None}
     if "n-1" in options.get("contingencies", ()):
         if len(options["contingencies"]) > 1:
-            raise InputError("--contingencies takes n-1 or a list of branches, not both.")
+            raise InputError("--contingencies has both n-1 and single branches. Give one or the other.")
         options["contingencies"] = "n-1"
     if "snapshots" in options:
         options["snapshots"] = _snapshots(net, options["snapshots"])
@@ -211,7 +214,5 @@ def _snapshots(net: Any, positions: range) -> Any:
     if not hasattr(net, "snapshots"):
         raise InputError("--snapshots is for PyPSA networks; this one holds one moment. Leave it out.")
     if positions.stop > len(net.snapshots):
-        raise InputError(
-            f"The network has {len(net.snapshots)} snapshots. Keep --snapshots within 0:{len(net.snapshots)}."
-        )
+        raise InputError(f"--snapshots goes past the last snapshot. Keep it within 0:{len(net.snapshots)}.")
     return net.snapshots[positions.start : positions.stop]

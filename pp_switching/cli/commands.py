@@ -18,9 +18,9 @@ from pp_switching.hosts import host_of
 from pp_switching.report import answer, wording
 from pp_switching.report.sections import series_headline
 from pp_switching.runtime.atomic import drafted
-from pp_switching.studies.case import INFEASIBLE
 from pp_switching.studies.choices import against_unswitched
 from pp_switching.studies.csv_file import write_csv
+from pp_switching.studies.entry import INFEASIBLE
 from pp_switching.studies.rights import check_portfolio
 from pp_switching.studies.settings import for_unswitched
 from pp_switching.studies.study import TABLE_NAMES
@@ -121,13 +121,13 @@ def study(arguments: argparse.Namespace) -> int:
     for stale in set(TABLE_NAMES) - set(swept.tables):
         (folder / f"{stale}.csv").unlink(missing_ok=True)
     checks: dict[str, Any] = {}
-    if (case := answer.leading_case(swept)) is not None:
-        checks, more_errors = _checks(arguments, net, answer.result_of(case))
+    if (entry := answer.leading_entry(swept)) is not None:
+        checks, more_errors = _checks(arguments, net, answer.result_of(entry))
         errors += more_errors
     report.write_report(swept, folder / _REPORT, title=title, checks=checks.values(), overwrite=True)
-    print(printing.columns(wording.cases_table(swept.table("cases")), left=2), end="\n\n")
-    if case is not None:
-        print(printing.answer(answer.reference_of(swept, case), answer.result_of(case), checks), end="\n\n")
+    print(printing.columns(wording.entries_table(swept.table("cases")), left=2), end="\n\n")
+    if entry is not None:
+        print(printing.answer(answer.reference_of(swept, entry), answer.result_of(entry), checks), end="\n\n")
     elif swept.complete:
         last = swept.table("cases").iloc[-1]
         errors.append(
@@ -181,7 +181,7 @@ def series(arguments: argparse.Namespace) -> int:
     print(f"\nThe report is {folder / _REPORT}, beside the CSV tables.")
     if len(failed := result.failed) == len(result.table):
         kind = InfeasibleError if (failed["status"] == INFEASIBLE).all() else NoSolutionError
-        raise kind(f"No snapshot has a solution. The first: {failed['message'].iloc[0]}")
+        raise kind(f"No snapshot has a solution. For the first, the reason is: {failed['message'].iloc[0]}")
     return _exit_code([], not result.complete)
 
 

@@ -35,13 +35,13 @@ def check_files(arguments: argparse.Namespace, net: Any) -> None:
 
 
 def claim_folder(
-    arguments: argparse.Namespace, state: str, names: Iterable[str], inputs: Iterable[str | None]
+    arguments: argparse.Namespace, checkpoint: str, names: Iterable[str], inputs: Iterable[str | None]
 ) -> Path:
-    """The output folder. Files with the given names are an earlier run's if its `state` is there too."""
+    """The output folder. Files with the given names are an earlier run's if its `checkpoint` is there too."""
     folder = Path(arguments.out).expanduser()
     outputs = [folder / name for name in names]
-    _refuse_inputs([folder / state, *outputs], inputs)
+    _refuse_inputs([folder / checkpoint, *outputs], inputs)
     make_folder(folder)
     for path in outputs:
-        check_file_destination(path, arguments.overwrite or (folder / state).exists())
+        check_file_destination(path, arguments.overwrite or (folder / checkpoint).exists())
     return folder

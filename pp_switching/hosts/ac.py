@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element, Flags, Floats, Ints
 from pp_switching.core.options import suggest
-from pp_switching.runtime.quiet import quietly as quietly
 
 
 @dataclass(frozen=True, eq=False)

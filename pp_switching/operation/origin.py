@@ -12,8 +12,8 @@ from pp_switching.core.options import Options, keywords_from_record
 from pp_switching.core.result import Result
 from pp_switching.core.topology import UNSWITCHED
 from pp_switching.hosts import host_of
-from pp_switching.hosts.ac import quietly
 from pp_switching.pipeline import USER_CONSTRAINTS, Model, pose, read
+from pp_switching.runtime.quiet import quietly
 from pp_switching.verify.pricing import Pricer
 
 _SAME_COST = 1e-6

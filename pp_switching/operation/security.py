@@ -12,12 +12,12 @@ from pp_switching.core.grid import Element, Flags, Floats, Grid, element_id
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
 from pp_switching.hosts import host_of
-from pp_switching.hosts.ac import quietly
 from pp_switching.network.connectivity import Connectivity
 from pp_switching.network.contingencies import read_contingencies
 from pp_switching.network.factorisation import SingularNetworkError
 from pp_switching.network.factors import LinearNetwork
 from pp_switching.operation.origin import Origin
+from pp_switching.runtime.quiet import quietly
 from pp_switching.verify import comparison
 from pp_switching.verify.comparison import SIDES, Printed
 from pp_switching.verify.pricing import distinct_rows

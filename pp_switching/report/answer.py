@@ -10,7 +10,7 @@ from pp_switching.core.result import Result
 from pp_switching.report import charts, maps, page, timelines, wording
 from pp_switching.report.wording import counted, money
 from pp_switching.studies import Study
-from pp_switching.studies.case import Case
+from pp_switching.studies.entry import Entry
 from pp_switching.studies.tables import distinct_names, loading
 
 _KINDS = {"load": "Loads", "generator": "Generators", "storage": "Storage units", "link": "Links"}
@@ -18,48 +18,48 @@ _KINDS |= {"branch": "Holders of congestion rent", "operator": "Operator's accou
 _NAMED = 10
 
 
-def leading_case(study: Study, name: str | None = None) -> Case | None:
-    """The cheapest case. Where groups solve different problems, that of the network as it was given."""
+def leading_entry(study: Study, name: str | None = None) -> Entry | None:
+    """The cheapest entry. Where groups solve different problems, that of the network as it was given."""
     if name is not None:
         study.result(name)
-        return study._cases[name]
+        return study._entries[name]
     solved = [
-        case for case in study._cases.values() if case.result is not None and case.label != "no network"
+        entry for entry in study._entries.values() if entry.result is not None and entry.label != "no network"
     ]
     if not solved or study.kind in ("compare", "solve"):
         return solved[-1] if solved else None
-    reference = min(solved, key=lambda case: case.setting != 1).reference
-    rivals = [case for case in solved if case.reference == reference]
-    best = min(case.objective for case in rivals)
+    reference = min(solved, key=lambda entry: entry.setting != 1).reference
+    rivals = [entry for entry in solved if entry.reference == reference]
+    best = min(entry.objective for entry in rivals)
     # Of equals, the last has the widest choice behind it.
-    return [case for case in rivals if case.objective <= best + 1e-8 * abs(best)][-1]
+    return [entry for entry in rivals if entry.objective <= best + 1e-8 * abs(best)][-1]
 
 
-def reference_of(study: Study, case: Case) -> Result | None:
-    return study._cases[case.reference].result if case.reference in study._cases else None
+def reference_of(study: Study, entry: Entry) -> Result | None:
+    return study._entries[entry.reference].result if entry.reference in study._entries else None
 
 
-def result_of(case: Case) -> Result:
-    if case.result is None:
-        raise InputError(f"Case {case.name!r} has no result. Choose another.")
-    return case.result
+def result_of(entry: Entry) -> Result:
+    if entry.result is None:
+        raise InputError(f"Case {entry.name!r} has no result. Choose another.")
+    return entry.result
 
 
-def _gains(study: Study, case: Case) -> pd.DataFrame:
+def _gains(study: Study, entry: Entry) -> pd.DataFrame:
     table = study.table("gains")
-    table = table[table["case"] == case.name]
+    table = table[table["case"] == entry.name]
     return table.assign(counts=table["gain"].abs() > 1e-8 * table["surplus"].abs().sum())
 
 
-def headline(study: Study, case: Case) -> Iterator[tuple[str, str]]:
-    result, gains = result_of(case), _gains(study, case)
+def headline(study: Study, entry: Entry) -> Iterator[tuple[str, str]]:
+    result, gains = result_of(entry), _gains(study, entry)
     names = list(distinct_names(result.data)[wording.action_table(result)["branch"]])
     listed = ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
     yield "What to do", wording.action_sentence(result) + (f": {listed}." if names else ".")
     yield "What it saves", wording.savings_sentence(result)
-    scope = f" The case is “{case.name}”." if study.kind != "solve" else ""
-    if 0 < case.budget < np.inf:
-        scope = f" The budget is {counted(int(case.budget), 'action', 'actions')}."
+    scope = f" The case is “{entry.name}”." if study.kind != "solve" else ""
+    if 0 < entry.budget < np.inf:
+        scope = f" The budget is {counted(int(entry.budget), 'action', 'actions')}."
     yield "How sure that is", wording.certainty_sentence(result) + scope
     if gains["counts"].any():
         totals = gains.groupby("kind")["gain"].sum().sort_values(ascending=False)
@@ -79,10 +79,10 @@ def headline(study: Study, case: Case) -> Iterator[tuple[str, str]]:
             yield title, text
 
 
-def sections(study: Study, case: Case) -> Iterator[str]:
-    result, before = result_of(case), reference_of(study, case)
-    is_compared = before is not None and case.reference != case.name
-    yield page.heading("What to switch" if case.actions else "The network")
+def sections(study: Study, entry: Entry) -> Iterator[str]:
+    result, before = result_of(entry), reference_of(study, entry)
+    is_compared = before is not None and entry.reference != entry.name
+    yield page.heading("What to switch" if entry.actions else "The network")
     actions = wording.action_table(result)
     if before is not None:
         loaded = pd.Series(100 * loading(before.data).max(axis=0), before.data.indexes["branch"])
@@ -102,10 +102,10 @@ def sections(study: Study, case: Case) -> Iterator[str]:
     yield page.heading("Who gains and who pays")
     sides = ("before", "after") if study.kind == "compare" else ("unswitched", "switched")
     yield page.table(wording.settlement_table(before if is_compared else None, result, sides))
-    if (gains := _gains(study, case))["counts"].any():
+    if (gains := _gains(study, entry))["counts"].any():
         yield from _transfers(gains)
         caption = "The largest gains and losses: a load's fall in payment, or another's rise in rent."
-        yield page.figure(lambda ax: charts.gains(study, ax, case=case.name), caption, (7.5, 4.2))
+        yield page.figure(lambda ax: charts.gains(study, ax, case=entry.name), caption, (7.5, 4.2))
 
 
 def _transfers(gains: pd.DataFrame) -> Iterator[str]:

@@ -11,7 +11,7 @@ from pp_switching.core.errors import InputError
 from pp_switching.core.options import suggest
 from pp_switching.report import style, wording
 from pp_switching.studies import Study
-from pp_switching.studies.case import Case
+from pp_switching.studies.entry import Entry
 
 _PRICE = "currency/MWh"
 
@@ -23,31 +23,31 @@ def _require_study(study: Study) -> None:
         )
 
 
-def _cases(study: Study, group: str | None) -> list[Case]:
+def _entries(study: Study, group: str | None) -> list[Entry]:
     """A group's cases, after the reference that they share."""
     _require_study(study)
     known = groups(study)
     group = known[0] if group is None else group
     if group not in known:
         raise InputError(f"The study has no group {group!r}. {suggest(str(group), known)}")
-    references = {case.reference for case in study._cases.values() if case.group == group}
-    return [case for case in study._cases.values() if case.group == group or case.name in references]
+    references = {entry.reference for entry in study._entries.values() if entry.group == group}
+    return [entry for entry in study._entries.values() if entry.group == group or entry.name in references]
 
 
 def groups(study: Study) -> list[str]:
-    return list(dict.fromkeys(case.group for case in study._cases.values() if case.group)) or [""]
+    return list(dict.fromkeys(entry.group for entry in study._entries.values() if entry.group)) or [""]
 
 
 def _start(study: Study, ax: Axes | None, group: str | None) -> tuple[Axes, list[str]]:
-    cases = _cases(study, group)
+    entries = _entries(study, group)
     ax = style.axes_or_new(ax)
-    style.label_cases(ax, [case.label for case in cases])
-    ax.set_xlim(-0.5, len(cases) - 0.5)
-    for place, case in enumerate(cases):
-        if case.result is None:
+    style.label_entries(ax, [entry.label for entry in entries])
+    ax.set_xlim(-0.5, len(entries) - 0.5)
+    for place, entry in enumerate(entries):
+        if entry.result is None:
             where = ax.get_xaxis_transform()
-            ax.text(place, 0.03, case.failure, transform=where, rotation=90, ha="center", fontsize="small")
-    return ax, [case.name for case in cases]
+            ax.text(place, 0.03, entry.failure, transform=where, rotation=90, ha="center", fontsize="small")
+    return ax, [entry.name for entry in entries]
 
 
 def _wide(table: pd.DataFrame, names: list[str], columns: str, values: str) -> pd.DataFrame:
@@ -88,7 +88,7 @@ def settlement(study: Study, ax: Axes | None = None, *, group: str | None = None
     )
     ax.axhline(100, color=style.GREY, linewidth=0.8)
     _lines(ax, wide, list(wording.TERMS.values()), "The unswitched case has no totals to compare with.")
-    return style.finish(ax, f"Percent of {_cases(study, group)[0].label} (%)")
+    return style.finish(ax, f"Percent of {_entries(study, group)[0].label} (%)")
 
 
 def load_payment(study: Study, ax: Axes | None = None, *, group: str | None = None) -> Axes:
@@ -138,7 +138,7 @@ def lmp_extremes(study: Study, ax: Axes | None = None, *, group: str | None = No
     ax, names = _start(study, ax, group)
     wide = _wide(study.table("lmp"), names, "bus", "lmp")
     buses = study.table("lmp_variance")
-    buses = buses[buses["group"] == _cases(study, group)[-1].group].set_index("bus")
+    buses = buses[buses["group"] == _entries(study, group)[-1].group].set_index("bus")
     chosen: list[object] = []
     labels = []
     for kind, column in (("Generator", "least_generation_mw"), ("Load", "least_load_mw")):
@@ -234,19 +234,21 @@ def savings(study: Study, ax: Axes | None = None, *, group: str | None = None) -
 def load_levels(study: Study, ax: Axes | None = None) -> Axes:
     """The cost at each load level, unswitched, switched and with no network: section V-F."""
     _require_study(study)
-    cases = list(study._cases.values())
+    entries = list(study._entries.values())
     if study.kind != "load_levels":
-        raise InputError(f"This figure takes the study of studies.load_levels, not that of {study.kind}.")
-    ax, levels = style.axes_or_new(ax), sorted({case.setting for case in cases})
+        raise InputError(
+            f"This figure cannot show a study of {study.kind}. Make one with studies.load_levels."
+        )
+    ax, levels = style.axes_or_new(ax), sorted({entry.setting for entry in entries})
     looks = {"unswitched": ("#555555", ""), "switched": (style.BLUE, "//"), "no network": (style.ORANGE, "")}
     for offset, (label, (colour, hatch)) in enumerate(looks.items(), start=-1):
-        own = [case for case in cases if case.label == label]
-        places = [levels.index(case.setting) + 0.27 * offset for case in own]
-        costs = [np.nan if case.result is None else case.result.cost for case in own]
+        own = [entry for entry in entries if entry.label == label]
+        places = [levels.index(entry.setting) + 0.27 * offset for entry in own]
+        costs = [np.nan if entry.result is None else entry.result.cost for entry in own]
         ax.bar(places, costs, 0.27, color=colour, hatch=hatch, edgecolor="white", label=label.capitalize())
-        for place, case in zip(places, own, strict=True):
+        for place, entry in zip(places, own, strict=True):
             where = ax.get_xaxis_transform()
-            ax.text(place, 0.03, case.failure, transform=where, rotation=90, ha="center", fontsize="small")
+            ax.text(place, 0.03, entry.failure, transform=where, rotation=90, ha="center", fontsize="small")
     ax.set_xticks(range(len(levels)), [f"{100 * level:.4g}" for level in levels])
     ax.set(xlabel="Load (% of the network's own)", xlim=(-0.6, len(levels) - 0.4))
     return style.finish(ax, f"Cost ({_money(study)})")

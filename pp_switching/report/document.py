@@ -45,21 +45,21 @@ def write_report(
 
 
 def _of_study(study: Study, name: str | None, checks: list[operating.Check]) -> Iterator[str]:
-    case = answer.leading_case(study, name)
+    entry = answer.leading_entry(study, name)
     unfinished = (
         [] if study.complete else [("Unfinished", "The study was interrupted; later cases may save more.")]
     )
-    if case is None:
+    if entry is None:
         yield page.facts([("No answer", "No case has a feasible dispatch."), *unfinished])
         yield sections.failures(study)
         return
-    result = answer.result_of(case)
+    result = answer.result_of(entry)
     yield page.facts(
-        [*answer.headline(study, case), ("What was checked", operating.verdict(result, checks)), *unfinished]
+        [*answer.headline(study, entry), ("What was checked", operating.verdict(result, checks)), *unfinished]
     )
-    yield from answer.sections(study, case)
+    yield from answer.sections(study, entry)
     yield from operating.sections(result, checks)
     if study.kind not in ("compare", "solve") and len(study.cases) > 1:
-        yield from sections.of_study(study, case)
+        yield from sections.of_study(study, entry)
     elif "ftr" in study.tables:
         yield from sections.of_rights(study)

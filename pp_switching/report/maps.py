@@ -53,7 +53,9 @@ def network_maps(before: Result, after: Result, axes: Sequence[Axes] | None = No
 def _require_results(*results: Result) -> None:
     for result in results:
         if not isinstance(result, Result):
-            raise InputError(f"A map takes a Result, not {type(result).__name__}. A study has .result(case).")
+            raise InputError(
+                f"A map takes a Result, not {type(result).__name__}. For a study, pass study.result(case)."
+            )
 
 
 def _draw_all(results: list[Result], axes: list[Axes]) -> None:

@@ -35,7 +35,7 @@ def require_checks(checks: list[Any]) -> None:
         if not isinstance(check, Check):
             raise InputError(
                 f"checks takes results of check_ac, check_security or switching_plan, "
-                f"not {type(check).__name__}."
+                f"not {type(check).__name__}. Call the check, and pass what it returns."
             )
 
 

@@ -1,4 +1,4 @@
-"""The report's sections on a study's cases as a whole, and on a series."""
+"""The report's sections on a study's entries as a whole, and on a series."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -11,15 +11,17 @@ from pp_switching.report import charts, page, timelines, wording
 from pp_switching.report.wording import counted, figure, money, percent
 from pp_switching.series import SeriesResult
 from pp_switching.studies import Study
-from pp_switching.studies.case import Case
+from pp_switching.studies.entry import Entry
 
 
 def failures(study: Study) -> str:
-    failed = [(case.name, case.failure, case.message) for case in study._cases.values() if case.message]
+    failed = [
+        (entry.name, entry.failure, entry.message) for entry in study._entries.values() if entry.message
+    ]
     return page.table(pd.DataFrame(failed, columns=["case", "outcome", "why"]), left=3)
 
 
-def of_study(study: Study, leading: Case) -> Iterator[str]:
+def of_study(study: Study, leading: Entry) -> Iterator[str]:
     def chart(draw: Callable[..., Any], caption: str, group: str = leading.group) -> str:
         group = group or charts.groups(study)[0]
         return page.figure(
@@ -28,10 +30,10 @@ def of_study(study: Study, leading: Case) -> Iterator[str]:
 
     yield page.heading("All cases")
     changes = study.table("changes").set_index("case").reindex(study.cases).fillna("")
-    cases = wording.cases_table(study.table("cases"))
+    entries = wording.entries_table(study.table("cases"))
     for place, column in enumerate(("newly_switched", "switched_back"), start=2):
-        cases.insert(place, column.replace("_", " "), changes[column].to_numpy())
-    yield page.table(cases, left=4)
+        entries.insert(place, column.replace("_", " "), changes[column].to_numpy())
+    yield page.table(entries, left=4)
     yield failures(study)
     if study.kind == "load_levels":
         yield page.figure(

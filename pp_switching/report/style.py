@@ -36,7 +36,7 @@ def literal(name: object) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def label_cases(ax: Axes, labels: Sequence[str]) -> None:
+def label_entries(ax: Axes, labels: Sequence[str]) -> None:
     budgets = all(label.startswith("J=") or label == "unrestricted" for label in labels)
     if budgets:
         labels = [label.removeprefix("J=").replace("unrestricted", "any") for label in labels]

@@ -17,7 +17,9 @@ from pp_switching.series import SeriesResult
 def savings_duration(series: SeriesResult, ax: Axes | None = None) -> Axes:
     """For how many hours switching saves at least a given amount."""
     if not isinstance(series, SeriesResult):
-        raise InputError(f"This figure takes the result of run_series, not {type(series).__name__}.")
+        raise InputError(
+            f"This figure takes the result of run_series, not {type(series).__name__}. Run a series first."
+        )
     ax, curve = style.axes_or_new(ax), series.duration_curve
     if len(curve):
         ax.stairs(curve.to_numpy(), np.r_[0, curve.index], fill=True, color=style.BLUE)
@@ -74,7 +76,8 @@ def _switched(subject: SeriesResult | Result) -> tuple[pd.DataFrame, list[str]]:
         return table, list(ranking["name"])
     if not isinstance(subject, Result):
         raise InputError(
-            f"This figure takes the result of run_series or run_ots, not {type(subject).__name__}."
+            f"This figure takes the result of run_series or run_ots, not {type(subject).__name__}. "
+            "Solve the network first."
         )
     data = subject.data
     flags = wording.is_switched(data).to_numpy()

@@ -126,15 +126,15 @@ def settlement_table(
     return table if before is not None else table.drop(columns=[sides[0], "change"])
 
 
-def cases_table(cases: pd.DataFrame) -> pd.DataFrame:
-    """A study's table of cases, as text."""
+def entries_table(entries: pd.DataFrame) -> pd.DataFrame:
+    """A study's table of entries, as text."""
     columns = {
-        "case": cases["case"],
-        "outcome": cases["outcome"],
-        "switched": cases["actions"].map(lambda count: figure(count, 0)),
-        "cost": cases["cost"].map(money),
-        "savings": cases["savings"].map(percent),
-        "gap": cases["gap"].map(lambda gap: "no bound" if gap == math.inf else percent(gap)),
+        "case": entries["case"],
+        "outcome": entries["outcome"],
+        "switched": entries["actions"].map(lambda count: figure(count, 0)),
+        "cost": entries["cost"].map(money),
+        "savings": entries["savings"].map(percent),
+        "gap": entries["gap"].map(lambda gap: "no bound" if gap == math.inf else percent(gap)),
     }
     return pd.DataFrame(columns)
 

@@ -110,7 +110,7 @@ class Workers:
                         yield position, self._outcome(reply)
         except (futures.BrokenExecutor, loky.BrokenProcessPool) as error:
             raise SwitchingError(
-                f"A worker process ended abruptly, perhaps for lack of memory. Use fewer workers. ({error})"
+                f"A worker process ended abruptly, perhaps for lack of memory ({error}). Use fewer workers."
             ) from error
         finally:
             for future in running if self._processes is None else ():

@@ -35,7 +35,7 @@ def quietly(*loggers: str) -> Iterator[None]:
 @contextlib.contextmanager
 def ignoring(message: str = "", category: type[Warning] = Warning) -> Iterator[None]:
     """Drops this thread's warnings of that category whose start matches the regular expression."""
-    pattern = _Pattern()
+    pattern: Any = _Pattern()
     pattern.match = match = re.compile(message).match
     entry = ("ignore", pattern, category, None, 0)
     with (

@@ -1,7 +1,7 @@
 """A worker's task: the windows of one chunk, each started from the one before."""
 
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,7 @@ def solve_chunk(setup: Setup, task: Task) -> Record:
             handover = _WindowRun(setup, task, window, handover).add_to(record)
         except InputError as error:
             raise InputError(f"At snapshot {label}: {error}") from error
-    record.handover = asdict(handover) if setup.rolling else {}
+    record.handover = handover.stored() if setup.rolling else {}
     return record
 
 
@@ -85,7 +85,7 @@ class _WindowRun:
         switched = self._attempt(switching=True)
         result, base = switched.result, None
         cost = base_cost = charge = gap = np.full(count, np.nan)
-        # A result knows the unswitched cost only in total, and only from the state that switching led to.
+        # A result knows the unswitched cost only in total, and only from where switching led.
         if setup.rolling or (count > 1 and (result is None or result.opened or result.closed)):
             base = self._attempt(switching=False)
             if base.result is not None:
@@ -106,12 +106,14 @@ class _WindowRun:
         )
         if not setup.rolling or base is None:
             return after
-        own, unswitched = (template.conditions_after(run.net, run.result, count) for run in (switched, base))
-        return replace(after, state=own, base_state=unswitched)
+        conditions, base_conditions = (
+            template.conditions_after(run.net, run.result, count) for run in (switched, base)
+        )
+        return replace(after, conditions=conditions, base_conditions=base_conditions)
 
     def _attempt(self, switching: bool) -> _Attempt:
         window = self.window
-        conditions = self.before.state if switching else self.before.base_state
+        conditions = self.before.conditions if switching else self.before.base_conditions
         attempt = self._solve_until(window.end, conditions, switching)
         if attempt.result is None and window.end > window.stop:
             # The fault may lie in the snapshots that belong to the next window.
@@ -186,7 +188,9 @@ class _WindowRun:
         offered = [str(name) for name in data if data[name].ndim == 2 and data[name].dims[0] == "snapshot"]
         for name in _USUALLY_KEPT if keep is None else keep:
             if name not in offered and keep is not None:
-                raise InputError(f"keep names {name!r}, which results do not have. {suggest(name, offered)}")
+                raise InputError(
+                    f"keep names {name!r}, which is not a variable of the results. {suggest(name, offered)}"
+                )
             if name not in offered or name == "status":
                 continue
             values = data[name].values.astype(float)

@@ -77,8 +77,9 @@ class Folder:
                 return replace(new, digests=old)
             if any(path.glob(_CHUNKS)):
                 raise InputError(
-                    f"{path} holds results of other input; it differs in: {', '.join(differing[:8])}. "
-                    "Repeat the call that made it, or choose another folder."
+                    f"{path} holds the results of another call, "
+                    f"whose input differs in: {', '.join(differing[:8])}. "
+                    "Repeat that call, or choose another folder."
                 )
         elif path.exists() and not (path.is_dir() and all(f.name.startswith(".") for f in path.iterdir())):
             raise InputError(f"{path} exists and is not a folder of run_series. Name a new or empty folder.")
@@ -107,7 +108,8 @@ class Folder:
                 records[number] = self.read(number)
             except InputError:
                 warn(
-                    f"{self._file(number)} is damaged or from another run, so its snapshots are solved again."
+                    f"{self._file(number)} is damaged or from another run, so its snapshots are solved "
+                    "again. If this recurs, check that no other run writes to the folder."
                 )
         return records
 

@@ -1,7 +1,7 @@
 """What one window passes to the next."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,20 +10,28 @@ from pp_switching.core.grid import STATUS, STEP, Element, Flags, element_id
 from pp_switching.core.options import Options
 from pp_switching.hosts.timeline import InitialConditions
 
+_STORED_AS = ("switched", "held", "state", "base_state")  # the fields' keys in a chunk's file
+
 
 @dataclass(frozen=True)
 class Handover:
     switched: list[Element]  # in the last snapshot, against the network as it stands
     held: dict[str, int] = field(default_factory=dict)  # branch id -> snapshots until it may change again
-    state: InitialConditions = field(default_factory=dict)
-    base_state: InitialConditions = field(default_factory=dict)  # the horizon without switching has its own
+    conditions: InitialConditions = field(default_factory=dict)
+    base_conditions: InitialConditions = field(
+        default_factory=dict
+    )  # the horizon without switching has its own
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "Handover":
-        return cls(**{**stored, "switched": [(table, label) for table, label in stored["switched"]]})
+        switched = [(table, label) for table, label in stored["switched"]]
+        return cls(switched, *(stored[key] for key in _STORED_AS[1:]))
+
+    def stored(self) -> dict[str, Any]:
+        return dict(zip(_STORED_AS, astuple(self), strict=True))
 
     def held_after(self, count: int, ids: list[str], changes: Flags, min_duration: int) -> dict[str, int]:
-        """`held` after `count` snapshots with these (count, ids) changes of state."""
+        """`held` after `count` snapshots with these (count, ids) changes of status."""
         held = {branch: left - count for branch, left in self.held.items()}
         for step, branch in np.argwhere(changes).tolist():
             held[ids[branch]] = step + min_duration - count

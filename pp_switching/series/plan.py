@@ -55,7 +55,9 @@ class Plan:
 
 def make_plan(snapshot_count: int, window: Any, overlap: Any, rolling: Any, chunk: Any) -> Plan:
     if rolling not in (True, False):
-        raise InputError(f"rolling must be True or False, not {rolling!r}. Give the length as window=.")
+        raise InputError(
+            f"rolling must be True or False, not {rolling!r}. Pass the number of snapshots as window=."
+        )
     if rolling and window is None:
         raise InputError("A rolling horizon needs a window. Give its number of snapshots, such as window=24.")
     window = 1 if window is None else _count("window", window, 1)
@@ -80,7 +82,7 @@ def check_options(plan: Plan, options: Options, window_given: bool) -> None:
     names = ", ".join(name for name, is_given in given.items() if is_given)
     if names and not window_given:
         raise InputError(
-            f"With {names}, a snapshot depends on the one before, so they cannot be solved one by one. "
+            f"With {names}, a snapshot depends on the one before, so snapshots cannot be solved one by one. "
             "Pass window= and rolling=True."
         )
     if names:

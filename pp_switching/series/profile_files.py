@@ -39,5 +39,7 @@ def _steps(source: Any, labels: list[str]) -> pd.Index:
     has_offset = any(re.search(r":\d\d(\.\d+)? ?(Z|[+-]\d\d(:?\d\d)?)$", label) for label in labels)
     times = pd.to_datetime(labels, format="ISO8601", utc=has_offset, errors="coerce")
     if times.hasnans:
-        raise InputError(f"{source}: {labels[times.isna().argmax()]!r} is not a time. Correct it.")
+        raise InputError(
+            f"{source}: {labels[times.isna().argmax()]!r} is not a time. Write it like 2030-01-31 23:00."
+        )
     return times

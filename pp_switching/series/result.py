@@ -117,9 +117,15 @@ class SeriesResult:
         except (KeyError, TypeError, pd.errors.InvalidIndexError):
             position = None
         if not isinstance(position, int | np.integer):
-            raise InputError(f"The run has no snapshot {snapshot!r}. Its first is {self.table.index[0]!r}.")
+            raise InputError(
+                f"The run has no snapshot {snapshot!r}. "
+                f"Give one of table.index, such as {self.table.index[0]!r}."
+            )
         if math.isnan((row := self.table.iloc[position])["cost"]):
-            raise InputError(f"Snapshot {snapshot!r} has no topology: its status is {row['status']!r}.")
+            raise InputError(
+                f"Snapshot {snapshot!r} has no topology, as its status is {row['status']!r}. "
+                "Choose a solved one."
+            )
         chosen = self.branches[(self.status.iloc[position] == 0) & self.branches["was_closed"]]
         return list(zip(chosen["table"].tolist(), chosen["label"].tolist(), strict=True))
 

@@ -8,7 +8,7 @@ from typing import Any
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element
 from pp_switching.core.options import BUDGETS, Options, branch_list
-from pp_switching.studies.case import Job, Variant
+from pp_switching.studies.entry import Job, Variant
 from pp_switching.studies.runner import Checkpoint, checked, run
 from pp_switching.studies.settings import for_unswitched, positive_numbers, without
 from pp_switching.studies.study import Study
@@ -81,7 +81,9 @@ def generator_costs(
     """A sweep for each factor on the running costs of `generators`, such as ``[("gen", 3)]``."""
     ordered, options = _sorted(budgets), checked(net, options, *BUDGETS)
     if not (generators := branch_list("generators", generators)):
-        raise InputError('generators is empty. Name some, as [("gen", 0)] or [("Generator", "gas")].')
+        raise InputError(
+            'The list of generators is empty. Name some, as [("gen", 0)] or [("Generator", "gas")].'
+        )
     jobs = []
     for factor in positive_numbers("factors", factors):
         variant = Variant(generators=generators, cost_factor=factor)

@@ -7,19 +7,19 @@ from typing import Any
 from pp_switching.api import build_model
 from pp_switching.core.errors import InfeasibleError, InputError, NoSolutionError, warn
 from pp_switching.core.result import Result
-from pp_switching.studies.case import (
+from pp_switching.studies.dataset import EFFORT, is_within
+from pp_switching.studies.entry import (
     INFEASIBLE,
     UNSWITCHED,
-    Case,
+    Entry,
     Job,
     solve_once,
     unless_interrupted,
     unswitched_job,
 )
-from pp_switching.studies.dataset import EFFORT
 from pp_switching.studies.runner import Checkpoint, checked, run
 from pp_switching.studies.settings import require_one_topology, without
-from pp_switching.studies.study import Study, is_within
+from pp_switching.studies.study import Study
 
 
 def compare(before: Result, after: Result) -> Study:
@@ -27,17 +27,18 @@ def compare(before: Result, after: Result) -> Study:
     for result in (before, after):
         if not isinstance(result, Result):
             raise InputError(
-                f"compare takes two results of run_ots or evaluate, not {type(result).__name__}."
+                f"compare takes two results of run_ots or evaluate, not {type(result).__name__}. "
+                "Solve the network first."
             )
     return Study._of(
-        "compare", [Case("before", "before", result=before), Case("after", "before", result=after)]
+        "compare", [Entry("before", "before", result=before), Entry("after", "before", result=after)]
     )
 
 
 def against_unswitched(before: Result | None, after: Result) -> Study:
     """`before` is None where the unswitched grid is infeasible."""
-    base = Case(UNSWITCHED, UNSWITCHED, result=before, failure=INFEASIBLE if before is None else "")
-    return Study._of("solve", [base, Case("switched", UNSWITCHED, result=after)])
+    base = Entry(UNSWITCHED, UNSWITCHED, result=before, failure=INFEASIBLE if before is None else "")
+    return Study._of("solve", [base, Entry("switched", UNSWITCHED, result=after)])
 
 
 def alternatives(
@@ -80,10 +81,10 @@ def alternatives(
     return run("alternatives", net, jobs, executor, checkpoint, trust_function, tolerance=float(tolerance))
 
 
-def _next_best(net: Any, job: Job, earlier: list[Case]) -> list[Case]:
+def _next_best(net: Any, job: Job, earlier: list[Entry]) -> list[Entry]:
     if not job.parameters["earlier"]:
         return solve_once(net, job, [])
-    found = [case.result for case in earlier if case.result is not None and case.actions]
+    found = [entry.result for entry in earlier if entry.result is not None and entry.actions]
     if len(found) < job.parameters["earlier"]:
         return []
     built = build_model(net, **without(job.options, "start"), start=_start(found))
@@ -98,12 +99,15 @@ def _next_best(net: Any, job: Job, earlier: list[Case]) -> list[Case]:
     except InfeasibleError:
         return []
     except NoSolutionError:
-        warn(f"The run for {job.name} stopped before it found one, so more may exist. Raise time_limit.")
+        warn(
+            f"The run for {job.name} stopped before it found one, so more alternatives may exist. "
+            "Raise time_limit."
+        )
         return []
     kept = {name: result.stats[name] for name in (*EFFORT, "candidates", "ac_check") if name in result.stats}
-    case = job.case(job.priced(net, result.opened, result.closed, found[0].bound, **kept))
+    entry = job.entry(job.priced(net, result.opened, result.closed, found[0].bound, **kept))
     best = min(each.objective for each in earlier)
-    return [case] if case.actions and is_within(case.objective, best, job.parameters["tolerance"]) else []
+    return [entry] if entry.actions and is_within(entry.objective, best, job.parameters["tolerance"]) else []
 
 
 def _start(found: list[Result]) -> list[Any] | None:

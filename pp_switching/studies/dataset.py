@@ -1,7 +1,8 @@
-"""Cases as one xarray Dataset with a `case` dimension, and back."""
+"""Entries as one xarray Dataset with a `case` dimension, and back."""
 
 import json
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import xarray as xr
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.result import Result
-from pp_switching.studies.case import Case
+from pp_switching.studies.entry import Entry
 
 EFFORT = ("seconds", "variables", "binaries", "constraints", "nodes", "lp_solves", "simplex_iterations")
 # `cost` and `status` are taken, by units and branches.
@@ -26,13 +27,38 @@ _FURTHER_STATS = ("method", "options", "user_constraints", "ac_check", "outages"
 _MAY_DIFFER = ("branch", "unit")
 
 
+class Stacked:
+    """The dataset and its entries: all that a table is made from."""
+
+    def __init__(self, data: xr.Dataset) -> None:
+        self.data = data
+
+    @cached_property
+    def _entries(self) -> dict[str, Entry]:
+        return {entry.name: entry for entry in unstack(self.data)}
+
+    def _contenders(self, tolerance: float | None = None) -> list[Entry]:
+        tolerance = self.data.attrs.get("tolerance", math.inf) if tolerance is None else tolerance
+        if not tolerance >= 0:
+            raise InputError(f"tolerance must be a fraction of at least 0, not {tolerance!r}.")
+        solved = [entry for entry in self._entries.values() if entry.result is not None]
+        best = min((entry.objective for entry in solved), default=0.0)
+        return [
+            entry for entry in solved if math.isinf(tolerance) or is_within(entry.objective, best, tolerance)
+        ]
+
+
+def is_within(objective: float, best: float, tolerance: float) -> bool:
+    return objective - best <= (tolerance + 1e-9) * abs(best) + 1e-9
+
+
 def _text(values: list[str]) -> tuple[str, np.ndarray]:
     return "case", np.array(values, dtype=object)
 
 
-def stack(cases: list[Case]) -> xr.Dataset:
-    """A case with no result is NaN throughout, so flags such as `status` are 1, 0 or NaN."""
-    results = [case.result for case in cases]
+def stack(entries: list[Entry]) -> xr.Dataset:
+    """An entry with no result is NaN throughout, so flags such as `status` are 1, 0 or NaN."""
+    results = [entry.result for entry in entries]
 
     def figure(read: Any) -> tuple[str, list[float]]:
         return "case", [math.nan if result is None else float(read(result)) for result in results]
@@ -40,8 +66,8 @@ def stack(cases: list[Case]) -> xr.Dataset:
     totals = _TOTALS | {"savings": "savings", "gap": "gap"}
     data = xr.Dataset(
         {
-            "outcome": _text([case.outcome for case in cases]),
-            "message": _text([case.message for case in cases]),
+            "outcome": _text([entry.outcome for entry in entries]),
+            "message": _text([entry.message for entry in entries]),
             **{
                 name: figure(lambda result, field=field: getattr(result, field))
                 for name, field in totals.items()
@@ -50,23 +76,23 @@ def stack(cases: list[Case]) -> xr.Dataset:
             **{name: figure(lambda result, name=name: result.stats.get(name, math.nan)) for name in EFFORT},
         },
         coords={
-            "case": _text([case.name for case in cases]),
-            **{name: _text([getattr(case, name) for case in cases]) for name in _LABELS},
-            **{name: ("case", [float(getattr(case, name)) for case in cases]) for name in _NUMBERS},
+            "case": _text([entry.name for entry in entries]),
+            **{name: _text([getattr(entry, name) for entry in entries]) for name in _LABELS},
+            **{name: ("case", [float(getattr(entry, name)) for entry in entries]) for name in _NUMBERS},
         },
     )
-    solved = {case.name: case.result for case in cases if case.result is not None}
+    solved = {entry.name: entry.result for entry in entries if entry.result is not None}
     everything = _side_by_side(solved) if solved else xr.Dataset()
     data["details"] = _text(["" if result is None else _details(result, everything) for result in results])
     if not solved:
         return data
     settlement = pd.DataFrame({name: result.settlement for name, result in solved.items()})
-    settlement = settlement.reindex(columns=[case.name for case in cases])
+    settlement = settlement.reindex(columns=[entry.name for entry in entries])
     data = data.assign_coords(term=np.array(settlement.index, dtype=object))
     data["settlement"] = (("case", "term"), settlement.to_numpy().T)
     first = next(iter(solved))
-    # Coordinates that differ between cases have no NaN to stand in, so an unsolved case borrows the first's.
-    everything = everything.sel(case=[case.name if case.name in solved else first for case in cases])
+    # Coordinates that differ between entries have no NaN to stand in, so one unsolved borrows the first's.
+    everything = everything.sel(case=[entry.name if entry.name in solved else first for entry in entries])
     everything = everything.assign_coords(case=data["case"].variable)
     return data.merge(everything.where(data["total_cost"].notnull()), compat="override", join="exact")
 
@@ -83,8 +109,8 @@ def _side_by_side(results: dict[str, Result]) -> xr.Dataset:
     parts = [
         part.assign({name: blank[name].variable for name in blank if name not in part}) for part in parts
     ]
-    cases = xr.DataArray(np.array(list(results), dtype=object), dims="case", name="case")
-    return xr.concat(parts, cases, data_vars="all", coords="different", compat="equals", join="exact")
+    entries = xr.DataArray(np.array(list(results), dtype=object), dims="case", name="case")
+    return xr.concat(parts, entries, data_vars="all", coords="different", compat="equals", join="exact")
 
 
 def _with_every_element(parts: list[xr.Dataset], dim: str) -> list[xr.Dataset]:
@@ -124,20 +150,20 @@ def _details(result: Result, everything: xr.Dataset) -> str:
     return json.dumps(details, default=lambda number: number.item())
 
 
-def unstack(data: xr.Dataset) -> list[Case]:
-    cases = []
+def unstack(data: xr.Dataset) -> list[Entry]:
+    entries = []
     for position in range(data.sizes["case"]):
         one = data.isel(case=position)
         result = _result(one) if one["details"].item() else None
-        cases.append(
-            Case(
+        entries.append(
+            Entry(
                 name=one["case"].item(),
                 **{name: one[name].item() for name in (*_LABELS, *_NUMBERS, "message")},
                 result=result,
                 failure=one["outcome"].item() if result is None else "",
             )
         )
-    return cases
+    return entries
 
 
 def _result(one: xr.Dataset) -> Result:

@@ -1,7 +1,5 @@
 """Who gains and who loses. All participants' gains add up to the fall in cost."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,10 +7,8 @@ import xarray as xr
 from pp_switching.core.grid import Floats
 from pp_switching.core.result import Result
 from pp_switching.market.settlement import total
-from pp_switching.studies.tables import distinct_names, per_case
-
-if TYPE_CHECKING:
-    from pp_switching.studies.study import Study
+from pp_switching.studies.dataset import Stacked
+from pp_switching.studies.tables import distinct_names, per_entry
 
 _WHO = ["participant", "kind", "name"]
 
@@ -60,7 +56,7 @@ def transfers(gain: Floats) -> Floats:
     return np.where(gain > 0, -gain * (min(lost / won, 1.0) if won else 0.0), -gain) + 0.0
 
 
-def gains(study: "Study") -> pd.DataFrame:
+def gains(study: Stacked) -> pd.DataFrame:
     def rows(result: Result, base: Result | None) -> list[object]:
         assert base is not None
         before, after = (accounts(each).set_index("participant") for each in (base, result))
@@ -79,31 +75,31 @@ def gains(study: "Study") -> pd.DataFrame:
             gain + transfer,
         ]
 
-    cases = study._cases
+    entries = study._entries
     compared = [
-        case
-        for case in cases.values()
-        if case.reference != case.name
-        and case.reference in cases
-        and cases[case.reference].result is not None
+        entry
+        for entry in entries.values()
+        if entry.reference != entry.name
+        and entry.reference in entries
+        and entries[entry.reference].result is not None
     ]
     columns = (*_WHO, "surplus_before", "surplus", "gain", "transfer", "gain_after_transfer")
-    return per_case(study, columns, rows, compared)
+    return per_entry(study, columns, rows, compared)
 
 
-def spread(study: "Study") -> pd.DataFrame:
+def spread(study: Stacked) -> pd.DataFrame:
     def rows(result: Result, _: Result | None) -> list[object]:
         table = accounts(result)
         return [table[column] for column in (*_WHO, "paid")]
 
     contenders = study._contenders()
-    table = per_case(study, (*_WHO, "paid"), rows, contenders)
-    table["group"] = table["case"].map({case.name: case.group for case in contenders})
+    table = per_entry(study, (*_WHO, "paid"), rows, contenders)
+    table["group"] = table["case"].map({entry.name: entry.group for entry in contenders})
     paid = table.astype({"paid": float}).groupby(["group", *_WHO], sort=False)["paid"]
     least, most = paid.min(), paid.max()
-    # A branch that only some cases close is paid nothing in the others.
-    case_count = table.groupby("group")["case"].nunique().reindex(least.index.get_level_values("group"))
-    is_always_there = paid.size().to_numpy() == case_count.to_numpy()
+    # A branch that only some entries close is paid nothing in the others.
+    entry_count = table.groupby("group")["case"].nunique().reindex(least.index.get_level_values("group"))
+    is_always_there = paid.size().to_numpy() == entry_count.to_numpy()
     least, most = (
         least.where(is_always_there, least.clip(upper=0)),
         most.where(is_always_there, most.clip(lower=0)),

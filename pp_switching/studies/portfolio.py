@@ -25,11 +25,13 @@ def read_portfolio(portfolio: Portfolio) -> pd.DataFrame:
         table = table.set_axis([f"Row {row} of the portfolio" for row in table.index])
     else:
         raise InputError(
-            f"A portfolio is a DataFrame or the path of a CSV file, not {type(portfolio).__name__}."
+            f"The portfolio is a {type(portfolio).__name__}. Give a DataFrame or the path of a CSV file."
         )
     for column in _COLUMNS:
         if list(table.columns).count(column) != 1:
-            raise InputError(f"The portfolio needs one column {column!r}. Give it source, sink and mw.")
+            raise InputError(
+                f"The portfolio needs one column {column!r}. Head its columns source, sink and mw."
+            )
     if not len(table):
         raise InputError("The portfolio holds no rights. Add a row, or leave the portfolio out.")
     megawatts = pd.to_numeric(table["mw"], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
@@ -56,7 +58,7 @@ def find_buses(
         kinds = [buses] if buses else ["label", "name"] if isinstance(bus, str) else ["label"]
         found = sorted({position for kind in kinds for position in lookups[kind].get(text, [])})
         if not found:
-            raise InputError(f"{where}: no bus has the {' or '.join(kinds)} {text!r}. Correct it.")
+            raise InputError(f"{where}: no bus has the {' or '.join(kinds)} {text!r}. Check the spelling.")
         if len(found) > 1:
             choices = " or ".join(
                 f"bus {labels[position]} (named {names[position]!r})" for position in found[:2]

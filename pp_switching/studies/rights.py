@@ -12,7 +12,7 @@ from pp_switching.hosts import host_of
 from pp_switching.market.ftr import Auction, prorating_factor, shortfall
 from pp_switching.market.settlement import total
 from pp_switching.studies.budgets import sweep
-from pp_switching.studies.case import Case
+from pp_switching.studies.entry import Entry
 from pp_switching.studies.participants import network_rent
 from pp_switching.studies.portfolio import Portfolio, find_buses, read_portfolio
 from pp_switching.studies.study import Study
@@ -39,12 +39,13 @@ def ftrs(
     if isinstance(subject, Study | Result):
         if options:
             raise InputError(
-                f"{next(iter(options))} is for a network; this one is solved already. Leave it out."
+                f"{next(iter(options))} has no effect on what is solved already. "
+                "Leave it out, or pass the network."
             )
         study = (
             subject
             if isinstance(subject, Study)
-            else Study._of("ftrs", [Case("result", "result", result=subject)])
+            else Study._of("ftrs", [Entry("result", "result", result=subject)])
         )
     else:
         if portfolio is not None:
@@ -52,20 +53,20 @@ def ftrs(
         study = sweep(subject, **options)
     data = study.data.drop_vars([name for name in study.data.variables if str(name).startswith("ftr_")])
     figures = {
-        case.name: _figures(case.result, rights, buses)
-        for case in study._cases.values()
-        if case.result is not None
+        entry.name: _figures(entry.result, rights, buses)
+        for entry in study._entries.values()
+        if entry.result is not None
     }
     for name, example in next(iter(figures.values()), {}).items():
         if name in ("ftr_source", "ftr_sink", "ftr_mw"):
             data[name] = ("right", example)
             continue
-        rows = [figures[case][name] if case in figures else example * np.nan for case in study.cases]
+        rows = [figures[entry][name] if entry in figures else example * np.nan for entry in study.cases]
         if name == "ftr_loading":
             rows = [row.reindex(branch=data["branch"].to_numpy()).to_numpy() for row in rows]
         data[name] = (("case", *([_SHAPES[name]] if name in _SHAPES else [])), np.array(rows, dtype=float))
     with_rights = Study(data)
-    with_rights._cases = study._cases
+    with_rights._entries = study._entries
     return with_rights
 
 

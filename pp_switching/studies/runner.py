@@ -15,7 +15,7 @@ from pp_switching.runtime.atomic import check_file_destination
 from pp_switching.runtime.parallel import Workers, solver_threads
 from pp_switching.runtime.progress import wants_bar
 from pp_switching.series.fingerprint import fingerprint, refuse_unknown_inputs, settings_digest
-from pp_switching.studies.case import NO_SOLUTION, Case, Job, unless_interrupted
+from pp_switching.studies.entry import NO_SOLUTION, Entry, Job, unless_interrupted
 from pp_switching.studies.settings import without
 from pp_switching.studies.study import Study
 
@@ -23,7 +23,7 @@ Checkpoint = str | os.PathLike[str] | None
 
 
 def checked(net: Any, options: dict[str, Any], *set_by_study: str) -> dict[str, Any]:
-    """The options with their lists read once, so that every case gets the same."""
+    """The options with their lists read once, so that every entry gets the same."""
     for name in set_by_study:
         if name in options:
             raise InputError(f"This study sets {name} itself. Leave it out.")
@@ -50,53 +50,57 @@ def run(
         desc=kind, total=len(jobs), initial=ledger.count, unit="case", leave=False, disable=is_hidden
     ) as bar:
         try:
-            for job, cases in _finished(net, ledger, executor, bar):
-                ledger.record(job, cases)
+            for job, entries in _finished(net, ledger, executor, bar):
+                ledger.record(job, entries)
                 bar.update(ledger.count - bar.n)
         except KeyboardInterrupt:
             if not any(ledger.done.get(job.name) for job in jobs):
                 raise
-            again = f" Run it again to go on from {checkpoint}." if checkpoint else ""
+            again = (
+                f" Run it again to go on from {checkpoint}."
+                if checkpoint
+                else " Pass checkpoint= to be able to resume."
+            )
             warn(f"The study was interrupted after {ledger.count} of its {len(jobs)} runs.{again}")
     return ledger.study([job.name for job in jobs])
 
 
 def _finished(net: Any, ledger: "_Ledger", executor: Any, bar: tqdm) -> Any:
-    """Yields each job with its cases. On an executor, jobs do not wait for a good start."""
+    """Yields each job with its entries. On an executor, jobs do not wait for a good start."""
     ready = [job for job in ledger.jobs if job.name not in ledger.done and not job.must_wait]
     if ready and not (isinstance(executor, int) and executor == 1):
         quiet = {"threads": solver_threads(executor, len(ready))}
         tasks = [replace(job, options={**quiet, **job.options, "progress": False}) for job in ready]
         with Workers(_run_cold, net, executor, task_count=len(tasks)) as workers:
-            for position, cases in workers.map(tasks):
-                yield ready[position], cases
+            for position, entries in workers.map(tasks):
+                yield ready[position], entries
     for job in ledger.jobs:
-        earlier = [case for name in job.after for case in ledger.done[name]]
+        earlier = [entry for name in job.after for entry in ledger.done[name]]
         if job.name not in ledger.done or _is_beaten(job, ledger.done[job.name], earlier):
             bar.set_postfix_str(job.name)
             yield job, job.run(net, earlier)
 
 
-def _run_cold(net: Any, job: Job) -> list[Case]:
+def _run_cold(net: Any, job: Job) -> list[Entry]:
     return job.run(net, [])
 
 
-def _is_beaten(job: Job, cases: list[Case], earlier: list[Case]) -> bool:
+def _is_beaten(job: Job, entries: list[Entry], earlier: list[Entry]) -> bool:
     """A run that lacked its start, and ended dearer than that start, is run again from it."""
     if job.must_wait or not earlier:
         return False
-    best = min(case.objective for case in earlier)
-    return cases[0].objective > best + 1e-7 * abs(best)
+    best = min(entry.objective for entry in earlier)
+    return entries[0].objective > best + 1e-7 * abs(best)
 
 
 class _Ledger:
-    """The finished jobs' cases, kept in the checkpoint if there is one."""
+    """The finished jobs' entries, kept in the checkpoint if there is one."""
 
     def __init__(
         self, kind: str, net: Any, jobs: list[Job], path: Checkpoint, attributes: dict[str, Any]
     ) -> None:
         self.jobs, self._kind, self._path, self._attributes = jobs, kind, path, dict(attributes)
-        self.done: dict[str, list[Case]] = {}
+        self.done: dict[str, list[Entry]] = {}
         self._digests: dict[str, str] = {}
         if path is not None:
             self._attributes["network_digest"] = fingerprint(host_of(net).input_tables(net))
@@ -129,25 +133,25 @@ class _Ledger:
             )
         self._digests |= finished
         for name in finished:
-            cases = [case for case in stored._cases.values() if case.job == name]
+            entries = [entry for entry in stored._entries.values() if entry.job == name]
             # Ctrl-C before the first feasible topology looks like a run that found none.
-            if not any(case.failure == NO_SOLUTION for case in cases):
-                self.done[name] = cases
+            if not any(entry.failure == NO_SOLUTION for entry in entries):
+                self.done[name] = entries
 
-    def record(self, job: Job, cases: list[Case]) -> None:
-        for case in cases:
-            if case.result is not None:
-                unless_interrupted(case.result)
-        self.done[job.name] = cases
+    def record(self, job: Job, entries: list[Entry]) -> None:
+        for entry in entries:
+            if entry.result is not None:
+                unless_interrupted(entry.result)
+        self.done[job.name] = entries
         if self._path is not None:
             names = [job.name for job in self.jobs]
             self.study(list(dict.fromkeys([*names, *self.done]))).save(self._path, overwrite=True)
 
     def study(self, names: list[str]) -> Study:
         names = [name for name in names if name in self.done]
-        cases = [case for name in names for case in self.done[name]]
+        entries = [entry for name in names for entry in self.done[name]]
         stored = {"jobs": json.dumps({name: self._digests[name] for name in names})} if self._path else {}
-        return Study._of(self._kind, cases, self.count == len(self.jobs), **self._attributes, **stored)
+        return Study._of(self._kind, entries, self.count == len(self.jobs), **self._attributes, **stored)
 
 
 def _job_digest(job: Job) -> str:

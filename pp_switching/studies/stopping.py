@@ -10,8 +10,8 @@ from pp_switching.api import build_model, constant_cost, run_ots
 from pp_switching.core.errors import InputError
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
-from pp_switching.studies.case import NO_SOLUTION, UNSWITCHED, Case, Job, unless_interrupted, unswitched_job
 from pp_switching.studies.dataset import EFFORT
+from pp_switching.studies.entry import NO_SOLUTION, UNSWITCHED, Entry, Job, unless_interrupted, unswitched_job
 from pp_switching.studies.runner import Checkpoint, checked, run
 from pp_switching.studies.settings import positive_numbers, require_one_topology
 from pp_switching.studies.study import Study
@@ -39,7 +39,7 @@ def stopping_times(
     options = checked(net, options, "time_limit") | {"time_limit": times[-1]}
     _require_plain_run("stopping_times", options)
     if cutoff is not None and not (isinstance(cutoff, int | float) and math.isfinite(cutoff)):
-        raise InputError(f"cutoff must be a cost, not {cutoff!r}.")
+        raise InputError(f"cutoff must be a cost, as a finite number, not {cutoff!r}.")
     parameters = {"times": times, "cutoff": cutoff}
     timed = Job(
         f"{times[-1]:g} s", options, UNSWITCHED, setting=times[-1], solve=_stopped, parameters=parameters
@@ -91,10 +91,10 @@ def _below_cutoff(net: Any, job: Job) -> Result:
     return built.solve()
 
 
-def _stopped(net: Any, job: Job, _: list[Case]) -> list[Case]:
+def _stopped(net: Any, job: Job, _: list[Entry]) -> list[Entry]:
     final, (*early, last) = unless_interrupted(_below_cutoff(net, job)), job.parameters["times"]
     history, cutoff = final.stats["history"], job.parameters["cutoff"]
-    cases = []
+    entries = []
     for seconds in (*early, last):
         held = history[history["seconds"] <= seconds]
         result = None
@@ -108,17 +108,17 @@ def _stopped(net: Any, job: Job, _: list[Case]) -> list[Case]:
         if result is None or (cutoff is not None and result.cost > cutoff):
             wanted = "feasible topology" if cutoff is None else f"topology of cost {cutoff:,.2f} or less"
             result, failed = None, {"failure": NO_SOLUTION, "message": f"No {wanted} was found in this time."}
-        cases.append(job.case(result, name=f"{seconds:.10g} s", setting=seconds, **failed))
-    return cases
+        entries.append(job.entry(result, name=f"{seconds:.10g} s", setting=seconds, **failed))
+    return entries
 
 
-def _iterations(net: Any, job: Job, _: list[Case]) -> list[Case]:
+def _iterations(net: Any, job: Job, _: list[Entry]) -> list[Entry]:
     final = unless_interrupted(run_ots(net, **job.options))
-    cases = []
+    entries = []
     for number, step in enumerate(final.stats["steps"].itertuples(), start=1):
         effort = _UNKNOWN_EFFORT | {"seconds": step.seconds}
         result = job.priced(net, step.opened, step.closed, final.bound, **effort)
-        cases.append(job.case(result, name=f"{job.group}, iteration {number}"))
-    if not cases or set(cases[-1].actions) != {*final.opened, *final.closed}:
-        cases.append(job.case(final, name=f"{job.group}, final"))
-    return cases
+        entries.append(job.entry(result, name=f"{job.group}, iteration {number}"))
+    if not entries or set(entries[-1].actions) != {*final.opened, *final.closed}:
+        entries.append(job.entry(final, name=f"{job.group}, final"))
+    return entries

@@ -5,7 +5,6 @@ import json
 import math
 import os
 from collections.abc import Callable
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +16,14 @@ from pp_switching.core.options import suggest
 from pp_switching.core.result import Result
 from pp_switching.runtime.atomic import check_file_destination, drafted, make_folder
 from pp_switching.studies import ftr_tables, participants, tables
-from pp_switching.studies.case import Case
 from pp_switching.studies.csv_file import write_csv
-from pp_switching.studies.dataset import stack, unstack
+from pp_switching.studies.dataset import Stacked, stack
+from pp_switching.studies.entry import Entry
 
 FORMAT, FORMAT_VERSION = "pp_switching study", 1
 
-_TABLES: dict[str, Callable[["Study"], pd.DataFrame]] = {
-    "cases": tables.cases,
+_TABLES: dict[str, Callable[[Stacked], pd.DataFrame]] = {
+    "cases": tables.entries,
     "actions": tables.actions,
     "settlement": tables.settlement,
     "lmp": tables.lmp,
@@ -47,19 +46,16 @@ _PICKS: dict[str, Callable[[Result], float]] = {
 }
 
 
-class Study:
+class Study(Stacked):
     """Several priced topologies of one network. Made by the functions of `pp_switching.studies`.
 
     Attributes:
         data: A `Result`'s data with a further dimension, `case`, and each case's totals.
     """
 
-    def __init__(self, data: xr.Dataset) -> None:
-        self.data = data
-
     @classmethod
-    def _of(cls, kind: str, cases: list[Case], complete: bool = True, **attributes: Any) -> "Study":
-        data = stack(cases)
+    def _of(cls, kind: str, entries: list[Entry], complete: bool = True, **attributes: Any) -> "Study":
+        data = stack(entries)
         data.attrs = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
@@ -67,12 +63,8 @@ class Study:
             "complete": int(complete),
         }
         study = cls(data.assign_attrs(attributes))
-        study._cases = {case.name: case for case in cases}  # these still have their whole `stats`
+        study._entries = {entry.name: entry for entry in entries}  # these still have their whole `stats`
         return study
-
-    @cached_property
-    def _cases(self) -> dict[str, Case]:
-        return {case.name: case for case in unstack(self.data)}
 
     @property
     def kind(self) -> str:
@@ -86,14 +78,16 @@ class Study:
 
     @property
     def cases(self) -> list[str]:
-        return list(self._cases)
+        return list(self._entries)
 
     def result(self, case: str) -> Result:
         """One case as a `Result`, for `apply`, a figure or a check."""
-        if case not in self._cases:
-            raise InputError(f"The study has no case {case!r}. {suggest(str(case), self._cases)}")
-        if (result := self._cases[case].result) is None:
-            raise InputError(f"Case {case!r} has no result ({self._cases[case].failure}). Choose another.")
+        if case not in self._entries:
+            raise InputError(f"The study has no case {case!r}. {suggest(str(case), self._entries)}")
+        if (result := self._entries[case].result) is None:
+            raise InputError(
+                f"Case {case!r} has no result ({self._entries[case].failure}). Choose another case."
+            )
         return result
 
     def pick(self, by: str = "cost", tolerance: float | None = None) -> str:
@@ -103,14 +97,17 @@ class Study:
         `alternatives`, and none in other studies. Ties go to the lower cost, then to fewer openings.
         """
         if by not in _PICKS:
-            raise InputError(f"Cannot pick by {by!r}. {suggest(str(by), _PICKS)}")
-        if len({case.reference for case in self._cases.values()}) > 1:
+            raise InputError(f"A case cannot be picked by {by!r}. {suggest(str(by), _PICKS)}")
+        if len({entry.reference for entry in self._entries.values()}) > 1:
             raise InputError(
-                "This study's groups solve different problems. Choose a case from its table of cases."
+                "This study's groups solve different problems, so their costs do not compare. "
+                "Choose a case from study.table()."
             )
-        results = {case.name: case.result for case in self._contenders(tolerance) if case.result is not None}
+        results = {
+            entry.name: entry.result for entry in self._contenders(tolerance) if entry.result is not None
+        }
         if not results:
-            raise InputError("No case of this study has a result. Its table of cases says why.")
+            raise InputError("No case of this study has a result. See study.table() for the reasons.")
         for criterion in (by, "cost", "fewest_openings"):
             values = {name: _PICKS[criterion](result) for name, result in results.items()}
             least = min(values.values())
@@ -119,18 +116,8 @@ class Study:
             }
         return next(iter(results))
 
-    def _contenders(self, tolerance: float | None = None) -> list[Case]:
-        tolerance = self.data.attrs.get("tolerance", math.inf) if tolerance is None else tolerance
-        if not tolerance >= 0:
-            raise InputError(f"tolerance must be a fraction of at least 0, not {tolerance!r}.")
-        solved = [case for case in self._cases.values() if case.result is not None]
-        best = min((case.objective for case in solved), default=0.0)
-        return [
-            case for case in solved if math.isinf(tolerance) or is_within(case.objective, best, tolerance)
-        ]
-
     @property
-    def _makers(self) -> dict[str, Callable[["Study"], pd.DataFrame]]:
+    def _makers(self) -> dict[str, Callable[[Stacked], pd.DataFrame]]:
         return _TABLES | ftr_tables.available(self.data)
 
     @property
@@ -172,7 +159,7 @@ class Study:
             raise InputError(f"{path} is netCDF but not a study. Give a file that Study.save wrote.")
         if (version := data.attrs["format_version"]) > FORMAT_VERSION:
             raise InputError(
-                f"{path} has format {version}, which is newer than this version. Upgrade pp_switching."
+                f"{path} has format {version}, which is newer than this package. Upgrade pp_switching."
             )
         data = _with_plain_text(data)
         if levels := data.attrs.pop("snapshot_levels", None):
@@ -195,10 +182,6 @@ class Study:
 
 _FORMATS: Any = {"actions": "{:.0f}".format, "cost": "{:,.2f}".format}
 _FORMATS |= dict.fromkeys(("savings", "gap"), "{:.2%}".format)
-
-
-def is_within(objective: float, best: float, tolerance: float) -> bool:
-    return objective - best <= (tolerance + 1e-9) * abs(best) + 1e-9
 
 
 def _with_plain_text(data: xr.Dataset) -> xr.Dataset:

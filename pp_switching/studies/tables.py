@@ -1,7 +1,6 @@
 """A study's tidy tables. Prices are means over the snapshots and money is their sum, both with weights."""
 
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,11 +9,8 @@ import xarray as xr
 from pp_switching.core.grid import Floats, element_id
 from pp_switching.core.result import Result
 from pp_switching.market.settlement import total
-from pp_switching.studies.case import Case
-from pp_switching.studies.dataset import EFFORT
-
-if TYPE_CHECKING:
-    from pp_switching.studies.study import Study
+from pp_switching.studies.dataset import EFFORT, Stacked
+from pp_switching.studies.entry import Entry
 
 # A base below this share of the mean size of its kind is too near zero for a percent change.
 _SMALL_PRICE, _SMALL_TOTAL = 0.02, 1e-3
@@ -55,19 +51,19 @@ def _percent_of(values: Floats, base: Floats, small: float = _SMALL_PRICE) -> Fl
     return np.divide(100 * values, base, out=np.full(len(base), np.nan), where=is_usable)
 
 
-def per_case(
-    study: "Study",
+def per_entry(
+    study: Stacked,
     columns: Iterable[str],
     rows: Callable[[Result, Result | None], Iterable[object]],
-    chosen: Iterable[Case] | None = None,
+    chosen: Iterable[Entry] | None = None,
 ) -> pd.DataFrame:
-    """Joins the columns that `rows` gives for each solved case and its reference."""
+    """Joins the columns that `rows` gives for each solved entry and its reference."""
     columns, parts = list(columns), []
-    for case in study._cases.values() if chosen is None else chosen:
-        if case.result is not None:
-            reference = study._cases.get(case.reference)
-            values = rows(case.result, None if reference is None else reference.result)
-            parts.append(pd.DataFrame(dict(zip(columns, values, strict=True))).assign(case=case.name))
+    for entry in study._entries.values() if chosen is None else chosen:
+        if entry.result is not None:
+            reference = study._entries.get(entry.reference)
+            values = rows(entry.result, None if reference is None else reference.result)
+            parts.append(pd.DataFrame(dict(zip(columns, values, strict=True))).assign(case=entry.name))
     parts = [part for part in parts if len(part)]
     return (
         pd.concat(parts, ignore_index=True)[["case", *columns]]
@@ -76,39 +72,39 @@ def per_case(
     )
 
 
-def by_case(study: "Study", *names: str) -> pd.DataFrame:
+def by_entry(study: Stacked, *names: str) -> pd.DataFrame:
     return pd.DataFrame({name: study.data[name].to_numpy() for name in ("case", *names)})
 
 
-def cases(study: "Study") -> pd.DataFrame:
+def entries(study: Stacked) -> pd.DataFrame:
     labels = ("group", "reference", "budget", "setting", "outcome", "actions")
     figures = ("total_cost", "base_cost", "savings", "switching_cost", "bound", "gap")
-    return by_case(study, *labels, *figures, "message").rename(columns={"total_cost": "cost"})
+    return by_entry(study, *labels, *figures, "message").rename(columns={"total_cost": "cost"})
 
 
-def effort(study: "Study") -> pd.DataFrame:
-    return by_case(study, "outcome", "gap", *EFFORT)
+def effort(study: Stacked) -> pd.DataFrame:
+    return by_entry(study, "outcome", "gap", *EFFORT)
 
 
-def actions(study: "Study") -> pd.DataFrame:
+def actions(study: Stacked) -> pd.DataFrame:
     def rows(result: Result, _: Result | None) -> list[object]:
         ids = [element_id(branch) for branch in (*result.opened, *result.closed)]
         verbs = ["open"] * len(result.opened) + ["close"] * len(result.closed)
         return [verbs, ids, result.data["branch_name"].sel(branch=ids).to_numpy()]
 
-    return per_case(study, ("action", "branch", "name"), rows)
+    return per_entry(study, ("action", "branch", "name"), rows)
 
 
-def settlement(study: "Study") -> pd.DataFrame:
+def settlement(study: Stacked) -> pd.DataFrame:
     def rows(result: Result, base: Result | None) -> list[object]:
         values = result.settlement.to_numpy()
         old = values * np.nan if base is None else base.settlement.to_numpy()
         return [result.settlement.index, values, values - old, _percent_of(values, old, _SMALL_TOTAL)]
 
-    return per_case(study, ("term", "value", "change", "percent_of_base"), rows)
+    return per_entry(study, ("term", "value", "change", "percent_of_base"), rows)
 
 
-def lmp(study: "Study") -> pd.DataFrame:
+def lmp(study: Stacked) -> pd.DataFrame:
     def rows(result: Result, base: Result | None) -> list[object]:
         data, price = result.data, mean(result.data, "lmp")
         old = price * np.nan if base is None else mean(base.data, "lmp")
@@ -120,18 +116,18 @@ def lmp(study: "Study") -> pd.DataFrame:
             _percent_of(price - old, old),
         ]
 
-    return per_case(study, ("bus", "name", "lmp", "change", "change_percent"), rows)
+    return per_entry(study, ("bus", "name", "lmp", "change", "change_percent"), rows)
 
 
-def lmp_changes(study: "Study") -> pd.DataFrame:
+def lmp_changes(study: Stacked) -> pd.DataFrame:
     changes = lmp(study).astype({"change_percent": float}).groupby("case", sort=False)["change_percent"]
     names = {"mean": "mean_percent", "min": "min_percent", "max": "max_percent", "count": "buses"}
     return changes.agg(list(names)).rename(columns=names).reset_index()
 
 
-def _variation(table: pd.DataFrame, study: "Study", keys: list[str], column: str) -> pd.DataFrame:
-    """Mean square deviation, least and greatest value over the cases of each group."""
-    group = table["case"].map({case.name: case.group for case in study._cases.values()})
+def _variation(table: pd.DataFrame, study: Stacked, keys: list[str], column: str) -> pd.DataFrame:
+    """Mean square deviation, least and greatest value over the entries of each group."""
+    group = table["case"].map({entry.name: entry.group for entry in study._entries.values()})
     values = (
         table[column]
         .astype(float)
@@ -146,42 +142,42 @@ def _mean_power_at_buses(data: xr.Dataset, kind: str) -> Floats:
     return np.abs(at_buses.reindex(data["bus"].to_numpy(), fill_value=0.0).to_numpy())
 
 
-def lmp_variance(study: "Study") -> pd.DataFrame:
+def lmp_variance(study: Stacked) -> pd.DataFrame:
     def rows(result: Result, _: Result | None) -> list[object]:
         data = result.data
         power = [_mean_power_at_buses(data, kind) for kind in ("generator", "load")]
         return [data["bus"].to_numpy(), data["bus_name"].to_numpy(), mean(data, "lmp"), *power]
 
     keys = ["bus", "name"]
-    table = per_case(study, (*keys, "lmp", "generation", "load"), rows)
+    table = per_entry(study, (*keys, "lmp", "generation", "load"), rows)
     varying = _variation(table, study, keys, "lmp")
     for kind in ("generation", "load"):
         varying[f"least_{kind}_mw"] = _variation(table, study, keys, kind)["min"]
     return varying.sort_values("variance", ascending=False, kind="stable").reset_index()
 
 
-def branches(study: "Study") -> pd.DataFrame:
+def branches(study: Stacked) -> pd.DataFrame:
     def rows(result: Result, base: Result | None) -> list[object]:
         data, rent = result.data, total(result.data, "congestion_rent")
         old = rent * np.nan
         if base is not None:
             rents = pd.Series(total(base.data, "congestion_rent"), base.data.indexes["branch"])
             old = rents.reindex(data.indexes["branch"]).to_numpy()
-        state = [
+        operation = [
             mean(data, "status"),
             mean(data, "flow"),
             100 * loading(data).max(axis=0),
             is_congested(data),
         ]
         money = [rent, _percent_of(rent - old, old), mean(data, "flowgate_price")]
-        return [data["branch"].to_numpy(), data["branch_name"].to_numpy(), *state, *money]
+        return [data["branch"].to_numpy(), data["branch_name"].to_numpy(), *operation, *money]
 
-    state = ("closed_share", "flow_mw", "loading_percent", "congested")
+    operation = ("closed_share", "flow_mw", "loading_percent", "congested")
     money = ("congestion_rent", "rent_change_percent", "flowgate_price")
-    return per_case(study, ("branch", "name", *state, *money), rows)
+    return per_entry(study, ("branch", "name", *operation, *money), rows)
 
 
-def branch_volatility(study: "Study") -> pd.DataFrame:
+def branch_volatility(study: Stacked) -> pd.DataFrame:
     table, keys = branches(study), ["branch", "name"]
     rent = _variation(table, study, keys, "congestion_rent").add_prefix("rent_")
     flowgate = _variation(table, study, keys, "flowgate_price").add_prefix("flowgate_")
@@ -189,34 +185,34 @@ def branch_volatility(study: "Study") -> pd.DataFrame:
     return both.sort_values("rent_variance", ascending=False, kind="stable").reset_index()
 
 
-def congestion(study: "Study") -> pd.DataFrame:
+def congestion(study: Stacked) -> pd.DataFrame:
     def rows(result: Result, _: Result | None) -> list[object]:
         data = result.data
         noise = _NOISE * _typical(data["lmp"].to_numpy()) * (np.abs(data["flow"].to_numpy()) + 1)
         has_rent = (np.abs(data["congestion_rent"].to_numpy()) > noise).any(axis=0)
         return [[int(is_congested(data).sum())], [int(has_rent.sum())]]
 
-    return per_case(study, ("at_limit", "with_congestion_rent"), rows)
+    return per_entry(study, ("at_limit", "with_congestion_rent"), rows)
 
 
-def changes(study: "Study") -> pd.DataFrame:
-    """Each case against the solved one before it in its group."""
+def changes(study: Stacked) -> pd.DataFrame:
+    """Each entry against the solved one before it in its group."""
     rows = []
     last: dict[str, dict[str, str]] = {}
-    for case in study._cases.values():
-        if case.result is None:
+    for entry in study._entries.values():
+        if entry.result is None:
             continue
-        ids = [element_id(branch) for branch in case.actions]
-        names = distinct_names(case.result.data)[ids]
-        now, before = dict(zip(ids, names, strict=True)), last.get(case.group, {})
+        ids = [element_id(branch) for branch in entry.actions]
+        names = distinct_names(entry.result.data)[ids]
+        now, before = dict(zip(ids, names, strict=True)), last.get(entry.group, {})
         added = "; ".join(name for branch, name in now.items() if branch not in before)
         undone = "; ".join(name for branch, name in before.items() if branch not in now)
-        rows.append((case.name, len(now), len(now.keys() & before.keys()), added, undone))
-        last[case.group] = now
+        rows.append((entry.name, len(now), len(now.keys() & before.keys()), added, undone))
+        last[entry.group] = now
     return pd.DataFrame(rows, columns=["case", "actions", "kept", "newly_switched", "switched_back"])
 
 
-def binding_outages(study: "Study") -> pd.DataFrame:
+def binding_outages(study: Stacked) -> pd.DataFrame:
     def rows(result: Result, _: Result | None) -> list[object]:
         table = result.binding_outages
         return [
@@ -226,4 +222,4 @@ def binding_outages(study: "Study") -> pd.DataFrame:
             table["price"],
         ]
 
-    return per_case(study, ("snapshot", "outage", "branch", "price"), rows)
+    return per_entry(study, ("snapshot", "outage", "branch", "price"), rows)

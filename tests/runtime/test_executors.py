@@ -12,6 +12,7 @@ import pytest
 from series.five_bus import OPTIONS, assert_same, five_bus
 
 import pp_switching as pps
+from pp_switching import pipeline
 from pp_switching.core.errors import warn
 from pp_switching.runtime.parallel import Workers
 
@@ -99,19 +100,16 @@ def test_a_local_worker_that_dies_is_reported():
         list(pool.map(range(3)))
 
 
-@pytest.mark.parametrize("stage", ["SwitchingModel.pose", "Solver.solve"])
-def test_an_hour_cut_short_by_ctrl_c_is_not_stored(stage, tmp_path, monkeypatch):
-    from pp_switching import model
-
-    owner, name = getattr(model, stage.split(".")[0]), stage.split(".")[1]
+@pytest.mark.parametrize(("owner", "name"), [(pipeline, "pose"), (pipeline.Driver, "solve")])
+def test_an_hour_cut_short_by_ctrl_c_is_not_stored(owner, name, tmp_path, monkeypatch):
     original, calls = getattr(owner, name), itertools.count()
 
-    def interrupted(self):
+    def interrupted(*arguments):
         if next(calls) == 1:
             time.sleep(0.3)
             signal.raise_signal(signal.SIGINT)
             time.sleep(0.3)
-        return original(self)
+        return original(*arguments)
 
     monkeypatch.setattr(owner, name, interrupted)
     net, loads = five_bus(3)

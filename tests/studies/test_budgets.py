@@ -9,7 +9,7 @@ from study_networks import ANY_HOST, HOSTS, assert_books_close, costs, dear_gene
 import pp_switching as pps
 from pp_switching import studies
 from pp_switching.hosts import host_of
-from pp_switching.studies import case
+from pp_switching.studies import entry
 
 pytestmark = pytest.mark.filterwarnings("error::pp_switching.SwitchingWarning")
 
@@ -156,7 +156,7 @@ def test_an_executor_gives_the_same_study():
 @pytest.mark.parametrize("host", ["pandapower", pytest.param("pypsa", marks=pytest.mark.slow)])
 def test_local_processes_solve_the_cases_and_send_back_whole_results(host, monkeypatch):
     # A worker imports the package afresh, so this stops only a case that is solved here.
-    monkeypatch.setattr(case, "run_ots", lambda *_, **__: pytest.fail("solved in the caller's process"))
+    monkeypatch.setattr(entry, "run_ots", lambda *_, **__: pytest.fail("solved in the caller's process"))
     net = network(host)
     study = studies.sweep(net, [1], executor=2)
     assert costs(study) == pytest.approx({"J=0": 3900, "J=1": 1500})

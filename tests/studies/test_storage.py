@@ -8,8 +8,8 @@ from study_networks import HOSTS, costs, network
 
 import pp_switching as pps
 from pp_switching import studies
-from pp_switching.studies import Study, case
-from pp_switching.studies.output import write_csv
+from pp_switching.studies import Study, entry
+from pp_switching.studies.csv_file import write_csv
 
 
 def assert_same_tables(one, other):
@@ -75,7 +75,7 @@ def test_an_interrupted_study_keeps_its_finished_cases_and_resumes(host, tmp_pat
         result.stats["interrupted"] = solved == [0, 1, 2]
         return result
 
-    monkeypatch.setattr(case, "run_ots", pressing_ctrl_c_once)
+    monkeypatch.setattr(entry, "run_ots", pressing_ctrl_c_once)
     with pytest.warns(pps.SwitchingWarning, match="interrupted after 2 of its 4"):
         partial = studies.sweep(net, range(4), checkpoint=path)
     assert (partial.complete, partial.cases, Study.load(path).cases) == (

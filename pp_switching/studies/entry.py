@@ -1,4 +1,4 @@
-"""One case of a study, and the job that makes it."""
+"""One entry of a study, and the job that makes it."""
 
 import contextlib
 import math
@@ -20,11 +20,13 @@ UNSWITCHED = "unswitched"
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
+class Entry:
+    """One priced topology. The interface and the files call it a case; in the code, that is a test grid."""
+
     name: str
-    reference: str  # the case that changes are measured from
+    reference: str  # the entry that changes are measured from
     job: str = ""
-    group: str = ""  # cases of a group are read in order, each against the one before
+    group: str = ""  # entries of a group are read in order, each against the one before
     budget: float = math.nan
     setting: float = math.nan  # what the study varies, where that is a number other than the budget
     result: Result | None = None
@@ -70,13 +72,13 @@ class Variant:
         return copy
 
 
-def solve_once(net: Any, job: "Job", earlier: list[Case]) -> list[Case]:
-    """One `run_ots`, from the topology of the last earlier case that has one."""
+def solve_once(net: Any, job: "Job", earlier: list[Entry]) -> list[Entry]:
+    """One `run_ots`, from the topology of the last earlier entry that has one."""
     options = dict(job.options)
-    for case in earlier:
-        if case.actions:
-            options["start"] = case.actions
-    return [job.case(run_ots(net, **options))]
+    for entry in earlier:
+        if entry.actions:
+            options["start"] = entry.actions
+    return [job.entry(run_ots(net, **options))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,23 +92,23 @@ class Job:
     budget: float = math.nan
     setting: float = math.nan
     variant: Variant = Variant()
-    solve: Callable[[Any, "Job", list[Case]], list[Case]] = solve_once
+    solve: Callable[[Any, "Job", list[Entry]], list[Entry]] = solve_once
     parameters: Mapping[str, Any] = field(default_factory=dict)  # for `solve`
-    after: tuple[str, ...] = ()  # jobs whose cases `solve` is given
-    must_wait: bool = False  # those cases are needed, and not just a good start
+    after: tuple[str, ...] = ()  # jobs whose entries `solve` is given
+    must_wait: bool = False  # those entries are needed, and not just a good start
 
-    def case(self, result: Result | None, **changes: Any) -> Case:
-        blank = Case(self.name, self.reference, self.name, self.group, self.budget, self.setting, result)
+    def entry(self, result: Result | None, **changes: Any) -> Entry:
+        blank = Entry(self.name, self.reference, self.name, self.group, self.budget, self.setting, result)
         return replace(blank, **changes)
 
-    def run(self, net: Any, earlier: list[Case]) -> list[Case]:
+    def run(self, net: Any, earlier: list[Entry]) -> list[Entry]:
         try:
             expected = ignoring("(?i).*(no branch|angle) limits", SwitchingWarning)
             with expected if self.variant.unrated else contextlib.nullcontext():
                 return self.solve(self.variant.of(net), self, earlier)
         except (InfeasibleError, NoSolutionError) as error:
             failure = INFEASIBLE if isinstance(error, InfeasibleError) else NO_SOLUTION
-            return [self.case(None, failure=failure, message=str(error))]
+            return [self.entry(None, failure=failure, message=str(error))]
 
     def priced(
         self, net: Any, opened: list[Element], closed: list[Element], bound: float, **stats: Any
@@ -127,7 +129,7 @@ def unswitched_job(options: dict[str, Any]) -> Job:
 
 
 def unless_interrupted(result: Result) -> Result:
-    """Ctrl-C makes a run return its best so far, which is not the case that was asked for."""
+    """Ctrl-C makes a run return its best so far, which is not the entry that was asked for."""
     if result.stats.get("interrupted"):
         raise KeyboardInterrupt
     return result
