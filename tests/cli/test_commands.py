@@ -88,7 +88,7 @@ def test_flags_reach_the_solver(capsys, tmp_path):
         (["solve", "net.p"], "can run code"),
         (["solve", "grid.nc", "--max-open", "-1"], "max_open"),
         (["solve", "grid.nc", "--switchable", "Line:nowhere"], "nowhere"),
-        (["solve", "grid.nc", "--snapshots", "0:5"], "has 1 snapshots"),
+        (["solve", "grid.nc", "--snapshots", "0:5"], "within 0:1"),
         (["solve", "grid.nc", "--out", "grid.nc"], "exists already"),
         (["solve", "grid.nc", "--report", "grid.nc", "--overwrite"], "own input"),
         (["solve", "grid.nc", "--report", "a.txt", "--json", "a.txt"], "same path"),
