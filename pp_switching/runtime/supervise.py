@@ -13,6 +13,7 @@ from pp_switching.core.clock import Clock
 from pp_switching.core.incumbents import Incumbents
 from pp_switching.runtime.process_settings import one_blas_thread
 from pp_switching.runtime.progress import wants_bar
+from pp_switching.runtime.quiet import keeping_warning_filters
 from pp_switching.runtime.threads import Outcome, in_thread
 
 _REFRESH = 0.1
@@ -20,21 +21,21 @@ _REFRESH = 0.1
 
 @contextlib.contextmanager
 def first_interrupt_stops(clock: Clock) -> Iterator[None]:
-    """The first Ctrl-C only stops the clock, wherever it arrives; a second one raises as usual."""
+    """The first Ctrl-C only stops the clock, wherever it arrives; a second one raises as usual.
+
+    The block is a whole run, and leaves the signal handler and the warning filters as it found them.
+    """
     in_charge = threading.current_thread() is threading.main_thread()
-    if not in_charge or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
 
     def stop(*_: object) -> None:
         signal.signal(signal.SIGINT, signal.default_int_handler)
         clock.stop()
 
-    signal.signal(signal.SIGINT, stop)
-    try:
+    with keeping_warning_filters(), contextlib.ExitStack() as undo:
+        if in_charge and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            undo.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
+            signal.signal(signal.SIGINT, stop)
         yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def supervised(

@@ -1,5 +1,6 @@
 """Threads for the solvers."""
 
+import contextvars
 import os
 import threading
 from collections.abc import Callable
@@ -27,5 +28,6 @@ def in_thread(job: Callable[..., Outcome], *arguments: Any) -> "Future[Outcome]"
         finally:
             per_thread.held.clear()
 
-    threading.Thread(target=work, daemon=True).start()
+    # In the caller's context, so that its warnings go where the caller's do.
+    threading.Thread(target=contextvars.copy_context().run, args=[work], daemon=True).start()
     return future

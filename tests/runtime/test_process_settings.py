@@ -16,9 +16,10 @@ from series.five_bus import OPTIONS, five_bus
 from threadpoolctl import threadpool_info
 
 import pp_switching as pps
-from pp_switching.core.errors import warn
+from pp_switching.core.errors import intercepting, warn
 from pp_switching.runtime.process_settings import one_blas_thread
 from pp_switching.runtime.quiet import ignoring, keeping_warning_filters, quietly
+from pp_switching.runtime.threads import in_thread
 
 
 def blas_threads():
@@ -116,7 +117,7 @@ def test_blas_is_limited_until_the_last_thread_leaves():
     assert blas_threads() == before
 
 
-def test_a_series_in_threads_changes_no_setting():
+def test_runs_in_threads_change_no_setting():
     def settings():
         loggers = [logging.root, logging.getLogger("pp_switching")]
         return (
@@ -134,4 +135,13 @@ def test_a_series_in_threads_changes_no_setting():
     before = settings()
     with futures.ThreadPoolExecutor(2) as pool:
         pps.run_series(net, {"load.p_mw": loads}, chunk=1, executor=pool, ac_check=True, **OPTIONS)
+        assert settings() == before
+        list(pool.map(lambda net: pps.run_ots(net, **OPTIONS), [five_bus(1)[0] for _ in range(2)]))
     assert settings() == before
+
+
+def test_a_solver_threads_warning_goes_where_its_callers_do():
+    taken = []
+    with intercepting(lambda message: not taken.append(message)):
+        in_thread(warn, "From the search.").result()
+    assert taken == ["From the search."]
