@@ -18,9 +18,7 @@ class Handover:
     switched: list[Element]  # in the last snapshot, against the network as it stands
     held: dict[str, int] = field(default_factory=dict)  # branch id -> snapshots until it may change again
     conditions: InitialConditions = field(default_factory=dict)
-    base_conditions: InitialConditions = field(
-        default_factory=dict
-    )  # the horizon without switching has its own
+    base_conditions: InitialConditions = field(default_factory=dict)  # of the horizon without switching
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "Handover":
