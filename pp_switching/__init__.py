@@ -16,7 +16,7 @@ from pp_switching.core.errors import (
 )
 from pp_switching.core.result import Result
 from pp_switching.io import read_network, write_network
-from pp_switching.operation import check_ac, check_security, switching_plan
+from pp_switching.operation import check_ac, check_security, remedies, switching_plan
 
 if TYPE_CHECKING:
     from pp_switching import report, studies
@@ -38,6 +38,7 @@ __all__ = [
     "evaluate",
     "load_series",
     "read_network",
+    "remedies",
     "report",
     "run_ots",
     "run_series",

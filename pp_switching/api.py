@@ -11,6 +11,7 @@ from pp_switching.core.result import Result
 from pp_switching.formulation.standalone import complete_model
 from pp_switching.hosts import host_of
 from pp_switching.pipeline import marking_failure, read_options
+from pp_switching.runtime.quiet import keeping_warning_filters
 
 if TYPE_CHECKING:
     import linopy
@@ -27,6 +28,12 @@ def run_ots(net: Any, **options: Any) -> Result:
             ``("Line", "a")``. An action is an opening or a closing.
 
     Keyword Args:
+        objective ("cost"): Or ``"redispatch"``, the cost of moving units from their set-points, or
+            ``"overload"``, the MW above the ratings with all units at their set-points.
+        overload_cost (None): The price of a MW of overload. Ratings may then be passed.
+        keep_savings (None): A fraction. Return the fewest actions found that keep this share of the best
+            savings.
+        new_bridges (True): With False, no action may make a bridge of a branch that was none.
         max_open (None): At most this many actions. 0 gives a plain DC OPF.
         exact_open (None): Exactly this many actions, even if fewer would cost less.
         switchable (None): The branches that may be opened. By default those marked in a `switchable`
@@ -39,7 +46,9 @@ def run_ots(net: Any, **options: Any) -> Result:
             closable one that stays open, in radians.
         network_angle_limits (None): Whether the network's own angle limits hold. By default they do where
             the host's optimisation enforces them.
-        contingencies (None): ``"n-1"`` or a list of branches. One dispatch holds after the loss of any one.
+        contingencies (None): ``"n-1"`` for every branch, or a list of branches, units and buses, in which a
+            list
+            is lost together. One dispatch holds after any one of these.
         emergency_rating (1.0): Factor on the limits after an outage, or a dict of factors by branch.
         ac_check (False): Return the cheapest topology found that adds no violation in the host's AC power
             flow; ``stats["ac_check"]`` says what was rejected. A dict holds keywords of `check_ac`.
@@ -105,12 +114,14 @@ def evaluate(
         return _run(net, {**options, "closable": closed or None}, (*opened, *closed))
 
 
+@keeping_warning_filters()
 def build_model(net: Any, **options: Any) -> "EditableModel":
     """The linopy model of `run_ots`, to add constraints to before calling its `solve`."""
     with marking_failure(net):
         return EditableModel(net, read_options(net, options))
 
 
+@keeping_warning_filters()
 def apply(net: Any, result: Result, **where: Any) -> None:
     """Sets the statuses and set-points of a result on the network. No other call changes input data.
 
@@ -127,7 +138,9 @@ class EditableModel:
     def __init__(self, net: Any, options: Options) -> None:
         self._model = model = pipeline.read(net, options)
         posed, model.editable = pipeline.pose(model), True
-        model.generated = complete_model(self.model, posed.problem, posed.matrices.column_labels)
+        model.generated = complete_model(
+            self.model, posed.problem, posed.matrices.column_labels, options.new_bridges
+        )
 
     @property
     def model(self) -> "linopy.Model":

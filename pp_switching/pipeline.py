@@ -7,7 +7,7 @@ network --read--> Model --pose--> Problem --search, proof--> Topology and bound
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -15,9 +15,10 @@ import numpy as np
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.errors import warn
-from pp_switching.core.grid import Element, Flags, Grid, Solution, element_id
+from pp_switching.core.grid import Element, Flags, Floats, Grid, Solution, element_id
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
+from pp_switching.core.schedule import Schedule
 from pp_switching.formulation import build
 from pp_switching.formulation.program import ModelMatrices
 from pp_switching.formulation.standalone import Generated
@@ -63,9 +64,17 @@ def run(
     return result
 
 
-def read(net: Any, options: Options) -> Model:
+def read(net: Any, options: Options, set_points: Floats | None = None) -> Model:
+    """(S, U) `set_points` replace the network's own, which `apply` may have changed since a run."""
     adapter = host_of(net).read(net, options)
-    declared = build.declare(adapter.grid, adapter.dispatch, options)
+
+    def schedule() -> Schedule:
+        own = adapter.schedule()
+        if set_points is None or set_points.shape != own.set_point.shape:
+            return own
+        return replace(own, set_point=set_points, angle_holders=0)
+
+    declared = build.declare(adapter.grid, adapter.dispatch, schedule, options)
     adapter.add_user_constraints()
     return Model(net, options, adapter, declared)
 
@@ -76,27 +85,40 @@ def pose(model: Model) -> Posed:
         dispatch.model, dispatch.constant_cost, dispatch.balance, generated.rows, generated.variables
     )
     problem = build.pose(model.declared, matrices, model.options, model.network_angles)
-    return Posed(model.adapter, matrices, problem, model.options)
+    return Posed(model.adapter, matrices, problem, model.options, model.declared)
 
 
-def answer(model: Model, clock: Clock, searching: Clock, given: Iterable[Element] | None = None) -> Priced:
-    """The answer under every option, not yet written on the network."""
+def answer(
+    model: Model,
+    clock: Clock,
+    searching: Clock,
+    given: Iterable[Element] | None = None,
+    frontier: bool = True,
+) -> Priced:
+    """The answer under every option, not yet written on the network. `frontier` is worth some of the time."""
     posed, options = pose(model), model.options
     if options.ac_check and given is None:
         fallback = Fallback(model.net, posed, clock, searching)
-        solution, result = fallback.run(_solve(posed, clock, fallback.search_clock, None))
+        solution, result = fallback.run(_solve(posed, clock, fallback.search_clock, None, False))
     else:
-        solution, result = _solve(posed, clock, searching, given)
+        solution, result = _solve(posed, clock, searching, given, frontier)
+    if options.keep_savings is not None and math.isnan(result.base_cost):
+        warn(
+            "keep_savings has no savings to keep, as the unswitched grid is infeasible. This is the best "
+            "topology found."
+        )
     if not model.network_angles:
         _warn_of_broken_angle_limits(model.adapter.grid, solution)
     constraints = model if model.editable else options.extra_functionality
-    result.stats.update(options=options.record(), user_constraints=constraints is not None)
+    result.stats["user_constraints"] = constraints is not None
     if constraints is not None:
         USER_CONSTRAINTS[result] = constraints
     return solution, result
 
 
-def _solve(posed: Posed, clock: Clock, searching: Clock, given: Iterable[Element] | None) -> Priced:
+def _solve(
+    posed: Posed, clock: Clock, searching: Clock, given: Iterable[Element] | None, frontier: bool
+) -> Priced:
     problem, options = posed.problem, posed.options
 
     def switched(branches: Iterable[Element], option: str) -> Flags:
@@ -105,7 +127,9 @@ def _solve(posed: Posed, clock: Clock, searching: Clock, given: Iterable[Element
     driver = Driver(problem, options, clock, searching)
     if given is None:
         starts = [] if options.start is None else [switched(options.start, "start")]
-        optimum = supervised(lambda: driver.solve(starts), driver.found, clock, searching, options.progress)
+        optimum = supervised(
+            lambda: driver.solve(starts, frontier), driver.found, clock, searching, options.progress
+        )
     else:
         statuses = switched(given, "opened")
         problem.connectivity.refuse_islanding(problem.grid, statuses)

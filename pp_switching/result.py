@@ -1,23 +1,27 @@
 """From the last LP to a `Solution` for the adapter and a `Result` for the user. The LMPs are read here."""
 
 import math
+import operator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pp_switching.core.grid import Element, Floats, Solution
 from pp_switching.core.incumbents import Candidate
-from pp_switching.core.options import Options
+from pp_switching.core.limits import NO_OUTAGE
+from pp_switching.core.options import Options, plain
 from pp_switching.core.result import Result
-from pp_switching.core.topology import Topology, by_branch
+from pp_switching.core.topology import Topology, action_count, by_branch
+from pp_switching.formulation.build import Declared
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import ModelMatrices, pick
 from pp_switching.hosts import Adapter
-from pp_switching.market.dataset import build_dataset, with_security
+from pp_switching.market.dataset import build_dataset, with_overloads, with_redispatch, with_security
 from pp_switching.market.settlement import settle
-from pp_switching.opf.monitoring import NO_OUTAGE
+from pp_switching.opf.monitoring import after_contingencies, is_flow_range
 from pp_switching.opf.optimum import Optimum
 from pp_switching.solve.driver import Driver
 
@@ -34,6 +38,7 @@ class Posed:
     matrices: ModelMatrices
     problem: Problem
     options: Options
+    declared: Declared
 
 
 def price(posed: Posed, driver: Driver, optimum: Optimum) -> Priced:
@@ -54,17 +59,20 @@ def price(posed: Posed, driver: Driver, optimum: Optimum) -> Priced:
     rating_duals = matrices.duals_of(adapter.dispatch.rating_rows, optimum.row_duals, reduced_costs)
     flowgate = np.abs(pick(rating_duals, dispatch.flow, 0.0)) / weights
     duals = np.abs(optimum.monitored_duals)
-    binds = (optimum.monitored[:, 2] != NO_OUTAGE) & (duals > 1e-9 * dispatch.program.typical_cost)
-    binding = optimum.monitored[binds]
-    place, prices = (binding[:, 0], binding[:, 1]), duals[binds] / weights[binding[:, 0], 0]
-    if (contingencies := problem.contingencies) is not None:
-        # One more MW of rating is that many more of emergency rating.
-        np.add.at(flowgate, place, prices * contingencies.emergency_factor[place[1]])
+    binds = ~is_flow_range(optimum.monitored) & (duals > 1e-9 * dispatch.program.typical_cost)
+    binding, contingencies = optimum.monitored[binds], problem.contingencies
+    prices, after = duals[binds] / weights[binding[:, 0], 0], binding[:, 2] != NO_OUTAGE
+    # One more MW of rating is that many more of emergency rating.
+    factor = (
+        1.0 if contingencies is None else np.where(after, contingencies.emergency_factor[binding[:, 1]], 1.0)
+    )
+    np.add.at(flowgate, (binding[:, 0], binding[:, 1]), prices * factor)
     data = build_dataset(
         grid, solution, adapter.units(solution), flowgate, pick(optimum.values, dispatch.loss, 0.0)
     )
     if contingencies is not None:
-        data = with_security(data, emergency, contingencies.outages, binding, prices)
+        data = with_security(data, emergency, contingencies, binding[after], prices[after])
+    data = _with_objective(data, posed, driver, optimum)
 
     objective, found = optimum.objective, driver.found
     bound = objective if objective - found.bound <= 10 * found.noise else found.bound
@@ -79,8 +87,53 @@ def price(posed: Posed, driver: Driver, optimum: Optimum) -> Priced:
         closed=switched_in,
         settlement=settle(data),
         data=data,
-        stats=_stats(driver),
+        stats=_stats(driver) | {"frontier": _frontier(driver, optimum)},
     )
+
+
+def _with_objective(data: xr.Dataset, posed: Posed, driver: Driver, optimum: Optimum) -> xr.Dataset:
+    declared, options = posed.declared, posed.options
+    if declared.schedule is not None and declared.set_point is not None:
+        data = with_redispatch(data, declared.schedule, declared.set_point, declared.redispatch_price)
+    if options.overload_price is None:
+        return data
+    flow, limit, contingency = _worst_limits(driver, optimum)
+    before = flow, limit
+    if optimum.topology:
+        before = (np.nan * flow, limit) if driver.base is None else _worst_limits(driver, driver.base)[:2]
+    return with_overloads(
+        data, flow, limit, contingency, np.abs(before[0]) - before[1], options.overload_price
+    )
+
+
+def _worst_limits(driver: Driver, optimum: Optimum) -> tuple[Floats, Floats, np.ndarray]:
+    """(S, K) the flow nearest to its rating or furthest past it, that rating, and the contingency."""
+    problem, limits, flow = driver.problem, driver.problem.limits, optimum.flow
+    floor = limits.emergency - np.where(np.isfinite(limits.normal), limits.normal, 0.0) + np.abs(flow) + 1e-9
+    worst, culprit = after_contingencies(
+        problem, driver.opf.factors(optimum.statuses), flow, optimum.values, floor, precise=True
+    )
+    after = np.abs(worst) > floor
+    return (
+        np.where(after, worst, flow),
+        np.where(after, limits.emergency, limits.normal),
+        np.where(after, culprit, NO_OUTAGE),
+    )
+
+
+def _frontier(driver: Driver, optimum: Optimum) -> list[list[Any]]:
+    """(Number of actions, cost, branches). Only `keep_savings` leaves some beyond the answer."""
+    count, cuts = action_count(optimum.topology), driver.options.keep_savings is not None
+    known = [
+        (own, found)
+        for own, found in sorted(driver.found.by_count.items())
+        if own < count or (cuts and own > count)
+    ]
+    points = [
+        [own, found.cost, plain(operator.add(*_switched(driver.problem, found.topology)))]
+        for own, found in [*known, (count, optimum)]
+    ]
+    return [[0, driver.base_cost, []]] * (count > 0) + points
 
 
 def _reduced_costs(problem: Problem, optimum: Optimum) -> Floats:
@@ -118,6 +171,7 @@ def _stats(driver: Driver) -> dict[str, Any]:
     bounds = [bound if math.isfinite(bound) else math.nan for _, bound in history]
     stats = {
         "method": driver.options.method,
+        "options": driver.options.record(),
         "seconds": driver.clock.elapsed,
         "work": driver.searching.work_done,
         "interrupted": driver.searching.was_stopped,
@@ -133,6 +187,8 @@ def _stats(driver: Driver) -> dict[str, Any]:
     if driver.options.method == "sequential":
         stats["steps"] = _table(problem, driver.steps)
     if (contingencies := problem.contingencies) is not None:
-        outages = int((contingencies.outages & problem.grid.closed).sum())
+        outages = int((contingencies.outages & problem.grid.closed).sum()) + len(contingencies.others)
         stats |= {"outages": outages, "bridges_left_out": contingencies.left_out}
+        if contingencies.others:
+            stats["contingencies"] = [plain(other.elements) for other in contingencies.others]
     return stats

@@ -5,7 +5,7 @@ Array shapes are in terms of S snapshots, N nodes, B buses and K branches. A *bu
 """
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -62,6 +62,7 @@ class Grid:
     can_switch: Flags  # (K,) False where the host has no status for it, as for one winding of three
     switchable: Flags  # (K,) what is switchable when the option of that name is not given
     reference_angles: dict[int, float]  # node -> rad; the first listed node of an island anchors its angles
+    whole: dict[Element, Element] = field(default_factory=dict)  # winding -> transformer, which is lost whole
 
     @cached_property
     def branch_index(self) -> dict[Element, int]:

@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Floats
-from pp_switching.core.topology import Topology
+from pp_switching.core.topology import Topology, action_count
 
 _POOL_SIZE = 200
 
@@ -52,6 +52,8 @@ class Incumbents(Generic[E]):
         self.best: E | None = None
         self.bound = -math.inf
         self.history: list[tuple[Candidate, float]] = []  # each new best, and the bound at that time
+        self.by_count: dict[int, Candidate] = {}  # the best with so many actions
+        self.goal: float | None = None  # an objective that is good enough
         self._admits, self._typical_cost, self._mip_gap = admits, typical_cost, mip_gap
         self._clock, self._whole = clock, whole
         self._pool: dict[Topology, Candidate] = {}
@@ -77,7 +79,15 @@ class Incumbents(Generic[E]):
         """The bound proves the best topology optimal within the relative gap, or the problem infeasible."""
         if self.best is None:
             return self.bound == math.inf
+        if self.goal is not None and not self.bound <= self.goal < self.objective:
+            return True
         return self.objective - self.bound <= max(gap * abs(self.objective), 10 * self.noise)
+
+    def least_with(self, count: int) -> float:
+        """The best objective with at most so many actions."""
+        return min(
+            (known.objective for own, known in list(self.by_count.items()) if own <= count), default=math.inf
+        )
 
     def offer(self, new: E | None) -> None:
         """Takes an evaluation with whole integers and no split island, if the budget and rules admit it."""
@@ -92,6 +102,9 @@ class Incumbents(Generic[E]):
                 self._pool[new.topology] = found
             if len(self._pool) > 2 * _POOL_SIZE:
                 self._pool = {kept.topology: kept for kept in self._ranked()}
+            count = action_count(new.topology)
+            if count not in self.by_count or new.objective < self.by_count[count].objective:
+                self.by_count[count] = found
             simpler = self.best is not None and new.flips < self.best.flips
             if new.objective < self.objective + (self.noise if simpler else -self.noise):
                 self.best = new

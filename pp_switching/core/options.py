@@ -14,15 +14,38 @@ from pp_switching.core.grid import Element
 
 _WHOLE_NUMBERS = {"max_open": 0, "exact_open": 0, "seed": 0, "step": 1, "threads": 1}
 _WHOLE_NUMBERS |= {"max_changes": 0, "min_duration": 1}
-_POSITIVE = ("time_limit", "work_limit", "angle_limit", "angle_diff_limit", "reclose_angle_limit")
-_NOT_NEGATIVE = ("switching_cost", "change_cost", "mip_gap")
+_POSITIVE = (
+    "overload_cost",
+    "time_limit",
+    "work_limit",
+    "angle_limit",
+    "angle_diff_limit",
+    "reclose_angle_limit",
+)
+_NOT_NEGATIVE = ("switching_cost", "change_cost", "mip_gap", "keep_savings")
 _CHOICES = {"method": ("auto", "search", "exact", "sequential"), "topology": ("shared", "per_snapshot")}
+_CHOICES |= {"objective": ("cost", "redispatch", "overload")}
+_EXCLUDING = [
+    ("keep_savings", "exact_open"),
+    ("keep_savings", "ac_check"),
+    ("overload_cost", "transmission_losses"),
+]
 _BRANCH_LISTS = ("switchable", "closable", "start", "initial_open")
 _OVER_TIME = {"change_cost": 0.0, "max_changes": None, "min_duration": 1, "initial_open": None}
 _NOT_RECORDED = ("snapshots", "extra_functionality", "start", "progress", "solver_options")
 
 BUDGETS = ("max_open", "exact_open")
-CHOOSING_A_TOPOLOGY = (*BUDGETS, "switchable", "closable", "method", "step", "start", "topology", *_OVER_TIME)
+CHOOSING_A_TOPOLOGY = (
+    *BUDGETS,
+    "switchable",
+    "closable",
+    "method",
+    "step",
+    "start",
+    "topology",
+    "keep_savings",
+    *_OVER_TIME,
+)
 """The options that have no meaning where the topology is given."""
 
 
@@ -60,9 +83,13 @@ class Options:
     max_changes: int | None = None
     min_duration: int = 1
     initial_open: Iterable[Element] | None = None
-    contingencies: str | Iterable[Element] | None = None
+    contingencies: str | Iterable[Any] | None = None
     emergency_rating: float | Mapping[Element, float] = 1.0
     ac_check: bool | Mapping[str, Any] = False
+    objective: str = "cost"
+    overload_cost: float | None = None
+    new_bridges: bool = True
+    keep_savings: float | None = None
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
@@ -90,9 +117,7 @@ class Options:
         if self.contingencies is not None and not (
             isinstance(self.contingencies, str) and self.contingencies == "n-1"
         ):
-            object.__setattr__(
-                self, "contingencies", branch_list('contingencies (or "n-1")', self.contingencies)
-            )
+            object.__setattr__(self, "contingencies", _contingency_list(self.contingencies))
         if self.max_open is not None and self.exact_open is not None:
             raise InputError("Give max_open or exact_open, not both.")
         if self.step != 1 and self.method != "sequential":
@@ -111,6 +136,27 @@ class Options:
                 f"ac_check must be True, False or a dict of check_ac's keywords, not {self.ac_check!r}."
             )
         object.__setattr__(self, "ac_check", self.ac_check or isinstance(self.ac_check, Mapping))
+        self._check_objective()
+
+    def _check_objective(self) -> None:
+        if not isinstance(self.new_bridges, bool | np.bool_):
+            raise InputError(f"new_bridges must be True or False, not {self.new_bridges!r}.")
+        if (self.keep_savings or 0) > 1:
+            raise InputError(
+                f"keep_savings must be a fraction from 0 to 1, such as 0.95, not {self.keep_savings}."
+            )
+        for pair in _EXCLUDING:
+            if all(getattr(self, name) is not None and getattr(self, name) is not False for name in pair):
+                raise InputError("{} does not work together with {}. Leave one of them out.".format(*pair))
+        if self.objective == "overload" and self.overload_cost is not None:
+            raise InputError('objective="overload" counts MW, so overload_cost has no meaning. Leave it out.')
+        if self.objective != "cost" and self.transmission_losses:
+            raise InputError(f'objective="{self.objective}" has no losses. Leave transmission_losses out.')
+
+    @property
+    def overload_price(self) -> float | None:
+        """What a MW of overload adds to the objective; None where limits are hard."""
+        return 1.0 if self.objective == "overload" else self.overload_cost
 
     def record(self) -> dict[str, Any]:
         """The options that differ from their defaults, as plain data. See `keywords_from_record`."""
@@ -166,17 +212,31 @@ def branch_list(name: str, value: Any) -> tuple[Element, ...]:
     return tuple(dict.fromkeys(pairs))
 
 
+def _contingency_list(value: Any) -> tuple[Any, ...]:
+    """Checked elements, and tuples of those that are lost together."""
+    name = 'contingencies (or "n-1")'
+    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
+        return branch_list(name, value)
+    entries: list[Any] = []
+    for item in value:
+        is_group = isinstance(item, list | tuple) and len(item) > 0 and isinstance(item[0], list | tuple)
+        entries.append(branch_list(name, item) if is_group else branch_list(name, [item])[0])
+    return tuple(dict.fromkeys(entries))
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(float(value)) if not isinstance(value, numbers.Integral) else int(value)
+
+
 def _number(name: str, value: Any) -> float | None:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and not math.isnan(value)
     if is_number and value == math.inf and name in _POSITIVE:
         return None
     is_number = is_number and math.isfinite(value)
     if name in _WHOLE_NUMBERS:
-        if not (is_number and value == int(value) and value >= _WHOLE_NUMBERS[name]):
-            raise InputError(
-                f"{name} must be a whole number of at least {_WHOLE_NUMBERS[name]}, not {value!r}."
-            )
-        return int(value)
+        return whole_number(name, value, _WHOLE_NUMBERS[name])
     if not is_number or value < 0 or (value == 0 and name in _POSITIVE):
         least = "above" if name in _POSITIVE else "of at least"
         raise InputError(f"{name} must be a number {least} 0, not {value!r}.")

@@ -5,16 +5,30 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pp_switching.core import tables
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element, element_id
+from pp_switching.core.limits import others_id
 
 FORMAT_VERSION = 1
 """Version of the result tables that are written on a network."""
-SUMMARY_FIGURES = ("cost", "base_cost", "savings", "bound", "gap", "switching_cost")
+SUMMARY_FIGURES = (
+    "cost",
+    "base_cost",
+    "savings",
+    "bound",
+    "gap",
+    "switching_cost",
+    "overload",
+    "base_overload",
+)
 """The attributes of a `Result` in the summary that is written on a network."""
+REDISPATCH = ("redispatch_up", "redispatch_down")
+"""The variables of `Result.data` that ``objective="redispatch"`` adds to the result tables."""
 
 _LISTED = 12
 
@@ -25,7 +39,8 @@ class Result:
 
     Attributes:
         status: ``"optimal"`` when proven within ``mip_gap``, else ``"feasible"``.
-        cost: Cost of the dispatch, weighted over the snapshots, without charges for switching.
+        cost: The objective, weighted over the snapshots, with the price of overload but without charges for
+            switching. In MW for ``objective="overload"``.
         base_cost: The same with no switching; NaN where that is infeasible.
         bound: No allowed topology has ``cost + switching_cost`` below this.
         switching_cost: The total charge for the actions taken.
@@ -60,15 +75,61 @@ class Result:
         return math.inf if math.isnan(gap) else gap
 
     @property
+    def objective(self) -> str:
+        """What `cost` measures: ``"cost"``, ``"redispatch"`` or ``"overload"``."""
+        return self.stats.get("options", {}).get("objective", "cost")
+
+    @property
+    def overload(self) -> float:
+        """Each branch's worst excess over its ratings in MW, summed, and weighted over the snapshots."""
+        return self._total("overload", self.cost)
+
+    @property
+    def base_overload(self) -> float:
+        """The same with no switching."""
+        return self._total("base_overload", self.base_cost)
+
+    def _total(self, name: str, cost: float) -> float:
+        if name not in self.data:  # limits are hard
+            return math.nan if math.isnan(cost) else 0.0
+        return float(self.data["weight"].to_numpy() @ self.data[name].to_numpy().sum(axis=1))
+
+    @property
+    def overloads(self) -> pd.DataFrame:
+        """The branches overloaded `before` or `after` switching, by those MW, the worst first.
+
+        With each its `snapshot`, and after switching its worst `contingency` (None for normal operation), the
+        `flow` then and the `limit` that applies.
+        """
+        return tables.overloads_table(self.data, self.stats)
+
+    @property
+    def actions(self) -> pd.DataFrame:
+        """A row for each `action`: its `element`, `name` and buses, `snapshots` and `description`."""
+        return tables.actions_table(self.data, self.opened, self.closed)
+
+    @property
+    def frontier(self) -> pd.DataFrame:
+        """By number of actions from 0: the best `cost` with at most so many, `savings` and `actions`."""
+        switched = self.opened + self.closed
+        points = self.stats.get("frontier") or [[0, self.base_cost, []], [len(switched), self.cost, switched]]
+        budget = min(self.stats.get("options", {}).get("max_open", 0), self.stats.get("binaries", 0))
+        table = tables.frontier_table(points, int(max(budget, *(point[0] for point in points))))
+        table.insert(
+            1, "savings", [_fraction(self.base_cost - cost, self.base_cost) for cost in table["cost"]]
+        )
+        return table
+
+    @property
     def binding_outages(self) -> pd.DataFrame:
         """The limits that bind after an outage: snapshot, outage, branch, and price per MWh."""
         data = self.data
         if "binding" not in data.dims:
             return pd.DataFrame(columns=["snapshot", "outage", "branch", "price"])
-        pairs = zip(
-            data["branch_table"].to_numpy().tolist(), data["branch_label"].to_numpy().tolist(), strict=True
-        )
-        element = dict(zip(data["branch"].to_numpy(), pairs, strict=True))
+        element: dict[str, Any] = dict(zip(data["branch"].to_numpy(), tables.branches_of(data), strict=True))
+        others = self.stats.get("contingencies", ())
+        names = tables.contingencies_of(data, self.stats, -2 - np.arange(len(others)))
+        element |= zip(map(others_id, others), names, strict=True)
         return pd.DataFrame(
             {
                 "snapshot": list(data.indexes["snapshot"][data["binding_step"].to_numpy()]),
@@ -80,9 +141,12 @@ class Result:
 
     def _summary(self) -> list[tuple[str, str]]:
         unswitched = "infeasible" if math.isnan(self.base_cost) else f"{self.base_cost:,.2f}"
-        rows = [("status", self.status), ("cost", f"{self.cost:,.2f}"), ("unswitched", unswitched)]
+        name = {"cost": "cost", "redispatch": "redispatch", "overload": "overload, MW"}[self.objective]
+        rows = [("status", self.status), (name, f"{self.cost:,.2f}"), ("unswitched", unswitched)]
         if not math.isnan(self.savings):
             rows.append(("savings", f"{self.savings:.2%}"))
+        if "overload" in self.data and self.objective != "overload":
+            rows.append(("overload", f"{self.overload:,.2f} MW (unswitched {self.base_overload:,.2f})"))
         if self.switching_cost:
             rows.append(("switching cost", f"{self.switching_cost:,.2f}"))
         rows.append(("bound", f"{self.bound:,.2f} (gap {self.gap:.2%})"))

@@ -42,7 +42,8 @@ def derive_big_m(
     Once `in_a_hurry` is true, the remaining branches get the wider range that takes no search.
     """
     if after_outage:
-        flow = np.where(problem.grid.present, [-problem.limits.emergency, problem.limits.emergency], 0.0)
+        most = np.where(problem.limits.priced, np.inf, problem.limits.emergency)
+        flow = np.where(problem.grid.present, [-most, most], 0.0)
     flow = _capped(problem, problem.limits.flow if flow is None else flow, after_outage)
     closed = closed_angles(problem, flow, within_limits=not after_outage)
     potential = np.zeros(problem.grid.node_count) if angles is None else angles
@@ -103,6 +104,11 @@ def _across_open(
         removable, removals = free, problem.rules.spare_actions + np.count_nonzero(free & ~grid.closed) - 1
         if after_outage and problem.contingencies is not None:
             removable, removals = free | problem.contingencies.outages, removals + 1
+            for other in problem.contingencies.others:
+                removable[other.branches] = True
+            removals += max(
+                (len(other.branches) - 1 for other in problem.connectivity.contingencies), default=0
+            )
         detours = Detours(graph, usable, removable, length)
         patience = _DETOUR_STEPS // (
             2 * int(np.count_nonzero(free)) * len(problem.connectivity.configurations)
@@ -128,6 +134,9 @@ def _capped(problem: Problem, flow: Floats, after_outage: bool) -> Floats:
         cap = np.minimum(cap, np.where(grid.is_coupler, np.inf, by_box))
     least, most = problem.dispatch.injection_range()
     supply, intake = np.maximum(most, 0.0), np.maximum(-least, 0.0)
+    if after_outage:
+        moved = _moved_by_contingencies(problem, np.maximum(supply, intake).max(axis=0))
+        supply, intake = supply + moved, intake + moved
     for group, period, snapshots in problem.connectivity.configurations:
         usable = problem.connectivity.built[period] & problem.rules.may_close[group]
         own = np.maximum(supply, intake)[snapshots].max(axis=0)
@@ -140,6 +149,19 @@ def _capped(problem: Problem, flow: Floats, after_outage: bool) -> Floats:
         )
         cap[snapshots] = np.minimum(cap[snapshots], _by_neighbours(grid, widest, own))
     return np.array([np.maximum(flow[0], -cap), np.minimum(flow[1], cap)])
+
+
+def _moved_by_contingencies(problem: Problem, own: Floats) -> Floats:
+    """(N,) MW: no injection changes by more than all that is lost. `own` is what nodes can inject."""
+    dispatch, moved = problem.dispatch, np.zeros(len(own))
+    most_p = np.abs(dispatch.bounds(dispatch.port_columns)).max(axis=0).sum(axis=0)
+    by_port = np.abs(dispatch.port_gain) * np.where(dispatch.port_gain != 0, most_p, 0.0) + np.abs(
+        dispatch.port_fixed
+    )
+    for other in [] if problem.contingencies is None else problem.contingencies.others:
+        lost = by_port[:, other.ports].sum(axis=1).max() + own[other.cut_off].sum()
+        moved[other.nodes] = np.maximum(moved[other.nodes], lost)
+    return moved
 
 
 def _total_transfer(island: Ints, supply: Floats, intake: Floats) -> Floats:

@@ -4,7 +4,9 @@
 `pose` then reads that model into a `Problem`. `build` lists the families of equations that make it the MILP.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -12,12 +14,14 @@ from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import ANGLE, STATUS, Dispatch, Flags, Floats, Grid, Ints, element_id
 from pp_switching.core.limits import Contingencies, Limits
 from pp_switching.core.options import Options
-from pp_switching.formulation import equations, variables
+from pp_switching.core.schedule import Schedule
+from pp_switching.formulation import equations, objective, variables
 from pp_switching.formulation.big_m import BigM
 from pp_switching.formulation.dispatch import DispatchProgram
 from pp_switching.formulation.problem import Problem, rated_couplers_in_loops
 from pp_switching.formulation.program import ModelMatrices, Rows
 from pp_switching.formulation.rules import TOLERANCE, Decisions, Rules
+from pp_switching.network.balancing import balanced_set_points, first_slacks
 from pp_switching.network.connectivity import Connectivity
 from pp_switching.network.contingencies import read_contingencies
 
@@ -32,6 +36,7 @@ def build(problem: Problem, big_m: BigM) -> dict[str, Rows]:
         **equations.define_switched_voltage_law(problem, network, big_m, problem.limits.open_angle),
         **equations.define_switched_flow_limits(problem, network, big_m),
         "loss": equations.define_switched_losses(problem),
+        **equations.define_priced_limits(problem, network, problem.limits.normal),
         **equations.define_angle_limits(problem, big_m),
         **equations.define_budget(problem.rules),
     }
@@ -47,17 +52,32 @@ class Declared:
     connectivity: Connectivity
     contingencies: Contingencies | None
     switchable: Flags  # (K,) branches with a status variable
+    schedule: Schedule | None  # where the objective or a contingency needs it
+    set_point: Floats | None  # (S, U) balanced, for an objective other than cost
+    redispatch_price: Floats | None  # (2, S, U) up and down
 
 
-def declare(grid: Grid, dispatch: Dispatch, options: Options) -> Declared:
+def declare(
+    grid: Grid, dispatch: Dispatch, read_schedule: Callable[[], Schedule], options: Options
+) -> Declared:
+    read_schedule = cache(read_schedule)
     connectivity = Connectivity.of(grid, options.topology == "per_snapshot")
     switchable = grid.switchable & grid.can_switch
     if options.switchable is not None:
         switchable = grid.find_switchable(options.switchable, "switchable")
     switchable = (switchable | ~grid.closed) & grid.present.any(axis=0)
-    if (contingencies := read_contingencies(grid, connectivity, options)) is not None:
-        connectivity = replace(connectivity, protected=contingencies.outages)
-        _refuse_extendable(grid, dispatch)
+    if (contingencies := read_contingencies(grid, connectivity, options, read_schedule)) is not None:
+        severing = [other for other in contingencies.others if len(other.branches)]
+        connectivity = replace(connectivity, protected=contingencies.outages, contingencies=severing)
+        _refuse_extendable(grid, dispatch, "contingencies")
+    if not options.new_bridges:
+        bridges = np.any(
+            [connectivity.graph.bridges(built & grid.closed) for built in connectivity.built], axis=0
+        )
+        connectivity = replace(connectivity, protected=~bridges)
+    needs_units = options.objective != "cost" or (contingencies is not None and bool(contingencies.others))
+    schedule = read_schedule() if needs_units else None
+    set_point, price = _define_objective(grid, dispatch, connectivity, schedule, options)
     for index in np.flatnonzero(rated_couplers_in_loops(grid, connectivity))[:1]:
         warn(
             f"{element_id(grid.branches[index])} lies in a loop of branches without reactance. Nothing says "
@@ -70,7 +90,29 @@ def declare(grid: Grid, dispatch: Dispatch, options: Options) -> Declared:
         if options.topology == "per_snapshot":
             variables.define_changes(dispatch.model, grid, status, switchable, options)
             variables.define_acted(dispatch.model, status, grid.closed[switchable], options.switching_cost)
-    return Declared(grid, dispatch, connectivity, contingencies, switchable)
+    return Declared(grid, dispatch, connectivity, contingencies, switchable, schedule, set_point, price)
+
+
+def _define_objective(
+    grid: Grid, dispatch: Dispatch, connectivity: Connectivity, schedule: Schedule | None, options: Options
+) -> tuple[Floats | None, Floats | None]:
+    set_point, redispatch, price = None, None, options.overload_price
+    if (price is not None or options.objective != "cost") and not np.isfinite(grid.limit).any():
+        raise InputError(
+            "No branch of the network has a rating, so nothing can be overloaded. Give the branches "
+            "max_loading_percent in pandapower, or a finite s_nom in PyPSA."
+        )
+    if schedule is not None and options.objective != "cost":
+        set_point = balanced_set_points(grid, connectivity, schedule)
+        if options.objective == "redispatch":
+            redispatch = objective.define_redispatch(dispatch, grid, schedule, set_point)
+        else:
+            slacks = np.concatenate([first_slacks(schedule, island) for island in connectivity.islands])
+            objective.define_fixed_dispatch(dispatch, schedule, set_point, slacks)
+    if price is not None:
+        _refuse_extendable(grid, dispatch, "overload_cost")
+        objective.define_overload(dispatch, grid, price, only_term=options.objective == "overload")
+    return set_point, redispatch
 
 
 def pose(declared: Declared, matrices: ModelMatrices, options: Options, network_angles: bool) -> Problem:
@@ -81,6 +123,21 @@ def pose(declared: Declared, matrices: ModelMatrices, options: Options, network_
         np.full(grid.shift.shape, -1) if labels is None else matrices.columns(labels)
         for labels in (dispatch.shift_degrees, dispatch.loss)
     )
+    schedule, priced, no_ports = (
+        declared.schedule,
+        options.overload_price is not None,
+        np.zeros((len(grid.snapshots), 0)),
+    )
+    overload = (
+        dispatch.model.variables[objective.OVERLOAD].labels.to_numpy()
+        if priced
+        else np.full(grid.shift.shape, -1)
+    )
+    ports = (
+        np.array([no_ports] * 2, dtype=int)
+        if schedule is None
+        else schedule.variables[:, :, schedule.port_unit]
+    )
     program = DispatchProgram(
         program=matrices.program,
         flow=matrices.columns(dispatch.flow),
@@ -89,13 +146,19 @@ def pose(declared: Declared, matrices: ModelMatrices, options: Options, network_
         shift=shift,
         loss=loss,
         decisions=decisions.columns,
+        overload=matrices.columns(overload),
+        port_columns=matrices.columns(ports),
+        port_gain=no_ports if schedule is None else schedule.gain,
+        port_fixed=no_ports if schedule is None else schedule.fixed,
     )
     _refuse_loose_balance(grid, dispatch, program)
     most = options.angle_diff_limit or np.inf
     own = np.where(network_angles, grid.angle_range, [[-np.inf], [np.inf]])
     closed_angle = np.array([np.maximum(own[0], -most), np.minimum(own[1], most)])
     limits = Limits(
-        flow=_flow_range(grid, program, closed_angle),
+        flow=_flow_range(grid, program, closed_angle, np.inf if priced else grid.limit),
+        normal=grid.limit,
+        priced=priced,
         emergency=grid.limit * (1.0 if contingencies is None else contingencies.emergency_factor),
         closed_angle=closed_angle,
         open_angle=options.reclose_angle_limit or np.inf,
@@ -138,14 +201,16 @@ def _rules(
     return Rules(decisions, may_close, may_open, options.budget, exact, dispatch.rule_program())
 
 
-def _flow_range(grid: Grid, dispatch: DispatchProgram, closed_angle: Floats) -> Floats:
+def _flow_range(
+    grid: Grid, dispatch: DispatchProgram, closed_angle: Floats, rating: Floats | float
+) -> Floats:
     """(2, S, K) MW. An angle limit is one on the flow, ``b * (angle - shift)``."""
     angles = closed_angle[:, None] - dispatch.shift_range(grid.shift)[::-1]
     angles = np.where(grid.is_coupler & (angles == 0), [[[-1.0]], [[1.0]]], angles)
     by_angle = np.where(grid.susceptance > 0, angles, angles[::-1]) * grid.susceptance
     least, most = dispatch.bounds(dispatch.flow)
-    lower = np.maximum.reduce([-grid.limit, least, by_angle[0]])
-    return np.where(grid.present, [lower, np.minimum.reduce([grid.limit, most, by_angle[1]])], 0.0)
+    lower, upper = np.maximum(least, by_angle[0]), np.minimum(most, by_angle[1])
+    return np.where(grid.present, [np.maximum(lower, -rating), np.minimum(upper, rating)], 0.0)
 
 
 def _refuse_loose_balance(grid: Grid, dispatch: Dispatch, posed: DispatchProgram) -> None:
@@ -158,9 +223,9 @@ def _refuse_loose_balance(grid: Grid, dispatch: Dispatch, posed: DispatchProgram
         )
 
 
-def _refuse_extendable(grid: Grid, dispatch: Dispatch) -> None:
+def _refuse_extendable(grid: Grid, dispatch: Dispatch, option: str) -> None:
     for index in () if dispatch.rating is None else np.flatnonzero(dispatch.rating >= 0):
         raise InputError(
-            f"{element_id(grid.branches[index])} is extendable, so it has no rating to apply after an "
-            "outage. Fix its capacity, or leave contingencies out."
+            f"{element_id(grid.branches[index])} is extendable, so it has no fixed rating, which {option} "
+            f"needs. Fix its capacity, or leave {option} out."
         )

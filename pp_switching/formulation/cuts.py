@@ -65,6 +65,11 @@ def violated_connectivity(problem: Problem, statuses: Flags) -> list[Rows]:
         weak = graph.bridges(closed) & problem.connectivity.protected
         cuts = _crossing(graph, present, graph.islands(closed & ~weak))
         blocks.append(_keep_attached(problem, group, cuts))
+        for contingency in problem.connectivity.contingencies:
+            cuts = _crossing(
+                graph, contingency.remaining(present), graph.islands(contingency.remaining(closed))
+            )
+            blocks.append(_at_least_closed(problem.rules.decisions, group, cuts, [1] * len(cuts)))
     return [block for block in blocks if len(block)]
 
 
@@ -81,13 +86,23 @@ def _interchangeable(problem: Problem) -> Flags:
     applies = (
         problem.suits_ptdf and not len(problem.dispatch.rule_rows) and problem.connectivity.group_count == 1
     )
-    return applies & problem.rules.free[0] & problem.grid.closed & problem.grid.present.all(axis=0)
+    named = np.zeros_like(problem.grid.closed)
+    for contingency in problem.connectivity.contingencies:
+        named[contingency.branches] = True
+    return applies & ~named & problem.rules.free[0] & problem.grid.closed & problem.grid.present.all(axis=0)
 
 
 def ordered_parallels(problem: Problem) -> Rows:
     """Of identical parallel branches, the first opens first."""
     grid = problem.grid
-    data = [grid.from_node, grid.to_node, grid.susceptance, *grid.shift, *np.concatenate(problem.limits.flow)]
+    data = [
+        grid.from_node,
+        grid.to_node,
+        grid.susceptance,
+        *grid.shift,
+        *np.concatenate(problem.limits.flow),
+        *problem.limits.normal,
+    ]
     if problem.contingencies is not None:
         data += [problem.contingencies.outages, *problem.limits.emergency]
     last: dict[bytes, int] = {}

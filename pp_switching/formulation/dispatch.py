@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pp_switching.core.grid import Floats, Ints
+from pp_switching.core.limits import Contingency
 from pp_switching.formulation.program import Program, pick
 
 
@@ -21,6 +22,31 @@ class DispatchProgram:
     shift: Ints  # (S, K) in degrees
     loss: Ints  # (S, K)
     decisions: Ints  # the columns whose values follow from the topology
+    overload: Ints  # (S, K) in MW, where limits are priced
+    # A port injects ``gain * (first column - second column) + fixed``. P is 0 unless a contingency needs
+    # them.
+    port_columns: Ints  # (2, S, P)
+    port_gain: Floats  # (S, P)
+    port_fixed: Floats  # (S, P)
+
+    def port_injection(self, values: Floats) -> Floats:
+        """(S, P) MW"""
+        if not self.port_gain.size:
+            return self.port_gain
+        first, second = pick(values, self.port_columns, 0.0)
+        return self.port_gain * (first - second) + self.port_fixed
+
+    def surplus(self, contingency: Contingency, snapshot: int) -> tuple[Ints, Floats]:
+        """Some columns, and (J, those + 1) the surplus per unit of each, with a constant last."""
+        ports = contingency.ports
+        by_p = contingency.by_port * self.port_gain[snapshot, ports]
+        columns = np.concatenate(
+            [self.flow[snapshot, contingency.branches], *self.port_columns[:, snapshot, ports]]
+        )
+        terms = np.hstack([contingency.by_flow, by_p, -by_p])[:, columns >= 0]
+        return columns[columns >= 0], np.column_stack(
+            [terms, contingency.by_port @ self.port_fixed[snapshot, ports]]
+        )
 
     @cached_property
     def integers(self) -> Ints:

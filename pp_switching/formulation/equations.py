@@ -58,6 +58,18 @@ def define_switched_flow_limits(problem: Problem, network: NetworkColumns, big_m
     return _either("flow", [(1.0, network.flow[where])], status, closed, np.zeros_like(closed))
 
 
+def define_priced_limits(problem: Problem, network: NetworkColumns, rating: Floats) -> dict[str, Rows]:
+    """``-rating - overload <= f <= rating + overload`` in MW, where limits are priced."""
+    overload = problem.dispatch.overload[network.snapshots]
+    where = (network.flow >= 0) & (overload >= 0)
+    return {
+        name: Rows.of(
+            [(side, network.flow[where]), (-1.0, overload[where])], upper=rating[network.snapshots][where]
+        )
+        for name, side in (("overload_lower", -1.0), ("overload_upper", 1.0))
+    }
+
+
 def define_switched_losses(problem: Problem) -> Rows:
     """``loss <= rating z`` in MW. A branch's loss counts against its rating, so the rating bounds it."""
     loss, group = problem.dispatch.loss, problem.connectivity.group
@@ -94,29 +106,59 @@ def define_budget(rules: Rules) -> dict[str, Rows]:
     return {"budget": Rows(status, np.where(was_closed, -1.0, 1.0), lower, upper)}
 
 
-def define_outage(program: Program, problem: Problem, big_m: BigM, snapshot: int, outage: int) -> Program:
-    """Adds flows f' and angles without the lost branch: ``A' f' = A' f`` in MW, the law, and their limits."""
-    grid, connectivity = problem.grid, problem.connectivity
-    present = grid.present[snapshot]
-    there = present & (np.arange(len(present)) != outage)
+def define_outage(
+    program: Program, problem: Problem, big_m: BigM | None, snapshot: int, number: int
+) -> Program:
+    """Adds the flows f' after a contingency: ``A' f' = A' f + surplus`` in MW over the branches that remain,
+    their limits and, unless `big_m` is None, their angles and voltage law.
+    """
+    grid, connectivity, dispatch = problem.grid, problem.connectivity, problem.dispatch
+    incidence, there = connectivity.graph.incidence, grid.present[snapshot].copy()
+    anchors = np.unique(connectivity.islands[connectivity.period[snapshot]], return_index=True)[1]
+    if number >= 0:
+        lost, nodes = np.array([number]), np.array([grid.from_node[number], grid.to_node[number]])
+        columns, surplus = dispatch.flow[snapshot, lost], np.array([[1.0, 0.0], [-1.0, 0.0]]) * there[number]
+    else:
+        assert problem.contingencies is not None
+        contingency = problem.contingencies.others[-2 - number]
+        lost, nodes, (columns, surplus) = (
+            contingency.branches,
+            contingency.nodes,
+            dispatch.surplus(contingency, snapshot),
+        )
+    there[lost] = False
     first, flow_count = program.column_count, int(there.sum())
     flow = np.where(there, first + np.cumsum(there) - 1, -1)
     angle = first + flow_count + np.arange(grid.node_count)
     spread = np.full(grid.node_count, np.inf)
-    spread[np.unique(connectivity.islands[connectivity.period[snapshot]], return_index=True)[1]] = 0.0
-    program = program.with_columns(flow_count, *big_m.flow[:, snapshot, there])
+    spread[anchors] = 0.0
+    most = np.where(problem.limits.priced, np.inf, problem.limits.emergency[snapshot, there])
+    program = program.with_columns(
+        flow_count, *((-most, most) if big_m is None else big_m.flow[:, snapshot, there])
+    )
     program = program.with_columns(grid.node_count, -spread, spread)
 
-    before, after = (connectivity.graph.incidence[np.flatnonzero(mask)].tocoo() for mask in (present, there))
-    columns = np.concatenate([problem.dispatch.flow[snapshot, present][before.row], flow[there][after.row]])
-    entries = np.concatenate([-before.data, after.data]), (np.concatenate([before.col, after.col]), columns)
+    ends, (row, term) = incidence[np.flatnonzero(there)].tocoo(), np.nonzero(surplus[:, :-1])
+    entries = (
+        np.concatenate([ends.data, -ends.data, -surplus[row, term]]),
+        (
+            np.concatenate([ends.col, ends.col, nodes[row]]),
+            np.concatenate([flow[there][ends.row], dispatch.flow[snapshot, there][ends.row], columns[term]]),
+        ),
+    )
     balance = sparse.csr_array(entries, shape=(grid.node_count, program.column_count))
     network = NetworkColumns(np.array([snapshot]), flow[None], angle[None])
-    return program.with_equations(balance, np.zeros(grid.node_count)).with_rows(
-        define_voltage_law(problem, network, ~problem.rules.may_open[connectivity.group[[snapshot]]]),
-        *define_switched_voltage_law(problem, network, big_m).values(),
-        *define_switched_flow_limits(problem, network, big_m).values(),
+    program = program.with_equations(
+        balance, np.bincount(nodes, surplus[:, -1], grid.node_count).astype(float)
     )
+    rows = [*define_priced_limits(problem, network, problem.limits.emergency).values()]
+    if big_m is not None:
+        rows.append(
+            define_voltage_law(problem, network, ~problem.rules.may_open[connectivity.group[[snapshot]]])
+        )
+        rows += define_switched_voltage_law(problem, network, big_m).values()
+        rows += define_switched_flow_limits(problem, network, big_m).values()
+    return program.with_rows(*rows)
 
 
 def angle_differences(

@@ -57,6 +57,30 @@ class Problem:
             or rated_couplers_in_loops(self.grid, connectivity).any()
         )
 
+    @cached_property
+    def dispatch_is_fixed(self) -> bool:
+        """Only the overloads cost anything, and at most one column balances each island."""
+        dispatch, program = self.dispatch, self.dispatch.program
+        if not (self.limits.priced and self.suits_ptdf) or len(dispatch.local_rows) or len(dispatch.integers):
+            return False
+        overload = dispatch.overload[dispatch.overload >= 0]
+        entries = dispatch.injections.tocoo()
+        snapshot, node = np.divmod(
+            entries.row[(program.lower < program.upper)[entries.col]], self.grid.node_count
+        )
+        islands = np.column_stack(
+            [snapshot, self.connectivity.islands[self.connectivity.period[snapshot], node]]
+        )
+        return bool(
+            len(np.unique(islands, axis=0)) == len(islands)
+            and not (
+                np.delete(program.cost, overload).any()
+                or program.square.any()
+                or program.lower[overload].any()
+            )
+            and np.isinf(program.upper[overload]).all()
+        )
+
 
 def rated_couplers_in_loops(grid: Grid, connectivity: Connectivity) -> Flags:
     """(K,) No law says how flow splits in a loop without reactance, so the LP chooses, as PyPSA's does."""

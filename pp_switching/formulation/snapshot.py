@@ -16,7 +16,7 @@ def snapshot_of_columns(dispatch: DispatchProgram, status: Ints) -> Ints:
     """For each column, the one snapshot that it concerns; -1 for stored energy, capacities and integers."""
     count, columns = len(dispatch.flow), dispatch.program.column_count
     first, last = np.full(columns + 1, count), np.full(columns + 1, -1)
-    for placed in (dispatch.flow, dispatch.angle, dispatch.shift, dispatch.loss):
+    for placed in (dispatch.flow, dispatch.angle, dispatch.shift, dispatch.loss, dispatch.overload):
         first[placed] = last[placed] = np.arange(count)[:, None]
     if len(status) == count:
         first[status] = last[status] = np.arange(count)[:, None]
@@ -64,7 +64,13 @@ def one_snapshot(problem: Problem, snapshot: int, owner: Ints, values: Floats) -
         program=replace(program.only_rows(rows).only_columns(columns, values), offset=0.0),
         balance=new_row[dispatch.balance[own]],
         decisions=decisions.columns,
-        **{name: new_column[getattr(dispatch, name)[own]] for name in ("flow", "angle", "shift", "loss")},
+        **{
+            name: new_column[getattr(dispatch, name)[own]]
+            for name in ("flow", "angle", "shift", "loss", "overload")
+        },
+        port_columns=new_column[dispatch.port_columns[:, own]],
+        port_gain=dispatch.port_gain[own],
+        port_fixed=dispatch.port_fixed[own],
     )
     by_snapshot = {
         name: getattr(grid, name)[own] for name in ("snapshots", "weights", "shift", "limit", "present")
@@ -75,7 +81,7 @@ def one_snapshot(problem: Problem, snapshot: int, owner: Ints, values: Floats) -
         replace(grid, **by_snapshot),
         replace(connectivity, group=first, period=first, **by_period),
         alone,
-        replace(limits, flow=limits.flow[:, own], emergency=limits.emergency[own]),
+        replace(limits, flow=limits.flow[:, own], normal=limits.normal[own], emergency=limits.emergency[own]),
         problem.contingencies,
         Rules(decisions, may_close, may_open, rules.budget, rules.exact_budget, alone.rule_program()),
     )

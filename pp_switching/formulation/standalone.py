@@ -29,7 +29,9 @@ class Generated:
     variables: list[str] = field(default_factory=list)
 
 
-def complete_model(model: "linopy.Model", problem: Problem, column_labels: Ints) -> Generated:
+def complete_model(
+    model: "linopy.Model", problem: Problem, column_labels: Ints, new_bridges: bool
+) -> Generated:
     """Adds the big-M rows, the budget, the charges and connectivity. Outages are left out."""
     big_m = derive_big_m(problem)
     for branch in unbounded_branches(problem, big_m):
@@ -46,6 +48,8 @@ def complete_model(model: "linopy.Model", problem: Problem, column_labels: Ints)
         status.update(lower=status.lower.copy(data=1.0 * held))
         _define_charge(writer, problem.rules.decisions)
         _define_connectivity(writer, problem)
+        if not new_bridges:
+            _define_no_new_bridges(writer, problem)
     return writer.generated
 
 
@@ -55,9 +59,11 @@ class _Writer:
     def __init__(self, model: "linopy.Model", column_labels: Ints) -> None:
         self.model, self.labels, self.generated = model, column_labels, Generated()
 
-    def add_columns(self, name: str, lower: np.ndarray, upper: np.ndarray) -> Ints:
+    def add_columns(self, name: str, lower: np.ndarray, upper: np.ndarray, integer: bool = False) -> Ints:
         index = [pd.RangeIndex(len(lower), name=f"{name}_column")]
-        added = self.model.add_variables(xr.DataArray(lower, index), xr.DataArray(upper, index), name=name)
+        added = self.model.add_variables(
+            xr.DataArray(lower, index), xr.DataArray(upper, index), name=name, integer=integer
+        )
         self.generated.variables.append(name)
         self.labels = np.append(self.labels, added.labels.to_numpy())
         return np.arange(len(self.labels) - len(lower), len(self.labels))
@@ -104,3 +110,36 @@ def _define_connectivity(writer: _Writer, problem: Problem) -> None:
         writer.add_rows(
             f"ots_tokens_{name}", Rows.of([(sign, tokens[free]), (-size[free], switch[free])], upper=0.0)
         )
+
+
+def _define_no_new_bridges(writer: _Writer, problem: Problem) -> None:
+    """No protected branch is a bridge exactly if those can be given one direction each so that tokens still
+    reach every node from the first of its island, and come back (Robbins' theorem).
+    """
+    grid, connectivity = problem.grid, problem.connectivity
+    for number, (group, period, _) in enumerate(connectivity.configurations):
+        branches, name = np.flatnonzero(connectivity.built[period]), f"ots_one_way_{number}"
+        receivers = np.setdiff1d(
+            np.arange(grid.node_count), np.unique(connectivity.islands[period], return_index=True)[1]
+        )
+        size, status = float(grid.node_count), problem.rules.decisions.status[group, branches]
+        one_way, fixed = connectivity.protected[branches], size * (status < 0)
+        forward = writer.add_columns(name, np.zeros(len(branches)), np.ones(len(branches)), integer=True)
+        for way, sign in (("out", 1.0), ("back", -1.0)):
+            tokens = writer.add_columns(f"{name}_{way}", *np.outer([-size, size], np.ones(len(branches))))
+            balance = sparse.hstack(
+                [
+                    sparse.csr_array((len(receivers), tokens[0])),
+                    -connectivity.graph.incidence[branches][:, receivers].T,
+                ]
+            )
+            writer.add_matrix(
+                f"{name}_{way}_balance", sparse.csr_array(balance), *np.full((2, len(receivers)), sign)
+            )
+            along = Rows.of(
+                [(1.0, tokens), (-size, np.where(one_way, forward, status))], upper=fixed * ~one_way
+            )
+            against = Rows.of([(-1.0, tokens), (size * one_way, forward), (-size, status)], upper=fixed)
+            writer.add_rows(f"{name}_{way}_along", along)
+            writer.add_rows(f"{name}_{way}_against", against)
+        writer.add_rows(f"{name}_closed", Rows.of([(1.0, forward), (-1.0, status)], upper=fixed / size))

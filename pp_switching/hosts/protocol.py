@@ -7,6 +7,7 @@ from pp_switching.core.errors import SwitchingError
 from pp_switching.core.grid import Dispatch, Element, Floats, Grid, Solution, Units
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
+from pp_switching.core.schedule import Schedule
 from pp_switching.hosts.ac import AcFlow
 from pp_switching.hosts.timeline import Timeline
 
@@ -20,6 +21,9 @@ class Adapter(Protocol):
 
     def add_user_constraints(self) -> None:
         """Call `extra_functionality`, once the model has its switching variables."""
+
+    def schedule(self) -> Schedule:
+        """Set-points and prices need be filled in only for an objective other than cost."""
 
     def units(self, solution: Solution) -> Units: ...
 

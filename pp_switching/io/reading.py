@@ -24,12 +24,14 @@ from pp_switching.io.source import (
     import_for,
     read_text,
 )
+from pp_switching.runtime.quiet import keeping_warning_filters
 
 _SERIES_SIZE_LIMIT = 4000 * MEGABYTE  # a PyPSA network may hold years of time series
 _FORMATS = "MATPOWER .m or .mat, pandapower .json or .xlsx, PyPSA .nc or a folder of PyPSA's CSV files"
 _MAY_HOLD_PICKLES = (".p", ".pkl", ".pickle", ".h5", ".hdf5")
 
 
+@keeping_warning_filters()
 def read_network(path: AnyPath) -> Any:
     """Read a network from a file.
 

@@ -9,6 +9,7 @@ from pp_switching.io.pypsa_netcdf import write_netcdf
 from pp_switching.io.pypsa_notes import NOTES
 from pp_switching.io.source import AnyPath, as_path, import_for
 from pp_switching.runtime.atomic import replacing
+from pp_switching.runtime.quiet import keeping_warning_filters
 
 _FORMATS = {"pandapower": (".json", ".xlsx"), "pypsa": (".nc", "")}
 _ADVICE = {
@@ -21,6 +22,7 @@ _FOR_MATPOWER = (
 )
 
 
+@keeping_warning_filters()
 def write_network(net: Any, path: AnyPath, *, overwrite: bool = False) -> None:
     """Save a network, results included, in the format that the path's extension names.
 

@@ -4,7 +4,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.core.grid import Flags, Floats, Grid, Ints, Solution, Units, element_id
+from pp_switching.core.grid import Floats, Grid, Ints, Solution, Units, element_id
+from pp_switching.core.limits import Contingencies, others_id
+from pp_switching.core.schedule import Schedule
+
+_ROUNDING = 1e-7  # MW
 
 
 def build_dataset(grid: Grid, solution: Solution, units: Units, flowgate: Floats, loss: Floats) -> xr.Dataset:
@@ -20,17 +24,61 @@ def build_dataset(grid: Grid, solution: Solution, units: Units, flowgate: Floats
 
 
 def with_security(
-    data: xr.Dataset, emergency_limit: Floats, outages: Flags, binding: Ints, prices: Floats
+    data: xr.Dataset, emergency_limit: Floats, contingencies: Contingencies, binding: Ints, prices: Floats
 ) -> xr.Dataset:
-    """Adds the outages that were respected, and the binding limits as (snapshot, branch, outage) rows."""
+    """Adds the outages respected, and the binding limits as (snapshot, branch, contingency) rows."""
     branches = data["branch"].to_numpy()
+    # A contingency's number counts the others from the end.
+    names = _text([*branches, *(others_id(other.elements) for other in contingencies.others[::-1]), ""])
     return data.assign(
         emergency_limit=(("snapshot", "branch"), emergency_limit, {"units": "MW"}),
-        is_contingency=("branch", outages),
+        is_contingency=("branch", contingencies.outages),
         binding_step=("binding", binding[:, 0]),
         binding_branch=("binding", branches[binding[:, 1]]),
-        binding_outage=("binding", branches[binding[:, 2]]),
+        binding_outage=("binding", names[binding[:, 2]]),
         binding_price=("binding", prices, {"units": "currency/MWh"}),
+    )
+
+
+def with_overloads(
+    data: xr.Dataset, flow: Floats, limit: Floats, contingency: Ints, base_excess: Floats, price: float
+) -> xr.Dataset:
+    """From each branch's worst limit, as (S, K) arrays."""
+    dims, mw = ("snapshot", "branch"), {"units": "MW"}
+    overload, before = (
+        np.where(excess <= _ROUNDING, 0.0, excess) for excess in (np.abs(flow) - limit, base_excess)
+    )
+    return data.assign(
+        overload=(dims, overload, mw),
+        base_overload=(dims, before, mw),
+        overload_penalty=(dims, price * overload, {"units": "currency/h"}),
+        worst_flow=(dims, flow, mw),
+        worst_limit=(dims, limit, mw),
+        worst_contingency=(dims, contingency),
+    )
+
+
+def with_redispatch(
+    data: xr.Dataset, schedule: Schedule, set_point: Floats, price: Floats | None
+) -> xr.Dataset:
+    """Adds the set-points and, where moving has a `price`, the MW moved and their cost."""
+    dims, mw, count = ("snapshot", "unit"), {"units": "MW"}, len(schedule.elements)
+
+    def padded(values: Floats) -> Floats:
+        return np.pad(values, ((0, 0), (0, data.sizes["unit"] - count)))
+
+    data = data.assign(scheduled=(dims, padded(set_point), mw))
+    if price is None:
+        return data
+    moved = (schedule.p_of(data["power"].to_numpy()[:, :count]) - set_point) * schedule.has_variable
+    up, down = (np.where(way > _ROUNDING, way, 0.0) for way in (moved, -moved))
+    cost = data["cost"].copy(data=padded(price[0] * up + price[1] * down))
+    rent = data["rent"].copy(data=data["revenue"].to_numpy() - cost.to_numpy())
+    return data.assign(
+        cost=cost.variable,
+        rent=rent.variable,
+        redispatch_up=(dims, padded(up), mw),
+        redispatch_down=(dims, padded(down), mw),
     )
 
 

@@ -18,6 +18,8 @@ def settle(data: xr.Dataset) -> pd.Series:
 
     load_payment = generation_cost + generation_rent + congestion_rent
                    + storage_revenue + link_revenue + loss_rent
+
+    Where limits are priced, `overload_penalty` is what the objective holds for the overloads.
     """
     kind = data["kind"].to_numpy()
     revenue, cost = total(data, "revenue"), total(data, "cost") + data["lump_cost"].to_numpy()
@@ -33,4 +35,6 @@ def settle(data: xr.Dataset) -> pd.Series:
         "loss_rent": total(data, "loss_rent").sum(),
         "make_whole": np.maximum(cost - revenue, 0.0)[data["committable"].to_numpy()].sum(),
     }
+    if "overload_penalty" in data:
+        totals["overload_penalty"] = total(data, "overload_penalty").sum()
     return pd.Series(totals, dtype=float, name="settlement") + 0.0  # turns -0.0 into 0.0

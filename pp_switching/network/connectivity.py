@@ -4,6 +4,7 @@
 topology, and else their number.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Flags, Grid, Ints, element_id
+from pp_switching.core.limits import Contingency
 from pp_switching.network.graph import Graph
 
 
@@ -22,6 +24,7 @@ class Connectivity:
     built: Flags  # (periods, K) those branches
     islands: Ints  # (periods, N) of the unswitched grid
     protected: Flags  # (K,) branches that must not become bridges
+    contingencies: Sequence[Contingency] = ()  # which must cut off no more than in the unswitched grid
 
     @classmethod
     def of(cls, grid: Grid, per_snapshot: bool = False) -> "Connectivity":
@@ -51,13 +54,17 @@ class Connectivity:
         return statuses[self.group] & self.built[self.period]
 
     def holds_together(self, statuses: Flags) -> bool:
-        """No island is split, and no protected branch is a bridge."""
+        """No island is split, no protected branch is a bridge, and no contingency cuts off more."""
         for group, period, _ in self.configurations:
             closed = statuses[group] & self.built[period]
-            if self.graph.islands(closed).max(initial=0) != self.islands[period].max(initial=0):
+            count = self.islands[period].max(initial=0)
+            if self.graph.islands(closed).max(initial=0) != count:
                 return False
             if self.protected.any() and (self.graph.bridges(closed) & self.protected).any():
                 return False
+            for contingency in self.contingencies:
+                if self.graph.islands(contingency.remaining(closed)).max(initial=0) != count:
+                    return False
         return True
 
     def refuse_islanding(self, grid: Grid, statuses: Flags) -> None:
@@ -71,28 +78,32 @@ class Connectivity:
                 bus = grid.describe_node(min(ends, key=lambda end: (island == island[end]).sum()))
                 raise InputError(f"Opening {names} cuts off {bus}. Keep one of its branches closed.")
         raise InputError(
-            f"With {names} open, a listed outage would cut off a bus. Open fewer, or list fewer outages."
+            f"With {names} open, one more outage would cut off a bus. Open fewer, list fewer contingencies, "
+            "or allow new_bridges."
         )
 
-    def never_opened(self) -> Flags:
-        """(G, K) bridges, and branches whose opening would make a bridge of a protected one."""
+    def never_opened(self, statuses: Flags | None = None) -> Flags:
+        """(G, K) bridges, and branches whose opening would make a bridge of a protected one.
+
+        By default with all branches closed.
+        """
         fixed = np.zeros((self.group_count, len(self.protected)), dtype=bool)
-        for period, present in enumerate(self.built):
-            classes, protected = self.graph.cut_classes(present), present & self.protected
-            members = np.unique(classes, return_inverse=True)[1]
-            needed = (classes == 0) | (np.bincount(members, protected)[members] > protected)
-            fixed[np.unique(self.group[self.period == period])] |= present & needed
+        known: dict[bytes, Flags] = {}
+        for group, period, _ in self.configurations:
+            closed = self.built[period] if statuses is None else self.built[period] & statuses[group]
+            if (key := closed.tobytes()) not in known:
+                classes, protected = self.graph.cut_classes(closed), closed & self.protected
+                members = np.unique(classes, return_inverse=True)[1]
+                known[key] = closed & (
+                    (classes == 0) | (np.bincount(members, protected)[members] > protected)
+                )
+            fixed[group] |= known[key]
         return fixed
 
     def reconnected(self, statuses: Flags, may_close: Flags) -> Flags:
         """Closes one tie between islands that were split: it carries no flow, so the dispatch still holds."""
-        statuses, graph = statuses.copy(), self.graph
+        statuses = statuses.copy()
         for group, period, _ in self.configurations:
-            island = graph.islands(statuses[group] & self.built[period])
-            ties = self.built[period] & may_close[group] & (island[graph.from_node] != island[graph.to_node])
-            for branch in np.flatnonzero(ties):
-                one, other = island[graph.from_node[branch]], island[graph.to_node[branch]]
-                if one != other:
-                    statuses[group, branch] = True
-                    island[island == one] = other
+            built = self.built[period]
+            statuses[group, self.graph.ties(statuses[group] & built, may_close[group] & built)] = True
         return statuses

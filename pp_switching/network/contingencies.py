@@ -1,18 +1,26 @@
 """The options `contingencies` and `emergency_rating`, on a given grid."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from pp_switching.core.errors import InputError, logger
-from pp_switching.core.grid import Element, Floats, Grid, element_id
-from pp_switching.core.limits import Contingencies
+from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints, element_id
+from pp_switching.core.limits import Contingencies, Contingency, others_id
 from pp_switching.core.options import Options
+from pp_switching.core.schedule import Schedule
 from pp_switching.network.connectivity import Connectivity
 
+_BUS_TABLES = ("bus", "Bus")
 
-def read_contingencies(grid: Grid, connectivity: Connectivity, options: Options) -> Contingencies | None:
+
+def read_contingencies(
+    grid: Grid, connectivity: Connectivity, options: Options, schedule: Callable[[], Schedule]
+) -> Contingencies | None:
+    """`schedule` is called only where something other than single branches is lost."""
     factor = _emergency_factor(grid, options.emergency_rating)
     if options.contingencies is None:
         if (factor != 1).any():
@@ -20,20 +28,136 @@ def read_contingencies(grid: Grid, connectivity: Connectivity, options: Options)
                 'emergency_rating applies only after an outage. Give contingencies too, such as "n-1".'
             )
         return None
-    if isinstance(options.contingencies, str):
-        listed = np.ones(len(grid.branches), dtype=bool)
-    else:
-        listed = grid.find_branches(options.contingencies, "contingencies")
     bridges = np.any(
         [connectivity.graph.bridges(built & grid.closed) for built in connectivity.built], axis=0
     )
+    parts: dict[Element, list[int]] = {}
+    for index, branch in enumerate(grid.branches):
+        parts.setdefault(grid.whole.get(branch, branch), []).append(index)
+    listed = np.zeros(len(grid.branches), dtype=bool)
+    groups: dict[tuple[Element, ...], None] = {}
+    for entry in parts if isinstance(options.contingencies, str) else options.contingencies:
+        named: Any = (entry,) if isinstance(entry[0], str) else entry
+        group = tuple(dict.fromkeys(grid.whole.get(element, element) for element in named))
+        own = parts.get(group[0], []) if len(group) == 1 else []
+        if len(own) == 1 or (own and bridges[own].all()):
+            listed[own] = True
+        else:
+            groups[group] = None
     left_out = [grid.branches[index] for index in np.flatnonzero(listed & bridges)]
     if left_out:
         logger.warning(
             "No dispatch survives the loss of a bridge, so these outages are left out: %s",
             ", ".join(map(element_id, left_out)),
         )
-    return Contingencies(listed & ~bridges, factor, left_out)
+    reader = _Reader(grid, connectivity, schedule(), parts) if groups else None
+    others = [reader.contingency(group) for group in groups] if reader else []
+    return Contingencies(listed & ~bridges, others, factor, left_out)
+
+
+class _Reader:
+    def __init__(
+        self, grid: Grid, connectivity: Connectivity, schedule: Schedule, parts: dict[Element, list[int]]
+    ) -> None:
+        if len(connectivity.built) > 1:
+            raise InputError(
+                "contingencies other than single branches need the same branches in all snapshots, and here "
+                "they "
+                "differ between investment periods. List single branches, or choose the snapshots of one "
+                "period."
+            )
+        self._grid, self._graph, self._schedule, self._parts = grid, connectivity.graph, schedule, parts
+        self._built, self._island = connectivity.built[0], connectivity.islands[0]
+        self._unit = {element: unit for unit, element in enumerate(schedule.elements)}
+        self._node = schedule.port_node[schedule.first_port]
+        self._islands_without = cache(lambda lost: self._graph.islands(self._without(lost) & grid.closed))
+
+    def _without(self, lost: tuple[int, ...]) -> Flags:
+        built = self._built.copy()
+        built[list(lost)] = False
+        return built
+
+    def _named(self, group: tuple[Element, ...]) -> tuple[list[int], Flags, Flags]:
+        """The branches, the (U,) units and the (N,) nodes that it names."""
+        grid, branches = self._grid, []
+        units, nodes = np.zeros(len(self._unit), dtype=bool), np.zeros(grid.node_count, dtype=bool)
+        for element in group:
+            table, label = element
+            if element in self._parts:
+                branches += self._parts[element]
+            elif element in self._unit:
+                units[self._unit[element]] = True
+            elif (
+                table in _BUS_TABLES
+                and label in grid.buses
+                and (node := grid.bus_node[grid.buses.get_loc(label)]) >= 0
+            ):
+                nodes[node] = True
+            else:
+                example = f", such as {grid.branches[0]!r}" if grid.branches else ""
+                raise InputError(
+                    f"contingencies names {element!r}, which is unknown or not in service. Name a branch, a "
+                    f"unit or a bus that is in service and connected{example}."
+                )
+        return branches, units, nodes
+
+    def contingency(self, group: tuple[Element, ...]) -> Contingency:
+        grid, schedule, name = self._grid, self._schedule, others_id(group)
+        branches, lost_units, lost_nodes = self._named(group)
+        branches += np.flatnonzero(lost_nodes[grid.from_node] | lost_nodes[grid.to_node]).tolist()
+        part = self._islands_without(lost := tuple(sorted(branches)))
+        cut_off = lost_nodes | (part != self._surviving(part, lost_units, lost_nodes)[self._island])
+        lost_units[schedule.port_unit[cut_off[schedule.port_node]]] = True
+        remaining = self._without(lost)
+        for branch in np.flatnonzero(remaining & (cut_off[grid.from_node] != cut_off[grid.to_node])):
+            raise InputError(
+                f"The contingency {name} cuts off a bus that closing {element_id(grid.branches[branch])} "
+                "would "
+                "supply, which cannot be modelled. Take one of them out of contingencies or closable."
+            )
+        dead = np.flatnonzero(self._built & ~(remaining & ~cut_off[grid.from_node]))
+        ports = np.flatnonzero(lost_units[schedule.port_unit] & ~cut_off[schedule.port_node])
+        ends = np.concatenate([grid.from_node[dead], grid.to_node[dead], schedule.port_node[ports]])
+        # Where only branches are lost and nothing is cut off, the surpluses cancel.
+        unbalanced = np.union1d(self._island[cut_off], self._island[schedule.port_node[ports]])
+        unbalanced = np.intersect1d(unbalanced, self._island[ends[~cut_off[ends]]])
+        shares = [self._take_up(island, lost_units, name) for island in unbalanced.tolist()]
+        nodes = np.unique(np.concatenate([ends[~cut_off[ends]], *map(np.flatnonzero, shares)]))
+        at = 1.0 * (nodes[:, None] == ends)
+        by_flow, by_port = at[:, : len(dead)] - at[:, len(dead) : 2 * len(dead)], -at[:, 2 * len(dead) :]
+        for island, share in zip(unbalanced, shares, strict=True):
+            for surplus in (by_flow, by_port):
+                surplus -= np.outer(share[nodes], surplus[self._island[nodes] == island].sum(axis=0))
+        closed = self._built & grid.closed
+        closed[dead] = False
+        ties = self._graph.ties(closed, self._built & grid.closed) if cut_off.any() else dead[:0]
+        return Contingency(group, dead, ties, np.flatnonzero(cut_off), ports, nodes, by_flow, by_port)
+
+    def _surviving(self, part: Ints, lost_units: Flags, lost_nodes: Flags) -> Ints:
+        """For each island, the part that stays supplied: the largest that has a slack, else the largest."""
+        schedule, size = self._schedule, np.bincount(part, ~lost_nodes)
+        slacks = np.union1d(schedule.slacks, np.flatnonzero(schedule.slack_weight > 0)).astype(int)
+        has_slack = np.isin(part, part[self._node[slacks[~lost_units[slacks]]]]) & ~lost_nodes
+        order = np.lexsort((-size[part], ~has_slack, self._island))
+        return part[order[np.unique(self._island[order], return_index=True)[1]]]
+
+    def _take_up(self, island: int, lost_units: Flags, name: str) -> Floats:
+        """(N,) the share of a lost MW that each node makes good."""
+        schedule = self._schedule
+        left = ~lost_units & (self._island[self._node] == island)
+        weight = schedule.slack_weight * left
+        if not weight.any():
+            weight[schedule.slacks[left[schedule.slacks]][:1]] = 1.0
+        if weight.any():
+            return np.bincount(self._node, weight, self._grid.node_count) / weight.sum()
+        if np.count_nonzero(self._island == island) == 1:
+            return 1.0 * (self._island == island)  # no branch feels it
+        raise InputError(
+            f"After the contingency {name}, no slack is left to balance the island of "
+            f"{self._grid.describe_node(int(np.argmax(self._island == island)))}. Leave it out of "
+            "contingencies, "
+            "or give the island another slack: in pandapower a gen with a slack_weight, in PyPSA a generator."
+        )
 
 
 def _emergency_factor(grid: Grid, rating: float | Mapping[Element, float]) -> Floats:

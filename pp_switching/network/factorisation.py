@@ -12,6 +12,8 @@ any, where the flow then splits as over equal reactances. Numbering y after the 
 branch's flow be read as ``susceptance * (x[starts] - x[ends])`` from the X unknowns x.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg, sparse
 
@@ -32,6 +34,8 @@ class Factorisation:
 
     def __init__(self, graph: Graph, susceptance: Floats, closed: Flags, anchors: Ints) -> None:
         self.graph, self.closed, self.is_coupler = graph, closed.copy(), np.isinf(susceptance)
+        self.given_susceptance, self.anchors = susceptance, anchors
+        self.scans: dict[tuple[bytes, bytes], Any] = {}  # kept for `outages`
         self.susceptance = with_couplers_scaled(susceptance)
         self.fused = closed & self.is_coupler
         self.in_loop = self.fused & ~graph.bridges(self.fused) if self.fused.any() else self.fused

@@ -86,6 +86,21 @@ class Factors:
             self._update, self._transactions = update, (inverse * base.susceptance[changed]).T
         self.closed, self.susceptance = closed, base.susceptance * closed
 
+    @property
+    def low_rank(self) -> tuple[Floats, Floats]:
+        """R (B, X), and the (B, B) transactions per rad across the flipped branches."""
+        if self._update is None:
+            return np.zeros((0, self.base.size)), np.zeros((0, 0))
+        return self._update.response, self._transactions
+
+    def switched(self, closed: Flags) -> "Factors":
+        """Those of another topology with the same islands."""
+        base, changed = self.base, closed != self.base.closed
+        # A coupler that has been switched changes which unknowns there are.
+        if (changed & base.is_coupler).any():
+            base = Factorisation(self.graph, base.given_susceptance, closed, base.anchors)
+        return Factors(base, closed)
+
     def across(self, angles: Floats, branches: Ints | slice = slice(None)) -> Floats:
         """(..., X) angles to (..., branches) angle differences."""
         return angles.take(self.base.starts[branches], axis=-1) - angles.take(
@@ -165,7 +180,6 @@ class LinearNetwork:
 
     def factors(self, closed: Flags) -> Factors:
         changed = closed != self._base.closed
-        # A coupler that has been switched changes which unknowns there are.
         if np.count_nonzero(changed) > _MOST_UPDATES or (changed & self._base.is_coupler).any():
             self._base = Factorisation(self._graph, self._susceptance, closed, self.anchors)
         return Factors(self._base, closed)

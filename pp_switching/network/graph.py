@@ -83,6 +83,21 @@ class Graph:
                 parity[parent] ^= parity[node]
         return np.array(labels, dtype=np.uint64)
 
+    @cached_property
+    def meshed(self) -> Flags:
+        """(K,) the branches that lie in a loop when all are closed."""
+        return ~self.bridges(np.ones(len(self.from_node), dtype=bool))
+
+    def ties(self, closed: Flags, usable: Flags) -> Ints:
+        """The fewest `usable` branches that join the islands again."""
+        island, ties = self.islands(closed), []
+        for branch in np.flatnonzero(usable & (island[self.from_node] != island[self.to_node])).tolist():
+            one, other = island[self.from_node[branch]], island[self.to_node[branch]]
+            if one != other:
+                ties.append(branch)
+                island[island == one] = other
+        return np.array(ties, dtype=int)
+
     def bridges(self, closed: Flags) -> Flags:
         return closed & (self.cut_classes(closed) == 0)
 

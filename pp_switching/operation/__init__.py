@@ -2,7 +2,16 @@
 
 from pp_switching.operation.ac import check_ac
 from pp_switching.operation.plan import SwitchingPlan, switching_plan
+from pp_switching.operation.remedies import remedies
 from pp_switching.operation.security import SecurityCheck, check_security
 from pp_switching.verify.ac import AcCheck
 
-__all__ = ["AcCheck", "SecurityCheck", "SwitchingPlan", "check_ac", "check_security", "switching_plan"]
+__all__ = [
+    "AcCheck",
+    "SecurityCheck",
+    "SwitchingPlan",
+    "check_ac",
+    "check_security",
+    "remedies",
+    "switching_plan",
+]

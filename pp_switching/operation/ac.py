@@ -4,9 +4,11 @@ from typing import Any
 
 from pp_switching.core.result import Result
 from pp_switching.operation.origin import Origin
+from pp_switching.runtime.quiet import keeping_warning_filters
 from pp_switching.verify.ac import AcCheck, AcVerifier
 
 
+@keeping_warning_filters()
 def check_ac(
     net: Any,
     result: Result,

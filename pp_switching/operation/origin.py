@@ -24,13 +24,16 @@ class Origin:
 
     def __init__(self, net: Any, result: Result, *, without: tuple[str, ...] = ()) -> None:
         source = _user_constraints(result)
-        self.result = result
+        self.result, self.set_points = result, None
+        if "scheduled" in result.data:
+            own = result.data["unit_table"].to_numpy() != "Bus"
+            self.set_points = result.data["scheduled"].to_numpy()[:, own]
         self.net, selection = host_of(net).as_solved(net, result)
         keywords = keywords_from_record(result.stats["options"]) | selection
         keywords |= {"extra_functionality": source if callable(source) else None}
         self.options = Options.from_keywords({k: v for k, v in keywords.items() if k not in without})
         with quietly():
-            self.pricer = Pricer(pose(read(self.net, self.options)))
+            self.pricer = Pricer(pose(read(self.net, self.options, self.set_points)))
         self._check_grid()
         if isinstance(source, Model):
             demand, self.pricer = self.pricer.problem.dispatch.demand, Pricer(pose(source))
@@ -82,7 +85,7 @@ class Origin:
 def _user_constraints(result: Result) -> Callable[..., Any] | Model | None:
     if not isinstance(result, Result):
         raise InputError(f"Expected the Result of run_ots or evaluate, not {type(result).__name__}.")
-    if "options" not in result.stats:
+    if "user_constraints" not in result.stats or "options" not in result.stats:
         raise InputError(
             "The result does not record the options of one run, so its problem cannot be posed again. "
             "Pass a result of run_ots or evaluate, such as evaluate(net, result.opened)."

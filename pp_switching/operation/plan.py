@@ -15,6 +15,7 @@ from pp_switching.core.result import Result, snapshot_position
 from pp_switching.core.topology import Topology
 from pp_switching.operation.ordering import Taken, order_actions
 from pp_switching.operation.origin import Origin
+from pp_switching.runtime.quiet import keeping_warning_filters
 from pp_switching.verify.comparison import Printed
 from pp_switching.verify.pricing import shift_of
 
@@ -59,6 +60,7 @@ class SwitchingPlan(Printed):
         return lines, shown[["action", "branch", "savings", "redispatch", "loading", "angle"]].round(1)
 
 
+@keeping_warning_filters()
 def switching_plan(
     net: Any, result: Result, *, snapshot: Any = None, time_limit: float | None = 60.0
 ) -> SwitchingPlan:

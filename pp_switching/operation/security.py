@@ -1,6 +1,6 @@
 """The N-1 report: every outage in turn in the linear power flow, without and with switching."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,16 +8,19 @@ import numpy as np
 import pandas as pd
 
 from pp_switching.core.errors import InputError
-from pp_switching.core.grid import Element, Flags, Floats, Grid, element_id
+from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints, element_id
+from pp_switching.core.limits import contingency_name
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
+from pp_switching.core.schedule import Schedule
 from pp_switching.hosts import host_of
 from pp_switching.network.connectivity import Connectivity
 from pp_switching.network.contingencies import read_contingencies
 from pp_switching.network.factorisation import SingularNetworkError
-from pp_switching.network.factors import LinearNetwork
+from pp_switching.network.factors import Factors, LinearNetwork
+from pp_switching.network.outages import flows_after
 from pp_switching.operation.origin import Origin
-from pp_switching.runtime.quiet import quietly
+from pp_switching.runtime.quiet import keeping_warning_filters, quietly
 from pp_switching.verify import comparison
 from pp_switching.verify.comparison import SIDES, Printed
 from pp_switching.verify.pricing import distinct_rows
@@ -61,6 +64,7 @@ class SecurityCheck(Printed):
         return lines, comparison.sideways(self.summary)
 
 
+@keeping_warning_filters()
 def check_security(
     net: Any,
     result: Result,
@@ -75,7 +79,7 @@ def check_security(
     Args:
         net: The network that was solved, before or after `apply`. It stays as it is.
         result: From `run_ots` or `evaluate`, with or without contingencies.
-        contingencies: ``"n-1"`` or a list of branches. By default the result's own, else ``"n-1"``.
+        contingencies: ``"n-1"`` or a list, as in `run_ots`. By default the result's own, else ``"n-1"``.
         emergency_rating: The factor on limits after an outage, or a dict of factors by branch. By default
             the result's own, else 1.
     """
@@ -89,35 +93,49 @@ def check_security(
     for side in (origin.unswitched(), result):
         rated = replace(grid, limit=host_of(net).limits(origin.net, side))
         with quietly():
-            sides.append(_Side(rated, options, side))
+            sides.append(_Side(rated, options, side, origin.pricer.posed.adapter.schedule))
     before, after = sides
     return SecurityCheck(
         summary=pd.DataFrame([before.summary(), after.summary()], index=SIDES),
         violations=_violations(grid, before, after),
         bridges=after.left_out,
-        new_bridges=[grid.branches[index] for index in np.flatnonzero(after.islanding.any(axis=0))],
+        new_bridges=_named(grid, after, after.numbers(after.islanding)),
     )
 
 
 class _Side:
     """The outages of one topology and dispatch."""
 
-    def __init__(self, grid: Grid, options: Options, result: Result) -> None:
+    def __init__(
+        self, grid: Grid, options: Options, result: Result, schedule: Callable[[], Schedule]
+    ) -> None:
         connectivity = Connectivity.of(grid)
-        graph, contingencies = connectivity.graph, read_contingencies(grid, connectivity, options)
+        graph, contingencies = connectivity.graph, read_contingencies(grid, connectivity, options, schedule)
         assert contingencies is not None
         self.left_out, self.limit = contingencies.left_out, grid.limit * contingencies.emergency_factor
         self._closed: Flags = result.data["status"].to_numpy()
         self._flow: Floats = result.data["flow"].to_numpy()
-        self._listed = contingencies.outages & self._closed
-        self.islanding = np.zeros_like(self._closed)
+        self.others = contingencies.others
+        if self.others:
+            units = schedule()
+            self._ports = units.injection(
+                units.p_of(result.data["power"].to_numpy()[:, : len(units.elements)])
+            )
+        # By a contingency's number, which counts the others from the end.
+        self._listed = np.pad(contingencies.outages & self._closed, ((0, 0), (0, len(self.others) + 1)))
+        self._listed[:, len(grid.branches) : -1] = True
+        self.islanding = np.zeros_like(self._listed)
         self._factors = []
         for closed, snapshots in distinct_rows(self._closed):
             try:
                 factors = LinearNetwork(graph, grid.susceptance, closed).factors(closed)
             except SingularNetworkError as error:
                 raise InputError("Reactances of opposite sign cancel in a loop. Correct them.") from error
-            self.islanding[snapshots] = graph.bridges(closed) & contingencies.outages
+            self.islanding[snapshots, : len(closed)] = graph.bridges(closed) & contingencies.outages
+            for index, other in enumerate(self.others):
+                self.islanding[snapshots, -2 - index] = (
+                    graph.islands(other.remaining(closed)).max() > connectivity.islands.max()
+                )
             self._factors.append((factors, snapshots))
         self.overloads, self._worst = self._scan()
 
@@ -125,11 +143,26 @@ class _Side:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(np.abs(flow) > _IDLE_MW, 100 * np.abs(flow) / limit, 0.0)
 
+    def _after_others(self, factors: Factors, snapshots: Ints) -> Iterator[tuple[int, Floats]]:
+        for index, other in enumerate(self.others):
+            if not self.islanding[snapshots[0], -2 - index]:
+                flow = flows_after(other, factors, self._flow[snapshots], self._ports[snapshots])
+                yield -2 - index, self._percent(flow, self.limit[snapshots])
+
+    def numbers(self, marked: Flags) -> Ints:
+        """Of the contingencies marked in any snapshot."""
+        places = np.flatnonzero(marked.any(axis=0))
+        return np.where(places < self._flow.shape[1], places, places - marked.shape[1])
+
     def _scan(self) -> tuple[np.ndarray, float]:
         """(rows, 3) snapshot, outage and branch of each overload, and the highest loading of all."""
         found, worst = [np.zeros((0, 3), dtype=int)], np.nan
         for factors, snapshots in self._factors:
-            taken = np.flatnonzero((self._listed & ~self.islanding)[snapshots[0]])
+            for number, loading in self._after_others(factors, snapshots):
+                rows, branches = np.nonzero(loading > _OVERLOADED)
+                found.append(np.column_stack([snapshots[rows], np.full(len(rows), number), branches]))
+                worst = np.fmax(worst, loading.max())
+            taken = np.flatnonzero((self._listed & ~self.islanding)[snapshots[0], : len(factors.closed)])
             for outages in factors.outage_blocks(taken):
                 lodf = factors.lodf_block(outages)
                 for snapshot in snapshots:
@@ -147,6 +180,10 @@ class _Side:
         taken = (self._listed & ~self.islanding)[snapshot, outage]
         for factors, snapshots in self._factors:
             here = taken & np.isin(snapshot, snapshots)
+            for number, after in self._after_others(factors, snapshots):
+                rows = here & (outage == number)
+                loading[rows] = after[np.searchsorted(snapshots, snapshot[rows]), limits[rows, 2]]
+            here &= outage >= 0
             for outages in factors.outage_blocks(np.unique(outage[here])):
                 rows = here & np.isin(outage, outages)
                 at, lost, monitored = limits[rows].T
@@ -155,7 +192,7 @@ class _Side:
         return loading
 
     def summary(self) -> dict[str, float]:
-        islanding = np.flatnonzero(self.islanding.any(axis=0))
+        islanding = self.numbers(self.islanding)
         return {
             "outages": int(self._listed.any(axis=0).sum()),
             "islanding": len(islanding),
@@ -163,6 +200,11 @@ class _Side:
             "overloads": len(self.overloads),
             "max_loading": self._worst,
         }
+
+
+def _named(grid: Grid, side: _Side, numbers: Ints) -> list[Any]:
+    groups = [other.elements for other in side.others]
+    return [contingency_name(number, grid.branches, groups) for number in numbers.tolist()]
 
 
 def _violations(grid: Grid, before: _Side, after: _Side) -> pd.DataFrame:
@@ -174,7 +216,7 @@ def _violations(grid: Grid, before: _Side, after: _Side) -> pd.DataFrame:
     table = pd.DataFrame(
         {
             "snapshot": list(grid.snapshots[snapshot]),
-            "outage": [grid.branches[index] for index in outage],
+            "outage": _named(grid, after, outage),
             "branch": [grid.branches[index] for index in branch],
             "limit": after.limit[snapshot, branch],
             "unswitched": was,

@@ -5,6 +5,7 @@ ones.
 """
 
 import numpy as np
+from scipy import sparse
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Flags, Floats, Ints
@@ -18,7 +19,10 @@ from pp_switching.opf.monitoring import (
     NONE_MONITORED,
     limit_range,
     lodf_of,
+    lost_branch,
+    other_terms,
     outage_overloads,
+    overloads,
 )
 from pp_switching.opf.optimum import Optimum
 
@@ -43,7 +47,7 @@ class AngleOpf(DcOpf):
         # An extendable branch's largest rating is implied by its own rows, which should keep their duals.
         is_rating = limits.flow == [-grid.limit, grid.limit]
         self._flow_range = np.where(is_rating, dispatch.bounds(dispatch.flow), limits.flow)
-        self._relief = np.full(there.shape, -1)
+        self._relief = dispatch.overload.copy()
         self.lp = Lp(self._made_elastic(program) if elastic else program)
 
     def _made_elastic(self, program: Program) -> Program:
@@ -72,19 +76,26 @@ class AngleOpf(DcOpf):
             if len(columns):
                 lp.set_bounds(columns, values, values)
 
-    def _rows(self, factors: list[Factors], monitored: Ints) -> tuple[RowBlock, Floats]:
-        """Two rows for each limit, upper then lower; also the LODFs."""
+    def _rows(self, factors: list[Factors], monitored: Ints) -> RowBlock:
+        """Two rows for each limit, upper then lower."""
         lodf = np.zeros(len(monitored))
-        for snapshot in np.unique(monitored[:, 0]):
+        for snapshot in np.unique(monitored[monitored[:, 2] >= 0, 0]):
             own = monitored[:, 0] == snapshot
             lodf[own] = lodf_of(factors[snapshot], monitored[own])
-        snapshot, branch, outage = np.repeat(monitored, 2, axis=0).T
-        sign, flow = np.tile([1.0, -1.0], len(monitored)), self.problem.dispatch.flow
-        terms = [(sign, flow[snapshot, branch]), (sign * np.repeat(lodf, 2), flow[snapshot, outage])]
-        emergency = np.repeat(limit_range(self.problem.limits, monitored)[1], 2)
-        rows = Rows.of([*terms, (-1.0, self._relief[snapshot, branch])], upper=emergency)
-        matrix = rows.matrix(self.lp.program.column_count)
-        return RowBlock(matrix.indptr, matrix.indices, matrix.data, rows.lower, rows.upper), lodf
+        twice, flow = np.repeat(monitored, 2, axis=0), self.problem.dispatch.flow
+        snapshot, branch, sign = twice[:, 0], twice[:, 1], np.tile([1.0, -1.0], len(monitored))
+        terms = [
+            (sign, flow[snapshot, branch]),
+            (sign * np.repeat(lodf, 2), flow[snapshot, lost_branch(twice)]),
+        ]
+        upper = sign * limit_range(self.problem.limits, monitored)[::-1].T.ravel()
+        matrix = Rows.of([*terms, (-1.0, self._relief[snapshot, branch])]).matrix(
+            self.lp.program.column_count
+        )
+        if (other := other_terms(self.problem, factors, twice)) is not None:
+            other[0].resize(matrix.shape)
+            matrix, upper = matrix + sparse.diags_array(sign) @ other[0], upper - sign * other[1]
+        return RowBlock(matrix.indptr, matrix.indices, matrix.data, np.full(len(upper), -np.inf), upper)
 
     def _solve(
         self,
@@ -101,7 +112,7 @@ class AngleOpf(DcOpf):
         factors = self.factors(statuses) if factorised else []
         monitored = NONE_MONITORED if near is None else near.monitored
         lp.load(
-            self._rows(factors, monitored)[0] if len(monitored) else None,
+            self._rows(factors, monitored) if len(monitored) else None,
             *(() if near is None else (near.basis, near.values)),
         )
         self._set_statuses(statuses, integers)
@@ -110,10 +121,14 @@ class AngleOpf(DcOpf):
             if vertex is None or vertex.objective >= cutoff:
                 return None
             flow = pick(vertex.values, problem.dispatch.flow, 0.0)
-            broken = outage_overloads(problem, factors, flow, monitored)
+            broken = overloads(
+                problem, np.zeros_like(self._there), flow, vertex.values, monitored
+            )  # hard ones are bounds
+            if not len(broken):
+                broken = outage_overloads(problem, factors, flow, vertex.values, monitored, precise)
             if not len(broken):
                 break
-            lp.add_rows(self._rows(factors, broken)[0])
+            lp.add_rows(self._rows(factors, broken))
             monitored = np.concatenate([monitored, broken])
         closed, count = problem.connectivity.closed(statuses), problem.dispatch.program.column_count
         price = pick(vertex.row_duals, problem.dispatch.balance, 0.0)

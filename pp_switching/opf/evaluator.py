@@ -15,8 +15,9 @@ from pp_switching.formulation.program import pick
 from pp_switching.formulation.snapshot import one_snapshot, snapshot_of_columns
 from pp_switching.network.factors import Factors
 from pp_switching.opf.dc import DcOpf
+from pp_switching.opf.fixed_dispatch import OverloadScreen
+from pp_switching.opf.flips import closed_flow
 from pp_switching.opf.optimum import Optimum
-from pp_switching.opf.reduced_model import closed_flow
 from pp_switching.opf.restricted_milp import propose
 from pp_switching.opf.screening import Screen, first_order
 from pp_switching.opf.solvers import Solvers
@@ -40,7 +41,7 @@ class DcEvaluator:
         ]
         self.budget = math.inf if rules.budget is None else rules.budget
         self.exact_budget, self.switching_cost = rules.exact_budget, rules.decisions.switching_cost
-        self._screen = Screen(problem)
+        self._screen = OverloadScreen(problem) if problem.dispatch_is_fixed else Screen(problem)
         self._meshed = ~problem.connectivity.graph.bridges(problem.connectivity.built.max(axis=0))
 
     def _allows(self, topology: Topology, statuses: Flags, near: Optimum | None) -> bool:
@@ -66,7 +67,11 @@ class DcEvaluator:
         return (first_order(self.problem, at).sum(axis=0) * self._screen.leverage)[self._branches]
 
     def screen(self, at: Optimum, positions: Ints, cutoff: float) -> Floats:
-        return self._screen.changes(at, self._opf.factors(at.statuses), self._branches[positions], cutoff)
+        branches = self._branches[positions]
+        changes = self._screen.changes(at, self._opf.factors(at.statuses), branches, cutoff)
+        if self.problem.connectivity.protected.any() or self.problem.dispatch_is_fixed:
+            changes[self.problem.connectivity.never_opened(at.statuses).max(axis=0)[branches]] = np.inf
+        return changes
 
     def hops(self, positions: Ints) -> Floats:
         return self._hops(self._branches[positions])[self._branches]
@@ -83,6 +88,8 @@ class DcEvaluator:
     ) -> Iterator[Topology]:
         """From restricted MILPs around a bottleneck, each of which watches what the last one overloaded."""
         problem, factors, watch = self.problem, self._opf.factors(at.statuses), np.zeros(0, dtype=int)
+        if problem.dispatch_is_fixed:
+            return
         acted = (at.statuses[0] != problem.grid.closed) & self._free
         branches = self._neighbourhood(at, acted, factors, random)
         prices = np.where(acted[branches], -1, 1) * (min_gain + self.switching_cost)

@@ -11,14 +11,17 @@ from scipy import sparse
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.program import pick
 from pp_switching.network.factors import Factors
 from pp_switching.opf.dc import DcOpf
 from pp_switching.opf.lp import Lp, RowBlock, UnboundedError, Vertex
 from pp_switching.opf.monitoring import (
-    NO_OUTAGE,
     NONE_MONITORED,
+    is_flow_range,
     limit_range,
     lodf_of,
+    lost_branch,
+    other_terms,
     outage_overloads,
     overloads,
     ptdf_of,
@@ -48,6 +51,11 @@ class Injectors:
         return np.add.reduceat(effects, self.matrix.indptr[:-1], axis=1)[:, chosen]
 
 
+def on_columns(terms: sparse.csr_array, columns: Ints) -> Floats:
+    """Dense, with 0 for column -1."""
+    return terms[:, np.maximum(columns, 0)].toarray() * (columns >= 0)
+
+
 class PtdfOpf(DcOpf):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -59,6 +67,8 @@ class PtdfOpf(DcOpf):
             varying[network_columns] = False
         self._columns = np.flatnonzero(varying)
         self._integers = np.searchsorted(self._columns, dispatch.integers)
+        self._position = np.full(program.column_count + 1, -1)
+        self._position[self._columns] = np.arange(len(self._columns))
         self._held = np.where((program.lower == program.upper) & ~varying[:-1], program.lower, 0.0)
         self._fixed = (dispatch.injections @ self._held).reshape(dispatch.demand.shape) - dispatch.demand
         self._injections = dispatch.injections[:, self._columns]
@@ -76,6 +86,16 @@ class PtdfOpf(DcOpf):
         self._boxed = False
         self._anchors = np.flatnonzero(program.lower[dispatch.angle] == program.upper[dispatch.angle])
 
+    def _injected(self, values: Floats) -> Floats:
+        """(S, N) MW, from the LP's columns."""
+        return self._fixed + (self._injections @ values).reshape(self._fixed.shape)
+
+    def _all_values(self, values: Floats) -> Floats:
+        """By column of the dispatch program. One spare entry takes what is written to column -1."""
+        every = np.append(self._held, 0.0)
+        every[self._columns] = values
+        return every
+
     def _power_flow(self, factors: list[Factors], injection: Floats) -> tuple[Floats, Floats]:
         flow, angle = np.empty(self.problem.dispatch.flow.shape), np.empty(injection.shape)
         for _, _, snapshots in self.problem.connectivity.configurations:
@@ -85,20 +105,35 @@ class PtdfOpf(DcOpf):
 
     def _rows(self, factors: list[Factors], monitored: Ints, idle_flow: Floats) -> tuple[RowBlock, Floats]:
         """For limits that come snapshot by snapshot; also their LODFs."""
-        lower, upper = limit_range(self.problem.limits, monitored)
+        dispatch, (lower, upper) = self.problem.dispatch, limit_range(self.problem.limits, monitored)
         counts, columns, coefficients = [np.zeros(1, int)], [np.zeros(0, int)], [np.zeros(0)]
         lodf = np.zeros(len(monitored))
         edges = [0, *(np.flatnonzero(np.diff(monitored[:, 0])) + 1).tolist(), len(monitored)]
         for run in map(slice, edges, edges[1:] if len(monitored) else []):
-            snapshot, branch, outage = monitored[run.start, 0], monitored[run, 1], monitored[run, 2]
+            snapshot, branch, side = monitored[run.start, 0], monitored[run, 1], monitored[run, 3]
             own, injectors = factors[snapshot], self._injectors[snapshot]
             lodf[run] = lodf_of(own, monitored[run])
-            dense = injectors.sensitivity(ptdf_of(own, monitored[run], lodf[run]))
+            by_node = ptdf_of(own, monitored[run], lodf[run])
+            idle = idle_flow[snapshot, branch] + lodf[run] * idle_flow[snapshot, lost_branch(monitored[run])]
+            if (other := other_terms(self.problem, factors, monitored[run])) is not None:
+                on_flow = on_columns(other[0], dispatch.flow[snapshot])
+                by_node += own.weighted_ptdf(on_flow)
+                idle += on_flow @ idle_flow[snapshot] + other[0] @ self._held + other[1]
+            dense = injectors.sensitivity(by_node)
+            if other is not None:
+                dense += on_columns(other[0], self._columns[injectors.columns])
+            places = np.broadcast_to(injectors.columns, dense.shape)
+            if self.problem.limits.priced:
+                overload = self._position[dispatch.overload[snapshot, branch]]
+                dense, places = (
+                    np.column_stack([dense, -side * (overload >= 0)]),
+                    np.column_stack([places, overload]),
+                )
+                idle -= side * pick(self._held, dispatch.overload[snapshot, branch], 0.0)
             used = np.abs(dense) > _NEGLIGIBLE_FACTOR
             counts.append(used.sum(axis=1))
-            columns.append(np.broadcast_to(injectors.columns, dense.shape)[used])
+            columns.append(places[used])
             coefficients.append(dense[used])
-            idle = idle_flow[snapshot, branch] + lodf[run] * idle_flow[snapshot, outage]
             lower[run] = np.where(own.closed[branch], lower[run] - idle, -np.inf)
             upper[run] = np.where(own.closed[branch], upper[run] - idle, np.inf)
         starts = np.cumsum(np.concatenate(counts))
@@ -125,11 +160,11 @@ class PtdfOpf(DcOpf):
             vertex = self._solve_bounded(clock, precise, cutoff)
             if vertex is None or vertex.objective >= cutoff:
                 return None
-            injection = self._fixed + (self._injections @ vertex.values).reshape(self._fixed.shape)
-            flow, angle = self._power_flow(factors, injection)
-            broken = overloads(problem, closed, flow, monitored)
+            flow, angle = self._power_flow(factors, self._injected(vertex.values))
+            values = self._all_values(vertex.values)
+            broken = overloads(problem, closed, flow, values, monitored)
             if not len(broken):
-                broken = outage_overloads(problem, factors, flow, monitored)
+                broken = outage_overloads(problem, factors, flow, values, monitored, precise)
             if not len(broken):
                 return self._read(statuses, vertex, factors, flow, angle, monitored, lodf)
             rows, more_lodf = self._rows(factors, broken, idle_flow)
@@ -151,6 +186,32 @@ class PtdfOpf(DcOpf):
             self._boxed = True
             return self._solve_bounded(clock, precise, cutoff)
 
+    def _congestion(
+        self,
+        factors: list[Factors],
+        monitored: Ints,
+        duals: Floats,
+        lodf: Floats,
+        other: tuple[sparse.csr_array, Floats] | None,
+        other_duals: Floats,
+    ) -> tuple[Floats, Floats]:
+        """(S, N) ``PTDF' mu``, and the (S, K) law prices."""
+        problem = self.problem
+        on_flow = (
+            np.zeros(problem.dispatch.flow.shape)
+            if other is None
+            else pick(other_duals @ other[0], problem.dispatch.flow, 0.0)
+        )
+        np.add.at(on_flow, (monitored[:, 0], monitored[:, 1]), duals)
+        np.add.at(on_flow, (monitored[:, 0], lost_branch(monitored)), duals * lodf)
+        price, law_price = np.empty(self._fixed.shape), np.empty_like(on_flow)
+        for _, _, snapshots in problem.connectivity.configurations:
+            own = factors[snapshots[0]]
+            congestion = own.weighted_ptdf(on_flow[snapshots])
+            price[snapshots] = congestion[:, : problem.grid.node_count]
+            law_price[snapshots] = own.across(congestion) - on_flow[snapshots] * ~own.base.fused
+        return price, law_price
+
     def _read(
         self,
         statuses: Flags,
@@ -164,24 +225,16 @@ class PtdfOpf(DcOpf):
         problem, dispatch, program = self.problem, self.problem.dispatch, self.problem.dispatch.program
         if self._boxed and (np.abs(vertex.values) >= _FAR).any():
             raise UnboundedError
-        (snapshot, branch, outage), duals = monitored.T, vertex.added_duals
-        normal = outage == NO_OUTAGE
-        on_flow = np.zeros_like(flow)
-        np.add.at(on_flow, (snapshot, branch), duals)
-        np.add.at(on_flow, (snapshot, outage), duals * lodf)
-        price, law_price = vertex.row_duals[len(dispatch.local_rows) :][self._island], np.empty_like(flow)
-        for _, _, snapshots in problem.connectivity.configurations:
-            own = factors[snapshots[0]]
-            congestion = own.weighted_ptdf(on_flow[snapshots])
-            price[snapshots] += congestion[:, : problem.grid.node_count]
-            law_price[snapshots] = own.across(congestion) - on_flow[snapshots] * ~own.base.fused
+        (snapshot, branch, _, side), duals = monitored.T, vertex.added_duals
+        normal, other = is_flow_range(monitored), other_terms(problem, factors, monitored)
+        price, law_price = self._congestion(factors, monitored, duals, lodf, other, duals)
+        price += vertex.row_duals[len(dispatch.local_rows) :][self._island]
         offset = np.zeros(self._island.max() + 1)
         offset[self._island.flat[self._anchors]] = (self._held[dispatch.angle] - angle).flat[self._anchors]
         angle = angle + offset[self._island]
 
-        # One spare entry takes what is written to column or row -1.
-        values, row_duals = np.append(self._held, 0.0), np.zeros(program.row_count + 1)
-        values[self._columns], values[dispatch.flow], values[dispatch.angle] = vertex.values, flow, angle
+        values, row_duals = self._all_values(vertex.values), np.zeros(program.row_count + 1)
+        values[dispatch.flow], values[dispatch.angle] = flow, angle
         values[dispatch.decisions] = problem.rules.decisions.values(statuses)
         row_duals[dispatch.local_rows], row_duals[dispatch.balance] = (
             vertex.row_duals[: len(dispatch.local_rows)],
@@ -194,7 +247,11 @@ class PtdfOpf(DcOpf):
         reduced[dispatch.flow[snapshot[normal], branch[normal]]] = duals[normal]
 
         lower, upper = limit_range(problem.limits, monitored)
-        activity = flow[snapshot, branch] + lodf * flow[snapshot, outage]
+        activity = flow[snapshot, branch] + lodf * flow[snapshot, lost_branch(monitored)]
+        if other is not None:
+            activity += other[0] @ values[:-1] + other[1]
+        if problem.limits.priced:
+            activity -= side * values[dispatch.overload[snapshot, branch]]
         room = np.minimum(upper - activity, activity - lower)
         slack = (duals == 0) & (room > _SLACK_SHARE * np.abs(activity) + 1e-3)
         return self._optimum(

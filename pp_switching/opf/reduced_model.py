@@ -17,29 +17,25 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.grid import Floats, Ints
+from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
-from pp_switching.network.factors import Factors, Update
-from pp_switching.opf.monitoring import (
-    NO_OUTAGE,
-    limit_range,
-    lodf_of,
-    ptdf_of,
-)
+from pp_switching.network.factors import Factors
+from pp_switching.opf.flips import Flips, outage_slopes
+from pp_switching.opf.monitoring import is_flow_range, limit_range, lodf_of, lost_branch, other_terms, ptdf_of
 from pp_switching.opf.optimum import Optimum
-from pp_switching.opf.ptdf_lp import Injectors
+from pp_switching.opf.ptdf_lp import Injectors, on_columns
 
 _REDISPATCH_STEPS = 70
 _THREATENED = 100
 _SNAPSHOTS = 6
 _MILLIRAD = 1e3  # brings angles to the size of flows in MW
 _CURVE = np.array([0.0, 0.01, 0.1, 1.0])  # a square's chords end at these shares of the range
-_BRIDGE = 1e-7  # less than this share of a transfer can go round the branch
 
 
 @dataclass(frozen=True, eq=False)
-class Redispatch:
+class Steps:
     """Changes of injection columns, with the range and the reduced cost of each."""
 
     injector: Ints
@@ -47,26 +43,17 @@ class Redispatch:
     upper: Floats
     cost: Floats
 
-
-@dataclass(frozen=True, eq=False)
-class Flips:
-    update: Update
-    branches: Ints  # (B,)
-    response: Floats  # (B, X) angles per MW sent from end to end
-    flow: Floats  # (B,) MW that the branch carries, or would if it were closed
-    slope: Floats  # (B,)
-    is_bridge: Flags  # (B,)
-
-    @property
-    def transaction(self) -> Floats:
-        """At the present dispatch."""
-        return -self.flow / self.slope
+    def extended(self, lower: Floats, upper: float, cost: Floats, typical_cost: float) -> "Steps":
+        """With steps at the end that have no injector."""
+        cost = np.where(np.abs(cost) <= 1e-8 * typical_cost, 0.0, cost)
+        uppers = np.append(self.upper, np.full(len(cost), upper))
+        return Steps(self.injector, np.append(self.lower, lower), uppers, np.append(self.cost, cost))
 
 
 @dataclass(frozen=True, eq=False)
 class ReducedModel:
     snapshot: int
-    redispatch: Redispatch
+    redispatch: Steps
     flips: Flips
     balances: int  # the first rows
     matrix: Floats  # (R, M)
@@ -78,14 +65,7 @@ class ReducedModel:
     transaction_range: Floats  # (2, B)
     law_price: Floats  # (B,)
     largest_flow: float
-
-
-def closed_flow(problem: Problem, optimum: Optimum) -> Floats:
-    """(S, K) what each branch carries, or would at the present angles if it were closed."""
-    grid = problem.grid
-    across = optimum.angle.take(grid.from_node, axis=1) - optimum.angle.take(grid.to_node, axis=1)
-    would = np.where(grid.present, grid.scaled_susceptance * (across - grid.shift), 0.0)
-    return np.where(optimum.statuses[problem.connectivity.group], optimum.flow, would)
+    flow_range: Floats  # (2, K)
 
 
 class ReducedModels:
@@ -109,42 +89,62 @@ class ReducedModels:
         covered = congestion[chosen].sum()
         return chosen.tolist(), congestion.sum() / covered if covered > 0 else 1.0
 
+    def flow_range(self, optimum: Optimum, snapshot: int) -> Floats:
+        """(2, K) MW. A priced rating counts as hard here, unless it is passed and so monitored already."""
+        limits = self.problem.limits
+        if not limits.priced:
+            return limits.flow[:, snapshot]
+        most = limits.normal[snapshot] + pick(optimum.values, self.problem.dispatch.overload[snapshot], 0.0)
+        own = optimum.monitored[
+            (optimum.monitored[:, 0] == snapshot) & (optimum.monitored[:, 2] == NO_OUTAGE)
+        ]
+        most[own[:, 1]] = np.inf
+        return np.clip(limits.flow[:, snapshot], -most, most)
+
     def around(
         self, optimum: Optimum, snapshot: int, factors: Factors, branches: Ints, watch: Ints | None = None
     ) -> ReducedModel:
         """`watch` names branches whose limits to include besides those that single flips threaten."""
         problem, grid, flow = self.problem, self.problem.grid, optimum.flow[snapshot]
-        flips = self._flips(optimum, snapshot, factors, branches)
+        flips = Flips.of(problem, optimum, snapshot, factors, branches)
+        flow_range = self.flow_range(optimum, snapshot)
         flow_duals = pick(optimum.reduced_costs, problem.dispatch.flow[snapshot], 0.0)
-        threatened, overloaded = self._threatened(snapshot, factors, flow, flips)
+        threatened, overloaded = self._threatened(flow_range, factors, flow, flips)
         wanted = flow_duals != 0
         wanted[threatened] = True
         if watch is not None:
             wanted[watch] |= factors.closed[watch]
         watched = np.flatnonzero(wanted)
-        outages = (optimum.monitored[:, 0] == snapshot) & (optimum.monitored[:, 2] != NO_OUTAGE)
-        outages &= factors.closed[optimum.monitored[:, 1]] & factors.closed[optimum.monitored[:, 2]]
-        normal = np.column_stack([np.full(len(watched), snapshot), watched, np.full(len(watched), NO_OUTAGE)])
-        monitored = np.concatenate([normal, optimum.monitored[outages]])
-        duals = np.append(flow_duals[watched], optimum.monitored_duals[outages])
-        lodf = lodf_of(factors, monitored)
-        present = flow[monitored[:, 1]] + lodf * flow[monitored[:, 2]]
+        known = optimum.monitored
+        kept = (known[:, 0] == snapshot) & ~is_flow_range(known) & factors.closed[known[:, 1]]
+        kept &= factors.closed[lost_branch(known)] | (known[:, 2] < 0)
+        normal = np.column_stack(np.broadcast_arrays(snapshot, watched, NO_OUTAGE, 0))
+        monitored, duals = (
+            np.concatenate([normal, known[kept]]),
+            np.append(flow_duals[watched], optimum.monitored_duals[kept]),
+        )
+        lodf, side = lodf_of(factors, monitored), monitored[:, 3]
+        present = flow[monitored[:, 1]] + lodf * flow[lost_branch(monitored)]
 
         by_node = ptdf_of(factors, monitored, lodf)
-        by_transaction = -factors.across(by_node, branches)
-        by_transaction += (monitored[:, 1, None] == branches) * flips.update.carries
+        on_flipped = (monitored[:, 1, None] == branches) + lodf[:, None] * (monitored[:, 2, None] == branches)
+        if (other := other_terms(problem, [factors] * len(optimum.flow), monitored)) is not None:
+            on_flow = on_columns(other[0], problem.dispatch.flow[snapshot])
+            by_node += factors.weighted_ptdf(on_flow)
+            on_flipped += on_flow[:, branches]
+            present += other[0] @ optimum.values + other[1]
+        by_transaction = on_flipped * flips.update.carries - factors.across(by_node, branches)
         offset = np.zeros_like(by_transaction)
-        if outages.any():
-            after = slice(len(watched), None)
-            by_transaction[after] += (
-                lodf[after, None] * (monitored[after, 2, None] == branches) * flips.update.carries
-            )
-            exact = _after_outages(
-                factors, monitored[after], lodf[after], flow, flips, grid.scaled_susceptance[branches]
+        if (after := monitored[:, 2] >= 0).any():
+            exact = flips.flows(
+                factors, monitored[after], lodf[after], outage_slopes(factors, monitored[after]), flow
             )
             offset[after] = exact - present[after, None] - by_transaction[after] * flips.transaction
 
-        room = np.clip(limit_range(problem.limits, monitored) - present, -1e9, 1e9)
+        overload = problem.dispatch.overload[snapshot, monitored[:, 1]]
+        room = limit_range(problem.limits, monitored) + side * pick(optimum.values, overload, 0.0)
+        room[:, : len(watched)] = flow_range[:, watched]
+        room = np.clip(room - present, -1e9, 1e9)
         tight = (duals != 0) | np.isin(monitored[:, 1], overloaded)
         if problem.limits.angle_box:
             spreads, spread_room, spread_duals = _angle_spreads(problem, optimum, snapshot, factors, flips)
@@ -160,37 +160,51 @@ class ReducedModels:
         )
         balances = 1.0 * (island == np.unique(island[injectors.matrix.indices])[:, None])
         matrix = injectors.sensitivity(np.concatenate([balances, by_node[:, : grid.node_count]]))
+        limits = slice(len(balances), len(balances) + len(monitored))
+        if other is not None:
+            matrix[limits] += on_columns(other[0], injectors.columns)
         redispatch = self._redispatch(optimum, snapshot, matrix[len(balances) :][tight])
+        matrix = matrix[:, redispatch.injector]
+        by_redispatch: Floats = (
+            injectors.sensitivity(flips.response, redispatch.injector)
+            * grid.scaled_susceptance[branches, None]
+        )
+        if len(columns := np.unique(overload[side != 0])):
+            # Overloads are further steps, which inject nothing.
+            redispatch = redispatch.extended(
+                -optimum.values[columns],
+                self._far,
+                optimum.reduced_costs[columns],
+                problem.dispatch.program.typical_cost,
+            )
+            matrix, by_redispatch = (
+                np.pad(part, ((0, 0), (0, len(columns)))) for part in (matrix, by_redispatch)
+            )
+            matrix[limits, -len(columns) :] = -side[:, None] * (overload[:, None] == columns)
         largest_flow = float(np.abs(flow).max())
         most = 2 * (np.abs(flips.flow) + largest_flow) / np.abs(flips.slope)
-        closing_range = np.clip(problem.limits.flow[:, snapshot, branches], -self._far, self._far)
+        closing_range = np.clip(flow_range[:, branches], -self._far, self._far)
         none = np.zeros((len(balances), len(branches)))
         return ReducedModel(
             snapshot=snapshot,
             redispatch=redispatch,
             flips=flips,
             balances=len(balances),
-            matrix=matrix[:, redispatch.injector],
+            matrix=matrix,
             by_transaction=np.concatenate([none, by_transaction]),
             offset=np.concatenate([none, offset]),
             room=np.concatenate([np.zeros((2, len(balances))), room], axis=1),
             duals=np.append(np.zeros(len(balances)), duals),
-            by_redispatch=injectors.sensitivity(flips.response, redispatch.injector)
-            * grid.scaled_susceptance[branches, None],
+            by_redispatch=by_redispatch,
             transaction_range=np.where(factors.closed[branches], [-most, most], closing_range),
             law_price=optimum.law_price[snapshot, branches],
             largest_flow=largest_flow,
+            flow_range=flow_range,
         )
 
-    def _flips(self, optimum: Optimum, snapshot: int, factors: Factors, branches: Ints) -> Flips:
-        update = Update(factors, branches)
-        is_bridge = np.abs(update.slope) < _BRIDGE
-        flow = np.where(is_bridge, 0.0, closed_flow(self.problem, optimum)[snapshot, branches])
-        return Flips(
-            update, branches, update.response, flow, np.where(is_bridge, 1.0, update.slope), is_bridge
-        )
-
-    def _threatened(self, snapshot: int, factors: Factors, flow: Floats, flips: Flips) -> tuple[Ints, Ints]:
+    def _threatened(
+        self, flow_range: Floats, factors: Factors, flow: Floats, flips: Flips
+    ) -> tuple[Ints, Ints]:
         """The branches that single flips would load most at the present dispatch, and those they overload."""
         angles = np.multiply(flips.response.T, -flips.transaction, dtype=np.float32, order="C")
         change = angles[factors.base.starts]
@@ -198,14 +212,14 @@ class ReducedModels:
         change[flips.branches, np.arange(len(flips.branches))] = 0.0
         change = np.ascontiguousarray(change.T)
         extremes = flow + np.array([change.min(axis=0), change.max(axis=0)]) * factors.susceptance
-        lower, upper = self.problem.limits.flow[:, snapshot]
+        lower, upper = flow_range
         room = np.minimum(upper - extremes.max(axis=0), extremes.min(axis=0) - lower)
         room /= np.abs(extremes).max(axis=0) + 1.0
         close = np.flatnonzero(factors.closed & (room < 0.4))
         close = close[np.argsort(room[close], kind="stable")[:_THREATENED]]
         return close, close[room[close] < 0]
 
-    def _redispatch(self, optimum: Optimum, snapshot: int, effects: Floats) -> Redispatch:
+    def _redispatch(self, optimum: Optimum, snapshot: int, effects: Floats) -> Steps:
         """All marginal columns, and those that shift most flow on the tight limits for the least money."""
         program, columns = self.problem.dispatch.program, self.injectors[snapshot].columns
         lower = np.clip(program.lower[columns] - optimum.values[columns], -self._far, 0.0)
@@ -217,7 +231,7 @@ class ReducedModels:
             effect = np.abs(effects - effects.mean(axis=1, keepdims=True)).max(axis=0, initial=0.0) + 0.1
             worth = effect * np.sqrt(upper - lower) / (np.abs(cost) + 0.01 * program.typical_cost)
             chosen = np.argsort(np.where(marginal, -np.inf, -worth), kind="stable")[:count]
-        redispatch = Redispatch(chosen, lower[chosen], upper[chosen], np.where(marginal, 0.0, cost)[chosen])
+        redispatch = Steps(chosen, lower[chosen], upper[chosen], np.where(marginal, 0.0, cost)[chosen])
         square = program.square[columns[chosen]]
         return _with_chords(redispatch, square) if square.any() else redispatch
 
@@ -251,7 +265,7 @@ def _angle_spreads(
     return factors.angles(injection), room * _MILLIRAD, np.array(list(duals.values()))[kept] / _MILLIRAD
 
 
-def _with_chords(redispatch: Redispatch, square: Floats) -> Redispatch:
+def _with_chords(redispatch: Steps, square: Floats) -> Steps:
     """Splits each step with a square in its cost into a flat middle and dearer steps on both sides."""
     curved = np.flatnonzero(square)
     lower, upper = redispatch.lower.copy(), redispatch.upper.copy()
@@ -263,7 +277,7 @@ def _with_chords(redispatch: Redispatch, square: Floats) -> Redispatch:
     )
     lower[curved], upper[curved] = down[0], up[0]
     none = np.zeros(slopes.size)
-    return Redispatch(
+    return Steps(
         np.append(redispatch.injector, np.tile(redispatch.injector[curved], 2 * len(slopes))),
         np.concatenate([lower, none, down[1:].ravel()]),
         np.concatenate([upper, up[1:].ravel(), none]),
@@ -275,22 +289,3 @@ def _with_chords(redispatch: Redispatch, square: Floats) -> Redispatch:
             ]
         ),
     )
-
-
-def _after_outages(
-    factors: Factors, monitored: Ints, lodf: Floats, flow: Floats, flips: Flips, flipped_susceptance: Floats
-) -> Floats:
-    """(limits, B) the monitored flows after both the outage and the flip, at the present dispatch."""
-    watched, lost, susceptance = monitored[:, 1], monitored[:, 2], factors.susceptance
-    on_watched, on_lost = factors.across(flips.response, watched).T, factors.across(flips.response, lost).T
-    onto_flipped = flipped_susceptance * on_lost / Update(factors, lost).slope[:, None]
-    slope = flips.slope - onto_flipped * susceptance[lost, None] * on_lost
-    transaction = -(flips.flow + onto_flipped * flow[lost, None]) / np.where(
-        np.abs(slope) < _BRIDGE, np.inf, slope
-    )
-    transaction[lost[:, None] == flips.branches] = 0.0
-    by_transaction = -(
-        susceptance[watched, None] * on_watched + (lodf * susceptance[lost])[:, None] * on_lost
-    )
-    after = (flow[watched] + lodf * flow[lost])[:, None] + by_transaction * transaction
-    return np.where(watched[:, None] == flips.branches, 0.0, after)

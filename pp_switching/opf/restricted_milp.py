@@ -112,7 +112,7 @@ def _block(problem: Problem, model: ReducedModel, factors: Factors) -> Program:
     rating = np.minimum(problem.grid.limit[model.snapshot, branches], model.largest_flow)
     swing = np.outer([-2, 2], np.abs(flips.flow) + rating * np.where(opening, 1.0, np.abs(flips.slope)))
     transaction_range = np.where(opening, swing / np.abs(flips.slope), model.transaction_range)
-    unflipped = np.where(opening, np.clip(problem.limits.flow[:, model.snapshot, branches], *swing), swing)
+    unflipped = np.where(opening, np.clip(model.flow_range[:, branches], *swing), swing)
     equations = [np.hstack([model.by_redispatch, flips.update.coupling, np.diag(side)]) for side in unflipped]
     transactions = [
         np.hstack([np.zeros_like(model.by_redispatch), identity, -np.diag(side)])
@@ -138,9 +138,10 @@ def _overloaded(
     models: ReducedModels, optimum: Optimum, model: ReducedModel, factors: Factors, values: Floats
 ) -> Flags:
     redispatch, transactions = np.split(values, [len(model.redispatch.cost)])
-    injection = models.injectors[model.snapshot].matrix[:, model.redispatch.injector] @ redispatch
+    injector = model.redispatch.injector
+    injection = models.injectors[model.snapshot].matrix[:, injector] @ redispatch[: len(injector)]
     angles = factors.angles(injection[None])[0] - transactions @ model.flips.response
     flow = optimum.flow[model.snapshot] + factors.susceptance * factors.across(angles)
     flow[model.flips.branches] += transactions * model.flips.update.carries
-    lower, upper = models.problem.limits.flow[:, model.snapshot]
+    lower, upper = model.flow_range
     return factors.closed & (np.maximum(flow - upper, lower - flow) > 0.01 * np.abs(flow) + 0.1)

@@ -14,8 +14,9 @@ from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.formulation.problem import Problem
 from pp_switching.network.factors import Factors
 from pp_switching.opf.batch_simplex import Batch, solve_batch
+from pp_switching.opf.flips import closed_flow
 from pp_switching.opf.optimum import Optimum
-from pp_switching.opf.reduced_model import ReducedModel, ReducedModels, closed_flow
+from pp_switching.opf.reduced_model import ReducedModel, ReducedModels
 
 _PIVOTS = 14
 

@@ -8,6 +8,7 @@ from pp_switching.core.options import Options
 from pp_switching.formulation.problem import Problem
 from pp_switching.opf.angle_lp import AngleOpf
 from pp_switching.opf.dc import DcOpf, Tally
+from pp_switching.opf.fixed_dispatch import FixedOpf
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.ptdf_lp import PtdfOpf
 
@@ -21,7 +22,8 @@ class Solvers:
     tallies: list[Tally] = field(default_factory=list)
 
     def opf(self, problem: Problem, elastic: bool = False) -> DcOpf:
-        opf = PtdfOpf(problem) if problem.suits_ptdf and not elastic else AngleOpf(problem, elastic)
+        compact = FixedOpf if problem.dispatch_is_fixed else PtdfOpf
+        opf = compact(problem) if problem.suits_ptdf and not elastic else AngleOpf(problem, elastic)
         self.tallies.append(opf.tally)
         return opf
 

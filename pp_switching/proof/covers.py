@@ -41,6 +41,7 @@ def suits_covers(problem: Problem) -> bool:
             problem.rules.exact_budget or len(problem.dispatch.rule_rows) or len(problem.dispatch.integers)
         )
         and problem.contingencies is None
+        and not (problem.limits.priced or problem.connectivity.protected.any())
         and (problem.grid.present & problem.grid.closed & ~problem.grid.is_coupler).all()
         and not problem.connectivity.islands[0].any()
         and (problem.limits.flow[0] <= 0).all()

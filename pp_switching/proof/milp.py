@@ -9,6 +9,7 @@ from pp_switching.core.clock import Clock
 from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.incumbents import Incumbents
+from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.formulation import cuts
 from pp_switching.formulation.big_m import BigM, derive_big_m, unbounded_branches
 from pp_switching.formulation.equations import define_outage
@@ -16,7 +17,7 @@ from pp_switching.formulation.milp import Tangents, switching_program
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
 from pp_switching.opf.dc import DcOpf
-from pp_switching.opf.monitoring import NO_OUTAGE, NONE_MONITORED, outage_overloads
+from pp_switching.opf.monitoring import NONE_MONITORED, outage_overloads
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
 from pp_switching.proof.milp_solver import Request, solve_milp
@@ -171,7 +172,7 @@ class _Proof:
                 return True
         elif problem.contingencies is not None:
             flow = pick(solution, problem.dispatch.flow, 0.0)
-            overloaded = outage_overloads(problem, self.opf.factors(statuses), flow, NONE_MONITORED)
+            overloaded = outage_overloads(problem, self.opf.factors(statuses), flow, solution, NONE_MONITORED)
             if self._add_outages(
                 overloaded if optimum is None else np.concatenate([_binding(optimum), overloaded])
             ):

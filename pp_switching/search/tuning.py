@@ -26,6 +26,7 @@ STALE_PROMISE = 0.3  # the share of its screened gain that a flip must still bri
 GAINS_TO_GO_ON = 3  # a pass that gains less than so many times `min_gain` is the last
 FADING = 1.5  # the power of the distance from a kick by which flips lose their appeal
 FIRST_GAINS, LAST_GAINS = 30, 1 / 50  # times `min_gain`: in the first descent, and before a restart
+FRONTIER_BREADTH, FRONTIER_TRIES = 3, 2  # times `SCREENED`, and the flips that are then evaluated
 
 # Kicks and restarts
 UNDOING, FORCING = 0.5, 0.6  # the shares of kicks that undo and that force an action; some do both

@@ -131,7 +131,7 @@ class _WindowRun:
         clock, searching = start_clocks(options)
         try:
             model = read(net, options)
-            solution, result = answer(model, clock, searching, None if switching else ())
+            solution, result = answer(model, clock, searching, None if switching else (), frontier=False)
         except (InfeasibleError, NoSolutionError) as error:
             status = "infeasible" if isinstance(error, InfeasibleError) else "no solution"
             attempt = _Attempt(net, None, status, str(error))

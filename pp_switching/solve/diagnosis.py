@@ -7,19 +7,23 @@ import numpy as np
 from pp_switching.core.clock import Clock
 from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.grid import Ints, element_id
+from pp_switching.core.limits import NO_OUTAGE, others_id
 from pp_switching.formulation.milp import transport_program
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
+from pp_switching.opf.least_overload import LeastOverload
 from pp_switching.opf.lp import Lp, UnboundedError
-from pp_switching.opf.monitoring import NO_OUTAGE
 from pp_switching.opf.solvers import Solvers
 
 _NAMED = 5
 _SECONDS = 1.5
 _MW = 1e-5
+_PRICE_IT = "Pass overload_cost to get an answer with priced overloads."
 
 
-def likely_cause(problem: Problem, solvers: Solvers) -> str:
+def likely_cause(problem: Problem, solvers: Solvers, least: LeastOverload | None) -> str:
+    if least is not None:
+        return f"No feasible dispatch exists. {_overloads(problem, least)}"
     for check in (_too_many_actions, _capacity, _impossible_range, _pocket, _loop_flows):
         with contextlib.suppress(UnsolvedError, UnboundedError):
             if cause := check(problem, solvers):
@@ -34,11 +38,11 @@ def likely_cause(problem: Problem, solvers: Solvers) -> str:
     )
 
 
-def why_infeasible_unswitched(problem: Problem, solvers: Solvers) -> str:
+def why_infeasible_unswitched(problem: Problem, solvers: Solvers, least: LeastOverload | None) -> str:
     """For a run that ended without knowing whether switching helps."""
-    cause = None
+    cause = least and _overloads(problem, least)
     with contextlib.suppress(UnsolvedError, UnboundedError):
-        cause = _loop_flows(problem.only(problem.rules.nearest_allowed), solvers)
+        cause = cause or _loop_flows(problem.only(problem.rules.nearest_allowed), solvers)
     return "The grid is infeasible without switching." + (f" {cause}" if cause else "")
 
 
@@ -53,6 +57,27 @@ def _branches(problem: Problem, branches: Ints) -> str:
 def _when(problem: Problem, snapshot: int) -> str:
     snapshots = problem.grid.snapshots
     return f" in snapshot {snapshots[snapshot]}" if len(snapshots) > 1 else ""
+
+
+def _contingency(problem: Problem, number: int) -> str:
+    if number >= 0 or problem.contingencies is None:
+        return element_id(problem.grid.branches[number])
+    return others_id(problem.contingencies.others[-2 - number].elements)
+
+
+def _overloads(problem: Problem, least: LeastOverload) -> str:
+    worst: dict[int, str] = {}
+    for (snapshot, branch, number, _), excess in zip(least.limits.tolist(), least.excess, strict=True):
+        cause = "normal operation" if number == NO_OUTAGE else f"the loss of {_contingency(problem, number)}"
+        worst.setdefault(
+            branch,
+            f"{cause} overloads {element_id(problem.grid.branches[branch])} by {excess:,.1f} "
+            f"MW{_when(problem, snapshot)}",
+        )
+    return (
+        f"The best dispatch leaves {least.total:,.1f} MW of overload: {_some(list(worst.values()))}. "
+        f"{_PRICE_IT} Or raise emergency_rating, or list fewer contingencies."
+    )
 
 
 def _too_many_actions(problem: Problem, _: Solvers) -> str | None:
@@ -138,7 +163,8 @@ def _pocket(problem: Problem, _: Solvers) -> str | None:
         if sign > 0
         else f"cannot carry its power away: {amount} are left"
     )
-    return f"The lines to the pocket of {buses} {trouble}. Raise the ratings of {_branches(problem, border)}."
+    remedy = f"Raise the ratings of {_branches(problem, border)}. {_PRICE_IT}"
+    return f"The lines to the pocket of {buses} {trouble}. {remedy}"
 
 
 def _loop_flows(problem: Problem, solvers: Solvers) -> str | None:
@@ -150,9 +176,11 @@ def _loop_flows(problem: Problem, solvers: Solvers) -> str | None:
     switching = " No allowed switching relieves that." if problem.rules.spare_actions else ""
     priced = optimum.monitored[(optimum.monitored_duals != 0) & (optimum.monitored[:, 2] != NO_OUTAGE)]
     if len(priced):
+        lost = _some([_contingency(problem, number) for number in dict.fromkeys(priced[:, 2].tolist())])
         return (
-            f"The loss of {_branches(problem, priced[:, 2])} overloads {_branches(problem, priced[:, 1])}."
-            f"{switching} Raise emergency_rating, or list fewer contingencies."
+            f"The loss of "
+            f"{lost} overloads {_branches(problem, priced[:, 1])}."
+            f"{switching} Raise emergency_rating, or list fewer contingencies. {_PRICE_IT}"
         )
     pressure = np.abs(pick(optimum.reduced_costs, problem.dispatch.flow, 0.0)).sum(axis=0)
     limiting = np.argsort(-pressure, kind="stable")[: np.count_nonzero(pressure > 1e-9)]
@@ -160,5 +188,5 @@ def _loop_flows(problem: Problem, solvers: Solvers) -> str | None:
         return f"The flows need wider angles than the limits allow; phase shifts count too.{switching}"
     return (
         f"The voltage law forces more flow on {_branches(problem, limiting)} than their limits allow."
-        f"{switching} Raise those limits or lower the load."
+        f"{switching} Raise those limits or lower the load. {_PRICE_IT}"
     )

@@ -12,19 +12,31 @@ from pp_switching.core.errors import InfeasibleError, NoSolutionError, UnsolvedE
 from pp_switching.core.grid import Flags
 from pp_switching.core.incumbents import Candidate, Incumbents
 from pp_switching.core.options import Options
-from pp_switching.core.topology import UNSWITCHED, Topology
+from pp_switching.core.topology import UNSWITCHED, Topology, action_count
 from pp_switching.formulation import cuts
 from pp_switching.formulation.problem import Problem
+from pp_switching.opf.least_overload import LeastOverload, least_overload
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
 from pp_switching.proof.covers import CoverTree, suits_covers
 from pp_switching.proof.milp import best_dispatch, enumerate_topologies, prove
-from pp_switching.proof.relaxation import relax
+from pp_switching.proof.overload import enumerate_overloads
+from pp_switching.proof.relaxation import relax, relax_outages
 from pp_switching.runtime.threads import core_count, in_thread
 from pp_switching.solve.diagnosis import likely_cause, why_infeasible_unswitched
 from pp_switching.solve.finish import finish, seconds_to_finish
 from pp_switching.solve.searches import Searches
-from pp_switching.solve.strategy import Size, Stage, strategy
+from pp_switching.solve.strategy import (
+    BEST_SHARE,
+    FEW_TOPOLOGIES,
+    FEWER_SHARE,
+    FRONTIER_FLOWS,
+    FRONTIER_SHARE,
+    FRONTIER_TOPOLOGIES,
+    Size,
+    Stage,
+    strategy,
+)
 
 
 class Driver:
@@ -34,11 +46,16 @@ class Driver:
         self.problem, self.options, self.clock, self.searching = problem, options, clock, searching
         self._setup_seconds, self.solvers = clock.elapsed, Solvers(options)
         self.found, self.opf = self.solvers.incumbents(problem, clock), self.solvers.opf(problem)
-        self.base_cost = math.nan
+        self.base: Optimum | None = None
+        self._least_overload: LeastOverload | None = None
         self.steps: list[Candidate] = []
 
-    def solve(self, starts: Sequence[Flags] = ()) -> Optimum:
-        """The best topology found, without idle actions, and priced."""
+    @property
+    def base_cost(self) -> float:
+        return math.nan if self.base is None else self.base.cost
+
+    def solve(self, starts: Sequence[Flags] = (), frontier: bool = True) -> Optimum:
+        """The best topology found, without idle actions, and priced. The `frontier` gets some time."""
         problem, rules, found = self.problem, self.problem.rules, self.found
         with self.searching.keeping_back(
             lambda: self._time_for(found.best.topology if found.best else UNSWITCHED)
@@ -49,17 +66,35 @@ class Driver:
                 if problem.allows(statuses) and not self.searching.expired:
                     with contextlib.suppress(UnsolvedError):
                         found.offer(self._dispatch(statuses, self.searching.part(0.2)).best)
+            if (
+                found.best is None
+                and (least := self._explain_insecurity(self.searching.part(0.5))) is not None
+            ):
+                relax_outages(problem, found, least.limits, self.searching.part(0.2))
+            keeps = self.options.keep_savings is not None and self.base is not None
             if self.options.method == "sequential" and rules.spare_actions:
                 self._one_step_at_a_time()
-            elif not found.within(0.0):
-                self._run_stages(problem, found, self.searching)
-        return self._finish()
+            else:
+                traces = (frontier or keeps) and rules.spare_actions > 1 and not rules.exact_budget
+                if not found.within(0.0):
+                    self._run_stages(
+                        problem,
+                        found,
+                        self.searching.part(BEST_SHARE if keeps else 1 - FRONTIER_SHARE * traces),
+                    )
+                if traces:
+                    self._trace_frontier(self.searching.part(0.2 if keeps else 1.0))
+                if keeps:
+                    self._fewer_actions()
+        return self._finish(self._keeping_savings() if keeps else None)
 
-    def evaluate(self, statuses: Flags) -> Optimum:
+    def evaluate(self, statuses: Flags, explain: bool = True) -> Optimum:
         """The priced dispatch of a given topology."""
         self._dispatch_unswitched()
         self.problem = self.problem.only(statuses)
         self.found = self._dispatch(statuses, self.clock)
+        if self.found.best is None and explain:
+            self._explain_insecurity(self.clock)
         return self._finish()
 
     def _dispatch(self, statuses: Flags, clock: Clock) -> Incumbents[Optimum]:
@@ -85,19 +120,36 @@ class Driver:
             ) from error
         if base.best is None and base.bound < math.inf:
             raise NoSolutionError("No commitment of the unswitched grid was found in time. Raise time_limit.")
-        self.base_cost = math.nan if base.best is None else base.best.cost
+        self.base = base.best
         self.found.offer(base.best)
         if nothing_to_choose:
             self.found.raise_bound(base.bound)
 
+    def _explain_insecurity(self, clock: Clock) -> LeastOverload | None:
+        if self.problem.contingencies is not None:
+            self._least_overload = least_overload(self.problem, self.solvers, clock)
+        return self._least_overload
+
+    def _searches(self, problem: Problem, found: Incumbents[Optimum]) -> Searches:
+        def affordable(topology: Topology) -> bool:
+            return self._time_for(topology) < self.clock.seconds_left
+
+        return Searches(cuts.without_series_twins(problem), found, self.opf, self.solvers, affordable)
+
     def _run_stages(self, problem: Problem, found: Incumbents[Optimum], clock: Clock) -> None:
-        problem = cuts.without_series_twins(problem)
-        searches = Searches(
-            problem, found, self.opf, self.solvers, lambda t: self._time_for(t) < self.clock.seconds_left
-        )
+        searches = self._searches(problem, found)
         beside, gave_up = [], False
-        for stage in strategy(_size(problem, clock), self.options, core_count()):
-            wanted = {"": True, "nothing_found": found.best is None, "last_gave_up": gave_up}[stage.only_if]
+        for stage in strategy(
+            _size(searches.problem, clock, found.best is None and self._least_overload is not None),
+            self.options,
+            core_count(),
+        ):
+            wanted = {
+                "": True,
+                "nothing_found": found.best is None,
+                "something_found": found.best is not None,
+                "last_gave_up": gave_up,
+            }[stage.only_if]
             if stage.method != "relaxation" and (clock.expired or found.within(stage.gap) or not wanted):
                 continue
             share = clock.part(stage.share)
@@ -118,6 +170,10 @@ class Driver:
                 searches.run(stage, clock)
             case "enumeration":
                 enumerate_topologies(problem, found, clock, self.solvers)
+            case "overloads":
+                enumerate_overloads(problem, found, clock, self.solvers, stage.threads)
+            case "repair":
+                searches.repair(clock)
             case "covers" if found.best is not None:
                 CoverTree(problem, found, clock, self.solvers).prove()
             case "milp":
@@ -132,13 +188,14 @@ class Driver:
                 if search is not None:
                     search.result()
 
-    def _finish(self) -> Optimum:
-        if self.found.best is None and self.found.bound == math.inf:
-            raise InfeasibleError(likely_cause(self.problem, self.solvers))
-        if (optimum := finish(self.problem, self.found, self.opf, self.clock, self.solvers)) is None:
+    def _finish(self, found: Incumbents[Optimum] | None = None) -> Optimum:
+        problem, solvers, found = self.problem, self.solvers, found or self.found
+        if found.best is None and found.bound == math.inf:
+            raise InfeasibleError(likely_cause(problem, solvers, self._least_overload))
+        if (optimum := finish(problem, found, self.opf, self.clock, solvers)) is None:
             hint = (
-                f" {why_infeasible_unswitched(self.problem, self.solvers)}"
-                if math.isnan(self.base_cost)
+                f" {why_infeasible_unswitched(problem, solvers, self._least_overload)}"
+                if self.base is None
                 else ""
             )
             raise NoSolutionError(
@@ -146,6 +203,61 @@ class Driver:
                 "Raise time_limit, or make fewer branches switchable."
             )
         return optimum
+
+    def _within(self, budget: int) -> tuple[Problem, Incumbents[Optimum]]:
+        """The problem with a smaller budget, and the best topology known for it."""
+        part = replace(self.problem, rules=replace(self.problem.rules, budget=budget))
+        found = self.solvers.incumbents(part, self.clock, self.found)
+        known = [candidate for count, candidate in self.found.by_count.items() if count <= budget]
+        if (best := min(known, key=lambda candidate: candidate.objective, default=None)) is not None:
+            with contextlib.suppress(UnsolvedError):
+                found.offer(
+                    self.opf.solve(part.rules.decisions.statuses(best.topology), integers=best.integers)
+                )
+        return part, found
+
+    def _trace_frontier(self, clock: Clock) -> None:
+        problem, best = self.problem, self.found.best
+        if best is None or problem.rules.topology_count() <= FEW_TOPOLOGIES:
+            return
+        Searches(problem, self.found, self.opf, self.solvers, bool).trace_frontier(clock)
+        if problem.dispatch.flow.size <= FRONTIER_FLOWS and not len(problem.dispatch.integers):
+            for budget in range(action_count(best.topology) - 1, 0, -1):
+                part = replace(problem, rules=replace(problem.rules, budget=budget))
+                if part.rules.topology_count() <= FRONTIER_TOPOLOGIES:
+                    enumerate_topologies(
+                        part, self.solvers.incumbents(part, self.clock, self.found), clock, self.solvers
+                    )
+                    return
+
+    def _enough(self) -> tuple[int, float]:
+        """The fewest actions known that keep the share of the savings, and the cost that does."""
+        by_count = dict(self.found.by_count)
+        least = min((known.cost for known in by_count.values()), default=self.base_cost)
+        cost = (
+            least
+            + (1 - (self.options.keep_savings or 0)) * max(self.base_cost - least, 0.0)
+            + self.found.noise
+        )
+        return min((count for count, known in by_count.items() if known.cost <= cost), default=0), cost
+
+    def _fewer_actions(self) -> None:
+        """Asks for one action fewer until that fails, then makes the most of those that are needed."""
+        clock, (count, cost) = self.searching.part(FEWER_SHARE), self._enough()
+        while count > 1 and not clock.expired:
+            part, found = self._within(count - 1)
+            found.goal = cost + self.options.switching_cost * (count - 1)
+            self._run_stages(part, found, clock)
+            if self._enough()[0] >= count:
+                break
+            self._searches(*self._within(count - 1)).trace_frontier(clock.part(0.1))
+            count, cost = self._enough()
+        if (count := self._enough()[0]) and not self.searching.expired:
+            self._run_stages(*self._within(count), self.searching)
+
+    def _keeping_savings(self) -> Incumbents[Optimum] | None:
+        found = self._within(self._enough()[0])[1]
+        return None if found.best is None else found
 
     def _one_step_at_a_time(self) -> None:
         """The best `step` further actions, again and again, with the earlier ones kept."""
@@ -180,7 +292,7 @@ class Driver:
             self.steps.append(replace(found.history[-1][0], topology=optimum.topology, cost=optimum.cost))
 
 
-def _size(problem: Problem, clock: Clock) -> Size:
+def _size(problem: Problem, clock: Clock, insecure: bool) -> Size:
     rules, integers = problem.rules, len(problem.dispatch.integers)
     return Size(
         flows=problem.dispatch.flow.size,
@@ -190,5 +302,7 @@ def _size(problem: Problem, clock: Clock) -> Size:
         has_integers=integers > 0,
         per_snapshot=len(rules.free) > 1,
         suits_covers=suits_covers(problem),
+        fixed_dispatch=problem.dispatch_is_fixed,
+        insecure=insecure,
         endless=clock.is_endless,
     )

@@ -18,6 +18,7 @@ from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
 from pp_switching.proof.milp import best_dispatch
 from pp_switching.runtime.threads import in_thread
+from pp_switching.search.frontier import trace_frontier
 from pp_switching.search.iterated import iterate
 from pp_switching.search.local import LocalSearch
 from pp_switching.search.repair import repair
@@ -43,8 +44,21 @@ class Searches:
                 self.found.offer(start)
                 self._search(start, self.found, clock.part(), stage)
 
-    def _start(self, clock: Clock) -> Optimum | None:
-        problem, rules, share = self.problem, self.problem.rules, clock.part(0.5)
+    def trace_frontier(self, clock: Clock) -> None:
+        if (best := self.found.best) is not None:
+            evaluator = DcEvaluator(self.problem, self.opf, best.integers)
+            trace_frontier(LocalSearch(evaluator, self.found, clock, (self.solvers.options.seed, 0)), best)
+
+    def repair(self, clock: Clock) -> None:
+        """Only finds a start."""
+        with contextlib.suppress(UnsolvedError):
+            if (start := self._start(clock, 1.0)) is not None:
+                self.found.offer(
+                    best_dispatch(self.problem, start.statuses, clock, self.solvers, self.opf).best
+                )
+
+    def _start(self, clock: Clock, fraction: float = 0.5) -> Optimum | None:
+        problem, rules, share = self.problem, self.problem.rules, clock.part(fraction)
         if (best := self.found.best) is not None and rules.obeyed(best.statuses):
             return best
         infeasibility, start = InfeasibilityEvaluator(problem, self.solvers), rules.nearest_allowed

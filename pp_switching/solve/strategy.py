@@ -4,7 +4,7 @@ A proof gets only the time that it can use, and the search has the rest.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from pp_switching.core.options import Options
@@ -17,6 +17,14 @@ PROVABLE_FLOWS = 1500  # beyond this the MILP's root takes the whole time
 PROBED_FLOWS = 300  # up to this the MILP gets a share of the time, for its bound
 COVERED_FLOWS = 700
 MOST_THREADS = 2
+SCANNED_FLOWS = 6e9  # flows after outages that the enumeration of a fixed dispatch may have to compute
+SMALLEST_SCAN = 300  # a grid with fewer branches is no quicker
+
+# Shares of the time
+REPAIR_SHARE = 0.15  # after which a grid that stays insecure is given up
+FRONTIER_SHARE = 0.04
+BEST_SHARE, FEWER_SHARE = 0.35, 0.8  # with `keep_savings`: for the best, then of the rest for fewer actions
+FRONTIER_TOPOLOGIES, FRONTIER_FLOWS = 300, 100  # up to these, the frontier is enumerated
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,8 @@ class Size:
     has_integers: bool = False
     per_snapshot: bool = False
     suits_covers: bool = False
+    fixed_dispatch: bool = False
+    insecure: bool = False  # the unswitched grid cannot meet its limits after contingencies
     endless: bool = False  # there is no limit on time or work
 
 
@@ -35,12 +45,14 @@ class Size:
 class Stage:
     """It is skipped once the gap is closed or the time is up."""
 
-    method: Literal["relaxation", "enumeration", "search", "covers", "milp", "milp_and_search"]
+    method: Literal[
+        "relaxation", "enumeration", "overloads", "repair", "search", "covers", "milp", "milp_and_search"
+    ]
     gap: float
     share: float = 1.0  # of the time that is left
     threads: int = 1  # 0: beside the later stages
     patience: float = math.inf  # rounds of the search without a gain
-    only_if: Literal["", "nothing_found", "last_gave_up"] = ""
+    only_if: Literal["", "nothing_found", "something_found", "last_gave_up"] = ""
 
 
 def strategy(size: Size, options: Options, cores: int) -> list[Stage]:
@@ -55,11 +67,27 @@ def strategy(size: Size, options: Options, cores: int) -> list[Stage]:
         return [relaxation, Stage("enumeration", 0.0)]
     if options.method == "search":
         stages = [Stage("search", gap, threads=threads, patience=10 * min(size.spare_actions, 100))]
+    elif size.fixed_dispatch and not size.per_snapshot and _can_scan_all(size):
+        stages = [
+            Stage("search", gap, 0.1, threads, patience=4 * size.spare_actions),
+            Stage("overloads", gap, 0.9, threads),
+        ]
+        stages += [] if size.endless else [Stage("search", options.mip_gap, threads=threads)]
     else:
         stages = _search_then_prove(size, gap, threads)
         stages += [] if size.endless else [Stage("search", options.mip_gap, threads=threads)]
+    if size.insecure and size.binaries > 2 * FEW_BINARIES and not size.endless:
+        # The MILP would spend the rest of the time on outages and prove nothing.
+        later = [replace(stage, only_if=stage.only_if or "something_found") for stage in stages]
+        return [relaxation, Stage("repair", gap, REPAIR_SHARE), *later]
     # Only the MILP can prove that nothing is feasible.
     return [relaxation, *stages, Stage("milp", gap, threads=threads, only_if="nothing_found")]
+
+
+def _can_scan_all(size: Size) -> bool:
+    """Only topologies that leave room for one more action are scanned in full."""
+    scanned = size.topologies * size.spare_actions / max(size.binaries, 1)
+    return size.spare_actions == 1 or scanned * max(size.flows, SMALLEST_SCAN) ** 2 <= SCANNED_FLOWS
 
 
 def _search_then_prove(size: Size, gap: float, threads: int) -> list[Stage]:

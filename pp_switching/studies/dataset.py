@@ -23,7 +23,15 @@ _TOTALS = {
 }
 _LABELS = ("reference", "job", "group")
 _NUMBERS = ("budget", "setting")
-_FURTHER_STATS = ("method", "options", "user_constraints", "ac_check", "outages", "bridges_left_out")
+_FURTHER_STATS: tuple[str, ...] = (
+    "method",
+    "options",
+    "user_constraints",
+    "ac_check",
+    "outages",
+    "bridges_left_out",
+)
+_FURTHER_STATS += ("frontier", "contingencies")
 _MAY_DIFFER = ("branch", "unit")
 
 

@@ -15,7 +15,7 @@ from pp_switching.core.evaluator import Rejection, Verifier
 from pp_switching.core.grid import element_id
 from pp_switching.core.options import plain
 from pp_switching.core.result import Result
-from pp_switching.core.topology import UNSWITCHED, Topology, by_branch, by_snapshot, joined
+from pp_switching.core.topology import UNSWITCHED, Topology, action_count, by_branch, by_snapshot, joined
 from pp_switching.result import Posed, Priced
 from pp_switching.verify.ac import AcVerifier
 from pp_switching.verify.pricing import Pricer
@@ -57,6 +57,7 @@ class Fallback:
         self._failures: list[tuple[Topology, Rejection]] = []  # whose simpler topologies are not yet waiting
         self._queued: set[Topology] = set()
         self._best: Priced | None = None
+        self._passed: list[list[Any]] = []  # the points of the frontier
         self._topology, self._objective = (
             self._rules.decisions.topology(self._rules.nearest_allowed),
             math.inf,
@@ -107,6 +108,9 @@ class Fallback:
 
     def _keep(self, topology: Topology, priced: Priced, converged: bool = True) -> None:
         self._topology, self._best, self._converged = topology, priced, converged
+        self._passed.append(
+            [action_count(topology), priced[1].cost, plain(priced[1].opened + priced[1].closed)]
+        )
         self._objective, self._verdicts[topology] = priced[1].cost + priced[1].switching_cost, True
 
     def _passes(self, topology: Topology, priced: Priced | None = None) -> bool:
@@ -216,5 +220,5 @@ class Fallback:
             status="optimal" if self._objective - bound <= gap else "feasible",
             base_cost=math.nan if self._base is None else self._base[1].cost,
             bound=bound,
-            stats=found.stats | run,
+            stats=found.stats | run | {"frontier": self._passed},
         )

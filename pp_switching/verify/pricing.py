@@ -55,7 +55,9 @@ class Pricer:
         clock = Clock(seconds if len(self.problem.dispatch.integers) else None)
         driver = Driver(self.problem, self.posed.options, clock, clock)
         try:
-            priced = price(self.posed, driver, in_thread(driver.evaluate, self.statuses(topology)).result())
+            priced = price(
+                self.posed, driver, in_thread(driver.evaluate, self.statuses(topology), False).result()
+            )
         except InfeasibleError:
             return None
         self.posed.adapter.complete(*priced)

@@ -60,9 +60,9 @@ def overhead(name):
     _ready()
     net, solve, solving, rest = grids.network(name), Driver.solve, [], []
 
-    def timed_solve(driver, starts):
+    def timed_solve(*arguments):
         started = time.monotonic()
-        optimum = solve(driver, starts)
+        optimum = solve(*arguments)
         solving.append(time.monotonic() - started)
         return optimum
 

@@ -6,12 +6,14 @@ from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Solution, Units
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
+from pp_switching.core.schedule import Schedule
 from pp_switching.hosts.pandapower.cautions import warn_of_surprises
-from pp_switching.hosts.pandapower.costs import read_costs
+from pp_switching.hosts.pandapower.costs import no_costs, read_costs
 from pp_switching.hosts.pandapower.injections import read_injections
 from pp_switching.hosts.pandapower.model import build_dispatch
 from pp_switching.hosts.pandapower.network import read_network
 from pp_switching.hosts.pandapower.results import result_tables
+from pp_switching.hosts.pandapower.schedule import read_schedule
 from pp_switching.hosts.pandapower.tables import Net
 
 _KINDS = {
@@ -29,16 +31,25 @@ class PandapowerAdapter:
     enforces_angle_range = False
 
     def __init__(self, net: Net, options: Options) -> None:
-        self._net = net
+        self._net, self._objective = net, options.objective
         self._network = read_network(net, tuple(options.closable or ()))
         self.grid = self._network.grid
-        self._injections = read_injections(net, self.grid.bus_node >= 0, self._network.case.base_kv)
-        self._costs = read_costs(net, self._injections)
-        warn_of_surprises(net, self._network, self._injections)
+        self._injections = read_injections(
+            net, self.grid.bus_node >= 0, self._network.case.base_kv, limited=options.objective != "overload"
+        )
+        self._costs = (
+            read_costs(net, self._injections) if options.objective == "cost" else no_costs(self._injections)
+        )
+        warn_of_surprises(net, self._network, self._injections, options)
         self.dispatch, self._variables = build_dispatch(self.grid, self._injections, self._costs)
 
     def add_user_constraints(self) -> None:
         """There are none: `read` refuses `extra_functionality`."""
+
+    def schedule(self) -> Schedule:
+        return read_schedule(
+            self._net, self.grid, self._injections, self._variables.power, self._objective != "cost"
+        )
 
     def units(self, solution: Solution) -> Units:
         units = self._injections

@@ -5,6 +5,7 @@ import pandas as pd
 
 from pp_switching.core.errors import warn
 from pp_switching.core.grid import Flags, element_id
+from pp_switching.core.options import Options
 from pp_switching.hosts.pandapower.checks import UNIT_TABLES
 from pp_switching.hosts.pandapower.injections import Injections, is_fixed_by_none
 from pp_switching.hosts.pandapower.network import Network
@@ -15,12 +16,13 @@ from pp_switching.hosts.shifts import full_turn_warning
 _KVA_PLACEHOLDER_MVA = 99.999  # 99999 kVA, left in nets that were converted before pandapower used MVA
 
 
-def warn_of_surprises(net: Net, network: Network, units: Injections) -> None:
-    grid = network.grid
-    if grid.branches and not np.isfinite(grid.limit).any():
+def warn_of_surprises(net: Net, network: Network, units: Injections, options: Options) -> None:
+    grid, for_cost = network.grid, options.objective == "cost"
+    if for_cost and options.overload_cost is None and grid.branches and not np.isfinite(grid.limit).any():
         warn("The net has no branch limits, so nothing is congested. Set max_loading_percent on branches.")
     _warn_of_unsupplied(net, flags(net, "bus", "in_service") & (grid.bus_node < 0))
-    _warn_of_missing_floors(net, units)
+    if options.objective != "overload":
+        _warn_of_missing_floors(net, units)
     _warn_of_dclines(net, units)
     _warn_of_mixed_voltages(net, network)
     _warn_of_characteristics(net, network)

@@ -38,6 +38,12 @@ class Costs:
         return (self.quadratic * power + self.linear) * power + self.constant + piecewise
 
 
+def no_costs(units: Injections) -> Costs:
+    """For the objectives that replace them."""
+    zeros, none = np.zeros(len(units.elements)), np.zeros(0)
+    return Costs(zeros, zeros, zeros, none.astype(int), none, none, none)
+
+
 def read_costs(net: Net, units: Injections) -> Costs:
     quadratic, linear, constant = np.zeros((3, len(units.elements)))
     if not len(net.poly_cost) and not len(net.pwl_cost):

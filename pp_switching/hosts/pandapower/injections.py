@@ -4,6 +4,7 @@ A unit's power `p` has the sign of its own table: generation for ext_grid, gen a
 the rest, and ``p_from_mw`` for a dcline.
 """
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -43,7 +44,13 @@ class Injections:
         return self.controllable | (self.table == "gen")
 
 
-def read_injections(net: Net, bus_is_live: Flags, base_kv: Floats) -> Injections:
+def read_injections(net: Net, bus_is_live: Flags, base_kv: Floats, limited: bool = True) -> Injections:
+    """Unless `limited`, the units' limits are not read, as a power flow does not read them."""
+    if not limited:
+        net = copy.copy(net)
+        dict.update(
+            net, {t: net[t].drop(columns=["min_p_mw", "max_p_mw"], errors="ignore") for t in UNIT_TABLES}
+        )
     parts: list[tuple[np.ndarray, ...]] = []
     elements: list[Element] = []
     unit_names = []

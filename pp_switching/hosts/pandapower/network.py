@@ -91,6 +91,7 @@ def read_network(net: Net, closable: Collection[Element] = ()) -> Network:
         can_switch=can_switch,
         switchable=can_switch & (_marked_switchable(net, case) | ~closed)[rows],
         reference_angles={int(row_node[row]): angle for row, angle in slack_angles.items()},
+        whole={branch: ("trafo3w", branch[1]) for branch in branches if branch[0] in WINDINGS},
     )
     return Network(grid, case, rows, surplus[0], row_node, loose_end)
 

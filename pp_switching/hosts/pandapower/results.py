@@ -17,7 +17,7 @@ from pandapower.results_branch import (
 )
 
 from pp_switching.core.grid import Flags, Floats, Solution
-from pp_switching.core.result import FORMAT_VERSION, SUMMARY_FIGURES, Result
+from pp_switching.core.result import FORMAT_VERSION, REDISPATCH, SUMMARY_FIGURES, Result
 from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, UNIT_TABLES
 from pp_switching.hosts.pandapower.injections import GENERATOR_TABLES, Injections
 from pp_switching.hosts.pandapower.network import SWITCHABLE_TABLES, WINDINGS, Network
@@ -46,7 +46,11 @@ def result_tables(
 
 
 def _summary(result: Result) -> pd.DataFrame:
-    row: dict[str, object] = {"format_version": FORMAT_VERSION, "status": result.status}
+    row: dict[str, object] = {
+        "format_version": FORMAT_VERSION,
+        "status": result.status,
+        "objective": result.objective,
+    }
     row |= {name: float(getattr(result, name)) for name in SUMMARY_FIGURES}
     row |= {"opened": len(result.opened), "closed": len(result.closed)}
     return pd.DataFrame([row | result.settlement.to_dict()])
@@ -120,6 +124,8 @@ def _branch_columns(net: Net, network: Network, solution: Solution, result: Resu
         "flowgate_price": by_row(result.data["flowgate_price"].to_numpy()[0], 0.0),
         "admittance_price": by_row(result.data["admittance_price"].to_numpy()[0], np.nan),
     }
+    if priced := "overload" in result.data:
+        columns["overload_mw"] = by_row(result.data["overload"].to_numpy()[0], 0.0)
     rows = {table: case.rows.get(table, slice(0)) for table in (*BRANCH_BUSES, "switch")}
     added = {table: {name: columns[name][rows[table]] for name in columns} for table in SWITCHABLE_TABLES}
 
@@ -128,6 +134,8 @@ def _branch_columns(net: Net, network: Network, solution: Solution, result: Resu
         "in_service": flags(net, "trafo3w", "in_service"),
         "congestion_rent": windings["congestion_rent"].sum(axis=0),
     }
+    if priced:
+        added["trafo3w"]["overload_mw"] = windings["overload_mw"].sum(axis=0)
     for name in ("flowgate_price", "admittance_price"):
         added["trafo3w"] |= {f"{name}_{side[-2:]}": windings[name][at] for at, side in enumerate(WINDINGS)}
 
@@ -169,6 +177,8 @@ def _unit_columns(
         columns["va_internal_degree"] = energised * at_bus("va_degree")
         columns["vm_internal_pu"] = energised * at_bus("vm_pu")
 
+    for name in REDISPATCH if REDISPATCH[0] in result.data else ():
+        columns[f"{name}_mw"] = by_row(result.data[name].to_numpy()[0, is_here])
     money = ["revenue", "cost", "rent"]
     if table not in (*GENERATOR_TABLES, "storage", "dcline"):
         money = ["payment", "cost"] if table == "load" else ["payment"]

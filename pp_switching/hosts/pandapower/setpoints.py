@@ -49,9 +49,10 @@ def apply(net: Net, result: Result, **where: object) -> None:
     network = read_network(trial)
     grid = network.grid
     _set_shifts(trial, network, _matching_branches(grid, data)["shift"].to_numpy())
-    units = read_injections(trial, grid.bus_node >= 0, network.case.base_kv)
+    limited = result.objective != "overload"
+    units = read_injections(trial, grid.bus_node >= 0, network.case.base_kv, limited=limited)
     power = _unit_power(grid, units, data)
-    notes += _set_power(trial, units, power)
+    notes += _set_power(trial, units, power) if limited else []
     notes += _set_slack_angles(trial, grid, units, data["angle"].to_numpy())
     notes += _detach_dead_buses(trial, network)
     if len(ideal := np.flatnonzero(np.isinf(grid.susceptance))):

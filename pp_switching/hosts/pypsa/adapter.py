@@ -8,6 +8,7 @@ from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Solution, Units
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
+from pp_switching.core.schedule import Schedule
 from pp_switching.hosts.pypsa import summary
 from pp_switching.hosts.pypsa.axes import Axes, select_snapshots
 from pp_switching.hosts.pypsa.changes import Changes
@@ -23,6 +24,7 @@ from pp_switching.hosts.pypsa.passive import (
     snapshot_weights,
     take_out_dead_branches,
 )
+from pp_switching.hosts.pypsa.schedule import keep_only_power, read_schedule, take_set_points
 from pp_switching.hosts.pypsa.set_points import release_set_points
 from pp_switching.hosts.pypsa.tables import result_tables, stage_static_results, stage_tables
 from pp_switching.hosts.pypsa.units import UnitIndex, read_units
@@ -40,6 +42,7 @@ class PypsaAdapter:
         self._axes = axes = Axes(work, select_snapshots(work, options.snapshots))
         closable = options.closable or ()
         put_in_service(axes, closable)
+        self._set_points = {} if options.objective == "cost" else take_set_points(axes, options.objective)
         release_set_points(work)
         try:
             work.calculate_dependent_values()  # first, as a standard type replaces values that are checked
@@ -54,6 +57,8 @@ class PypsaAdapter:
         self._branches = Branches(axes)
         self.grid = build_grid(self._branches, weights, closable)
         self.dispatch = build_dispatch(self._branches, options)
+        if options.objective == "overload":
+            keep_only_power(self.dispatch.model)
         self._own_rows = list(self.dispatch.model.constraints)
         self._unit_index = UnitIndex(axes)
 
@@ -64,6 +69,9 @@ class PypsaAdapter:
         work.determine_network_topology()  # under n.optimize() the function finds the sub-networks in place
         self._options.extra_functionality(work, self.dispatch.model.parameters.snapshots.to_index())
         refuse_special_sets(self.dispatch.model)
+
+    def schedule(self) -> Schedule:
+        return read_schedule(self._unit_index, self.dispatch.model, self._set_points)
 
     def units(self, solution: Solution) -> Units:
         return read_units(self._unit_index, self.grid, self.dispatch, solution)

@@ -19,6 +19,7 @@ def summarise(grid: Grid, solution: Solution, result: Result) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "converged": True,
         "status": str(result.status),
+        "objective": result.objective,
         **{name: _number(getattr(result, name)) for name in SUMMARY_FIGURES},
         "opened": _pairs(result.opened),
         "closed": _pairs(result.closed),

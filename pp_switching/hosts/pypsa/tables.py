@@ -9,7 +9,7 @@ from linopy import Model
 from pypsa import Network
 
 from pp_switching.core.grid import Floats, Solution, Units
-from pp_switching.core.result import Result
+from pp_switching.core.result import REDISPATCH, Result
 from pp_switching.hosts.pypsa.axes import Axes, is_per_element
 from pp_switching.hosts.pypsa.changes import Changes, with_rows
 from pp_switching.hosts.pypsa.decisions import Decisions
@@ -45,8 +45,18 @@ def result_tables(
             if (component, side) in arrays:
                 arrays[component, side] = np.where(closed, arrays[component, side], 0.0)
         arrays |= _branch_arrays(decisions, component, closed.astype(float))
+        if "overload" in result.data:
+            price, flow = (
+                arrays[component, "flowgate_price"] * result.data["weight"].to_numpy()[:, None],
+                arrays[component, "p0"],
+            )
+            arrays |= {
+                (component, "mu_upper"): -price * (flow > 0),
+                (component, "mu_lower"): price * (flow <= 0),
+            }
+            arrays[component, "overload"] = _zero_if_absent(decisions, component, "overload", "branch")
     for component in DISPATCHED:
-        for attribute in ("revenue", "cost", "rent"):
+        for attribute in ("revenue", "cost", "rent", *(name for name in REDISPATCH if name in result.data)):
             arrays[component, attribute] = _zero_if_absent(decisions, component, attribute)
     for component in DEMANDS:
         power = axes.series(component, "p_set" if component == "Load" else "g_pu")
@@ -62,7 +72,7 @@ def stage_tables(changes: Changes, axes: Axes, tables: Tables) -> None:
         old = net.c[component].dynamic.get(attribute)
         changes.table(component, attribute, with_rows(net, old, table))
     for component in ("Bus", *CAPACITY, *DEMANDS):
-        for attribute in (*output_series(net, component), "loss"):
+        for attribute in (*output_series(net, component), "loss", "overload", *REDISPATCH):
             old = net.c[component].dynamic.get(attribute)
             if (component, attribute) in tables or old is None or old.empty:
                 continue

@@ -1,0 +1,48 @@
+"""The units of a network before they are dispatched: their ports, set-points and redispatch prices."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pp_switching.core.grid import Element, Flags, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """The U units of `Units`, in the same order. A port injects ``gain * p + fixed`` MW.
+
+    A unit's p rises as it is redispatched up: as it injects more, or as a link carries more.
+    """
+
+    elements: list[Element]  # (U,)
+    variables: Ints  # (2, S, U) labels: p is the first less the second; -1 where there is none
+    set_point: Floats  # (S, U) of p; 0 for a unit without variables, NaN where the network has none
+    price: Floats  # (2, S, U) per MWh up and down; NaN where the network has none
+    dispatchable: Ints  # the units that the host's optimisation may move
+    slacks: Ints  # the units that may balance an island, in the order in which the host chooses
+    angle_holders: int  # so many of those hold their angle in a power flow, whatever their set-point
+    slack_weight: Floats  # (U,) for a distributed slack
+    port_unit: Ints  # (P,)
+    port_node: Ints  # (P,)
+    gain: Floats  # (S, P)
+    fixed: Floats  # (S, P)
+
+    @cached_property
+    def first_port(self) -> Ints:
+        """(U,) where each unit's power is reported."""
+        return np.unique(self.port_unit, return_index=True)[1]
+
+    @cached_property
+    def has_variable(self) -> Flags:
+        """(S, U)"""
+        return self.variables.max(axis=0) >= 0
+
+    def injection(self, p: Floats) -> Floats:
+        """(S, U) to (S, P) MW"""
+        return self.gain * p[:, self.port_unit] + self.fixed
+
+    def p_of(self, power: Floats) -> Floats:
+        """(S, U) from the injections at the first ports."""
+        gain, moved = self.gain[:, self.first_port], power - self.fixed[:, self.first_port]
+        return np.divide(moved, gain, out=np.zeros_like(moved), where=gain != 0)

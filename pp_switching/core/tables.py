@@ -1,0 +1,81 @@
+"""The tables that a `Result` derives from its `data` and `stats`: actions, overloads and the frontier."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pp_switching.core.grid import Element, element_id
+from pp_switching.core.limits import contingency_name
+
+OVERLOADED = 1e-6  # MW
+
+
+def branches_of(data: xr.Dataset) -> list[Element]:
+    return list(
+        zip(data["branch_table"].to_numpy().tolist(), data["branch_label"].to_numpy().tolist(), strict=True)
+    )
+
+
+def contingencies_of(data: xr.Dataset, stats: dict[str, Any], numbers: np.ndarray) -> pd.Series:
+    branches, others = branches_of(data), [tuple(map(tuple, lost)) for lost in stats.get("contingencies", ())]
+    return pd.Series([contingency_name(int(number), branches, others) for number in numbers], dtype=object)
+
+
+def describe_action(action: str, element: Element, name: str, ends: list[str]) -> str:
+    """As a control room would say it: ``Open line 7 between A and B, named North 1``."""
+    words = f"{action.capitalize()} {element_id(element)} between {ends[0]} and {ends[1]}"
+    return words if name in (str(element[1]), "-".join(ends)) else f"{words}, named {name}"
+
+
+def actions_table(data: xr.Dataset, opened: list[Element], closed: list[Element]) -> pd.DataFrame:
+    position = {branch: index for index, branch in enumerate(branches_of(data))}
+    # Of fused buses, the first gives the node its name.
+    bus_name = dict(zip(data["node"].to_numpy()[::-1], data["bus_name"].to_numpy()[::-1], strict=True))
+    rows = []
+    for action, branches in (("open", opened), ("close", closed)):
+        for branch in branches:
+            own = data[["status", "was_closed"]].isel(branch=position[branch])
+            name, ends = (
+                own["branch_name"].item(),
+                [bus_name.get(own[end].item(), "") for end in ("from_node", "to_node")],
+            )
+            snapshots = int((own["status"].to_numpy() != own["was_closed"].item()).sum())
+            rows.append((action, branch, name, *ends, snapshots, describe_action(action, branch, name, ends)))
+    return pd.DataFrame(
+        rows, columns=["action", "element", "name", "from_bus", "to_bus", "snapshots", "description"]
+    )
+
+
+def overloads_table(data: xr.Dataset, stats: dict[str, Any]) -> pd.DataFrame:
+    if "overload" not in data:
+        return pd.DataFrame(columns=["snapshot", "branch", "contingency", "flow", "limit", "before", "after"])
+    before, after = data["base_overload"].to_numpy(), data["overload"].to_numpy()
+    snapshot, branch = np.nonzero((before > OVERLOADED) | (after > OVERLOADED))
+    order = np.lexsort((-before[snapshot, branch], -after[snapshot, branch]))
+    at, branches = (snapshot[order], branch[order]), branches_of(data)
+    return pd.DataFrame(
+        {
+            "snapshot": list(data.indexes["snapshot"][at[0]]),
+            "branch": [branches[index] for index in at[1]],
+            "contingency": contingencies_of(data, stats, data["worst_contingency"].to_numpy()[at]),
+            "flow": data["worst_flow"].to_numpy()[at],
+            "limit": data["worst_limit"].to_numpy()[at],
+            "before": before[at],
+            "after": after[at],
+        }
+    )
+
+
+def frontier_table(points: list[Any], last: int) -> pd.DataFrame:
+    """From (number of actions, cost, branches) points."""
+    rows: list[tuple[float, list[Element]]] = []
+    cost, actions = math.nan, []
+    for count in range(last + 1):
+        for _, own, branches in (point for point in points if point[0] == count):
+            if not own >= cost - 1e-9 * abs(cost) and not math.isnan(own):
+                cost, actions = own, [tuple(branch) for branch in branches]
+        rows.append((cost, list(actions)))
+    return pd.DataFrame(rows, columns=["cost", "actions"]).rename_axis("at_most")

@@ -1,0 +1,86 @@
+"""The slacks' set-points: what balances those of the other units, as in the host's linear power flow.
+
+An island's first slack takes up the mismatch. Where the host holds the angles of several, the others inject
+the q that solves ``X q = angle wanted - angle without them``, with X the angles there per MW injected.
+"""
+
+import numpy as np
+
+from pp_switching.core.errors import InputError, warn
+from pp_switching.core.grid import Floats, Grid, Ints, element_id
+from pp_switching.core.schedule import Schedule
+from pp_switching.network.connectivity import Connectivity
+from pp_switching.network.factors import LinearNetwork
+
+_BALANCED = 1e-7  # MW
+
+
+def first_slacks(schedule: Schedule, island: Ints) -> Ints:
+    """One unit for each island that has a slack."""
+    own = island[schedule.port_node[schedule.first_port[schedule.slacks]]]
+    return schedule.slacks[np.unique(own, return_index=True)[1]]
+
+
+def balanced_set_points(grid: Grid, connectivity: Connectivity, schedule: Schedule) -> Floats:
+    """(S, U)"""
+    node, p = schedule.port_node[schedule.first_port], schedule.set_point.copy()
+    holding = schedule.slacks[: schedule.angle_holders]
+    _refuse_missing(
+        schedule, np.union1d(holding, first_slacks(schedule, connectivity.islands[0])).astype(int)
+    )
+    p = np.nan_to_num(p)
+    p[:, holding] = 0.0
+    for period, island in enumerate(connectivity.islands):
+        snapshots, first = np.flatnonzero(connectivity.period == period), first_slacks(schedule, island)
+        injection = np.zeros((len(snapshots), grid.node_count))
+        np.add.at(injection.T, schedule.port_node, schedule.injection(p)[snapshots].T)
+        anchor = np.full(island.max() + 1, -1)
+        anchor[island[node[first]]] = node[first]
+        mismatch = np.array([np.bincount(island, row) for row in injection])
+        for snapshot, unserved in np.argwhere((np.abs(mismatch) > _BALANCED) & (anchor < 0)):
+            raise InputError(
+                f"The set-points in the island of {grid.describe_node(int(np.argmax(island == unserved)))} "
+                "are off "
+                f"balance by {mismatch[snapshot, unserved]:.6g} MW, and it has no generator or storage to "
+                "act as slack. Add one, or balance them."
+            )
+        taken = np.zeros_like(injection)
+        taken[:, anchor[anchor >= 0]] = -mismatch[:, anchor >= 0]
+        if len(others := np.setdiff1d(node[holding], anchor)):
+            closed, origin = connectivity.built[period] & grid.closed, anchor[island[others]]
+            factors = LinearNetwork(connectivity.graph, grid.susceptance, closed).factors(closed)
+            angle, response = (
+                factors.power_flow(injection + taken, grid.shift[snapshots])[1],
+                factors.base.between(others, origin),
+            )
+            wanted = [
+                grid.reference_angles[a] - grid.reference_angles[b]
+                for a, b in zip(others, origin, strict=True)
+            ]
+            missing = wanted - (angle[:, others] - angle[:, origin])
+            taken[:, others] = np.linalg.lstsq((response[:, others] - response[:, origin]).T, missing.T)[0].T
+            np.subtract.at(taken.T, origin, taken[:, others].T)
+        units = np.union1d(holding, first).astype(int)
+        share = taken[:, node[units]] / np.bincount(node[units])[node[units]]
+        gain = schedule.gain[np.ix_(snapshots, schedule.first_port[units])]
+        for _, unit in np.argwhere((gain == 0) & (np.abs(share) > _BALANCED)):
+            raise InputError(
+                f"{element_id(schedule.elements[units[unit]])} is the slack, but is not active in all "
+                "snapshots. Make another unit the slack, or choose the snapshots in which it is."
+            )
+        p[np.ix_(snapshots, units)] += np.divide(share, gain, out=np.zeros_like(share), where=gain != 0)
+    return p
+
+
+def _refuse_missing(schedule: Schedule, slacks: Ints) -> None:
+    needed = schedule.has_variable.copy()
+    needed[:, slacks] = False
+    missing = needed & np.isnan(schedule.set_point)
+    if len(units := np.flatnonzero(missing.any(axis=0))):
+        named = element_id(schedule.elements[units[0]]) + f" and {len(units) - 1} more" * (len(units) > 1)
+        if (missing == needed).all(axis=1).any():
+            raise InputError(
+                f"This objective starts from the units' set-points, and there are none for {named}. Set "
+                "p_set, or take the cheapest dispatch with apply(net, run_ots(net, max_open=0))."
+            )
+        warn(f"There is no set-point for {named}, which counts as 0 MW, as in a power flow. Set p_set.")
