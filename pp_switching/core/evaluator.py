@@ -21,6 +21,7 @@ class Evaluator(Protocol[E]):
     budget: float  # the most actions, or inf
     exact_budget: bool
     switching_cost: float
+    screens_all: bool  # `screen` is close to exact, and quick enough to be run on every flip
 
     def evaluate(
         self, topology: Topology, clock: Clock, near: E | None = None, cutoff: float = math.inf

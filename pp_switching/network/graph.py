@@ -9,6 +9,8 @@ from scipy.sparse import csgraph
 
 from pp_switching.core.grid import Flags, Ints
 
+_MOST_OPENED = 16  # each takes one of the 64 bits of a label
+
 
 @dataclass(frozen=True, eq=False)
 class Graph:
@@ -51,8 +53,22 @@ class Graph:
         """(K,) labels: 0 for a bridge or an open branch, and equal for two that together cut the grid.
 
         Each loop gets a random 64-bit word, and a branch the XOR of the loops through it. Two branches form
-        a cut exactly when they lie on the same loops; a false match has a chance of 2**-64.
+        a cut exactly when they lie on the same loops; a false match has a chance of 2**-48 at most.
         """
+        if len(opened := np.flatnonzero(~closed)) > _MOST_OPENED:
+            return self._loop_labels(closed)
+        labels = self._all_closed.copy()
+        for branch in opened.tolist():
+            # One of the loops through it is added to the others, and is then given up.
+            if word := int(labels[branch]):
+                labels[labels & np.uint64(word & -word) != 0] ^= np.uint64(word)
+        return labels
+
+    @cached_property
+    def _all_closed(self) -> np.ndarray:
+        return self._loop_labels(np.ones(len(self.from_node), dtype=bool))
+
+    def _loop_labels(self, closed: Flags) -> np.ndarray:
         words = np.random.default_rng(0).integers(1, 2**64, len(closed), dtype=np.uint64)
         root = list(range(self.node_count))
         neighbours: list[list[tuple[int, int]]] = [[] for _ in root]

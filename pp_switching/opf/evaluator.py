@@ -41,6 +41,7 @@ class DcEvaluator:
         ]
         self.budget = math.inf if rules.budget is None else rules.budget
         self.exact_budget, self.switching_cost = rules.exact_budget, rules.decisions.switching_cost
+        self.screens_all = problem.dispatch_is_fixed
         self._screen = OverloadScreen(problem) if problem.dispatch_is_fixed else Screen(problem)
         self._meshed = ~problem.connectivity.graph.bridges(problem.connectivity.built.max(axis=0))
 

@@ -8,6 +8,16 @@ from pp_switching.core.topology import UNSWITCHED, action_count
 from pp_switching.search.local import LocalSearch
 
 
+def greedy(search: LocalSearch[E], at: E) -> None:
+    """Adds the best action, again and again, while that pays."""
+    with contextlib.suppress(UnsolvedError):
+        while action_count(at.topology) < search.evaluator.budget and not search.clock.expired:
+            reached = search.best_flip(at, undo=False)
+            if reached is None or reached.objective >= at.objective - search.found.idle:
+                return
+            at = reached
+
+
 def trace_frontier(search: LocalSearch[E], best: E) -> None:
     """Each step starts from the best topology known for its number of actions."""
     clock, count = search.clock, action_count(best.topology)

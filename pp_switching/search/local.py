@@ -117,18 +117,16 @@ class LocalSearch(Generic[E]):
     def best_flip(self, at: E, undo: bool) -> E | None:
         """The best topology in sight with one action more or, with `undo`, one fewer."""
         taken = self.taken(at.topology)
-        positions = (
-            np.flatnonzero(taken)
-            if undo
-            else self._shortlist(at, ~taken, tuning.FRONTIER_BREADTH * tuning.SCREENED)
-        )
+        if undo or self.evaluator.screens_all:
+            positions = np.flatnonzero(taken == undo)
+        else:
+            positions = self._shortlist(at, ~taken, tuning.FRONTIER_BREADTH * tuning.SCREENED)
+        tries = tuning.EXACT_TRIES if self.evaluator.screens_all else tuning.FRONTIER_TRIES
         if not len(positions):
             return None
         changes, best = self._changes(at, positions, math.inf if undo else 0.0), None
-        for tried, index in enumerate(np.argsort(changes)[: tuning.FRONTIER_TRIES + tuning.MISSES]):
-            if best is not None and (
-                tried >= tuning.FRONTIER_TRIES or self.merit(at) + changes[index] >= self.merit(best)
-            ):
+        for tried, index in enumerate(np.argsort(changes)[: tries + tuning.MISSES]):
+            if best is not None and (tried >= tries or self.merit(at) + changes[index] >= self.merit(best)):
                 break
             best = self.flipped(at, positions[index], math.inf if best is None else self.merit(best)) or best
         return best

@@ -168,6 +168,8 @@ class Driver:
                 relax(problem, found, clock)
             case "search":
                 searches.run(stage, clock)
+            case "greedy":
+                searches.greedy(clock)
             case "enumeration":
                 enumerate_topologies(problem, found, clock, self.solvers)
             case "overloads":

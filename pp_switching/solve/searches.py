@@ -18,7 +18,7 @@ from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
 from pp_switching.proof.milp import best_dispatch
 from pp_switching.runtime.threads import in_thread
-from pp_switching.search.frontier import trace_frontier
+from pp_switching.search.frontier import greedy, trace_frontier
 from pp_switching.search.iterated import iterate
 from pp_switching.search.local import LocalSearch
 from pp_switching.search.repair import repair
@@ -44,10 +44,16 @@ class Searches:
                 self.found.offer(start)
                 self._search(start, self.found, clock.part(), stage)
 
-    def trace_frontier(self, clock: Clock) -> None:
+    def _from_best(self, walk: Callable[[LocalSearch[Optimum], Optimum], None], clock: Clock) -> None:
         if (best := self.found.best) is not None:
             evaluator = DcEvaluator(self.problem, self.opf, best.integers)
-            trace_frontier(LocalSearch(evaluator, self.found, clock, (self.solvers.options.seed, 0)), best)
+            walk(LocalSearch(evaluator, self.found, clock, (self.solvers.options.seed, 0)), best)
+
+    def greedy(self, clock: Clock) -> None:
+        self._from_best(greedy, clock)
+
+    def trace_frontier(self, clock: Clock) -> None:
+        self._from_best(trace_frontier, clock)
 
     def repair(self, clock: Clock) -> None:
         """Only finds a start."""

@@ -22,6 +22,7 @@ SMALLEST_SCAN = 300  # a grid with fewer branches is no quicker
 
 # Shares of the time
 REPAIR_SHARE = 0.15  # after which a grid that stays insecure is given up
+GREEDY_SHARE = 0.4
 FRONTIER_SHARE = 0.04
 BEST_SHARE, FEWER_SHARE = 0.35, 0.8  # with `keep_savings`: for the best, then of the rest for fewer actions
 FRONTIER_TOPOLOGIES, FRONTIER_FLOWS = 300, 100  # up to these, the frontier is enumerated
@@ -46,7 +47,15 @@ class Stage:
     """It is skipped once the gap is closed or the time is up."""
 
     method: Literal[
-        "relaxation", "enumeration", "overloads", "repair", "search", "covers", "milp", "milp_and_search"
+        "relaxation",
+        "enumeration",
+        "overloads",
+        "repair",
+        "greedy",
+        "search",
+        "covers",
+        "milp",
+        "milp_and_search",
     ]
     gap: float
     share: float = 1.0  # of the time that is left
@@ -76,6 +85,8 @@ def strategy(size: Size, options: Options, cores: int) -> list[Stage]:
     else:
         stages = _search_then_prove(size, gap, threads)
         stages += [] if size.endless else [Stage("search", options.mip_gap, threads=threads)]
+    if size.fixed_dispatch and not size.per_snapshot:
+        stages.insert(0, Stage("greedy", gap, GREEDY_SHARE))
     if size.insecure and size.binaries > 2 * FEW_BINARIES and not size.endless:
         # The MILP would spend the rest of the time on outages and prove nothing.
         later = [replace(stage, only_if=stage.only_if or "something_found") for stage in stages]
