@@ -8,6 +8,7 @@ LMPs are 10, 30 and 50. With a-c open, a supplies it all for 1,500 and every LMP
 import importlib.util
 import math
 
+import pandas as pd
 import pytest
 
 # PyPSA takes far longer to build a model, so its cases are slow ones wherever pandapower can stand in.
@@ -71,3 +72,24 @@ def assert_books_close(study):
         assert gain == pytest.approx(
             objective[solved.at[case, "reference"]] - objective[case], rel=1e-6, abs=1e-4
         )
+
+
+def over_time(host, loads, weights, **changes):
+    """The network, and the arguments with which `run_series` gives it these loads."""
+    net = network(host, **changes)
+    if host == "pandapower":
+        return net, {"profiles": {"load.p_mw": pd.Series(loads)}, "weights": weights, "executor": 1}
+    net.set_snapshots(range(len(loads)))
+    net.loads_t.p_set["town"] = loads
+    net.snapshot_weightings["objective"] = weights
+    return net, {"executor": 1}
+
+
+def scheduled(net):
+    """With a set-point of 0 at c, so that a supplies it all: 100 MW on a-c, which is 40 too many.
+
+    Moving 60 MW from a to c relieves that. Without a-b or b-c, a-c would carry 150 MW.
+    """
+    if hasattr(net, "generators"):
+        net.generators.loc["dear", "p_set"] = 0.0
+    return net

@@ -67,7 +67,7 @@ class Host(Protocol):
 
     # A series.
 
-    def read_timeline(self, net: Any, profiles: Any, weights: Any, snapshots: Any) -> Timeline: ...
+    def read_timeline(self, net: Any, profiles: Any, weights: Any, options: Options) -> Timeline: ...
 
     # The studies, which change only their own copies.
 

@@ -9,14 +9,14 @@ import numpy as np
 from pp_switching.core.errors import InfeasibleError, InputError, NoSolutionError
 from pp_switching.core.grid import Element, Flags, Floats, element_id
 from pp_switching.core.options import Options, suggest
-from pp_switching.core.result import Result
+from pp_switching.core.result import REDISPATCH, Result
 from pp_switching.hosts.timeline import InitialConditions, Template
 from pp_switching.pipeline import answer, read, start_clocks
 from pp_switching.series.handover import Handover
 from pp_switching.series.plan import Window
 from pp_switching.series.record import FIGURES, Block, Record
 
-_USUALLY_KEPT = ("lmp", "flow", "power", "energy", "commitment")
+_USUALLY_KEPT = ("lmp", "flow", "power", "energy", "commitment", "overload", *REDISPATCH)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,20 +96,33 @@ class _WindowRun:
             if base is None:
                 base_cost = np.array([result.base_cost]) if count == 1 else cost
             charge, after = self._add_topology(record, result)
-            self._add_kept(record, result)
+            self._add_kept(record, result, base)
         record.windows.append((self.window.number, switched.status, switched.message))
-        self._add(
-            record,
-            "figures",
-            FIGURES,
-            np.column_stack([cost * self.hours, base_cost * self.hours, charge, gap]),
-        )
-        if not setup.rolling or base is None:
+        figures = dict(zip(FIGURES, (cost * self.hours, base_cost * self.hours, charge, gap), strict=True))
+        figures |= self._further_figures(result, base)
+        self._add(record, "figures", figures, np.column_stack(list(figures.values())))
+        # Units that stay at their set-points have no conditions to hand over.
+        if not setup.rolling or base is None or setup.options.objective == "overload":
             return after
         conditions, base_conditions = (
             template.conditions_after(run.net, run.result, count) for run in (switched, base)
         )
         return replace(after, conditions=conditions, base_conditions=base_conditions)
+
+    def _further_figures(self, result: Result | None, base: _Attempt | None) -> dict[str, Floats]:
+        def total(source: Result | None, name: str) -> Floats:
+            if source is None:
+                return np.full(self.count, np.nan)
+            weighted = source.data["weight"].to_numpy() * source.data[name].to_numpy().sum(axis=1)
+            return self.hours * weighted[: self.count]
+
+        options, figures = self.setup.options, {}
+        if options.overload_price is not None:
+            before = total(result, "base_overload") if base is None else total(base.result, "overload")
+            figures |= {"overload": total(result, "overload"), "base_overload": before}
+        if options.objective == "redispatch":
+            figures |= {name: total(result, name) for name in REDISPATCH}
+        return figures
 
     def _attempt(self, switching: bool) -> _Attempt:
         window = self.window
@@ -183,7 +196,7 @@ class _WindowRun:
             at_end, self.before.held_after(self.count, ids, changes, options.min_duration)
         )
 
-    def _add_kept(self, record: Record, result: Result) -> None:
+    def _add_kept(self, record: Record, result: Result, base: _Attempt | None) -> None:
         data, keep = result.data.variables, self.setup.keep
         offered = [str(name) for name in data if data[name].ndim == 2 and data[name].dims[0] == "snapshot"]
         for name in _USUALLY_KEPT if keep is None else keep:
@@ -193,7 +206,9 @@ class _WindowRun:
                 )
             if name not in offered or name == "status":
                 continue
-            values = data[name].values.astype(float)
+            values = data[name].values.astype(float)[: self.count]
+            if name == "base_overload" and base is not None:  # of the horizon without switching
+                values = values * np.nan if base.result is None else base.result.data["overload"].to_numpy()
             known = ~np.isnan(values).all(axis=0)
             if known.any():
                 self._add(record, name, data[data[name].dims[1]].values[known].tolist(), values[:, known])

@@ -33,7 +33,7 @@ def load_series(folder: AnyPath) -> SeriesResult:
     """The results that `run_series` stored in a folder. Snapshots that it has not reached are "not run"."""
     store = Folder.open(folder)
     records = {number: store.read(number) for number in store.finished()}
-    return summarise(store.plan, store.snapshots, store.weights, records)
+    return summarise(store.plan, store.snapshots, store.weights, records, store.objective)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,7 @@ class Folder:
     snapshots: pd.Index
     weights: Floats
     digests: dict[str, str]  # by name of the input
+    objective: str
 
     @classmethod
     def open(cls, folder: AnyPath) -> "Folder":
@@ -53,7 +54,8 @@ class Folder:
             stored = json.loads((path / _MANIFEST).read_text(encoding="utf-8"))
             if (version := stored["format_version"]) <= FORMAT_VERSION:
                 snapshots, weights = _snapshots(stored["snapshots"]), np.array(stored["weights"], dtype=float)
-                return cls(path, Plan(**stored["plan"]), snapshots, weights, dict(stored["input"]))
+                plan, objective = Plan(**stored["plan"]), stored.get("objective", "cost")
+                return cls(path, plan, snapshots, weights, dict(stored["input"]), objective)
         except _DAMAGE as error:
             raise InputError(
                 f"{path / _MANIFEST} is damaged ({error!r}). Restore it, or run again into a new folder."
@@ -64,10 +66,16 @@ class Folder:
 
     @classmethod
     def prepare(
-        cls, folder: AnyPath, plan: Plan, snapshots: pd.Index, weights: Floats, digests: dict[str, str]
+        cls,
+        folder: AnyPath,
+        plan: Plan,
+        snapshots: pd.Index,
+        weights: Floats,
+        objective: str,
+        digests: dict[str, str],
     ) -> "Folder":
         """The folder for this input: a new one, or that of an earlier run of the same."""
-        new = cls(as_path(folder), plan, snapshots, weights, digests)
+        new = cls(as_path(folder), plan, snapshots, weights, digests, objective)
         path = new.path
         if (path / _MANIFEST).is_file():
             old = cls.open(path).digests
@@ -87,6 +95,7 @@ class Folder:
             "format_version": FORMAT_VERSION,
             "plan": asdict(plan),
             "input": digests,
+            "objective": objective,
             "snapshots": _stored_snapshots(snapshots),
             "weights": weights.tolist(),
         }

@@ -10,6 +10,8 @@ import pandas as pd
 from pp_switching.core.grid import Floats
 
 FIGURES = ("cost", "base_cost", "switching_cost", "gap")
+FURTHER_FIGURES = ("overload", "base_overload", "redispatch_up", "redispatch_down")
+"""Only in runs whose options give rise to them."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ import pandas as pd
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element, Flags, Floats
 from pp_switching.series.plan import Plan
-from pp_switching.series.record import FIGURES, Record, joined
+from pp_switching.series.record import FIGURES, FURTHER_FIGURES, Record, joined
 
 _NOT_RUN = "not run"
 _LISTED = 5
@@ -29,16 +29,19 @@ class SeriesResult:
     Attributes:
         table: By snapshot: ``status``, ``window``, ``weight``; ``cost``, ``base_cost``, ``saved`` and
             ``switching_cost``, all weighted; ``savings``, the number of branches ``switched``, the window's
-            ``gap``, and the ``message`` of a failure.
+            ``gap``, and the ``message`` of a failure. Where limits are priced also ``overload`` and
+            ``base_overload``, and with redispatch ``redispatch_up`` and ``redispatch_down``, all weighted.
         status: By snapshot and branch: 1 closed, 0 open, NaN where unsolved or out of service.
         branches: By branch: its ``table``, ``label``, ``name``, and whether it ``was_closed``.
         frames: The variables of `Result.data` that were kept, each a table by snapshot.
+        objective: What the costs measure, as in a `Result`. They are in MWh for ``"overload"``.
     """
 
     table: pd.DataFrame
     status: pd.DataFrame
     branches: pd.DataFrame
     frames: dict[str, pd.DataFrame]
+    objective: str = "cost"
 
     @property
     def cost(self) -> float:
@@ -54,6 +57,16 @@ class SeriesResult:
     def switching_cost(self) -> float:
         """The charges for switching."""
         return self._total("switching_cost")
+
+    @property
+    def overload(self) -> float:
+        """The overload with switching, in MWh. It is 0 where limits are hard."""
+        return self._total("overload") if "overload" in self.table else 0.0 * abs(self.cost)
+
+    @property
+    def base_overload(self) -> float:
+        """The overload without switching."""
+        return self._total("base_overload") if "overload" in self.table else self.overload
 
     @property
     def saved(self) -> float:
@@ -137,8 +150,11 @@ class SeriesResult:
         counts = ", ".join(f"{count:,} {status}" for status, count in table["status"].value_counts().items())
         rows = [("snapshots", f"{len(table):,} ({counts})")]
         if not math.isnan(self.cost):
-            rows += [("cost", f"{self.cost:,.2f}"), ("unswitched", f"{self.base_cost:,.2f}")]
+            name = "overload, MWh" if self.objective == "overload" else self.objective
+            rows += [(name, f"{self.cost:,.2f}"), ("unswitched", f"{self.base_cost:,.2f}")]
             rows.append(("savings", f"{self.saved:,.2f} ({self.savings:.2%})"))
+            if "overload" in table and self.objective != "overload":
+                rows.append(("overload", f"{self.overload:,.2f} MWh (unswitched {self.base_overload:,.2f})"))
         if self.switching_cost > 0:
             rows.append(("switching cost", f"{self.switching_cost:,.2f}"))
         if len(alone := table["cost"][table["base_cost"].isna()].dropna()):
@@ -159,7 +175,9 @@ class SeriesResult:
         return f"<table><caption>Switching series</caption>{rows}</table>"
 
 
-def summarise(plan: Plan, snapshots: pd.Index, weights: Floats, chunks: Mapping[int, Record]) -> SeriesResult:
+def summarise(
+    plan: Plan, snapshots: pd.Index, weights: Floats, chunks: Mapping[int, Record], objective: str
+) -> SeriesResult:
     records = [chunks[number] for number in sorted(chunks)]
     snapshots = snapshots.rename("snapshot") if snapshots.nlevels == 1 else snapshots
     status = joined(records, "status", snapshots).rename_axis(columns="branch")
@@ -172,7 +190,8 @@ def summarise(plan: Plan, snapshots: pd.Index, weights: Floats, chunks: Mapping[
     for number, *outcome in (window for record in records for window in record.windows):
         outcomes[number] = outcome
     window = np.arange(len(snapshots)) // plan.window
-    cost, base_cost, charge, gap = joined(records, "figures", snapshots).reindex(columns=FIGURES).to_numpy().T
+    figures = joined(records, "figures", snapshots)
+    cost, base_cost, charge, gap = figures.reindex(columns=FIGURES).to_numpy().T
     columns = {
         "status": outcomes[window, 0],
         "window": window,
@@ -184,11 +203,12 @@ def summarise(plan: Plan, snapshots: pd.Index, weights: Floats, chunks: Mapping[
         "switching_cost": charge,
         "switched": np.where(np.isnan(cost), np.nan, _switched(status, branches).sum(axis=1)),
         "gap": gap,
+        **{name: figures[name].to_numpy() for name in FURTHER_FIGURES if name in figures},
         "message": outcomes[window, 1],
     }
     kept = sorted({name for record in records for name in record.blocks} - {"figures", "status"})
     frames = {name: joined(records, name, snapshots) for name in kept}
-    return SeriesResult(pd.DataFrame(columns, snapshots), status, branches, frames)
+    return SeriesResult(pd.DataFrame(columns, snapshots), status, branches, frames, objective)
 
 
 def _switched(status: pd.DataFrame, branches: pd.DataFrame) -> Flags:

@@ -66,7 +66,7 @@ def run_series(
     host = host_of(net)
     if host.NAME == "pandapower":  # PyPSA refuses profiles, whatever they hold
         profiles = with_files_read(profiles)
-    timeline = host.read_timeline(net, profiles, weights, checked.snapshots)
+    timeline = host.read_timeline(net, profiles, weights, checked)
     plan = make_plan(len(timeline.snapshots), window, overlap, rolling, chunk)
     timeline.check_windows(window, plan.rolling)
     check_options(plan, checked, window is not None)
@@ -79,7 +79,7 @@ def run_series(
     store, records = None, {}
     if folder is not None:
         digests = _digests(timeline, plan, checked, kept) | {SETTINGS: settings_digest(net)}
-        store = Folder.prepare(folder, plan, timeline.snapshots, timeline.weights, digests)
+        store = Folder.prepare(folder, plan, timeline.snapshots, timeline.weights, checked.objective, digests)
         if store.finished():
             refuse_unknown_inputs(checked.extra_functionality, trust_function, store.path)
         records = store.resume()
@@ -112,7 +112,7 @@ def run_series(
                 store.write(number, record)
             records[number] = record
             bar.update(len(record.windows))
-    series = summarise(plan, timeline.snapshots, timeline.weights, records)
+    series = summarise(plan, timeline.snapshots, timeline.weights, records, checked.objective)
     _warn_of_failures(series, plan)
     return series
 

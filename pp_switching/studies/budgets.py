@@ -10,7 +10,7 @@ from pp_switching.core.grid import Element
 from pp_switching.core.options import BUDGETS, Options, branch_list
 from pp_switching.studies.entry import Job, Variant
 from pp_switching.studies.runner import Checkpoint, checked, run
-from pp_switching.studies.settings import for_unswitched, positive_numbers, without
+from pp_switching.studies.settings import for_unswitched, positive_numbers, require_cost_objective, without
 from pp_switching.studies.study import Study
 
 Budgets = Iterable[int | None]
@@ -21,6 +21,7 @@ _OF_THE_NETWORK = (
     "contingencies",
     "emergency_rating",
     "transmission_losses",
+    "overload_cost",
 )
 
 
@@ -45,7 +46,10 @@ def sweep(
         trust_function: As in `run_series`.
         **options: Those of `run_ots`. `time_limit` is for each case.
     """
-    jobs = _chain(_sorted(budgets), checked(net, options, *BUDGETS), exact=exact)
+    options = checked(net, options, *BUDGETS)
+    if exact and options.get("keep_savings") is not None:
+        raise InputError("exact=True does not work together with keep_savings. Leave one of them out.")
+    jobs = _chain(_sorted(budgets), options, exact=exact)
     return run("sweep", net, jobs, executor, checkpoint, trust_function)
 
 
@@ -80,6 +84,7 @@ def generator_costs(
 ) -> Study:
     """A sweep for each factor on the running costs of `generators`, such as ``[("gen", 3)]``."""
     ordered, options = _sorted(budgets), checked(net, options, *BUDGETS)
+    require_cost_objective("generator_costs", options.get("objective"), "in which running costs play no part")
     if not (generators := branch_list("generators", generators)):
         raise InputError(
             'The list of generators is empty. Name some, as [("gen", 0)] or [("Generator", "gas")].'
@@ -100,14 +105,20 @@ def load_levels(
     trust_function: bool = False,
     **options: Any,
 ) -> Study:
-    """At each factor on the loads: the cost unswitched, switched, and with no branch limits."""
+    """At each factor on the loads: the cost unswitched, switched, and with no branch limits.
+
+    The last is only for the objective ``"cost"``, as the others measure what the limits cause.
+    """
     options = checked(net, options)
     unswitched = for_unswitched(options)
     floor = without(unswitched, "closable", *_OF_THE_NETWORK) | {"network_angle_limits": False}
+    sides = {"unswitched": unswitched, "switched": options}
+    if options.get("objective", "cost") == "cost":
+        sides["no network"] = floor
     jobs = []
     for level in positive_numbers("levels", levels):
         group = f"load at {100 * level:.10g} %"
-        for label, given in (("unswitched", unswitched), ("switched", options), ("no network", floor)):
+        for label, given in sides.items():
             variant = Variant(load_factor=level, unrated=given is floor)
             jobs.append(
                 Job(f"{group}, {label}", given, f"{group}, unswitched", group, setting=level, variant=variant)

@@ -18,7 +18,7 @@ from pp_switching.studies.entry import (
     unswitched_job,
 )
 from pp_switching.studies.runner import Checkpoint, checked, run
-from pp_switching.studies.settings import require_one_topology, without
+from pp_switching.studies.settings import refuse_keep_savings, require_one_topology, without
 from pp_switching.studies.study import Study
 
 
@@ -30,6 +30,11 @@ def compare(before: Result, after: Result) -> Study:
                 f"compare takes two results of run_ots or evaluate, not {type(result).__name__}. "
                 "Solve the network first."
             )
+    if before.objective != after.objective:
+        raise InputError(
+            f'One result has objective="{before.objective}" and the other objective="{after.objective}", so '
+            "their figures do not compare. Price both topologies under one objective, with evaluate."
+        )
     return Study._of(
         "compare", [Entry("before", "before", result=before), Entry("after", "before", result=after)]
     )
@@ -62,6 +67,7 @@ def alternatives(
         raise InputError(f"tolerance must be a fraction of at least 0, such as 0.01, not {tolerance!r}.")
     options = checked(net, options)
     require_one_topology("alternatives", options)
+    refuse_keep_savings("alternatives", options)
     names = [f"alternative {number}" for number in range(1, count + 1)]
     jobs = [unswitched_job(options)]
     for place, name in enumerate(names):

@@ -45,6 +45,19 @@ class Stacked:
     def _entries(self) -> dict[str, Entry]:
         return {entry.name: entry for entry in unstack(self.data)}
 
+    @property
+    def objective(self) -> str:
+        """What the cases' `cost` measures, as in a `Result`."""
+        results = (entry.result for entry in self._entries.values() if entry.result is not None)
+        return next((result.objective for result in results), "cost")
+
+    def _require_prices(self, what: str) -> None:
+        if self.objective == "overload":
+            raise InputError(
+                f'{what} needs prices, and objective="overload" has none, as it counts MW. '
+                "Run the study with overload_cost instead."
+            )
+
     def _contenders(self, tolerance: float | None = None) -> list[Entry]:
         tolerance = self.data.attrs.get("tolerance", math.inf) if tolerance is None else tolerance
         if not tolerance >= 0:
@@ -95,7 +108,8 @@ def stack(entries: list[Entry]) -> xr.Dataset:
     if not solved:
         return data
     settlement = pd.DataFrame({name: result.settlement for name, result in solved.items()})
-    settlement = settlement.reindex(columns=[entry.name for entry in entries])
+    terms = max((result.settlement.index for result in solved.values()), key=len)
+    settlement = settlement.reindex(terms, columns=[entry.name for entry in entries])
     data = data.assign_coords(term=np.array(settlement.index, dtype=object))
     data["settlement"] = (("case", "term"), settlement.to_numpy().T)
     first = next(iter(solved))
@@ -181,6 +195,8 @@ def _result(one: xr.Dataset) -> Result:
     data = data.assign(
         {name: data[name].variable == 1 for name, is_flag in details["is_flag"].items() if is_flag}
     )
+    if "worst_contingency" in data:
+        data = data.assign(worst_contingency=data["worst_contingency"].variable.astype(int))
     kinds = {"binding_step": int, "binding_price": float}
     data = data.assign(
         {
@@ -192,12 +208,15 @@ def _result(one: xr.Dataset) -> Result:
     stats = {name: one[name].item() for name in EFFORT} | details["stats"]
     if "bridges_left_out" in stats:
         stats["bridges_left_out"] = [tuple(branch) for branch in stats["bridges_left_out"]]
+    settlement = pd.Series(one["settlement"].to_numpy(), one["term"].to_numpy(), name="settlement")
+    if "overload_penalty" not in data:  # another case may have it
+        settlement = settlement.drop("overload_penalty", errors="ignore")
     return Result(
         status=one["outcome"].item(),
         **{field: one[name].item() for name, field in _TOTALS.items()},
         opened=[(table, label) for table, label in details["opened"]],
         closed=[(table, label) for table, label in details["closed"]],
-        settlement=pd.Series(one["settlement"].to_numpy(), one["term"].to_numpy(), name="settlement"),
+        settlement=settlement,
         data=data,
         stats=stats,
     )

@@ -40,9 +40,11 @@ def accounts(result: Result) -> pd.DataFrame:
         ),
         (data["branch"].to_numpy(), "branch", distinct_names(data).to_numpy(), rent, rent),
     ]
+    if penalty := result.settlement.get("overload_penalty", 0.0):
+        parts.append((["overload"], "operator", ["price of overload"], [0.0], [-penalty]))
     # Switching, new line capacity and a user's own terms in the objective are no unit's cost.
-    rest = result.cost + result.switching_cost - cost.sum()
-    if abs(rest) > 1e-7 * np.abs(cost).sum() + 1e-9:
+    rest = result.cost + result.switching_cost - cost.sum() - penalty
+    if abs(rest) > 1e-7 * (np.abs(cost).sum() + penalty) + 1e-9:
         parts.append((["operator"], "operator", ["switching, investment and other costs"], [0.0], [-rest]))
     frames = [pd.DataFrame(dict(zip([*_WHO, "paid", "surplus"], part, strict=True))) for part in parts]
     return pd.concat(frames, ignore_index=True)

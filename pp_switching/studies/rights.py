@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pp_switching.core.errors import InputError
+from pp_switching.core.errors import InputError, warn
+from pp_switching.core.limits import others_id
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
 from pp_switching.hosts import host_of
@@ -15,6 +16,7 @@ from pp_switching.studies.budgets import sweep
 from pp_switching.studies.entry import Entry
 from pp_switching.studies.participants import network_rent
 from pp_switching.studies.portfolio import Portfolio, find_buses, read_portfolio
+from pp_switching.studies.settings import require_cost_objective
 from pp_switching.studies.study import Study
 
 _SHAPES = {"ftr_loading": "branch", "ftr_right_payout": "right", "ftr_worst_injection": "bus"}
@@ -48,9 +50,12 @@ def ftrs(
             else Study._of("ftrs", [Entry("result", "result", result=subject)])
         )
     else:
+        _require_market(options.get("objective"))
         if portfolio is not None:
             check_portfolio(subject, portfolio, buses, options)
         study = sweep(subject, **options)
+    _require_market(study.objective)
+    _check_contingencies(study)
     data = study.data.drop_vars([name for name in study.data.variables if str(name).startswith("ftr_")])
     figures = {
         entry.name: _figures(entry.result, rights, buses)
@@ -72,10 +77,27 @@ def ftrs(
 
 def check_portfolio(net: Any, portfolio: Portfolio, buses: str | None, options: dict[str, Any]) -> None:
     """Raises what a misspelt bus would raise only after the sweep."""
+    _require_market(options.get("objective"))
     rights = read_portfolio(portfolio)
     reading = {name: options[name] for name in ("snapshots", "multi_investment_periods") if name in options}
     grid = host_of(net).read(net, Options(**reading)).grid
     find_buses(rights, list(grid.buses), grid.bus_names, buses)
+
+
+def _require_market(objective: str | None) -> None:
+    require_cost_objective("ftrs", objective, "which has no market prices to settle rights at")
+
+
+def _check_contingencies(study: Study) -> None:
+    """Three-winding transformers are only warned of, as ``"n-1"`` holds them."""
+    results = [entry.result for entry in study._entries.values() if entry.result is not None]
+    groups = [group for result in results for group in result.stats.get("contingencies", ())]
+    limit = "The feasibility test of FTRs takes only outages of single branches"
+    for group in groups:
+        if len(group) > 1 or group[0][0] != "trafo3w":
+            raise InputError(f"{limit}, and contingencies holds {others_id(group)}. Leave that one out.")
+    if groups:
+        warn(f"{limit}, and leaves out those of three-winding transformers, such as {others_id(groups[0])}.")
 
 
 def _figures(result: Result, rights: Any, buses: str | None) -> dict[str, Any]:

@@ -39,3 +39,18 @@ def require_one_topology(study: str, options: Mapping[str, Any]) -> None:
         raise InputError(
             f'{study} follows one topology for all snapshots. Leave topology="per_snapshot" out.'
         )
+
+
+def require_cost_objective(study: str, objective: str | None, reason: str) -> None:
+    if objective not in (None, "cost"):
+        raise InputError(
+            f'{study} does not work with objective="{objective}", {reason}. Leave objective out.'
+        )
+
+
+def refuse_keep_savings(study: str, options: Mapping[str, Any]) -> None:
+    if options.get("keep_savings") is not None:
+        raise InputError(
+            f"{study} follows the best topologies found, from which keep_savings would take actions away. "
+            "Leave keep_savings out, and limit the actions with max_open."
+        )

@@ -13,7 +13,7 @@ from pp_switching.core.result import Result
 from pp_switching.studies.dataset import EFFORT
 from pp_switching.studies.entry import NO_SOLUTION, UNSWITCHED, Entry, Job, unless_interrupted, unswitched_job
 from pp_switching.studies.runner import Checkpoint, checked, run
-from pp_switching.studies.settings import positive_numbers, require_one_topology
+from pp_switching.studies.settings import positive_numbers, refuse_keep_savings, require_one_topology
 from pp_switching.studies.study import Study
 
 _UNKNOWN_EFFORT = dict.fromkeys(EFFORT, math.nan)
@@ -73,6 +73,7 @@ def sequential(
 
 def _require_plain_run(study: str, options: dict[str, Any]) -> None:
     require_one_topology(study, options)
+    refuse_keep_savings(study, options)
     if options.get("ac_check"):
         raise InputError(
             f"{study} reports topologies that a run only passed through, which no AC check has seen. "
@@ -106,7 +107,11 @@ def _stopped(net: Any, job: Job, _: list[Entry]) -> list[Entry]:
             result = job.priced(net, opened, closed, bound, **_UNKNOWN_EFFORT | {"seconds": seconds})
         failed = {}
         if result is None or (cutoff is not None and result.cost > cutoff):
-            wanted = "feasible topology" if cutoff is None else f"topology of cost {cutoff:,.2f} or less"
+            wanted = (
+                "feasible topology"
+                if cutoff is None
+                else f"topology of {final.objective} {cutoff:,.2f} or less"
+            )
             result, failed = None, {"failure": NO_SOLUTION, "message": f"No {wanted} was found in this time."}
         entries.append(job.entry(result, name=f"{seconds:.10g} s", setting=seconds, **failed))
     return entries

@@ -25,6 +25,9 @@ FORMAT, FORMAT_VERSION = "pp_switching study", 1
 _TABLES: dict[str, Callable[[Stacked], pd.DataFrame]] = {
     "cases": tables.entries,
     "actions": tables.actions,
+    "frontier": tables.frontier,
+    "overloads": tables.overloads,
+    "redispatch": tables.redispatch,
     "settlement": tables.settlement,
     "lmp": tables.lmp,
     "lmp_changes": tables.lmp_changes,
@@ -38,6 +41,7 @@ _TABLES: dict[str, Callable[[Stacked], pd.DataFrame]] = {
     "gains": participants.gains,
     "spread": participants.spread,
 }
+_WITHOUT_PRICES = ("cases", "actions", "frontier", "overloads", "branches", "changes", "effort")
 TABLE_NAMES = (*_TABLES, *ftr_tables.MAKERS)
 _PICKS: dict[str, Callable[[Result], float]] = {
     "cost": lambda result: result.cost + result.switching_cost,
@@ -98,6 +102,8 @@ class Study(Stacked):
         """
         if by not in _PICKS:
             raise InputError(f"A case cannot be picked by {by!r}. {suggest(str(by), _PICKS)}")
+        if by == "load_payment":
+            self._require_prices("A pick by load_payment")
         if len({entry.reference for entry in self._entries.values()}) > 1:
             raise InputError(
                 "This study's groups solve different problems, so their costs do not compare. "
@@ -118,6 +124,8 @@ class Study(Stacked):
 
     @property
     def _makers(self) -> dict[str, Callable[[Stacked], pd.DataFrame]]:
+        if self.objective == "overload":
+            return {name: _TABLES[name] for name in _WITHOUT_PRICES}
         return _TABLES | ftr_tables.available(self.data)
 
     @property
@@ -128,6 +136,8 @@ class Study(Stacked):
     def table(self, name: str = "cases") -> pd.DataFrame:
         """A tidy table. docs/studies.md lists them."""
         if name not in self._makers:
+            if name in TABLE_NAMES and name != "redispatch":
+                self._require_prices(f"The table {name!r}")
             raise InputError(f"The study has no table {name!r}. {suggest(str(name), self._makers)}")
         return self._makers[name](self)
 
@@ -167,7 +177,10 @@ class Study(Stacked):
         return cls(data)
 
     def _overview(self) -> pd.DataFrame:
-        return self.table()[["case", "outcome", "actions", "cost", "savings", "gap"]].set_index("case")
+        table = self.table().set_index("case")
+        if self.objective == "overload":
+            return table[["outcome", "actions", "overload", "savings", "gap"]]
+        return table.filter(["outcome", "actions", "cost", "overload", "savings", "gap"])
 
     @property
     def _title(self) -> str:
@@ -180,7 +193,7 @@ class Study(Stacked):
         return f"<p>{html.escape(self._title)}</p>{self._overview().to_html(formatters=_FORMATS, na_rep='')}"
 
 
-_FORMATS: Any = {"actions": "{:.0f}".format, "cost": "{:,.2f}".format}
+_FORMATS: Any = {"actions": "{:.0f}".format, "cost": "{:,.2f}".format, "overload": "{:,.2f}".format}
 _FORMATS |= dict.fromkeys(("savings", "gap"), "{:.2%}".format)
 
 

@@ -1,12 +1,14 @@
 """A study's tidy tables. Prices are means over the snapshots and money is their sum, both with weights."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pp_switching.core.grid import Floats, element_id
+from pp_switching.core.limits import others_id
 from pp_switching.core.result import Result
 from pp_switching.market.settlement import total
 from pp_switching.studies.dataset import EFFORT, Stacked
@@ -27,6 +29,13 @@ def distinct_names(data: xr.Dataset) -> pd.Series:
     names = pd.Series(data["branch_name"].to_numpy(), data["branch"].to_numpy())
     full = [branch if branch.endswith(f" {name}") else f"{name} [{branch}]" for branch, name in names.items()]
     return names.mask(names.duplicated(keep=False) | names.str.isdigit(), pd.Series(full, names.index))
+
+
+def contingency_id(contingency: Any) -> str:
+    """Of an element, or of several that are lost together. Empty for normal operation."""
+    if not isinstance(contingency, tuple):
+        return ""
+    return others_id([contingency] if isinstance(contingency[0], str) else contingency)
 
 
 def loading(data: xr.Dataset) -> Floats:
@@ -79,7 +88,11 @@ def by_entry(study: Stacked, *names: str) -> pd.DataFrame:
 def entries(study: Stacked) -> pd.DataFrame:
     labels = ("group", "reference", "budget", "setting", "outcome", "actions")
     figures = ("total_cost", "base_cost", "savings", "switching_cost", "bound", "gap")
-    return by_entry(study, *labels, *figures, "message").rename(columns={"total_cost": "cost"})
+    table = by_entry(study, *labels, *figures, "message").rename(columns={"total_cost": "cost"})
+    results = [entry.result for entry in study._entries.values()]
+    for name in ("overload", "base_overload") if "overload" in study.data else ():
+        table.insert(table.shape[1] - 1, name, [getattr(result, name, np.nan) for result in results])
+    return table
 
 
 def effort(study: Stacked) -> pd.DataFrame:
@@ -88,17 +101,63 @@ def effort(study: Stacked) -> pd.DataFrame:
 
 def actions(study: Stacked) -> pd.DataFrame:
     def rows(result: Result, _: Result | None) -> list[object]:
-        ids = [element_id(branch) for branch in (*result.opened, *result.closed)]
-        verbs = ["open"] * len(result.opened) + ["close"] * len(result.closed)
-        return [verbs, ids, result.data["branch_name"].sel(branch=ids).to_numpy()]
+        table = result.actions
+        return [table["action"], table["element"].map(element_id), table["name"], table["description"]]
 
-    return per_entry(study, ("action", "branch", "name"), rows)
+    return per_entry(study, ("action", "branch", "name", "description"), rows)
+
+
+def frontier(study: Stacked) -> pd.DataFrame:
+    def rows(result: Result, _: Result | None) -> list[object]:
+        table = result.frontier.reset_index()
+        listed = ["; ".join(map(element_id, branches)) for branches in table["actions"]]
+        return [table["at_most"], table["cost"], table["savings"], listed]
+
+    return per_entry(study, ("at_most", "cost", "savings", "actions"), rows)
+
+
+def overloads(study: Stacked) -> pd.DataFrame:
+    figures = ("flow", "limit", "before", "after")
+
+    def rows(result: Result, _: Result | None) -> list[object]:
+        table = result.overloads
+        ids = [element_id(branch) for branch in table["branch"]]
+        names = result.data["branch_name"].sel(branch=ids).to_numpy()
+        lost = table["contingency"].map(contingency_id)
+        return [table["snapshot"], ids, names, lost, *(table[name] for name in figures)]
+
+    return per_entry(study, ("snapshot", "branch", "name", "contingency", *figures), rows)
+
+
+def moved_units(result: Result) -> pd.DataFrame:
+    """The units that ``objective="redispatch"`` moves `up` or `down`, and the `cost` of that."""
+    data = result.data
+    if "redispatch_up" not in data:
+        return pd.DataFrame(columns=["unit", "name", "up", "down", "cost"])
+    table = pd.DataFrame(
+        {"unit": data["unit"].to_numpy(), "name": data["unit_name"].to_numpy()}
+        | {way: total(data, f"redispatch_{way}") for way in ("up", "down")}
+        | {"cost": total(data, "cost")}
+    )
+    return table[table["up"] + table["down"] > 0].reset_index(drop=True)
+
+
+def redispatch(study: Stacked) -> pd.DataFrame:
+    def rows(result: Result, _: Result | None) -> list[object]:
+        return [column for _, column in moved_units(result).items()]
+
+    return per_entry(study, ("unit", "name", "up", "down", "cost"), rows)
+
+
+def _terms_of(result: Result, terms: pd.Index) -> Floats:
+    """Hard limits have no `overload_penalty`."""
+    return result.settlement.reindex(terms, fill_value=0.0).to_numpy()
 
 
 def settlement(study: Stacked) -> pd.DataFrame:
     def rows(result: Result, base: Result | None) -> list[object]:
         values = result.settlement.to_numpy()
-        old = values * np.nan if base is None else base.settlement.to_numpy()
+        old = values * np.nan if base is None else _terms_of(base, result.settlement.index)
         return [result.settlement.index, values, values - old, _percent_of(values, old, _SMALL_TOTAL)]
 
     return per_entry(study, ("term", "value", "change", "percent_of_base"), rows)
@@ -174,7 +233,8 @@ def branches(study: Stacked) -> pd.DataFrame:
 
     operation = ("closed_share", "flow_mw", "loading_percent", "congested")
     money = ("congestion_rent", "rent_change_percent", "flowgate_price")
-    return per_entry(study, ("branch", "name", *operation, *money), rows)
+    table = per_entry(study, ("branch", "name", *operation, *money), rows)
+    return table.drop(columns=list(money)) if study.objective == "overload" else table
 
 
 def branch_volatility(study: Stacked) -> pd.DataFrame:
@@ -217,7 +277,7 @@ def binding_outages(study: Stacked) -> pd.DataFrame:
         table = result.binding_outages
         return [
             table["snapshot"],
-            table["outage"].map(element_id),
+            table["outage"].map(contingency_id),
             table["branch"].map(element_id),
             table["price"],
         ]

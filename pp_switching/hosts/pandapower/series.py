@@ -11,6 +11,7 @@ import pandas as pd
 
 from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Element, Floats
+from pp_switching.core.options import Options
 from pp_switching.core.result import Result
 from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, check_tables
 from pp_switching.hosts.pandapower.injections import is_controllable
@@ -63,6 +64,7 @@ class NetTimeline:
     weights: Floats
     template: NetTemplate
     profiles: list[Profile]
+    objective: str
 
     def section(self, start: int, stop: int) -> list[Profile]:
         return [replace(profile, values=profile.values[start:stop]) for profile in self.profiles]
@@ -85,7 +87,7 @@ class NetTimeline:
             )
         net = self.template.net
         is_free = flags(net, "storage", "in_service") & flags(net, "storage", "controllable", False)
-        if is_free.any() and len(self.snapshots) > 1:
+        if is_free.any() and len(self.snapshots) > 1 and self.objective != "overload":
             warn(
                 f"{listing('storage', net.storage.index[is_free])}: it is dispatched in each time step on "
                 "its own, with no state of charge, as in rundcopp. Set controllable to False and give a "
@@ -93,15 +95,15 @@ class NetTimeline:
             )
 
 
-def read_timeline(net: Net, profiles: Any, weights: Any, snapshots: Any) -> NetTimeline:
+def read_timeline(net: Net, profiles: Any, weights: Any, options: Options) -> NetTimeline:
     check_tables(net)
     steps, read = read_profiles(net, profiles)
     hours = _weights(steps, weights)
-    if snapshots is not None:
-        chosen = _positions(steps, snapshots)
+    if options.snapshots is not None:
+        chosen = _positions(steps, options.snapshots)
         steps, hours = steps[chosen], hours[chosen]
         read = [replace(profile, values=profile.values[chosen]) for profile in read]
-    _warn_of_idle_profiles(net, read)
+    _warn_of_idle_profiles(net, read, options.objective)
     if "controller" in net and flags(net, "controller", "in_service", True).any():
         warn("run_series does not run the net's controllers. Give their values as profiles.")
     bare = copy.copy(net)
@@ -112,7 +114,7 @@ def read_timeline(net: Net, profiles: Any, weights: Any, snapshots: Any) -> NetT
     bare.pop("profiles", None)  # SimBench keeps a year of them here
     tables = ("bus", "switch", "ext_grid", "gen", *BRANCH_BUSES)
     vary = any(profile.table in tables and profile.column in ("in_service", "closed") for profile in read)
-    return NetTimeline(steps, hours, NetTemplate(bare, vary), read)
+    return NetTimeline(steps, hours, NetTemplate(bare, vary), read, options.objective)
 
 
 def _as_text(labels: pd.Index) -> pd.Index:
@@ -163,14 +165,16 @@ def _positions(steps: pd.Index, chosen: Any) -> np.ndarray:
     return positions
 
 
-def _warn_of_idle_profiles(net: Net, profiles: list[Profile]) -> None:
+def _warn_of_idle_profiles(net: Net, profiles: list[Profile], objective: str) -> None:
     given = {(profile.table, profile.column) for profile in profiles}
     for profile in profiles:
         table, column = profile.table, profile.column
         if table not in (*_DISPATCHABLE, "ext_grid") or (table, "controllable") in given:
             continue
         is_dispatched = is_controllable(net, table)[profile.rows]
-        if column in ("p_mw", "scaling") and (table, "max_p_mw") not in given:
+        if objective == "overload" and column in ("min_p_mw", "max_p_mw") and (table, "p_mw") not in given:
+            idle, reason = np.ones_like(is_dispatched), "stays at its set-point. Give a profile of p_mw"
+        elif objective == "cost" and column in ("p_mw", "scaling") and (table, "max_p_mw") not in given:
             idle, reason = is_dispatched, "is dispatched freely. Give a profile of max_p_mw"
         elif column in ("min_p_mw", "max_p_mw") and table != "sgen" and (table, "p_mw") not in given:
             idle, reason = ~is_dispatched, "is not controllable. Give a profile of p_mw"

@@ -10,8 +10,9 @@ from linopy.constants import FACTOR_DIM, TERM_DIM
 from pypsa import Network
 
 from pp_switching.core.errors import InputError
-from pp_switching.core.grid import Element, Floats
-from pp_switching.core.result import Result
+from pp_switching.core.grid import STEP, Element, Floats
+from pp_switching.core.options import Options
+from pp_switching.core.result import REDISPATCH, Result
 from pp_switching.hosts.pypsa.axes import Axes, select_snapshots
 from pp_switching.hosts.pypsa.coupling import check_windows
 from pp_switching.hosts.pypsa.initial_conditions import carry_over
@@ -24,7 +25,7 @@ _CARRIED = dict.fromkeys(COMMITTABLE, ("up_time_before", "down_time_before", "p_
     "Store": ("e_initial", "e_cyclic", "e_cyclic_per_period"),
 }
 _OWN_RESULTS = {"status", "loss", "congestion_rent", "flowgate_price", "admittance_price"}
-_OWN_RESULTS |= {"revenue", "cost", "rent", "payment"}
+_OWN_RESULTS |= {"revenue", "cost", "rent", "payment", "overload", *REDISPATCH}
 _WITHOUT_EFFECT = ("SubNetwork", "Shape")
 
 
@@ -73,6 +74,8 @@ class NetworkTemplate:
             if "snapshot" in labels.dims:
                 positions = snapshots.get_indexer(labels.indexes["snapshot"])
                 step[labels.transpose(..., "snapshot").to_numpy()] = positions
+            elif labels.sizes.get(STEP) == len(snapshots):
+                step[labels.transpose(..., STEP).to_numpy()] = np.arange(len(snapshots))
         value[-1], step[-1] = 1.0, -1  # label -1 stands for no variable
         objective = model.objective.expression
         factors = np.atleast_2d(
@@ -98,8 +101,8 @@ class NetworkTemplate:
 
 
 class NetworkTimeline:
-    def __init__(self, net: Network, snapshots: pd.Index) -> None:
-        self._axes = Axes(net, snapshots)
+    def __init__(self, net: Network, snapshots: pd.Index, objective: str) -> None:
+        self._axes, self._objective = Axes(net, snapshots), objective
         self.snapshots, self.weights = snapshots, snapshot_weights(self._axes, False)
         self._positions = net.snapshots.get_indexer(snapshots)
         series = {
@@ -138,11 +141,12 @@ class NetworkTimeline:
         return inputs
 
     def check_windows(self, window: int | None, rolling: bool) -> None:
-        if (window or 1) < len(self.snapshots):
+        # At fixed set-points, nothing ties snapshots together.
+        if (window or 1) < len(self.snapshots) and self._objective != "overload":
             check_windows(self._axes, window, rolling)
 
 
-def read_timeline(net: Network, profiles: Any, weights: Any, snapshots: Any) -> NetworkTimeline:
+def read_timeline(net: Network, profiles: Any, weights: Any, options: Options) -> NetworkTimeline:
     if profiles is not None or weights is not None:
         raise InputError(
             "The options profiles and weights are for pandapower nets. Leave them out, "
@@ -153,7 +157,7 @@ def read_timeline(net: Network, profiles: Any, weights: Any, snapshots: Any) -> 
             "run_series cannot cut a network with scenarios or investment periods into windows. "
             "Solve it whole with run_ots, or pass a network of one scenario and one period."
         )
-    return NetworkTimeline(net, select_snapshots(net, snapshots))
+    return NetworkTimeline(net, select_snapshots(net, options.snapshots), options.objective)
 
 
 def _is_result(net: Network, component: str, attribute: str) -> bool:

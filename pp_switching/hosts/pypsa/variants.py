@@ -29,7 +29,7 @@ def input_tables(net: Network) -> dict[object, object]:
         outputs = set(component.defaults.index[component.defaults["status"].str.startswith("Output")])
         if component.name != "Bus":
             outputs.add("v_nom")  # copied from the buses by any calculation
-        declared = set(component.defaults.index) - outputs
+        declared = set(component.defaults.index) - outputs | {"redispatch_up_cost", "redispatch_down_cost"}
         parts = {
             "static": {name: column for name, column in component.static.items() if name not in outputs},
             "series": {name: table for name, table in component.dynamic.items() if name in declared},
