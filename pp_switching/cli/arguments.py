@@ -16,7 +16,7 @@ _DEMO_SECONDS = 15.0
 
 
 def branch(text: str) -> Element:
-    """``line:7`` or ``Line:a``. pandapower's tables are in lower entry and have whole numbers as labels."""
+    """``line:7`` or ``Line:a``. pandapower's tables are in lower case and have whole numbers as labels."""
     match = re.fullmatch(r"([A-Za-z]\w*)[: ](.+)", text)
     if match is None or (match[1].islower() and not re.fullmatch(r"-?\d+", match[2])):
         raise argparse.ArgumentTypeError(
@@ -26,8 +26,20 @@ def branch(text: str) -> Element:
     return match[1], int(match[2]) if match[1].islower() else match[2]
 
 
-def _outage(text: str) -> str | Element:
-    return "n-1" if text.lower() == "n-1" else branch(text)
+def _outage(text: str) -> str | Element | list[Element]:
+    """Elements that are lost together are joined by ``+``, which a PyPSA name may hold too."""
+    if text.lower() == "n-1":
+        return "n-1"
+    try:
+        lost = [
+            branch(part) for part in re.split(r"\+" if text[:1].islower() else r"\+(?=[A-Z][A-Za-z]+:)", text)
+        ]
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a contingency. Write n-1, or a branch, a unit or a bus as line:7, gen:3 or "
+            "Bus:a. Join those that are lost together with +, as line:7+line:8."
+        ) from None
+    return lost if len(lost) > 1 else lost[0]
 
 
 def _positions(text: str) -> range:
@@ -47,25 +59,47 @@ def _switch(text: str) -> dict[str, Any]:
     return {"action": "store_const", "const": True, "help": text}
 
 
-def _branches(text: str, kind: Any = branch) -> dict[str, Any]:
-    return _flag(kind, "BRANCH", text, nargs="+", action="extend")
+def _branches(text: str) -> dict[str, Any]:
+    return _flag(branch, "BRANCH", text, nargs="+", action="extend")
 
 
 # Each flag is the option of `run_ots` with the same name.
 _OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
+    "what is minimised": {
+        "objective": _flag(
+            str,
+            None,
+            "the cost (default), that of moving units from their set-points, or the MW above the ratings "
+            "with all units at their set-points, which needs no costs",
+            choices=("cost", "redispatch", "overload"),
+        ),
+        "overload_cost": _flag(float, "PRICE", "let ratings be passed, at this price per MW of overload"),
+        "keep_savings": _flag(float, "FRACTION", "the fewest actions that keep this share of the savings"),
+    },
     "what may be switched": {
         "max_open": _flag(int, "J", "open at most this many branches"),
         "exact_open": _flag(int, "J", "open exactly this many"),
         "switchable": _branches("only these, each as line:7 or Line:a (default: all)"),
         "closable": _branches("branches that are out of service and may be put in"),
         "switching_cost": _flag(float, "COST", "charge for each action"),
+        "new_bridges": {
+            "action": argparse.BooleanOptionalAction,
+            "help": "whether actions may make a bridge of a branch (default: they may)",
+        },
     },
     "limits": {
         "angle_limit": _flag(float, "RAD", "limit on every bus angle"),
         "angle_diff_limit": _flag(float, "RAD", "limit across each closed branch"),
         "reclose_angle_limit": _flag(float, "RAD", "limit across each opened branch"),
         "network_angle_limits": _switch("enforce the angle limits that the file gives"),
-        "contingencies": _branches("n-1, or the outages that the dispatch must survive", _outage),
+        "contingencies": _flag(
+            _outage,
+            "OUTAGE",
+            "n-1 for all branches, or a list of branches, units and buses, as line:7 gen:3 bus:5; "
+            "line:7+line:8 are lost together",
+            nargs="+",
+            action="extend",
+        ),
         "emergency_rating": _flag(float, "FACTOR", "factor on ratings after an outage (default: 1)"),
         "ac_check": _switch("accept only topologies that add no violation in an AC power flow"),
     },
@@ -91,12 +125,13 @@ _OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
         "linearized_unit_commitment": _switch("as in PyPSA"),
     },
 }
+_OF_REMEDIES = ("switchable", "closable", "new_bridges", "contingencies", "emergency_rating", "snapshots")
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="pp-switching",
-        description="Find the branches to open that make a power grid cheapest to run.",
+        description="Find the branches to open that make a power grid cheapest to run, or relieve it.",
         epilog=_EXIT_CODES,
     )
     parser.add_argument("--version", action="version", version=f"pp-switching {__version__}")
@@ -133,12 +168,22 @@ def build_parser() -> argparse.ArgumentParser:
         )
     for each in (demo, solve, study, series):
         _add_common(each)
+    remedies = command("remedies", "for each outage (default: n-1) that overloads the grid, what to switch")
+    remedies.add_argument("file", metavar="FILE", help=_FILE)
+    remedies.add_argument("--top", metavar="N", type=int, default=5, help="actions per outage (default: 5)")
+    _add_json(remedies)
+    remedies.set_defaults(out=None, report=None)
+    _add_common(remedies, _OF_REMEDIES)
     return parser
 
 
 def _add_single(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="PATH", help="write the network with its results")
     parser.add_argument("--report", metavar="PATH", help="write an HTML report")
+    _add_json(parser)
+
+
+def _add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--json", metavar="PATH", nargs="?", const="-", help="write JSON; with no PATH, print it"
     )
@@ -183,23 +228,24 @@ def _add_series(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overlap", metavar="N", type=int, default=0, help="PyPSA: snapshots of look-ahead")
 
 
-def _add_common(parser: argparse.ArgumentParser) -> None:
+def _add_common(parser: argparse.ArgumentParser, only: tuple[str, ...] | None = None) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace output that exists")
     parser.add_argument("--quiet", action="store_true", help="show no progress bar")
     parser.add_argument("--verbose", action="store_true", help="show the log, the hosts' too")
     for title, flags in _OPTIONS.items():
         group = parser.add_argument_group(title)
         for name, settings in flags.items():
-            group.add_argument(f"--{name.replace('_', '-')}", **settings)
+            if only is None or name in only:
+                group.add_argument(f"--{name.replace('_', '-')}", **settings)
 
 
 def options_of(arguments: argparse.Namespace, net: Any) -> dict[str, Any]:
     """The options that were given, so that the library's defaults hold for the rest."""
-    given = {name: getattr(arguments, name) for flags in _OPTIONS.values() for name in flags}
+    given = {name: getattr(arguments, name, None) for flags in _OPTIONS.values() for name in flags}
     options = {name: value for name, value in given.items() if value is not None}
     if "n-1" in options.get("contingencies", ()):
         if len(options["contingencies"]) > 1:
-            raise InputError("--contingencies has both n-1 and single branches. Give one or the other.")
+            raise InputError("--contingencies has both n-1 and a list of elements. Give one or the other.")
         options["contingencies"] = "n-1"
     if "snapshots" in options:
         options["snapshots"] = _snapshots(net, options["snapshots"])

@@ -77,6 +77,15 @@ def _exit_code(errors: list[Exception], is_interrupted: bool) -> int:
     return 0
 
 
+def _write_json(arguments: argparse.Namespace, content: dict[str, Any]) -> str:
+    """Returns the text, which is written only if --json names a file."""
+    text = json.dumps(content, indent=2, allow_nan=False)
+    if arguments.json not in (None, "-"):
+        with drafted(arguments.json, arguments.overwrite) as draft:
+            draft.write_text(text + "\n", encoding="utf-8")
+    return text
+
+
 def solve(arguments: argparse.Namespace) -> int:
     net, title, options = _network(arguments)
     check_files(arguments, net)
@@ -87,10 +96,7 @@ def solve(arguments: argparse.Namespace) -> int:
         pps.write_network(net, arguments.out, overwrite=arguments.overwrite)
     before = _unswitched(net, result, options)
     checks, errors = _checks(arguments, net, result)
-    text = json.dumps(printing.as_json(before, result, checks), indent=2, allow_nan=False)
-    if arguments.json not in (None, "-"):
-        with drafted(arguments.json, arguments.overwrite) as draft:
-            draft.write_text(text + "\n", encoding="utf-8")
+    text = _write_json(arguments, printing.as_json(before, result, checks))
     if arguments.report:
         compared = against_unswitched(before, result)
         report.write_report(
@@ -98,6 +104,22 @@ def solve(arguments: argparse.Namespace) -> int:
         )
     print(text if arguments.json == "-" else printing.answer(before, result, checks))
     return _exit_code(errors, result.stats["interrupted"])
+
+
+def remedies(arguments: argparse.Namespace) -> int:
+    net, title, options = _network(arguments)
+    check_files(arguments, net)
+    if arguments.json != "-":
+        print(printing.plain(title), end="\n\n", flush=True)
+    table = pps.remedies(net, arguments.top, **options)
+    text = _write_json(arguments, printing.remedies_as_json(table))
+    several = len(options.get("snapshots", getattr(net, "snapshots", ()))) > 1
+    print(
+        text
+        if arguments.json == "-"
+        else printing.remedies(table, several or table["snapshot"].nunique() > 1)
+    )
+    return 0
 
 
 def study(arguments: argparse.Namespace) -> int:
@@ -125,7 +147,7 @@ def study(arguments: argparse.Namespace) -> int:
         checks, more_errors = _checks(arguments, net, answer.result_of(entry))
         errors += more_errors
     report.write_report(swept, folder / _REPORT, title=title, checks=checks.values(), overwrite=True)
-    print(printing.columns(wording.entries_table(swept.table("cases")), left=2), end="\n\n")
+    print(printing.columns(wording.entries_table(swept), left=2), end="\n\n")
     if entry is not None:
         print(printing.answer(answer.reference_of(swept, entry), answer.result_of(entry), checks), end="\n\n")
     elif swept.complete:
@@ -140,6 +162,8 @@ def study(arguments: argparse.Namespace) -> int:
 def _with_rights(
     arguments: argparse.Namespace, swept: studies.Study
 ) -> tuple[studies.Study, list[Exception]]:
+    if swept.objective != "cost":
+        return swept, []
     try:
         return studies.ftrs(swept, arguments.ftr, buses=arguments.ftr_buses), []
     except SwitchingError as error:
@@ -185,4 +209,4 @@ def series(arguments: argparse.Namespace) -> int:
     return _exit_code([], not result.complete)
 
 
-COMMANDS = {"demo": solve, "solve": solve, "study": study, "series": series}
+COMMANDS = {"demo": solve, "solve": solve, "study": study, "series": series, "remedies": remedies}

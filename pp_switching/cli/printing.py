@@ -8,12 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from pp_switching.core.result import Result
+from pp_switching.core.result import SUMMARY_FIGURES, Result
+from pp_switching.core.tables import OVERLOADED
 from pp_switching.report import wording
+from pp_switching.studies.tables import contingency_id, moved_units
 
 JSON_VERSION = 1
 _WIDTH = 100
 _ONE_PER_LINE = 12
+_MOST_ROWS = 10
 
 
 def plain(text: object) -> str:
@@ -65,23 +68,64 @@ def answer(before: Result | None, after: Result, checks: dict[str, Any]) -> str:
         if acts
         else f"{wording.action_sentence(after)}.",
         f"{paragraph(wording.savings_sentence(after))}\n{paragraph(wording.certainty_sentence(after))}",
-        columns(wording.settlement_table(before, after)),
     ]
+    if len(frontier := wording.frontier_table(after)) > 2:
+        parts.append(f"The best found with at most so many actions:\n{columns(frontier, left=0)}")
+    if "overload" in after.data:
+        table = wording.overload_table(after)
+        parts.append(_introduced(wording.overload_sentence(after), table, table.shape[1] - 4))
+    if after.objective == "redispatch":
+        parts.append(
+            _introduced(
+                wording.redispatch_sentence(before, after), wording.redispatch_table(before, after), 1
+            )
+        )
+    if after.objective == "cost":
+        parts.append(columns(wording.settlement_table(before, after)))
     if "outages" in after.stats:
         binding = wording.counted(len(after.binding_outages), "limit binds", "limits bind")
         parts.append(
-            f"The dispatch survives each of {after.stats['outages']} outages. After them, {binding}."
+            wording.outage_sentence(after) + f" After them, {binding}." * ("overload" not in after.data)
         )
     if screening := after.stats.get("ac_check"):
-        parts.append(_rejections(screening["rejected"]))
+        parts.append(_rejections(screening["rejected"], after))
     parts += ["\n".join(map(plain, repr(check).split("\n"))) for check in checks.values()]
     return "\n\n".join(parts)
 
 
-def _rejections(rejected: list[dict[str, Any]]) -> str:
+def _introduced(sentence: str, table: pd.DataFrame, left: int) -> str:
+    lines = [paragraph(sentence)]
+    if len(table):
+        lines.append(columns(table.head(_MOST_ROWS), left))
+    if len(table) > _MOST_ROWS:
+        lines.append(f"and {len(table) - _MOST_ROWS:,} more, which --json lists")
+    return "\n".join(lines)
+
+
+def remedies(table: pd.DataFrame, with_snapshots: bool) -> str:
+    """Each outage is named in its first row only."""
+    bridges = "The outage of a bridge is left out, as no switching can make up for it."
+    if not len(table):
+        return f"No outage overloads a branch. {bridges}"
+    is_first, helps = table["rank"] == 1, table["action"].notna()
+    text = {"snapshot": table["snapshot"].map(str).where(is_first, "")} if with_snapshots else {}
+    text["outage"] = table["outage"].map(contingency_id).where(is_first, "")
+    text["action"] = table["description"]
+    text["overload (MW)"] = table["overload"].map(wording.money).where(is_first, "")
+    text["after the action"] = table["overload_after"].map(wording.money).where(helps, "")
+    cured = int((is_first & (table["overload_after"] <= OVERLOADED)).sum())
+    summary = wording.counted(int(is_first.sum()), "outage overloads", "outages overload")
+    summary += (
+        f" the grid{', counted in each snapshot' * with_snapshots}. One action ends the overload after "
+    )
+    summary += f"{cured:,} and lowers it after {int((is_first & helps).sum()) - cured:,} more. {bridges}"
+    return f"{columns(pd.DataFrame(text), len(text) - 2)}\n\n{paragraph(summary)}"
+
+
+def _rejections(rejected: list[dict[str, Any]], result: Result) -> str:
     text = f"The AC check rejected {wording.counted(len(rejected), 'topology', 'topologies')}."
     for cheapest in rejected[:1]:
-        text += f" The cheapest, at {wording.money(cheapest['cost'])}: {'; '.join(cheapest['reasons'])}."
+        text += f" The best, at {wording.amount(cheapest['cost'], result)}: {'; '.join(cheapest['reasons'])}."
     return paragraph(text)
 
 
@@ -113,6 +157,14 @@ def number(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
+def remedies_as_json(table: pd.DataFrame) -> dict[str, Any]:
+    return {"format_version": JSON_VERSION, "remedies": _records(table)}
+
+
+def _redispatch(result: Result) -> Any:
+    return _records(moved_units(result))
+
+
 def as_json(before: Result | None, after: Result, checks: dict[str, Any]) -> dict[str, Any]:
     branches = [*after.opened, *after.closed]
     rows = wording.action_table(after).to_dict("records")
@@ -121,18 +173,27 @@ def as_json(before: Result | None, after: Result, checks: dict[str, Any]) -> dic
         for (table, label), row in zip(branches, rows, strict=True)
     ]
 
-    def settlement(result: Result) -> dict[str, float | None]:
+    def settlement(result: Result | None) -> dict[str, float | None] | None:
+        if result is None or result.objective == "overload":
+            return None
         return {str(term): number(value) for term, value in result.settlement.items()}
 
-    figures = ("cost", "base_cost", "savings", "switching_cost", "bound", "gap")
+    moved = {}
+    if after.objective == "redispatch":
+        moved = {"redispatch": _redispatch(after), "base_redispatch": before and _redispatch(before)}
     return {
         "format_version": JSON_VERSION,
         "status": after.status,
-        **{name: number(getattr(after, name)) for name in figures},
+        "objective": after.objective,
+        **{name: number(getattr(after, name)) for name in SUMMARY_FIGURES},
         "opened": actions[: len(after.opened)],
         "closed": actions[len(after.opened) :],
+        "actions": _records(after.actions),
+        "frontier": _records(after.frontier.reset_index()),
+        "overloads": _records(after.overloads),
+        **moved,
         "settlement": settlement(after),
-        "base_settlement": None if before is None else settlement(before),
+        "base_settlement": settlement(before),
         "seconds": after.stats["seconds"],
         "interrupted": bool(after.stats["interrupted"]),
         **_checks_as_json(after, checks),

@@ -16,12 +16,14 @@ from pp_switching.report.charts import (
 )
 from pp_switching.report.document import write_report
 from pp_switching.report.maps import network_map, network_maps
+from pp_switching.report.relief import frontier, overloads
 from pp_switching.report.timelines import branch_status, savings_duration
 
 __all__ = [
     "branch_status",
     "congestion_rents",
     "flowgate_prices",
+    "frontier",
     "ftr_adequacy",
     "gains",
     "lmp_changes",
@@ -31,6 +33,7 @@ __all__ = [
     "load_payment",
     "network_map",
     "network_maps",
+    "overloads",
     "savings",
     "savings_duration",
     "settlement",

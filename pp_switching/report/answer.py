@@ -7,7 +7,7 @@ import pandas as pd
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.result import Result
-from pp_switching.report import charts, maps, page, timelines, wording
+from pp_switching.report import charts, maps, page, relief, timelines, wording
 from pp_switching.report.wording import counted, money
 from pp_switching.studies import Study
 from pp_switching.studies.entry import Entry
@@ -52,16 +52,20 @@ def _gains(study: Study, entry: Entry) -> pd.DataFrame:
 
 
 def headline(study: Study, entry: Entry) -> Iterator[tuple[str, str]]:
-    result, gains = result_of(entry), _gains(study, entry)
+    result = result_of(entry)
     names = list(distinct_names(result.data)[wording.action_table(result)["branch"]])
-    listed = ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
+    listed = wording.listing(names, _NAMED)
     yield "What to do", wording.action_sentence(result) + (f": {listed}." if names else ".")
-    yield "What it saves", wording.savings_sentence(result)
+    yield wording.savings_title(result.objective), wording.savings_sentence(result)
+    if "overload" in result.data:
+        yield "Overloads", wording.overload_sentence(result)
+    if result.objective == "redispatch":
+        yield "Redispatch", wording.redispatch_sentence(reference_of(study, entry), result)
     scope = f" The case is “{entry.name}”." if study.kind != "solve" else ""
     if 0 < entry.budget < np.inf:
         scope = f" The budget is {counted(int(entry.budget), 'action', 'actions')}."
     yield "How sure that is", wording.certainty_sentence(result) + scope
-    if gains["counts"].any():
+    if result.objective == "cost" and (gains := _gains(study, entry))["counts"].any():
         totals = gains.groupby("kind")["gain"].sum().sort_values(ascending=False)
         for title, sign in (("Who gains", 1), ("Who pays", -1)):
             kinds = [
@@ -84,21 +88,28 @@ def sections(study: Study, entry: Entry) -> Iterator[str]:
     is_compared = before is not None and entry.reference != entry.name
     yield page.heading("What to switch" if entry.actions else "The network")
     actions = wording.action_table(result)
+    for place, end in enumerate(("from_bus", "to_bus"), start=3):
+        actions.insert(place, end.replace("_", " "), result.actions[end].to_numpy())
     if before is not None:
         loaded = pd.Series(100 * loading(before.data).max(axis=0), before.data.indexes["branch"])
         loaded = loaded.where(np.isfinite(before.data["limit"].to_numpy()).any(axis=0))
         actions["loading before (%)"] = actions["branch"].map(loaded).map(wording.figure)
-    yield page.table(actions, left=3)
+    yield page.table(actions, left=5)
     if "snapshots" in actions:
         size = timelines.status_size(len(actions))
         yield page.figure(
             lambda ax: timelines.branch_status(result, ax), "When each branch is switched.", size
         )
+    has_prices = result.objective != "overload"
     if before is not None and is_compared:
-        caption = "Prices before and after, on one scale."
+        caption = "Prices before and after, on one scale." if has_prices else "The grid before and after."
         yield page.figure(lambda axes: maps.network_maps(before, result, axes), caption, (11, 6.2), panels=2)
     else:
-        yield page.figure(lambda ax: maps.network_map(result, ax), "Prices at the buses.", (7, 6))
+        caption = "Prices at the buses." if has_prices else "The grid."
+        yield page.figure(lambda ax: maps.network_map(result, ax), caption, (7, 6))
+    yield from relief.sections(result, before if is_compared else None)
+    if result.objective != "cost":  # no market is settled
+        return
     yield page.heading("Who gains and who pays")
     sides = ("before", "after") if study.kind == "compare" else ("unswitched", "switched")
     yield page.table(wording.settlement_table(before if is_compared else None, result, sides))

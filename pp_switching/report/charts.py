@@ -62,8 +62,7 @@ def _lines(ax: Axes, table: pd.DataFrame, labels: list[str], nothing: str) -> No
 
 
 def _money(study: Study) -> str:
-    span = wording.period(study.data)
-    return "currency/h" if span == "per hour" else f"currency {span}"
+    return wording.unit("cost", study.data)
 
 
 def _names(table: pd.DataFrame, key: str, chosen: pd.Index) -> list[str]:
@@ -166,6 +165,7 @@ def _by_branch(
     study: Study, ax: Axes | None, group: str | None, column: str, count: int, nothing: str
 ) -> Axes:
     ax, names = _start(study, ax, group)
+    study._require_prices(f"The figure of {column}")
     table = study.table("branches")
     wide = _wide(table, names, "branch", column)
     chosen = _most_varied(wide.loc[:, (wide.abs() > 1e-7).any()], count)
@@ -228,7 +228,7 @@ def savings(study: Study, ax: Axes | None = None, *, group: str | None = None) -
     if np.isnan(saved).all():
         style.say(ax, "The unswitched case has no cost to compare with.")
     ax.margins(y=0.1)
-    return style.finish(ax, "Savings (% of unswitched cost)")
+    return style.finish(ax, f"Savings (% of unswitched {study.objective})")
 
 
 def load_levels(study: Study, ax: Axes | None = None) -> Axes:
@@ -241,7 +241,10 @@ def load_levels(study: Study, ax: Axes | None = None) -> Axes:
         )
     ax, levels = style.axes_or_new(ax), sorted({entry.setting for entry in entries})
     looks = {"unswitched": ("#555555", ""), "switched": (style.BLUE, "//"), "no network": (style.ORANGE, "")}
-    for offset, (label, (colour, hatch)) in enumerate(looks.items(), start=-1):
+    if study.objective != "cost":
+        del looks["no network"]
+    for side, (label, (colour, hatch)) in enumerate(looks.items()):
+        offset = side - (len(looks) - 1) / 2
         own = [entry for entry in entries if entry.label == label]
         places = [levels.index(entry.setting) + 0.27 * offset for entry in own]
         costs = [np.nan if entry.result is None else entry.result.cost for entry in own]
@@ -251,7 +254,7 @@ def load_levels(study: Study, ax: Axes | None = None) -> Axes:
             ax.text(place, 0.03, entry.failure, transform=where, rotation=90, ha="center", fontsize="small")
     ax.set_xticks(range(len(levels)), [f"{100 * level:.4g}" for level in levels])
     ax.set(xlabel="Load (% of the network's own)", xlim=(-0.6, len(levels) - 0.4))
-    return style.finish(ax, f"Cost ({_money(study)})")
+    return style.finish(ax, wording.axis_label(study.objective, study.data))
 
 
 def ftr_adequacy(study: Study, ax: Axes | None = None, *, group: str | None = None) -> Axes:

@@ -14,6 +14,7 @@ from matplotlib.patheffects import withStroke
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Floats, element_id
 from pp_switching.core.result import Result
+from pp_switching.core.tables import OVERLOADED
 from pp_switching.report import style
 from pp_switching.report.layout import node_positions
 from pp_switching.studies.tables import is_congested, mean
@@ -22,13 +23,17 @@ _COLOURS = "viridis"
 _NAMED = 8
 _MARKS: dict[str, dict[str, Any]] = {
     "At its limit": {"color": style.RED, "linewidth": 3.0, "linestyle": "-", "marker": "^"},
+    "Overloaded": {"color": style.PURPLE, "linewidth": 4.0, "linestyle": "-", "marker": "D"},
     "Opened": {"color": "black", "linewidth": 1.6, "linestyle": (0, (2, 1.2)), "marker": "X"},
     "Closed": {"color": style.BLUE, "linewidth": 2.2, "linestyle": (0, (4, 1)), "marker": "P"},
 }
 
 
 def network_map(result: Result, ax: Axes | None = None) -> Axes:
-    """LMPs as colour, with switched and congested branches marked. Over snapshots, the mean LMP."""
+    """LMPs as colour, with switched and congested branches marked. Over snapshots, the mean LMP.
+
+    A result of ``objective="overload"`` has no prices, so its buses are grey.
+    """
     _require_results(result)
     ax = style.axes_or_new(ax, (7.0, 6.0))
     _draw_all([result], [ax])
@@ -40,6 +45,8 @@ def network_maps(before: Result, after: Result, axes: Sequence[Axes] | None = No
     _require_results(before, after)
     if not np.array_equal(before.data["node"], after.data["node"]):
         raise InputError("The results have different buses. Draw each with network_map.")
+    if before.objective != after.objective:
+        raise InputError("The results have different objectives. Draw each with network_map.")
     if axes is None:
         from matplotlib import pyplot
 
@@ -70,8 +77,11 @@ def _draw_all(results: list[Result], axes: list[Axes]) -> None:
         ax.set_aspect(aspect)
         ax.set_axis_off()
     label = "LMP (currency/MWh)" if results[0].data.sizes["snapshot"] == 1 else "Mean LMP (currency/MWh)"
-    colours = ScalarMappable(scale, _COLOURS)
-    axes[0].figure.colorbar(colours, ax=axes, label=label, shrink=0.7, pad=0.02, aspect=30, extend=beyond)
+    if results[0].objective == "redispatch":
+        label = label.replace("LMP", "LMP of redispatch")
+    if results[0].objective != "overload":
+        colours = ScalarMappable(scale, _COLOURS)
+        axes[0].figure.colorbar(colours, ax=axes, label=label, shrink=0.7, pad=0.02, aspect=30, extend=beyond)
     handles = [
         Line2D([], [], label=name, markeredgecolor="white", markersize=9, **_MARKS[name])
         for name in _MARKS
@@ -98,8 +108,12 @@ def _draw(result: Result, price: Floats, position: Floats, scale: Normalize, ax:
         [position[data["from_node"].to_numpy()], position[data["to_node"].to_numpy()]], axis=1
     )
     ids, node = data.indexes["branch"], data["node"].to_numpy()
+    overloaded = np.zeros(len(ids), dtype=bool)
+    if "overload" in data:
+        overloaded = (data["overload"].to_numpy() > OVERLOADED).any(axis=0)
     marked = {
-        "At its limit": is_congested(data),
+        "At its limit": is_congested(data) & ~overloaded,
+        "Overloaded": overloaded,
         "Opened": ids.isin([element_id(branch) for branch in result.opened]),
         "Closed": ids.isin([element_id(branch) for branch in result.closed]),
     }
@@ -109,7 +123,10 @@ def _draw(result: Result, price: Floats, position: Floats, scale: Normalize, ax:
     ax.add_collection(LineCollection(list(segments[plain]), colors=style.GREY, linewidths=width, zorder=1))
     live = np.flatnonzero(node >= 0)
     x, y = position[node[live]].T
-    ax.scatter(x, y, size * 1.3, price[live], cmap=_COLOURS, norm=scale, linewidths=0, zorder=3)
+    if result.objective == "overload":
+        ax.scatter(x, y, size * 0.6, style.GREY, linewidths=0, zorder=3)
+    else:
+        ax.scatter(x, y, size * 1.3, price[live], cmap=_COLOURS, norm=scale, linewidths=0, zorder=3)
     for layer, (name, chosen) in enumerate(marked.items()):
         look, fine = _MARKS[name], 0.7 if len(position) > 300 else 1.0
         lines = LineCollection(list(segments[chosen]), colors=look["color"], zorder=2 + layer / 10)

@@ -6,12 +6,11 @@ from typing import Any
 import pandas as pd
 
 from pp_switching.core.errors import InputError
-from pp_switching.core.grid import element_id
 from pp_switching.core.result import Result
 from pp_switching.operation.ac import AcCheck
 from pp_switching.operation.plan import SwitchingPlan
 from pp_switching.operation.security import SecurityCheck
-from pp_switching.report import page
+from pp_switching.report import page, wording
 from pp_switching.report.wording import counted, figure, money, percent
 
 Check = AcCheck | SecurityCheck | SwitchingPlan
@@ -43,7 +42,7 @@ def verdict(result: Result, checks: list[Check]) -> str:
     """What was checked beyond the DC power flow of the intact grid, and what was not."""
     outages, ac = "Outages were not checked.", "No AC power flow was run."
     if "outages" in result.stats:
-        outages = f"The dispatch survives each of {counted(result.stats['outages'], 'outage', 'outages')}."
+        outages = wording.outage_sentence(result)
     if screening := result.stats.get("ac_check"):
         ac = (
             "It adds no violation in an AC power flow."
@@ -65,16 +64,7 @@ def verdict(result: Result, checks: list[Check]) -> str:
 
 
 def sections(result: Result, checks: list[Check]) -> Iterator[str]:
-    names = dict(zip(result.data["branch"].to_numpy(), result.data["branch_name"].to_numpy(), strict=True))
-    names |= {
-        element_id((table, bus)): f"bus {name}"
-        for bus, name in zip(result.data["bus"].to_numpy(), result.data["bus_name"].to_numpy(), strict=True)
-        for table in ("bus", "Bus")
-    }
-
-    def name(element: Any) -> str:
-        element = tuple(element) if isinstance(element, list) else element
-        return names.get(element_id(element), element_id(element)) if isinstance(element, tuple) else "n/a"
+    name = wording.element_namer(result.data)
 
     def shown(table: pd.DataFrame, elements: list[str], digits: dict[str, int]) -> pd.DataFrame:
         text = {column: table[column].map(name) for column in elements}
@@ -86,7 +76,8 @@ def sections(result: Result, checks: list[Check]) -> Iterator[str]:
             table.drop(columns="snapshot", errors="ignore") if result.data.sizes["snapshot"] == 1 else table
         )
 
-    if "outages" in result.stats:
+    is_money = result.objective != "overload"
+    if "outages" in result.stats and is_money:
         yield page.heading("Limits that bind after an outage")
         binding = shown(
             result.binding_outages.sort_values("price", ascending=False), ["outage", "branch"], {"price": 2}
@@ -94,10 +85,9 @@ def sections(result: Result, checks: list[Check]) -> Iterator[str]:
         yield page.table(
             binding.rename(columns={"price": "price per MWh"}), binding.shape[1] - 1
         ) or page.paragraph("None.")
-        if bridges := result.stats.get("bridges_left_out"):
-            yield page.paragraph(
-                f"Left out, as their loss splits the unswitched grid too: {', '.join(map(name, bridges))}."
-            )
+    if bridges := result.stats.get("bridges_left_out"):
+        listed = ", ".join(map(name, bridges))
+        yield page.paragraph(f"Outages left out, as they split the unswitched grid too: {listed}.")
     if (screening := result.stats.get("ac_check")) and screening["rejected"]:
         yield page.heading("Topologies that the AC check rejected")
         rows = [
@@ -108,10 +98,13 @@ def sections(result: Result, checks: list[Check]) -> Iterator[str]:
             )
             for each in screening["rejected"]
         ]
-        yield page.table(pd.DataFrame(rows, columns=["switched", "why", "cost"]), left=2)
+        yield page.table(
+            pd.DataFrame(rows, columns=["switched", "why", wording.heading(result.objective, result.data)]),
+            left=2,
+        )
     for check in checks:
         if isinstance(check, SwitchingPlan):
-            yield from _plan(check, shown)
+            yield from _plan(check, shown, "overload" in result.data)
         elif isinstance(check, SecurityCheck):
             yield from (page.heading("N-1 check"), _summary(check.summary))
             if check.new_bridges:
@@ -127,10 +120,11 @@ def sections(result: Result, checks: list[Check]) -> Iterator[str]:
             yield page.heading("AC check")
             lossless, lossy = percent(check.savings), percent(check.net_savings)
             net = f"The savings are {lossless} before losses and {lossy} after."
-            yield page.paragraph(
-                net if check.converged else "The power flow of the switched grid does not converge."
-            )
-            yield _summary(check.summary)
+            if is_money or not check.converged:
+                yield page.paragraph(
+                    net if check.converged else "The power flow of the switched grid does not converge."
+                )
+            yield _summary(check.summary if is_money else check.summary.drop(columns="total_cost"))
             table = shown(
                 check.violations, ["element"], dict.fromkeys(("limit", "unswitched", "switched"), 3)
             )
@@ -154,12 +148,15 @@ def _summary(summary: pd.DataFrame) -> str:
     return page.table(pd.DataFrame(rows, columns=["", *summary.index]))
 
 
-def _plan(plan: SwitchingPlan, shown: Any) -> Iterator[str]:
+def _plan(plan: SwitchingPlan, shown: Any, is_priced: bool) -> Iterator[str]:
     if not len(plan.steps):
         return
     yield page.heading("Order of actions")
     joint = " Actions with the same step number must go together." if plan.together else ""
-    yield page.paragraph(f"After each step and its redispatch the grid is within its limits.{joint}")
+    promise = "After each step and its redispatch the grid is within its limits."
+    if is_priced:
+        promise = "Ratings may be passed in this run, so a step can leave branches overloaded."
+    yield page.paragraph(promise + joint)
     figures = {"redispatch": "redispatch (MW)", "loading_before_redispatch": "loading before it (%)"}
     figures |= {"loading": "after it (%)", "angle": "angle across the breaker (°)"}
     steps = shown(plan.steps, [], dict.fromkeys(figures, 1)).assign(

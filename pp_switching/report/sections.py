@@ -30,19 +30,33 @@ def of_study(study: Study, leading: Entry) -> Iterator[str]:
 
     yield page.heading("All cases")
     changes = study.table("changes").set_index("case").reindex(study.cases).fillna("")
-    entries = wording.entries_table(study.table("cases"))
+    entries = wording.entries_table(study)
     for place, column in enumerate(("newly_switched", "switched_back"), start=2):
         entries.insert(place, column.replace("_", " "), changes[column].to_numpy())
     yield page.table(entries, left=4)
     yield failures(study)
     if study.kind == "load_levels":
-        yield page.figure(
-            partial(charts.load_levels, study), "No topology beats the dispatch with no network."
-        )
+        caption = "No topology beats the dispatch with no network."
+        if study.objective != "cost":
+            caption = "The set-points stay as they are, and the slack takes up the change in load."
+        yield page.figure(partial(charts.load_levels, study), caption)
         return
     for group in charts.groups(study):
         yield chart(charts.savings, "Savings. Hatching, if any, is what the bound has not ruled out.", group)
-        yield chart(charts.settlement, "The settlement totals against the unswitched grid.", group)
+        if study.objective == "cost":
+            yield chart(charts.settlement, "The settlement totals against the unswitched grid.", group)
+    if study.objective == "cost":
+        yield from _market(study, chart)
+    yield page.heading("Solver effort")
+    effort = study.table("effort").drop(columns=["outcome", "gap"]).set_index("case")
+    effort = effort.apply(lambda column: column.map(partial(figure, digits=int(column.name == "seconds"))))
+    yield page.table(
+        effort.reset_index().rename(columns=lambda name: name.replace("lp_", "LP ").replace("_", " "))
+    )
+    yield chart(charts.solver_effort, "The effort behind each case.")
+
+
+def _market(study: Study, chart: Callable[..., str]) -> Iterator[str]:
     yield chart(charts.load_payment, "What loads pay, and who receives it.")
     if study.kind == "alternatives":
         yield from _spread(study)
@@ -65,13 +79,6 @@ def of_study(study: Study, leading: Entry) -> Iterator[str]:
     if "ftr" in study.tables:
         yield from of_rights(study)
         yield chart(charts.ftr_adequacy, "Rights are paid in full while their claims stay below the rent.")
-    yield page.heading("Solver effort")
-    effort = study.table("effort").drop(columns=["outcome", "gap"]).set_index("case")
-    effort = effort.apply(lambda column: column.map(partial(figure, digits=int(column.name == "seconds"))))
-    yield page.table(
-        effort.reset_index().rename(columns=lambda name: name.replace("lp_", "LP ").replace("_", " "))
-    )
-    yield chart(charts.solver_effort, "The effort behind each case.")
 
 
 def _spread(study: Study) -> Iterator[str]:
@@ -121,17 +128,22 @@ def series_headline(series: SeriesResult) -> Iterator[tuple[str, str]]:
         "What to switch",
         f"{ever} switched at some time, above all {', '.join(best)}." if best else "Nothing.",
     )
+    title = wording.savings_title(series.objective)
     if math.isnan(series.saved):
-        yield "What it saves", "Unknown: no snapshot was solved both with and without switching."
+        yield title, "Unknown: no snapshot was solved both with and without switching."
     else:
         span = counted(int(table["saved"].notna().sum()), "snapshot", "snapshots")
-        text = f"{money(series.saved)} ({percent(series.savings)}) over {span}: "
-        text += f"{money(series.cost)} against {money(series.base_cost)} unswitched."
-        yield (
-            "What it saves",
-            text
-            + (f" Switching itself costs {money(series.switching_cost)}." if series.switching_cost else ""),
-        )
+        unit = " MWh" if series.objective == "overload" else ""
+        measure = {"cost": "", "redispatch": "redispatch costs ", "overload": "an overload of "}
+        text = f"{money(series.saved)}{unit} ({percent(series.savings)}) over {span}: "
+        text += f"{measure[series.objective]}{money(series.cost)}{unit} "
+        text += f"against {money(series.base_cost)} unswitched."
+        if series.switching_cost:
+            text += (
+                f" Switching itself {'counts as' if unit else 'costs'} {money(series.switching_cost)}{unit}."
+            )
+        yield title, text
+        yield from _series_relief(series)
     if alone := int((table["cost"].notna() & table["base_cost"].isna()).sum()):
         yield (
             "Not in the totals",
@@ -145,12 +157,29 @@ def series_headline(series: SeriesResult) -> Iterator[tuple[str, str]]:
     )
 
 
+def _series_relief(series: SeriesResult) -> Iterator[tuple[str, str]]:
+    table = series.table[series.table["saved"].notna()]
+    if "overload" in table:
+        before, after = (int((table[name] > 0).sum()) for name in ("base_overload", "overload"))
+        text = f"{money(series.overload)} MWh in {counted(after, 'snapshot', 'snapshots')}, against "
+        text += f"{money(series.base_overload)} in {before:,} unswitched."
+        yield "Overloads", text + " Their price is part of the costs." * (series.objective != "overload")
+    if "redispatch_up" in table:
+        up, down = (money(table[name].sum()) for name in ("redispatch_up", "redispatch_down"))
+        yield "Redispatch", f"With switching, units move {up} MWh up and {down} down."
+
+
 def of_series(series: SeriesResult) -> Iterator[str]:
     yield page.facts(series_headline(series))
     yield page.heading("Savings")
     yield page.figure(
         partial(timelines.savings_duration, series), "The hours, sorted by what switching saves in them."
     )
+    if "overload" in series.table:
+        yield page.heading("Overloads before and after")
+        yield page.figure(
+            partial(timelines.overload_over_time, series), "The overload in each snapshot, over all branches."
+        )
     yield page.heading("The branches that matter")
     size = timelines.status_size(len(series.ranking))
     yield page.figure(
@@ -158,7 +187,7 @@ def of_series(series: SeriesResult) -> Iterator[str]:
         "When each branch is switched, the most profitable first.",
         size,
     )
-    yield page.table(wording.ranking_table(series.ranking), left=3)
+    yield page.table(wording.ranking_table(series.ranking, series.objective), left=3)
     yield page.paragraph(
         "Branches that are switched together share the savings equally; alone, each may save more or less."
     )

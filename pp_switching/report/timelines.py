@@ -28,7 +28,24 @@ def savings_duration(series: SeriesResult, ax: Axes | None = None) -> Axes:
         style.say(ax, "No snapshot was solved both with and without switching.")
     ax.set_xlabel("Hours that save at least this much (h)")
     style.thousands(ax.xaxis)
-    return style.finish(ax, "Savings (currency/h)")
+    is_money = series.objective != "overload"
+    return style.finish(ax, "Savings (currency/h)" if is_money else "Overload relieved (MW)")
+
+
+def overload_over_time(series: SeriesResult, ax: Axes | None) -> Axes:
+    ax, table = style.axes_or_new(ax), series.table
+    edges, weight = np.arange(len(table) + 1) - 0.5, table["weight"].where(table["weight"] > 0)
+    before, after = ((table[name] / weight).to_numpy() for name in ("base_overload", "overload"))
+    ax.stairs(before, edges, fill=True, facecolor=style.ORANGE, alpha=0.6, label="Unswitched")
+    ax.stairs(after, edges, baseline=None, color=style.BLUE, linewidth=1.8, label="Switched")
+    _label_snapshots(ax, table.index)
+    ax.set(xlabel="Snapshot", xlim=edges[[0, -1]])
+    return style.finish(ax, "Overload (MW)")
+
+
+def _label_snapshots(ax: Axes, snapshots: pd.Index) -> None:
+    ticks = np.arange(0, len(snapshots), -(-len(snapshots) // 6))
+    ax.set_xticks(ticks, [_moment(snapshots[tick]) for tick in ticks], fontsize="small")
 
 
 def status_size(branches: int, most: int = 25) -> tuple[float, float]:
@@ -57,8 +74,7 @@ def branch_status(subject: SeriesResult | Result, ax: Axes | None = None, *, cou
     ax.set_yticks(
         np.arange(shown.shape[1]), [style.literal(name) for name in names[:count]], fontsize="small"
     )
-    ticks = np.arange(0, len(shown), -(-len(shown) // 6))
-    ax.set_xticks(ticks, [_moment(shown.index[tick]) for tick in ticks], fontsize="small")
+    _label_snapshots(ax, shown.index)
     ax.set(xlabel="Snapshot", ylabel="Branch" if len(names) <= count else f"Branch ({count} of {len(names)})")
     ax.spines[:].set_visible(False)
     handles = [Patch(color=colour, label=name) for name, colour in colours.items()]

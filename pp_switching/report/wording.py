@@ -1,12 +1,20 @@
 """The answer in words, the same in the terminal and in the report."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pp_switching.core.grid import element_id
-from pp_switching.core.result import Result
+from pp_switching.core.result import REDISPATCH, Result
+from pp_switching.core.tables import OVERLOADED
+from pp_switching.market.settlement import total
+from pp_switching.studies import Study
+from pp_switching.studies.participants import unit_names
+from pp_switching.studies.tables import distinct_names
 
 TERMS = {
     "generation_cost": "Generation cost",
@@ -20,7 +28,10 @@ FURTHER_TERMS = {
     "link_revenue": "Link revenue",
     "loss_rent": "Rent on losses",
     "make_whole": "Make-whole payments",
+    "overload_penalty": "Price of overload",
 }
+_MEASURES = {"cost": "cost", "redispatch": "cost of redispatch", "overload": "overload"}
+_NAMED = 6
 
 
 def money(value: float, sign: str = "") -> str:
@@ -52,6 +63,60 @@ def period(data: xr.Dataset) -> str:
     return f"over {counted(count, 'weighted snapshot', 'snapshots')}"
 
 
+def power_unit(data: xr.Dataset) -> str:
+    """Of MW that are summed over the snapshots, with their weights."""
+    return "MW" if period(data) == "per hour" else "MWh"
+
+
+def unit(objective: str, data: xr.Dataset) -> str:
+    if objective == "overload":
+        return power_unit(data)
+    return "currency/h" if period(data) == "per hour" else f"currency {period(data)}"
+
+
+def axis_label(objective: str, data: xr.Dataset) -> str:
+    return f"{_MEASURES[objective].capitalize()} ({unit(objective, data)})"
+
+
+def heading(objective: str, data: xr.Dataset) -> str:
+    """Of a column that holds the objective."""
+    return f"overload ({power_unit(data)})" if objective == "overload" else _MEASURES[objective]
+
+
+def amount(value: float, result: Result) -> str:
+    """A figure of the result's objective."""
+    return money(value) + (f" {power_unit(result.data)}" if result.objective == "overload" else "")
+
+
+def element_namer(data: xr.Dataset) -> Callable[[Any], str]:
+    """Names a branch, a unit or a bus, or several that are lost together."""
+    names = dict(zip(data["unit"].to_numpy(), unit_names(data), strict=True))
+    names |= {
+        element_id((table, bus)): f"bus {name}"
+        for bus, name in zip(data["bus"].to_numpy(), data["bus_name"].to_numpy(), strict=True)
+        for table in ("bus", "Bus")
+    }
+    names |= distinct_names(data).to_dict()
+
+    def name(element: Any) -> str:
+        if not isinstance(element, tuple | list):
+            return "n/a"
+        if not isinstance(element[0], str):
+            return " with ".join(map(name, element))
+        return names.get(label := element_id((element[0], element[1])), label)
+
+    return name
+
+
+def listing(names: list[str], most: int) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def action_count(result: Result) -> int:
+    """As a budget counts them: in the snapshot that has most."""
+    return int(is_switched(result.data).sum("branch").max())
+
+
 def action_sentence(result: Result) -> str:
     parts = [
         f"{verb} {counted(len(branches), 'branch', 'branches')}"
@@ -61,19 +126,42 @@ def action_sentence(result: Result) -> str:
     return (" and ".join(parts) or "switch nothing").capitalize()
 
 
+def savings_title(objective: str) -> str:
+    return "What it relieves" if objective == "overload" else "What it saves"
+
+
 def savings_sentence(result: Result) -> str:
-    cost, span = money(result.cost), period(result.data)
+    measure, is_money = _MEASURES[result.objective], result.objective != "overload"
+    if is_money and "overload" in result.data:
+        measure += ", with the price of overload,"
+    span = period(result.data)
+    cost = amount(result.cost, result) + (f" {span}" if is_money or span != "per hour" else "")
     if math.isnan(result.base_cost):
-        return f"The grid is infeasible as it stands. Switched, it costs {cost} {span}."
+        verb = "it costs" if measure == "cost" else f"the {measure} is"
+        return f"The grid is infeasible as it stands. Switched, {verb} {cost}."
     if not result.opened and not result.closed:
-        return f"The cost stays at {cost} {span}."
+        return f"The {measure} stays at {cost}."
     saved = result.base_cost - result.cost
     share = "" if math.isnan(result.savings) else f" ({percent(abs(result.savings))})"
-    verb, noun = ("falls", "a saving") if saved >= 0 else ("rises", "a loss")
-    change = f"The cost {verb} from {money(result.base_cost)} to {cost} {span}"
-    text = f"{change}, {noun} of {money(abs(saved))}{share}."
-    return text + (
-        f" Switching itself costs {money(result.switching_cost)}." if result.switching_cost else ""
+    verb, noun = ("falls", "a saving of") if saved >= 0 else ("rises", "a loss of")
+    change = f"The {measure} {verb} from {money(result.base_cost)} to {cost}"
+    text = f"{change}, {noun if is_money else 'by'} {amount(abs(saved), result)}{share}."
+    if result.switching_cost:
+        verb = "costs" if is_money else "counts as"
+        text += f" Switching itself {verb} {amount(result.switching_cost, result)}."
+    return text + _kept_savings(result)
+
+
+def _kept_savings(result: Result) -> str:
+    if (share := result.stats.get("options", {}).get("keep_savings")) is None:
+        return ""
+    frontier = result.frontier
+    if not frontier["savings"].max() > result.savings + 1e-9:
+        return ""
+    best = int(frontier["savings"].idxmax())
+    return (
+        f" These are the fewest actions found that keep {100 * share:.4g} % of the best savings found, "
+        f"which are {percent(frontier['savings'].max())} with {counted(best, 'action', 'actions')}."
     )
 
 
@@ -84,10 +172,50 @@ def certainty_sentence(result: Result) -> str:
     if not math.isfinite(result.bound):
         return "Feasible, but not proven optimal: the run ended before it had a bound."
     left = result.cost + result.switching_cost - result.bound
+    if result.objective == "overload":
+        return (
+            f"Not proven optimal: no allowed topology leaves less than {amount(result.bound, result)}, so a "
+            f"better one could relieve at most {amount(left, result)} more (a gap of {percent(result.gap)})."
+        )
     return (
         f"Feasible, but not proven optimal: no allowed topology costs less than {money(result.bound)}, "
         f"so a better one could save at most {money(left)} more (a gap of {percent(result.gap)})."
     )
+
+
+def outage_sentence(result: Result) -> str:
+    outages = counted(result.stats["outages"], "outage", "outages")
+    if result.overload > OVERLOADED:
+        return f"The overloads are the worst over normal operation and {outages}."
+    return f"The dispatch survives each of {outages}."
+
+
+def overload_sentence(result: Result) -> str:
+    """For a result with priced limits."""
+    data = result.data
+
+    def side(name: str, overload: float) -> str:
+        if not (count := int((data[name] > OVERLOADED).any("snapshot").sum())):
+            return "no branch is overloaded"
+        branches = counted(count, "branch is", "branches are")
+        return f"{branches} overloaded, by {money(overload)} {power_unit(data)} in all"
+
+    after = side("overload", result.overload)
+    if math.isnan(result.base_overload) or not (result.opened or result.closed):
+        return f"{after[0].upper()}{after[1:]}."
+    return f"Unswitched, {side('base_overload', result.base_overload)}. Switched, {after}."
+
+
+def redispatch_sentence(before: Result | None, after: Result) -> str:
+    def side(result: Result) -> str:
+        up, down = (total(result.data, name).sum() for name in REDISPATCH)
+        if not up + down:
+            return "no unit moves"
+        return f"units move {money(up)} {power_unit(result.data)} up and {money(down)} down"
+
+    if before is None or before is after:
+        return f"For this topology, {side(after)}."
+    return f"Before switching, {side(before)}. After it, {side(after)}."
 
 
 def is_switched(data: xr.Dataset) -> xr.DataArray:
@@ -112,13 +240,66 @@ def action_table(result: Result) -> pd.DataFrame:
     return table
 
 
+def frontier_table(result: Result, named: bool = False) -> pd.DataFrame:
+    """The points at which more actions gain something, as text. `named` adds what changes at each."""
+    frontier = result.frontier
+    frontier = frontier[frontier["cost"].notna() & (frontier["cost"].diff() != 0)]
+    columns: dict[str, Any] = {"actions": frontier.index.to_numpy()}
+    if named:
+        name, sets = element_namer(result.data), list(frontier["actions"])
+        for label, pairs in (
+            ("newly switched", zip(sets, [[], *sets], strict=False)),
+            ("switched back", zip([[], *sets], sets, strict=False)),
+        ):
+            columns[label] = [
+                listing([name(k) for k in own if k not in other], _NAMED) for own, other in pairs
+            ]
+    columns[heading(result.objective, result.data)] = list(frontier["cost"].map(money))
+    columns["savings"] = list(frontier["savings"].map(percent))
+    return pd.DataFrame(columns)
+
+
+def overload_table(result: Result) -> pd.DataFrame:
+    """`Result.overloads` as text. The outage, the flow and the limit are those after switching."""
+    table, name = result.overloads, element_namer(result.data)
+    columns = {"snapshot": table["snapshot"].map(str)} if result.data.sizes["snapshot"] > 1 else {}
+    columns["branch"] = table["branch"].map(name)
+    if "outages" in result.stats:
+        columns["worst outage"] = table["contingency"].map(
+            lambda lost: "none" if lost is None else name(lost)
+        )
+    columns |= {"flow (MW)": table["flow"].abs().map(money), "limit (MW)": table["limit"].map(money)}
+    columns |= {f"overload {side}": table[side].map(money) for side in ("before", "after")}
+    return pd.DataFrame(columns)
+
+
+def redispatch_table(before: Result | None, after: Result) -> pd.DataFrame:
+    """The units that move, as text, those that move most first."""
+    sides = {"": after} if before is None or before is after else {" before": before, " after": after}
+    moved = pd.DataFrame(
+        {
+            f"{way}{side} ({power_unit(after.data)})": pd.Series(
+                total(result.data, f"redispatch_{way}"), result.data.indexes["unit"]
+            )
+            for side, result in sides.items()
+            for way in ("up", "down")
+        }
+    ).reindex(after.data.indexes["unit"])
+    volume = moved.sum(axis=1).to_numpy()
+    order = np.argsort(-volume, kind="stable")[: np.count_nonzero(volume)]
+    table = moved.iloc[order].map(money)
+    table.insert(0, "unit", np.array(unit_names(after.data), dtype=object)[order])
+    return table
+
+
 def settlement_table(
     before: Result | None, after: Result, sides: tuple[str, str] = ("unswitched", "switched")
 ) -> pd.DataFrame:
     """The totals as text. Terms that are zero on this kind of network are left out."""
     rows = []
     for term, label in (TERMS | FURTHER_TERMS).items():
-        old, new = math.nan if before is None else before.settlement[term], after.settlement[term]
+        old = math.nan if before is None else before.settlement.get(term, 0.0)
+        new = after.settlement.get(term, 0.0)
         if term in TERMS or abs(new) >= 0.005 or abs(old) >= 0.005:
             change = (new - old) / abs(old) if abs(old) >= 0.005 else math.nan
             rows.append((label, money(old), money(new), percent(change, "+")))
@@ -126,20 +307,23 @@ def settlement_table(
     return table if before is not None else table.drop(columns=[sides[0], "change"])
 
 
-def entries_table(entries: pd.DataFrame) -> pd.DataFrame:
+def entries_table(study: Study) -> pd.DataFrame:
     """A study's table of entries, as text."""
+    entries = study.table("cases")
+    is_priced = "overload" in entries and study.objective != "overload"
     columns = {
         "case": entries["case"],
         "outcome": entries["outcome"],
         "switched": entries["actions"].map(lambda count: figure(count, 0)),
-        "cost": entries["cost"].map(money),
+        heading(study.objective, study.data): entries["cost"].map(money),
+        **({heading("overload", study.data): entries["overload"].map(money)} if is_priced else {}),
         "savings": entries["savings"].map(percent),
         "gap": entries["gap"].map(lambda gap: "no bound" if gap == math.inf else percent(gap)),
     }
     return pd.DataFrame(columns)
 
 
-def ranking_table(ranking: pd.DataFrame) -> pd.DataFrame:
+def ranking_table(ranking: pd.DataFrame, objective: str) -> pd.DataFrame:
     """A series' ranking of branches, as text."""
     columns = {
         "action": ranking["action"],
@@ -148,6 +332,8 @@ def ranking_table(ranking: pd.DataFrame) -> pd.DataFrame:
         "hours": ranking["hours"].map(figure),
         "share of hours": ranking["share"].map(percent),
         "changes": ranking["changes"],
-        "share of savings": ranking["saved"].map(money),
+        "share of relief (MWh)" if objective == "overload" else "share of savings": ranking["saved"].map(
+            money
+        ),
     }
     return pd.DataFrame(columns)

@@ -18,7 +18,7 @@ def network_rent(data: xr.Dataset) -> Floats:
     return total(data, "congestion_rent") + total(data, "loss_rent")
 
 
-def _unit_names(data: xr.Dataset) -> list[str]:
+def unit_names(data: xr.Dataset) -> list[str]:
     """A unit with no name of its own is known by its bus."""
     bus_name = dict(zip(data["bus"].to_numpy(), data["bus_name"].to_numpy(), strict=True))
     units = zip(*(data[column].to_numpy() for column in ("unit", "unit_name", "unit_bus")), strict=True)
@@ -34,7 +34,7 @@ def accounts(result: Result) -> pd.DataFrame:
         (
             data["unit"].to_numpy(),
             data["kind"].to_numpy(),
-            _unit_names(data),
+            unit_names(data),
             revenue,
             revenue - cost,
         ),

@@ -156,7 +156,7 @@ class AcVerifier:
         outside = np.maximum(flow.voltage_range[0] - flow.voltage, flow.voltage - flow.voltage_range[1])
         loss = result.data["weight"].to_numpy()[:, None] * np.nan_to_num(flow.loss)
         loss_cost = math.nan
-        if converged and not math.isnan(result.cost):
+        if converged and not math.isnan(result.cost) and result.objective != "overload":
             # With PyPSA's transmission_losses, the dispatch has paid for an estimate already.
             loss_cost = float((loss * _loss_price(side)).sum() + result.settlement["loss_rent"])
         overloads = int((flow.loading - flow.most_loading > self._loading).sum())
