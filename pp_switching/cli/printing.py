@@ -115,10 +115,9 @@ def remedies(table: pd.DataFrame, with_snapshots: bool) -> str:
     text["after the action"] = table["overload_after"].map(wording.money).where(helps, "")
     cured = int((is_first & (table["overload_after"] <= OVERLOADED)).sum())
     summary = wording.counted(int(is_first.sum()), "outage overloads", "outages overload")
-    summary += (
-        f" the grid{', counted in each snapshot' * with_snapshots}. One action ends the overload after "
-    )
-    summary += f"{cured:,} and lowers it after {int((is_first & helps).sum()) - cured:,} more. {bridges}"
+    summary += f" the grid{', counted in each snapshot' * with_snapshots}. "
+    summary += f"A single action helps after {int((is_first & helps).sum()):,}, "
+    summary += f"and leaves no overload after {cured:,}. {bridges}"
     return f"{columns(pd.DataFrame(text), len(text) - 2)}\n\n{paragraph(summary)}"
 
 

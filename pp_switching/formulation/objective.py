@@ -84,6 +84,11 @@ def _prices(schedule: Schedule, has_variable: Flags) -> Floats:
     if np.isnan(schedule.price).all():
         return np.where(movable, 1.0, np.full(schedule.price.shape, np.nan))
     price = np.where(movable, schedule.price, np.nan)
+    if not np.nan_to_num(schedule.price).any():
+        warn(
+            "Every redispatch price is 0, so moving units costs nothing. Give prices, or set them all to "
+            "NaN to count the MW moved."
+        )
     for unit in np.flatnonzero((np.isinf(price).any(axis=0) | (price.sum(axis=0) < 0)).any(axis=0)):
         raise InputError(
             f"The redispatch prices of {element_id(schedule.elements[unit])} are infinite, or add up to "

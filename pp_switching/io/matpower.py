@@ -246,6 +246,8 @@ def _add_costs(net: Net, case: MatpowerCase, units: pd.DataFrame) -> None:
     terms = np.array([np.r_[0, 0, 0, figures[row]][-3:] for row in polynomial]).reshape(-1, 3)
     columns = dict(zip(("cp2_eur_per_mw2", "cp1_eur_per_mw", "cp0_eur"), terms.T, strict=True))
     _fill(net, "poly_cost", units.iloc[polynomial].assign(**columns))
+    for column in net.poly_cost.filter(like="redispatch_"):
+        net.poly_cost[column] = np.nan  # the file has no such prices, and 0 would make redispatch free
 
     if len(piecewise := np.flatnonzero(model == PIECEWISE)):
         curves = [_curve(case, row, figures[row]) for row in piecewise.tolist()]

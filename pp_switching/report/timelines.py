@@ -26,9 +26,9 @@ def savings_duration(series: SeriesResult, ax: Axes | None = None) -> Axes:
         ax.set_xlim(0, curve.index[-1])
     else:
         style.say(ax, "No snapshot was solved both with and without switching.")
-    ax.set_xlabel("Hours that save at least this much (h)")
-    style.thousands(ax.xaxis)
     is_money = series.objective != "overload"
+    ax.set_xlabel(f"Hours that {'save' if is_money else 'relieve'} at least this much (h)")
+    style.thousands(ax.xaxis)
     return style.finish(ax, "Savings (currency/h)" if is_money else "Overload relieved (MW)")
 
 

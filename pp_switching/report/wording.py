@@ -140,7 +140,7 @@ def savings_sentence(result: Result) -> str:
         verb = "it costs" if measure == "cost" else f"the {measure} is"
         return f"The grid is infeasible as it stands. Switched, {verb} {cost}."
     if not result.opened and not result.closed:
-        return f"The {measure} stays at {cost}."
+        return f"The {measure} stays at {cost}.{_kept_savings(result)}"
     saved = result.base_cost - result.cost
     share = "" if math.isnan(result.savings) else f" ({percent(abs(result.savings))})"
     verb, noun = ("falls", "a saving of") if saved >= 0 else ("rises", "a loss of")
@@ -201,6 +201,8 @@ def overload_sentence(result: Result) -> str:
         return f"{branches} overloaded, by {money(overload)} {power_unit(data)} in all"
 
     after = side("overload", result.overload)
+    if result.overload == result.base_overload == 0 and (result.opened or result.closed):
+        return "No branch is overloaded, with or without switching."
     if math.isnan(result.base_overload) or not (result.opened or result.closed):
         return f"{after[0].upper()}{after[1:]}."
     return f"Unswitched, {side('base_overload', result.base_overload)}. Switched, {after}."

@@ -4,7 +4,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from study_networks import ANY_HOST, network
+from study_networks import ANY_HOST, dear_generator, line, network, over_time, scheduled
 
 import pp_switching as pps
 from pp_switching import report, studies
@@ -125,3 +125,69 @@ def test_the_figures_of_a_series():
     ax = drawn(report.branch_status, series)
     assert [label.get_text() for label in ax.get_yticklabels()] == ["ac"]
     assert (np.asarray(ax.images[0].get_array())[0, :, 0] < 0.5).tolist() == [False, True, True]
+
+
+@pytest.fixture(scope="module")
+def relieved():
+    """Opening a-c ends its 40 MW of overload, and puts 10 on a-b."""
+    net = network(ANY_HOST, lines={"ab": 140.0, "bc": 200.0, "ac": 60.0}, names=ODD_NAMES)
+    return studies.sweep(scheduled(net), [1], objective="overload")
+
+
+def test_the_frontier_and_the_overloads(relieved, study):
+    ax = drawn(report.frontier, relieved.result("J=1"))
+    assert series_of(ax) == {"Best found": pytest.approx([40, 10]), "The answer": pytest.approx([10])}
+    assert ax.get_ylabel() == "Overload (MW)"
+    assert drawn(report.frontier, study.result("J=1")).get_ylabel() == "Cost (currency/h)"
+    ax = drawn(report.overloads, relieved.result("J=1"))
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["<i>a&c</i>", r"\$\oops\$"]
+    assert {bars.get_label(): list(bars.datavalues) for bars in ax.containers} == {
+        "Unswitched": pytest.approx([40, 0]),
+        "Switched": pytest.approx([0, 10]),
+    }
+    with pytest.raises(pps.InputError, match="limits of this run are hard"):
+        report.overloads(study.result("J=1"))
+    for figure in (report.settlement, report.flowgate_prices, report.gains):
+        with pytest.raises(pps.InputError, match='objective="overload"'):
+            drawn(figure, relieved)
+
+
+def test_a_report_on_overload_speaks_of_megawatts_and_not_of_money(relieved, tmp_path):
+    report.write_report(relieved, tmp_path / "report.html")
+    page = Page(tmp_path / "report.html")
+    text = " ".join(page.text.split())
+    for expected in (
+        "The overload falls from 40.00 to 10.00 MW, by 30.00 MW (75.00 %).",
+        "Unswitched, 1 branch is overloaded, by 40.00 MW in all.",
+        "Switched, 1 branch is overloaded, by 10.00 MW in all.",
+        "<i>a&c</i> a c 166.7",
+        "1 <i>a&c</i> 10.00 75.00 %",
+        r"$\oops$ 150.00 140.00 0.00 10.00",
+    ):
+        assert expected in text
+    assert not re.search(r"\bnan\b|LMP|[Cc]ost|rent\b|[Pp]rice|pays", text)
+    assert "i" not in page.tags
+
+
+def test_a_report_on_redispatch_under_priced_limits(tmp_path):
+    """Whatever c generates, its loss together with a-b puts 150 MW on a-c."""
+    lost = [line("pandapower", "ab"), dear_generator("pandapower")]
+    net = network("pandapower", names={"dear": "<b>gas</b>"})
+    result = pps.evaluate(net, objective="redispatch", overload_cost=30.0, contingencies=[lost])
+    checks = [pps.check_security(net, result)]
+    report.write_report(studies.compare(result, result), tmp_path / "report.html", checks=checks)
+    page = Page(tmp_path / "report.html")
+    text = " ".join(page.text.split())
+    assert "The cost of redispatch, with the price of overload, stays at 2,700.00 per hour." in text
+    assert "ac ab with <b>gas</b> 150.00 60.00 90.00 90.00" in text
+    assert "no unit moves" in text
+    assert "b" not in page.tags
+    assert not re.search(r"\bnan\b|survives|Settlement", text)
+
+
+def test_the_overload_of_a_series_is_drawn_in_megawatts():
+    net, arguments = over_time(ANY_HOST, [120.0, 150.0], [2.0, 3.0])
+    series = pps.run_series(scheduled(net), objective="overload", **arguments)
+    before, after = (patch.get_data().values.tolist() for patch in drawn(report.overloads, series).patches)
+    assert before + after == pytest.approx([20, 40, 0, 0])
+    assert drawn(report.savings_duration, series).get_ylabel() == "Overload relieved (MW)"
