@@ -108,7 +108,7 @@ def remedies(table: pd.DataFrame, with_snapshots: bool) -> str:
     if not len(table):
         return f"No outage overloads a branch. {bridges}"
     is_first, helps = table["rank"] == 1, table["action"].notna()
-    text = {"snapshot": table["snapshot"].map(str).where(is_first, "")} if with_snapshots else {}
+    text = {"snapshot": table["snapshot"].map(wording.moment).where(is_first, "")} if with_snapshots else {}
     text["outage"] = table["outage"].map(contingency_id).where(is_first, "")
     text["action"] = table["description"]
     text["overload (MW)"] = table["overload"].map(wording.money).where(is_first, "")
@@ -116,9 +116,9 @@ def remedies(table: pd.DataFrame, with_snapshots: bool) -> str:
     cured = int((is_first & (table["overload_after"] <= OVERLOADED)).sum())
     summary = wording.counted(int(is_first.sum()), "outage overloads", "outages overload")
     summary += f" the grid{', counted in each snapshot' * with_snapshots}. "
-    summary += f"A single action helps after {int((is_first & helps).sum()):,}, "
-    summary += f"and leaves no overload after {cured:,}. {bridges}"
-    return f"{columns(pd.DataFrame(text), len(text) - 2)}\n\n{paragraph(summary)}"
+    if helped := int((is_first & helps).sum()):
+        summary += f"A single action helps after {helped:,}, and leaves no overload after {cured:,}. "
+    return f"{columns(pd.DataFrame(text), len(text) - 2)}\n\n{paragraph(summary + bridges)}"
 
 
 def _rejections(rejected: list[dict[str, Any]], result: Result) -> str:

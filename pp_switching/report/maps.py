@@ -110,7 +110,7 @@ def _draw(result: Result, price: Floats, position: Floats, scale: Normalize, ax:
     ids, node = data.indexes["branch"], data["node"].to_numpy()
     overloaded = np.zeros(len(ids), dtype=bool)
     if "overload" in data:
-        overloaded = (data["overload"].to_numpy() > OVERLOADED).any(axis=0)
+        overloaded |= (data["overload"].to_numpy() > OVERLOADED).any(axis=0)
     marked = {
         "At its limit": is_congested(data) & ~overloaded,
         "Overloaded": overloaded,

@@ -50,6 +50,10 @@ def figure(value: float, digits: int = 1) -> str:
     return "n/a" if pd.isna(value) else f"{round(value, digits) + 0.0:,.{digits}f}"
 
 
+def moment(snapshot: object) -> str:
+    return " / ".join(map(str, snapshot)) if isinstance(snapshot, tuple) else str(snapshot)
+
+
 def participant(kind: str, name: str) -> str:
     says_so = name.lower().startswith(("line", "tra") if kind == "branch" else kind[:3])
     return name if says_so or kind == "operator" else f"{kind} {name}"
@@ -264,14 +268,14 @@ def frontier_table(result: Result, named: bool = False) -> pd.DataFrame:
 def overload_table(result: Result) -> pd.DataFrame:
     """`Result.overloads` as text. The outage, the flow and the limit are those after switching."""
     table, name = result.overloads, element_namer(result.data)
-    columns = {"snapshot": table["snapshot"].map(str)} if result.data.sizes["snapshot"] > 1 else {}
+    columns = {"snapshot": table["snapshot"].map(moment)} if result.data.sizes["snapshot"] > 1 else {}
     columns["branch"] = table["branch"].map(name)
     if "outages" in result.stats:
         columns["worst outage"] = table["contingency"].map(
             lambda lost: "none" if lost is None else name(lost)
         )
     columns |= {"flow (MW)": table["flow"].abs().map(money), "limit (MW)": table["limit"].map(money)}
-    columns |= {f"overload {side}": table[side].map(money) for side in ("before", "after")}
+    columns |= {f"overload {side} (MW)": table[side].map(money) for side in ("before", "after")}
     return pd.DataFrame(columns)
 
 

@@ -116,7 +116,8 @@ class _WindowRun:
             weighted = source.data["weight"].to_numpy() * source.data[name].to_numpy().sum(axis=1)
             return self.hours * weighted[: self.count]
 
-        options, figures = self.setup.options, {}
+        options = self.setup.options
+        figures: dict[str, Floats] = {}
         if options.overload_price is not None:
             before = total(result, "base_overload") if base is None else total(base.result, "overload")
             figures |= {"overload": total(result, "overload"), "base_overload": before}
