@@ -145,9 +145,15 @@ class Options:
             raise InputError(
                 f"keep_savings must be a fraction from 0 to 1, such as 0.95, not {self.keep_savings}."
             )
-        for pair in _EXCLUDING:
-            if all(getattr(self, name) is not None and getattr(self, name) is not False for name in pair):
-                raise InputError("{} does not work together with {}. Leave one of them out.".format(*pair))
+        for first, second in _EXCLUDING:
+            # A budget of 0 is a choice, but 0 segments of losses are none.
+            is_given = (
+                getattr(self, second) is not None
+                if second in BUDGETS
+                else getattr(self, second) not in (False, None)
+            )
+            if getattr(self, first) is not None and is_given:
+                raise InputError(f"{first} does not work together with {second}. Leave one of them out.")
         if self.objective == "overload" and self.overload_cost is not None:
             raise InputError('objective="overload" counts MW, so overload_cost has no meaning. Leave it out.')
         if self.objective != "cost" and self.transmission_losses:

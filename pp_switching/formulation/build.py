@@ -97,11 +97,8 @@ def _define_objective(
     grid: Grid, dispatch: Dispatch, connectivity: Connectivity, schedule: Schedule | None, options: Options
 ) -> tuple[Floats | None, Floats | None]:
     set_point, redispatch, price = None, None, options.overload_price
-    if (price is not None or options.objective != "cost") and not np.isfinite(grid.limit).any():
-        raise InputError(
-            "No branch of the network has a rating, so nothing can be overloaded. Give the branches "
-            "max_loading_percent in pandapower, or a finite s_nom in PyPSA."
-        )
+    if price is not None or options.objective != "cost":
+        objective.check_ratings(grid)
     if schedule is not None and options.objective != "cost":
         set_point = balanced_set_points(grid, connectivity, schedule)
         if options.objective == "redispatch":

@@ -18,6 +18,21 @@ if TYPE_CHECKING:
 OVERLOAD = "ots_overload"
 
 
+def check_ratings(grid: Grid) -> None:
+    """A network that was made for a power flow has none, or PyPSA's default of 0 MW."""
+    if not (grid.present & np.isfinite(grid.limit) & (grid.limit > 0)).any():
+        raise InputError(
+            "No branch of the network has a rating, so overload has no meaning. Give the branches "
+            "max_loading_percent in pandapower, or a finite s_nom above 0 in PyPSA."
+        )
+    if len(zero := np.flatnonzero(~(grid.present & (grid.limit > 0)).any(axis=0) & grid.present.any(axis=0))):
+        more = f" and {len(zero) - 1} more branches are" if len(zero) > 1 else " is"
+        warn(
+            f"{element_id(grid.branches[zero[0]])}{more} rated 0 MW, so any flow there is an overload. "
+            "Give a branch without a limit an s_nom of inf."
+        )
+
+
 def define_overload(dispatch: Dispatch, grid: Grid, price: float, only_term: bool) -> None:
     """Lifts the ratings, and adds ``weight * price * overload`` to the objective."""
     model = dispatch.model
@@ -81,7 +96,8 @@ def define_redispatch(dispatch: Dispatch, grid: Grid, schedule: Schedule, set_po
 def _prices(schedule: Schedule, has_variable: Flags) -> Floats:
     """(2, S, U) NaN where a unit may not move that way."""
     movable = has_variable & np.isin(np.arange(len(schedule.elements)), schedule.dispatchable)
-    if np.isnan(schedule.price).all():
+    # Nets that release 0.1 converted from MATPOWER have zeros for prices that were never given.
+    if not np.nan_to_num(schedule.price).any():
         return np.where(movable, 1.0, np.full(schedule.price.shape, np.nan))
     price = np.where(movable, schedule.price, np.nan)
     if not np.nan_to_num(schedule.price).any():

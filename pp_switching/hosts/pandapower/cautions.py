@@ -4,14 +4,15 @@ import numpy as np
 import pandas as pd
 
 from pp_switching.core.errors import warn
-from pp_switching.core.grid import Flags, element_id
+from pp_switching.core.grid import Flags, Grid, element_id
 from pp_switching.core.options import Options
 from pp_switching.hosts.pandapower.checks import UNIT_TABLES
-from pp_switching.hosts.pandapower.injections import Injections, is_fixed_by_none
+from pp_switching.hosts.pandapower.injections import Injections, is_fixed_by_none, is_slack
 from pp_switching.hosts.pandapower.network import Network
 from pp_switching.hosts.pandapower.tables import Net, bus_positions, flags, listing, numbers
 from pp_switching.hosts.pandapower.transformers import CHARACTERISTICS
 from pp_switching.hosts.shifts import full_turn_warning
+from pp_switching.network.graph import Graph
 
 _KVA_PLACEHOLDER_MVA = 99.999  # 99999 kVA, left in nets that were converted before pandapower used MVA
 
@@ -21,7 +22,9 @@ def warn_of_surprises(net: Net, network: Network, units: Injections, options: Op
     if for_cost and options.overload_cost is None and grid.branches and not np.isfinite(grid.limit).any():
         warn("The net has no branch limits, so nothing is congested. Set max_loading_percent on branches.")
     _warn_of_unsupplied(net, flags(net, "bus", "in_service") & (grid.bus_node < 0))
-    if options.objective != "overload":
+    if options.objective == "overload":
+        _warn_of_several_slacks(net, grid, units)
+    elif not for_cost or len(net.poly_cost) or len(net.pwl_cost):
         _warn_of_missing_floors(net, units)
     _warn_of_dclines(net, units)
     _warn_of_mixed_voltages(net, network)
@@ -107,9 +110,20 @@ def _warn_of_characteristics(net: Net, network: Network) -> None:
             )
 
 
+def _warn_of_several_slacks(net: Net, grid: Grid, units: Injections) -> None:
+    slacks = np.flatnonzero(is_slack(net, units))
+    node = grid.bus_node[units.port_bus[slacks]]
+    island = Graph(grid.node_count, grid.from_node, grid.to_node).islands(grid.closed)[node]
+    for first, second in np.argwhere((island[:, None] == island) & (node[:, None] != node))[:1]:
+        warn(
+            f"{element_id(units.elements[slacks[first]])} and {element_id(units.elements[slacks[second]])} "
+            "are slacks of one island. Each keeps the power that rundcpp gives it now, also after switching "
+            "or the loss of a branch, where rundcpp would keep its angle and give other flows. To model "
+            "the grid between them, join them by an impedance and keep one slack."
+        )
+
+
 def _warn_of_missing_floors(net: Net, units: Injections) -> None:
-    if not len(net.poly_cost) and not len(net.pwl_cost):
-        return
     for table, effect in (("gen", "consume"), ("sgen", "consume"), ("load", "generate")):
         rows = units.position[(units.table == table) & (units.lower == -np.inf)]
         if len(rows):

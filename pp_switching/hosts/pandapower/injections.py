@@ -112,6 +112,12 @@ def is_controllable(net: Net, table: str) -> Flags:
     return np.full(len(net[table]), table in ("ext_grid", "gen", "dcline"))
 
 
+def is_slack(net: Net, units: Injections) -> Flags:
+    """(U,)"""
+    slack_gens = np.flatnonzero(flags(net, "gen", "slack", False))
+    return (units.table == "ext_grid") | ((units.table == "gen") & np.isin(units.position, slack_gens))
+
+
 def is_fixed_by_none(net: Net) -> Flags:
     """By gen. In its column ``controllable``, pandapower reads NaN as True and None as False."""
     given = net.gen["controllable"].tolist() if "controllable" in net.gen else [True] * len(net.gen)

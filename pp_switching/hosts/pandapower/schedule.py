@@ -4,8 +4,8 @@ import numpy as np
 
 from pp_switching.core.grid import Floats, Grid, Ints
 from pp_switching.core.schedule import Schedule
-from pp_switching.hosts.pandapower.injections import GENERATOR_TABLES, Injections, dcline_terms
-from pp_switching.hosts.pandapower.tables import Net, finite, flags, numbers, refuse
+from pp_switching.hosts.pandapower.injections import GENERATOR_TABLES, Injections, dcline_terms, is_slack
+from pp_switching.hosts.pandapower.tables import Net, finite, numbers, refuse
 
 
 def read_schedule(net: Net, grid: Grid, units: Injections, power: Ints, with_set_points: bool) -> Schedule:
@@ -20,7 +20,7 @@ def read_schedule(net: Net, grid: Grid, units: Injections, power: Ints, with_set
     count, has_variable = len(units.elements), power >= 0
     runs_back = column("dcline", ~dcline_terms(net)[0]) > 0
     up = np.where(np.isin(units.table, (*GENERATOR_TABLES, "dcline")) & ~runs_back, 1.0, -1.0)
-    is_slack = (units.table == "ext_grid") | (column("gen", flags(net, "gen", "slack", False)) > 0)
+    slack = is_slack(net, units)
     weight = np.zeros(count)
     for table in ("ext_grid", "gen", "xward"):
         given = numbers(net, table, "slack_weight", 0.0)
@@ -31,7 +31,7 @@ def read_schedule(net: Net, grid: Grid, units: Injections, power: Ints, with_set
     set_point = np.zeros(count)
     for table in ("gen", "sgen", "load", "storage", "dcline") if with_set_points else ():
         used = np.isin(
-            np.arange(len(net[table])), units.position[(units.table == table) & has_variable & ~is_slack]
+            np.arange(len(net[table])), units.position[(units.table == table) & has_variable & ~slack]
         )
         set_point += column(table, _set_points(net, table, used) * used)
     fixed = units.offset + units.gain * np.where(has_variable, 0.0, units.lower)[units.port_unit]
@@ -41,8 +41,8 @@ def read_schedule(net: Net, grid: Grid, units: Injections, power: Ints, with_set
         set_point=(up * set_point)[None],
         price=_prices(net, units)[:, None],
         dispatchable=np.flatnonzero(units.controllable),
-        slacks=np.flatnonzero(is_slack),
-        angle_holders=int(is_slack.sum()),
+        slacks=np.flatnonzero(slack),
+        angle_holders=int(slack.sum()),
         slack_weight=weight,
         port_unit=units.port_unit,
         port_node=grid.bus_node[units.port_bus],
