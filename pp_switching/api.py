@@ -47,8 +47,7 @@ def run_ots(net: Any, **options: Any) -> Result:
         network_angle_limits (None): Whether the network's own angle limits hold. By default they do where
             the host's optimisation enforces them.
         contingencies (None): ``"n-1"`` for every branch, or a list of branches, units and buses, in which a
-            list
-            is lost together. One dispatch holds after any one of these.
+            list is lost together. One dispatch holds after any one of these.
         emergency_rating (1.0): Factor on the limits after an outage, or a dict of factors by branch.
         ac_check (False): Return the cheapest topology found that adds no violation in the host's AC power
             flow; ``stats["ac_check"]`` says what was rejected. A dict holds keywords of `check_ac`.
