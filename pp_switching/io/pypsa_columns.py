@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from pp_switching.core import result
 from pp_switching.core.errors import warn
 from pp_switching.io.columns import look_alike, warn_of_unused
 
@@ -53,7 +54,7 @@ def warn_of_unused_series(place: str, part: Any, name: str) -> None:
     known = attributes(part, [name])
     varying = known.index[known["varying"].astype(bool)]
     inputs = known.index[known["status"].str.startswith("Input")]
-    if name in varying:
+    if name in varying or name in result.REDISPATCH:  # a run's own tables resemble its prices
         return
     if name in inputs:
         warn(f"{place} has no effect on the result, as {name} cannot vary in time. Set it in the table.")

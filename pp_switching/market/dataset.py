@@ -67,7 +67,7 @@ def with_redispatch(
     def padded(values: Floats) -> Floats:
         return np.pad(values, ((0, 0), (0, data.sizes["unit"] - count)))
 
-    data = data.assign(scheduled=(dims, padded(set_point), mw))
+    data = data.assign(scheduled=(dims, padded(set_point) + 0.0, mw))
     if price is None:
         return data
     moved = (schedule.p_of(data["power"].to_numpy()[:, :count]) - set_point) * schedule.has_variable

@@ -40,9 +40,8 @@ def balanced_set_points(grid: Grid, connectivity: Connectivity, schedule: Schedu
         for snapshot, unserved in np.argwhere((np.abs(mismatch) > _BALANCED) & (anchor < 0)):
             raise InputError(
                 f"The set-points in the island of {grid.describe_node(int(np.argmax(island == unserved)))} "
-                "are off "
-                f"balance by {mismatch[snapshot, unserved]:.6g} MW, and it has no generator or storage to "
-                "act as slack. Add one, or balance them."
+                f"are off balance by {mismatch[snapshot, unserved]:.6g} MW, and it has no generator or "
+                "storage to act as slack. Add one, or balance them."
             )
         taken = np.zeros_like(injection)
         taken[:, anchor[anchor >= 0]] = -mismatch[:, anchor >= 0]
@@ -84,3 +83,8 @@ def _refuse_missing(schedule: Schedule, slacks: Ints) -> None:
                 "p_set, or take the cheapest dispatch with apply(net, run_ots(net, max_open=0))."
             )
         warn(f"There is no set-point for {named}, which counts as 0 MW, as in a power flow. Set p_set.")
+    elif needed.any() and not schedule.set_point[needed].any():
+        warn(
+            "The set-points of all units that can be dispatched are 0 MW, so the slack alone supplies the "
+            "grid. Set them, or take the cheapest dispatch with apply(net, run_ots(net, max_open=0))."
+        )

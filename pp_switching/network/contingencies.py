@@ -62,9 +62,8 @@ class _Reader:
         if len(connectivity.built) > 1:
             raise InputError(
                 "contingencies other than single branches need the same branches in all snapshots, and here "
-                "they "
-                "differ between investment periods. List single branches, or choose the snapshots of one "
-                "period."
+                "they differ between investment periods. List single branches, or choose the snapshots of "
+                "one period."
             )
         self._grid, self._graph, self._schedule, self._parts = grid, connectivity.graph, schedule, parts
         self._built, self._island = connectivity.built[0], connectivity.islands[0]
@@ -112,8 +111,7 @@ class _Reader:
         for branch in np.flatnonzero(remaining & (cut_off[grid.from_node] != cut_off[grid.to_node])):
             raise InputError(
                 f"The contingency {name} cuts off a bus that closing {element_id(grid.branches[branch])} "
-                "would "
-                "supply, which cannot be modelled. Take one of them out of contingencies or closable."
+                "would supply, which cannot be modelled. Take one of them out of contingencies or closable."
             )
         dead = np.flatnonzero(self._built & ~(remaining & ~cut_off[grid.from_node]))
         ports = np.flatnonzero(lost_units[schedule.port_unit] & ~cut_off[schedule.port_node])
@@ -155,8 +153,8 @@ class _Reader:
         raise InputError(
             f"After the contingency {name}, no slack is left to balance the island of "
             f"{self._grid.describe_node(int(np.argmax(self._island == island)))}. Leave it out of "
-            "contingencies, "
-            "or give the island another slack: in pandapower a gen with a slack_weight, in PyPSA a generator."
+            "contingencies, or give the island another slack: in pandapower a gen with a slack_weight, in "
+            "PyPSA a generator."
         )
 
 

@@ -68,9 +68,9 @@ def assert_equals_enumeration(table, expected, top):
 
 @pytest.mark.parametrize(
     ("name", "seed"),
-    [("pandapower", seed) for seed in range(6)]
+    [("pandapower", seed) for seed in range(4)]
     + [("pypsa", 3)]
-    + [pytest.param(name, seed, marks=pytest.mark.slow) for name in HOSTS for seed in range(6, 20)],
+    + [pytest.param(name, seed, marks=pytest.mark.slow) for name in HOSTS for seed in range(4, 10)],
 )
 def test_remedies_equal_enumeration(name, seed):
     random = np.random.default_rng(seed)

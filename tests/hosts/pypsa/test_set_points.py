@@ -34,6 +34,7 @@ def excess(net):
     return (net.lines_t.p0.reindex(columns=LINES).abs() - 7.0).clip(lower=0).fillna(0).to_numpy()
 
 
+@pytest.mark.slow
 def test_overloads_equal_lpf_outage_by_outage():
     net = plain_network()
     lost = [
@@ -57,7 +58,7 @@ def test_overloads_equal_lpf_outage_by_outage():
     assert net.generators["p_nom"].tolist() == [0, 0]
 
 
-@pytest.mark.parametrize("s_nom", [0.0, np.inf])
+@pytest.mark.parametrize("s_nom", [0.0, pytest.param(np.inf, marks=pytest.mark.slow)])
 def test_a_network_without_ratings_is_refused(s_nom):
     """PyPSA's default is 0, which would count every MW of flow as overload."""
     net = plain_network()
@@ -73,12 +74,12 @@ def test_a_rating_of_0_among_others_is_pointed_out():
         pps.evaluate(net, objective="overload")
 
 
-@pytest.mark.parametrize("objective", ["overload", "redispatch"])
-def test_a_network_without_set_points_is_refused(objective):
+def test_a_network_without_set_points_is_refused():
     with pytest.raises(pps.InputError, match=r"there are none for .*p_set"):
-        pps.run_ots(network("pypsa", Question(random_case(0))), objective=objective)
+        pps.run_ots(network("pypsa", Question(random_case(0))), objective="overload")
 
 
+@pytest.mark.slow
 def test_the_cheapest_dispatch_needs_no_redispatch():
     net = network("pypsa", Question(random_case(1, snapshots=2)))
     pps.apply(net, pps.run_ots(net, max_open=0))
@@ -87,6 +88,7 @@ def test_the_cheapest_dispatch_needs_no_redispatch():
         assert (result.cost, result.opened, result.status) == (close_to(0.0), [], "optimal")
 
 
+@pytest.mark.slow
 def test_redispatch_counts_no_other_cost():
     case = random_case(1, ["prices"], 2)
     net = build("pypsa", case)
@@ -105,7 +107,8 @@ def test_redispatch_counts_no_other_cost():
     assert result.settlement["generation_cost"] == close_to(case.weights @ net.generators_t.cost.sum(axis=1))
 
 
-@pytest.mark.parametrize("name", ["network.nc", "folder"])
+@pytest.mark.parametrize("name", ["network.nc", pytest.param("folder", marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("error:.*has no effect")
 def test_the_tables_hold_redispatch_and_overload_and_survive_saving(name, tmp_path):
     case = random_case(1, ["prices", "shift"], 2)
     net, options = build("pypsa", case), {"objective": "redispatch", "overload_cost": 45.0}

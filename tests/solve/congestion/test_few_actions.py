@@ -32,7 +32,7 @@ def run(host, question, **more):
     return pps.run_ots(network(host, question), **question.options(host) | {"mip_gap": 1e-7} | more)
 
 
-CASES = [("pandapower", kind, 0) for kind in ("priced cost", "overload")] + [
+CASES = [("pandapower", kind, 0) for kind in ("cost", "overload")] + [
     pytest.param(host, kind, skip, marks=pytest.mark.slow)
     for host, kind, skip in itertools.product(HOSTS, KINDS, [1])
 ]
@@ -61,7 +61,7 @@ def test_keep_savings_takes_the_fewest_actions_that_keep_the_share(host, kind, s
         result = run(host, question, max_open=BUDGET, keep_savings=share)
         fewest = int(np.argmax(saved >= share * saved[-1] - 1e-6))
         assert (len(result.actions), result.cost) == (fewest, close_to(question.best(fewest)))
-        assert result.bound <= result.cost + 1e-6
+        assert result.bound <= question.best(BUDGET) + 1e-5
         assert result.frontier["cost"].iloc[-1] == close_to(question.best(BUDGET))
 
 

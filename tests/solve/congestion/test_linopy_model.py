@@ -26,8 +26,8 @@ def test_the_milp_equals_enumeration(host, kind, seed):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_added_row_holds(kind):
-    case = random_case(4, ["prices"])
-    question = Question(case, contingencies=(*case.n_1()[:3], (("unit", 2),)), rating=1.2, **KINDS[kind])
+    case = random_case(1, ["prices", "shift"])
+    question = Question(case, contingencies=((("branch", 0),), (("unit", 2),)), rating=1.2, **KINDS[kind])
     values = question.values(1)
     (best,) = min(values, key=values.get)
     editable = pps.build_model(network("pandapower", question), max_open=1, **question.options("pandapower"))

@@ -33,7 +33,7 @@ LOSSES = {
     "none": ((), []),
     "branches": ((), "n-1"),
     "units": ((), [[("unit", index)] for index in (1, 2, 6, 8)]),
-    "slack": (("weights",), [[("unit", 0)], [("unit", 2)], [("unit", 4)]]),
+    "slack": (("weights",), [[("unit", 0)], [("unit", 2)], [("bus", 0)]]),
     "link": ((), [[("unit", 5)]]),
     "buses": ((), [[("bus", index)] for index in (2, 4, 5)]),
     "groups": (

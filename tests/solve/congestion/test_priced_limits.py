@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scheduled import BOTH, HOSTS, Question, Unit, by_branch, close_to, element, indices, network, random_case
+from scheduled import BOTH, Question, Unit, by_branch, close_to, element, indices, network, random_case
 
 import pp_switching as pps
 
@@ -25,7 +25,7 @@ def with_load(question, bus, snapshot, mw):
     return replace(question, case=replace(case, units=units, unscheduled=tuple(extra)))
 
 
-@pytest.mark.parametrize("host", HOSTS)
+@pytest.mark.parametrize("host", BOTH)
 @pytest.mark.parametrize("objective", ["cost", "redispatch"])
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))])
 def test_prices_equal_finite_differences(host, objective, seed):
@@ -47,6 +47,19 @@ def test_prices_equal_finite_differences(host, objective, seed):
             return replace(question, case=case.with_branch(index, limit=branch.limit - mw)).value(switched)
 
         assert_between_slopes(price, with_rating, 1.0)
+
+
+def test_prices_with_quadratic_costs_equal_finite_differences():
+    net = pytest.importorskip("pandapower.networks").case9()
+    net.line["max_loading_percent"] = 35.0
+    options = {"contingencies": [("line", 1), ("line", 4), ("gen", 0)], "overload_cost": 8.0}
+    result = pps.evaluate(net, **options)
+    assert result.overload > 1
+    lmp, costs = net.res_bus.at[net.load.at[1, "bus"], "lam_p"], []
+    for step in (-0.01, 0.02):
+        net.load.loc[1, "p_mw"] += step
+        costs.append(pps.evaluate(net, **options).cost)
+    assert lmp == pytest.approx((costs[1] - costs[0]) / 0.02, rel=1e-3)
 
 
 @pytest.mark.parametrize("host", BOTH)

@@ -1,4 +1,4 @@
-"""Figures for public grids, found by enumeration outside this package. Rows count from 1."""
+"""Figures for public grids, found by enumeration outside this package."""
 
 import pytest
 
@@ -6,6 +6,11 @@ import pp_switching as pps
 
 pytest.importorskip("pandapower")
 SLOW = pytest.mark.slow
+SCHEDULES = {  # MW, in the order of the file's generators
+    "case5_pjm": [40, 170, 190, 0, 600],
+    "case30_ieee": [271, 12.4, 0, 0, 0, 0],
+    "Blumsack": [550, 0, 320, 414, 0, 0, 304, 0, 0, 213.8, 491, 492, 805.2, 577, 0, 0, 352, 0, 0],
+}
 
 
 @pytest.fixture
@@ -55,12 +60,10 @@ def test_priced_n_1(net, unswitched, overload, switched):
     ("name", "unswitched", "switched"),
     [("case5_pjm", 178.3335, 20.0), ("case30_ieee", 110.4921, 68.6627), ("Blumsack", 422.6652, 390.5386)],
 )
-def test_redispatch_from_the_cheapest_dispatch_without_ratings(net, unswitched, switched):
-    ratings = {table: net[table].copy() for table in ("line", "trafo")}
-    for table in ratings:
-        net[table]["max_loading_percent"] = 1e6
-    pps.apply(net, pps.run_ots(net, max_open=0))
-    net.update(ratings)
+def test_redispatch_from_the_cheapest_dispatch_without_ratings(net, name, unswitched, switched):
+    for table, label, mw in zip(net.poly_cost["et"], net.poly_cost["element"], SCHEDULES[name], strict=True):
+        if table != "ext_grid":
+            net[table].loc[label, "p_mw"] = mw
     result = assert_best_opening(net, unswitched, switched, objective="redispatch")
     moved = [result.data[f"redispatch_{way}"].sum().item() for way in ("up", "down")]
     assert moved == pytest.approx([switched / 2] * 2, abs=1e-3)

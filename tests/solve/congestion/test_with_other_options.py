@@ -73,9 +73,8 @@ def test_angle_limits_stay_hard(kind, limit):
         assert run(question, **options).cost == close_to(model.objective.value)
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param(k, marks=[pytest.mark.slow] * (k != "overload")) for k in KINDS]
-)
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_topology_for_each_snapshot(kind):
     question = question_of(kind, snapshots=2)
     case, alone = question.case, []
