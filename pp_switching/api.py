@@ -1,12 +1,13 @@
 """The calls that users make."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from pp_switching import pipeline
 from pp_switching.core.errors import InputError, SwitchingError
 from pp_switching.core.grid import STATUS, Element, element_id
-from pp_switching.core.options import CHOOSING_A_TOPOLOGY, Options, branch_list
+from pp_switching.core.options import CHOOSING_A_TOPOLOGY, Options, branch_list, split_list
 from pp_switching.core.result import Result
 from pp_switching.formulation.standalone import complete_model
 from pp_switching.hosts import host_of
@@ -25,7 +26,7 @@ def run_ots(net: Any, **options: Any) -> Result:
     Args:
         net: A pandapower net or a PyPSA Network. Its input data stays as it is.
         **options: Those below. A branch is a (table, label) pair, such as ``("line", 7)`` or
-            ``("Line", "a")``. An action is an opening or a closing.
+            ``("Line", "a")``. An action is an opening, a closing or a split.
 
     Keyword Args:
         objective ("cost"): Or ``"redispatch"``, the cost of moving units from their set-points, or
@@ -39,7 +40,10 @@ def run_ots(net: Any, **options: Any) -> Result:
         switchable (None): The branches that may be opened. By default those marked in a `switchable`
             column, where a table has one; else all in service, but for extendable ones.
         closable (None): Branches out of service or behind an open switch that may be put in.
-        switching_cost (0): Charge for each branch switched, in the objective's units.
+        splittable (None): ``"all"`` or the labels of the buses that may be split into two busbars.
+        max_splits (None): At most this many of the actions are splits.
+        shiftable (None): ``"all"`` or the transformers whose phase shift may move. That is no action.
+        switching_cost (0): Charge for each action, in the objective's units.
         angle_limit (None): Limit on every bus angle, in radians, with no reference angle fixed.
         angle_diff_limit (None): Limit on the angle across each closed branch, in radians.
         reclose_angle_limit (None): Limit on the angle across the breaker of each opened branch, and of each
@@ -89,7 +93,13 @@ def run_ots(net: Any, **options: Any) -> Result:
 
 
 def evaluate(
-    net: Any, opened: Iterable[Element] = (), *, closed: Iterable[Element] = (), **options: Any
+    net: Any,
+    opened: Iterable[Element] = (),
+    *,
+    closed: Iterable[Element] = (),
+    splits: Iterable[Any] = (),
+    taps: Mapping[Element, Any] | None = None,
+    **options: Any,
 ) -> Result:
     """The dispatch and the prices of a given topology, with the same tables and `Result` as `run_ots`.
 
@@ -97,7 +107,10 @@ def evaluate(
         net: A pandapower net or a PyPSA Network.
         opened: Branches to take out, as (table, label) pairs.
         closed: Branches that are out of service or behind an open switch, to put in.
+        splits: Stations to split, as in `Result.splits`: each a dict with `bus` and `moved`.
+        taps: By transformer, its tap position or, in PyPSA, its phase shift in degrees.
         **options: Those of `run_ots` that describe the dispatch, such as `snapshots` or `contingencies`.
+            Transformers in `shiftable` that `taps` does not set are optimised.
     """
     with marking_failure(net):
         opened, closed = branch_list("opened", opened), branch_list("closed", closed)
@@ -110,7 +123,12 @@ def evaluate(
             raise InputError("evaluate takes the topology as given. Pass its result to check_ac instead.")
         for branch in set(opened) & set(closed):
             raise InputError(f"{branch!r} is both opened and closed. Name it once.")
-        return _run(net, {**options, "closable": closed or None}, (*opened, *closed))
+        given = pipeline.Given((*opened, *closed), split_list(splits))
+        named = {"closable": closed or None, "splittable": [split.bus for split in given.splits] or None}
+        checked = replace(
+            read_options(net, options | named), taps=taps if taps is not None and len(taps) else None
+        )
+        return pipeline.run(net, checked, given)
 
 
 @keeping_warning_filters()
@@ -168,6 +186,6 @@ def constant_cost(editable: EditableModel) -> float:
     return editable._model.adapter.dispatch.constant_cost
 
 
-def _run(net: Any, keywords: dict[str, Any], given: Iterable[Element] | None = None) -> Result:
+def _run(net: Any, keywords: dict[str, Any]) -> Result:
     with marking_failure(net):
-        return pipeline.run(net, read_options(net, keywords), given)
+        return pipeline.run(net, read_options(net, keywords))

@@ -6,20 +6,23 @@ network --read--> Model --pose--> Problem --search, proof--> Topology and bound
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import warn
-from pp_switching.core.grid import Element, Flags, Floats, Grid, Solution, element_id
+from pp_switching.core.equipment import Split
+from pp_switching.core.errors import InputError, warn
+from pp_switching.core.grid import Element, Floats, Solution, element_id
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
-from pp_switching.core.schedule import Schedule
+from pp_switching.core.topology import Topology
 from pp_switching.formulation import build
+from pp_switching.formulation.naming import topology_named
+from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import ModelMatrices
 from pp_switching.formulation.standalone import Generated
 from pp_switching.hosts import Adapter, host_of
@@ -48,14 +51,20 @@ class Model:
         return self.adapter.enforces_angle_range if chosen is None else bool(chosen)
 
 
+@dataclass(frozen=True)
+class Given:
+    """A topology that the user names."""
+
+    branches: Sequence[Element]  # switched
+    splits: Sequence[Split] = ()
+
+
 # Kept beside the results and not in them, so that a result can always be pickled and stored.
 USER_CONSTRAINTS: WeakKeyDictionary[Result, Callable[..., Any] | Model] = WeakKeyDictionary()
 
 
-def run(
-    net: Any, options: Options, given: Iterable[Element] | None = None, model: Model | None = None
-) -> Result:
-    """`given` branches are switched with no search. A `model` is the network, read already."""
+def run(net: Any, options: Options, given: Given | None = None, model: Model | None = None) -> Result:
+    """A `given` topology is priced with no search. A `model` is the network, read already."""
     clock, searching = start_clocks(options)
     with first_interrupt_stops(searching):
         model = model or read(net, options)
@@ -65,16 +74,8 @@ def run(
 
 
 def read(net: Any, options: Options, set_points: Floats | None = None) -> Model:
-    """(S, U) `set_points` replace the network's own, which `apply` may have changed since a run."""
     adapter = host_of(net).read(net, options)
-
-    def schedule() -> Schedule:
-        own = adapter.schedule()
-        if set_points is None or set_points.shape != own.set_point.shape:
-            return own
-        return replace(own, set_point=set_points, angle_holders=0)
-
-    declared = build.declare(adapter.grid, adapter.dispatch, schedule, options)
+    declared = build.declare(adapter, options, set_points)
     adapter.add_user_constraints()
     return Model(net, options, adapter, declared)
 
@@ -92,7 +93,7 @@ def answer(
     model: Model,
     clock: Clock,
     searching: Clock,
-    given: Iterable[Element] | None = None,
+    given: Given | None = None,
     frontier: bool = True,
 ) -> Priced:
     """The answer under every option, not yet written on the network. `frontier` is worth some of the time."""
@@ -108,7 +109,7 @@ def answer(
             "topology found."
         )
     if not model.network_angles:
-        _warn_of_broken_angle_limits(model.adapter.grid, solution)
+        _warn_of_broken_angle_limits(solution)
     constraints = model if model.editable else options.extra_functionality
     result.stats["user_constraints"] = constraints is not None
     if constraints is not None:
@@ -116,36 +117,40 @@ def answer(
     return solution, result
 
 
-def _solve(
-    posed: Posed, clock: Clock, searching: Clock, given: Iterable[Element] | None, frontier: bool
-) -> Priced:
+def _solve(posed: Posed, clock: Clock, searching: Clock, given: Given | None, frontier: bool) -> Priced:
     problem, options = posed.problem, posed.options
-
-    def switched(branches: Iterable[Element], option: str) -> Flags:
-        return problem.rules.decisions.unswitched ^ problem.grid.find_switchable(branches, option)
-
     driver = Driver(problem, options, clock, searching)
     if given is None:
-        starts = [] if options.start is None else [switched(options.start, "start")]
+        starts = [] if options.start is None else [_start(problem, options.start)]
         optimum = supervised(
             lambda: driver.solve(starts, frontier), driver.found, clock, searching, options.progress
         )
     else:
-        statuses = switched(given, "opened")
-        problem.connectivity.refuse_islanding(problem.grid, statuses)
+        topology = topology_named(problem, given.branches, given.splits, options.taps)
+        own = driver.opf.for_topology(topology).problem
+        own.connectivity.refuse_islanding(own.grid, own.rules.decisions.statuses(topology))
         optimum = supervised(
-            lambda: driver.evaluate(statuses), driver.found, clock, searching, options.progress
+            lambda: driver.evaluate(topology, set_taps=True), driver.found, clock, searching, options.progress
         )
     return price(posed, driver, optimum)
 
 
+def _start(problem: Problem, actions: Iterable[Any]) -> Topology:
+    splits = [action for action in actions if isinstance(action, Split)]
+    return topology_named(
+        problem, [action for action in actions if action not in splits], splits, option="start"
+    )
+
+
 def read_options(net: Any, keywords: Mapping[str, Any]) -> Options:
     """Checked, and with `start` as branches where it was a `Result` or ``"previous"``."""
-    start = keywords.get("start")
+    if "taps" in keywords:
+        raise InputError("taps belongs to evaluate. To let a run choose tap positions, pass shiftable.")
+    start, may_split = keywords.get("start"), keywords.get("splittable") is not None
     if isinstance(start, str) and start == "previous":
         keywords = {**keywords, "start": host_of(net).previous_topology(net)}
     elif isinstance(start, Result):
-        keywords = {**keywords, "start": start.opened + start.closed}
+        keywords = {**keywords, "start": start.opened + start.closed + start.splits * may_split}
     options = Options.from_keywords(keywords)
     check_solver(options)
     return options
@@ -168,7 +173,8 @@ def marking_failure(net: Any) -> Iterator[None]:
         raise
 
 
-def _warn_of_broken_angle_limits(grid: Grid, solution: Solution) -> None:
+def _warn_of_broken_angle_limits(solution: Solution) -> None:
+    grid = solution.grid
     across = solution.angle[:, grid.from_node] - solution.angle[:, grid.to_node]
     beyond = np.maximum(across - grid.angle_range[1], grid.angle_range[0] - across)
     beyond = np.where(solution.closed, beyond, 0.0)

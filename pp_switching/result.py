@@ -2,24 +2,31 @@
 
 import math
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.core.grid import Element, Floats, Solution
+from pp_switching.core.grid import Floats, Grid, Solution
 from pp_switching.core.incumbents import Candidate
 from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.core.options import Options, plain
 from pp_switching.core.result import Result
-from pp_switching.core.topology import Topology, action_count, by_branch
+from pp_switching.core.topology import Topology, action_count, only
 from pp_switching.formulation.build import Declared
+from pp_switching.formulation.naming import splits_of, switched_branches, tap_positions
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import ModelMatrices, pick
 from pp_switching.hosts import Adapter
-from pp_switching.market.dataset import build_dataset, with_overloads, with_redispatch, with_security
+from pp_switching.market.dataset import (
+    build_dataset,
+    with_busbars,
+    with_overloads,
+    with_redispatch,
+    with_security,
+)
 from pp_switching.market.settlement import settle
 from pp_switching.opf.monitoring import after_contingencies, is_flow_range
 from pp_switching.opf.optimum import Optimum
@@ -43,20 +50,36 @@ class Posed:
 
 def price(posed: Posed, driver: Driver, optimum: Optimum) -> Priced:
     """``LMP = dual of the nodal balance / weight of the snapshot``; a flowgate price is a rating's dual."""
-    problem, matrices, adapter = driver.problem, posed.matrices, posed.adapter
-    grid, dispatch, emergency = problem.grid, problem.dispatch, problem.limits.emergency
+    problem, matrices, adapter = (
+        driver.opf.for_topology(optimum.topology).problem,
+        posed.matrices,
+        posed.adapter,
+    )
+    grid, dispatch, emergency = (
+        _grid_as_switched(posed.problem, problem, optimum.topology),
+        problem.dispatch,
+        problem.limits.emergency,
+    )
+    # A split adds columns and rows to those of the linopy model.
+    columns, rows = slice(matrices.program.column_count), slice(matrices.program.row_count)
     weights = np.where(grid.weights != 0, grid.weights, np.nan)[:, None]
-    closed, reduced_costs = problem.connectivity.closed(optimum.statuses), _reduced_costs(problem, optimum)
+    closed, reduced_costs = (
+        problem.connectivity.closed(optimum.statuses),
+        _reduced_costs(problem, optimum)[columns],
+    )
+    splits = splits_of(posed.problem, optimum.topology)
     solution = Solution(
+        grid=grid,
+        port_node=dispatch.port_node if splits else None,
         closed=closed,
         flow=np.where(closed, optimum.flow, 0.0) + 0.0,
         angle=optimum.angle,
         lmp=np.where(dispatch.balance >= 0, optimum.price / weights + 0.0, np.nan),
-        values=matrices.values_by_label(optimum.values),
-        duals=matrices.duals_by_label(optimum.row_duals, reduced_costs),
+        values=matrices.values_by_label(optimum.values[columns]),
+        duals=matrices.duals_by_label(optimum.row_duals[rows], reduced_costs),
         cost=optimum.cost,
     )
-    rating_duals = matrices.duals_of(adapter.dispatch.rating_rows, optimum.row_duals, reduced_costs)
+    rating_duals = matrices.duals_of(adapter.dispatch.rating_rows, optimum.row_duals[rows], reduced_costs)
     flowgate = np.abs(pick(rating_duals, dispatch.flow, 0.0)) / weights
     duals = np.abs(optimum.monitored_duals)
     binds = ~is_flow_range(optimum.monitored) & (duals > 1e-9 * dispatch.program.typical_cost)
@@ -67,27 +90,35 @@ def price(posed: Posed, driver: Driver, optimum: Optimum) -> Priced:
         1.0 if contingencies is None else np.where(after, contingencies.emergency_factor[binding[:, 1]], 1.0)
     )
     np.add.at(flowgate, (binding[:, 0], binding[:, 1]), prices * factor)
-    data = build_dataset(
-        grid, solution, adapter.units(solution), flowgate, pick(optimum.values, dispatch.loss, 0.0)
-    )
+    units = adapter.units(solution)
+    data = build_dataset(grid, solution, units, flowgate, pick(optimum.values, dispatch.loss, 0.0))
+    if splits:
+        stations = [
+            posed.problem.rules.stations[split.position] for split in sorted(only(optimum.topology, "split"))
+        ]
+        data = with_busbars(data, solution, units, stations, posed.problem.grid)
     if contingencies is not None:
         data = with_security(data, emergency, contingencies, binding[after], prices[after])
     data = _with_objective(data, posed, driver, optimum)
 
     objective, found = optimum.objective, driver.found
     bound = objective if objective - found.bound <= 10 * found.noise else found.bound
-    opened, switched_in = _switched(problem, optimum.topology)
+    opened, switched_in = switched_branches(problem, optimum.topology)
+    taps = _taps(posed.problem, optimum)
+    equipment = {"splits": plain(splits), "taps": taps}
     return solution, Result(
         status="optimal" if objective - bound <= posed.options.mip_gap * abs(objective) else "feasible",
         cost=optimum.cost,
-        base_cost=driver.base_cost if optimum.topology else optimum.cost,
+        base_cost=driver.base_cost if optimum.topology or taps else optimum.cost,
         bound=bound,
         switching_cost=optimum.charge,
         opened=opened,
         closed=switched_in,
         settlement=settle(data),
         data=data,
-        stats=_stats(driver) | {"frontier": _frontier(driver, optimum)},
+        stats=_stats(driver)
+        | {"frontier": _frontier(driver, optimum)}
+        | {name: value for name, value in equipment.items() if value},
     )
 
 
@@ -99,7 +130,7 @@ def _with_objective(data: xr.Dataset, posed: Posed, driver: Driver, optimum: Opt
         return data
     flow, limit, contingency = _worst_limits(driver, optimum)
     before = flow, limit
-    if optimum.topology:
+    if optimum.topology or posed.problem.rules.shifters:
         before = (np.nan * flow, limit) if driver.base is None else _worst_limits(driver, driver.base)[:2]
     return with_overloads(
         data, flow, limit, contingency, np.abs(before[0]) - before[1], options.overload_price
@@ -108,10 +139,11 @@ def _with_objective(data: xr.Dataset, posed: Posed, driver: Driver, optimum: Opt
 
 def _worst_limits(driver: Driver, optimum: Optimum) -> tuple[Floats, Floats, np.ndarray]:
     """(S, K) the flow nearest to its rating or furthest past it, that rating, and the contingency."""
-    problem, limits, flow = driver.problem, driver.problem.limits, optimum.flow
+    opf, flow = driver.opf.for_topology(optimum.topology), optimum.flow
+    problem, limits = opf.problem, opf.problem.limits
     floor = limits.emergency - np.where(np.isfinite(limits.normal), limits.normal, 0.0) + np.abs(flow) + 1e-9
     worst, culprit = after_contingencies(
-        problem, driver.opf.factors(optimum.statuses), flow, optimum.values, floor, precise=True
+        problem, opf.factors(optimum.statuses), flow, optimum.values, floor, precise=True
     )
     after = np.abs(worst) > floor
     return (
@@ -122,7 +154,7 @@ def _worst_limits(driver: Driver, optimum: Optimum) -> tuple[Floats, Floats, np.
 
 
 def _frontier(driver: Driver, optimum: Optimum) -> list[list[Any]]:
-    """(Number of actions, cost, branches). Only `keep_savings` leaves some beyond the answer."""
+    """(Number of actions, cost, actions). Only `keep_savings` leaves some beyond the answer."""
     count, cuts = action_count(optimum.topology), driver.options.keep_savings is not None
     known = [
         (own, found)
@@ -130,7 +162,7 @@ def _frontier(driver: Driver, optimum: Optimum) -> list[list[Any]]:
         if own < count or (cuts and own > count)
     ]
     points = [
-        [own, found.cost, plain(operator.add(*_switched(driver.problem, found.topology)))]
+        [own, found.cost, plain(_actions(driver.opf.problem, found.topology))]
         for own, found in [*known, (count, optimum)]
     ]
     return [[0, driver.base_cost, []]] * (count > 0) + points
@@ -144,27 +176,46 @@ def _reduced_costs(problem: Problem, optimum: Optimum) -> Floats:
     return reduced[:-1]
 
 
-def _switched(problem: Problem, topology: Topology) -> tuple[list[Element], list[Element]]:
-    """The branches opened and those closed, in a snapshot in which they are built."""
-    grid = problem.grid
-    acted = [
-        branch
-        for branch, actions in by_branch(topology).items()
-        if any(when < 0 or grid.present[when, branch] for *_, when in actions)
-    ]
-    return [grid.branches[k] for k in acted if grid.closed[k]], [
-        grid.branches[k] for k in acted if not grid.closed[k]
-    ]
+def _actions(problem: Problem, topology: Topology) -> list[Any]:
+    return [*operator.add(*switched_branches(problem, topology)), *splits_of(problem, topology)]
+
+
+def _grid_as_switched(first: Problem, split: Problem, topology: Topology) -> Grid:
+    """Where switches split a station, some of the host's own buses are on the new busbar."""
+    bus_node = first.grid.bus_node.copy()
+    for node, action in enumerate(sorted(only(topology, "split")), first.grid.node_count):
+        if (station := first.rules.stations[action.position]).busbars is not None:
+            stay, go = station.busbars.buses_after(station.moved(action.setting))
+            bus_node[bus_node == station.node] = -1
+            bus_node[stay], bus_node[go] = station.node, node
+    return split.grid if split is first else replace(split.grid, bus_node=bus_node)
+
+
+def _taps(problem: Problem, optimum: Optimum) -> list[list[Any]]:
+    """(Transformer, where it stood, its position). A continuous shift has one for each snapshot."""
+    positions, rows = tap_positions(problem, optimum.topology), []
+    for shifter in problem.rules.shifters:
+        if shifter.has_taps:
+            rows.append([shifter.element, shifter.standing, [positions[shifter.element]]])
+        else:
+            change = pick(optimum.values, problem.dispatch.shift[:, shifter.branches[0]], 0.0)
+            rows.append([shifter.element, shifter.standing, shifter.standing + change])
+    return plain(rows)
 
 
 def _table(problem: Problem, candidates: list[Candidate], **more: list[float]) -> pd.DataFrame:
-    rows = [(found.seconds, found.cost, *_switched(problem, found.topology)) for found in candidates]
-    return pd.DataFrame(rows, columns=["seconds", "cost", "opened", "closed"]).assign(**more)
+    rows = [(found.seconds, found.cost, *switched_branches(problem, found.topology)) for found in candidates]
+    table = pd.DataFrame(rows, columns=["seconds", "cost", "opened", "closed"]).assign(**more)
+    if problem.rules.stations:
+        table["splits"] = [splits_of(problem, found.topology) for found in candidates]
+    if problem.rules.has_taps:
+        table["taps"] = [tap_positions(problem, found.topology) for found in candidates]
+    return table
 
 
 def _stats(driver: Driver) -> dict[str, Any]:
     problem, solvers, history = driver.problem, driver.solvers, driver.found.history
-    program, free = problem.dispatch.program, problem.rules.free
+    program, free, first = problem.dispatch.program, problem.rules.free, driver.opf.problem
     # A switchable branch has four big-M rows where a fixed one has the voltage law.
     rows = program.row_count + int(problem.grid.present.sum() + 3 * free[problem.connectivity.group].sum())
     columns, rows = solvers.milp_size or (program.column_count, rows)
@@ -176,16 +227,16 @@ def _stats(driver: Driver) -> dict[str, Any]:
         "work": driver.searching.work_done,
         "interrupted": driver.searching.was_stopped,
         "variables": columns,
-        "binaries": int(free.sum()),
+        "binaries": problem.rules.binary_count,
         "constraints": rows,
         "nodes": solvers.nodes,
         "lp_solves": sum(tally.solves for tally in solvers.tallies),
         "simplex_iterations": solvers.milp_iterations + sum(tally.iterations for tally in solvers.tallies),
-        "history": _table(problem, [found for found, _ in history], bound=bounds),
-        "candidates": _table(problem, driver.found.ranked()),
+        "history": _table(first, [found for found, _ in history], bound=bounds),
+        "candidates": _table(first, driver.found.ranked()),
     }
     if driver.options.method == "sequential":
-        stats["steps"] = _table(problem, driver.steps)
+        stats["steps"] = _table(first, driver.steps)
     if (contingencies := problem.contingencies) is not None:
         outages = int((contingencies.outages & problem.grid.closed).sum()) + len(contingencies.others)
         stats |= {"outages": outages, "bridges_left_out": contingencies.left_out}

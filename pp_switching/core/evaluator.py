@@ -21,12 +21,15 @@ class Evaluator(Protocol[E]):
     budget: float  # the most actions, or inf
     exact_budget: bool
     switching_cost: float
-    screens_all: bool  # `screen` is close to exact, and quick enough to be run on every flip
+    screens_all: bool  # a greedy step should run `screen` on every flip
 
     def evaluate(
         self, topology: Topology, clock: Clock, near: E | None = None, cutoff: float = math.inf
     ) -> E | None:
         """None if the topology is not allowed, is infeasible, or has no objective below `cutoff`."""
+
+    def flipped(self, at: E, positions: Ints) -> Topology:
+        """With these flips. For a station, the evaluator chooses the split."""
 
     def allows(self, topology: Topology) -> bool:
         """It keeps the rules and cuts off no bus. It may have fewer actions than an exact budget."""

@@ -23,6 +23,7 @@ Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 Element = tuple[str, Hashable]
 """A row of the host's network: ``("line", 7)``, ``("Generator", "gas")``."""
+BUS_TABLES = ("bus", "Bus")
 ANGLE, STATUS, STEP = "ots_angle", "ots_status", "step"
 """Names in the linopy model. A step is a snapshot's position, as the hosts' own index may have levels."""
 
@@ -128,6 +129,8 @@ class Dispatch:
 class Solution:
     """The priced dispatch of one topology, for an adapter to read."""
 
+    grid: Grid  # with the taps as set, and a further node for each split; N counts those here
+    port_node: Ints | None  # (P,) of the `Schedule`'s ports, where a station is split
     closed: Flags  # (S, K)
     flow: Floats  # (S, K) MW
     angle: Floats  # (S, N) rad
@@ -135,6 +138,13 @@ class Solution:
     values: Floats  # by variable label of the linopy model; the last entry is NaN, for label -1
     duals: Floats  # by row label, signed and weighted as linopy's; the last entry is NaN
     cost: float  # with `Dispatch.constant_cost`, without charges for switching
+
+    def nodes_of(self, units: "Units") -> Ints:
+        """(P,) the node of each port."""
+        nodes = self.grid.bus_node[units.port_bus]
+        if self.port_node is not None:
+            nodes[: len(self.port_node)] = self.port_node
+        return nodes
 
 
 @dataclass(frozen=True, eq=False)

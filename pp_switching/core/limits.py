@@ -32,6 +32,8 @@ class Contingency:
     ties: Ints  # a forest of those, which would reattach the nodes that are cut off
     cut_off: Ints  # nodes
     ports: Ints  # (Q,) of the `Schedule`
+    takers: Ints  # the ports of the slacks
+    shares: Floats  # of its island's lost MW that each of those makes good
     nodes: Ints  # (J,) with the slacks'
     by_flow: Floats  # (J, L) MW of surplus per MW, after the slacks have taken it up
     by_port: Floats  # (J, Q)

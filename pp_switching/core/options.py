@@ -3,16 +3,17 @@
 import difflib
 import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
+from pp_switching.core.equipment import Split
 from pp_switching.core.errors import InputError
-from pp_switching.core.grid import Element
+from pp_switching.core.grid import BUS_TABLES, Element, element_id
 
-_WHOLE_NUMBERS = {"max_open": 0, "exact_open": 0, "seed": 0, "step": 1, "threads": 1}
+_WHOLE_NUMBERS = {"max_open": 0, "exact_open": 0, "max_splits": 0, "seed": 0, "step": 1, "threads": 1}
 _WHOLE_NUMBERS |= {"max_changes": 0, "min_duration": 1}
 _POSITIVE = (
     "overload_cost",
@@ -29,8 +30,9 @@ _EXCLUDING = [
     ("keep_savings", "exact_open"),
     ("keep_savings", "ac_check"),
     ("overload_cost", "transmission_losses"),
+    ("splittable", "reclose_angle_limit"),
 ]
-_BRANCH_LISTS = ("switchable", "closable", "start", "initial_open")
+_BRANCH_LISTS = ("switchable", "closable", "initial_open")
 _OVER_TIME = {"change_cost": 0.0, "max_changes": None, "min_duration": 1, "initial_open": None}
 _NOT_RECORDED = ("snapshots", "extra_functionality", "start", "progress", "solver_options")
 
@@ -44,6 +46,8 @@ CHOOSING_A_TOPOLOGY = (
     "start",
     "topology",
     "keep_savings",
+    "splittable",
+    "max_splits",
     *_OVER_TIME,
 )
 """The options that have no meaning where the topology is given."""
@@ -64,7 +68,7 @@ class Options:
     network_angle_limits: bool | None = None
     method: str = "auto"
     step: int = 1
-    start: Iterable[Element] | None = None
+    start: Iterable[Any] | None = None
     time_limit: float | None = 60.0
     work_limit: float | None = None
     mip_gap: float = 1e-4
@@ -90,6 +94,10 @@ class Options:
     overload_cost: float | None = None
     new_bridges: bool = True
     keep_savings: float | None = None
+    splittable: str | Iterable[Hashable] | None = None
+    max_splits: int | None = None
+    shiftable: str | Iterable[Element] | None = None
+    taps: Mapping[Element, Any] | None = None  # of `evaluate` alone
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
@@ -137,6 +145,35 @@ class Options:
             )
         object.__setattr__(self, "ac_check", self.ac_check or isinstance(self.ac_check, Mapping))
         self._check_objective()
+        self._check_equipment()
+
+    def _check_equipment(self) -> None:
+        if self.splittable is not None and not _is_all(self.splittable):
+            object.__setattr__(self, "splittable", _bus_list(self.splittable))
+        if self.shiftable is not None and not _is_all(self.shiftable):
+            object.__setattr__(self, "shiftable", branch_list('shiftable (or "all")', self.shiftable))
+        if isinstance(self.start, Iterable) and not isinstance(self.start, str):
+            actions = list(self.start)
+            splits = [action for action in actions if isinstance(action, Mapping)]
+            branches = branch_list("start", [action for action in actions if not isinstance(action, Mapping)])
+            object.__setattr__(self, "start", (*branches, *split_list(splits)))
+        elif self.start is not None:
+            branch_list("start", self.start)
+        if self.taps is not None:
+            object.__setattr__(self, "taps", _tap_dict(self.taps))
+        if self.max_splits is not None and self.splittable is None:
+            raise InputError('max_splits needs buses to split. Give splittable too, such as "all".')
+        if self.splittable is not None and self.topology == "per_snapshot":
+            raise InputError(
+                'splittable does not work together with topology="per_snapshot". Use one topology for all '
+                "snapshots, or run_series, which solves each snapshot by itself."
+            )
+        for name in ("splittable", "shiftable") if self.method == "sequential" else ():
+            if getattr(self, name) is not None:
+                raise InputError(
+                    f'{name} does not work together with method="sequential". Leave the method out: '
+                    "result.frontier gives the best answer for each number of actions."
+                )
 
     def _check_objective(self) -> None:
         if not isinstance(self.new_bridges, bool | np.bool_):
@@ -169,6 +206,8 @@ class Options:
         values = {field.name: (getattr(self, field.name), field.default) for field in fields(self)}
         if hasattr(self.emergency_rating, "items"):
             values["emergency_rating"] = list(self.emergency_rating.items()), None
+        if self.taps is not None:
+            values["taps"] = list(self.taps.items()), None
         given = {
             name: (plain(value), usual)
             for name, (value, usual) in values.items()
@@ -184,8 +223,9 @@ class Options:
 
 def keywords_from_record(record: Mapping[str, Any]) -> dict[str, Any]:
     keywords = dict(record)
-    if isinstance(factors := record.get("emergency_rating"), list | tuple):
-        keywords["emergency_rating"] = {tuple(branch): factor for branch, factor in factors}
+    for name in ("emergency_rating", "taps"):
+        if isinstance(pairs := record.get(name), list | tuple):
+            keywords[name] = {tuple(branch): value for branch, value in pairs}
     return keywords
 
 
@@ -216,6 +256,55 @@ def branch_list(name: str, value: Any) -> tuple[Element, ...]:
             raise InputError(f"{name} must be {example}, but holds {item!r}.")
         pairs.append((item[0], item[1]))
     return tuple(dict.fromkeys(pairs))
+
+
+def _is_all(value: Any) -> bool:
+    return isinstance(value, str) and value == "all"
+
+
+def _bus_list(value: Any) -> tuple[Hashable, ...]:
+    """Labels, each once. A bus may also be given as a (table, label) pair."""
+    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
+        raise InputError(f'splittable must be "all" or a list of bus labels, such as [7, 12], not {value!r}.')
+    labels = []
+    for item in value:
+        is_pair = isinstance(item, tuple | list) and len(item) == 2 and item[0] in BUS_TABLES
+        if not isinstance(label := item[1] if is_pair else item, str | numbers.Number):
+            raise InputError(f"splittable must be a list of bus labels, such as [7, 12], but holds {item!r}.")
+        labels.append(plain(label))
+    return tuple(dict.fromkeys(labels))
+
+
+def split_list(value: Any) -> list[Split]:
+    """From a result's splits, from dicts with `bus` and `moved`, or from (bus, moved) pairs."""
+    example = 'a list such as result.splits, or [{"bus": 7, "moved": [("line", 3), ("line", 5)]}]'
+    if isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable):
+        raise InputError(f"splits must be {example}, not {value!r}.")
+    splits = []
+    for item in value:
+        if isinstance(item, Mapping) and {"bus", "moved"} <= item.keys():
+            bus, moved = item["bus"], item["moved"]
+        elif hasattr(item, "bus") and hasattr(item, "moved"):
+            bus, moved = item.bus, item.moved
+        elif isinstance(item, tuple | list) and len(item) == 2:
+            bus, moved = item
+        else:
+            raise InputError(f"splits must be {example}, but holds {item!r}.")
+        splits.append(Split(_bus_list([bus])[0], branch_list("What a split has moved", moved)))
+    return splits
+
+
+def _tap_dict(value: Any) -> dict[Element, Any]:
+    """A position is a number or, for a continuous shift, one for each snapshot."""
+    if not hasattr(value, "items"):
+        raise InputError(f'taps must be a dict such as result.taps, or {{("trafo", 0): 3}}, not {value!r}.')
+    taps = {}
+    for name, position in value.items():
+        (element,), values = branch_list("The keys of taps", [name]), np.asarray(position)
+        if values.dtype.kind not in "iuf" or values.ndim > 1 or not np.isfinite(values).all():
+            raise InputError(f"taps sets {element_id(element)} to {position!r}. Give it a finite number.")
+        taps[element] = values.tolist()
+    return taps
 
 
 def _contingency_list(value: Any) -> tuple[Any, ...]:

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pp_switching.core import tables
+from pp_switching.core.equipment import Split
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element, element_id
 from pp_switching.core.limits import others_id
@@ -104,14 +105,32 @@ class Result:
         return tables.overloads_table(self.data, self.stats)
 
     @property
+    def splits(self) -> list[Split]:
+        """The split stations, each with its `bus` and the elements `moved` to its new busbar."""
+        return [Split(**split) for split in self.stats.get("splits", ())]
+
+    @property
+    def taps(self) -> dict[Element, Any]:
+        """By transformer in `shiftable`, its tap position.
+
+        In PyPSA that is its phase shift in degrees, as a Series where there are several snapshots.
+        """
+        return {
+            tuple(element): values[0]
+            if len(values) == 1
+            else pd.Series(values, self.data.indexes["snapshot"])
+            for element, _, values in self.stats.get("taps", ())
+        }
+
+    @property
     def actions(self) -> pd.DataFrame:
         """A row for each `action`: its `element`, `name` and buses, `snapshots` and `description`."""
-        return tables.actions_table(self.data, self.opened, self.closed)
+        return tables.actions_table(self.data, self.opened, self.closed, self.splits)
 
     @property
     def frontier(self) -> pd.DataFrame:
         """By number of actions from 0: the best `cost` with at most so many, `savings` and `actions`."""
-        switched = self.opened + self.closed
+        switched = [*self.opened, *self.closed, *self.splits]
         points = self.stats.get("frontier") or [[0, self.base_cost, []], [len(switched), self.cost, switched]]
         budget = min(self.stats.get("options", {}).get("max_open", 0), self.stats.get("binaries", 0))
         table = tables.frontier_table(points, int(max(budget, *(point[0] for point in points))))
@@ -153,6 +172,20 @@ class Result:
         rows.append(("opened", _listing(self.opened)))
         if self.closed:
             rows.append(("closed", _listing(self.closed)))
+        if self.splits:
+            rows.append(("split", _listing([("bus", split.bus) for split in self.splits])))
+        if moved := [
+            (element, after) for element, before, after in self.stats.get("taps", ()) if before != after
+        ]:
+            shown = [
+                f"{element_id(element)}" + f" to {after[0]:g}" * (len(after) == 1) for element, after in moved
+            ]
+            rows.append(
+                (
+                    "taps",
+                    ", ".join(shown[:_LISTED]) + f" and {len(shown) - _LISTED} more" * (len(shown) > _LISTED),
+                )
+            )
         if rejected := len(self.stats.get("ac_check", {}).get("rejected", ())):
             rows.append(("AC check", f'topologies rejected: {rejected}; see stats["ac_check"]'))
         return rows

@@ -1,12 +1,14 @@
 """The tables that a `Result` derives from its `data` and `stats`: actions, overloads and the frontier."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, element_id
 from pp_switching.core.limits import contingency_name
 
@@ -30,10 +32,30 @@ def describe_action(action: str, element: Element, name: str, ends: list[str]) -
     return words if name in (str(element[1]), "-".join(ends)) else f"{words}, named {name}"
 
 
-def actions_table(data: xr.Dataset, opened: list[Element], closed: list[Element]) -> pd.DataFrame:
+def describe_split(split: Split, name: str) -> str:
+    """``Split bus 7, named North: move line 3 and load 2 to a second busbar``, and by what switches."""
+
+    def listed(elements: list[Element]) -> str:
+        *first, last = map(element_id, elements)
+        return f"{', '.join(first)} and {last}" if first else last
+
+    words = f"Split bus {split.bus}" + f", named {name}" * (name != str(split.bus))
+    words += f": move {listed(split.moved)} to a second busbar"
+    steps = [
+        f"{verb} {listed(own)}" for verb, own in (("closing", split.closed), ("opening", split.opened)) if own
+    ]
+    return f"{words}, by {', then '.join(steps)}" if steps else words
+
+
+def actions_table(
+    data: xr.Dataset, opened: list[Element], closed: list[Element], splits: Sequence[Split] = ()
+) -> pd.DataFrame:
     position = {branch: index for index, branch in enumerate(branches_of(data))}
     # Of fused buses, the first gives the node its name.
     bus_name = dict(zip(data["node"].to_numpy()[::-1], data["bus_name"].to_numpy()[::-1], strict=True))
+    if splits:
+        names = data["bus_name"].sel(bus=data["busbar"].to_numpy()).to_numpy()
+        bus_name = dict(zip(data["busbar_node"].to_numpy(), names, strict=True)) | bus_name
     rows = []
     for action, branches in (("open", opened), ("close", closed)):
         for branch in branches:
@@ -44,6 +66,19 @@ def actions_table(data: xr.Dataset, opened: list[Element], closed: list[Element]
             )
             snapshots = int((own["status"].to_numpy() != own["was_closed"].item()).sum())
             rows.append((action, branch, name, *ends, snapshots, describe_action(action, branch, name, ends)))
+    for split in splits:
+        table, name = data["busbar_table"].values[0], data["bus_name"].sel(bus=split.bus).item()
+        rows.append(
+            (
+                "split",
+                (table, split.bus),
+                name,
+                name,
+                name,
+                data.sizes["snapshot"],
+                describe_split(split, name),
+            )
+        )
     return pd.DataFrame(
         rows, columns=["action", "element", "name", "from_bus", "to_bus", "snapshots", "description"]
     )
@@ -71,11 +106,14 @@ def overloads_table(data: xr.Dataset, stats: dict[str, Any]) -> pd.DataFrame:
 
 def frontier_table(points: list[Any], last: int) -> pd.DataFrame:
     """From (number of actions, cost, branches) points."""
-    rows: list[tuple[float, list[Element]]] = []
+    rows: list[tuple[float, list[Any]]] = []
     cost, actions = math.nan, []
     for count in range(last + 1):
         for _, own, branches in (point for point in points if point[0] == count):
             if not own >= cost - 1e-9 * abs(cost) and not math.isnan(own):
-                cost, actions = own, [tuple(branch) for branch in branches]
+                cost, actions = (
+                    own,
+                    [Split(**one) if isinstance(one, dict) else tuple(one) for one in branches],
+                )
         rows.append((cost, list(actions)))
     return pd.DataFrame(rows, columns=["cost", "actions"]).rename_axis("at_most")

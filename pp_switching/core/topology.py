@@ -8,9 +8,12 @@ EVERY_SNAPSHOT = -1
 
 
 class Action(NamedTuple):
-    branch: int  # its position in `Grid.branches`
-    kind: Literal["open", "close"]
+    """A tap is a set-point, so no budget counts it. It is listed here as it changes the grid's equations."""
+
+    position: int  # in `Grid.branches`; for a split in `Rules.stations`, for a tap in `Rules.shifters`
+    kind: Literal["open", "close", "split", "tap"]
     snapshot: int = EVERY_SNAPSHOT  # a position only if the branch is not switched in all of them
+    setting: int = 0  # of a split, a bit for each bay that moves; of a tap, its row in the `Shifter`
 
 
 Topology = frozenset[Action]
@@ -18,26 +21,33 @@ Topology = frozenset[Action]
 UNSWITCHED: Topology = frozenset()
 
 
+def only(topology: Topology, *kinds: str) -> Topology:
+    return frozenset(action for action in topology if action.kind in kinds)
+
+
 def action_count(topology: Topology) -> int:
     """What a budget counts: the actions of the snapshot that has most."""
-    counts = Counter(action.snapshot for action in topology)
+    counts = Counter(action.snapshot for action in topology if action.kind != "tap")
     return counts.pop(EVERY_SNAPSHOT, 0) + max(counts.values(), default=0)
 
 
-def by_branch(topology: Topology) -> dict[int, Topology]:
-    """The actions of each switched branch, in the order of the branches."""
-    actions: dict[int, set[Action]] = {}
-    for action in sorted(topology):
-        actions.setdefault(action.branch, set()).add(action)
-    return {branch: frozenset(own) for branch, own in actions.items()}
+def by_element(topology: Topology) -> dict[Action, Topology]:
+    """The actions of each switched branch and each split station, under the `place` of those actions."""
+    actions: dict[Action, set[Action]] = {}
+    for action in sorted(topology - only(topology, "tap")):
+        actions.setdefault(place(action), set()).add(action)
+    return {key: frozenset(own) for key, own in actions.items()}
+
+
+def place(action: Action) -> Action:
+    """Without its snapshot and setting."""
+    return Action(action.position, action.kind)
 
 
 def by_snapshot(topology: Topology, snapshot_count: int) -> list[Topology]:
-    """Each snapshot's actions, as those of a problem that has only this snapshot."""
+    """Each snapshot's openings and closings, as those of a problem that has only this snapshot."""
     return [
-        frozenset(
-            Action(branch, kind) for branch, kind, when in topology if when in (snapshot, EVERY_SNAPSHOT)
-        )
+        frozenset(place(action) for action in topology if action.snapshot in (snapshot, EVERY_SNAPSHOT))
         for snapshot in range(snapshot_count)
     ]
 

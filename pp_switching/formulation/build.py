@@ -4,12 +4,13 @@
 `pose` then reads that model into a `Problem`. `build` lists the families of equations that make it the MILP.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Protocol
 
 import numpy as np
 
+from pp_switching.core.equipment import Shifter, Switchgear
 from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import ANGLE, STATUS, Dispatch, Flags, Floats, Grid, Ints, element_id
 from pp_switching.core.limits import Contingencies, Limits
@@ -17,13 +18,14 @@ from pp_switching.core.options import Options
 from pp_switching.core.schedule import Schedule
 from pp_switching.formulation import equations, objective, variables
 from pp_switching.formulation.big_m import BigM
-from pp_switching.formulation.dispatch import DispatchProgram
+from pp_switching.formulation.dispatch import DispatchProgram, flow_range
 from pp_switching.formulation.problem import Problem, rated_couplers_in_loops
 from pp_switching.formulation.program import ModelMatrices, Rows
 from pp_switching.formulation.rules import TOLERANCE, Decisions, Rules
 from pp_switching.network.balancing import balanced_set_points, first_slacks
 from pp_switching.network.connectivity import Connectivity
 from pp_switching.network.contingencies import read_contingencies
+from pp_switching.network.stations import Station, find_stations
 
 
 def build(problem: Problem, big_m: BigM) -> dict[str, Rows]:
@@ -55,12 +57,34 @@ class Declared:
     schedule: Schedule | None  # where the objective or a contingency needs it
     set_point: Floats | None  # (S, U) balanced, for an objective other than cost
     redispatch_price: Floats | None  # (2, S, U) up and down
+    stations: list[Station]
+    shifters: list[Shifter]
 
 
-def declare(
-    grid: Grid, dispatch: Dispatch, read_schedule: Callable[[], Schedule], options: Options
-) -> Declared:
-    read_schedule = cache(read_schedule)
+class Source(Protocol):
+    """What `declare` asks of a host's adapter. The methods are called only where an option needs them."""
+
+    grid: Grid
+    dispatch: Dispatch
+
+    def schedule(self) -> Schedule: ...
+
+    def switchgear(self) -> Switchgear: ...
+
+    def shifters(self) -> list[Shifter]: ...
+
+
+def declare(source: Source, options: Options, set_points: Floats | None = None) -> Declared:
+    """(S, U) `set_points` replace the network's own, which `apply` may have changed since a run."""
+
+    @cache
+    def read_schedule() -> Schedule:
+        own = source.schedule()
+        if set_points is None or set_points.shape != own.set_point.shape:
+            return own
+        return replace(own, set_point=set_points, angle_holders=0)
+
+    grid, dispatch = source.grid, source.dispatch
     connectivity = Connectivity.of(grid, options.topology == "per_snapshot")
     switchable = grid.switchable & grid.can_switch
     if options.switchable is not None:
@@ -76,7 +100,16 @@ def declare(
         )
         connectivity = replace(connectivity, protected=~bridges)
     needs_units = options.objective != "cost" or (contingencies is not None and bool(contingencies.others))
-    schedule = read_schedule() if needs_units else None
+    schedule = read_schedule() if needs_units or options.splittable is not None else None
+    stations = []
+    if options.splittable is not None:
+        if len(connectivity.built) > 1:
+            raise InputError(
+                "splittable needs the same branches in all snapshots, and here they differ between "
+                "investment periods. Choose the snapshots of one period."
+            )
+        stations = find_stations(grid, source.switchgear(), source.schedule(), options.splittable)
+    shifters = source.shifters() if options.shiftable is not None or options.taps else []
     set_point, price = _define_objective(grid, dispatch, connectivity, schedule, options)
     for index in np.flatnonzero(rated_couplers_in_loops(grid, connectivity))[:1]:
         warn(
@@ -90,7 +123,18 @@ def declare(
         if options.topology == "per_snapshot":
             variables.define_changes(dispatch.model, grid, status, switchable, options)
             variables.define_acted(dispatch.model, status, grid.closed[switchable], options.switching_cost)
-    return Declared(grid, dispatch, connectivity, contingencies, switchable, schedule, set_point, price)
+    return Declared(
+        grid,
+        dispatch,
+        connectivity,
+        contingencies,
+        switchable,
+        schedule,
+        set_point,
+        price,
+        stations,
+        shifters,
+    )
 
 
 def _define_objective(
@@ -144,6 +188,7 @@ def pose(declared: Declared, matrices: ModelMatrices, options: Options, network_
         loss=loss,
         decisions=decisions.columns,
         overload=matrices.columns(overload),
+        port_node=np.zeros(0, dtype=int) if schedule is None else schedule.port_node,
         port_columns=matrices.columns(ports),
         port_gain=no_ports if schedule is None else schedule.gain,
         port_fixed=no_ports if schedule is None else schedule.fixed,
@@ -153,7 +198,7 @@ def pose(declared: Declared, matrices: ModelMatrices, options: Options, network_
     own = np.where(network_angles, grid.angle_range, [[-np.inf], [np.inf]])
     closed_angle = np.array([np.maximum(own[0], -most), np.minimum(own[1], most)])
     limits = Limits(
-        flow=_flow_range(grid, program, closed_angle, np.inf if priced else grid.limit),
+        flow=flow_range(grid, program, closed_angle, np.inf if priced else grid.limit),
         normal=grid.limit,
         priced=priced,
         emergency=grid.limit * (1.0 if contingencies is None else contingencies.emergency_factor),
@@ -162,7 +207,22 @@ def pose(declared: Declared, matrices: ModelMatrices, options: Options, network_
         angle_box=options.angle_limit is not None,
     )
     rules = _rules(program, decisions, declared.connectivity, options)
+    rules = replace(
+        rules,
+        stations=_with_idle_bays(declared, program),
+        max_splits=options.max_splits,
+        shifters=declared.shifters,
+    )
     return Problem(grid, declared.connectivity, program, limits, contingencies, rules)
+
+
+def _with_idle_bays(declared: Declared, dispatch: DispatchProgram) -> list[Station]:
+    """A port is idle if it can inject nothing, not even as a slack after a contingency."""
+    varies = dispatch.bounds(dispatch.port_columns).any(axis=(0, 1)) & (dispatch.port_gain != 0)
+    active = (varies | (dispatch.port_fixed != 0)).any(axis=0)
+    for other in [] if declared.contingencies is None else declared.contingencies.others:
+        active[other.takers] = True
+    return [station.with_active_ports(active) for station in declared.stations]
 
 
 def _decisions(declared: Declared, matrices: ModelMatrices, options: Options) -> Decisions:
@@ -196,18 +256,6 @@ def _rules(
     np.logical_and.at(may_open, connectivity.group, (least <= TOLERANCE) & (most >= -TOLERANCE))
     exact = options.exact_open is not None
     return Rules(decisions, may_close, may_open, options.budget, exact, dispatch.rule_program())
-
-
-def _flow_range(
-    grid: Grid, dispatch: DispatchProgram, closed_angle: Floats, rating: Floats | float
-) -> Floats:
-    """(2, S, K) MW. An angle limit is one on the flow, ``b * (angle - shift)``."""
-    angles = closed_angle[:, None] - dispatch.shift_range(grid.shift)[::-1]
-    angles = np.where(grid.is_coupler & (angles == 0), [[[-1.0]], [[1.0]]], angles)
-    by_angle = np.where(grid.susceptance > 0, angles, angles[::-1]) * grid.susceptance
-    least, most = dispatch.bounds(dispatch.flow)
-    lower, upper = np.maximum(least, by_angle[0]), np.minimum(most, by_angle[1])
-    return np.where(grid.present, [np.maximum(lower, -rating), np.minimum(upper, rating)], 0.0)
 
 
 def _refuse_loose_balance(grid: Grid, dispatch: Dispatch, posed: DispatchProgram) -> None:

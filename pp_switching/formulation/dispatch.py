@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pp_switching.core.grid import Floats, Ints
+from pp_switching.core.grid import Floats, Grid, Ints
 from pp_switching.core.limits import Contingency
 from pp_switching.formulation.program import Program, pick
 
@@ -23,8 +23,8 @@ class DispatchProgram:
     loss: Ints  # (S, K)
     decisions: Ints  # the columns whose values follow from the topology
     overload: Ints  # (S, K) in MW, where limits are priced
-    # A port injects ``gain * (first column - second column) + fixed``. P is 0 unless a contingency needs
-    # them.
+    # A port injects ``gain * (first column - second column) + fixed``. P is 0 unless an option needs them.
+    port_node: Ints  # (P,)
     port_columns: Ints  # (2, S, P)
     port_gain: Floats  # (S, P)
     port_fixed: Floats  # (S, P)
@@ -108,3 +108,13 @@ class DispatchProgram:
             np.array([np.bincount(entries.row, end, demand.size).reshape(demand.shape) for end in ends])
             - demand
         )
+
+
+def flow_range(grid: Grid, dispatch: DispatchProgram, closed_angle: Floats, rating: Floats | float) -> Floats:
+    """(2, S, K) MW. An angle limit is one on the flow, ``b * (angle - shift)``."""
+    angles = closed_angle[:, None] - dispatch.shift_range(grid.shift)[::-1]
+    angles = np.where(grid.is_coupler & (angles == 0), [[[-1.0]], [[1.0]]], angles)
+    by_angle = np.where(grid.susceptance > 0, angles, angles[::-1]) * grid.susceptance
+    least, most = dispatch.bounds(dispatch.flow)
+    lower, upper = np.maximum(least, by_angle[0]), np.minimum(most, by_angle[1])
+    return np.where(grid.present, [np.maximum(lower, -rating), np.minimum(upper, rating)], 0.0)

@@ -99,10 +99,10 @@ def define_budget(rules: Rules) -> dict[str, Rows]:
     """``sum of |z - z as it stands| <= J`` actions, or ``= J``, in each snapshot."""
     if rules.budget is None:
         return {}
-    kept = (rules.decisions.status >= 0).any(axis=0)
+    kept = (rules.decisions.status >= 0).any(axis=0) & rules.decisions.counted
     status, was_closed = rules.decisions.status[:, kept], rules.decisions.unswitched[:, kept]
     upper = float(rules.budget) - np.count_nonzero(was_closed, axis=1)
-    lower = upper if rules.exact_budget else np.full_like(upper, -np.inf)
+    lower = upper if rules.exact_budget and not rules.most_splits else np.full_like(upper, -np.inf)
     return {"budget": Rows(status, np.where(was_closed, -1.0, 1.0), lower, upper)}
 
 

@@ -195,6 +195,12 @@ class ModelMatrices:
             wanted &= ~np.isin(labels, model.constraints[name].labels.to_numpy())
         for name in set(held_at_zero) & set(model.variables):
             held = self.columns(model.variables[name].labels.to_numpy())
+            if (users := np.flatnonzero(wanted & (np.diff(matrix[:, held].indptr) > 0))).size:
+                raise InputError(
+                    f"The constraint {model.constraints.get_name_by_label(int(labels[users[0]]))!r} uses "
+                    f"{name}, which only serves to solve the model directly. Write it on the statuses, flows "
+                    "or angles, or use the options splittable, max_splits and shiftable."
+                )
             whole.lower[held] = whole.upper[held] = whole.cost[held] = 0.0
         single = wanted & (np.diff(matrix.indptr) == 1) & ~np.isin(labels, kept_rows)
         self._single_labels = labels[single]

@@ -2,15 +2,17 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from pp_switching.core.equipment import Shifter
 from pp_switching.core.grid import Flags, Floats, Ints
-from pp_switching.core.topology import EVERY_SNAPSHOT, Action, Topology
+from pp_switching.core.topology import EVERY_SNAPSHOT, UNSWITCHED, Action, Topology, action_count, only
 from pp_switching.formulation.program import Program
+from pp_switching.network.stations import Station
 
 TOLERANCE = 1e-6
 _VAST = 40  # actions, beyond which topologies are not counted
@@ -28,6 +30,8 @@ class Decisions:
     switching_cost: float
     change_cost: float
     max_changes: int | None
+    counted: Flags | bool = True  # (K,) the statuses whose change is an action
+    taken: Topology = UNSWITCHED  # the splits and taps that the grid has already
 
     @cached_property
     def columns(self) -> Ints:
@@ -43,10 +47,13 @@ class Decisions:
     def charges(self) -> tuple[float, Floats]:
         """The charges for switching: a constant, and a coefficient for each of `columns`."""
         # Without a column for having acted, a status itself says whether its branch is switched.
-        signs = np.where(self.unswitched, -1.0, 1.0)[self.status >= 0] * (self.acted < 0).all()
+        signs = (np.where(self.unswitched, -1.0, 1.0) * self.counted)[self.status >= 0] * (
+            self.acted < 0
+        ).all()
         changes, acts = np.count_nonzero(self.change >= 0), np.count_nonzero(self.acted >= 0)
         parts = signs * self.switching_cost, [self.change_cost] * changes, [self.switching_cost] * acts
-        return np.count_nonzero(signs < 0) * self.switching_cost, np.concatenate(parts)
+        constant = np.count_nonzero(signs < 0) + action_count(self.taken)
+        return constant * self.switching_cost, np.concatenate(parts)
 
     def charge(self, statuses: Flags) -> float:
         if not (self.switching_cost or self.change_cost):
@@ -59,7 +66,7 @@ class Decisions:
 
     def statuses(self, topology: Topology) -> Flags:
         statuses = self.unswitched.copy()
-        for branch, kind, snapshot in topology:
+        for branch, kind, snapshot, _ in only(topology, "open", "close"):
             statuses[slice(None) if snapshot == EVERY_SNAPSHOT else snapshot, branch] = kind == "close"
         return statuses
 
@@ -69,7 +76,7 @@ class Decisions:
         sometimes = [
             self.action(branch, snapshot) for snapshot, branch in np.argwhere(acted & ~always).tolist()
         ]
-        return frozenset([*map(self.action, np.flatnonzero(always).tolist()), *sometimes])
+        return frozenset([*map(self.action, np.flatnonzero(always).tolist()), *sometimes, *self.taken])
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +87,40 @@ class Rules:
     budget: int | None  # most actions in each snapshot
     exact_budget: bool
     rows: Program | None  # on the decisions alone: limits on changes, and the user's own
+    stations: Sequence[Station] = ()  # that may be split
+    max_splits: int | None = None
+    shifters: Sequence[Shifter] = ()
+
+    @property
+    def most_splits(self) -> int:
+        return min(own for own in (len(self.stations), self.max_splits, self.budget) if own is not None)
+
+    @property
+    def has_taps(self) -> bool:
+        return any(shifter.has_taps for shifter in self.shifters)
+
+    @property
+    def continuous_shifters(self) -> Ints:
+        """Their branches."""
+        return np.array([shifter.branches[0] for shifter in self.shifters if not shifter.has_taps], dtype=int)
+
+    @property
+    def binary_count(self) -> int:
+        by_station = sum(len(station.movable) + 1 for station in self.stations if self.most_splits)
+        return int(self.free.sum()) + by_station + sum(len(shifter.positions) for shifter in self.shifters)
+
+    @property
+    def reconfigures(self) -> bool:
+        """Something can change that is more than a status; see `formulation.reconfigured`."""
+        return bool(self.most_splits) or self.has_taps
+
+    def after(self, topology: Topology) -> "Rules":
+        """Those on the statuses, once the splits and taps of the topology are taken."""
+        taken = only(topology, "split", "tap")
+        budget = None if self.budget is None else self.budget - action_count(taken)
+        return replace(
+            self, decisions=replace(self.decisions, taken=taken), budget=budget, stations=(), shifters=()
+        )
 
     @cached_property
     def free(self) -> Flags:
@@ -93,9 +134,9 @@ class Rules:
 
     @cached_property
     def spare_actions(self) -> int:
-        """The most free statuses of one snapshot that can differ from the unswitched."""
+        """The most actions of one snapshot that are left to choose."""
         forced = int((self.nearest_allowed != self.decisions.unswitched).sum(axis=1).min())
-        most = int(self.free.sum(axis=1).max())
+        most = int(self.free.sum(axis=1).max()) + self.most_splits
         return most if self.budget is None else max(0, min(most, self.budget - forced))
 
     def obeyed(self, statuses: Flags) -> bool:
@@ -109,21 +150,36 @@ class Rules:
             np.all((activity >= rows.row_lower - TOLERANCE) & (activity <= rows.row_upper + TOLERANCE))
         )
 
-    def admit(self, statuses: Flags) -> bool:
-        """With the budget."""
+    def admit(self, statuses: Flags, topology: Topology = UNSWITCHED) -> bool:
+        """With the budget, in which the splits of the topology count too."""
+        splits = len(only(topology, "split") - self.decisions.taken)
         if self.budget is not None:
-            actions = (statuses != self.decisions.unswitched).sum(axis=1)
+            actions = ((statuses != self.decisions.unswitched) & self.decisions.counted).sum(axis=1) + splits
             if not (actions == self.budget if self.exact_budget else actions <= self.budget).all():
                 return False
-        return self.obeyed(statuses)
+        return splits <= self.most_splits and self.obeyed(statuses)
+
+    def reconfiguration_counts(self) -> list[float]:
+        """Upper limits on the ways to set the taps and split 0, 1, ... stations."""
+        counts = [float(math.prod(len(shifter.positions) or 1 for shifter in self.shifters[:_VAST]))]
+        for station in self.stations if self.most_splits else ():
+            counts = [
+                own + station.most_assignments * fewer
+                for own, fewer in zip([*counts, 0], [0, *counts], strict=True)
+            ]
+            del counts[min(self.most_splits, self.spare_actions, _VAST) + 1 :]
+        return counts
 
     def topology_count(self) -> float:
         """An upper limit on the number of topologies, or inf if it is vast."""
         free, spare = int(self.free.sum(axis=1).max()), self.spare_actions
         if spare * len(self.free) > _VAST:
             return math.inf
-        sizes = [spare] if self.exact_budget else range(spare + 1)
-        return float(sum(math.comb(free, size) for size in sizes)) ** len(self.free)
+        return sum(
+            count * float(math.comb(free, size))
+            for splits, count in enumerate(self.reconfiguration_counts())
+            for size in ([spare - splits] if self.exact_budget else range(spare - splits + 1))
+        ) ** len(self.free)
 
     def all_statuses(self) -> Iterator[Flags]:
         """Every allowed topology and some more, those with the fewest actions first."""

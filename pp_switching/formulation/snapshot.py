@@ -68,6 +68,7 @@ def one_snapshot(problem: Problem, snapshot: int, owner: Ints, values: Floats) -
             name: new_column[getattr(dispatch, name)[own]]
             for name in ("flow", "angle", "shift", "loss", "overload")
         },
+        port_node=dispatch.port_node,
         port_columns=new_column[dispatch.port_columns[:, own]],
         port_gain=dispatch.port_gain[own],
         port_fixed=dispatch.port_fixed[own],

@@ -13,6 +13,7 @@ from pp_switching.core.grid import STATUS, Ints, element_id
 from pp_switching.formulation.big_m import derive_big_m, unbounded_branches
 from pp_switching.formulation.build import build
 from pp_switching.formulation.linopy_rows import add_matrix
+from pp_switching.formulation.node_breaker import NodeBreaker
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import Rows
 from pp_switching.formulation.rules import Decisions
@@ -33,19 +34,22 @@ def complete_model(
     model: "linopy.Model", problem: Problem, column_labels: Ints, new_bridges: bool
 ) -> Generated:
     """Adds the big-M rows, the budget, the charges and connectivity. Outages are left out."""
+    writer, first = _Writer(model, column_labels), problem
+    if first.rules.reconfigures:
+        problem = _define_splits_and_taps(writer, first)
     big_m = derive_big_m(problem)
     for branch in unbounded_branches(problem, big_m):
         raise InputError(
             f"No valid big-M exists for {element_id(problem.grid.branches[branch])}: the flows round it have "
             "no limit. Rate the unrated branches, or set angle_limit or angle_diff_limit."
         )
-    writer = _Writer(model, column_labels)
     for name, rows in build(problem, big_m).items():
         writer.add_rows(f"ots_{name}", rows)
     if STATUS in model.variables:
         status = model.variables[STATUS]
-        held = ~problem.rules.may_open[:, problem.rules.decisions.status[0] >= 0].reshape(status.shape)
+        held = ~first.rules.may_open[:, first.rules.decisions.status[0] >= 0].reshape(status.shape)
         status.update(lower=status.lower.copy(data=1.0 * held))
+    if (problem.rules.decisions.status >= 0).any():
         _define_charge(writer, problem.rules.decisions)
         _define_connectivity(writer, problem)
         if not new_bridges:
@@ -73,6 +77,29 @@ class _Writer:
 
     def add_matrix(self, name: str, matrix: sparse.csr_array, lower: np.ndarray, upper: np.ndarray) -> None:
         self.generated.rows += add_matrix(self.model, name, matrix, self.labels, lower, upper)
+
+
+def _define_splits_and_taps(writer: _Writer, first: Problem) -> Problem:
+    """Adds what the node-breaker problem has beyond the first, and returns it.
+
+    A station's own balance stays in the model, as the sum of those of all its nodes.
+    """
+    model = NodeBreaker(first)
+    if model.loose:
+        raise InputError(
+            f"The linopy model cannot hold {model.loose} exactly. Leave that out of splittable or shiftable, "
+            "or use run_ots."
+        )
+    program, before = model.problem.dispatch.program, first.dispatch.program
+    added = np.arange(before.column_count, program.column_count)
+    labels = np.append(writer.labels, added)
+    for name, integer in (("ots_reconfigured", True), ("ots_within_stations", False)):
+        if len(own := added[program.integer[added] == integer]):
+            columns = writer.add_columns(name, program.lower[own], program.upper[own], integer)
+            labels[own] = writer.labels[columns]
+    writer.labels, rows = labels, slice(before.row_count, None)
+    writer.add_matrix("ots_stations", program.matrix[rows], program.row_lower[rows], program.row_upper[rows])
+    return model.problem
 
 
 def _define_charge(writer: _Writer, decisions: Decisions) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, Protocol
 
+from pp_switching.core.equipment import Shifter, Switchgear
 from pp_switching.core.errors import SwitchingError
 from pp_switching.core.grid import Dispatch, Element, Floats, Grid, Solution, Units
 from pp_switching.core.options import Options
@@ -24,6 +25,12 @@ class Adapter(Protocol):
 
     def schedule(self) -> Schedule:
         """Set-points and prices need be filled in only for an objective other than cost."""
+
+    def switchgear(self) -> Switchgear:
+        """For `splittable`."""
+
+    def shifters(self) -> list[Shifter]:
+        """Those that the options `shiftable` and `taps` name, checked."""
 
     def units(self, solution: Solution) -> Units: ...
 

@@ -7,6 +7,7 @@ import xarray as xr
 from pp_switching.core.grid import Floats, Grid, Ints, Solution, Units, element_id
 from pp_switching.core.limits import Contingencies, others_id
 from pp_switching.core.schedule import Schedule
+from pp_switching.network.stations import Station
 
 _ROUNDING = 1e-7  # MW
 
@@ -82,8 +83,36 @@ def with_redispatch(
     )
 
 
+def with_busbars(
+    data: xr.Dataset, solution: Solution, units: Units, stations: list[Station], unsplit: Grid
+) -> xr.Dataset:
+    """Adds the new busbar of each split station. The first keeps the station's node."""
+    dims, nodes, port_node = (
+        ("snapshot", "busbar"),
+        unsplit.node_count + np.arange(len(stations)),
+        solution.nodes_of(units),
+    )
+    labels = [station.bus for station in stations]
+    return data.assign(
+        busbar_lmp=(dims, solution.lmp[:, nodes], {"units": "currency/MWh"}),
+        busbar_angle=(dims, solution.angle[:, nodes], {"units": "rad"}),
+        busbar_power=(dims, units.injection @ (port_node[:, None] == nodes), {"units": "MW"}),
+    ).assign_coords(
+        busbar=("busbar", pd.Index(labels).to_numpy()),
+        busbar_table=("busbar", _text([station.gear.bus_table for station in stations])),
+        busbar_node=("busbar", nodes),
+        busbar_origin=("busbar", [station.node for station in stations]),
+        unsplit_node=("bus", unsplit.bus_node),
+        unit_node=("unit", port_node[_first_ports(units)]),
+    )
+
+
 def _at_buses(grid: Grid, by_node: Floats) -> Floats:
-    return np.where(grid.bus_node >= 0, by_node[:, grid.bus_node], np.nan)
+    return _at_nodes(by_node, grid.bus_node)
+
+
+def _at_nodes(by_node: Floats, nodes: Ints) -> Floats:
+    return np.where(nodes >= 0, by_node[:, nodes], np.nan)
 
 
 def _bus_variables(grid: Grid, solution: Solution) -> dict[str, tuple]:
@@ -131,7 +160,7 @@ def _first_ports(units: Units) -> np.ndarray:
 
 def _unit_variables(grid: Grid, solution: Solution, units: Units) -> dict[str, tuple]:
     dims = ("snapshot", "unit")
-    price = _at_buses(grid, solution.lmp)[:, units.port_bus]
+    price = _at_nodes(solution.lmp, solution.nodes_of(units))
     revenue = np.zeros_like(units.cost)
     np.add.at(revenue.T, units.port_unit, np.where(units.injection != 0, price * units.injection, 0.0).T)
     is_load = np.array(units.kinds) == "load"

@@ -77,9 +77,13 @@ class Connectivity:
                 ends = grid.from_node[branch], grid.to_node[branch]
                 bus = grid.describe_node(min(ends, key=lambda end: (island == island[end]).sum()))
                 raise InputError(f"Opening {names} cuts off {bus}. Keep one of its branches closed.")
+            if island.max() > self.islands.max():
+                raise InputError(
+                    "A split cuts off a part of the grid. Give each busbar a branch to the rest."
+                )
         raise InputError(
-            f"With {names} open, one more outage would cut off a bus. Open fewer, list fewer contingencies, "
-            "or allow new_bridges."
+            f"{f'With {names} open' if names else 'After the split'}, one more outage would cut off a bus. "
+            "Switch less, list fewer contingencies, or allow new_bridges."
         )
 
     def never_opened(self, statuses: Flags | None = None) -> Flags:

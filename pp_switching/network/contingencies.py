@@ -1,6 +1,7 @@
 """The options `contingencies` and `emergency_rating`, on a given grid."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache
 from numbers import Real
 from typing import Any
@@ -8,13 +9,12 @@ from typing import Any
 import numpy as np
 
 from pp_switching.core.errors import InputError, logger
-from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints, element_id
+from pp_switching.core.grid import BUS_TABLES, Element, Flags, Floats, Grid, Ints, element_id
 from pp_switching.core.limits import Contingencies, Contingency, others_id
 from pp_switching.core.options import Options
 from pp_switching.core.schedule import Schedule
 from pp_switching.network.connectivity import Connectivity
-
-_BUS_TABLES = ("bus", "Bus")
+from pp_switching.network.graph import Graph
 
 
 def read_contingencies(
@@ -87,7 +87,7 @@ class _Reader:
             elif element in self._unit:
                 units[self._unit[element]] = True
             elif (
-                table in _BUS_TABLES
+                table in BUS_TABLES
                 and label in grid.buses
                 and (node := grid.bus_node[grid.buses.get_loc(label)]) >= 0
             ):
@@ -119,17 +119,23 @@ class _Reader:
         # Where only branches are lost and nothing is cut off, the surpluses cancel.
         unbalanced = np.union1d(self._island[cut_off], self._island[schedule.port_node[ports]])
         unbalanced = np.intersect1d(unbalanced, self._island[ends[~cut_off[ends]]])
-        shares = [self._take_up(island, lost_units, name) for island in unbalanced.tolist()]
-        nodes = np.unique(np.concatenate([ends[~cut_off[ends]], *map(np.flatnonzero, shares)]))
-        at = 1.0 * (nodes[:, None] == ends)
-        by_flow, by_port = at[:, : len(dead)] - at[:, len(dead) : 2 * len(dead)], -at[:, 2 * len(dead) :]
-        for island, share in zip(unbalanced, shares, strict=True):
-            for surplus in (by_flow, by_port):
-                surplus -= np.outer(share[nodes], surplus[self._island[nodes] == island].sum(axis=0))
-        closed = self._built & grid.closed
-        closed[dead] = False
-        ties = self._graph.ties(closed, self._built & grid.closed) if cut_off.any() else dead[:0]
-        return Contingency(group, dead, ties, np.flatnonzero(cut_off), ports, nodes, by_flow, by_port)
+        share = np.zeros(len(lost_units))
+        for island in unbalanced.tolist():
+            share += self._take_up(island, lost_units, name)
+        takers, none = np.flatnonzero(share), np.zeros((0, 0))
+        unplaced = Contingency(
+            group,
+            dead,
+            dead[:0],
+            np.flatnonzero(cut_off),
+            ports,
+            schedule.first_port[takers],
+            share[takers],
+            dead[:0],
+            none,
+            none,
+        )
+        return moved_to(unplaced, grid, self._island, schedule.port_node, np.arange(grid.node_count))
 
     def _surviving(self, part: Ints, lost_units: Flags, lost_nodes: Flags) -> Ints:
         """For each island, the part that stays supplied: the largest that has a slack, else the largest."""
@@ -140,22 +146,49 @@ class _Reader:
         return part[order[np.unique(self._island[order], return_index=True)[1]]]
 
     def _take_up(self, island: int, lost_units: Flags, name: str) -> Floats:
-        """(N,) the share of a lost MW that each node makes good."""
+        """(U,) the share of a lost MW that each unit makes good."""
         schedule = self._schedule
         left = ~lost_units & (self._island[self._node] == island)
         weight = schedule.slack_weight * left
         if not weight.any():
             weight[schedule.slacks[left[schedule.slacks]][:1]] = 1.0
         if weight.any():
-            return np.bincount(self._node, weight, self._grid.node_count) / weight.sum()
+            return weight / weight.sum()
         if np.count_nonzero(self._island == island) == 1:
-            return 1.0 * (self._island == island)  # no branch feels it
+            return weight  # no branch feels it
         raise InputError(
             f"After the contingency {name}, no slack is left to balance the island of "
             f"{self._grid.describe_node(int(np.argmax(self._island == island)))}. Leave it out of "
             "contingencies, or give the island another slack: in pandapower a gen with a slack_weight, in "
             "PyPSA a generator."
         )
+
+
+def moved_to(
+    contingency: Contingency, grid: Grid, island: Ints, port_node: Ints, origin: Ints
+) -> Contingency:
+    """With its surpluses at the nodes of this grid. `origin` gives each the node that it was split from."""
+    cut_off, closed = np.isin(origin, contingency.cut_off), grid.present[0] & grid.closed
+    within = grid.present[0] & (cut_off[grid.from_node] | cut_off[grid.to_node])
+    dead, takers = np.union1d(contingency.branches, np.flatnonzero(within)), port_node[contingency.takers]
+    ends = np.concatenate([grid.from_node[dead], grid.to_node[dead], port_node[contingency.ports]])
+    felt = ~cut_off & (np.bincount(island)[island] > 1)
+    nodes = np.unique(np.concatenate([ends[felt[ends]], takers[felt[takers]]]))
+    surplus = 1.0 * (nodes[:, None] == ends)
+    share = np.bincount(takers, contingency.shares, grid.node_count)[nodes]
+    surplus -= share[:, None] * ((island[nodes, None] == island[nodes]) @ surplus)
+    remaining = closed.copy()
+    remaining[dead] = False
+    graph = Graph(grid.node_count, grid.from_node, grid.to_node)
+    return replace(
+        contingency,
+        branches=dead,
+        ties=graph.ties(remaining, closed) if cut_off.any() else dead[:0],
+        cut_off=np.flatnonzero(cut_off),
+        nodes=nodes,
+        by_flow=surplus[:, : len(dead)] - surplus[:, len(dead) : 2 * len(dead)],
+        by_port=surplus[:, 2 * len(dead) :],
+    )
 
 
 def _emergency_factor(grid: Grid, rating: float | Mapping[Element, float]) -> Floats:

@@ -40,9 +40,13 @@ class Graph:
         """(N,) island numbers, counted in the order of their first nodes."""
         return csgraph.connected_components(self._adjacency(closed), directed=False)[1]
 
+    def hops_to_nodes(self, nodes: Ints) -> np.ndarray:
+        """(N,) how many branches lie between each node and the nearest of the given ones."""
+        return csgraph.dijkstra(self._whole, directed=False, indices=nodes, unweighted=True, min_only=True)
+
     def hops_from(self, nodes: Ints) -> np.ndarray:
-        """(K,) how many branches lie between each branch and the nearest of the nodes."""
-        hops = csgraph.dijkstra(self._whole, directed=False, indices=nodes, unweighted=True, min_only=True)
+        """(K,) the same for each branch."""
+        hops = self.hops_to_nodes(nodes)
         return np.minimum(hops[self.from_node], hops[self.to_node])
 
     @cached_property

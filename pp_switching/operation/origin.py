@@ -40,15 +40,16 @@ class Origin:
             if not np.allclose(demand, self.pricer.problem.dispatch.demand):
                 raise _changed("its demand differs")
         self.topology = self.pricer.topology_of(result)
+        self._check_branches()
         self._check_cost()
 
     def unswitched(self) -> Result:
         """The best dispatch without switching or, if none is feasible, the result's own on that grid."""
-        if not (self.result.opened or self.result.closed):
+        if not (self.topology or self.result.taps):
             return self.result
         priced = None
         if not math.isnan(self.result.base_cost):
-            priced = self.pricer.priced(UNSWITCHED, self.options.time_limit)
+            priced = self.pricer.standing().priced(UNSWITCHED, self.options.time_limit)
         return self.pricer.without_switching(self.result) if priced is None else priced[1]
 
     def _check_grid(self) -> None:
@@ -60,6 +61,9 @@ class Origin:
             raise _changed("its buses differ, or the order of its rows")
         if len(grid.snapshots) != data.sizes["snapshot"]:
             raise _changed("its snapshots differ")
+
+    def _check_branches(self) -> None:
+        grid, data = self.pricer.problem_of(self.topology).grid, self.result.data
         for name, values, words in (
             ("susceptance", grid.susceptance, "reactance"),
             ("limit", grid.limit, "limit"),
@@ -68,7 +72,7 @@ class Origin:
         ):
             same = np.atleast_2d(np.isclose(values, data[name].to_numpy(), rtol=1e-6)).all(axis=0)
             if not same.all():
-                raise _changed(f"{ids[int(same.argmin())]} has another {words}")
+                raise _changed(f"{element_id(grid.branches[int(same.argmin())])} has another {words}")
 
     def _check_cost(self) -> None:
         result, problem = self.result, self.pricer.problem

@@ -3,6 +3,7 @@
 import math
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +12,15 @@ import numpy as np
 from pp_switching.core.clock import Clock
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Flags, Floats, element_id
+from pp_switching.core.topology import Topology, action_count, only
 from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.reconfigured import reconfigured
 from pp_switching.network.factorisation import SingularNetworkError
 from pp_switching.network.factors import Factors, LinearNetwork
 from pp_switching.opf.lp import Lp
 from pp_switching.opf.optimum import Optimum
+
+_KEPT_NUMBERS, _KEPT_OPFS = 3e7, (3, 40)  # each reconfigured grid keeps tables of its branches by its nodes
 
 
 @dataclass
@@ -36,6 +41,39 @@ class DcOpf(ABC):
         self.tally = Tally()
         self._networks: dict[int, LinearNetwork] = {}
         self._last: Optimum | None = None
+        self._reconfigured: dict[Topology, DcOpf] = {}  # the latest last
+        self.like: Callable[[Problem], DcOpf] = type(self)  # makes one of the same kind
+
+    def for_topology(self, topology: Topology) -> "DcOpf":
+        """The OPF of the grid with that topology's splits and taps."""
+        if (taken := only(topology, "split", "tap")) == self.problem.rules.decisions.taken:
+            return self
+        kept = self._reconfigured
+        if (opf := kept.pop(taken, None)) is None:
+            opf = self.like(reconfigured(self.problem, taken))
+            opf.tally = self.tally
+            grid = self.problem.grid
+            if len(kept) >= np.clip(_KEPT_NUMBERS // (len(grid.branches) * grid.node_count), *_KEPT_OPFS):
+                del kept[next(iter(kept))]
+        kept[taken] = opf
+        return opf
+
+    def dispatch(
+        self,
+        topology: Topology,
+        clock: Clock | None = None,
+        *,
+        integers: Floats | None = None,
+        near: Optimum | None = None,
+        cutoff: float = math.inf,
+        precise: bool = False,
+    ) -> Optimum | None:
+        """`solve` for any topology. Here `cutoff` includes the charges for switching."""
+        opf = self.for_topology(topology)
+        decisions = opf.problem.rules.decisions
+        statuses = decisions.statuses(topology)
+        cutoff -= decisions.charge(statuses)
+        return opf.solve(statuses, clock, integers=integers, near=near, cutoff=cutoff, precise=precise)
 
     def network(self, period: int) -> LinearNetwork:
         if period not in self._networks:
@@ -74,7 +112,7 @@ class DcOpf(ABC):
     ) -> Optimum | None:
         """None if infeasible or no cheaper than `cutoff`. Integer columns are relaxed unless given."""
         self.tally.solves += 1
-        started = time.monotonic()
+        started, iterations = time.monotonic(), self.lp.iterations
         if clock is not None:
             clock.count()
         try:
@@ -82,7 +120,7 @@ class DcOpf(ABC):
         except SingularNetworkError:
             return None
         finally:
-            self.tally.iterations = self.lp.iterations
+            self.tally.iterations += self.lp.iterations - iterations
             recent = min(max(self.tally.solves - 1, 1), 20)  # the second solve replaces the cold first
             self.tally.seconds += (time.monotonic() - started - self.tally.seconds) / recent
         self._last = optimum or self._last
@@ -93,7 +131,7 @@ class DcOpf(ABC):
         return Optimum(
             topology=decisions.topology(statuses),
             charge=decisions.charge(statuses),
-            flips=int(np.count_nonzero(statuses != decisions.unswitched)),
+            flips=int(np.count_nonzero(statuses != decisions.unswitched)) + action_count(decisions.taken),
             integers=values[self.problem.dispatch.integers].round(),
             statuses=statuses,
             values=values,
@@ -110,3 +148,11 @@ class DcOpf(ABC):
         cutoff: float,
         precise: bool,
     ) -> Optimum | None: ...
+
+
+def allowed(problem: Problem, opf: DcOpf, topology: Topology) -> bool:
+    """`Problem.allows` for any topology."""
+    statuses = problem.rules.decisions.statuses(topology)
+    return problem.rules.admit(statuses, topology) and opf.for_topology(
+        topology
+    ).problem.connectivity.holds_together(statuses)

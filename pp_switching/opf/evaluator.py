@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -32,6 +33,8 @@ _DAMPING = 0.7  # the power on the weights of a draw, which gives the lesser one
 class DcEvaluator:
     """Its actions are the branches that are free in every snapshot. `integers` are held, or else relaxed."""
 
+    has_reduced_model = True
+
     def __init__(self, problem: Problem, opf: DcOpf, integers: Floats | None = None) -> None:
         self.problem, self._opf, self._integers, rules = problem, opf, integers, problem.rules
         self._decisions, self._free = rules.decisions, rules.free.min(axis=0)
@@ -43,7 +46,18 @@ class DcEvaluator:
         self.exact_budget, self.switching_cost = rules.exact_budget, rules.decisions.switching_cost
         self.screens_all = problem.dispatch_is_fixed
         self._screen = OverloadScreen(problem) if problem.dispatch_is_fixed else Screen(problem)
-        self._meshed = ~problem.connectivity.graph.bridges(problem.connectivity.built.max(axis=0))
+        self.models = self._screen.models
+
+    @cached_property
+    def _meshed(self) -> Flags:
+        return ~self.problem.connectivity.graph.bridges(self.problem.connectivity.built.max(axis=0))
+
+    def learn_from(self, other: "DcEvaluator") -> None:
+        """Shares what screening finds out about the branches."""
+        self._screen.leverage = other._screen.leverage
+
+    def flipped(self, at: Optimum, positions: Ints) -> Topology:
+        return at.topology ^ {self.actions[position] for position in positions.tolist()}
 
     def _allows(self, topology: Topology, statuses: Flags, near: Optimum | None) -> bool:
         connectivity = self.problem.connectivity
@@ -58,11 +72,15 @@ class DcEvaluator:
     def evaluate(
         self, topology: Topology, clock: Clock, near: Optimum | None = None, cutoff: float = math.inf
     ) -> Optimum | None:
-        statuses = self._decisions.statuses(topology)
-        if not self._allows(topology, statuses, near):
+        if not self._allows(topology, self._decisions.statuses(topology), near):
             return None
-        cutoff -= self._decisions.charge(statuses)
-        return self._opf.solve(statuses, clock, integers=self._integers, near=near, cutoff=cutoff)
+        return self.dispatch(topology, clock, near, cutoff)
+
+    def dispatch(
+        self, topology: Topology, clock: Clock, near: Optimum | None, cutoff: float = math.inf
+    ) -> Optimum | None:
+        """`evaluate`, for a topology that is known to be allowed."""
+        return self._opf.dispatch(topology, clock, integers=self._integers, near=near, cutoff=cutoff)
 
     def sensitivities(self, at: Optimum) -> Floats:
         return (first_order(self.problem, at).sum(axis=0) * self._screen.leverage)[self._branches]
@@ -128,7 +146,7 @@ class DcEvaluator:
         appeal *= np.exp(0.5 * random.standard_normal(len(acted))) * np.where(acted, 2.0, 1.0) * self._free
         size = random.integers(*_NEIGHBOURHOOD)
         chosen = np.argsort(-appeal)[: min(size, np.count_nonzero(appeal))]
-        if self.budget - action_count(at.topology) < _TIGHT_BUDGET:
+        if self.budget - action_count(at.topology - self._decisions.taken) < _TIGHT_BUDGET:
             # New actions need room in the budget, wherever it is made.
             chosen = np.union1d(chosen, random.permutation(np.flatnonzero(acted))[: size // 2])
         return chosen
@@ -152,15 +170,23 @@ class DcSnapshotEvaluator(DcEvaluator):
 class InfeasibilityEvaluator(DcEvaluator):
     """Its objective is the MW by which the voltage law must give way. Each snapshot has its own actions."""
 
-    def __init__(self, problem: Problem, solvers: Solvers) -> None:
-        super().__init__(problem, solvers.opf(problem, elastic=True))
+    has_reduced_model = False
+
+    def __init__(self, problem: Problem, elastic: DcOpf) -> None:
+        super().__init__(problem, elastic)
         if len(problem.rules.free) > 1:
             self.actions = [self._decisions.action(k, s) for s, k in np.argwhere(problem.rules.free).tolist()]
 
     def evaluate(
         self, topology: Topology, clock: Clock, near: Optimum | None = None, cutoff: float = math.inf
     ) -> Optimum | None:
-        optimum = self._opf.solve(self._decisions.statuses(topology), clock, near=near, cutoff=cutoff)
+        return self.dispatch(topology, clock, near, cutoff)
+
+    def dispatch(
+        self, topology: Topology, clock: Clock, near: Optimum | None, cutoff: float = math.inf
+    ) -> Optimum | None:
+        statuses = self._decisions.statuses(topology)
+        optimum = self._opf.for_topology(topology).solve(statuses, clock, near=near, cutoff=cutoff)
         return optimum and replace(optimum, topology=topology, charge=0.0)
 
     def sensitivities(self, at: Optimum) -> Floats:

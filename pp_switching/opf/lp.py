@@ -133,6 +133,7 @@ class Lp:
     def load(self, added: RowBlock | None = None, basis: Any = None, near: Floats | None = None) -> None:
         """Start again from the program and the added rows, at a `basis` of the same shape."""
         pass_program(self._highs, self._extended, self._scale, added)
+        # HiGHS refuses a basis of another shape, such as one from before a split, and starts cold.
         # Devex pricing on a warm start: exact edge weights would be computed anew for every basis.
         self._highs.setOptionValue("simplex_dual_edge_weight_strategy", -1 if basis is None else 1)
         if basis is not None:

@@ -56,6 +56,7 @@ class ReducedModel:
     redispatch: Steps
     flips: Flips
     balances: int  # the first rows
+    monitored: Ints  # the limits that follow them
     matrix: Floats  # (R, M)
     by_transaction: Floats  # (R, B)
     offset: Floats  # (R, B)
@@ -190,6 +191,7 @@ class ReducedModels:
             redispatch=redispatch,
             flips=flips,
             balances=len(balances),
+            monitored=monitored,
             matrix=matrix,
             by_transaction=np.concatenate([none, by_transaction]),
             offset=np.concatenate([none, offset]),

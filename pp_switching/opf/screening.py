@@ -49,7 +49,7 @@ class Screen:
         self, optimum: Optimum, snapshot: int, factors: Factors, branches: Ints, cutoff: float
     ) -> Floats:
         model = self.models.around(optimum, snapshot, factors, branches)
-        change = _solve(model, cutoff)
+        change = change_in_cost(model, cutoff)
         is_bridge, present = model.flips.is_bridge, self.problem.grid.present[snapshot, branches]
         self.leverage[branches] = np.where(is_bridge, 0.1, 1 / np.abs(model.flips.slope))
         return np.where(present, np.where(is_bridge, np.inf, change), 0.0)
@@ -75,7 +75,7 @@ def _basis(model: ReducedModel) -> tuple[Ints, Ints]:
     return tight, basic[: len(tight)]
 
 
-def _solve(model: ReducedModel, cutoff: float) -> Floats:
+def change_in_cost(model: ReducedModel, cutoff: float) -> Floats:
     """Writes the flips in terms of the present basis, and pivots on from there.
 
     Nonbasic are the resting redispatch, the tight rows and the transaction; basic are the marginal
@@ -85,7 +85,7 @@ def _solve(model: ReducedModel, cutoff: float) -> Floats:
     tight, basic = _basis(model)
     loose, resting = np.ones(len(matrix), dtype=bool), np.ones(matrix.shape[1], dtype=bool)
     loose[tight], resting[basic] = False, False
-    count, resting_count = len(flips.branches), np.count_nonzero(resting)
+    count, resting_count = len(flips.flow), np.count_nonzero(resting)
     size = resting_count + len(tight)
 
     def sides(rows: Ints | Flags, by_tight: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """Makes the LPs of one call, and counts their work from any thread."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.incumbents import Incumbents
@@ -22,8 +23,8 @@ class Solvers:
     tallies: list[Tally] = field(default_factory=list)
 
     def opf(self, problem: Problem, elastic: bool = False) -> DcOpf:
-        compact = FixedOpf if problem.dispatch_is_fixed else PtdfOpf
-        opf = compact(problem) if problem.suits_ptdf and not elastic else AngleOpf(problem, elastic)
+        opf = _opf(problem, elastic)
+        opf.like = partial(_opf, elastic=elastic)
         self.tallies.append(opf.tally)
         return opf
 
@@ -31,4 +32,11 @@ class Solvers:
         self, problem: Problem, clock: Clock, whole: Incumbents[Optimum] | None = None
     ) -> Incumbents[Optimum]:
         scale, gap = problem.dispatch.program.typical_cost, self.options.mip_gap
-        return Incumbents(lambda optimum: problem.rules.admit(optimum.statuses), scale, gap, clock, whole)
+        return Incumbents(
+            lambda optimum: problem.rules.admit(optimum.statuses, optimum.topology), scale, gap, clock, whole
+        )
+
+
+def _opf(problem: Problem, elastic: bool) -> DcOpf:
+    compact = FixedOpf if problem.dispatch_is_fixed else PtdfOpf
+    return compact(problem) if problem.suits_ptdf and not elastic else AngleOpf(problem, elastic)

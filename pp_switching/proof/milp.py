@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.incumbents import Incumbents
 from pp_switching.core.limits import NO_OUTAGE
+from pp_switching.core.topology import Topology
 from pp_switching.formulation import cuts
 from pp_switching.formulation.big_m import BigM, derive_big_m, unbounded_branches
 from pp_switching.formulation.equations import define_outage
@@ -32,17 +34,17 @@ def prove(
 ) -> None:
     """Improves `found` and its bound until they are within `gap` or the clock runs out."""
     with contextlib.suppress(UnsolvedError):
-        proof = _Proof(problem, found, clock, solvers, gap)
+        proof = Proof(problem, found, clock, solvers, gap)
         if proof.has_big_m:
             proof.run(threads)
         else:
             enumerate_topologies(problem, found, clock, solvers)
 
 
-def best_dispatch(
-    problem: Problem, statuses: Flags, clock: Clock, solvers: Solvers, opf: DcOpf
-) -> Incumbents[Optimum]:
+def best_dispatch(topology: Topology, clock: Clock, solvers: Solvers, opf: DcOpf) -> Incumbents[Optimum]:
     """The best dispatch of one topology, its own integers included, whether or not the rules allow it."""
+    opf = opf.for_topology(topology)
+    problem, statuses = opf.problem, opf.problem.rules.decisions.statuses(topology)
     fixed = problem.only(statuses)
     found = solvers.incumbents(fixed, clock)
     if len(problem.dispatch.integers):
@@ -54,26 +56,31 @@ def best_dispatch(
 
 
 def enumerate_topologies(
-    problem: Problem, found: Incumbents[Optimum], clock: Clock, solvers: Solvers
+    problem: Problem,
+    found: Incumbents[Optimum],
+    clock: Clock,
+    solvers: Solvers,
+    opf: DcOpf | None = None,
+    to_beat: Callable[[], float] = lambda: math.inf,
 ) -> None:
     """The proof for few topologies, and the only one where no big-M is valid."""
-    opf, bound = solvers.opf(problem), math.inf
+    opf, bound = opf or solvers.opf(problem), math.inf
     with contextlib.suppress(UnsolvedError):
         for statuses in problem.rules.all_statuses():
             if clock.expired or found.within(0.0):
                 return
             if not problem.allows(statuses):
                 continue
-            cutoff = found.objective + found.noise - problem.rules.decisions.charge(statuses)
+            cutoff = min(found.objective, to_beat()) + found.noise - problem.rules.decisions.charge(statuses)
             optimum = opf.solve(statuses, clock, cutoff=cutoff)
             if optimum is not None and len(problem.dispatch.integers):
-                committed = best_dispatch(problem, statuses, clock, solvers, opf)
+                committed = best_dispatch(optimum.topology, clock, solvers, opf)
                 optimum, bound = committed.best, min(bound, committed.bound)
             found.offer(optimum)
-        found.raise_bound(min(bound, found.objective))
+        found.raise_bound(min(bound, found.objective, to_beat()))
 
 
-class _Proof:
+class Proof:
     def __init__(
         self, problem: Problem, found: Incumbents[Optimum], clock: Clock, solvers: Solvers, gap: float
     ) -> None:
@@ -187,7 +194,9 @@ class _Proof:
         if not problem.rules.free.any():
             return False
         if problem.allows(statuses):
-            alone = best_dispatch(problem, statuses, self.clock, self.solvers, self.opf)
+            alone = best_dispatch(
+                problem.rules.decisions.topology(statuses), self.clock, self.solvers, self.opf
+            )
             self.found.offer(alone.best)
             self.excluded_bound = min(self.excluded_bound, alone.bound)
         self.program = self.program.with_rows(cuts.other_than(problem.rules, statuses))

@@ -4,7 +4,7 @@ import contextlib
 
 from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.incumbents import E
-from pp_switching.core.topology import UNSWITCHED, action_count
+from pp_switching.core.topology import action_count, only
 from pp_switching.search.local import LocalSearch
 
 
@@ -30,7 +30,7 @@ def trace_frontier(search: LocalSearch[E], best: E) -> None:
 
     with contextlib.suppress(UnsolvedError):
         search.clock = clock.part(0.5)
-        at = search.evaluator.evaluate(UNSWITCHED, clock) if count > 1 else None
+        at = search.evaluator.evaluate(only(best.topology, "tap"), clock) if count > 1 else None
         for actions in range(1, count):
             if search.clock.expired:
                 break

@@ -28,7 +28,8 @@ class LocalSearch(Generic[E]):
 
     def taken(self, topology: Topology) -> Flags:
         taken = np.zeros(len(self._position), dtype=bool)
-        taken[[self._position[action] for action in topology if action in self._position]] = True
+        actions = (action._replace(setting=0) if action.setting else action for action in topology)
+        taken[[self._position[action] for action in actions if action in self._position]] = True
         return taken
 
     def merit(self, at: Evaluation) -> float:
@@ -56,8 +57,7 @@ class LocalSearch(Generic[E]):
         return reached
 
     def flipped(self, at: E, positions: Ints | int, ceiling: float = math.inf) -> E | None:
-        flips = {self.evaluator.actions[position] for position in np.atleast_1d(positions).tolist()}
-        return self.moved(at, at.topology ^ flips, ceiling)
+        return self.moved(at, self.evaluator.flipped(at, np.atleast_1d(positions)), ceiling)
 
     def _shortlist(self, at: E, movable: Flags, size: int, nearness: Floats | float = 1.0) -> Ints:
         """The flips that the sensitivities favour, and some of the actions taken so far."""
@@ -118,7 +118,7 @@ class LocalSearch(Generic[E]):
         """The best topology in sight with one action more or, with `undo`, one fewer."""
         taken = self.taken(at.topology)
         if undo or self.evaluator.screens_all:
-            positions = np.flatnonzero(taken == undo)
+            positions: Ints = np.flatnonzero(taken == undo)
         else:
             positions = self._shortlist(at, ~taken, tuning.FRONTIER_BREADTH * tuning.SCREENED)
         tries = tuning.EXACT_TRIES if self.evaluator.screens_all else tuning.FRONTIER_TRIES

@@ -31,7 +31,7 @@ def repair(infeasibility: Evaluator[E], start: Topology, clock: Clock, seed: int
 def _best_flip(evaluator: Evaluator[E], at: E, movable: Flags, clock: Clock) -> tuple[int, E] | None:
     places, best, least, tried = np.flatnonzero(movable), None, math.inf, 0
     for place in places[np.argsort(evaluator.sensitivities(at)[places], kind="stable")].tolist():
-        if not evaluator.allows(topology := at.topology ^ {evaluator.actions[place]}):
+        if not evaluator.allows(topology := evaluator.flipped(at, np.array([place]))):
             continue
         if (reached := evaluator.evaluate(topology, clock, at, least)) is not None:
             best, least = (place, reached), reached.objective

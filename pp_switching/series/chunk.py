@@ -11,7 +11,7 @@ from pp_switching.core.grid import Element, Flags, Floats, element_id
 from pp_switching.core.options import Options, suggest
 from pp_switching.core.result import REDISPATCH, Result
 from pp_switching.hosts.timeline import InitialConditions, Template
-from pp_switching.pipeline import answer, read, start_clocks
+from pp_switching.pipeline import Given, answer, read, start_clocks
 from pp_switching.series.handover import Handover
 from pp_switching.series.plan import Window
 from pp_switching.series.record import FIGURES, Block, Record
@@ -145,7 +145,9 @@ class _WindowRun:
         clock, searching = start_clocks(options)
         try:
             model = read(net, options)
-            solution, result = answer(model, clock, searching, None if switching else (), frontier=False)
+            solution, result = answer(
+                model, clock, searching, None if switching else Given(()), frontier=False
+            )
         except (InfeasibleError, NoSolutionError) as error:
             status = "infeasible" if isinstance(error, InfeasibleError) else "no solution"
             attempt = _Attempt(net, None, status, str(error))

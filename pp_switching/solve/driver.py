@@ -9,17 +9,20 @@ import numpy as np
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.errors import InfeasibleError, NoSolutionError, UnsolvedError
-from pp_switching.core.grid import Flags
 from pp_switching.core.incumbents import Candidate, Incumbents
 from pp_switching.core.options import Options
 from pp_switching.core.topology import UNSWITCHED, Topology, action_count
 from pp_switching.formulation import cuts
 from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.reconfigured import with_free_taps, with_shifts_held
+from pp_switching.opf.dc import allowed
 from pp_switching.opf.least_overload import LeastOverload, least_overload
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
+from pp_switching.opf.taps import TapSetter
 from pp_switching.proof.covers import CoverTree, suits_covers
 from pp_switching.proof.milp import best_dispatch, enumerate_topologies, prove
+from pp_switching.proof.node_breaker import enumerate_reconfigurations, prove_by_node_breaker
 from pp_switching.proof.overload import enumerate_overloads
 from pp_switching.proof.relaxation import relax, relax_outages
 from pp_switching.runtime.threads import core_count, in_thread
@@ -54,7 +57,7 @@ class Driver:
     def base_cost(self) -> float:
         return math.nan if self.base is None else self.base.cost
 
-    def solve(self, starts: Sequence[Flags] = (), frontier: bool = True) -> Optimum:
+    def solve(self, starts: Sequence[Topology] = (), frontier: bool = True) -> Optimum:
         """The best topology found, without idle actions, and priced. The `frontier` gets some time."""
         problem, rules, found = self.problem, self.problem.rules, self.found
         with self.searching.keeping_back(
@@ -62,15 +65,24 @@ class Driver:
         ):
             self._dispatch_unswitched()
             held = np.where(rules.free, rules.decisions.initial, rules.may_close)
-            for statuses in [held] * bool((held != rules.decisions.unswitched).any()) + list(starts):
-                if problem.allows(statuses) and not self.searching.expired:
+            for topology in [rules.decisions.topology(held)] * bool(
+                (held != rules.decisions.unswitched).any()
+            ) + list(starts):
+                if allowed(problem, self.opf, topology) and not self.searching.expired:
                     with contextlib.suppress(UnsolvedError):
-                        found.offer(self._dispatch(statuses, self.searching.part(0.2)).best)
+                        found.offer(self._dispatch(topology, self.searching.part(0.2)).best)
+            if rules.has_taps:
+                start = (
+                    rules.decisions.topology(rules.nearest_allowed)
+                    if found.best is None
+                    else found.best.topology
+                )
+                self._searches(problem, found).set_taps(start, self.searching.part(0.3))
             if (
                 found.best is None
                 and (least := self._explain_insecurity(self.searching.part(0.5))) is not None
             ):
-                relax_outages(problem, found, least.limits, self.searching.part(0.2))
+                relax_outages(with_free_taps(problem), found, least.limits, self.searching.part(0.2))
             keeps = self.options.keep_savings is not None and self.base is not None
             if self.options.method == "sequential" and rules.spare_actions:
                 self._one_step_at_a_time()
@@ -88,17 +100,25 @@ class Driver:
                     self._fewer_actions()
         return self._finish(self._keeping_savings() if keeps else None)
 
-    def evaluate(self, statuses: Flags, explain: bool = True) -> Optimum:
-        """The priced dispatch of a given topology."""
+    def evaluate(self, topology: Topology, explain: bool = True, set_taps: bool = False) -> Optimum:
+        """The priced dispatch of a given topology, in which `set_taps` chooses those that no option sets."""
         self._dispatch_unswitched()
-        self.problem = self.problem.only(statuses)
-        self.found = self._dispatch(statuses, self.clock)
+        shifters, given = self.problem.rules.shifters, self.options.taps or {}
+        if set_taps and self.problem.rules.has_taps:
+            held = frozenset(
+                position for position, shifter in enumerate(shifters) if shifter.element in given
+            )
+            setter = TapSetter(self.opf, self.solvers.opf(with_free_taps(self.problem)), held)
+            topology = best.topology if (best := setter.best(topology, self.clock)) else topology
+        own = self.opf.for_topology(topology).problem
+        self.problem = own.only(own.rules.decisions.statuses(topology))
+        self.found = self._dispatch(topology, self.clock)
         if self.found.best is None and explain:
             self._explain_insecurity(self.clock)
         return self._finish()
 
-    def _dispatch(self, statuses: Flags, clock: Clock) -> Incumbents[Optimum]:
-        return best_dispatch(self.problem, statuses, clock, self.solvers, self.opf)
+    def _dispatch(self, topology: Topology, clock: Clock) -> Incumbents[Optimum]:
+        return best_dispatch(topology, clock, self.solvers, self.opf)
 
     def _time_for(self, topology: Topology) -> float:
         """The seconds that are needed after the search, if it ends with this topology."""
@@ -106,13 +126,19 @@ class Driver:
 
     def _dispatch_unswitched(self) -> None:
         problem, unswitched = self.problem, self.problem.rules.decisions.unswitched
-        nothing_to_choose = not problem.rules.spare_actions and problem.allows(unswitched)
+        nothing_to_choose = not (problem.rules.spare_actions or problem.rules.has_taps) and problem.allows(
+            unswitched
+        )
+        continuous = problem.rules.continuous_shifters
         # Nothing can be returned without the first LP, so the time limit does not cut it short.
         clock = (
             self.clock.part(0.9 if nothing_to_choose else 0.3) if len(problem.dispatch.integers) else Clock()
         )
         try:
-            base = self._dispatch(unswitched, clock)
+            base = standing = self._dispatch(UNSWITCHED, clock)
+            if len(continuous):
+                held = self.solvers.opf(with_shifts_held(problem, continuous))
+                standing = best_dispatch(UNSWITCHED, clock, self.solvers, held)
         except UnsolvedError as error:
             raise NoSolutionError(
                 f"HiGHS could not solve the unswitched dispatch ({error}). Look for extreme reactances or "
@@ -120,7 +146,7 @@ class Driver:
             ) from error
         if base.best is None and base.bound < math.inf:
             raise NoSolutionError("No commitment of the unswitched grid was found in time. Raise time_limit.")
-        self.base = base.best
+        self.base = standing.best
         self.found.offer(base.best)
         if nothing_to_choose:
             self.found.raise_bound(base.bound)
@@ -163,15 +189,20 @@ class Driver:
 
     def _run(self, stage: Stage, searches: Searches, clock: Clock) -> None:
         problem, found = searches.problem, searches.found
+        enumeration, milp = (
+            (enumerate_reconfigurations, prove_by_node_breaker)
+            if problem.rules.reconfigures
+            else (enumerate_topologies, prove)
+        )
         match stage.method:
             case "relaxation":
-                relax(problem, found, clock)
+                relax(with_free_taps(problem), found, clock)
             case "search":
                 searches.run(stage, clock)
             case "greedy":
                 searches.greedy(clock)
             case "enumeration":
-                enumerate_topologies(problem, found, clock, self.solvers)
+                enumeration(problem, found, clock, self.solvers)
             case "overloads":
                 enumerate_overloads(problem, found, clock, self.solvers, stage.threads)
             case "repair":
@@ -179,12 +210,12 @@ class Driver:
             case "covers" if found.best is not None:
                 CoverTree(problem, found, clock, self.solvers).prove()
             case "milp":
-                prove(problem, found, clock, self.solvers, stage.gap, stage.threads)
+                milp(problem, found, clock, self.solvers, stage.gap, stage.threads)
             case "milp_and_search":
                 share, rest = clock.part(), replace(stage, threads=stage.threads - 1)
                 search = in_thread(searches.run, rest, share) if rest.threads else None
                 try:
-                    prove(problem, found, clock, self.solvers, stage.gap)
+                    milp(problem, found, clock, self.solvers, stage.gap)
                 finally:
                     share.stop()
                 if search is not None:
@@ -213,21 +244,21 @@ class Driver:
         known = [candidate for count, candidate in self.found.by_count.items() if count <= budget]
         if (best := min(known, key=lambda candidate: candidate.objective, default=None)) is not None:
             with contextlib.suppress(UnsolvedError):
-                found.offer(
-                    self.opf.solve(part.rules.decisions.statuses(best.topology), integers=best.integers)
-                )
+                found.offer(self.opf.dispatch(best.topology, integers=best.integers))
         return part, found
 
     def _trace_frontier(self, clock: Clock) -> None:
         problem, best = self.problem, self.found.best
-        if best is None or problem.rules.topology_count() <= FEW_TOPOLOGIES:
+        if best is None or (
+            problem.rules.topology_count() <= FEW_TOPOLOGIES and not problem.rules.reconfigures
+        ):
             return
         Searches(problem, self.found, self.opf, self.solvers, bool).trace_frontier(clock)
         if problem.dispatch.flow.size <= FRONTIER_FLOWS and not len(problem.dispatch.integers):
             for budget in range(action_count(best.topology) - 1, 0, -1):
                 part = replace(problem, rules=replace(problem.rules, budget=budget))
                 if part.rules.topology_count() <= FRONTIER_TOPOLOGIES:
-                    enumerate_topologies(
+                    (enumerate_reconfigurations if part.rules.reconfigures else enumerate_topologies)(
                         part, self.solvers.incumbents(part, self.clock, self.found), clock, self.solvers
                     )
                     return
@@ -299,12 +330,14 @@ def _size(problem: Problem, clock: Clock, insecure: bool) -> Size:
     return Size(
         flows=problem.dispatch.flow.size,
         topologies=rules.topology_count(),
-        binaries=int(rules.free.sum()) + integers,
+        binaries=rules.binary_count + integers,
         spare_actions=rules.spare_actions,
         has_integers=integers > 0,
         per_snapshot=len(rules.free) > 1,
         suits_covers=suits_covers(problem),
         fixed_dispatch=problem.dispatch_is_fixed,
+        splits=rules.most_splits > 0,
+        taps=rules.has_taps,
         insecure=insecure,
         endless=clock.is_endless,
     )

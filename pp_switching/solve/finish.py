@@ -11,14 +11,16 @@ from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.evaluator import Verifier
 from pp_switching.core.grid import Flags
 from pp_switching.core.incumbents import Incumbents
-from pp_switching.core.topology import EVERY_SNAPSHOT, Topology, by_branch
+from pp_switching.core.topology import EVERY_SNAPSHOT, Topology, by_element, only, place
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.snapshot import decoupled, one_snapshot, snapshot_of_columns
+from pp_switching.network.stations import setting_of
 from pp_switching.opf.angle_lp import AngleOpf
-from pp_switching.opf.dc import DcOpf
+from pp_switching.opf.dc import DcOpf, allowed
 from pp_switching.opf.lp import UnboundedError
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
+from pp_switching.opf.taps import least_shifted, least_stepped
 from pp_switching.opf.verifier import ModelVerifier
 from pp_switching.proof.milp import best_dispatch
 
@@ -34,27 +36,33 @@ def finish(
     unswitched = [old for old, _ in found.history if not old.topology][-1:]
     for candidate in [found.best, *found.ranked()[:5], *unswitched]:
         with contextlib.suppress(UnsolvedError):
-            statuses = problem.rules.decisions.statuses(candidate.topology)
             near = found.best if candidate is found.best else None
-            optimum = opf.solve(statuses, integers=candidate.integers, near=near)
+            optimum = opf.dispatch(candidate.topology, integers=candidate.integers, near=near)
             if optimum is None:
                 continue
             if not problem.rules.exact_budget:
                 optimum = _without_idle_actions(problem, optimum, opf, found.idle, clock, solvers)
+            if problem.rules.reconfigures:
+                optimum = _with_fewest_operations(
+                    problem, least_stepped(opf, optimum, found.noise), opf, found.noise
+                )
             if unswitched and optimum.objective > unswitched[0].objective + found.noise:
                 continue
-            if (priced := _priced(problem, optimum, opf)) is not None:
-                return priced
+            own = opf.for_topology(optimum.topology)
+            if (priced := _priced(own.problem, optimum, own)) is not None:
+                return least_shifted(own, priced, opf.problem.rules.continuous_shifters)
     return None
 
 
 def seconds_to_finish(opf: DcOpf, topology: Topology) -> float:
     """For the pass over idle actions, which may go round more than once, and for pricing."""
-    solves = float(len({action.branch for action in topology}))
+    solves = float(len({place(action) for action in topology}))
     if _solves_snapshots_apart(opf.problem):
         # A few branches still need the whole LP; a snapshot's own is far smaller than its share of that.
         share = 1 / len(opf.problem.grid.snapshots)
-        solves = 0.05 * solves + 0.2 * sum(1 if when == EVERY_SNAPSHOT else share for *_, when in topology)
+        solves = 0.05 * solves + 0.2 * sum(
+            1 if action.snapshot == EVERY_SNAPSHOT else share for action in topology
+        )
     return (3 + 1.5 * solves) * opf.tally.seconds
 
 
@@ -62,25 +70,47 @@ def _without_idle_actions(
     problem: Problem, optimum: Optimum, opf: DcOpf, tolerance: float, clock: Clock, solvers: Solvers
 ) -> Optimum:
     """Goes round the actions until none of them can be undone for free."""
-    queue, decisions = list(by_branch(optimum.topology).values()), problem.rules.decisions
+    queue = list(by_element(optimum.topology - problem.rules.decisions.taken).values())
     needed, apart = 0, _SnapshotsApart(problem, optimum, solvers)
     while needed < len(queue) and not clock.was_stopped:
         actions = queue.pop(0)
-        statuses, simpler = decisions.statuses(optimum.topology - actions), None
-        if problem.allows(statuses):
-            ceiling = optimum.objective + tolerance - decisions.charge(statuses)
+        topology, simpler = optimum.topology - actions, None
+        if allowed(problem, opf, topology):
+            decisions, ceiling = problem.rules.decisions, optimum.objective + tolerance
+            statuses = decisions.statuses(topology)
             with contextlib.suppress(UnsolvedError):
-                if optimum.cost + apart.least_rise(statuses) < ceiling:
-                    simpler = opf.solve(statuses, integers=optimum.integers, near=optimum, cutoff=ceiling)
+                if optimum.cost + decisions.charge(statuses) + apart.least_rise(statuses) < ceiling:
+                    simpler = opf.dispatch(topology, integers=optimum.integers, near=optimum, cutoff=ceiling)
                 if simpler is None and len(optimum.integers):
-                    simpler = _recommitted(
-                        problem, statuses, ceiling, opf, clock, solvers, len(queue) - needed
-                    )
+                    simpler = _recommitted(topology, ceiling, opf, clock, solvers, len(queue) - needed)
         if simpler is None:
             queue.append(actions)
             needed += 1
         else:
             optimum, needed, apart = simpler, 0, _SnapshotsApart(problem, simpler, solvers)
+    return optimum
+
+
+def _with_fewest_operations(problem: Problem, optimum: Optimum, opf: DcOpf, tolerance: float) -> Optimum:
+    """Of the splits that cost the same, those for which the fewest switches are operated."""
+    ceiling = optimum.objective + tolerance
+    for split in sorted(only(optimum.topology, "split")):
+        station, improved = problem.rules.stations[split.position], True
+        while improved and station.busbars is not None:
+            moved, improved = station.moved(split.setting), False
+            others = {
+                setting_of(other): station.operation_count(other)
+                for other in station.alike(moved, problem.grid)
+            }
+            for setting in sorted(others, key=others.__getitem__):
+                topology = optimum.topology - {split} | {(other := split._replace(setting=setting))}
+                if others[setting] < station.operation_count(moved) and allowed(problem, opf, topology):
+                    with contextlib.suppress(UnsolvedError):
+                        if same := opf.dispatch(
+                            topology, integers=optimum.integers, near=optimum, cutoff=ceiling
+                        ):
+                            optimum, split, improved = same, other, True
+                            break
     return optimum
 
 
@@ -118,12 +148,15 @@ class _SnapshotsApart:
 
 
 def _solves_snapshots_apart(problem: Problem) -> bool:
-    return len(problem.dispatch.flow) > 2 and problem.dispatch.flow.size > _LARGE
+    return (
+        len(problem.dispatch.flow) > 2
+        and problem.dispatch.flow.size > _LARGE
+        and not problem.rules.reconfigures
+    )
 
 
 def _recommitted(
-    problem: Problem,
-    statuses: Flags,
+    topology: Topology,
     ceiling: float,
     opf: DcOpf,
     clock: Clock,
@@ -131,11 +164,11 @@ def _recommitted(
     waiting: int,
 ) -> Optimum | None:
     """An action can be idle under another commitment; the relaxation rules most of that out."""
-    if opf.solve(statuses, cutoff=ceiling) is None:
+    if opf.dispatch(topology, cutoff=ceiling) is None:
         return None
     share = Clock(clock.seconds_left / (waiting + 2))
-    optimum = best_dispatch(problem, statuses, share, solvers, opf).best
-    return optimum if optimum is not None and optimum.cost < ceiling else None
+    optimum = best_dispatch(topology, share, solvers, opf).best
+    return optimum if optimum is not None and optimum.objective < ceiling else None
 
 
 def _priced(problem: Problem, optimum: Optimum, opf: DcOpf) -> Optimum | None:

@@ -4,18 +4,23 @@ import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.errors import UnsolvedError
+from pp_switching.core.evaluator import Evaluator
 from pp_switching.core.grid import Floats
 from pp_switching.core.incumbents import Incumbents
-from pp_switching.core.topology import Topology
+from pp_switching.core.topology import Topology, only
 from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.reconfigured import with_free_taps
 from pp_switching.opf.dc import DcOpf
 from pp_switching.opf.evaluator import DcEvaluator, DcSnapshotEvaluator, InfeasibilityEvaluator
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
+from pp_switching.opf.station_evaluator import StationEvaluator
+from pp_switching.opf.taps import TapSetter
 from pp_switching.proof.milp import best_dispatch
 from pp_switching.runtime.threads import in_thread
 from pp_switching.search.frontier import greedy, trace_frontier
@@ -25,6 +30,8 @@ from pp_switching.search.repair import repair
 from pp_switching.search.snapshots import SnapshotSearch
 from pp_switching.search.tuning import BALANCED, EXPLORING, REFINING
 from pp_switching.solve.strategy import Stage
+
+_ROUNDED = 3  # of the best topologies with free shifts
 
 
 @dataclass(eq=False)
@@ -38,15 +45,60 @@ class Searches:
 
     def run(self, stage: Stage, clock: Clock) -> None:
         with contextlib.suppress(UnsolvedError):
-            if len(self.problem.dispatch.integers):
-                self._with_commitment(stage, clock)
-            elif (start := self._start(clock)) is not None:
-                self.found.offer(start)
-                self._search(start, self.found, clock.part(), stage)
+            if self.problem.rules.has_taps:
+                self._with_taps(stage, clock)
+            else:
+                self._with_taps_held(stage, clock)
+
+    def _with_taps_held(self, stage: Stage, clock: Clock) -> None:
+        if len(self.problem.dispatch.integers):
+            self._with_commitment(stage, clock)
+        elif (start := self._start(clock)) is not None:
+            self.found.offer(start)
+            self._search(start, self.found, clock.part(), stage)
+
+    def _evaluator(
+        self, opf: DcOpf, of_branches: Callable[[Problem, DcOpf], DcEvaluator]
+    ) -> Evaluator[Optimum]:
+        if not self.problem.rules.reconfigures:
+            return of_branches(self.problem, opf)
+        return StationEvaluator(self.problem, opf, of_branches, self.solvers.options.seed)
+
+    @cached_property
+    def _free_taps(self) -> DcOpf:
+        return self.solvers.opf(with_free_taps(self.problem))
+
+    def set_taps(self, topology: Topology, clock: Clock) -> None:
+        """Offers the topology with the best taps for it."""
+        if self.problem.connectivity.holds_together(self.problem.rules.decisions.statuses(topology)) and (
+            best := TapSetter(self.opf, self._free_taps).best(topology, clock)
+        ):
+            with contextlib.suppress(UnsolvedError):
+                self.found.offer(best_dispatch(best.topology, Clock(), self.solvers, self.opf).best)
+
+    def _with_taps(self, stage: Stage, clock: Clock) -> None:
+        """Searches with the shifts free, sets the taps, searches with those held, and sets them again."""
+        if not self.problem.rules.spare_actions:
+            return
+        free = replace(self._free_taps.problem, rules=replace(self.problem.rules, shifters=()))
+        trial, found = self.solvers.incumbents(free, clock), self.found
+        trial.raise_bound(found.bound)
+        if found.best is not None:
+            trial.offer(
+                self._free_taps.dispatch(found.best.topology - only(found.best.topology, "tap"), clock)
+            )
+        Searches(free, trial, self._free_taps, self.solvers, self.affordable).run(stage, clock.part(0.5))
+        share = clock.part(0.5)
+        for candidate in dict.fromkeys([*trial.ranked()[:_ROUNDED], *trial.by_count.values()]):
+            if not share.expired:
+                self.set_taps(candidate.topology, share)
+        self._with_taps_held(stage, clock.part(0.8))
+        if found.best is not None:
+            self.set_taps(found.best.topology, clock)
 
     def _from_best(self, walk: Callable[[LocalSearch[Optimum], Optimum], None], clock: Clock) -> None:
         if (best := self.found.best) is not None:
-            evaluator = DcEvaluator(self.problem, self.opf, best.integers)
+            evaluator = self._evaluator(self.opf, partial(DcEvaluator, integers=best.integers))
             walk(LocalSearch(evaluator, self.found, clock, (self.solvers.options.seed, 0)), best)
 
     def greedy(self, clock: Clock) -> None:
@@ -59,25 +111,19 @@ class Searches:
         """Only finds a start."""
         with contextlib.suppress(UnsolvedError):
             if (start := self._start(clock, 1.0)) is not None:
-                self.found.offer(
-                    best_dispatch(self.problem, start.statuses, clock, self.solvers, self.opf).best
-                )
+                self.found.offer(best_dispatch(start.topology, clock, self.solvers, self.opf).best)
 
     def _start(self, clock: Clock, fraction: float = 0.5) -> Optimum | None:
         problem, rules, share = self.problem, self.problem.rules, clock.part(fraction)
         if (best := self.found.best) is not None and rules.obeyed(best.statuses):
             return best
-        infeasibility, start = InfeasibilityEvaluator(problem, self.solvers), rules.nearest_allowed
-        if not infeasibility.allows(rules.decisions.topology(start)):
+        infeasibility = self._evaluator(self.solvers.opf(problem, elastic=True), InfeasibilityEvaluator)
+        start: Topology | None = rules.decisions.topology(rules.nearest_allowed)
+        if start is None or not infeasibility.allows(start):
             return None
-        if self.opf.solve(start, share) is None:
-            repaired = repair(
-                infeasibility, rules.decisions.topology(start), share, self.solvers.options.seed
-            )
-            if repaired is None:
-                return None
-            start = rules.decisions.statuses(repaired)
-        return self.opf.solve(start, clock)
+        if self.opf.dispatch(start, share) is None:
+            start = repair(infeasibility, start, share, self.solvers.options.seed)
+        return None if start is None else self.opf.dispatch(start, clock)
 
     def _search(
         self,
@@ -87,7 +133,7 @@ class Searches:
         stage: Stage,
         integers: Floats | None = None,
     ) -> None:
-        def local(evaluator: DcEvaluator) -> LocalSearch[Optimum]:
+        def local(evaluator: Evaluator[Optimum]) -> LocalSearch[Optimum]:
             return LocalSearch(evaluator, found, clock, (self.solvers.options.seed, next(self._numbers)))
 
         problem, gap = self.problem, stage.gap
@@ -100,12 +146,14 @@ class Searches:
             return
         others = []
         for number in range(stage.threads - 1):
-            search = local(DcEvaluator(problem, self.solvers.opf(problem), integers))
+            search = local(
+                self._evaluator(self.solvers.opf(problem), partial(DcEvaluator, integers=integers))
+            )
             others.append(
                 in_thread(iterate, search, start, EXPLORING if number % 2 else REFINING, math.inf, gap)
             )
         try:
-            search = local(DcEvaluator(problem, self.opf, integers))
+            search = local(self._evaluator(self.opf, partial(DcEvaluator, integers=integers)))
             iterate(search, start, EXPLORING if others else BALANCED, stage.patience, gap)
         finally:
             clock.stop()
@@ -121,14 +169,12 @@ class Searches:
                 found.objective,
                 solvers.incumbents(problem, clock, None if integers is None else found),
             )
-            if (optimum := self.opf.solve(start.statuses, clock, integers=integers)) is None:
+            if (optimum := self.opf.dispatch(start.topology, clock, integers=integers)) is None:
                 return
             trial.offer(optimum)
             self._search(optimum, trial, clock.part(0.3), brief, integers)
             if trial.best is not None:
-                found.offer(
-                    best_dispatch(problem, trial.best.statuses, clock.part(0.4), solvers, self.opf).best
-                )
+                found.offer(best_dispatch(trial.best.topology, clock.part(0.4), solvers, self.opf).best)
             stalled = integers is not None and found.objective >= before
             if found.best is None or (stalled and stage.patience < math.inf):
                 return

@@ -18,6 +18,8 @@ PROBED_FLOWS = 300  # up to this the MILP gets a share of the time, for its boun
 COVERED_FLOWS = 700
 MOST_THREADS = 2
 SCANNED_FLOWS = 6e9  # flows after outages that the enumeration of a fixed dispatch may have to compute
+ENUMERATED_FLOWS = 6e5  # topologies times flows, where each split or tap needs a new factorisation
+SPLIT_FLOWS = 130  # up to this the MILP of splits and taps is tried
 SMALLEST_SCAN = 300  # a grid with fewer branches is no quicker
 
 # Shares of the time
@@ -38,6 +40,8 @@ class Size:
     per_snapshot: bool = False
     suits_covers: bool = False
     fixed_dispatch: bool = False
+    splits: bool = False
+    taps: bool = False
     insecure: bool = False  # the unswitched grid cannot meet its limits after contingencies
     endless: bool = False  # there is no limit on time or work
 
@@ -76,6 +80,9 @@ def strategy(size: Size, options: Options, cores: int) -> list[Stage]:
         return [relaxation, Stage("enumeration", 0.0)]
     if options.method == "search":
         stages = [Stage("search", gap, threads=threads, patience=10 * min(size.spare_actions, 100))]
+    elif size.splits or size.taps:
+        stages = _search_then_prove_reconfigured(size, gap, threads)
+        stages += [] if size.endless else [Stage("search", options.mip_gap, threads=threads)]
     elif size.fixed_dispatch and not size.per_snapshot and _can_scan_all(size):
         stages = [
             Stage("search", gap, 0.1, threads, patience=4 * size.spare_actions),
@@ -85,7 +92,7 @@ def strategy(size: Size, options: Options, cores: int) -> list[Stage]:
     else:
         stages = _search_then_prove(size, gap, threads)
         stages += [] if size.endless else [Stage("search", options.mip_gap, threads=threads)]
-    if size.fixed_dispatch and not size.per_snapshot:
+    if (size.fixed_dispatch or size.splits) and not size.per_snapshot:
         stages.insert(0, Stage("greedy", gap, GREEDY_SHARE))
     if size.insecure and size.binaries > 2 * FEW_BINARIES and not size.endless:
         # The MILP would spend the rest of the time on outages and prove nothing.
@@ -99,6 +106,15 @@ def _can_scan_all(size: Size) -> bool:
     """Only topologies that leave room for one more action are scanned in full."""
     scanned = size.topologies * size.spare_actions / max(size.binaries, 1)
     return size.spare_actions == 1 or scanned * max(size.flows, SMALLEST_SCAN) ** 2 <= SCANNED_FLOWS
+
+
+def _search_then_prove_reconfigured(size: Size, gap: float, threads: int) -> list[Stage]:
+    search = Stage("search", gap, 0.3, patience=10 * min(size.spare_actions, 10))
+    if size.topologies * max(size.flows, SMALLEST_SCAN) <= ENUMERATED_FLOWS and not size.has_integers:
+        return [search, Stage("enumeration", gap)]
+    if size.endless or size.flows <= SPLIT_FLOWS or not size.spare_actions:
+        return [search, Stage("milp_and_search", gap, threads=threads)]
+    return []
 
 
 def _search_then_prove(size: Size, gap: float, threads: int) -> list[Stage]:

@@ -15,7 +15,18 @@ from pp_switching.core.evaluator import Rejection, Verifier
 from pp_switching.core.grid import element_id
 from pp_switching.core.options import plain
 from pp_switching.core.result import Result
-from pp_switching.core.topology import UNSWITCHED, Topology, action_count, by_branch, by_snapshot, joined
+from pp_switching.core.topology import (
+    UNSWITCHED,
+    Action,
+    Topology,
+    action_count,
+    by_element,
+    by_snapshot,
+    joined,
+    only,
+    place,
+)
+from pp_switching.formulation.naming import topology_named
 from pp_switching.result import Posed, Priced
 from pp_switching.verify.ac import AcVerifier
 from pp_switching.verify.pricing import Pricer
@@ -64,7 +75,10 @@ class Fallback:
         )
 
         # First, so that there is an answer whenever the run stops, and a fault in the AC data shows at once.
-        self._base, settings = self._pricer.priced(UNSWITCHED, clock.seconds_left / 2), posed.options.ac_check
+        self._base, settings = (
+            self._pricer.standing().priced(UNSWITCHED, clock.seconds_left / 2),
+            posed.options.ac_check,
+        )
         ac = AcVerifier(
             net, settings if isinstance(settings, Mapping) else {}, self._pricer, self._base and self._base[1]
         )
@@ -87,7 +101,7 @@ class Fallback:
             if self._rules.topology_count() <= _FEW_TOPOLOGIES and not len(self._problem.dispatch.integers):
                 for statuses in self._rules.all_statuses():
                     self._queue(self._rules.decisions.topology(statuses))
-            if len(by_branch(topology)) <= _FEW_ACTIONS:
+            if len(by_element(topology)) <= _FEW_ACTIONS:
                 self._cheapest_first(_FIRST_CHECKS)
             self._build_up([topology, *(candidate for candidate, _ in known)])
             self._cheapest_first(_MOST_CHECKS)
@@ -101,15 +115,19 @@ class Fallback:
 
     def _value(self, topology: Topology, cost: float | None = None) -> float:
         """Cost and charges; inf if the options do not allow the topology."""
-        if not self._rules.admit(statuses := self._pricer.statuses(topology)):
+        if not self._rules.admit(statuses := self._pricer.statuses(topology), topology):
             return math.inf
         cost = self._pricer.cost(topology, self._clock.seconds_left / 4) if cost is None else cost
-        return cost + self._rules.decisions.charge(statuses)
+        return cost + self._rules.after(topology).decisions.charge(statuses)
 
     def _keep(self, topology: Topology, priced: Priced, converged: bool = True) -> None:
         self._topology, self._best, self._converged = topology, priced, converged
         self._passed.append(
-            [action_count(topology), priced[1].cost, plain(priced[1].opened + priced[1].closed)]
+            [
+                action_count(topology),
+                priced[1].cost,
+                plain([*priced[1].opened, *priced[1].closed, *priced[1].splits]),
+            ]
         )
         self._objective, self._verdicts[topology] = priced[1].cost + priced[1].switching_cost, True
 
@@ -125,19 +143,22 @@ class Fallback:
         if (rejection := self._verifier.verify(result := priced[1])) is None:
             self._keep(topology, priced)
             return True
-        names = ", ".join(map(element_id, result.opened + result.closed))
+        names = ", ".join(map(element_id, result.actions["element"]))
         logger.info("The AC check rejects %s: %s", names, rejection.reasons[0])
-        figures = {name: getattr(result, name) for name in ("opened", "closed", "cost")}
+        figures = {
+            name: getattr(result, name)
+            for name in ("opened", "closed", "cost", *["splits"] * bool(result.splits))
+        }
         self._rejected.append(plain(figures | {"reasons": rejection.reasons}))
         self._failures.append((topology, rejection))
         return False
 
     def _known(self, stats: Mapping[str, Any]) -> Iterator[tuple[Topology, float | None]]:
         """What the search has seen, switched in every snapshot: its tables do not say in which."""
-        index, action = self._problem.grid.branch_index, self._rules.decisions.action
         for name in ("candidates", "history"):
             for row in stats[name].itertuples():
-                topology = frozenset(action(index[branch]) for branch in row.opened + row.closed)
+                equipment = getattr(row, "splits", ()), getattr(row, "taps", None)
+                topology = topology_named(self._problem, row.opened + row.closed, *equipment)
                 yield topology, row.cost if len(self._rules.free) == 1 else None
 
     def _simpler(self, topology: Topology, rejection: Rejection) -> Iterator[Topology]:
@@ -145,13 +166,14 @@ class Fallback:
         if (count := len(self._rules.free)) > 1:
             own = enumerate(by_snapshot(topology, count))
             yield joined([UNSWITCHED if snapshot in rejection.snapshots else part for snapshot, part in own])
-        yield from (topology - actions for actions in by_branch(topology).values())
+        yield from (topology - actions for actions in by_element(topology).values())
+        yield from (topology - {tap} for tap in sorted(only(topology, "tap")))
 
     def _queue(self, topology: Topology, cost: float | None = None) -> None:
         if topology not in self._queued and not self._expired:
             self._queued.add(topology)
             if (value := self._value(topology, cost)) < self._objective:
-                heapq.heappush(self._waiting, (value, len(by_branch(topology)), len(self._queued), topology))
+                heapq.heappush(self._waiting, (value, len(by_element(topology)), len(self._queued), topology))
 
     def _cheapest_first(self, checks: int) -> None:
         last = len(self._verdicts) + checks
@@ -167,12 +189,12 @@ class Fallback:
         """Adds one action at a time. The best topologies are alike, so where one fails, often all do."""
         if len(free := np.flatnonzero(self._rules.free.any(axis=0)).tolist()) <= _FEW_BRANCHES:
             known = [*known, frozenset(map(self._rules.decisions.action, free))]
-        steps: dict[int, Topology] = {}
+        steps: dict[Action, Topology] = {}
         for topology in known:
-            steps |= {branch: own for branch, own in by_branch(topology).items() if branch not in steps}
+            steps |= {branch: own for branch, own in by_element(topology).items() if branch not in steps}
 
-        def taken(branch: int) -> Topology:
-            return steps[branch].union(action for action in self._topology if action.branch != branch)
+        def taken(branch: Action) -> Topology:
+            return steps[branch].union(action for action in self._topology if place(action) != branch)
 
         before = None
         while before != self._objective:
@@ -189,7 +211,7 @@ class Fallback:
         """An action stays only if it saves something, or if the AC check fails without it."""
         while self._best is not None:
             ceiling, before = self._objective + self._noise, self._topology
-            simpler = (before - actions for actions in by_branch(before).values())
+            simpler = (before - actions for actions in by_element(before).values())
             any(self._value(topology) <= ceiling and self._passes(topology) for topology in simpler)
             if self._topology is before:
                 return
@@ -220,5 +242,8 @@ class Fallback:
             status="optimal" if self._objective - bound <= gap else "feasible",
             base_cost=math.nan if self._base is None else self._base[1].cost,
             bound=bound,
-            stats=found.stats | run | {"frontier": self._passed},
+            stats={name: value for name, value in found.stats.items() if name not in ("splits", "taps")}
+            | {name: result.stats[name] for name in ("splits", "taps") if name in result.stats}
+            | run
+            | {"frontier": self._passed},
         )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pp_switching.core.equipment import Shifter, Switchgear
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Solution, Units
 from pp_switching.core.options import Options
@@ -14,6 +15,7 @@ from pp_switching.hosts.pandapower.model import build_dispatch
 from pp_switching.hosts.pandapower.network import read_network
 from pp_switching.hosts.pandapower.results import result_tables
 from pp_switching.hosts.pandapower.schedule import read_schedule
+from pp_switching.hosts.pandapower.switchgear import read_switchgear
 from pp_switching.hosts.pandapower.tables import Net
 
 _KINDS = {
@@ -50,6 +52,12 @@ class PandapowerAdapter:
         return read_schedule(
             self._net, self.grid, self._injections, self._variables.power, self._objective != "cost"
         )
+
+    def switchgear(self) -> Switchgear:
+        return read_switchgear(self._net, self._network, self._injections)
+
+    def shifters(self) -> list[Shifter]:
+        return []
 
     def units(self, solution: Solution) -> Units:
         units = self._injections

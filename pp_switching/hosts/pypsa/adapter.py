@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pp_switching.core.equipment import Shifter, Switchgear
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Solution, Units
 from pp_switching.core.options import Options
@@ -72,6 +73,13 @@ class PypsaAdapter:
 
     def schedule(self) -> Schedule:
         return read_schedule(self._unit_index, self.dispatch.model, self._set_points)
+
+    def switchgear(self) -> Switchgear:
+        ends = np.array([self.grid.from_node, self.grid.to_node])
+        return Switchgear("Bus", ends, self._unit_index.ports()[1], [])
+
+    def shifters(self) -> list[Shifter]:
+        return []
 
     def units(self, solution: Solution) -> Units:
         return read_units(self._unit_index, self.grid, self.dispatch, solution)

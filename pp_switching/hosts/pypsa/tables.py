@@ -170,11 +170,12 @@ def _global_prices(axes: Axes, duals: Floats) -> pd.Series:
 
 def _bus_arrays(axes: Axes, solution: Solution, units: Units) -> dict[tuple[str, str], Floats]:
     injection = np.zeros_like(solution.lmp)
-    np.add.at(injection.T, units.port_bus, units.injection.T)
+    np.add.at(injection.T, solution.nodes_of(units), units.injection.T)
+    buses = solution.grid.bus_node
     return {
-        ("Bus", "p"): injection,
-        ("Bus", "v_ang"): solution.angle,
-        ("Bus", "marginal_price"): solution.lmp,
+        ("Bus", "p"): injection[:, buses],
+        ("Bus", "v_ang"): solution.angle[:, buses],
+        ("Bus", "marginal_price"): solution.lmp[:, buses],
     }
 
 

@@ -1,0 +1,250 @@
+"""The stations that may be split, and the ways to split each.
+
+A *bay* is what moves as one: an element or, where switches decide, all that hang on the same ones. An
+*assignment* is a (G,) mask of the bays on the new busbar. Bay 0 always stays, as the busbars are alike.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pp_switching.core.equipment import Split, Switchgear
+from pp_switching.core.errors import InputError, warn
+from pp_switching.core.grid import Element, Flags, Grid, Ints, element_id
+from pp_switching.core.schedule import Schedule
+from pp_switching.network.busbars import Busbars
+from pp_switching.network.graph import Graph
+
+FEWEST_BRANCHES = 2  # on each busbar
+MOST_LISTED_BAYS = 17
+
+
+@dataclass(frozen=True, eq=False)
+class Station:
+    node: int
+    bus: Hashable  # the label that names it
+    branches: Ints  # (E,) of each branch end
+    sides: Ints  # (E,) 0 for a from end, 1 for a to end
+    end_bay: Ints  # (E,)
+    ports: Ints  # (Q,)
+    port_bay: Ints  # (Q,)
+    elements: list[list[Element]]  # (G,)
+    branch_count: Ints  # (G,) the ends of branches that are closed as the network stands
+    idle: Flags  # (G,) nothing in the bay ever carries active power
+    gear: Switchgear
+    busbars: Busbars | None  # None where the network has no switches for it
+
+    def allows(self, moved: Flags) -> Flags:
+        """For (C, G) assignments."""
+        count = moved @ self.branch_count
+        allowed = ~moved[:, 0] & (np.minimum(count, self.branch_count.sum() - count) >= FEWEST_BRANCHES)
+        if self.busbars is not None:
+            allowed[allowed] = self.busbars.allow(moved[allowed])
+        return allowed
+
+    def with_active_ports(self, active: Flags) -> "Station":
+        """With only these of the (P,) ports keeping their bays from being idle."""
+        idle = np.ones_like(self.idle)
+        idle[self.end_bay] = idle[self.port_bay[active[self.ports]]] = False
+        return self if (idle == self.idle).all() else replace(self, idle=idle)
+
+    @cached_property
+    def movable(self) -> Ints:
+        """The bays that are worth moving. Switches may force an idle one to go along."""
+        return np.flatnonzero(~self.idle[1:] | (self.busbars is not None)) + 1
+
+    @cached_property
+    def assignments(self) -> Flags:
+        """(C, G) all that are allowed, and differ in more than idle bays. See `MOST_LISTED_BAYS`."""
+        moved = np.zeros((2 ** len(self.movable), len(self.idle)), dtype=bool)
+        moved[:, self.movable] = np.arange(len(moved))[:, None] >> np.arange(len(self.movable)) & 1
+        moved = moved[self.allows(moved)]
+        active = moved[:, self.movable] @ (~self.idle[self.movable] << np.arange(len(self.movable)))
+        return moved[np.unique(active, return_index=True)[1]]
+
+    @property
+    def most_assignments(self) -> float:
+        """Their number where that is quickly known, else an upper limit."""
+        return len(self.assignments) if len(self.movable) <= 8 else 2.0 ** len(self.movable)
+
+    def moved(self, setting: int) -> Flags:
+        """The assignment of an `Action`."""
+        return np.array([setting >> bay & 1 for bay in range(len(self.idle))], dtype=bool)
+
+    def operation_count(self, moved: Flags) -> int:
+        """The switches to operate or, without switches, 0."""
+        return 0 if self.busbars is None else len(self.busbars.operations(moved))
+
+    def alike(self, moved: Flags, grid: Grid) -> Flags:
+        """(C, G) the allowed assignments that move an idle bay, or exchange two with parallel branches."""
+        far = np.array([grid.to_node, grid.from_node])[self.sides, self.branches]
+        leads_to = [sorted(far[self.end_bay == bay].tolist()) for bay in range(len(moved))]
+        changes = [[bay] for bay in np.flatnonzero(self.idle).tolist()]
+        changes += [
+            [one, other]
+            for one in np.flatnonzero(moved).tolist()
+            for other in np.flatnonzero(~moved).tolist()
+            if leads_to[one] == leads_to[other]
+        ]
+        others = np.tile(moved, (len(changes), 1))
+        for row, bays in zip(others, changes, strict=True):
+            row[bays] ^= True
+        others ^= others[:, :1]
+        return others[self.allows(others)]
+
+    def as_split(self, moved: Flags) -> Split:
+        elements = [element for bay in np.flatnonzero(moved).tolist() for element in self.elements[bay]]
+        if self.busbars is None:
+            return Split(self.bus, elements)
+        operations = self.busbars.operations(moved)
+        closed, opened = (
+            [self.gear.switches[at] for at in own] for own in (operations.closed, operations.opened)
+        )
+        return Split(self.bus, dict.fromkeys(elements), closed, opened)
+
+    def assignment_of(self, elements: Iterable[Element]) -> Flags:
+        """From what a user names on one of the two busbars."""
+        named, start = set(elements), f"The split of {self.gear.bus_table} {self.bus}"
+        moved = np.array([bool(named.intersection(own)) for own in self.elements])
+        for stranger in sorted(named.difference(*self.elements), key=str):
+            raise InputError(
+                f"{start} moves {element_id(stranger)}, which is not in service there. Choose from "
+                f"{', '.join(element_id(element) for own in self.elements for element in own)}."
+            )
+        for bay in np.flatnonzero(moved).tolist():
+            for left in (element for element in self.elements[bay] if element not in named):
+                first = next(element for element in self.elements[bay] if element in named)
+                raise InputError(
+                    f"{start} parts {element_id(first)} from {element_id(left)}, and no switch can do that. "
+                    "Move both or neither."
+                )
+        moved ^= moved[0]
+        if min(self.branch_count[moved].sum(), self.branch_count[~moved].sum()) < FEWEST_BRANCHES:
+            raise InputError(f"{start} leaves a busbar with fewer than two branches. Give each at least two.")
+        if not self.allows(moved[None])[0]:
+            raise InputError(f"{start} cannot be made with the station's switches. Move other elements.")
+        return moved
+
+
+def setting_of(moved: Flags) -> int:
+    """The inverse of `Station.moved`."""
+    return sum(1 << bay for bay in np.flatnonzero(moved).tolist())
+
+
+def find_stations(
+    grid: Grid, gear: Switchgear, schedule: Schedule, named: str | Iterable[Hashable]
+) -> list[Station]:
+    """Those of ``"all"`` nodes that can be split, or those of the named buses, which must."""
+    reader = _Reader(grid, gear, schedule)
+    if isinstance(named, str):
+        nodes = np.flatnonzero(reader.branch_count >= 2 * FEWEST_BRANCHES).tolist()
+        return [station for station in map(reader.station, nodes) if isinstance(station, Station)]
+    stations: dict[int, Station] = {}
+    for label in named:
+        if label not in grid.buses or (node := int(grid.bus_node[grid.buses.get_loc(label)])) < 0:
+            raise InputError(
+                f"The bus {label!r} is unknown or not supplied, so it cannot be split. Name a bus by its "
+                f"label, such as {grid.buses.tolist()[0]!r}."
+            )
+        if isinstance(station := reader.station(node, label), str):
+            raise InputError(f"{gear.bus_table} {label} cannot be split: {station}. Leave it out.")
+        stations.setdefault(node, station)
+    return list(stations.values())
+
+
+@dataclass(frozen=True)
+class _Attached:
+    element: Element
+    bus: int
+    end: tuple[int, int] | None = None  # side and branch
+    port: int | None = None
+
+
+class _Reader:
+    def __init__(self, grid: Grid, gear: Switchgear, schedule: Schedule) -> None:
+        self._grid, self._gear = grid, gear
+        self._counts = grid.closed & (grid.from_node != grid.to_node)
+        ends = np.array([grid.from_node, grid.to_node])
+        self.branch_count = np.bincount(ends[:, self._counts].ravel(), minlength=grid.node_count)
+        self._slack_ports = set(schedule.first_port[schedule.slacks[: schedule.angle_holders]].tolist())
+        attached = [
+            _Attached(grid.whole.get(element, element), bus, end=(side, branch))
+            for branch, (element, buses) in enumerate(
+                zip(grid.branches, gear.end_bus.T.tolist(), strict=True)
+            )
+            for side, bus in enumerate(buses)
+            if bus >= 0
+        ]
+        attached += [
+            _Attached(schedule.elements[unit], bus, port=port)
+            for port, (unit, bus) in enumerate(zip(schedule.port_unit, gear.port_bus.tolist(), strict=True))
+        ]
+        attached += [_Attached(element, bus) for element, bus in gear.others]
+        self._attached: dict[int, list[_Attached]] = defaultdict(list)
+        for one in attached:
+            self._attached[int(grid.bus_node[one.bus])].append(one)
+        self._switch_node = self._nodes_of_switches()
+        self._has_switches = set(grid.bus_node[gear.switch_bus[:, gear.switch_closed]].ravel().tolist())
+        self._has_switches |= set(self._switch_node.tolist())
+
+    def _nodes_of_switches(self) -> Ints:
+        """(W,) the node that each lies within, or -1. A spare busbar belongs to the one node beside it."""
+        node, ends = self._grid.bus_node.copy(), self._gear.switch_bus
+        dead = Graph(len(node), *ends).islands(node[ends].max(axis=0) < 0)
+        beside = defaultdict(set)
+        for one, other in ends[:, (node[ends] < 0).sum(axis=0) == 1].T.tolist():
+            beside[dead[one if node[one] < 0 else other]].add(max(node[one], node[other]))
+        occupied = {dead[one.bus] for one in self._attached[-1]}
+        for part, nodes in beside.items():
+            if len(nodes) == 1 and part not in occupied:
+                node[dead == part] = nodes.pop()
+        return np.where(node[ends[0]] == node[ends[1]], node[ends[0]], -1)
+
+    def _branch_ends(self, attached: Iterable[_Attached]) -> int:
+        return sum(bool(self._counts[one.end[1]]) for one in attached if one.end)
+
+    def station(self, node: int, label: Hashable = None) -> Station | str:
+        """Or why there is none."""
+        if (count := self.branch_count[node]) < 2 * FEWEST_BRANCHES:
+            return f"it has {count} branches in service, and each busbar needs {FEWEST_BRANCHES}"
+        attached, busbars = self._attached[node], None
+        # A slack stays, so that the angles keep their reference.
+        slacks = [one for one in attached if one.port in self._slack_ports]
+        first = (slacks or [one for one in attached if self._branch_ends([one])])[0]
+        groups: dict[Hashable, list[_Attached]] = {}
+        if node in self._has_switches:
+            for one in attached:
+                groups.setdefault(one.bus, []).append(one)
+            ends = {own[0].bus: self._branch_ends(own) for own in groups.values()}
+            busbars = Busbars(self._gear, np.flatnonzero(self._switch_node == node), ends, first.bus)
+            bays = [[one for bus in buses for one in groups[bus]] for buses in busbars.bays]
+        else:
+            for one in [first, *(one for one in attached if one is not first)]:
+                groups.setdefault(one.element, []).append(one)
+            bays = list(groups.values())
+        if label is None:
+            label = self._grid.buses[[np.argmax(self._grid.bus_node == node)]].tolist()[0]
+        if busbars is not None and busbars.is_too_large:
+            warn(f"The station of bus {label} has too many busbar sections to search, so it is left whole.")
+            return "it has too many busbar sections"
+        station = self._from_bays(node, label, bays, busbars)
+        if busbars is not None and not station.most_assignments:
+            return "its switches cannot give two busbars with two branches each"
+        return station
+
+    def _from_bays(
+        self, node: int, label: Hashable, bays: list[list[_Attached]], busbars: Busbars | None
+    ) -> Station:
+        ends = [(*one.end, bay) for bay, own in enumerate(bays) for one in own if one.end]
+        ports = [(one.port, bay) for bay, own in enumerate(bays) for one in own if one.port is not None]
+        (sides, branches, end_bay), (port, port_bay) = np.array(ends).T, np.array(ports, int).reshape(-1, 2).T
+        idle = np.ones(len(bays), dtype=bool)
+        idle[end_bay] = idle[port_bay] = False
+        elements = [list(dict.fromkeys(one.element for one in own)) for own in bays]
+        counts = np.array([self._branch_ends(own) for own in bays])
+        return Station(
+            node, label, branches, sides, end_bay, port, port_bay, elements, counts, idle, self._gear, busbars
+        )

@@ -1,0 +1,305 @@
+"""Ranks the ways to split a station, by the update of `network.factors` with a column for each.
+
+Let d be +1 on each from end that moves and -1 on each to end. An angle between the two busbars acts on those
+branches as flow-cancelling transactions ``w t``, with ``w = b d / mean |b|``. It changes the flows by
+
+    T t = (w - diag(b) A R' w) t        and must bring ``d' f - p``, the coupler's flow, to zero,
+
+where p is the injection that moves. So ``t = -(d' f - p) / slope`` with ``slope = d' T``, as for an opening.
+All of this is linear in the G bays, so C assignments take products with a (C, G) mask. They are ranked at the
+present dispatch first, and the best are then judged in the reduced model, as openings are.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.limits import NO_OUTAGE
+from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.program import pick
+from pp_switching.network.factors import Factors, Update
+from pp_switching.network.stations import Station
+from pp_switching.opf.flips import outage_slopes
+from pp_switching.opf.monitoring import is_flow_range, limit_range, lodf_of, lost_branch, other_terms
+from pp_switching.opf.optimum import Optimum
+from pp_switching.opf.reduced_model import ReducedModels
+from pp_switching.opf.screening import change_in_cost
+
+_ISLANDING = 1e-7  # a slope below this
+_WATCHED = 40  # limits of normal operation, and as many that are monitored, for the first ranking
+_PENALTIES = np.array([0.05, 0.5, 5.0])  # of a new overload, in times the largest dual
+_SAMPLES, _CLIMBERS, _CLIMBS = 300, 12, 5  # in a station that is too large to list
+
+
+@dataclass(frozen=True, eq=False)
+class _Limits:
+    """R limits of one snapshot, as in `monitoring`, with their flows at the present dispatch."""
+
+    monitored: Ints  # (R, 4)
+    lodf: Floats
+    slopes: Floats  # of their outages
+    flow: Floats
+    room: Floats  # (2, R) the range, less the flow
+
+    def __getitem__(self, rows: Ints | Flags) -> "_Limits":
+        return _Limits(
+            self.monitored[rows], self.lodf[rows], self.slopes[rows], self.flow[rows], self.room[:, rows]
+        )
+
+
+class _Bays:
+    """The update for each bay of one station."""
+
+    def __init__(self, station: Station, factors: Factors, flow: Floats, injection: Floats) -> None:
+        self.station, self._factors, self._flow, count = station, factors, flow, len(station.idle)
+        closed = factors.closed[station.branches]
+        self.branches, column = np.unique(station.branches[closed], return_inverse=True)
+        self.signs = np.zeros((count, len(self.branches)))  # d
+        np.add.at(self.signs, (station.end_bay[closed], column), 1.0 - 2.0 * station.sides[closed])
+        susceptance, update = factors.susceptance[self.branches], Update(factors, self.branches)
+        self._scale = float(np.abs(susceptance).sum()) / max(len(susceptance), 1) or 1.0
+        self.weights = self.signs * susceptance / self._scale  # w
+        self.response = self.weights @ update.response
+        self.change = -factors.susceptance * factors.across(self.response)  # (G, K) T
+        self.change[:, self.branches] += self.weights * update.carries
+        self.coupler_flow = self.signs @ flow[self.branches] - np.bincount(
+            station.port_bay, injection[station.ports], count
+        )
+        self._coupling = self.signs @ self.change[:, self.branches].T
+
+    def slope(self, moved: Floats) -> Floats:
+        slope = ((moved @ self._coupling) * moved).sum(axis=1)
+        return np.where(np.abs(slope) < _ISLANDING, np.inf, slope)
+
+    def transaction(self, moved: Floats) -> Floats:
+        return -(moved @ self.coupler_flow) / self.slope(moved)
+
+    def effect(self, limits: _Limits) -> Floats:
+        """(G, R) MW on each limit per unit of t."""
+        return (
+            self.change[:, limits.monitored[:, 1]]
+            + limits.lodf * self.change[:, lost_branch(limits.monitored)]
+        )
+
+    def changes(self, moved: Floats, limits: _Limits) -> Floats:
+        """(C, R) MW by which the splits change the limited flows, each after its outage."""
+        lost = lost_branch(limits.monitored)
+        on_lost = moved @ self.change[:, lost]
+        # By symmetry, what a split does to the lost branch says what its loss does to the coupler.
+        onto_coupler = on_lost * (self._scale / self._factors.base.susceptance[lost] / limits.slopes)
+        slope = self.slope(moved)[:, None] - onto_coupler * on_lost
+        slope[np.abs(slope) < _ISLANDING] = np.inf
+        coupler_flow = (moved @ self.coupler_flow)[:, None] - onto_coupler * self._flow[lost]
+        return -(moved @ self.effect(limits)) * coupler_flow / slope
+
+
+class SplitScreen:
+    """For one snapshot of one optimum."""
+
+    def __init__(
+        self, problem: Problem, optimum: Optimum, snapshot: int, factors: Factors, models: ReducedModels
+    ) -> None:
+        self._problem, self._optimum, self._snapshot = problem, optimum, snapshot
+        self._factors, self._models, self._flow = factors, models, optimum.flow[snapshot]
+        self._injection = problem.dispatch.port_injection(optimum.values)[snapshot]
+        self._bays: dict[Station, _Bays] = {}
+        known, limits = optimum.monitored, problem.limits
+        kept = (known[:, 0] == snapshot) & ~is_flow_range(known) & factors.closed[known[:, 1]]
+        kept = np.flatnonzero(kept & (factors.closed[lost_branch(known)] | (known[:, 2] < 0)))
+        kept = kept[np.argsort(known[kept, 1], kind="stable")]
+        self._known, self._duals = self._limits(known[kept]), optimum.monitored_duals[kept]
+        self._room = models.flow_range(optimum, snapshot) - self._flow
+        self._flow_duals = pick(optimum.reduced_costs, problem.dispatch.flow[snapshot], 0.0)
+        self._price = pick(problem.dispatch.program.cost, problem.dispatch.overload[snapshot], 0.0)
+        self._free_room = np.where(self._flow_duals == 0, self._room, [[-np.inf], [np.inf]])
+        if limits.priced:
+            self._free_room[:, known[kept][known[kept, 2] == NO_OUTAGE, 1]] = [[-np.inf], [np.inf]]
+
+    def _limits(self, monitored: Ints) -> _Limits:
+        problem, factors, flow = self._problem, self._factors, self._flow
+        lodf = lodf_of(factors, monitored)
+        present = flow[monitored[:, 1]] + lodf * flow[lost_branch(monitored)]
+        # What another contingency adds to a flow is taken to stay as it is.
+        if (other := other_terms(problem, [factors] * len(self._optimum.flow), monitored)) is not None:
+            present += other[0] @ self._optimum.values + other[1]
+        room = limit_range(problem.limits, monitored) - present
+        return _Limits(monitored, lodf, outage_slopes(factors, monitored), present, room)
+
+    def _of(self, station: Station) -> _Bays:
+        if station not in self._bays:
+            self._bays[station] = _Bays(station, self._factors, self._flow, self._injection)
+        return self._bays[station]
+
+    @cached_property
+    def _cuts(self) -> tuple[np.ndarray, np.ndarray]:
+        """The `cut_classes`, and those that a coupler must not have: it is a bridge, or would leave one."""
+        labels = self._factors.graph.cut_classes(self._factors.closed)
+        return labels, np.unique(np.append(labels[self._problem.connectivity.protected], np.uint64(0)))
+
+    def _holds_together(self, station: Station, moved: Flags) -> Flags:
+        labels, barred = self._cuts
+        coupler = np.bitwise_xor.reduce(moved[:, station.end_bay] * labels[station.branches], axis=1)
+        return barred[np.searchsorted(barred, coupler) % len(barred)] != coupler
+
+    def shortlist(
+        self, station: Station, size: int, listed_bays: int, random: np.random.Generator
+    ) -> tuple[Flags, Floats]:
+        """The (C, G) most promising assignments and a rough change in cost by each, the best first."""
+        bays, count = self._of(station), len(station.movable)
+        if count <= listed_bays:
+            moved = station.assignments[self._holds_together(station, station.assignments)]
+        else:
+            moved = np.zeros((_SAMPLES, len(station.idle)), dtype=bool)
+            moved[:, station.movable] = random.random((_SAMPLES, count)) < random.random((_SAMPLES, 1))
+            moved = self._allowed(station, moved)
+        if not len(moved):
+            return moved, np.zeros(0)
+        watched, rows = self._threatened(bays, 1.0 * moved[:: 1 + len(moved) // 100])
+        merits = self._merits(bays, 1.0 * moved, watched, rows)
+        steps = np.eye(len(station.idle), dtype=bool)[station.movable]
+        for _ in range(_CLIMBS if count > listed_bays else 0):
+            near = moved[_best(merits, _CLIMBERS)][:, None] ^ steps
+            near = self._allowed(station, near.reshape(-1, len(station.idle)))
+            moved = np.concatenate([moved, near])
+            merits = np.hstack([merits, self._merits(bays, 1.0 * near, watched, rows)])
+        best = _best(merits, size)
+        return moved[best], merits[len(merits) // 2, best]
+
+    def _allowed(self, station: Station, moved: Flags) -> Flags:
+        moved = moved[self._holds_together(station, moved)]
+        return moved[station.allows(moved)]
+
+    def _threatened(self, bays: _Bays, moved: Floats) -> tuple[Ints, Ints]:
+        """The branches that such splits would load most, and the monitored limits that they sway most."""
+        spread = moved * bays.transaction(moved)[:, None]
+        spread = spread.T @ spread / len(moved)
+
+        def sway(effect: Floats) -> Floats:
+            return np.sqrt(np.abs(((spread @ effect) * effect).sum(axis=0)))
+
+        danger = sway(bays.change) / (
+            np.maximum(np.minimum(-self._free_room[0], self._free_room[1]), 0.0) + 1.0
+        )
+        rows = np.argsort(-sway(bays.effect(self._known)))[:_WATCHED]
+        return np.argsort(-danger)[: min(_WATCHED, np.count_nonzero(danger))], np.sort(rows)
+
+    def _merits(self, bays: _Bays, moved: Floats, watched: Ints, rows: Ints) -> Floats:
+        """(rankings, C): what the duals promise, and a penalty on the limits that would be passed anew."""
+        transaction, limits = bays.transaction(moved), self._known[rows]
+        passed = _excess(moved @ bays.change[:, watched] * transaction[:, None], self._free_room[:, watched])
+        if self._problem.dispatch_is_fixed:
+            return (self._overload_change(bays, moved, limits) + passed @ self._price[watched])[None]
+        promised = (
+            moved @ (bays.weights @ self._optimum.law_price[self._snapshot, bays.branches]) * transaction
+        )
+        slack = limits[self._duals[rows] == 0]
+        anew = _excess(
+            bays.changes(moved, slack), [np.minimum(slack.room[0], 0.0), np.maximum(slack.room[1], 0.0)]
+        )
+        dual = max(np.abs(self._flow_duals).max(initial=0.0), np.abs(self._duals).max(initial=0.0))
+        return promised + np.outer(dual * _PENALTIES, passed.sum(axis=1) + anew.sum(axis=1))
+
+    def _overload_change(self, bays: _Bays, moved: Floats, limits: _Limits) -> Floats:
+        """(C,) on these limits alone, which come branch by branch."""
+        if not len(limits.monitored):
+            return np.zeros(len(moved))
+        branches, first = np.unique(limits.monitored[:, 1], return_index=True)
+        rating = np.abs(limits.room + limits.flow).min(axis=0)
+        flows = limits.flow + np.vstack([bays.changes(moved, limits), np.zeros(len(rating))])
+        penalty = (
+            np.maximum(np.maximum.reduceat(np.abs(flows) - rating, first, axis=1), 0.0)
+            @ self._price[branches]
+        )
+        return penalty[:-1] - penalty[-1]
+
+    def changes(self, stations: list[Station], assignments: list[Flags], cutoff: float) -> Floats:
+        """A closer estimate for the assignments of each station, one after the other."""
+        parts = [
+            (self._of(station), 1.0 * moved) for station, moved in zip(stations, assignments, strict=True)
+        ]
+        flows = self._flow + np.concatenate(
+            [own @ bays.change * bays.transaction(own)[:, None] for bays, own in parts]
+        )
+        passed = _excess(flows - self._flow, self._free_room)
+        if self._problem.dispatch_is_fixed:
+            unseen = ~np.isin(np.arange(len(self._flow)), self._known.monitored[:, 1])
+            return np.concatenate([self._overload_change(*part, self._known) for part in parts]) + passed @ (
+                self._price * unseen
+            )
+        worst = (passed / (np.abs(flows) + 1.0)).max(axis=0)
+        return self._in_reduced_model(
+            parts, np.argsort(-worst)[: min(2 * _WATCHED, np.count_nonzero(worst))], cutoff
+        )
+
+    def _in_reduced_model(self, parts: list[tuple[_Bays, Floats]], watch: Ints, cutoff: float) -> Floats:
+        """A split's column and row there are sums over those of its branch ends."""
+        branches = np.unique(np.concatenate([bays.branches for bays, _ in parts]))
+        model = self._models.around(self._optimum, self._snapshot, self._factors, branches, watch)
+        limits, rows = (
+            self._limits(model.monitored),
+            slice(model.balances, model.balances + len(model.monitored)),
+        )
+        by_port = self._by_port(model.redispatch.injector, len(model.redispatch.cost))
+        columns = []
+        for bays, moved in parts:
+            own, transaction, station = (
+                np.searchsorted(branches, bays.branches),
+                bays.transaction(moved),
+                bays.station,
+            )
+            weights, offset = moved @ bays.weights, np.zeros((len(moved), len(model.matrix)))
+            offset[:, rows] = bays.changes(moved, limits) - moved @ bays.effect(limits) * transaction[:, None]
+            columns.append(
+                (
+                    weights @ model.by_transaction[:, own].T,
+                    offset,
+                    moved @ bays.signs @ model.by_redispatch[own]
+                    - moved[:, station.port_bay] @ by_port[station.ports],
+                    weights @ model.law_price[own],
+                    moved @ bays.coupler_flow,
+                    bays.slope(moved),
+                )
+            )
+        by_transaction, offset, by_redispatch, law_price, flow, slope = map(
+            np.concatenate, zip(*columns, strict=True)
+        )
+        islanding, slope = np.isinf(slope), np.where(np.isinf(slope), 1.0, slope)
+        most = 2 * (np.abs(flow) + model.largest_flow) / np.abs(slope)
+        model = replace(
+            model,
+            flips=replace(model.flips, flow=flow, slope=slope),
+            by_transaction=by_transaction.T,
+            offset=offset.T,
+            by_redispatch=by_redispatch,
+            law_price=law_price,
+            transaction_range=np.array([-most, most]),
+        )
+        return np.where(islanding, np.inf, change_in_cost(model, cutoff))
+
+    def _by_port(self, injectors: Ints, step_count: int) -> sparse.csr_array:
+        """(P, M) MW through each port per unit of each redispatch step."""
+        dispatch, snapshot = self._problem.dispatch, self._snapshot
+        columns, gain = (
+            dispatch.port_columns[:, snapshot],
+            np.outer([1.0, -1.0], dispatch.port_gain[snapshot]),
+        )
+        side, port = np.nonzero(columns >= 0)
+        shape = columns.shape[1], dispatch.program.column_count
+        matrix = sparse.csc_array((gain[side, port], (port, columns[side, port])), shape=shape)
+        matrix = matrix[:, self._models.injectors[snapshot].columns[injectors]]
+        matrix.resize((shape[0], step_count))
+        return matrix.tocsr()
+
+
+def _excess(change: Floats, room: Floats | list[Floats]) -> Floats:
+    return np.maximum(np.maximum(change - room[1], room[0] - change), 0.0)
+
+
+def _best(merits: Floats, size: int) -> Ints:
+    """The best of each ranking in turn. Of assignments that are electrically the same, only the first."""
+    distinct = np.unique(merits[-1].astype(np.float32), return_index=True)[1]
+    order = distinct[np.argsort(merits[:, distinct], axis=1, kind="stable")[:, :size]].T.ravel()
+    return order[np.sort(np.unique(order, return_index=True)[1])][:size]
