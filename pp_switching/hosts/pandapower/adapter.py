@@ -17,6 +17,7 @@ from pp_switching.hosts.pandapower.results import result_tables
 from pp_switching.hosts.pandapower.schedule import read_schedule
 from pp_switching.hosts.pandapower.switchgear import read_switchgear
 from pp_switching.hosts.pandapower.tables import Net
+from pp_switching.hosts.pandapower.taps import read_shifters
 
 _KINDS = {
     "ext_grid": "generator",
@@ -33,7 +34,7 @@ class PandapowerAdapter:
     enforces_angle_range = False
 
     def __init__(self, net: Net, options: Options) -> None:
-        self._net, self._objective = net, options.objective
+        self._net, self._options, self._objective = net, options, options.objective
         self._network = read_network(net, tuple(options.closable or ()))
         self.grid = self._network.grid
         self._injections = read_injections(
@@ -57,7 +58,7 @@ class PandapowerAdapter:
         return read_switchgear(self._net, self._network, self._injections)
 
     def shifters(self) -> list[Shifter]:
-        return []
+        return read_shifters(self._net, self.grid, self._options)
 
     def units(self, solution: Solution) -> Units:
         units = self._injections
