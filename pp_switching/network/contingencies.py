@@ -179,7 +179,9 @@ def moved_to(
     surplus -= share[:, None] * ((island[nodes, None] == island[nodes]) @ surplus)
     remaining = closed.copy()
     remaining[dead] = False
-    graph = Graph(grid.node_count, grid.from_node, grid.to_node)
+    # What stays supplied counts as one node, so that no tie hides a part which only a split cuts off.
+    merged = np.where(cut_off, np.arange(grid.node_count), grid.node_count + island)
+    graph = Graph(2 * grid.node_count, merged[grid.from_node], merged[grid.to_node])
     return replace(
         contingency,
         branches=dead,

@@ -1,13 +1,7 @@
-"""Ranks the ways to split a station, by the update of `network.factors` with a column for each.
+"""Ranks the ways to split a station, by the update of `network.bays`.
 
-Let d be +1 on each from end that moves and -1 on each to end. An angle between the two busbars acts on those
-branches as flow-cancelling transactions ``w t``, with ``w = b d / mean |b|``. It changes the flows by
-
-    T t = (w - diag(b) A R' w) t        and must bring ``d' f - p``, the coupler's flow, to zero,
-
-where p is the injection that moves. So ``t = -(d' f - p) / slope`` with ``slope = d' T``, as for an opening.
-All of this is linear in the G bays, so C assignments take products with a (C, G) mask. They are ranked at the
-present dispatch first, and the best are then judged in the reduced model, as openings are.
+They are ranked at the present dispatch first, and the best are then judged in the reduced model, as openings
+are.
 """
 
 from dataclasses import dataclass, replace
@@ -20,7 +14,8 @@ from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
-from pp_switching.network.factors import Factors, Update
+from pp_switching.network.bays import ISLANDING, Bays, holds_together
+from pp_switching.network.factors import Factors
 from pp_switching.network.stations import Station
 from pp_switching.opf.flips import outage_slopes
 from pp_switching.opf.monitoring import is_flow_range, limit_range, lodf_of, lost_branch, other_terms
@@ -28,7 +23,6 @@ from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.reduced_model import ReducedModels
 from pp_switching.opf.screening import change_in_cost
 
-_ISLANDING = 1e-7  # a slope below this
 _WATCHED = 40  # limits of normal operation, and as many that are monitored, for the first ranking
 _PENALTIES = np.array([0.05, 0.5, 5.0])  # of a new overload, in times the largest dual
 _SAMPLES, _CLIMBERS, _CLIMBS = 300, 12, 5  # in a station that is too large to list
@@ -50,32 +44,8 @@ class _Limits:
         )
 
 
-class _Bays:
-    """The update for each bay of one station."""
-
-    def __init__(self, station: Station, factors: Factors, flow: Floats, injection: Floats) -> None:
-        self.station, self._factors, self._flow, count = station, factors, flow, len(station.idle)
-        closed = factors.closed[station.branches]
-        self.branches, column = np.unique(station.branches[closed], return_inverse=True)
-        self.signs = np.zeros((count, len(self.branches)))  # d
-        np.add.at(self.signs, (station.end_bay[closed], column), 1.0 - 2.0 * station.sides[closed])
-        susceptance, update = factors.susceptance[self.branches], Update(factors, self.branches)
-        self._scale = float(np.abs(susceptance).sum()) / max(len(susceptance), 1) or 1.0
-        self.weights = self.signs * susceptance / self._scale  # w
-        self.response = self.weights @ update.response
-        self.change = -factors.susceptance * factors.across(self.response)  # (G, K) T
-        self.change[:, self.branches] += self.weights * update.carries
-        self.coupler_flow = self.signs @ flow[self.branches] - np.bincount(
-            station.port_bay, injection[station.ports], count
-        )
-        self._coupling = self.signs @ self.change[:, self.branches].T
-
-    def slope(self, moved: Floats) -> Floats:
-        slope = ((moved @ self._coupling) * moved).sum(axis=1)
-        return np.where(np.abs(slope) < _ISLANDING, np.inf, slope)
-
-    def transaction(self, moved: Floats) -> Floats:
-        return -(moved @ self.coupler_flow) / self.slope(moved)
+class _Bays(Bays):
+    """With what they do to monitored limits."""
 
     def effect(self, limits: _Limits) -> Floats:
         """(G, R) MW on each limit per unit of t."""
@@ -89,9 +59,9 @@ class _Bays:
         lost = lost_branch(limits.monitored)
         on_lost = moved @ self.change[:, lost]
         # By symmetry, what a split does to the lost branch says what its loss does to the coupler.
-        onto_coupler = on_lost * (self._scale / self._factors.base.susceptance[lost] / limits.slopes)
+        onto_coupler = on_lost * (self.scale / self._factors.base.susceptance[lost] / limits.slopes)
         slope = self.slope(moved)[:, None] - onto_coupler * on_lost
-        slope[np.abs(slope) < _ISLANDING] = np.inf
+        slope[np.abs(slope) < ISLANDING] = np.inf
         coupler_flow = (moved @ self.coupler_flow)[:, None] - onto_coupler * self._flow[lost]
         return -(moved @ self.effect(limits)) * coupler_flow / slope
 
@@ -140,9 +110,7 @@ class SplitScreen:
         return labels, np.unique(np.append(labels[self._problem.connectivity.protected], np.uint64(0)))
 
     def _holds_together(self, station: Station, moved: Flags) -> Flags:
-        labels, barred = self._cuts
-        coupler = np.bitwise_xor.reduce(moved[:, station.end_bay] * labels[station.branches], axis=1)
-        return barred[np.searchsorted(barred, coupler) % len(barred)] != coupler
+        return holds_together(station, moved, *self._cuts)
 
     def shortlist(
         self, station: Station, size: int, listed_bays: int, random: np.random.Generator
