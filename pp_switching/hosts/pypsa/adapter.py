@@ -27,6 +27,7 @@ from pp_switching.hosts.pypsa.passive import (
 )
 from pp_switching.hosts.pypsa.schedule import keep_only_power, read_schedule, take_set_points
 from pp_switching.hosts.pypsa.set_points import release_set_points
+from pp_switching.hosts.pypsa.shifters import define_shifts, take_ranges
 from pp_switching.hosts.pypsa.tables import result_tables, stage_static_results, stage_tables
 from pp_switching.hosts.pypsa.units import UnitIndex, read_units
 
@@ -43,6 +44,7 @@ class PypsaAdapter:
         self._axes = axes = Axes(work, select_snapshots(work, options.snapshots))
         closable = options.closable or ()
         put_in_service(axes, closable)
+        ranges = take_ranges(axes, options)
         self._set_points = {} if options.objective == "cost" else take_set_points(axes, options.objective)
         release_set_points(work)
         try:
@@ -60,6 +62,7 @@ class PypsaAdapter:
         self.dispatch = build_dispatch(self._branches, options)
         if options.objective == "overload":
             keep_only_power(self.dispatch.model)
+        self.dispatch, self._shifters = define_shifts(axes, self.grid, self.dispatch, ranges, options)
         self._own_rows = list(self.dispatch.model.constraints)
         self._unit_index = UnitIndex(axes)
 
@@ -79,7 +82,7 @@ class PypsaAdapter:
         return Switchgear("Bus", ends, self._unit_index.ports()[1], [])
 
     def shifters(self) -> list[Shifter]:
-        return []
+        return self._shifters
 
     def units(self, solution: Solution) -> Units:
         return read_units(self._unit_index, self.grid, self.dispatch, solution)

@@ -45,7 +45,7 @@ def apply(net: Network, result: Result, *, snapshot: Any = None) -> None:
         stage_set_points(changes, axes, component, power)
     notes = [
         *_stage_capacities(changes, decisions),
-        *_stage_phase_shifts(changes, decisions, rows),
+        *_stage_phase_shifts(changes, decisions, rows, [name for _, name in result.taps]),
         *_power_flow_caveats(decisions, derived, rows),
         *_optimizer_caveats(decisions, rows),
     ]
@@ -133,7 +133,7 @@ def _stage_rebased_impedance(changes: Changes, axes: Axes, growth: Floats) -> No
         changes.column("Transformer", attribute, axes.column("Transformer", values))
 
 
-def _stage_phase_shifts(changes: Changes, decisions: Decisions, rows: Flags) -> list[str]:
+def _stage_phase_shifts(changes: Changes, decisions: Decisions, rows: Flags, named: list[str]) -> list[str]:
     axes, component = decisions.axes, "Transformer"
     if not len(axes.names(component)):
         return []
@@ -147,6 +147,7 @@ def _stage_phase_shifts(changes: Changes, decisions: Decisions, rows: Flags) -> 
     static = axes.by_scenario(component, "phase_shift")
     turns = (first - static) / 360
     is_chosen = has_series | _is_variable_shifter(axes) | np.isclose(turns, np.round(turns), rtol=0)
+    is_chosen |= axes.names(component).isin(named)
     is_new = ~varies & (np.abs(first - static) > 1e-9) & is_chosen
     changes.column(component, "phase_shift", axes.column(component, np.where(is_new, first, static)))
     if not varies.any():

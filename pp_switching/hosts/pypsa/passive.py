@@ -204,12 +204,15 @@ def _fixed_shift(axes: Axes, component: str) -> Floats:
         return np.zeros((axes.size, len(axes.names(component))))
     shift = axes.series(component, "phase_shift")
     active = axes.static(component, "active").astype(bool)
-    if "phase_shift_max" not in axes.net.c[component].static:
+    if not {"phase_shift_min", "phase_shift_max"} <= set(axes.net.c[component].static):
         return shift
     low, high = axes.series(component, "phase_shift_min"), axes.series(component, "phase_shift_max")
     is_variable = (low < high).any(axis=0) & active
     if "phase_shift_max" not in declared:
-        problem = "a variable phase shift needs PyPSA 1.4. Upgrade, or make the shift a fixed phase_shift."
+        problem = (
+            "a variable phase shift needs PyPSA 1.4 or the option shiftable. Name it in shiftable or taps, "
+            "upgrade, or make the shift a fixed phase_shift."
+        )
         refuse(axes, component, is_variable, problem)
     is_unbounded = (low < high) & ~(np.isfinite(low) & np.isfinite(high))
     problem = "its phase shift is variable without bounds. Make phase_shift_min and phase_shift_max finite."
