@@ -189,7 +189,7 @@ def moved_to(
         cut_off=np.flatnonzero(cut_off),
         nodes=nodes,
         by_flow=surplus[:, : len(dead)] - surplus[:, len(dead) : 2 * len(dead)],
-        by_port=surplus[:, 2 * len(dead) :],
+        by_port=-surplus[:, 2 * len(dead) :],
     )
 
 
