@@ -77,18 +77,27 @@ class OutageScan:
         sign = np.where(factors.closed[outages], self._carries, -1.0 * ~base.is_coupler[outages])
         return sign - base.susceptance[outages] * (self._diagonal + change)
 
-    def worst(self, factors: Factors, flow: Floats, precise: bool) -> tuple[Floats, Ints]:
-        """For (s, K) flows: (s, M) about the largest flow after an outage, and that outage."""
+    def worst(
+        self, factors: Factors, flow: Floats, precise: bool, split: tuple[Floats, Floats] | None = None
+    ) -> tuple[Floats, Ints]:
+        """For (s, K) flows: (s, M) about the largest flow after an outage, and that outage.
+
+        A `split` is one more rank: two (K,) vectors whose outer product it adds to Z.
+        """
         outages, monitored, dtype = self._outages, self._monitored, np.float64 if precise else np.float32
         response, transactions = factors.low_rank
+        slopes = self.slopes(factors)
+        susceptance, right = self._base.susceptance[monitored], transactions.T @ self._along_outages(response)
+        left = factors.across(response, monitored).T
+        if split is not None:
+            slopes -= (self._base.susceptance * split[0] * split[1])[outages]
+            left, right = np.column_stack([left, split[0][monitored]]), np.vstack([right, split[1][outages]])
         lost = np.divide(
             flow[:, outages],
-            self.slopes(factors),
+            slopes,
             out=np.zeros((len(flow), len(outages))),
             where=factors.closed[outages],
         )
-        susceptance, right = self._base.susceptance[monitored], transactions.T @ self._along_outages(response)
-        left = factors.across(response, monitored).T
         # f / b rides along as one more rank.
         lefts: list[Floats] = [
             np.column_stack([left, own[monitored] / susceptance]).astype(dtype) for own in flow

@@ -16,6 +16,7 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
 from pp_switching.network.bays import ISLANDING, Bays, holds_together
 from pp_switching.network.factors import Factors
+from pp_switching.network.outages import OutageScan
 from pp_switching.network.stations import Station
 from pp_switching.opf.flips import outage_slopes
 from pp_switching.opf.monitoring import is_flow_range, limit_range, lodf_of, lost_branch, other_terms
@@ -38,6 +39,10 @@ class _Limits:
     flow: Floats
     room: Floats  # (2, R) the range, less the flow
 
+    def __add__(self, other: "_Limits") -> "_Limits":
+        pairs = zip(vars(self).values(), vars(other).values(), (0, 0, 0, 0, 1), strict=True)
+        return _Limits(*(np.concatenate([first, second], axis) for first, second, axis in pairs))
+
     def __getitem__(self, rows: Ints | Flags) -> "_Limits":
         return _Limits(
             self.monitored[rows], self.lodf[rows], self.slopes[rows], self.flow[rows], self.room[:, rows]
@@ -53,6 +58,11 @@ class _Bays(Bays):
             self.change[:, limits.monitored[:, 1]]
             + limits.lodf * self.change[:, lost_branch(limits.monitored)]
         )
+
+    def rank_one(self, moved: Floats) -> tuple[Floats, Floats]:
+        """What one (1, G) split adds to the angles across the branches per MW sent along each."""
+        across = (moved @ self.change)[0] / self._factors.base.susceptance
+        return across, across * self.scale / self.slope(moved)
 
     def changes(self, moved: Floats, limits: _Limits) -> Floats:
         """(C, R) MW by which the splits change the limited flows, each after its outage."""
@@ -81,6 +91,8 @@ class SplitScreen:
         kept = np.flatnonzero(kept & (factors.closed[lost_branch(known)] | (known[:, 2] < 0)))
         kept = kept[np.argsort(known[kept, 1], kind="stable")]
         self._known, self._duals = self._limits(known[kept]), optimum.monitored_duals[kept]
+        self._emergency, lost = limits.emergency[snapshot], problem.contingencies
+        self._outages = np.zeros_like(factors.closed) if lost is None else lost.outages
         self._room = models.flow_range(optimum, snapshot) - self._flow
         self._flow_duals = pick(optimum.reduced_costs, problem.dispatch.flow[snapshot], 0.0)
         self._price = pick(problem.dispatch.program.cost, problem.dispatch.overload[snapshot], 0.0)
@@ -102,6 +114,18 @@ class SplitScreen:
         if station not in self._bays:
             self._bays[station] = _Bays(station, self._factors, self._flow, self._injection)
         return self._bays[station]
+
+    def _with_own_outages(self, bays: _Bays, rows: Ints) -> tuple[_Limits, Floats]:
+        """Those known limits, and those of the station's branches after another's loss, with duals."""
+        own, known, outages = bays.branches, self._known.monitored, self._outages[bays.branches]
+        if not outages.any():
+            return self._known[rows], self._duals[rows]
+        rows = np.union1d(rows, np.flatnonzero(np.isin(known[:, 1], own)))
+        watched, lost = np.nonzero((own[:, None] != own) & outages & np.isfinite(self._emergency[own, None]))
+        added = self._limits(np.column_stack(np.broadcast_arrays(self._snapshot, own[watched], own[lost], 0)))
+        limits = self._known[rows] + added
+        order = np.argsort(limits.monitored[:, 1], kind="stable")
+        return limits[order], np.append(self._duals[rows], np.zeros(len(lost)))[order]
 
     @cached_property
     def _cuts(self) -> tuple[np.ndarray, np.ndarray]:
@@ -126,13 +150,14 @@ class SplitScreen:
         if not len(moved):
             return moved, np.zeros(0)
         watched, rows = self._threatened(bays, 1.0 * moved[:: 1 + len(moved) // 100])
-        merits = self._merits(bays, 1.0 * moved, watched, rows)
+        limits, duals = self._with_own_outages(bays, rows)
+        merits = self._merits(bays, 1.0 * moved, watched, limits, duals)
         steps = np.eye(len(station.idle), dtype=bool)[station.movable]
         for _ in range(_CLIMBS if count > listed_bays else 0):
             near = moved[_best(merits, _CLIMBERS)][:, None] ^ steps
             near = self._allowed(station, near.reshape(-1, len(station.idle)))
             moved = np.concatenate([moved, near])
-            merits = np.hstack([merits, self._merits(bays, 1.0 * near, watched, rows)])
+            merits = np.hstack([merits, self._merits(bays, 1.0 * near, watched, limits, duals)])
         best = _best(merits, size)
         return moved[best], merits[len(merits) // 2, best]
 
@@ -154,16 +179,16 @@ class SplitScreen:
         rows = np.argsort(-sway(bays.effect(self._known)))[:_WATCHED]
         return np.argsort(-danger)[: min(_WATCHED, np.count_nonzero(danger))], np.sort(rows)
 
-    def _merits(self, bays: _Bays, moved: Floats, watched: Ints, rows: Ints) -> Floats:
+    def _merits(self, bays: _Bays, moved: Floats, watched: Ints, limits: _Limits, duals: Floats) -> Floats:
         """(rankings, C): what the duals promise, and a penalty on the limits that would be passed anew."""
-        transaction, limits = bays.transaction(moved), self._known[rows]
+        transaction = bays.transaction(moved)
         passed = _excess(moved @ bays.change[:, watched] * transaction[:, None], self._free_room[:, watched])
         if self._problem.dispatch_is_fixed:
             return (self._overload_change(bays, moved, limits) + passed @ self._price[watched])[None]
         promised = (
             moved @ (bays.weights @ self._optimum.law_price[self._snapshot, bays.branches]) * transaction
         )
-        slack = limits[self._duals[rows] == 0]
+        slack = limits[duals == 0]
         anew = _excess(
             bays.changes(moved, slack), [np.minimum(slack.room[0], 0.0), np.maximum(slack.room[1], 0.0)]
         )
@@ -194,13 +219,38 @@ class SplitScreen:
         passed = _excess(flows - self._flow, self._free_room)
         if self._problem.dispatch_is_fixed:
             unseen = ~np.isin(np.arange(len(self._flow)), self._known.monitored[:, 1])
-            return np.concatenate([self._overload_change(*part, self._known) for part in parts]) + passed @ (
-                self._price * unseen
-            )
+            return np.concatenate(
+                [
+                    self._overload_change(
+                        bays, own, self._with_own_outages(bays, np.arange(len(self._duals)))[0]
+                    )
+                    for bays, own in parts
+                ]
+            ) + passed @ (self._price * unseen)
         worst = (passed / (np.abs(flows) + 1.0)).max(axis=0)
         return self._in_reduced_model(
             parts, np.argsort(-worst)[: min(2 * _WATCHED, np.count_nonzero(worst))], cutoff
         )
+
+    def overload_change(self, station: Station, moved: Flags) -> float:
+        """By one (G,) split of a fixed dispatch, with every outage of a single branch."""
+        bays, own = self._of(station), 1.0 * moved[None]
+        flow = self._flow + (own @ bays.change)[0] * bays.transaction(own)
+        return self._scanned(flow, bays.rank_one(own)) - self._present_penalty
+
+    @cached_property
+    def _present_penalty(self) -> float:
+        return self._scanned(self._flow, None)
+
+    def _scanned(self, flow: Floats, split: tuple[Floats, Floats] | None) -> float:
+        limits, factors = self._problem.limits, self._factors
+        excess = np.maximum(np.abs(flow) - limits.normal[self._snapshot], 0.0)
+        monitored = np.flatnonzero(np.isfinite(limits.emergency.min(axis=0)) & factors.graph.meshed)
+        if self._outages.any() and len(monitored):
+            scan = OutageScan.of(factors, np.flatnonzero(self._outages), monitored)
+            worst = scan.worst(factors, flow[None], False, split)[0][0]
+            excess[monitored] = np.maximum(excess[monitored], worst - self._emergency[monitored])
+        return float(self._price @ excess)
 
     def _in_reduced_model(self, parts: list[tuple[_Bays, Floats]], watch: Ints, cutoff: float) -> Floats:
         """A split's column and row there are sums over those of its branch ends."""

@@ -24,9 +24,12 @@ _LEVERAGE = 1.0  # puts the stations' sensitivities on the scale of the branches
 _LISTED_BAYS = 10, 14  # up to which all assignments are ranked: usually, and where few stations are screened
 _JUDGED = 150, 6, 100  # assignments in the reduced model: in all, and the fewest and the most of a station
 _STATIONS_AT_ONCE = 24
-_SCREENED_FLOWS = 1e6  # stations times branches, in one screening
+_SCREENED_FLOWS = 2e5  # stations times branches, where all are asked for
+_SCREENED_STATIONS = 8  # and stations, where some are
+_SCANNED_FLOWS, _SCANS = 2e7, (3, 200)  # branches squared times splits, and the fewest and the most splits
 _SCREENED_BRANCHES = 240
-_REASSIGNMENTS = 4
+_KEPT, _CONFIRMED, _REASSIGNMENTS = 16, 12, 4  # splits: of a station, solved in a screening, and proposed
+_REMEMBERED = 20_000
 
 
 class StationEvaluator:
@@ -53,8 +56,11 @@ class StationEvaluator:
             first.screens_all or bool(self._stations),
         )
         self._nodes = np.array([station.node for station in self._stations], dtype=int)
-        self._settings: dict[int, list[int]] = {}  # for each station, the best as last screened
-        self._tried: tuple[Optimum | None, set[Action]] = None, set()
+        self._screened: dict[
+            int, dict[int, float]
+        ] = {}  # by station and setting, the change as last screened
+        self._least: dict[Topology, float] = {}  # objectives that splits have turned out to have, or to pass
+        self._thorough: set[Topology] = set()  # from which all stations have been screened
         self._screens: tuple[Optimum | None, list[SplitScreen], float] = None, [], 1.0
 
     def _of_branches(self, at: Optimum) -> DcEvaluator:
@@ -82,12 +88,18 @@ class StationEvaluator:
     def evaluate(
         self, topology: Topology, clock: Clock, near: Optimum | None = None, cutoff: float = math.inf
     ) -> Optimum | None:
-        if near is not self._tried[0]:
-            self._tried = near, set()
-        self._tried[1].update(only(topology, "split"))
         if not self.allows(topology):
+            reached, cutoff = None, math.inf
+        elif self._least.get(topology, -math.inf) >= cutoff:
             return None
-        return self._unsplit.dispatch(topology, clock, near, cutoff)
+        else:
+            reached = self._unsplit.dispatch(topology, clock, near, cutoff)
+        if len(self._least) > _REMEMBERED:
+            self._least.clear()
+        self._least[topology] = (
+            reached.objective if reached else max(cutoff, self._least.get(topology, cutoff))
+        )
+        return reached
 
     def flipped(self, at: Optimum, positions: Ints) -> Topology:
         taken = {place(split): split for split in only(at.topology, "split")}
@@ -97,12 +109,30 @@ class StationEvaluator:
         }
 
     def _split(self, at: Optimum, action: Action) -> Action:
-        """The best that has not been tried from here. Setting 0 stands for none, and is not allowed."""
-        if action.position not in self._settings:
+        """The most promising. Setting 0 stands for none, and is not allowed."""
+        if action.position not in self._screened:
             self._screen_splits(at, np.array([action.position]), math.inf)
-        splits = [action._replace(setting=setting) for setting in self._settings[action.position]]
-        tried = self._tried[1] if self._tried[0] is at else set()
-        return next((split for split in splits if split not in tried), splits[0] if splits else action)
+        return next(iter(self._ranked(at, action.position)), (0.0, action))[1]
+
+    def _ranked(self, at: Optimum, position: int) -> list[tuple[float, Action]]:
+        """The station's splits by their change in cost: as screened, unless a solve has shown it worse."""
+        ranked = []
+        for setting, change in self._screened[position].items():
+            split = Action(position, "split", setting=setting)
+            least = self._least.get(at.topology | {split}, -math.inf) - at.objective - self.switching_cost
+            ranked.append((max(change, least), split))
+        return sorted(ranked)
+
+    def _confirmed(self, at: Optimum, positions: Ints) -> Floats:
+        """Solves the best of the stations' splits in turn, until the best is one that has been solved."""
+        best = {position: self._ranked(at, position)[:1] for position in positions.tolist()}
+        for _ in range(_CONFIRMED):
+            change, split = min(itertools.chain(*best.values()), default=(0.0, None))
+            if split is None or change >= 0 or at.topology | {split} in self._least:
+                break
+            self.evaluate(at.topology | {split}, Clock(), at, at.objective + self.switching_cost)
+            best[split.position] = self._ranked(at, split.position)[:1]
+        return np.array([own[0][0] if own else np.inf for own in best.values()])
 
     def _is_split(self, at: Optimum) -> Flags:
         return np.isin(
@@ -144,13 +174,23 @@ class StationEvaluator:
             ) is not None:
                 changes[index] = undone.cost - at.cost
         if whole and is_split.sum() < self.problem.rules.most_splits:
-            most = max(_STATIONS_AT_ONCE, int(_SCREENED_FLOWS / at.flow.shape[1]))
-            chosen = np.array(whole)[
-                np.argsort(self.sensitivities(at)[positions[whole]], kind="stable")[:most]
-            ]
+            thorough = (
+                len(positions) >= len(self.actions) - len(at.topology) and at.topology not in self._thorough
+            )
+            most = (
+                max(_STATIONS_AT_ONCE, int(_SCREENED_FLOWS / at.flow.shape[1]))
+                if thorough
+                else _SCREENED_STATIONS
+            )
+            appeal = self.sensitivities(at)[positions[whole]]
+            appeal *= 1.0 if thorough else np.exp(self._random.standard_normal(len(whole)))
+            chosen = np.array(whole)[np.argsort(appeal, kind="stable")[:most]]
             for part in np.array_split(chosen, math.ceil(len(chosen) / _STATIONS_AT_ONCE)):
-                thorough = len(whole) == len(self._stations) - int(is_split.sum()) > _STATIONS_AT_ONCE / 2
                 changes[part] = self._screen_splits(at, positions[part] - self._first, cutoff, thorough)
+                cutoff = min(cutoff, changes[part].min()) if thorough else cutoff
+            if thorough:
+                self._thorough.add(at.topology)
+                changes[chosen] = self._confirmed(at, positions[chosen] - self._first)
         return changes
 
     def _screens_at(self, at: Optimum) -> tuple[list[SplitScreen], float]:
@@ -181,11 +221,26 @@ class StationEvaluator:
             changes = to_all * np.sum(
                 [own.changes(stations, list(assignments), own_cutoff) for own in screens], axis=0
             )
+        if self.problem.dispatch_is_fixed and self.problem.contingencies is not None:
+            # The monitored limits give a lower bound, so the splits are scanned in full in its order.
+            splits = [
+                (station, one) for station, moved in zip(stations, assignments, strict=True) for one in moved
+            ]
+            most = np.clip(_SCANNED_FLOWS * (1 + 3 * thorough) // at.flow.shape[1] ** 2, *_SCANS)
+            for index in np.argsort(changes, kind="stable")[: int(most)].tolist():
+                if changes[index] >= cutoff:
+                    break
+                changes[index] = to_all * sum(own.overload_change(*splits[index]) for own in screens)
+                cutoff = min(cutoff, changes[index])
         by_station = np.split(changes, np.cumsum([len(moved) for moved in assignments])[:-1])
         for position, moved, own in zip(positions.tolist(), assignments, by_station, strict=True):
-            best = np.argsort(own, kind="stable")[: 2 * _REASSIGNMENTS]
-            self._settings[position] = [setting_of(one) for one in moved[best]]
-        return np.array([own.min(initial=np.inf) for own in by_station])
+            best = np.argsort(own, kind="stable")[:_KEPT]
+            self._screened[position] = dict(
+                zip(map(setting_of, moved[best]), own[best].tolist(), strict=True)
+            )
+        return np.array(
+            [min(self._ranked(at, position), default=[np.inf])[0] for position in positions.tolist()]
+        )
 
     def hops(self, positions: Ints) -> Floats:
         graph, branches = (
@@ -206,8 +261,11 @@ class StationEvaluator:
             split = splits[random.integers(len(splits))]
             if (whole := self._unsplit.dispatch(rest := at.topology - {split}, clock, at)) is not None:
                 self._screen_splits(whole, np.array([split.position]), math.inf)
-                others = (setting for setting in self._settings[split.position] if setting != split.setting)
-                for setting in itertools.islice(others, _REASSIGNMENTS):
-                    yield rest | {split._replace(setting=setting)}
+                others = (
+                    other
+                    for _, other in self._ranked(whole, split.position)
+                    if rest | {other} not in self._least
+                )
+                yield from (rest | {other} for other in itertools.islice(others, _REASSIGNMENTS))
         if self._first:
             yield from self._of_branches(at).combinations(at, min_gain, random, clock)

@@ -5,13 +5,15 @@ import contextlib
 from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.incumbents import E
 from pp_switching.core.topology import action_count, only
+from pp_switching.search import tuning
 from pp_switching.search.local import LocalSearch
 
 
 def greedy(search: LocalSearch[E], at: E) -> None:
     """Adds the best action, again and again, while that pays."""
+    share = search.clock.part(tuning.GREEDY_SHARE)  # a step that has begun may run on
     with contextlib.suppress(UnsolvedError):
-        while action_count(at.topology) < search.evaluator.budget and not search.clock.expired:
+        while action_count(at.topology) < search.evaluator.budget and not share.expired:
             reached = search.best_flip(at, undo=False)
             if reached is None or reached.objective >= at.objective - search.found.idle:
                 return

@@ -27,6 +27,7 @@ GAINS_TO_GO_ON = 3  # a pass that gains less than so many times `min_gain` is th
 FADING = 1.5  # the power of the distance from a kick by which flips lose their appeal
 FIRST_GAINS, LAST_GAINS = 30, 1 / 50  # times `min_gain`: in the first descent, and before a restart
 FRONTIER_BREADTH, FRONTIER_TRIES = 3, 2  # times `SCREENED`, and the flips that are then evaluated
+GREEDY_SHARE = 0.3  # of the time
 EXACT_TRIES = 40  # the same, at most, where all flips were screened
 
 # Kicks and restarts

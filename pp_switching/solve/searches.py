@@ -58,11 +58,12 @@ class Searches:
             self._search(start, self.found, clock.part(), stage)
 
     def _evaluator(
-        self, opf: DcOpf, of_branches: Callable[[Problem, DcOpf], DcEvaluator]
+        self, opf: DcOpf, of_branches: Callable[[Problem, DcOpf], DcEvaluator], problem: Problem | None = None
     ) -> Evaluator[Optimum]:
+        problem = problem or self.problem
         if not self.problem.rules.reconfigures:
-            return of_branches(self.problem, opf)
-        return StationEvaluator(self.problem, opf, of_branches, self.solvers.options.seed)
+            return of_branches(problem, opf)
+        return StationEvaluator(problem, opf, of_branches, self.solvers.options.seed)
 
     @cached_property
     def _free_taps(self) -> DcOpf:
@@ -96,16 +97,32 @@ class Searches:
         if found.best is not None:
             self.set_taps(found.best.topology, clock)
 
-    def _from_best(self, walk: Callable[[LocalSearch[Optimum], Optimum], None], clock: Clock) -> None:
-        if (best := self.found.best) is not None:
-            evaluator = self._evaluator(self.opf, partial(DcEvaluator, integers=best.integers))
-            walk(LocalSearch(evaluator, self.found, clock, (self.solvers.options.seed, 0)), best)
+    def _from(
+        self,
+        start: Optimum,
+        walk: Callable[[LocalSearch[Optimum], Optimum], None],
+        clock: Clock,
+        problem: Problem,
+    ) -> None:
+        evaluator = self._evaluator(self.opf, partial(DcEvaluator, integers=start.integers), problem)
+        walk(LocalSearch(evaluator, self.found, clock, (self.solvers.options.seed, 0)), start)
 
     def greedy(self, clock: Clock) -> None:
-        self._from_best(greedy, clock)
+        """With stations, first by branches alone, which is quick and which the splits then have to beat."""
+        if (start := self.found.best) is None:
+            return
+        if self.problem.rules.most_splits and self.problem.rules.free.any():
+            self._from(
+                start,
+                greedy,
+                clock.part(0.5),
+                replace(self.problem, rules=replace(self.problem.rules, max_splits=0)),
+            )
+        self._from(start, greedy, clock, self.problem)
 
     def trace_frontier(self, clock: Clock) -> None:
-        self._from_best(trace_frontier, clock)
+        if (best := self.found.best) is not None:
+            self._from(best, trace_frontier, clock, self.problem)
 
     def repair(self, clock: Clock) -> None:
         """Only finds a start."""

@@ -24,7 +24,6 @@ SMALLEST_SCAN = 300  # a grid with fewer branches is no quicker
 
 # Shares of the time
 REPAIR_SHARE = 0.15  # after which a grid that stays insecure is given up
-GREEDY_SHARE = 0.4
 FRONTIER_SHARE = 0.04
 BEST_SHARE, FEWER_SHARE = 0.35, 0.8  # with `keep_savings`: for the best, then of the rest for fewer actions
 FRONTIER_TOPOLOGIES, FRONTIER_FLOWS = 300, 100  # up to these, the frontier is enumerated
@@ -93,7 +92,7 @@ def strategy(size: Size, options: Options, cores: int) -> list[Stage]:
         stages = _search_then_prove(size, gap, threads)
         stages += [] if size.endless else [Stage("search", options.mip_gap, threads=threads)]
     if (size.fixed_dispatch or size.splits) and not size.per_snapshot:
-        stages.insert(0, Stage("greedy", gap, GREEDY_SHARE))
+        stages.insert(0, Stage("greedy", gap))
     if size.insecure and size.binaries > 2 * FEW_BINARIES and not size.endless:
         # The MILP would spend the rest of the time on outages and prove nothing.
         later = [replace(stage, only_if=stage.only_if or "something_found") for stage in stages]
