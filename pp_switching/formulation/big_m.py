@@ -44,16 +44,16 @@ def derive_big_m(
     if after_outage:
         most = np.where(problem.limits.priced, np.inf, problem.limits.emergency)
         flow = np.where(problem.grid.present, [-most, most], 0.0)
-    flow = _capped(problem, problem.limits.flow if flow is None else flow, after_outage)
+    flow = _narrowed_by_injections(problem, problem.limits.flow if flow is None else flow, after_outage)
     closed = closed_angles(problem, flow, within_limits=not after_outage)
-    potential = np.zeros(problem.grid.node_count) if angles is None else angles
+    reference = np.zeros(problem.grid.node_count) if angles is None else angles
     angle = np.zeros_like(flow)
     for group, period, snapshots in problem.connectivity.configurations:
         extremes = np.array([closed[0, snapshots].min(axis=0), closed[1, snapshots].max(axis=0)])
-        across = _across_open(problem, group, period, extremes, potential, after_outage, in_a_hurry)
+        across = _across_open(problem, group, period, extremes, reference, after_outage, in_a_hurry)
         angle[:, snapshots] = across[:, None]
     if not after_outage:
-        box, shift = _box(problem), problem.shift_range
+        box, shift = _range_by_angle_box(problem), problem.shift_range
         angle[0] = np.maximum(angle[0], np.maximum(box[0], shift[0] - problem.limits.open_angle))
         angle[1] = np.minimum(angle[1], np.minimum(box[1], shift[1] + problem.limits.open_angle))
     return BigM(np.where(problem.rules.may_close[problem.connectivity.group], flow, 0.0), angle)
@@ -76,7 +76,7 @@ def unbounded_branches(problem: Problem, big_m: BigM) -> Ints:
     return np.flatnonzero((free & ~(sizes < _LARGEST_USABLE)).any(axis=0))
 
 
-def _box(problem: Problem) -> Floats:
+def _range_by_angle_box(problem: Problem) -> Floats:
     """(2, S, K) range of angle_from - angle_to that the bounds on the angles allow."""
     lower, upper = problem.dispatch.bounds(problem.dispatch.angle)
     starts, ends = problem.grid.from_node, problem.grid.to_node
@@ -88,7 +88,7 @@ def _across_open(
     group: int,
     period: int,
     closed: Floats,
-    potential: Floats,
+    reference: Floats,
     after_outage: bool,
     in_a_hurry: Callable[[], bool],
 ) -> Floats:
@@ -96,7 +96,7 @@ def _across_open(
     graph, grid = problem.connectivity.graph, problem.grid
     usable = problem.connectivity.built[period] & problem.rules.may_close[group]
     free = usable & problem.rules.may_open[group]
-    typical = potential[graph.from_node] - potential[graph.to_node]
+    typical = reference[graph.from_node] - reference[graph.to_node]
     length = np.maximum([closed[1] - typical, typical - closed[0]], 0.0)
     longest = np.tile(longest_simple_path(graph, usable, length.max(axis=0)), (2, 1))
     longest[:, ~usable] = np.inf
@@ -125,12 +125,12 @@ def _across_open(
     return np.array([typical - longest[1], typical + longest[0]])
 
 
-def _capped(problem: Problem, flow: Floats, after_outage: bool) -> Floats:
+def _narrowed_by_injections(problem: Problem, flow: Floats, after_outage: bool) -> Floats:
     """Narrows the ranges by what the injections can drive at all, which bounds unrated branches too."""
     grid, shift = problem.grid, np.abs(problem.shift_range).max(axis=0)
     cap = np.abs(flow).max(axis=0)
     if not after_outage:
-        by_box = np.abs(grid.scaled_susceptance) * (np.abs(_box(problem)).max(axis=0) + shift)
+        by_box = np.abs(grid.scaled_susceptance) * (np.abs(_range_by_angle_box(problem)).max(axis=0) + shift)
         cap = np.minimum(cap, np.where(grid.is_coupler, np.inf, by_box))
     least, most = problem.dispatch.injection_range()
     supply, intake = np.maximum(most, 0.0), np.maximum(-least, 0.0)

@@ -8,8 +8,9 @@ import plain
 
 import pp_switching as pps
 
-PAPER, SCIGRID = "ieee118_congested", "scigrid-de"
-SCIGRID_FILE = Path(__file__).resolve().parents[3] / "shared" / "data" / "scigrid-de.nc"
+PAPER, BLUMSACK, SCIGRID = "ieee118_congested", "case118Blumsack", "scigrid-de"
+DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
+SCIGRID_FILE = DATA / "scigrid-de.nc"
 
 
 def pglib_file(name):
@@ -30,6 +31,8 @@ def derated_scigrid(hours):
 def network(name):
     if name == PAPER:
         return pps.cases.ieee118_congested()
+    if name == BLUMSACK:
+        return pps.read_network(DATA / f"{name}.m")
     return derated_scigrid(1) if name == SCIGRID else pps.read_network(pglib_file(name))
 
 

@@ -13,7 +13,7 @@ import plain
 import pp_switching as pps
 
 
-def _ready():
+def ready():
     """Imports are not part of any measurement, nor is the first full collection of what they made."""
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
@@ -21,7 +21,7 @@ def _ready():
     gc.collect()
 
 
-def _timed(net, options):
+def timed(net, options):
     started = time.monotonic()
     result = pps.run_ots(net, **options)
     return result, {
@@ -31,19 +31,19 @@ def _timed(net, options):
         "cost": result.cost,
         "base_cost": result.base_cost,
         "bound": result.bound,
-        "actions": len(result.opened),
+        "actions": len(result.actions),
         "history": result.stats["history"][["seconds", "cost"]].to_numpy().tolist(),
     }
 
 
 def product(name, options):
-    _ready()
-    result, record = _timed(grids.network(name), options)
+    ready()
+    result, record = timed(grids.network(name), options)
     return record | {"opened": grids.opened_keys(name, result)}
 
 
 def textbook(name, seconds, max_open=None):
-    _ready()
+    ready()
     return plain.textbook(grids.plain_case(name), seconds, max_open)
 
 
@@ -57,7 +57,7 @@ def overhead(name):
     """Reading, building and writing back: a whole call with `max_open=0`, less the time in the solver."""
     from pp_switching.solve.driver import Driver
 
-    _ready()
+    ready()
     net, solve, solving, rest = grids.network(name), Driver.solve, [], []
 
     def timed_solve(*arguments):
@@ -68,14 +68,14 @@ def overhead(name):
 
     Driver.solve = timed_solve
     for _ in range(3):
-        rest.append(_timed(net, {"max_open": 0})[1]["seconds"] - solving[-1])
+        rest.append(timed(net, {"max_open": 0})[1]["seconds"] - solving[-1])
     return {"buses": len(net.bus), "seconds": float(np.median(rest)), "first_lp": float(np.median(solving))}
 
 
 def secure(name, rating, options):
     """Every outage is then taken in turn, in the benchmark's own power flow."""
-    _ready()
-    result, record = _timed(
+    ready()
+    result, record = timed(
         grids.network(name), {"contingencies": "n-1", "emergency_rating": rating, **options}
     )
     case = grids.plain_case(name)
@@ -86,9 +86,9 @@ def secure(name, rating, options):
 
 def day(options):
     """Every hour is then applied to the network and run through PyPSA's linear power flow."""
-    _ready()
+    ready()
     n = grids.derated_scigrid(24)
-    result, record = _timed(n, {"topology": "per_snapshot", **options})
+    result, record = timed(n, {"topology": "per_snapshot", **options})
     mismatch = loading = 0.0
     n.model.solver_model = None
     for hour, snapshot in enumerate(n.snapshots):

@@ -63,6 +63,39 @@ def _outcome(run):
     ]
 
 
+def _overload(run):
+    return [
+        *(f"{figure:.2f}" for figure in run["overload"]),
+        run["status"],
+        f"{run['history'][-1][0]:.1f} / {run['seconds']:.1f}",
+        f"{run['megabytes']:.0f}",
+        str(run["outages"]),
+        *(f"{run[name]:.3g}" for name in ("ours", "pandapower")),
+        f"{run['ours'] / run['pandapower']:.0f}",
+    ]
+
+
+def _priced(run):
+    return [
+        f"{run['base_cost']:.2f}",
+        f"{_savings(run, run['cost']):.3f}",
+        *(f"{figure:.1f}" for figure in run["overload"]),
+        f"{run['seconds']:.1f}",
+        f"{run['megabytes']:.0f}",
+    ]
+
+
+def _splits(record):
+    opening, splitting = record["runs"]
+    return [
+        *(f"{_savings(run, run['cost']):.3f}" for run in record["runs"]),
+        f"{splitting['cost']:.2f}",
+        f"{splitting['splits']} of {splitting['actions']}",
+        f"{opening['history'][-1][0]:.1f} / {splitting['history'][-1][0]:.1f}",
+        f"{splitting['megabytes']:.0f}",
+    ]
+
+
 _CELLS = {
     "table": _table,
     "proofs": _proofs,
@@ -73,6 +106,14 @@ _CELLS = {
         f"{record['first_lp']:.3f}",
     ],
     "security": _outcome,
+    "overload": _overload,
+    "priced": _priced,
+    "few": lambda run: [f"{_savings(run, run['cost']):.3f}", str(run["actions"]), f"{run['seconds']:.1f}"],
+    "remedies": lambda run: [
+        *(str(run[name]) for name in ("outages", "helped", "cleared")),
+        f"{run['seconds']:.1f}",
+    ],
+    "splits": _splits,
     "day": lambda run: [*_outcome(run), f"{run['mismatch']:.1e}"],
 }
 

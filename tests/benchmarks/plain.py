@@ -180,6 +180,22 @@ def worst_loading_after_outage(case, opened, flow):
     return worst
 
 
+def overload(start, end, susceptance, rating, flow, emergency=None):
+    """Each branch's worst excess in MW, summed. With an `emergency` factor, also after any one outage."""
+    excess, count = np.abs(flow) - rating, len(flow)
+    if emergency:
+        entries = np.repeat([1.0, -1.0], count), (np.tile(np.arange(count), 2), np.append(start, end))
+        incidence = sparse.csc_array(entries)[:, 1:]
+        lu = linalg.splu(sparse.csc_array(incidence.T @ sparse.diags_array(susceptance) @ incidence))
+        for lost in range(count):
+            sent = susceptance * (incidence @ lu.solve(incidence[[lost]].toarray()[0]))
+            if abs(1 - sent[lost]) > 1e-7:
+                after = flow + sent * flow[lost] / (1 - sent[lost])
+                after[lost] = 0.0
+                excess = np.maximum(excess, np.abs(after) - emergency * rating)
+    return excess.clip(0).sum()
+
+
 def textbook(case, seconds, max_open=None):
     """The paper's MILP, with angles within pi/2 and M = pi * |b|, on HiGHS with its defaults and no start."""
     count, eye = len(case.start), sparse.eye_array(len(case.start))

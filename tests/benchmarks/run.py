@@ -1,16 +1,18 @@
-"""The benchmarks: python tests/benchmarks/run.py [table proofs budgets overhead security day]
+"""The benchmarks: python tests/benchmarks/run.py [sections, such as table or splits]
 
 Run it with nothing else on the machine. It rewrites the tables and the plot of docs/benchmarks.md. Finished
 rows are kept in --log, so an interrupted run goes on where it stopped; delete that file to measure anew.
 """
 
 import argparse
+import itertools
 import json
 import math
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import congestion
 import grids
 import measure
 import page
@@ -33,6 +35,16 @@ TUNED = [
 ]
 NEVER_TUNED = ["case162_ieee_dtc", "case179_goc__api", "case240_pserc", "case2383wp_k", "case3012wp_k"]
 SECURE = [("case118_ieee", 1.5, {"max_open": 1}), ("case118_ieee", 1.5, {}), ("case2383wp_k", 1.5, {})]
+OVERLOADED = [
+    "case57_ieee",
+    grids.BLUMSACK,
+    "case118_ieee",
+    "case300_ieee",
+    "case1354_pegase",
+    "case2869_pegase",
+]
+INSECURE = ["case300_ieee", "case588_sdet", "case1354_pegase", "case2869_pegase"]
+SPLIT = [grids.BLUMSACK, "case1354_pegase", "case2869_pegase", "case6470_rte"]
 
 
 def processes(count):
@@ -78,6 +90,16 @@ def budget_row(name, budget):
     return {"runs": runs}
 
 
+def overload_row(name):
+    options = congestion.OVERLOAD | {"max_open": 3, "time_limit": SECONDS / 3}
+    return alone(congestion.run, name, options) | alone(congestion.rates, name)
+
+
+def split_row(name, options):
+    options = {"time_limit": SECONDS / 4, **options}
+    return {"runs": [alone(congestion.run, name, options | more) for more in ({}, {"splittable": "all"})]}
+
+
 def rows(arguments):
     """(section, key, how to measure it)"""
     for name in TUNED + NEVER_TUNED:
@@ -91,6 +113,18 @@ def rows(arguments):
     for name, rating, options in SECURE:
         key = f"{name} | {rating} | {options.get('max_open', 'any')}"
         yield "security", key, (alone, measure.secure, name, rating, options)
+    for name in OVERLOADED:
+        yield "overload", name, (overload_row, name)
+    for name in INSECURE:
+        yield "priced", name, (alone, congestion.run, name, congestion.PRICED | {"max_open": 10})
+    for name in (grids.BLUMSACK, "case1354_pegase"):
+        yield "few", name, (alone, congestion.run, name, {"keep_savings": 0.95})
+    for name in ("case300_ieee", "case2869_pegase"):
+        yield "remedies", name, (alone, congestion.remedies, name)
+    for name, budget in [*itertools.product(SPLIT, (1, 3, 10)), ("case118_ieee__api", 1)]:
+        yield "splits", f"{name} | cost | {budget}", (split_row, name, {"max_open": budget})
+    options = congestion.OVERLOAD | {"max_open": 3}
+    yield "splits", "case1354_pegase | N-1 overload | 3", (split_row, "case1354_pegase", options)
     yield "day", grids.SCIGRID, (alone, measure.day, {"time_limit": 2 * SECONDS})
 
 

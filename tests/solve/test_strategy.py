@@ -20,6 +20,13 @@ TABLE = [
     (SMALL | {"suits_covers": True}, {}, "relaxation search covers milp_and_search search milp"),
     (LARGE | {"suits_covers": True}, {}, "relaxation search milp_and_search search milp"),
     (LARGE | {"topologies": 3801, "spare_actions": 1}, {}, "relaxation search enumeration search milp"),
+    (SMALL | {"fixed_dispatch": True}, {}, "relaxation greedy search overloads search milp"),
+    (LARGE | {"fixed_dispatch": True}, {}, "relaxation greedy search milp_and_search search milp"),
+    (LARGE | {"insecure": True}, {}, "relaxation repair search milp_and_search search"),
+    (SMALL | {"splits": True, "topologies": 1000}, {}, "relaxation greedy search enumeration search milp"),
+    (SMALL | {"splits": True, "flows": 50}, {}, "relaxation greedy search milp_and_search search milp"),
+    (LARGE | {"splits": True, "suits_covers": True}, {}, "relaxation greedy search milp"),
+    (LARGE | {"taps": True, "spare_actions": 0}, {}, "relaxation search milp_and_search search milp"),
 ]
 
 
