@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.core.equipment import Split
+from pp_switching.core.equipment import Shifter, Split
 from pp_switching.core.grid import Element, element_id
 from pp_switching.core.limits import contingency_name
 
@@ -45,6 +45,17 @@ def describe_split(split: Split, name: str) -> str:
         f"{verb} {listed(own)}" for verb, own in (("closing", split.closed), ("opening", split.opened)) if own
     ]
     return f"{words}, by {', then '.join(steps)}" if steps else words
+
+
+def describe_tap(shifter: Shifter, before: Sequence[float], after: Sequence[float]) -> str:
+    """``Move the tap of trafo 2 from 0 to -3``. A continuous shift has degrees for each snapshot."""
+
+    def span(values: Sequence[float]) -> str:
+        low, high = (f"{round(end, 2) + 0.0:g}" for end in (min(values), max(values)))
+        return low if low == high else f"between {low} and {high}"
+
+    what, unit = ("tap", "") if shifter.has_taps else ("phase shift", " degrees")
+    return f"Move the {what} of {element_id(shifter.element)} from {span(before)} to {span(after)}{unit}"
 
 
 def actions_table(

@@ -4,7 +4,9 @@ A portfolio is the (N,) MW that its rights inject at the nodes. It is held in ev
 *simultaneously feasible* if its flows keep every limit of every snapshot, after each listed outage too.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -207,6 +209,20 @@ def _solve(
     if answer.status not in (2, 3):
         raise NoSolutionError(f"The LP for the worst FTR portfolio failed: {answer.message}")
     return np.nan if answer.status == 2 else np.inf, None
+
+
+def refuse_equipment(options: Mapping[str, Any]) -> None:
+    """For the options of a run or of a result."""
+    if options.get("splittable") is not None:
+        raise InputError(
+            "FTRs do not work together with splittable or splits: a split bus has two prices, and a right "
+            "does not say at which it is settled. Leave that out, or apply the result and study that network."
+        )
+    if options.get("shiftable") is not None or options.get("taps"):
+        raise InputError(
+            "FTRs do not work together with shiftable or taps, as rights are sold at fixed phase shifts. "
+            "Leave that out, or apply the result and study that network."
+        )
 
 
 def shortfall(payout: float, rent: float) -> float:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 from pp_switching.core.clock import Clock
 
-Taken = frozenset[int]  # the branches switched so far
+Taken = frozenset[int]  # the actions so far, by their numbers
 _SPARE_TOPOLOGIES = 4096  # beyond those of one pass: enough to see every topology of twelve actions
 
 

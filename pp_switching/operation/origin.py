@@ -20,7 +20,7 @@ _SAME_COST = 1e-6
 
 
 class Origin:
-    """`net` is a private copy with the statuses that the run started from."""
+    """`net` is a private copy with the statuses, stations and taps that the run started from."""
 
     def __init__(self, net: Any, result: Result, *, without: tuple[str, ...] = ()) -> None:
         source = _user_constraints(result)
@@ -45,11 +45,11 @@ class Origin:
 
     def unswitched(self) -> Result:
         """The best dispatch without switching or, if none is feasible, the result's own on that grid."""
-        if not (self.topology or self.result.taps):
+        if not self.topology:
             return self.result
         priced = None
         if not math.isnan(self.result.base_cost):
-            priced = self.pricer.standing().priced(UNSWITCHED, self.options.time_limit)
+            priced = self.pricer.priced(UNSWITCHED, self.options.time_limit)
         return self.pricer.without_switching(self.result) if priced is None else priced[1]
 
     def _check_grid(self) -> None:

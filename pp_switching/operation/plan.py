@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,16 @@ from pp_switching.core.errors import InputError, NoSolutionError
 from pp_switching.core.grid import Element, Floats, Ints, element_id
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result, snapshot_position
-from pp_switching.core.topology import Topology
+from pp_switching.core.tables import describe_tap
+from pp_switching.core.topology import Action, Topology, only
 from pp_switching.operation.ordering import Taken, order_actions
 from pp_switching.operation.origin import Origin
 from pp_switching.runtime.quiet import keeping_warning_filters
 from pp_switching.verify.comparison import Printed
-from pp_switching.verify.pricing import shift_of
+from pp_switching.verify.pricing import Pricer, shift_of
 
 _STEP_COLUMNS = ["step", "action", "branch", "name", "together", "cost", "savings", "redispatch", "loading"]
-_STEP_COLUMNS += ["worst_branch", "loading_before_redispatch", "angle"]
+_STEP_COLUMNS += ["worst_branch", "loading_before_redispatch", "angle", "switches", "position", "description"]
 _REDISPATCH_COLUMNS = ["step", "snapshot", "unit", "change", "power"]
 _IDLE_MW = 1e-6
 
@@ -33,7 +35,9 @@ class SwitchingPlan(Printed):
         steps: A row for each action; those with the same `step` must go `together`. With the figures after
             the step: `cost`, `savings` so far, `redispatch` (MW moved), the highest `loading` (percent of
             the limit) and its `worst_branch`, the highest `loading_before_redispatch`, and the `angle` in
-            degrees across the breaker once opened, or just before it is closed.
+            degrees across the breaker once opened, or just before it is closed. A ``"split"`` has its
+            bus as `branch` and its `switches` in the order to operate them, and a ``"tap"`` has its new
+            `position`. Each has a `description` in words.
         redispatch: `step`, `snapshot`, `unit`, the `change` of its injection and its new `power`, in MW.
         proven: False if the search was cut short, so that an order with smaller steps may exist.
     """
@@ -44,7 +48,7 @@ class SwitchingPlan(Printed):
 
     @property
     def together(self) -> list[list[Element]]:
-        """The groups of branches that must be switched at once."""
+        """The groups of branches, buses and shifters that must be switched at once."""
         joint = self.steps[self.steps["together"].astype(bool)]
         return [list(group) for _, group in joint.groupby("step")["branch"]]
 
@@ -80,7 +84,7 @@ def switching_plan(
     origin = Origin(net, result, without=("max_changes", "min_duration"))
     _refuse_investment(result)
     way = _Way(origin, snapshot)
-    steps, proven = order_actions(way.actions, way.cost, clock)
+    steps, proven = order_actions(range(len(way.actions)), way.cost, clock)
     start = before = way.dispatch(frozenset()) if steps else None
     rows, moves, done = [], [], Taken()
     for number, step in enumerate(steps, 1):
@@ -89,13 +93,10 @@ def switching_plan(
         if after is None:
             raise NoSolutionError(f"The dispatch after step {number} could not be confirmed. Run again.")
         change = way.power(after) - way.power(before)
-        figures = _savings(start, after) | way.loadings(before, after) | {"redispatch": _moved(change)}
+        figures = _savings(start, after) | way.loadings(before, after, done) | {"redispatch": _moved(change)}
         for index in step:
-            opens = way.grid.closed[index]
-            angle = way.angle(index, after if opens else before)
-            action = "open" if opens else "close", way.grid.branches[index], way.grid.branch_names[index]
-            rows.append(dict(zip(_STEP_COLUMNS, (number, *action, len(step) > 1), strict=False)))
-            rows[-1] |= figures | {"angle": angle}
+            own = way.described(way.actions[index], before, after)
+            rows.append({"step": number, "together": len(step) > 1} | figures | own)
         moves += [(number, *move) for move in way.moves(change, after)]
         before = after
     return SwitchingPlan(
@@ -126,7 +127,7 @@ class _Way:
     """The topologies between the unswitched grid and the result. Other snapshots keep the result's."""
 
     def __init__(self, origin: Origin, snapshot: Any) -> None:
-        self._origin, self._pricer = origin, origin.pricer
+        self._origin, self._pricer = origin, Pricer(origin.pricer.posed, like=origin.result)
         self._problem = problem = origin.pricer.problem
         self.grid = problem.grid
         self._snapshots = self._chosen(snapshot)
@@ -137,7 +138,14 @@ class _Way:
                 "The result's topology differs between snapshots. Choose one with snapshot=, such as "
                 f"{self.grid.snapshots[0]!r}."
             )
-        self.actions: list[int] = np.flatnonzero(acted[0]).tolist()
+        self._shifts = origin.topology & self._pricer.shifts
+        unmoved = {
+            tap for tap in self._shifts if not self._pricer.moves(tap, origin.result)[self._snapshots].any()
+        }
+        self.actions: list[Action] = [
+            *map(problem.rules.decisions.action, np.flatnonzero(acted[0]).tolist()),
+            *sorted(only(origin.topology, "split", "tap") - unmoved),
+        ]
         # `evaluate` takes a topology that the rules forbid; then they cannot hold on the way to it either.
         self._has_rules = problem.rules.obeyed(origin.pricer.statuses(origin.topology))
 
@@ -153,9 +161,13 @@ class _Way:
 
     def _topology(self, done: Taken) -> Topology:
         statuses = self._pricer.statuses(self._origin.topology)
-        waiting = np.array([index for index in self.actions if index not in done], dtype=int)
-        statuses[np.ix_(self._groups, waiting)] ^= True
-        return self._problem.rules.decisions.topology(statuses)
+        waiting = frozenset(action for index, action in enumerate(self.actions) if index not in done)
+        for action in only(waiting, "open", "close"):
+            statuses[self._groups, action.position] ^= True
+        others = np.setdiff1d(np.arange(len(self.grid.snapshots)), self._snapshots).tolist()
+        elsewhere = {tap._replace(snapshot=snapshot) for tap in waiting & self._shifts for snapshot in others}
+        taken = only(self._origin.topology, "split", "tap") - waiting
+        return self._problem.rules.decisions.topology(statuses) | taken | elsewhere
 
     def cost(self, done: Taken) -> float:
         topology = self._topology(done)
@@ -190,10 +202,11 @@ class _Way:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(flow > _IDLE_MW, 100 * flow / limit, 0.0).max(axis=0)
 
-    def loadings(self, before: Result | None, after: Result) -> dict[str, Any]:
+    def loadings(self, before: Result | None, after: Result, done: Taken) -> dict[str, Any]:
         loading, early = self._loading(after.data["flow"].to_numpy()), math.nan
         if before is not None:
-            early = self._loading(self._pricer.flows_on(after.data["status"].to_numpy(), before)).max()
+            closed, topology = after.data["status"].to_numpy(), self._topology(done)
+            early = self._loading(self._pricer.flows_on(closed, before, topology, shift_of(after))).max()
         worst = int(loading.argmax())
         return {
             "loading": loading[worst],
@@ -201,7 +214,49 @@ class _Way:
             "loading_before_redispatch": early,
         }
 
-    def angle(self, index: int, reached: Result | None) -> float:
+    def described(self, action: Action, before: Result | None, after: Result) -> dict[str, Any]:
+        """What a row of the plan says of the action itself."""
+        own = {"action": action.kind, "angle": math.nan, "switches": [], "position": math.nan}
+        if action.kind == "tap":
+            return own | self._tap(action)
+        if action.kind == "split":
+            station = self._problem.rules.stations[action.position]
+            element, split = (
+                (station.gear.bus_table, station.bus),
+                station.as_split(station.moved(action.setting)),
+            )
+            own["switches"] = [("close", one) for one in split.closed] + [
+                ("open", one) for one in split.opened
+            ]
+            own["angle"] = self._angle_between_busbars(station.node, after)
+        else:
+            element = self.grid.branches[action.position]
+            own["angle"] = self._angle(action.position, after if action.kind == "open" else before)
+        name, words = self._words[element]
+        return own | {"branch": element, "name": name, "description": words}
+
+    @cached_property
+    def _words(self) -> dict[Element, tuple[str, str]]:
+        return {row.element: (row.name, row.description) for row in self._origin.result.actions.itertuples()}
+
+    def _tap(self, action: Action) -> dict[str, Any]:
+        shifter = self._problem.rules.shifters[action.position]
+        position = np.broadcast_to(self._origin.result.taps[shifter.element], shifter.standing.shape)
+        before, after = shifter.standing[self._snapshots].tolist(), position[self._snapshots].tolist()
+        return {
+            "branch": shifter.element,
+            "name": self.grid.branch_names[shifter.branches[0]],
+            "position": after[0] if len(after) == 1 else after,
+            "description": describe_tap(shifter, before, after),
+        }
+
+    def _angle_between_busbars(self, node: int, reached: Result) -> float:
+        data = reached.data
+        first = data["angle"].to_numpy()[:, np.argmax(data["node"].to_numpy() == node)]
+        second = data["busbar_angle"].to_numpy()[:, np.argmax(data["busbar_origin"].to_numpy() == node)]
+        return math.degrees(np.abs(first - second).max())
+
+    def _angle(self, index: int, reached: Result | None) -> float:
         """Degrees across an open branch's breaker, in the snapshot where they are most."""
         if reached is None:
             return math.nan

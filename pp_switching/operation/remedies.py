@@ -1,34 +1,37 @@
-"""For each contingency that overloads the grid, the best single actions to take afterwards.
-
-With f the flows after the contingency, the flip of branch j changes them by ``LODF[:, j] * f[j]``, or its
-like for a closing. On the overloaded branches alone that bounds the overload from below, for all j at once.
-Flips are then judged on all branches, the lowest bound first, until no bound is below the overload of the
-last one wanted.
-"""
+"""For each contingency that overloads the grid, the best single actions to take afterwards."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pp_switching.core.errors import InputError
-from pp_switching.core.grid import Flags, Floats, Grid, Ints
-from pp_switching.core.limits import Contingencies, contingency_name
+from pp_switching.core.equipment import Shifter
+from pp_switching.core.errors import InputError, warn
+from pp_switching.core.grid import Flags, Floats, element_id
+from pp_switching.core.limits import contingency_name
 from pp_switching.core.options import Options, whole_number
-from pp_switching.core.tables import describe_action
-from pp_switching.network.connectivity import Connectivity
-from pp_switching.network.factors import Factors, LinearNetwork, Update
-from pp_switching.network.outages import OutageScan, surplus_of
-from pp_switching.pipeline import read
+from pp_switching.core.tables import describe_action, describe_split, describe_tap
+from pp_switching.network.factors import Factors
+from pp_switching.network.stations import Station
+from pp_switching.operation.aftermath import MW, Aftermath, Snapshot
+from pp_switching.operation.corrective_flips import best_flips
+from pp_switching.operation.corrective_splits import SplitFinder
+from pp_switching.operation.corrective_taps import best_shift, best_tap
+from pp_switching.pipeline import Model, pose, read
 from pp_switching.runtime.process_settings import one_blas_thread
 from pp_switching.runtime.quiet import keeping_warning_filters
 
 _OPTIONS = ("contingencies", "emergency_rating", "switchable", "closable", "new_bridges", "snapshots")
-_COLUMNS = ["outage", "overload", "rank", "action", "overload_after", "description", "snapshot"]
-_MW = 1e-6
-_BRIDGE = 1e-9  # less than this share of a transfer can go round the branch
-_AT_ONCE = 24
+_EQUIPMENT = ("splittable", "max_splits", "shiftable")
+_COLUMNS = ["outage", "overload", "rank", "action", "overload_after", "description", "kind", "snapshot"]
+
+
+class _Remedy(NamedTuple):
+    action: Any
+    overload_after: float
+    description: str
+    kind: str | None
 
 
 @keeping_warning_filters()
@@ -41,143 +44,123 @@ def remedies(net: Any, top: int = 5, **options: Any) -> pd.DataFrame:
         net: A pandapower net or a PyPSA Network.
         top: The most actions to list for each outage.
         **options: `contingencies` (here ``"n-1"`` by default), `emergency_rating`, `switchable`, `closable`,
-            `new_bridges` and `snapshots`, as in `run_ots`.
+            `splittable`, `max_splits`, `shiftable`, `new_bridges` and `snapshots`, as in `run_ots`.
 
     Returns:
         A row for each action that helps, the worst outage first: `outage`, its `overload` in MW above the
-        emergency ratings, `rank` from 1, the branch to switch as `action`, `overload_after`, a `description`
-        and the `snapshot`. An outage that no action helps has one row, whose `action` is None.
+        emergency ratings, `rank` from 1, the `action`, `overload_after`, a `description`, its `kind` and the
+        `snapshot`. The action of an ``"open"`` or ``"close"`` is the branch, that of a ``"split"`` is as in
+        `Result.splits`, and that of a ``"tap"`` is a dict like `Result.taps`. An outage that no action helps
+        has one row, whose `action` is None.
     """
     top = whole_number("top", top, 1)
     Options.from_keywords(options)
-    for name in options.keys() - set(_OPTIONS):
+    for name in sorted(options.keys() - {*_OPTIONS, *_EQUIPMENT}):
         if (name, options[name]) != ("objective", "overload") and name not in ("threads", "progress"):
             raise InputError(f"remedies tries every single action, so {name} has no meaning. Leave it out.")
     outages = options.get("contingencies")
     checked = Options.from_keywords(
         options | {"objective": "overload", "contingencies": "n-1" if outages is None else outages}
     )
-    declared = read(net, checked).declared
-    grid, contingencies, schedule = declared.grid, declared.contingencies, declared.schedule
+    model = read(net, checked)
+    declared, grid = model.declared, model.declared.grid
+    contingencies, schedule = declared.contingencies, declared.schedule
     assert contingencies is not None and schedule is not None and declared.set_point is not None
     groups, ports = [other.elements for other in contingencies.others], schedule.injection(declared.set_point)
-    bus_name = dict(zip(grid.bus_node[::-1].tolist(), grid.bus_names[::-1], strict=True))
     blocks: list[list[tuple[Any, ...]]] = []
     with one_blas_thread:
+        actions = _Actions(model, ports, top)
         for snapshot, label in enumerate(grid.snapshots):
-            flows = _Snapshot(
+            flows = Snapshot(
                 grid, declared.connectivity, contingencies, snapshot, schedule.port_node, ports[snapshot]
             )
-            for number, overload, best in flows.remedies(declared.switchable, checked.new_bridges, top):
-                rows: list[tuple[Any, ...]] = []
-                for branch, after in best:
-                    ends = [bus_name.get(int(nodes[branch]), "") for nodes in (grid.from_node, grid.to_node)]
-                    words = describe_action(
-                        "open" if grid.closed[branch] else "close",
-                        grid.branches[branch],
-                        grid.branch_names[branch],
-                        ends,
-                    )
-                    rows.append((grid.branches[branch], after, words))
-                outage = contingency_name(number, grid.branches, groups)
-                rows = rows or [(None, overload, "No single action helps")]
-                blocks.append([(outage, overload, rank, *row, label) for rank, row in enumerate(rows, 1)])
+            for after in flows.overloaded():
+                outage = contingency_name(after.number, grid.branches, groups), after.overload
+                rows = actions.best(snapshot, flows.factors, after)
+                rows = rows or [_Remedy(None, after.overload, "No single action helps", None)]
+                blocks.append([(*outage, rank, *row, label) for rank, row in enumerate(rows, 1)])
     blocks.sort(key=lambda block: -block[0][1])
     return pd.DataFrame([row for block in blocks for row in block], columns=_COLUMNS)
 
 
-class _Snapshot:
-    def __init__(
-        self,
-        grid: Grid,
-        connectivity: Connectivity,
-        contingencies: Contingencies,
-        snapshot: int,
-        port_node: Ints,
-        ports: Floats,
-    ) -> None:
-        self._graph, self._contingencies, self._built = (
-            connectivity.graph,
-            contingencies,
-            grid.present[snapshot],
+class _Actions:
+    """Those that the options allow. `ports` are the (S, P) MW of the set-points."""
+
+    def __init__(self, model: Model, ports: Floats, top: int) -> None:
+        self._declared, self._options, self._top = model.declared, model.options, top
+        self._grid = grid = model.declared.grid
+        self._bus_name = dict(zip(grid.bus_node[::-1].tolist(), grid.bus_names[::-1], strict=True))
+        couplers = grid.is_coupler & grid.closed
+        looped = couplers & ~model.declared.connectivity.graph.bridges(couplers)
+        self._splits = SplitFinder(self._stations(ports, looped), len(grid.branches), ports.shape[1])
+        self._shifters = [
+            shifter
+            for shifter in model.declared.shifters
+            if not self._is_refused(element_id(shifter.element), "shiftable", looped[shifter.branches])
+        ]
+        if not all(shifter.has_taps for shifter in self._shifters):
+            dispatch = pose(model).problem.dispatch
+            self._shift_range = dispatch.bounds(dispatch.shift)
+
+    def _stations(self, ports: Floats, looped: Flags) -> list[Station]:
+        active, contingencies = ports.any(axis=0), self._declared.contingencies
+        for other in contingencies.others if contingencies else ():
+            active[other.takers] = True
+        return [
+            station.with_active_ports(active)
+            for station in self._declared.stations
+            if self._options.max_splits != 0
+            and not self._is_refused(f"bus {station.bus}", "splittable", looped[station.branches])
+        ]
+
+    def _is_refused(self, name: str, option: str, looped: Flags) -> bool:
+        if looped.any():
+            fault = (
+                f"{name} lies in a loop of branches without reactance, where remedies cannot tell the flows"
+            )
+            if not isinstance(getattr(self._options, option), str):
+                raise InputError(f"{fault}. Give those branches reactances, or take it out of {option}.")
+            warn(f"{fault}, so it is left out of {option}. Give those branches reactances.")
+        return bool(looped.any())
+
+    def best(self, snapshot: int, before: Factors, after: Aftermath) -> list[_Remedy]:
+        """Among equals a tap comes first, as it takes nothing out, and a split last, as it is most work."""
+        found = [*self._taps(snapshot, after), *self._flips(snapshot, after)]
+        rivals = [remedy.overload_after for remedy in found]
+        for station, moved, left in self._splits.best(
+            before, after, self._options.new_bridges, rivals, self._top
+        ):
+            split = station.as_split(moved)
+            name = self._grid.bus_names[self._grid.buses.get_loc(split.bus)]
+            found.append(_Remedy(split, left, describe_split(split, name), "split"))
+        return sorted(found, key=lambda remedy: round(remedy.overload_after / MW))[: self._top]
+
+    def _flips(self, snapshot: int, after: Aftermath) -> Iterator[_Remedy]:
+        grid = self._grid
+        places = np.flatnonzero(
+            self._declared.switchable & grid.present[snapshot] & after.factors.graph.meshed
         )
-        closed, self._shift, self._ports = grid.closed & self._built, grid.shift[[snapshot]], ports[None]
-        self._factors = LinearNetwork(self._graph, grid.susceptance, closed).factors(closed)
-        self._injection = np.bincount(port_node, ports, grid.node_count).astype(float)[None]
-        self._flow = self._factors.power_flow(self._injection, self._shift)[0]
-        self._limit = grid.limit[snapshot] * contingencies.emergency_factor
-
-    def _after(self) -> Iterator[tuple[int, Ints, Factors, Floats]]:
-        """Each contingency that may overload something: its number, lost branches, factors and injections."""
-        factors, flow = self._factors, self._flow[0]
-        for outages in factors.outage_blocks(np.flatnonzero(self._contingencies.outages & factors.closed)):
-            after = flow + factors.lodf_block(outages) * flow[outages, None]
-            for lost in outages[self._overload(after) > _MW].tolist():
-                yield (
-                    lost,
-                    np.array([lost]),
-                    factors.switched(factors.closed & (np.arange(len(flow)) != lost)),
-                    self._injection,
-                )
-        for index, other in enumerate(self._contingencies.others):
-            # What the remaining branches carry now, and the surplus.
-            injection = (
-                np.where(np.isin(np.arange(len(flow)), other.branches), 0.0, flow)[None]
-                @ self._graph.incidence
+        for branch, left in best_flips(
+            after, places, grid.shift[snapshot], self._options.new_bridges, self._top
+        ):
+            ends = [self._bus_name.get(int(nodes[branch]), "") for nodes in (grid.from_node, grid.to_node)]
+            kind, element = "open" if grid.closed[branch] else "close", grid.branches[branch]
+            yield _Remedy(
+                element, left, describe_action(kind, element, grid.branch_names[branch], ends), kind
             )
-            injection[:, other.nodes] += surplus_of(other, self._flow, self._ports)
-            yield -2 - index, other.branches, factors.switched(other.remaining(factors.closed)), injection
 
-    def _overload(self, flow: Floats, branches: Ints | slice = slice(None)) -> Floats:
-        return np.maximum(np.abs(flow) - self._limit[branches], 0.0).sum(axis=-1)
+    def _taps(self, snapshot: int, after: Aftermath) -> Iterator[_Remedy]:
+        for shifter in self._shifters:
+            if after.live[shifter.branches].any():
+                position, left = self._setting(shifter, snapshot, after)
+                if left < after.overload - MW:
+                    words = describe_tap(shifter, [shifter.standing[snapshot]], [position])
+                    yield _Remedy({shifter.element: position}, left, words, "tap")
 
-    def remedies(
-        self, switchable: Flags, new_bridges: bool, top: int
-    ) -> Iterator[tuple[int, float, list[tuple[int, float]]]]:
-        places = np.flatnonzero(switchable & self._built & self._graph.meshed)
-        for number, lost, factors, injection in self._after():
-            (flow,), (angle,) = factors.power_flow(injection, self._shift)
-            if (overload := float(self._overload(flow))) <= _MW:
-                continue
-            best: list[tuple[int, float]] = []
-            if len(places):
-                slope = OutageScan.of(factors, places, places).slopes(factors)
-                usable = (np.abs(slope) > _BRIDGE) & ~np.isin(places, lost)
-                if not new_bridges:
-                    classes = self._graph.cut_classes(factors.closed)
-                    _, members, counts = np.unique(classes, return_inverse=True, return_counts=True)
-                    usable &= ~(factors.closed & (counts[members] > 1))[places]
-                across = angle[self._graph.from_node] - angle[self._graph.to_node] - self._shift[0]
-                carried = np.where(factors.closed, flow, factors.base.susceptance * across)
-                best = self._best(
-                    factors, flow, places[usable], -carried[places[usable]] / slope[usable], overload, top
-                )
-            yield number, overload, best
-
-    def _best(
-        self, factors: Factors, flow: Floats, branches: Ints, transaction: Floats, overload: float, top: int
-    ) -> list[tuple[int, float]]:
-        over = np.flatnonzero(np.abs(flow) > self._limit)
-        changed = flow[over] - factors.across(factors.ptdf(over), branches).T * transaction[:, None]
-        bounds = self._overload(np.where(branches[:, None] == over, 0.0, changed), over)
-        bounds[factors.base.is_coupler[branches]] = 0.0  # its update is not symmetric
-        order = np.argsort(bounds, kind="stable")
-        best: list[tuple[int, float]] = []
-        for start in range(0, len(order), _AT_ONCE):
-            own = order[start : start + _AT_ONCE]
-            if not len(own := own[bounds[own] < (best[-1][1] if len(best) == top else overload - _MW)]):
-                break
-            after = (
-                flow
-                - factors.susceptance
-                * factors.across(Update(factors, branches[own]).response)
-                * transaction[own, None]
-            )
-            after[np.arange(len(own)), branches[own]] = np.where(
-                factors.closed[branches[own]], 0.0, transaction[own]
-            )
-            found = zip(branches[own].tolist(), self._overload(after).tolist(), strict=True)
-            best = sorted(
-                [*best, *(pair for pair in found if pair[1] < overload - _MW)], key=lambda pair: pair[1]
-            )[:top]
-        return best
+    def _setting(self, shifter: Shifter, snapshot: int, after: Aftermath) -> tuple[float, float]:
+        if shifter.has_taps:
+            position, left = best_tap(after, shifter)
+            return int(position), left
+        branch = int(shifter.branches[0])
+        change, left = best_shift(after, branch, *self._shift_range[:, snapshot, branch].tolist())
+        return float(shifter.standing[snapshot] + change), left

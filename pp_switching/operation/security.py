@@ -13,11 +13,13 @@ from pp_switching.core.limits import contingency_name
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
 from pp_switching.core.schedule import Schedule
+from pp_switching.core.topology import UNSWITCHED
 from pp_switching.hosts import host_of
 from pp_switching.network.connectivity import Connectivity
-from pp_switching.network.contingencies import read_contingencies
+from pp_switching.network.contingencies import moved_to, read_contingencies
 from pp_switching.network.factorisation import SingularNetworkError
 from pp_switching.network.factors import Factors, LinearNetwork
+from pp_switching.network.graph import Graph
 from pp_switching.network.outages import flows_after
 from pp_switching.operation.origin import Origin
 from pp_switching.runtime.quiet import keeping_warning_filters, quietly
@@ -90,10 +92,12 @@ def check_security(
     rating = own.emergency_rating if emergency_rating is None else emergency_rating
     options = replace(own, contingencies=contingencies, emergency_rating=rating)
     sides = []
-    for side in (origin.unswitched(), result):
+    for side, topology in ((origin.unswitched(), UNSWITCHED), (result, origin.topology)):
         rated = replace(grid, limit=host_of(net).limits(origin.net, side))
+        problem = origin.pricer.problem_of(topology)
         with quietly():
-            sides.append(_Side(rated, options, side, origin.pricer.posed.adapter.schedule))
+            schedule = origin.pricer.posed.adapter.schedule
+            sides.append(_Side(rated, options, side, schedule, problem.grid, problem.dispatch.port_node))
     before, after = sides
     return SecurityCheck(
         summary=pd.DataFrame([before.summary(), after.summary()], index=SIDES),
@@ -104,18 +108,32 @@ def check_security(
 
 
 class _Side:
-    """The outages of one topology and dispatch."""
+    """The outages of one topology and dispatch, with the splits and taps of `switched` and `port_node`.
+
+    They are read on the unswitched `grid`, so that a lost bus takes both its busbars.
+    """
 
     def __init__(
-        self, grid: Grid, options: Options, result: Result, schedule: Callable[[], Schedule]
+        self,
+        grid: Grid,
+        options: Options,
+        result: Result,
+        schedule: Callable[[], Schedule],
+        switched: Grid,
+        port_node: Ints,
     ) -> None:
         connectivity = Connectivity.of(grid)
-        graph, contingencies = connectivity.graph, read_contingencies(grid, connectivity, options, schedule)
+        graph = Graph(switched.node_count, switched.from_node, switched.to_node)
+        contingencies = read_contingencies(grid, connectivity, options, schedule)
         assert contingencies is not None
         self.left_out, self.limit = contingencies.left_out, grid.limit * contingencies.emergency_factor
         self._closed: Flags = result.data["status"].to_numpy()
         self._flow: Floats = result.data["flow"].to_numpy()
         self.others = contingencies.others
+        if result.splits:
+            beside = np.append(np.arange(grid.node_count), result.data["busbar_origin"].to_numpy())
+            island = connectivity.islands[0, beside]
+            self.others = [moved_to(other, switched, island, port_node, beside) for other in self.others]
         if self.others:
             units = schedule()
             self._ports = units.injection(
@@ -128,7 +146,7 @@ class _Side:
         self._factors = []
         for closed, snapshots in distinct_rows(self._closed):
             try:
-                factors = LinearNetwork(graph, grid.susceptance, closed).factors(closed)
+                factors = LinearNetwork(graph, switched.susceptance, closed).factors(closed)
             except SingularNetworkError as error:
                 raise InputError("Reactances of opposite sign cancel in a loop. Correct them.") from error
             self.islanding[snapshots, : len(closed)] = graph.bridges(closed) & contingencies.outages

@@ -48,7 +48,7 @@ def enumerate_reconfigurations(
     if any(len(station.movable) > MOST_LISTED_BAYS for station in problem.rules.stations):
         return
     opf, bound = solvers.opf(problem), math.inf
-    for topology in _reconfigurations(problem.rules):
+    for topology in reconfigurations(problem.rules):
         if clock.expired or found.within(0.0):
             return
         own = opf.for_topology(topology)
@@ -59,7 +59,7 @@ def enumerate_reconfigurations(
     found.raise_bound(min(bound, found.objective))
 
 
-def _reconfigurations(rules: Rules) -> Iterator[Topology]:
+def reconfigurations(rules: Rules) -> Iterator[Topology]:
     """Those with the fewest splits first."""
     taps = [
         [[], *([Action(position, "tap", setting=row)] for row in range(1, len(shifter.positions)))]

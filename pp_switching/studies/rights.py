@@ -10,7 +10,7 @@ from pp_switching.core.limits import others_id
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
 from pp_switching.hosts import host_of
-from pp_switching.market.ftr import Auction, prorating_factor, shortfall
+from pp_switching.market.ftr import Auction, prorating_factor, refuse_equipment, shortfall
 from pp_switching.market.settlement import total
 from pp_switching.studies.budgets import sweep
 from pp_switching.studies.entry import Entry
@@ -51,6 +51,7 @@ def ftrs(
         )
     else:
         _require_market(options.get("objective"))
+        refuse_equipment(options)
         if portfolio is not None:
             check_portfolio(subject, portfolio, buses, options)
         study = sweep(subject, **options)
@@ -78,6 +79,7 @@ def ftrs(
 def check_portfolio(net: Any, portfolio: Portfolio, buses: str | None, options: dict[str, Any]) -> None:
     """Raises what a misspelt bus would raise only after the sweep."""
     _require_market(options.get("objective"))
+    refuse_equipment(options)
     rights = read_portfolio(portfolio)
     reading = {name: options[name] for name in ("snapshots", "multi_investment_periods") if name in options}
     grid = host_of(net).read(net, Options(**reading)).grid
@@ -101,6 +103,7 @@ def _check_contingencies(study: Study) -> None:
 
 
 def _figures(result: Result, rights: Any, buses: str | None) -> dict[str, Any]:
+    refuse_equipment(result.stats.get("options", {}))
     data = result.data
     auction, value, rent = Auction(data), total(data, "lmp"), float(network_rent(data).sum())
     payout, injection = auction.dearest(value)

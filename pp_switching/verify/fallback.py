@@ -27,6 +27,8 @@ from pp_switching.core.topology import (
     place,
 )
 from pp_switching.formulation.naming import topology_named
+from pp_switching.opf.taps import with_tap
+from pp_switching.proof.node_breaker import reconfigurations
 from pp_switching.result import Posed, Priced
 from pp_switching.verify.ac import AcVerifier
 from pp_switching.verify.pricing import Pricer
@@ -55,6 +57,14 @@ class _Earlier(Clock):
         self._stops_with.was_stopped |= stopped
 
 
+def _parts(topology: Topology) -> dict[Action, Topology]:
+    """`by_element`, and the taps likewise."""
+    taps = only(topology, "tap")
+    return by_element(topology) | {
+        place(tap): frozenset(own for own in taps if own.position == tap.position) for tap in sorted(taps)
+    }
+
+
 class Fallback:
     """`clock` covers the whole call. `searching` is a part of it, which Ctrl-C stops."""
 
@@ -76,7 +86,7 @@ class Fallback:
 
         # First, so that there is an answer whenever the run stops, and a fault in the AC data shows at once.
         self._base, settings = (
-            self._pricer.standing().priced(UNSWITCHED, clock.seconds_left / 2),
+            self._pricer.priced(UNSWITCHED, clock.seconds_left / 2),
             posed.options.ac_check,
         )
         ac = AcVerifier(
@@ -99,8 +109,9 @@ class Fallback:
             for candidate, cost in known:
                 self._queue(candidate, cost)
             if self._rules.topology_count() <= _FEW_TOPOLOGIES and not len(self._problem.dispatch.integers):
-                for statuses in self._rules.all_statuses():
-                    self._queue(self._rules.decisions.topology(statuses))
+                for taken in reconfigurations(self._rules):
+                    for statuses in self._rules.after(taken).all_statuses():
+                        self._queue(self._rules.decisions.topology(statuses) | taken | self._pricer.shifts)
             if len(by_element(topology)) <= _FEW_ACTIONS:
                 self._cheapest_first(_FIRST_CHECKS)
             self._build_up([topology, *(candidate for candidate, _ in known)])
@@ -143,12 +154,13 @@ class Fallback:
         if (rejection := self._verifier.verify(result := priced[1])) is None:
             self._keep(topology, priced)
             return True
-        names = ", ".join(map(element_id, result.actions["element"]))
+        taps = [
+            [element, after] for element, before, after in result.stats.get("taps", ()) if before != after
+        ]
+        names = ", ".join(map(element_id, [*result.actions["element"], *(tap[0] for tap in taps)]))
         logger.info("The AC check rejects %s: %s", names, rejection.reasons[0])
-        figures = {
-            name: getattr(result, name)
-            for name in ("opened", "closed", "cost", *["splits"] * bool(result.splits))
-        }
+        figures = {"opened": result.opened, "closed": result.closed, "cost": result.cost}
+        figures |= {name: own for name, own in (("splits", result.splits), ("taps", taps)) if own}
         self._rejected.append(plain(figures | {"reasons": rejection.reasons}))
         self._failures.append((topology, rejection))
         return False
@@ -159,15 +171,19 @@ class Fallback:
             for row in stats[name].itertuples():
                 equipment = getattr(row, "splits", ()), getattr(row, "taps", None)
                 topology = topology_named(self._problem, row.opened + row.closed, *equipment)
-                yield topology, row.cost if len(self._rules.free) == 1 else None
+                yield topology | self._pricer.shifts, row.cost if len(self._rules.free) == 1 else None
 
     def _simpler(self, topology: Topology, rejection: Rejection) -> Iterator[Topology]:
-        """A rejected topology with one action fewer, or with none in the snapshots where it fails."""
+        """With one action fewer, a tap one step back, or no action in the snapshots where it fails."""
         if (count := len(self._rules.free)) > 1:
             own = enumerate(by_snapshot(topology, count))
             yield joined([UNSWITCHED if snapshot in rejection.snapshots else part for snapshot, part in own])
-        yield from (topology - actions for actions in by_element(topology).values())
-        yield from (topology - {tap} for tap in sorted(only(topology, "tap")))
+        yield from (topology - actions for actions in _parts(topology).values())
+        for tap in sorted(only(topology, "tap")):
+            if tap.setting:
+                positions = self._rules.shifters[tap.position].positions
+                back = (positions[tap.setting] - positions) * np.sign(positions[tap.setting] - positions[0])
+                yield with_tap(topology, tap.position, int(np.where(back > 0, back, np.inf).argmin()))
 
     def _queue(self, topology: Topology, cost: float | None = None) -> None:
         if topology not in self._queued and not self._expired:
@@ -191,7 +207,7 @@ class Fallback:
             known = [*known, frozenset(map(self._rules.decisions.action, free))]
         steps: dict[Action, Topology] = {}
         for topology in known:
-            steps |= {branch: own for branch, own in by_element(topology).items() if branch not in steps}
+            steps |= {branch: own for branch, own in _parts(topology).items() if branch not in steps}
 
         def taken(branch: Action) -> Topology:
             return steps[branch].union(action for action in self._topology if place(action) != branch)
@@ -211,7 +227,7 @@ class Fallback:
         """An action stays only if it saves something, or if the AC check fails without it."""
         while self._best is not None:
             ceiling, before = self._objective + self._noise, self._topology
-            simpler = (before - actions for actions in by_element(before).values())
+            simpler = (before - actions for actions in _parts(before).values())
             any(self._value(topology) <= ceiling and self._passes(topology) for topology in simpler)
             if self._topology is before:
                 return
