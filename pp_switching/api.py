@@ -43,6 +43,7 @@ def run_ots(net: Any, **options: Any) -> Result:
         splittable (None): ``"all"`` or the labels of the buses that may be split into two busbars.
         max_splits (None): At most this many of the actions are splits.
         shiftable (None): ``"all"`` or the transformers whose phase shift may move. That is no action.
+        taps (None): Only for `evaluate`, which sets the taps as given.
         switching_cost (0): Charge for each action, in the objective's units.
         angle_limit (None): Limit on every bus angle, in radians, with no reference angle fixed.
         angle_diff_limit (None): Limit on the angle across each closed branch, in radians.
