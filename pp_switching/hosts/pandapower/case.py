@@ -15,7 +15,7 @@ from pandapower.auxiliary import _init_rundcopp_options, _select_is_elements_num
 from pandapower.build_branch import _build_branch_ppc
 from pandapower.build_bus import _build_bus_ppc
 from pandapower.pd2ppc import _init_ppc
-from pandapower.pypower.idx_brch import BR_X
+from pandapower.pypower.idx_brch import BR_R, BR_STATUS, BR_X
 from pandapower.pypower.idx_bus import BASE_KV
 
 from pp_switching.core.grid import Flags, Floats, Ints
@@ -55,21 +55,32 @@ class Case:
     branch: Floats  # pandapower's branch array
     bus_row: Ints  # (B,) fused buses share a row of `bus`
     rows: dict[str, slice]  # table -> rows of `branch`
-    switch_is_branch: Flags  # by row of net.switch: closed, between two buses, with an impedance
+    switch_is_branch: (
+        Flags  # by row of net.switch: between two buses, and closable or closed with an impedance
+    )
 
     @property
     def base_kv(self) -> Floats:
         """(B,) fused buses share one."""
         return self.bus[self.bus_row, BASE_KV]
 
+    @property
+    def in_service(self) -> Flags:
+        """By row of `branch`."""
+        return self.branch[:, BR_STATUS] > 0
+
 
 def build_case(net: Net, used: Mapping[str, Flags]) -> Case:
-    """`used` marks, by table, the branches whose values matter. Faults in the others are passed over."""
+    """`used` marks, by table, the branches whose values matter. Faults in the others are passed over.
+
+    The open switches between buses that it marks become branches that are out of service.
+    """
+    closable = used.get("switch", np.zeros(len(net.switch), dtype=bool))
     stand_in = copy.copy(net)
     for table in _WITHOUT_BRANCHES:
         stand_in[table] = net[table].iloc[:0]
     stand_in["bus"] = _buses(net)
-    stand_in["switch"] = _switches(net)
+    stand_in["switch"] = _switches(net, closable)
     for table in BRANCH_BUSES:
         stand_in[table] = _branches(net, table, used[table])
     without_reactance = {
@@ -83,13 +94,18 @@ def build_case(net: Net, used: Mapping[str, Flags]) -> Case:
     lookups = stand_in["_pd2ppc_lookups"]
     for table, is_zero in without_reactance.items():
         ppc["branch"][lookups["branch"][table][0] + np.flatnonzero(is_zero), BR_X] = 0.0
+    switch_is_branch = np.asarray(stand_in["_impedance_bb_switches"], dtype=bool)
+    if (couplers := closable & switch_is_branch).any():
+        rows = lookups["branch"]["switch"][0] + np.flatnonzero(couplers[switch_is_branch])
+        ppc["branch"][rows, BR_STATUS] = 0
+        ppc["branch"][np.ix_(rows[numbers(net, "switch", "z_ohm")[couplers] <= 0], [BR_R, BR_X])] = 0.0
     return Case(
         stand_in=stand_in,
         bus=ppc["bus"],
         branch=ppc["branch"],
         bus_row=lookups["bus"][: len(net.bus)],
         rows={table: slice(*span) for table, span in lookups["branch"].items()},
-        switch_is_branch=stand_in["_impedance_bb_switches"].astype(bool),
+        switch_is_branch=switch_is_branch,
     )
 
 
@@ -113,11 +129,11 @@ def _buses(net: Net) -> pd.DataFrame:
     return pd.DataFrame({"vn_kv": np.where(valid, voltage, 1.0), "in_service": in_service})
 
 
-def _switches(net: Net) -> pd.DataFrame:
+def _switches(net: Net, closable: Flags) -> pd.DataFrame:
     if not len(net.switch):
         return net.switch.copy()
     between_buses = net.switch["et"].to_numpy() == "b"
-    closed = flags(net, "switch", "closed")
+    closed = flags(net, "switch", "closed") | closable
     impedance = numbers(net, "switch", "z_ohm")
     # pandapower fuses such buses only where numba is installed, so there is no answer to agree with.
     fault = "z_ohm is missing or not finite. Set it to 0 for an ideal switch."
@@ -127,7 +143,7 @@ def _switches(net: Net) -> pd.DataFrame:
         bus=bus_positions(net, "switch", "bus"),
         element=np.where(between_buses, far_bus, numbers(net, "switch", "element", -1)).astype(int),
         closed=closed,
-        z_ohm=impedance,
+        z_ohm=np.where(closable & (impedance <= 0), 1.0, impedance),  # lest the converter fuse its buses
         in_ka=numbers(net, "switch", "in_ka", np.nan),
     )
 

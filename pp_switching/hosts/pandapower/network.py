@@ -46,16 +46,17 @@ class Network:
 def read_network(net: Net, closable: Collection[Element] = ()) -> Network:
     check_tables(net)
     named = {t: net[t].index.isin([label for name, label in closable if name == t]) for t in BRANCH_BUSES}
+    couplers = {"switch": _closable_couplers(net, closable)}
     try:
-        case = build_case(net, {t: flags(net, t, "in_service") | named[t] for t in BRANCH_BUSES})
+        case = build_case(net, {t: flags(net, t, "in_service") | named[t] for t in BRANCH_BUSES} | couplers)
     except InputError:
         # A fault does not matter in a branch that is disconnected, or that no slack reaches.
         outline = build_case(net, {table: np.zeros_like(named[table]) for table in BRANCH_BUSES})
         closed = _connections(net, outline)[0]
         for table in BRANCH_BUSES.keys() & outline.rows:
             named[table] |= closed[outline.rows[table]].reshape(-1, len(net[table])).any(axis=0)
-        case = build_case(net, named)
-    elements = _elements(net, case)
+        case = build_case(net, named | couplers)
+    elements = branch_elements(net, case)
     ends = case.branch[:, [F_BUS, T_BUS]].astype(int)
     closed, loose_end, live, slack_angles = _connections(net, case)
     row_node = np.where(live, np.cumsum(live) - 1, -1)
@@ -63,7 +64,7 @@ def read_network(net: Net, closable: Collection[Element] = ()) -> Network:
 
     branches = [elements[row] for row in rows]
     bus_names = [name or str(label) for name, label in zip(names(net, "bus"), net.bus.index, strict=True)]
-    can_switch = np.array([table in SWITCHABLE_TABLES for table, _ in branches], dtype=bool)
+    can_switch = np.array([table in SWITCHABLE_TABLES for table, _ in branches], dtype=bool) | ~closed[rows]
     branch_names = _branch_names(net, case, bus_names)
     susceptance = _susceptance(net, case, rows, branches)
     degrees = case.branch[rows, SHIFT][None]
@@ -110,7 +111,8 @@ def _connections(net: Net, case: Case) -> tuple[Flags, Flags, Flags, dict[int, f
     return conducts & live[ends[:, 0]], loose_end, live, slack_angles
 
 
-def _elements(net: Net, case: Case) -> list[Element]:
+def branch_elements(net: Net, case: Case) -> list[Element]:
+    """By row of `case.branch`."""
     elements: list[Element] = []
     for table in case.rows:
         if table == "switch":
@@ -172,6 +174,29 @@ def _slack_angles(net: Net, case: Case, bus_is_out: Flags) -> dict[int, float]:
     return angles
 
 
+def _closable_couplers(net: Net, closable: Collection[Element]) -> Flags:
+    """By row of net.switch."""
+    chosen = np.zeros(len(net.switch), dtype=bool)
+    for label in (label for table, label in closable if table == "switch"):
+        start = f"The option closable names switch {label}"
+        if label not in net.switch.index:
+            raise InputError(f"{start}, which is not in net.switch. Use a label from its index.")
+        row = net.switch.index.get_loc(label)
+        bus, other, code = net.switch[["bus", "element", "et"]].iloc[row]
+        if code != "b":
+            table = next(table for table, own in SWITCH_TYPES.items() if own == code)
+            raise InputError(f"{start}, which is not between two buses. Name its {table} {other} instead.")
+        if flags(net, "switch", "closed")[row]:
+            raise InputError(f"{start}, which is closed already. Leave it out.")
+        ends = net.bus.index.get_indexer([bus, other])
+        if (ends < 0).any() or not flags(net, "bus", "in_service")[ends].all():
+            raise InputError(f"{start}, which ends at a bus that is not in service. Leave it out.")
+        if np.ptp(numbers(net, "bus", "vn_kv")[ends]) > 0:
+            raise InputError(f"{start}, whose buses differ in vn_kv. Give them the same, or leave it out.")
+        chosen[row] = True
+    return chosen
+
+
 def _closable_rows(
     net: Net, case: Case, elements: list[Element], closable: Collection[Element], closed: Flags, live: Flags
 ) -> Flags:
@@ -179,16 +204,24 @@ def _closable_rows(
     row_of = {element: row for row, element in enumerate(elements)} if closable else {}
     for element in closable:
         start = f"The option closable names {element_id(element)}"
-        if element[0] not in SWITCHABLE_TABLES:
-            raise InputError(f"{start}, but only a line, trafo or impedance can be closed. Leave it out.")
+        if element[0] not in (*SWITCHABLE_TABLES, "switch"):
+            raise InputError(
+                f"{start}, but only a line, trafo or impedance can be closed, or a switch between two buses. "
+                "Leave it out."
+            )
         if element not in row_of:
             raise InputError(f"{start}, which is not in net.{element[0]}. Use a label from its index.")
         row = row_of[element]
         if closed[row]:
             raise InputError(f"{start}, which is closed already. Leave it out, or list it in switchable.")
-        if element[0] != "impedance" and net[element[0]].at[element[1], "parallel"] == 0:
+        if element[0] in ("line", "trafo") and net[element[0]].at[element[1], "parallel"] == 0:
             raise InputError(f"{start}, which has no circuit, as parallel is 0. Set it to 1 or more.")
-        for column in BRANCH_BUSES[element[0]]:
+        if element[0] == "switch" and case.branch[row, F_BUS] == case.branch[row, T_BUS]:
+            raise InputError(
+                f"{start}, whose buses are joined by closed switches already. Leave it out: a split of that "
+                "station closes it where it needs to."
+            )
+        for column in BRANCH_BUSES.get(element[0], ("bus", "element")):
             bus = case.stand_in[element[0]].at[element[1], column]
             if not live[case.bus_row[bus]]:
                 raise InputError(

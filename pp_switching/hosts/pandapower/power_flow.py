@@ -16,6 +16,7 @@ from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, che
 from pp_switching.hosts.pandapower.network import SWITCHABLE_TABLES, read_network
 from pp_switching.hosts.pandapower.runs import copy_network
 from pp_switching.hosts.pandapower.setpoints import apply
+from pp_switching.hosts.pandapower.splitting import added_buses, by_bus, set_taps, undo_splits
 from pp_switching.hosts.pandapower.tables import Net, bus_positions, flags, labels, numbers
 from pp_switching.runtime.quiet import quietly
 
@@ -26,16 +27,20 @@ _OPTIONS = [
 
 
 def as_solved(net: Net, result: Result) -> tuple[Net, dict[str, Any]]:
-    """A copy with the statuses that `apply` changes put back, and the options that select what was solved."""
+    """A copy with statuses, splits and taps as before `apply`, and the options that select the run."""
     check_tables(net)
     net = copy_network(net)
+    undo_splits(net, result)
+    set_taps(net, result, undo=True)
     open_switches = net.switch[~flags(net, "switch", "closed")]
     for table, label in result.opened + result.closed:
-        if table not in SWITCHABLE_TABLES or label not in net[table].index:
+        if table not in (*SWITCHABLE_TABLES, "switch") or label not in net[table].index:
             raise InputError(
                 f"The net has no {element_id((table, label))}. Pass the network that was solved, or a copy."
             )
-        if label not in open_switches["element"][open_switches["et"] == SWITCH_TYPES.get(table)].tolist():
+        if table == "switch":
+            net.switch.at[label, "closed"] = False
+        elif label not in open_switches["element"][open_switches["et"] == SWITCH_TYPES.get(table)].tolist():
             net[table].at[label, "in_service"] = (table, label) in result.opened
     return net, {}
 
@@ -56,6 +61,7 @@ def ac_power_flow(net: Net, result: Result, options: Mapping[str, Any]) -> AcFlo
     ends = [[bus_positions(net, table, end) for end in BRANCH_BUSES[table][:2]] for table in tables]
     voltage = numbers(net, "res_bus", "vm_pu") if converged else np.full(len(net.bus), np.nan)
     allowed = [numbers(net, "bus", "min_vm_pu", -np.inf), numbers(net, "bus", "max_vm_pu", np.inf)]
+    added = added_buses(net, result)
     return AcFlow(
         converged=np.array([converged]),
         branches=[(table, label) for table in tables for label in labels(net, table)],
@@ -63,7 +69,9 @@ def ac_power_flow(net: Net, result: Result, options: Mapping[str, Any]) -> AcFlo
         loading=columns[[0]],
         most_loading=columns[[1]],
         loss=columns[[2]],
-        buses=[("bus", label) for label in labels(net, "bus")],
+        buses=[
+            ("busbar", added[label]) if label in added else ("bus", label) for label in labels(net, "bus")
+        ],
         voltage=voltage[None],
         voltage_range=np.array(allowed)[:, None],
     )
@@ -81,9 +89,9 @@ def _start_without_dc(net: Net, result: Result, options: Mapping[str, Any]) -> d
             resistance = network.case.stand_in.trafo.at[label, "vkr_percent"]
         if table not in SWITCHABLE_TABLES or resistance == 0:
             raise no_impedance_error(element_id((table, label)), "pandapower")
-    if "init" in options:
+    if "init" in options or not network.grid.is_coupler.any():
         return {}
-    angle = result.data["angle"].sel(bus=net.bus.index.to_numpy()).to_numpy()[0]
+    angle = by_bus(net, result, "angle")
     return {"init_vm_pu": "flat", "init_va_degree": np.nan_to_num(np.rad2deg(angle))}
 
 

@@ -16,12 +16,15 @@ from pandapower.results_branch import (
     _get_trafo_results,
 )
 
-from pp_switching.core.grid import Flags, Floats, Solution
+from pp_switching.core.grid import Flags, Floats, Ints, Solution
 from pp_switching.core.result import FORMAT_VERSION, REDISPATCH, SUMMARY_FIGURES, Result
-from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, UNIT_TABLES
+from pp_switching.hosts.pandapower.busbar_results import EndNodes, busbar_columns, busbar_table, end_nodes
+from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, UNIT_TABLES
 from pp_switching.hosts.pandapower.injections import GENERATOR_TABLES, Injections
 from pp_switching.hosts.pandapower.network import SWITCHABLE_TABLES, WINDINGS, Network
-from pp_switching.hosts.pandapower.tables import Net, bus_positions, flags, numbers
+from pp_switching.hosts.pandapower.switchgear import end_buses
+from pp_switching.hosts.pandapower.tables import Net, flags, numbers
+from pp_switching.hosts.pandapower.taps import tap_columns
 
 Columns = dict[str, np.ndarray]
 
@@ -33,11 +36,30 @@ def result_tables(
     blank = copy.copy(net)
     init_results(blank, "opf")
     tables = {f"res_{table}": blank[f"res_{table}"] for table in get_relevant_elements("opf")}
-    _fill_branch_flows(tables, network, solution)
-    bus = _bus_columns(network, units, injection, result)
+    nodes, switch_closed = end_nodes(net, solution, result), _switch_states(net, result)
+    _fill_branch_flows(tables, network, solution, nodes, switch_closed)
+    # To pandapower a dcline is a branch, so it is no part of a bus's own power.
+    drawn = np.where(units.table[units.port_unit] == "dcline", 0.0, 0.0 - injection)
+    port_node = solution.grid.bus_node[units.port_bus] if solution.port_node is None else solution.port_node
+    bus = _bus_columns(
+        network, solution, units.port_bus, drawn * (port_node == solution.grid.bus_node[units.port_bus])
+    )
     added = {"bus": bus} | _branch_columns(net, network, solution, result)
-    added |= {table: _unit_columns(net, table, units, injection, result, bus) for table in UNIT_TABLES}
+    added |= {
+        table: _unit_columns(net, table, units, injection, result, solution, nodes) for table in UNIT_TABLES
+    }
     added |= {table: {"p_mw": np.zeros(len(net[table]))} for table in ("asymmetric_load", "asymmetric_sgen")}
+    added["switch"]["closed"] = switch_closed
+    for table, columns in _tap_positions(net, result).items():
+        added[table] |= columns
+    # These are there even with no split, so that each step of a time series has the same columns.
+    if may_split := result.stats["options"].get("splittable") is not None:
+        for table, numbered in busbar_columns(nodes, solution.grid, result).items():
+            added[table] = added.get(table, {}) | numbered
+    if may_split or "res_busbar" in net:
+        tables["res_busbar"] = busbar_table(
+            solution, result, np.bincount(port_node, drawn, solution.grid.node_count)
+        )
     for table, columns in added.items():
         frame = tables[f"res_{table}"]
         standard = dict(zip(frame.columns, frame.to_numpy(dtype=float).T, strict=True))
@@ -52,29 +74,60 @@ def _summary(result: Result) -> pd.DataFrame:
         "objective": result.objective,
     }
     row |= {name: float(getattr(result, name)) for name in SUMMARY_FIGURES}
-    row |= {"opened": len(result.opened), "closed": len(result.closed)}
+    row |= {"opened": len(result.opened), "closed": len(result.closed), "splits": len(result.splits)}
+    row["taps_moved"] = sum(before != after for _, before, after in result.stats.get("taps", ()))
     return pd.DataFrame([row | result.settlement.to_dict()])
 
 
-def _bus_columns(network: Network, units: Injections, injection: Floats, result: Result) -> Columns:
-    live = network.grid.bus_node >= 0
-    # To pandapower a dcline is a branch, so it is no part of a bus's own power.
-    own = np.where(units.table[units.port_unit] == "dcline", 0.0, injection)
-    drawn = 0.0 - np.bincount(units.port_bus, own, minlength=len(live))
+def _switch_states(net: Net, result: Result) -> Flags:
+    """As `apply` would leave them."""
+    closed, switch = flags(net, "switch", "closed"), net.switch
+    for table, label in [*result.closed, *(one for split in result.splits for one in split.closed)]:
+        if table == "switch":
+            closed[switch.index.get_loc(label)] = True
+        else:
+            closed |= ((switch["et"] == SWITCH_TYPES.get(table)) & (switch["element"] == label)).to_numpy()
+    return closed & ~switch.index.isin([label for split in result.splits for _, label in split.opened])
+
+
+def _tap_positions(net: Net, result: Result) -> dict[str, Columns]:
+    added: dict[str, Columns] = {}
+    taps = result.taps
+    for (table, label), column in tap_columns(net, taps).items():
+        positions = added.setdefault(table, {}).setdefault(column, numbers(net, table, column))
+        positions[net[table].index.get_loc(label)] = taps[table, label]
+    return added
+
+
+def _voltages(solution: Solution, nodes: Ints) -> Columns:
     return {
-        "vm_pu": np.where(live, 1.0, np.nan),
-        "va_degree": np.rad2deg(result.data["angle"].to_numpy()[0]),
-        "p_mw": np.where(network.case.stand_in.bus["in_service"], drawn, np.nan),
-        "lam_p": result.data["lmp"].to_numpy()[0],
-        "lam_q": np.where(live, 0.0, np.nan),
+        "vm_pu": np.where(nodes >= 0, 1.0, np.nan),
+        "va_degree": np.where(nodes >= 0, np.rad2deg(solution.angle[0, nodes]), np.nan),
     }
 
 
-def _fill_branch_flows(tables: dict[str, pd.DataFrame], network: Network, solution: Solution) -> None:
+def _bus_columns(network: Network, solution: Solution, port_bus: Ints, drawn: Floats) -> Columns:
+    """`drawn` is by port, in MW."""
+    nodes = solution.grid.bus_node
+    drawn = np.bincount(port_bus, drawn, minlength=len(nodes)) + 0.0
+    return _voltages(solution, nodes) | {
+        "p_mw": np.where(network.case.stand_in.bus["in_service"], drawn, np.nan),
+        "lam_p": np.where(nodes >= 0, solution.lmp[0, nodes], np.nan),
+        "lam_q": np.where(nodes >= 0, 0.0, np.nan),
+    }
+
+
+def _fill_branch_flows(
+    tables: dict[str, pd.DataFrame],
+    network: Network,
+    solution: Solution,
+    nodes: EndNodes,
+    switch_closed: Flags,
+) -> None:
     """Let pandapower derive currents and loadings from the flows and angles."""
     stand_in = copy.copy(network.case.stand_in)
-    dict.update(stand_in, tables)
-    ppc = _solved_case(network, solution)
+    dict.update(stand_in, tables, switch=stand_in.switch.assign(closed=switch_closed))
+    ppc = _solved_case(network, solution, nodes)
     with np.errstate(all="ignore"):
         current, power = _get_branch_flows(ppc)
         _get_line_results(stand_in, ppc, current)
@@ -84,13 +137,34 @@ def _fill_branch_flows(tables: dict[str, pd.DataFrame], network: Network, soluti
         _get_switch_results(stand_in, ppc, current)
 
 
-def _solved_case(network: Network, solution: Solution) -> dict[str, Floats]:
+def _row_nodes(network: Network, nodes: EndNodes) -> Ints:
+    """(R, 2) the node at each end of a branch row, after switching."""
+    case = network.case
+    row_nodes = network.row_node[case.branch[:, [F_BUS, T_BUS]].astype(int)]
+    at_bus = end_buses(case) >= 0
+    for table in BRANCH_BUSES.keys() & case.rows:
+        first, *others = (nodes[table][column] for column in BRANCH_BUSES[table])
+        for side, own in enumerate((first, np.concatenate(others))):
+            row_nodes[case.rows[table], side][at_bus[side, case.rows[table]]] = own
+    return row_nodes
+
+
+def _solved_case(network: Network, solution: Solution, nodes: EndNodes) -> dict[str, Floats]:
     bus, branch = network.case.bus.copy(), network.case.branch.copy()
     live = network.row_node >= 0
     bus[:, VM] = np.where(live, 1.0, np.nan)
     bus[:, VA] = np.where(live, np.rad2deg(solution.angle[0, network.row_node]), np.nan)
     flow = np.where(solution.closed[0], solution.flow[0], 0.0)
     branch[network.branch_row, PF], branch[network.branch_row, PT] = flow, 0.0 - flow
+    branch[network.branch_row, SHIFT] += np.rad2deg(solution.grid.shift - network.grid.shift)[0]
+
+    # An end that a split has moved gets a bus of its own, with the angle of its busbar.
+    ends, row_nodes = branch[:, [F_BUS, T_BUS]].astype(int), _row_nodes(network, nodes)
+    row, side = np.nonzero(row_nodes != network.row_node[ends])
+    busbar = bus[ends[row, side]]
+    busbar[:, VM], busbar[:, VA] = _voltages(solution, row_nodes[row, side]).values()
+    branch[row, np.where(side == 0, F_BUS, T_BUS)] = len(bus) + np.arange(len(row))
+    bus = np.vstack([bus, busbar])
 
     # A loose end gets a bus of its own, which follows the other end while that is energised.
     loose_end = network.loose_end.copy()
@@ -114,7 +188,7 @@ def _branch_columns(net: Net, network: Network, solution: Solution, result: Resu
         return spread
 
     closed, was_closed = solution.closed[0], network.grid.closed
-    in_service = case.branch[:, BR_STATUS] > 0
+    in_service = case.in_service
     for table in case.rows.keys() & SWITCHABLE_TABLES:  # a row with no circuit is in service all the same
         in_service[case.rows[table]] = flags(net, table, "in_service")
     columns = {
@@ -145,7 +219,13 @@ def _branch_columns(net: Net, network: Network, solution: Solution, result: Resu
 
 
 def _unit_columns(
-    net: Net, table: str, units: Injections, injection: Floats, result: Result, bus: Columns
+    net: Net,
+    table: str,
+    units: Injections,
+    injection: Floats,
+    result: Result,
+    solution: Solution,
+    nodes: EndNodes,
 ) -> Columns:
     is_here = units.table == table
     count = len(is_here)
@@ -156,7 +236,7 @@ def _unit_columns(
         return spread + 0.0  # turns -0.0 into 0.0
 
     def at_bus(name: str, column: str = "bus") -> Floats:
-        return bus[name][bus_positions(net, table, column)]
+        return _voltages(solution, nodes[table][column])[name]
 
     own = by_row(injection[:count][is_here])
     columns = {"p_mw": own if table in GENERATOR_TABLES else 0.0 - own}

@@ -1,6 +1,7 @@
 """Make a result a net's input: statuses and set-points with which rundcpp gives the result's flows."""
 
 import copy
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from pandapower.pypower.idx_bus import BUS_TYPE, NONE
 from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Flags, Floats, Grid, Ints, element_id
 from pp_switching.core.result import Result
-from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, check_tables
+from pp_switching.hosts.pandapower.checks import SWITCH_TYPES, check_tables
 from pp_switching.hosts.pandapower.injections import (
     Injections,
     dcline_terms,
@@ -19,14 +20,12 @@ from pp_switching.hosts.pandapower.injections import (
     read_injections,
 )
 from pp_switching.hosts.pandapower.network import SHIFT_COLUMNS, SWITCHABLE_TABLES, Network, read_network
+from pp_switching.hosts.pandapower.splitting import added_buses, by_bus, foreign, set_splits, set_taps
+from pp_switching.hosts.pandapower.switchgear import BUS_COLUMNS
 from pp_switching.hosts.pandapower.tables import Net, flags, listing, numbers
 from pp_switching.network.graph import Graph
 
-_CHANGED_TABLES = (*BRANCH_BUSES, "switch", "ext_grid", "gen", "sgen", "load", "storage", "dcline")
-_CHANGED_COLUMNS = [
-    *("in_service", "closed", "p_mw", "q_mvar", "scaling", "va_degree", "slack"),
-    *(column for _, column in SHIFT_COLUMNS.values()),
-]
+_CHANGED_TABLES = (*BUS_COLUMNS, "bus", "switch", "measurement")
 _IDLE_MW = 1e-9  # keeps the direction of an idle dcline, which pandapower takes from the sign of p_mw
 _SAME_MW = 1e-6
 
@@ -38,22 +37,26 @@ def apply(net: Net, result: Result, **where: object) -> None:
             f"A pandapower net holds one snapshot, so apply takes no {', '.join(where)}. Leave it out."
         )
     check_tables(net)
-    data = result.data
-    if data.sizes["snapshot"] != 1 or set(data["bus"].to_numpy().tolist()) != set(net.bus.index):
-        raise _foreign("its buses or snapshots differ")
-    data = data.isel(snapshot=0).sel(bus=net.bus.index.to_numpy())
-    trial = copy.copy(net)
-    dict.update(trial, {table: net[table].copy() for table in _CHANGED_TABLES})
+    data, buses = result.data, set(net.bus.index).difference(added_buses(net, result))
+    if data.sizes["snapshot"] != 1 or set(data["bus"].to_numpy().tolist()) != buses:
+        raise foreign("its buses or snapshots differ")
+    data, trial = data.isel(snapshot=0), copy.copy(net)
+    tables = [table for table in _CHANGED_TABLES if table in net]
+    dict.update(trial, {table: net[table].copy() for table in tables})
 
+    set_splits(trial, result)
+    set_taps(trial, result)
     notes = _set_statuses(trial, data)
     network = read_network(trial)
     grid = network.grid
-    _set_shifts(trial, network, _matching_branches(grid, data)["shift"].to_numpy())
+    _set_shifts(
+        trial, network, _matching_branches(grid, data, by_bus(trial, result, "node"))["shift"].to_numpy()
+    )
     limited = result.objective != "overload"
     units = read_injections(trial, grid.bus_node >= 0, network.case.base_kv, limited=limited)
-    power = _unit_power(grid, units, data)
+    power = _unit_power(grid, units, data, added_buses(trial, result))
     notes += _set_power(trial, units, power) if limited else []
-    notes += _set_slack_angles(trial, grid, units, data["angle"].to_numpy())
+    notes += _set_slack_angles(trial, grid, units, by_bus(trial, result, "angle"))
     notes += _detach_dead_buses(trial, network)
     if len(ideal := np.flatnonzero(np.isinf(grid.susceptance))):
         notes.append(
@@ -62,17 +65,13 @@ def apply(net: Net, result: Result, **where: object) -> None:
         )
     for note in notes:
         warn(note)
-    # Column by column, so that whoever holds a table of the net sees the change.
-    for table in _CHANGED_TABLES:
-        for column in trial[table].columns.intersection(_CHANGED_COLUMNS):
+    for table in tables:
+        if len(trial[table]) != len(net[table]):
+            net[table] = trial[table]
+        # Column by column, so that whoever holds a table of the net sees the change.
+        for column in net[table].columns.drop_duplicates(keep=False) if len(net[table]) else ():
             if not trial[table][column].equals(net[table][column]):
                 net[table][column] = trial[table][column]
-
-
-def _foreign(difference: str) -> InputError:
-    return InputError(
-        f"The result does not belong to this net: {difference}. Run run_ots or evaluate on the net."
-    )
 
 
 def _put(net: Net, table: str, column: str, rows: Ints | Flags, values: Floats | Flags | float) -> None:
@@ -91,7 +90,7 @@ def _set_statuses(net: Net, data: xr.Dataset) -> list[str]:
         closed, was_closed = data["status"].to_numpy()[here], data["was_closed"].to_numpy()[here]
         rows = net[table].index.get_indexer(labels)
         if (rows < 0).any():
-            raise _foreign(f"the net has no {listing(table, labels[rows < 0])}")
+            raise foreign(f"the net has no {listing(table, labels[rows < 0])}")
         in_service = flags(net, table, "in_service")[rows]
         switched = (net.switch["et"] == SWITCH_TYPES.get(table)).to_numpy() & ~flags(net, "switch", "closed")
         conducts = in_service & ~np.isin(labels, net.switch["element"][switched])
@@ -103,6 +102,11 @@ def _set_statuses(net: Net, data: xr.Dataset) -> list[str]:
         # A branch that stays open behind its switch keeps its status.
         _put(net, table, "in_service", rows, closed | (in_service & ~conducts & ~was_closed))
         _put(net, "switch", "closed", switched & net.switch["element"].isin(labels[closed]).to_numpy(), True)
+    couplers = (data["branch_table"].to_numpy() == "switch") & ~data["was_closed"].to_numpy()
+    labels = data["branch_label"].to_numpy()[couplers]
+    if ((rows := net.switch.index.get_indexer(labels)) < 0).any():
+        raise foreign(f"the net has no {listing('switch', labels[rows < 0])}")
+    _put(net, "switch", "closed", rows, data["status"].to_numpy()[couplers])
     return notes
 
 
@@ -110,27 +114,31 @@ def _match(ids: list[str], known: np.ndarray) -> Ints:
     """Where each of the net's `ids` is among the result's, which must be the same in any order."""
     position = pd.Index(known, dtype=object).get_indexer(ids)
     if (position < 0).any():
-        raise _foreign(f"{ids[int(position.argmin())]} is not in the result")
+        raise foreign(f"{ids[int(position.argmin())]} is not in the result")
     if len(ids) != len(known):
-        raise _foreign(f"{sorted(set(known) - set(ids))[0]} is missing or not connected")
+        raise foreign(f"{sorted(set(known) - set(ids))[0]} is missing or not connected")
     return position
 
 
-def _matching_branches(grid: Grid, data: xr.Dataset) -> xr.Dataset:
+def _matching_branches(grid: Grid, data: xr.Dataset, bus_node: np.ndarray) -> xr.Dataset:
     """The result's closed branches in the grid's order. They must be the same, but for full turns."""
-    closed = np.flatnonzero(data["status"].to_numpy())
+    ends, status = np.array([data["from_node"], data["to_node"]]), data["status"].to_numpy()
+    # An ideal switch that the result closes is no branch any more: it fuses its nodes.
+    fuses = status & (data["branch_table"].to_numpy() == "switch") & np.isinf(data["susceptance"].to_numpy())
+    fused = np.append(Graph(max(bus_node.max(), ends.max(initial=0)) + 1, *ends).islands(fuses), -1)
+    closed = np.flatnonzero(status & ~fuses)
     ids = [element_id(branch) for branch in grid.branches]
     data = data.isel(branch=closed[_match(ids, data["branch"].to_numpy()[closed])])
     same = np.isclose(grid.susceptance, data["susceptance"].to_numpy(), rtol=1e-6, atol=0)
     same &= np.abs(np.exp(1j * grid.shift[0]) - np.exp(1j * data["shift"].to_numpy())) <= 1e-9
     if not same.all():
-        raise _foreign(f"{ids[int(same.argmin())]} has another reactance or phase shift")
+        raise foreign(f"{ids[int(same.argmin())]} has another reactance or phase shift")
     # Nodes may be numbered differently, but must pair off one to one.
     here = np.r_[grid.bus_node, grid.from_node, grid.to_node]
-    there = np.concatenate([data[name].to_numpy() for name in ("node", "from_node", "to_node")])
+    there = fused[np.r_[bus_node, data["from_node"], data["to_node"]]]
     pairs = np.unique(np.column_stack([here, there]), axis=0)
     if not len(pairs) == len(np.unique(here)) == len(np.unique(there)):
-        raise _foreign("its buses are connected differently")
+        raise foreign("its buses are connected differently")
     return data
 
 
@@ -144,13 +152,14 @@ def _set_shifts(net: Net, network: Network, shift: Floats) -> None:
         _put(net, table, column, row, numbers(net, table, column)[row] - 360 * turns[branch])
 
 
-def _unit_power(grid: Grid, units: Injections, data: xr.Dataset) -> Floats:
+def _unit_power(grid: Grid, units: Injections, data: xr.Dataset, added: dict[int, Hashable]) -> Floats:
     """(U,) in the sign of each unit's table."""
     ids = [element_id(unit) for unit in units.elements]
     position = _match(ids, data["unit"].to_numpy())
-    moved = data["unit_bus"].to_numpy()[position] != grid.buses[units.port_bus[: len(ids)]]
+    buses = [added.get(bus, bus) for bus in grid.buses[units.port_bus[: len(ids)]]]
+    moved = data["unit_bus"].to_numpy()[position] != buses
     if moved.any():
-        raise _foreign(f"{ids[int(moved.argmax())]} is at another bus")
+        raise foreign(f"{ids[int(moved.argmax())]} is at another bus")
     return data["power"].to_numpy()[position] * units.gain[: len(ids)] + 0.0
 
 

@@ -20,7 +20,7 @@ from pp_switching.hosts.pandapower.transformers import CHARACTERISTICS
 _PARTS = {"trafo": ("trafo",), "trafo3w": WINDINGS}
 _CHANGERS = {"trafo": ("tap", "tap2"), "trafo3w": ("tap",)}
 _MOST_POSITIONS = 500
-_NO_SHIFT = 1e-9  # rad
+_NO_SHIFT = 1e-10  # rad
 
 
 def read_shifters(net: Net, grid: Grid, options: Options) -> list[Shifter]:
@@ -41,7 +41,7 @@ def read_shifters(net: Net, grid: Grid, options: Options) -> list[Shifter]:
             [label for own, label in (transformers if takes_all else named) if own == table]
         )
         for changer in _CHANGERS[table]:
-            for row, shifter in _shifters(net, grid, table, changer, chosen).items():
+            for row, shifter in _shifters(net, grid.branch_index, table, changer, chosen).items():
                 found[shifter.element], chosen[row] = shifter, False
     for element in named:
         if element not in found:
@@ -64,11 +64,11 @@ def read_shifters(net: Net, grid: Grid, options: Options) -> list[Shifter]:
     return list(found.values())
 
 
-def tap_columns(net: Net, grid: Grid, elements: Collection[Element]) -> dict[Element, str]:
+def tap_columns(net: Net, elements: Collection[Element]) -> dict[Element, str]:
     """The column with each shifter's position: that of the second tap changer where only that one shifts."""
     chosen = net.trafo.index.isin([label for table, label in elements if table == "trafo"])
     chosen &= _has_range(net, "trafo", "tap2")
-    chosen[list(_shifters(net, grid, "trafo", "tap", chosen))] = False
+    chosen[list(_shifters(net, dict.fromkeys(elements, 0), "trafo", "tap", chosen))] = False
     second = {("trafo", label) for label in net.trafo.index[chosen].tolist()}
     return {element: "tap2_pos" if element in second else "tap_pos" for element in elements}
 
@@ -97,7 +97,9 @@ def _fault(net: Net, element: Element) -> str:
     )
 
 
-def _shifters(net: Net, grid: Grid, table: str, changer: str, chosen: Flags) -> dict[int, Shifter]:
+def _shifters(
+    net: Net, branch_index: dict[Element, int], table: str, changer: str, chosen: Flags
+) -> dict[int, Shifter]:
     """By row of the table, those of the `chosen` whose shift this tap changer moves."""
     if not len(rows := np.flatnonzero(chosen & _has_range(net, table, changer))):
         return {}
@@ -118,7 +120,7 @@ def _shifters(net: Net, grid: Grid, table: str, changer: str, chosen: Flags) -> 
 
     found = {}
     for at, label in enumerate(labels(alone, table)):
-        branches = np.array([grid.branch_index.get((part, label), -1) for part in _PARTS[table]])
+        branches = np.array([branch_index.get((part, label), -1) for part in _PARTS[table]])
         turn, size = (values[:, branches >= 0, at] for values in (shift - shift[0], susceptance))
         usable = valid[:, at] & (np.isfinite(turn) & (np.abs(size) > 0)).all(axis=1)
         usable &= (np.isinf(size) == np.isinf(size[0])).all(axis=1)
