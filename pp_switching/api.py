@@ -59,7 +59,7 @@ def run_ots(net: Any, **options: Any) -> Result:
         method ("auto"): ``"auto"`` searches, then proves. Or ``"search"``, ``"exact"``, ``"sequential"``.
         step (1): Actions added in each round of ``method="sequential"``.
         start (None): Where the search begins: branches to switch, a `Result`, or ``"previous"`` for the
-            openings of the last result on the network.
+            actions of the last result on the network.
         time_limit (60): Seconds of wall time for the whole call, or None.
         work_limit (None): A limit in LP solves and nodes, which gives the same answer on every run. It
             replaces the default `time_limit`.

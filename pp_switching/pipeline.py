@@ -7,7 +7,7 @@ network --read--> Model --pose--> Problem --search, proof--> Topology and bound
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -148,10 +148,12 @@ def read_options(net: Any, keywords: Mapping[str, Any]) -> Options:
         raise InputError("taps belongs to evaluate. To let a run choose tap positions, pass shiftable.")
     start, may_split = keywords.get("start"), keywords.get("splittable") is not None
     if isinstance(start, str) and start == "previous":
-        keywords = {**keywords, "start": host_of(net).previous_topology(net)}
-    elif isinstance(start, Result):
-        keywords = {**keywords, "start": start.opened + start.closed + start.splits * may_split}
-    options = Options.from_keywords(keywords)
+        options = Options.from_keywords({**keywords, "start": None})
+        options = replace(options, start=host_of(net).previous_topology(net, options))
+    else:
+        if isinstance(start, Result):
+            keywords = {**keywords, "start": start.opened + start.closed + start.splits * may_split}
+        options = Options.from_keywords(keywords)
     check_solver(options)
     return options
 

@@ -10,7 +10,10 @@ from pp_switching.core.options import suggest
 
 @dataclass(frozen=True, eq=False)
 class AcFlow:
-    """All R branches and B buses of the network; NaN where out of service or not converged."""
+    """All R branches and B buses of the network; NaN where out of service or not converged.
+
+    The buses that splits add come last, each as ``("busbar", label of the split bus)``.
+    """
 
     converged: Flags  # (S,)
     branches: list[Element]  # (R,)

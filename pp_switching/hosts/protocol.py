@@ -1,9 +1,9 @@
 """What the rest of the package asks of a host. Each host's package fulfils `Host`, and mypy checks it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
-from pp_switching.core.equipment import Shifter, Switchgear
+from pp_switching.core.equipment import Shifter, Split, Switchgear
 from pp_switching.core.errors import SwitchingError
 from pp_switching.core.grid import Dispatch, Element, Floats, Grid, Solution, Units
 from pp_switching.core.options import Options
@@ -56,8 +56,8 @@ class Host(Protocol):
     def mark_failed(self, net: Any) -> None:
         """Flag that the tables on the network are not those of the last call."""
 
-    def previous_topology(self, net: Any) -> list[Element]:
-        """The branches that the last result on the network opened."""
+    def previous_topology(self, net: Any, options: Options) -> Sequence[Element | Split]:
+        """The actions of the last result on the network, for a run with these options to start from."""
 
     def as_host_error(self, error: SwitchingError) -> Exception:
         """The same error, in a class that the host's own loops catch."""

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import pandas as pd
 
-from pp_switching.core.grid import Element, Floats
+from pp_switching.core.grid import Floats
 from pp_switching.core.result import Result
 
 InitialConditions = dict[str, Any]
@@ -20,8 +20,8 @@ class Template(Protocol):
     ) -> tuple[Any, dict[str, Any]]:
         """A private network for these rows of a section, and the options that select them."""
 
-    def usable(self, net: Any, branches: Iterable[Element]) -> list[Element]:
-        """Those of an earlier window's branches that this window has too."""
+    def usable(self, net: Any, actions: Iterable[Any], /) -> list[Any]:
+        """Those of an earlier window's switched branches and splits that this window allows too."""
 
     @property
     def needs_tables(self) -> bool:

@@ -133,7 +133,10 @@ class AcVerifier:
 
     def _violations(self, before: AcFlow, after: AcFlow, snapshots: pd.Index) -> pd.DataFrame:
         loading = after.branches, before.loading, after.loading, self._loading, comparison.WORSE_LOADING
-        voltage = after.buses, before.voltage, after.voltage, self._voltage, _WORSE_VOLTAGE
+        # A new busbar is compared with the bus that it was split from.
+        position = {label: at for at, (_, label) in enumerate(before.buses)}
+        unsplit = before.voltage[:, [position[label] for _, label in after.buses]]
+        voltage = after.buses, unsplit, after.voltage, self._voltage, _WORSE_VOLTAGE
         rows, gravity = [], []
         for kind, sign, limit, (elements, was, now, tolerance, worse) in (
             ("overload", 1, after.most_loading, loading),
@@ -180,5 +183,9 @@ def _label(snapshot: Any) -> str:
 
 def _loss_price(side: _Side) -> Floats:
     """(S, R) the mean LMP of a branch's ends. Unlike the slack's own cost, it holds wherever the slack is."""
-    lmp = side.result.data["lmp"].to_numpy()[:, side.flow.ends]
+    data = side.result.data
+    lmp = data["lmp"].to_numpy()
+    if added := [label for _, label in side.flow.buses[lmp.shape[1] :]]:
+        lmp = np.hstack([lmp, data["busbar_lmp"].sel(busbar=added).to_numpy()])
+    lmp = lmp[:, side.flow.ends]
     return np.nansum(lmp, axis=2) / np.maximum((~np.isnan(lmp)).sum(axis=2), 1)

@@ -58,7 +58,7 @@ def result_tables(
             added[table] = added.get(table, {}) | numbered
     if may_split or "res_busbar" in net:
         tables["res_busbar"] = busbar_table(
-            solution, result, np.bincount(port_node, drawn, solution.grid.node_count)
+            solution, result, np.bincount(port_node, drawn, solution.grid.node_count) + 0.0
         )
     for table, columns in added.items():
         frame = tables[f"res_{table}"]

@@ -1,13 +1,11 @@
-"""What a net remembers between runs, and how pandapower's own loops learn of a failure."""
+"""How pandapower's own loops learn of a failure, and how a net is copied."""
 
 import copy
 
 from pandapower.auxiliary import OPFNotConverged
 
 from pp_switching.core.errors import InfeasibleError, InputError, NoSolutionError, SwitchingError
-from pp_switching.core.grid import Element
-from pp_switching.hosts.pandapower.network import SWITCHABLE_TABLES, read_network
-from pp_switching.hosts.pandapower.tables import Net, flags
+from pp_switching.hosts.pandapower.tables import Net
 
 
 class OPFSwitchingError(SwitchingError, OPFNotConverged):
@@ -46,15 +44,3 @@ def mark_failed(net: Net) -> None:
 
 def copy_network(net: Net) -> Net:
     return copy.deepcopy(net)
-
-
-def previous_topology(net: Net) -> list[Element]:
-    """The branches that the last result on the net opened, as far as they still conduct."""
-    opened: list[Element] = []
-    for table in SWITCHABLE_TABLES:
-        if (results := f"res_{table}") in net:
-            opened += [
-                (table, int(label)) for label in net[results].index[flags(net, results, "opened", False)]
-            ]
-    conducting = read_network(net).grid.branch_index if opened else {}
-    return [branch for branch in opened if branch in conducting]

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_switching.core.equipment import Split
 from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Element, Floats
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
 from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, check_tables
 from pp_switching.hosts.pandapower.injections import is_controllable
-from pp_switching.hosts.pandapower.network import read_network
 from pp_switching.hosts.pandapower.profiles import FLAGS, Profile, read_profiles
+from pp_switching.hosts.pandapower.starts import usable_actions
 from pp_switching.hosts.pandapower.tables import Net, flags, listing, numbers
 from pp_switching.hosts.timeline import InitialConditions
 
@@ -28,6 +29,7 @@ _DISPATCHABLE = ("gen", "sgen", "load", "storage")
 class NetTemplate:
     net: Net
     branches_vary: bool
+    closable: tuple[Element, ...]
     is_weighted = needs_tables = False
 
     def network(
@@ -45,11 +47,11 @@ class NetTemplate:
             net[table] = net[table].assign(**{column: values})
         return net, {}
 
-    def usable(self, net: Net, branches: Iterable[Element]) -> list[Element]:
-        if not self.branches_vary:
-            return list(branches)
-        conducting = read_network(net).grid.branch_index
-        return [branch for branch in branches if branch in conducting]
+    def usable(self, net: Net, actions: Iterable[Any]) -> list[Any]:
+        actions = [Split(**action) if isinstance(action, dict) else action for action in actions]
+        if self.branches_vary or any(isinstance(action, Split) for action in actions):
+            return usable_actions(net, actions, self.closable)
+        return actions
 
     def costs(self, net: Net, result: Result) -> Floats:
         return np.array([result.cost])
@@ -114,7 +116,9 @@ def read_timeline(net: Net, profiles: Any, weights: Any, options: Options) -> Ne
     bare.pop("profiles", None)  # SimBench keeps a year of them here
     tables = ("bus", "switch", "ext_grid", "gen", *BRANCH_BUSES)
     vary = any(profile.table in tables and profile.column in ("in_service", "closed") for profile in read)
-    return NetTimeline(steps, hours, NetTemplate(bare, vary), read, options.objective)
+    return NetTimeline(
+        steps, hours, NetTemplate(bare, vary, tuple(options.closable or ())), read, options.objective
+    )
 
 
 def _as_text(labels: pd.Index) -> pd.Index:

@@ -28,7 +28,11 @@ def added_buses(net: Net, result: Result) -> dict[int, Hashable]:
     """The buses that `apply` has added for the result's splits, each with the bus that it was split from."""
     split = {split.bus for split in result.splits if not split.opened}
     couplers = net.switch[(net.switch["et"] == "b") & net.switch["bus"].isin(split)]
-    couplers = couplers[~couplers["element"].isin(result.data["bus"].to_numpy())].drop_duplicates("bus")
+    data = result.data
+    couplers = couplers[
+        ~couplers.index.isin(data["branch_label"].to_numpy()[data["branch_table"] == "switch"])
+    ]
+    couplers = couplers[~couplers["element"].isin(data["bus"].to_numpy())].drop_duplicates("bus")
     return dict(zip(couplers["element"].tolist(), couplers["bus"].tolist(), strict=True))
 
 

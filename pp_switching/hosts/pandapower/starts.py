@@ -18,8 +18,9 @@ from pp_switching.hosts.pandapower.tables import Net, flags, numbers
 from pp_switching.network.stations import find_stations
 
 
-def previous_topology(net: Net, options: Options) -> list[Element | Split]:
+def previous_topology(net: Net, options: Options | None = None) -> list[Element | Split]:
     """The actions of the last result on the net, as far as the net and the options allow them."""
+    options = options or Options()
     closable = tuple(options.closable or ())
     opened = [
         (table, int(label))

@@ -6,6 +6,7 @@ from typing import Any
 from pypsa import Network
 
 from pp_switching.core.grid import Element, Grid, Solution
+from pp_switching.core.options import Options
 from pp_switching.core.result import FORMAT_VERSION, SUMMARY_FIGURES, Result
 from pp_switching.hosts.pypsa.network import BRANCHES
 
@@ -34,7 +35,7 @@ def mark_failed(net: Network) -> None:
         net.meta = {**net.meta, KEY: {**net.meta[KEY], "converged": False}}
 
 
-def previous_topology(net: Network) -> list[Element]:
+def previous_topology(net: Network, options: Options | None = None) -> list[Element]:
     """The active branches that the last successful run left open in its last snapshot."""
     summary = net.meta.get(KEY)
     if not isinstance(summary, dict):
