@@ -28,6 +28,7 @@ from pp_switching.hosts.pypsa.passive import (
 from pp_switching.hosts.pypsa.schedule import keep_only_power, read_schedule, take_set_points
 from pp_switching.hosts.pypsa.set_points import release_set_points
 from pp_switching.hosts.pypsa.shifters import define_shifts, take_ranges
+from pp_switching.hosts.pypsa.stations import read_switchgear, refuse_altered_ports
 from pp_switching.hosts.pypsa.tables import result_tables, stage_static_results, stage_tables
 from pp_switching.hosts.pypsa.units import UnitIndex, read_units
 
@@ -78,14 +79,16 @@ class PypsaAdapter:
         return read_schedule(self._unit_index, self.dispatch.model, self._set_points)
 
     def switchgear(self) -> Switchgear:
-        ends = np.array([self.grid.from_node, self.grid.to_node])
-        return Switchgear("Bus", ends, self._unit_index.ports()[1], [])
+        return read_switchgear(self.grid, self._unit_index, self._options.splittable)
 
     def shifters(self) -> list[Shifter]:
         return self._shifters
 
     def units(self, solution: Solution) -> Units:
-        return read_units(self._unit_index, self.grid, self.dispatch, solution)
+        units = read_units(self._unit_index, self.grid, self.dispatch, solution)
+        if solution.port_node is not None:
+            refuse_altered_ports(self.schedule(), solution, units)
+        return units
 
     def complete(self, solution: Solution, result: Result) -> None:
         self.add_decisions(solution, self.units(solution), result)

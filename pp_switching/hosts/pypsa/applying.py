@@ -1,8 +1,9 @@
-"""Making a result the network's input: statuses, set-points, phase shifts and capacities."""
+"""Making a result the network's input: statuses, splits, set-points, phase shifts and capacities."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pypsa
 from pypsa import Network
 
@@ -10,6 +11,7 @@ from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Flags, Floats
 from pp_switching.core.result import Result
 from pp_switching.hosts.pypsa.axes import Axes
+from pp_switching.hosts.pypsa.busbars import capacity_caveats, set_busbars, stage_busbars
 from pp_switching.hosts.pypsa.changes import Changes
 from pp_switching.hosts.pypsa.decisions import Decisions, foreign
 from pp_switching.hosts.pypsa.model import demand_injection
@@ -32,11 +34,13 @@ def apply(net: Network, result: Result, *, snapshot: Any = None) -> None:
     decisions = Decisions(net, result)
     axes = decisions.axes
     derived = Axes(copy_network(net), axes.snapshots)
+    set_busbars(derived.net, result)
     derived.net.calculate_dependent_values()
     _check_belongs(decisions, derived)
     rows = _chosen_rows(decisions, snapshot)
 
     changes = Changes(net)
+    stage_busbars(changes, result, result.splits)
     for component in BRANCHES:
         status = (decisions.values(component, "status") * decisions.values(component, "built"))[rows][0]
         changes.column(component, "active", axes.column(component, status > 0))
@@ -45,9 +49,10 @@ def apply(net: Network, result: Result, *, snapshot: Any = None) -> None:
         stage_set_points(changes, axes, component, power)
     notes = [
         *_stage_capacities(changes, decisions),
-        *_stage_phase_shifts(changes, decisions, rows, [name for _, name in result.taps]),
+        *_stage_phase_shifts(changes, decisions, rows),
         *_power_flow_caveats(decisions, derived, rows),
         *_optimizer_caveats(decisions, rows),
+        *capacity_caveats(net, result.splits),
     ]
     # Before the commit, so that a warning turned into an error leaves the network alone.
     for note in notes:
@@ -56,9 +61,11 @@ def apply(net: Network, result: Result, *, snapshot: Any = None) -> None:
 
 
 def _check_belongs(decisions: Decisions, derived: Axes) -> None:
+    """`derived` has the buses that the run started from."""
     data, axes = decisions.data, decisions.axes
     buses = data["bus"].to_numpy()
-    if odd := sorted(set(buses) ^ set(axes.names("Bus"))):
+    by_node = np.append(buses, data["busbar"].to_numpy()) if "busbar" in data.dims else buses
+    if odd := sorted(set(buses) ^ set(derived.names("Bus"))):
         raise foreign(f"only one of them has {listing('Bus', odd)}")
 
     def require(component: str, is_fine: Flags, problem: str) -> None:
@@ -73,7 +80,10 @@ def _check_belongs(decisions: Decisions, derived: Axes) -> None:
         if absent.all():
             continue
         if component in BRANCHES:
-            ends = {"bus0": buses[data["from_node"].to_numpy()], "bus1": buses[data["to_node"].to_numpy()]}
+            ends = {
+                "bus0": by_node[data["from_node"].to_numpy()],
+                "bus1": by_node[data["to_node"].to_numpy()],
+            }
             impedance = 1 / decisions.values(component, "susceptance")
             fits = [np.isclose(per_unit(derived, component, part), impedance, atol=0) for part in "xr"]
             require(component, absent | is_dead | fits[0] | fits[1], "has another impedance")
@@ -82,7 +92,7 @@ def _check_belongs(decisions: Decisions, derived: Axes) -> None:
             require(component, absent | active, "is in the result, and not active")
         for column, bus in ends.items():
             require(
-                component, absent | (axes.static(component, column) == bus[position]), "is at another bus"
+                component, absent | (derived.static(component, column) == bus[position]), "is at another bus"
             )
 
 
@@ -133,7 +143,7 @@ def _stage_rebased_impedance(changes: Changes, axes: Axes, growth: Floats) -> No
         changes.column("Transformer", attribute, axes.column("Transformer", values))
 
 
-def _stage_phase_shifts(changes: Changes, decisions: Decisions, rows: Flags, named: list[str]) -> list[str]:
+def _stage_phase_shifts(changes: Changes, decisions: Decisions, rows: Flags) -> list[str]:
     axes, component = decisions.axes, "Transformer"
     if not len(axes.names(component)):
         return []
@@ -147,7 +157,6 @@ def _stage_phase_shifts(changes: Changes, decisions: Decisions, rows: Flags, nam
     static = axes.by_scenario(component, "phase_shift")
     turns = (first - static) / 360
     is_chosen = has_series | _is_variable_shifter(axes) | np.isclose(turns, np.round(turns), rtol=0)
-    is_chosen |= axes.names(component).isin(named)
     is_new = ~varies & (np.abs(first - static) > 1e-9) & is_chosen
     changes.column(component, "phase_shift", axes.column(component, np.where(is_new, first, static)))
     if not varies.any():
@@ -159,10 +168,10 @@ def _stage_phase_shifts(changes: Changes, decisions: Decisions, rows: Flags, nam
 
 
 def _is_variable_shifter(axes: Axes) -> Flags:
-    if "phase_shift_max" not in axes.net.c["Transformer"].defaults.index:
-        return np.zeros(len(axes.names("Transformer")), dtype=bool)
-    low, high = (axes.by_scenario("Transformer", f"phase_shift_{end}") for end in ("min", "max"))
-    return np.asarray((low < high).any(axis=0))
+    """Before PyPSA 1.4 the range is in columns of the user's own, if anywhere."""
+    ends = axes.net.c["Transformer"].static.reindex(columns=["phase_shift_min", "phase_shift_max"])
+    low, high = (pd.to_numeric(ends[column], errors="coerce") for column in ends)
+    return axes.names("Transformer").isin(ends.index.get_level_values(-1)[low < high])
 
 
 def _power_flow_caveats(decisions: Decisions, derived: Axes, rows: Flags) -> list[str]:

@@ -22,6 +22,10 @@ class Changes:
     def column(self, component: str, attribute: str, column: pd.Series) -> None:
         self._steps.append((self.net.c[component].static, attribute, column))
 
+    def static(self, component: str, table: pd.DataFrame) -> None:
+        """A whole table, for other rows. It holds none of the columns that `column` has staged."""
+        self._steps.append((vars(self.net.c[component]), "static", table))
+
     def attribute(self, name: str, value: Any) -> None:
         self._steps.append((vars(self.net), name, value))
 

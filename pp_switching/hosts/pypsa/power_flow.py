@@ -13,15 +13,17 @@ from pp_switching.core.result import Result, snapshot_position
 from pp_switching.hosts.ac import AcFlow, no_impedance_error, refuse_unknown
 from pp_switching.hosts.pypsa.applying import apply
 from pp_switching.hosts.pypsa.axes import Axes
+from pp_switching.hosts.pypsa.busbars import set_busbars
 from pp_switching.hosts.pypsa.decisions import Decisions
 from pp_switching.hosts.pypsa.network import BRANCHES, copy_network, listing
+from pp_switching.hosts.pypsa.shifters import restore_shifts
 from pp_switching.runtime.quiet import quietly
 
 _OPTIONS = ("x_tol", "use_seed", "distribute_slack", "slack_weights")
 
 
 def as_solved(net: Network, result: Result) -> tuple[Network, dict[str, Any]]:
-    """A copy with the statuses that `apply` changes put back, and the options that select what was solved."""
+    """A copy with the statuses, buses and shifts from before `apply`, and the snapshots that were solved."""
     net = copy_network(net)
     decisions = Decisions(net, result)
     axes = decisions.axes
@@ -30,6 +32,8 @@ def as_solved(net: Network, result: Result) -> tuple[Network, dict[str, Any]]:
         varies = (decisions.values(component, "status") != was_closed).any(axis=0) & ~np.isnan(was_closed)
         active = np.where(varies, was_closed > 0, axes.static(component, "active").astype(bool))
         net.c[component].static["active"] = axes.column(component, active)
+    set_busbars(net, result)
+    restore_shifts(axes, result)
     return net, {"snapshots": axes.snapshots}
 
 
@@ -46,6 +50,11 @@ def limits(net: Network, result: Result) -> Floats:
 
 def ac_power_flow(net: Network, result: Result, options: Mapping[str, Any]) -> AcFlow:
     refuse_unknown(options, _OPTIONS)
+    net = copy_network(net)
+    set_busbars(net, result)
+    split_bus = dict(
+        zip(set_busbars(net, result, result.splits), (s.bus for s in result.splits), strict=True)
+    )
     axes = Decisions(net, result).axes
     _refuse_direct_current(axes)
     data = result.data
@@ -74,7 +83,7 @@ def ac_power_flow(net: Network, result: Result, options: Mapping[str, Any]) -> A
         loading=loading,
         most_loading=100 * np.hstack([axes.series(component, "s_max_pu") for component in BRANCHES]),
         loss=loss,
-        buses=[("Bus", name) for name in buses],
+        buses=[("busbar", split_bus[name]) if name in split_bus else ("Bus", name) for name in buses],
         voltage=voltage,
         voltage_range=np.array([axes.series("Bus", f"v_mag_pu_{end}") for end in ("min", "max")]),
     )
@@ -105,7 +114,9 @@ def _seed(net: Network, result: Result, label: Any, snapshots: pd.Index) -> None
         is_ideal = (axes.static(component, "x_pu") == 0) & (axes.static(component, "r_pu") == 0)
         if (is_ideal := is_ideal & axes.static(component, "active").astype(bool)).any():
             raise no_impedance_error(listing(component, axes.names(component)[is_ideal][:1]), "PyPSA")
-    angle = result.data["angle"].sel(bus=axes.names("Bus").to_numpy()).to_numpy()
+    angle = result.data["angle"].sel(bus=axes.names("Bus")[: result.data.sizes["bus"]].to_numpy()).to_numpy()
+    if result.splits:  # their busbars are the last buses
+        angle = np.hstack([angle, result.data["busbar_angle"].to_numpy()])
     if label is not None:
         angle = angle[[snapshot_position(result.data.indexes["snapshot"], label)]]
     for name, values in (("v_ang", angle), ("v_mag_pu", np.ones_like(angle))):

@@ -114,7 +114,7 @@ def _gain(axes: Axes, component: str, port: str) -> Floats:
             indirect |= axes.names(component).isin(curves.columns.get_level_values("name"))
     problem = (
         'a delay or a piecewise efficiency works only with objective="cost" and '
-        "contingencies of single branches. Remove it, or leave those options out."
+        "contingencies of single branches, and not with splits. Remove it, or leave those options out."
     )
     refuse(axes, component, indirect & axes.active(component), problem)
     if component == "Process":

@@ -12,20 +12,21 @@ from pypsa import Network
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import STEP, Element, Floats
 from pp_switching.core.options import Options
-from pp_switching.core.result import REDISPATCH, Result
+from pp_switching.core.result import Result
 from pp_switching.hosts.pypsa.axes import Axes, select_snapshots
 from pp_switching.hosts.pypsa.coupling import check_windows
 from pp_switching.hosts.pypsa.initial_conditions import carry_over
 from pp_switching.hosts.pypsa.network import COMMITTABLE, copy_network, output_series
 from pp_switching.hosts.pypsa.passive import snapshot_weights
+from pp_switching.hosts.pypsa.tables import OCCASIONAL
 from pp_switching.hosts.timeline import InitialConditions
 
 _CARRIED = dict.fromkeys(COMMITTABLE, ("up_time_before", "down_time_before", "p_init")) | {
     "StorageUnit": ("state_of_charge_initial", "cyclic_state_of_charge", "cyclic_state_of_charge_per_period"),
     "Store": ("e_initial", "e_cyclic", "e_cyclic_per_period"),
 }
-_OWN_RESULTS = {"status", "loss", "congestion_rent", "flowgate_price", "admittance_price"}
-_OWN_RESULTS |= {"revenue", "cost", "rent", "payment", "overload", *REDISPATCH}
+_OWN_RESULTS = {"status", "congestion_rent", "flowgate_price", "admittance_price"}
+_OWN_RESULTS |= {"revenue", "cost", "rent", "payment", *OCCASIONAL}
 _WITHOUT_EFFECT = ("SubNetwork", "Shape")
 
 

@@ -11,9 +11,12 @@ from pp_switching.core.equipment import Shifter
 from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import STEP, Dispatch, Element, Flags, Floats, Grid, element_id
 from pp_switching.core.options import Options
+from pp_switching.core.result import Result
 from pp_switching.hosts.pypsa.axes import Axes
+from pp_switching.hosts.pypsa.changes import Changes
 from pp_switching.hosts.pypsa.checks import refuse
 from pp_switching.hosts.pypsa.network import listing
+from pp_switching.hosts.pypsa.set_points import stage_series
 
 CHANGE = "ots_shift"
 
@@ -89,6 +92,22 @@ def define_shifts(
         Shifter(element, branches[[column]], standing[:, column], *no_taps)
         for column, element in enumerate(elements)
     ]
+
+
+def restore_shifts(axes: Axes, result: Result) -> None:
+    """On a private copy, put the shifts that the result chose back where they stood."""
+    names = axes.names(_TABLE)
+    standing = np.full((axes.size, len(names)), np.nan)
+    for (_, name), degrees, _ in result.stats.get("taps", ()):
+        standing[:, names == name] = np.array(degrees)[:, None]
+    if not (is_moved := np.abs(standing - axes.series(_TABLE, "phase_shift")) > 0).any():
+        return
+    changes, first = Changes(axes.net), standing[:: len(axes.snapshots)]
+    static = np.where(is_moved.any(axis=0), first, axes.by_scenario(_TABLE, "phase_shift"))
+    changes.column(_TABLE, "phase_shift", axes.column(_TABLE, static))
+    if "phase_shift" in axes.net.c[_TABLE].dynamic:
+        stage_series(changes, axes, _TABLE, "phase_shift", standing)
+    changes.commit()
 
 
 def _end(axes: Axes, attribute: str) -> Floats:

@@ -5,6 +5,7 @@ from typing import Any
 
 from pypsa import Network
 
+from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Grid, Solution
 from pp_switching.core.options import Options
 from pp_switching.core.result import FORMAT_VERSION, SUMMARY_FIGURES, Result
@@ -24,6 +25,11 @@ def summarise(grid: Grid, solution: Solution, result: Result) -> dict[str, Any]:
         **{name: _number(getattr(result, name)) for name in SUMMARY_FIGURES},
         "opened": _pairs(result.opened),
         "closed": _pairs(result.closed),
+        "splits": [{"bus": str(split.bus), "moved": _pairs(split.moved)} for split in result.splits],
+        "taps": [
+            [table, str(name), degrees[0] if len(degrees) == 1 else list(degrees)]
+            for (table, name), _, degrees in result.stats.get("taps", ())
+        ],
         "open_at_end": _pairs([grid.branches[branch] for branch in is_open.nonzero()[0]]),
         "settlement": {str(name): _number(value) for name, value in result.settlement.items()},
     }
@@ -42,6 +48,13 @@ def previous_topology(net: Network, options: Options | None = None) -> list[Elem
         return []
     active = {(component, name) for component in BRANCHES for name in net.c[component].active_assets}
     return [(table, name) for table, name in summary.get("open_at_end", []) if (table, name) in active]
+
+
+def has_split(net: Network, split: Split) -> bool:
+    """Whether the last run that wrote on the network made this split."""
+    summary = net.meta.get(KEY)
+    entry = {"bus": str(split.bus), "moved": _pairs(split.moved)}
+    return isinstance(summary, dict) and entry in summary.get("splits", ())
 
 
 def _number(value: float) -> float | None:

@@ -11,6 +11,7 @@ from pypsa import Network
 from pp_switching.core.grid import Floats, Solution, Units
 from pp_switching.core.result import REDISPATCH, Result
 from pp_switching.hosts.pypsa.axes import Axes, is_per_element
+from pp_switching.hosts.pypsa.busbars import BUSBAR_TABLES
 from pp_switching.hosts.pypsa.changes import Changes, with_rows
 from pp_switching.hosts.pypsa.decisions import Decisions
 from pp_switching.hosts.pypsa.network import (
@@ -25,6 +26,9 @@ from pp_switching.runtime.quiet import logging_from
 Tables = dict[tuple[str, str], pd.DataFrame]
 """By component and attribute, over the solved snapshots."""
 
+OCCASIONAL = ("loss", "overload", "phase_shift_opt", *REDISPATCH, *BUSBAR_TABLES.values())
+"""The result tables that only some runs write."""
+
 _PER_UNIT_IMPEDANCES = ("v_nom", "x_pu", "r_pu", "g_pu", "b_pu", "x_pu_eff", "r_pu_eff")
 # Inputs that PyPSA fills in from the buses or a standard type, and that n.statistics reads.
 _DERIVED = {"Line": "carrier", "Link": "carrier", "Store": "carrier", "Transformer": "s_nom"}
@@ -37,7 +41,7 @@ def result_tables(
     """`own_rows` names PyPSA's blocks of rows: a user's row never overwrites their shadow prices."""
     _store_solution(axes.net.model, solution)
     tables = _primal_tables(axes)
-    arrays = _shadow_prices(axes, own_rows, solution.duals) | _bus_arrays(axes, solution, units)
+    arrays = _shadow_prices(axes, own_rows, solution.duals) | _bus_arrays(solution, units, result)
     decisions = Decisions(axes.net, result)
     for component in BRANCHES:
         closed = decisions.values(component, "status") * decisions.values(component, "built") > 0
@@ -62,6 +66,8 @@ def result_tables(
         power = axes.series(component, "p_set" if component == "Load" else "g_pu")
         arrays[component, "p"] = np.where(axes.active(component), power, 0.0)
         arrays[component, "payment"] = _zero_if_absent(decisions, component, "payment")
+    if result.taps:
+        arrays["Transformer", "phase_shift_opt"] = _phase_shifts(axes, solution, result)
     return tables | {key: axes.frame(key[0], values) for key, values in arrays.items() if values.size}
 
 
@@ -70,9 +76,12 @@ def stage_tables(changes: Changes, axes: Axes, tables: Tables) -> None:
     net = changes.net
     for (component, attribute), table in tables.items():
         old = net.c[component].dynamic.get(attribute)
-        changes.table(component, attribute, with_rows(net, old, table))
+        table = with_rows(net, old, table)
+        if attribute in BUSBAR_TABLES.values():
+            table = table.dropna(axis="columns", how="all")
+        changes.table(component, attribute, table)
     for component in ("Bus", *CAPACITY, *DEMANDS):
-        for attribute in (*output_series(net, component), "loss", "overload", *REDISPATCH):
+        for attribute in (*output_series(net, component), *OCCASIONAL):
             old = net.c[component].dynamic.get(attribute)
             if (component, attribute) in tables or old is None or old.empty:
                 continue
@@ -168,15 +177,26 @@ def _global_prices(axes: Axes, duals: Floats) -> pd.Series:
     return axes.column("GlobalConstraint", prices)
 
 
-def _bus_arrays(axes: Axes, solution: Solution, units: Units) -> dict[tuple[str, str], Floats]:
+def _bus_arrays(solution: Solution, units: Units, result: Result) -> dict[tuple[str, str], Floats]:
     injection = np.zeros_like(solution.lmp)
     np.add.at(injection.T, solution.nodes_of(units), units.injection.T)
-    buses = solution.grid.bus_node
-    return {
-        ("Bus", "p"): injection[:, buses],
-        ("Bus", "v_ang"): solution.angle[:, buses],
-        ("Bus", "marginal_price"): solution.lmp[:, buses],
-    }
+    arrays = {}
+    for name, by_node in (("p", injection), ("v_ang", solution.angle), ("marginal_price", solution.lmp)):
+        arrays["Bus", name] = first = by_node[:, solution.grid.bus_node]
+        if result.splits:
+            arrays["Bus", BUSBAR_TABLES[name]] = second = np.full_like(first, np.nan)
+            origin, node = (result.data[f"busbar_{part}"].to_numpy() for part in ("origin", "node"))
+            second[:, origin] = by_node[:, node]
+    return arrays
+
+
+def _phase_shifts(axes: Axes, solution: Solution, result: Result) -> Floats:
+    """(S, n) degrees. PyPSA knows nothing of the changes that `shiftable` and `taps` made."""
+    chosen = solution.values[axes.variable(axes.net.model, "Transformer", "phase_shift")]
+    shift = np.where(np.isnan(chosen), axes.series("Transformer", "phase_shift"), chosen)
+    for (_, name), _, degrees in result.stats["taps"]:
+        shift[:, axes.names("Transformer").get_loc(name)] = degrees
+    return shift
 
 
 def _branch_arrays(decisions: Decisions, component: str, status: Floats) -> dict[tuple[str, str], Floats]:

@@ -5,6 +5,7 @@ import pytest
 from hosts.pypsa.networks import (
     IS_NEW,
     TRANSFORMER,
+    applied,
     assert_books_close,
     assert_power_flow_agrees,
     contents,
@@ -64,7 +65,7 @@ def test_taps_holds_a_shift(degrees):
 @pytest.mark.parametrize(("objective", "factor"), [("overload", 1.0), ("redispatch", 3.0)])
 def test_a_shift_relieves_a_given_dispatch(objective, factor):
     n = shifted()
-    n.generators["p_set"] = [150.0, 0.0]
+    n.generators["p_set"] = [149.0, 1.0]
     result = pps.run_ots(n, switchable=[], shiftable="all", objective=objective)
 
     def excess(degrees):
@@ -100,3 +101,41 @@ def test_all_warns_where_no_transformer_has_a_range(make):
     with pytest.warns(pps.SwitchingWarning, match="finds no active transformer"):
         result = pps.evaluate(make(), shiftable="all")
     assert (result.taps, result.cost) == ({}, pytest.approx(2 * by_hand(0.0)))
+
+
+def test_the_tables_hold_the_chosen_shift_until_the_next_run():
+    n = shifted((150.0, 150.0))
+    pps.evaluate(n, taps={TRANSFORMER: [1.0, 1.5]})
+    assert n.transformers_t.phase_shift_opt["t"].tolist() == pytest.approx([1.0, 1.5])
+    assert n.meta["switching"]["taps"] == [["Transformer", "t", pytest.approx([1.0, 1.5])]]
+    pps.evaluate(set_value(n, *TRANSFORMER, phase_shift_min=0.0, phase_shift_max=0.0))
+    assert n.transformers_t.phase_shift_opt.to_numpy().ravel().tolist() == [0.5, 0.5] * IS_NEW
+    assert n.meta["switching"]["taps"] == []
+
+
+@pytest.mark.parametrize("degrees", [1.5, [1.0, 1.5]])
+def test_the_ac_check_is_the_same_before_and_after_apply(degrees):
+    n = shifted((150.0, 140.0))
+    result = pps.evaluate(n, taps={TRANSFORMER: degrees})
+    before, after = (pps.check_ac(network, result).summary for network in (n, applied(n, result)))
+    assert after["cost"].tolist() == pytest.approx([result.base_cost, result.cost])
+    np.testing.assert_allclose(after.astype(float), before.astype(float))
+
+
+@pytest.mark.filterwarnings("ignore:.*full turns")
+def test_a_range_holds_whatever_the_turn_of_the_shift():
+    n = shifted(low=359.0, high=362.0, stands=360.5)
+    result = pps.evaluate(n, shiftable="all")
+    again = pps.evaluate(assert_power_flow_agrees(n, result), shiftable="all")
+    assert [result.cost, again.cost, again.base_cost] == pytest.approx([by_hand(2.0)] * 3)
+    assert [result.taps[TRANSFORMER], again.taps[TRANSFORMER]] == pytest.approx([362.0] * 2)
+
+
+def test_each_scenario_has_its_own_shift():
+    n = shifted((0.0,), high=20.0)
+    n.loads_t.p_set = n.loads_t.p_set.iloc[:, :0]
+    n.set_scenarios({"low": 0.5, "high": 0.5})
+    n.loads["p_set"] = [50.0, 90.0]
+    result = pps.evaluate(n, shiftable="all")
+    assert result.taps[TRANSFORMER].tolist() == pytest.approx([0.5, np.degrees(20 * 0.003)], abs=1e-5)
+    assert result.base_cost == pytest.approx((by_hand(0.5, 50.0) + by_hand(0.5, 90.0)) / 2)
