@@ -96,15 +96,12 @@ def define_redispatch(dispatch: Dispatch, grid: Grid, schedule: Schedule, set_po
 def _prices(schedule: Schedule, has_variable: Flags) -> Floats:
     """(2, S, U) NaN where a unit may not move that way."""
     movable = has_variable & np.isin(np.arange(len(schedule.elements)), schedule.dispatchable)
-    # Nets that release 0.1 converted from MATPOWER have zeros for prices that were never given.
     if not np.nan_to_num(schedule.price).any():
+        # Nets that release 0.1 converted from MATPOWER have zeros for prices that were never given.
+        if not np.isnan(schedule.price).all():
+            warn("Every redispatch price is 0, so the cost is the MW moved. Give prices, or set them to NaN.")
         return np.where(movable, 1.0, np.full(schedule.price.shape, np.nan))
     price = np.where(movable, schedule.price, np.nan)
-    if not np.nan_to_num(schedule.price).any():
-        warn(
-            "Every redispatch price is 0, so moving units costs nothing. Give prices, or set them all to "
-            "NaN to count the MW moved."
-        )
     for unit in np.flatnonzero((np.isinf(price).any(axis=0) | (price.sum(axis=0) < 0)).any(axis=0)):
         raise InputError(
             f"The redispatch prices of {element_id(schedule.elements[unit])} are infinite, or add up to "

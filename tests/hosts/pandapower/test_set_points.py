@@ -133,7 +133,9 @@ def test_prices_that_are_all_0_count_as_none():
     question = Question(random_case(1), "redispatch", price=200.0)
     net = build("pandapower", question.case)
     net.poly_cost[["redispatch_up_eur_per_mw", "redispatch_down_eur_per_mw"]] = 0.0
-    assert pps.evaluate(net, **question.options("pandapower")).cost == close_to(question.value())
+    with pytest.warns(pps.SwitchingWarning, match="Every redispatch price is 0"):
+        result = pps.evaluate(net, **question.options("pandapower"))
+    assert result.cost == close_to(question.value())
 
 
 def test_prices_that_pay_for_moving_both_ways_are_refused():
