@@ -19,7 +19,9 @@ _KVA_PLACEHOLDER_MVA = 99.999  # 99999 kVA, left in nets that were converted bef
 
 def warn_of_surprises(net: Net, network: Network, units: Injections, options: Options) -> None:
     grid, for_cost = network.grid, options.objective == "cost"
-    if for_cost and options.overload_cost is None and grid.branches and not np.isfinite(grid.limit).any():
+    if not for_cost or options.overload_cost is not None:
+        _warn_of_unrated_tables(grid)
+    elif grid.branches and not np.isfinite(grid.limit).any():
         warn("The net has no branch limits, so nothing is congested. Set max_loading_percent on branches.")
     _warn_of_unsupplied(net, flags(net, "bus", "in_service") & (grid.bus_node < 0))
     if options.objective == "overload":
@@ -48,6 +50,17 @@ def warn_of_surprises(net: Net, network: Network, units: Injections, options: Op
         warn(
             f"{listing('trafo', net.trafo.index[suspect])}: sn_mva of {_KVA_PLACEHOLDER_MVA} looks like a "
             "placeholder but acts as a limit. To lift the limit, set max_loading_percent to NaN."
+        )
+
+
+def _warn_of_unrated_tables(grid: Grid) -> None:
+    """An impedance always has a rating, which would hide that nothing else has one."""
+    table = np.array([grid.whole.get(branch, branch)[0] for branch in grid.branches])
+    rated = set(table[np.isfinite(grid.limit[0])])
+    if rated and (unrated := [name for name in ("line", "trafo", "trafo3w") if name in set(table) - rated]):
+        warn(
+            f"No {' and no '.join(unrated)} has a rating, so none of them counts as overloaded. "
+            "Set max_loading_percent on them."
         )
 
 

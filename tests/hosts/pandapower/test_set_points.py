@@ -97,6 +97,13 @@ def test_a_net_without_ratings_is_refused(options):
         pps.run_ots(networks.example_simple(), **options)
 
 
+def test_a_table_without_ratings_is_pointed_out():
+    net = plain_net()
+    del net.line["max_loading_percent"]
+    with pytest.warns(pps.SwitchingWarning, match="No line has a rating"):
+        pps.evaluate(net, objective="overload")
+
+
 def test_a_missing_set_point_is_named():
     net = plain_net()
     net.gen.loc[2, "p_mw"] = np.nan
