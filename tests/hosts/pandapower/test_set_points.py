@@ -97,6 +97,13 @@ def test_a_net_without_ratings_is_refused(options):
         pps.run_ots(networks.example_simple(), **options)
 
 
+def test_a_table_without_ratings_is_pointed_out():
+    net = plain_net()
+    del net.line["max_loading_percent"]
+    with pytest.warns(pps.SwitchingWarning, match="No line has a rating"):
+        pps.evaluate(net, objective="overload")
+
+
 def test_a_missing_set_point_is_named():
     net = plain_net()
     net.gen.loc[2, "p_mw"] = np.nan
@@ -133,7 +140,9 @@ def test_prices_that_are_all_0_count_as_none():
     question = Question(random_case(1), "redispatch", price=200.0)
     net = build("pandapower", question.case)
     net.poly_cost[["redispatch_up_eur_per_mw", "redispatch_down_eur_per_mw"]] = 0.0
-    assert pps.evaluate(net, **question.options("pandapower")).cost == close_to(question.value())
+    with pytest.warns(pps.SwitchingWarning, match="Every redispatch price is 0"):
+        result = pps.evaluate(net, **question.options("pandapower"))
+    assert result.cost == close_to(question.value())
 
 
 def test_prices_that_pay_for_moving_both_ways_are_refused():
