@@ -158,6 +158,15 @@ def read_options(net: Any, keywords: Mapping[str, Any]) -> Options:
     return options
 
 
+def with_taps_held(net: Any, options: Options) -> Options:
+    """The options of the unswitched grid. Left out of `shiftable`, a continuous shift would be the host's."""
+    if options.shiftable is None:
+        return options
+    shifters = read(net, options).declared.shifters
+    held = {shifter.element: shifter.standing for shifter in shifters if not shifter.has_taps}
+    return replace(options, shiftable=None, taps=held or None)
+
+
 def start_clocks(options: Options) -> tuple[Clock, Clock]:
     """One for the whole call, and one for the search within it, which Ctrl-C and `work_limit` stop."""
     clock = Clock(options.time_limit)

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Callable
 from typing import Any
 
 from pp_switching import __version__
@@ -24,6 +25,16 @@ def branch(text: str) -> Element:
             "Write TABLE:LABEL, as line:7 (pandapower, MATPOWER) or Line:a (PyPSA)."
         )
     return match[1], int(match[2]) if match[1].islower() else match[2]
+
+
+def _branch_or(word: str) -> Callable[[str], str | Element]:
+    def read(text: str) -> str | Element:
+        try:
+            return word if text.lower() == word else branch(text)
+        except argparse.ArgumentTypeError as error:
+            raise argparse.ArgumentTypeError(f"{error} Or write {word}.") from None
+
+    return read
 
 
 def _outage(text: str) -> str | Element | list[Element]:
@@ -59,8 +70,8 @@ def _switch(text: str) -> dict[str, Any]:
     return {"action": "store_const", "const": True, "help": text}
 
 
-def _branches(text: str) -> dict[str, Any]:
-    return _flag(branch, "BRANCH", text, nargs="+", action="extend")
+def _branches(text: str, kind: Callable[[str], Any] = branch) -> dict[str, Any]:
+    return _flag(kind, "BRANCH", text, nargs="+", action="extend")
 
 
 # Each flag is the option of `run_ots` with the same name.
@@ -77,10 +88,19 @@ _OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
         "keep_savings": _flag(float, "FRACTION", "the fewest actions that keep this share of the savings"),
     },
     "what may be switched": {
-        "max_open": _flag(int, "J", "open at most this many branches"),
-        "exact_open": _flag(int, "J", "open exactly this many"),
-        "switchable": _branches("only these, each as line:7 or Line:a (default: all)"),
-        "closable": _branches("branches that are out of service and may be put in"),
+        "max_open": _flag(int, "J", "at most this many openings, closings and splits"),
+        "exact_open": _flag(int, "J", "exactly this many"),
+        "switchable": _branches(
+            "only these, each as line:7 or Line:a, or none (default: all)", _branch_or("none")
+        ),
+        "closable": _branches("branches out of service that may be put in, and open couplers, as switch:12"),
+        "splittable": _flag(
+            str, "BUS", "all, or the labels of the buses that may be split", nargs="+", action="extend"
+        ),
+        "max_splits": _flag(int, "N", "at most this many of the actions are splits"),
+        "shiftable": _branches(
+            "all, or the phase shifters that may move, as trafo:0 or Transformer:a", _branch_or("all")
+        ),
         "switching_cost": _flag(float, "COST", "charge for each action"),
         "new_bridges": {
             "action": argparse.BooleanOptionalAction,
@@ -125,7 +145,22 @@ _OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
         "linearized_unit_commitment": _switch("as in PyPSA"),
     },
 }
-_OF_REMEDIES = ("switchable", "closable", "new_bridges", "contingencies", "emergency_rating", "snapshots")
+_OF_REMEDIES: tuple[str, ...] = (
+    "switchable",
+    "closable",
+    "new_bridges",
+    "contingencies",
+    "emergency_rating",
+    "snapshots",
+)
+_OF_REMEDIES += ("splittable", "max_splits", "shiftable")
+# The word that stands in place of a list, and its value.
+_WORDS: dict[str, tuple[str, Any]] = {
+    "contingencies": ("n-1", "n-1"),
+    "switchable": ("none", []),
+    "splittable": ("all", "all"),
+    "shiftable": ("all", "all"),
+}
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -243,10 +278,13 @@ def options_of(arguments: argparse.Namespace, net: Any) -> dict[str, Any]:
     """The options that were given, so that the library's defaults hold for the rest."""
     given = {name: getattr(arguments, name, None) for flags in _OPTIONS.values() for name in flags}
     options = {name: value for name, value in given.items() if value is not None}
-    if "n-1" in options.get("contingencies", ()):
-        if len(options["contingencies"]) > 1:
-            raise InputError("--contingencies has both n-1 and a list of elements. Give one or the other.")
-        options["contingencies"] = "n-1"
+    for name, (word, value) in _WORDS.items():
+        if word in options.get(name, ()):
+            if len(options[name]) > 1:
+                raise InputError(f"--{name} has both {word} and a list of elements. Give one or the other.")
+            options[name] = value
+    if isinstance(options.get("splittable"), list):
+        options["splittable"] = [_bus(net, text) for text in options["splittable"]]
     if "snapshots" in options:
         options["snapshots"] = _snapshots(net, options["snapshots"])
     if arguments.command == "demo" and "work_limit" not in options:
@@ -254,6 +292,17 @@ def options_of(arguments: argparse.Namespace, net: Any) -> dict[str, Any]:
     if arguments.quiet:
         options["progress"] = False
     return options
+
+
+def _bus(net: Any, text: str) -> str | int:
+    """``7`` or ``bus:7``; for PyPSA, ``a`` or ``Bus:a``."""
+    if hasattr(net, "snapshots"):
+        return text if text in net.buses.index else re.sub(r"^Bus[: ]", "", text)
+    if (match := re.fullmatch(r"(?:bus[: ])?(-?\d+)", text)) is None:
+        raise InputError(
+            f"--splittable has {text!r}, which is not a bus. Write all, or labels as 7 or bus:7."
+        )
+    return int(match[1])
 
 
 def _snapshots(net: Any, positions: range) -> Any:

@@ -13,6 +13,7 @@ from pp_switching.cli import printing
 from pp_switching.cli.arguments import options_of
 from pp_switching.cli.destinations import check_files, claim_folder
 from pp_switching.core.errors import InfeasibleError, InputError, NoSolutionError, SwitchingError, warn
+from pp_switching.core.grid import element_id
 from pp_switching.core.options import Options
 from pp_switching.hosts import host_of
 from pp_switching.report import answer, wording
@@ -20,7 +21,8 @@ from pp_switching.report.sections import series_headline
 from pp_switching.runtime.atomic import drafted
 from pp_switching.studies.choices import against_unswitched
 from pp_switching.studies.csv_file import write_csv
-from pp_switching.studies.entry import INFEASIBLE
+from pp_switching.studies.entry import INFEASIBLE, run_unswitched
+from pp_switching.studies.equipment import is_switched_at_all
 from pp_switching.studies.rights import check_portfolio
 from pp_switching.studies.settings import for_unswitched
 from pp_switching.studies.study import TABLE_NAMES
@@ -50,9 +52,9 @@ def _network(arguments: argparse.Namespace) -> tuple[Any, str, dict[str, Any]]:
 def _unswitched(net: Any, result: pps.Result, options: dict[str, Any]) -> pps.Result | None:
     if math.isnan(result.base_cost):
         return None
-    if not result.opened and not result.closed:
+    if not is_switched_at_all(result):
         return result
-    return pps.run_ots(host_of(net).copy_network(net), **for_unswitched(options))
+    return run_unswitched(host_of(net).copy_network(net), for_unswitched(options))
 
 
 def _checks(
@@ -178,7 +180,7 @@ def series(arguments: argparse.Namespace) -> int:
     separate = dict(arguments.profile or ())
     if len(separate) < len(arguments.profile or ()):
         raise InputError("Two --profile flags set the same column. Put their columns in one file.")
-    names = [_REPORT, *(f"{name}.csv" for name in _SERIES_TABLES)]
+    names = [_REPORT, *(f"{name}.csv" for name in (*_SERIES_TABLES, "splits", "taps"))]
     folder = claim_folder(arguments, _RUN, names, [arguments.file, arguments.profiles, *separate.values()])
     print(printing.plain(title), end="\n\n", flush=True)
     windows = {name: getattr(arguments, name) for name in ("window", "overlap", "rolling", "weights")}
@@ -199,6 +201,13 @@ def series(arguments: argparse.Namespace) -> int:
         raise
     for name, attribute in _SERIES_TABLES.items():
         write_csv(getattr(result, attribute).reset_index(), folder / f"{name}.csv", overwrite=True)
+    if "splittable" in options:
+        table = result.split_table.reset_index()
+        for name in ("moved", "closed", "opened"):
+            table[name] = ["; ".join(map(element_id, elements)) for elements in table[name]]
+        write_csv(table, folder / "splits.csv", overwrite=True)
+    if "shiftable" in options:
+        write_csv(result.tap_table.reset_index(), folder / "taps.csv", overwrite=True)
     report.write_report(result, folder / _REPORT, title=title, overwrite=True)
     for name, text in series_headline(result):
         print(printing.paragraph(f"{name}: {text}"))

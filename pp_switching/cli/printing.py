@@ -9,9 +9,10 @@ from typing import Any
 import pandas as pd
 
 from pp_switching.core.result import SUMMARY_FIGURES, Result
-from pp_switching.core.tables import OVERLOADED
+from pp_switching.core.tables import OVERLOADED, branch_name
 from pp_switching.report import wording
-from pp_switching.studies.tables import contingency_id, moved_units
+from pp_switching.studies.equipment import busbar_prices, is_switched_at_all
+from pp_switching.studies.tables import bus_name, contingency_id, moved_units
 
 JSON_VERSION = 1
 _WIDTH = 100
@@ -41,6 +42,19 @@ def columns(table: pd.DataFrame, left: int = 1) -> str:
 
 
 def _actions(result: Result) -> str:
+    parts = [_branches(result)] if result.opened or result.closed else []
+    parts += [
+        textwrap.fill(
+            plain(words), _WIDTH, initial_indent="  ", subsequent_indent="    ", break_on_hyphens=False
+        )
+        for words in wording.split_sentences(result)
+    ]
+    if len(taps := wording.tap_table(result)):
+        parts.append(textwrap.indent(columns(taps, left=2), "  "))
+    return "\n".join(parts)
+
+
+def _branches(result: Result) -> str:
     table = wording.action_table(result)
     cells = [
         plain(
@@ -53,7 +67,7 @@ def _actions(result: Result) -> str:
         )
         for row in table.to_dict("records")
     ]
-    if result.closed:
+    if result.closed or result.splits:
         cells = [f"{action} {cell}" for action, cell in zip(table["action"], cells, strict=True)]
     width = max(map(len, cells)) + 3
     across = 1 if len(cells) <= _ONE_PER_LINE else max(_WIDTH // width, 1)
@@ -62,10 +76,9 @@ def _actions(result: Result) -> str:
 
 
 def answer(before: Result | None, after: Result, checks: dict[str, Any]) -> str:
-    acts = bool(after.opened or after.closed)
     parts = [
         f"{wording.action_sentence(after)}:\n{_actions(after)}"
-        if acts
+        if is_switched_at_all(after)
         else f"{wording.action_sentence(after)}.",
         f"{paragraph(wording.savings_sentence(after))}\n{paragraph(wording.certainty_sentence(after))}",
     ]
@@ -164,6 +177,23 @@ def _redispatch(result: Result) -> Any:
     return _records(moved_units(result))
 
 
+def _equipment(result: Result) -> dict[str, Any]:
+    def one_or_all(values: list[float]) -> Any:
+        return values[0] if len(values) == 1 else values
+
+    splits = [
+        {**split, "name": bus_name(result.data, split.bus)}
+        | {"lmp": None if result.objective == "overload" else list(map(number, prices))}
+        for split, prices in zip(result.splits, busbar_prices(result), strict=True)
+    ]
+    taps = [
+        {"table": table, "label": label, "name": branch_name(result.data, (table, label))}
+        | {"before": one_or_all(before), "position": one_or_all(after)}
+        for (table, label), before, after in result.stats.get("taps", ())
+    ]
+    return {"splits": splits, "taps": taps}
+
+
 def as_json(before: Result | None, after: Result, checks: dict[str, Any]) -> dict[str, Any]:
     branches = [*after.opened, *after.closed]
     rows = wording.action_table(after).to_dict("records")
@@ -187,6 +217,7 @@ def as_json(before: Result | None, after: Result, checks: dict[str, Any]) -> dic
         **{name: number(getattr(after, name)) for name in SUMMARY_FIGURES},
         "opened": actions[: len(after.opened)],
         "closed": actions[len(after.opened) :],
+        **_equipment(after),
         "actions": _records(after.actions),
         "frontier": _records(after.frontier.reset_index()),
         "overloads": _records(after.overloads),

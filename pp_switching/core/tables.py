@@ -21,6 +21,12 @@ def branches_of(data: xr.Dataset) -> list[Element]:
     )
 
 
+def branch_name(data: xr.Dataset, element: Element) -> str:
+    """A three-winding transformer is no single branch, so it goes by its label."""
+    label = element_id(element)
+    return str(data["branch_name"].sel(branch=label).item()) if label in data.indexes["branch"] else label
+
+
 def contingencies_of(data: xr.Dataset, stats: dict[str, Any], numbers: np.ndarray) -> pd.Series:
     branches, others = branches_of(data), [tuple(map(tuple, lost)) for lost in stats.get("contingencies", ())]
     return pd.Series([contingency_name(int(number), branches, others) for number in numbers], dtype=object)

@@ -17,6 +17,7 @@ from pp_switching.report.charts import (
 from pp_switching.report.document import write_report
 from pp_switching.report.maps import network_map, network_maps
 from pp_switching.report.relief import frontier, overloads
+from pp_switching.report.stations import station_diagrams
 from pp_switching.report.timelines import branch_status, savings_duration
 
 __all__ = [
@@ -38,5 +39,6 @@ __all__ = [
     "savings_duration",
     "settlement",
     "solver_effort",
+    "station_diagrams",
     "write_report",
 ]

@@ -7,10 +7,11 @@ import pandas as pd
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.result import Result
-from pp_switching.report import charts, maps, page, relief, timelines, wording
+from pp_switching.report import charts, maps, page, relief, stations, timelines, wording
 from pp_switching.report.wording import counted, money
 from pp_switching.studies import Study
 from pp_switching.studies.entry import Entry
+from pp_switching.studies.equipment import is_switched_at_all
 from pp_switching.studies.tables import distinct_names, loading
 
 _KINDS = {"load": "Loads", "generator": "Generators", "storage": "Storage units", "link": "Links"}
@@ -54,6 +55,8 @@ def _gains(study: Study, entry: Entry) -> pd.DataFrame:
 def headline(study: Study, entry: Entry) -> Iterator[tuple[str, str]]:
     result = result_of(entry)
     names = list(distinct_names(result.data)[wording.action_table(result)["branch"]])
+    names += map(wording.element_namer(result.data), result.splits)
+    names += [f"tap of {name}" for name in wording.tap_table(result)["name"]]
     listed = wording.listing(names, _NAMED)
     yield "What to do", wording.action_sentence(result) + (f": {listed}." if names else ".")
     yield wording.savings_title(result.objective), wording.savings_sentence(result)
@@ -86,15 +89,17 @@ def headline(study: Study, entry: Entry) -> Iterator[tuple[str, str]]:
 def sections(study: Study, entry: Entry) -> Iterator[str]:
     result, before = result_of(entry), reference_of(study, entry)
     is_compared = before is not None and entry.reference != entry.name
-    yield page.heading("What to switch" if entry.actions else "The network")
+    yield page.heading("What to switch" if is_switched_at_all(result) else "The network")
     actions = wording.action_table(result)
     for place, end in enumerate(("from_bus", "to_bus"), start=3):
-        actions.insert(place, end.replace("_", " "), result.actions[end].to_numpy())
+        actions.insert(place, end.replace("_", " "), result.actions[end].to_numpy()[: len(actions)])
     if before is not None:
         loaded = pd.Series(100 * loading(before.data).max(axis=0), before.data.indexes["branch"])
         loaded = loaded.where(np.isfinite(before.data["limit"].to_numpy()).any(axis=0))
         actions["loading before (%)"] = actions["branch"].map(loaded).map(wording.figure)
     yield page.table(actions, left=5)
+    yield from map(page.paragraph, wording.split_sentences(result))
+    yield page.table(wording.tap_table(result), left=2)
     if "snapshots" in actions:
         size = timelines.status_size(len(actions))
         yield page.figure(
@@ -107,6 +112,7 @@ def sections(study: Study, entry: Entry) -> Iterator[str]:
     else:
         caption = "Prices at the buses." if has_prices else "The grid."
         yield page.figure(lambda ax: maps.network_map(result, ax), caption, (7, 6))
+    yield from stations.sections(result, before if is_compared else None)
     yield from relief.sections(result, before if is_compared else None)
     if result.objective != "cost":  # no market is settled
         return

@@ -12,6 +12,18 @@ _MOST_FOR_SPRINGS = 700
 _PIVOTS = 60
 
 
+def unsplit(data: xr.Dataset) -> xr.Dataset:
+    """With both busbars of each station on one node again, as they stand in one place."""
+    if "busbar" not in data.dims:
+        return data
+    origin = dict(zip(data["busbar_node"].to_numpy(), data["busbar_origin"].to_numpy(), strict=True))
+    ends = {
+        end: ("branch", [origin.get(node, node) for node in data[end].to_numpy()])
+        for end in ("from_node", "to_node")
+    }
+    return data.assign_coords(ends).assign_coords(node=data["unsplit_node"].variable)
+
+
 def node_positions(data: xr.Dataset) -> tuple[Floats, float]:
     """(N, 2) positions, and how much longer a unit of y is than one of x.
 

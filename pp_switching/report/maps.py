@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import Normalize, to_hex
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
@@ -16,8 +16,9 @@ from pp_switching.core.grid import Floats, element_id
 from pp_switching.core.result import Result
 from pp_switching.core.tables import OVERLOADED
 from pp_switching.report import style
-from pp_switching.report.layout import node_positions
-from pp_switching.studies.tables import is_congested, mean
+from pp_switching.report.layout import node_positions, unsplit
+from pp_switching.studies.equipment import busbar_prices, moved_taps
+from pp_switching.studies.tables import bus_name, is_congested, mean
 
 _COLOURS = "viridis"
 _NAMED = 8
@@ -26,11 +27,13 @@ _MARKS: dict[str, dict[str, Any]] = {
     "Overloaded": {"color": style.PURPLE, "linewidth": 4.0, "linestyle": "-", "marker": "D"},
     "Opened": {"color": "black", "linewidth": 1.6, "linestyle": (0, (2, 1.2)), "marker": "X"},
     "Closed": {"color": style.BLUE, "linewidth": 2.2, "linestyle": (0, (4, 1)), "marker": "P"},
+    "Tap moved": {"color": style.ORANGE, "linewidth": 2.2, "linestyle": "-", "marker": "h"},
 }
+_SPLIT: dict[str, Any] = {"marker": "s", "fillstyle": "left", "markeredgecolor": "black", "linestyle": ""}
 
 
 def network_map(result: Result, ax: Axes | None = None) -> Axes:
-    """LMPs as colour, with switched and congested branches marked. Over snapshots, the mean LMP.
+    """LMPs as colour, with what is switched or congested marked. Over snapshots, the mean LMP.
 
     A result of ``objective="overload"`` has no prices, so its buses are grey.
     """
@@ -43,7 +46,7 @@ def network_map(result: Result, ax: Axes | None = None) -> Axes:
 def network_maps(before: Result, after: Result, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
     """Two maps with one layout and one colour scale."""
     _require_results(before, after)
-    if not np.array_equal(before.data["node"], after.data["node"]):
+    if not np.array_equal(unsplit(before.data)["node"], unsplit(after.data)["node"]):
         raise InputError("The results have different buses. Draw each with network_map.")
     if before.objective != after.objective:
         raise InputError("The results have different objectives. Draw each with network_map.")
@@ -67,10 +70,12 @@ def _require_results(*results: Result) -> None:
 
 def _draw_all(results: list[Result], axes: list[Axes]) -> None:
     position, aspect = node_positions(
-        max((result.data for result in results), key=lambda data: data.sizes["branch"])
+        max((unsplit(result.data) for result in results), key=lambda data: data.sizes["branch"])
     )
     prices = [mean(result.data, "lmp") for result in results]
-    scale, beyond = _colour_scale(np.concatenate(prices))
+    scale, beyond = _colour_scale(
+        np.concatenate([*prices, *(busbar_prices(result)[:, 1] for result in results)])
+    )
     shown: set[str] = set()
     for result, price, ax in zip(results, prices, axes, strict=True):
         shown |= _draw(result, price, position, scale, ax)
@@ -87,9 +92,12 @@ def _draw_all(results: list[Result], axes: list[Axes]) -> None:
         for name in _MARKS
         if name in shown
     ]
+    if any(result.splits for result in results):
+        halves: dict[str, Any] = {"markerfacecolor": style.GREY, "markerfacecoloralt": "white"}
+        handles.append(Line2D([], [], label="Split", markersize=9, **halves, **_SPLIT))
     if handles:
         place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "handlelength": 3.5}
-        axes[-1].legend(handles=handles, ncols=len(handles), frameon=False, **place)
+        axes[-1].legend(handles=handles, ncols=min(len(handles), 3), frameon=False, **place)
 
 
 def _colour_scale(prices: Floats) -> tuple[Normalize, str]:
@@ -103,7 +111,7 @@ def _colour_scale(prices: Floats) -> tuple[Normalize, str]:
 
 
 def _draw(result: Result, price: Floats, position: Floats, scale: Normalize, ax: Axes) -> set[str]:
-    data = result.data
+    data = unsplit(result.data)
     segments = np.stack(
         [position[data["from_node"].to_numpy()], position[data["to_node"].to_numpy()]], axis=1
     )
@@ -116,6 +124,7 @@ def _draw(result: Result, price: Floats, position: Floats, scale: Normalize, ax:
         "Overloaded": overloaded,
         "Opened": ids.isin([element_id(branch) for branch in result.opened]),
         "Closed": ids.isin([element_id(branch) for branch in result.closed]),
+        "Tap moved": ids.isin([element_id(element) for element, _, _ in moved_taps(result)]),
     }
     size = float(np.clip(7500 / len(position), 2, 130))
     plain = data["status"].to_numpy().any(axis=0) & ~marked["Opened"]
@@ -145,17 +154,27 @@ def _draw(result: Result, price: Floats, position: Floats, scale: Normalize, ax:
             zorder=4,
         )
     switched = np.flatnonzero(marked["Opened"] | marked["Closed"])
-    if len(switched) <= _NAMED:
-        _name(
-            ax,
-            segments[switched].mean(axis=1),
-            data["branch_name"].to_numpy()[switched],
-            np.ptp(position, axis=0).max(),
-        )
+    places, names = segments[switched].mean(axis=1), list(data["branch_name"].to_numpy()[switched])
+    if result.splits:
+        stations = position[data["busbar_origin"].to_numpy()]
+        _mark_splits(result, stations, scale, ax)
+        places = np.vstack([places, stations])
+        names += [f"bus {bus_name(data, split.bus)}" for split in result.splits]
+    if len(names) <= _NAMED:
+        _name(ax, places, names, np.ptp(position, axis=0).max())
     return {name for name, chosen in marked.items() if chosen.any()}
 
 
-def _name(ax: Axes, places: Floats, names: np.ndarray, extent: float) -> None:
+def _mark_splits(result: Result, places: Floats, scale: Normalize, ax: Axes) -> None:
+    """Each half has the colour of one busbar's price."""
+    for (x, y), prices in zip(places, busbar_prices(result), strict=True):
+        first, second = (style.GREY, "white")
+        if result.objective != "overload":
+            first, second = map(to_hex, ScalarMappable(scale, _COLOURS).to_rgba(prices))
+        ax.plot(x, y, markerfacecolor=first, markerfacecoloralt=second, markersize=13, zorder=4.5, **_SPLIT)
+
+
+def _name(ax: Axes, places: Floats, names: list[str], extent: float) -> None:
     """Names of neighbours go to different corners."""
     corners = ((6, 5, "left"), (-6, -11, "right"), (6, -11, "left"), (-6, 5, "right"))
     for number, (place, name) in enumerate(zip(places, names, strict=True)):

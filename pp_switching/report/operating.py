@@ -92,7 +92,12 @@ def sections(result: Result, checks: list[Check]) -> Iterator[str]:
         yield page.heading("Topologies that the AC check rejected")
         rows = [
             (
-                ", ".join(map(name, [*each["opened"], *each["closed"]])),
+                ", ".join(
+                    [
+                        *map(name, [*each["opened"], *each["closed"], *each.get("splits", ())]),
+                        *(f"tap of {name(element)}" for element, _ in each.get("taps", ())),
+                    ]
+                ),
                 "; ".join(each["reasons"]),
                 money(each["cost"]),
             )

@@ -122,8 +122,11 @@ def of_rights(study: Study) -> Iterator[str]:
 
 def series_headline(series: SeriesResult) -> Iterator[tuple[str, str]]:
     table, ranking = series.table, series.ranking
-    best = [f"{row.name} ({row.share:.0%} of hours)" for row in ranking.head(5).itertuples()]
+    shares = zip(wording.ranked_names(ranking.head(5)), ranking["share"], strict=False)
+    best = [f"{name} ({share:.0%} of hours)" for name, share in shares]
     ever = counted(len(ranking), "branch is", "branches are")
+    if _has_equipment(series):
+        ever = counted(len(ranking), "element is", "elements are")
     yield (
         "What to switch",
         f"{ever} switched at some time, above all {', '.join(best)}." if best else "Nothing.",
@@ -157,6 +160,10 @@ def series_headline(series: SeriesResult) -> Iterator[tuple[str, str]]:
     )
 
 
+def _has_equipment(series: SeriesResult) -> bool:
+    return bool(series.ranking["action"].isin(["split", "tap"]).any())
+
+
 def _series_relief(series: SeriesResult) -> Iterator[tuple[str, str]]:
     table = series.table[series.table["saved"].notna()]
     if "overload" in table:
@@ -180,16 +187,18 @@ def of_series(series: SeriesResult) -> Iterator[str]:
         yield page.figure(
             partial(timelines.overload_over_time, series), "The overload in each snapshot, over all branches."
         )
-    yield page.heading("The branches that matter")
+    one, many = ("element", "elements") if _has_equipment(series) else ("branch", "branches")
+    yield page.heading(f"The {many} that matter")
     size = timelines.status_size(len(series.ranking))
     yield page.figure(
         partial(timelines.branch_status, series),
-        "When each branch is switched, the most profitable first.",
+        f"When each {one} is switched, the most profitable first.",
         size,
     )
     yield page.table(wording.ranking_table(series.ranking, series.objective), left=3)
     yield page.paragraph(
-        "Branches that are switched together share the savings equally; alone, each may save more or less."
+        f"{many.capitalize()} that are switched together share the savings equally; alone, each may save "
+        "more or less."
     )
     if len(failed := series.failed):
         yield page.heading("Snapshots with no solution")

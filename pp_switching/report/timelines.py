@@ -87,9 +87,9 @@ def _switched(subject: SeriesResult | Result) -> tuple[pd.DataFrame, list[str]]:
     """Snapshots by branches: 1 switched, 0 not, NaN unsolved. And the branches' names."""
     if isinstance(subject, SeriesResult):
         ranking = subject.ranking
-        table = (subject.status[ranking.index] == (ranking["action"] == "close").astype(float)).astype(float)
+        table = subject._usage[1][ranking.index].astype(float)
         table.loc[subject.table["cost"].isna().to_numpy()] = np.nan
-        return table, list(ranking["name"])
+        return table, wording.ranked_names(ranking)
     if not isinstance(subject, Result):
         raise InputError(
             f"This figure takes the result of run_series or run_ots, not {type(subject).__name__}. "

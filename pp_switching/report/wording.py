@@ -10,11 +10,12 @@ import xarray as xr
 
 from pp_switching.core.grid import element_id
 from pp_switching.core.result import REDISPATCH, Result
-from pp_switching.core.tables import OVERLOADED
+from pp_switching.core.tables import OVERLOADED, branch_name
 from pp_switching.market.settlement import total
 from pp_switching.studies import Study
+from pp_switching.studies.equipment import busbar_prices, is_switched_at_all, moved_taps
 from pp_switching.studies.participants import unit_names
-from pp_switching.studies.tables import distinct_names
+from pp_switching.studies.tables import bus_name, distinct_names
 
 TERMS = {
     "generation_cost": "Generation cost",
@@ -93,7 +94,7 @@ def amount(value: float, result: Result) -> str:
 
 
 def element_namer(data: xr.Dataset) -> Callable[[Any], str]:
-    """Names a branch, a unit or a bus, or several that are lost together."""
+    """Names a branch, a unit, a bus or a split, or several that are lost together."""
     names = dict(zip(data["unit"].to_numpy(), unit_names(data), strict=True))
     names |= {
         element_id((table, bus)): f"bus {name}"
@@ -103,6 +104,8 @@ def element_namer(data: xr.Dataset) -> Callable[[Any], str]:
     names |= distinct_names(data).to_dict()
 
     def name(element: Any) -> str:
+        if isinstance(element, dict):
+            return f"split of bus {bus_name(data, element['bus'])}"
         if not isinstance(element, tuple | list):
             return "n/a"
         if not isinstance(element[0], str):
@@ -118,16 +121,49 @@ def listing(names: list[str], most: int) -> str:
 
 def action_count(result: Result) -> int:
     """As a budget counts them: in the snapshot that has most."""
-    return int(is_switched(result.data).sum("branch").max())
+    return int(is_switched(result.data).sum("branch").max()) + len(result.splits)
 
 
 def action_sentence(result: Result) -> str:
     parts = [
-        f"{verb} {counted(len(branches), 'branch', 'branches')}"
-        for verb, branches in (("open", result.opened), ("close", result.closed))
-        if branches
+        f"{verb} {counted(len(own), *nouns)}"
+        for verb, own, nouns in (
+            ("open", result.opened, ("branch", "branches")),
+            ("close", result.closed, ("branch", "branches")),
+            ("split", result.splits, ("bus", "buses")),
+            ("move", moved_taps(result), ("phase shifter", "phase shifters")),
+        )
+        if own
     ]
-    return (" and ".join(parts) or "switch nothing").capitalize()
+    *first, last = parts or ["switch nothing"]
+    return (f"{', '.join(first)} and {last}" if first else last).capitalize()
+
+
+def split_sentences(result: Result) -> list[str]:
+    """What to do for each split, and the prices that follow."""
+    actions, prices = result.actions, busbar_prices(result)
+    sentences = [f"{words}." for words in actions["description"][actions["action"] == "split"]]
+    if result.objective == "overload":
+        return sentences
+    lmp = "LMP" if result.data.sizes["snapshot"] == 1 else "mean LMP"
+    return [
+        f"{words} The {lmp} is {money(first)} on the first busbar and {money(second)} on the second."
+        for words, (first, second) in zip(sentences, prices, strict=True)
+    ]
+
+
+def tap_table(result: Result) -> pd.DataFrame:
+    """The phase shifters that move, as text. A shift that differs between snapshots shows its range."""
+
+    def span(values: list[float]) -> str:
+        low, high = (f"{round(end, 2) + 0.0:g}" for end in (min(values), max(values)))
+        return low if low == high else f"{low} to {high}"
+
+    taps = moved_taps(result)
+    rows = [(element_id(one), branch_name(result.data, one), span(old), span(new)) for one, old, new in taps]
+    # PyPSA has no taps for the phase, and its tables begin with a capital.
+    what = "shift {} (degrees)" if taps and taps[0][0][0][0].isupper() else "tap {}"
+    return pd.DataFrame(rows, columns=["transformer", "name", what.format("before"), what.format("after")])
 
 
 def savings_title(objective: str) -> str:
@@ -143,7 +179,7 @@ def savings_sentence(result: Result) -> str:
     if math.isnan(result.base_cost):
         verb = "it costs" if measure == "cost" else f"the {measure} is"
         return f"The grid is infeasible as it stands. Switched, {verb} {cost}."
-    if not result.opened and not result.closed:
+    if not is_switched_at_all(result):
         return f"The {measure} stays at {cost}.{_kept_savings(result)}"
     saved = result.base_cost - result.cost
     share = "" if math.isnan(result.savings) else f" ({percent(abs(result.savings))})"
@@ -205,9 +241,9 @@ def overload_sentence(result: Result) -> str:
         return f"{branches} overloaded, by {money(overload)} {power_unit(data)} in all"
 
     after = side("overload", result.overload)
-    if result.overload == result.base_overload == 0 and (result.opened or result.closed):
+    if result.overload == result.base_overload == 0 and is_switched_at_all(result):
         return "No branch is overloaded, with or without switching."
-    if math.isnan(result.base_overload) or not (result.opened or result.closed):
+    if math.isnan(result.base_overload) or not is_switched_at_all(result):
         return f"{after[0].upper()}{after[1:]}."
     return f"Unswitched, {side('base_overload', result.base_overload)}. Switched, {after}."
 
@@ -329,11 +365,17 @@ def entries_table(study: Study) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def ranked_names(ranking: pd.DataFrame) -> list[str]:
+    """Of the rows of a series' ranking."""
+    starts = ranking["action"].map({"split": "split of bus ", "tap": "tap of "}).fillna("")
+    return [f"{start}{name}" for start, name in zip(starts, ranking["name"], strict=True)]
+
+
 def ranking_table(ranking: pd.DataFrame, objective: str) -> pd.DataFrame:
     """A series' ranking of branches, as text."""
     columns = {
         "action": ranking["action"],
-        "branch": ranking.index,
+        "branch" if ranking["action"].isin(["open", "close"]).all() else "element": ranking.index,
         "name": ranking["name"],
         "hours": ranking["hours"].map(figure),
         "share of hours": ranking["share"].map(percent),

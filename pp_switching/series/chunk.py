@@ -8,15 +8,17 @@ import numpy as np
 
 from pp_switching.core.errors import InfeasibleError, InputError, NoSolutionError
 from pp_switching.core.grid import Element, Flags, Floats, element_id
-from pp_switching.core.options import Options, suggest
+from pp_switching.core.options import Options, plain, suggest
 from pp_switching.core.result import REDISPATCH, Result
+from pp_switching.core.tables import branch_name
 from pp_switching.hosts.timeline import InitialConditions, Template
-from pp_switching.pipeline import Given, answer, read, start_clocks
+from pp_switching.pipeline import Given, answer, read, start_clocks, with_taps_held
 from pp_switching.series.handover import Handover
 from pp_switching.series.plan import Window
 from pp_switching.series.record import FIGURES, Block, Record
 
-_USUALLY_KEPT = ("lmp", "flow", "power", "energy", "commitment", "overload", *REDISPATCH)
+_USUALLY_KEPT = ("lmp", "busbar_lmp", "flow", "power", "energy", "commitment", "overload", *REDISPATCH)
+_ONLY_WITH_SPLITS = ("busbar_lmp", "busbar_angle", "busbar_power")
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,8 @@ class _WindowRun:
         result, base = switched.result, None
         cost = base_cost = charge = gap = np.full(count, np.nan)
         # A result knows the unswitched cost only in total, and only from where switching led.
-        if setup.rolling or (count > 1 and (result is None or result.opened or result.closed)):
+        may_differ = result is None or result.opened or result.closed or result.splits or result.taps
+        if setup.rolling or (count > 1 and may_differ):
             base = self._attempt(switching=False)
             if base.result is not None:
                 base_cost = template.costs(base.net, base.result)[:count]
@@ -96,6 +99,7 @@ class _WindowRun:
             if base is None:
                 base_cost = np.array([result.base_cost]) if count == 1 else cost
             charge, after = self._add_topology(record, result)
+            self._add_equipment(record, result)
             self._add_kept(record, result, base)
         record.windows.append((self.window.number, switched.status, switched.message))
         figures = dict(zip(FIGURES, (cost * self.hours, base_cost * self.hours, charge, gap), strict=True))
@@ -142,6 +146,8 @@ class _WindowRun:
         options = replace(
             self.setup.options, **selection, **(self._own_options(net) if switching else {"ac_check": False})
         )
+        if not switching:
+            options = with_taps_held(net, options)
         clock, searching = start_clocks(options)
         try:
             model = read(net, options)
@@ -166,8 +172,9 @@ class _WindowRun:
         changed: dict[str, Any] = {
             name: getattr(setup.options, name) / self.hours for name in ("switching_cost", "change_cost")
         }
-        if before.switched and not (is_first and setup.options.start is not None):
-            changed["start"] = setup.template.usable(net, before.switched)
+        actions = [*before.switched, *before.splits]
+        if actions and not (is_first and setup.options.start is not None):
+            changed["start"] = setup.template.usable(net, actions)
         if self.carries_topology:
             changed |= {"initial_open": before.switched, "extra_functionality": before.holding(setup.options)}
         return changed
@@ -194,16 +201,30 @@ class _WindowRun:
         charge = options.change_cost * changes.sum(axis=1) + options.switching_cost * first_actions.sum(
             axis=1
         )
+        charge[0] += options.switching_cost * len(result.splits)
         at_end: list[Element] = [(tables[index], labels[index]) for index in np.flatnonzero(switched[-1])]
-        return charge, Handover(
-            at_end, self.before.held_after(self.count, ids, changes, options.min_duration)
-        )
+        held = self.before.held_after(self.count, ids, changes, options.min_duration)
+        return charge, Handover(at_end, held, splits=plain(result.splits))
+
+    def _add_equipment(self, record: Record, result: Result) -> None:
+        data, span = result.data, [self.window.start, self.window.stop]
+        for split in result.splits:
+            table, name = data["busbar_table"].values[0], data["bus_name"].sel(bus=split.bus).item()
+            record.splits.append(plain(split) | {"table": table, "name": name, "snapshots": span})
+        if taps := result.stats.get("taps"):
+            elements, standing, positions = zip(*taps, strict=True)
+            about = {element_id(one): (*one, branch_name(data, one)) for one in map(tuple, elements)}
+            record.shifters |= about
+            for name, rows in (("taps", positions), ("base_taps", standing)):
+                values = [np.broadcast_to(row, data.sizes["snapshot"]) for row in rows]
+                self._add(record, name, about, np.array(values, dtype=float).T)
 
     def _add_kept(self, record: Record, result: Result, base: _Attempt | None) -> None:
         data, keep = result.data.variables, self.setup.keep
         offered = [str(name) for name in data if data[name].ndim == 2 and data[name].dims[0] == "snapshot"]
         for name in _USUALLY_KEPT if keep is None else keep:
-            if name not in offered and keep is not None:
+            comes_and_goes = name in _ONLY_WITH_SPLITS and self.setup.options.splittable is not None
+            if name not in offered and keep is not None and not comes_and_goes:
                 raise InputError(
                     f"keep names {name!r}, which is not a variable of the results. {suggest(name, offered)}"
                 )

@@ -129,6 +129,8 @@ class Folder:
             "windows": record.windows,
             "branches": record.branches,
             "handover": record.handover,
+            "splits": record.splits,
+            "shifters": record.shifters,
             "blocks": [(name, block.positions.tolist(), block.columns) for name, block in blocks],
         }
         arrays: dict[str, Any] = {f"block_{index}": block.values for index, (_, block) in enumerate(blocks)}
@@ -144,6 +146,7 @@ class Folder:
                     raise ValueError("it belongs to another run")
                 branches = {name: tuple(about) for name, about in header["branches"].items()}
                 record = Record(list(map(tuple, header["windows"])), {}, branches, header["handover"])
+                record.splits, record.shifters = header.get("splits", []), header.get("shifters", {})
                 for index, (name, positions, columns) in enumerate(header["blocks"]):
                     record.add(name, Block(np.array(positions), tuple(columns), arrays[f"block_{index}"]))
                 return record

@@ -10,7 +10,7 @@ from pp_switching.core.grid import STATUS, STEP, Element, Flags, element_id
 from pp_switching.core.options import Options
 from pp_switching.hosts.timeline import InitialConditions
 
-_STORED_AS = ("switched", "held", "state", "base_state")  # the fields' keys in a chunk's file
+_STORED_AS = ("switched", "held", "state", "base_state", "splits")  # keys in a chunk's file
 
 
 @dataclass(frozen=True)
@@ -19,11 +19,12 @@ class Handover:
     held: dict[str, int] = field(default_factory=dict)  # branch id -> snapshots until it may change again
     conditions: InitialConditions = field(default_factory=dict)
     base_conditions: InitialConditions = field(default_factory=dict)  # of the horizon without switching
+    splits: list[dict[str, Any]] = field(default_factory=list)  # only for the search to start from
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "Handover":
         switched = [(table, label) for table, label in stored["switched"]]
-        return cls(switched, *(stored[key] for key in _STORED_AS[1:]))
+        return cls(switched, *(stored[key] for key in _STORED_AS[1:-1]), stored.get("splits", []))
 
     def stored(self) -> dict[str, Any]:
         return dict(zip(_STORED_AS, astuple(self), strict=True))

@@ -12,6 +12,7 @@ from pp_switching.core.grid import Floats
 FIGURES = ("cost", "base_cost", "switching_cost", "gap")
 FURTHER_FIGURES = ("overload", "base_overload", "redispatch_up", "redispatch_down")
 """Only in runs whose options give rise to them."""
+ALWAYS_KEPT = ("figures", "status", "taps", "base_taps")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +29,13 @@ class Record:
     """The outcome of one chunk."""
 
     windows: list[tuple[int, str, str]] = field(default_factory=list)  # number, status, message
-    blocks: dict[str, list[Block]] = field(default_factory=dict)  # "figures", "status" and those of `keep`
+    blocks: dict[str, list[Block]] = field(default_factory=dict)  # `ALWAYS_KEPT` and those of `keep`
     branches: dict[str, tuple[str, Any, str, bool]] = field(
         default_factory=dict
     )  # table, label, name, closed
     handover: dict[str, Any] = field(default_factory=dict)  # for the next window of a rolling horizon
+    splits: list[dict[str, Any]] = field(default_factory=list)  # with table, name and a range of snapshots
+    shifters: dict[str, tuple[str, Any, str]] = field(default_factory=dict)  # table, label, name
 
     def add(self, name: str, block: Block) -> None:
         """Joins it to the last block if the columns are the same, as they are unless elements come and go."""

@@ -3,17 +3,19 @@
 import html
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pp_switching.core.equipment import Split
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element, Flags, Floats
+from pp_switching.series import equipment
 from pp_switching.series.plan import Plan
-from pp_switching.series.record import FIGURES, FURTHER_FIGURES, Record, joined
+from pp_switching.series.record import ALWAYS_KEPT, FIGURES, FURTHER_FIGURES, Record, joined
 
 _NOT_RUN = "not run"
 _LISTED = 5
@@ -28,13 +30,16 @@ class SeriesResult:
 
     Attributes:
         table: By snapshot: ``status``, ``window``, ``weight``; ``cost``, ``base_cost``, ``saved`` and
-            ``switching_cost``, all weighted; ``savings``, the number of branches ``switched``, the window's
-            ``gap``, and the ``message`` of a failure. Where limits are priced also ``overload`` and
-            ``base_overload``, and with redispatch ``redispatch_up`` and ``redispatch_down``, all weighted.
+            ``switching_cost``, all weighted; ``savings``, the number of branches and stations ``switched``,
+            the window's ``gap``, and the ``message`` of a failure. Where limits are priced also ``overload``
+            and ``base_overload``, and with redispatch ``redispatch_up`` and ``redispatch_down``, weighted.
         status: By snapshot and branch: 1 closed, 0 open, NaN where unsolved or out of service.
         branches: By branch: its ``table``, ``label``, ``name``, and whether it ``was_closed``.
         frames: The variables of `Result.data` that were kept, each a table by snapshot.
         objective: What the costs measure, as in a `Result`. They are in MWh for ``"overload"``.
+        split_table: A row for each snapshot and split: its bus's ``table``, ``bus`` and ``name``, the
+            elements ``moved``, and the switches ``closed`` and ``opened``.
+        tap_table: By snapshot and transformer of `shiftable`, its position; NaN where unsolved.
     """
 
     table: pd.DataFrame
@@ -42,6 +47,9 @@ class SeriesResult:
     branches: pd.DataFrame
     frames: dict[str, pd.DataFrame]
     objective: str = "cost"
+    split_table: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=equipment.SPLIT_COLUMNS))
+    tap_table: pd.DataFrame = field(default_factory=pd.DataFrame)
+    _shifters: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def cost(self) -> float:
@@ -98,26 +106,40 @@ class SeriesResult:
         return pd.Series(rate[order], pd.Index(weight[order].cumsum(), name="hours"), name="saved_per_hour")
 
     @cached_property
-    def ranking(self) -> pd.DataFrame:
-        """The branches that were ever switched, the most profitable first.
+    def _usage(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The branches, stations and taps that are ever switched; and by snapshot, whether each is."""
+        switched = _switched(self.status, self.branches)
+        branches = self.branches[ever := switched.any(axis=0)]
+        about = branches[["table", "label", "name"]].assign(
+            action=np.where(branches["was_closed"], "open", "close"),
+            changes=(self.status.loc[:, ever].ffill().diff().abs() > 0).sum(),
+        )
+        parts = [
+            (about, pd.DataFrame(switched[:, ever], self.table.index, branches.index)),
+            equipment.split_usage(self.split_table, self.table["cost"].notna()),
+            equipment.tap_usage(self.tap_table, self._shifters),
+        ]
+        abouts, used = zip(*([part for part in parts if len(part[0])] or parts[:1]), strict=True)
+        return pd.concat(abouts).rename_axis("branch"), pd.concat(used, axis=1)
 
-        ``saved`` shares out each window's savings equally over the hours that its branches spend switched.
-        It is not what the branch would save alone.
+    @cached_property
+    def ranking(self) -> pd.DataFrame:
+        """The branches ever switched, stations split and taps moved, the most profitable first.
+
+        ``saved`` shares out each window's savings equally over the hours that these spend switched.
+        It is not what one would save alone.
         """
-        table, switched = self.table, _switched(self.status, self.branches)
-        ever = switched.any(axis=0)
-        switched, branches = switched[:, ever], self.branches[ever]
+        table, (about, used) = self.table, self._usage
+        switched = used.to_numpy(dtype=bool)
         weight, window = table["weight"].to_numpy(), table["window"].to_numpy()
         saved = np.bincount(window, table["saved"].fillna(0.0))
         branch_hours = np.bincount(window, weight * switched.sum(axis=1))
         rate = np.divide(saved, branch_hours, out=np.zeros(len(saved)), where=branch_hours > 0)
-        known = self.status.loc[:, ever].ffill()
-        hours = pd.Series(weight @ switched, branches.index)
-        ranking = branches[["table", "label", "name"]].assign(
-            action=np.where(branches["was_closed"], "open", "close"),
+        hours = pd.Series(weight @ switched, about.index)
+        ranking = about.drop(columns="changes").assign(
             hours=hours,
             share=hours / table["weight"][table["cost"].notna()].sum(),
-            changes=(known.diff().abs() > 0).sum(),
+            changes=about["changes"],
             saved=(weight * rate[window]) @ switched,
         )
         ranking["saved_per_hour"] = ranking["saved"] / hours
@@ -125,6 +147,27 @@ class SeriesResult:
 
     def opened(self, snapshot: Any) -> list[Element]:
         """The branches that are opened in one snapshot, as `evaluate` takes them."""
+        status = self.status.iloc[self._solved(snapshot)]
+        chosen = self.branches[(status == 0) & self.branches["was_closed"]]
+        return list(zip(chosen["table"].tolist(), chosen["label"].tolist(), strict=True))
+
+    def splits(self, snapshot: Any) -> list[Split]:
+        """The splits of one snapshot, as `evaluate` takes them."""
+        is_own = self.table.index.get_indexer(self.split_table.index) == self._solved(snapshot)
+        rows = self.split_table.loc[is_own, ["bus", "moved", "closed", "opened"]]
+        return [Split(*row) for row in rows.itertuples(index=False)]
+
+    def taps(self, snapshot: Any) -> dict[Element, float]:
+        """The tap positions of one snapshot, as `evaluate` takes them."""
+        position = self._solved(snapshot)
+        return {
+            (row.table, row.label): value
+            for row in self._shifters.itertuples()
+            if not math.isnan(value := float(self.tap_table[row.Index].iloc[position]))
+        }
+
+    def _solved(self, snapshot: Any) -> int:
+        """The position of a snapshot that has a topology."""
         try:
             position = self.table.index.get_loc(snapshot)
         except (KeyError, TypeError, pd.errors.InvalidIndexError):
@@ -139,8 +182,7 @@ class SeriesResult:
                 f"Snapshot {snapshot!r} has no topology, as its status is {row['status']!r}. "
                 "Choose a solved one."
             )
-        chosen = self.branches[(self.status.iloc[position] == 0) & self.branches["was_closed"]]
-        return list(zip(chosen["table"].tolist(), chosen["label"].tolist(), strict=True))
+        return int(position)
 
     def _total(self, column: str) -> float:
         return float(self.table[column][self.table["saved"].notna()].sum(min_count=1))
@@ -192,6 +234,9 @@ def summarise(
     window = np.arange(len(snapshots)) // plan.window
     figures = joined(records, "figures", snapshots)
     cost, base_cost, charge, gap = figures.reindex(columns=FIGURES).to_numpy().T
+    splits = equipment.split_table(records, snapshots)
+    taps = joined(records, "taps", snapshots).rename_axis(columns="transformer")
+    split_count = np.bincount(snapshots.get_indexer(splits.index), minlength=len(snapshots))
     columns = {
         "status": outcomes[window, 0],
         "window": window,
@@ -201,14 +246,15 @@ def summarise(
         "saved": base_cost - cost,
         "savings": _fraction(base_cost - cost, base_cost),
         "switching_cost": charge,
-        "switched": np.where(np.isnan(cost), np.nan, _switched(status, branches).sum(axis=1)),
+        "switched": np.where(np.isnan(cost), np.nan, _switched(status, branches).sum(axis=1) + split_count),
         "gap": gap,
         **{name: figures[name].to_numpy() for name in FURTHER_FIGURES if name in figures},
         "message": outcomes[window, 1],
     }
-    kept = sorted({name for record in records for name in record.blocks} - {"figures", "status"})
+    kept = sorted({name for record in records for name in record.blocks} - {*ALWAYS_KEPT})
     frames = {name: joined(records, name, snapshots) for name in kept}
-    return SeriesResult(pd.DataFrame(columns, snapshots), status, branches, frames, objective)
+    table, shifters = pd.DataFrame(columns, snapshots), equipment.shifter_table(records, taps, snapshots)
+    return SeriesResult(table, status, branches, frames, objective, splits, taps, shifters)
 
 
 def _switched(status: pd.DataFrame, branches: pd.DataFrame) -> Flags:

@@ -8,7 +8,7 @@ from typing import Any
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element
 from pp_switching.core.options import BUDGETS, Options, branch_list
-from pp_switching.studies.entry import Job, Variant
+from pp_switching.studies.entry import UNSWITCHED, Job, Variant, solve_once, solve_unswitched
 from pp_switching.studies.runner import Checkpoint, checked, run
 from pp_switching.studies.settings import for_unswitched, positive_numbers, require_cost_objective, without
 from pp_switching.studies.study import Study
@@ -39,7 +39,8 @@ def sweep(
 
     Args:
         net: A pandapower net or a PyPSA Network. It stays as it is.
-        budgets: The values of J. ``None`` among them is a run with no budget. J = 0 is always solved.
+        budgets: The values of J. ``None`` among them is a run with no budget. J = 0 is always solved,
+            and with `shiftable` also ``"unswitched"``, which leaves the taps where they stand.
         exact: Open exactly J branches, as the paper does, and not at most J.
         executor: As in `run_series`. The default, 1, runs the cases one by one in this process.
         checkpoint: A netCDF file that is saved after each case, and that a later call resumes from.
@@ -120,9 +121,9 @@ def load_levels(
         group = f"load at {100 * level:.10g} %"
         for label, given in sides.items():
             variant = Variant(load_factor=level, unrated=given is floor)
-            jobs.append(
-                Job(f"{group}, {label}", given, f"{group}, unswitched", group, setting=level, variant=variant)
-            )
+            solve = solve_once if given is options else solve_unswitched
+            names = f"{group}, {label}", f"{group}, {UNSWITCHED}"
+            jobs.append(Job(names[0], given, names[1], group, setting=level, variant=variant, solve=solve))
     return run("load_levels", net, jobs, executor, checkpoint, trust_function)
 
 
@@ -143,6 +144,12 @@ def _chain(
 ) -> list[Job]:
     prefix = f"{group}, " if group else ""
     jobs: list[Job] = []
+    reference = f"{prefix}J=0"
+    if options.get("shiftable") is not None:  # taps move even with no action
+        reference = prefix + UNSWITCHED
+        jobs.append(
+            Job(reference, for_unswitched(options), reference, group, 0, setting, variant, solve_unswitched)
+        )
     for budget in budgets:
         if budget == math.inf:
             name, given = "unrestricted", options
@@ -154,5 +161,5 @@ def _chain(
                 else for_unswitched(options)
             )
         after = () if exact and budget < math.inf else tuple(job.name for job in jobs)
-        jobs.append(Job(prefix + name, given, f"{prefix}J=0", group, budget, setting, variant, after=after))
+        jobs.append(Job(prefix + name, given, reference, group, budget, setting, variant, after=after))
     return jobs

@@ -16,9 +16,10 @@ from pp_switching.studies.entry import (
     solve_once,
     unless_interrupted,
     unswitched_job,
+    whole_taps,
 )
 from pp_switching.studies.runner import Checkpoint, checked, run
-from pp_switching.studies.settings import refuse_keep_savings, require_one_topology, without
+from pp_switching.studies.settings import refuse_keep_savings, refuse_options, require_one_topology, without
 from pp_switching.studies.study import Study
 
 
@@ -68,6 +69,7 @@ def alternatives(
     options = checked(net, options)
     require_one_topology("alternatives", options)
     refuse_keep_savings("alternatives", options)
+    refuse_options("alternatives", options, "splittable")
     names = [f"alternative {number}" for number in range(1, count + 1)]
     jobs = [unswitched_job(options)]
     for place, name in enumerate(names):
@@ -111,7 +113,8 @@ def _next_best(net: Any, job: Job, earlier: list[Entry]) -> list[Entry]:
         )
         return []
     kept = {name: result.stats[name] for name in (*EFFORT, "candidates", "ac_check") if name in result.stats}
-    entry = job.entry(job.priced(net, result.opened, result.closed, found[0].bound, **kept))
+    taps = whole_taps(result)
+    entry = job.entry(job.priced(net, result.opened, result.closed, found[0].bound, taps=taps, **kept))
     best = min(each.objective for each in earlier)
     return [entry] if entry.actions and is_within(entry.objective, best, job.parameters["tolerance"]) else []
 

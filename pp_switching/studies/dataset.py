@@ -11,7 +11,7 @@ import xarray as xr
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.result import Result
-from pp_switching.studies.entry import Entry
+from pp_switching.studies.entry import Entry, actions_of
 
 EFFORT = ("seconds", "variables", "binaries", "constraints", "nodes", "lp_solves", "simplex_iterations")
 # `cost` and `status` are taken, by units and branches.
@@ -31,7 +31,7 @@ _FURTHER_STATS: tuple[str, ...] = (
     "outages",
     "bridges_left_out",
 )
-_FURTHER_STATS += ("frontier", "contingencies")
+_FURTHER_STATS += ("frontier", "contingencies", "splits", "taps")
 _MAY_DIFFER = ("branch", "unit")
 
 
@@ -93,7 +93,7 @@ def stack(entries: list[Entry]) -> xr.Dataset:
                 name: figure(lambda result, field=field: getattr(result, field))
                 for name, field in totals.items()
             },
-            "actions": figure(lambda result: len(result.opened) + len(result.closed)),
+            "actions": figure(lambda result: len(actions_of(result))),
             **{name: figure(lambda result, name=name: result.stats.get(name, math.nan)) for name in EFFORT},
         },
         coords={
@@ -120,7 +120,10 @@ def stack(entries: list[Entry]) -> xr.Dataset:
 
 
 def _side_by_side(results: dict[str, Result]) -> xr.Dataset:
-    parts = [result.data.drop_dims("binding", errors="ignore") for result in results.values()]
+    parts = [
+        result.data.drop_vars(_of_splits(result.data)).drop_dims("binding", errors="ignore")
+        for result in results.values()
+    ]
     for dim, what in (("bus", "buses"), ("snapshot", "snapshots")):
         if not all(part.indexes[dim].equals(parts[0].indexes[dim]) for part in parts):
             raise InputError(f"The results have different {what}. Compare results of one network and period.")
@@ -133,6 +136,15 @@ def _side_by_side(results: dict[str, Result]) -> xr.Dataset:
     ]
     entries = xr.DataArray(np.array(list(results), dtype=object), dims="case", name="case")
     return xr.concat(parts, entries, data_vars="all", coords="different", compat="equals", join="exact")
+
+
+def _of_splits(data: xr.Dataset) -> list[str]:
+    """The variables that only a result with splits has. Each has busbars of its own, so they do not stack."""
+    return [
+        str(name)
+        for name, values in data.variables.items()
+        if "busbar" in values.dims or name in ("unsplit_node", "unit_node")
+    ]
 
 
 def _with_every_element(parts: list[xr.Dataset], dim: str) -> list[xr.Dataset]:
@@ -155,14 +167,21 @@ def _details(result: Result, everything: xr.Dataset) -> str:
     """What has no place in the arrays, as JSON."""
     data = result.data
     ragged = [name for name, values in data.data_vars.items() if "binding" in values.dims]
+    apart = {name: data.variables[name] for name in _of_splits(data)}
     details = {
         "opened": result.opened,
         "closed": result.closed,
         "stats": {name: result.stats[name] for name in _FURTHER_STATS if name in result.stats},
         "is_flag": {
-            name: values.dtype == bool for name, values in data.data_vars.items() if name not in ragged
+            name: values.dtype == bool
+            for name, values in data.data_vars.items()
+            if name not in (*ragged, *apart)
         },
         "binding": {name: data[name].to_numpy().tolist() for name in ragged},
+        "busbars": {
+            name: [own.dims, own.to_numpy().tolist(), own.attrs, name in data.coords]
+            for name, own in apart.items()
+        },
         "elements": {
             dim: data[dim].to_numpy().tolist()
             for dim in _MAY_DIFFER
@@ -204,6 +223,10 @@ def _result(one: xr.Dataset) -> Result:
             for name, rows in details["binding"].items()
         }
     )
+    for name, (dims, rows, attrs, is_coordinate) in details.get("busbars", {}).items():
+        values = np.array(rows)
+        variable = {name: (dims, values.astype(object) if values.dtype.kind == "U" else values, attrs)}
+        data = data.assign_coords(variable) if is_coordinate else data.assign(variable)
     data.attrs = {}
     stats = {name: one[name].item() for name in EFFORT} | details["stats"]
     if "bridges_left_out" in stats:

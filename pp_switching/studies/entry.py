@@ -2,10 +2,11 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from pp_switching import pipeline
 from pp_switching.api import evaluate, run_ots
 from pp_switching.core.errors import InfeasibleError, NoSolutionError, SwitchingWarning
 from pp_switching.core.grid import Element
@@ -42,13 +43,23 @@ class Entry:
         return math.inf if self.result is None else self.result.cost + self.result.switching_cost
 
     @property
-    def actions(self) -> list[Element]:
-        return [] if self.result is None else [*self.result.opened, *self.result.closed]
+    def actions(self) -> list[Any]:
+        """Branches and splits, as `start` takes them."""
+        return [] if self.result is None else actions_of(self.result)
 
     @property
     def label(self) -> str:
         """The name without the group."""
         return self.name.removeprefix(f"{self.group}, ")
+
+
+def actions_of(result: Result) -> list[Any]:
+    return [*result.opened, *result.closed, *result.splits]
+
+
+def whole_taps(result: Result) -> dict[Element, Any] | None:
+    """Of a run. A continuous shift is part of the dispatch, and is chosen anew with it."""
+    return result.taps if "taps" in result.stats["history"] else None
 
 
 @dataclass(frozen=True)
@@ -81,6 +92,17 @@ def solve_once(net: Any, job: "Job", earlier: list[Entry]) -> list[Entry]:
     return [job.entry(run_ots(net, **options))]
 
 
+def run_unswitched(net: Any, options: Mapping[str, Any]) -> Result:
+    """With the options of `for_unswitched`, and the taps where they stand, as in `base_cost`."""
+    if options.get("shiftable") is None:
+        return run_ots(net, **options)
+    return pipeline.run(net, pipeline.with_taps_held(net, pipeline.read_options(net, options)))
+
+
+def solve_unswitched(net: Any, job: "Job", _: list[Entry]) -> list[Entry]:
+    return [job.entry(run_unswitched(net, job.options))]
+
+
 @dataclass(frozen=True, eq=False)
 class Job:
     """The unit of work that is handed to a worker, and that a resumed study does not repeat."""
@@ -111,10 +133,18 @@ class Job:
             return [self.entry(None, failure=failure, message=str(error))]
 
     def priced(
-        self, net: Any, opened: list[Element], closed: list[Element], bound: float, **stats: Any
+        self,
+        net: Any,
+        opened: list[Element],
+        closed: list[Element],
+        bound: float,
+        splits: Iterable[Any] = (),
+        taps: Mapping[Element, Any] | None = None,
+        **stats: Any,
     ) -> Result:
         """A topology that a run passed through, with that run's bound and not the evaluation's own."""
-        result = unless_interrupted(evaluate(net, opened, closed=closed, **for_evaluation(self.options)))
+        options = for_evaluation(self.options)
+        result = unless_interrupted(evaluate(net, opened, closed=closed, splits=splits, taps=taps, **options))
         result.stats.update(stats)
         # In place, as the operating checks find a result's own constraints by its identity.
         objective = result.cost + result.switching_cost
@@ -125,7 +155,7 @@ class Job:
 
 
 def unswitched_job(options: dict[str, Any]) -> Job:
-    return Job(UNSWITCHED, for_unswitched(options), UNSWITCHED, budget=0)
+    return Job(UNSWITCHED, for_unswitched(options), UNSWITCHED, budget=0, solve=solve_unswitched)
 
 
 def unless_interrupted(result: Result) -> Result:

@@ -19,7 +19,10 @@ def for_evaluation(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def for_unswitched(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options of a run that switches nothing, but has the same branches as one that does."""
+    """The options of a run that switches nothing, but has the same branches as one that does.
+
+    They keep `shiftable`, so only `run_unswitched` leaves the taps where they stand.
+    """
     return {**for_evaluation(options), "closable": options.get("closable"), "max_open": 0}
 
 
@@ -46,6 +49,12 @@ def require_cost_objective(study: str, objective: str | None, reason: str) -> No
         raise InputError(
             f'{study} does not work with objective="{objective}", {reason}. Leave objective out.'
         )
+
+
+def refuse_options(study: str, options: Mapping[str, Any], *names: str) -> None:
+    for name in names:
+        if options.get(name) is not None:
+            raise InputError(f"{study} does not work together with {name}. Leave it out, or use sweep.")
 
 
 def refuse_keep_savings(study: str, options: Mapping[str, Any]) -> None:

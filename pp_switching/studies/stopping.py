@@ -11,9 +11,22 @@ from pp_switching.core.errors import InputError
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
 from pp_switching.studies.dataset import EFFORT
-from pp_switching.studies.entry import NO_SOLUTION, UNSWITCHED, Entry, Job, unless_interrupted, unswitched_job
+from pp_switching.studies.entry import (
+    NO_SOLUTION,
+    UNSWITCHED,
+    Entry,
+    Job,
+    unless_interrupted,
+    unswitched_job,
+    whole_taps,
+)
 from pp_switching.studies.runner import Checkpoint, checked, run
-from pp_switching.studies.settings import positive_numbers, refuse_keep_savings, require_one_topology
+from pp_switching.studies.settings import (
+    positive_numbers,
+    refuse_keep_savings,
+    refuse_options,
+    require_one_topology,
+)
 from pp_switching.studies.study import Study
 
 _UNKNOWN_EFFORT = dict.fromkeys(EFFORT, math.nan)
@@ -63,6 +76,7 @@ def sequential(
     """
     options = checked(net, options | {"max_open": max_open}, "method", "step", "exact_open", "start")
     _require_plain_run("sequential", options)
+    refuse_options("sequential", options, "splittable", "shiftable")
     jobs = [unswitched_job(options)]
     for size in positive_numbers("steps", steps):
         step = Options(method="sequential", step=size).step  # type: ignore[arg-type]
@@ -101,10 +115,12 @@ def _stopped(net: Any, job: Job, _: list[Entry]) -> list[Entry]:
         result = None
         if seconds == last or seconds >= final.stats["seconds"]:
             effort = {name: final.stats[name] for name in EFFORT}
-            result = job.priced(net, final.opened, final.closed, final.bound, **effort)
+            equipment = final.splits, whole_taps(final)
+            result = job.priced(net, final.opened, final.closed, final.bound, *equipment, **effort)
         elif len(held):
-            opened, closed, bound = held.iloc[-1][["opened", "closed", "bound"]]
-            result = job.priced(net, opened, closed, bound, **_UNKNOWN_EFFORT | {"seconds": seconds})
+            row, effort = held.iloc[-1], _UNKNOWN_EFFORT | {"seconds": seconds}
+            equipment = row.get("splits", []), row.get("taps")
+            result = job.priced(net, row["opened"], row["closed"], row["bound"], *equipment, **effort)
         failed = {}
         if result is None or (cutoff is not None and result.cost > cutoff):
             wanted = (

@@ -15,16 +15,18 @@ from pp_switching.core.errors import InputError
 from pp_switching.core.options import suggest
 from pp_switching.core.result import Result
 from pp_switching.runtime.atomic import check_file_destination, drafted, make_folder
-from pp_switching.studies import ftr_tables, participants, tables
+from pp_switching.studies import equipment, ftr_tables, participants, tables
 from pp_switching.studies.csv_file import write_csv
 from pp_switching.studies.dataset import Stacked, stack
-from pp_switching.studies.entry import Entry
+from pp_switching.studies.entry import Entry, actions_of
 
 FORMAT, FORMAT_VERSION = "pp_switching study", 1
 
 _TABLES: dict[str, Callable[[Stacked], pd.DataFrame]] = {
     "cases": tables.entries,
     "actions": tables.actions,
+    "splits": equipment.splits,
+    "taps": equipment.taps,
     "frontier": tables.frontier,
     "overloads": tables.overloads,
     "redispatch": tables.redispatch,
@@ -41,11 +43,21 @@ _TABLES: dict[str, Callable[[Stacked], pd.DataFrame]] = {
     "gains": participants.gains,
     "spread": participants.spread,
 }
-_WITHOUT_PRICES = ("cases", "actions", "frontier", "overloads", "branches", "changes", "effort")
+_WITHOUT_PRICES = (
+    "cases",
+    "actions",
+    "splits",
+    "taps",
+    "frontier",
+    "overloads",
+    "branches",
+    "changes",
+    "effort",
+)
 TABLE_NAMES = (*_TABLES, *ftr_tables.MAKERS)
 _PICKS: dict[str, Callable[[Result], float]] = {
     "cost": lambda result: result.cost + result.switching_cost,
-    "fewest_openings": lambda result: len(result.opened) + len(result.closed),
+    "fewest_openings": lambda result: len(actions_of(result)),
     "load_payment": lambda result: result.settlement["load_payment"],
 }
 

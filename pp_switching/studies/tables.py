@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Floats, element_id
 from pp_switching.core.limits import others_id
 from pp_switching.core.result import Result
@@ -36,6 +37,17 @@ def contingency_id(contingency: Any) -> str:
     if not isinstance(contingency, tuple):
         return ""
     return others_id([contingency] if isinstance(contingency[0], str) else contingency)
+
+
+def action_id(action: Any) -> str:
+    """Of a branch or a split."""
+    if isinstance(action, Split):
+        return f"split of bus {action.bus} ({', '.join(map(element_id, action.moved))})"
+    return element_id(action)
+
+
+def bus_name(data: xr.Dataset, bus: Any) -> str:
+    return str(data["bus_name"].sel(bus=bus).item())
 
 
 def loading(data: xr.Dataset) -> Floats:
@@ -110,7 +122,7 @@ def actions(study: Stacked) -> pd.DataFrame:
 def frontier(study: Stacked) -> pd.DataFrame:
     def rows(result: Result, _: Result | None) -> list[object]:
         table = result.frontier.reset_index()
-        listed = ["; ".join(map(element_id, branches)) for branches in table["actions"]]
+        listed = ["; ".join(map(action_id, own)) for own in table["actions"]]
         return [table["at_most"], table["cost"], table["savings"], listed]
 
     return per_entry(study, ("at_most", "cost", "savings", "actions"), rows)
@@ -196,7 +208,11 @@ def _variation(table: pd.DataFrame, study: Stacked, keys: list[str], column: str
 
 
 def _mean_power_at_buses(data: xr.Dataset, kind: str) -> Floats:
-    power = pd.Series(mean(data, "power") * (data["kind"].to_numpy() == kind))
+    counts = data["kind"].to_numpy() == kind
+    if "unit_node" in data:  # a unit on a new busbar does not get its bus's price
+        nodes = data["node"].to_series().reindex(data["unit_bus"].to_numpy())
+        counts &= data["unit_node"].to_numpy() == nodes.to_numpy()
+    power = pd.Series(mean(data, "power") * counts)
     at_buses = power.groupby(data["unit_bus"].to_numpy()).sum()
     return np.abs(at_buses.reindex(data["bus"].to_numpy(), fill_value=0.0).to_numpy())
 
@@ -262,9 +278,11 @@ def changes(study: Stacked) -> pd.DataFrame:
     for entry in study._entries.values():
         if entry.result is None:
             continue
-        ids = [element_id(branch) for branch in entry.actions]
-        names = distinct_names(entry.result.data)[ids]
-        now, before = dict(zip(ids, names, strict=True)), last.get(entry.group, {})
+        result = entry.result
+        ids = [element_id(branch) for branch in (*result.opened, *result.closed)]
+        now = dict(zip(ids, distinct_names(result.data)[ids], strict=True))
+        now |= {action_id(one): f"split of bus {bus_name(result.data, one.bus)}" for one in result.splits}
+        before = last.get(entry.group, {})
         added = "; ".join(name for branch, name in now.items() if branch not in before)
         undone = "; ".join(name for branch, name in before.items() if branch not in now)
         rows.append((entry.name, len(now), len(now.keys() & before.keys()), added, undone))

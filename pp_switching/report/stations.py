@@ -1,0 +1,170 @@
+"""A split station as a single-line diagram, before and after."""
+
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from pp_switching.core.errors import InputError
+from pp_switching.core.result import Result
+from pp_switching.report import page, style, wording
+from pp_switching.report.layout import unsplit
+from pp_switching.studies.equipment import busbar_prices
+from pp_switching.studies.tables import bus_name, mean
+
+_MOST_DRAWN = 12
+_COLOURS = (style.BLUE, style.RED)
+_BUSBAR_X, _NAME_X, _ARROW_X, _WIDTH = (0.0, 1.0), 1.4, 8.0, 10.0
+_REST = "other"
+
+
+@dataclass(frozen=True)
+class Bay:
+    name: str
+    far_bus: str  # empty for a unit
+    busbar: int  # 0, or 1 for the new one
+    flow: float  # MW out of the station, the mean over the snapshots
+    is_open: bool = False
+
+
+@dataclass(frozen=True)
+class Station:
+    bays: dict[tuple[str, Any], Bay]  # by element and its end
+    prices: Sequence[float]  # of each busbar; one if they are coupled
+
+
+def station_diagrams(
+    before: Result | None, after: Result, bus: Hashable, axes: Sequence[Axes] | None = None
+) -> Sequence[Axes]:
+    """The station of a `bus` that `after` splits, with the flow in each bay and the LMP of each busbar.
+
+    Where `before` is None, the first diagram has no figures.
+    """
+    if not isinstance(after, Result) or not isinstance(before, Result | None):
+        raise InputError("A station's diagram takes two Results. For a study, pass study.result(case).")
+    if bus not in (buses := [split.bus for split in after.splits]):
+        choices = f"Choose from {', '.join(map(repr, buses))}." if buses else "Run with splittable."
+        raise InputError(f"The result does not split bus {bus!r}. {choices}")
+    if before is not None and not before.data.indexes["bus"].equals(after.data.indexes["bus"]):
+        raise InputError("The results have different buses. Pass None for the first.")
+    new = read_station(after, bus)
+    if before is None:
+        bays = {key: Bay(bay.name, bay.far_bus, 0, math.nan) for key, bay in new.bays.items()}
+        old = Station(bays, [math.nan])
+    else:
+        old = read_station(before, bus)
+    rows = list(dict.fromkeys([*new.bays, *old.bays]))
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = tuple(pyplot.subplots(1, 2, figsize=_size(len(rows)), layout="constrained")[1])
+    for station, ax, title in zip((old, new), axes, ("Before", "After"), strict=True):
+        ax.set_title(title, loc="left")
+        _draw(station, rows, ax)
+    return axes
+
+
+def sections(result: Result, before: Result | None) -> Iterator[str]:
+    if not (splits := result.splits):
+        return
+    yield page.heading("Split stations")
+    text = "A dot joins a bay to its busbar, and an arrow shows which way the power flows."
+    if result.data.sizes["snapshot"] > 1:
+        text += " Flows and prices are means over the snapshots."
+    if any(split.opened for split in splits):
+        text += " The diagrams show what is joined to what, and not each switch of the station."
+    yield page.paragraph(text)
+    for split in splits[:_MOST_DRAWN]:
+        yield page.figure(
+            partial(station_diagrams, before, result, split.bus),
+            f"Bus {bus_name(result.data, split.bus)}, before and after the split.",
+            _size(len(read_station(result, split.bus).bays)),
+            panels=2,
+        )
+    if rest := len(splits[_MOST_DRAWN:]):
+        yield page.paragraph(f"{wording.counted(rest, 'more station is', 'more stations are')} not drawn.")
+
+
+def read_station(result: Result, bus: Hashable) -> Station:
+    """Whether the result splits it or not. The bays of the first busbar come first."""
+    data, whole = result.data, unsplit(result.data)
+    nodes, prices = [whole["node"].sel(bus=bus).item()], [mean(data, "lmp")[data.indexes["bus"].get_loc(bus)]]
+    for place in np.flatnonzero(data["busbar_origin"] == nodes[0]) if result.splits else ():
+        nodes, prices = [*nodes, data["busbar_node"].item(place)], list(busbar_prices(result)[place])
+    bays: dict[tuple[str, Any], Bay] = {}
+    for busbar, node in enumerate(nodes):
+        own = dict([*_branch_bays(data, whole, node), *_unit_bays(data, node)])
+        # A result has the power of a unit's first end only, and a branch's flow without its losses.
+        if abs(rest := -sum(bay.flow for bay in own.values())) >= 0.05:
+            own[_REST, busbar] = Bay("ends of links, and losses", "", 0, rest)
+        bays |= {key: replace(bay, busbar=busbar) for key, bay in own.items()}
+    return Station(bays, [math.nan] * len(nodes) if result.objective == "overload" else prices)
+
+
+def _branch_bays(data: xr.Dataset, whole: xr.Dataset, node: int) -> Iterator[tuple[tuple[str, Any], Bay]]:
+    # Of fused buses, the first gives the node its name.
+    named = dict(zip(whole["node"].to_numpy()[::-1], data["bus_name"].to_numpy()[::-1], strict=True))
+    flow, is_open = mean(data, "flow"), ~data["status"].to_numpy().any(axis=0)
+    for near, far, sign in (("from_node", "to_node", 1), ("to_node", "from_node", -1)):
+        for k in np.flatnonzero(data[near].to_numpy() == node):
+            label, name = data["branch"].item(k), data["branch_name"].item(k)
+            far_bus = named.get(whole[far].item(k), "the star point")
+            yield (label, near), Bay(_called(label, name), far_bus, 0, sign * flow[k], bool(is_open[k]))
+
+
+def _unit_bays(data: xr.Dataset, node: int) -> Iterator[tuple[tuple[str, Any], Bay]]:
+    at = data["unit_node"] if "unit_node" in data else data["node"].sel(bus=data["unit_bus"].to_numpy())
+    power = mean(data, "power")
+    for unit in np.flatnonzero(at.to_numpy() == node):
+        label, name = data["unit"].item(unit), data["unit_name"].item(unit)
+        yield (label, None), Bay(_called(label, name), "", 0, -power[unit])
+
+
+def _called(label: str, name: str) -> str:
+    """The label comes first, as a long name is cut short."""
+    return label if label == name or label.endswith(f" {name}") else f"{label}: {name}"
+
+
+def _size(bays: int) -> tuple[float, float]:
+    return 11.0, 1.3 + 0.36 * bays
+
+
+def _draw(station: Station, rows: list[tuple[str, Any]], ax: Axes) -> None:
+    """The busbars stand upright, so that each bay has a row for its text, however many there are."""
+    is_split, top, bottom = len(station.prices) > 1, -1.1, len(rows) - 0.5
+    small: dict[str, Any] = {"fontsize": "small", "color": style.INK, "va": "center"}
+    for busbar, x in enumerate(_BUSBAR_X):
+        colour, price = _COLOURS[busbar * is_split], station.prices[busbar * is_split]
+        ax.plot([x, x], [top, bottom], color=colour, linewidth=4, solid_capstyle="butt")
+        text = f"Busbar {busbar + 1}" + ("" if math.isnan(price) else f": LMP {wording.money(price)}")
+        level = bottom + 1.1 - 0.65 * busbar
+        ax.plot([x, x], [bottom, level - 0.3], color=colour, linewidth=0.6)
+        ax.text(x - 0.1, level, text, **small | {"color": colour, "fontweight": "bold"})
+    ax.plot(_BUSBAR_X, [top + 0.2] * 2, color=style.INK, linewidth=1.2, zorder=1)
+    face = "white" if is_split else style.INK
+    ax.plot(np.mean(_BUSBAR_X), top + 0.2, "s", markersize=9, color=style.INK, markerfacecolor=face)
+    ax.text(_NAME_X, top + 0.1, f"Coupler {'open' if is_split else 'closed'}", style="italic", **small)
+    for y, key in enumerate(rows):
+        if (bay := station.bays.get(key)) is not None:
+            _draw_bay(bay, y + 0.1, ax, small)
+    ax.set(xlim=(-0.3, _WIDTH + 0.3), ylim=(bottom + 1.5, top - 0.3))
+    ax.set_axis_off()
+
+
+def _draw_bay(bay: Bay, y: float, ax: Axes, small: dict[str, Any]) -> None:
+    x, colour = _BUSBAR_X[bay.busbar], _COLOURS[bay.busbar]
+    ax.plot([x, _ARROW_X], [y, y], color=colour, linewidth=1.0, linestyle=":" if bay.is_open else "-")
+    ax.plot(x, y, "o", markersize=8, color=colour, markerfacecolor="white" if bay.is_open else colour)
+    text = style.literal(bay.name) + (f", to {style.literal(bay.far_bus)}" if bay.far_bus else "")
+    size = "small" if len(text) <= 46 else "x-small" if len(text) <= 56 else "xx-small"
+    ax.text(_NAME_X, y - 0.05, text, **small | {"va": "bottom", "fontsize": size})
+    if bay.is_open or not math.isnan(bay.flow):
+        figure = "open" if bay.is_open else f"{wording.figure(abs(bay.flow))} MW"
+        ax.text(_WIDTH, y, figure, ha="right", **small)
+    if abs(bay.flow) >= 0.05:
+        ax.plot(_ARROW_X, y, ">" if bay.flow > 0 else "<", markersize=7, color=colour)
