@@ -11,7 +11,7 @@ import pandas as pd
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.evaluator import Rejection
-from pp_switching.core.grid import Floats, element_id
+from pp_switching.core.grid import Floats, Ints, element_id
 from pp_switching.core.result import Result
 from pp_switching.hosts import host_of
 from pp_switching.hosts.ac import AcFlow
@@ -127,16 +127,15 @@ class AcVerifier:
         return AcCheck(
             savings=after.result.savings,
             summary=pd.DataFrame([self._summary(before), self._summary(after)], index=SIDES),
-            violations=self._violations(before.flow, after.flow, snapshots),
+            violations=self._violations(before.flow, after.flow, snapshots, _counterparts(before, after)),
             diverged=list(snapshots[~after.flow.converged]),
         )
 
-    def _violations(self, before: AcFlow, after: AcFlow, snapshots: pd.Index) -> pd.DataFrame:
+    def _violations(
+        self, before: AcFlow, after: AcFlow, snapshots: pd.Index, counterparts: Ints
+    ) -> pd.DataFrame:
         loading = after.branches, before.loading, after.loading, self._loading, comparison.WORSE_LOADING
-        # A new busbar is compared with the bus that it was split from.
-        position = {label: at for at, (_, label) in enumerate(before.buses)}
-        unsplit = before.voltage[:, [position[label] for _, label in after.buses]]
-        voltage = after.buses, unsplit, after.voltage, self._voltage, _WORSE_VOLTAGE
+        voltage = after.buses, before.voltage[:, counterparts], after.voltage, self._voltage, _WORSE_VOLTAGE
         rows, gravity = [], []
         for kind, sign, limit, (elements, was, now, tolerance, worse) in (
             ("overload", 1, after.most_loading, loading),
@@ -175,6 +174,17 @@ class AcVerifier:
             "cost": result.cost,
             "total_cost": result.cost + loss_cost,
         }
+
+
+def _counterparts(before: _Side, after: _Side) -> Ints:
+    """For each bus, the unswitched one to compare with. For a new or a spare busbar, that is its station."""
+    position = {label: at for at, (_, label) in enumerate(before.flow.buses)}
+    counterparts = np.array([position[label] for _, label in after.flow.buses], dtype=int)
+    if after.result.splits:
+        node, was = (after.result.data[name].to_numpy() for name in ("node", "unsplit_node"))
+        for spare in np.flatnonzero((node >= 0) & (was < 0)):
+            counterparts[spare] = np.argmax((node == node[spare]) & (was >= 0))
+    return counterparts
 
 
 def _label(snapshot: Any) -> str:
