@@ -82,8 +82,8 @@ def test_units_buses_and_groups_are_lost_from_a_split_grid(name):
     )
     moved = [*branches[1:3], *units[:2]]
     switched = split(case, bus, moved)
-    far = {end for _, k in branches[1:3] for end in (case.branches[k].start, case.branches[k].end)} - {bus}
-    isolating = [tuple(branches[1:3]), tuple(("bus", end) for end in sorted(far))]
+    (away,) = (item for item in branches[1:3] if item not in items_at(case, 2))
+    isolating = [tuple(branches[1:3]), (("bus", 2), away)]
     others = [*OTHERS, *((unit,) for unit in units[:2]), (("bus", bus),), (branches[0], units[0]), *isolating]
     question = Question(case, "overload", tuple(dict.fromkeys(others)))
     net = scheduled.network(name, question)
@@ -193,7 +193,7 @@ def test_a_spare_busbar_is_compared_with_its_station(pandapower_host):
 def shifted_pair(limit):
     """A weak line beside a shifter. The more that takes, the more the cheap generator can deliver."""
     branches = [Branch(0, 1, 10, limit), Branch(0, 1, 10, 500, shift=1e-9)]
-    return Case([0, 200], [(0, 400, 10), (1, 400, 50)], branches, reactive={1: 20.0})
+    return Case([0.0, 200.0], [(0, 400, 10), (1, 400, 50)], branches, reactive={1: 20.0})
 
 
 def test_the_ac_check_steps_a_tap_back_until_it_passes(pandapower_host):
