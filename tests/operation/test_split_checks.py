@@ -58,7 +58,7 @@ def test_the_security_check_is_that_of_the_grid_split_by_hand(host):
     assert [int(label) for _, label in check.new_bridges] == cutting != []
     for side, own, priced in (
         ("switched", switched, result),
-        ("unswitched", case, pps.evaluate(net, overload_cost=500.0)),
+        ("unswitched", case, pps.evaluate(host.build(case), overload_cost=500.0)),
     ):
         by_hand, expected = at_dispatch(host, own, priced), {}
         for lost in set(outages_of(case)) - set(cutting):
@@ -172,7 +172,7 @@ def test_the_ac_check_is_that_of_the_grid_split_by_hand(host):
     switched = replace(with_tap(net, split_by_hand(case, actions["splits"][0]), -2), reactive={6: 25.0})
     was, now = (
         host.ac(own, at_dispatch(host, own, priced))[0]
-        for own, priced in ((case, pps.evaluate(net, overload_cost=500.0)), (switched, result))
+        for own, priced in ((case, pps.evaluate(host.build(case), overload_cost=500.0)), (switched, result))
     )
     assert check.summary["min_voltage"].tolist() == close_to([was.min(), now.min()])
     (row,) = (row for row in check.violations.itertuples() if row.element[0] == "busbar")
