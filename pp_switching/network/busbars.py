@@ -79,9 +79,12 @@ class Busbars:
         return np.concatenate([np.zeros(0, dtype=bool), *parts])
 
     def operations(self, moved: Flags) -> Operations:
-        """The fewest, for a (G,) assignment that is allowed."""
+        """The fewest, for a (G,) assignment that is allowed. Among equals, a breaker parts the station."""
         sides, works = self._sides(moved[None])
-        return min(map(self._operations, sides[works].tolist()), key=len)
+        return min(
+            map(self._operations, sides[works].tolist()),
+            key=lambda own: (len(own), not self._gear.is_breaker[own.opened].any()),
+        )
 
     def _operations(self, side: int) -> Operations:
         gear, part = self._gear, list(range(len(self._neighbours)))

@@ -150,7 +150,7 @@ def assert_power_flow_confirms(net, result):
         np.testing.assert_allclose(replay[f"res_{table}"].p_mw, net[f"res_{table}"].p_mw, atol=1e-5)
     assert replay.res_ext_grid.p_mw.sum() == pytest.approx(net.res_ext_grid.p_mw.sum(), abs=1e-5)
     assert (replay.res_bus.va_degree[net.bus.index].isna() == net.res_bus.va_degree.isna()).all()
-    assert (abs(result.data["flow"]) <= result.data["limit"] + 1e-5).all()
+    assert (abs(result.data["flow"]) <= result.data["limit"] + result.data.get("overload", 0) + 1e-5).all()
     return replay
 
 

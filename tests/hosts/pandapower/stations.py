@@ -91,8 +91,11 @@ def power_flow(net):
 def assert_tables_confirmed(net, result):
     """Flows, and every angle and bus power in the tables, are those of rundcpp after `apply`."""
     replay = assert_power_flow_confirms(net, result)
+    # With several slacks, another of them may keep its angle.
+    turn = (replay.res_bus.va_degree - net.res_bus.va_degree).median() if len(net.ext_grid) > 1 else 0.0
     for table in ("bus", "line", "trafo", "trafo3w", "gen"):
         ours, theirs = net[f"res_{table}"], replay[f"res_{table}"].loc[net[table].index]
         columns = [name for name in theirs if name.startswith("va_") or name == "p_mw"]
-        np.testing.assert_allclose(ours[columns], theirs[columns], atol=1e-5, err_msg=table)
+        turned = ours[columns] + [0.0 if name == "p_mw" else turn for name in columns]
+        np.testing.assert_allclose(turned, theirs[columns], atol=1e-5, err_msg=table)
     return replay
