@@ -141,6 +141,21 @@ def test_each_step_of_a_plan_has_the_figures_of_its_own_grid(host):
             assert row.angle == close_to(abs(angles(host, by_hand)[[2, -1]] @ [1, -1]))
 
 
+@pytest.mark.slow
+def test_a_plan_for_one_snapshot_moves_the_shift_of_that_snapshot_alone(pypsa_host):
+    case = shifted_pair(40)
+    net = add_range(pypsa_host.build(case))
+    net.set_snapshots([0, 1])
+    net.loads_t["p_set"] = pd.DataFrame({"1": [200.0, 100.0]}, net.snapshots)
+    result = pps.run_ots(net, shiftable="all", switchable=[], topology="per_snapshot")
+    shifts = [-3.0, -np.degrees(20 / 1000)]  # the second lets the shifter carry 20 MW more than the line
+    assert pps.switching_plan(net, result).steps["position"].item() == close_to(shifts)
+    plan = pps.switching_plan(net, result, snapshot=1)
+    (row,) = plan.steps.itertuples()
+    assert (row.position, row.redispatch) == close_to((shifts[1], 20.0))
+    assert row.savings == close_to(1 - result.cost / (result.cost + 20 * (50 - 10)))
+
+
 def angles(host, net):
     """Degrees."""
     if is_pypsa(net):
