@@ -28,8 +28,8 @@ class Evaluator(Protocol[E]):
     ) -> E | None:
         """None if the topology is not allowed, is infeasible, or has no objective below `cutoff`."""
 
-    def flipped(self, at: E, positions: Ints) -> Topology:
-        """With these flips. For a station, the evaluator chooses the split."""
+    def flipped(self, at: E, positions: Ints, kick: bool = False) -> Topology:
+        """With these flips. For a station, the evaluator chooses the best split, or a new one to `kick`."""
 
     def allows(self, topology: Topology) -> bool:
         """It keeps the rules and cuts off no bus. It may have fewer actions than an exact budget."""

@@ -56,7 +56,7 @@ class DcEvaluator:
         """Shares what screening finds out about the branches."""
         self._screen.leverage = other._screen.leverage
 
-    def flipped(self, at: Optimum, positions: Ints) -> Topology:
+    def flipped(self, at: Optimum, positions: Ints, kick: bool = False) -> Topology:
         return at.topology ^ {self.actions[position] for position in positions.tolist()}
 
     def _allows(self, topology: Topology, statuses: Flags, near: Optimum | None) -> bool:

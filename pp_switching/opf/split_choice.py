@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
@@ -17,7 +18,7 @@ _LISTED_BAYS, _LISTED_THOROUGHLY = 10, 14  # up to so many bays, all of a statio
 _JUDGED, _JUDGED_OF_A_STATION = 150, (6, 100)  # splits that are screened more closely
 _SCANNED_FLOWS, _SCANS = 2e7, (3, 200)  # branches squared times splits, and the fewest and the most splits
 _THOROUGHNESS = 4  # times as many are judged and scanned
-_KEPT = 16  # splits of a station
+_KEPT = 40  # splits of a station
 _CONFIRMED = 12
 _REMEMBERED = 20_000
 
@@ -35,11 +36,13 @@ class SplitChoice:
         self._problem, self._screens, self._closely = problem, screens, closely
         self._random = np.random.default_rng(seed)
         self._screened: dict[int, dict[int, float]] = {}  # change in cost, by station and setting
+        self._kicks: Counter[tuple[Topology, Action]] = Counter()
         self.least: dict[Topology, float] = {}  # objectives that solves have shown, or shown to be passed
 
     def remember(self, topology: Topology, objective: float) -> None:
         if len(self.least) > _REMEMBERED:
             self.least.clear()
+            self._kicks.clear()
         self.least[topology] = max(objective, self.least.get(topology, objective))
 
     def ranked(self, at: Optimum, position: int) -> list[tuple[float, Action]]:
@@ -51,6 +54,17 @@ class SplitChoice:
             split = Action(position, "split", setting=setting)
             ranked.append((max(change, self.least.get(at.topology | {split}, -math.inf) - present), split))
         return sorted(ranked)
+
+    def choose(self, at: Optimum, station: Action, kick: bool) -> Action:
+        """Kicks go through the splits in turn. With none, the setting stays 0, which is not allowed."""
+        splits = [
+            split for change, split in self.ranked(at, station.position) if change < math.inf or not kick
+        ]
+        if not kick or not splits:
+            return splits[0] if splits else station
+        split = min(splits, key=lambda own: self._kicks[at.topology, own])
+        self._kicks[at.topology, split] += 1
+        return split
 
     def best_changes(self, at: Optimum, positions: Ints) -> Floats:
         return np.array(

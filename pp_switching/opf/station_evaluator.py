@@ -84,12 +84,11 @@ class StationEvaluator:
         self._choice.remember(topology, cutoff if reached is None else reached.objective)
         return reached
 
-    def flipped(self, at: Optimum, positions: Ints) -> Topology:
+    def flipped(self, at: Optimum, positions: Ints, kick: bool = False) -> Topology:
         taken, flips = {place(split): split for split in only(at.topology, "split")}, set()
         for action in (self.actions[position] for position in positions.tolist()):
             if action.kind == "split" and action not in taken:
-                # A station with no split to offer keeps setting 0, which is not allowed.
-                action = next((split for _, split in self._choice.ranked(at, action.position)), action)
+                action = self._choice.choose(at, action, kick)
             flips.add(taken.get(action, action))
         return at.topology ^ flips
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.incumbents import E
+from pp_switching.core.topology import only
 from pp_switching.search import tuning
 from pp_switching.search.local import LocalSearch
 
@@ -70,9 +71,12 @@ def _iterate(
 def _kicked(search: LocalSearch[E], at: E, potential: float) -> E:
     draw = search.random.random()
     kicked = search.undo_some(at) if draw < tuning.UNDOING else at
+    held = kicked.topology ^ at.topology
     if draw > 1 - tuning.FORCING:
         kicked = search.force_action(kicked, potential)
-    return at if kicked is at else search.descend(kicked, kicked.topology ^ at.topology)
+        # Beside the forced action, a station that was made whole may be split in another way.
+        held = (kicked.topology ^ at.topology) - only(at.topology, "split")
+    return at if kicked is at else search.descend(kicked, held)
 
 
 def _restart(search: LocalSearch[E], own_best: E, potential: float) -> E:

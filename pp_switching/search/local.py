@@ -56,8 +56,10 @@ class LocalSearch(Generic[E]):
         self.found.offer(reached)
         return reached
 
-    def flipped(self, at: E, positions: Ints | int, ceiling: float = math.inf) -> E | None:
-        return self.moved(at, self.evaluator.flipped(at, np.atleast_1d(positions)), ceiling)
+    def flipped(
+        self, at: E, positions: Ints | int, ceiling: float = math.inf, kick: bool = False
+    ) -> E | None:
+        return self.moved(at, self.evaluator.flipped(at, np.atleast_1d(positions), kick), ceiling)
 
     def _shortlist(self, at: E, movable: Flags, size: int, nearness: Floats | float = 1.0) -> Ints:
         """The flips that the sensitivities favour, and some of the actions taken so far."""
@@ -134,7 +136,8 @@ class LocalSearch(Generic[E]):
     def force_action(self, at: E, potential: float) -> E:
         """A kick: takes an action that would relieve a bottleneck, though alone it overshoots."""
         if not self._has_room(at):
-            at = self.undo_some(at, 1)
+            # Pairs that no restricted MILP finds need room for a second action, which the descent adds.
+            at = self.undo_some(at, 1 + int(self.evaluator.screens_all and self.random.random() < 0.5))
         if self._kicks[0] is not at or not self._kicks[1]:
             positions = self._shortlist(at, ~self.taken(at.topology), tuning.SCREENED)
             if not len(positions):
@@ -144,7 +147,7 @@ class LocalSearch(Generic[E]):
             appeal /= np.sqrt(damage + tuning.HARMLESS * potential)
             drawn = np.argsort(appeal / self.random.exponential(size=len(positions)))
             self._kicks = at, positions[drawn[appeal[drawn] > 0]].tolist()
-        return (self.flipped(at, self._kicks[1].pop()) if self._kicks[1] else None) or at
+        return (self.flipped(at, self._kicks[1].pop(), kick=True) if self._kicks[1] else None) or at
 
     def undo_some(self, at: E, count: int | None = None) -> E:
         """A kick: undoes a few actions that lie close together."""

@@ -258,10 +258,12 @@ class Driver:
             for budget in range(action_count(best.topology) - 1, 0, -1):
                 part = replace(problem, rules=replace(problem.rules, budget=budget))
                 if part.rules.topology_count() <= FRONTIER_TOPOLOGIES:
-                    (enumerate_reconfigurations if part.rules.reconfigures else enumerate_topologies)(
-                        part, self.solvers.incumbents(part, self.clock, self.found), clock, self.solvers
-                    )
-                    return
+                    found = self.solvers.incumbents(part, self.clock, self.found)
+                    if not part.rules.reconfigures:
+                        # It goes from few actions to many, so it settles the smaller budgets too.
+                        enumerate_topologies(part, found, clock, self.solvers)
+                        return
+                    enumerate_reconfigurations(part, found, clock, self.solvers)
 
     def _enough(self) -> tuple[int, float]:
         """The fewest actions known that keep the share of the savings, and the cost that does."""
@@ -338,6 +340,7 @@ def _size(problem: Problem, clock: Clock, insecure: bool) -> Size:
         fixed_dispatch=problem.dispatch_is_fixed,
         splits=rules.most_splits > 0,
         taps=rules.has_taps,
+        reconfigurations=sum(rules.reconfiguration_counts()),
         insecure=insecure,
         endless=clock.is_endless,
     )

@@ -18,7 +18,8 @@ PROBED_FLOWS = 300  # up to this the MILP gets a share of the time, for its boun
 COVERED_FLOWS = 700
 MOST_THREADS = 2
 SCANNED_FLOWS = 6e9  # flows after outages that the enumeration of a fixed dispatch may have to compute
-ENUMERATED_FLOWS = 6e5  # topologies times flows, where each split or tap needs a new factorisation
+ENUMERATED_FLOWS = 7e6  # solves times flows, with splits or taps
+NEW_GRID = 8  # solves that cost as much as setting up a split or tapped grid
 SPLIT_FLOWS = 130  # up to this the MILP of splits and taps is tried
 SMALLEST_SCAN = 300  # a grid with fewer branches is no quicker
 
@@ -41,6 +42,7 @@ class Size:
     fixed_dispatch: bool = False
     splits: bool = False
     taps: bool = False
+    reconfigurations: float = 1  # ways to split and to set the taps
     insecure: bool = False  # the unswitched grid cannot meet its limits after contingencies
     endless: bool = False  # there is no limit on time or work
 
@@ -78,7 +80,8 @@ def strategy(size: Size, options: Options, cores: int) -> list[Stage]:
     if size.topologies <= FEW_TOPOLOGIES and (not size.has_integers or size.flows > PROVABLE_FLOWS):
         return [relaxation, Stage("enumeration", 0.0)]
     if options.method == "search":
-        stages = [Stage("search", gap, threads=threads, patience=10 * min(size.spare_actions, 100))]
+        rounds = 40 if size.splits else 10  # a station has many splits to kick with
+        stages = [Stage("search", gap, threads=threads, patience=rounds * min(size.spare_actions, 100))]
     elif size.splits or size.taps:
         stages = _search_then_prove_reconfigured(size, gap, threads)
         stages += [] if size.endless else [Stage("search", options.mip_gap, threads=threads)]
@@ -109,10 +112,14 @@ def _can_scan_all(size: Size) -> bool:
 
 def _search_then_prove_reconfigured(size: Size, gap: float, threads: int) -> list[Stage]:
     search = Stage("search", gap, 0.3, patience=10 * min(size.spare_actions, 10))
-    if size.topologies * max(size.flows, SMALLEST_SCAN) <= ENUMERATED_FLOWS and not size.has_integers:
-        return [search, Stage("enumeration", gap)]
+    milp = Stage("milp_and_search", gap, threads=threads)
+    solves = size.topologies + NEW_GRID * size.reconfigurations
+    if solves * max(size.flows, SMALLEST_SCAN) <= ENUMERATED_FLOWS and not size.has_integers:
+        # The MILP is often quicker, but only the time of an enumeration can be foreseen.
+        first = [replace(milp, share=0.15)] * (size.flows <= FEW_BINARIES and not size.endless)
+        return [search, *first, Stage("enumeration", gap)]
     if size.endless or size.flows <= SPLIT_FLOWS or not size.spare_actions:
-        return [search, Stage("milp_and_search", gap, threads=threads)]
+        return [search, milp]
     return []
 
 

@@ -19,6 +19,7 @@ from pp_switching.hosts.pandapower.injections import is_controllable
 from pp_switching.hosts.pandapower.profiles import FLAGS, Profile, read_profiles
 from pp_switching.hosts.pandapower.starts import usable_actions
 from pp_switching.hosts.pandapower.tables import Net, flags, listing, numbers
+from pp_switching.hosts.pandapower.variants import for_digests
 from pp_switching.hosts.timeline import InitialConditions
 
 _OF_LOOPS = ("controller", "output_writer")
@@ -75,7 +76,7 @@ class NetTimeline:
         net = self.template.net
         tables = {
             f"net.{name}": table.drop(columns="geo", errors="ignore").sort_index(axis="columns", key=_as_text)
-            for name, table in net.items()
+            for name, table in for_digests(net).items()
             if isinstance(table, pd.DataFrame) and len(table) and not name.startswith("_")
         }
         profiles = {f"profile {p.table}.{p.column}": (p.rows, p.values) for p in self.profiles}

@@ -12,10 +12,18 @@ from pp_switching.hosts.pandapower.network import PLACEHOLDER_RATING
 from pp_switching.hosts.pandapower.tables import Net, flags, numbers
 
 
+def for_digests(net: Net) -> dict[str, object]:
+    """Release 0.1 read a MATPOWER file's redispatch prices as 0, and what it stored must still resume."""
+    prices = net.poly_cost.filter(like="redispatch_")
+    if "matpower_row" not in net.line or prices.notna().any(axis=None):
+        return net
+    return {**net, "poly_cost": net.poly_cost.assign(**dict.fromkeys(prices, 0.0))}
+
+
 def input_tables(net: Net) -> dict[str, object]:
     tables = {
         name: dict(table.items())
-        for name, table in net.items()
+        for name, table in for_digests(net).items()
         if isinstance(table, pd.DataFrame) and len(table) and not name.startswith(("_", "res_"))
     }
     return {**tables, "sn_mva": net.sn_mva, "f_hz": net.f_hz}
