@@ -36,7 +36,7 @@ ALLOWED = {
     "result": BELOW_RESULT,
     "verify": [*BELOW_RESULT, "result"],
     "pipeline": [*BELOW_RESULT, "result", "verify"],
-    "api": ["core", "hosts", "formulation", "pipeline"],
+    "api": ["core", "runtime", "hosts", "formulation", "pipeline"],
     **dict.fromkeys(["operation", "series"], NO_SOLVER),
     "studies": [*NO_SOLVER, "api", "series"],
     "report": [*NO_SOLVER, "api", "operation", "series", "studies"],

@@ -37,6 +37,8 @@ EXPECTED = {
         {"cost": 2 * LEFT, "base_cost": 3 * EXCESS, "redispatch_up": LEFT, "redispatch_down": LEFT},
     ),
 }
+# The triangle's only set-point is 0, which is rightly warned of.
+without_warnings = pytest.mark.filterwarnings("error:(?!The set-points of all):pp_switching.SwitchingWarning")
 
 
 def run(host, **options):
@@ -49,7 +51,7 @@ def assert_columns(series, expected):
         assert list(series.table[column]) == pytest.approx(HOURS * per_hour, abs=1e-5), column
 
 
-@pytest.mark.filterwarnings("error::pp_switching.SwitchingWarning")
+@without_warnings
 @pytest.mark.parametrize("host", HOSTS)
 @pytest.mark.parametrize("name", EXPECTED)
 def test_each_snapshot_has_its_figures_and_the_folder_keeps_them(host, name, tmp_path):
@@ -81,7 +83,7 @@ def test_in_a_window_each_snapshot_bears_its_own_cost(name, windows):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error::pp_switching.SwitchingWarning")
+@without_warnings
 def test_storage_at_its_set_points_ties_no_snapshots_together():
     net, arguments = over_time("pypsa", LOADS[1:], 1.0)
     net.add("StorageUnit", "battery", bus="c", p_nom=30.0, p_set=15.0)
@@ -89,7 +91,7 @@ def test_storage_at_its_set_points_ties_no_snapshots_together():
     assert list(series.table["overload"]) == pytest.approx([10, 30])
 
 
-@pytest.mark.filterwarnings("error::pp_switching.SwitchingWarning")
+@without_warnings
 def test_a_profile_sets_a_generator_and_its_loss_is_a_contingency():
     net, profiles = network("pandapower"), {"gen.p_mw": pd.Series([30.0, 90.0])}
     options = {"objective": "overload", "max_open": 0, "executor": 1}

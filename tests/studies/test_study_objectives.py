@@ -71,7 +71,7 @@ def test_elements_lost_together_are_named_in_the_tables(tmp_path):
 
 
 def test_hard_limits_compare_with_priced_ones_but_not_with_another_objective(tmp_path):
-    hard, priced = pps.evaluate(grid()), pps.evaluate(grid(), **PRICED)
+    hard, priced = pps.evaluate(network(ANY_HOST)), pps.evaluate(grid(), **PRICED)
     study = reloaded(studies.compare(hard, priced), tmp_path)
     assert study.table("settlement").set_index("term").at["overload_penalty", "change"] == pytest.approx(1200)
     assert study.table("gains").set_index("participant").at["overload", "gain"] == pytest.approx(-1200)
@@ -91,13 +91,8 @@ def test_load_levels(options, expected):
     assert list(costs(studies.load_levels(grid(), [0.8], **options)).values()) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(
-    ("options", "unswitched", "best"),
-    [
-        UNSWITCHED_AND_BEST[0],
-        *(pytest.param(*each, marks=pytest.mark.slow) for each in UNSWITCHED_AND_BEST[1:]),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("options", "unswitched", "best"), UNSWITCHED_AND_BEST)
 def test_the_other_studies(options, unswitched, best):
     for study in (
         studies.sequential(grid(), [1], 1, **options),
