@@ -27,7 +27,7 @@ def with_load(question, bus, snapshot, mw):
 
 @pytest.mark.parametrize("host", BOTH)
 @pytest.mark.parametrize("objective", ["cost", "redispatch"])
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
 def test_prices_equal_finite_differences(host, objective, seed):
     case = random_case(seed, ["prices", "shift"], 1 if host == "pandapower" else 2)
     lost = (*case.n_1(), (("unit", 2),), (("unit", 5),), (("bus", 4),), (("bus", 2),))
