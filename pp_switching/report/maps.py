@@ -171,6 +171,7 @@ def _mark_splits(result: Result, places: Floats, scale: Normalize, ax: Axes) -> 
         first, second = (style.GREY, "white")
         if result.objective != "overload":
             first, second = map(to_hex, ScalarMappable(scale, _COLOURS).to_rgba(prices))
+        ax.plot(x, y, "s", color="white", markersize=17, zorder=4.4)
         ax.plot(x, y, markerfacecolor=first, markerfacecoloralt=second, markersize=13, zorder=4.5, **_SPLIT)
 
 

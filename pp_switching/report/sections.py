@@ -125,7 +125,7 @@ def series_headline(series: SeriesResult) -> Iterator[tuple[str, str]]:
     shares = zip(wording.ranked_names(ranking.head(5)), ranking["share"], strict=False)
     best = [f"{name} ({share:.0%} of hours)" for name, share in shares]
     ever = counted(len(ranking), "branch is", "branches are")
-    if _has_equipment(series):
+    if wording.has_equipment(ranking):
         ever = counted(len(ranking), "element is", "elements are")
     yield (
         "What to switch",
@@ -160,10 +160,6 @@ def series_headline(series: SeriesResult) -> Iterator[tuple[str, str]]:
     )
 
 
-def _has_equipment(series: SeriesResult) -> bool:
-    return bool(series.ranking["action"].isin(["split", "tap"]).any())
-
-
 def _series_relief(series: SeriesResult) -> Iterator[tuple[str, str]]:
     table = series.table[series.table["saved"].notna()]
     if "overload" in table:
@@ -187,7 +183,7 @@ def of_series(series: SeriesResult) -> Iterator[str]:
         yield page.figure(
             partial(timelines.overload_over_time, series), "The overload in each snapshot, over all branches."
         )
-    one, many = ("element", "elements") if _has_equipment(series) else ("branch", "branches")
+    one, many = ("element", "elements") if wording.has_equipment(series.ranking) else ("branch", "branches")
     yield page.heading(f"The {many} that matter")
     size = timelines.status_size(len(series.ranking))
     yield page.figure(

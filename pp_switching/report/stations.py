@@ -160,7 +160,7 @@ def _draw_bay(bay: Bay, y: float, ax: Axes, small: dict[str, Any]) -> None:
     x, colour = _BUSBAR_X[bay.busbar], _COLOURS[bay.busbar]
     ax.plot([x, _ARROW_X], [y, y], color=colour, linewidth=1.0, linestyle=":" if bay.is_open else "-")
     ax.plot(x, y, "o", markersize=8, color=colour, markerfacecolor="white" if bay.is_open else colour)
-    text = style.literal(bay.name) + (f", to {style.literal(bay.far_bus)}" if bay.far_bus else "")
+    text = style.literal(bay.name) + (f", far bus {style.literal(bay.far_bus)}" if bay.far_bus else "")
     size = "small" if len(text) <= 46 else "x-small" if len(text) <= 56 else "xx-small"
     ax.text(_NAME_X, y - 0.05, text, **small | {"va": "bottom", "fontsize": size})
     if bay.is_open or not math.isnan(bay.flow):

@@ -75,7 +75,12 @@ def branch_status(subject: SeriesResult | Result, ax: Axes | None = None, *, cou
         np.arange(shown.shape[1]), [style.literal(name) for name in names[:count]], fontsize="small"
     )
     _label_snapshots(ax, shown.index)
-    ax.set(xlabel="Snapshot", ylabel="Branch" if len(names) <= count else f"Branch ({count} of {len(names)})")
+    what = (
+        "Element"
+        if isinstance(subject, SeriesResult) and wording.has_equipment(subject.ranking)
+        else "Branch"
+    )
+    ax.set(xlabel="Snapshot", ylabel=what if len(names) <= count else f"{what} ({count} of {len(names)})")
     ax.spines[:].set_visible(False)
     handles = [Patch(color=colour, label=name) for name, colour in colours.items()]
     place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "fontsize": "small"}

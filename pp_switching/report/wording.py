@@ -365,6 +365,11 @@ def entries_table(study: Study) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def has_equipment(ranking: pd.DataFrame) -> bool:
+    """Whether a series' ranking holds more than branches."""
+    return bool(ranking["action"].isin(["split", "tap"]).any())
+
+
 def ranked_names(ranking: pd.DataFrame) -> list[str]:
     """Of the rows of a series' ranking."""
     starts = ranking["action"].map({"split": "split of bus ", "tap": "tap of "}).fillna("")
@@ -375,7 +380,7 @@ def ranking_table(ranking: pd.DataFrame, objective: str) -> pd.DataFrame:
     """A series' ranking of branches, as text."""
     columns = {
         "action": ranking["action"],
-        "branch" if ranking["action"].isin(["open", "close"]).all() else "element": ranking.index,
+        "element" if has_equipment(ranking) else "branch": ranking.index,
         "name": ranking["name"],
         "hours": ranking["hours"].map(figure),
         "share of hours": ranking["share"].map(percent),

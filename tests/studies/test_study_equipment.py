@@ -1,0 +1,67 @@
+"""Splits and taps in studies and their figures, against pandapower's OPF of the net changed by hand."""
+
+import pytest
+import xarray as xr
+from equipped import OPTIONS, SHIFTER, by_hand, equipped
+from matplotlib.figure import Figure
+
+import pp_switching as pps
+from pp_switching import report, studies
+from pp_switching.report import answer
+from pp_switching.report.stations import read_station
+
+
+@pytest.fixture(scope="module")
+def swept():
+    return studies.sweep(equipped(130.0), [1], **OPTIONS)
+
+
+def test_a_saved_sweep_keeps_splits_and_taps(swept, tmp_path):
+    swept.save(tmp_path / "study.nc")
+    study, net = studies.Study.load(tmp_path / "study.nc"), equipped(130.0)
+    result = study.result("J=1")
+    xr.testing.assert_equal(result.data, swept.result("J=1").data)
+    solved = by_hand(net, result.splits, result.taps[SHIFTER])
+    costs = [by_hand(net).res_cost, by_hand(net, (), study.result("J=0").taps[SHIFTER]).res_cost]
+    assert list(study.table()["cost"]) == pytest.approx([*costs, solved.res_cost])
+    assert list(study.table()["actions"]) == [0, 0, 1]
+    prices = study.table("splits").loc[0, ["lmp", "busbar_lmp"]]
+    assert list(prices) == pytest.approx(list(solved.res_bus.lam_p[[0, 5]]), abs=1e-3)
+    assert study.table("gains").query("case == 'J=1'")["gain"].sum() == pytest.approx(costs[0] - result.cost)
+    assert study.table("changes")["newly_switched"].iloc[-1] == "split of bus H"
+    pps.apply(net, result)
+    assert len(net.bus) == 6
+
+
+def test_the_station_and_the_map(swept):
+    before, after = swept.result("unswitched"), swept.result("J=1")
+    solved = by_hand(equipped(130.0), after.splits, after.taps[SHIFTER])
+    bays = read_station(after, 0).bays
+    assert len(bays) == 6
+    for line in range(4):
+        bay = bays[f"line {line}", "from_node"]
+        assert bay.flow == pytest.approx(solved.res_line.p_from_mw[line], abs=1e-3)
+        assert (bay.busbar, bay.far_bus) == (solved.line.from_bus[line] == 5, "ABCD"[line])
+    figure = Figure()
+    diagrams, maps = figure.subplots(2, 2)
+    report.station_diagrams(before, after, 0, diagrams)
+    report.network_maps(before, after, maps)
+    assert f"Busbar 2: LMP {solved.res_bus.lam_p[5]:.2f}" in [text.get_text() for text in diagrams[1].texts]
+    assert {"Split", "Tap moved"} <= {text.get_text() for text in maps[1].get_legend().texts}
+    what_to_do = dict(answer.headline(swept, swept._entries["J=1"]))["What to do"]
+    assert what_to_do == "Split 1 bus and move 1 phase shifter: split of bus H, tap of <b>$x^$."
+    assert "The cost falls" in dict(answer.headline(swept, swept._entries["J=0"]))["What it saves"]
+
+
+def test_a_stopped_run_is_priced_with_its_splits_and_taps(swept):
+    study = studies.stopping_times(equipped(130.0), [600], max_open=1, **OPTIONS)
+    assert list(study.table()["cost"]) == pytest.approx(list(swept.table()["cost"][[0, 2]]))
+
+
+@pytest.mark.parametrize(
+    ("study", "name"),
+    [(studies.alternatives, "splittable"), (studies.sequential, "shiftable"), (studies.ftrs, "splittable")],
+)
+def test_refusals(study, name):
+    with pytest.raises(pps.InputError, match=f"not work together with {name}"):
+        study(equipped(), **{name: "all"})
