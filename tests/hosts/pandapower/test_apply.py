@@ -122,7 +122,7 @@ def test_a_closable_line_is_put_in(how):
         (("line", 3), "line 3, which would energise bus 3"),
         (("line", 1), "line 1, which is closed already"),
         (("line", 9), "line 9, which is not in net.line"),
-        (("switch", 0), "switch 0, but only"),
+        (("load", 0), "load 0, but only"),
     ],
 )
 def test_what_cannot_be_closed_is_named(branch, message):
