@@ -1,6 +1,5 @@
 """Which of a station's many splits the search tries: the best as screened, until a solve says otherwise."""
 
-import itertools
 import math
 from collections import Counter
 from collections.abc import Callable
@@ -19,7 +18,8 @@ _JUDGED, _JUDGED_OF_A_STATION = 150, (6, 100)  # splits that are screened more c
 _SCANNED_FLOWS, _SCANS = 2e7, (3, 200)  # branches squared times splits, and the fewest and the most splits
 _THOROUGHNESS = 4  # times as many are judged and scanned
 _KEPT = 40  # splits of a station
-_CONFIRMED = 12
+_CONFIRMED = 16
+_SMALL = 40  # branches times snapshots
 _REMEMBERED = 20_000
 
 
@@ -37,23 +37,31 @@ class SplitChoice:
         self._random = np.random.default_rng(seed)
         self._screened: dict[int, dict[int, float]] = {}  # change in cost, by station and setting
         self._kicks: Counter[tuple[Topology, Action]] = Counter()
+        self._solved: set[Topology] = set()
         self.least: dict[Topology, float] = {}  # objectives that solves have shown, or shown to be passed
 
-    def remember(self, topology: Topology, objective: float) -> None:
+    def remember(self, topology: Topology, objective: float, solved: bool) -> None:
+        """Unless it was `solved`, the objective is one that it does not get below."""
         if len(self.least) > _REMEMBERED:
             self.least.clear()
             self._kicks.clear()
+            self._solved.clear()
+        self._solved |= {topology} if solved else set()
         self.least[topology] = max(objective, self.least.get(topology, objective))
 
     def ranked(self, at: Optimum, position: int) -> list[tuple[float, Action]]:
         """The station's splits with their change in cost, the best first."""
         if position not in self._screened:
             self.screen(at, np.array([position]), math.inf)
-        ranked, present = [], at.objective + self._problem.rules.decisions.switching_cost
-        for setting, change in self._screened[position].items():
-            split = Action(position, "split", setting=setting)
-            ranked.append((max(change, self.least.get(at.topology | {split}, -math.inf) - present), split))
-        return sorted(ranked)
+        splits = (Action(position, "split", setting=setting) for setting in self._screened[position])
+        return sorted((self._change(at, split), split) for split in splits)
+
+    def _change(self, at: Optimum, split: Action) -> float:
+        present = at.objective + self._problem.rules.decisions.switching_cost
+        shown = self.least.get(topology := at.topology | {split}, -math.inf) - present
+        return (
+            shown if topology in self._solved else max(shown, self._screened[split.position][split.setting])
+        )
 
     def choose(self, at: Optimum, station: Action, kick: bool) -> Action:
         """Kicks go through the splits in turn. With none, the setting stays 0, which is not allowed."""
@@ -72,14 +80,19 @@ class SplitChoice:
         )
 
     def confirm(self, at: Optimum, positions: Ints, evaluate: Callable[[Topology], object]) -> None:
-        """Solves the best of the stations' splits in turn, until the best is one that has been solved."""
-        best = {position: self.ranked(at, position)[:1] for position in positions.tolist()}
-        for _ in range(_CONFIRMED):
-            change, split = min(itertools.chain(*best.values()), default=(0.0, None))
-            if split is None or change >= 0 or at.topology | {split} in self.least:
+        """Solves the stations' best splits in turn, until none promises more than one that is solved.
+
+        On a small grid one split moves much of the flow, which screening misjudges, so it goes on further.
+        """
+        to_beat = 0.0
+        for change, split in sorted(pair for own in positions.tolist() for pair in self.ranked(at, own))[
+            :_CONFIRMED
+        ]:
+            if change >= to_beat and at.flow.size > _SMALL:
                 return
-            evaluate(at.topology | {split})
-            best[split.position] = self.ranked(at, split.position)[:1]
+            if (topology := at.topology | {split}) not in self.least:
+                evaluate(topology)
+            to_beat = min(to_beat, self._change(at, split))
 
     def screen(self, at: Optimum, positions: Ints, cutoff: float, thorough: bool = False) -> None:
         screens, to_all = self._screens(at)

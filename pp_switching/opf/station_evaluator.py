@@ -78,10 +78,10 @@ class StationEvaluator:
         if self._choice.least.get(topology, -math.inf) >= cutoff:
             return None
         if not self.allows(topology):
-            self._choice.remember(topology, math.inf)
+            self._choice.remember(topology, math.inf, solved=True)
             return None
         reached = self._unsplit.dispatch(topology, clock, near, cutoff)
-        self._choice.remember(topology, cutoff if reached is None else reached.objective)
+        self._choice.remember(topology, cutoff if reached is None else reached.objective, reached is not None)
         return reached
 
     def flipped(self, at: Optimum, positions: Ints, kick: bool = False) -> Topology:
@@ -127,7 +127,10 @@ class StationEvaluator:
             if whole := self._unsplit.dispatch(self.flipped(at, positions[[index]]), Clock(), at):
                 changes[index] = whole.cost - at.cost
         if not undone.all() and is_split.sum() < self.problem.rules.most_splits:
-            asks_all = len(positions) >= len(self.actions) - len(at.topology)
+            asks_all = (
+                len(positions) >= len(self.actions) - len(at.topology)
+                or len(self._stations) <= _SCREENED_STATIONS
+            )
             changes[stations[~undone]] = self._screen_stations(
                 at, positions[stations[~undone]], cutoff, asks_all
             )
