@@ -18,6 +18,7 @@ from hosts.pypsa.networks import (
 from hosts.pypsa.stations import BUSBAR, MOVED, split_by_hand, split_of, station
 
 import pp_switching as pps
+from pp_switching.core.options import Options
 from pp_switching.hosts import host_of
 
 TABLES = ("marginal_price", "v_ang", "p")
@@ -101,7 +102,9 @@ def test_apply_gives_the_network_that_is_split_by_hand(split):
     for name in ("revenue", "opex", "supply"):
         ours, expected = (getattr(each.statistics, name)(groupby=False) for each in (switched, by_hand))
         np.testing.assert_allclose(ours[expected.index], expected, atol=1e-3)
-    assert contents(applied(switched, result)) == contents(switched)
+    once = contents(switched)
+    pps.apply(switched, result)
+    assert contents(switched) == once
     assert optimized(switched).objective == pytest.approx(result.cost)
     assert pps.evaluate(switched).cost == pytest.approx(result.cost)
     assert_power_flow_agrees(n, result)
@@ -270,3 +273,31 @@ def test_apply_warns_of_a_limit_on_the_capacity_at_a_split_bus(split):
     n.buses.loc["hub", "nom_max_AC"] = 50.0
     with pytest.warns(pps.SwitchingWarning, match="'hub'.*both busbars together"):
         pps.apply(n, result)
+
+
+def test_the_checks_are_the_same_before_and_after_apply(split):
+    n, result, _ = split
+    switched = applied(n, result)
+    for check in (pps.check_ac, pps.check_security):
+        before, after = (check(network, result).summary.astype(float) for network in (n, switched))
+        np.testing.assert_allclose(after, before)
+        assert not np.allclose(*after.to_numpy())
+    assert pps.switching_plan(switched, result).steps["cost"].iloc[-1] == pytest.approx(result.cost)
+
+
+def test_a_split_of_the_slack_bus_has_the_overload_of_the_power_flow():
+    n = station()
+    n.generators["p_set"] = [150.0, 10.0, 5.0]
+    set_value(n, "Generator", "local", control="Slack")
+    expected = split_by_hand(n)
+    expected.lpf()
+    excess = (expected.lines_t.p0.abs() - n.lines.s_nom).clip(lower=0).sum(axis="columns")
+    result = pps.evaluate(n, splits=split_of(), objective="overload")
+    assert 0 < result.cost == pytest.approx(excess @ n.snapshot_weightings["objective"])
+    assert_same(n.lines_t.p0, expected.lines_t.p0)
+
+
+def test_a_series_does_not_take_the_busbars_tables_for_input(split):
+    n = split[0]
+    timeline = host_of(n).read_timeline(n, None, None, Options())
+    assert [name for name in timeline.inputs() if "buses_t" in name] == ["n.buses_t.v_mag_pu_set"]
