@@ -12,9 +12,10 @@ import xarray as xr
 from pp_switching.core.grid import Floats, Grid, Solution
 from pp_switching.core.incumbents import Candidate
 from pp_switching.core.limits import NO_OUTAGE
-from pp_switching.core.options import Options, plain
+from pp_switching.core.options import Options
 from pp_switching.core.result import Result
 from pp_switching.core.topology import Topology, action_count, only
+from pp_switching.core.values import plain
 from pp_switching.formulation.build import Declared
 from pp_switching.formulation.naming import splits_of, switched_branches, tap_positions
 from pp_switching.formulation.problem import Problem

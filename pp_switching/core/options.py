@@ -1,6 +1,5 @@
 """The options of a run, checked once."""
 
-import difflib
 import math
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Mapping
@@ -9,9 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from pp_switching.core.equipment import Split
 from pp_switching.core.errors import InputError
-from pp_switching.core.grid import BUS_TABLES, Element, element_id
+from pp_switching.core.grid import Element
+from pp_switching.core.values import (
+    branch_list,
+    bus_list,
+    contingency_list,
+    is_all,
+    plain,
+    split_list,
+    suggest,
+    tap_dict,
+    whole_number,
+)
 
 _WHOLE_NUMBERS = {"max_open": 0, "exact_open": 0, "max_splits": 0, "seed": 0, "step": 1, "threads": 1}
 _WHOLE_NUMBERS |= {"max_changes": 0, "min_duration": 1}
@@ -125,7 +134,7 @@ class Options:
         if self.contingencies is not None and not (
             isinstance(self.contingencies, str) and self.contingencies == "n-1"
         ):
-            object.__setattr__(self, "contingencies", _contingency_list(self.contingencies))
+            object.__setattr__(self, "contingencies", contingency_list(self.contingencies))
         if self.max_open is not None and self.exact_open is not None:
             raise InputError("Give max_open or exact_open, not both.")
         if self.step != 1 and self.method != "sequential":
@@ -148,9 +157,9 @@ class Options:
         self._check_equipment()
 
     def _check_equipment(self) -> None:
-        if self.splittable is not None and not _is_all(self.splittable):
-            object.__setattr__(self, "splittable", _bus_list(self.splittable))
-        if self.shiftable is not None and not _is_all(self.shiftable):
+        if self.splittable is not None and not is_all(self.splittable):
+            object.__setattr__(self, "splittable", bus_list(self.splittable))
+        if self.shiftable is not None and not is_all(self.shiftable):
             object.__setattr__(self, "shiftable", branch_list('shiftable (or "all")', self.shiftable))
         if isinstance(self.start, Iterable) and not isinstance(self.start, str):
             actions = list(self.start)
@@ -160,7 +169,7 @@ class Options:
         elif self.start is not None:
             branch_list("start", self.start)
         if self.taps is not None:
-            object.__setattr__(self, "taps", _tap_dict(self.taps))
+            object.__setattr__(self, "taps", tap_dict(self.taps))
         if self.max_splits is not None and self.splittable is None:
             raise InputError('max_splits needs buses to split. Give splittable too, such as "all".')
         if self.splittable is not None and self.topology == "per_snapshot":
@@ -227,102 +236,6 @@ def keywords_from_record(record: Mapping[str, Any]) -> dict[str, Any]:
         if isinstance(pairs := record.get(name), list | tuple):
             keywords[name] = {tuple(branch): value for branch, value in pairs}
     return keywords
-
-
-def plain(value: Any) -> Any:
-    """With lists for tuples and Python's numbers for numpy's, as JSON would give it back."""
-    if hasattr(value, "items"):
-        return {name: plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
-
-
-def suggest(word: str, choices: Iterable[str]) -> str:
-    choices = list(choices)
-    close = difflib.get_close_matches(word, choices, n=1)
-    return f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(choices)}."
-
-
-def branch_list(name: str, value: Any) -> tuple[Element, ...]:
-    """Checked (table, label) pairs, each once."""
-    example = 'a list of (table, label) pairs, such as [("line", 7)] or [("Line", "a")]'
-    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
-        raise InputError(f"{name} must be {example}, not {value!r}.")
-    pairs = []
-    for item in value:
-        is_pair = isinstance(item, tuple | list) and len(item) == 2 and isinstance(item[0], str)
-        if not is_pair or not isinstance(item[1], str | numbers.Number):
-            raise InputError(f"{name} must be {example}, but holds {item!r}.")
-        pairs.append((item[0], item[1]))
-    return tuple(dict.fromkeys(pairs))
-
-
-def _is_all(value: Any) -> bool:
-    return isinstance(value, str) and value == "all"
-
-
-def _bus_list(value: Any) -> tuple[Hashable, ...]:
-    """Labels, each once. A bus may also be given as a (table, label) pair."""
-    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
-        raise InputError(f'splittable must be "all" or a list of bus labels, such as [7, 12], not {value!r}.')
-    labels = []
-    for item in value:
-        is_pair = isinstance(item, tuple | list) and len(item) == 2 and item[0] in BUS_TABLES
-        if not isinstance(label := item[1] if is_pair else item, str | numbers.Number):
-            raise InputError(f"splittable must be a list of bus labels, such as [7, 12], but holds {item!r}.")
-        labels.append(plain(label))
-    return tuple(dict.fromkeys(labels))
-
-
-def split_list(value: Any) -> list[Split]:
-    """From a result's splits, from dicts with `bus` and `moved`, or from (bus, moved) pairs."""
-    example = 'a list such as result.splits, or [{"bus": 7, "moved": [("line", 3), ("line", 5)]}]'
-    if isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable):
-        raise InputError(f"splits must be {example}, not {value!r}.")
-    splits = []
-    for item in value:
-        if isinstance(item, Mapping) and {"bus", "moved"} <= item.keys():
-            bus, moved = item["bus"], item["moved"]
-        elif hasattr(item, "bus") and hasattr(item, "moved"):
-            bus, moved = item.bus, item.moved
-        elif isinstance(item, tuple | list) and len(item) == 2:
-            bus, moved = item
-        else:
-            raise InputError(f"splits must be {example}, but holds {item!r}.")
-        splits.append(Split(_bus_list([bus])[0], branch_list("What a split has moved", moved)))
-    return splits
-
-
-def _tap_dict(value: Any) -> dict[Element, Any]:
-    """A position is a number or, for a continuous shift, one for each snapshot."""
-    if not hasattr(value, "items"):
-        raise InputError(f'taps must be a dict such as result.taps, or {{("trafo", 0): 3}}, not {value!r}.')
-    taps = {}
-    for name, position in value.items():
-        (element,), values = branch_list("The keys of taps", [name]), np.asarray(position)
-        if values.dtype.kind not in "iuf" or values.ndim > 1 or not np.isfinite(values).all():
-            raise InputError(f"taps sets {element_id(element)} to {position!r}. Give it a finite number.")
-        taps[element] = values.tolist()
-    return taps
-
-
-def _contingency_list(value: Any) -> tuple[Any, ...]:
-    """Checked elements, and tuples of those that are lost together."""
-    name = 'contingencies (or "n-1")'
-    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
-        return branch_list(name, value)
-    entries: list[Any] = []
-    for item in value:
-        is_group = isinstance(item, list | tuple) and len(item) > 0 and isinstance(item[0], list | tuple)
-        entries.append(branch_list(name, item) if is_group else branch_list(name, [item])[0])
-    return tuple(dict.fromkeys(entries))
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(float(value)) if not isinstance(value, numbers.Integral) else int(value)
 
 
 def _number(name: str, value: Any) -> float | None:

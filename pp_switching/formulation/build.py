@@ -114,8 +114,8 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
     for index in np.flatnonzero(rated_couplers_in_loops(grid, connectivity))[:1]:
         warn(
             f"{element_id(grid.branches[index])} lies in a loop of branches without reactance. Nothing says "
-            "how "
-            "the flow splits there, so it is chosen to fit the ratings. Give them reactances if that matters."
+            "how the flow splits there, so it is chosen to fit the ratings. Give them reactances if that "
+            "matters."
         )
     variables.define_angles(dispatch.model, grid, connectivity, options.angle_limit)
     if switchable.any():

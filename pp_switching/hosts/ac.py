@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element, Flags, Floats, Ints
-from pp_switching.core.options import suggest
+from pp_switching.core.values import suggest
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,9 @@ from pp_switching.core.equipment import Shifter
 from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Flags, Floats, element_id
 from pp_switching.core.limits import contingency_name
-from pp_switching.core.options import Options, whole_number
+from pp_switching.core.options import Options
 from pp_switching.core.tables import describe_action, describe_split, describe_tap
+from pp_switching.core.values import whole_number
 from pp_switching.network.factors import Factors
 from pp_switching.network.stations import Station
 from pp_switching.operation.aftermath import MW, Aftermath, Snapshot

@@ -8,9 +8,10 @@ import numpy as np
 
 from pp_switching.core.errors import InfeasibleError, InputError, NoSolutionError
 from pp_switching.core.grid import Element, Flags, Floats, element_id
-from pp_switching.core.options import Options, plain, suggest
+from pp_switching.core.options import Options
 from pp_switching.core.result import REDISPATCH, Result
 from pp_switching.core.tables import branch_name
+from pp_switching.core.values import plain, suggest
 from pp_switching.hosts.timeline import InitialConditions, Template
 from pp_switching.pipeline import Given, answer, read, start_clocks, with_taps_held
 from pp_switching.series.handover import Handover

@@ -178,8 +178,7 @@ def _loop_flows(problem: Problem, solvers: Solvers) -> str | None:
     if len(priced):
         lost = _some([_contingency(problem, number) for number in dict.fromkeys(priced[:, 2].tolist())])
         return (
-            f"The loss of "
-            f"{lost} overloads {_branches(problem, priced[:, 1])}."
+            f"The loss of {lost} overloads {_branches(problem, priced[:, 1])}."
             f"{switching} Raise emergency_rating, or list fewer contingencies. {_PRICE_IT}"
         )
     pressure = np.abs(pick(optimum.reduced_costs, problem.dispatch.flow, 0.0)).sum(axis=0)

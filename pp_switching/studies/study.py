@@ -12,8 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from pp_switching.core.errors import InputError
-from pp_switching.core.options import suggest
 from pp_switching.core.result import Result
+from pp_switching.core.values import suggest
 from pp_switching.runtime.atomic import check_file_destination, drafted, make_folder
 from pp_switching.studies import equipment, ftr_tables, participants, tables
 from pp_switching.studies.csv_file import write_csv

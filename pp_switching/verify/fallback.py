@@ -13,7 +13,6 @@ from pp_switching.core.clock import Clock
 from pp_switching.core.errors import NoSolutionError, logger, warn
 from pp_switching.core.evaluator import Rejection, Verifier
 from pp_switching.core.grid import element_id
-from pp_switching.core.options import plain
 from pp_switching.core.result import Result
 from pp_switching.core.topology import (
     UNSWITCHED,
@@ -26,6 +25,7 @@ from pp_switching.core.topology import (
     only,
     place,
 )
+from pp_switching.core.values import plain
 from pp_switching.formulation.naming import topology_named
 from pp_switching.opf.taps import with_tap
 from pp_switching.proof.node_breaker import reconfigurations

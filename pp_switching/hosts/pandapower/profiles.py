@@ -10,7 +10,7 @@ import pandas as pd
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Floats, Ints
-from pp_switching.core.options import suggest
+from pp_switching.core.values import suggest
 from pp_switching.hosts.pandapower.tables import Net, listing, names
 
 FLAGS = ("in_service", "closed", "controllable", "switchable")
