@@ -216,7 +216,7 @@ class _Way:
 
     def described(self, action: Action, before: Result | None, after: Result) -> dict[str, Any]:
         """What a row of the plan says of the action itself."""
-        own = {"action": action.kind, "angle": math.nan, "switches": [], "position": math.nan}
+        own: dict[str, Any] = {"action": action.kind, "angle": math.nan, "switches": [], "position": math.nan}
         if action.kind == "tap":
             return own | self._tap(action)
         if action.kind == "split":

@@ -104,7 +104,7 @@ class _Actions:
             self._shift_range = dispatch.bounds(dispatch.shift)
 
     def _stations(self, ports: Floats, looped: Flags) -> list[Station]:
-        active, contingencies = ports.any(axis=0), self._declared.contingencies
+        active, contingencies = np.count_nonzero(ports, axis=0) > 0, self._declared.contingencies
         for other in contingencies.others if contingencies else ():
             active[other.takers] = True
         return [
