@@ -170,7 +170,12 @@ def number(value: float) -> float | None:
 
 
 def remedies_as_json(table: pd.DataFrame) -> dict[str, Any]:
-    return {"format_version": JSON_VERSION, "remedies": _records(table)}
+    rows = _records(table)
+    for row, action in zip(rows, table["action"], strict=True):
+        if row["kind"] == "tap":  # JSON has no pairs as keys
+            (((name, label), position),) = action.items()
+            row["action"] = {"table": name, "label": label, "position": position}
+    return {"format_version": JSON_VERSION, "remedies": rows}
 
 
 def _redispatch(result: Result) -> Any:
