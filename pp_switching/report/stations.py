@@ -109,7 +109,7 @@ def read_station(result: Result, bus: Hashable) -> Station:
 def _branch_bays(data: xr.Dataset, whole: xr.Dataset, node: int) -> Iterator[tuple[tuple[str, Any], Bay]]:
     # Of fused buses, the first gives the node its name.
     named = dict(zip(whole["node"].to_numpy()[::-1], data["bus_name"].to_numpy()[::-1], strict=True))
-    flow, is_open = mean(data, "flow"), ~data["status"].to_numpy().any(axis=0)
+    flow, is_open = mean(data, "flow"), mean(data, "status") == 0
     for near, far, sign in (("from_node", "to_node", 1), ("to_node", "from_node", -1)):
         for k in np.flatnonzero(data[near].to_numpy() == node):
             label, name = data["branch"].item(k), data["branch_name"].item(k)
@@ -144,7 +144,7 @@ def _draw(station: Station, rows: list[tuple[str, Any]], ax: Axes) -> None:
         text = f"Busbar {busbar + 1}" + ("" if math.isnan(price) else f": LMP {wording.money(price)}")
         level = bottom + 1.1 - 0.65 * busbar
         ax.plot([x, x], [bottom, level - 0.3], color=colour, linewidth=0.6)
-        ax.text(x - 0.1, level, text, **small | {"color": colour, "fontweight": "bold"})
+        ax.text(x - 0.1, level, text, color=colour, fontweight="bold", fontsize="small", va="center")
     ax.plot(_BUSBAR_X, [top + 0.2] * 2, color=style.INK, linewidth=1.2, zorder=1)
     face = "white" if is_split else style.INK
     ax.plot(np.mean(_BUSBAR_X), top + 0.2, "s", markersize=9, color=style.INK, markerfacecolor=face)
@@ -162,7 +162,7 @@ def _draw_bay(bay: Bay, y: float, ax: Axes, small: dict[str, Any]) -> None:
     ax.plot(x, y, "o", markersize=8, color=colour, markerfacecolor="white" if bay.is_open else colour)
     text = style.literal(bay.name) + (f", far bus {style.literal(bay.far_bus)}" if bay.far_bus else "")
     size = "small" if len(text) <= 46 else "x-small" if len(text) <= 56 else "xx-small"
-    ax.text(_NAME_X, y - 0.05, text, **small | {"va": "bottom", "fontsize": size})
+    ax.text(_NAME_X, y - 0.05, text, color=style.INK, fontsize=size, va="bottom")
     if bay.is_open or not math.isnan(bay.flow):
         figure = "open" if bay.is_open else f"{wording.figure(abs(bay.flow))} MW"
         ax.text(_WIDTH, y, figure, ha="right", **small)

@@ -214,7 +214,7 @@ class _WindowRun:
             record.splits.append(plain(split) | {"table": table, "name": name, "snapshots": span})
         if taps := result.stats.get("taps"):
             elements, standing, positions = zip(*taps, strict=True)
-            about = {element_id(one): (*one, branch_name(data, one)) for one in map(tuple, elements)}
+            about = {element_id(one): (one[0], one[1], branch_name(data, one)) for one in elements}
             record.shifters |= about
             for name, rows in (("taps", positions), ("base_taps", standing)):
                 values = [np.broadcast_to(row, data.sizes["snapshot"]) for row in rows]

@@ -29,7 +29,7 @@ from pp_switching.studies.settings import (
 )
 from pp_switching.studies.study import Study
 
-_UNKNOWN_EFFORT = dict.fromkeys(EFFORT, math.nan)
+_UNKNOWN_EFFORT: dict[str, Any] = dict.fromkeys(EFFORT, math.nan)
 
 
 def stopping_times(
