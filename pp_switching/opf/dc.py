@@ -20,7 +20,7 @@ from pp_switching.network.factors import Factors, LinearNetwork
 from pp_switching.opf.lp import Lp
 from pp_switching.opf.optimum import Optimum
 
-_KEPT_NUMBERS, _KEPT_OPFS = 3e7, (3, 40)  # each reconfigured grid keeps tables of its branches by its nodes
+_KEPT_NUMBERS, _KEPT_OPFS = 1e7, (2, 40)  # each reconfigured grid keeps tables of its branches by its nodes
 
 
 @dataclass

@@ -15,7 +15,7 @@ from pp_switching.opf.solvers import Solvers
 from pp_switching.proof.covers import CoverTree, suits_covers
 from pp_switching.proof.milp import enumerate_topologies, prove
 from pp_switching.proof.node_breaker import enumerate_reconfigurations, prove_by_node_breaker
-from pp_switching.proof.overload import enumerate_overloads
+from pp_switching.proof.overload import enumerate_overloads, suits_split_scan
 from pp_switching.proof.relaxation import relax
 from pp_switching.runtime.threads import core_count, in_thread
 from pp_switching.solve.searches import Searches
@@ -111,6 +111,7 @@ def _size(problem: Problem, clock: Clock, insecure: bool) -> Size:
         per_snapshot=len(rules.free) > 1,
         suits_covers=suits_covers(problem),
         fixed_dispatch=problem.dispatch_is_fixed,
+        suits_split_scan=suits_split_scan(problem),
         splits=rules.most_splits > 0,
         taps=rules.has_taps,
         reconfigurations=sum(rules.reconfiguration_counts()),

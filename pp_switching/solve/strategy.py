@@ -40,6 +40,7 @@ class Size:
     per_snapshot: bool = False
     suits_covers: bool = False
     fixed_dispatch: bool = False
+    suits_split_scan: bool = False
     splits: bool = False
     taps: bool = False
     reconfigurations: float = 1  # ways to split and to set the taps
@@ -112,6 +113,8 @@ def _can_scan_all(size: Size) -> bool:
 
 def _search_then_prove_reconfigured(size: Size, gap: float, threads: int) -> list[Stage]:
     search = Stage("search", gap, 0.3, patience=10 * min(size.spare_actions, 10))
+    if size.suits_split_scan:
+        return [Stage("overloads", gap, 0.7, threads)]
     milp = Stage("milp_and_search", gap, threads=threads)
     solves = size.topologies + NEW_GRID * size.reconfigurations
     if solves * max(size.flows, SMALLEST_SCAN) <= ENUMERATED_FLOWS and not size.has_integers:

@@ -26,6 +26,7 @@ TABLE = [
     (SMALL | {"splits": True, "topologies": 1000}, {}, "relaxation greedy search enumeration search milp"),
     (SMALL | {"splits": True, "flows": 50}, {}, "relaxation greedy search milp_and_search search milp"),
     (LARGE | {"splits": True, "suits_covers": True}, {}, "relaxation greedy search milp"),
+    (LARGE | {"splits": True, "suits_split_scan": True}, {}, "relaxation greedy overloads search milp"),
     (LARGE | {"taps": True, "spare_actions": 0}, {}, "relaxation search milp_and_search search milp"),
 ]
 

@@ -10,6 +10,7 @@ import split_by_hand
 from scheduled import HOSTS, Question, by_branch, close_to, dispatch, element, indices, network, random_case
 
 import pp_switching as pps
+from pp_switching.solve.strategy import Stage
 
 pytestmark = pytest.mark.filterwarnings("ignore::pp_switching.SwitchingWarning")
 
@@ -70,7 +71,7 @@ def assert_equals_enumeration(host, objective, losses, seed, budget, methods):
             with pytest.raises(pps.InfeasibleError):
                 pps.run_ots(net, max_open=budget, method=method, **options)
             continue
-        result = pps.run_ots(net, max_open=budget, method=method, mip_gap=1e-7, **options)
+        result = pps.run_ots(net, max_open=budget, method=method, mip_gap=1e-7, time_limit=None, **options)
         assert result.cost == close_to(best), method
         assert result.bound <= best + 1e-6 * abs(best) + 1e-5
         assert result.status == "optimal" or method == "search"
@@ -88,6 +89,20 @@ def assert_equals_enumeration(host, objective, losses, seed, budget, methods):
 )
 def test_one_action_equals_enumeration(host, objective, losses, seed):
     assert_equals_enumeration(host, objective, losses, seed, 1, ["search", "exact"])
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
+@pytest.mark.parametrize("losses", [pytest.param("none", marks=pytest.mark.slow), "branches"])
+def test_the_scan_of_all_splits_needs_no_search_to_find_the_best(losses, seed, monkeypatch):
+    case = random_case(seed, ["shift"])
+    question = Question(case, "overload", tuple(case.n_1()) * (losses == "branches"), 1.2)
+    monkeypatch.setattr("pp_switching.solve.stages.strategy", lambda *_: [Stage("overloads", 0.0)])
+    options = question.options("pandapower") | {"splittable": "all", "switchable": [], "max_open": 1}
+    result = pps.run_ots(network("pandapower", question), **options)
+    assert (result.status, result.cost) == (
+        "optimal",
+        close_to(split_by_hand.best(question, 1, range(5), [])),
+    )
 
 
 @pytest.mark.slow
