@@ -15,7 +15,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pp_switching.core.equipment import Shifter
-from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.grid import Flags, Floats, Ints, element_id
 from pp_switching.core.topology import Action, Topology, only
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import Rows
@@ -77,6 +77,7 @@ class NodeBreaker:
             first.dispatch.port_node.copy(),
         )
         self._origin: list[int] = []
+        self._middles: list[int] = []  # the nodes between a transformer's coupler and its parallel branches
         self._new = _NewBranches(len(grid.branches))
         self._stations = [self._add_station(station) for station in first.rules.stations]
         self._taps = {
@@ -86,6 +87,11 @@ class NodeBreaker:
         }
         ends = np.hstack([self._ends, np.array(self._new.ends, dtype=int).reshape(-1, 2).T])
         problem = with_nodes(self._with_branches(), np.array(self._origin, dtype=int), ends, self._port_node)
+        if self._middles:
+            # Limits on angles are for the network's own buses and breakers.
+            program, inner = problem.dispatch.program, problem.dispatch.angle[:, self._middles]
+            program.lower[inner], program.upper[inner] = -np.inf, np.inf
+            problem = replace(problem, limits=replace(problem.limits, open_angle=np.inf))
         self.problem = self._with_rules(problem)
 
     def _add_node(self, origin: int) -> int:
@@ -106,14 +112,16 @@ class NodeBreaker:
         grid = self._first.grid
         if (shifter.susceptance == shifter.susceptance[0]).all():
             return _TapParts()
-        if np.isfinite(self._first.limits.closed_angle[:, shifter.branches]).any():
-            self.loose = f"the limit on the angle across {' '.join(map(str, shifter.element))}"
+        limits = self._first.limits
+        if np.isfinite(np.append(limits.closed_angle[:, shifter.branches], limits.open_angle)).any():
+            self.loose = f"the limit on the angle across {element_id(shifter.element)}"
         copies = []
         for branch, shifts, values in zip(
             shifter.branches, shifter.shift.T, shifter.susceptance.T, strict=True
         ):
             origin, far = int(grid.to_node[branch]), int(self._ends[1, branch])
             self._ends[1, branch] = middle = self._add_node(origin)
+            self._middles.append(middle)
             copies.append(
                 [
                     self._new.add(origin, (middle, far), row == 0, value, grid.shift[:, branch] + shift)

@@ -96,7 +96,7 @@ def overload_row(name):
 
 
 def split_row(name, options):
-    options = {"time_limit": SECONDS / 4, **options}
+    options = {"time_limit": SECONDS / 6, **options}
     return {"runs": [alone(congestion.run, name, options | more) for more in ({}, {"splittable": "all"})]}
 
 

@@ -96,6 +96,15 @@ def test_the_linopy_model_solved_directly_sets_the_taps(kind):
     assert model.objective.value == close_to(min(values(question, kind, 3, 1).values()))
 
 
+@pytest.mark.parametrize("limit", [{"reclose_angle_limit": 0.02}, {"angle_diff_limit": 0.06}])
+def test_the_bound_holds_for_taps_under_limits_on_angles(limit):
+    _, net, options = posed("Ratio", "cost", False, 0, 2)
+    options |= {"max_open": 1, **limit}
+    tried, proven = pps.run_ots(net, **options), pps.run_ots(net, method="exact", **options)
+    assert tried.status == "optimal"  # so few topologies are all tried
+    assert proven.bound <= tried.cost + 1e-5 < tried.base_cost
+
+
 def test_evaluate_holds_the_given_taps_and_chooses_the_others():
     question, net, options = posed("Ratio", "overload", False, 0, 3)
     del options["switchable"]
