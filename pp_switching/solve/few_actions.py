@@ -18,6 +18,8 @@ from pp_switching.solve.strategy import (
     FEWER_SHARE,
     FRONTIER_FLOWS,
     FRONTIER_TOPOLOGIES,
+    LEAN_SHARE,
+    RESTART_SHARE,
 )
 
 
@@ -30,9 +32,14 @@ class FewActions:
 
     def _within(self, budget: int) -> tuple[Problem, Incumbents[Optimum]]:
         """The problem with a smaller budget, and the best topology known for it."""
-        part = replace(self.problem, rules=replace(self.problem.rules, budget=budget))
+        return self._start_with(
+            budget, replace(self.problem, rules=replace(self.problem.rules, budget=budget))
+        )
+
+    def _start_with(self, actions: int, part: Problem) -> tuple[Problem, Incumbents[Optimum]]:
+        """The problem, and as its start the best topology known with at most so many actions."""
         found = self.stages.solvers.incumbents(part, self.stages.clock, self.found)
-        known = [candidate for count, candidate in self.found.by_count.items() if count <= budget]
+        known = [candidate for count, candidate in self.found.by_count.items() if count <= actions]
         if (best := min(known, key=lambda candidate: candidate.objective, default=None)) is not None:
             with contextlib.suppress(UnsolvedError):
                 found.offer(self.stages.opf.dispatch(best.topology, integers=best.integers))
@@ -64,8 +71,21 @@ class FewActions:
         return min((count for count, known in by_count.items() if known.cost <= cost), default=0), cost
 
     def reduce(self) -> None:
-        """Asks for one action fewer until that fails, then makes the most of those that are needed."""
-        clock, (count, cost) = self.stages.searching.part(FEWER_SHARE), self._enough()
+        """Looks for the fewest actions that keep the share, then makes the most of those that are needed."""
+        searching = self.stages.searching
+        if not self.found.within(self.stages.solvers.options.mip_gap):
+            # The share is of the best found, a local optimum that a search from fewer actions often beats.
+            self._ask_for_fewer(searching.part(LEAN_SHARE))
+            if count := self._enough()[0]:
+                self.stages.run(*self._start_with(count, self.problem), searching.part(RESTART_SHARE))
+                self.trace_frontier(searching.part(0.1))
+        self._ask_for_fewer(searching.part(FEWER_SHARE))
+        if (count := self._enough()[0]) and not searching.expired:
+            self.stages.run(*self._within(count), searching)
+
+    def _ask_for_fewer(self, clock: Clock) -> None:
+        """One action fewer at a time, until that fails."""
+        count, cost = self._enough()
         while count > 1 and not clock.expired:
             part, found = self._within(count - 1)
             found.goal = cost + self.stages.solvers.options.switching_cost * (count - 1)
@@ -74,8 +94,6 @@ class FewActions:
                 break
             self.stages.searches(*self._within(count - 1)).trace_frontier(clock.part(0.1))
             count, cost = self._enough()
-        if (count := self._enough()[0]) and not self.stages.searching.expired:
-            self.stages.run(*self._within(count), self.stages.searching)
 
     def keeping_savings(self) -> Incumbents[Optimum] | None:
         found = self._within(self._enough()[0])[1]

@@ -26,7 +26,8 @@ SMALLEST_SCAN = 300  # a grid with fewer branches is no quicker
 # Shares of the time
 REPAIR_SHARE = 0.15  # after which a grid that stays insecure is given up
 FRONTIER_SHARE = 0.04
-BEST_SHARE, FEWER_SHARE = 0.35, 0.8  # with `keep_savings`: for the best, then of the rest for fewer actions
+# With `keep_savings`, each of what is left: the best, fewer actions, the best again from those, fewer again
+BEST_SHARE, LEAN_SHARE, RESTART_SHARE, FEWER_SHARE = 0.3, 0.1, 0.5, 0.8
 FRONTIER_TOPOLOGIES, FRONTIER_FLOWS = 300, 100  # up to these, the frontier is enumerated
 
 
