@@ -78,8 +78,11 @@ class Host(Protocol):
 
     # The studies, which change only their own copies.
 
-    def input_tables(self, net: Any) -> Mapping[Any, object]:
-        """All of the network that a result depends on."""
+    def input_tables(self, net: Any, derived: bool = False) -> Mapping[Any, object]:
+        """All of the network that a result depends on.
+
+        With `derived`, also the values that a run fills in, which the digests of release 0.1 include.
+        """
 
     def scale_loads(self, net: Any, factor: float) -> None: ...
 

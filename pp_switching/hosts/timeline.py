@@ -52,8 +52,8 @@ class Timeline(Protocol):
     def section(self, start: int, stop: int) -> Any:
         """The time series of these snapshots: what a worker gets with a task."""
 
-    def inputs(self) -> dict[str, Any]:
-        """By name, all that the results depend on."""
+    def inputs(self, derived: bool = False) -> dict[str, Any]:
+        """By name, all that the results depend on. `derived` is as in `Host.input_tables`."""
 
     def check_windows(self, window: int | None, rolling: bool) -> None:
         """Refuse, or warn, where such windows would cut what ties snapshots together."""

@@ -29,7 +29,7 @@ def of_study(study: Study, leading: Entry) -> Iterator[str]:
         )
 
     yield page.heading("All cases")
-    changes = study.table("changes").set_index("case").reindex(study.cases).fillna("")
+    changes = study.table("changes").set_index("case").reindex(study.cases).astype(object).fillna("")
     entries = wording.entries_table(study)
     for place, column in enumerate(("newly_switched", "switched_back"), start=2):
         entries.insert(place, column.replace("_", " "), changes[column].to_numpy())

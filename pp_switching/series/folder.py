@@ -73,14 +73,16 @@ class Folder:
         weights: Floats,
         objective: str,
         digests: dict[str, str],
+        older: dict[str, str],
     ) -> "Folder":
-        """The folder for this input: a new one, or that of an earlier run of the same."""
+        """A new folder, or that of an earlier run of the same input. Release 0.1 wrote `older` digests."""
         new = cls(as_path(folder), plan, snapshots, weights, digests, objective)
         path = new.path
         if (path / _MANIFEST).is_file():
             old = cls.open(path).digests
             compared = {*old, *digests.keys() - {SETTINGS}}
-            differing = sorted(name for name in compared if old.get(name) != digests.get(name))
+            same = {name for name, digest in older.items() if old.get(name) == digest}
+            differing = sorted(name for name in compared - same if old.get(name) != digests.get(name))
             if not differing:
                 return replace(new, digests=old)
             if any(path.glob(_CHUNKS)):

@@ -79,7 +79,10 @@ def run_series(
     store, records = None, {}
     if folder is not None:
         digests = _digests(timeline, plan, checked, kept) | {SETTINGS: settings_digest(net)}
-        store = Folder.prepare(folder, plan, timeline.snapshots, timeline.weights, checked.objective, digests)
+        older = {name: fingerprint(value) for name, value in timeline.inputs(derived=True).items()}
+        store = Folder.prepare(
+            folder, plan, timeline.snapshots, timeline.weights, checked.objective, digests, older
+        )
         if store.finished():
             refuse_unknown_inputs(checked.extra_functionality, trust_function, store.path)
         records = store.resume()

@@ -107,15 +107,17 @@ class _Ledger:
             self._attributes["settings_digest"] = settings_digest(net)
             self._digests = {job.name: _job_digest(job) for job in jobs}
             if check_file_destination(path, overwrite=True).exists():
-                self._resume(Path(path))
+                self._resume(Path(path), fingerprint(host_of(net).input_tables(net, derived=True)))
 
     @property
     def count(self) -> int:
         return sum(job.name in self.done for job in self.jobs)
 
-    def _resume(self, path: Path) -> None:
+    def _resume(self, path: Path, older_digest: str) -> None:
         stored = Study.load(path)
         attributes = {"settings_digest": self._attributes["settings_digest"], **stored.data.attrs}
+        if attributes.get("network_digest") == older_digest:
+            attributes["network_digest"] = self._attributes["network_digest"]
         finished: dict[str, str] = json.loads(attributes.get("jobs", "{}"))
         differences = {
             "another kind of study": stored.kind != self._kind,

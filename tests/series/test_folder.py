@@ -147,7 +147,7 @@ def test_a_folder_without_the_digest_of_settings_resumes(tmp_path, monkeypatch):
     prepare = Folder.prepare
 
     def without_settings(*arguments):
-        del arguments[-1][SETTINGS]
+        del arguments[-2][SETTINGS]
         return prepare(*arguments)
 
     with monkeypatch.context() as patch:

@@ -115,7 +115,6 @@ def test_options_that_hold_actions_back(option):
 def test_result_tables_on_the_network_do_not_stop_a_run_from_resuming(tmp_path):
     net, arguments = over_time("pypsa", LOADS[1:], 1.0)
     options = {"objective": "redispatch", "overload_cost": 1.0, "max_open": 0}
-    net.calculate_dependent_values()  # as any run does
     first = pps.run_series(scheduled(net), folder=tmp_path, **arguments, **options)
     pps.run_ots(net, **options)
     assert (

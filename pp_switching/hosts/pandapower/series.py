@@ -72,7 +72,7 @@ class NetTimeline:
     def section(self, start: int, stop: int) -> list[Profile]:
         return [replace(profile, values=profile.values[start:stop]) for profile in self.profiles]
 
-    def inputs(self) -> dict[str, Any]:
+    def inputs(self, derived: bool = False) -> dict[str, Any]:
         net = self.template.net
         tables = {
             f"net.{name}": table.drop(columns="geo", errors="ignore").sort_index(axis="columns", key=_as_text)

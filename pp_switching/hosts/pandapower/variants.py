@@ -20,7 +20,7 @@ def for_digests(net: Net) -> dict[str, object]:
     return {**net, "poly_cost": net.poly_cost.assign(**dict.fromkeys(prices, 0.0))}
 
 
-def input_tables(net: Net) -> dict[str, object]:
+def input_tables(net: Net, derived: bool = False) -> dict[str, object]:
     tables = {
         name: dict(table.items())
         for name, table in for_digests(net).items()

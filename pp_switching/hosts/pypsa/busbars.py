@@ -138,7 +138,7 @@ def _stage_bus_series(changes: Changes, new: dict[str, Split], removed: set[str]
             given = own.reindex(index=table.index, columns=firsts).to_numpy(float)
             values = np.where(np.isnan(given), values, np.where(is_written, given, np.nan))
         copied = pd.DataFrame(values, table.index, seconds).loc[:, firsts.isin(table.columns)]
-        table = pd.concat([table.loc[:, ~gone], copied], axis="columns").rename_axis(
+        table = pd.concat([table.loc[:, ~gone], copied], axis="columns", sort=False).rename_axis(
             columns=table.columns.names
         )
         if net.has_scenarios:

@@ -15,6 +15,7 @@ from pp_switching.core.options import Options
 from pp_switching.core.result import Result
 from pp_switching.hosts.pypsa.axes import Axes, select_snapshots
 from pp_switching.hosts.pypsa.coupling import check_windows
+from pp_switching.hosts.pypsa.derived import static_table
 from pp_switching.hosts.pypsa.initial_conditions import carry_over
 from pp_switching.hosts.pypsa.network import COMMITTABLE, copy_network, output_series
 from pp_switching.hosts.pypsa.passive import snapshot_weights
@@ -122,7 +123,7 @@ class NetworkTimeline:
         """With one more snapshot, whose standing loss is part of the conditions that are handed over."""
         return self._whole.rows(self._positions[start : stop + 1])
 
-    def inputs(self) -> dict[str, Any]:
+    def inputs(self, derived: bool = False) -> dict[str, Any]:
         net, rows = self._axes.net, self._positions
         inputs: dict[str, Any] = {"n.snapshot_weightings": self._whole.weightings.iloc[rows]}
         for component in net.components:
@@ -131,7 +132,8 @@ class NetworkTimeline:
             outputs = component.defaults.index[component.defaults["status"].str.startswith("Output")]
             given = [name for name in component.static if name not in outputs and name != "v_nom"]
             given += ["v_nom"] if component.name == "Bus" else []
-            inputs[f"n.{component.list_name}"] = component.static[sorted(given, key=str)]
+            static = static_table(net, component.name, derived)
+            inputs[f"n.{component.list_name}"] = static[sorted(given, key=str)]
             curves = {
                 name: curve for name, curve in getattr(component, "piecewise", {}).items() if curve.size
             }

@@ -14,6 +14,7 @@ from pp_switching.hosts.pypsa.axes import Axes, is_per_element
 from pp_switching.hosts.pypsa.busbars import BUSBAR_TABLES
 from pp_switching.hosts.pypsa.changes import Changes, with_rows
 from pp_switching.hosts.pypsa.decisions import Decisions
+from pp_switching.hosts.pypsa.derived import DERIVED
 from pp_switching.hosts.pypsa.network import (
     BRANCHES,
     CAPACITY,
@@ -30,8 +31,6 @@ OCCASIONAL = ("loss", "overload", "phase_shift_opt", *REDISPATCH, *BUSBAR_TABLES
 """The result tables that only some runs write."""
 
 _PER_UNIT_IMPEDANCES = ("v_nom", "x_pu", "r_pu", "g_pu", "b_pu", "x_pu_eff", "r_pu_eff")
-# Inputs that PyPSA fills in from the buses or a standard type, and that n.statistics reads.
-_DERIVED = {"Line": "carrier", "Link": "carrier", "Store": "carrier", "Transformer": "s_nom"}
 _RUN_SETTINGS = ("_model", "_multi_invest", "_linearized_uc", "_committable_big_m", "_objective_constant")
 
 
@@ -95,7 +94,7 @@ def stage_static_results(changes: Changes, axes: Axes, solution: Solution) -> No
     work = axes.net
     for component in (*CAPACITY, "ShuntImpedance"):
         static = work.c[component].static
-        derived = (*_PER_UNIT_IMPEDANCES, _DERIVED.get(component))
+        derived = (*_PER_UNIT_IMPEDANCES, DERIVED.get(component))
         for attribute in static.columns if len(static) else ():
             if attribute in derived or str(attribute).endswith("_opt"):
                 changes.column(component, attribute, static[attribute].copy())

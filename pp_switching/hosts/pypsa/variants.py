@@ -7,6 +7,7 @@ from pypsa import Network
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element, element_id
+from pp_switching.hosts.pypsa.derived import static_table
 from pp_switching.hosts.pypsa.network import BRANCHES
 
 _RUNNING_COSTS = (
@@ -18,7 +19,7 @@ _RUNNING_COSTS = (
 )
 
 
-def input_tables(net: Network) -> dict[object, object]:
+def input_tables(net: Network, derived: bool = False) -> dict[object, object]:
     tables: dict[object, object] = {
         name: getattr(net, name, None)
         for name in ("snapshot_weightings", "investment_period_weightings", "scenario_weightings")
@@ -30,8 +31,9 @@ def input_tables(net: Network) -> dict[object, object]:
         if component.name != "Bus":
             outputs.add("v_nom")  # copied from the buses by any calculation
         declared = set(component.defaults.index) - outputs | {"redispatch_up_cost", "redispatch_down_cost"}
+        static = static_table(net, component.name, derived)
         parts = {
-            "static": {name: column for name, column in component.static.items() if name not in outputs},
+            "static": {name: column for name, column in static.items() if name not in outputs},
             "series": {name: table for name, table in component.dynamic.items() if name in declared},
             "curves": getattr(component, "piecewise", {}),
         }
