@@ -32,8 +32,12 @@ def assert_within(values, limits, slack):
 
 def check_big_m(case, **options):
     """The extremes of every flow that the rating does not bound, and of every angle across an open branch."""
-    (problem, positions), opf = posed(case, **options), opf_of(case, options)
-    random = np.random.default_rng(0)
+    problem, positions = posed(case, **options)
+    for index, shift in zip(positions.tolist(), np.degrees(problem.grid.shift[0]), strict=True):
+        # The oracle would count the full turns that the adapters take out of a loop.
+        given = case.branches[index].shift
+        case = case.with_branch(index, shift=given + 360 * round((shift - given) / 360))
+    opf, random = opf_of(case, options), np.random.default_rng(0)
     typical = [None, random.normal(0, 0.03, len(case.demand))]
     big_ms = [derive_big_m(problem, angles=angles) for angles in typical]
     narrowest = np.min([np.abs(big_m.flow).min(axis=0)[0] for big_m in big_ms], axis=0)

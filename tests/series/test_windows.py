@@ -30,7 +30,7 @@ def test_single_snapshots_equal_enumeration_and_leave_the_network_alone():
 @pytest.mark.slow
 def test_independent_windows_equal_runs_of_their_own():
     n = EVERYTHING.network()
-    with pytest.warns(pps.SwitchingWarning, match="StorageUnit 'battery'.*initial state"):
+    with pytest.warns(pps.SwitchingWarning, match="StorageUnit 'battery'.*initial conditions"):
         series = run(n, window=3, switching_cost=5.0)
     for number, hours in enumerate([[0, 1, 2], [3]]):
         alone = pps.run_ots(EVERYTHING.network(), snapshots=hours, switchable=SWITCHABLE, switching_cost=5.0)
