@@ -78,6 +78,12 @@ class Station:
         """The switches to operate or, without switches, 0."""
         return 0 if self.busbars is None else len(self.busbars.operations(moved))
 
+    def beside(self, moved: Flags) -> Flags:
+        """(C, G) the allowed assignments with one bay on the other busbar."""
+        others = moved ^ np.eye(len(moved), dtype=bool)[np.append(0, self.movable)]
+        others ^= others[:, :1]
+        return others[self.allows(others)]
+
     def alike(self, moved: Flags, grid: Grid) -> Flags:
         """(C, G) the allowed assignments that move an idle bay, or exchange two with parallel branches."""
         far = np.array([grid.to_node, grid.from_node])[self.sides, self.branches]

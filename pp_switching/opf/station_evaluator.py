@@ -13,6 +13,7 @@ from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.topology import Action, Topology, action_count, only, place
 from pp_switching.formulation.problem import Problem
+from pp_switching.network.stations import setting_of
 from pp_switching.opf.dc import DcOpf
 from pp_switching.opf.evaluator import DcEvaluator
 from pp_switching.opf.optimum import Optimum
@@ -184,5 +185,10 @@ class StationEvaluator:
                 self._choice.screen(whole, np.array([split.position]), math.inf)
                 others = [rest | {other} for _, other in self._choice.ranked(whole, split.position)]
                 yield from [other for other in others if other not in self._choice.least][:_REASSIGNMENTS]
+            # Screening starts from the whole station, which may be infeasible, or far from this dispatch.
+            station = self._stations[split.position]
+            beside = random.permutation(station.beside(station.moved(split.setting)))
+            others = [rest | {split._replace(setting=setting_of(moved))} for moved in beside]
+            yield from [other for other in others if other not in self._choice.least][:_REASSIGNMENTS]
         if self._first:
             yield from self._of_branches(at).combinations(at, min_gain, random, clock)

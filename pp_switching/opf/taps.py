@@ -58,7 +58,8 @@ class TapSetter:
                     self._try(self._with(topology, setting))
             else:
                 self._try(start := self._rounded(topology))
-                while self._stepped(start, 1) or (len(rows) <= _MOST_PAIRED and self._stepped(start, 2)):
+                few = len(rows) <= _MOST_PAIRED
+                while self._stepped(start, 1) or (few and (self._stepped(start, 2) or self._offset())):
                     pass
         return self._best and least_stepped(
             self._opf, self._best, _SAME_COST * abs(self._best.cost), self._held
@@ -98,16 +99,29 @@ class TapSetter:
                         break
         return self._best is not before
 
+    def _offset(self) -> bool:
+        """Whether it pays to step one tap and round the others anew, which may have to move further."""
+        if self._best is None:
+            return False
+        topology = self._best.topology
+        rows = tap_rows(self._rules, topology)
+        return any(
+            self._try(self._rounded(with_tap(topology, position, row), position))
+            for position in self._positions
+            for row in (self._beside(position, rows[position], step) for step in (-1, 1))
+            if row != rows[position] and not self._clock.expired
+        )
+
     def _beside(self, position: int, row: int, step: int) -> int:
         order = np.argsort(self._rules.shifters[position].positions).tolist()
         return order[min(max(order.index(row) + step, 0), len(order) - 1)]
 
-    def _rounded(self, topology: Topology) -> Topology:
+    def _rounded(self, topology: Topology, also_held: int | None = None) -> Topology:
         """In the free problem a tap is held only by an action, so row 0 gets one too."""
         rows = {
             position: row
             for position, row in tap_rows(self._rules, topology).items()
-            if position in self._held
+            if position in self._held or position == also_held
         }
         switched, shifters, near = topology - only(topology, "tap"), self._rules.shifters, None
         while waiting := [position for position in self._positions if position not in rows]:
