@@ -7,6 +7,7 @@ flows take one thin matrix product, in float32 blocks that fit the processor's c
 branch's worst outage; its flow is then computed in full precision.
 """
 
+import weakref
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -37,7 +38,8 @@ class OutageScan:
         """The one that the factorisation keeps."""
         key, kept = (outages.tobytes(), monitored.tobytes()), factors.base.scans
         if key not in kept:
-            kept[key] = cls(factors.base, outages, monitored)
+            # In a cycle, the tables of every split grid would stay until the next full garbage collection.
+            kept[key] = cls(weakref.proxy(factors.base), outages, monitored)
         return kept[key]
 
     def _along_outages(self, angles: Floats) -> Floats:
