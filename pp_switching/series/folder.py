@@ -6,6 +6,7 @@ Every file appears whole or not at all, and none holds a pickle.
 import json
 import zipfile
 import zlib
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -73,16 +74,18 @@ class Folder:
         weights: Floats,
         objective: str,
         digests: dict[str, str],
-        older: dict[str, str],
+        older: Callable[[], dict[str, Any]],
     ) -> "Folder":
-        """A new folder, or that of an earlier run of the same input. Release 0.1 wrote `older` digests."""
+        """A new folder, or that of an earlier run of the same input. Release 0.1 digested `older` inputs."""
         new = cls(as_path(folder), plan, snapshots, weights, digests, objective)
         path = new.path
         if (path / _MANIFEST).is_file():
             old = cls.open(path).digests
             compared = {*old, *digests.keys() - {SETTINGS}}
-            same = {name for name, digest in older.items() if old.get(name) == digest}
-            differing = sorted(name for name in compared - same if old.get(name) != digests.get(name))
+            differing = sorted(name for name in compared if old.get(name) != digests.get(name))
+            for name, value in older().items() if differing else ():
+                if name in differing and old.get(name) == fingerprint(value):
+                    differing.remove(name)
             if not differing:
                 return replace(new, digests=old)
             if any(path.glob(_CHUNKS)):

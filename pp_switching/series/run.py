@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, fields, replace
+from functools import partial
 from typing import Any
 
 from tqdm.auto import tqdm
@@ -79,7 +80,7 @@ def run_series(
     store, records = None, {}
     if folder is not None:
         digests = _digests(timeline, plan, checked, kept) | {SETTINGS: settings_digest(net)}
-        older = {name: fingerprint(value) for name, value in timeline.inputs(derived=True).items()}
+        older = partial(timeline.inputs, derived=True)
         store = Folder.prepare(
             folder, plan, timeline.snapshots, timeline.weights, checked.objective, digests, older
         )
