@@ -80,9 +80,7 @@ class Station:
 
     def beside(self, moved: Flags) -> Flags:
         """(C, G) the allowed assignments with one bay on the other busbar."""
-        others = moved ^ np.eye(len(moved), dtype=bool)[np.append(0, self.movable)]
-        others ^= others[:, :1]
-        return others[self.allows(others)]
+        return self._changed(moved, [[bay] for bay in [0, *self.movable.tolist()]])
 
     def alike(self, moved: Flags, grid: Grid) -> Flags:
         """(C, G) the allowed assignments that move an idle bay, or exchange two with parallel branches."""
@@ -95,6 +93,10 @@ class Station:
             for other in np.flatnonzero(~moved).tolist()
             if leads_to[one] == leads_to[other]
         ]
+        return self._changed(moved, changes)
+
+    def _changed(self, moved: Flags, changes: list[list[int]]) -> Flags:
+        """With each list of bays on the other busbar, where that is allowed."""
         others = np.tile(moved, (len(changes), 1))
         for row, bays in zip(others, changes, strict=True):
             row[bays] ^= True
