@@ -18,6 +18,8 @@ from pp_switching.core.errors import InputError
 if TYPE_CHECKING:
     import linopy
 
+    from pp_switching.core.ac import AcState
+
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
@@ -138,6 +140,7 @@ class Solution:
     values: Floats  # by variable label of the linopy model; the last entry is NaN, for label -1
     duals: Floats  # by row label, signed and weighted as linopy's; the last entry is NaN
     cost: float  # with `Dispatch.constant_cost`, without charges for switching
+    ac: "AcState | None" = None
 
     def nodes_of(self, units: "Units") -> Ints:
         """(P,) the node of each port."""

@@ -34,13 +34,26 @@ _POSITIVE = (
 )
 _NOT_NEGATIVE = ("switching_cost", "change_cost", "mip_gap", "keep_savings")
 _CHOICES = {"method": ("auto", "search", "exact", "sequential"), "topology": ("shared", "per_snapshot")}
-_CHOICES |= {"objective": ("cost", "redispatch", "overload")}
+_CHOICES |= {"objective": ("cost", "redispatch", "overload"), "power_flow": ("dc", "ac")}
 _EXCLUDING = [
     ("keep_savings", "exact_open"),
     ("keep_savings", "ac_check"),
     ("overload_cost", "transmission_losses"),
     ("splittable", "reclose_angle_limit"),
 ]
+_AC_LIMITS = ("current", "power")
+_TIES_SNAPSHOTS = "it ties the snapshots together. Leave it out, or use one topology for all."
+_NO_MILP = "no MILP is solved there. Leave it out."
+_NOT_IN_AC = {
+    "ac_check": "the answer holds in AC already. Leave it out.",
+    "transmission_losses": "the AC power flow has the true losses. Leave it out.",
+    "linearized_unit_commitment": "units are not committed there. Leave it out.",
+    "shiftable": "taps stay where they stand. Choose them in DC and apply that result first.",
+    "taps": "taps stay where they stand. Set them on the network first.",
+    "solver_name": _NO_MILP,
+    "solver_options": _NO_MILP,
+    **dict.fromkeys(("change_cost", "max_changes", "min_duration"), _TIES_SNAPSHOTS),
+}
 _BRANCH_LISTS = ("switchable", "closable", "initial_open")
 _OVER_TIME = {"change_cost": 0.0, "max_changes": None, "min_duration": 1, "initial_open": None}
 _NOT_RECORDED = ("snapshots", "extra_functionality", "start", "progress", "solver_options")
@@ -107,6 +120,8 @@ class Options:
     max_splits: int | None = None
     shiftable: str | Iterable[Element] | None = None
     taps: Mapping[Element, Any] | None = None  # of `evaluate` alone
+    power_flow: str = "dc"
+    ac_limit: str | None = None
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
@@ -155,6 +170,31 @@ class Options:
         object.__setattr__(self, "ac_check", self.ac_check or isinstance(self.ac_check, Mapping))
         self._check_objective()
         self._check_equipment()
+        self._check_power_flow()
+
+    def _check_power_flow(self) -> None:
+        if self.ac_limit is not None and self.ac_limit not in _AC_LIMITS:
+            raise InputError(f"Unknown ac_limit {self.ac_limit!r}. {suggest(str(self.ac_limit), _AC_LIMITS)}")
+        if self.power_flow == "dc":
+            if self.ac_limit is not None:
+                raise InputError('ac_limit belongs to power_flow="ac". Choose that, or leave ac_limit out.')
+            return
+        defaults = {field.name: field.default for field in fields(self)}
+        for name, reason in _NOT_IN_AC.items():
+            if getattr(self, name) != defaults[name]:
+                raise InputError(f'{name} does not work together with power_flow="ac": {reason}')
+        if self.method in ("exact", "sequential"):
+            raise InputError(
+                f'method="{self.method}" does not work together with power_flow="ac", where no MILP proves a '
+                "topology. Leave the method out: result.frontier gives the best for each number of actions."
+            )
+        if self.topology == "per_snapshot":
+            for name in ("switching_cost", "keep_savings"):
+                if getattr(self, name) != defaults[name]:
+                    raise InputError(
+                        f'{name} ties the snapshots together, which topology="per_snapshot" cannot do with '
+                        f'power_flow="ac". Leave {name} out, or use run_series.'
+                    )
 
     def _check_equipment(self) -> None:
         if self.splittable is not None and not is_all(self.splittable):

@@ -81,6 +81,11 @@ class Result:
         return self.stats.get("options", {}).get("objective", "cost")
 
     @property
+    def power_flow(self) -> str:
+        """The model that the costs, limits and prices come from: ``"dc"`` or ``"ac"``."""
+        return self.stats.get("options", {}).get("power_flow", "dc")
+
+    @property
     def overload(self) -> float:
         """Each branch's worst excess over its ratings in MW, summed, and weighted over the snapshots."""
         return self._total("overload", self.cost)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
+from pp_switching.core.ac import AcNetwork
 from pp_switching.core.equipment import Shifter, Split, Switchgear
 from pp_switching.core.errors import SwitchingError
 from pp_switching.core.grid import Dispatch, Element, Floats, Grid, Solution, Units
@@ -31,6 +32,9 @@ class Adapter(Protocol):
 
     def shifters(self) -> list[Shifter]:
         """Those that the options `shiftable` and `taps` name, checked."""
+
+    def ac_network(self) -> AcNetwork:
+        """For ``power_flow="ac"``. Refuses what it cannot model."""
 
     def units(self, solution: Solution) -> Units: ...
 

@@ -1,0 +1,72 @@
+"""What AC adds to a `Grid` and to a `Solution`. Shapes: `core.grid`, with the P ports of the `Schedule`.
+
+Voltages are per unit, and all else is on a base of 1 MVA: an admittance is the MVA that flow at 1 per unit.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pp_switching.core.grid import Element, Flags, Floats, Ints, Units
+
+Complexes = NDArray[np.complexfloating[Any, Any]]
+ASSUMED_VOLTAGE = 0.9, 1.1
+"""Per unit, where a bus has no limit of its own."""
+
+
+@dataclass(frozen=True, eq=False)
+class AcNetwork:
+    """A branch is a pi model behind an ideal transformer at its from end, which has `Grid.shift` too.
+
+    With ``u = v_from / (ratio * exp(j shift))``, these currents enter the pi model:
+
+        i_from = (u - v_to) / impedance[0] + charging[0] * u
+        i_to = (v_to - u) / impedance[1] + charging[1] * v_to
+
+    For ``objective="overload"`` the ranges describe a power flow: a port that holds its voltage has that one
+    voltage and any reactive power, every other port has one reactive power, and buses have no limits.
+    """
+
+    impedance: Complexes  # (2, K) 0 only for an ideal switch, which has no rating and fuses its nodes
+    charging: Complexes  # (2, K)
+    ratio: Floats  # (K,)
+    open_admittance: Complexes  # (2, K) to earth at an end that stays energised while the branch is open
+    limits_current: Flags  # (K,) the host's loading is one of current, not of apparent power
+    current_scale: Floats  # (2, K) MVA at 1 per unit that the rated current carries, per MW of `Grid.limit`
+    voltage_range: Floats  # (2, S, B)
+    port_voltage: Floats  # (2, S, P) what a port allows at its bus; 0 to inf if it does not care
+    holds_voltage: Flags  # (P,) in the host's power flow, so also after a contingency
+    reactive_range: Floats  # (2, S, P) Mvar into the grid, apart from `port_admittance`; may be infinite
+    reactive_cost: Floats  # (3, P) per hour: a constant, per Mvar into the grid, and per Mvar squared
+    port_admittance: Complexes  # (S, P) to earth. The dispatch model has its MW at 1 per unit already
+    # T branches that are not in `Grid.branches`, but are energised from one end.
+    stubs: list[Element] = field(default_factory=list)
+    stub_node: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
+    stub_admittance: Complexes = field(default_factory=lambda: np.zeros(0, dtype=complex))  # to earth
+    assumed: list[str] = field(default_factory=list)  # a sentence for each kind of limit that was missing
+
+
+@dataclass(frozen=True, eq=False)
+class AcState:
+    """`Solution.flow` is then the mean of the MW that enter at the from end and leave at the to end."""
+
+    voltage: Floats  # (S, N)
+    reactive_lmp: Floats  # (S, N) per Mvarh
+    power: Complexes  # (2, S, K) MVA into the branch at its from and its to end, open or closed
+    reactive: Floats  # (S, P) Mvar into the grid, with what `port_admittance` gives
+    active_change: Floats  # (S, P) MW into the grid beyond the dispatch model's, as the voltage is not 1
+    reactive_cost: Floats  # (S, P) per hour
+    stub_power: Complexes  # (S, T) MVA drawn
+    stub_node: Ints  # (T,) after the splits
+
+
+def in_ac(units: Units, state: AcState | None) -> Units:
+    """The units as the dispatch model has them, with what their voltages and reactive power add."""
+    if state is None:
+        return units
+    ports, injection, cost = state.reactive.shape[1], units.injection.copy(), units.cost.copy()
+    injection[:, :ports] += state.active_change
+    np.add.at(cost.T, units.port_unit[:ports], state.reactive_cost.T)
+    return replace(units, injection=injection, cost=cost)
