@@ -1,4 +1,4 @@
-"""A MATPOWER case as a pandapower net with the same DC optimum.
+"""A MATPOWER case as a pandapower net with the same optimum, in DC and in AC.
 
 Elements get the tables and labels that pandapower's ``from_mpc`` gives them. That converter is not used, as
 it changes the optimum: it puts branches back in service, turns phase shifters round and drops cost offsets.
@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.ratings import PLACEHOLDER_RATING
+from pp_switching.io.matpower_ac import add_charging, add_reactive_data
 from pp_switching.io.matpower_case import (
     ISOLATED,
     PIECEWISE,
@@ -34,7 +35,10 @@ def to_net(case: MatpowerCase) -> Net:
     net = pp.create_empty_network(name=case.path.stem, sn_mva=case.base_mva)
     _add_buses(net, case.bus)
     _add_branches(net, case)
-    _add_costs(net, case, _add_generators(net, case))
+    units = _add_generators(net, case)
+    _add_costs(net, case, units)
+    add_charging(net, case)
+    add_reactive_data(net, case, units)
     return net
 
 
@@ -123,10 +127,7 @@ def _add_lines(net: Net, branch: dict[str, Any]) -> None:
 
 
 def _add_trafos(net: Net, branch: dict[str, Any]) -> None:
-    """The from bus is the hv side whatever its voltage, so tap, shift and flow keep the file's direction.
-
-    Charging is dropped: pandapower's T model would let it change the reactance.
-    """
+    """The from bus is the hv side whatever its voltage, so tap, shift and flow keep the file's direction."""
     percent = 100 * branch["mva"] / net.sn_mva
     pp.create_transformers_from_parameters(
         net,
@@ -184,6 +185,7 @@ def _add_generators(net: Net, case: MatpowerCase) -> pd.DataFrame:
     if (rows := is_ext_grid).any():
         angle = np.nan_to_num(case.bus["va"].to_numpy()[position[rows]])
         _create_ext_grids(net, bus=buses[rows], vm_pu=voltage[rows], va_degree=angle, **shared(rows))
+        net.ext_grid["controllable"] = True  # MATPOWER's OPF does not hold the reference bus's voltage
         element[rows] = net.ext_grid.index
     if (rows := table == "gen").any():
         element[rows] = pp.create_gens(

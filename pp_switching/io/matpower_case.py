@@ -46,6 +46,8 @@ class MatpowerCase:
     gen: pd.DataFrame
     branch: pd.DataFrame
     gencost: Floats  # a row for each generator, or none at all
+    reactive_cost: Floats  # the second block of gencost, likewise
+    capability: Floats  # (generators, 6) Pc1, Pc2, Qc1min, Qc1max, Qc2min, Qc2max; 0 where there are none
 
     def refuse(self, table: str, faulty: pd.Series | np.ndarray, fault: str) -> None:
         if faulty.any():
@@ -60,7 +62,16 @@ def checked_case(path: Path, fields: Fields) -> MatpowerCase:
     base = _numbers(path, fields, "baseMVA")
     if base.size != 1 or not 0 < base.item() < np.inf:
         raise InputError(f"{path}: baseMVA must be one number above 0. Correct it; most cases use 100.")
-    case = MatpowerCase(path, base.item(), gencost=_costs(path, fields, len(tables["gen"])), **tables)
+    gen = fields["gen"]
+    costs = _costs(path, fields, len(gen))
+    case = MatpowerCase(
+        path,
+        base.item(),
+        gencost=costs[: len(gen)],
+        reactive_cost=costs[len(gen) :],
+        capability=gen[:, 10:16] if gen.shape[1] in _WIDTHS["gen"][2:] else np.zeros((len(gen), 6)),
+        **tables,
+    )
     for name, table in tables.items():
         for column in _FINITE[name].split():
             case.refuse(name, ~np.isfinite(table[column]), f"{column} is not a finite number. Correct it.")
@@ -205,4 +216,4 @@ def _costs(path: Path, fields: Fields, generators: int) -> Floats:
         raise InputError(
             f"{path}: gencost needs the columns model, startup, shutdown, n and the cost's figures. Add them."
         )
-    return costs[:generators]
+    return costs

@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from pp_switching.core.ac import AcNetwork, in_ac
 from pp_switching.core.equipment import Shifter, Switchgear
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Solution, Units
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
 from pp_switching.core.schedule import Schedule
+from pp_switching.hosts.pandapower.ac_checks import check_ac_tables
+from pp_switching.hosts.pandapower.ac_network import read_ac_network
 from pp_switching.hosts.pandapower.cautions import warn_of_surprises
 from pp_switching.hosts.pandapower.costs import no_costs, read_costs
 from pp_switching.hosts.pandapower.injections import read_injections
@@ -37,11 +40,14 @@ class PandapowerAdapter:
         self._net, self._options, self._objective = net, options, options.objective
         self._network = read_network(net, tuple(options.closable or ()))
         self.grid = self._network.grid
+        ac, limited = options.power_flow == "ac", options.objective != "overload"
         self._injections = read_injections(
-            net, self.grid.bus_node >= 0, self._network.case.base_kv, limited=options.objective != "overload"
+            net, self.grid.bus_node >= 0, self._network.case.base_kv, limited, ac
         )
         self._costs = (
-            read_costs(net, self._injections) if options.objective == "cost" else no_costs(self._injections)
+            read_costs(net, self._injections, ac)
+            if options.objective == "cost"
+            else no_costs(self._injections)
         )
         warn_of_surprises(net, self._network, self._injections, options)
         self.dispatch, self._variables = build_dispatch(self.grid, self._injections, self._costs)
@@ -60,10 +66,15 @@ class PandapowerAdapter:
     def shifters(self) -> list[Shifter]:
         return read_shifters(self._net, self.grid, self._options)
 
+    def ac_network(self) -> AcNetwork:
+        assert self._options.power_flow == "ac", "in DC, the units leave out most shunts"
+        check_ac_tables(self._net, self._network, self._injections, self._objective)
+        return read_ac_network(self._net, self._network, self._injections, self._objective)
+
     def units(self, solution: Solution) -> Units:
         units = self._injections
         power = np.where(units.in_model, solution.values[self._variables.power], units.lower)
-        return Units(
+        in_dc = Units(
             elements=units.elements,
             names=units.names,
             kinds=[_KINDS.get(table, "load") for table, _ in units.elements],
@@ -74,6 +85,7 @@ class PandapowerAdapter:
             port_bus=units.port_bus,
             injection=(units.gain * power[units.port_unit] + units.offset)[None],
         )
+        return in_ac(in_dc, solution.ac)
 
     def complete(self, solution: Solution, result: Result) -> None:
         """`apply` needs nothing beyond what every result holds."""

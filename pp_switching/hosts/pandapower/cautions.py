@@ -6,6 +6,7 @@ import pandas as pd
 from pp_switching.core.errors import warn
 from pp_switching.core.grid import Flags, Grid, element_id
 from pp_switching.core.options import Options
+from pp_switching.hosts.pandapower.charging import is_charging
 from pp_switching.hosts.pandapower.checks import UNIT_TABLES
 from pp_switching.hosts.pandapower.injections import Injections, is_fixed_by_none, is_slack
 from pp_switching.hosts.pandapower.network import Network
@@ -40,7 +41,7 @@ def warn_of_surprises(net: Net, network: Network, units: Injections, options: Op
             "so the power is fixed at p_mw. Set controllable to True to dispatch it, or to False to fix it."
         )
     for table in ("asymmetric_load", "asymmetric_sgen"):
-        if (in_service := flags(net, table, "in_service")).any():
+        if options.power_flow == "dc" and (in_service := flags(net, table, "in_service")).any():
             warn(
                 f"{listing(table, net[table].index[in_service])}: its power is left out, as in rundcopp "
                 f"and rundcpp. To count it, replace it by a {table.removeprefix('asymmetric_')}."
@@ -74,6 +75,8 @@ def _warn_of_unsupplied(net: Net, bus_is_cut_off: Flags) -> None:
         rows = flags(net, table, "in_service") & bus_is_cut_off[bus_positions(net, table, "bus")]
         if table == "shunt":
             rows &= numbers(net, table, "p_mw") != 0
+        if table == "ward":
+            rows &= ~is_charging(net)
         if rows.any():
             stranded.append(listing(table, net[table].index[rows]))
     if stranded:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from pp_switching.core.errors import InputError, warn
-from pp_switching.core.grid import Flags, Floats, Ints, element_id
+from pp_switching.core.grid import Element, Flags, Floats, Ints, element_id
 from pp_switching.hosts.pandapower.injections import GENERATOR_TABLES, Injections
 from pp_switching.hosts.pandapower.tables import Net, finite, numbers, refuse
 
@@ -44,11 +44,12 @@ def no_costs(units: Injections) -> Costs:
     return Costs(zeros, zeros, zeros, none.astype(int), none, none, none)
 
 
-def read_costs(net: Net, units: Injections) -> Costs:
+def read_costs(net: Net, units: Injections, ac: bool = False) -> Costs:
     quadratic, linear, constant = np.zeros((3, len(units.elements)))
     if not len(net.poly_cost) and not len(net.pwl_cost):
+        saved = "only losses" if ac else "nothing"
         warn(
-            "The net has no costs, so every MW costs 1 and switching saves nothing. "
+            f"The net has no costs, so every MW costs 1 and switching saves {saved}. "
             "Give the generators costs with pandapower.create_poly_cost."
         )
         linear[:] = np.bincount(units.port_unit, units.gain) * units.in_model
@@ -90,8 +91,13 @@ def read_costs(net: Net, units: Injections) -> Costs:
     return Costs(quadratic, linear, constant, owner.astype(int), lower, upper, slope)
 
 
-def _rows_by_unit(net: Net, table: str, units: Injections, relevant: Flags) -> dict[int, int]:
-    """Unit -> position of its cost row. The row of a unit that is not dispatched has no effect."""
+def cost_rows(
+    net: Net, table: str, units: Injections, relevant: Flags
+) -> tuple[dict[int, int], list[Element], list[Element]]:
+    """Unit -> position of its cost row; then the units with several rows, and those that do not exist.
+
+    The row of a unit that is not dispatched has no effect.
+    """
     unit_of = {element: unit for unit, element in enumerate(units.elements) if units.in_model[unit]}
     rows: dict[int, int] = {}
     repeated, orphaned = [], []
@@ -112,6 +118,11 @@ def _rows_by_unit(net: Net, table: str, units: Injections, relevant: Flags) -> d
             )
         elif element[1] not in net[element[0]].index:
             orphaned.append(element)
+    return rows, repeated, orphaned
+
+
+def _rows_by_unit(net: Net, table: str, units: Injections, relevant: Flags) -> dict[int, int]:
+    rows, repeated, orphaned = cost_rows(net, table, units, relevant)
     if repeated:
         warn(
             f"{element_id(repeated[0])} has several rows in net.{table}, and only the last one counts. "

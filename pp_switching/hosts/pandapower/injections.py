@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pp_switching.core.grid import Element, Flags, Floats, Ints
+from pp_switching.hosts.pandapower.charging import is_charging
 from pp_switching.hosts.pandapower.checks import UNIT_TABLES
 from pp_switching.hosts.pandapower.tables import Net, bus_positions, finite, flags, names, numbers, refuse
 
@@ -44,8 +45,13 @@ class Injections:
         return self.controllable | (self.table == "gen")
 
 
-def read_injections(net: Net, bus_is_live: Flags, base_kv: Floats, limited: bool = True) -> Injections:
-    """Unless `limited`, the units' limits are not read, as a power flow does not read them."""
+def read_injections(
+    net: Net, bus_is_live: Flags, base_kv: Floats, limited: bool = True, ac: bool = False
+) -> Injections:
+    """Unless `limited`, the units' limits are not read, as a power flow does not read them.
+
+    A shunt that draws no active power is a unit only in `ac`.
+    """
     if not limited:
         net = copy.copy(net)
         dict.update(
@@ -61,9 +67,11 @@ def read_injections(net: Net, bus_is_live: Flags, base_kv: Floats, limited: bool
         used = flags(net, table, "in_service") & bus_is_live[bus]
         if table == "dcline":
             used &= bus_is_live[bus_positions(net, table, "to_bus")]
+        if table == "ward":
+            used &= ~is_charging(net)
         controllable = is_controllable(net, table)
         lower, upper = _range(net, table, used, controllable, base_kv)
-        if table == "shunt":
+        if table == "shunt" and not ac:
             used &= lower != 0
         rows = np.flatnonzero(used)
         parts.append(
@@ -100,7 +108,11 @@ def dcline_terms(net: Net) -> tuple[Flags, Floats, Floats]:
 
 
 def power_limits(net: Net, table: str) -> tuple[Floats, Floats]:
-    lower, upper = numbers(net, table, "min_p_mw", -np.inf), numbers(net, table, "max_p_mw", np.inf)
+    return column_limits(net, table, "p_mw")
+
+
+def column_limits(net: Net, table: str, column: str) -> tuple[Floats, Floats]:
+    lower, upper = numbers(net, table, f"min_{column}", -np.inf), numbers(net, table, f"max_{column}", np.inf)
     return np.where(lower <= -_UNLIMITED_MW, -np.inf, lower), np.where(upper >= _UNLIMITED_MW, np.inf, upper)
 
 
@@ -133,7 +145,7 @@ def _range(net: Net, table: str, used: Flags, controllable: Flags, base_kv: Floa
     refuse(net, table, limited & empty, "min_p_mw is above max_p_mw, so no power is allowed. Correct them.")
     if not (is_fixed := used & ~controllable).any():
         return np.where(used, lower, 0.0), np.where(used, upper, 0.0)
-    fixed = _shunt_power(net, is_fixed, base_kv) if table == "shunt" else _fixed_power(net, table, is_fixed)
+    fixed = shunt_power(net, is_fixed, base_kv) if table == "shunt" else _fixed_power(net, table, is_fixed)
     return np.where(controllable, lower, fixed), np.where(controllable, upper, fixed)
 
 
@@ -163,16 +175,17 @@ def _fixed_power(net: Net, table: str, used: Flags) -> Floats:
     return column("p_mw") * column("scaling")
 
 
-def _shunt_power(net: Net, used: Flags, base_kv: Floats) -> Floats:
+def shunt_power(net: Net, used: Flags, base_kv: Floats, column: str = "p_mw") -> Floats:
+    """By shunt, what it draws at 1 per unit."""
     tabulated = used & flags(net, "shunt", "step_dependency_table", False)
     step = finite(net, "shunt", "step", used)
-    power = finite(net, "shunt", "p_mw", used & ~tabulated) * step
+    power = finite(net, "shunt", column, used & ~tabulated) * step
     if tabulated.any():
         steps = net.get(
-            "shunt_characteristic_table", pd.DataFrame(columns=["id_characteristic", "step", "p_mw"])
+            "shunt_characteristic_table", pd.DataFrame(columns=["id_characteristic", "step", column])
         )
         known = dict(
-            zip(zip(steps["id_characteristic"], steps["step"], strict=True), steps["p_mw"], strict=True)
+            zip(zip(steps["id_characteristic"], steps["step"], strict=True), steps[column], strict=True)
         )
         curve = numbers(net, "shunt", "id_characteristic_table", np.nan)
         power[tabulated] = [

@@ -12,6 +12,7 @@ from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Floats, element_id
 from pp_switching.core.result import Result
 from pp_switching.hosts.ac import AcFlow, no_impedance_error, refuse_unknown
+from pp_switching.hosts.pandapower.charging import follow_trafos
 from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, check_tables, refusing_faults
 from pp_switching.hosts.pandapower.network import SWITCHABLE_TABLES, read_network
 from pp_switching.hosts.pandapower.runs import copy_network
@@ -42,6 +43,7 @@ def as_solved(net: Net, result: Result) -> tuple[Net, dict[str, Any]]:
             net.switch.at[label, "closed"] = False
         elif label not in open_switches["element"][open_switches["et"] == SWITCH_TYPES.get(table)].tolist():
             net[table].at[label, "in_service"] = (table, label) in result.opened
+    follow_trafos(net)
     return net, {}
 
 

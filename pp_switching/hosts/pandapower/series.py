@@ -68,15 +68,16 @@ class NetTimeline:
     template: NetTemplate
     profiles: list[Profile]
     objective: str
+    power_flow: str
 
     def section(self, start: int, stop: int) -> list[Profile]:
         return [replace(profile, values=profile.values[start:stop]) for profile in self.profiles]
 
     def inputs(self, derived: bool = False) -> dict[str, Any]:
-        net = self.template.net
+        net, older = self.template.net, derived and self.power_flow == "dc"
         tables = {
             f"net.{name}": table.drop(columns="geo", errors="ignore").sort_index(axis="columns", key=_as_text)
-            for name, table in for_digests(net).items()
+            for name, table in for_digests(net, older).items()
             if isinstance(table, pd.DataFrame) and len(table) and not name.startswith("_")
         }
         profiles = {f"profile {p.table}.{p.column}": (p.rows, p.values) for p in self.profiles}
@@ -117,9 +118,8 @@ def read_timeline(net: Net, profiles: Any, weights: Any, options: Options) -> Ne
     bare.pop("profiles", None)  # SimBench keeps a year of them here
     tables = ("bus", "switch", "ext_grid", "gen", *BRANCH_BUSES)
     vary = any(profile.table in tables and profile.column in ("in_service", "closed") for profile in read)
-    return NetTimeline(
-        steps, hours, NetTemplate(bare, vary, tuple(options.closable or ())), read, options.objective
-    )
+    template = NetTemplate(bare, vary, tuple(options.closable or ()))
+    return NetTimeline(steps, hours, template, read, options.objective, options.power_flow)
 
 
 def _as_text(labels: pd.Index) -> pd.Index:

@@ -12,6 +12,7 @@ from pandapower.pypower.idx_bus import BUS_TYPE, NONE
 from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Flags, Floats, Grid, Ints, element_id
 from pp_switching.core.result import Result
+from pp_switching.hosts.pandapower.charging import follow_trafos
 from pp_switching.hosts.pandapower.checks import SWITCH_TYPES, check_tables
 from pp_switching.hosts.pandapower.injections import (
     Injections,
@@ -52,12 +53,13 @@ def apply(net: Net, result: Result, **where: object) -> None:
     _set_shifts(
         trial, network, _matching_branches(grid, data, by_bus(trial, result, "node"))["shift"].to_numpy()
     )
-    limited = result.objective != "overload"
-    units = read_injections(trial, grid.bus_node >= 0, network.case.base_kv, limited=limited)
+    limited, ac = result.objective != "overload", result.power_flow == "ac"
+    units = read_injections(trial, grid.bus_node >= 0, network.case.base_kv, limited, ac)
     power = _unit_power(grid, units, data, added_buses(trial, result))
     notes += _set_power(trial, units, power) if limited else []
     notes += _set_slack_angles(trial, grid, units, by_bus(trial, result, "angle"))
     notes += _detach_dead_buses(trial, network)
+    follow_trafos(trial)
     if len(ideal := np.flatnonzero(np.isinf(grid.susceptance))):
         notes.append(
             f"{element_id(grid.branches[ideal[0]])} has no reactance, and rundcpp cannot solve a "

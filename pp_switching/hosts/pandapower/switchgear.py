@@ -5,6 +5,7 @@ import numpy as np
 from pp_switching.core.equipment import Switchgear
 from pp_switching.core.grid import Element, Ints
 from pp_switching.hosts.pandapower.case import Case
+from pp_switching.hosts.pandapower.charging import is_charging
 from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, UNIT_TABLES
 from pp_switching.hosts.pandapower.injections import Injections
 from pp_switching.hosts.pandapower.network import Network, branch_elements
@@ -69,6 +70,8 @@ def _other_units(net: Net, units: Injections) -> list[tuple[Element, int]]:
         if table in net and len(net[table]):
             idle = flags(net, table, "in_service")
             idle[units.position[units.table == table]] = False
+            if table == "ward":
+                idle &= ~is_charging(net)
             for column in columns:
                 buses = bus_positions(net, table, column, idle)[idle].tolist()
                 others += zip(

@@ -7,25 +7,50 @@ import pandas as pd
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element, element_id
+from pp_switching.hosts.pandapower.charging import is_charging
 from pp_switching.hosts.pandapower.injections import GENERATOR_TABLES
-from pp_switching.hosts.pandapower.network import PLACEHOLDER_RATING
+from pp_switching.hosts.pandapower.network import PLACEHOLDER_RATING, SWITCHABLE_TABLES
 from pp_switching.hosts.pandapower.tables import Net, flags, numbers
 
+_REACTIVE_COSTS = ["cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"]
 
-def for_digests(net: Net) -> dict[str, object]:
-    """Release 0.1 read a MATPOWER file's redispatch prices as 0, and what it stored must still resume."""
-    prices = net.poly_cost.filter(like="redispatch_")
-    if "matpower_row" not in net.line or prices.notna().any(axis=None):
+
+def for_digests(net: Net, older: bool = False) -> dict[str, object]:
+    """What release 0.1 stored must still resume, though it read a MATPOWER file differently.
+
+    It read the redispatch prices as 0, and left out some AC data, which `older` does too.
+    """
+    if not _is_from_matpower(net):
         return net
-    return {**net, "poly_cost": net.poly_cost.assign(**dict.fromkeys(prices, 0.0))}
+    tables, prices = dict(net), net.poly_cost.filter(like="redispatch_")
+    if "matpower_row" in net.line and not prices.notna().any(axis=None):
+        tables["poly_cost"] = net.poly_cost.assign(**dict.fromkeys(prices, 0.0))
+    if (charging := is_charging(net)).any():
+        tables["ward"] = net.ward[~charging].drop(columns=["matpower_row", "trafo_side"], errors="ignore")
+        if not older:  # with the trafos, as a series that gains a table does not resume
+            held = net.ward[charging].reindex(columns=["matpower_row", "trafo_side", "qz_mvar"])
+            tables["trafo"] = net.trafo.assign(charging=pd.Series([held.to_numpy()], net.trafo.index[:1]))
+    if older:
+        for table in GENERATOR_TABLES:
+            tables[table] = net[table].drop(columns="matpower_left_out", errors="ignore")
+        tables["ext_grid"] = tables["ext_grid"].assign(controllable=False)
+        tables["poly_cost"] = tables["poly_cost"].assign(**dict.fromkeys(_REACTIVE_COSTS, 0.0))
+        tables["pwl_cost"] = net.pwl_cost.drop(columns=_REACTIVE_COSTS, errors="ignore")
+    return tables
+
+
+def _is_from_matpower(net: Net) -> bool:
+    return any("matpower_row" in net[table] for table in SWITCHABLE_TABLES)
 
 
 def input_tables(net: Net, derived: bool = False) -> dict[str, object]:
     tables = {
         name: dict(table.items())
-        for name, table in for_digests(net).items()
+        for name, table in for_digests(net, derived).items()
         if isinstance(table, pd.DataFrame) and len(table) and not name.startswith(("_", "res_"))
     }
+    if _is_from_matpower(net) and not derived:
+        tables["with AC data"] = {}  # lest the older digest of another net equal this one's
     return {**tables, "sn_mva": net.sn_mva, "f_hz": net.f_hz}
 
 
@@ -33,7 +58,7 @@ def scale_loads(net: Net, factor: float) -> None:
     """Loads and motors. A controllable load has its limits scaled, as `scaling` does not touch them."""
     for table in ("load", "motor"):
         net[table]["scaling"] = numbers(net, table, "scaling") * factor
-    for column in ("min_p_mw", "max_p_mw"):
+    for column in ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"):
         if column in net.load:
             net.load[column] = numbers(net, "load", column) * factor
 
@@ -55,8 +80,9 @@ def scale_costs(net: Net, generators: Iterable[Element], factor: float) -> None:
             raise InputError(f"{name} is not controllable, so its cost does not count. Leave it out.")
         for column in ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"):
             net.poly_cost[column] = numbers(net, "poly_cost", column) * np.where(polynomial, factor, 1.0)
-        if "cp0_eur" in net.pwl_cost:
-            net.pwl_cost["cp0_eur"] = numbers(net, "pwl_cost", "cp0_eur") * np.where(piecewise, factor, 1.0)
+        for costs, rows, columns in (("poly_cost", polynomial, ()), ("pwl_cost", piecewise, ("cp0_eur",))):
+            for column in net[costs].columns.intersection([*columns, *_REACTIVE_COSTS]):
+                net[costs][column] = numbers(net, costs, column) * np.where(rows, factor, 1.0)
         for row in net.pwl_cost.index[piecewise]:
             points = net.pwl_cost.at[row, "points"]
             net.pwl_cost.at[row, "points"] = [[start, end, slope * factor] for start, end, slope in points]
@@ -71,4 +97,6 @@ def lift_limits(net: Net) -> None:
     rebased = PLACEHOLDER_RATING / numbers(net, "impedance", "sn_mva")
     for column in ("rft_pu", "xft_pu", "rtf_pu", "xtf_pu"):
         net.impedance[column] = numbers(net, "impedance", column) * rebased
+    for column in net.impedance.columns.intersection(["gf_pu", "bf_pu", "gt_pu", "bt_pu"]):
+        net.impedance[column] = numbers(net, "impedance", column) / rebased
     net.impedance["sn_mva"] = float(PLACEHOLDER_RATING)
