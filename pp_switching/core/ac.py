@@ -4,6 +4,7 @@ Voltages are per unit, and all else is on a base of 1 MVA: an admittance is the 
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,17 @@ class AcNetwork:
     stub_node: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
     stub_admittance: Complexes = field(default_factory=lambda: np.zeros(0, dtype=complex))  # to earth
     assumed: list[str] = field(default_factory=list)  # a sentence for each kind of limit that was missing
+
+    @cached_property
+    def is_ideal(self) -> Flags:
+        return self.impedance[0] == 0
+
+    @cached_property
+    def end_admittance(self) -> Complexes:
+        """(2, 2, K) while closed and without the shift: each end's current per own and per far voltage."""
+        series = np.divide(1, self.impedance, out=np.zeros(self.impedance.shape, complex), where=~self.is_ideal)
+        own = (series + self.charging) * [1 / self.ratio**2, np.ones_like(self.ratio)]
+        return np.array([own, -series / self.ratio])
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
+from pp_switching.core.ac import AcNetwork
 from pp_switching.core.equipment import Shifter, Switchgear
 from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import ANGLE, STATUS, Dispatch, Flags, Floats, Grid, Ints, element_id
@@ -59,6 +60,7 @@ class Declared:
     redispatch_price: Floats | None  # (2, S, U) up and down
     stations: list[Station]
     shifters: list[Shifter]
+    ac: AcNetwork | None
 
 
 class Source(Protocol):
@@ -72,6 +74,8 @@ class Source(Protocol):
     def switchgear(self) -> Switchgear: ...
 
     def shifters(self) -> list[Shifter]: ...
+
+    def ac_network(self) -> AcNetwork: ...
 
 
 def declare(source: Source, options: Options, set_points: Floats | None = None) -> Declared:
@@ -100,7 +104,8 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
         )
         connectivity = replace(connectivity, protected=~bridges)
     needs_units = options.objective != "cost" or (contingencies is not None and bool(contingencies.others))
-    schedule = read_schedule() if needs_units or options.splittable is not None else None
+    ac = _read_ac(source, options) if options.power_flow == "ac" else None
+    schedule = read_schedule() if needs_units or options.splittable is not None or ac is not None else None
     stations = []
     if options.splittable is not None:
         if len(connectivity.built) > 1:
@@ -134,7 +139,18 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
         price,
         stations,
         shifters,
+        ac,
     )
+
+
+def _read_ac(source: Source, options: Options) -> AcNetwork:
+    ac = source.ac_network()
+    _refuse_extendable(source.grid, source.dispatch, 'power_flow="ac"')
+    for sentence in ac.assumed:
+        warn(sentence)
+    if options.ac_limit is None:
+        return ac
+    return replace(ac, limits_current=np.full(len(ac.ratio), options.ac_limit == "current"))
 
 
 def _define_objective(
@@ -213,7 +229,7 @@ def pose(declared: Declared, matrices: ModelMatrices, options: Options, network_
         max_splits=options.max_splits,
         shifters=declared.shifters,
     )
-    return Problem(grid, declared.connectivity, program, limits, contingencies, rules)
+    return Problem(grid, declared.connectivity, program, limits, contingencies, rules, declared.ac)
 
 
 def _with_idle_bays(declared: Declared, dispatch: DispatchProgram) -> list[Station]:
@@ -222,6 +238,8 @@ def _with_idle_bays(declared: Declared, dispatch: DispatchProgram) -> list[Stati
     active = (varies | (dispatch.port_fixed != 0)).any(axis=0)
     for other in [] if declared.contingencies is None else declared.contingencies.others:
         active[other.takers] = True
+    if (ac := declared.ac) is not None:
+        active |= ac.reactive_range.any(axis=(0, 1)) | ac.port_admittance.any(axis=0) | ac.holds_voltage
     return [station.with_active_ports(active) for station in declared.stations]
 
 

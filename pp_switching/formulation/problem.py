@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pp_switching.core.ac import AcNetwork
 from pp_switching.core.grid import Flags, Floats, Grid
 from pp_switching.core.limits import Contingencies, Limits
 from pp_switching.formulation.dispatch import DispatchProgram
@@ -20,6 +21,7 @@ class Problem:
     limits: Limits
     contingencies: Contingencies | None
     rules: Rules
+    ac: AcNetwork | None = None  # for ``power_flow="ac"``; the DC OPF does not read it
 
     def allows(self, statuses: Flags) -> bool:
         return self.rules.admit(statuses) and self.connectivity.holds_together(statuses)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pp_switching.core.grid import Flags, Floats, Ints
-from pp_switching.core.topology import Topology, only
+from pp_switching.core.topology import Action, Topology, only
 from pp_switching.formulation.dispatch import DispatchProgram, flow_range
 from pp_switching.formulation.problem import Problem
 from pp_switching.network.contingencies import moved_to
@@ -29,7 +29,7 @@ def reconfigured(problem: Problem, topology: Topology) -> Problem:
             ends[station.sides[moved[station.end_bay]], station.branches[moved[station.end_bay]]] = node
             port_node[station.ports[moved[station.port_bay]]] = node
         origin = np.array([rules.stations[split.position].node for split in splits])
-        problem = with_nodes(problem, origin, ends, port_node)
+        problem = _with_stubs_moved(with_nodes(problem, origin, ends, port_node), splits)
     if taps := only(topology, "tap"):
         shift, susceptance, held = grid.shift.copy(), grid.susceptance.copy(), np.zeros_like(grid.closed)
         for tap in taps:
@@ -39,6 +39,17 @@ def reconfigured(problem: Problem, topology: Topology) -> Problem:
         problem = replace(problem, grid=replace(problem.grid, shift=shift, susceptance=susceptance))
         problem = with_shifts_held(problem, held)
     return replace(problem, rules=rules.after(topology))
+
+
+def _with_stubs_moved(problem: Problem, splits: list[Action]) -> Problem:
+    if (ac := problem.ac) is None or not ac.stubs:
+        return problem
+    stub_node = ac.stub_node.copy()
+    for node, split in enumerate(splits, problem.grid.node_count - len(splits)):
+        station = problem.rules.stations[split.position]
+        moved = {one for bay in np.flatnonzero(station.moved(split.setting)) for one in station.elements[bay]}
+        stub_node[(stub_node == station.node) & [stub in moved for stub in ac.stubs]] = node
+    return replace(problem, ac=replace(ac, stub_node=stub_node))
 
 
 def with_nodes(problem: Problem, origin: Ints, ends: Ints, port_node: Ints) -> Problem:

@@ -1,0 +1,140 @@
+"""A `Problem` as the AC OPF takes it: one snapshot at a time, on the grid as it is split."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from pp_switching.core.ac import AcNetwork
+from pp_switching.core.errors import InputError
+from pp_switching.core.grid import Flags, Floats, Ints, element_id
+from pp_switching.core.topology import Topology, only
+from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.program import pick
+from pp_switching.formulation.reconfigured import reconfigured
+from pp_switching.network.circuit import Circuit
+
+_LEAST_VOLTAGE = 0.2  # per unit; the equations are singular at 0
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """What one snapshot has of the dispatch program, apart from angles and nodal balances."""
+
+    columns: Ints  # that are free
+    rows: Ints
+    tied: Flags  # (K,) flows that a row, a cost or a bound of the user's refers to
+    tied_overload: Flags  # (K,) likewise
+
+
+def parts_of(problem: Problem) -> list[Part]:
+    """Refuses what the snapshots cannot decide one by one."""
+    grid, dispatch, program = problem.grid, problem.dispatch, problem.dispatch.program
+    _refuse_unsupported(problem)
+    free = np.append(program.lower < program.upper, False)
+    free[dispatch.flow], free[dispatch.decisions], free[-1] = True, False, False
+    local = abs(program.matrix[dispatch.local_rows]) @ sparse.diags_array(1.0 * free[:-1])
+    local.eliminate_zeros()
+    links = sparse.block_array([[None, local.T], [local, None]])
+    group = csgraph.connected_components(links, directed=False)[1]
+    injections, steps = dispatch.injections.tocoo(), np.arange(len(grid.snapshots))[:, None]
+    placed = np.hstack([dispatch.flow, dispatch.angle, dispatch.shift, dispatch.overload])
+    columns = np.append(placed, injections.col)
+    snapshots = np.append(np.broadcast_to(steps, placed.shape), injections.row // grid.node_count)
+    groups, snapshots = group[columns[free[columns]]], snapshots[free[columns]]
+    owner = np.zeros(len(group), dtype=int)
+    owner[groups] = snapshots
+    for other in snapshots[owner[groups] != snapshots][:1]:
+        raise InputError(
+            f"A constraint ties snapshot {grid.snapshots[other]} to another, and "
+            'power_flow="ac" solves each snapshot by itself. Remove it, or solve one snapshot at a time.'
+        )
+    in_rows = np.append(local.sum(axis=0) > 0, False)
+    least, most = dispatch.bounds(dispatch.flow)
+    rating = np.inf if problem.limits.priced else grid.limit * (1 - 1e-9)
+    tied = in_rows[dispatch.flow] | (least > -rating) | (most < rating)
+    tied = (tied | (pick(np.abs(program.cost) + program.square, dispatch.flow, 0.0) > 0)) & grid.present
+    least, most = dispatch.bounds(dispatch.overload)
+    tied_overload = (in_rows[dispatch.overload] | (least > 0) | (most < np.inf)) & (dispatch.overload >= 0)
+    for branch in np.flatnonzero(tied.any(axis=0) & ac_of(problem).is_ideal):
+        raise InputError(
+            f"{element_id(grid.branches[branch])} is an ideal switch, whose flow cannot be limited with "
+            'power_flow="ac". Give it an impedance, or take its flow out of your constraints.'
+        )
+    free[dispatch.angle] = free[dispatch.flow[~tied]] = free[dispatch.overload[~tied_overload]] = False
+    of_column, of_row = np.split(owner[group], [program.column_count])
+    return [
+        Part(np.flatnonzero(free[:-1] & (of_column == at)), dispatch.local_rows[of_row == at], *own)
+        for at, own in enumerate(zip(tied, tied_overload, strict=True))
+    ]
+
+
+def _refuse_unsupported(problem: Problem) -> None:
+    dispatch = problem.dispatch
+    if len(dispatch.integers):
+        raise InputError(
+            'The dispatch has integer variables, such as unit commitment, which power_flow="ac" cannot '
+            "choose. Fix them, for instance at the values of a DC run."
+        )
+    if problem.contingencies is not None:
+        for branch in np.flatnonzero((dispatch.shift >= 0).any(axis=0)):
+            raise InputError(
+                f"{element_id(problem.grid.branches[branch])} has a variable phase shift, which does not work "
+                'with both contingencies and power_flow="ac". Give it a fixed phase_shift.'
+            )
+    if problem.connectivity.group_count > 1:
+        rows = np.append(dispatch.local_rows, dispatch.rule_rows)
+        if dispatch.program.matrix[rows][:, dispatch.decisions].nnz:
+            raise InputError(
+                'Constraints on the statuses do not work with both topology="per_snapshot" and '
+                'power_flow="ac". Use one topology for all snapshots, or solve one snapshot at a time.'
+            )
+
+
+def ac_of(problem: Problem) -> AcNetwork:
+    assert problem.ac is not None
+    return problem.ac
+
+
+@dataclass(frozen=True, eq=False)
+class SplitGrid:
+    """The problem after the splits of a topology."""
+
+    problem: Problem
+    origin: Ints  # (N,) the node that each was split from, or itself
+    key: Ints  # (N,) the same for a busbar in every topology
+
+    @classmethod
+    def of(cls, first: Problem, topology: Topology) -> "SplitGrid":
+        positions = np.array([split.position for split in sorted(only(topology, "split"))], dtype=int)
+        nodes = np.arange(first.grid.node_count)
+        origin = np.append(nodes, [first.rules.stations[at].node for at in positions]).astype(int)
+        problem = reconfigured(first, topology) if len(positions) else first
+        return cls(problem, origin, np.append(nodes, len(nodes) + positions))
+
+    @cached_property
+    def voltage_range(self) -> Floats:
+        """(2, S, N) what the buses and the ports of each node allow."""
+        grid, ac, port_node = self.problem.grid, ac_of(self.problem), self.problem.dispatch.port_node
+        ends, live = np.empty((2, len(grid.snapshots), grid.node_count)), grid.bus_node >= 0
+        for side, (narrow, widest) in enumerate(((np.maximum, _LEAST_VOLTAGE), (np.minimum, np.inf))):
+            ends[side] = widest
+            narrow.at(ends[side].T, grid.bus_node[live], ac.voltage_range[side].T[live])
+            ends[side] = ends[side][:, self.origin]
+            narrow.at(ends[side].T, port_node, ac.port_voltage[side].T)
+        return ends
+
+    def circuit(self, snapshot: int, statuses: Flags) -> Circuit:
+        problem, ac = self.problem, ac_of(self.problem)
+        present = problem.grid.present[snapshot]
+        return Circuit(
+            problem.connectivity.graph,
+            ac,
+            statuses[problem.connectivity.group[snapshot]] & present,
+            present,
+            problem.grid.shift[snapshot],
+            problem.dispatch.port_node,
+            ac.port_admittance[snapshot],
+        )

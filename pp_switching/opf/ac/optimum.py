@@ -1,0 +1,111 @@
+"""The solved AC OPF of one topology. Prices are slopes of the weighted objective."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pp_switching.core.ac import Complexes
+from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.incumbents import Evaluation
+from pp_switching.core.limits import NO_OUTAGE
+from pp_switching.formulation.ac_model import AcModel
+from pp_switching.formulation.ac_snapshots import SplitGrid
+from pp_switching.formulation.nlp import Point
+from pp_switching.formulation.nlp_builder import WarmStart
+from pp_switching.formulation.program import pick
+from pp_switching.network.circuit import Circuit
+from pp_switching.opf.ac.outages import Scan
+
+_SLACK = 1e-4  # an interior-point method leaves a trace of a price on a limit that is this far from binding
+
+
+@dataclass(frozen=True, eq=False)
+class AcSnapshot:
+    circuit: Circuit  # with the phase shifts as chosen
+    cost: float  # of the columns that this snapshot sets free, and of its reactive power
+    columns: Ints  # those, in the dispatch program
+    values: Floats  # by column of the dispatch program; 0 for the free ones of other snapshots
+    angle: Floats  # (N,)
+    size: Floats  # (N,) per unit
+    reactive: Floats  # (P,) Mvar, apart from the ports' admittances
+    price: Complexes  # (N,) per MW, and per Mvar in the imaginary part; NaN where there is no balance
+    end_price: Complexes  # (2, K) the same for what an end draws
+    rows: Ints  # of the dispatch program
+    row_duals: Floats
+    monitored: Ints  # (side, branch, contingency) of each rating in the program
+    rating_prices: Floats  # per MW less
+    lacking: Complexes  # (N,) in an elastic program, the MVA by which the balances give way
+    warm: WarmStart
+    scan: Scan | None = None
+
+    @cached_property
+    def voltage(self) -> Complexes:
+        """(M,)"""
+        return (self.size * np.exp(1j * self.angle))[self.circuit.first_node]
+
+    @cached_property
+    def power(self) -> Complexes:
+        """(2, K)"""
+        return self.circuit.power(self.voltage)
+
+    @cached_property
+    def loading(self) -> Floats:
+        """(2, K)"""
+        return self.circuit.loading(self.voltage, self.power)
+
+    @property
+    def across(self) -> Floats:
+        """(K,) rad"""
+        return self.circuit.graph.incidence @ self.angle
+
+
+@dataclass(frozen=True, eq=False)
+class AcOptimum(Evaluation):
+    statuses: Flags  # (G, K)
+    split: SplitGrid
+    snapshots: list[AcSnapshot]
+
+
+def read_snapshot(model: AcModel, point: Point) -> AcSnapshot:
+    """The multiplier of a row is minus the change in Ipopt's objective per unit of its bound."""
+    assert point.row_multipliers is not None
+    circuit, nlp, scale, x = model.circuit, model.nlp, model.scale, point.x
+    dispatch, duals = model.problem.dispatch, -scale.price * point.row_multipliers
+    values, count = model.held + model.expansion @ x, len(circuit.joint)
+    prices = pick(duals, model.balance, np.nan)[:, circuit.joint]
+    if model.after is not None and len(model.after.monitored):
+        unit = np.tile([1.0, 1.0, scale.power], len(model.after.monitored))
+        slopes = model.after.slopes[:, :, : 2 * count].reshape(len(unit), -1)
+        prices -= ((duals[model.rows.places["end after"]] * unit) @ slopes).reshape(2, -1)
+    price = prices[0].astype(complex)
+    price.imag = prices[1]
+    p, q, v, overload = pick(x, model.limited, 0.0).T
+    weight, rating, by_current, by_power = nlp.limits.parameters.T
+    per_rating = (rating + overload) * (by_current * v**2 + by_power)
+    binds = weight * (p**2 + q**2 - (rating + overload) * per_rating) > -_SLACK
+    lacking = np.zeros((2, circuit.size))
+    if model.elastic:
+        lacking[model.balance >= 0] = scale.power * np.subtract(*x[model.columns.places["slack"]])
+    shift = circuit.shift + np.radians(pick(values, dispatch.shift[model.snapshot], 0.0))
+    return AcSnapshot(
+        circuit=circuit if (shift == circuit.shift).all() else replace(circuit, shift=shift),
+        cost=float(x @ (nlp.cost + nlp.square * x)) * scale.power * scale.price,
+        columns=model.free,
+        values=values,
+        angle=x[model.angle][circuit.joint],
+        size=x[model.voltage][circuit.joint],
+        reactive=model.port_offset + model.port_share * pick(x, model.port_column, 0.0),
+        price=price,
+        end_price=-(nlp.ends.outputs @ duals)[: 2 * circuit.ends.size].reshape(2, -1, 2) @ [1, 1j],
+        rows=model.user_rows,
+        row_duals=duals[model.rows.places["user"]],
+        monitored=model.monitored,
+        rating_prices=np.maximum(-duals[model.rating_rows], 0.0) * 2 * weight * per_rating * binds,
+        lacking=([1, 1j] @ lacking)[circuit.joint],
+        warm=WarmStart.of(point, model.columns, model.rows),
+    )
+
+
+def monitored_after_outages(snapshot: AcSnapshot) -> Ints:
+    return snapshot.monitored[snapshot.monitored[:, 2] != NO_OUTAGE]

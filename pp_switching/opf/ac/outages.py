@@ -1,0 +1,151 @@
+"""The contingencies of one AC state, taken in turn by power flows.
+
+Units keep their MW and the voltages that they hold, and the slacks make good the rest. On a large grid only
+the outages that may be some branch's worst are taken. The LODF tells which: ``S + LODF * S_lost``.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_switching.core.ac import Complexes
+from pp_switching.core.grid import Floats, Ints
+from pp_switching.core.limits import NO_OUTAGE
+from pp_switching.formulation.ac_model import Linearised, lost_ports
+from pp_switching.formulation.problem import Problem
+from pp_switching.network.circuit import Circuit
+from pp_switching.network.factorisation import SingularNetworkError
+from pp_switching.network.factors import LinearNetwork
+from pp_switching.network.power_flow import PowerFlow, SetPoints
+
+ALL_OUTAGES = 3e5  # outages times branches, up to which every outage is taken
+_SUSPECT, _SUSPECTS = 0.85, 2  # a share of the rating, and the outages taken for each branch beyond it
+_MONITORED, _FORGOTTEN = 0.95, 0.85  # shares of the rating
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    checked: list[int]  # contingencies whose power flow converges
+    diverged: list[int]
+    worst: Floats  # (K,) the highest loading after any of them, with the sign of the MW from the from end
+    culprit: Ints  # (K,) that contingency
+    side: Ints  # (K,)
+
+
+class Outages:
+    """`controls` are those of `Linearised`, `angle` is by node, and `slack_ports` has one for each island."""
+
+    def __init__(
+        self, problem: Problem, circuit: Circuit, controls: Floats, angle: Floats, slack_ports: Ints
+    ) -> None:
+        assert problem.contingencies is not None
+        self._problem, self._contingencies, self._circuit = problem, problem.contingencies, circuit
+        self._controls, self._lost, count = controls, lost_ports(problem), problem.grid.node_count
+        active, reactive, size = controls[: 3 * count].reshape(3, -1)
+        self._port_power = [1, 1j] @ controls[3 * count :].reshape(2, -1)
+        self._island = circuit.graph.islands(circuit.closed)
+        self._set_points = SetPoints(
+            active + 1j * reactive,
+            size * np.exp(1j * angle),
+            np.isin(np.arange(count), circuit.port_node[circuit.ac.holds_voltage]),
+            1.0 * np.isin(np.arange(count), circuit.port_node[slack_ports]),
+            np.ones(count, dtype=bool),
+        )
+        self.voltages: dict[int, Complexes | None] = {}  # by node after each contingency taken
+
+    @property
+    def numbers(self) -> Ints:
+        """Of all that can happen in this topology."""
+        single = np.flatnonzero(self._contingencies.outages & self._circuit.closed)
+        return np.append(single, -2 - np.arange(len(self._contingencies.others)))
+
+    @property
+    def are_few(self) -> bool:
+        return len(self.numbers) * len(self._circuit.closed) <= ALL_OUTAGES
+
+    def after(self, number: int) -> PowerFlow | None:
+        """None if it does not converge."""
+        if (start := self.voltages.get(number, self._set_points.voltage)) is None:
+            return None
+        circuit, set_points, none = self._circuit, replace(self._set_points, voltage=start), self._lost[:0]
+        if number >= 0:
+            circuit = circuit.without(np.array([number]), none)
+        elif number != NO_OUTAGE:
+            lost = self._contingencies.others[-2 - number]
+            circuit, node = circuit.without(lost.branches, lost.ports), circuit.port_node
+            injection, holds = set_points.injection.copy(), circuit.ac.holds_voltage.copy()
+            np.subtract.at(injection, node[lost.ports], self._port_power[np.isin(self._lost, lost.ports)])
+            holds[lost.ports], nodes = False, np.arange(len(injection))
+            share = set_points.share * ~np.isin(self._island, self._island[node[lost.takers]])
+            share += np.bincount(node[lost.takers], lost.shares, len(share))
+            set_points = SetPoints(
+                injection, start, np.isin(nodes, node[holds]), share, ~np.isin(nodes, lost.cut_off)
+            )
+        flow = PowerFlow(circuit, set_points, self._island)
+        self.voltages[number] = flow.voltage[circuit.joint] if (converged := flow.solve()) else None
+        return flow if converged else None
+
+    def suspects(self, limit: Floats) -> Ints:
+        """The contingencies that may load some branch most, and near its (K,) `limit`."""
+        circuit, numbers = self._circuit, self.numbers
+        screened = numbers[numbers >= 0][~circuit.fuses[numbers[numbers >= 0]]]
+        try:
+            network = LinearNetwork(circuit.graph, self._problem.grid.susceptance, circuit.closed)
+            factors = network.factors(circuit.closed)
+        except SingularNetworkError:
+            return numbers
+        voltage = self._set_points.voltage[circuit.first_node]
+        power = circuit.power(voltage)
+        middle, loading = (power[0] - power[1]) / 2, circuit.loading(voltage, power).max(axis=0)
+        worst, culprits = np.zeros((0, len(limit))), np.zeros((0, len(limit)), dtype=int)
+        for outages in factors.outage_blocks(screened):
+            after = np.abs(middle + factors.lodf_block(outages) * middle[outages, None])
+            after = np.vstack([worst, after])
+            lost = np.vstack([culprits, np.broadcast_to(outages[:, None], (len(outages), len(limit)))])
+            top = np.argpartition(-after, min(_SUSPECTS, len(after) - 1), axis=0)[:_SUSPECTS]
+            worst, culprits = (np.take_along_axis(own, top, axis=0) for own in (after, lost))
+        near = worst + loading - np.abs(middle) >= _SUSPECT * limit
+        return np.union1d(culprits[near], np.setdiff1d(numbers, screened))
+
+    def scan(self, numbers: Ints, stopped: Callable[[], bool]) -> Scan | None:
+        """None if it is stopped."""
+        count, checked, diverged = len(self._circuit.closed), [], []
+        worst, culprit, side = np.zeros(count), np.full(count, NO_OUTAGE), np.zeros(count, dtype=int)
+        for number in numbers.tolist():
+            if stopped():
+                return None
+            if (flow := self.after(number)) is None:
+                diverged.append(number)
+                continue
+            checked.append(number)
+            worse = (loading := flow.loading.max(axis=0)) > np.abs(worst)
+            worst[worse] = np.copysign(loading, flow.power[0].real)[worse]
+            culprit[worse], side[worse] = number, flow.loading.argmax(axis=0)[worse]
+        return Scan(checked, diverged, worst, culprit, side)
+
+    def linearised(
+        self, scan: Scan, monitored: Ints, limit: Floats, stopped: Callable[[], bool]
+    ) -> Linearised | None:
+        """The limits that were `monitored` and each branch's worst, where they are near its (K,) `limit`."""
+        near = np.flatnonzero((np.abs(scan.worst) > _MONITORED * limit) & (scan.culprit != NO_OUTAGE))
+        rows = np.vstack([monitored, np.column_stack([scan.side[near], near, scan.culprit[near]])])
+        rows = np.unique(rows[np.isin(rows[:, 2], scan.checked)], axis=0)
+        kept, count = np.zeros(len(rows), dtype=bool), self._problem.grid.node_count
+        slopes, values = np.zeros((len(rows), 3, len(self._controls))), np.zeros((len(rows), 3))
+        for number in np.unique(rows[:, 2]).tolist():
+            if stopped() or (flow := self.after(number)) is None:
+                return None
+            here = (rows[:, 2] == number) & (flow.loading[*rows.T[:2]] > _FORGOTTEN * limit[rows[:, 1]])
+            kept |= here
+            at, circuit = tuple(rows[here].T[:2]), flow.circuit
+            if not here.any():
+                continue
+            by_node = flow.responses(*at)[..., circuit.joint]
+            by_node[:, :, 2] *= np.isin(np.arange(count), circuit.first_node)
+            gone = np.isin(self._lost, self._contingencies.others[-2 - number].ports if number < 0 else [])
+            by_port = -by_node[:, :, :2][..., circuit.port_node[self._lost]] * gone
+            slopes[here] = np.concatenate([own.reshape(len(own), 3, -1) for own in (by_node, by_port)], axis=2)
+            power, size = flow.power[at], np.abs(flow.voltage)[circuit.ends[at]]
+            values[here] = np.column_stack([power.real, power.imag, size])
+        return Linearised(rows[kept], slopes[kept], (values - slopes @ self._controls)[kept])
