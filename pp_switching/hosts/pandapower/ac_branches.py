@@ -97,7 +97,7 @@ def ward_admittance(net: Net, network: Network) -> Complexes:
 
 
 def check_branches(net: Net, network: Network, models: PiModels) -> None:
-    case, used = network.case, fed_ends(network).any(axis=0)
+    case, used = network.case, np.logical_or(*fed_ends(network))
     used[network.branch_row] = True
     for table in _AC_COLUMNS.keys() & case.rows:
         for name in _AC_COLUMNS[table]:

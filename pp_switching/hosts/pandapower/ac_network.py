@@ -22,9 +22,10 @@ def read_ac_network(net: Net, network: Network, units: Injections, objective: st
     limited = objective != "overload"
     reactive_range, of_reactive = ac_ports.reactive_ranges(net, units, limited)
     port_voltage = port_voltages(net, grid, units, limited)
-    voltage_range, of_voltage = np.tile([[0.0], [np.inf]], len(grid.buses)), list[str]()
     if limited:
         voltage_range, of_voltage = bus_voltages(net, grid, units.port_bus, port_voltage)
+    else:
+        voltage_range, of_voltage = np.tile([[0.0], [np.inf]], len(grid.buses)), []
     reactive_cost = np.zeros((3, len(units.port_unit)))
     if objective == "cost":
         reactive_cost = ac_ports.reactive_costs(net, units, reactive_range)

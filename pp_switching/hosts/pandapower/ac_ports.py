@@ -140,7 +140,7 @@ def reactive_costs(net: Net, units: Injections, allowed: Floats) -> Floats:
     pinned = allowed[0] == allowed[1]
     costs[0, pinned] += costs[2, pinned] * allowed[0, pinned] ** 2
     costs[2, pinned] = 0.0
-    for unit in np.flatnonzero(costs[2] < 0):
+    for unit in np.flatnonzero(costs[2] < 0).tolist():
         rule = "negative. Make it 0 or more"
         if consumes[unit]:
             rule = f"positive, and pandapower negates it for a {units.table[unit]}. Make it 0 or less"

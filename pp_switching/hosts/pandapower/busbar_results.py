@@ -1,11 +1,14 @@
 """The busbar that each element of a split station is on: for the result tables, and read back from them."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Floats, Grid, Ints, Solution
 from pp_switching.core.result import Result
+from pp_switching.hosts.pandapower.charging import read_charging
 from pp_switching.hosts.pandapower.switchgear import BUS_COLUMNS
 from pp_switching.hosts.pandapower.tables import Net, numbers
 
@@ -25,6 +28,8 @@ def end_nodes(net: Net, solution: Solution, result: Result) -> EndNodes:
             for column, own in nodes.get(table, {}).items():
                 if net[table].at[label, column] == split.bus:
                     own[net[table].index.get_loc(label)] = node
+    charging, trafo_ends = read_charging(net), np.array([nodes["trafo"]["hv_bus"], nodes["trafo"]["lv_bus"]])
+    nodes["ward"]["bus"][charging.ward] = trafo_ends[charging.side, charging.trafo]
     return nodes
 
 
@@ -38,17 +43,19 @@ def busbar_columns(nodes: EndNodes, grid: Grid, result: Result) -> dict[str, dic
     }
 
 
-def busbar_table(solution: Solution, result: Result, drawn: Floats) -> pd.DataFrame:
-    """`drawn` is by node, in MW."""
+def busbar_table(solution: Solution, result: Result, drawn: Mapping[str, Floats]) -> pd.DataFrame:
+    """`drawn` has, by node, ``p_mw`` and in AC ``q_mvar``."""
     nodes = _busbar_nodes(result).ravel()
+    ac = solution.ac
     return pd.DataFrame(
         {
             "bus": np.repeat(np.array([split.bus for split in result.splits], dtype=np.int64), 2),
             "busbar": np.tile(np.array([1, 2], dtype=np.int64), len(result.splits)),
             "va_degree": np.rad2deg(solution.angle[0, nodes]),
             "lam_p": solution.lmp[0, nodes],
-            "p_mw": drawn[nodes],
         }
+        | {name: power[nodes] for name, power in drawn.items()}
+        | ({} if ac is None else {"vm_pu": ac.voltage[0, nodes], "lam_q": ac.reactive_lmp[0, nodes]})
     )
 
 

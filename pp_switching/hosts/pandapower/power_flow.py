@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandapower
-from pandapower.pypower.idx_brch import BR_R
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Floats, element_id
 from pp_switching.core.result import Result
 from pp_switching.hosts.ac import AcFlow, no_impedance_error, refuse_unknown
-from pp_switching.hosts.pandapower.charging import follow_trafos
+from pp_switching.hosts.pandapower.ac_branches import lacks_impedance, pi_models
+from pp_switching.hosts.pandapower.charging import follow_trafos, read_charging
 from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, check_tables, refusing_faults
 from pp_switching.hosts.pandapower.network import SWITCHABLE_TABLES, read_network
 from pp_switching.hosts.pandapower.runs import copy_network
@@ -55,11 +55,15 @@ def limits(net: Net, result: Result) -> Floats:
 def ac_power_flow(net: Net, result: Result, options: Mapping[str, Any]) -> AcFlow:
     refuse_unknown(options, _OPTIONS)
     net = copy_network(net)
+    ac_limit = result.stats["options"].get("ac_limit")  # what the result kept to is what is checked
+    options = {**({"trafo_loading": ac_limit} if ac_limit else {}), **options}
     with quietly():
         apply(net, result)
         converged = _run(net, {**_start_without_dc(net, result, options), **options})
     tables = [table for table in BRANCH_BUSES if len(net[table])]
-    columns = np.hstack([np.empty((3, 0)), *(_branch_columns(net, table, converged) for table in tables)])
+    columns = np.hstack(
+        [np.empty((3, 0)), *(_branch_columns(net, table, converged, ac_limit) for table in tables)]
+    )
     ends = [[bus_positions(net, table, end) for end in BRANCH_BUSES[table][:2]] for table in tables]
     voltage = numbers(net, "res_bus", "vm_pu") if converged else np.full(len(net.bus), np.nan)
     allowed = [numbers(net, "bus", "min_vm_pu", -np.inf), numbers(net, "bus", "max_vm_pu", np.inf)]
@@ -84,13 +88,8 @@ def _start_without_dc(net: Net, result: Result, options: Mapping[str, Any]) -> d
     if np.isfinite(result.data["susceptance"].to_numpy()).all():
         return {}
     network = read_network(net)
-    for branch in np.flatnonzero(np.isinf(network.grid.susceptance)):
-        table, label = network.grid.branches[branch]
-        resistance = network.case.branch[network.branch_row[branch], BR_R]
-        if table == "trafo":  # there, the magnetising branch adds to it
-            resistance = network.case.stand_in.trafo.at[label, "vkr_percent"]
-        if table not in SWITCHABLE_TABLES or resistance == 0:
-            raise no_impedance_error(element_id((table, label)), "pandapower")
+    for branch in np.flatnonzero(lacks_impedance(network, pi_models(net, network.case))):
+        raise no_impedance_error(element_id(network.grid.branches[branch]), "pandapower")
     if "init" in options or not network.grid.is_coupler.any():
         return {}
     angle = by_bus(net, result, "angle")
@@ -108,19 +107,39 @@ def _run(net: Net, options: Mapping[str, Any]) -> bool:
     return True
 
 
-def _branch_columns(net: Net, table: str, converged: bool) -> Floats:
+def _branch_columns(net: Net, table: str, converged: bool, ac_limit: str | None) -> Floats:
     """(3, rows) loading, its limit and the loss. A branch with no limit of its own still has its rating."""
     most = numbers(net, table, "max_loading_percent", 0.0)
     most[(most <= 0) | (table == "impedance")] = 100.0
     if not converged:
         return np.array([most * np.nan, most, most * np.nan])
-    flows = net[f"res_{table}"]
+    with np.errstate(all="ignore"):
+        loading = _loading(net, table, ac_limit)
+    loading[~np.isfinite(loading)] = np.nan  # a rating of 0 means none
+    return np.array([loading, most, numbers(net, f"res_{table}", "pl_mw")])
+
+
+def _loading(net: Net, table: str, ac_limit: str | None) -> Floats:
+    """Percent. A trafo's counts the charging that wards hold for it."""
+    results, columns = f"res_{table}", BRANCH_BUSES[table]
+    ends = [column.removesuffix("_bus") for column in columns]
+    power = np.array(
+        [numbers(net, results, f"p_{e}_mw") + 1j * numbers(net, results, f"q_{e}_mvar") for e in ends]
+    )
+    buses = np.array([bus_positions(net, table, column) for column in columns])
+    voltage, base_kv = numbers(net, "res_bus", "vm_pu")[buses], numbers(net, "bus", "vn_kv")[buses]
     if table == "impedance":
-        power = np.maximum(
-            *(np.hypot(flows[f"p_{end}_mw"], flows[f"q_{end}_mvar"]) for end in ("from", "to"))
-        )
-        loading = 100 * power / net[table]["sn_mva"]
-    else:
-        loading = flows["loading_percent"]
-    loading = loading.where(np.isfinite(loading))  # a rating of 0 means none
-    return np.array([loading, most, flows["pl_mw"]], dtype=float)
+        carried = np.abs(power) / (voltage if ac_limit == "current" else 1.0)
+        return 100 * carried.max(axis=0) / numbers(net, table, "sn_mva")
+    loading = numbers(net, results, "loading_percent")
+    if table == "line" and ac_limit == "power":
+        most_ka = np.prod([numbers(net, table, name) for name in ("max_i_ka", "df", "parallel")], axis=0)
+        return 100 * np.abs(power).max(axis=0) / (np.sqrt(3) * base_kv[0] * most_ka)
+    if table == "trafo" and len((charging := read_charging(net)).ward):
+        drawn = numbers(net, "res_ward", "q_mvar")[charging.ward]
+        np.add.at(power, (charging.side, charging.trafo), 1j * drawn)
+        if net["_options"]["trafo_loading"] == "current":
+            power *= np.array([numbers(net, table, f"vn_{end}_kv") for end in ends]) / (voltage * base_kv)
+        rating = np.prod([numbers(net, table, name) for name in ("sn_mva", "df", "parallel")], axis=0)
+        loading[charging.trafo] = (100 * np.abs(power).max(axis=0) / rating)[charging.trafo]
+    return loading

@@ -14,7 +14,10 @@ from pp_switching.core.values import suggest
 from pp_switching.hosts.pandapower.tables import Net, listing, names
 
 FLAGS = ("in_service", "closed", "controllable", "switchable")
-_OPTIONAL = ("min_p_mw", "max_p_mw", "max_loading_percent")  # pandapower adds these only when given
+_OPTIONAL = (  # pandapower adds these only when given
+    *("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar", "min_vm_pu", "max_vm_pu"),
+    "max_loading_percent",
+)
 _FORMS = (
     'Pass {("load", "p_mw"): table} with a row per time step and a column per load, '
     "or one table with headings such as load.3.p_mw. A table is a DataFrame or a CSV file."

@@ -1,4 +1,4 @@
-"""Fresh result tables for a net: those that rundcopp fills, with statuses, prices and rents added."""
+"""Fresh result tables for a net: those of rundcopp or runopp, with statuses, prices and rents added."""
 
 import copy
 
@@ -18,6 +18,8 @@ from pandapower.results_branch import (
 
 from pp_switching.core.grid import Flags, Floats, Ints, Solution
 from pp_switching.core.result import FORMAT_VERSION, REDISPATCH, SUMMARY_FIGURES, Result
+from pp_switching.hosts.pandapower.ac_branches import trafo_loading
+from pp_switching.hosts.pandapower.ac_results import AcResults
 from pp_switching.hosts.pandapower.busbar_results import EndNodes, busbar_columns, busbar_table, end_nodes
 from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, UNIT_TABLES
 from pp_switching.hosts.pandapower.injections import GENERATOR_TABLES, Injections
@@ -37,19 +39,22 @@ def result_tables(
     init_results(blank, "opf")
     tables = {f"res_{table}": blank[f"res_{table}"] for table in get_relevant_elements("opf")}
     nodes, switch_closed = end_nodes(net, solution, result), _switch_states(net, result)
-    _fill_branch_flows(tables, network, solution, nodes, switch_closed)
-    # To pandapower a dcline is a branch, so it is no part of a bus's own power.
-    drawn = np.where(units.table[units.port_unit] == "dcline", 0.0, 0.0 - injection)
+    ac = None if solution.ac is None else AcResults(net, network, solution, nodes)
+    _fill_branch_flows(tables, network, solution, nodes, switch_closed, ac)
     port_node = solution.grid.bus_node[units.port_bus] if solution.port_node is None else solution.port_node
-    bus = _bus_columns(
-        network, solution, units.port_bus, drawn * (port_node == solution.grid.bus_node[units.port_bus])
-    )
-    added = {"bus": bus} | _branch_columns(net, network, solution, result)
+    # To pandapower a dcline is a branch, so it is no part of a bus's own power.
+    active = np.where(units.table[units.port_unit] == "dcline", 0.0, 0.0 - injection)
+    drawn = {"p_mw": (units.port_bus, port_node, active)}
+    if ac is not None:
+        drawn["q_mvar"] = ac.drawn(units, port_node)
+    added = {"bus": _bus_columns(network, solution, drawn)} | _branch_columns(net, network, solution, result)
     added |= {
         table: _unit_columns(net, table, units, injection, result, solution, nodes) for table in UNIT_TABLES
     }
     added |= {table: {"p_mw": np.zeros(len(net[table]))} for table in ("asymmetric_load", "asymmetric_sgen")}
     added["switch"]["closed"] = switch_closed
+    for table, columns in ac.unit_columns(units).items() if ac is not None else ():
+        added[table] |= columns
     for table, columns in _tap_positions(net, result).items():
         added[table] |= columns
     # These are there even with no split, so that each step of a time series has the same columns.
@@ -57,9 +62,9 @@ def result_tables(
         for table, numbered in busbar_columns(nodes, solution.grid, result).items():
             added[table] = added.get(table, {}) | numbered
     if may_split or "res_busbar" in net:
-        tables["res_busbar"] = busbar_table(
-            solution, result, np.bincount(port_node, drawn, solution.grid.node_count) + 0.0
-        )
+        count = solution.grid.node_count
+        by_node = {name: np.bincount(node, power, count) + 0.0 for name, (_, node, power) in drawn.items()}
+        tables["res_busbar"] = busbar_table(solution, result, by_node)
     for table, columns in added.items():
         frame = tables[f"res_{table}"]
         standard = dict(zip(frame.columns, frame.to_numpy(dtype=float).T, strict=True))
@@ -76,7 +81,7 @@ def _summary(result: Result) -> pd.DataFrame:
     row |= {name: float(getattr(result, name)) for name in SUMMARY_FIGURES}
     row |= {"opened": len(result.opened), "closed": len(result.closed), "splits": len(result.splits)}
     row["taps_moved"] = sum(before != after for _, before, after in result.stats.get("taps", ()))
-    return pd.DataFrame([row | result.settlement.to_dict()])
+    return pd.DataFrame([row | result.settlement.to_dict() | {"power_flow": result.power_flow}])
 
 
 def _switch_states(net: Net, result: Result) -> Flags:
@@ -101,19 +106,23 @@ def _tap_positions(net: Net, result: Result) -> dict[str, Columns]:
 
 def _voltages(solution: Solution, nodes: Ints) -> Columns:
     return {
-        "vm_pu": np.where(nodes >= 0, 1.0, np.nan),
+        "vm_pu": np.where(nodes >= 0, 1.0 if solution.ac is None else solution.ac.voltage[0, nodes], np.nan),
         "va_degree": np.where(nodes >= 0, np.rad2deg(solution.angle[0, nodes]), np.nan),
     }
 
 
-def _bus_columns(network: Network, solution: Solution, port_bus: Ints, drawn: Floats) -> Columns:
-    """`drawn` is by port, in MW."""
-    nodes = solution.grid.bus_node
-    drawn = np.bincount(port_bus, drawn, minlength=len(nodes)) + 0.0
-    return _voltages(solution, nodes) | {
-        "p_mw": np.where(network.case.stand_in.bus["in_service"], drawn, np.nan),
+def _bus_columns(
+    network: Network, solution: Solution, drawn: dict[str, tuple[Ints, Ints, Floats]]
+) -> Columns:
+    """`drawn` has, by column, the bus, the node and the power of each port."""
+    nodes, ac = solution.grid.bus_node, solution.ac
+    columns = _voltages(solution, nodes)
+    for name, (bus, node, power) in drawn.items():
+        total = np.bincount(bus, power * (node == nodes[bus]), minlength=len(nodes)) + 0.0
+        columns[name] = np.where(network.case.stand_in.bus["in_service"], total, np.nan)
+    return columns | {
         "lam_p": np.where(nodes >= 0, solution.lmp[0, nodes], np.nan),
-        "lam_q": np.where(nodes >= 0, 0.0, np.nan),
+        "lam_q": np.where(nodes >= 0, 0.0 if ac is None else ac.reactive_lmp[0, nodes], np.nan),
     }
 
 
@@ -123,11 +132,14 @@ def _fill_branch_flows(
     solution: Solution,
     nodes: EndNodes,
     switch_closed: Flags,
+    ac: AcResults | None,
 ) -> None:
     """Let pandapower derive currents and loadings from the flows and angles."""
     stand_in = copy.copy(network.case.stand_in)
     dict.update(stand_in, tables, switch=stand_in.switch.assign(closed=switch_closed))
-    ppc = _solved_case(network, solution, nodes)
+    if ac is not None:
+        stand_in["_options"] = stand_in["_options"] | {"ac": True, "trafo_loading": trafo_loading(stand_in)}
+    ppc = _solved_case(network, solution, nodes, ac)
     with np.errstate(all="ignore"):
         current, power = _get_branch_flows(ppc)
         _get_line_results(stand_in, ppc, current)
@@ -149,13 +161,16 @@ def _row_nodes(network: Network, nodes: EndNodes) -> Ints:
     return row_nodes
 
 
-def _solved_case(network: Network, solution: Solution, nodes: EndNodes) -> dict[str, Floats]:
+def _solved_case(
+    network: Network, solution: Solution, nodes: EndNodes, ac: AcResults | None
+) -> dict[str, Floats]:
     bus, branch = network.case.bus.copy(), network.case.branch.copy()
-    live = network.row_node >= 0
-    bus[:, VM] = np.where(live, 1.0, np.nan)
-    bus[:, VA] = np.where(live, np.rad2deg(solution.angle[0, network.row_node]), np.nan)
-    flow = np.where(solution.closed[0], solution.flow[0], 0.0)
-    branch[network.branch_row, PF], branch[network.branch_row, PT] = flow, 0.0 - flow
+    bus[:, VM], bus[:, VA] = _voltages(solution, network.row_node).values()
+    if ac is None:
+        flow = np.where(solution.closed[0], solution.flow[0], 0.0)
+        branch[network.branch_row, PF], branch[network.branch_row, PT] = flow, 0.0 - flow
+    else:
+        ac.fill_flows(branch)
     branch[network.branch_row, SHIFT] += np.rad2deg(solution.grid.shift - network.grid.shift)[0]
 
     # An end that a split has moved gets a bus of its own, with the angle of its busbar.
@@ -175,6 +190,10 @@ def _solved_case(network: Network, solution: Solution, nodes: EndNodes) -> dict[
     energised = np.where((branch[row, BR_STATUS] > 0) & ~loose_end[row, 1 - side], 1.0, np.nan)
     loose_bus[:, VM] = energised * other_bus[:, VM]
     loose_bus[:, VA] = energised * (other_bus[:, VA] + np.where(side == 0, 1, -1) * branch[row, SHIFT])
+    if ac is not None:
+        gain = ac.loose_gain(row, side)
+        loose_bus[:, VM] *= np.abs(gain)
+        loose_bus[:, VA] += np.angle(gain, deg=True)
     branch[row, np.where(side == 0, F_BUS, T_BUS)] = len(bus) + np.arange(len(row))
     return {"bus": np.vstack([bus, loose_bus]), "branch": branch}
 

@@ -11,9 +11,11 @@ import pandas as pd
 
 from pp_switching.core.equipment import Split
 from pp_switching.core.errors import InputError, warn
-from pp_switching.core.grid import Element, Floats
+from pp_switching.core.grid import Element, Flags, Floats
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
+from pp_switching.hosts.pandapower.ac_ports import VOLTAGE_HOLDERS, is_pinned
+from pp_switching.hosts.pandapower.charging import follow_trafos
 from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, check_tables
 from pp_switching.hosts.pandapower.injections import is_controllable
 from pp_switching.hosts.pandapower.profiles import FLAGS, Profile, read_profiles
@@ -41,11 +43,15 @@ class NetTemplate:
             table, column = profile.table, profile.column
             values: np.ndarray
             if column == "controllable":
-                values = is_controllable(net, table)
+                # That of an ext_grid concerns its voltage alone.
+                values = ~is_pinned(net, table, True) if table == "ext_grid" else is_controllable(net, table)
             else:
                 values = flags(net, table, column) if column in FLAGS else numbers(net, table, column, np.nan)
             values[profile.rows] = profile.values[start]
             net[table] = net[table].assign(**{column: values})
+        if self.branches_vary:
+            net["ward"] = net.ward.copy()
+            follow_trafos(net)
         return net, {}
 
     def usable(self, net: Net, actions: Iterable[Any]) -> list[Any]:
@@ -108,6 +114,8 @@ def read_timeline(net: Net, profiles: Any, weights: Any, options: Options) -> Ne
         steps, hours = steps[chosen], hours[chosen]
         read = [replace(profile, values=profile.values[chosen]) for profile in read]
     _warn_of_idle_profiles(net, read, options.objective)
+    if options.power_flow == "ac":
+        _warn_of_idle_ac_profiles(net, read, options.objective)
     if "controller" in net and flags(net, "controller", "in_service", True).any():
         warn("run_series does not run the net's controllers. Give their values as profiles.")
     bare = copy.copy(net)
@@ -185,6 +193,31 @@ def _warn_of_idle_profiles(net: Net, profiles: list[Profile], objective: str) ->
             idle, reason = ~is_dispatched, "is not controllable. Give a profile of p_mw"
         else:
             continue
-        if idle.any():
-            elements = listing(table, net[table].index[profile.rows[idle]])
-            warn(f"{elements}: the profile of {column} has no effect, as the element {reason}.")
+        _warn_of_idle(net, profile, idle, reason)
+
+
+def _warn_of_idle_ac_profiles(net: Net, profiles: list[Profile], objective: str) -> None:
+    given, limited = {(profile.table, profile.column) for profile in profiles}, objective != "overload"
+    for profile in profiles:
+        table, column, rows = profile.table, profile.column, profile.rows
+        if (table, "controllable") in given:
+            continue
+        is_limit = re.fullmatch(r"(min|max)_(vm_pu|q\w*_mvar)", column) is not None
+        if is_limit and not limited:
+            idle, reason = np.ones(len(rows), dtype=bool), 'has no such limit for objective="overload"'
+        elif table in VOLTAGE_HOLDERS and re.fullmatch(r"vm\w*_pu", column):
+            idle = ~is_pinned(net, table, limited)[rows]
+            reason = "has its voltage chosen freely. Give profiles of its bus's min_vm_pu and max_vm_pu"
+        elif column == "q_mvar" and limited and (table, "max_q_mvar") not in given:
+            idle, reason = is_controllable(net, table)[rows], "is controllable. Give profiles of its limits"
+        elif is_limit and table in ("load", "storage") and (table, "q_mvar") not in given:
+            idle, reason = ~is_controllable(net, table)[rows], "is not controllable. Give a profile of q_mvar"
+        else:
+            continue
+        _warn_of_idle(net, profile, idle, reason)
+
+
+def _warn_of_idle(net: Net, profile: Profile, idle: Flags, reason: str) -> None:
+    if idle.any():
+        elements = listing(profile.table, net[profile.table].index[profile.rows[idle]])
+        warn(f"{elements}: the profile of {profile.column} has no effect, as the element {reason}.")

@@ -1,4 +1,4 @@
-"""Make a result a net's input: statuses and set-points with which rundcpp gives the result's flows."""
+"""Make a result a net's input: statuses and set-points with which a power flow gives its flows."""
 
 import copy
 from collections.abc import Hashable
@@ -10,8 +10,10 @@ from pandapower.pypower.idx_brch import BR_STATUS, F_BUS, SHIFT, T_BUS
 from pandapower.pypower.idx_bus import BUS_TYPE, NONE
 
 from pp_switching.core.errors import InputError, warn
-from pp_switching.core.grid import Flags, Floats, Grid, Ints, element_id
+from pp_switching.core.grid import Floats, Grid, Ints, element_id
 from pp_switching.core.result import Result
+from pp_switching.hosts.pandapower.ac_ports import port_admittances
+from pp_switching.hosts.pandapower.ac_setpoints import set_reactive
 from pp_switching.hosts.pandapower.charging import follow_trafos
 from pp_switching.hosts.pandapower.checks import SWITCH_TYPES, check_tables
 from pp_switching.hosts.pandapower.injections import (
@@ -23,12 +25,12 @@ from pp_switching.hosts.pandapower.injections import (
 from pp_switching.hosts.pandapower.network import SHIFT_COLUMNS, SWITCHABLE_TABLES, Network, read_network
 from pp_switching.hosts.pandapower.splitting import added_buses, by_bus, foreign, set_splits, set_taps
 from pp_switching.hosts.pandapower.switchgear import BUS_COLUMNS
-from pp_switching.hosts.pandapower.tables import Net, flags, listing, numbers
+from pp_switching.hosts.pandapower.tables import Net, flags, listing, numbers, put
 from pp_switching.network.graph import Graph
 
 _CHANGED_TABLES = (*BUS_COLUMNS, "bus", "switch", "measurement")
 _IDLE_MW = 1e-9  # keeps the direction of an idle dcline, which pandapower takes from the sign of p_mw
-_SAME_MW = 1e-6
+_SAME_MW, _SAME_MW_IN_AC = 1e-6, 1e-3
 
 
 def apply(net: Net, result: Result, **where: object) -> None:
@@ -55,15 +57,22 @@ def apply(net: Net, result: Result, **where: object) -> None:
     )
     limited, ac = result.objective != "overload", result.power_flow == "ac"
     units = read_injections(trial, grid.bus_node >= 0, network.case.base_kv, limited, ac)
-    power = _unit_power(grid, units, data, added_buses(trial, result))
-    notes += _set_power(trial, units, power) if limited else []
+    data = _matching_units(grid, units, data, added_buses(trial, result))
+    if limited and ac:
+        notes += _set_ac_dispatch(trial, network, units, data, by_bus(trial, result, "voltage"))
+    elif limited:
+        notes += _set_power(trial, units, data["power"].to_numpy(), _SAME_MW)
+    if limited or ac:  # a power flow would go on feeding the live end of a dcline whose other end is dead
+        idle = ~np.isin(np.arange(len(trial.dcline)), units.position[units.table == "dcline"])
+        put(trial, "dcline", "in_service", idle, False)
     notes += _set_slack_angles(trial, grid, units, by_bus(trial, result, "angle"))
     notes += _detach_dead_buses(trial, network)
     follow_trafos(trial)
     if len(ideal := np.flatnonzero(np.isinf(grid.susceptance))):
+        remedy = 'runpp starts from it, so pass init="flat"' if ac else "Read the flows from the result"
         notes.append(
             f"{element_id(grid.branches[ideal[0]])} has no reactance, and rundcpp cannot solve a "
-            "net with such a branch. Read the flows from the result."
+            f"net with such a branch. {remedy}."
         )
     for note in notes:
         warn(note)
@@ -74,14 +83,6 @@ def apply(net: Net, result: Result, **where: object) -> None:
         for column in net[table].columns.drop_duplicates(keep=False) if len(net[table]) else ():
             if not trial[table][column].equals(net[table][column]):
                 net[table][column] = trial[table][column]
-
-
-def _put(net: Net, table: str, column: str, rows: Ints | Flags, values: Floats | Flags | float) -> None:
-    if len(net[table]):
-        is_flag = np.asarray(values).dtype == bool
-        updated = flags(net, table, column, False) if is_flag else numbers(net, table, column)
-        updated[rows] = values
-        net[table][column] = updated
 
 
 def _set_statuses(net: Net, data: xr.Dataset) -> list[str]:
@@ -102,13 +103,13 @@ def _set_statuses(net: Net, data: xr.Dataset) -> list[str]:
                 "again, as it is closed in the result. To keep it open, open it and run again."
             )
         # A branch that stays open behind its switch keeps its status.
-        _put(net, table, "in_service", rows, closed | (in_service & ~conducts & ~was_closed))
-        _put(net, "switch", "closed", switched & net.switch["element"].isin(labels[closed]).to_numpy(), True)
+        put(net, table, "in_service", rows, closed | (in_service & ~conducts & ~was_closed))
+        put(net, "switch", "closed", switched & net.switch["element"].isin(labels[closed]).to_numpy(), True)
     couplers = (data["branch_table"].to_numpy() == "switch") & ~data["was_closed"].to_numpy()
     labels = data["branch_label"].to_numpy()[couplers]
     if ((rows := net.switch.index.get_indexer(labels)) < 0).any():
         raise foreign(f"the net has no {listing('switch', labels[rows < 0])}")
-    _put(net, "switch", "closed", rows, data["status"].to_numpy()[couplers])
+    put(net, "switch", "closed", rows, data["status"].to_numpy()[couplers])
     return notes
 
 
@@ -151,41 +152,54 @@ def _set_shifts(net: Net, network: Network, shift: Floats) -> None:
         part, label = network.grid.branches[branch]
         table, column = SHIFT_COLUMNS[part]
         row = net[table].index == label
-        _put(net, table, column, row, numbers(net, table, column)[row] - 360 * turns[branch])
+        put(net, table, column, row, numbers(net, table, column)[row] - 360 * turns[branch])
 
 
-def _unit_power(grid: Grid, units: Injections, data: xr.Dataset, added: dict[int, Hashable]) -> Floats:
-    """(U,) in the sign of each unit's table."""
+def _matching_units(
+    grid: Grid, units: Injections, data: xr.Dataset, added: dict[int, Hashable]
+) -> xr.Dataset:
+    """The result's units in the net's order."""
     ids = [element_id(unit) for unit in units.elements]
     position = _match(ids, data["unit"].to_numpy())
     buses = [added.get(bus, bus) for bus in grid.buses[units.port_bus[: len(ids)]]]
     moved = data["unit_bus"].to_numpy()[position] != buses
     if moved.any():
         raise foreign(f"{ids[int(moved.argmax())]} is at another bus")
-    return data["power"].to_numpy()[position] * units.gain[: len(ids)] + 0.0
+    return data.isel(unit=position)
 
 
-def _set_power(net: Net, units: Injections, power: Floats) -> list[str]:
+def _set_ac_dispatch(
+    net: Net, network: Network, units: Injections, data: xr.Dataset, bus_voltage: Floats
+) -> list[str]:
+    voltage, count = bus_voltage[units.port_bus], len(units.elements)
+    admittance, squared = port_admittances(net, units, network.case.base_kv)[:count], voltage[:count] ** 2
+    notes = _set_power(net, units, data["power"].to_numpy() + admittance.real * (squared - 1), _SAME_MW_IN_AC)
+    return notes + set_reactive(
+        net, units, data["reactive_power"].to_numpy() - admittance.imag * squared, voltage
+    )
+
+
+def _set_power(net: Net, units: Injections, injection: Floats, tolerance: float) -> list[str]:
+    """`injection` is by unit, in MW at 1 per unit."""
+    power = injection * units.gain[: len(injection)] + 0.0  # in the sign of each unit's table
     for table in ("gen", "sgen", "load", "storage"):
         here = (units.table == table) & units.controllable
-        _put(net, table, "p_mw", units.position[here], power[here])
+        put(net, table, "p_mw", units.position[here], power[here])
         if "q_mvar" in net[table]:  # scaling applies to it too
             reactive = numbers(net, table, "q_mvar") * numbers(net, table, "scaling", 1.0)
-            _put(net, table, "q_mvar", units.position[here], reactive[units.position[here]])
-        _put(net, table, "scaling", units.position[here], 1.0)
+            put(net, table, "q_mvar", units.position[here], reactive[units.position[here]])
+        put(net, table, "scaling", units.position[here], 1.0)
     # rundcopp holds a fixed sgen within its limits and rundcpp does not.
     rows = units.position[(units.table == "sgen") & ~units.controllable]
-    _put(net, "sgen", "p_mw", rows, np.clip(numbers(net, "sgen", "p_mw"), *power_limits(net, "sgen"))[rows])
+    put(net, "sgen", "p_mw", rows, np.clip(numbers(net, "sgen", "p_mw"), *power_limits(net, "sgen"))[rows])
 
     links = units.table == "dcline"
     rows = units.position[links]
     forward, kept, loss = (values[rows] for values in dcline_terms(net))
     sent = np.maximum(np.where(forward, power[links], (loss - power[links]) / kept), _IDLE_MW)
-    _put(net, "dcline", "p_mw", rows, np.where(forward, sent, -sent))
-    # rundcpp would go on feeding the live end of a dcline whose other end is dead.
-    _put(net, "dcline", "in_service", ~np.isin(np.arange(len(net.dcline)), rows), False)
+    put(net, "dcline", "p_mw", rows, np.where(forward, sent, -sent))
 
-    changed = np.flatnonzero((power < units.lower - _SAME_MW) | (power > units.upper + _SAME_MW))
+    changed = np.flatnonzero((power < units.lower - tolerance) | (power > units.upper + tolerance))
     if not len(changed):
         return []
     return [
@@ -212,7 +226,7 @@ def _detach_dead_buses(net: Net, network: Network) -> list[str]:
             continue
         start = f"{listing(table, net[table].index[found])}: it ends at a bus that is out of service"
         if table in SWITCHABLE_TABLES:
-            _put(net, table, "in_service", found, False)
+            put(net, table, "in_service", found, False)
             notes.append(
                 f"{start}, so apply has taken it out of service too, as rundcpp would give NaN. "
                 "Put it back when the bus returns."
@@ -241,12 +255,12 @@ def _set_slack_angles(net: Net, grid: Grid, units: Injections, bus_angle: Floats
     for unit in ext_grids:
         first, degrees = anchor[island[unit]]
         given[units.position[unit]] = degrees + (angle[unit] - angle[first])
-    _put(net, "ext_grid", "va_degree", np.ones(len(given), dtype=bool), given)
+    put(net, "ext_grid", "va_degree", np.ones(len(given), dtype=bool), given)
 
     surplus = [unit for unit in gens if node[unit] not in (node[anchor[island[unit]][0]], *node[ext_grids])]
     if not surplus:
         return []
-    _put(net, "gen", "slack", units.position[surplus], False)
+    put(net, "gen", "slack", units.position[surplus], False)
     return [
         f"{listing('gen', net.gen.index[units.position[surplus]])}: slack is now False. A power flow holds "
         "every slack gen at 0 degrees, so it gives the result's flows only with one slack gen per island. "

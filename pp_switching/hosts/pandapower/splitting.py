@@ -37,7 +37,7 @@ def added_buses(net: Net, result: Result) -> dict[int, Hashable]:
 
 
 def by_bus(net: Net, result: Result, name: str) -> Floats:
-    """The result's `node` or `angle` for each bus of a net on which its splits are made."""
+    """The result's `node`, `angle` or `voltage` for each bus of a net on which its splits are made."""
     data, added = result.data.isel(snapshot=0), added_buses(net, result)
     values = pd.Series(data[name].to_numpy(), data["bus"].to_numpy())
     if added:

@@ -74,6 +74,14 @@ def flags(net: Net, table: str, column: str, default: bool | None = None) -> Fla
     return values.astype(bool)
 
 
+def put(net: Net, table: str, column: str, rows: Ints | Flags, values: Floats | Flags | float) -> None:
+    if len(net[table]):
+        is_flag = np.asarray(values).dtype == bool
+        updated = flags(net, table, column, False) if is_flag else numbers(net, table, column)
+        updated[rows] = values
+        net[table][column] = updated
+
+
 def bus_positions(net: Net, table: str, column: str, rows: Flags | None = None) -> Ints:
     """Where the buses that a column names are in ``net.bus``. Only `rows` have to name one."""
     if not len(net[table]):
