@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pp_switching.core.ac import AcNetwork, in_ac
 from pp_switching.core.equipment import Shifter, Switchgear
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Solution, Units
@@ -11,6 +12,8 @@ from pp_switching.core.options import Options
 from pp_switching.core.result import Result
 from pp_switching.core.schedule import Schedule
 from pp_switching.hosts.pypsa import summary
+from pp_switching.hosts.pypsa.ac_checks import check_for_ac, refuse_integers
+from pp_switching.hosts.pypsa.ac_network import read_ac_network
 from pp_switching.hosts.pypsa.axes import Axes, select_snapshots
 from pp_switching.hosts.pypsa.changes import Changes
 from pp_switching.hosts.pypsa.checks import check_network
@@ -56,10 +59,13 @@ class PypsaAdapter:
                 "and their types until n.calculate_dependent_values() runs."
             ) from error
         check_network(axes)
+        is_linear = options.power_flow == "dc"
+        if not is_linear:  # now, as what follows would warn of the same things in the terms of DC
+            check_for_ac(axes, options.objective)
         weights = snapshot_weights(axes, options.multi_investment_periods)
         take_out_dead_branches(axes, closable)
         self._branches = Branches(axes)
-        self.grid = build_grid(self._branches, weights, closable)
+        self.grid = build_grid(self._branches, weights, closable, is_linear)
         self.dispatch = build_dispatch(self._branches, options)
         if options.objective == "overload":
             keep_only_power(self.dispatch.model)
@@ -84,11 +90,18 @@ class PypsaAdapter:
     def shifters(self) -> list[Shifter]:
         return self._shifters
 
+    def ac_network(self) -> AcNetwork:
+        objective = self._options.objective
+        if self._options.power_flow == "dc":
+            check_for_ac(self._axes, objective)
+        refuse_integers(self._axes, self.dispatch.model)
+        return read_ac_network(self._branches, self.grid, self._unit_index, self.schedule(), objective)
+
     def units(self, solution: Solution) -> Units:
         units = read_units(self._unit_index, self.grid, self.dispatch, solution)
         if solution.port_node is not None:
             refuse_altered_ports(self.schedule(), solution, units)
-        return units
+        return in_ac(units, solution.ac)
 
     def complete(self, solution: Solution, result: Result) -> None:
         self.add_decisions(solution, self.units(solution), result)

@@ -10,6 +10,7 @@ from pypsa import Network
 from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Flags, Floats
 from pp_switching.core.result import Result
+from pp_switching.hosts.pypsa.ac_applying import stage_ac_set_points
 from pp_switching.hosts.pypsa.axes import Axes
 from pp_switching.hosts.pypsa.busbars import capacity_caveats, set_busbars, stage_busbars
 from pp_switching.hosts.pypsa.changes import Changes
@@ -30,7 +31,7 @@ from pp_switching.hosts.pypsa.set_points import stage_series, stage_set_points
 
 
 def apply(net: Network, result: Result, *, snapshot: Any = None) -> None:
-    """Set the network so that `n.lpf()` gives the result's flows: in `snapshot`, or in all it covers."""
+    """Set the network so that `n.lpf()`, or in AC `n.pf()`, repeats the result: in `snapshot`, or in all."""
     decisions = Decisions(net, result)
     axes = decisions.axes
     derived = Axes(copy_network(net), axes.snapshots)
@@ -47,11 +48,14 @@ def apply(net: Network, result: Result, *, snapshot: Any = None) -> None:
     for component in DISPATCHED:
         power = np.where(rows[:, None], decisions.values(component, "set_point"), np.nan)
         stage_set_points(changes, axes, component, power)
+    is_ac = result.power_flow == "ac"
+    solver = "n.pf()" if is_ac else "n.lpf()"
     notes = [
         *_stage_capacities(changes, decisions),
-        *_stage_phase_shifts(changes, decisions, rows),
-        *_power_flow_caveats(decisions, derived, rows),
-        *_optimizer_caveats(decisions, rows),
+        *_stage_phase_shifts(changes, decisions, rows, solver),
+        *(stage_ac_set_points(changes, result, rows) if is_ac else _linear_caveats(decisions, derived, rows)),
+        *_power_flow_caveats(decisions, rows, solver),
+        *_optimizer_caveats(decisions, rows, solver),
         *capacity_caveats(net, result.splits),
     ]
     # Before the commit, so that a warning turned into an error leaves the network alone.
@@ -143,7 +147,7 @@ def _stage_rebased_impedance(changes: Changes, axes: Axes, growth: Floats) -> No
         changes.column("Transformer", attribute, axes.column("Transformer", values))
 
 
-def _stage_phase_shifts(changes: Changes, decisions: Decisions, rows: Flags) -> list[str]:
+def _stage_phase_shifts(changes: Changes, decisions: Decisions, rows: Flags, solver: str) -> list[str]:
     axes, component = decisions.axes, "Transformer"
     if not len(axes.names(component)):
         return []
@@ -163,7 +167,7 @@ def _stage_phase_shifts(changes: Changes, decisions: Decisions, rows: Flags) -> 
         return []
     return [
         f"{listing(component, axes.names(component)[varies])}: the phase shift differs between snapshots, "
-        "and n.lpf() reads one value. Use apply(n, result, snapshot=...) for one snapshot at a time."
+        f"and {solver} reads one value. Use apply(n, result, snapshot=...) for one snapshot at a time."
     ]
 
 
@@ -174,7 +178,7 @@ def _is_variable_shifter(axes: Axes) -> Flags:
     return axes.names("Transformer").isin(ends.index.get_level_values(-1)[low < high])
 
 
-def _power_flow_caveats(decisions: Decisions, derived: Axes, rows: Flags) -> list[str]:
+def _linear_caveats(decisions: Decisions, derived: Axes, rows: Flags) -> list[str]:
     axes, notes = decisions.axes, []
     if (decisions.data["loss"].to_numpy()[rows] > 1e-6).any():
         notes.append(
@@ -206,6 +210,11 @@ def _power_flow_caveats(decisions: Decisions, derived: Axes, rows: Flags) -> lis
                 f"{listing(component, axes.names(component)[differs])}: the demand has changed since the "
                 "run, so the set-points no longer balance it. Run again for the new demand."
             )
+    return notes
+
+
+def _power_flow_caveats(decisions: Decisions, rows: Flags, solver: str) -> list[str]:
+    axes, notes = decisions.axes, []
     for component in ("Link", "Process"):
         tables = axes.net.c[component]
         active = axes.static(component, "active").astype(bool)
@@ -217,19 +226,19 @@ def _power_flow_caveats(decisions: Decisions, derived: Axes, rows: Flags) -> lis
                 misread |= active & axes.names(component).isin(curves.columns.get_level_values("name"))
         if misread.any():
             notes.append(
-                f"{listing(component, axes.names(component)[misread])}: n.lpf() ignores delays, piecewise "
+                f"{listing(component, axes.names(component)[misread])}: {solver} ignores delays, piecewise "
                 "efficiencies and `active` here, so its flows can differ from the result's. Read the flows "
                 "from the result."
             )
     if (decisions.data["unit_table"].to_numpy() == "Bus").any():
         notes.append(
-            "extra_functionality changed a bus's balance. n.lpf() lacks that power, so its flows will differ "
-            "from the result's. Read the flows from the result."
+            f"extra_functionality changed a bus's balance. {solver} lacks that power, so its flows will "
+            "differ from the result's. Read the flows from the result."
         )
     return notes
 
 
-def _optimizer_caveats(decisions: Decisions, rows: Flags) -> list[str]:
+def _optimizer_caveats(decisions: Decisions, rows: Flags, solver: str) -> list[str]:
     closed = (decisions.data["status"].to_numpy() & decisions.data["built"].to_numpy())[rows][0]
     faults = []
     if VERSION < (1, 4) and not closed.all():
@@ -240,5 +249,5 @@ def _optimizer_caveats(decisions: Decisions, rows: Flags) -> list[str]:
         return []
     return [
         f"n.optimize() would now solve this network wrongly: PyPSA {pypsa.__version__} "
-        f"{' and '.join(faults)}. n.lpf() is right. To optimise, use pp_switching.evaluate or PyPSA 1.4."
+        f"{' and '.join(faults)}. {solver} is right. To optimise, use pp_switching.evaluate or PyPSA 1.4."
     ]

@@ -17,7 +17,10 @@ from pp_switching.hosts.pypsa.changes import Changes
 from pp_switching.hosts.pypsa.network import CAPACITY, DEMANDS, listing, port_columns
 
 RECORD = "switching_busbars"
-BUSBAR_TABLES = {"marginal_price": "busbar_marginal_price", "v_ang": "busbar_v_ang", "p": "busbar_p"}
+BUSBAR_TABLES = {
+    name: f"busbar_{name}"
+    for name in ("marginal_price", "v_ang", "p", "reactive_marginal_price", "v_mag_pu", "q")
+}
 """For a result table of the buses, the one that holds their second busbars."""
 
 

@@ -1,9 +1,10 @@
 """Input that PyPSA would pass to the solver, or drop, without naming the element."""
 
 import numpy as np
+import pandas as pd
 
 from pp_switching.core.errors import InputError
-from pp_switching.core.grid import Flags
+from pp_switching.core.grid import Flags, Floats
 from pp_switching.hosts.pypsa.axes import Axes
 from pp_switching.hosts.pypsa.network import BRANCHES, CAPACITY, DEMANDS, VERSION, listing, port_columns
 
@@ -34,6 +35,18 @@ def refuse(axes: Axes, component: str, is_bad: Flags, problem: str) -> None:
     if is_bad.any():
         names = axes.names(component)[np.atleast_2d(is_bad).any(axis=0)]
         raise InputError(f"{listing(component, names)}: {problem}")
+
+
+def optional_series(axes: Axes, component: str, attribute: str) -> Floats:
+    """(S, n) from a column that the user added, a time series of the same name, or both. Else NaN."""
+    static = axes.net.c[component].static
+    if attribute not in static:
+        return axes.table(component, attribute)
+    given = static[attribute].replace("", np.nan)
+    static[attribute] = pd.to_numeric(given, errors="coerce")
+    is_text = (static[attribute].isna() & given.notna()).to_numpy().reshape(-1, len(axes.names(component)))
+    refuse(axes, component, is_text, f"{attribute} is not a number. Correct it.")
+    return axes.series(component, attribute)
 
 
 def check_network(axes: Axes) -> None:

@@ -44,6 +44,20 @@ def check_windows(axes: Axes, window: int | None, rolling: bool) -> None:
             )
 
 
+def check_independent(axes: Axes) -> None:
+    """For ``power_flow="ac"``, which solves each snapshot of each scenario by itself."""
+    if axes.size > 1 and (extendable := "; ".join(_extendable(axes))):
+        raise InputError(
+            f'{extendable}: one capacity serves all snapshots and scenarios, and power_flow="ac" solves each '
+            "by itself. Fix the capacities, for instance with n.optimize.fix_optimal_capacities()."
+        )
+    if len(axes.snapshots) > 1 and (ties := "; ".join([*_carried_over(axes), *_over_the_horizon(axes)])):
+        raise InputError(
+            f'The snapshots depend on each other through {ties}, and power_flow="ac" solves each by itself. '
+            "Choose one with snapshots=, or solve them in turn with run_series(window=1, rolling=True)."
+        )
+
+
 def _named(axes: Axes, component: str, chosen: Flags | np.bool_ | bool, reason: str = "") -> Iterator[str]:
     if (active := axes.static(component, "active").astype(bool) & chosen).any():
         yield listing(component, axes.names(component)[active]) + (f" ({reason})" if reason else "")

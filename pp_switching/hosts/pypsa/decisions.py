@@ -83,6 +83,11 @@ class Decisions:
         padded = np.concatenate([values, np.full((*values.shape[:-1], 1), np.nan)], axis=-1)
         return padded[..., self.positions(component, str(array.dims[-1]))]
 
+    def or_zero(self, component: str, variable: str) -> Floats:
+        """As `values`, for what is 0 for an inactive element: it carries, earns and pays nothing."""
+        is_there = self.positions(component, str(self.data[variable].dims[-1])) >= 0
+        return np.where(is_there, self.values(component, variable), 0.0)
+
 
 def foreign(reason: str) -> InputError:
     return InputError(

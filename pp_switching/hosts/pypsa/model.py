@@ -32,7 +32,7 @@ def build_dispatch(branches: Branches, options: Options) -> Dispatch:
     model = _create_model(axes, options)
     model.remove_constraints([name for name in model.constraints if _VOLTAGE_ROWS.fullmatch(name)])
     refuse_special_sets(model)
-    _add_shunts(axes, model)
+    _add_shunts(axes, model, is_linear=options.power_flow == "dc")
 
     def variable(attribute: str) -> Ints:
         return branches.gather(lambda component: axes.variable(model, component, attribute))
@@ -165,16 +165,17 @@ def _check_lossy(branches: Branches) -> None:
         refuse(axes, component, ~(axes.series(component, "r_pu_eff") >= 0) & active, problem)
 
 
-def _add_shunts(axes: Axes, model: Model) -> None:
+def _add_shunts(axes: Axes, model: Model, is_linear: bool) -> None:
     """PyPSA's power flow draws a shunt's conductance, so a dispatch that left it out would not hold."""
     injection = demand_injection(axes, "ShuntImpedance")
     if not injection.any():
         return
-    shunts = listing("ShuntImpedance", axes.names("ShuntImpedance")[injection.any(axis=0)])
-    warn(
-        f"{shunts}: the conductance g counts as demand, as in n.lpf(). "
-        "n.optimize() leaves it out, so its cost differs. To leave it out here too, set g to 0."
-    )
+    if is_linear:  # nobody expects the cost of n.optimize() in AC
+        shunts = listing("ShuntImpedance", axes.names("ShuntImpedance")[injection.any(axis=0)])
+        warn(
+            f"{shunts}: the conductance g counts as demand, as in n.lpf(). "
+            "n.optimize() leaves it out, so its cost differs. To leave it out here too, set g to 0."
+        )
     blocks = balance_blocks(model)
     rows = axes.rows(model, blocks, axes.names("Bus"))
     by_row = np.zeros(rows.max() + 2)

@@ -11,6 +11,7 @@ BRANCHES = ("Line", "Transformer")
 COMMITTABLE = ("Generator", "Link", "Process")
 DISPATCHED = ("Generator", "StorageUnit", "Store", "Link", "Process")
 DEMANDS = ("Load", "ShuntImpedance")
+REACTIVE = ("Generator", "StorageUnit", "Store", "Load")  # those with a `q_set`
 CAPACITY = {
     "Line": "s_nom",
     "Transformer": "s_nom",

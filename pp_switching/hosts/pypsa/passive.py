@@ -109,7 +109,7 @@ def take_out_dead_branches(axes: Axes, closable: Iterable[Element]) -> None:
         axes.net.c[component].static["active"] = axes.column(component, stays)
 
 
-def build_grid(branches: Branches, weights: Floats, closable: Iterable[Element]) -> Grid:
+def build_grid(branches: Branches, weights: Floats, closable: Iterable[Element], is_linear: bool) -> Grid:
     """The network must have its dependent values calculated."""
     axes = branches.axes
     buses = axes.names("Bus")
@@ -120,6 +120,8 @@ def build_grid(branches: Branches, weights: Floats, closable: Iterable[Element])
     impedance = _impedance(branches, graph.islands(np.ones_like(closed)), from_node)
     shift = branches.gather(lambda component: _fixed_shift(axes, component))
     surplus = _surplus_degrees(branches, from_node, to_node, shift)
+    if is_linear and (turned := branches.listing(np.abs(surplus).sum(axis=0) > 0)):
+        warn(full_turn_warning(turned, "n.lpf()"))
     return Grid(
         snapshots=axes.index,
         weights=weights,
@@ -140,7 +142,7 @@ def build_grid(branches: Branches, weights: Floats, closable: Iterable[Element])
         closed=closed,
         can_switch=np.ones(len(closed), dtype=bool),
         switchable=branches.gather(lambda component: _switchable(axes, component)) | ~closed,
-        reference_angles=_slack_buses(axes, graph.islands(closed)),
+        reference_angles=slack_buses(axes, graph.islands(closed)),
     )
 
 
@@ -236,8 +238,6 @@ def _surplus_degrees(branches: Branches, from_node: Ints, to_node: Ints, fixed: 
     surplus = np.zeros_like(fixed)
     middle = (low + high)[:, counts] / 2
     surplus[:, counts] = surplus_turns(from_node[counts], to_node[counts], middle, rank[counts])
-    if turned := branches.listing(np.abs(surplus).sum(axis=0) > 0):
-        warn(full_turn_warning(turned, "n.lpf()"))
     return surplus
 
 
@@ -281,7 +281,7 @@ def _coordinates(axes: Axes) -> Floats:
     return xy if np.nan_to_num(xy).any() else np.full_like(xy, np.nan)
 
 
-def _slack_buses(axes: Axes, island: Ints) -> dict[int, float]:
+def slack_buses(axes: Axes, island: Ints) -> dict[int, float]:
     """As PyPSA chooses: an island's first slack generator, else its first generator, else its first bus."""
     generator_bus = axes.names("Bus").get_indexer(axes.static("Generator", "bus"))
     is_slack = axes.by_scenario("Generator", "control")[0] == "Slack"

@@ -11,11 +11,13 @@ from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Flags, Floats
 from pp_switching.core.result import Result, snapshot_position
 from pp_switching.hosts.ac import AcFlow, no_impedance_error, refuse_unknown
+from pp_switching.hosts.pypsa.ac_applying import at_buses, islands, make_solvable
 from pp_switching.hosts.pypsa.applying import apply
 from pp_switching.hosts.pypsa.axes import Axes
 from pp_switching.hosts.pypsa.busbars import set_busbars
 from pp_switching.hosts.pypsa.decisions import Decisions
 from pp_switching.hosts.pypsa.network import BRANCHES, copy_network, listing
+from pp_switching.hosts.pypsa.passive import slack_buses
 from pp_switching.hosts.pypsa.shifters import restore_shifts
 from pp_switching.runtime.quiet import quietly
 
@@ -123,6 +125,19 @@ def _seed(net: Network, result: Result, label: Any, snapshots: pd.Index) -> None
         net.c["Bus"].dynamic[name] = axes.frame("Bus", values).reindex(net.snapshots)
 
 
+def _seed_with_state(net: Network, result: Result, label: Any, snapshots: pd.Index) -> None:
+    """Start from an AC result itself, as the same set-points can have other solutions."""
+    axes = Axes(net, snapshots)
+    busbars = list(axes.names("Bus")[result.data.sizes["bus"] :])
+    rows = slice(None) if label is None else [snapshot_position(result.data.indexes["snapshot"], label)]
+    voltage, angle = (at_buses(axes, result, name, busbars)[rows] for name in ("voltage", "angle"))
+    island = islands(axes)
+    for slack in slack_buses(axes, island):  # a split may have moved it
+        angle[:, island == island[slack]] -= angle[:, [slack]]
+    for name, values in (("v_ang", np.nan_to_num(angle)), ("v_mag_pu", np.nan_to_num(voltage, nan=1.0))):
+        net.c["Bus"].dynamic[name] = axes.frame("Bus", values).reindex(net.snapshots)
+
+
 def _solved(
     net: Network, result: Result, label: Any, snapshots: pd.Index, options: Mapping[str, Any]
 ) -> tuple[Flags, Floats, Floats, Floats]:
@@ -132,7 +147,11 @@ def _solved(
     if net.has_scenarios:
         net = net.get_scenario(label[0])
     try:
-        _seed(net, result, label, snapshots)
+        if result.power_flow == "ac":
+            make_solvable(net)
+            _seed_with_state(net, result, label, snapshots)
+        else:
+            _seed(net, result, label, snapshots)
         outcome = net.pf(snapshots, **{"use_seed": True, **options})
     except InputError:
         raise

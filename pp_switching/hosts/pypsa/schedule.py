@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from linopy import Model
 
-from pp_switching.core.grid import Floats
+from pp_switching.core.grid import Flags, Floats
 from pp_switching.core.schedule import Schedule
 from pp_switching.hosts.pypsa.axes import Axes
-from pp_switching.hosts.pypsa.checks import refuse
+from pp_switching.hosts.pypsa.checks import optional_series, refuse
 from pp_switching.hosts.pypsa.model import demand_injection
 from pp_switching.hosts.pypsa.network import CAPACITY, COMMITTABLE, DEMANDS, DISPATCHED, port_columns
 from pp_switching.hosts.pypsa.units import UnitIndex
@@ -76,7 +76,8 @@ def read_schedule(index: UnitIndex, model: Model, set_points: dict[str, Floats])
         if set_points:
             set_point[:, units] = set_points[component][:, active]
             price[:, :, units] = [
-                _price(axes, component, f"redispatch_{way}_cost")[:, active] for way in ("up", "down")
+                optional_series(axes, component, f"redispatch_{way}_cost")[:, active]
+                for way in ("up", "down")
             ]
     is_slack = axes.by_scenario("Generator", "control")[0] == "Slack"
     slacks = np.concatenate(
@@ -101,10 +102,8 @@ def read_schedule(index: UnitIndex, model: Model, set_points: dict[str, Floats])
     )
 
 
-def _gain(axes: Axes, component: str, port: str) -> Floats:
-    """(S, n) MW into the port's bus per MW of p."""
-    if component not in ("Link", "Process"):
-        return axes.series(component, "sign")
+def has_indirect_ports(axes: Axes, component: str) -> Flags:
+    """(n,) the links or processes with a delay or a piecewise efficiency."""
     tables = axes.net.c[component]
     indirect = np.zeros(len(axes.names(component)), dtype=bool)
     for attribute in tables.static.filter(regex=r"^delay\d*$"):
@@ -112,6 +111,14 @@ def _gain(axes: Axes, component: str, port: str) -> Floats:
     for attribute, curves in getattr(tables, "piecewise", {}).items():
         if attribute.startswith(("efficiency", "rate")) and not curves.empty:
             indirect |= axes.names(component).isin(curves.columns.get_level_values("name"))
+    return indirect
+
+
+def _gain(axes: Axes, component: str, port: str) -> Floats:
+    """(S, n) MW into the port's bus per MW of p."""
+    if component not in ("Link", "Process"):
+        return axes.series(component, "sign")
+    indirect = has_indirect_ports(axes, component)
     problem = (
         'a delay or a piecewise efficiency works only with objective="cost" and '
         "contingencies of single branches, and not with splits. Remove it, or leave those options out."
@@ -122,15 +129,3 @@ def _gain(axes: Axes, component: str, port: str) -> Floats:
     if port == "0":
         return np.full((axes.size, len(indirect)), -1.0)
     return axes.series(component, f"efficiency{'' if port == '1' else port}")
-
-
-def _price(axes: Axes, component: str, attribute: str) -> Floats:
-    """(S, n) from a column that the user added, a time series of the same name, or both."""
-    static = axes.net.c[component].static
-    if attribute not in static:
-        return axes.table(component, attribute)
-    given = static[attribute].replace("", np.nan)
-    static[attribute] = pd.to_numeric(given, errors="coerce")
-    is_text = (static[attribute].isna() & given.notna()).to_numpy().reshape(-1, len(axes.names(component)))
-    refuse(axes, component, is_text, f"{attribute} is not a number. Correct it.")
-    return axes.series(component, attribute)

@@ -14,7 +14,7 @@ from pp_switching.core.grid import STEP, Element, Floats
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
 from pp_switching.hosts.pypsa.axes import Axes, select_snapshots
-from pp_switching.hosts.pypsa.coupling import check_windows
+from pp_switching.hosts.pypsa.coupling import check_independent, check_windows
 from pp_switching.hosts.pypsa.derived import static_table
 from pp_switching.hosts.pypsa.initial_conditions import carry_over
 from pp_switching.hosts.pypsa.network import COMMITTABLE, copy_network, output_series
@@ -103,8 +103,8 @@ class NetworkTemplate:
 
 
 class NetworkTimeline:
-    def __init__(self, net: Network, snapshots: pd.Index, objective: str) -> None:
-        self._axes, self._objective = Axes(net, snapshots), objective
+    def __init__(self, net: Network, snapshots: pd.Index, options: Options) -> None:
+        self._axes, self._options = Axes(net, snapshots), options
         self.snapshots, self.weights = snapshots, snapshot_weights(self._axes, False)
         self._positions = net.snapshots.get_indexer(snapshots)
         series = {
@@ -144,8 +144,11 @@ class NetworkTimeline:
         return inputs
 
     def check_windows(self, window: int | None, rolling: bool) -> None:
-        # At fixed set-points, nothing ties snapshots together.
-        if (window or 1) < len(self.snapshots) and self._objective != "overload":
+        if self._options.objective == "overload":
+            return  # at fixed set-points, nothing ties snapshots together
+        if self._options.power_flow == "ac" and window != 1:
+            check_independent(self._axes)
+        if (window or 1) < len(self.snapshots):
             check_windows(self._axes, window, rolling)
 
 
@@ -160,7 +163,7 @@ def read_timeline(net: Network, profiles: Any, weights: Any, options: Options) -
             "run_series cannot cut a network with scenarios or investment periods into windows. "
             "Solve it whole with run_ots, or pass a network of one scenario and one period."
         )
-    return NetworkTimeline(net, select_snapshots(net, options.snapshots), options.objective)
+    return NetworkTimeline(net, select_snapshots(net, options.snapshots), options)
 
 
 def _is_result(net: Network, component: str, attribute: str) -> bool:

@@ -10,6 +10,7 @@ from pypsa import Network
 
 from pp_switching.core.grid import Floats, Solution, Units
 from pp_switching.core.result import REDISPATCH, Result
+from pp_switching.hosts.pypsa.ac_tables import element_arrays, node_arrays
 from pp_switching.hosts.pypsa.axes import Axes, is_per_element
 from pp_switching.hosts.pypsa.busbars import BUSBAR_TABLES
 from pp_switching.hosts.pypsa.changes import Changes, with_rows
@@ -27,7 +28,14 @@ from pp_switching.runtime.quiet import logging_from
 Tables = dict[tuple[str, str], pd.DataFrame]
 """By component and attribute, over the solved snapshots."""
 
-OCCASIONAL = ("loss", "overload", "phase_shift_opt", *REDISPATCH, *BUSBAR_TABLES.values())
+OCCASIONAL = (
+    "loss",
+    "overload",
+    "phase_shift_opt",
+    "reactive_marginal_price",
+    *REDISPATCH,
+    *BUSBAR_TABLES.values(),
+)
 """The result tables that only some runs write."""
 
 _PER_UNIT_IMPEDANCES = ("v_nom", "x_pu", "r_pu", "g_pu", "b_pu", "x_pu_eff", "r_pu_eff")
@@ -48,7 +56,7 @@ def result_tables(
             if (component, side) in arrays:
                 arrays[component, side] = np.where(closed, arrays[component, side], 0.0)
         arrays |= _branch_arrays(decisions, component, closed.astype(float))
-        if "overload" in result.data:
+        if "overload" in result.data or solution.ac is not None:  # PyPSA's own ratings are not in force
             price, flow = (
                 arrays[component, "flowgate_price"] * result.data["weight"].to_numpy()[:, None],
                 arrays[component, "p0"],
@@ -57,14 +65,17 @@ def result_tables(
                 (component, "mu_upper"): -price * (flow > 0),
                 (component, "mu_lower"): price * (flow <= 0),
             }
-            arrays[component, "overload"] = _zero_if_absent(decisions, component, "overload", "branch")
+        if "overload" in result.data:
+            arrays[component, "overload"] = decisions.or_zero(component, "overload")
     for component in DISPATCHED:
         for attribute in ("revenue", "cost", "rent", *(name for name in REDISPATCH if name in result.data)):
-            arrays[component, attribute] = _zero_if_absent(decisions, component, attribute)
+            arrays[component, attribute] = decisions.or_zero(component, attribute)
     for component in DEMANDS:
         power = axes.series(component, "p_set" if component == "Load" else "g_pu")
         arrays[component, "p"] = np.where(axes.active(component), power, 0.0)
-        arrays[component, "payment"] = _zero_if_absent(decisions, component, "payment")
+        arrays[component, "payment"] = decisions.or_zero(component, "payment")
+    if solution.ac is not None:
+        arrays |= element_arrays(decisions)
     if result.taps:
         arrays["Transformer", "phase_shift_opt"] = _phase_shifts(axes, solution, result)
     return tables | {key: axes.frame(key[0], values) for key, values in arrays.items() if values.size}
@@ -179,8 +190,11 @@ def _global_prices(axes: Axes, duals: Floats) -> pd.Series:
 def _bus_arrays(solution: Solution, units: Units, result: Result) -> dict[tuple[str, str], Floats]:
     injection = np.zeros_like(solution.lmp)
     np.add.at(injection.T, solution.nodes_of(units), units.injection.T)
+    nodal = {"p": injection, "v_ang": solution.angle, "marginal_price": solution.lmp}
+    if solution.ac is not None:
+        nodal |= node_arrays(solution, solution.ac, units)
     arrays = {}
-    for name, by_node in (("p", injection), ("v_ang", solution.angle), ("marginal_price", solution.lmp)):
+    for name, by_node in nodal.items():
         arrays["Bus", name] = first = by_node[:, solution.grid.bus_node]
         if result.splits:
             arrays["Bus", BUSBAR_TABLES[name]] = second = np.full_like(first, np.nan)
@@ -199,17 +213,12 @@ def _phase_shifts(axes: Axes, solution: Solution, result: Result) -> Floats:
 
 
 def _branch_arrays(decisions: Decisions, component: str, status: Floats) -> dict[tuple[str, str], Floats]:
-    flow, loss = (_zero_if_absent(decisions, component, name, "branch") for name in ("flow", "loss"))
+    flow, loss = (decisions.or_zero(component, name) for name in ("flow", "loss"))
     return {
         (component, "status"): status,
         (component, "p0"): flow + loss / 2,
         (component, "p1"): -flow + loss / 2,
-        (component, "congestion_rent"): _zero_if_absent(decisions, component, "congestion_rent", "branch"),
-        (component, "flowgate_price"): _zero_if_absent(decisions, component, "flowgate_price", "branch"),
+        (component, "congestion_rent"): decisions.or_zero(component, "congestion_rent"),
+        (component, "flowgate_price"): decisions.or_zero(component, "flowgate_price"),
         (component, "admittance_price"): decisions.values(component, "admittance_price"),
     }
-
-
-def _zero_if_absent(decisions: Decisions, component: str, variable: str, dim: str = "unit") -> Floats:
-    """An inactive element carries, earns and pays nothing."""
-    return np.where(decisions.positions(component, dim) >= 0, decisions.values(component, variable), 0.0)

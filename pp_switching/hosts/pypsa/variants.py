@@ -17,6 +17,7 @@ _RUNNING_COSTS = (
     "start_up_cost",
     "shut_down_cost",
 )
+_OWN_INPUTS = {"redispatch_up_cost", "redispatch_down_cost", "q_min", "q_max"}
 
 
 def input_tables(net: Network, derived: bool = False) -> dict[object, object]:
@@ -30,7 +31,7 @@ def input_tables(net: Network, derived: bool = False) -> dict[object, object]:
         outputs = set(component.defaults.index[component.defaults["status"].str.startswith("Output")])
         if component.name != "Bus":
             outputs.add("v_nom")  # copied from the buses by any calculation
-        declared = set(component.defaults.index) - outputs | {"redispatch_up_cost", "redispatch_down_cost"}
+        declared = set(component.defaults.index) - outputs | _OWN_INPUTS
         static = static_table(net, component.name, derived)
         parts = {
             "static": {name: column for name, column in static.items() if name not in outputs},
@@ -43,7 +44,9 @@ def input_tables(net: Network, derived: bool = False) -> dict[object, object]:
 
 
 def scale_loads(net: Network, factor: float) -> None:
-    _scale(net, "Load", net.c["Load"].static.index.get_level_values(-1), "p_set", factor)
+    """At a constant power factor."""
+    for attribute in ("p_set", "q_set"):
+        _scale(net, "Load", net.c["Load"].static.index.get_level_values(-1), attribute, factor)
 
 
 def scale_costs(net: Network, generators: Iterable[Element], factor: float) -> None:
