@@ -8,6 +8,7 @@ import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -17,6 +18,7 @@ from pp_switching.core.clock import Clock
 from pp_switching.core.equipment import Split
 from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Element, Floats, Solution, element_id
+from pp_switching.core.limits import others_id
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
 from pp_switching.core.topology import Topology
@@ -24,11 +26,14 @@ from pp_switching.formulation import build
 from pp_switching.formulation.naming import topology_named
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import ModelMatrices
+from pp_switching.formulation.reconfigured import reconfigured
 from pp_switching.formulation.standalone import Generated
 from pp_switching.hosts import Adapter, host_of
+from pp_switching.opf.ac.ipopt import casadi
 from pp_switching.proof.milp_solver import check_solver
-from pp_switching.result import Posed, Priced, price
+from pp_switching.result import Posed, Priced, price, price_ac
 from pp_switching.runtime.supervise import first_interrupt_stops, supervised
+from pp_switching.solve.ac_driver import AcDriver
 from pp_switching.solve.driver import Driver
 from pp_switching.verify.fallback import Fallback
 
@@ -108,6 +113,7 @@ def answer(
             "keep_savings has no savings to keep, as the unswitched grid is infeasible. This is the best "
             "topology found."
         )
+    _warn_of_diverged_outages(result)
     if not model.network_angles:
         _warn_of_broken_angle_limits(solution)
     constraints = model if model.editable else options.extra_functionality
@@ -119,20 +125,26 @@ def answer(
 
 def _solve(posed: Posed, clock: Clock, searching: Clock, given: Given | None, frontier: bool) -> Priced:
     problem, options = posed.problem, posed.options
-    driver = Driver(problem, options, clock, searching)
-    if given is None:
-        starts = [] if options.start is None else [_start(problem, options.start)]
-        optimum = supervised(
-            lambda: driver.solve(starts, frontier), driver.found, clock, searching, options.progress
-        )
-    else:
-        topology = topology_named(problem, given.branches, given.splits, options.taps)
-        own = driver.opf.for_topology(topology).problem
-        own.connectivity.refuse_islanding(own.grid, own.rules.decisions.statuses(topology))
-        optimum = supervised(
-            lambda: driver.evaluate(topology, set_taps=True), driver.found, clock, searching, options.progress
-        )
-    return price(posed, driver, optimum)
+    starts = [] if options.start is None or given is not None else [_start(problem, options.start)]
+    topology = None if given is None else _given(problem, given, options)
+    if options.power_flow == "ac":
+        ac = AcDriver(problem, posed.declared.slack_ports, options, clock, searching)
+        in_ac = partial(ac.solve, starts, frontier) if topology is None else partial(ac.evaluate, topology)
+        return price_ac(posed, ac, supervised(in_ac, ac.found, clock, searching, options.progress))
+    dc = Driver(problem, options, clock, searching)
+    job = (
+        partial(dc.solve, starts, frontier)
+        if topology is None
+        else partial(dc.evaluate, topology, set_taps=True)
+    )
+    return price(posed, dc, supervised(job, dc.found, clock, searching, options.progress))
+
+
+def _given(problem: Problem, given: Given, options: Options) -> Topology:
+    topology = topology_named(problem, given.branches, given.splits, options.taps)
+    own = reconfigured(problem, topology)
+    own.connectivity.refuse_islanding(own.grid, own.rules.decisions.statuses(topology))
+    return topology
 
 
 def _start(problem: Problem, actions: Iterable[Any]) -> Topology:
@@ -155,6 +167,8 @@ def read_options(net: Any, keywords: Mapping[str, Any]) -> Options:
             keywords = {**keywords, "start": start.opened + start.closed + start.splits * may_split}
         options = Options.from_keywords(keywords)
     check_solver(options)
+    if options.power_flow == "ac":
+        casadi()
     return options
 
 
@@ -195,4 +209,15 @@ def _warn_of_broken_angle_limits(solution: Solution) -> None:
             f"The result breaks the network's own angle limits on {len(broken)} of its branches, "
             f"most on {worst} (by {math.degrees(beyond.max()):.2f} degrees). "
             "Pass network_angle_limits=True to enforce them."
+        )
+
+
+def _warn_of_diverged_outages(result: Result) -> None:
+    outages = result.checked_outages
+    if len(diverged := outages["outage"][outages["check"] == "diverged"].unique()):
+        first = others_id([diverged[0]] if isinstance(diverged[0][0], str) else diverged[0])
+        warn(
+            f"The AC power flow does not converge after {len(diverged)} of the contingencies, such as {first}. "
+            "The voltage may collapse there, and the result's limits and overloads leave them out. See "
+            "result.checked_outages."
         )

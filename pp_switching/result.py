@@ -2,15 +2,17 @@
 
 import math
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.core.grid import Floats, Grid, Solution
-from pp_switching.core.incumbents import Candidate
+from pp_switching.core.grid import Floats, Grid, Ints, Solution, Units
+from pp_switching.core.incumbents import Candidate, E, Evaluation
 from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
@@ -28,9 +30,13 @@ from pp_switching.market.dataset import (
     with_redispatch,
     with_security,
 )
+from pp_switching.market.reactive import with_ac
 from pp_switching.market.settlement import settle
+from pp_switching.opf.ac.gathering import gathered, worst_limits
+from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.monitoring import after_contingencies, is_flow_range
 from pp_switching.opf.optimum import Optimum
+from pp_switching.solve.ac_driver import AcDriver
 from pp_switching.solve.driver import Driver
 
 __all__ = ["Result"]
@@ -93,21 +99,51 @@ def price(posed: Posed, driver: Driver, optimum: Optimum) -> Priced:
     np.add.at(flowgate, (binding[:, 0], binding[:, 1]), prices * factor)
     units = adapter.units(solution)
     data = build_dataset(grid, solution, units, flowgate, pick(optimum.values, dispatch.loss, 0.0))
-    if splits:
-        stations = [
-            posed.problem.rules.stations[split.position] for split in sorted(only(optimum.topology, "split"))
-        ]
-        data = with_busbars(data, solution, units, stations, posed.problem.grid)
+    data = _with_busbars(data, posed, solution, units, optimum.topology)
     if contingencies is not None:
         data = with_security(data, emergency, contingencies, binding[after], prices[after])
-    data = _with_objective(data, posed, driver, optimum)
+    data = _with_objective(data, posed, optimum, driver.base, partial(_worst_limits, driver))
+    return solution, _result(posed, driver, optimum, data, _taps(posed.problem, optimum))
 
+
+def price_ac(posed: Posed, driver: AcDriver, optimum: AcOptimum) -> Priced:
+    """The same from Ipopt's multipliers."""
+    problem, matrices, own = optimum.split.problem, posed.matrices, gathered(optimum)
+    columns, rows = slice(matrices.program.column_count), slice(matrices.program.row_count)
+    solution = Solution(
+        grid=_grid_as_switched(posed.problem, problem, optimum.topology),
+        port_node=problem.dispatch.port_node if only(optimum.topology, "split") else None,
+        closed=own.closed,
+        flow=own.flow,
+        angle=own.angle,
+        lmp=own.lmp,
+        values=matrices.values_by_label(own.values[columns]),
+        duals=matrices.duals_by_label(own.row_duals[rows], own.reduced_costs[columns]),
+        cost=optimum.cost,
+        ac=own.state,
+    )
+    units, loss = posed.adapter.units(solution), own.state.power.real.sum(axis=0)
+    data = build_dataset(solution.grid, solution, units, own.flowgate_price, loss)
+    data = _with_busbars(data, posed, solution, units, optimum.topology)
+    data = with_ac(data, solution, units, own.loading, own.admittance_price)
+    if problem.contingencies is not None:
+        data = with_security(
+            data, problem.limits.emergency, problem.contingencies, own.binding, own.binding_prices
+        )
+    data = _with_objective(data, posed, optimum, driver.base, worst_limits)
+    result = _result(posed, driver, optimum, data, [])
+    result.stats.update(_ac_stats(driver, optimum))
+    return solution, result if math.isfinite(result.bound) else replace(result, bound=math.nan)
+
+
+def _result(
+    posed: Posed, driver: Driver | AcDriver, optimum: Evaluation, data: xr.Dataset, taps: list[list[Any]]
+) -> Result:
     objective, found = optimum.objective, driver.found
     bound = objective if objective - found.bound <= 10 * found.noise else found.bound
-    opened, switched_in = switched_branches(problem, optimum.topology)
-    taps = _taps(posed.problem, optimum)
-    equipment = {"splits": plain(splits), "taps": taps}
-    return solution, Result(
+    opened, switched_in = switched_branches(posed.problem, optimum.topology)
+    equipment = {"splits": plain(splits_of(posed.problem, optimum.topology)), "taps": taps}
+    return Result(
         status="optimal" if objective - bound <= posed.options.mip_gap * abs(objective) else "feasible",
         cost=optimum.cost,
         base_cost=driver.base_cost if optimum.topology or taps else optimum.cost,
@@ -123,16 +159,29 @@ def price(posed: Posed, driver: Driver, optimum: Optimum) -> Priced:
     )
 
 
-def _with_objective(data: xr.Dataset, posed: Posed, driver: Driver, optimum: Optimum) -> xr.Dataset:
+def _with_busbars(
+    data: xr.Dataset, posed: Posed, solution: Solution, units: Units, topology: Topology
+) -> xr.Dataset:
+    stations = [posed.problem.rules.stations[split.position] for split in sorted(only(topology, "split"))]
+    return with_busbars(data, solution, units, stations, posed.problem.grid) if stations else data
+
+
+def _with_objective(
+    data: xr.Dataset,
+    posed: Posed,
+    optimum: E,
+    base: E | None,
+    worst: Callable[[E], tuple[Floats, Floats, Ints]],
+) -> xr.Dataset:
     declared, options = posed.declared, posed.options
     if declared.schedule is not None and declared.set_point is not None:
         data = with_redispatch(data, declared.schedule, declared.set_point, declared.redispatch_price)
     if options.overload_price is None:
         return data
-    flow, limit, contingency = _worst_limits(driver, optimum)
+    flow, limit, contingency = worst(optimum)
     before = flow, limit
     if optimum.topology or posed.problem.rules.shifters:
-        before = (np.nan * flow, limit) if driver.base is None else _worst_limits(driver, driver.base)[:2]
+        before = (np.nan * flow, limit) if base is None else worst(base)[:2]
     return with_overloads(
         data, flow, limit, contingency, np.abs(before[0]) - before[1], options.overload_price
     )
@@ -154,7 +203,7 @@ def _worst_limits(driver: Driver, optimum: Optimum) -> tuple[Floats, Floats, np.
     )
 
 
-def _frontier(driver: Driver, optimum: Optimum) -> list[list[Any]]:
+def _frontier(driver: Driver | AcDriver, optimum: Evaluation) -> list[list[Any]]:
     """(Number of actions, cost, actions). Only `keep_savings` leaves some beyond the answer."""
     count, cuts = action_count(optimum.topology), driver.options.keep_savings is not None
     known = [
@@ -214,7 +263,7 @@ def _table(problem: Problem, candidates: list[Candidate], **more: list[float]) -
     return table
 
 
-def _stats(driver: Driver) -> dict[str, Any]:
+def _stats(driver: Driver | AcDriver) -> dict[str, Any]:
     problem, solvers, history = driver.problem, driver.solvers, driver.found.history
     program, free, first = problem.dispatch.program, problem.rules.free, driver.opf.problem
     # A switchable branch has four big-M rows where a fixed one has the voltage law.
@@ -243,4 +292,18 @@ def _stats(driver: Driver) -> dict[str, Any]:
         stats |= {"outages": outages, "bridges_left_out": contingencies.left_out}
         if contingencies.others:
             stats["contingencies"] = [plain(other.elements) for other in contingencies.others]
+    return stats
+
+
+def _ac_stats(driver: AcDriver, optimum: AcOptimum) -> dict[str, Any]:
+    stats: dict[str, Any] = {"ac_solves": driver.opf.solves, "ipopt_iterations": driver.opf.iterations}
+    stats["assumed"] = list(optimum.snapshots[0].circuit.ac.assumed)
+    if driver.problem.contingencies is not None:
+        scans = [own.scan for own in optimum.snapshots if own.scan is not None]
+        stats["ac_outages"] = {
+            "checked": [sorted(scan.checked) for scan in scans],
+            "diverged": [
+                sorted({*scan.diverged, *own}) for scan, own in zip(scans, driver.opf.unsolvable, strict=True)
+            ],
+        }
     return stats

@@ -48,6 +48,13 @@ class AcNetwork:
     stub_admittance: Complexes = field(default_factory=lambda: np.zeros(0, dtype=complex))  # to earth
     assumed: list[str] = field(default_factory=list)  # a sentence for each kind of limit that was missing
 
+    def of_snapshot(self, snapshot: int) -> "AcNetwork":
+        ranges: dict[str, Any] = {
+            name: getattr(self, name)[:, [snapshot]]
+            for name in ("voltage_range", "port_voltage", "reactive_range")
+        }
+        return replace(self, port_admittance=self.port_admittance[[snapshot]], **ranges)
+
     @cached_property
     def is_ideal(self) -> Flags:
         return self.impedance[0] == 0
@@ -55,7 +62,9 @@ class AcNetwork:
     @cached_property
     def end_admittance(self) -> Complexes:
         """(2, 2, K) while closed and without the shift: each end's current per own and per far voltage."""
-        series = np.divide(1, self.impedance, out=np.zeros(self.impedance.shape, complex), where=~self.is_ideal)
+        series = np.divide(
+            1, self.impedance, out=np.zeros(self.impedance.shape, complex), where=~self.is_ideal
+        )
         own = (series + self.charging) * [1 / self.ratio**2, np.ones_like(self.ratio)]
         return np.array([own, -series / self.ratio])
 

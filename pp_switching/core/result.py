@@ -163,6 +163,14 @@ class Result:
             }
         )
 
+    @property
+    def checked_outages(self) -> pd.DataFrame:
+        """In AC, each `snapshot` and `outage` with its `check`.
+
+        That is ``"checked"`` by an AC power flow, ``"diverged"`` there, or ``"screened"`` out in DC.
+        """
+        return tables.checked_outages_table(self.data, self.stats)
+
     def _summary(self) -> list[tuple[str, str]]:
         unswitched = "infeasible" if math.isnan(self.base_cost) else f"{self.base_cost:,.2f}"
         name = {"cost": "cost", "redispatch": "redispatch", "overload": "overload, MW"}[self.objective]
@@ -173,7 +181,9 @@ class Result:
             rows.append(("overload", f"{self.overload:,.2f} MW (unswitched {self.base_overload:,.2f})"))
         if self.switching_cost:
             rows.append(("switching cost", f"{self.switching_cost:,.2f}"))
-        rows.append(("bound", f"{self.bound:,.2f} (gap {self.gap:.2%})"))
+        rows.append(
+            ("bound", "none" if math.isnan(self.bound) else f"{self.bound:,.2f} (gap {self.gap:.2%})")
+        )
         rows.append(("opened", _listing(self.opened)))
         if self.closed:
             rows.append(("closed", _listing(self.closed)))
@@ -193,7 +203,12 @@ class Result:
             )
         if rejected := len(self.stats.get("ac_check", {}).get("rejected", ())):
             rows.append(("AC check", f'topologies rejected: {rejected}; see stats["ac_check"]'))
-        return rows
+        if len(checks := self.checked_outages["check"]):
+            counts = {name: int((checks == name).sum()) for name in ("checked", "diverged")}
+            diverged = f", {counts['diverged']} without convergence" * bool(counts["diverged"])
+            rows.append(("outages", f"{counts['checked']} of {len(checks)} checked in AC{diverged}"))
+        dc = 'DC, without voltages; power_flow="ac" gives savings that hold in AC'
+        return [*rows, ("power flow", "AC" if self.power_flow == "ac" else dc)]
 
     def __repr__(self) -> str:
         return "\n".join(["Switching result", *(f"  {name:<15}{text}" for name, text in self._summary())])

@@ -121,6 +121,20 @@ def overloads_table(data: xr.Dataset, stats: dict[str, Any]) -> pd.DataFrame:
     )
 
 
+def checked_outages_table(data: xr.Dataset, stats: dict[str, Any]) -> pd.DataFrame:
+    if "ac_outages" not in stats:
+        return pd.DataFrame(columns=["snapshot", "outage", "check"])
+    others, rows = (-2 - np.arange(len(stats.get("contingencies", ())))).tolist(), []
+    for at, single in enumerate(data["is_contingency"].to_numpy() & data["status"].to_numpy()):
+        known = {number: name for name, own in stats["ac_outages"].items() for number in own[at]}
+        rows += [(at, one, known.get(one, "screened")) for one in [*np.flatnonzero(single).tolist(), *others]]
+    table = pd.DataFrame(rows, columns=["snapshot", "outage", "check"])
+    return table.assign(
+        snapshot=list(data.indexes["snapshot"][table["snapshot"].to_numpy(int)]),
+        outage=contingencies_of(data, stats, table["outage"].to_numpy()),
+    )
+
+
 def frontier_table(points: list[Any], last: int) -> pd.DataFrame:
     """From (number of actions, cost, branches) points."""
     rows: list[tuple[float, list[Any]]] = []

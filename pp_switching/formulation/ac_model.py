@@ -154,7 +154,9 @@ class AcModel:
         _, first, group = np.unique(kind, return_index=True, return_inverse=True)
         lower, upper = (np.bincount(group, own[free], len(first)) for own in (least, most))
         self.port_column, self.port_share = np.full(len(joint), -1), np.zeros(len(joint))
-        self.port_column[free] = self.columns.add("reactive", free[first], lower / power, upper / power)[group]
+        self.port_column[free] = self.columns.add("reactive", free[first], lower / power, upper / power)[
+            group
+        ]
         width = np.where(finite, most - least, 1.0)[free]
         share = width / np.bincount(group, width)[group]
         self.port_share[free], self.port_offset = share * power, np.where(finite, least, 0.0)
@@ -307,7 +309,8 @@ class AcModel:
     def _limits(self) -> Terms:
         ac, limits, (side, branch, contingency) = ac_of(self.problem), self.problem.limits, self.monitored.T
         rating = np.where(
-            contingency == NO_OUTAGE, *(own[self.snapshot, branch] for own in (limits.normal, limits.emergency))
+            contingency == NO_OUTAGE,
+            *(own[self.snapshot, branch] for own in (limits.normal, limits.emergency)),
         )
         rating, current, outputs = rating / self.scale.power, ac.limits_current[branch], Entries()
         rating = np.where(np.isfinite(rating), rating, 0.0)
@@ -334,5 +337,11 @@ class AcModel:
                 cost[columns], square[columns] = linear / scale.price, curved * scale.power / scale.price
         linear = self._linear.matrix(self.rows.count, self.columns.count)
         return Nlp(
-            cost[:-1], square[:-1], *self.columns.bounds, linear, *self.rows.bounds, self._ends(), self._limits()
+            cost[:-1],
+            square[:-1],
+            *self.columns.bounds,
+            linear,
+            *self.rows.bounds,
+            self._ends(),
+            self._limits(),
         )

@@ -62,6 +62,12 @@ class Declared:
     shifters: list[Shifter]
     ac: AcNetwork | None
 
+    @property
+    def slack_ports(self) -> Ints:
+        """One for each island that has a slack."""
+        assert self.schedule is not None
+        return self.schedule.first_port[first_slacks(self.schedule, self.connectivity.islands[0])]
+
 
 class Source(Protocol):
     """What `declare` asks of a host's adapter. The methods are called only where an option needs them."""

@@ -45,7 +45,10 @@ class Nlp:
     def structure(self) -> bytes:
         """The same for all programs that one solver can take. A status only changes `parameters`."""
         digest = hashlib.blake2b()
-        for matrix in (self.linear, *(own for t in (self.ends, self.limits) for own in (t.inputs, t.outputs))):
+        for matrix in (
+            self.linear,
+            *(own for t in (self.ends, self.limits) for own in (t.inputs, t.outputs)),
+        ):
             for array in (np.array(matrix.shape), matrix.indptr, matrix.indices, matrix.data):
                 digest.update(array.tobytes())
         return digest.digest()

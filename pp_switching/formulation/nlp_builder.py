@@ -78,7 +78,19 @@ class WarmStart:
     @classmethod
     def of(cls, point: Point, columns: Blocks, rows: Blocks) -> "WarmStart":
         assert point.multipliers is not None and point.row_multipliers is not None
-        return cls(columns.keyed(point.x), columns.keyed(point.multipliers), rows.keyed(point.row_multipliers))
+        return cls(
+            columns.keyed(point.x), columns.keyed(point.multipliers), rows.keyed(point.row_multipliers)
+        )
+
+    def renumbered(self, name: str, kept: Ints) -> "WarmStart":
+        """With a block's keys as positions among the sorted `kept` ones."""
+
+        def changed(known: Keyed) -> Keyed:
+            keys, values = known.get(name, (kept[:0], np.zeros(0)))
+            stays = np.isin(keys, kept)
+            return known | {name: (np.searchsorted(kept, keys[stays]), values[stays])}
+
+        return WarmStart(changed(self.x), changed(self.multipliers), changed(self.row_multipliers))
 
     def point(self, columns: Blocks, rows: Blocks, guess: Floats) -> Point:
         return Point(

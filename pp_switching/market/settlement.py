@@ -19,7 +19,8 @@ def settle(data: xr.Dataset) -> pd.Series:
     load_payment = generation_cost + generation_rent + congestion_rent
                    + storage_revenue + link_revenue + loss_rent
 
-    Where limits are priced, `overload_penalty` is what the objective holds for the overloads.
+    Where limits are priced, `overload_penalty` is what the objective holds for the overloads. In AC, reactive
+    power has books of its own: ``reactive_payment = reactive_revenue + reactive_rent``.
     """
     kind = data["kind"].to_numpy()
     revenue, cost = total(data, "revenue"), total(data, "cost") + data["lump_cost"].to_numpy()
@@ -37,4 +38,13 @@ def settle(data: xr.Dataset) -> pd.Series:
     }
     if "overload_penalty" in data:
         totals["overload_penalty"] = total(data, "overload_penalty").sum()
+    if "voltage" in data:
+        reactive = total(data, "reactive_revenue")
+        totals["loss_rent"] += total(data, "stub_loss_rent")
+        totals |= {
+            "losses": total(data, "loss").sum() + total(data, "stub_loss"),
+            "reactive_payment": -reactive[kind == "load"].sum(),
+            "reactive_revenue": reactive[kind != "load"].sum(),
+            "reactive_rent": total(data, "reactive_rent").sum() + total(data, "stub_reactive_rent"),
+        }
     return pd.Series(totals, dtype=float, name="settlement") + 0.0  # turns -0.0 into 0.0

@@ -53,7 +53,10 @@ class PowerFlow:
         self._anchors, self._held = anchors, live[held]
         # An island's s takes the place of its first angle. Unknowns and equations have the same positions.
         self._place = np.full((2, size), -1)
-        self._place[0, live], self._place[1, self._free] = np.arange(len(live)), len(live) + np.arange(sum(~held))
+        self._place[0, live], self._place[1, self._free] = (
+            np.arange(len(live)),
+            len(live) + np.arange(sum(~held)),
+        )
         self._column = self._place.copy()
         self._column[0, live[anchors]] = -1
 

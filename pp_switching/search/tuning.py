@@ -17,6 +17,7 @@ class Settings:
 EXPLORING = Settings(min_gain=1e-4, temperature=1e-3, combination_share=0.0, kicks_per_action=3)
 REFINING = Settings(min_gain=1e-5, temperature=1e-4, combination_share=0.5, kicks_per_action=math.inf)
 BALANCED = Settings(min_gain=5e-5, temperature=1e-3, combination_share=0.06, kicks_per_action=3)
+IN_AC = Settings(min_gain=1e-4, temperature=1e-3, combination_share=0.4, kicks_per_action=3)
 
 # Descents
 SCREENED = 60  # flips at a time

@@ -71,9 +71,13 @@ class Stage:
     only_if: Literal["", "nothing_found", "something_found", "last_gave_up"] = ""
 
 
+def thread_count(options: Options, cores: int) -> int:
+    """Threads that race would give another answer on each run, so a limit on work takes one."""
+    return 1 if options.work_limit is not None else options.threads or min(cores, MOST_THREADS)
+
+
 def strategy(size: Size, options: Options, cores: int) -> list[Stage]:
-    # Threads that race would give another answer on each run, so a limit on work takes one.
-    threads = 1 if options.work_limit is not None else options.threads or min(cores, MOST_THREADS)
+    threads = thread_count(options, cores)
     gap = min(options.mip_gap, FINE_GAP) if size.binaries <= FEW_BINARIES else options.mip_gap
     beside = threads > 1 and size.flows > PROVABLE_FLOWS and options.method != "exact"
     relaxation = Stage("relaxation", 0.0, 0.8, threads=0 if beside else 1)

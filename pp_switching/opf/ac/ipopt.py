@@ -5,6 +5,7 @@ times those small derivatives, so a solver is set up in a fraction of the time o
 """
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -31,16 +32,19 @@ _COMMON = {
     "bound_relax_factor": 1e-10,
     "honor_original_bounds": "yes",
     "max_iter": 300,
+    "mumps_permuting_scaling": 0,
+    "mumps_mem_percent": 100,
 }
 _WARM = {
     "warm_start_init_point": "yes",
-    "mu_init": 1e-3,
+    "mu_strategy": "adaptive",
     "warm_start_bound_push": 1e-3,
     "warm_start_slack_bound_push": 1e-3,
     "warm_start_mult_bound_push": 1e-3,
     "max_iter": 60,
 }
-_HOPELESS = 3  # iterations in a row at which the Lagrangian lies above the cutoff
+# After a first fall, the Lagrangian rises towards the optimum, or without end where there is none.
+_HOPELESS = 3  # iterations in a row at which it rises above the cutoff
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +152,9 @@ def _solver(nlp: Nlp, warm: bool, callback: Any) -> Any:
     options = {
         "grad_f": ca.Function("grad_f", [x, data], [objective, cost + 2 * square * x]),
         "jac_g": ca.Function("jac_g", [x, data], [rows, _assembled((height, width), jacobian)]),
-        "hess_lag": ca.Function("hess_l", [x, data, scale, multipliers], [_assembled((width, width), hessian)]),
+        "hess_lag": ca.Function(
+            "hess_l", [x, data, scale, multipliers], [_assembled((width, width), hessian)]
+        ),
         "iteration_callback": callback,
         "ipopt": _COMMON | (_WARM if warm else {}),
         **dict.fromkeys(("print_time", "calc_lam_p", "show_eval_warnings", "inputs_check"), False),
@@ -210,10 +216,13 @@ class Ipopt:
         trail: list[float] = []
 
         def is_hopeless() -> bool:
-            return len(trail) > _HOPELESS and min(trail[-_HOPELESS:]) > cutoff
+            latest = [cutoff, *trail[1:][-_HOPELESS:]]
+            return len(latest) > _HOPELESS and all(map(operator.lt, latest, latest[1:]))
 
         def stops(x: Floats, objective: Floats, rows: Floats, on_x: Floats, on_rows: Floats) -> bool:
-            slack = _slack(x, on_x, nlp.lower, nlp.upper) + _slack(rows, on_rows, nlp.row_lower, nlp.row_upper)
+            slack = _slack(x, on_x, nlp.lower, nlp.upper) + _slack(
+                rows, on_rows, nlp.row_lower, nlp.row_upper
+            )
             trail.append(objective[0] + slack if warm else -math.inf)
             return stopped() or is_hopeless()
 
@@ -225,7 +234,6 @@ class Ipopt:
         bounds = {"lbx": nlp.lower, "ubx": nlp.upper, "lbg": nlp.row_lower, "ubg": nlp.row_upper}
         found = solver(x0=start.x, p=np.concatenate(data), **bounds, **duals)
         watcher.stops = None
-        self.trail = trail
         if solver.stats()["success"]:
             point = Point(*(found[name].full().ravel() for name in ("x", "lam_x", "lam_g")))
             return Outcome("solved", len(trail), point)

@@ -8,6 +8,7 @@ ratings hold for linearised power flows, which are linearised again at each solu
 import contextlib
 import math
 import threading
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -16,6 +17,7 @@ import numpy as np
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.core.topology import Topology, action_count, only
 from pp_switching.formulation.ac_model import NONE_MONITORED, AcModel, Linearised, Scale, Watched
 from pp_switching.formulation.ac_snapshots import SplitGrid, ac_of, parts_of
@@ -29,7 +31,7 @@ from pp_switching.opf.ac.outages import Outages, Scan
 from pp_switching.opf.ac.pool import Pool, Solver
 
 _WATCHED = 0.8  # the share of a limit beyond which it enters the program
-_SMALL = 60  # branches; up to so many, all limits are in the program and a failed start is made again
+_SMALL = 60  # branches; up to so many, all limits are in the program and all outages are taken
 _KEPT_GRIDS = 16
 _LINEARISATIONS = 20
 _AGREES, _AGREES_MW = 1e-5, 1e-4  # of a rating, and at least
@@ -43,9 +45,10 @@ class AcOpf:
         self.problem, self.pool, self.slack_ports, self.elastic = problem, pool, slack_ports, elastic
         self.parts, self.scale = parts_of(problem), Scale.of(problem)
         self.solves = self.iterations = 0
+        self.seconds_per_topology = 0.0  # of late
         self.unsolvable: list[set[int]] = [set() for _ in self.parts]
         """By snapshot, the contingencies that are left out, as the unswitched grid has no power flow then."""
-        self._is_small, self._lock = len(problem.grid.branches) <= _SMALL, threading.Lock()
+        self.is_small, self._lock = len(problem.grid.branches) <= _SMALL, threading.Lock()
         self._rated = np.isfinite(problem.limits.normal) & ~ac_of(problem).is_ideal
         self._limited = np.isfinite(problem.limits.closed_angle).any(axis=0)
         self._watched: Watched | None = None
@@ -53,6 +56,15 @@ class AcOpf:
 
     def split(self, topology: Topology) -> SplitGrid:
         return self._split(only(topology, "split"))
+
+    def elastic_twin(self) -> "AcOpf":
+        return AcOpf(self.problem, self.slack_ports, self.pool, elastic=True)
+
+    def adopted(self, topology: Topology, solution: AcSnapshot, columns: Ints) -> AcOptimum | None:
+        """A snapshot's solution in a larger problem, of which this one has these `columns`."""
+        warm = solution.warm.renumbered("dispatch", columns).renumbered("user", columns[:0])
+        self._watched = self._near_limits(solution, 0)
+        return self._optimum(topology, [replace(solution, values=solution.values[columns], warm=warm)])
 
     def dispatch(
         self,
@@ -80,8 +92,10 @@ class AcOpf:
                 start = near and near.snapshots[at]
                 room = ceiling - self._fixed_cost(topology) if count == 1 else math.inf
                 run = _Run(self, solver, clock, topology, at, start, watched, lenient)
-                solution = run.solve(room)
-                seen.append(run.watched if solution is None else run.watched | self._near_limits(solution, at))
+                solution = run.solve(room, math.isinf(cutoff))
+                seen.append(
+                    run.watched if solution is None else run.watched | self._near_limits(solution, at)
+                )
                 if solution is None:
                     break
                 found.append(solution)
@@ -89,7 +103,10 @@ class AcOpf:
                     seen[-1] = self._near_limits(solution, at)
             return found
 
-        parts = self.pool.map(solve, jobs)
+        started, parts = time.monotonic(), self.pool.map(solve, jobs)
+        if topologies and clock.seconds_left > 0:
+            seconds = (time.monotonic() - started) / len(topologies)
+            self.seconds_per_topology += 0.25 * (seconds - self.seconds_per_topology)
         if watched is not None or all(parts):
             for own in seen:
                 self._watched = own if self._watched is None else self._watched | own
@@ -120,7 +137,9 @@ class AcOpf:
         statuses = split.problem.rules.decisions.statuses(topology)
         charge = 0.0 if self.elastic else split.problem.rules.decisions.charge(statuses)
         cost = self._fixed_cost(topology) - charge + sum(own.cost for own in snapshots)
-        return AcOptimum(topology, cost, charge, action_count(topology), np.zeros(0), statuses, split, snapshots)
+        return AcOptimum(
+            topology, cost, charge, action_count(topology), np.zeros(0), statuses, split, snapshots
+        )
 
     def all_limits(self, snapshot: int) -> Watched:
         return Watched(np.tile(self._rated[snapshot], (2, 1)), self._limited)
@@ -134,7 +153,7 @@ class AcOpf:
         return Watched(ends & self._rated[snapshot], angles)
 
     def _near_limits(self, solution: AcSnapshot, snapshot: int) -> Watched:
-        return self.all_limits(snapshot) if self._is_small else self.beyond(solution, snapshot, _WATCHED)
+        return self.all_limits(snapshot) if self.is_small else self.beyond(solution, snapshot, _WATCHED)
 
     def count(self, iterations: int, clock: Clock) -> None:
         with self._lock:
@@ -167,7 +186,9 @@ class _Run:
         # Work is counted by the solve, and a solve that has begun is not cut short by it.
         return self._clock.seconds_left <= 0
 
-    def solve(self, cutoff: float) -> AcSnapshot | None:
+    def solve(self, cutoff: float, thorough: bool) -> AcSnapshot | None:
+        """If `thorough`, a warm start that fails is followed by a cold one."""
+        self._thorough = thorough
         if self._problem.contingencies is None or self._opf.elastic:
             solved = self._within_limits(None, cutoff)
             return solved and self._with_true_overloads(solved[1])
@@ -191,10 +212,10 @@ class _Run:
                 weight[model.column_of[opf.parts[self._snapshot].columns]] = damping
                 weight[model.voltage] = 100 * damping
                 nlp = replace(nlp, cost=nlp.cost - 2 * weight * start.x, square=nlp.square + weight)
-            ceiling = math.inf if damping or opf._is_small else cutoff / unit
+            ceiling = math.inf if damping else cutoff / unit
             outcome = self._solver.solve(nlp, start, ceiling, self._stopped)
             opf.count(outcome.iterations, self._clock)
-            if outcome.status == "failed" and near is not None and (opf._is_small or math.isinf(cutoff)):
+            if outcome.status == "failed" and near is not None and self._thorough:
                 outcome = self._solver.solve(nlp, self._start(model, None), math.inf, self._stopped)
                 opf.count(outcome.iterations, self._clock)
             if outcome.point is None:
@@ -251,7 +272,7 @@ class _Run:
 
     def _scan(self, outages: Outages, monitored: Ints, everything: bool) -> Scan | None:
         numbers = outages.numbers
-        if not (everything or self._opf._is_small):
+        if not (everything or self._opf.is_small):
             numbers = numbers[np.isin(numbers, np.append(outages.suspects(self._emergency), monitored[:, 2]))]
         return outages.scan(np.setdiff1d(numbers, [*self._opf.unsolvable[self._snapshot]]), self._stopped)
 
@@ -289,7 +310,7 @@ class _Run:
         tolerance = _AGREES * np.where(np.isfinite(self._emergency), self._emergency, 0.0) + _AGREES_MW
         excess = np.abs(scan.worst) - self._emergency - overload
         assert self._near is not None
-        binds = (self._near.rating_prices > 0) & (model.monitored[:, 2] != -1)
+        binds = (self._near.rating_prices > 0) & (model.monitored[:, 2] != NO_OUTAGE)
         branches = model.monitored[binds, 1]
         return bool((excess <= tolerance).all() and (excess[branches] >= -10 * tolerance[branches]).all())
 
@@ -304,7 +325,7 @@ class _Run:
         own = (dispatch.overload[at] >= 0) & ~self._opf.parts[at].tied_overload
         columns, values = dispatch.overload[at, own], solution.values.copy()
         values[columns] = np.where(excess > _AGREES_MW / 100, excess, 0.0)[own]
-        others = np.setdiff1d(solution.columns, columns)
         cost = solution.cost + float(dispatch.program.cost @ (values - solution.values))
-        cost = cost if dispatch.program.cost[others].any() or cost > 1e-9 else max(cost, 0.0)
-        return replace(solution, cost=cost, values=values, columns=np.union1d(others, columns))
+        if self._problem.dispatch_is_fixed:  # without the rounding of that difference
+            cost = float(dispatch.program.cost @ values)
+        return replace(solution, cost=cost, values=values)

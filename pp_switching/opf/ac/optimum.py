@@ -26,6 +26,7 @@ class AcSnapshot:
     cost: float  # of the columns that this snapshot sets free, and of its reactive power
     columns: Ints  # those, in the dispatch program
     values: Floats  # by column of the dispatch program; 0 for the free ones of other snapshots
+    reduced_costs: Floats  # of `columns`
     angle: Floats  # (N,)
     size: Floats  # (N,) per unit
     reactive: Floats  # (P,) Mvar, apart from the ports' admittances
@@ -54,6 +55,11 @@ class AcSnapshot:
         """(2, K)"""
         return self.circuit.loading(self.voltage, self.power)
 
+    @cached_property
+    def flow(self) -> Floats:
+        """(K,) MW, the mean of both ends; 0 for an ideal switch."""
+        return (self.power[0] - self.power[1]).real / 2 * self.circuit.closed
+
     @property
     def across(self) -> Floats:
         """(K,) rad"""
@@ -69,7 +75,7 @@ class AcOptimum(Evaluation):
 
 def read_snapshot(model: AcModel, point: Point) -> AcSnapshot:
     """The multiplier of a row is minus the change in Ipopt's objective per unit of its bound."""
-    assert point.row_multipliers is not None
+    assert point.multipliers is not None and point.row_multipliers is not None
     circuit, nlp, scale, x = model.circuit, model.nlp, model.scale, point.x
     dispatch, duals = model.problem.dispatch, -scale.price * point.row_multipliers
     values, count = model.held + model.expansion @ x, len(circuit.joint)
@@ -93,6 +99,7 @@ def read_snapshot(model: AcModel, point: Point) -> AcSnapshot:
         cost=float(x @ (nlp.cost + nlp.square * x)) * scale.power * scale.price,
         columns=model.free,
         values=values,
+        reduced_costs=-scale.price * point.multipliers[model.column_of[model.free]],
         angle=x[model.angle][circuit.joint],
         size=x[model.voltage][circuit.joint],
         reactive=model.port_offset + model.port_share * pick(x, model.port_column, 0.0),

@@ -145,7 +145,9 @@ class Outages:
             by_node[:, :, 2] *= np.isin(np.arange(count), circuit.first_node)
             gone = np.isin(self._lost, self._contingencies.others[-2 - number].ports if number < 0 else [])
             by_port = -by_node[:, :, :2][..., circuit.port_node[self._lost]] * gone
-            slopes[here] = np.concatenate([own.reshape(len(own), 3, -1) for own in (by_node, by_port)], axis=2)
+            slopes[here] = np.concatenate(
+                [own.reshape(len(own), 3, -1) for own in (by_node, by_port)], axis=2
+            )
             power, size = flow.power[at], np.abs(flow.voltage)[circuit.ends[at]]
             values[here] = np.column_stack([power.real, power.imag, size])
         return Linearised(rows[kept], slopes[kept], (values - slopes @ self._controls)[kept])

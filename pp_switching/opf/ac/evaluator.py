@@ -1,0 +1,221 @@
+"""The AC OPF as the search sees it. See `core.evaluator` for what each method promises.
+
+Its actions are the free branches and then the stations. To screen is to solve the few flips that `Advice`
+favours, side by side.
+"""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pp_switching.core.clock import Clock
+from pp_switching.core.errors import UnsolvedError
+from pp_switching.core.grid import Floats, Ints
+from pp_switching.core.incumbents import Incumbents
+from pp_switching.core.topology import Action, Topology, action_count, only, place
+from pp_switching.formulation.problem import Problem
+from pp_switching.network.stations import setting_of
+from pp_switching.opf.ac.advice import Advice
+from pp_switching.opf.ac.opf import AcOpf
+from pp_switching.opf.ac.optimum import AcOptimum
+from pp_switching.opf.solvers import Solvers
+
+_SOLVED = 4, 12  # flips of one screen, on the largest and the smallest grids
+_SOLVED_FLOWS = 4000  # those flips times branches
+_KEPT_NUMBERS, _KEPT = 2e5, (8, 400)  # branches times snapshots times optima, and the fewest and the most
+_RUINOUS = 0.05  # of the cost; even a kick that loses more is not solved to the end
+_BALANCED = 1e-3  # MW and Mvar; an elastic program with less is tried without giving way
+_REASSIGNMENTS = 3
+
+
+class Trials:
+    """Solves topologies, offers each solution to `found`, and remembers what it has seen."""
+
+    def __init__(self, opf: AcOpf, found: Incumbents[AcOptimum]) -> None:
+        self.opf, self.found = opf, found
+        self.least: dict[Topology, float] = {}  # its objective, or a cutoff that it did not get below
+        self._solved: set[Topology] = set()
+        self._optima: dict[Topology, AcOptimum] = {}  # the latest last
+        self._kept = int(np.clip(_KEPT_NUMBERS // max(opf.problem.dispatch.flow.size, 1), *_KEPT))
+
+    def add(self, optimum: AcOptimum | None) -> None:
+        if optimum is not None:
+            self.found.offer(optimum)
+            self._solved.add(topology := optimum.topology)
+            self.least[topology], self._optima[topology] = optimum.objective, optimum
+            if len(self._optima) > self._kept:
+                del self._optima[next(iter(self._optima))]
+
+    def is_settled(self, topology: Topology, cutoff: float) -> bool:
+        """Another solve would not tell whether, or how far, it is below the cutoff."""
+        return topology in self._solved or self.least.get(topology, -math.inf) >= cutoff
+
+    def objective(self, topology: Topology) -> float:
+        return self.least[topology] if topology in self._solved else math.inf
+
+    def solve(
+        self, topologies: Sequence[Topology], clock: Clock, near: AcOptimum | None, cutoff: float = math.inf
+    ) -> list[AcOptimum | None]:
+        hopeful = [own for own in dict.fromkeys(topologies) if self.least.get(own, -math.inf) < cutoff]
+        known = {own: self._optima.pop(own) for own in hopeful if own in self._optima}
+        self._optima |= known
+        new = [own for own in hopeful if own not in known]
+        for topology, optimum in zip(new, self.opf.dispatch(new, clock, near, cutoff), strict=True):
+            if optimum is not None:
+                self.add(known.setdefault(topology, optimum))
+            elif clock.seconds_left > 0:
+                self.least[topology] = cutoff
+                self._solved.discard(topology)
+        return [known.get(topology) for topology in topologies]
+
+
+class AcEvaluator:
+    """`problem` has the rules, and `clock` limits the screens. Without `solvers`, DC gives no advice."""
+
+    screens_all = True
+
+    def __init__(self, problem: Problem, trials: Trials, solvers: Solvers | None, clock: Clock) -> None:
+        self.problem, self._trials, self._solvers, self._clock = problem, trials, solvers, clock
+        rules = problem.rules
+        self._branches = np.flatnonzero(rules.free[0])
+        self._stations = rules.stations if rules.most_splits else ()
+        self.actions: Sequence[Action] = [
+            *map(rules.decisions.action, self._branches.tolist()),
+            *(Action(position, "split") for position in range(len(self._stations))),
+        ]
+        self.budget = math.inf if rules.budget is None else rules.budget
+        self.exact_budget, self.switching_cost = rules.exact_budget, rules.decisions.switching_cost
+        self._batch = int(np.clip(_SOLVED_FLOWS // max(problem.dispatch.flow.size, 1) // 2 * 2, *_SOLVED))
+        self._advice: dict[Topology, Advice] = {}
+        self._kicks: Counter[Topology] = Counter()
+
+    def advice(self, at: AcOptimum) -> Advice:
+        if (advice := self._advice.pop(at.topology, None)) is None:
+            advice = Advice(self.problem, at, self._branches, self._solvers, self._clock)
+            if len(self._advice) > 2:
+                del self._advice[next(iter(self._advice))]
+        self._advice[at.topology] = advice
+        return advice
+
+    def allows(self, topology: Topology) -> bool:
+        rules, splits = self.problem.rules, only(topology, "split")
+        if action_count(topology) > self.budget or len(splits) > rules.most_splits:
+            return False
+        statuses = rules.decisions.statuses(topology)
+        return (
+            all(split.setting for split in splits)
+            and rules.obeyed(statuses)
+            and self._trials.opf.split(topology).problem.connectivity.holds_together(statuses)
+        )
+
+    def _ceiling(self, at: AcOptimum | None, cutoff: float) -> float:
+        if at is None or self.exact_budget:
+            return cutoff
+        return min(cutoff, at.objective + max(_RUINOUS * abs(at.objective), self.potential(at)))
+
+    def evaluate(
+        self, topology: Topology, clock: Clock, near: AcOptimum | None = None, cutoff: float = math.inf
+    ) -> AcOptimum | None:
+        if not self.allows(topology):
+            return None
+        near = near or self._trials.found.best
+        return self._trials.solve(
+            [topology], clock, near, self._ceiling(near, cutoff) if topology else cutoff
+        )[0]
+
+    def _variants(self, at: AcOptimum, position: int) -> list[Topology]:
+        """What the flip can stand for: one topology, or a station's splits, the most promising first."""
+        action = self.actions[position]
+        if action.kind != "split":
+            return [at.topology ^ {action}]
+        if taken := {split for split in at.topology if place(split) == action}:
+            return [at.topology - taken]
+        return [at.topology | {split} for split in self.advice(at).splits(action.position)]
+
+    def flipped(self, at: AcOptimum, positions: Ints, kick: bool = False) -> Topology:
+        topology = at.topology
+        for position in positions.tolist():
+            variants = self._variants(at, position) or [at.topology | {self.actions[position]}]
+            chosen = min(variants, key=self._kicks.__getitem__ if kick else self._trials.objective)
+            self._kicks[chosen] += kick
+            topology ^= chosen ^ at.topology
+        return topology
+
+    def sensitivities(self, at: AcOptimum) -> Floats:
+        return self.advice(at).sensitivities
+
+    def screen(self, at: AcOptimum, positions: Ints, cutoff: float) -> Floats:
+        if self._clock.expired:
+            return np.full(len(positions), np.inf)
+        trials, first, taken = self._trials, len(self._branches), {place(own) for own in at.topology}
+        whole = np.array(
+            [own for own in positions.tolist() if own >= first and self.actions[own] not in taken]
+        )
+        if len(only(at.topology, "split")) >= self.problem.rules.most_splits:
+            positions_left, whole = np.setdiff1d(positions, whole), whole[:0]
+        else:
+            positions_left = positions
+        ceiling, batch, looked = self._ceiling(at, at.objective + cutoff + self.switching_cost), [], []
+        order = list(self.advice(at).order(positions_left, whole.astype(int), cutoff))
+        # What is known from before counts against the batch only in part, so that each screen sees further.
+        for position in order[: 3 * self._batch]:
+            looked.append(position)
+            new = (own for own in self._variants(at, position) if not trials.is_settled(own, ceiling))
+            batch += itertools.islice(filter(self.allows, new), 1)
+            if len(batch) >= self._batch:
+                break
+        trials.solve(batch, self._clock, at, ceiling)
+        changes = dict.fromkeys(positions.tolist(), math.inf)
+        for position in {*looked, *positions_left[positions_left < first].tolist()}:
+            charge = self.switching_cost * (-1 if self.actions[position] in taken else 1)
+            least = min(map(trials.objective, self._variants(at, position)), default=math.inf)
+            changes[position] = least - charge - at.objective
+        return np.array([changes[position] for position in positions.tolist()])
+
+    def hops(self, positions: Ints) -> Floats:
+        graph, nodes = self.problem.connectivity.graph, [station.node for station in self._stations]
+        ends = np.hstack([[graph.from_node[self._branches], graph.to_node[self._branches]], [nodes] * 2])
+        return graph.hops_to_nodes(ends.astype(int)[:, positions].ravel())[ends.astype(int)].min(axis=0)
+
+    def potential(self, at: AcOptimum) -> float:
+        return sum(
+            float((own.rating_prices * own.loading[*own.monitored.T[:2]]).max(initial=0.0))
+            for own in at.snapshots
+        )
+
+    def combinations(
+        self, at: AcOptimum, min_gain: float, random: np.random.Generator, clock: Clock
+    ) -> Iterator[Topology]:
+        """First a split station split in another way, then what the calibrated DC problem proposes."""
+        if splits := sorted(only(at.topology, "split")):
+            split = splits[random.integers(len(splits))]
+            station, rest = self._stations[split.position], at.topology - {split}
+            beside = random.permutation(station.beside(station.moved(split.setting)))
+            others = (rest | {split._replace(setting=setting_of(moved))} for moved in beside)
+            yield from [other for other in others if other not in self._trials.least][:_REASSIGNMENTS]
+        try:
+            if (dc := self.advice(at).dc) is not None and len(self._branches):
+                yield from dc[0].combinations(dc[1], min_gain, random, clock)
+        except UnsolvedError:
+            return
+
+
+class AcInfeasibilityEvaluator(AcEvaluator):
+    """Its objective is the MW and Mvar by which the balances must give way, and 0 once `exact` has a solution."""
+
+    def __init__(self, problem: Problem, elastic: Trials, exact: Trials, clock: Clock) -> None:
+        super().__init__(problem, elastic, None, clock)
+        self._exact = exact
+
+    def evaluate(
+        self, topology: Topology, clock: Clock, near: AcOptimum | None = None, cutoff: float = math.inf
+    ) -> AcOptimum | None:
+        reached = self._trials.solve([topology], clock, near, cutoff)[0]
+        if reached is not None and reached.cost < _BALANCED:
+            solved = self._exact.solve([topology], clock, reached)[0] is not None
+            return replace(reached, cost=0.0 if solved else _BALANCED)
+        return reached

@@ -1,0 +1,133 @@
+"""The snapshots of an AC optimum as the arrays of a result. Prices here are free of the weights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_switching.core.ac import AcState, Complexes
+from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.limits import NO_OUTAGE
+from pp_switching.formulation.ac_snapshots import ac_of
+from pp_switching.formulation.problem import Problem
+from pp_switching.network.circuit import sum_at
+from pp_switching.opf.ac.optimum import AcOptimum, AcSnapshot
+from pp_switching.opf.ac.ranking import worth
+
+_IDLE_MW = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Gathered:
+    state: AcState
+    closed: Flags  # (S, K)
+    flow: Floats  # (S, K)
+    loading: Floats  # (S, K)
+    angle: Floats  # (S, N)
+    lmp: Floats  # (S, N)
+    flowgate_price: Floats  # (S, K)
+    admittance_price: Floats  # (S, K)
+    values: Floats  # by column of the dispatch program
+    reduced_costs: Floats  # weighted, as the row duals are
+    row_duals: Floats
+    binding: Ints  # (snapshot, branch, contingency) of the ratings that bind after a contingency
+    binding_prices: Floats
+
+
+def gathered(optimum: AcOptimum) -> Gathered:
+    problem, snapshots = optimum.split.problem, optimum.snapshots
+    grid, dispatch, program, ac = problem.grid, problem.dispatch, problem.dispatch.program, ac_of(problem)
+    weights = np.where(grid.weights != 0, grid.weights, np.nan)[:, None]
+    closed = np.array([own.circuit.closed for own in snapshots])
+    size, angle, reactive, price = (
+        np.array([getattr(own, name) for own in snapshots]) for name in ("size", "angle", "reactive", "price")
+    )
+    power = np.stack([_power(problem, at, own) for at, own in enumerate(snapshots)], axis=1)
+    flow, squared = (power[0] - power[1]).real / 2, size[:, dispatch.port_node] ** 2
+    state = AcState(
+        voltage=size,
+        reactive_lmp=price.imag / weights + 0.0,
+        power=power,
+        reactive=reactive + ac.port_admittance.imag * squared + 0.0,
+        active_change=ac.port_admittance.real * (1 - squared),
+        reactive_cost=ac.reactive_cost[0] + reactive * (ac.reactive_cost[1] + ac.reactive_cost[2] * reactive),
+        stub_power=np.conj(ac.stub_admittance) * size[:, ac.stub_node] ** 2,
+        stub_node=ac.stub_node,
+    )
+
+    values, row_duals = np.append(snapshots[0].values, 0.0), np.zeros(program.row_count + 1)
+    for at, own in enumerate(snapshots):
+        mine = np.append(own.columns, dispatch.overload[at][dispatch.overload[at] >= 0])
+        values[mine], row_duals[own.rows] = own.values[mine], own.row_duals
+    values[dispatch.flow], values[dispatch.angle] = flow, angle
+    row_duals[dispatch.balance] = np.nan_to_num(price.real)
+    values, row_duals = values[:-1], row_duals[:-1]
+    reduced = np.append(program.cost + 2 * program.square * values - program.matrix.T @ row_duals, 0.0)
+    for own in snapshots:
+        reduced[own.columns] = own.reduced_costs
+    flowgate, binding, binding_prices = _rating_prices(problem, snapshots)
+    reduced[dispatch.flow] = -np.sign(flow) * flowgate
+    slope = np.array([worth(own.end_price, own.power) for own in snapshots])
+    per_mw = np.divide(slope, np.abs(flow), out=np.zeros_like(slope), where=np.abs(flow) > _IDLE_MW)
+    return Gathered(
+        state=state,
+        closed=closed,
+        flow=flow + 0.0,
+        loading=np.array(
+            [own.circuit.loading(own.voltage, power[:, at]).max(axis=0) for at, own in enumerate(snapshots)]
+        ),
+        angle=angle,
+        lmp=price.real / weights + 0.0,
+        flowgate_price=flowgate / weights,
+        admittance_price=np.where(closed & (problem.contingencies is None), per_mw / weights, np.nan),
+        values=values,
+        reduced_costs=reduced[:-1],
+        row_duals=row_duals,
+        binding=binding,
+        binding_prices=binding_prices / weights[binding[:, 0], 0],
+    )
+
+
+def _power(problem: Problem, snapshot: int, own: AcSnapshot) -> Complexes:
+    """(2, K) with the flows of ideal switches."""
+    circuit, dispatch, count = own.circuit, problem.dispatch, problem.grid.node_count
+    active = (
+        dispatch.injections[snapshot * count : (snapshot + 1) * count] @ own.values
+        - dispatch.demand[snapshot]
+    )
+    nodes = np.append(circuit.port_node, circuit.ac.stub_node)
+    admittance = sum_at(nodes, np.append(circuit.port_admittance, circuit.ac.stub_admittance), count)
+    ports = sum_at(circuit.port_node, circuit.port_admittance.real + 1j * own.reactive, count)
+    return circuit.with_switches(own.power, active + ports - np.conj(admittance) * own.size**2)
+
+
+def _rating_prices(problem: Problem, snapshots: list[AcSnapshot]) -> tuple[Floats, Ints, Floats]:
+    """Weighted. One more MW of rating is that many more of emergency rating."""
+    rows = np.vstack(
+        [
+            np.column_stack([np.full(len(own.monitored), at), own.monitored[:, 1:]])
+            for at, own in enumerate(snapshots)
+        ]
+    )
+    rows, same = np.unique(rows, axis=0, return_inverse=True)
+    prices = np.bincount(same.ravel(), np.concatenate([own.rating_prices for own in snapshots]), len(rows))
+    after, flowgate = rows[:, 2] != NO_OUTAGE, np.zeros(problem.grid.limit.shape)
+    factor = 1.0 if problem.contingencies is None else problem.contingencies.emergency_factor[rows[:, 1]]
+    np.add.at(flowgate, (rows[:, 0], rows[:, 1]), prices * np.where(after, factor, 1.0))
+    return flowgate, rows[after & (prices > 0)], prices[after & (prices > 0)]
+
+
+def worst_limits(optimum: AcOptimum) -> tuple[Floats, Floats, Ints]:
+    """(S, K) the loading nearest to its rating or furthest past it, signed as the MW; that rating; the contingency."""
+    limits, snapshots = optimum.split.problem.limits, optimum.snapshots
+    loading = np.array([np.copysign(own.loading.max(axis=0), own.flow) for own in snapshots])
+    scans = [own.scan for own in snapshots if own.scan is not None]
+    if not scans:
+        return loading, limits.normal, np.full(loading.shape, NO_OUTAGE)
+    worst, culprit = np.array([scan.worst for scan in scans]), np.array([scan.culprit for scan in scans])
+    with np.errstate(invalid="ignore"):
+        after = np.abs(worst) - limits.emergency > np.abs(loading) - limits.normal
+    return (
+        np.where(after, worst, loading),
+        np.where(after, limits.emergency, limits.normal),
+        np.where(after, culprit, NO_OUTAGE),
+    )

@@ -1,0 +1,206 @@
+"""From a problem to its best topology in AC: the unswitched optimum, the bound, the search, and the finish."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pp_switching.core.clock import Clock
+from pp_switching.core.errors import InfeasibleError, NoSolutionError
+from pp_switching.core.grid import Ints
+from pp_switching.core.incumbents import Candidate
+from pp_switching.core.options import Options
+from pp_switching.core.topology import UNSWITCHED, Topology, by_snapshot, joined
+from pp_switching.formulation.ac_snapshots import SplitGrid, ac_of
+from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.snapshot import one_snapshot, snapshot_of_columns
+from pp_switching.opf.ac.opf import AcOpf
+from pp_switching.opf.ac.optimum import AcOptimum
+from pp_switching.opf.ac.pool import Pool
+from pp_switching.opf.solvers import Solvers
+from pp_switching.proof.ac_relaxation import ac_bound
+from pp_switching.runtime.threads import core_count
+from pp_switching.solve.ac_search import AcSearch, incumbents
+from pp_switching.solve.strategy import thread_count
+
+_BOUND_SHARE = 0.08  # of the time
+_FINISH_SHARE = 0.15  # at most
+_AFTER_INTERRUPT = 1.0  # seconds for undoing idle actions
+_LACKING = 1e-3  # MW or Mvar
+
+
+class AcDriver:
+    """One call, as `Driver` is in DC. `slack_ports` balance the islands after a contingency."""
+
+    def __init__(
+        self, problem: Problem, slack_ports: Ints, options: Options, clock: Clock, searching: Clock
+    ) -> None:
+        self.problem, self.options, self.clock, self.searching = problem, options, clock, searching
+        self._setup_seconds, self.solvers = clock.elapsed, Solvers(options)
+        self.opf = AcOpf(problem, slack_ports, Pool(thread_count(options, core_count())))
+        self.found = incumbents(problem, self.solvers, clock)
+        self.base: AcOptimum | None = None
+        self.steps: list[Candidate] = []
+
+    @property
+    def base_cost(self) -> float:
+        return math.nan if self.base is None else self.base.cost
+
+    @contextlib.contextmanager
+    def _running(self) -> Iterator[None]:
+        _refuse_voltage_conflicts(self.problem)
+        with contextlib.closing(self.opf.pool):
+            yield
+
+    def solve(self, starts: Sequence[Topology] = (), frontier: bool = True) -> AcOptimum:
+        """The best topology found, without idle actions. The `frontier` gets some time."""
+        with self._running():
+            self.base = _unswitched(self.opf, self._unmetered())
+            self.found.offer(self.base)
+            self.found.raise_bound(ac_bound(self.problem, self._unmetered().part(_BOUND_SHARE)))
+            if self.found.best is None and self.found.bound == math.inf:
+                raise self._failure(UNSWITCHED)
+            if self.problem.connectivity.group_count > 1:
+                answer = self._per_snapshot(starts)
+            else:
+                answer = self._searched(
+                    AcSearch(self.opf, self.found, self.solvers, self.base), starts, frontier
+                )
+            if answer is None:
+                raise self._failure(UNSWITCHED)
+            return answer
+
+    def evaluate(self, topology: Topology) -> AcOptimum:
+        """Solved from a cold start first, so that it does not depend on the unswitched grid."""
+        with self._running():
+            clock = self._unmetered()
+            (optimum,) = self.opf.dispatch([topology], clock, lenient=True) if topology else [None]
+            self.base = _unswitched(self.opf, clock, leaves_out=False)
+            if optimum is None and self.base is not None:
+                (optimum,) = (
+                    self.opf.dispatch([topology], clock, self.base, lenient=True) if topology else [self.base]
+                )
+            own = self.opf.split(topology).problem
+            self.problem = own.only(own.rules.decisions.statuses(topology))
+            self.found = incumbents(self.problem, self.solvers, self.clock)
+            self.found.offer(optimum)
+            first = self.opf.problem  # its relaxation holds for every split
+            bound = ac_bound(first.only(first.rules.decisions.statuses(topology)), clock.part(0.5))
+            self.found.raise_bound(bound + own.rules.decisions.charges[0] - first.rules.decisions.charges[0])
+            if optimum is None:
+                raise self._failure(topology)
+            return optimum
+
+    def _unmetered(self) -> Clock:
+        """Ends with the time or with Ctrl-C. What no result can skip does not end with `work_limit`."""
+        return _Unmetered(whole=self.searching)
+
+    def _searched(
+        self, search: AcSearch, starts: Sequence[Topology], frontier: bool, share: float = 1.0
+    ) -> AcOptimum | None:
+        opf, pricing = search.opf, min(0.5 * self._setup_seconds, 1.5)
+        most = _FINISH_SHARE * share * self.clock.seconds_left
+
+        def to_finish() -> float:
+            actions = 0 if search.found.best is None else len(search.found.best.topology)
+            return min(opf.seconds_per_topology * (actions + 2), most)
+
+        rest = (1 - share) * self.clock.seconds_left if share < 1 else 0.0
+        with self.searching.keeping_back(lambda: rest + pricing + to_finish()):
+            search.run(starts, self.searching.part(), frontier)
+        if self.searching.was_stopped:
+            return search.answer(Clock(_AFTER_INTERRUPT * share, whole=self.clock))
+        with self.searching.keeping_back(lambda: rest + pricing):
+            return search.answer(self._unmetered())
+
+    def _per_snapshot(self, starts: Sequence[Topology]) -> AcOptimum | None:
+        """Each snapshot is searched by itself, from the topology of the one before."""
+        problem, program, count = self.problem, self.problem.dispatch.program, len(self.opf.parts)
+        owner = snapshot_of_columns(problem.dispatch, problem.rules.decisions.status)
+        values = (
+            np.clip(0.0, program.lower, program.upper) if self.base is None else self.base.snapshots[0].values
+        )
+        answers: list[AcOptimum] = []
+        for at in range(count):
+            part = replace(one_snapshot(problem, at, owner, values), ac=ac_of(problem).of_snapshot(at))
+            opf = AcOpf(part, self.opf.slack_ports, self.opf.pool)
+            opf.unsolvable = self.opf.unsolvable[at : at + 1]
+            if self.base is None:
+                base = _unswitched(opf, self._unmetered())
+            else:
+                base = opf.adopted(UNSWITCHED, self.base.snapshots[at], np.flatnonzero(owner == at))
+            search = AcSearch(opf, incumbents(part, self.solvers, self.clock), self.solvers, base)
+            own = [
+                *(by_snapshot(start, count)[at] for start in starts),
+                *(one.topology for one in answers[-1:]),
+            ]
+            if (answer := self._searched(search, own, False, 1 / (count - at + 0.5 + 0.05 * count))) is None:
+                return None
+            self.opf.solves, self.opf.iterations = (
+                self.opf.solves + opf.solves,
+                self.opf.iterations + opf.iterations,
+            )
+            answers.append(answer)
+        clock = Clock(_AFTER_INTERRUPT) if self.searching.was_stopped else self.clock
+        topology = joined([answer.topology for answer in answers])
+        self.found.offer(self.opf.dispatch([topology], clock, self.base, lenient=self.base is None)[0])
+        return self.found.best
+
+    def _failure(self, topology: Topology) -> Exception:
+        if self.found.bound == math.inf:
+            return InfeasibleError(
+                "No dispatch can supply the demand and the least possible losses within the ratings and the "
+                "units' limits, whatever path the power takes. Check those limits, or pass overload_cost."
+            )
+        if self.searching.seconds_left <= 0 or self.searching.was_stopped:
+            return NoSolutionError("The run stopped before Ipopt found an AC solution. Raise time_limit.")
+        which = "this topology" if topology or not self.problem.rules.spare_actions else "any topology tried"
+        (elastic,) = self.opf.elastic_twin().dispatch([topology], self._unmetered())
+        return NoSolutionError(
+            f"Ipopt found no AC solution for {which}, which does not prove that there is none. "
+            + self._likely_cause(elastic)
+        )
+
+    def _likely_cause(self, elastic: AcOptimum | None) -> str:
+        if elastic is None:
+            return "Check the network until the host's own AC power flow converges."
+        if elastic.cost < _LACKING and self.problem.contingencies is not None:
+            return (
+                "There is one with all branches in, so the contingencies are the likely cause. Pass "
+                "overload_cost, raise emergency_rating, or list fewer."
+            )
+        lacking = np.array([own.lacking for own in elastic.snapshots])
+        parts, grid = np.array([lacking.real, lacking.imag]), elastic.split.problem.grid
+        kind, snapshot, node = np.unravel_index(np.abs(parts).argmax(), parts.shape)
+        if abs(amount := parts[kind, snapshot, node]) < _LACKING:
+            return "Look for extreme impedances or costs, or a unit that can sell or buy without limit."
+        when = f" in snapshot {grid.snapshots[snapshot]}" * (len(grid.snapshots) > 1)
+        return (
+            f"At the nearest point that it found, {grid.describe_node(int(elastic.split.origin[node]))} "
+            f"{'lacks' if amount > 0 else 'has a surplus of'} {abs(amount):.4g} {('MW', 'Mvar')[kind]}{when}. "
+            "Check the voltage limits, the reactive limits and the ratings there, or pass overload_cost."
+        )
+
+
+class _Unmetered(Clock):
+    @property
+    def work_left(self) -> float:
+        return math.inf
+
+
+def _unswitched(opf: AcOpf, clock: Clock, leaves_out: bool = True) -> AcOptimum | None:
+    (base,) = opf.dispatch([UNSWITCHED], clock, lenient=True)
+    for unsolvable, own in zip(opf.unsolvable, base.snapshots if base and leaves_out else (), strict=False):
+        unsolvable.update(own.scan.diverged if own.scan else ())
+    return base
+
+
+def _refuse_voltage_conflicts(problem: Problem) -> None:
+    least, most = SplitGrid.of(problem, UNSWITCHED).voltage_range
+    for snapshot, node in np.argwhere(least > most):
+        raise InfeasibleError(
+            f"The voltage of {problem.grid.describe_node(node)} must be at least {least[snapshot, node]:g} and at "
+            f"most {most[snapshot, node]:g} per unit. Correct its limits, or the set-points of its units."
+        )
