@@ -57,6 +57,10 @@ def run_ots(net: Any, **options: Any) -> Result:
         emergency_rating (1.0): Factor on the limits after an outage, or a dict of factors by branch.
         ac_check (False): Return the cheapest topology found that adds no violation in the host's AC power
             flow; ``stats["ac_check"]`` says what was rejected. A dict holds keywords of `check_ac`.
+        power_flow ("dc"): With ``"ac"``, costs, limits and prices are those of the AC OPF. It needs the
+            extra `ac`.
+        ac_limit (None): In AC, whether ratings limit the ``"current"`` or the apparent ``"power"``. By
+            default what the host's loading means.
         method ("auto"): ``"auto"`` searches, then proves. Or ``"search"``, ``"exact"``, ``"sequential"``.
         step (1): Actions added in each round of ``method="sequential"``.
         start (None): Where the search begins: branches to switch, a `Result`, or ``"previous"`` for the

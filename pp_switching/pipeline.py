@@ -29,7 +29,7 @@ from pp_switching.formulation.program import ModelMatrices
 from pp_switching.formulation.reconfigured import reconfigured
 from pp_switching.formulation.standalone import Generated
 from pp_switching.hosts import Adapter, host_of
-from pp_switching.opf.ac.ipopt import casadi
+from pp_switching.opf.ac.ipopt import check_installed
 from pp_switching.proof.milp_solver import check_solver
 from pp_switching.result import Posed, Priced, price, price_ac
 from pp_switching.runtime.supervise import first_interrupt_stops, supervised
@@ -79,6 +79,7 @@ def run(net: Any, options: Options, given: Given | None = None, model: Model | N
 
 
 def read(net: Any, options: Options, set_points: Floats | None = None) -> Model:
+    check_installed(options)
     adapter = host_of(net).read(net, options)
     declared = build.declare(adapter, options, set_points)
     adapter.add_user_constraints()
@@ -167,8 +168,7 @@ def read_options(net: Any, keywords: Mapping[str, Any]) -> Options:
             keywords = {**keywords, "start": start.opened + start.closed + start.splits * may_split}
         options = Options.from_keywords(keywords)
     check_solver(options)
-    if options.power_flow == "ac":
-        casadi()
+    check_installed(options)
     return options
 
 
@@ -217,7 +217,7 @@ def _warn_of_diverged_outages(result: Result) -> None:
     if len(diverged := outages["outage"][outages["check"] == "diverged"].unique()):
         first = others_id([diverged[0]] if isinstance(diverged[0][0], str) else diverged[0])
         warn(
-            f"The AC power flow does not converge after {len(diverged)} of the contingencies, such as {first}. "
-            "The voltage may collapse there, and the result's limits and overloads leave them out. See "
-            "result.checked_outages."
+            f"The AC power flow does not converge after {len(diverged)} of the contingencies, such as "
+            f"{first}. The voltage may collapse there, and the result's limits and overloads leave them out. "
+            "See result.checked_outages."
         )

@@ -236,7 +236,7 @@ class AcModel:
         return float(np.radians(self.scale.power))
 
     def _define_ratings(self, intact: int) -> None:
-        """``p**2 + q**2 <= (rating + overload)**2``, times ``(scale * v)**2`` where the current is limited."""
+        """``p**2 + q**2 <= (rating + overload)**2``, times ``(scale * v)**2`` for a limit on current."""
         circuit, (side, branch, contingency) = self.circuit, self.monitored.T
         keys = (contingency * len(circuit.closed) + branch) * 2 + side
         self._limit_keys, count = 3 * keys[:, None] + np.arange(3), len(keys)
@@ -336,12 +336,5 @@ class AcModel:
             ):
                 cost[columns], square[columns] = linear / scale.price, curved * scale.power / scale.price
         linear = self._linear.matrix(self.rows.count, self.columns.count)
-        return Nlp(
-            cost[:-1],
-            square[:-1],
-            *self.columns.bounds,
-            linear,
-            *self.rows.bounds,
-            self._ends(),
-            self._limits(),
-        )
+        (lower, upper), (least, most) = self.columns.bounds, self.rows.bounds
+        return Nlp(cost[:-1], square[:-1], lower, upper, linear, least, most, self._ends(), self._limits())

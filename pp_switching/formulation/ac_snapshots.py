@@ -81,8 +81,8 @@ def _refuse_unsupported(problem: Problem) -> None:
     if problem.contingencies is not None:
         for branch in np.flatnonzero((dispatch.shift >= 0).any(axis=0)):
             raise InputError(
-                f"{element_id(problem.grid.branches[branch])} has a variable phase shift, which does not work "
-                'with both contingencies and power_flow="ac". Give it a fixed phase_shift.'
+                f"{element_id(problem.grid.branches[branch])} has a variable phase shift, which does not "
+                'work with both contingencies and power_flow="ac". Give it a fixed phase_shift.'
             )
     if problem.connectivity.group_count > 1:
         rows = np.append(dispatch.local_rows, dispatch.rule_rows)

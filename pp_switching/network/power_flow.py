@@ -1,6 +1,6 @@
 """The AC power flow after a change to the grid, by Newton's method, and how it answers to the set-points.
 
-The unknowns z are the angles, the magnitudes that no port holds, and the MW `s` that each island's slacks add:
+The unknowns z are the angles, the magnitudes that no port holds, and the MW s that an island's slacks add:
 
     F(z) = drawn(voltage) - injection - share * s = 0
 
@@ -126,13 +126,13 @@ class PowerFlow:
             direct[rows, 0, kind, at] += slope.real
             direct[rows, 1, kind, at] += slope.imag
         direct[rows, 2, 1, own] = 1.0
-        direct, unknown, equation = direct.reshape(3 * count, 2, -1), self._column >= 0, self._place >= 0
+        flat, unknown, equation = direct.reshape(3 * count, 2, -1), self._column >= 0, self._place >= 0
         by_unknown = np.zeros((3 * count, np.count_nonzero(equation)))
-        by_unknown[:, self._column[unknown]] = direct[:, unknown]
+        by_unknown[:, self._column[unknown]] = flat[:, unknown]
         response = np.zeros((3 * count, 3, circuit.size))
         response[:, :2][:, equation] = self._factorised().solve(by_unknown.T, "T").T[:, self._place[equation]]
         slopes, joints, kinds, at = self._entries()
         by_size = sparse.csr_array((slopes * kinds, (at, joints)), shape=(circuit.size,) * 2)
         indirect = (by_size @ (response[:, 0] - 1j * response[:, 1]).T).real.T
-        response[:, 2, self._held] = (direct[:, 1] - indirect)[:, self._held]
+        response[:, 2, self._held] = (flat[:, 1] - indirect)[:, self._held]
         return response.reshape(count, 3, 3, -1)

@@ -1,7 +1,9 @@
 """A result in the host's AC power flow, beside the unswitched grid."""
 
+from dataclasses import replace
 from typing import Any
 
+from pp_switching.core.errors import InputError
 from pp_switching.core.result import Result
 from pp_switching.operation.origin import Origin
 from pp_switching.runtime.quiet import keeping_warning_filters
@@ -15,6 +17,8 @@ def check_ac(
     *,
     loading_tolerance: float = 0.0,
     voltage_tolerance: float = 0.0,
+    reoptimize: bool = False,
+    ac_limit: str | None = None,
     **power_flow_options: Any,
 ) -> AcCheck:
     """Runs the host's AC power flow on copies of the network, unswitched and switched.
@@ -27,10 +31,18 @@ def check_ac(
         result: From `run_ots` or `evaluate`.
         loading_tolerance: Percentage points by which a loading may pass its limit.
         voltage_tolerance: The same for a voltage, per unit.
+        reoptimize: Also solve the AC OPF of both topologies, which gives the true savings, `ac_savings`.
+        ac_limit: For that, as in `run_ots`.
         **power_flow_options: For ``pandapower.runpp`` or PyPSA's ``n.pf``, such as `enforce_q_lims`.
     """
     settings = {"loading_tolerance": loading_tolerance, "voltage_tolerance": voltage_tolerance}
+    if ac_limit is not None and not reoptimize:
+        raise InputError("ac_limit belongs to reoptimize=True. Pass that, or leave ac_limit out.")
     origin = Origin(net, result)
-    return AcVerifier(origin.net, settings | power_flow_options, origin.pricer, origin.unswitched()).check(
-        result
+    verifier = AcVerifier(origin.net, settings | power_flow_options, origin.pricer, origin.unswitched())
+    check = verifier.check(result)
+    return (
+        replace(check, summary=check.summary.assign(ac_cost=origin.ac_costs(ac_limit)))
+        if reoptimize
+        else check
     )

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,13 @@ from pp_switching.network.connectivity import Connectivity
 from pp_switching.network.factors import Factors, LinearNetwork
 
 MW = 1e-6  # less is no overload, and no help
+
+
+class Remedy(NamedTuple):
+    action: Any
+    overload_after: float
+    description: str
+    kind: str | None
 
 
 def overload_of(flow: Floats, limit: Floats) -> Floats:
@@ -67,18 +75,23 @@ class Snapshot:
 
     def overloaded(self) -> Iterator[Aftermath]:
         """After the contingencies that overload something."""
-        return (after for after in self._suspects() if after.overload > MW)
+        return (after for after in map(self.after, self._suspects()) if after.overload > MW)
 
-    def _suspects(self) -> Iterator[Aftermath]:
+    def after(self, number: int) -> Aftermath:
+        if number >= 0:
+            remaining = self.factors.closed & (np.arange(len(self._limit)) != number)
+            return self._after(number, np.array([number]), remaining, self._ports)
+        other = self._contingencies.others[-2 - number]
+        return self._after(
+            number, other.branches, other.remaining(self.factors.closed), self._ports_after(other)
+        )
+
+    def _suspects(self) -> Iterator[int]:
         factors, flow = self.factors, self._power_flow(self.factors, self._ports)[0]
         for outages in factors.outage_blocks(np.flatnonzero(self._contingencies.outages & factors.closed)):
             after = flow + factors.lodf_block(outages) * flow[outages, None]
-            for lost in outages[overload_of(after, self._limit) > MW].tolist():
-                remaining = factors.closed & (np.arange(len(flow)) != lost)
-                yield self._after(lost, np.array([lost]), remaining, self._ports)
-        for index, other in enumerate(self._contingencies.others):
-            remaining = other.remaining(factors.closed)
-            yield self._after(-2 - index, other.branches, remaining, self._ports_after(other))
+            yield from outages[overload_of(after, self._limit) > MW].tolist()
+        yield from (-2 - index for index in range(len(self._contingencies.others)))
 
     def _after(self, number: int, lost: Ints, remaining: Flags, ports: Floats) -> Aftermath:
         factors = self.factors.switched(remaining)

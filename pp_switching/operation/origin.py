@@ -14,9 +14,13 @@ from pp_switching.core.topology import UNSWITCHED
 from pp_switching.hosts import host_of
 from pp_switching.pipeline import USER_CONSTRAINTS, Model, pose, read
 from pp_switching.runtime.quiet import quietly
-from pp_switching.verify.pricing import Pricer
+from pp_switching.verify.ac_pricing import AcFlows, pricer_for
 
-_SAME_COST = 1e-6
+_SAME_COST, _SAME_FLOW = 1e-6, 1e-5
+_OF_THE_DC_RUN = (
+    *("ac_check", "method", "step", "solver_name", "solver_options", "transmission_losses"),
+    *("switching_cost", "change_cost", "max_changes", "min_duration", "keep_savings"),
+)
 
 
 class Origin:
@@ -33,15 +37,41 @@ class Origin:
         keywords |= {"extra_functionality": source if callable(source) else None}
         self.options = Options.from_keywords({k: v for k, v in keywords.items() if k not in without})
         with quietly():
-            self.pricer = Pricer(pose(read(self.net, self.options, self.set_points)))
+            self.pricer = pricer_for(pose(read(self.net, self.options, self.set_points)))
         self._check_grid()
         if isinstance(source, Model):
-            demand, self.pricer = self.pricer.problem.dispatch.demand, Pricer(pose(source))
+            demand, self.pricer = self.pricer.problem.dispatch.demand, pricer_for(pose(source))
             if not np.allclose(demand, self.pricer.problem.dispatch.demand):
                 raise _changed("its demand differs")
         self.topology = self.pricer.topology_of(result)
         self._check_branches()
-        self._check_cost()
+        if result.power_flow == "ac":
+            self._check_power_flow()
+        else:
+            self._check_cost()
+
+    def ac_costs(self, ac_limit: str | None) -> tuple[float, float]:
+        """Of the AC OPF, unswitched and switched; NaN where Ipopt finds no solution."""
+        result, ac_limit = self.result, ac_limit or self.options.ac_limit
+        if result.power_flow == "ac" and ac_limit == self.options.ac_limit:
+            return result.base_cost, result.cost
+        if isinstance(_user_constraints(result), Model):
+            raise InputError(
+                "reoptimize cannot carry over the constraints that were added with build_model. Add them to "
+                'build_model(net, power_flow="ac") instead.'
+            )
+        keywords = {name: value for name, value in vars(self.options).items() if name not in _OF_THE_DC_RUN}
+        options = Options(**keywords | {"power_flow": "ac", "ac_limit": ac_limit})
+        model = read(self.net, options)
+        if self.set_points is not None and (schedule := model.declared.schedule) is not None:
+            own = result.data["scheduled"].reindex(
+                unit=list(map(element_id, schedule.elements)), fill_value=0
+            )
+            with quietly():
+                model = read(self.net, options, own.to_numpy())
+        pricer = pricer_for(pose(model))
+        before, after = (pricer.cost(own) for own in (UNSWITCHED, pricer.topology_of(result)))
+        return before if before < math.inf else math.nan, after if after < math.inf else math.nan
 
     def unswitched(self) -> Result:
         """The best dispatch without switching or, if none is feasible, the result's own on that grid."""
@@ -73,6 +103,15 @@ class Origin:
             same = np.atleast_2d(np.isclose(values, data[name].to_numpy(), rtol=1e-6)).all(axis=0)
             if not same.all():
                 raise _changed(f"{element_id(grid.branches[int(same.argmin())])} has another {words}")
+
+    def _check_power_flow(self) -> None:
+        """Ipopt need not end at the same optimum again, but the result's dispatch must give its flows."""
+        data, loading = self.result.data, AcFlows(self.pricer.posed, self.result).loading(self.topology)
+        recorded = data["loading"].to_numpy()
+        same = np.isclose(loading, recorded, rtol=_SAME_FLOW, atol=_SAME_FLOW * recorded.max(initial=0.0))
+        same |= np.isinf(data["susceptance"].to_numpy())
+        for _, branch in np.argwhere(~same):
+            raise _changed(f"the result's dispatch now loads {data['branch'].to_numpy()[branch]} differently")
 
     def _check_cost(self) -> None:
         result, problem = self.result, self.pricer.problem

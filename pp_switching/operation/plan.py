@@ -18,8 +18,9 @@ from pp_switching.core.topology import Action, Topology, only
 from pp_switching.operation.ordering import Taken, order_actions
 from pp_switching.operation.origin import Origin
 from pp_switching.runtime.quiet import keeping_warning_filters
+from pp_switching.verify.ac_pricing import AcFlows, pricer_for
 from pp_switching.verify.comparison import Printed
-from pp_switching.verify.pricing import Pricer, shift_of
+from pp_switching.verify.pricing import shift_of
 
 _STEP_COLUMNS = ["step", "action", "branch", "name", "together", "cost", "savings", "redispatch", "loading"]
 _STEP_COLUMNS += ["worst_branch", "loading_before_redispatch", "angle", "switches", "position", "description"]
@@ -127,7 +128,7 @@ class _Way:
     """The topologies between the unswitched grid and the result. Other snapshots keep the result's."""
 
     def __init__(self, origin: Origin, snapshot: Any) -> None:
-        self._origin, self._pricer = origin, Pricer(origin.pricer.posed, like=origin.result)
+        self._origin, self._pricer = origin, pricer_for(origin.pricer.posed, like=origin.result)
         self._problem = problem = origin.pricer.problem
         self.grid = problem.grid
         self._snapshots = self._chosen(snapshot)
@@ -200,11 +201,14 @@ class _Way:
         """(K,) percent, in each branch's worst snapshot."""
         flow, limit = np.abs(flow[self._snapshots]), self.grid.limit[self._snapshots]
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(flow > _IDLE_MW, 100 * flow / limit, 0.0).max(axis=0)
+            return np.where(flow <= _IDLE_MW, 0.0, 100 * flow / limit).max(axis=0)
 
     def loadings(self, before: Result | None, after: Result, done: Taken) -> dict[str, Any]:
-        loading, early = self._loading(after.data["flow"].to_numpy()), math.nan
-        if before is not None:
+        in_ac = after.power_flow == "ac"
+        loading, early = self._loading(after.data["loading" if in_ac else "flow"].to_numpy()), math.nan
+        if before is not None and in_ac:
+            early = self._loading(AcFlows(self._pricer.posed, before).loading(self._topology(done))).max()
+        elif before is not None:
             closed, topology = after.data["status"].to_numpy(), self._topology(done)
             early = self._loading(self._pricer.flows_on(closed, before, topology, shift_of(after))).max()
         worst = int(loading.argmax())

@@ -1,7 +1,9 @@
 """For each contingency that overloads the grid, the best single actions to take afterwards."""
 
+import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +17,8 @@ from pp_switching.core.tables import describe_action, describe_split, describe_t
 from pp_switching.core.values import whole_number
 from pp_switching.network.factors import Factors
 from pp_switching.network.stations import Station
-from pp_switching.operation.aftermath import MW, Aftermath, Snapshot
+from pp_switching.operation.ac_remedies import AcRemedies
+from pp_switching.operation.aftermath import MW, Aftermath, Remedy, Snapshot
 from pp_switching.operation.corrective_flips import best_flips
 from pp_switching.operation.corrective_splits import SplitFinder
 from pp_switching.operation.corrective_taps import best_shift, best_tap
@@ -25,14 +28,9 @@ from pp_switching.runtime.quiet import keeping_warning_filters
 
 _OPTIONS = ("contingencies", "emergency_rating", "switchable", "closable", "new_bridges", "snapshots")
 _EQUIPMENT = ("splittable", "max_splits", "shiftable")
+_IN_AC = ("power_flow", "ac_limit")
+_PROPOSED = 5  # by DC for an outage in AC, beyond twice those that are wanted
 _COLUMNS = ["outage", "overload", "rank", "action", "overload_after", "description", "kind", "snapshot"]
-
-
-class _Remedy(NamedTuple):
-    action: Any
-    overload_after: float
-    description: str
-    kind: str | None
 
 
 @keeping_warning_filters()
@@ -45,18 +43,20 @@ def remedies(net: Any, top: int = 5, **options: Any) -> pd.DataFrame:
         net: A pandapower net or a PyPSA Network.
         top: The most actions to list for each outage.
         **options: `contingencies` (here ``"n-1"`` by default), `emergency_rating`, `switchable`, `closable`,
-            `splittable`, `max_splits`, `shiftable`, `new_bridges` and `snapshots`, as in `run_ots`.
+            `splittable`, `max_splits`, `shiftable`, `new_bridges`, `snapshots`, `power_flow` and `ac_limit`,
+            as in `run_ots`.
 
     Returns:
         A row for each action that helps, the worst outage first: `outage`, its `overload` in MW above the
         emergency ratings, `rank` from 1, the `action`, `overload_after`, a `description`, its `kind` and the
         `snapshot`. The action of an ``"open"`` or ``"close"`` is the branch, that of a ``"split"`` is as in
         `Result.splits`, and that of a ``"tap"`` is a dict like `Result.taps`. An outage that no action helps
-        has one row, whose `action` is None.
+        has one row, whose `action` is None. In AC the overloads are in MVA, and inf where the power flow
+        does not converge.
     """
     top = whole_number("top", top, 1)
     Options.from_keywords(options)
-    for name in sorted(options.keys() - {*_OPTIONS, *_EQUIPMENT}):
+    for name in sorted(options.keys() - {*_OPTIONS, *_EQUIPMENT, *_IN_AC}):
         if (name, options[name]) != ("objective", "overload") and name not in ("threads", "progress"):
             raise InputError(f"remedies tries every single action, so {name} has no meaning. Leave it out.")
     outages = options.get("contingencies")
@@ -70,15 +70,22 @@ def remedies(net: Any, top: int = 5, **options: Any) -> pd.DataFrame:
     groups, ports = [other.elements for other in contingencies.others], schedule.injection(declared.set_point)
     blocks: list[list[tuple[Any, ...]]] = []
     with one_blas_thread:
-        actions = _Actions(model, ports, top)
+        in_ac = AcRemedies(model, top) if checked.power_flow == "ac" else None
+        actions = _Actions(model, ports, top if in_ac is None else 2 * top + _PROPOSED)
         for snapshot, label in enumerate(grid.snapshots):
             flows = Snapshot(
                 grid, declared.connectivity, contingencies, snapshot, schedule.port_node, ports[snapshot]
             )
-            for after in flows.overloaded():
-                outage = contingency_name(after.number, grid.branches, groups), after.overload
-                rows = actions.best(snapshot, flows.factors, after)
-                rows = rows or [_Remedy(None, after.overload, "No single action helps", None)]
+            best = partial(actions.best, snapshot, flows.factors)
+            in_dc = ((after.number, after.overload, best(after)) for after in flows.overloaded())
+            for number, overload, rows in in_dc if in_ac is None else in_ac.of(snapshot, flows, best):
+                outage = contingency_name(number, grid.branches, groups), overload
+                words = (
+                    "The AC power flow does not converge"
+                    if overload == math.inf
+                    else "No single action helps"
+                )
+                rows = rows or [Remedy(None, overload, words, None)]
                 blocks.append([(*outage, rank, *row, label) for rank, row in enumerate(rows, 1)])
     blocks.sort(key=lambda block: -block[0][1])
     return pd.DataFrame([row for block in blocks for row in block], columns=_COLUMNS)
@@ -124,7 +131,7 @@ class _Actions:
             warn(f"{fault}, so it is left out of {option}. Give those branches reactances.")
         return bool(looped.any())
 
-    def best(self, snapshot: int, before: Factors, after: Aftermath) -> list[_Remedy]:
+    def best(self, snapshot: int, before: Factors, after: Aftermath) -> list[Remedy]:
         """Among equals a tap comes first, as it takes nothing out, and a split last, as it is most work."""
         found = [*self._taps(snapshot, after), *self._flips(snapshot, after)]
         rivals = [remedy.overload_after for remedy in found]
@@ -133,10 +140,10 @@ class _Actions:
         ):
             split = station.as_split(moved)
             name = self._grid.bus_names[self._grid.buses.get_loc(split.bus)]
-            found.append(_Remedy(split, left, describe_split(split, name), "split"))
+            found.append(Remedy(split, left, describe_split(split, name), "split"))
         return sorted(found, key=lambda remedy: round(remedy.overload_after / MW))[: self._top]
 
-    def _flips(self, snapshot: int, after: Aftermath) -> Iterator[_Remedy]:
+    def _flips(self, snapshot: int, after: Aftermath) -> Iterator[Remedy]:
         grid = self._grid
         places = np.flatnonzero(
             self._declared.switchable & grid.present[snapshot] & after.factors.graph.meshed
@@ -146,17 +153,15 @@ class _Actions:
         ):
             ends = [self._bus_name.get(int(nodes[branch]), "") for nodes in (grid.from_node, grid.to_node)]
             kind, element = "open" if grid.closed[branch] else "close", grid.branches[branch]
-            yield _Remedy(
-                element, left, describe_action(kind, element, grid.branch_names[branch], ends), kind
-            )
+            yield Remedy(element, left, describe_action(kind, element, grid.branch_names[branch], ends), kind)
 
-    def _taps(self, snapshot: int, after: Aftermath) -> Iterator[_Remedy]:
+    def _taps(self, snapshot: int, after: Aftermath) -> Iterator[Remedy]:
         for shifter in self._shifters:
             if after.live[shifter.branches].any():
                 position, left = self._setting(shifter, snapshot, after)
                 if left < after.overload - MW:
                     words = describe_tap(shifter, [shifter.standing[snapshot]], [position])
-                    yield _Remedy({shifter.element: position}, left, words, "tap")
+                    yield Remedy({shifter.element: position}, left, words, "tap")
 
     def _setting(self, shifter: Shifter, snapshot: int, after: Aftermath) -> tuple[float, float]:
         if shifter.has_taps:

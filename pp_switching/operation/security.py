@@ -1,7 +1,8 @@
-"""The N-1 report: every outage in turn in the linear power flow, without and with switching."""
+"""The N-1 report: every outage in turn, in the result's power flow, without and with switching."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from pp_switching.core.limits import contingency_name
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
 from pp_switching.core.schedule import Schedule
-from pp_switching.core.topology import UNSWITCHED
+from pp_switching.core.topology import UNSWITCHED, Topology
 from pp_switching.hosts import host_of
 from pp_switching.network.connectivity import Connectivity
 from pp_switching.network.contingencies import moved_to, read_contingencies
@@ -24,10 +25,10 @@ from pp_switching.network.outages import flows_after
 from pp_switching.operation.origin import Origin
 from pp_switching.runtime.quiet import keeping_warning_filters, quietly
 from pp_switching.verify import comparison
+from pp_switching.verify.ac_pricing import AcFlows
 from pp_switching.verify.comparison import SIDES, Printed
 from pp_switching.verify.pricing import distinct_rows
 
-_OVERLOADED = 100 + comparison.LOADING_NOISE
 _IDLE_MW = 1e-6
 
 
@@ -38,7 +39,8 @@ class SecurityCheck(Printed):
     Attributes:
         summary: A row each for ``"unswitched"`` and ``"switched"``: the counts of `outages` taken, of those
             that cut off a bus (`islanding`), of those that do so or overload a branch (`insecure_outages`)
-            and of `overloads`, and `max_loading`.
+            and of `overloads`, and `max_loading`. In AC, the outages whose power flow has `diverged` are
+            counted too, and are insecure.
         violations: `snapshot`, `outage`, `branch`, its emergency `limit` in MW, its loading `unswitched` and
             `switched`, and the `change`: ``"new"``, ``"worse"``, ``"existing"`` or ``"resolved"``.
         bridges: Listed outages that are left out, as they split the unswitched grid too.
@@ -61,6 +63,8 @@ class SecurityCheck(Printed):
         if self.new_bridges:
             shown = ", ".join(map(element_id, self.new_bridges[:5]))
             lines.append(f"outages that now cut off a bus: {len(self.new_bridges)}, first {shown}")
+        if "diverged" in self.summary and (count := self.summary.at["switched", "diverged"]):
+            lines.append(f"outages after which the AC power flow does not converge: {count}")
         if self.bridges:
             lines.append(f"bridges left out: {len(self.bridges)}")
         return lines, comparison.sideways(self.summary)
@@ -97,7 +101,9 @@ def check_security(
         problem = origin.pricer.problem_of(topology)
         with quietly():
             schedule = origin.pricer.posed.adapter.schedule
-            sides.append(_Side(rated, options, side, schedule, problem.grid, problem.dispatch.port_node))
+            arguments = rated, options, side, schedule, problem.grid, problem.dispatch.port_node
+            in_ac = result.power_flow == "ac"
+            sides.append(_AcSide(origin, topology, side, *arguments) if in_ac else _Side(*arguments))
     before, after = sides
     return SecurityCheck(
         summary=pd.DataFrame([before.summary(), after.summary()], index=SIDES),
@@ -113,6 +119,8 @@ class _Side:
     They are read on the unswitched `grid`, so that a lost bus takes both its busbars.
     """
 
+    overloaded = 100 + comparison.LOADING_NOISE
+
     def __init__(
         self,
         grid: Grid,
@@ -126,6 +134,7 @@ class _Side:
         graph = Graph(switched.node_count, switched.from_node, switched.to_node)
         contingencies = read_contingencies(grid, connectivity, options, schedule)
         assert contingencies is not None
+        self._contingencies = contingencies
         self.left_out, self.limit = contingencies.left_out, grid.limit * contingencies.emergency_factor
         self._closed: Flags = result.data["status"].to_numpy()
         self._flow: Floats = result.data["flow"].to_numpy()
@@ -177,7 +186,7 @@ class _Side:
         found, worst = [np.zeros((0, 3), dtype=int)], np.nan
         for factors, snapshots in self._factors:
             for number, loading in self._after_others(factors, snapshots):
-                rows, branches = np.nonzero(loading > _OVERLOADED)
+                rows, branches = np.nonzero(loading > self.overloaded)
                 found.append(np.column_stack([snapshots[rows], np.full(len(rows), number), branches]))
                 worst = np.fmax(worst, loading.max())
             taken = np.flatnonzero((self._listed & ~self.islanding)[snapshots[0], : len(factors.closed)])
@@ -186,7 +195,7 @@ class _Side:
                 for snapshot in snapshots:
                     flow = self._flow[snapshot]
                     loading = self._percent(flow + lodf * flow[outages, None], self.limit[snapshot])
-                    rows, branches = np.nonzero(loading > _OVERLOADED)
+                    rows, branches = np.nonzero(loading > self.overloaded)
                     found.append(np.column_stack([np.full(len(rows), snapshot), outages[rows], branches]))
                     worst = np.fmax(worst, loading.max())
         return np.concatenate(found), float(worst)
@@ -220,6 +229,50 @@ class _Side:
         }
 
 
+class _AcSide(_Side):
+    overloaded = 100 + 10 * comparison.LOADING_NOISE  # the AC OPF keeps these ratings less exactly
+
+    def __init__(self, origin: Origin, topology: Topology, result: Result, *arguments: Any) -> None:
+        self._posed, self._topology, self._result = origin.pricer.posed, topology, result
+        self._diverged: set[int] = set()
+        super().__init__(*arguments)
+
+    @cached_property
+    def _flows(self) -> AcFlows:
+        return AcFlows(self._posed, self._result, self._contingencies)
+
+    def _after(self, snapshot: int, numbers: Ints) -> Iterator[tuple[int, Floats]]:
+        """Of those that can be taken and converge."""
+        outages = self._flows.outages(self._topology, snapshot)
+        for number in numbers[(self._listed & ~self.islanding)[snapshot, numbers]].tolist():
+            if (flow := outages.after(number)) is None:
+                self._diverged.add(number)
+            else:
+                yield number, self._percent(flow.loading.max(axis=0), self.limit[snapshot])
+            outages.voltages.clear()
+
+    def _scan(self) -> tuple[np.ndarray, float]:
+        found, worst = [], np.nan
+        for snapshot in range(len(self.limit)):
+            for number, loading in self._after(snapshot, self.numbers(self._listed)):
+                found += [(snapshot, number, branch) for branch in np.flatnonzero(loading > self.overloaded)]
+                worst = np.fmax(worst, loading.max())
+        return np.array(found, dtype=int).reshape(-1, 3), float(worst)
+
+    def loading(self, limits: np.ndarray) -> Floats:
+        loading = np.full(len(limits), np.nan)
+        for snapshot in np.unique(limits[:, 0]).tolist():
+            here = limits[:, 0] == snapshot
+            for number, after in self._after(snapshot, np.unique(limits[here, 1])):
+                rows = here & (limits[:, 1] == number)
+                loading[rows] = after[limits[rows, 2]]
+        return loading
+
+    def summary(self) -> dict[str, float]:
+        insecure = {*self.numbers(self.islanding).tolist(), *self.overloads[:, 1].tolist(), *self._diverged}
+        return super().summary() | {"insecure_outages": len(insecure), "diverged": len(self._diverged)}
+
+
 def _named(grid: Grid, side: _Side, numbers: Ints) -> list[Any]:
     groups = [other.elements for other in side.others]
     return [contingency_name(number, grid.branches, groups) for number in numbers.tolist()]
@@ -239,7 +292,7 @@ def _violations(grid: Grid, before: _Side, after: _Side) -> pd.DataFrame:
             "limit": after.limit[snapshot, branch],
             "unswitched": was,
             "switched": now,
-            "change": comparison.changes(was, now, _OVERLOADED, comparison.WORSE_LOADING).tolist(),
+            "change": comparison.changes(was, now, after.overloaded, comparison.WORSE_LOADING).tolist(),
         }
     )
     return comparison.gravest_first(table, now)

@@ -1,12 +1,12 @@
 """A bound that holds in AC: power may take any path within the ratings, but pays the losses of its way.
 
-A closed branch with resistance r carries a series current of at least ``(|flow| - e) / v``, where v is the mean
-of the highest voltages at its ends, and e is what its conductances to earth can add to the flow. So
+A closed branch with resistance r carries a series current of at least ``(|flow| - e) / v``, where v is the
+mean of the highest voltages at its ends, and e is what its conductances to earth can add to the flow. So
 
     loss >= r * ((|flow| - e) / v)**2 + the least that those conductances draw
 
 which an open branch keeps too. That is the second-order cone of the branch flow model, without its reactive
-power. It enters the LP by tangents, so each round's optimum is a bound. Splits and contingencies only restrict.
+power. It enters the LP by tangents, so each round's optimum is a bound. It holds for all splits too.
 """
 
 import contextlib
@@ -38,14 +38,14 @@ def ac_bound(problem: Problem, clock: Clock) -> float:
     lp, bound, flow = Lp(program), -math.inf, problem.dispatch.flow
     lp.load()
     with contextlib.suppress(UnsolvedError, UnboundedError):
-        for _ in range(_ROUNDS):
+        for done in range(_ROUNDS):
             if (vertex := lp.solve(clock.seconds_left, precise=True)) is None:
                 return math.inf
             before, bound = bound, vertex.objective
             values = np.append(vertex.values, 0.0)
             carried = np.maximum(np.abs(values[flow]) - offset, 0.0)
             short = (flow >= 0) & (values[loss] < floor + (1 - 1e-3) * curvature * carried**2 - 1e-6)
-            if not short.any() or (bound - before < _SETTLED * abs(bound) and _ > 2) or clock.expired:
+            if not short.any() or (bound - before < _SETTLED * abs(bound) and done > 2) or clock.expired:
                 break
             slope = (2 * curvature * carried)[short]
             least = floor[short] - slope * (offset + carried / 2)[short]

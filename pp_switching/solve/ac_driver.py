@@ -1,4 +1,4 @@
-"""From a problem to its best topology in AC: the unswitched optimum, the bound, the search, and the finish."""
+"""From a problem to its best topology in AC: the unswitched optimum, the bound and the search."""
 
 import contextlib
 import math
@@ -43,6 +43,7 @@ class AcDriver:
         self.found = incumbents(problem, self.solvers, clock)
         self.base: AcOptimum | None = None
         self.steps: list[Candidate] = []
+        self._has_tried_unswitched = False
 
     @property
     def base_cost(self) -> float:
@@ -72,16 +73,25 @@ class AcDriver:
                 raise self._failure(UNSWITCHED)
             return answer
 
+    def dispatch(self, topology: Topology) -> AcOptimum | None:
+        """From a cold start first, so that a topology's answer is always the same."""
+        clock = self._unmetered()
+        if not self._has_tried_unswitched:
+            (self.base,), self._has_tried_unswitched = (
+                self.opf.dispatch([UNSWITCHED], clock, lenient=True),
+                True,
+            )
+        if not topology:
+            return self.base
+        (optimum,) = self.opf.dispatch([topology], clock, lenient=True)
+        if optimum is None and self.base is not None:
+            (optimum,) = self.opf.dispatch([topology], clock, self.base, lenient=True)
+        return optimum
+
     def evaluate(self, topology: Topology) -> AcOptimum:
-        """Solved from a cold start first, so that it does not depend on the unswitched grid."""
+        """`dispatch` with a bound, or an error that gives the likely cause."""
         with self._running():
-            clock = self._unmetered()
-            (optimum,) = self.opf.dispatch([topology], clock, lenient=True) if topology else [None]
-            self.base = _unswitched(self.opf, clock, leaves_out=False)
-            if optimum is None and self.base is not None:
-                (optimum,) = (
-                    self.opf.dispatch([topology], clock, self.base, lenient=True) if topology else [self.base]
-                )
+            optimum, clock = self.dispatch(topology), self._unmetered()
             own = self.opf.split(topology).problem
             self.problem = own.only(own.rules.decisions.statuses(topology))
             self.found = incumbents(self.problem, self.solvers, self.clock)
@@ -179,8 +189,8 @@ class AcDriver:
         when = f" in snapshot {grid.snapshots[snapshot]}" * (len(grid.snapshots) > 1)
         return (
             f"At the nearest point that it found, {grid.describe_node(int(elastic.split.origin[node]))} "
-            f"{'lacks' if amount > 0 else 'has a surplus of'} {abs(amount):.4g} {('MW', 'Mvar')[kind]}{when}. "
-            "Check the voltage limits, the reactive limits and the ratings there, or pass overload_cost."
+            f"{'lacks' if amount > 0 else 'has a surplus of'} {abs(amount):.4g} {('MW', 'Mvar')[kind]}"
+            f"{when}. Check the voltage limits, reactive limits and ratings there, or pass overload_cost."
         )
 
 
@@ -190,9 +200,10 @@ class _Unmetered(Clock):
         return math.inf
 
 
-def _unswitched(opf: AcOpf, clock: Clock, leaves_out: bool = True) -> AcOptimum | None:
+def _unswitched(opf: AcOpf, clock: Clock) -> AcOptimum | None:
+    """The contingencies that it has no power flow for are left out from then on."""
     (base,) = opf.dispatch([UNSWITCHED], clock, lenient=True)
-    for unsolvable, own in zip(opf.unsolvable, base.snapshots if base and leaves_out else (), strict=False):
+    for unsolvable, own in zip(opf.unsolvable, base.snapshots if base else (), strict=False):
         unsolvable.update(own.scan.diverged if own.scan else ())
     return base
 
@@ -201,6 +212,6 @@ def _refuse_voltage_conflicts(problem: Problem) -> None:
     least, most = SplitGrid.of(problem, UNSWITCHED).voltage_range
     for snapshot, node in np.argwhere(least > most):
         raise InfeasibleError(
-            f"The voltage of {problem.grid.describe_node(node)} must be at least {least[snapshot, node]:g} and at "
-            f"most {most[snapshot, node]:g} per unit. Correct its limits, or the set-points of its units."
+            f"The voltage of {problem.grid.describe_node(node)} must be at least {least[snapshot, node]:g} "
+            f"and at most {most[snapshot, node]:g} per unit. Correct its limits, or its units' set-points."
         )

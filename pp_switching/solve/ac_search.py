@@ -73,7 +73,7 @@ class AcSearch:
             self._search(part, own, clock)
 
     def answer(self, clock: Clock) -> AcOptimum | None:
-        """The best or, for `keep_savings`, the leanest topology, without the actions that prove idle in time."""
+        """The best or, for `keep_savings`, the leanest topology, less the actions that prove idle."""
         at, rules = self.found.best, self.problem.rules
         if at is not None and self._options.keep_savings is not None and self._base is not None:
             at = self._best_with(self._enough(), clock) or at
@@ -121,7 +121,7 @@ class AcSearch:
             yield from (own.decisions.topology(one) for one in own.all_statuses() if own.admit(one))
 
     def _enumerate(self, clock: Clock) -> bool:
-        """Whether all were tried. With many, those that are no better than one with fewer actions end early."""
+        """Whether all were tried. A solve ends early where a topology with no more actions is far better."""
         share = clock.part(0.7)
         for count, group in itertools.groupby(sorted(self._topologies(), key=len), len):
             while batch := list(itertools.islice(group, _AT_ONCE)):

@@ -29,10 +29,11 @@ class AcCheck(Printed):
     """A result in the AC power flow, beside the unswitched grid.
 
     Attributes:
-        savings: The result's savings, which ignore losses, as a fraction.
+        savings: The result's savings, as a fraction. Those of a DC result ignore losses.
         summary: A row each for ``"unswitched"`` and ``"switched"``: `converged`, the counts `overloads`
             and `voltage_violations`, `max_loading` (percent), `min_voltage` and `max_voltage` (per unit),
-            `losses` (MWh), `loss_cost`, `cost` and their sum `total_cost`.
+            `losses` (MWh), `loss_cost`, `cost` and their sum `total_cost`. With `reoptimize`, also the
+            `ac_cost` of the AC OPF, which is NaN where Ipopt finds no solution.
         violations: `snapshot`, `kind`, `element`, its `limit`, its value `unswitched` and `switched`, and
             the `change`: ``"new"``, ``"worse"``, ``"existing"`` or ``"resolved"``.
         diverged: The snapshots in which the switched power flow does not converge.
@@ -56,7 +57,15 @@ class AcCheck(Printed):
     @property
     def net_savings(self) -> float:
         """The fall in `total_cost`, as a fraction; NaN if either side has none."""
-        before, after = self.summary["total_cost"]
+        return self._fall("total_cost")
+
+    @property
+    def ac_savings(self) -> float:
+        """The fall in `ac_cost`, as a fraction; NaN without `reoptimize`, or if either side has none."""
+        return self._fall("ac_cost") if "ac_cost" in self.summary else math.nan
+
+    def _fall(self, column: str) -> float:
+        before, after = self.summary[column]
         if abs(before - after) <= 1e-9:
             return 0.0
         return (before - after) / abs(before) if before else math.nan
@@ -81,6 +90,10 @@ class AcCheck(Printed):
             lines.append(f"violations: {comparison.tally(self.violations)}")
         if not math.isnan(self.net_savings):
             lines.append(f"savings: {self.savings:.2%} before losses, {self.net_savings:.2%} after")
+        if "ac_cost" in self.summary:
+            unsolved = " or the ".join(self.summary.index[self.summary["ac_cost"].isna()])
+            found = f"no solution for the {unsolved} grid" if unsolved else f"savings {self.ac_savings:.2%}"
+            lines.append(f"with the dispatch optimised in AC: {found}")
         return lines, comparison.sideways(self.summary)
 
 
@@ -161,6 +174,7 @@ class AcVerifier:
         if converged and not math.isnan(result.cost) and result.objective != "overload":
             # With PyPSA's transmission_losses, the dispatch has paid for an estimate already.
             loss_cost = float((loss * _loss_price(side)).sum() + result.settlement["loss_rent"])
+            loss_cost = 0.0 if result.power_flow == "ac" else loss_cost  # it has paid for them all
         overloads = int((flow.loading - flow.most_loading > self._loading).sum())
         return {
             "converged": converged,

@@ -159,7 +159,8 @@ class AcEvaluator:
             positions_left, whole = np.setdiff1d(positions, whole), whole[:0]
         else:
             positions_left = positions
-        ceiling, batch, looked = self._ceiling(at, at.objective + cutoff + self.switching_cost), [], []
+        ceiling, looked = self._ceiling(at, at.objective + cutoff + self.switching_cost), []
+        batch: list[Topology] = []
         order = list(self.advice(at).order(positions_left, whole.astype(int), cutoff))
         # What is known from before counts against the batch only in part, so that each screen sees further.
         for position in order[: 3 * self._batch]:
@@ -205,7 +206,7 @@ class AcEvaluator:
 
 
 class AcInfeasibilityEvaluator(AcEvaluator):
-    """Its objective is the MW and Mvar by which the balances must give way, and 0 once `exact` has a solution."""
+    """Its objective is the MW and Mvar by which the balances give way, and 0 once `exact` has a solution."""
 
     def __init__(self, problem: Problem, elastic: Trials, exact: Trials, clock: Clock) -> None:
         super().__init__(problem, elastic, None, clock)

@@ -117,7 +117,7 @@ def _rating_prices(problem: Problem, snapshots: list[AcSnapshot]) -> tuple[Float
 
 
 def worst_limits(optimum: AcOptimum) -> tuple[Floats, Floats, Ints]:
-    """(S, K) the loading nearest to its rating or furthest past it, signed as the MW; that rating; the contingency."""
+    """(S, K) the worst loading beside its rating, signed as the MW; that rating; and the contingency."""
     limits, snapshots = optimum.split.problem.limits, optimum.snapshots
     loading = np.array([np.copysign(own.loading.max(axis=0), own.flow) for own in snapshots])
     scans = [own.scan for own in snapshots if own.scan is not None]

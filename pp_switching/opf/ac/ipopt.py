@@ -16,6 +16,7 @@ from scipy import sparse
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Floats, Ints
+from pp_switching.core.options import Options
 from pp_switching.formulation.nlp import Nlp, Point, Terms
 
 _KEPT_SOLVERS = 4
@@ -65,6 +66,11 @@ def casadi() -> Any:
             'Install it with: pip install "pp_switching[ac]"'
         ) from error
     return casadi
+
+
+def check_installed(options: Options) -> None:
+    if options.power_flow == "ac":
+        casadi()
 
 
 @cache
@@ -180,7 +186,8 @@ def _watcher() -> type:
             return len(self._sizes)
 
         def get_sparsity_in(self, position: int) -> Any:
-            return ca.Sparsity.dense(size, 1) if (size := self._sizes[position]) else ca.Sparsity(0, 0)
+            size = self._sizes[position]
+            return ca.Sparsity.dense(size, min(size, 1))
 
         def has_eval_buffer(self) -> bool:
             return True

@@ -50,7 +50,7 @@ class AcOpf:
         """By snapshot, the contingencies that are left out, as the unswitched grid has no power flow then."""
         self.is_small, self._lock = len(problem.grid.branches) <= _SMALL, threading.Lock()
         self._rated = np.isfinite(problem.limits.normal) & ~ac_of(problem).is_ideal
-        self._limited = np.isfinite(problem.limits.closed_angle).any(axis=0)
+        self._limited = np.isfinite(problem.limits.closed_angle).max(axis=0)
         self._watched: Watched | None = None
         self._split = lru_cache(_KEPT_GRIDS)(partial(SplitGrid.of, problem))
 
@@ -89,7 +89,7 @@ class AcOpf:
             topology, snapshot, ceiling = job
             found: list[AcSnapshot] = []
             for at in range(count) if snapshot < 0 else [snapshot]:
-                start = near and near.snapshots[at]
+                start = None if near is None else near.snapshots[at]
                 room = ceiling - self._fixed_cost(topology) if count == 1 else math.inf
                 run = _Run(self, solver, clock, topology, at, start, watched, lenient)
                 solution = run.solve(room, math.isinf(cutoff))

@@ -39,8 +39,8 @@ class Outages:
     def __init__(
         self, problem: Problem, circuit: Circuit, controls: Floats, angle: Floats, slack_ports: Ints
     ) -> None:
-        assert problem.contingencies is not None
-        self._problem, self._contingencies, self._circuit = problem, problem.contingencies, circuit
+        self._problem, self._circuit, listed = problem, circuit, problem.contingencies
+        self._single, self._others = (False, []) if listed is None else (listed.outages, listed.others)
         self._controls, self._lost, count = controls, lost_ports(problem), problem.grid.node_count
         active, reactive, size = controls[: 3 * count].reshape(3, -1)
         self._port_power = [1, 1j] @ controls[3 * count :].reshape(2, -1)
@@ -57,8 +57,8 @@ class Outages:
     @property
     def numbers(self) -> Ints:
         """Of all that can happen in this topology."""
-        single = np.flatnonzero(self._contingencies.outages & self._circuit.closed)
-        return np.append(single, -2 - np.arange(len(self._contingencies.others)))
+        single = np.flatnonzero(self._single & self._circuit.closed)
+        return np.append(single, -2 - np.arange(len(self._others)))
 
     @property
     def are_few(self) -> bool:
@@ -72,7 +72,7 @@ class Outages:
         if number >= 0:
             circuit = circuit.without(np.array([number]), none)
         elif number != NO_OUTAGE:
-            lost = self._contingencies.others[-2 - number]
+            lost = self._others[-2 - number]
             circuit, node = circuit.without(lost.branches, lost.ports), circuit.port_node
             injection, holds = set_points.injection.copy(), circuit.ac.holds_voltage.copy()
             np.subtract.at(injection, node[lost.ports], self._port_power[np.isin(self._lost, lost.ports)])
@@ -143,7 +143,7 @@ class Outages:
                 continue
             by_node = flow.responses(*at)[..., circuit.joint]
             by_node[:, :, 2] *= np.isin(np.arange(count), circuit.first_node)
-            gone = np.isin(self._lost, self._contingencies.others[-2 - number].ports if number < 0 else [])
+            gone = np.isin(self._lost, self._others[-2 - number].ports if number < 0 else [])
             by_port = -by_node[:, :, :2][..., circuit.port_node[self._lost]] * gone
             slopes[here] = np.concatenate(
                 [own.reshape(len(own), 3, -1) for own in (by_node, by_port)], axis=2

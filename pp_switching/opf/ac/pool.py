@@ -17,7 +17,8 @@ from pp_switching.formulation.nlp import Nlp, Point
 from pp_switching.opf.ac.ipopt import Ipopt, Outcome, casadi
 from pp_switching.runtime.threads import in_thread
 
-Job, Done = TypeVar("Job"), TypeVar("Done")
+Job = TypeVar("Job")
+Done = TypeVar("Done")
 _POLL = 0.05  # seconds
 _WORTH_A_WORKER = 1.0  # seconds of solving alone, about what a worker needs to start
 _START = f"import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); import {__name__} as m; m.serve()"

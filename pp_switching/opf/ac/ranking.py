@@ -43,7 +43,9 @@ class Ranking:
     def flips(self, branches: Ints, with_losses: bool) -> Floats:
         """The change in cost by opening or closing each."""
         parts = np.array_split(branches, len(branches) // _BLOCK + 1)
-        return np.concatenate([self._flips(part, with_losses) for part in parts if len(part)] or [[]])
+        return np.concatenate(
+            [self._flips(part, with_losses) for part in parts if len(part)] or [np.zeros(0)]
+        )
 
     def _flips(self, branches: Ints, with_losses: bool) -> Floats:
         at, power, update = self._at, self._closed_power, Update(self._factors, branches)
