@@ -73,9 +73,10 @@ def _carried_over(axes: Axes) -> Iterator[str]:
         yield from _named(axes, component, True)
     for component in COMMITTABLE:
         static = axes.net.c[component].static
-        remembers = (static[["min_up_time", "min_down_time"]] > 1).any(axis="columns")
-        remembers |= (static[["start_up_cost", "shut_down_cost"]] != 0).any(axis="columns")
-        yield from _named(axes, component, (remembers & static["committable"]).to_numpy(bool), "commitment")
+        times = [axes.series(component, name) > 1 for name in ("min_up_time", "min_down_time")]
+        costs = [axes.series(component, name) != 0 for name in ("start_up_cost", "shut_down_cost")]
+        remembers = np.any([*times, *costs], axis=(0, 1)) & (axes.static(component, "committable") > 0)
+        yield from _named(axes, component, remembers, "commitment")
         # A limit of 1 on a start-up or a shut-down is none.
         limits = [axes.series(component, name) for name in RAMP_LIMITS]
         ramps = ~np.isnan(limits[0]) | ~np.isnan(limits[1]) | (limits[2] < 1) | (limits[3] < 1)
@@ -87,8 +88,8 @@ def _carried_over(axes: Axes) -> Iterator[str]:
 def _over_the_horizon(axes: Axes) -> Iterator[str]:
     if len(names := axes.names("GlobalConstraint")):
         yield listing("GlobalConstraint", names)
-    limited = np.isfinite(axes.net.generators[["e_sum_min", "e_sum_max"]].to_numpy(float)).any(axis=1)
-    yield from _named(axes, "Generator", limited, "energy sum")
+    sums = [axes.series("Generator", name) for name in ("e_sum_min", "e_sum_max")]
+    yield from _named(axes, "Generator", np.isfinite(sums).any(axis=(0, 1)), "energy sum")
     for component in CAPACITY:
         if "maintainable" in axes.net.c[component].static:
             yield from _named(axes, component, axes.static(component, "maintainable") > 0, "maintenance")

@@ -68,8 +68,9 @@ def _meshed():
         b=[-0.02, -0.03, -0.01],
         s_nom=[40.0, 50.0, 30.0],
     )
-    n.add("Transformer", "typed", bus0="b", bus1="e", type="40 MVA 110/20 kV", tap_position=-1)
-    n.transformer_types.loc["40 MVA 110/20 kV", "phase_shift"] = 0.0
+    plate = {"s_nom": 40.0, "vsc": 16.2, "vscr": 0.34, "pfe": 31.0, "i0": 0.08, "tap_step": 1.5}
+    n.add("TransformerType", "own", **plate)
+    n.add("Transformer", "typed", bus0="b", bus1="e", type="own", tap_position=-1)
     n.add(
         "Generator",
         ["cheap", "dear", "small", "boiler"],
