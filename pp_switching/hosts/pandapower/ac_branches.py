@@ -15,6 +15,7 @@ from pp_switching.hosts.pandapower.network import WINDINGS, Network, branch_elem
 from pp_switching.hosts.pandapower.tables import Net, bus_positions, finite, numbers
 from pp_switching.hosts.pandapower.transformers import SIDES
 
+_STAR_MARGIN = 2.0  # pandapower rates a winding at its bus alone, so its star end must never bind
 _AC_COLUMNS = {
     "line": ("r_ohm_per_km", "c_nf_per_km", "g_us_per_km"),
     "impedance": ("rft_pu", "rtf_pu", "xtf_pu", "gf_pu", "bf_pu", "gt_pu", "bt_pu"),
@@ -139,9 +140,9 @@ def current_scale(net: Net, case: Case) -> Floats:
         rated[:, case.rows["trafo"]] = case.stand_in.trafo[["vn_hv_kv", "vn_lv_kv"]].to_numpy(float).T
     if "trafo3w" in case.rows:
         high, middle, low = (numbers(case.stand_in, "trafo3w", f"vn_{side}_kv") for side in SIDES)
-        star = np.zeros(len(high))  # pandapower does not look at the current there
+        star = high / _STAR_MARGIN
         rated[:, case.rows["trafo3w"]] = np.r_[high, star, star], np.r_[star, middle, low]
-    return np.divide(base, rated, out=np.full(base.shape, np.inf), where=rated > 0)
+    return np.divide(base, rated, out=np.ones(base.shape), where=rated > 0)
 
 
 def limits_current(net: Net, case: Case) -> Flags:

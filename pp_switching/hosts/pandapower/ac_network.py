@@ -3,6 +3,7 @@
 import numpy as np
 
 from pp_switching.core.ac import AcNetwork
+from pp_switching.core.grid import Floats
 from pp_switching.hosts.pandapower import ac_branches, ac_ports
 from pp_switching.hosts.pandapower.ac_voltages import bus_voltages, port_voltages
 from pp_switching.hosts.pandapower.injections import Injections
@@ -22,11 +23,12 @@ def read_ac_network(net: Net, network: Network, units: Injections, objective: st
     limited = objective != "overload"
     reactive_range, of_reactive = ac_ports.reactive_ranges(net, units, limited)
     port_voltage = port_voltages(net, grid, units, limited)
-    if limited:
-        voltage_range, of_voltage = bus_voltages(net, grid, units.port_bus, port_voltage)
-    else:
-        voltage_range, of_voltage = np.tile([[0.0], [np.inf]], len(grid.buses)), []
-    reactive_cost = np.zeros((3, len(units.port_unit)))
+    voltage_range, of_voltage = (
+        bus_voltages(net, grid, units.port_bus, port_voltage)
+        if limited
+        else (np.tile([[0.0], [np.inf]], len(grid.buses)), [])
+    )
+    reactive_cost: Floats = np.zeros((3, len(units.port_unit)))
     if objective == "cost":
         reactive_cost = ac_ports.reactive_costs(net, units, reactive_range)
     return AcNetwork(
