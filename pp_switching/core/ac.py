@@ -1,4 +1,4 @@
-"""What AC adds to a `Grid` and to a `Solution`. Shapes: `core.grid`, with the P ports of the `Schedule`.
+"""What AC adds to a `Grid`. Shapes: `core.grid`, with the P ports of the `Schedule`.
 
 Voltages are per unit, and all else is on a base of 1 MVA: an admittance is the MVA that flow at 1 per unit.
 """
@@ -8,11 +8,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pp_switching.core.grid import Element, Flags, Floats, Ints, Units
+from pp_switching.core.grid import AcState, Complexes, Element, Flags, Floats, Ints, Units
 
-Complexes = NDArray[np.complexfloating[Any, Any]]
 ASSUMED_VOLTAGE = 0.9, 1.1
 """Per unit, where a bus has no limit of its own."""
 
@@ -67,20 +65,6 @@ class AcNetwork:
         )
         own = (series + self.charging) * [1 / self.ratio**2, np.ones_like(self.ratio)]
         return np.array([own, -series / self.ratio])
-
-
-@dataclass(frozen=True, eq=False)
-class AcState:
-    """`Solution.flow` is then the mean of the MW that enter at the from end and leave at the to end."""
-
-    voltage: Floats  # (S, N)
-    reactive_lmp: Floats  # (S, N) per Mvarh
-    power: Complexes  # (2, S, K) MVA into the branch at its from and its to end, open or closed
-    reactive: Floats  # (S, P) Mvar into the grid, with what `port_admittance` gives
-    active_change: Floats  # (S, P) MW into the grid beyond the dispatch model's, as the voltage is not 1
-    reactive_cost: Floats  # (S, P) per hour
-    stub_power: Complexes  # (S, T) MVA drawn
-    stub_node: Ints  # (T,) after the splits
 
 
 def in_ac(units: Units, state: AcState | None) -> Units:

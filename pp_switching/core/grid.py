@@ -18,9 +18,8 @@ from pp_switching.core.errors import InputError
 if TYPE_CHECKING:
     import linopy
 
-    from pp_switching.core.ac import AcState
-
 Floats = NDArray[np.floating[Any]]
+Complexes = NDArray[np.complexfloating[Any, Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 Element = tuple[str, Hashable]
@@ -128,6 +127,20 @@ class Dispatch:
 
 
 @dataclass(frozen=True, eq=False)
+class AcState:
+    """`Solution.flow` is then the mean of the MW that enter at the from end and leave at the to end."""
+
+    voltage: Floats  # (S, N)
+    reactive_lmp: Floats  # (S, N) per Mvarh
+    power: Complexes  # (2, S, K) MVA into the branch at its from and its to end, open or closed
+    reactive: Floats  # (S, P) Mvar into the grid, with what `port_admittance` gives
+    active_change: Floats  # (S, P) MW into the grid beyond the dispatch model's, as the voltage is not 1
+    reactive_cost: Floats  # (S, P) per hour
+    stub_power: Complexes  # (S, T) MVA drawn
+    stub_node: Ints  # (T,) after the splits
+
+
+@dataclass(frozen=True, eq=False)
 class Solution:
     """The priced dispatch of one topology, for an adapter to read."""
 
@@ -140,7 +153,7 @@ class Solution:
     values: Floats  # by variable label of the linopy model; the last entry is NaN, for label -1
     duals: Floats  # by row label, signed and weighted as linopy's; the last entry is NaN
     cost: float  # with `Dispatch.constant_cost`, without charges for switching
-    ac: "AcState | None" = None
+    ac: AcState | None = None
 
     def nodes_of(self, units: "Units") -> Ints:
         """(P,) the node of each port."""

@@ -21,6 +21,7 @@ from pp_switching.network.circuit import Circuit
 
 NONE_MONITORED: Ints = np.zeros((0, 3), dtype=int)
 """A monitored limit is a row of (side, branch, contingency)."""
+RELIEF_PRICE = 1e3  # times `Scale.price`, for a hard rating that gives way after a contingency
 _HOLDS = 1e-6  # MW
 
 
@@ -245,6 +246,10 @@ class AcModel:
         self.limited[:intact, 2] = self.voltage[circuit.ends[side, branch]][:intact]
         self.limited[intact:, :3] = self.columns.add("end after", self._limit_keys[intact:])
         self.limited[:, 3] = self.column_of[self.problem.dispatch.overload[self.snapshot, branch]]
+        if not self.problem.limits.priced:
+            # A linearisation can be infeasible where the power flows are not, so hard ratings give way too.
+            yielding, own = np.unique(branch[intact:], return_inverse=True)
+            self.limited[intact:, 3] = self.columns.add("relief", yielding, 0.0)[own]
         places = self.rows.add("end", self._limit_keys[:intact, :2], 0.0, 0.0)
         self._linear.add(places, self.limited[:intact, :2])
         self._outputs.add(2 * (side * len(circuit.closed) + branch)[:intact, None] + [0, 1], places, -1.0)
@@ -329,6 +334,7 @@ class AcModel:
         if self.elastic:
             cost[self.columns.places["slack"]] = 1.0
         else:
+            cost[self.columns.places.get("relief", -1)] = RELIEF_PRICE
             reactive = self.circuit.ac.reactive_cost * self.problem.grid.weights[self.snapshot]
             for columns, linear, curved in (
                 (self.column_of[free], program.cost[free], program.square[free]),

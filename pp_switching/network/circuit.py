@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from pp_switching.core.ac import AcNetwork, Complexes
-from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.ac import AcNetwork
+from pp_switching.core.grid import Complexes, Flags, Floats, Ints
 from pp_switching.network.graph import Graph
 
 

@@ -16,8 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pp_switching.core.ac import Complexes
-from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.grid import Complexes, Flags, Floats, Ints
 from pp_switching.network.circuit import Circuit, sum_at
 
 _ITERATIONS = 30

@@ -6,10 +6,13 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from pp_switching.core.clock import Clock
 from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.incumbents import Incumbents
 from pp_switching.core.topology import UNSWITCHED, Topology, action_count, by_element
+from pp_switching.formulation.ac_model import Scale
 from pp_switching.formulation.problem import Problem
 from pp_switching.network.factorisation import SingularNetworkError
 from pp_switching.opf.ac.calibration import calibrated, dc_factors
@@ -31,14 +34,16 @@ _ENUMERATED = 1500  # topologies at most
 _AT_ONCE = 8
 _CONFIRMED = 4  # topologies of one DC search
 # Shares of the time that is left
-_DC_SEARCH, _DC_ROUNDS, _REPAIR, _BEST = 0.04, 0.4, 0.7, 0.6
+_DC_SEARCH, _DC_ROUNDS, _DC_ROUNDS_N_1, _REPAIR, _BEST = 0.04, 0.4, 0.9, 0.7, 0.6
 
 
 def incumbents(
     problem: Problem, solvers: Solvers, clock: Clock, whole: Incumbents[AcOptimum] | None = None
 ) -> Incumbents[AcOptimum]:
-    # Ipopt is less exact than the simplex method, so more of a difference in cost is noise.
-    scale, gap = 1000 * problem.dispatch.program.typical_cost, solvers.options.mip_gap
+    # Ipopt is less exact than the simplex method, and the linearised contingencies are less exact still.
+    size = Scale.of(problem).price * np.abs(problem.dispatch.demand).sum()
+    is_linearised = problem.contingencies is not None and not problem.dispatch_is_fixed
+    scale, gap = size * (100 if is_linearised else 0.3), solvers.options.mip_gap
     return Incumbents(lambda new: problem.rules.admit(new.statuses, new.topology), scale, gap, clock, whole)
 
 
@@ -154,7 +159,10 @@ class AcSearch:
 
     def _ask_dc(self, problem: Problem, found: Incumbents[AcOptimum], clock: Clock) -> None:
         """Confirms the answers of the DC problem, and then of those calibrated to each new best."""
-        rounds, at = clock.part(_DC_ROUNDS), found.best or self._base
+        rounds, at = (
+            clock.part(_DC_ROUNDS if problem.contingencies is None else _DC_ROUNDS_N_1),
+            found.best or self._base,
+        )
         asked: list[tuple[Problem, Topology]] = [(problem, UNSWITCHED)]
         while not (rounds.expired or found.within(self._options.mip_gap)):
             with contextlib.suppress(SingularNetworkError):

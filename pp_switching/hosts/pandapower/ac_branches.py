@@ -6,9 +6,8 @@ import numpy as np
 from pandapower.pypower import idx_brch as column
 from pandapower.pypower.idx_bus import BASE_KV
 
-from pp_switching.core.ac import Complexes
 from pp_switching.core.errors import InputError
-from pp_switching.core.grid import Element, Flags, Floats, Ints, element_id
+from pp_switching.core.grid import Complexes, Element, Flags, Floats, Ints, element_id
 from pp_switching.hosts.pandapower.case import Case
 from pp_switching.hosts.pandapower.charging import Charging, read_charging
 from pp_switching.hosts.pandapower.network import WINDINGS, Network, branch_elements

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_switching.core.ac import Complexes
 from pp_switching.core.errors import InputError
-from pp_switching.core.grid import Flags, Floats, Ints, element_id
+from pp_switching.core.grid import Complexes, Flags, Floats, Ints, element_id
 from pp_switching.hosts.pandapower.checks import UNIT_TABLES
 from pp_switching.hosts.pandapower.costs import cost_rows
 from pp_switching.hosts.pandapower.injections import (

@@ -3,8 +3,7 @@
 import numpy as np
 from pandapower.pypower.idx_brch import PF, PT, QF, QT
 
-from pp_switching.core.ac import AcState, Complexes
-from pp_switching.core.grid import Floats, Ints, Solution
+from pp_switching.core.grid import AcState, Complexes, Floats, Ints, Solution
 from pp_switching.hosts.pandapower.ac_branches import charging_rows, pi_models, stub_ends
 from pp_switching.hosts.pandapower.ac_ports import port_groups
 from pp_switching.hosts.pandapower.busbar_results import EndNodes

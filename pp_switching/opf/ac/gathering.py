@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_switching.core.ac import AcState, Complexes
-from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.grid import AcState, Complexes, Flags, Floats, Ints
 from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.formulation.ac_snapshots import ac_of
 from pp_switching.formulation.problem import Problem

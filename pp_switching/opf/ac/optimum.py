@@ -5,11 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_switching.core.ac import Complexes
-from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.grid import Complexes, Flags, Floats, Ints
 from pp_switching.core.incumbents import Evaluation
-from pp_switching.core.limits import NO_OUTAGE
-from pp_switching.formulation.ac_model import AcModel
+from pp_switching.formulation.ac_model import RELIEF_PRICE, AcModel
 from pp_switching.formulation.ac_snapshots import SplitGrid
 from pp_switching.formulation.nlp import Point
 from pp_switching.formulation.nlp_builder import WarmStart
@@ -90,13 +88,14 @@ def read_snapshot(model: AcModel, point: Point) -> AcSnapshot:
     weight, rating, by_current, by_power = nlp.limits.parameters.T
     per_rating = (rating + overload) * (by_current * v**2 + by_power)
     binds = weight * (p**2 + q**2 - (rating + overload) * per_rating) > -_SLACK
+    relief = x[model.columns.places.get("relief", slice(0))] * (not model.elastic)
     lacking = np.zeros((2, circuit.size))
     if model.elastic:
         lacking[model.balance >= 0] = scale.power * np.subtract(*x[model.columns.places["slack"]])
     shift = circuit.shift + np.radians(pick(values, dispatch.shift[model.snapshot], 0.0))
     return AcSnapshot(
         circuit=circuit if (shift == circuit.shift).all() else replace(circuit, shift=shift),
-        cost=float(x @ (nlp.cost + nlp.square * x)) * scale.power * scale.price,
+        cost=float(x @ (nlp.cost + nlp.square * x) - RELIEF_PRICE * relief.sum()) * scale.power * scale.price,
         columns=model.free,
         values=values,
         reduced_costs=-scale.price * point.multipliers[model.column_of[model.free]],
@@ -112,7 +111,3 @@ def read_snapshot(model: AcModel, point: Point) -> AcSnapshot:
         lacking=([1, 1j] @ lacking)[circuit.joint],
         warm=WarmStart.of(point, model.columns, model.rows),
     )
-
-
-def monitored_after_outages(snapshot: AcSnapshot) -> Ints:
-    return snapshot.monitored[snapshot.monitored[:, 2] != NO_OUTAGE]

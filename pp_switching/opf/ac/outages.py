@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_switching.core.ac import Complexes
-from pp_switching.core.grid import Floats, Ints
+from pp_switching.core.grid import Complexes, Floats, Ints
 from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.formulation.ac_model import Linearised, lost_ports
 from pp_switching.formulation.problem import Problem

@@ -10,8 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_switching.core.ac import Complexes
-from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.grid import Complexes, Flags, Floats, Ints
 from pp_switching.formulation.problem import Problem
 from pp_switching.network.bays import ISLANDING, Bays
 from pp_switching.network.factors import Factors, Update

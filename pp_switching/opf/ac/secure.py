@@ -1,0 +1,166 @@
+"""The AC OPF of one snapshot and one topology, with the ratings after contingencies.
+
+Those ratings hold for linearised power flows, which are linearised again at each solution until the two
+agree. A step that gains less than it promised is taken back, and the next ones are damped. Ratings and
+overloads are judged by the power flows alone.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pp_switching.core.grid import Floats, Ints
+from pp_switching.core.limits import NO_OUTAGE
+from pp_switching.formulation.ac_model import NONE_MONITORED, RELIEF_PRICE
+from pp_switching.formulation.program import pick
+from pp_switching.opf.ac.optimum import AcSnapshot
+from pp_switching.opf.ac.outages import Outages, Scan
+from pp_switching.opf.ac.snapshot import SnapshotOpf, Solved
+
+_LINEARISATIONS = 25
+_AGREES, _AGREES_MW = 1e-5, 1e-4  # of a rating, and at least
+_KEPT_PROMISE = 0.3
+_DAMPING, _GROWTH = 0.01, 5.0  # the first, in times the highest price of a rating; and its factor
+_SURELY_DEARER = 0.3  # of the last step's error
+
+
+@dataclass(frozen=True, eq=False)
+class _Step:
+    solved: Solved
+    outages: Outages
+    scan: Scan
+
+    @property
+    def emergency(self) -> Floats:
+        return self.solved.model.problem.limits.emergency[self.solved.model.snapshot]
+
+    @property
+    def _tolerance(self) -> Floats:
+        return _AGREES * np.where(np.isfinite(self.emergency), self.emergency, 0.0) + _AGREES_MW
+
+    @property
+    def _excess(self) -> Floats:
+        """(K,) MW beyond the ratings in the power flows."""
+        return np.abs(self.scan.worst) - self.emergency
+
+    @property
+    def _allowed(self) -> Floats:
+        """(K,) the same in the program."""
+        model, allowed = self.solved.model, np.zeros(len(self.emergency))
+        np.maximum.at(allowed, model.monitored[:, 1], pick(self.solved.x, model.limited[:, 3], 0.0))
+        return allowed * model.scale.power
+
+    @property
+    def agrees(self) -> bool:
+        """The power flows pass no rating by more than the program does, and reach those that bind."""
+        error, (_, branch, lost) = (
+            (self._excess - self._allowed) / self._tolerance,
+            self.solved.model.monitored.T,
+        )
+        binds = (self.solved.solution.rating_prices > 0) & (lost != NO_OUTAGE)
+        return bool((error <= 1).all() and (error[branch[binds]] >= -10).all())
+
+    @property
+    def solution(self) -> AcSnapshot:
+        return replace(self.solved.with_true_overloads(self._excess), scan=self.scan)
+
+    @property
+    def holds(self) -> bool:
+        return self.solved.model.problem.limits.priced or bool((self._excess <= self._tolerance).all())
+
+    def _with_relief(self, cost: float, excess: Floats) -> float:
+        model = self.solved.model
+        price = RELIEF_PRICE * model.scale.price * (not model.problem.limits.priced)
+        return cost + price * float(np.maximum(excess - self._tolerance, 0.0).sum())
+
+    @property
+    def promised(self) -> float:
+        return self._with_relief(self.solved.solution.cost, self._allowed)
+
+    @property
+    def merit(self) -> float:
+        return self._with_relief(self.solution.cost, self._excess)
+
+
+class SecureOpf:
+    """Any power flow that diverges, but for the `unsolvable`, is a failure unless `lenient`."""
+
+    def __init__(self, opf: SnapshotOpf, slack_ports: Ints, unsolvable: set[int], lenient: bool) -> None:
+        self._opf, self._slack_ports, self._unsolvable, self._lenient = opf, slack_ports, unsolvable, lenient
+        monitored = NONE_MONITORED if opf.near is None else opf.near.monitored
+        self._monitored = monitored[monitored[:, 2] != NO_OUTAGE]
+        self._surprises: list[int] = []  # contingencies that mattered, though the LODF did not tell
+
+    def solve(self, cutoff: float) -> AcSnapshot | None:
+        opf = self._opf
+        if (solved := opf.within_limits(None, cutoff)) is None:
+            return None
+        is_fixed = solved.model.problem.dispatch_is_fixed
+        if (step := self._step(solved, cutoff if is_fixed else -math.inf)) is None:
+            return None
+        step = self._with_prices(step, cutoff) if is_fixed else self._improved(step, cutoff)
+        if step is None or not step.holds or (step.scan.diverged and not self._lenient):
+            return None
+        return step.solution
+
+    def _step(self, solved: Solved, settles_below: float = -math.inf) -> _Step | None:
+        """Where outages are few, all are taken once the suspects agree, or leave a merit below that."""
+        model, x, solution = solved
+        matrix, constant = model.controls
+        outages = Outages(
+            model.problem, model.circuit, matrix @ x + constant, solution.angle, self._slack_ports
+        )
+        numbers = outages.numbers[~np.isin(outages.numbers, [*self._unsolvable])]
+        suspects = outages.suspects(model.problem.limits.emergency[model.snapshot])
+        suspects = np.intersect1d(numbers, np.concatenate([suspects, self._monitored[:, 2], self._surprises]))
+        if (scan := outages.scan(suspects.astype(int), self._opf.stopped)) is None:
+            return None
+        step = _Step(solved, outages, scan)
+        if outages.are_few and (step.agrees or step.merit < settles_below):
+            if (scan := outages.scan(numbers, self._opf.stopped)) is None:
+                return None
+            step = _Step(solved, outages, scan)
+            self._surprises += np.setdiff1d(
+                scan.culprit[np.abs(scan.worst) > step.emergency], suspects
+            ).tolist()
+        return step
+
+    def _next(self, step: _Step, damping: float) -> Solved | None:
+        after = step.outages.linearised(step.scan, self._monitored, step.emergency, self._opf.stopped)
+        if after is None:
+            return None
+        self._monitored, self._opf.near = after.monitored, step.solved.solution
+        return self._opf.within_limits(after, math.inf, damping)
+
+    def _with_prices(self, step: _Step, cutoff: float) -> _Step | None:
+        """Units that stay at their set-points need one linearisation, and only for the prices."""
+        if step.merit >= cutoff or (step.scan.diverged and not self._lenient):
+            return None
+        solved = step.solved if step.agrees else self._next(step, 0.0)
+        return None if solved is None else replace(step, solved=solved)
+
+    def _improved(self, step: _Step, cutoff: float) -> _Step | None:
+        """Should time or rounds run out, the best step so far still has a dispatch and its true cost."""
+        damping = 0.0
+        for done in range(_LINEARISATIONS):
+            if step.agrees or (solved := self._next(step, damping)) is None:
+                break
+            if (trial := self._step(solved)) is None:
+                break
+            near = np.flatnonzero(
+                (np.abs(trial.scan.worst) > trial.emergency) & (trial.scan.culprit != NO_OUTAGE)
+            )
+            worst = np.column_stack([trial.scan.side[near], near, trial.scan.culprit[near]])
+            is_new = len(np.unique(np.vstack([self._monitored, worst]), axis=0)) > len(self._monitored)
+            self._monitored = np.vstack([self._monitored, worst])
+            gain, promise = step.merit - trial.merit, step.merit - trial.promised
+            if gain < _KEPT_PROMISE * promise and not is_new:
+                highest = trial.solved.solution.rating_prices.max(initial=0.0) / solved.model.scale.price
+                damping = max(_GROWTH * damping, _DAMPING * max(highest, 1.0))
+            if gain > 0 or trial.agrees or is_new or not done:
+                step = trial
+            if done and trial.promised - _SURELY_DEARER * abs(trial.merit - trial.promised) >= cutoff:
+                return None
+        # The first step knows no contingency, so its prices would not go with its overloads.
+        return step if step.agrees or step.solved.model.after is not None else None

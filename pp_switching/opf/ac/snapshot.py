@@ -1,0 +1,157 @@
+"""The AC OPF of one snapshot and one topology.
+
+Only the ratings and angle limits that have come near binding are in the program. A solution that breaks
+another is solved again with it, so every solution that is returned keeps them all.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pp_switching.core.clock import Clock
+from pp_switching.core.grid import Floats
+from pp_switching.formulation.ac_model import AcModel, Linearised, Watched
+from pp_switching.formulation.ac_snapshots import ac_of
+from pp_switching.formulation.nlp import Point
+from pp_switching.formulation.problem import Problem
+from pp_switching.network.factorisation import SingularNetworkError
+from pp_switching.network.factors import LinearNetwork
+from pp_switching.opf.ac.optimum import AcSnapshot, read_snapshot
+from pp_switching.opf.ac.pool import Solver
+
+_WATCHED = 0.8  # the share of a limit beyond which it enters the program
+_SMALL = 60  # branches; up to so many, all limits are in the program
+_NO_OVERLOAD = 1e-6  # MW
+_VOLTAGE_DAMPING = 100  # beside that of a unit's power
+
+
+def all_limits(problem: Problem, snapshot: int) -> Watched:
+    rated = np.isfinite(problem.limits.normal[snapshot]) & ~ac_of(problem).is_ideal
+    return Watched(np.tile(rated, (2, 1)), np.isfinite(problem.limits.closed_angle).max(axis=0))
+
+
+def near_limits(problem: Problem, snapshot: int, solution: AcSnapshot) -> Watched:
+    if len(problem.grid.branches) <= _SMALL:
+        return all_limits(problem, snapshot)
+    return _beyond(problem, snapshot, solution, _WATCHED)
+
+
+def _beyond(problem: Problem, snapshot: int, solution: AcSnapshot, share: float) -> Watched:
+    """The limits of which the solution uses more than this share."""
+    (least, most), across, every = problem.limits.closed_angle, solution.across, all_limits(problem, snapshot)
+    room = (1 - share) * np.minimum((most - least) / 2, 1.0)
+    angles = ((across > most - room) | (across < least + room)) & solution.circuit.closed
+    return Watched((solution.loading > share * problem.limits.normal[snapshot]) & every.ends, angles)
+
+
+class Solved(NamedTuple):
+    model: AcModel
+    x: Floats
+    solution: AcSnapshot
+
+    def with_true_overloads(self, after_outages: Floats | float = -np.inf) -> AcSnapshot:
+        """Priced overloads are those of the power flows: (K,) MW `after_outages`, or else with all in."""
+        problem, at, solution = self.model.problem, self.model.snapshot, self.solution
+        if not problem.limits.priced or self.model.elastic:
+            return solution
+        dispatch, values = problem.dispatch, solution.values.copy()
+        excess = np.maximum(solution.loading.max(axis=0) - problem.limits.normal[at], after_outages)
+        own = (dispatch.overload[at] >= 0) & ~self.model.part.tied_overload
+        values[dispatch.overload[at, own]] = np.where(excess > _NO_OVERLOAD, excess, 0.0)[own]
+        cost = solution.cost + float(dispatch.program.cost @ (values - solution.values))
+        if problem.dispatch_is_fixed:  # the same, without the rounding of that difference
+            cost = float(dispatch.program.cost @ values)
+        return replace(solution, cost=cost, values=values)
+
+
+class SnapshotOpf:
+    """It starts from `near`. If `thorough`, a warm start that fails is followed by a cold one."""
+
+    def __init__(
+        self,
+        model: Callable[[Watched, Linearised | None], AcModel],
+        solver: Solver,
+        clock: Clock,
+        near: AcSnapshot | None,
+        watched: Watched,
+        thorough: bool,
+    ) -> None:
+        self._model, self._solver, self._clock, self._thorough = model, solver, clock, thorough
+        self.near, self.watched, self.solves, self.iterations = near, watched, 0, 0
+
+    def stopped(self) -> bool:
+        """Work is counted by the topology, so it cuts no solve short."""
+        return self._clock.seconds_left <= 0
+
+    def solve(self, cutoff: float) -> AcSnapshot | None:
+        solved = self.within_limits(None, cutoff)
+        return None if solved is None else solved.with_true_overloads()
+
+    def within_limits(self, after: Linearised | None, cutoff: float, damping: float = 0.0) -> Solved | None:
+        """With `damping`, moving a unit or a voltage away from `near` has a price."""
+        near = self.near
+        while not self.stopped() and (model := self._model(self.watched, after)).is_possible:
+            nlp, start, unit = model.nlp, _start(model, near), model.scale.power * model.scale.price
+            if damping:
+                weight, centre = np.zeros(len(start.x)), _start(model, self.near).x
+                weight[model.column_of[model.part.columns]] = damping
+                weight[model.voltage] = _VOLTAGE_DAMPING * damping
+                nlp = replace(nlp, cost=nlp.cost - 2 * weight * centre, square=nlp.square + weight)
+            outcomes = [self._solver.solve(nlp, start, math.inf if damping else cutoff / unit, self.stopped)]
+            if outcomes[0].status == "failed" and near is not None and self._thorough:
+                outcomes.append(self._solver.solve(nlp, _start(model, None), math.inf, self.stopped))
+            self.solves += len(outcomes)
+            self.iterations += sum(outcome.iterations for outcome in outcomes)
+            if (point := outcomes[-1].point) is None:
+                return None
+            near = read_snapshot(model, point)
+            broken = _beyond(model.problem, model.snapshot, near, 1.0)
+            if not ((broken.ends > self.watched.ends).any() or (broken.angles > self.watched.angles).any()):
+                return Solved(model, point.x, near)
+            if near.cost >= cutoff:
+                return None
+            self.watched |= near_limits(model.problem, model.snapshot, near)
+        return None
+
+
+def _start(model: AcModel, near: AcSnapshot | None) -> Point:
+    """Cold, all is in the middle of its range, and the angles follow the phase shifts."""
+    (lower, upper), circuit = model.columns.bounds, model.circuit
+    bounded = np.isfinite(lower) & np.isfinite(upper)
+    guess = np.clip(0.0, lower, upper)
+    guess[bounded] = (lower[bounded] + upper[bounded]) / 2
+    guess[model.voltage] = np.clip(1.0, lower, upper)[model.voltage]
+    guess[model.limited[:, 2]] = np.clip(1.0, lower, upper)[model.limited[:, 2]]
+    if near is None:
+        guess[model.angle] = _angles(model)
+        return Point(guess)
+    origin = model.split.origin[circuit.first_node]
+    guess[model.angle], guess[model.voltage] = near.angle[origin], near.size[origin]
+    point = near.warm.point(model.columns, model.rows, guess)
+    intact = len(model.monitored) - (0 if model.after is None else len(model.after.monitored))
+    power = circuit.power(point.x[model.voltage] * np.exp(1j * point.x[model.angle])) / model.scale.power
+    power = power[*model.monitored[:intact].T[:2]]
+    point.x[model.limited[:intact, :2]] = np.column_stack([power.real, power.imag])
+    if model.after is not None:
+        matrix, constant = model.controls
+        after = model.after.constant + model.after.slopes @ (matrix @ point.x + constant)
+        point.x[model.limited[intact:, :3]] = after / [model.scale.power, model.scale.power, 1.0]
+    return point
+
+
+def _angles(model: AcModel) -> Floats:
+    circuit, (lower, upper) = model.circuit, model.columns.bounds[:, model.angle]
+    angle, island = np.zeros(circuit.size), circuit.graph.islands(circuit.closed)[circuit.first_node]
+    with contextlib.suppress(SingularNetworkError):
+        if circuit.shift.any():
+            network = LinearNetwork(circuit.graph, model.problem.grid.susceptance, circuit.closed)
+            idle = np.zeros((1, len(circuit.joint)))
+            angle = network.factors(circuit.closed).power_flow(idle, circuit.shift[None])[1][0]
+            angle = angle[circuit.first_node]
+    offset = np.zeros(island.max() + 1)
+    offset[island[lower == upper]] = (lower - angle)[lower == upper]
+    return np.clip(angle + offset[island], lower, upper)

@@ -1,0 +1,152 @@
+"""Outages, overloads and remedies in AC, beside plain power flows and an OPF with a copy for each outage."""
+
+import numpy as np
+import pytest
+from ac_oracle import AcGrid, ac_cost, build_ac
+from checks import HOST, OTHER_HOST_SLOW, by_branch
+from oracle import Branch, Case, Generator, indices, label, random_case
+
+import pp_switching as pps
+
+AC = {"power_flow": "ac", "ac_limit": "power", "threads": 1}
+ENDS = [(0, 1, 70.0), (0, 2, 90.0), (0, 3, 90.0), (1, 2, 12.0), (2, 3, 60.0), (1, 3, 60.0), (0, 2, 90.0)]
+MESH = Case(
+    demand=(0.0, 40.0, 110.0, 30.0),
+    branches=tuple(
+        Branch(start, end, 900.0 + 150 * at, limit) for at, (start, end, limit) in enumerate(ENDS)
+    ),
+    generators=(Generator(0, ((400.0, 10.0),)), Generator(2, ((200.0, 40.0),))),
+)
+POWER, HELD = [0.0, 5.0], [1.0, 1.0]
+
+
+def scheduled(host, case=MESH):
+    net = build_ac(host, case)
+    if host == "pandapower":
+        net.gen["p_mw"] = POWER[1]
+    else:
+        net.generators["p_set"] = POWER
+    return net
+
+
+def excess(opened, case=MESH, power=POWER, held=HELD):
+    grid = AcGrid(case, opened)
+    return np.maximum(grid.loading(grid.power_flow(power, held)).max(axis=0) - grid.limit, 0.0)
+
+
+def overload(opened):
+    return np.max([excess((*opened, lost)) for lost in range(-1, len(ENDS))], axis=0).sum()
+
+
+def is_secure(opened):
+    return all(MESH.islands((*opened, lost)) == MESH.islands() for lost in range(len(ENDS)))
+
+
+@pytest.mark.parametrize("host", OTHER_HOST_SLOW)
+def test_the_least_overload_is_that_of_enumeration(host):
+    overloads = {opened: overload(opened) for opened in MESH.topologies(max_open=1) if is_secure(opened)}
+    result = pps.run_ots(scheduled(host), objective="overload", contingencies="n-1", max_open=1, **AC)
+    assert result.base_cost == pytest.approx(overloads[()], abs=1e-4) == result.base_overload
+    assert result.cost == pytest.approx(min(overloads.values()), abs=1e-4) == result.overload
+    assert result.cost < result.base_cost - 1
+    assert result.checked_outages["check"].tolist() == ["checked"] * 6
+    assert "6 of 6 checked in AC" in repr(result)
+
+
+def test_the_price_of_overload_is_its_finite_difference():
+    def solved(mw):
+        net = scheduled(HOST)
+        table, column = (net.load, "p_mw") if HOST == "pandapower" else (net.loads, "p_set")
+        table.loc[table.index[1], column] += mw
+        return pps.evaluate(net, objective="overload", contingencies="n-1", **AC)
+
+    slope = (solved(0.01).cost - solved(-0.01).cost) / 0.02
+    assert solved(0).data["lmp"].to_numpy()[0, 1] == pytest.approx(slope, rel=1e-3)
+    assert abs(slope) > 0.01
+
+
+@pytest.mark.parametrize("host", OTHER_HOST_SLOW)
+@pytest.mark.parametrize(("emergency", "price"), [(1.02, None), (1.0, 150.0)])
+def test_a_secure_dispatch_costs_what_a_copy_for_each_outage_does(host, emergency, price):
+    net, lost = build_ac(host, MESH), (1, 6)
+    outages = [label(host, MESH, index) for index in lost]
+    result = pps.evaluate(net, contingencies=outages, emergency_rating=emergency, overload_cost=price, **AC)
+    assert result.cost == pytest.approx(ac_cost(MESH, (), "power", lost, emergency, price), rel=1e-4)
+    assert result.cost > 1.01 * ac_cost(MESH, price=price)
+    assert len(result.binding_outages)
+    assert pps.check_security(net, result).secure == (result.overload < 1e-3)
+
+
+def test_the_security_check_takes_every_outage_in_ac():
+    net = build_ac(HOST, MESH)
+    result = pps.evaluate(net, **AC)
+    data = result.data.isel(snapshot=0)
+    state = data["power"][data["kind"] == "generator"].to_numpy(), data["voltage"].to_numpy()[[0, 2]]
+    expected = {
+        (lost, branch): 100 * (1 + mva / MESH.branches[branch].limit)
+        for lost in range(len(ENDS))
+        for branch, mva in enumerate(excess((lost,), MESH, *state))
+        if mva > 0
+    }
+    rows = pps.check_security(net, result).violations.itertuples()
+    found = {(int(row.outage[1]), int(row.branch[1])): row.switched for row in rows}
+    assert found == pytest.approx(expected, abs=1e-3)
+    assert expected
+
+
+def test_the_loss_of_a_unit_is_made_good_by_the_slack():
+    unit = ("gen", 0) if HOST == "pandapower" else ("Generator", "g1")
+    case = MESH.with_branch(6, limit=50.0)
+    result = pps.evaluate(scheduled(HOST, case), objective="overload", contingencies=[unit], **AC)
+    alone = Case(case.demand, case.branches, case.generators[:1])
+    expected = np.maximum(excess((), alone, [0.0], [1.0]), excess((), case))
+    assert by_branch(result, "overload") == pytest.approx(expected, abs=1e-4)
+    assert expected.sum() > excess((), case).sum()
+
+
+@pytest.mark.parametrize("host", OTHER_HOST_SLOW)
+def test_remedies_are_those_of_enumeration(host):
+    table = pps.remedies(scheduled(host), top=1, **AC)
+    expected = {}
+    for lost in range(len(ENDS)):
+        if (before := excess((lost,)).sum()) > 0:
+            others = [k for k in range(len(ENDS)) if k != lost and MESH.islands((lost, k)) == MESH.islands()]
+            expected[lost] = before, min(before, *(excess((lost, k)).sum() for k in others))
+    found = {int(row.outage[1]): (row.overload, row.overload_after) for row in table.itertuples()}
+    assert found.keys() == expected.keys()
+    for lost, pair in expected.items():
+        assert found[lost] == pytest.approx(pair, abs=1e-4)
+    assert table["action"].notna().any()
+
+
+def test_an_outage_without_a_power_flow_is_named_and_not_passed_as_secure():
+    weak = Case((0.0, 100.0), (Branch(0, 1, 2000.0, 300.0), Branch(0, 1, 100.0, 300.0)), MESH.generators[:1])
+    net = build_ac(HOST, weak)
+    with pytest.warns(pps.SwitchingWarning, match=r"does not converge after 1 of the contingencies.*ine 0"):
+        result = pps.evaluate(net, contingencies="n-1", **AC)
+    assert result.checked_outages["check"].tolist() == ["diverged", "checked"]
+    assert not pps.check_security(net, result).secure
+    table = pps.remedies(net, **AC)
+    assert (indices(table["outage"]), table["overload"].tolist()) == ((0,), [np.inf])
+
+
+def test_screening_in_dc_finds_each_branchs_worst_outage(monkeypatch):
+    net = build_ac(HOST, random_case(1, [], buses=12, loops=12))
+    pps.apply(net, pps.evaluate(net, overload_cost=100, **AC))
+    options = AC | {"objective": "overload", "contingencies": "n-1"}
+    every = pps.evaluate(net, **options)
+    monkeypatch.setattr("pp_switching.opf.ac.outages.ALL_OUTAGES", 0)
+    some = pps.evaluate(net, **options)
+    assert set(every.checked_outages["check"]) == {"checked"}
+    assert set(some.checked_outages["check"]) == {"checked", "screened"}
+    assert some.cost == pytest.approx(every.cost)
+    assert every.cost > 1
+
+
+def test_redispatch_pays_for_the_losses_and_the_congestion():
+    result = pps.evaluate(scheduled(HOST), objective="redispatch", **AC)
+    data = result.data.isel(snapshot=0)
+    moved = (data["power"] - data["scheduled"])[data["kind"] == "generator"].to_numpy()
+    assert result.cost == pytest.approx(np.abs(moved).sum(), abs=1e-4)
+    assert moved.sum() == pytest.approx(result.settlement["losses"], abs=1e-4)
+    assert (by_branch(result, "loading") <= AcGrid(MESH).limit + 1e-4).all()
