@@ -87,6 +87,15 @@ _OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
         "overload_cost": _flag(float, "PRICE", "let ratings be passed, at this price per MW of overload"),
         "keep_savings": _flag(float, "FRACTION", "the fewest actions that keep this share of the savings"),
     },
+    "power flow": {
+        "power_flow": _flag(
+            str,
+            None,
+            "dc (default), or ac with losses, voltages and reactive power, which needs pp_switching[ac]",
+            choices=("dc", "ac"),
+        ),
+        "ac_limit": _flag(str, None, "what a rating limits in AC", choices=("current", "power")),
+    },
     "what may be switched": {
         "max_open": _flag(int, "J", "at most this many openings, closings and splits"),
         "exact_open": _flag(int, "J", "exactly this many"),
@@ -153,7 +162,7 @@ _OF_REMEDIES: tuple[str, ...] = (
     "emergency_rating",
     "snapshots",
 )
-_OF_REMEDIES += ("splittable", "max_splits", "shiftable")
+_OF_REMEDIES += ("splittable", "max_splits", "shiftable", "power_flow", "ac_limit")
 # The word that stands in place of a list, and its value.
 _WORDS: dict[str, tuple[str, Any]] = {
     "contingencies": ("n-1", "n-1"),
@@ -189,6 +198,11 @@ def build_parser() -> argparse.ArgumentParser:
         group = checked.add_argument_group("checks of the answer")
         group.add_argument(
             "--check-ac", action="store_true", help="report an AC power flow, before and after"
+        )
+        group.add_argument(
+            "--reoptimize",
+            action="store_true",
+            help="--check-ac, and the true savings from an AC dispatch of both topologies; takes --ac-limit",
         )
         group.add_argument(
             "--check-security", action="store_true", help="report each outage, before and after"
@@ -289,6 +303,8 @@ def options_of(arguments: argparse.Namespace, net: Any) -> dict[str, Any]:
         options["snapshots"] = _snapshots(net, options["snapshots"])
     if arguments.command == "demo" and "work_limit" not in options:
         options.setdefault("time_limit", _DEMO_SECONDS)
+    if getattr(arguments, "reoptimize", False) and options.get("power_flow") != "ac":
+        options.pop("ac_limit", None)  # it is the check's alone
     if arguments.quiet:
         options["progress"] = False
     return options

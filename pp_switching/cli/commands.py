@@ -14,9 +14,9 @@ from pp_switching.cli.arguments import options_of
 from pp_switching.cli.destinations import check_files, claim_folder
 from pp_switching.core.errors import InfeasibleError, InputError, NoSolutionError, SwitchingError, warn
 from pp_switching.core.grid import element_id
-from pp_switching.core.options import Options
 from pp_switching.hosts import host_of
-from pp_switching.report import answer, wording
+from pp_switching.pipeline import read_options
+from pp_switching.report import answer, power_flow, wording
 from pp_switching.report.sections import series_headline
 from pp_switching.runtime.atomic import drafted
 from pp_switching.studies.choices import against_unswitched
@@ -45,7 +45,9 @@ def _network(arguments: argparse.Namespace) -> tuple[Any, str, dict[str, Any]]:
     else:
         net, title = pps.read_network(arguments.file), Path(arguments.file).resolve().name
     options = options_of(arguments, net)
-    Options.from_keywords(options)
+    read_options(net, options)
+    if getattr(arguments, "reoptimize", False):
+        read_options(net, {"power_flow": "ac"})  # a missing solver is named before the run
     return net, title, options
 
 
@@ -62,10 +64,13 @@ def _checks(
 ) -> tuple[dict[str, Any], list[Exception]]:
     """The error of a check that cannot be made waits until the answer is written."""
     made, errors = {}, []
+    keywords = (
+        {"check_ac": {"reoptimize": True, "ac_limit": arguments.ac_limit}} if arguments.reoptimize else {}
+    )
     for flag, function in _CHECKS.items():
-        if getattr(arguments, flag):
+        if getattr(arguments, flag) or flag in keywords:
             try:
-                made[flag] = getattr(pps, function)(net, result)
+                made[flag] = getattr(pps, function)(net, result, **keywords.get(flag, {}))
             except SwitchingError as error:
                 errors.append(type(error)(f"--{flag.replace('_', '-')}: {error}"))
     return made, list(errors)
@@ -114,12 +119,13 @@ def remedies(arguments: argparse.Namespace) -> int:
     if arguments.json != "-":
         print(printing.plain(title), end="\n\n", flush=True)
     table = pps.remedies(net, arguments.top, **options)
-    text = _write_json(arguments, printing.remedies_as_json(table))
+    model = options.get("power_flow", "dc")
+    text = _write_json(arguments, printing.remedies_as_json(table, model))
     several = len(options.get("snapshots", getattr(net, "snapshots", ()))) > 1
     print(
         text
         if arguments.json == "-"
-        else printing.remedies(table, several or table["snapshot"].nunique() > 1)
+        else printing.remedies(table, several or table["snapshot"].nunique() > 1, model)
     )
     return 0
 
@@ -164,7 +170,7 @@ def study(arguments: argparse.Namespace) -> int:
 def _with_rights(
     arguments: argparse.Namespace, swept: studies.Study
 ) -> tuple[studies.Study, list[Exception]]:
-    if swept.objective != "cost":
+    if swept.objective != "cost" or swept.power_flow == "ac":
         return swept, []
     try:
         return studies.ftrs(swept, arguments.ftr, buses=arguments.ftr_buses), []
@@ -209,7 +215,7 @@ def series(arguments: argparse.Namespace) -> int:
     if "shiftable" in options:
         write_csv(result.tap_table.reset_index(), folder / "taps.csv", overwrite=True)
     report.write_report(result, folder / _REPORT, title=title, overwrite=True)
-    for name, text in series_headline(result):
+    for name, text in series_headline(result, power_flow.FLAG):
         print(printing.paragraph(f"{name}: {text}"))
     print(f"\nThe report is {folder / _REPORT}, beside the CSV tables.")
     if len(failed := result.failed) == len(result.table):

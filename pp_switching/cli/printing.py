@@ -10,9 +10,9 @@ import pandas as pd
 
 from pp_switching.core.result import SUMMARY_FIGURES, Result
 from pp_switching.core.tables import OVERLOADED, branch_name
-from pp_switching.report import wording
+from pp_switching.report import power_flow, wording
 from pp_switching.studies.equipment import busbar_prices, is_switched_at_all
-from pp_switching.studies.tables import bus_name, contingency_id, moved_units
+from pp_switching.studies.tables import ac_state, bus_name, contingency_id, moved_units
 
 JSON_VERSION = 1
 _WIDTH = 100
@@ -82,6 +82,8 @@ def answer(before: Result | None, after: Result, checks: dict[str, Any]) -> str:
         else f"{wording.action_sentence(after)}.",
         f"{paragraph(wording.savings_sentence(after))}\n{paragraph(wording.certainty_sentence(after))}",
     ]
+    (_, model), *assumed = power_flow.facts(after, power_flow.FLAG)
+    parts.append("\n".join(map(paragraph, [model, *(f"{name}: {text}" for name, text in assumed)])))
     if len(frontier := wording.frontier_table(after)) > 2:
         parts.append(f"The best found with at most so many actions:\n{columns(frontier, left=0)}")
     if "overload" in after.data:
@@ -93,13 +95,16 @@ def answer(before: Result | None, after: Result, checks: dict[str, Any]) -> str:
                 wording.redispatch_sentence(before, after), wording.redispatch_table(before, after), 1
             )
         )
+    if after.power_flow == "ac":
+        parts.append(columns(power_flow.state_table(before, after)))
     if after.objective == "cost":
         parts.append(columns(wording.settlement_table(before, after)))
     if "outages" in after.stats:
         binding = wording.counted(len(after.binding_outages), "limit binds", "limits bind")
-        parts.append(
-            wording.outage_sentence(after) + f" After them, {binding}." * ("overload" not in after.data)
-        )
+        text = power_flow.outage_sentence(after)
+        if "overload" not in after.data:
+            text += f" After {'the outages' if after.power_flow == 'ac' else 'them'}, {binding}."
+        parts.append(paragraph(text))
     if screening := after.stats.get("ac_check"):
         parts.append(_rejections(screening["rejected"], after))
     parts += ["\n".join(map(plain, repr(check).split("\n"))) for check in checks.values()]
@@ -115,23 +120,33 @@ def _introduced(sentence: str, table: pd.DataFrame, left: int) -> str:
     return "\n".join(lines)
 
 
-def remedies(table: pd.DataFrame, with_snapshots: bool) -> str:
+def remedies(table: pd.DataFrame, with_snapshots: bool, model: str) -> str:
     """Each outage is named in its first row only."""
     bridges = "The outage of a bridge is left out, as no switching can make up for it."
+    which = "These figures are those of the AC model."
+    if model == "dc":
+        which = paragraph(power_flow.dc_sentence(power_flow.FLAG))
     if not len(table):
-        return f"No outage overloads a branch. {bridges}"
+        return f"No outage overloads a branch. {bridges}\n{which}"
     is_first, helps = table["rank"] == 1, table["action"].notna()
     text = {"snapshot": table["snapshot"].map(wording.moment).where(is_first, "")} if with_snapshots else {}
     text["outage"] = table["outage"].map(contingency_id).where(is_first, "")
     text["action"] = table["description"]
-    text["overload (MW)"] = table["overload"].map(wording.money).where(is_first, "")
-    text["after the action"] = table["overload_after"].map(wording.money).where(helps, "")
+    text[f"overload ({wording.rating_unit(model)})"] = table["overload"].map(_overload).where(is_first, "")
+    text["after the action"] = table["overload_after"].map(_overload).where(helps, "")
     cured = int((is_first & (table["overload_after"] <= OVERLOADED)).sum())
-    summary = wording.counted(int(is_first.sum()), "outage overloads", "outages overload")
+    diverged = is_first & (table["overload"] == math.inf)
+    summary = wording.counted(int((is_first & ~diverged).sum()), "outage overloads", "outages overload")
     summary += f" the grid{', counted in each snapshot' * with_snapshots}. "
+    if diverged.any():
+        summary += f"After {int(diverged.sum()):,} more, the AC power flow does not converge. "
     if helped := int((is_first & helps).sum()):
         summary += f"A single action helps after {helped:,}, and leaves no overload after {cured:,}. "
-    return f"{columns(pd.DataFrame(text), len(text) - 2)}\n\n{paragraph(summary + bridges)}"
+    return f"{columns(pd.DataFrame(text), len(text) - 2)}\n\n{paragraph(summary + bridges)}\n{which}"
+
+
+def _overload(value: float) -> str:
+    return "no convergence" if value == math.inf else wording.money(value)
 
 
 def _rejections(rejected: list[dict[str, Any]], result: Result) -> str:
@@ -153,6 +168,9 @@ def _checks_as_json(result: Result, checks: dict[str, Any]) -> dict[str, Any]:
         found["ac_rejected"] = _records(pd.DataFrame(screening["rejected"]))
     if (ac := checks.get("check_ac")) is not None:
         verdict = {"passed": bool(ac.passed), "net_savings": number(ac.net_savings)}
+        if "ac_cost" in ac.summary:
+            before, after = map(number, ac.summary["ac_cost"])
+            verdict |= {"ac_savings": number(ac.ac_savings), "ac_cost": after, "base_ac_cost": before}
         found["check_ac"] = verdict | {"violations": _records(ac.violations)}
     if (security := checks.get("check_security")) is not None:
         found["check_security"] = {
@@ -169,13 +187,13 @@ def number(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def remedies_as_json(table: pd.DataFrame) -> dict[str, Any]:
+def remedies_as_json(table: pd.DataFrame, model: str) -> dict[str, Any]:
     rows = _records(table)
     for row, action in zip(rows, table["action"], strict=True):
         if row["kind"] == "tap":  # JSON has no pairs as keys
             (((name, label), position),) = action.items()
             row["action"] = {"table": name, "label": label, "position": position}
-    return {"format_version": JSON_VERSION, "remedies": rows}
+    return {"format_version": JSON_VERSION, "power_flow": model, "remedies": rows}
 
 
 def _redispatch(result: Result) -> Any:
@@ -199,6 +217,17 @@ def _equipment(result: Result) -> dict[str, Any]:
     return {"splits": splits, "taps": taps}
 
 
+def _in_ac(before: Result | None, after: Result) -> dict[str, Any]:
+    if after.power_flow == "dc":
+        return {}
+    return {
+        **{name: number(value) for name, value in ac_state(after).items()},
+        "base_losses": before and number(before.settlement["losses"]),
+        "assumed": list(after.stats["assumed"]),
+        "checked_outages": _records(after.checked_outages),
+    }
+
+
 def as_json(before: Result | None, after: Result, checks: dict[str, Any]) -> dict[str, Any]:
     branches = [*after.opened, *after.closed]
     rows = wording.action_table(after).to_dict("records")
@@ -219,6 +248,7 @@ def as_json(before: Result | None, after: Result, checks: dict[str, Any]) -> dic
         "format_version": JSON_VERSION,
         "status": after.status,
         "objective": after.objective,
+        "power_flow": after.power_flow,
         **{name: number(getattr(after, name)) for name in SUMMARY_FIGURES},
         "opened": actions[: len(after.opened)],
         "closed": actions[len(after.opened) :],
@@ -227,6 +257,7 @@ def as_json(before: Result | None, after: Result, checks: dict[str, Any]) -> dic
         "frontier": _records(after.frontier.reset_index()),
         "overloads": _records(after.overloads),
         **moved,
+        **_in_ac(before, after),
         "settlement": settlement(after),
         "base_settlement": settlement(before),
         "seconds": after.stats["seconds"],

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.result import Result
-from pp_switching.report import charts, maps, page, relief, stations, timelines, wording
+from pp_switching.report import charts, maps, page, power_flow, relief, stations, timelines, wording
 from pp_switching.report.wording import counted, money
 from pp_switching.studies import Study
 from pp_switching.studies.entry import Entry
@@ -49,7 +49,8 @@ def result_of(entry: Entry) -> Result:
 def _gains(study: Study, entry: Entry) -> pd.DataFrame:
     table = study.table("gains")
     table = table[table["case"] == entry.name]
-    return table.assign(counts=table["gain"].abs() > 1e-8 * table["surplus"].abs().sum())
+    noise = 1e-6 if study.power_flow == "ac" else 1e-8
+    return table.assign(counts=table["gain"].abs() > noise * table["surplus"].abs().sum())
 
 
 def headline(study: Study, entry: Entry) -> Iterator[tuple[str, str]]:
@@ -68,6 +69,7 @@ def headline(study: Study, entry: Entry) -> Iterator[tuple[str, str]]:
     if 0 < entry.budget < np.inf:
         scope = f" The budget is {counted(int(entry.budget), 'action', 'actions')}."
     yield "How sure that is", wording.certainty_sentence(result) + scope
+    yield from power_flow.facts(result)
     if result.objective == "cost" and (gains := _gains(study, entry))["counts"].any():
         totals = gains.groupby("kind")["gain"].sum().sort_values(ascending=False)
         for title, sign in (("Who gains", 1), ("Who pays", -1)):
@@ -112,13 +114,21 @@ def sections(study: Study, entry: Entry) -> Iterator[str]:
     else:
         caption = "Prices at the buses." if has_prices else "The grid."
         yield page.figure(lambda ax: maps.network_map(result, ax), caption, (7, 6))
+    sides = ("before", "after") if study.kind == "compare" else ("unswitched", "switched")
+    if result.power_flow == "ac":
+        yield page.heading("Losses and voltages")
+        yield page.table(power_flow.state_table(before if is_compared else None, result, sides))
     yield from stations.sections(result, before if is_compared else None)
     yield from relief.sections(result, before if is_compared else None)
     if result.objective != "cost":  # no market is settled
         return
     yield page.heading("Who gains and who pays")
-    sides = ("before", "after") if study.kind == "compare" else ("unswitched", "switched")
     yield page.table(wording.settlement_table(before if is_compared else None, result, sides))
+    if result.power_flow == "ac":
+        yield page.paragraph(
+            "Reactive power is settled apart, at its own prices. Gains count it too, and a branch's gain is "
+            "net of what its losses cost."
+        )
     if (gains := _gains(study, entry))["counts"].any():
         yield from _transfers(gains)
         caption = "The largest gains and losses: a load's fall in payment, or another's rise in rent."

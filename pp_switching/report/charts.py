@@ -186,14 +186,16 @@ def flowgate_prices(
 ) -> Axes:
     """The flowgate prices that vary most: section III-D."""
     ax = _by_branch(study, ax, group, "flowgate_price", count, "No branch limit has a price.")
-    return style.finish(ax, f"Flowgate price ({_PRICE})", "Branch")
+    return style.finish(ax, f"Flowgate price (currency/{wording.rating_unit(study.power_flow)}h)", "Branch")
 
 
 def solver_effort(study: Study, ax: Axes | None = None, *, group: str | None = None) -> Axes:
-    """Time, simplex iterations, nodes and LP solves, on a logarithmic scale: Fig. 7."""
+    """Time, simplex iterations, nodes and LP solves, on a logarithmic scale: Fig. 7. In AC, Ipopt's work."""
     ax, names = _start(study, ax, group)
     labels = {"seconds": "Time (s)", "simplex_iterations": "Simplex iterations"}
     labels |= {"nodes": "Branch-and-bound nodes", "lp_solves": "LP solves"}
+    if study.power_flow == "ac":
+        labels = {"seconds": "Time (s)", "ipopt_iterations": "Ipopt iterations", "ac_solves": "AC solves"}
     table = study.table("effort").set_index("case").reindex(names)[list(labels)]
     table = table.where(table > 0).dropna(axis="columns", how="all")
     _lines(ax, table, [labels[name] for name in table], "No case has a result.")
@@ -241,7 +243,7 @@ def load_levels(study: Study, ax: Axes | None = None) -> Axes:
         )
     ax, levels = style.axes_or_new(ax), sorted({entry.setting for entry in entries})
     looks = {"unswitched": ("#555555", ""), "switched": (style.BLUE, "//"), "no network": (style.ORANGE, "")}
-    if study.objective != "cost":
+    if study.objective != "cost" or study.power_flow == "ac":
         del looks["no network"]
     for side, (label, (colour, hatch)) in enumerate(looks.items()):
         offset = side - (len(looks) - 1) / 2

@@ -50,7 +50,10 @@ def _of_study(study: Study, name: str | None, checks: list[operating.Check]) -> 
         [] if study.complete else [("Unfinished", "The study was interrupted; later cases may save more.")]
     )
     if entry is None:
-        yield page.facts([("No answer", "No case has a feasible dispatch."), *unfinished])
+        text = "No case has a feasible dispatch in the DC model."
+        if study.power_flow == "ac":
+            text = "No AC solution was found for any case."
+        yield page.facts([("No answer", text), *unfinished])
         yield sections.failures(study)
         return
     result = answer.result_of(entry)

@@ -54,8 +54,8 @@ def network_maps(before: Result, after: Result, axes: Sequence[Axes] | None = No
         from matplotlib import pyplot
 
         axes = tuple(pyplot.subplots(1, 2, figsize=(11, 5.8), layout="constrained")[1])
-    for ax, title in zip(axes, ("Before", "After"), strict=True):
-        ax.set_title(title)
+    for ax, title, result in zip(axes, ("Before", "After"), (before, after), strict=True):
+        ax.set_title(title + f" ({result.power_flow.upper()})" * (before.power_flow != after.power_flow))
     _draw_all([before, after], list(axes))
     return axes
 

@@ -10,7 +10,7 @@ from pp_switching.core.result import Result
 from pp_switching.operation.ac import AcCheck
 from pp_switching.operation.plan import SwitchingPlan
 from pp_switching.operation.security import SecurityCheck
-from pp_switching.report import page, wording
+from pp_switching.report import page, power_flow, wording
 from pp_switching.report.wording import counted, figure, money, percent
 
 Check = AcCheck | SecurityCheck | SwitchingPlan
@@ -19,6 +19,7 @@ _SUMMARY = {
     "outages": ("Outages taken", 0),
     "islanding": ("Outages that cut off a bus", 0),
     "insecure_outages": ("Outages with a violation", 0),
+    "diverged": ("Outages without convergence", 0),
     "overloads": ("Overloads", 0),
     "voltage_violations": ("Voltage violations", 0),
     "max_loading": ("Highest loading (%)", 1),
@@ -26,6 +27,7 @@ _SUMMARY = {
     "max_voltage": ("Highest voltage (pu)", 3),
     "losses": ("Losses (MWh)", 1),
     "total_cost": ("Cost with losses", 2),
+    "ac_cost": ("Optimised in AC", 2),
 }
 
 
@@ -39,10 +41,11 @@ def require_checks(checks: list[Any]) -> None:
 
 
 def verdict(result: Result, checks: list[Check]) -> str:
-    """What was checked beyond the DC power flow of the intact grid, and what was not."""
-    outages, ac = "Outages were not checked.", "No AC power flow was run."
+    """What was checked beyond the power flow of the intact grid, and what was not."""
+    outages = "Outages were not checked."
+    ac = "No AC power flow was run." if result.power_flow == "dc" else ""
     if "outages" in result.stats:
-        outages = wording.outage_sentence(result)
+        outages = power_flow.outage_sentence(result)
     if screening := result.stats.get("ac_check"):
         ac = (
             "It adds no violation in an AC power flow."
@@ -60,7 +63,8 @@ def verdict(result: Result, checks: list[Check]) -> str:
                 )
         elif isinstance(check, AcCheck):
             ac = "It adds no violation in an AC power flow." if check.passed else "It fails the AC check."
-    return f"Flows are those of the DC model. {outages} {ac}"
+            ac = f"{ac} {_reoptimized(check)}".rstrip()
+    return f"Flows are those of the {result.power_flow.upper()} model. {outages} {ac}".rstrip()
 
 
 def sections(result: Result, checks: list[Check]) -> Iterator[str]:
@@ -76,15 +80,20 @@ def sections(result: Result, checks: list[Check]) -> Iterator[str]:
             table.drop(columns="snapshot", errors="ignore") if result.data.sizes["snapshot"] == 1 else table
         )
 
-    is_money = result.objective != "overload"
+    is_money, unit = result.objective != "overload", wording.rating_unit(result.power_flow)
     if "outages" in result.stats and is_money:
         yield page.heading("Limits that bind after an outage")
         binding = shown(
             result.binding_outages.sort_values("price", ascending=False), ["outage", "branch"], {"price": 2}
         )
         yield page.table(
-            binding.rename(columns={"price": "price per MWh"}), binding.shape[1] - 1
+            binding.rename(columns={"price": f"price per {unit}h"}), binding.shape[1] - 1
         ) or page.paragraph("None.")
+    if len(outages := result.checked_outages):
+        yield page.heading("Outages in AC")
+        yield page.paragraph(power_flow.outage_sentence(result))
+        outages = outages.iloc[(outages["check"] != "diverged").argsort(kind="stable")]
+        yield page.table(shown(outages, ["outage"], {}), left=3)
     if bridges := result.stats.get("bridges_left_out"):
         listed = ", ".join(map(name, bridges))
         yield page.paragraph(f"Outages left out, as they split the unswitched grid too: {listed}.")
@@ -119,16 +128,18 @@ def sections(result: Result, checks: list[Check]) -> Iterator[str]:
             table = shown(
                 check.violations, ["outage", "branch"], dict.fromkeys(("limit", "unswitched", "switched"), 1)
             )
-            units = {"limit": "limit (MW)", "unswitched": "unswitched (%)", "switched": "switched (%)"}
+            units = {"limit": f"limit ({unit})", "unswitched": "unswitched (%)", "switched": "switched (%)"}
             yield page.table(table.rename(columns=units), table.shape[1] - 4)
         else:
             yield page.heading("AC check")
             lossless, lossy = percent(check.savings), percent(check.net_savings)
             net = f"The savings are {lossless} before losses and {lossy} after."
-            if is_money or not check.converged:
+            if (is_money and result.power_flow == "dc") or not check.converged:
                 yield page.paragraph(
                     net if check.converged else "The power flow of the switched grid does not converge."
                 )
+            if optimised := _reoptimized(check):
+                yield page.paragraph(optimised)
             yield _summary(check.summary if is_money else check.summary.drop(columns="total_cost"))
             table = shown(
                 check.violations, ["element"], dict.fromkeys(("limit", "unswitched", "switched"), 3)
@@ -136,6 +147,15 @@ def sections(result: Result, checks: list[Check]) -> Iterator[str]:
             if len(table):
                 yield page.paragraph("Violations, with loadings in percent and voltages per unit:")
                 yield page.table(table, table.shape[1] - 4)
+
+
+def _reoptimized(check: AcCheck) -> str:
+    if "ac_cost" not in check.summary:
+        return ""
+    if unsolved := " or the ".join(check.summary.index[check.summary["ac_cost"].isna()]):
+        return f"The AC OPF finds no solution for the {unsolved} grid."
+    loss = ", so switching does harm" * bool(check.ac_savings < 0)
+    return f"With the dispatch optimised in AC, the savings are {percent(check.ac_savings)}{loss}."
 
 
 def _summary(summary: pd.DataFrame) -> str:

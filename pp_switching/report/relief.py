@@ -68,7 +68,8 @@ def overloads(subject: Result | SeriesResult, ax: Axes | None = None, *, count: 
     else:
         style.say(ax, "No branch is overloaded.")
     ax.margins(x=0.1)
-    ax.set_xlabel("Overload (MW)" if data.sizes["snapshot"] == 1 else "Overload in the worst snapshot (MW)")
+    when = " in the worst snapshot" * (data.sizes["snapshot"] > 1)
+    ax.set_xlabel(f"Overload{when} ({wording.rating_unit(subject.power_flow)})")
     ax.set_ylabel("Branch" if total <= count else f"Branch ({count} of {total})")
     style.thousands(ax.xaxis)
     ax.spines[["top", "right"]].set_visible(False)

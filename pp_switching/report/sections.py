@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from pp_switching.report import charts, page, timelines, wording
+from pp_switching.report import charts, page, power_flow, timelines, wording
 from pp_switching.report.wording import counted, figure, money, percent
 from pp_switching.series import SeriesResult
 from pp_switching.studies import Study
@@ -37,6 +37,8 @@ def of_study(study: Study, leading: Entry) -> Iterator[str]:
     yield failures(study)
     if study.kind == "load_levels":
         caption = "No topology beats the dispatch with no network."
+        if study.power_flow == "ac":
+            caption = "The cost at each level. Reactive demand is scaled with the active."
         if study.objective != "cost":
             caption = "The set-points stay as they are, and the slack takes up the change in load."
         yield page.figure(partial(charts.load_levels, study), caption)
@@ -51,13 +53,18 @@ def of_study(study: Study, leading: Entry) -> Iterator[str]:
     effort = study.table("effort").drop(columns=["outcome", "gap"]).set_index("case")
     effort = effort.apply(lambda column: column.map(partial(figure, digits=int(column.name == "seconds"))))
     yield page.table(
-        effort.reset_index().rename(columns=lambda name: name.replace("lp_", "LP ").replace("_", " "))
+        effort.reset_index().rename(
+            columns=lambda name: (
+                name.replace("lp_", "LP ").replace("ac_", "AC ").replace("ipopt", "Ipopt").replace("_", " ")
+            )
+        )
     )
     yield chart(charts.solver_effort, "The effort behind each case.")
 
 
 def _market(study: Study, chart: Callable[..., str]) -> Iterator[str]:
-    yield chart(charts.load_payment, "What loads pay, and who receives it.")
+    is_ac, unit = study.power_flow == "ac", wording.rating_unit(study.power_flow)
+    yield chart(charts.load_payment, f"What loads pay{' for active power' * is_ac}, and who receives it.")
     if study.kind == "alternatives":
         yield from _spread(study)
     yield page.heading("Prices")
@@ -69,12 +76,15 @@ def _market(study: Study, chart: Callable[..., str]) -> Iterator[str]:
     yield page.heading("Congestion")
     counts = {"at_limit": "branches at their limit", "with_congestion_rent": "branches with a rent"}
     yield page.table(study.table("congestion").rename(columns=counts))
+    if is_ac:
+        yield page.paragraph("In AC, losses set prices apart too, so a rent needs no congestion.")
     yield chart(
         charts.congestion_rents,
         "The congestion rents that vary most. A negative rent is a flow towards a lower price.",
     )
     yield chart(
-        charts.flowgate_prices, "The flowgate prices that vary most: what one more MW of rating is worth."
+        charts.flowgate_prices,
+        f"The flowgate prices that vary most: what one more {unit} of rating is worth.",
     )
     if "ftr" in study.tables:
         yield from of_rights(study)
@@ -120,7 +130,7 @@ def of_rights(study: Study) -> Iterator[str]:
     yield page.table(pd.DataFrame({"case": table["case"], **columns}))
 
 
-def series_headline(series: SeriesResult) -> Iterator[tuple[str, str]]:
+def series_headline(series: SeriesResult, option: str = power_flow.OPTION) -> Iterator[tuple[str, str]]:
     table, ranking = series.table, series.ranking
     shares = zip(wording.ranked_names(ranking.head(5)), ranking["share"], strict=False)
     best = [f"{name} ({share:.0%} of hours)" for name, share in shares]
@@ -136,7 +146,7 @@ def series_headline(series: SeriesResult) -> Iterator[tuple[str, str]]:
         yield title, "Unknown: no snapshot was solved both with and without switching."
     else:
         span = counted(int(table["saved"].notna().sum()), "snapshot", "snapshots")
-        unit = " MWh" if series.objective == "overload" else ""
+        unit = f" {series._overload_unit}" if series.objective == "overload" else ""
         measure = {"cost": "", "redispatch": "redispatch costs ", "overload": "an overload of "}
         text = f"{money(series.saved)}{unit} ({percent(series.savings)}) over {span}: "
         text += f"{measure[series.objective]}{money(series.cost)}{unit} "
@@ -148,24 +158,28 @@ def series_headline(series: SeriesResult) -> Iterator[tuple[str, str]]:
         yield title, text
         yield from _series_relief(series)
     if alone := int((table["cost"].notna() & table["base_cost"].isna()).sum()):
+        how = "solved" if series.power_flow == "ac" else "feasible"
         yield (
             "Not in the totals",
-            f"{counted(alone, 'snapshot is', 'snapshots are')} feasible only with switching.",
+            f"{counted(alone, 'snapshot is', 'snapshots are')} {how} only with switching.",
         )
     counts = ", ".join(f"{count:,} {status}" for status, count in table["status"].value_counts().items())
     gap = table["gap"][table["status"] == "feasible"].max()
-    yield (
-        "How sure that is",
-        f"Snapshots: {counts}." + (f" The largest gap is {percent(gap)}." if math.isfinite(gap) else ""),
-    )
+    text = f"Snapshots: {counts}." + (f" The largest gap is {percent(gap)}." if math.isfinite(gap) else "")
+    if unbounded := int((table["gap"] == math.inf).sum()):
+        text += f" {counted(unbounded, 'has', 'have')} no bound."
+    yield "How sure that is", text
+    yield from power_flow.series_facts(series, option)
 
 
 def _series_relief(series: SeriesResult) -> Iterator[tuple[str, str]]:
     table = series.table[series.table["saved"].notna()]
     if "overload" in table:
         before, after = (int((table[name] > 0).sum()) for name in ("base_overload", "overload"))
-        text = f"{money(series.overload)} MWh in {counted(after, 'snapshot', 'snapshots')}, against "
-        text += f"{money(series.base_overload)} in {before:,} unswitched."
+        text = (
+            f"{money(series.overload)} {series._overload_unit} in {counted(after, 'snapshot', 'snapshots')}"
+        )
+        text += f", against {money(series.base_overload)} in {before:,} unswitched."
         yield "Overloads", text + " Their price is part of the costs." * (series.objective != "overload")
     if "redispatch_up" in table:
         up, down = (money(table[name].sum()) for name in ("redispatch_up", "redispatch_down"))
@@ -191,7 +205,7 @@ def of_series(series: SeriesResult) -> Iterator[str]:
         f"When each {one} is switched, the most profitable first.",
         size,
     )
-    yield page.table(wording.ranking_table(series.ranking, series.objective), left=3)
+    yield page.table(wording.ranking_table(series.ranking, series.objective, series.power_flow), left=3)
     yield page.paragraph(
         f"{many.capitalize()} that are switched together share the savings equally; alone, each may save "
         "more or less."

@@ -29,7 +29,8 @@ def savings_duration(series: SeriesResult, ax: Axes | None = None) -> Axes:
     is_money = series.objective != "overload"
     ax.set_xlabel(f"Hours that {'save' if is_money else 'relieve'} at least this much (h)")
     style.thousands(ax.xaxis)
-    return style.finish(ax, "Savings (currency/h)" if is_money else "Overload relieved (MW)")
+    unit = wording.rating_unit(series.power_flow)
+    return style.finish(ax, "Savings (currency/h)" if is_money else f"Overload relieved ({unit})")
 
 
 def overload_over_time(series: SeriesResult, ax: Axes | None) -> Axes:
@@ -40,7 +41,7 @@ def overload_over_time(series: SeriesResult, ax: Axes | None) -> Axes:
     ax.stairs(after, edges, baseline=None, color=style.BLUE, linewidth=1.8, label="Switched")
     _label_snapshots(ax, table.index)
     ax.set(xlabel="Snapshot", xlim=edges[[0, -1]])
-    return style.finish(ax, "Overload (MW)")
+    return style.finish(ax, f"Overload ({wording.rating_unit(series.power_flow)})")
 
 
 def _label_snapshots(ax: Axes, snapshots: pd.Index) -> None:

@@ -30,6 +30,9 @@ FURTHER_TERMS = {
     "loss_rent": "Rent on losses",
     "make_whole": "Make-whole payments",
     "overload_penalty": "Price of overload",
+    "reactive_payment": "Reactive load payment",
+    "reactive_revenue": "Reactive revenue",
+    "reactive_rent": "Reactive rent",
 }
 _MEASURES = {"cost": "cost", "redispatch": "cost of redispatch", "overload": "overload"}
 _NAMED = 6
@@ -40,7 +43,7 @@ def money(value: float, sign: str = "") -> str:
 
 
 def percent(fraction: float, sign: str = "") -> str:
-    return "n/a" if math.isnan(fraction) else f"{round(100 * fraction, 2) + 0.0:{sign}.2f} %"
+    return f"{round(100 * fraction, 2) + 0.0:{sign}.2f} %" if math.isfinite(fraction) else "n/a"
 
 
 def counted(count: int, one: str, many: str) -> str:
@@ -73,9 +76,18 @@ def power_unit(data: xr.Dataset) -> str:
     return "MW" if period(data) == "per hour" else "MWh"
 
 
+def rating_unit(power_flow: str) -> str:
+    return "MVA" if power_flow == "ac" else "MW"
+
+
+def overload_unit(data: xr.Dataset) -> str:
+    """As `power_unit`, but in AC a rating limits apparent power."""
+    return power_unit(data).replace("MW", "MVA") if "voltage" in data else power_unit(data)
+
+
 def unit(objective: str, data: xr.Dataset) -> str:
     if objective == "overload":
-        return power_unit(data)
+        return overload_unit(data)
     return "currency/h" if period(data) == "per hour" else f"currency {period(data)}"
 
 
@@ -85,12 +97,12 @@ def axis_label(objective: str, data: xr.Dataset) -> str:
 
 def heading(objective: str, data: xr.Dataset) -> str:
     """Of a column that holds the objective."""
-    return f"overload ({power_unit(data)})" if objective == "overload" else _MEASURES[objective]
+    return f"overload ({overload_unit(data)})" if objective == "overload" else _MEASURES[objective]
 
 
 def amount(value: float, result: Result) -> str:
     """A figure of the result's objective."""
-    return money(value) + (f" {power_unit(result.data)}" if result.objective == "overload" else "")
+    return money(value) + (f" {overload_unit(result.data)}" if result.objective == "overload" else "")
 
 
 def element_namer(data: xr.Dataset) -> Callable[[Any], str]:
@@ -178,6 +190,8 @@ def savings_sentence(result: Result) -> str:
     cost = amount(result.cost, result) + (f" {span}" if is_money or span != "per hour" else "")
     if math.isnan(result.base_cost):
         verb = "it costs" if measure == "cost" else f"the {measure} is"
+        if result.power_flow == "ac":  # which proves nothing
+            return f"No AC solution was found for the grid as it stands. Switched, {verb} {cost}."
         return f"The grid is infeasible as it stands. Switched, {verb} {cost}."
     if not is_switched_at_all(result):
         return f"The {measure} stays at {cost}.{_kept_savings(result)}"
@@ -210,6 +224,8 @@ def certainty_sentence(result: Result) -> str:
         within = f", to within {100 * result.gap:.2g} %" if result.gap > 1e-8 else ""
         return f"Proven optimal among the topologies allowed{within}."
     if not math.isfinite(result.bound):
+        if result.power_flow == "ac":
+            return "Feasible, but not proven optimal: the run has no bound that holds in AC."
         return "Feasible, but not proven optimal: the run ended before it had a bound."
     left = result.cost + result.switching_cost - result.bound
     if result.objective == "overload":
@@ -223,13 +239,6 @@ def certainty_sentence(result: Result) -> str:
     )
 
 
-def outage_sentence(result: Result) -> str:
-    outages = counted(result.stats["outages"], "outage", "outages")
-    if result.overload > OVERLOADED:
-        return f"The overloads are the worst over normal operation and {outages}."
-    return f"The dispatch survives each of {outages}."
-
-
 def overload_sentence(result: Result) -> str:
     """For a result with priced limits."""
     data = result.data
@@ -238,7 +247,7 @@ def overload_sentence(result: Result) -> str:
         if not (count := int((data[name] > OVERLOADED).any("snapshot").sum())):
             return "no branch is overloaded"
         branches = counted(count, "branch is", "branches are")
-        return f"{branches} overloaded, by {money(overload)} {power_unit(data)} in all"
+        return f"{branches} overloaded, by {money(overload)} {overload_unit(data)} in all"
 
     after = side("overload", result.overload)
     if result.overload == result.base_overload == 0 and is_switched_at_all(result):
@@ -310,8 +319,9 @@ def overload_table(result: Result) -> pd.DataFrame:
         columns["worst outage"] = table["contingency"].map(
             lambda lost: "none" if lost is None else name(lost)
         )
-    columns |= {"flow (MW)": table["flow"].abs().map(money), "limit (MW)": table["limit"].map(money)}
-    columns |= {f"overload {side} (MW)": table[side].map(money) for side in ("before", "after")}
+    mw = rating_unit(result.power_flow)
+    columns |= {f"flow ({mw})": table["flow"].abs().map(money), f"limit ({mw})": table["limit"].map(money)}
+    columns |= {f"overload {side} ({mw})": table[side].map(money) for side in ("before", "after")}
     return pd.DataFrame(columns)
 
 
@@ -359,6 +369,11 @@ def entries_table(study: Study) -> pd.DataFrame:
         "switched": entries["actions"].map(lambda count: figure(count, 0)),
         heading(study.objective, study.data): entries["cost"].map(money),
         **({heading("overload", study.data): entries["overload"].map(money)} if is_priced else {}),
+        **(
+            {f"losses ({power_unit(study.data)})": entries["losses"].map(money)}
+            if "losses" in entries
+            else {}
+        ),
         "savings": entries["savings"].map(percent),
         "gap": entries["gap"].map(lambda gap: "no bound" if gap == math.inf else percent(gap)),
     }
@@ -376,8 +391,9 @@ def ranked_names(ranking: pd.DataFrame) -> list[str]:
     return [f"{start}{name}" for start, name in zip(starts, ranking["name"], strict=True)]
 
 
-def ranking_table(ranking: pd.DataFrame, objective: str) -> pd.DataFrame:
+def ranking_table(ranking: pd.DataFrame, objective: str, power_flow: str) -> pd.DataFrame:
     """A series' ranking of branches, as text."""
+    share = f"relief ({rating_unit(power_flow)}h)" if objective == "overload" else "savings"
     columns = {
         "action": ranking["action"],
         "element" if has_equipment(ranking) else "branch": ranking.index,
@@ -385,8 +401,6 @@ def ranking_table(ranking: pd.DataFrame, objective: str) -> pd.DataFrame:
         "hours": ranking["hours"].map(figure),
         "share of hours": ranking["share"].map(percent),
         "changes": ranking["changes"],
-        "share of relief (MWh)" if objective == "overload" else "share of savings": ranking["saved"].map(
-            money
-        ),
+        f"share of {share}": ranking["saved"].map(money),
     }
     return pd.DataFrame(columns)

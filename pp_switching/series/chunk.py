@@ -14,12 +14,24 @@ from pp_switching.core.tables import branch_name
 from pp_switching.core.values import plain, suggest
 from pp_switching.hosts.timeline import InitialConditions, Template
 from pp_switching.pipeline import Given, answer, read, start_clocks, with_taps_held
+from pp_switching.series.ac_figures import ac_figures
 from pp_switching.series.handover import Handover
 from pp_switching.series.plan import Window
 from pp_switching.series.record import FIGURES, Block, Record
 
-_USUALLY_KEPT = ("lmp", "busbar_lmp", "flow", "power", "energy", "commitment", "overload", *REDISPATCH)
+_USUALLY_KEPT: tuple[str, ...] = (
+    "lmp",
+    "busbar_lmp",
+    "flow",
+    "power",
+    "energy",
+    "commitment",
+    "overload",
+    *REDISPATCH,
+)
+_USUALLY_KEPT += ("voltage", "busbar_voltage", "loading", "reactive_power", "reactive_lmp")
 _ONLY_WITH_SPLITS = ("busbar_lmp", "busbar_angle", "busbar_power")
+_ONLY_WITH_AC_SPLITS = ("busbar_voltage", "busbar_reactive_lmp")
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +114,7 @@ class _WindowRun:
             charge, after = self._add_topology(record, result)
             self._add_equipment(record, result)
             self._add_kept(record, result, base)
+            record.assumed = list(dict.fromkeys([*record.assumed, *result.stats.get("assumed", ())]))
         record.windows.append((self.window.number, switched.status, switched.message))
         figures = dict(zip(FIGURES, (cost * self.hours, base_cost * self.hours, charge, gap), strict=True))
         figures |= self._further_figures(result, base)
@@ -128,6 +141,8 @@ class _WindowRun:
             figures |= {"overload": total(result, "overload"), "base_overload": before}
         if options.objective == "redispatch":
             figures |= {name: total(result, name) for name in REDISPATCH}
+        if options.power_flow == "ac" and result is not None:
+            figures |= {name: own[: self.count] for name, own in ac_figures(result, self.hours).items()}
         return figures
 
     def _attempt(self, switching: bool) -> _Attempt:
@@ -223,8 +238,9 @@ class _WindowRun:
     def _add_kept(self, record: Record, result: Result, base: _Attempt | None) -> None:
         data, keep = result.data.variables, self.setup.keep
         offered = [str(name) for name in data if data[name].ndim == 2 and data[name].dims[0] == "snapshot"]
+        of_splits = (*_ONLY_WITH_SPLITS, *(_ONLY_WITH_AC_SPLITS if result.power_flow == "ac" else ()))
         for name in _USUALLY_KEPT if keep is None else keep:
-            comes_and_goes = name in _ONLY_WITH_SPLITS and self.setup.options.splittable is not None
+            comes_and_goes = name in of_splits and self.setup.options.splittable is not None
             if name not in offered and keep is not None and not comes_and_goes:
                 raise InputError(
                     f"keep names {name!r}, which is not a variable of the results. {suggest(name, offered)}"

@@ -16,6 +16,7 @@ import pandas as pd
 
 from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Floats
+from pp_switching.core.options import Options
 from pp_switching.io.source import AnyPath, as_path
 from pp_switching.runtime.atomic import make_folder, replacing
 from pp_switching.series.fingerprint import fingerprint
@@ -34,7 +35,7 @@ def load_series(folder: AnyPath) -> SeriesResult:
     """The results that `run_series` stored in a folder. Snapshots that it has not reached are "not run"."""
     store = Folder.open(folder)
     records = {number: store.read(number) for number in store.finished()}
-    return summarise(store.plan, store.snapshots, store.weights, records, store.objective)
+    return summarise(store.plan, store.snapshots, store.weights, records, store.objective, store.power_flow)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,7 @@ class Folder:
     weights: Floats
     digests: dict[str, str]  # by name of the input
     objective: str
+    power_flow: str
 
     @classmethod
     def open(cls, folder: AnyPath) -> "Folder":
@@ -56,7 +58,8 @@ class Folder:
             if (version := stored["format_version"]) <= FORMAT_VERSION:
                 snapshots, weights = _snapshots(stored["snapshots"]), np.array(stored["weights"], dtype=float)
                 plan, objective = Plan(**stored["plan"]), stored.get("objective", "cost")
-                return cls(path, plan, snapshots, weights, dict(stored["input"]), objective)
+                power_flow = stored.get("power_flow", "dc")
+                return cls(path, plan, snapshots, weights, dict(stored["input"]), objective, power_flow)
         except _DAMAGE as error:
             raise InputError(
                 f"{path / _MANIFEST} is damaged ({error!r}). Restore it, or run again into a new folder."
@@ -72,12 +75,12 @@ class Folder:
         plan: Plan,
         snapshots: pd.Index,
         weights: Floats,
-        objective: str,
+        options: Options,
         digests: dict[str, str],
         older: Callable[[], dict[str, Any]],
     ) -> "Folder":
         """A new folder, or that of an earlier run of the same input. Release 0.1 digested `older` inputs."""
-        new = cls(as_path(folder), plan, snapshots, weights, digests, objective)
+        new = cls(as_path(folder), plan, snapshots, weights, digests, options.objective, options.power_flow)
         path = new.path
         if (path / _MANIFEST).is_file():
             old = cls.open(path).digests
@@ -100,7 +103,8 @@ class Folder:
             "format_version": FORMAT_VERSION,
             "plan": asdict(plan),
             "input": digests,
-            "objective": objective,
+            "objective": new.objective,
+            "power_flow": new.power_flow,
             "snapshots": _stored_snapshots(snapshots),
             "weights": weights.tolist(),
         }
@@ -136,6 +140,7 @@ class Folder:
             "handover": record.handover,
             "splits": record.splits,
             "shifters": record.shifters,
+            "assumed": record.assumed,
             "blocks": [(name, block.positions.tolist(), block.columns) for name, block in blocks],
         }
         arrays: dict[str, Any] = {f"block_{index}": block.values for index, (_, block) in enumerate(blocks)}
@@ -152,6 +157,7 @@ class Folder:
                 branches = {name: tuple(about) for name, about in header["branches"].items()}
                 record = Record(list(map(tuple, header["windows"])), {}, branches, header["handover"])
                 record.splits, record.shifters = header.get("splits", []), header.get("shifters", {})
+                record.assumed = header.get("assumed", [])
                 for index, (name, positions, columns) in enumerate(header["blocks"]):
                     record.add(name, Block(np.array(positions), tuple(columns), arrays[f"block_{index}"]))
                 return record

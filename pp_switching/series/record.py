@@ -10,7 +10,8 @@ import pandas as pd
 from pp_switching.core.grid import Floats
 
 FIGURES = ("cost", "base_cost", "switching_cost", "gap")
-FURTHER_FIGURES = ("overload", "base_overload", "redispatch_up", "redispatch_down")
+FURTHER_FIGURES: tuple[str, ...] = ("overload", "base_overload", "redispatch_up", "redispatch_down")
+FURTHER_FIGURES += ("losses", "min_voltage", "max_voltage", "outages_checked", "outages_diverged")
 """Only in runs whose options give rise to them."""
 ALWAYS_KEPT = ("figures", "status", "taps", "base_taps")
 
@@ -36,6 +37,7 @@ class Record:
     handover: dict[str, Any] = field(default_factory=dict)  # for the next window of a rolling horizon
     splits: list[dict[str, Any]] = field(default_factory=list)  # with table, name and a range of snapshots
     shifters: dict[str, tuple[str, Any, str]] = field(default_factory=dict)  # table, label, name
+    assumed: list[str] = field(default_factory=list)  # as in an AC result's stats
 
     def add(self, name: str, block: Block) -> None:
         """Joins it to the last block if the columns are the same, as they are unless elements come and go."""

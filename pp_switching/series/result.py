@@ -14,6 +14,7 @@ from pp_switching.core.equipment import Split
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element, Flags, Floats
 from pp_switching.series import equipment
+from pp_switching.series.ac_figures import MODELS
 from pp_switching.series.plan import Plan
 from pp_switching.series.record import ALWAYS_KEPT, FIGURES, FURTHER_FIGURES, Record, joined
 
@@ -33,6 +34,8 @@ class SeriesResult:
             ``switching_cost``, all weighted; ``savings``, the number of branches and stations ``switched``,
             the window's ``gap``, and the ``message`` of a failure. Where limits are priced also ``overload``
             and ``base_overload``, and with redispatch ``redispatch_up`` and ``redispatch_down``, weighted.
+            In AC also the weighted ``losses``, ``min_voltage`` and ``max_voltage``, and with contingencies
+            the counts ``outages_checked`` and ``outages_diverged``, all with switching.
         status: By snapshot and branch: 1 closed, 0 open, NaN where unsolved or out of service.
         branches: By branch: its ``table``, ``label``, ``name``, and whether it ``was_closed``.
         frames: The variables of `Result.data` that were kept, each a table by snapshot.
@@ -40,6 +43,8 @@ class SeriesResult:
         split_table: A row for each snapshot and split: its bus's ``table``, ``bus`` and ``name``, the
             elements ``moved``, and the switches ``closed`` and ``opened``.
         tap_table: By snapshot and transformer of `shiftable`, its position; NaN where unsolved.
+        power_flow: ``"dc"`` or ``"ac"``, as in a `Result`. In AC, overloads are in MVAh.
+        assumed: In AC, what was assumed where the network lacks limits.
     """
 
     table: pd.DataFrame
@@ -50,6 +55,8 @@ class SeriesResult:
     split_table: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=equipment.SPLIT_COLUMNS))
     tap_table: pd.DataFrame = field(default_factory=pd.DataFrame)
     _shifters: pd.DataFrame = field(default_factory=pd.DataFrame)
+    power_flow: str = "dc"
+    assumed: list[str] = field(default_factory=list)
 
     @property
     def cost(self) -> float:
@@ -93,7 +100,7 @@ class SeriesResult:
 
     @property
     def failed(self) -> pd.DataFrame:
-        """The rows of `table` that are infeasible, or where the limit came before a solution."""
+        """The rows of `table` that are infeasible, or for which no solution was found."""
         return self.table[self.table["cost"].isna() & (self.table["status"] != _NOT_RUN)]
 
     @cached_property
@@ -187,16 +194,22 @@ class SeriesResult:
     def _total(self, column: str) -> float:
         return float(self.table[column][self.table["saved"].notna()].sum(min_count=1))
 
+    @property
+    def _overload_unit(self) -> str:
+        return "MVAh" if self.power_flow == "ac" else "MWh"
+
     def _summary(self) -> list[tuple[str, str]]:
-        table = self.table
+        table, unit = self.table, self._overload_unit
         counts = ", ".join(f"{count:,} {status}" for status, count in table["status"].value_counts().items())
         rows = [("snapshots", f"{len(table):,} ({counts})")]
         if not math.isnan(self.cost):
-            name = "overload, MWh" if self.objective == "overload" else self.objective
+            name = f"overload, {unit}" if self.objective == "overload" else self.objective
             rows += [(name, f"{self.cost:,.2f}"), ("unswitched", f"{self.base_cost:,.2f}")]
             rows.append(("savings", f"{self.saved:,.2f} ({self.savings:.2%})"))
             if "overload" in table and self.objective != "overload":
-                rows.append(("overload", f"{self.overload:,.2f} MWh (unswitched {self.base_overload:,.2f})"))
+                rows.append(
+                    ("overload", f"{self.overload:,.2f} {unit} (unswitched {self.base_overload:,.2f})")
+                )
         if self.switching_cost > 0:
             rows.append(("switching cost", f"{self.switching_cost:,.2f}"))
         if len(alone := table["cost"][table["base_cost"].isna()].dropna()):
@@ -205,7 +218,17 @@ class SeriesResult:
         best = self.ranking.head(_LISTED)
         listed = ", ".join(f"{branch} ({share:.0%} of hours)" for branch, share in best["share"].items())
         more = len(self.ranking) - len(best)
-        return [*rows, ("switched", (listed or "none") + (f" and {more} more" if more else ""))]
+        rows.append(("switched", (listed or "none") + (f" and {more} more" if more else "")))
+        if "losses" in table:
+            rows.append(("losses", f"{table['losses'].sum():,.2f} MWh"))
+            rows.append(
+                ("voltages", f"{table['min_voltage'].min():.3f} to {table['max_voltage'].max():.3f} pu")
+            )
+        if "outages_checked" in table:
+            checked, diverged = (int(table[f"outages_{name}"].sum()) for name in ("checked", "diverged"))
+            text = f"{checked:,} checked in AC" + f", {diverged:,} without convergence" * bool(diverged)
+            rows.append(("outages", text))
+        return [*rows, ("power flow", MODELS[self.power_flow])]
 
     def __repr__(self) -> str:
         return "\n".join(["Switching series", *(f"  {name:<15}{text}" for name, text in self._summary())])
@@ -218,7 +241,12 @@ class SeriesResult:
 
 
 def summarise(
-    plan: Plan, snapshots: pd.Index, weights: Floats, chunks: Mapping[int, Record], objective: str
+    plan: Plan,
+    snapshots: pd.Index,
+    weights: Floats,
+    chunks: Mapping[int, Record],
+    objective: str,
+    power_flow: str,
 ) -> SeriesResult:
     records = [chunks[number] for number in sorted(chunks)]
     snapshots = snapshots.rename("snapshot") if snapshots.nlevels == 1 else snapshots
@@ -254,7 +282,10 @@ def summarise(
     kept = sorted({name for record in records for name in record.blocks} - {*ALWAYS_KEPT})
     frames = {name: joined(records, name, snapshots) for name in kept}
     table, shifters = pd.DataFrame(columns, snapshots), equipment.shifter_table(records, taps, snapshots)
-    return SeriesResult(table, status, branches, frames, objective, splits, taps, shifters)
+    assumed = list(dict.fromkeys(text for record in records for text in record.assumed))
+    return SeriesResult(
+        table, status, branches, frames, objective, splits, taps, shifters, power_flow, assumed
+    )
 
 
 def _switched(status: pd.DataFrame, branches: pd.DataFrame) -> Flags:

@@ -81,9 +81,7 @@ def run_series(
     if folder is not None:
         digests = _digests(timeline, plan, checked, kept) | {SETTINGS: settings_digest(net)}
         older = partial(timeline.inputs, derived=True)
-        store = Folder.prepare(
-            folder, plan, timeline.snapshots, timeline.weights, checked.objective, digests, older
-        )
+        store = Folder.prepare(folder, plan, timeline.snapshots, timeline.weights, checked, digests, older)
         if store.finished():
             refuse_unknown_inputs(checked.extra_functionality, trust_function, store.path)
         records = store.resume()
@@ -116,7 +114,9 @@ def run_series(
                 store.write(number, record)
             records[number] = record
             bar.update(len(record.windows))
-    series = summarise(plan, timeline.snapshots, timeline.weights, records, checked.objective)
+    series = summarise(
+        plan, timeline.snapshots, timeline.weights, records, checked.objective, checked.power_flow
+    )
     _warn_of_failures(series, plan)
     return series
 

@@ -11,7 +11,13 @@ from pp_switching.core.options import BUDGETS, Options
 from pp_switching.core.values import branch_list
 from pp_switching.studies.entry import UNSWITCHED, Job, Variant, solve_once, solve_unswitched
 from pp_switching.studies.runner import Checkpoint, checked, run
-from pp_switching.studies.settings import for_unswitched, positive_numbers, require_cost_objective, without
+from pp_switching.studies.settings import (
+    for_unswitched,
+    is_ac,
+    positive_numbers,
+    require_cost_objective,
+    without,
+)
 from pp_switching.studies.study import Study
 
 Budgets = Iterable[int | None]
@@ -109,13 +115,14 @@ def load_levels(
 ) -> Study:
     """At each factor on the loads: the cost unswitched, switched, and with no branch limits.
 
-    The last is only for the objective ``"cost"``, as the others measure what the limits cause.
+    The last is only for the objective ``"cost"``, as the others measure what the limits cause. It is only
+    for DC too: in AC an unrated grid still has its losses and voltage limits, and switching can beat it.
     """
     options = checked(net, options)
     unswitched = for_unswitched(options)
     floor = without(unswitched, "closable", *_OF_THE_NETWORK) | {"network_angle_limits": False}
     sides = {"unswitched": unswitched, "switched": options}
-    if options.get("objective", "cost") == "cost":
+    if options.get("objective", "cost") == "cost" and not is_ac(options):
         sides["no network"] = floor
     jobs = []
     for level in positive_numbers("levels", levels):

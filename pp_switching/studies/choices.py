@@ -7,9 +7,10 @@ from typing import Any
 from pp_switching.api import build_model
 from pp_switching.core.errors import InfeasibleError, InputError, NoSolutionError, warn
 from pp_switching.core.result import Result
-from pp_switching.studies.dataset import EFFORT, is_within
+from pp_switching.studies.dataset import effort_names, is_within
 from pp_switching.studies.entry import (
     INFEASIBLE,
+    NO_SOLUTION,
     UNSWITCHED,
     Entry,
     Job,
@@ -36,14 +37,20 @@ def compare(before: Result, after: Result) -> Study:
             f'One result has objective="{before.objective}" and the other objective="{after.objective}", so '
             "their figures do not compare. Price both topologies under one objective, with evaluate."
         )
+    if before.power_flow != after.power_flow:
+        raise InputError(
+            f'One result has power_flow="{before.power_flow}" and the other power_flow="{after.power_flow}", '
+            "so their figures do not compare. Price both topologies under one power_flow, with evaluate."
+        )
     return Study._of(
         "compare", [Entry("before", "before", result=before), Entry("after", "before", result=after)]
     )
 
 
 def against_unswitched(before: Result | None, after: Result) -> Study:
-    """`before` is None where the unswitched grid is infeasible."""
-    base = Entry(UNSWITCHED, UNSWITCHED, result=before, failure=INFEASIBLE if before is None else "")
+    """`before` is None where the unswitched grid is infeasible or, in AC, where no solution was found."""
+    failure = NO_SOLUTION if after.power_flow == "ac" else INFEASIBLE
+    base = Entry(UNSWITCHED, UNSWITCHED, result=before, failure=failure if before is None else "")
     return Study._of("solve", [base, Entry("switched", UNSWITCHED, result=after)])
 
 
@@ -106,13 +113,17 @@ def _next_best(net: Any, job: Job, earlier: list[Entry]) -> list[Entry]:
         result = unless_interrupted(built.solve())
     except InfeasibleError:
         return []
-    except NoSolutionError:
-        warn(
-            f"The run for {job.name} stopped before it found one, so more alternatives may exist. "
-            "Raise time_limit."
-        )
+    except NoSolutionError as error:
+        if found[0].power_flow == "ac":  # time need not be what it lacked
+            warn(f"The run for {job.name} found none, but more alternatives may exist. {error}")
+        else:
+            warn(
+                f"The run for {job.name} stopped before it found one, so more alternatives may exist. "
+                "Raise time_limit."
+            )
         return []
-    kept = {name: result.stats[name] for name in (*EFFORT, "candidates", "ac_check") if name in result.stats}
+    names = (*effort_names(result.power_flow), "candidates", "ac_check")
+    kept = {name: result.stats[name] for name in names if name in result.stats}
     taps = whole_taps(result)
     entry = job.entry(job.priced(net, result.opened, result.closed, found[0].bound, taps=taps, **kept))
     best = min(each.objective for each in earlier)

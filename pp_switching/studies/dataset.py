@@ -14,6 +14,7 @@ from pp_switching.core.result import Result
 from pp_switching.studies.entry import Entry, actions_of
 
 EFFORT = ("seconds", "variables", "binaries", "constraints", "nodes", "lp_solves", "simplex_iterations")
+AC_EFFORT = ("ac_solves", "ipopt_iterations")
 # `cost` and `status` are taken, by units and branches.
 _TOTALS = {
     "total_cost": "cost",
@@ -31,7 +32,7 @@ _FURTHER_STATS: tuple[str, ...] = (
     "outages",
     "bridges_left_out",
 )
-_FURTHER_STATS += ("frontier", "contingencies", "splits", "taps")
+_FURTHER_STATS += ("frontier", "contingencies", "splits", "taps", "assumed", "ac_outages")
 _MAY_DIFFER = ("branch", "unit")
 
 
@@ -51,6 +52,11 @@ class Stacked:
         results = (entry.result for entry in self._entries.values() if entry.result is not None)
         return next((result.objective for result in results), "cost")
 
+    @property
+    def power_flow(self) -> str:
+        """The model that the cases come from: ``"dc"`` or ``"ac"``."""
+        return str(self.data.attrs.get("power_flow", "dc"))
+
     def _require_prices(self, what: str) -> None:
         if self.objective == "overload":
             raise InputError(
@@ -69,6 +75,10 @@ class Stacked:
         ]
 
 
+def effort_names(power_flow: str) -> tuple[str, ...]:
+    return (*EFFORT, *AC_EFFORT) if power_flow == "ac" else EFFORT
+
+
 def is_within(objective: float, best: float, tolerance: float) -> bool:
     return objective - best <= (tolerance + 1e-9) * abs(best) + 1e-9
 
@@ -77,7 +87,7 @@ def _text(values: list[str]) -> tuple[str, np.ndarray]:
     return "case", np.array(values, dtype=object)
 
 
-def stack(entries: list[Entry]) -> xr.Dataset:
+def stack(entries: list[Entry], power_flow: str) -> xr.Dataset:
     """An entry with no result is NaN throughout, so flags such as `status` are 1, 0 or NaN."""
     results = [entry.result for entry in entries]
 
@@ -94,7 +104,10 @@ def stack(entries: list[Entry]) -> xr.Dataset:
                 for name, field in totals.items()
             },
             "actions": figure(lambda result: len(actions_of(result))),
-            **{name: figure(lambda result, name=name: result.stats.get(name, math.nan)) for name in EFFORT},
+            **{
+                name: figure(lambda result, name=name: result.stats.get(name, math.nan))
+                for name in effort_names(power_flow)
+            },
         },
         coords={
             "case": _text([entry.name for entry in entries]),
@@ -228,7 +241,7 @@ def _result(one: xr.Dataset) -> Result:
         variable = {name: (dims, values.astype(object) if values.dtype.kind == "U" else values, attrs)}
         data = data.assign_coords(variable) if is_coordinate else data.assign(variable)
     data.attrs = {}
-    stats = {name: one[name].item() for name in EFFORT} | details["stats"]
+    stats = {name: one[name].item() for name in (*EFFORT, *AC_EFFORT) if name in one} | details["stats"]
     if "bridges_left_out" in stats:
         stats["bridges_left_out"] = [tuple(branch) for branch in stats["bridges_left_out"]]
     settlement = pd.Series(one["settlement"].to_numpy(), one["term"].to_numpy(), name="settlement")

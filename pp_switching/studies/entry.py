@@ -148,7 +148,8 @@ class Job:
         result.stats.update(stats)
         # In place, as the operating checks find a result's own constraints by its identity.
         objective = result.cost + result.switching_cost
-        object.__setattr__(result, "bound", -math.inf if math.isnan(bound) else min(bound, objective))
+        unknown = math.nan if result.power_flow == "ac" else -math.inf
+        object.__setattr__(result, "bound", unknown if math.isnan(bound) else min(bound, objective))
         is_proven = result.gap <= self.options.get("mip_gap", Options.mip_gap)
         object.__setattr__(result, "status", "optimal" if is_proven else "feasible")
         return result

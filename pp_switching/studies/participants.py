@@ -14,8 +14,9 @@ _WHO = ["participant", "kind", "name"]
 
 
 def network_rent(data: xr.Dataset) -> Floats:
-    """(K,) what each branch collects, once its losses are bought."""
-    return total(data, "congestion_rent") + total(data, "loss_rent")
+    """(K,) what each branch collects, once its losses and, in AC, its reactive power are bought."""
+    rent = total(data, "congestion_rent") + total(data, "loss_rent")
+    return rent + total(data, "reactive_rent") if "voltage" in data else rent
 
 
 def unit_names(data: xr.Dataset) -> list[str]:
@@ -29,7 +30,10 @@ def accounts(result: Result) -> pd.DataFrame:
     """What each unit and branch is paid (negative where it pays), and its surplus once its costs are met."""
     data = result.data
     revenue, cost = total(data, "revenue"), total(data, "cost") + data["lump_cost"].to_numpy()
-    rent = network_rent(data)
+    rent, stubs = network_rent(data), 0.0
+    if result.power_flow == "ac":
+        revenue = revenue + total(data, "reactive_revenue")
+        stubs = float(total(data, "stub_loss_rent") + total(data, "stub_reactive_rent"))
     parts: list[tuple[object, ...]] = [
         (
             data["unit"].to_numpy(),
@@ -40,6 +44,8 @@ def accounts(result: Result) -> pd.DataFrame:
         ),
         (data["branch"].to_numpy(), "branch", distinct_names(data).to_numpy(), rent, rent),
     ]
+    if stubs:
+        parts.append((["stubs"], "branch", ["lines and transformers open at one end"], [stubs], [stubs]))
     if penalty := result.settlement.get("overload_penalty", 0.0):
         parts.append((["overload"], "operator", ["price of overload"], [0.0], [-penalty]))
     # Switching, new line capacity and a user's own terms in the objective are no unit's cost.

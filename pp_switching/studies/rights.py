@@ -50,12 +50,12 @@ def ftrs(
             else Study._of("ftrs", [Entry("result", "result", result=subject)])
         )
     else:
-        _require_market(options.get("objective"))
+        _require_market(options.get("objective"), options.get("power_flow"))
         refuse_equipment(options)
         if portfolio is not None:
             check_portfolio(subject, portfolio, buses, options)
         study = sweep(subject, **options)
-    _require_market(study.objective)
+    _require_market(study.objective, study.power_flow)
     _check_contingencies(study)
     data = study.data.drop_vars([name for name in study.data.variables if str(name).startswith("ftr_")])
     figures = {
@@ -78,7 +78,7 @@ def ftrs(
 
 def check_portfolio(net: Any, portfolio: Portfolio, buses: str | None, options: dict[str, Any]) -> None:
     """Raises what a misspelt bus would raise only after the sweep."""
-    _require_market(options.get("objective"))
+    _require_market(options.get("objective"), options.get("power_flow"))
     refuse_equipment(options)
     rights = read_portfolio(portfolio)
     reading = {name: options[name] for name in ("snapshots", "multi_investment_periods") if name in options}
@@ -86,8 +86,13 @@ def check_portfolio(net: Any, portfolio: Portfolio, buses: str | None, options: 
     find_buses(rights, list(grid.buses), grid.bus_names, buses)
 
 
-def _require_market(objective: str | None) -> None:
+def _require_market(objective: str | None, power_flow: str | None) -> None:
     require_cost_objective("ftrs", objective, "which has no market prices to settle rights at")
+    if power_flow == "ac":
+        raise InputError(
+            'ftrs does not work together with power_flow="ac", as its feasibility test is a lossless DC '
+            "power flow. Test the rights in DC, for instance on evaluate(net, result.opened)."
+        )
 
 
 def _check_contingencies(study: Study) -> None:

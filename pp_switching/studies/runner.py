@@ -16,7 +16,7 @@ from pp_switching.runtime.parallel import Workers, solver_threads
 from pp_switching.runtime.progress import wants_bar
 from pp_switching.series.fingerprint import fingerprint, refuse_unknown_inputs, settings_digest
 from pp_switching.studies.entry import NO_SOLUTION, Entry, Job, unless_interrupted
-from pp_switching.studies.settings import without
+from pp_switching.studies.settings import is_ac, without
 from pp_switching.studies.study import Study
 
 Checkpoint = str | os.PathLike[str] | None
@@ -42,6 +42,8 @@ def run(
 ) -> Study:
     """After Ctrl-C, the study of the jobs that had finished."""
     net = host_of(net).copy_network(net)
+    if is_ac(jobs[0].options):  # also where no case has a result to say so
+        attributes["power_flow"] = "ac"
     ledger = _Ledger(kind, net, jobs, checkpoint, attributes)
     if ledger.done:
         refuse_unknown_inputs(jobs[0].options.get("extra_functionality"), trust_function, checkpoint)
@@ -125,6 +127,7 @@ class _Ledger:
                 attributes.get(name) != self._attributes[name]
                 for name in ("network_digest", "settings_digest")
             ),
+            "another power_flow": stored.power_flow != self._attributes.get("power_flow", "dc"),
             "other options": any(
                 self._digests.get(name, digest) != digest for name, digest in finished.items()
             ),

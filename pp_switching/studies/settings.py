@@ -51,6 +51,10 @@ def require_cost_objective(study: str, objective: str | None, reason: str) -> No
         )
 
 
+def is_ac(options: Mapping[str, Any]) -> bool:
+    return options.get("power_flow") == "ac"
+
+
 def refuse_options(study: str, options: Mapping[str, Any], *names: str) -> None:
     for name in names:
         if options.get(name) is not None:

@@ -10,7 +10,7 @@ from pp_switching.api import build_model, constant_cost, run_ots
 from pp_switching.core.errors import InputError
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
-from pp_switching.studies.dataset import EFFORT
+from pp_switching.studies.dataset import EFFORT, effort_names
 from pp_switching.studies.entry import (
     NO_SOLUTION,
     UNSWITCHED,
@@ -22,6 +22,7 @@ from pp_switching.studies.entry import (
 )
 from pp_switching.studies.runner import Checkpoint, checked, run
 from pp_switching.studies.settings import (
+    is_ac,
     positive_numbers,
     refuse_keep_savings,
     refuse_options,
@@ -77,6 +78,11 @@ def sequential(
     options = checked(net, options | {"max_open": max_open}, "method", "step", "exact_open", "start")
     _require_plain_run("sequential", options)
     refuse_options("sequential", options, "splittable", "shiftable")
+    if is_ac(options):
+        raise InputError(
+            'sequential does not work together with power_flow="ac", as a MILP chooses each step. '
+            "Use sweep, whose runs each start from the topology of the one before."
+        )
     jobs = [unswitched_job(options)]
     for size in positive_numbers("steps", steps):
         step = Options(method="sequential", step=size).step  # type: ignore[arg-type]
@@ -109,16 +115,16 @@ def _below_cutoff(net: Any, job: Job) -> Result:
 def _stopped(net: Any, job: Job, _: list[Entry]) -> list[Entry]:
     final, (*early, last) = unless_interrupted(_below_cutoff(net, job)), job.parameters["times"]
     history, cutoff = final.stats["history"], job.parameters["cutoff"]
-    entries = []
+    entries, counted = [], effort_names(final.power_flow)
     for seconds in (*early, last):
         held = history[history["seconds"] <= seconds]
         result = None
         if seconds == last or seconds >= final.stats["seconds"]:
-            effort = {name: final.stats[name] for name in EFFORT}
+            effort = {name: final.stats[name] for name in counted}
             equipment = final.splits, whole_taps(final)
             result = job.priced(net, final.opened, final.closed, final.bound, *equipment, **effort)
         elif len(held):
-            row, effort = held.iloc[-1], _UNKNOWN_EFFORT | {"seconds": seconds}
+            row, effort = held.iloc[-1], dict.fromkeys(counted, math.nan) | {"seconds": seconds}
             equipment = row.get("splits", []), row.get("taps")
             result = job.priced(net, row["opened"], row["closed"], row["bound"], *equipment, **effort)
         failed = {}

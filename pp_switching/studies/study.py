@@ -15,7 +15,8 @@ from pp_switching.core.errors import InputError
 from pp_switching.core.result import Result
 from pp_switching.core.values import suggest
 from pp_switching.runtime.atomic import check_file_destination, drafted, make_folder
-from pp_switching.studies import equipment, ftr_tables, participants, tables
+from pp_switching.series.ac_figures import MODELS
+from pp_switching.studies import ac_tables, equipment, ftr_tables, participants, tables
 from pp_switching.studies.csv_file import write_csv
 from pp_switching.studies.dataset import Stacked, stack
 from pp_switching.studies.entry import Entry, actions_of
@@ -54,7 +55,11 @@ _WITHOUT_PRICES = (
     "changes",
     "effort",
 )
-TABLE_NAMES = (*_TABLES, *ftr_tables.MAKERS)
+_AC_TABLES: dict[str, Callable[[Stacked], pd.DataFrame]] = {
+    "voltages": ac_tables.voltages,
+    "checked_outages": ac_tables.checked_outages,
+}
+TABLE_NAMES = (*_TABLES, *_AC_TABLES, *ftr_tables.MAKERS)
 _PICKS: dict[str, Callable[[Result], float]] = {
     "cost": lambda result: result.cost + result.switching_cost,
     "fewest_openings": lambda result: len(actions_of(result)),
@@ -71,7 +76,9 @@ class Study(Stacked):
 
     @classmethod
     def _of(cls, kind: str, entries: list[Entry], complete: bool = True, **attributes: Any) -> "Study":
-        data = stack(entries)
+        if any(entry.result is not None and entry.result.power_flow == "ac" for entry in entries):
+            attributes["power_flow"] = "ac"
+        data = stack(entries, attributes.get("power_flow", "dc"))
         data.attrs = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
@@ -136,9 +143,10 @@ class Study(Stacked):
 
     @property
     def _makers(self) -> dict[str, Callable[[Stacked], pd.DataFrame]]:
+        in_ac = _AC_TABLES if self.power_flow == "ac" else {}
         if self.objective == "overload":
-            return {name: _TABLES[name] for name in _WITHOUT_PRICES}
-        return _TABLES | ftr_tables.available(self.data)
+            return {name: _TABLES[name] for name in _WITHOUT_PRICES} | in_ac
+        return _TABLES | in_ac | ftr_tables.available(self.data)
 
     @property
     def tables(self) -> list[str]:
@@ -148,6 +156,8 @@ class Study(Stacked):
     def table(self, name: str = "cases") -> pd.DataFrame:
         """A tidy table. docs/studies.md lists them."""
         if name not in self._makers:
+            if name in _AC_TABLES:
+                raise InputError(f'The table {name!r} needs a study in AC. Run it with power_flow="ac".')
             if name in TABLE_NAMES and name != "redispatch":
                 self._require_prices(f"The table {name!r}")
             raise InputError(f"The study has no table {name!r}. {suggest(str(name), self._makers)}")
@@ -192,21 +202,24 @@ class Study(Stacked):
         table = self.table().set_index("case")
         if self.objective == "overload":
             return table[["outcome", "actions", "overload", "savings", "gap"]]
-        return table.filter(["outcome", "actions", "cost", "overload", "savings", "gap"])
+        return table.filter(["outcome", "actions", "cost", "overload", "losses", "savings", "gap"])
 
     @property
     def _title(self) -> str:
         return f"Study: {self.kind}" + ("" if self.complete else " (interrupted)")
 
     def __repr__(self) -> str:
-        return f"{self._title}\n{self._overview().to_string(formatters=_FORMATS, na_rep='')}"
+        table = self._overview().to_string(formatters=_FORMATS, na_rep="")
+        return f"{self._title}\n{table}\nPower flow: {MODELS[self.power_flow]}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{html.escape(self._title)}</p>{self._overview().to_html(formatters=_FORMATS, na_rep='')}"
+        table, model = self._overview().to_html(formatters=_FORMATS, na_rep=""), MODELS[self.power_flow]
+        return f"<p>{html.escape(self._title)}</p>{table}<p>Power flow: {html.escape(model)}</p>"
 
 
-_FORMATS: Any = {"actions": "{:.0f}".format, "cost": "{:,.2f}".format, "overload": "{:,.2f}".format}
-_FORMATS |= dict.fromkeys(("savings", "gap"), "{:.2%}".format)
+_FORMATS: Any = {"actions": "{:.0f}".format, "savings": "{:.2%}".format}
+_FORMATS |= dict.fromkeys(("cost", "overload", "losses"), "{:,.2f}".format)
+_FORMATS["gap"] = lambda gap: "no bound" if gap == math.inf else f"{gap:.2%}"
 
 
 def _with_plain_text(data: xr.Dataset) -> xr.Dataset:

@@ -12,12 +12,13 @@ from pp_switching.core.grid import Floats, element_id
 from pp_switching.core.limits import others_id
 from pp_switching.core.result import Result
 from pp_switching.market.settlement import total
-from pp_switching.studies.dataset import EFFORT, Stacked
+from pp_switching.series.ac_figures import voltage_range
+from pp_switching.studies.dataset import Stacked, effort_names
 from pp_switching.studies.entry import Entry
 
 # A base below this share of the mean size of its kind is too near zero for a percent change.
 _SMALL_PRICE, _SMALL_TOTAL = 0.02, 1e-3
-_AT_LIMIT = 1 - 1e-6
+_AT_LIMIT, _AT_AC_LIMIT = 1 - 1e-6, 1 - 1e-4  # Ipopt stops just inside
 _NOISE = 1e-7
 
 
@@ -51,15 +52,25 @@ def bus_name(data: xr.Dataset, bus: Any) -> str:
 
 
 def loading(data: xr.Dataset) -> Floats:
-    """(S, K) flow as a fraction of the limit; 0 where unrated or open."""
-    flow, limit = np.abs(data["flow"].to_numpy()), data["limit"].to_numpy()
+    """(S, K) flow as a fraction of the limit; 0 where unrated or dead. In AC it is the worse end's MVA."""
+    flow, limit = (
+        np.abs(data["loading" if "loading" in data else "flow"].to_numpy()),
+        data["limit"].to_numpy(),
+    )
     return np.divide(flow, limit, out=np.zeros_like(flow), where=limit > 0)
+
+
+def ac_state(result: Result) -> dict[str, float]:
+    """The weighted losses, and the range of the voltages over all snapshots."""
+    least, most = voltage_range(result.data)
+    return {"losses": result.settlement["losses"], "min_voltage": least.min(), "max_voltage": most.max()}
 
 
 def is_congested(data: xr.Dataset) -> np.ndarray:
     """(K,) at its limit in some snapshot: before or after an outage, or at the capacity that was built."""
     priced = data["flowgate_price"].to_numpy() > _NOISE * _typical(data["lmp"].to_numpy())
-    return np.asarray(((loading(data) >= _AT_LIMIT) | priced).any(axis=0))
+    full = _AT_AC_LIMIT if "loading" in data else _AT_LIMIT
+    return np.asarray(((loading(data) >= full) | priced).any(axis=0))
 
 
 def _typical(values: Floats) -> float:
@@ -104,11 +115,15 @@ def entries(study: Stacked) -> pd.DataFrame:
     results = [entry.result for entry in study._entries.values()]
     for name in ("overload", "base_overload") if "overload" in study.data else ():
         table.insert(table.shape[1] - 1, name, [getattr(result, name, np.nan) for result in results])
+    if study.power_flow == "ac":
+        states = [{} if result is None else ac_state(result) for result in results]
+        for name in ("losses", "min_voltage", "max_voltage"):
+            table.insert(table.shape[1] - 1, name, [state.get(name, np.nan) for state in states])
     return table
 
 
 def effort(study: Stacked) -> pd.DataFrame:
-    return by_entry(study, "outcome", "gap", *EFFORT)
+    return by_entry(study, "outcome", "gap", *effort_names(study.power_flow))
 
 
 def actions(study: Stacked) -> pd.DataFrame:
@@ -170,7 +185,10 @@ def settlement(study: Stacked) -> pd.DataFrame:
     def rows(result: Result, base: Result | None) -> list[object]:
         values = result.settlement.to_numpy()
         old = values * np.nan if base is None else _terms_of(base, result.settlement.index)
-        return [result.settlement.index, values, values - old, _percent_of(values, old, _SMALL_TOTAL)]
+        percent, is_energy = values * np.nan, result.settlement.index == "losses"
+        for kind in (is_energy, ~is_energy):  # MWh are not small beside money
+            percent[kind] = _percent_of(values[kind], old[kind], _SMALL_TOTAL)
+        return [result.settlement.index, values, values - old, percent]
 
     return per_entry(study, ("term", "value", "change", "percent_of_base"), rows)
 
