@@ -43,7 +43,7 @@ class Result:
         cost: The objective, weighted over the snapshots, with the price of overload but without charges for
             switching. In MW for ``objective="overload"``.
         base_cost: The same with no switching; NaN where that is infeasible.
-        bound: No allowed topology has ``cost + switching_cost`` below this.
+        bound: No allowed topology has ``cost + switching_cost`` below this. NaN in AC if none is known.
         switching_cost: The total charge for the actions taken.
         opened: Branches taken out, in at least one snapshot.
         closed: Branches of ``closable`` put in, in at least one snapshot.
@@ -173,12 +173,13 @@ class Result:
 
     def _summary(self) -> list[tuple[str, str]]:
         unswitched = "infeasible" if math.isnan(self.base_cost) else f"{self.base_cost:,.2f}"
-        name = {"cost": "cost", "redispatch": "redispatch", "overload": "overload, MW"}[self.objective]
+        unit = "MVA" if self.power_flow == "ac" else "MW"
+        name = {"cost": "cost", "redispatch": "redispatch", "overload": f"overload, {unit}"}[self.objective]
         rows = [("status", self.status), (name, f"{self.cost:,.2f}"), ("unswitched", unswitched)]
         if not math.isnan(self.savings):
             rows.append(("savings", f"{self.savings:.2%}"))
         if "overload" in self.data and self.objective != "overload":
-            rows.append(("overload", f"{self.overload:,.2f} MW (unswitched {self.base_overload:,.2f})"))
+            rows.append(("overload", f"{self.overload:,.2f} {unit} (unswitched {self.base_overload:,.2f})"))
         if self.switching_cost:
             rows.append(("switching cost", f"{self.switching_cost:,.2f}"))
         rows.append(

@@ -9,7 +9,7 @@ from pp_switching.core.limits import Contingencies, others_id
 from pp_switching.core.schedule import Schedule
 from pp_switching.network.stations import Station
 
-_ROUNDING = 1e-7  # MW
+_ROUNDING, _AC_ROUNDING = 1e-7, 1e-4  # MW; an interior-point method stops a little short of each bound
 
 
 def build_dataset(grid: Grid, solution: Solution, units: Units, flowgate: Floats, loss: Floats) -> xr.Dataset:
@@ -45,7 +45,7 @@ def with_overloads(
     data: xr.Dataset, flow: Floats, limit: Floats, contingency: Ints, base_excess: Floats, price: float
 ) -> xr.Dataset:
     """From each branch's worst limit, as (S, K) arrays."""
-    dims, mw = ("snapshot", "branch"), {"units": "MW"}
+    dims, mw = ("snapshot", "branch"), {"units": "MVA" if "voltage" in data else "MW"}
     overload, before = (
         np.where(excess <= _ROUNDING, 0.0, excess) for excess in (np.abs(flow) - limit, base_excess)
     )
@@ -72,7 +72,8 @@ def with_redispatch(
     if price is None:
         return data
     moved = (schedule.p_of(data["power"].to_numpy()[:, :count]) - set_point) * schedule.has_variable
-    up, down = (np.where(way > _ROUNDING, way, 0.0) for way in (moved, -moved))
+    least = _AC_ROUNDING if "voltage" in data else _ROUNDING
+    up, down = (np.where(way > least, way, 0.0) for way in (moved, -moved))
     cost = data["cost"].copy(data=padded(price[0] * up + price[1] * down))
     rent = data["rent"].copy(data=data["revenue"].to_numpy() - cost.to_numpy())
     return data.assign(

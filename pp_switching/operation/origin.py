@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,7 @@ class Origin:
                 'build_model(net, power_flow="ac") instead.'
             )
         keywords = {name: value for name, value in vars(self.options).items() if name not in _OF_THE_DC_RUN}
-        options = Options(**keywords | {"power_flow": "ac", "ac_limit": ac_limit})
+        options = replace(Options(**keywords), power_flow="ac", ac_limit=ac_limit)
         model = read(self.net, options)
         if self.set_points is not None and (schedule := model.declared.schedule) is not None:
             own = result.data["scheduled"].reindex(

@@ -33,7 +33,7 @@ EXACT_TRIES = 40  # the same, at most, where all flips were screened
 
 # Kicks and restarts
 UNDOING, FORCING = 0.5, 0.6  # the shares of kicks that undo and that force an action; some do both
-MOST_UNDONE = 8
+MOST_UNDONE, MOST_EXCHANGED = 8, 3
 HARMLESS, RUINOUS = 0.01, 0.5  # a kick's damage is told apart only between these
 DAMPING = 0.7  # the power on the weights of a draw, which gives the lesser ones a chance
 LEAD_TO_FOLLOW = 0.01  # for less, a search that restarts does not follow another's better topology

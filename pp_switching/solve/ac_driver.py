@@ -71,10 +71,24 @@ class AcDriver:
                 )
             if answer is None:
                 raise self._failure(UNSWITCHED)
+            return self._beside_a_fair_base(answer)
+
+    def _beside_a_fair_base(self, answer: AcOptimum) -> AcOptimum:
+        """A cheaper local optimum of the unswitched grid would else count as a saving of the actions."""
+        if not answer.topology or self.problem.dispatch_is_fixed:
             return answer
+        cutoff = math.inf if self.base is None else self.base.objective - self.found.idle
+        (base,) = self.opf.dispatch([UNSWITCHED], self._unmetered().part(0.5), answer, cutoff)
+        if base is None:
+            return answer
+        self.base = base
+        self.found.offer(base)
+        return (
+            base if base.objective <= answer.objective and self.problem.rules.admit(base.statuses) else answer
+        )
 
     def dispatch(self, topology: Topology) -> AcOptimum | None:
-        """From a cold start first, so that a topology's answer is always the same."""
+        """The better of a cold start and one from the unswitched optimum."""
         clock = self._unmetered()
         if not self._has_tried_unswitched:
             (self.base,), self._has_tried_unswitched = (
@@ -83,10 +97,11 @@ class AcDriver:
             )
         if not topology:
             return self.base
-        (optimum,) = self.opf.dispatch([topology], clock, lenient=True)
-        if optimum is None and self.base is not None:
-            (optimum,) = self.opf.dispatch([topology], clock, self.base, lenient=True)
-        return optimum
+        (cold,) = self.opf.dispatch([topology], clock, lenient=True)
+        if self.base is None or (cold is not None and self.problem.contingencies is not None):
+            return cold
+        cutoff = math.inf if cold is None else cold.objective - 1e-6 * abs(cold.objective)
+        return self.opf.dispatch([topology], clock, self.base, cutoff, lenient=True)[0] or cold
 
     def evaluate(self, topology: Topology) -> AcOptimum:
         """`dispatch` with a bound, or an error that gives the likely cause."""
@@ -115,7 +130,7 @@ class AcDriver:
 
         def to_finish() -> float:
             actions = 0 if search.found.best is None else len(search.found.best.topology)
-            return min(opf.seconds_per_topology * (actions + 2), most)
+            return min(opf.seconds_per_topology * (actions + 4), most)
 
         rest = (1 - share) * self.clock.seconds_left if share < 1 else 0.0
         with self.searching.keeping_back(lambda: rest + pricing + to_finish()):

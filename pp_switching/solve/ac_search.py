@@ -21,17 +21,20 @@ from pp_switching.opf.ac.opf import AcOpf
 from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.solvers import Solvers
 from pp_switching.proof.node_breaker import reconfigurations
+from pp_switching.search.exchange import exchange
 from pp_switching.search.frontier import greedy, trace_frontier
 from pp_switching.search.iterated import iterate
 from pp_switching.search.local import LocalSearch
 from pp_switching.search.repair import repair
-from pp_switching.search.tuning import IN_AC
+from pp_switching.search.tuning import IN_AC, MOST_EXCHANGED
 from pp_switching.solve.searches import Searches
 from pp_switching.solve.strategy import FRONTIER_SHARE, Stage
 
 _ENUMERATED_FLOWS = 20_000  # topologies times branches times snapshots
 _ENUMERATED = 1500  # topologies at most
 _AT_ONCE = 8
+_THOROUGH = 330  # topologies; up to so many, each is solved to the end, and from a cold start if need be
+_PATIENCE, _BRIEF = 30, 5  # rounds without a gain, each of as many kicks as there may be actions
 _CONFIRMED = 4  # topologies of one DC search
 # Shares of the time that is left
 _DC_SEARCH, _DC_ROUNDS, _DC_ROUNDS_N_1, _REPAIR, _BEST = 0.04, 0.4, 0.9, 0.7, 0.6
@@ -126,13 +129,13 @@ class AcSearch:
             yield from (own.decisions.topology(one) for one in own.all_statuses() if own.admit(one))
 
     def _enumerate(self, clock: Clock) -> bool:
-        """Whether all were tried. A solve ends early where a topology with no more actions is far better."""
-        share = clock.part(0.7)
+        """Whether all were tried."""
+        share, is_thorough = clock.part(0.7), self.problem.rules.topology_count() <= _THOROUGH
         for count, group in itertools.groupby(sorted(self._topologies(), key=len), len):
             while batch := list(itertools.islice(group, _AT_ONCE)):
                 if share.expired:
                     return False
-                least = self.found.least_with(count)
+                least = math.inf if is_thorough else self.found.least_with(count)
                 self._confirm(batch, share, least + 0.05 * abs(least) + self.found.idle)
         return not share.expired
 
@@ -149,8 +152,17 @@ class AcSearch:
             return
         if self._base is not None and found is self.found:
             greedy(self._local(problem, found, clock.part()), self._base)
-        patience = spare * (5 if self._options.method == "search" or clock.is_endless else 30)
-        iterate(self._local(problem, found, clock.part()), found.best or start, IN_AC, patience, gap)
+        rules, fruitless = problem.rules, 0
+        wider = replace(
+            problem, rules=replace(rules, budget=(rules.budget or 0) + MOST_EXCHANGED, exact_budget=False)
+        )
+        patience = _BRIEF if self._options.method == "search" or clock.is_endless else _PATIENCE
+        while fruitless < patience and not (clock.expired or found.within(gap)):
+            before = found.objective
+            if found.best is not None and action_count(found.best.topology) == rules.budget and not fruitless:
+                exchange(self._local(wider, found, clock), found.best)
+            iterate(self._local(problem, found, clock.part()), found.best or start, IN_AC, spare, gap)
+            fruitless = 0 if found.objective < before - found.idle else fruitless + 1
 
     def _relaxed_start(self, clock: Clock) -> AcOptimum | None:
         """A solution with fewer actions than `exact_open` asks."""

@@ -88,7 +88,9 @@ class AcCheck(Printed):
         lines = [f"AC check: {'passed' if self.passed else 'failed'}", *self.reasons]
         if self.converged or len(self.violations):
             lines.append(f"violations: {comparison.tally(self.violations)}")
-        if not math.isnan(self.net_savings):
+        if self.net_savings == self.savings != 0:
+            lines.append(f"savings: {self.savings:.2%}")
+        elif not math.isnan(self.net_savings):
             lines.append(f"savings: {self.savings:.2%} before losses, {self.net_savings:.2%} after")
         if "ac_cost" in self.summary:
             unsolved = " or the ".join(self.summary.index[self.summary["ac_cost"].isna()])

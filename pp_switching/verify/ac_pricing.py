@@ -100,7 +100,9 @@ class AcFlows:
             [injection, np.bincount(node, reactive, count), size, active[lost], reactive[lost]]
         )
         circuit = replace(circuit, shift=self._shift[snapshot])
-        return Outages(problem, circuit, controls, self._angle[snapshot, like], self._slack_ports)
+        return Outages(
+            problem, circuit, controls.astype(float), self._angle[snapshot, like], self._slack_ports
+        )
 
     def loading(self, topology: Topology) -> Floats:
         """(S, K) with no outage; NaN where the power flow diverges."""

@@ -19,8 +19,8 @@ MESH = random_case(3, ["quadratic", "shift"])
 HUB = Case(
     demand=(0.0, 30.0, 90.0, 60.0, 0.0),
     branches=(
-        *(Branch(1, end, limit=limit) for end, limit in ((0, 200.0), (2, 45.0), (3, 200.0), (4, 200.0))),
-        *(Branch(2, 3, limit=200.0), Branch(2, 4, limit=200.0), Branch(0, 4, 500.0, 25.0)),
+        *(Branch(1, end, limit=limit) for end, limit in ((0, 200.0), (2, 30.0), (3, 200.0), (4, 200.0))),
+        *(Branch(2, 3, limit=200.0), Branch(2, 4, limit=200.0), Branch(0, 4, 500.0, 200.0)),
     ),
     generators=(
         Generator(0, ((400.0, 10.0),)),

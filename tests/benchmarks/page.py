@@ -96,7 +96,24 @@ def _splits(record):
     ]
 
 
+def _ac(run):
+    return [
+        f"{run['base_cost']:.1f}",
+        *(
+            "no solution" if cost is None else f"{_savings(run, cost):.3f}"
+            for cost in (*run["dc"], run["cost"])
+        ),
+        f"{_savings(run, run['bound']):.2f}",
+        str(run["actions"]),
+        f"{run['history'][-1][0]:.1f} / {run['seconds']:.1f}",
+        f"{run['megabytes'] + run['worker']:.0f}",
+        f"{run['ours']:.2f}",
+        "fails" if run["runopp"] is None else f"{run['runopp']:.2f}",
+    ]
+
+
 _CELLS = {
+    "ac": _ac,
     "table": _table,
     "proofs": _proofs,
     "budgets": lambda record: [f"{_at(run, np.inf):.3f}" for run in record["runs"]],

@@ -12,6 +12,7 @@ import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import ac
 import congestion
 import grids
 import measure
@@ -45,6 +46,8 @@ OVERLOADED = [
 ]
 INSECURE = ["case300_ieee", "case588_sdet", "case1354_pegase", "case2869_pegase"]
 SPLIT = [grids.BLUMSACK, "case1354_pegase", "case2869_pegase", "case6470_rte"]
+AC_TUNED = ["case5_pjm", "case30_ieee", "case24_ieee_rts__api", "case73_ieee_rts__api", "case118_ieee"]
+AC_TUNED += ["case118_ieee__api", "case300_ieee", "case588_sdet", "case1354_pegase"]
 
 
 def processes(count):
@@ -100,6 +103,13 @@ def split_row(name, options):
     return {"runs": [alone(congestion.run, name, options | more) for more in ({}, {"splittable": "all"})]}
 
 
+def ac_row(name):
+    budget = {"max_open": 10}
+    run = alone(ac.in_ac, name, budget | {"time_limit": SECONDS * (5 if name == "case2869_pegase" else 1)})
+    costs = [alone(ac.in_dc, name, budget | {"ac_check": check}) for check in (False, True)]
+    return run | alone(ac.one_opf, name) | {"dc": costs, "tuned": name in AC_TUNED}
+
+
 def rows(arguments):
     """(section, key, how to measure it)"""
     for name in TUNED + NEVER_TUNED:
@@ -125,6 +135,8 @@ def rows(arguments):
         yield "splits", f"{name} | cost | {budget}", (split_row, name, {"max_open": budget})
     options = congestion.OVERLOAD | {"max_open": 3}
     yield "splits", "case1354_pegase | N-1 overload | 3", (split_row, "case1354_pegase", options)
+    for name in [*AC_TUNED, "case162_ieee_dtc", "case2869_pegase"]:
+        yield "ac", name, (ac_row, name)
     yield "day", grids.SCIGRID, (alone, measure.day, {"time_limit": 2 * SECONDS})
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pp_switching.core.ac import ASSUMED_VOLTAGE, AcNetwork, Complexes
-from pp_switching.core.grid import Flags, Floats, Grid
+from pp_switching.core.ac import ASSUMED_VOLTAGE, AcNetwork
+from pp_switching.core.grid import Complexes, Flags, Floats, Grid
 from pp_switching.core.schedule import Schedule
 from pp_switching.hosts.pypsa.ac_checks import IN_AC
 from pp_switching.hosts.pypsa.axes import Axes

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from pp_switching.core.ac import AcState
-from pp_switching.core.grid import Floats, Solution, Units
+from pp_switching.core.grid import AcState, Floats, Solution, Units
 from pp_switching.hosts.pypsa.decisions import Decisions
 from pp_switching.hosts.pypsa.network import BRANCHES, REACTIVE
 

@@ -24,6 +24,7 @@ from pp_switching.network.stations import setting_of
 from pp_switching.opf.ac.calibration import calibrated, dc_factors
 from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.ac.ranking import Ranking, some_assignments
+from pp_switching.opf.ac.snapshot import SMALL
 from pp_switching.opf.evaluator import DcEvaluator
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.screening import first_order
@@ -130,7 +131,9 @@ class Advice:
                 by_both[: len(branches)] += by_ac[: len(branches)] - self._dc_first_order(branches)
                 estimates = [by_dc, by_both, by_dc, by_both, by_ac]
         queues = {id(own): iter(np.argsort(own, kind="stable").tolist()) for own in estimates}
-        listed: set[int] = set()
+        # On a small grid one flip changes too much for any estimate to rule it out.
+        is_large = len(self._problem.grid.branches) > SMALL
+        listed = set(np.flatnonzero((np.min(estimates, axis=0) > cutoff) & is_large).tolist())
         for own in itertools.islice(itertools.cycle(estimates), len(estimates) * len(positions)):
             if (index := next((one for one in queues[id(own)] if one not in listed), None)) is not None:
                 listed.add(index)

@@ -39,7 +39,8 @@ class Outages:
         self, problem: Problem, circuit: Circuit, controls: Floats, angle: Floats, slack_ports: Ints
     ) -> None:
         self._problem, self._circuit, listed = problem, circuit, problem.contingencies
-        self._single, self._others = (False, []) if listed is None else (listed.outages, listed.others)
+        self._single = np.zeros_like(circuit.closed) if listed is None else listed.outages
+        self._others = [] if listed is None else listed.others
         self._controls, self._lost, count = controls, lost_ports(problem), problem.grid.node_count
         active, reactive, size = controls[: 3 * count].reshape(3, -1)
         self._port_power = [1, 1j] @ controls[3 * count :].reshape(2, -1)

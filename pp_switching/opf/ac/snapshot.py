@@ -24,7 +24,7 @@ from pp_switching.opf.ac.optimum import AcSnapshot, read_snapshot
 from pp_switching.opf.ac.pool import Solver
 
 _WATCHED = 0.8  # the share of a limit beyond which it enters the program
-_SMALL = 60  # branches; up to so many, all limits are in the program
+SMALL = 60  # branches; up to so many, all limits are in the program and no solve is given up early
 _NO_OVERLOAD = 1e-6  # MW
 _VOLTAGE_DAMPING = 100  # beside that of a unit's power
 
@@ -35,7 +35,7 @@ def all_limits(problem: Problem, snapshot: int) -> Watched:
 
 
 def near_limits(problem: Problem, snapshot: int, solution: AcSnapshot) -> Watched:
-    if len(problem.grid.branches) <= _SMALL:
+    if len(problem.grid.branches) <= SMALL:
         return all_limits(problem, snapshot)
     return _beyond(problem, snapshot, solution, _WATCHED)
 
@@ -101,7 +101,8 @@ class SnapshotOpf:
                 weight[model.column_of[model.part.columns]] = damping
                 weight[model.voltage] = _VOLTAGE_DAMPING * damping
                 nlp = replace(nlp, cost=nlp.cost - 2 * weight * centre, square=nlp.square + weight)
-            outcomes = [self._solver.solve(nlp, start, math.inf if damping else cutoff / unit, self.stopped)]
+            ceiling = math.inf if damping or len(model.circuit.closed) <= SMALL else cutoff / unit
+            outcomes = [self._solver.solve(nlp, start, ceiling, self.stopped)]
             if outcomes[0].status == "failed" and near is not None and self._thorough:
                 outcomes.append(self._solver.solve(nlp, _start(model, None), math.inf, self.stopped))
             self.solves += len(outcomes)

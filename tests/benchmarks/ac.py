@@ -1,0 +1,65 @@
+"""Single measurements in AC. See `measure`."""
+
+import math
+import resource
+import time
+
+import grids
+import measure
+import numpy as np
+
+import pp_switching as pps
+
+LIMITS = {"network_angle_limits": True}
+AC = LIMITS | {"power_flow": "ac", "ac_limit": "power"}
+
+
+def _ac_cost(name, opened):
+    try:
+        return pps.evaluate(grids.network(name), opened, time_limit=None, **AC).cost
+    except (pps.NoSolutionError, pps.InfeasibleError):
+        return None
+
+
+def in_dc(name, options):
+    """The AC OPF of the topology that a DC run returns."""
+    measure.ready()
+    try:
+        result = pps.run_ots(grids.network(name), **LIMITS, **options)
+    except pps.NoSolutionError:
+        return None
+    return _ac_cost(name, result.opened)
+
+
+def in_ac(name, options):
+    """The answer is applied, and pandapower's power flow must give its voltages and the slack's power."""
+    import pandapower as pp
+
+    measure.ready()
+    result, record = measure.timed(net := grids.network(name), AC | options)
+    worker = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
+    voltage, slack = net.res_bus["vm_pu"].copy(), net.res_ext_grid["p_mw"].copy()
+    pps.apply(net, result)
+    pp.runpp(net, init="results", numba=False)
+    np.testing.assert_allclose(net.res_bus["vm_pu"], voltage, atol=1e-6)
+    np.testing.assert_allclose(net.res_ext_grid["p_mw"], slack, atol=1e-2)
+    return record | {"worker": worker, "opened": grids.opened_keys(name, result)}
+
+
+def one_opf(name):
+    """Seconds for a whole call on the unswitched grid, with the ratings as limits on current in both."""
+    import pandapower as pp
+
+    measure.ready()
+    pps.evaluate(grids.network("case5_pjm"), power_flow="ac")
+    net, started = grids.network(name), time.monotonic()
+    pps.evaluate(net, power_flow="ac", time_limit=None)
+    ours, theirs = time.monotonic() - started, math.inf
+    for init in ("flat", "pf"):
+        net, started = grids.network(name), time.monotonic()
+        try:
+            pp.runopp(net, init=init, numba=False)
+        except (pp.OPFNotConverged, pp.LoadflowNotConverged, ValueError):
+            continue
+        theirs = min(theirs, time.monotonic() - started)
+    return {"ours": ours, "runopp": theirs if theirs < math.inf else None}
