@@ -20,6 +20,6 @@ nav:
   - Start: [pandapower.md, pypsa.md, files.md, command-line.md]
   - One run: [options.md, results.md, prices.md]
   - Market: [studies.md, figures.md, paper.md]
-  - Operation: [congestion.md, splits.md, security.md, operation.md, time-series.md, long-runs.md]
+  - Operation: [congestion.md, splits.md, ac.md, security.md, operation.md, time-series.md, long-runs.md]
   - How it works: [formulation.md, methods.md, benchmarks.md]
   - Reference: [api.md, limits.md, architecture.md]

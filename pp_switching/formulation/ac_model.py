@@ -49,6 +49,10 @@ class Watched:
     ends: Flags  # (2, K) ratings
     angles: Flags  # (K,)
 
+    def passes(self, other: "Watched") -> bool:
+        """It has a limit that the other lacks."""
+        return bool((self.ends > other.ends).any() or (self.angles > other.angles).any())
+
     def __or__(self, other: "Watched") -> "Watched":
         return Watched(self.ends | other.ends, self.angles | other.angles)
 

@@ -29,8 +29,12 @@ _ROUNDS = 12
 _SETTLED = 1e-5  # the relative rise of the bound in a round
 
 
-def ac_bound(problem: Problem, clock: Clock) -> float:
-    """On the objective with its charges; inf if no topology is feasible, and -inf if nothing is proven."""
+def ac_bound(problem: Problem, clock: Clock, share: float) -> float:
+    """On the objective with its charges; inf if no topology is feasible, and -inf if nothing is proven.
+
+    No round begins after that `share` of the time.
+    """
+    rounds = clock.part(share)
     if (reactive := _least_reactive_cost(problem)) == -math.inf:
         return reactive
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -39,13 +43,13 @@ def ac_bound(problem: Problem, clock: Clock) -> float:
     lp.load()
     with contextlib.suppress(UnsolvedError, UnboundedError):
         for done in range(_ROUNDS):
-            if (vertex := lp.solve(clock.seconds_left, precise=True)) is None:
+            if (vertex := lp.solve(clock.seconds_left / 2, precise=True)) is None:
                 return math.inf
             before, bound = bound, vertex.objective
             values = np.append(vertex.values, 0.0)
             carried = np.maximum(np.abs(values[flow]) - offset, 0.0)
             short = (flow >= 0) & (values[loss] < floor + (1 - 1e-3) * curvature * carried**2 - 1e-6)
-            if not short.any() or (bound - before < _SETTLED * abs(bound) and done > 2) or clock.expired:
+            if not short.any() or (bound - before < _SETTLED * abs(bound) and done > 2) or rounds.expired:
                 break
             slope = (2 * curvature * carried)[short]
             least = floor[short] - slope * (offset + carried / 2)[short]

@@ -3,7 +3,9 @@
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
+from concurrent import futures
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -21,13 +23,14 @@ from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.ac.pool import Pool
 from pp_switching.opf.solvers import Solvers
 from pp_switching.proof.ac_relaxation import ac_bound
-from pp_switching.runtime.threads import core_count
+from pp_switching.runtime.threads import core_count, in_thread
 from pp_switching.solve.ac_search import AcSearch, incumbents
 from pp_switching.solve.strategy import thread_count
 
 _BOUND_SHARE = 0.08  # of the time
 _FINISH_SHARE = 0.15  # at most
 _AFTER_INTERRUPT = 1.0  # seconds for undoing idle actions
+_POLL = 0.05  # seconds
 _LACKING = 1e-3  # MW or Mvar
 
 
@@ -58,9 +61,9 @@ class AcDriver:
     def solve(self, starts: Sequence[Topology] = (), frontier: bool = True) -> AcOptimum:
         """The best topology found, without idle actions. The `frontier` gets some time."""
         with self._running():
-            self.base = _unswitched(self.opf, self._unmetered())
-            self.found.offer(self.base)
-            self.found.raise_bound(ac_bound(self.problem, self._unmetered().part(_BOUND_SHARE)))
+            with self._bounding(self.problem):
+                self.base = _unswitched(self.opf, self._unmetered())
+                self.found.offer(self.base)
             if self.found.best is None and self.found.bound == math.inf:
                 raise self._failure(UNSWITCHED)
             if self.problem.connectivity.group_count > 1:
@@ -106,17 +109,31 @@ class AcDriver:
     def evaluate(self, topology: Topology) -> AcOptimum:
         """`dispatch` with a bound, or an error that gives the likely cause."""
         with self._running():
-            optimum, clock = self.dispatch(topology), self._unmetered()
-            own = self.opf.split(topology).problem
-            self.problem = own.only(own.rules.decisions.statuses(topology))
+            first, own = self.opf.problem, self.opf.split(topology).problem
+            statuses = own.rules.decisions.statuses(topology)
+            self.problem = own.only(statuses)
             self.found = incumbents(self.problem, self.solvers, self.clock)
-            self.found.offer(optimum)
-            first = self.opf.problem  # its relaxation holds for every split
-            bound = ac_bound(first.only(first.rules.decisions.statuses(topology)), clock.part(0.5))
-            self.found.raise_bound(bound + own.rules.decisions.charges[0] - first.rules.decisions.charges[0])
+            splitting = own.rules.decisions.charges[0] - first.rules.decisions.charges[0]
+            with self._bounding(first.only(statuses), splitting):
+                self.found.offer(optimum := self.dispatch(topology))
             if optimum is None:
                 raise self._failure(topology)
             return optimum
+
+    @contextlib.contextmanager
+    def _bounding(self, problem: Problem, charge: float = 0.0) -> Iterator[None]:
+        """Raises the bound, on the second core while the block runs where there is one."""
+        bound = partial(ac_bound, problem, clock := self._unmetered(), _BOUND_SHARE)
+        running = in_thread(bound) if self.opf.pool.threads > 1 else None
+        try:
+            yield
+            running = running or in_thread(bound)
+            while not (futures.wait([running], _POLL).done or clock.expired):
+                pass
+        finally:
+            clock.stop()
+        if running.done():
+            self.found.raise_bound(running.result() + charge)
 
     def _unmetered(self) -> Clock:
         """Ends with the time or with Ctrl-C. What no result can skip does not end with `work_limit`."""

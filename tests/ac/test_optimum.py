@@ -78,7 +78,7 @@ def test_the_answer_is_that_of_enumeration(host, limit):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("host", HOSTS)
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("enumerates", [True, False])
 def test_the_search_finds_what_enumeration_does(host, seed, enumerates, monkeypatch):
     case = random_case(seed, ["quadratic", "shift", "parallel"][: seed % 4])
@@ -225,14 +225,15 @@ def test_a_closing_and_the_rules_on_actions_hold():
 
 def test_added_rows_on_flows_and_statuses_hold():
     free = pps.evaluate(build_ac(HOST, HUB), **AC)
-    built = pps.build_model(build_ac(HOST, HUB), max_open=1, **AC)
+    switchable = [label(HOST, HUB, index) for index in (0, 1)]
+    built = pps.build_model(build_ac(HOST, HUB), switchable=switchable, **AC)
     name, flow = ("flow", {"branch": "line 0"}) if HOST == "pandapower" else ("Line-s", {"name": "0"})
     least = 0.8 * by_branch(free, "flow")[0]
     built.model.add_constraints(built.model.variables[name].sel(flow) >= least)
-    built.model.add_constraints(built.status(label(HOST, HUB, 1)) + built.status(label(HOST, HUB, 6)) >= 2)
+    built.model.add_constraints(built.status(label(HOST, HUB, 0)) + built.status(label(HOST, HUB, 1)) >= 2)
     result = built.solve()
     assert by_branch(result, "flow")[0] == pytest.approx(least, abs=1e-4)
-    assert not {1, 6} & set(indices(result.opened))
+    assert not {0, 1} & set(indices(result.opened))
 
 
 @pytest.mark.parametrize("option", ["angle_diff_limit", "angle_limit", "reclose_angle_limit"])

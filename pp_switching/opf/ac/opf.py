@@ -18,7 +18,7 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.opf.ac.optimum import AcOptimum, AcSnapshot
 from pp_switching.opf.ac.pool import Pool, Solver
 from pp_switching.opf.ac.secure import SecureOpf
-from pp_switching.opf.ac.snapshot import SnapshotOpf, all_limits, near_limits
+from pp_switching.opf.ac.snapshot import SnapshotOpf, first_limits, near_limits
 
 _KEPT_GRIDS = 16
 
@@ -76,7 +76,7 @@ class AcOpf:
                 model = partial(
                     AcModel, split, self.parts[at], at, statuses, self.scale, elastic=self.elastic
                 )
-                limits = all_limits(self.problem, at) if watched is None or start is None else watched
+                limits = first_limits(self.problem, at) if watched is None or start is None else watched
                 run = SnapshotOpf(model, solver, clock, start, limits, thorough=math.isinf(cutoff))
                 if self.problem.contingencies is None or self.elastic:
                     solution = run.solve(ceiling)

@@ -16,15 +16,17 @@ from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Floats
 from pp_switching.formulation.ac_model import AcModel, Linearised, Watched
 from pp_switching.formulation.ac_snapshots import ac_of
-from pp_switching.formulation.nlp import Point
+from pp_switching.formulation.nlp import Nlp, Point
 from pp_switching.formulation.problem import Problem
 from pp_switching.network.factorisation import SingularNetworkError
 from pp_switching.network.factors import LinearNetwork
+from pp_switching.opf.ac.ipopt import Outcome
 from pp_switching.opf.ac.optimum import AcSnapshot, read_snapshot
 from pp_switching.opf.ac.pool import Solver
 
 _WATCHED = 0.8  # the share of a limit beyond which it enters the program
 SMALL = 60  # branches; up to so many, all limits are in the program and no solve is given up early
+_LARGE = 500
 _NO_OVERLOAD = 1e-6  # MW
 _VOLTAGE_DAMPING = 100  # beside that of a unit's power
 
@@ -32,6 +34,12 @@ _VOLTAGE_DAMPING = 100  # beside that of a unit's power
 def all_limits(problem: Problem, snapshot: int) -> Watched:
     rated = np.isfinite(problem.limits.normal[snapshot]) & ~ac_of(problem).is_ideal
     return Watched(np.tile(rated, (2, 1)), np.isfinite(problem.limits.closed_angle).max(axis=0))
+
+
+def first_limits(problem: Problem, snapshot: int) -> Watched:
+    """On a large grid, a solve without limits and one with a few take less time than one with all."""
+    every, is_large = all_limits(problem, snapshot), len(problem.grid.branches) > _LARGE
+    return Watched(every.ends & (not is_large), every.angles & (not is_large))
 
 
 def near_limits(problem: Problem, snapshot: int, solution: AcSnapshot) -> Watched:
@@ -69,7 +77,7 @@ class Solved(NamedTuple):
 
 
 class SnapshotOpf:
-    """It starts from `near`. If `thorough`, a warm start that fails is followed by a cold one."""
+    """It starts from `near`. If `thorough`, a start that fails is followed by a cold one with all limits."""
 
     def __init__(
         self,
@@ -87,6 +95,11 @@ class SnapshotOpf:
         """Work is counted by the topology, so it cuts no solve short."""
         return self._clock.seconds_left <= 0
 
+    def _solved(self, nlp: Nlp, start: Point, cutoff: float) -> Outcome:
+        outcome = self._solver.solve(nlp, start, cutoff, self.stopped)
+        self.solves, self.iterations = self.solves + 1, self.iterations + outcome.iterations
+        return outcome
+
     def solve(self, cutoff: float) -> AcSnapshot | None:
         solved = self.within_limits(None, cutoff)
         return None if solved is None else solved.with_true_overloads()
@@ -102,16 +115,23 @@ class SnapshotOpf:
                 weight[model.voltage] = _VOLTAGE_DAMPING * damping
                 nlp = replace(nlp, cost=nlp.cost - 2 * weight * centre, square=nlp.square + weight)
             ceiling = math.inf if damping or len(model.circuit.closed) <= SMALL else cutoff / unit
-            outcomes = [self._solver.solve(nlp, start, ceiling, self.stopped)]
-            if outcomes[0].status == "failed" and near is not None and self._thorough:
-                outcomes.append(self._solver.solve(nlp, _start(model, None), math.inf, self.stopped))
-            self.solves += len(outcomes)
-            self.iterations += sum(outcome.iterations for outcome in outcomes)
-            if (point := outcomes[-1].point) is None:
+            outcome = self._solved(nlp, start, ceiling)
+            every = all_limits(model.problem, model.snapshot)
+            if (
+                outcome.status == "failed"
+                and self._thorough
+                and (near is not None or every.passes(self.watched))
+            ):
+                model = self._model(every, after)
+                outcome = self._solved(model.nlp, _start(model, None), math.inf)
+                if outcome.point is not None:
+                    self.watched |= near_limits(
+                        model.problem, model.snapshot, read_snapshot(model, outcome.point)
+                    )
+            if (point := outcome.point) is None:
                 return None
             near = read_snapshot(model, point)
-            broken = _beyond(model.problem, model.snapshot, near, 1.0)
-            if not ((broken.ends > self.watched.ends).any() or (broken.angles > self.watched.angles).any()):
+            if not _beyond(model.problem, model.snapshot, near, 1.0).passes(self.watched):
                 return Solved(model, point.x, near)
             if near.cost >= cutoff:
                 return None
