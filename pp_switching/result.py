@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pp_switching.core.errors import warn
 from pp_switching.core.grid import Floats, Grid, Ints, Solution, Units
 from pp_switching.core.incumbents import Candidate, E, Evaluation
 from pp_switching.core.limits import NO_OUTAGE
@@ -132,6 +133,11 @@ def price_ac(posed: Posed, driver: AcDriver, optimum: AcOptimum) -> Priced:
         )
     data = _with_objective(data, posed, optimum, driver.base, worst_limits)
     result = _result(posed, driver, optimum, data, [])
+    if any(snapshot.has_rough_prices for snapshot in optimum.snapshots):
+        warn(
+            "The dispatch did not settle under the contingencies. Its cost and its flows are true, but it "
+            "may not be the cheapest, and its prices are approximate. Raise time_limit, or list fewer."
+        )
     result.stats.update(_ac_stats(driver, optimum))
     return solution, result if math.isfinite(result.bound) else replace(result, bound=math.nan)
 

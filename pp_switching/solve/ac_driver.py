@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from concurrent import futures
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -69,9 +69,8 @@ class AcDriver:
             if self.problem.connectivity.group_count > 1:
                 answer = self._per_snapshot(starts)
             else:
-                answer = self._searched(
-                    AcSearch(self.opf, self.found, self.solvers, self.base), starts, frontier
-                )
+                search = AcSearch(self.opf, self.found, self.solvers, self.base)
+                answer = self._searched(search, starts, frontier)
             if answer is None:
                 raise self._failure(UNSWITCHED)
             return self._beside_a_fair_base(answer)
@@ -86,18 +85,15 @@ class AcDriver:
             return answer
         self.base = base
         self.found.offer(base)
-        return (
-            base if base.objective <= answer.objective and self.problem.rules.admit(base.statuses) else answer
-        )
+        is_better = base.objective <= answer.objective and self.problem.rules.admit(base.statuses)
+        return base if is_better else answer
 
     def dispatch(self, topology: Topology) -> AcOptimum | None:
         """The better of a cold start and one from the unswitched optimum."""
         clock = self._unmetered()
         if not self._has_tried_unswitched:
-            (self.base,), self._has_tried_unswitched = (
-                self.opf.dispatch([UNSWITCHED], clock, lenient=True),
-                True,
-            )
+            (self.base,) = self.opf.dispatch([UNSWITCHED], clock, lenient=True)
+            self._has_tried_unswitched = True
         if not topology:
             return self.base
         (cold,) = self.opf.dispatch([topology], clock, lenient=True)
@@ -140,55 +136,58 @@ class AcDriver:
         return _Unmetered(whole=self.searching)
 
     def _searched(
-        self, search: AcSearch, starts: Sequence[Topology], frontier: bool, share: float = 1.0
+        self, search: AcSearch, starts: Sequence[Topology], frontier: bool, later: float = 0.0
     ) -> AcOptimum | None:
-        opf, pricing = search.opf, min(0.5 * self._setup_seconds, 1.5)
-        most = _FINISH_SHARE * share * self.clock.seconds_left
+        """Leaves the seconds that are needed `later`."""
+        later += min(0.5 * self._setup_seconds, 1.5)  # for the prices and the tables
+        most = _FINISH_SHARE * max(self.clock.seconds_left - later, 0.0)
 
         def to_finish() -> float:
             actions = 0 if search.found.best is None else len(search.found.best.topology)
-            return min(opf.seconds_per_topology * (actions + 4), most)
+            return later + min(search.opf.seconds_per_topology * (actions + 4), most)
 
-        rest = (1 - share) * self.clock.seconds_left if share < 1 else 0.0
-        with self.searching.keeping_back(lambda: rest + pricing + to_finish()):
+        with self.searching.keeping_back(to_finish):
             search.run(starts, self.searching.part(), frontier)
         if self.searching.was_stopped:
-            return search.answer(Clock(_AFTER_INTERRUPT * share, whole=self.clock))
-        with self.searching.keeping_back(lambda: rest + pricing):
+            return search.answer(self._after_interrupt)
+        with self.searching.keeping_back(lambda: later):
             return search.answer(self._unmetered())
 
+    @cached_property
+    def _after_interrupt(self) -> Clock:
+        return Clock(_AFTER_INTERRUPT, whole=self.clock)
+
     def _per_snapshot(self, starts: Sequence[Topology]) -> AcOptimum | None:
-        """Each snapshot is searched by itself, from the topology of the one before."""
-        problem, program, count = self.problem, self.problem.dispatch.program, len(self.opf.parts)
+        """Each snapshot is searched by itself, also from the topology of the one before."""
+        count, to_join = len(self.opf.parts), self.clock.elapsed - self._setup_seconds
+        topologies: list[Topology] = []
+        for at, search in enumerate(self._snapshot_searches()):
+            left = max(self.clock.seconds_left - to_join, 0.0)
+            later = to_join + left * (1 - 1 / (count - at)) if math.isfinite(left) else 0.0
+            own = [by_snapshot(start, count)[at] for start in starts] + topologies[-1:]
+            if (answer := self._searched(search, own, False, later)) is None:
+                return None
+            self.opf.solves += search.opf.solves
+            self.opf.iterations += search.opf.iterations
+            topologies.append(answer.topology)
+        # All that was found would be lost without this solve, so no clock ends it.
+        if topology := joined(topologies):
+            self.found.offer(self.opf.dispatch([topology], Clock(), self.base, lenient=self.base is None)[0])
+        return self.found.best
+
+    def _snapshot_searches(self) -> Iterator[AcSearch]:
+        problem, program, base = self.problem, self.problem.dispatch.program, self.base
         owner = snapshot_of_columns(problem.dispatch, problem.rules.decisions.status)
-        values = (
-            np.clip(0.0, program.lower, program.upper) if self.base is None else self.base.snapshots[0].values
-        )
-        answers: list[AcOptimum] = []
-        for at in range(count):
+        values = np.clip(0.0, program.lower, program.upper) if base is None else base.snapshots[0].values
+        for at in range(len(self.opf.parts)):
             part = replace(one_snapshot(problem, at, owner, values), ac=ac_of(problem).of_snapshot(at))
             opf = AcOpf(part, self.opf.slack_ports, self.opf.pool)
             opf.unsolvable = self.opf.unsolvable[at : at + 1]
-            if self.base is None:
-                base = _unswitched(opf, self._unmetered())
+            if base is None:
+                own = _unswitched(opf, self._unmetered())
             else:
-                base = opf.adopted(UNSWITCHED, self.base.snapshots[at], np.flatnonzero(owner == at))
-            search = AcSearch(opf, incumbents(part, self.solvers, self.clock), self.solvers, base)
-            own = [
-                *(by_snapshot(start, count)[at] for start in starts),
-                *(one.topology for one in answers[-1:]),
-            ]
-            if (answer := self._searched(search, own, False, 1 / (count - at + 0.5 + 0.05 * count))) is None:
-                return None
-            self.opf.solves, self.opf.iterations = (
-                self.opf.solves + opf.solves,
-                self.opf.iterations + opf.iterations,
-            )
-            answers.append(answer)
-        clock = Clock(_AFTER_INTERRUPT) if self.searching.was_stopped else self.clock
-        topology = joined([answer.topology for answer in answers])
-        self.found.offer(self.opf.dispatch([topology], clock, self.base, lenient=self.base is None)[0])
-        return self.found.best
+                own = opf.adopted(UNSWITCHED, base.snapshots[at], np.flatnonzero(owner == at))
+            yield AcSearch(opf, incumbents(part, self.solvers, self.clock), self.solvers, own)
 
     def _failure(self, topology: Topology) -> Exception:
         if self.found.bound == math.inf:

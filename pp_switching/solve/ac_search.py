@@ -14,11 +14,13 @@ from pp_switching.core.incumbents import Incumbents
 from pp_switching.core.topology import UNSWITCHED, Topology, action_count, by_element
 from pp_switching.formulation.ac_model import Scale
 from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.rules import Rules
 from pp_switching.network.factorisation import SingularNetworkError
 from pp_switching.opf.ac.calibration import calibrated, dc_factors
 from pp_switching.opf.ac.evaluator import AcEvaluator, AcInfeasibilityEvaluator, Trials
 from pp_switching.opf.ac.opf import AcOpf
 from pp_switching.opf.ac.optimum import AcOptimum
+from pp_switching.opf.ac.snapshot import SMALL
 from pp_switching.opf.solvers import Solvers
 from pp_switching.proof.node_breaker import reconfigurations
 from pp_switching.search.exchange import exchange
@@ -32,12 +34,15 @@ from pp_switching.solve.strategy import FRONTIER_SHARE, Stage
 
 _ENUMERATED_FLOWS = 20_000  # topologies times branches times snapshots
 _ENUMERATED = 1500  # topologies at most
+_OUTAGE_EFFORT = 4  # solves for each topology, where there are contingencies
+_KEPT_ABOVE = 0.05  # how much dearer than the best a topology is still solved, as a runner-up
 _AT_ONCE = 8
 _THOROUGH = 330  # topologies; up to so many, each is solved to the end, and from a cold start if need be
 _PATIENCE, _BRIEF = 30, 5  # rounds without a gain, each of as many kicks as there may be actions
 _CONFIRMED = 4  # topologies of one DC search
 # Shares of the time that is left
 _DC_SEARCH, _DC_ROUNDS, _DC_ROUNDS_N_1, _REPAIR, _BEST = 0.04, 0.4, 0.9, 0.7, 0.6
+_ENUMERATION, _SINGLES = 0.7, 0.25
 
 
 def incumbents(
@@ -48,6 +53,12 @@ def incumbents(
     is_linearised = problem.contingencies is not None and not problem.dispatch_is_fixed
     scale, gap = size * (100 if is_linearised else 0.3), solvers.options.mip_gap
     return Incumbents(lambda new: problem.rules.admit(new.statuses, new.topology), scale, gap, clock, whole)
+
+
+def _topologies(rules: Rules) -> Iterator[Topology]:
+    for splits in reconfigurations(rules):
+        own = rules.after(splits)
+        yield from (own.decisions.topology(one) for one in own.all_statuses() if own.admit(one))
 
 
 class AcSearch:
@@ -66,7 +77,7 @@ class AcSearch:
     def run(self, starts: Sequence[Topology], clock: Clock, frontier: bool) -> None:
         rules, keeps = self.problem.rules, self._options.keep_savings is not None
         self._confirm([rules.decisions.topology(rules.nearest_allowed), *starts], clock)
-        if not rules.spare_actions or (self._is_small() and self._enumerate(clock)):
+        if not rules.spare_actions or self._enumerate(rules, clock.part(_ENUMERATION)):
             return
         traces = (frontier or keeps) and rules.spare_actions > 1 and not rules.exact_budget
         self._search(self.problem, self.found, clock.part(_BEST if keeps else 1 - FRONTIER_SHARE * traces))
@@ -116,28 +127,17 @@ class AcSearch:
         allows = AcEvaluator(self.problem, self._trials, None, clock).allows
         self._trials.solve(list(filter(allows, topologies)), clock, self.found.best or self._base, cutoff)
 
-    def _is_small(self) -> bool:
-        problem = self.problem
-        outages = 1 if problem.contingencies is None else 4
-        most = min(_ENUMERATED, _ENUMERATED_FLOWS / problem.dispatch.flow.size / outages)
-        return problem.rules.topology_count() <= max(most, _AT_ONCE)
-
-    def _topologies(self) -> Iterator[Topology]:
-        rules = self.problem.rules
-        for splits in reconfigurations(rules):
-            own = rules.after(splits)
-            yield from (own.decisions.topology(one) for one in own.all_statuses() if own.admit(one))
-
-    def _enumerate(self, clock: Clock) -> bool:
-        """Whether all were tried."""
-        share, is_thorough = clock.part(0.7), self.problem.rules.topology_count() <= _THOROUGH
-        for count, group in itertools.groupby(sorted(self._topologies(), key=len), len):
-            while batch := list(itertools.islice(group, _AT_ONCE)):
-                if share.expired:
-                    return False
-                least = math.inf if is_thorough else self.found.least_with(count)
-                self._confirm(batch, share, least + 0.05 * abs(least) + self.found.idle)
-        return not share.expired
+    def _enumerate(self, rules: Rules, clock: Clock) -> bool:
+        """Whether the rules allow so few topologies that all were tried."""
+        outages = 1 if self.problem.contingencies is None else _OUTAGE_EFFORT
+        most = min(_ENUMERATED, _ENUMERATED_FLOWS / max(self.problem.dispatch.flow.size, 1) / outages)
+        if (count := rules.topology_count()) > max(most, _AT_ONCE):
+            return False
+        for actions, group in itertools.groupby(sorted(_topologies(rules), key=len), len):
+            while (batch := list(itertools.islice(group, _AT_ONCE))) and not clock.expired:
+                least = math.inf if count <= _THOROUGH else self.found.least_with(actions)
+                self._confirm(batch, clock, least + _KEPT_ABOVE * abs(least) + self.found.idle)
+        return not clock.expired
 
     def _local(self, problem: Problem, found: Incumbents[AcOptimum], clock: Clock) -> LocalSearch[AcOptimum]:
         evaluator = AcEvaluator(problem, self._trials, self._solvers, clock)
@@ -151,6 +151,8 @@ class AcSearch:
         if (start := found.best or self._relaxed_start(clock)) is None or found.within(gap):
             return
         if self._base is not None and found is self.found:
+            if spare > 1 and len(problem.grid.branches) <= SMALL:
+                self._enumerate(replace(problem.rules, budget=1, exact_budget=False), clock.part(_SINGLES))
             greedy(self._local(problem, found, clock.part()), self._base)
         rules, fruitless = problem.rules, 0
         wider = replace(
@@ -171,10 +173,8 @@ class AcSearch:
 
     def _ask_dc(self, problem: Problem, found: Incumbents[AcOptimum], clock: Clock) -> None:
         """Confirms the answers of the DC problem, and then of those calibrated to each new best."""
-        rounds, at = (
-            clock.part(_DC_ROUNDS if problem.contingencies is None else _DC_ROUNDS_N_1),
-            found.best or self._base,
-        )
+        rounds = clock.part(_DC_ROUNDS if problem.contingencies is None else _DC_ROUNDS_N_1)
+        at = found.best or self._base
         asked: list[tuple[Problem, Topology]] = [(problem, UNSWITCHED)]
         while not (rounds.expired or found.within(self._options.mip_gap)):
             with contextlib.suppress(SingularNetworkError):
@@ -183,7 +183,8 @@ class AcSearch:
             for own, start in reversed(asked):
                 proposals = self._dc_search(own, start, clock.part(_DC_SEARCH))
                 self._confirm(proposals, rounds, math.inf if at is None else at.objective + found.idle)
-                found.offer(self._best_with(problem.rules.budget or len(problem.grid.branches), rounds))
+                if found is not self.found:  # which the trials do not offer to
+                    found.offer(self._best_with(problem.rules.budget or 0, rounds))
             if found.objective >= before - 100 * found.idle:
                 return
             asked, at = [], found.best
@@ -194,13 +195,10 @@ class AcSearch:
         found, opf = solvers.incumbents(problem, clock), solvers.opf(problem)
         with contextlib.suppress(UnsolvedError):
             found.offer(opf.dispatch(start, clock))
-            searches, spare = (
-                Searches(problem, found, opf, solvers, bool),
-                min(problem.rules.spare_actions, 10),
-            )
+            searches = Searches(problem, found, opf, solvers, bool)
             if problem.dispatch_is_fixed or problem.rules.most_splits:
                 searches.greedy(clock.part())
-            threads = self.opf.pool.threads
+            threads, spare = self.opf.pool.threads, min(problem.rules.spare_actions, 10)
             searches.run(Stage("search", self._options.mip_gap, threads=threads, patience=4 * spare), clock)
         if found.best is None:
             return []

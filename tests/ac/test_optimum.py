@@ -129,7 +129,7 @@ def test_a_split_is_that_of_enumeration(host):
     assert [own.bus for own in result.splits] == [bus]
 
 
-def test_the_search_finds_a_split_and_an_opening_together(monkeypatch):
+def test_the_search_finds_the_split_that_enumeration_does(monkeypatch):
     options = AC | {"splittable": "all", "max_open": 2}
     best = pps.run_ots(build_ac(HOST, HUB), **options)
     monkeypatch.setattr("pp_switching.solve.ac_search._ENUMERATED", 0)
@@ -183,7 +183,7 @@ def test_an_infeasible_grid_is_repaired():
 
 def test_a_grid_that_only_reactive_power_overloads_is_repaired(monkeypatch):
     """DC sees nothing wrong, so only the search on the balances that give way can find the opening."""
-    monkeypatch.setattr("pp_switching.solve.ac_search.AcSearch._is_small", lambda _: False)
+    monkeypatch.setattr("pp_switching.solve.ac_search.AcSearch._enumerate", lambda *_: False)
     case = Case(TRIANGLE.demand, TRIANGLE.branches, (Generator(0, ((500.0, 10.0),)),)).with_branch(
         0, limit=67.0
     )

@@ -53,7 +53,7 @@ def one_opf(name):
     measure.ready()
     pps.evaluate(grids.network("case5_pjm"), power_flow="ac")
     net, started = grids.network(name), time.monotonic()
-    pps.evaluate(net, power_flow="ac", time_limit=None)
+    pps.evaluate(net, power_flow="ac")
     ours, theirs = time.monotonic() - started, math.inf
     for init in ("flat", "pf"):
         net, started = grids.network(name), time.monotonic()

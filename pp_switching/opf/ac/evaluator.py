@@ -6,7 +6,7 @@ favours, side by side.
 
 import itertools
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -26,6 +26,7 @@ from pp_switching.opf.solvers import Solvers
 
 _SOLVED = 4, 12  # flips of one screen, on the largest and the smallest grids
 _SOLVED_FLOWS = 4000  # those flips times branches
+_LOOKED = 3  # times as many flips may be looked at
 _KEPT_NUMBERS, _KEPT = 2e5, (8, 400)  # branches times snapshots times optima, and the fewest and the most
 _RUINOUS = 0.05  # of the cost; even a kick that loses more is not solved to the end
 _BALANCED = 1e-3  # MW and Mvar; an elastic program with less is tried without giving way
@@ -149,33 +150,37 @@ class AcEvaluator:
         return self.advice(at).sensitivities
 
     def screen(self, at: AcOptimum, positions: Ints, cutoff: float) -> Floats:
-        if self._clock.expired:
-            return np.full(len(positions), np.inf)
-        trials, first, taken = self._trials, len(self._branches), {place(own) for own in at.topology}
-        whole = np.array(
-            [own for own in positions.tolist() if own >= first and self.actions[own] not in taken]
-        )
-        if len(only(at.topology, "split")) >= self.problem.rules.most_splits:
-            positions_left, whole = np.setdiff1d(positions, whole), whole[:0]
-        else:
-            positions_left = positions
-        ceiling, looked = self._ceiling(at, at.objective + cutoff + self.switching_cost), []
+        """The true change in cost of the flips that have been solved, and inf for the others."""
+        taken = {place(own) for own in at.topology}
+        is_taken = np.array([self.actions[position] in taken for position in positions.tolist()], dtype=bool)
+        is_whole = (positions >= len(self._branches)) & ~is_taken
+        usable = ~is_whole | (len(only(at.topology, "split")) < self.problem.rules.most_splits)
+        order = self.advice(at).order(positions[usable], positions[usable & is_whole], cutoff)
+        # Flips that are settled leave room in the batch, so each screen of one topology sees further.
+        looked = [] if self._clock.expired else list(itertools.islice(order, _LOOKED * self._batch))
+        ceiling = self._ceiling(at, at.objective + cutoff + self.switching_cost)
+        self._trials.solve(self._unsettled(at, looked, ceiling), self._clock, at, ceiling)
+        changes = np.full(len(positions), np.inf)
+        for index in np.flatnonzero(np.isin(positions, looked) | ~is_whole):
+            reached = map(self._trials.objective, self._variants(at, positions[index]))
+            changes[index] = min(reached, default=math.inf) - at.objective
+        return changes - np.where(is_taken, -self.switching_cost, self.switching_cost)
+
+    def _unsettled(self, at: AcOptimum, positions: list[int], ceiling: float) -> list[Topology]:
+        """A batch of topologies: one for each flip in turn, and then further splits of the same stations."""
+
+        def of_flip(position: int) -> Iterator[Topology]:
+            for topology in self._variants(at, position):
+                if not self._trials.is_settled(topology, ceiling) and self.allows(topology):
+                    yield topology
+
         batch: list[Topology] = []
-        order = list(self.advice(at).order(positions_left, whole.astype(int), cutoff))
-        # What is known from before counts against the batch only in part, so that each screen sees further.
-        for position in order[: 3 * self._batch]:
-            looked.append(position)
-            new = (own for own in self._variants(at, position) if not trials.is_settled(own, ceiling))
-            batch += itertools.islice(filter(self.allows, new), 1)
-            if len(batch) >= self._batch:
-                break
-        trials.solve(batch, self._clock, at, ceiling)
-        changes = dict.fromkeys(positions.tolist(), math.inf)
-        for position in {*looked, *positions_left[positions_left < first].tolist()}:
-            charge = self.switching_cost * (-1 if self.actions[position] in taken else 1)
-            least = min(map(trials.objective, self._variants(at, position)), default=math.inf)
-            changes[position] = least - charge - at.objective
-        return np.array([changes[position] for position in positions.tolist()])
+        waiting = deque(map(of_flip, positions))
+        while waiting and len(batch) < self._batch:
+            if (topology := next(variants := waiting.popleft(), None)) is not None:
+                batch.append(topology)
+                waiting.append(variants)
+        return batch
 
     def hops(self, positions: Ints) -> Floats:
         graph, nodes = self.problem.connectivity.graph, [station.node for station in self._stations]

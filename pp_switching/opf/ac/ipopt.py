@@ -42,8 +42,8 @@ _WARM = {
     "warm_start_bound_push": 1e-3,
     "warm_start_slack_bound_push": 1e-3,
     "warm_start_mult_bound_push": 1e-3,
-    "max_iter": 60,
 }
+_WARM_ITERATIONS, _ROWS_PER_ITERATION = 60, 60  # a larger program gets more
 # After a first fall, the Lagrangian rises towards the optimum, or without end where there is none.
 _HOPELESS = 3  # iterations in a row at which it rises above the cutoff
 
@@ -162,7 +162,8 @@ def _solver(nlp: Nlp, warm: bool, callback: Any) -> Any:
             "hess_l", [x, data, scale, multipliers], [_assembled((width, width), hessian)]
         ),
         "iteration_callback": callback,
-        "ipopt": _COMMON | (_WARM if warm else {}),
+        "ipopt": _COMMON
+        | (_WARM | {"max_iter": _WARM_ITERATIONS + height // _ROWS_PER_ITERATION} if warm else {}),
         **dict.fromkeys(("print_time", "calc_lam_p", "show_eval_warnings", "inputs_check"), False),
         "no_nlp_grad": True,
     }

@@ -37,6 +37,7 @@ class AcSnapshot:
     lacking: Complexes  # (N,) in an elastic program, the MVA by which the balances give way
     warm: WarmStart
     scan: Scan | None = None
+    has_rough_prices: bool = False  # the linearised contingencies do not yet agree with the power flows
 
     @cached_property
     def voltage(self) -> Complexes:

@@ -12,7 +12,7 @@ import numpy as np
 
 from pp_switching.core.grid import Floats, Ints
 from pp_switching.core.limits import NO_OUTAGE
-from pp_switching.formulation.ac_model import NONE_MONITORED, RELIEF_PRICE
+from pp_switching.formulation.ac_model import NONE_MONITORED, RELIEF_PRICE, AcModel
 from pp_switching.formulation.program import pick
 from pp_switching.opf.ac.optimum import AcSnapshot
 from pp_switching.opf.ac.outages import Outages, Scan
@@ -66,6 +66,16 @@ class _Step:
         return replace(self.solved.with_true_overloads(self._excess), scan=self.scan)
 
     @property
+    def is_linearised(self) -> bool:
+        return self.solved.model.after is not None
+
+    @property
+    def passed(self) -> Ints:
+        """The worst limit of each branch that is beyond its rating, as a monitored one."""
+        branches = np.flatnonzero((self._excess > 0) & (self.scan.culprit != NO_OUTAGE))
+        return np.column_stack([self.scan.side[branches], branches, self.scan.culprit[branches]])
+
+    @property
     def holds(self) -> bool:
         return self.solved.model.problem.limits.priced or bool((self._excess <= self._tolerance).all())
 
@@ -93,8 +103,7 @@ class SecureOpf:
         self._surprises: list[int] = []  # contingencies that mattered, though the LODF did not tell
 
     def solve(self, cutoff: float) -> AcSnapshot | None:
-        opf = self._opf
-        if (solved := opf.within_limits(None, cutoff)) is None:
+        if (solved := self._from_near() or self._opf.within_limits(None, cutoff)) is None:
             return None
         is_fixed = solved.model.problem.dispatch_is_fixed
         if (step := self._step(solved, cutoff if is_fixed else -math.inf)) is None:
@@ -102,19 +111,34 @@ class SecureOpf:
         step = self._with_prices(step, cutoff) if is_fixed else self._improved(step, cutoff)
         if step is None or not step.holds or (step.scan.diverged and not self._lenient):
             return None
-        return step.solution
+        return replace(step.solution, has_rough_prices=not (is_fixed or step.agrees))
+
+    def _from_near(self) -> Solved | None:
+        """Linearised at a neighbour's secure dispatch, which saves the way there from an insecure one."""
+        if not len(self._monitored):
+            return None
+        model, x = self._opf.at_near()
+        outages, _, suspects = self._outages(model, x)
+        if model.problem.dispatch_is_fixed or (scan := outages.scan(suspects, self._opf.stopped)) is None:
+            return None
+        return self._linearised(model, outages, scan, 0.0)
+
+    def _outages(self, model: AcModel, x: Floats) -> tuple[Outages, Ints, Ints]:
+        """With the numbers of all, and of the suspects."""
+        (matrix, constant), angle = model.controls, x[model.angle][model.circuit.joint]
+        outages = Outages(model.problem, model.circuit, matrix @ x + constant, angle, self._slack_ports)
+        numbers = outages.numbers[~np.isin(outages.numbers, [*self._unsolvable])]
+        suspects = outages.suspects(model.problem.limits.emergency[model.snapshot])
+        return (
+            outages,
+            numbers,
+            numbers[np.isin(numbers, [*suspects, *self._monitored[:, 2], *self._surprises])],
+        )
 
     def _step(self, solved: Solved, settles_below: float = -math.inf) -> _Step | None:
         """Where outages are few, all are taken once the suspects agree, or leave a merit below that."""
-        model, x, solution = solved
-        matrix, constant = model.controls
-        outages = Outages(
-            model.problem, model.circuit, matrix @ x + constant, solution.angle, self._slack_ports
-        )
-        numbers = outages.numbers[~np.isin(outages.numbers, [*self._unsolvable])]
-        suspects = outages.suspects(model.problem.limits.emergency[model.snapshot])
-        suspects = np.intersect1d(numbers, np.concatenate([suspects, self._monitored[:, 2], self._surprises]))
-        if (scan := outages.scan(suspects.astype(int), self._opf.stopped)) is None:
+        outages, numbers, suspects = self._outages(solved.model, solved.x)
+        if (scan := outages.scan(suspects, self._opf.stopped)) is None:
             return None
         step = _Step(solved, outages, scan)
         if outages.are_few and (step.agrees or step.merit < settles_below):
@@ -127,10 +151,14 @@ class SecureOpf:
         return step
 
     def _next(self, step: _Step, damping: float) -> Solved | None:
-        after = step.outages.linearised(step.scan, self._monitored, step.emergency, self._opf.stopped)
-        if after is None:
+        self._opf.near = step.solved.solution
+        return self._linearised(step.solved.model, step.outages, step.scan, damping)
+
+    def _linearised(self, model: AcModel, outages: Outages, scan: Scan, damping: float) -> Solved | None:
+        limit = model.problem.limits.emergency[model.snapshot]
+        if (after := outages.linearised(scan, self._monitored, limit, self._opf.stopped)) is None:
             return None
-        self._monitored, self._opf.near = after.monitored, step.solved.solution
+        self._monitored = after.monitored
         return self._opf.within_limits(after, math.inf, damping)
 
     def _with_prices(self, step: _Step, cutoff: float) -> _Step | None:
@@ -141,26 +169,24 @@ class SecureOpf:
         return None if solved is None else replace(step, solved=solved)
 
     def _improved(self, step: _Step, cutoff: float) -> _Step | None:
-        """Should time or rounds run out, the best step so far still has a dispatch and its true cost."""
         damping = 0.0
-        for done in range(_LINEARISATIONS):
-            if step.agrees or (solved := self._next(step, damping)) is None:
+        for _ in range(_LINEARISATIONS):
+            if step.agrees:
+                return step
+            if (solved := self._next(step, damping)) is None or (trial := self._step(solved)) is None:
                 break
-            if (trial := self._step(solved)) is None:
-                break
-            near = np.flatnonzero(
-                (np.abs(trial.scan.worst) > trial.emergency) & (trial.scan.culprit != NO_OUTAGE)
-            )
-            worst = np.column_stack([trial.scan.side[near], near, trial.scan.culprit[near]])
-            is_new = len(np.unique(np.vstack([self._monitored, worst]), axis=0)) > len(self._monitored)
-            self._monitored = np.vstack([self._monitored, worst])
-            gain, promise = step.merit - trial.merit, step.merit - trial.promised
-            if gain < _KEPT_PROMISE * promise and not is_new:
-                highest = trial.solved.solution.rating_prices.max(initial=0.0) / solved.model.scale.price
+            known = len(self._monitored)
+            self._monitored = np.unique(np.vstack([self._monitored, trial.passed]), axis=0)
+            is_new, gain = len(self._monitored) > known, step.merit - trial.merit
+            if gain < _KEPT_PROMISE * (step.merit - trial.promised) and not is_new:
+                highest = solved.solution.rating_prices.max(initial=0.0) / solved.model.scale.price
                 damping = max(_GROWTH * damping, _DAMPING * max(highest, 1.0))
-            if gain > 0 or trial.agrees or is_new or not done:
-                step = trial
-            if done and trial.promised - _SURELY_DEARER * abs(trial.merit - trial.promised) >= cutoff:
+            least = trial.promised - _SURELY_DEARER * abs(trial.merit - trial.promised)
+            if step.is_linearised and least >= cutoff:
                 return None
-        # The first step knows no contingency, so its prices would not go with its overloads.
-        return step if step.agrees or step.solved.model.after is not None else None
+            if gain > 0 or trial.agrees or is_new or not step.is_linearised:
+                step = trial
+        # Out of time or rounds, the last step still has a dispatch and its true cost, but only rough prices.
+        if not (step.agrees or (self._lenient and step.is_linearised)):
+            return None
+        return self._step(step.solved, math.inf) or step

@@ -95,6 +95,11 @@ class SnapshotOpf:
         """Work is counted by the topology, so it cuts no solve short."""
         return self._clock.seconds_left <= 0
 
+    def at_near(self) -> tuple[AcModel, Floats]:
+        """The program without contingencies, and the point in it from which it would start."""
+        model = self._model(self.watched, None)
+        return model, _start(model, self.near).x
+
     def _solved(self, nlp: Nlp, start: Point, cutoff: float) -> Outcome:
         outcome = self._solver.solve(nlp, start, cutoff, self.stopped)
         self.solves, self.iterations = self.solves + 1, self.iterations + outcome.iterations
