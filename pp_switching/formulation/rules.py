@@ -150,6 +150,16 @@ class Rules:
             np.all((activity >= rows.row_lower - TOLERANCE) & (activity <= rows.row_upper + TOLERANCE))
         )
 
+    def may_take(self, topology: Topology) -> bool:
+        """It keeps the rules, but may have fewer actions than an exact budget."""
+        splits = only(topology, "split")
+        return (
+            (self.budget is None or action_count(topology) <= self.budget)
+            and len(splits) <= self.most_splits
+            and all(split.setting for split in splits)
+            and self.obeyed(self.decisions.statuses(topology))
+        )
+
     def admit(self, statuses: Flags, topology: Topology = UNSWITCHED) -> bool:
         """With the budget, in which the splits of the topology count too."""
         splits = len(only(topology, "split") - self.decisions.taken)

@@ -11,7 +11,7 @@ import numpy as np
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Flags, Floats, Ints
-from pp_switching.core.topology import Action, Topology, action_count, only, place
+from pp_switching.core.topology import Action, Topology, only, place
 from pp_switching.formulation.problem import Problem
 from pp_switching.network.stations import setting_of
 from pp_switching.opf.dc import DcOpf
@@ -63,15 +63,10 @@ class StationEvaluator:
         return self._latest[1]
 
     def allows(self, topology: Topology) -> bool:
-        rules, splits = self.problem.rules, only(topology, "split")
-        if action_count(topology) > self.budget or len(splits) > rules.most_splits:
+        if not (rules := self.problem.rules).may_take(topology):
             return False
-        statuses = rules.decisions.statuses(topology)
-        return (
-            all(split.setting for split in splits)
-            and rules.obeyed(statuses)
-            and self._opf.for_topology(topology).problem.connectivity.holds_together(statuses)
-        )
+        connectivity = self._opf.for_topology(topology).problem.connectivity
+        return connectivity.holds_together(rules.decisions.statuses(topology))
 
     def evaluate(
         self, topology: Topology, clock: Clock, near: Optimum | None = None, cutoff: float = math.inf

@@ -16,7 +16,7 @@ from pp_switching.core.clock import Clock
 from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.grid import Floats, Ints
 from pp_switching.core.incumbents import Incumbents
-from pp_switching.core.topology import Action, Topology, action_count, only, place
+from pp_switching.core.topology import Action, Topology, only, place
 from pp_switching.formulation.problem import Problem
 from pp_switching.network.stations import setting_of
 from pp_switching.opf.ac.advice import Advice
@@ -103,15 +103,10 @@ class AcEvaluator:
         return advice
 
     def allows(self, topology: Topology) -> bool:
-        rules, splits = self.problem.rules, only(topology, "split")
-        if action_count(topology) > self.budget or len(splits) > rules.most_splits:
+        if not (rules := self.problem.rules).may_take(topology):
             return False
-        statuses = rules.decisions.statuses(topology)
-        return (
-            all(split.setting for split in splits)
-            and rules.obeyed(statuses)
-            and self._trials.opf.split(topology).problem.connectivity.holds_together(statuses)
-        )
+        connectivity = self._trials.opf.split(topology).problem.connectivity
+        return connectivity.holds_together(rules.decisions.statuses(topology))
 
     def _ceiling(self, at: AcOptimum | None, cutoff: float) -> float:
         if at is None or self.exact_budget:
