@@ -218,6 +218,6 @@ def _warn_of_diverged_outages(result: Result) -> None:
         first = others_id([diverged[0]] if isinstance(diverged[0][0], str) else diverged[0])
         warn(
             f"The AC power flow does not converge after {len(diverged)} of the contingencies, such as "
-            f"{first}. The voltage may collapse there, and the result's limits and overloads leave them out. "
-            "See result.checked_outages."
+            f"{first}. The voltage may collapse there, and the result has only a linear estimate of their "
+            "flows. See result.checked_outages."
         )

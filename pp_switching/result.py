@@ -308,8 +308,6 @@ def _ac_stats(driver: AcDriver, optimum: AcOptimum) -> dict[str, Any]:
         scans = [own.scan for own in optimum.snapshots if own.scan is not None]
         stats["ac_outages"] = {
             "checked": [sorted(scan.checked) for scan in scans],
-            "diverged": [
-                sorted({*scan.diverged, *own}) for scan, own in zip(scans, driver.opf.unsolvable, strict=True)
-            ],
+            "diverged": [sorted(scan.diverged) for scan in scans],
         }
     return stats

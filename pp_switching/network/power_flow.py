@@ -49,6 +49,7 @@ class PowerFlow:
         held = np.bincount(joint, set_points.held, size)[live] > 0
         held |= (np.bincount(own, held) == 0)[own] & (share > 0)
         self._live, self._free, self._island, self._share = live, live[~held], own, share
+        self._beyond: Complexes | None = None
         self._anchors, self._held = anchors, live[held]
         # An island's s takes the place of its first angle. Unknowns and equations have the same positions.
         self._place = np.full((2, size), -1)
@@ -65,8 +66,7 @@ class PowerFlow:
         angle, size, before, factors = np.angle(self.voltage), np.abs(self.voltage), np.inf, None
         tolerance = max(_MISMATCH, _ROUNDING * np.abs(self.circuit.admittance).max(initial=0.0))
         for _ in range(_ITERATIONS):
-            lacking = self.circuit.drawn(self.voltage) - self._injection
-            mismatch = np.append(lacking.real[live] - self._share * added[self._island], lacking.imag[free])
+            mismatch = self._mismatch(added)
             if (worst := np.abs(mismatch).max(initial=0.0)) <= tolerance:
                 return True
             try:
@@ -83,10 +83,34 @@ class PowerFlow:
             self.voltage = size * np.exp(1j * angle)
         return False
 
+    def _mismatch(self, added: Floats) -> Floats:
+        lacking = self.circuit.drawn(self.voltage) - self._injection
+        return np.append(
+            lacking.real[self._live] - self._share * added[self._island], lacking.imag[self._free]
+        )
+
+    def estimate(self) -> bool:
+        """In place of `solve`: `power` as one step of Newton's method has it, at the voltages of the start.
+
+        That is linear, as the DC power flow is, so it exists where the voltage collapses.
+        """
+        try:
+            step = self._factorised().solve(self._mismatch(np.zeros(len(self._anchors))))
+        except RuntimeError:  # singular
+            return False
+        change, ends = -np.append(step, 0.0)[self._column], self.circuit.ends
+        by_slope = np.array([change[0, ends], change[0, ends[::-1]], change[1, ends], change[1, ends[::-1]]])
+        self._beyond = (self.circuit.slopes(self.voltage) * by_slope).sum(axis=0)
+        return bool(np.isfinite(step).all())
+
+    @property
+    def is_estimate(self) -> bool:
+        return self._beyond is not None
+
     @cached_property
     def power(self) -> Complexes:
         """(2, K) of the solution."""
-        return self.circuit.power(self.voltage)
+        return self.circuit.power(self.voltage) + (0.0 if self._beyond is None else self._beyond)
 
     @cached_property
     def loading(self) -> Floats:
@@ -124,7 +148,7 @@ class PowerFlow:
         ):
             direct[rows, 0, kind, at] += slope.real
             direct[rows, 1, kind, at] += slope.imag
-        direct[rows, 2, 1, own] = 1.0
+        direct[rows, 2, 1, own] = not self.is_estimate
         flat, unknown, equation = direct.reshape(3 * count, 2, -1), self._column >= 0, self._place >= 0
         by_unknown = np.zeros((3 * count, np.count_nonzero(equation)))
         by_unknown[:, self._column[unknown]] = flat[:, unknown]

@@ -53,9 +53,7 @@ def series_facts(series: SeriesResult, option: str) -> Iterator[tuple[str, str]]
         checked, diverged = (int(table[f"outages_{name}"].sum()) for name in ("checked", "diverged"))
         text = f"Over all snapshots, an AC power flow checked {counted(checked, 'outage', 'outages')}."
         if diverged:
-            text += (
-                f" It does not converge after {diverged:,} more, which the limits and overloads leave out."
-            )
+            text += f" It does not converge after {diverged:,} more, whose flows are a linear estimate."
         yield "Outages", text + " Any others were screened out in DC."
     if series.assumed:
         yield "What was assumed", " ".join(series.assumed)
@@ -85,7 +83,7 @@ def _ac_outage_sentence(result: Result) -> str:
         names = list(dict.fromkeys(map(wording.element_namer(result.data), diverged)))
         text += (
             f" The power flow does not converge after the loss of {wording.listing(names, _NAMED)}: the "
-            "voltage may collapse, and the limits and overloads leave that out."
+            "voltage may collapse, and the flows then are a linear estimate."
         )
     return text
 

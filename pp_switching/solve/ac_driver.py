@@ -46,7 +46,7 @@ class AcDriver:
         self.found = incumbents(problem, self.solvers, clock)
         self.base: AcOptimum | None = None
         self.steps: list[Candidate] = []
-        self._has_tried_unswitched = False
+        self._has_tried_unswitched, self._to_price = False, min(0.5 * self._setup_seconds, 1.5)
 
     @property
     def base_cost(self) -> float:
@@ -88,19 +88,18 @@ class AcDriver:
         is_better = base.objective <= answer.objective and self.problem.rules.admit(base.statuses)
         return base if is_better else answer
 
-    def dispatch(self, topology: Topology) -> AcOptimum | None:
+    def dispatch(self, topology: Topology, lenient: bool = False) -> AcOptimum | None:
         """The better of a cold start and one from the unswitched optimum."""
         clock = self._unmetered()
         if not self._has_tried_unswitched:
-            (self.base,) = self.opf.dispatch([UNSWITCHED], clock, lenient=True)
-            self._has_tried_unswitched = True
+            self.base, self._has_tried_unswitched = _unswitched(self.opf, clock), True
         if not topology:
             return self.base
-        (cold,) = self.opf.dispatch([topology], clock, lenient=True)
+        (cold,) = self.opf.dispatch([topology], clock, lenient=lenient)
         if self.base is None or (cold is not None and self.problem.contingencies is not None):
             return cold
         cutoff = math.inf if cold is None else cold.objective - 1e-6 * abs(cold.objective)
-        return self.opf.dispatch([topology], clock, self.base, cutoff, lenient=True)[0] or cold
+        return self.opf.dispatch([topology], clock, self.base, cutoff, lenient)[0] or cold
 
     def evaluate(self, topology: Topology) -> AcOptimum:
         """`dispatch` with a bound, or an error that gives the likely cause."""
@@ -111,7 +110,7 @@ class AcDriver:
             self.found = incumbents(self.problem, self.solvers, self.clock)
             splitting = own.rules.decisions.charges[0] - first.rules.decisions.charges[0]
             with self._bounding(first.only(statuses), splitting):
-                self.found.offer(optimum := self.dispatch(topology))
+                self.found.offer(optimum := self.dispatch(topology, lenient=True))
             if optimum is None:
                 raise self._failure(topology)
             return optimum
@@ -129,7 +128,7 @@ class AcDriver:
         finally:
             clock.stop()
         if running.done():
-            self.found.raise_bound(running.result() + charge)
+            self.found.raise_bound(float(running.result() + charge))
 
     def _unmetered(self) -> Clock:
         """Ends with the time or with Ctrl-C. What no result can skip does not end with `work_limit`."""
@@ -139,7 +138,7 @@ class AcDriver:
         self, search: AcSearch, starts: Sequence[Topology], frontier: bool, later: float = 0.0
     ) -> AcOptimum | None:
         """Leaves the seconds that are needed `later`."""
-        later += min(0.5 * self._setup_seconds, 1.5)  # for the prices and the tables
+        later += self._to_price
         most = _FINISH_SHARE * max(self.clock.seconds_left - later, 0.0)
 
         def to_finish() -> float:
@@ -162,7 +161,7 @@ class AcDriver:
         count, to_join = len(self.opf.parts), self.clock.elapsed - self._setup_seconds
         topologies: list[Topology] = []
         for at, search in enumerate(self._snapshot_searches()):
-            left = max(self.clock.seconds_left - to_join, 0.0)
+            left = max(self.clock.seconds_left - to_join - self._to_price, 0.0)
             later = to_join + left * (1 - 1 / (count - at)) if math.isfinite(left) else 0.0
             own = [by_snapshot(start, count)[at] for start in starts] + topologies[-1:]
             if (answer := self._searched(search, own, False, later)) is None:
@@ -172,7 +171,7 @@ class AcDriver:
             topologies.append(answer.topology)
         # All that was found would be lost without this solve, so no clock ends it.
         if topology := joined(topologies):
-            self.found.offer(self.opf.dispatch([topology], Clock(), self.base, lenient=self.base is None)[0])
+            self.found.offer(self.opf.dispatch([topology], Clock(), self.base)[0])
         return self.found.best
 
     def _snapshot_searches(self) -> Iterator[AcSearch]:
@@ -182,10 +181,10 @@ class AcDriver:
         for at in range(len(self.opf.parts)):
             part = replace(one_snapshot(problem, at, owner, values), ac=ac_of(problem).of_snapshot(at))
             opf = AcOpf(part, self.opf.slack_ports, self.opf.pool)
-            opf.unsolvable = self.opf.unsolvable[at : at + 1]
             if base is None:
                 own = _unswitched(opf, self._unmetered())
             else:
+                opf.tolerate(self.opf.tolerated[at : at + 1])
                 own = opf.adopted(UNSWITCHED, base.snapshots[at], np.flatnonzero(owner == at))
             yield AcSearch(opf, incumbents(part, self.solvers, self.clock), self.solvers, own)
 
@@ -197,6 +196,13 @@ class AcDriver:
             )
         if self.searching.seconds_left <= 0 or self.searching.was_stopped:
             return NoSolutionError("The run stopped before Ipopt found an AC solution. Raise time_limit.")
+        if self.searching.expired:
+            return NoSolutionError("The run stopped before it found an allowed topology. Raise work_limit.")
+        if self.base is not None and self.problem is self.opf.problem:
+            return NoSolutionError(
+                "The unswitched grid has an AC solution, but none was found for a topology with the actions "
+                "that exact_open or your constraints ask for. Ask for fewer."
+            )
         which = "this topology" if topology or not self.problem.rules.spare_actions else "any topology tried"
         (elastic,) = self.opf.elastic_twin().dispatch([topology], self._unmetered())
         return NoSolutionError(
@@ -232,10 +238,9 @@ class _Unmetered(Clock):
 
 
 def _unswitched(opf: AcOpf, clock: Clock) -> AcOptimum | None:
-    """The contingencies that it has no power flow for are left out from then on."""
+    """No other topology may then diverge after more contingencies than this one does."""
     (base,) = opf.dispatch([UNSWITCHED], clock, lenient=True)
-    for unsolvable, own in zip(opf.unsolvable, base.snapshots if base else (), strict=False):
-        unsolvable.update(own.scan.diverged if own.scan else ())
+    opf.tolerate(None if base is None else [own.scan.diverged if own.scan else [] for own in base.snapshots])
     return base
 
 

@@ -30,14 +30,18 @@ def pricer_for(posed: Posed, like: Result | None = None) -> Pricer:
 
 
 class AcPricer(Pricer):
-    """Each solve runs to its end, and finding no solution counts as infeasible."""
+    """Each solve runs to its end, and finding no solution counts as infeasible.
+
+    So does a contingency whose power flow diverges, unless it does in the unswitched grid or in `like` too.
+    """
 
     @cached_property
     def _driver(self) -> AcDriver:
-        clock, posed = Clock(), self.posed
-        return AcDriver(
-            posed.problem, posed.declared.slack_ports, replace(posed.options, threads=1), clock, clock
-        )
+        clock, options = Clock(), replace(self.posed.options, threads=1)
+        driver = AcDriver(self.problem, self.posed.declared.slack_ports, options, clock, clock)
+        if self._like is not None and "ac_outages" in self._like.stats:
+            driver.opf.tolerate(self._like.stats["ac_outages"]["diverged"])
+        return driver
 
     def _solved(self, topology: Topology) -> AcOptimum | None:
         if not self.problem_of(topology).connectivity.holds_together(self.statuses(topology)):

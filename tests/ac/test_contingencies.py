@@ -150,3 +150,38 @@ def test_redispatch_pays_for_the_losses_and_the_congestion():
     assert result.cost == pytest.approx(np.abs(moved).sum(), abs=1e-4)
     assert moved.sum() == pytest.approx(result.settlement["losses"], abs=1e-4)
     assert (by_branch(result, "loading") <= AcGrid(MESH).limit + 1e-4).all()
+
+
+def fed_by_a_strong_and_a_weak_line(weak_rating, load=110.0):
+    """Without the strong line, the weak one cannot carry the whole load at any voltage."""
+    units = Generator(0, ((400.0, 10.0),)), Generator(1, ((200.0, 50.0),))
+    return Case((0.0, load), (Branch(0, 1, 2000.0, 300.0), Branch(0, 1, 90.0, weak_rating)), units)
+
+
+def test_an_outage_that_diverges_at_the_cheapest_dispatch_is_secured_by_another():
+    case = fed_by_a_strong_and_a_weak_line(50.0, load=140.0)
+    result = pps.evaluate(build_ac(HOST, case), contingencies="n-1", **AC)
+    assert result.checked_outages["check"].tolist() == ["checked", "checked"]
+    assert result.cost == pytest.approx(ac_cost(case, (), "power", (0, 1)), rel=1e-3)
+    assert result.cost > 3 * ac_cost(case)
+
+
+def test_no_saving_comes_from_an_outage_that_diverges_only_after_switching():
+    case = fed_by_a_strong_and_a_weak_line(300.0, load=140.0)
+    case = Case(case.demand, (*case.branches, Branch(0, 1, 1000.0, 40.0)), case.generators)
+    net, options = build_ac(HOST, case), {"contingencies": [label(HOST, case, 0)], "max_open": 1}
+    in_dc = pps.run_ots(net, **options)
+    assert indices(in_dc.opened) == (2,)
+    assert np.isnan(pps.check_ac(net, in_dc, reoptimize=True).ac_savings)
+    assert set(pps.run_ots(net, **options, **AC).checked_outages["check"]) == {"checked"}
+
+
+def test_several_slacks_share_the_power_as_in_the_hosts_power_flow():
+    pp = pytest.importorskip("pandapower")
+    net = scheduled("pandapower")
+    pp.create_ext_grid(net, 3, vm_pu=1.04)
+    with pytest.warns(pps.SwitchingWarning, match="the power that runpp gives it"):
+        pps.evaluate(net, objective="overload", **AC)
+    ours = net.res_line["loading_percent"].copy()
+    pp.runpp(net, numba=False)
+    assert ours.tolist() == pytest.approx(net.res_line["loading_percent"].tolist(), abs=1e-4)

@@ -199,3 +199,12 @@ def test_a_worker_shares_the_solves_and_does_not_outlive_the_run(dies, monkeypat
     )
     assert any(outcome.status == "solved" for outcome in answered)
     assert set(psutil.Process().children()) == before
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"exact_open": 2, "work_limit": 1}, "Raise work_limit"), ({"exact_open": 5}, "Ask for fewer")],
+)
+def test_a_run_without_an_allowed_topology_says_why(options, words):
+    with pytest.raises(pps.NoSolutionError, match=words):
+        pps.run_ots(build_ac(HOST, MESH), **options, **AC)

@@ -11,6 +11,7 @@ from pp_switching.core.result import Result
 from pp_switching.core.schedule import Schedule
 from pp_switching.hosts.pandapower.ac_checks import check_ac_tables
 from pp_switching.hosts.pandapower.ac_network import read_ac_network
+from pp_switching.hosts.pandapower.ac_slacks import with_slacks_of_runpp
 from pp_switching.hosts.pandapower.cautions import warn_of_surprises
 from pp_switching.hosts.pandapower.costs import no_costs, read_costs
 from pp_switching.hosts.pandapower.injections import read_injections
@@ -56,9 +57,12 @@ class PandapowerAdapter:
         """There are none: `read` refuses `extra_functionality`."""
 
     def schedule(self) -> Schedule:
-        return read_schedule(
+        schedule = read_schedule(
             self._net, self.grid, self._injections, self._variables.power, self._objective != "cost"
         )
+        if self._options.power_flow == "ac" and self._objective == "overload":
+            return with_slacks_of_runpp(self._net, self.grid, schedule)
+        return schedule
 
     def switchgear(self) -> Switchgear:
         return read_switchgear(self._net, self._network, self._injections)

@@ -26,7 +26,7 @@ def warn_of_surprises(net: Net, network: Network, units: Injections, options: Op
         warn("The net has no branch limits, so nothing is congested. Set max_loading_percent on branches.")
     _warn_of_unsupplied(net, flags(net, "bus", "in_service") & (grid.bus_node < 0))
     if options.objective == "overload":
-        _warn_of_several_slacks(net, grid, units)
+        _warn_of_several_slacks(net, grid, units, "runpp" if options.power_flow == "ac" else "rundcpp")
     elif not for_cost or len(net.poly_cost) or len(net.pwl_cost):
         _warn_of_missing_floors(net, units)
     _warn_of_dclines(net, units)
@@ -126,15 +126,15 @@ def _warn_of_characteristics(net: Net, network: Network) -> None:
             )
 
 
-def _warn_of_several_slacks(net: Net, grid: Grid, units: Injections) -> None:
+def _warn_of_several_slacks(net: Net, grid: Grid, units: Injections, flow: str) -> None:
     slacks = np.flatnonzero(is_slack(net, units))
     node = grid.bus_node[units.port_bus[slacks]]
     island = Graph(grid.node_count, grid.from_node, grid.to_node).islands(grid.closed)[node]
     for first, second in np.argwhere((island[:, None] == island) & (node[:, None] != node))[:1]:
         warn(
             f"{element_id(units.elements[slacks[first]])} and {element_id(units.elements[slacks[second]])} "
-            "are slacks of one island. Each keeps the power that rundcpp gives it now, also after switching "
-            "or the loss of a branch, where rundcpp would keep its angle and give other flows. To model "
+            f"are slacks of one island. Each keeps the power that {flow} gives it now, also after switching "
+            f"or the loss of a branch, where {flow} would keep its angle and give other flows. To model "
             "the grid between them, join them by an impedance and keep one slack."
         )
 

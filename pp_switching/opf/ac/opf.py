@@ -3,7 +3,7 @@
 import math
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 
@@ -31,14 +31,21 @@ class AcOpf:
         self.parts, self.scale = parts_of(problem), Scale.of(problem)
         self.solves = self.iterations = 0
         self.seconds_per_topology = 0.0  # of late
-        self.unsolvable: list[set[int]] = [set() for _ in self.parts]
-        """By snapshot, the contingencies that are left out, as the unswitched grid has no power flow then."""
+        self.tolerated: list[set[int]] = [set() for _ in self.parts]
+        """By snapshot, the contingencies whose power flow may diverge, as it does in the unswitched grid."""
         self._lock = threading.Lock()
         self._watched: Watched | None = None
         self._split = lru_cache(_KEPT_GRIDS)(partial(SplitGrid.of, problem))
 
     def split(self, topology: Topology) -> SplitGrid:
         return self._split(only(topology, "split"))
+
+    def tolerate(self, diverged: Sequence[Iterable[int]] | None) -> None:
+        """By snapshot. None stands for all contingencies."""
+        listed = self.problem.contingencies
+        every = range(-2 - (0 if listed is None else len(listed.others)), len(self.problem.grid.branches))
+        for at, tolerated in enumerate(self.tolerated):
+            tolerated.update(every if diverged is None else diverged[at])
 
     def elastic_twin(self) -> "AcOpf":
         return AcOpf(self.problem, self.slack_ports, self.pool, elastic=True)
@@ -81,7 +88,7 @@ class AcOpf:
                 if self.problem.contingencies is None or self.elastic:
                     solution = run.solve(ceiling)
                 else:
-                    solution = SecureOpf(run, self.slack_ports, self.unsolvable[at], lenient).solve(ceiling)
+                    solution = SecureOpf(run, self.slack_ports, self.tolerated[at], lenient).solve(ceiling)
                 self._count(run.solves, run.iterations, clock)
                 seen.extend([run.watched] * (watched is not None and start is not None))
                 if solution is None:

@@ -26,7 +26,7 @@ _MONITORED, _FORGOTTEN = 0.95, 0.85  # shares of the rating
 @dataclass(frozen=True, eq=False)
 class Scan:
     checked: list[int]  # contingencies whose power flow converges
-    diverged: list[int]
+    diverged: list[int]  # the others, whose flows are a linear estimate
     worst: Floats  # (K,) the highest loading after any of them, with the sign of the MW from the from end
     culprit: Ints  # (K,) that contingency
     side: Ints  # (K,)
@@ -68,6 +68,17 @@ class Outages:
         """None if it does not converge."""
         if (start := self.voltages.get(number, self._set_points.voltage)) is None:
             return None
+        flow = self._unsolved(number, start)
+        self.voltages[number] = flow.voltage[flow.circuit.joint] if (converged := flow.solve()) else None
+        return flow if converged else None
+
+    def _after_or_estimate(self, number: int) -> PowerFlow | None:
+        if (flow := self.after(number)) is not None:
+            return flow
+        flow = self._unsolved(number, self._set_points.voltage)
+        return flow if flow.estimate() else None
+
+    def _unsolved(self, number: int, start: Complexes) -> PowerFlow:
         circuit, set_points, none = self._circuit, replace(self._set_points, voltage=start), self._lost[:0]
         if number >= 0:
             circuit = circuit.without(np.array([number]), none)
@@ -82,9 +93,7 @@ class Outages:
             set_points = SetPoints(
                 injection, start, np.isin(nodes, node[holds]), share, ~np.isin(nodes, lost.cut_off)
             )
-        flow = PowerFlow(circuit, set_points, self._island)
-        self.voltages[number] = flow.voltage[circuit.joint] if (converged := flow.solve()) else None
-        return flow if converged else None
+        return PowerFlow(circuit, set_points, self._island)
 
     def suspects(self, limit: Floats) -> Ints:
         """The contingencies that may load some branch most, and near its (K,) `limit`."""
@@ -110,15 +119,17 @@ class Outages:
 
     def scan(self, numbers: Ints, stopped: Callable[[], bool]) -> Scan | None:
         """None if it is stopped."""
-        count, checked, diverged = len(self._circuit.closed), [], []
+        count = len(self._circuit.closed)
+        checked: list[int] = []
+        diverged: list[int] = []
         worst, culprit, side = np.zeros(count), np.full(count, NO_OUTAGE), np.zeros(count, dtype=int)
         for number in numbers.tolist():
             if stopped():
                 return None
-            if (flow := self.after(number)) is None:
-                diverged.append(number)
+            flow = self._after_or_estimate(number)
+            (diverged if flow is None or flow.is_estimate else checked).append(number)
+            if flow is None:
                 continue
-            checked.append(number)
             worse = (loading := flow.loading.max(axis=0)) > np.abs(worst)
             worst[worse] = np.copysign(loading, flow.power[0].real)[worse]
             culprit[worse], side[worse] = number, flow.loading.argmax(axis=0)[worse]
@@ -130,12 +141,14 @@ class Outages:
         """The limits that were `monitored` and each branch's worst, where they are near its (K,) `limit`."""
         near = np.flatnonzero((np.abs(scan.worst) > _MONITORED * limit) & (scan.culprit != NO_OUTAGE))
         rows = np.vstack([monitored, np.column_stack([scan.side[near], near, scan.culprit[near]])])
-        rows = np.unique(rows[np.isin(rows[:, 2], scan.checked)], axis=0)
+        rows = np.unique(rows[np.isin(rows[:, 2], scan.checked + scan.diverged)], axis=0)
         kept, count = np.zeros(len(rows), dtype=bool), self._problem.grid.node_count
         slopes, values = np.zeros((len(rows), 3, len(self._controls))), np.zeros((len(rows), 3))
         for number in np.unique(rows[:, 2]).tolist():
-            if stopped() or (flow := self.after(number)) is None:
+            if stopped():
                 return None
+            if (flow := self._after_or_estimate(number)) is None:
+                continue
             here = (rows[:, 2] == number) & (flow.loading[*rows.T[:2]] > _FORGOTTEN * limit[rows[:, 1]])
             kept |= here
             at, circuit = tuple(rows[here].T[:2]), flow.circuit

@@ -94,10 +94,10 @@ class _Step:
 
 
 class SecureOpf:
-    """Any power flow that diverges, but for the `unsolvable`, is a failure unless `lenient`."""
+    """Any power flow that diverges, but for the `tolerated`, is a failure unless `lenient`."""
 
-    def __init__(self, opf: SnapshotOpf, slack_ports: Ints, unsolvable: set[int], lenient: bool) -> None:
-        self._opf, self._slack_ports, self._unsolvable, self._lenient = opf, slack_ports, unsolvable, lenient
+    def __init__(self, opf: SnapshotOpf, slack_ports: Ints, tolerated: set[int], lenient: bool) -> None:
+        self._opf, self._slack_ports, self._tolerated, self._lenient = opf, slack_ports, tolerated, lenient
         monitored = NONE_MONITORED if opf.near is None else opf.near.monitored
         self._monitored = monitored[monitored[:, 2] != NO_OUTAGE]
         self._surprises: list[int] = []  # contingencies that mattered, though the LODF did not tell
@@ -109,9 +109,12 @@ class SecureOpf:
         if (step := self._step(solved, cutoff if is_fixed else -math.inf)) is None:
             return None
         step = self._with_prices(step, cutoff) if is_fixed else self._improved(step, cutoff)
-        if step is None or not step.holds or (step.scan.diverged and not self._lenient):
+        if step is None or not step.holds or self._collapses(step):
             return None
         return replace(step.solution, has_rough_prices=not (is_fixed or step.agrees))
+
+    def _collapses(self, step: _Step) -> bool:
+        return not (self._lenient or self._tolerated.issuperset(step.scan.diverged))
 
     def _from_near(self) -> Solved | None:
         """Linearised at a neighbour's secure dispatch, which saves the way there from an insecure one."""
@@ -127,7 +130,7 @@ class SecureOpf:
         """With the numbers of all, and of the suspects."""
         (matrix, constant), angle = model.controls, x[model.angle][model.circuit.joint]
         outages = Outages(model.problem, model.circuit, matrix @ x + constant, angle, self._slack_ports)
-        numbers = outages.numbers[~np.isin(outages.numbers, [*self._unsolvable])]
+        numbers = outages.numbers
         suspects = outages.suspects(model.problem.limits.emergency[model.snapshot])
         return (
             outages,
@@ -163,7 +166,7 @@ class SecureOpf:
 
     def _with_prices(self, step: _Step, cutoff: float) -> _Step | None:
         """Units that stay at their set-points need one linearisation, and only for the prices."""
-        if step.merit >= cutoff or (step.scan.diverged and not self._lenient):
+        if step.merit >= cutoff or self._collapses(step):
             return None
         solved = step.solved if step.agrees else self._next(step, 0.0)
         return None if solved is None else replace(step, solved=solved)
