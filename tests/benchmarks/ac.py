@@ -1,6 +1,5 @@
 """Single measurements in AC. See `measure`."""
 
-import math
 import resource
 import time
 
@@ -12,6 +11,7 @@ import pp_switching as pps
 
 LIMITS = {"network_angle_limits": True}
 AC = LIMITS | {"power_flow": "ac", "ac_limit": "power"}
+_RUNOPP_BUSES = 2000
 
 
 def _ac_cost(name, opened):
@@ -52,14 +52,17 @@ def one_opf(name):
 
     measure.ready()
     pps.evaluate(grids.network("case5_pjm"), power_flow="ac")
-    net, started = grids.network(name), time.monotonic()
-    pps.evaluate(net, power_flow="ac")
-    ours, theirs = time.monotonic() - started, math.inf
-    for init in ("flat", "pf"):
+
+    def seconds(solve, **options):
         net, started = grids.network(name), time.monotonic()
         try:
-            pp.runopp(net, init=init, numba=False)
-        except (pp.OPFNotConverged, pp.LoadflowNotConverged, ValueError):
-            continue
-        theirs = min(theirs, time.monotonic() - started)
-    return {"ours": ours, "runopp": theirs if theirs < math.inf else None}
+            solve(net, **options)
+        except (pps.NoSolutionError, pp.ppException, ArithmeticError, ValueError):
+            return None
+        return time.monotonic() - started
+
+    record = {"ours": seconds(pps.evaluate, power_flow="ac")}
+    if len(grids.network(name).bus) > _RUNOPP_BUSES:
+        return record
+    theirs = [seconds(pp.runopp, init=init, numba=False) for init in ("flat", "pf")]
+    return record | {"runopp": min(filter(None, theirs), default=None)}

@@ -96,6 +96,10 @@ def _splits(record):
     ]
 
 
+def _seconds(run, name):
+    return "not run" if name not in run else "no solution" if run[name] is None else f"{run[name]:.2f}"
+
+
 def _ac(run):
     return [
         f"{run['base_cost']:.1f}",
@@ -107,8 +111,7 @@ def _ac(run):
         str(run["actions"]),
         f"{run['history'][-1][0]:.1f} / {run['seconds']:.1f}",
         f"{run['megabytes'] + run['worker']:.0f}",
-        f"{run['ours']:.2f}",
-        "fails" if run["runopp"] is None else f"{run['runopp']:.2f}",
+        *(_seconds(run, name) for name in ("ours", "runopp")),
     ]
 
 

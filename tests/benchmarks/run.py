@@ -105,7 +105,7 @@ def split_row(name, options):
 
 def ac_row(name):
     budget = {"max_open": 10}
-    run = alone(ac.in_ac, name, budget | {"time_limit": SECONDS * (5 if name == "case2869_pegase" else 1)})
+    run = alone(ac.in_ac, name, budget | {"time_limit": SECONDS * (2 if name == "case2869_pegase" else 1)})
     costs = [alone(ac.in_dc, name, budget | {"ac_check": check}) for check in (False, True)]
     return run | alone(ac.one_opf, name) | {"dc": costs, "tuned": name in AC_TUNED}
 

@@ -123,13 +123,16 @@ class Advice:
         by_ac = np.full(len(positions), np.inf)
         by_ac[: len(branches)] = self._flips(self._branches[branches], with_losses=True)
         by_ac[len(branches) :][: len(undone) + len(best)] = [*np.zeros(len(undone)), *best]
-        estimates = [by_ac]
+        by_slope = by_ac.copy()
+        by_slope[: len(branches)] = sum(own.slopes(self._branches[branches]) for own in self._rankings)
+        by_slope[: len(branches)][by_ac[: len(branches)] == 0] = np.inf  # a bridge
+        estimates = [by_ac, by_slope]
         with contextlib.suppress(UnsolvedError):
             if self.dc is not None:
                 by_dc = self._by_dc(positions, whole, cutoff)
                 by_both = by_dc.copy()
                 by_both[: len(branches)] += by_ac[: len(branches)] - self._dc_first_order(branches)
-                estimates = [by_dc, by_both, by_dc, by_both, by_ac]
+                estimates = [by_dc, by_both, by_slope, by_dc, by_both, by_ac, by_slope]
         queues = {id(own): iter(np.argsort(own, kind="stable").tolist()) for own in estimates}
         # On a small grid one flip changes too much for any estimate to rule it out.
         is_large = len(self._problem.grid.branches) > SMALL

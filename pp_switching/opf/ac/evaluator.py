@@ -4,7 +4,6 @@ Its actions are the free branches and then the stations. To screen is to solve t
 favours, side by side.
 """
 
-import itertools
 import math
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
@@ -26,7 +25,8 @@ from pp_switching.opf.solvers import Solvers
 
 _SOLVED = 4, 12  # flips of one screen, on the largest and the smallest grids
 _SOLVED_FLOWS = 4000  # those flips times branches
-_LOOKED = 3  # times as many flips may be looked at
+_LOOKED, _BATCHES = 4, 2  # times as many flips may be looked at, and be solved while none pays
+_MOST_MISSES = 5
 _KEPT_NUMBERS, _KEPT = 2e5, (8, 400)  # branches times snapshots times optima, and the fewest and the most
 _RUINOUS = 0.05  # of the cost; even a kick that loses more is not solved to the end
 _BALANCED = 1e-3  # MW and Mvar; an elastic program with less is tried without giving way
@@ -39,6 +39,7 @@ class Trials:
     def __init__(self, opf: AcOpf, found: Incumbents[AcOptimum]) -> None:
         self.opf, self.found = opf, found
         self.least: dict[Topology, float] = {}  # its objective, or a cutoff that it did not get below
+        self.misses: Counter[Action] = Counter()  # how often in a row taking it has gained nothing
         self._solved: set[Topology] = set()
         self._optima: dict[Topology, AcOptimum] = {}  # the latest last
         self._kept = int(np.clip(_KEPT_NUMBERS // max(opf.problem.dispatch.flow.size, 1), *_KEPT))
@@ -151,14 +152,26 @@ class AcEvaluator:
         is_whole = (positions >= len(self._branches)) & ~is_taken
         usable = ~is_whole | (len(only(at.topology, "split")) < self.problem.rules.most_splits)
         order = self.advice(at).order(positions[usable], positions[usable & is_whole], cutoff)
+        # A flip that has failed from other topologies mostly fails again, whatever the estimates say.
+        misses, ranked = self._trials.misses, [] if self._clock.expired else list(order)
+        delay = [self._batch * min(misses[self.actions[own]], _MOST_MISSES) for own in ranked]
+        ranked = [ranked[index] for index in np.argsort(np.arange(len(ranked)) + delay, kind="stable")]
         # Flips that are settled leave room in the batch, so each screen of one topology sees further.
-        looked = [] if self._clock.expired else list(itertools.islice(order, _LOOKED * self._batch))
+        looked = ranked[: _LOOKED * self._batch]
         ceiling = self._ceiling(at, at.objective + cutoff + self.switching_cost)
-        self._trials.solve(self._unsettled(at, looked, ceiling), self._clock, at, ceiling)
+        for _ in range(_BATCHES):
+            batch = self._unsettled(at, looked, ceiling)
+            reached = self._trials.solve(batch, self._clock, at, ceiling)
+            for topology, optimum in zip(batch, reached, strict=True):
+                for action in topology - at.topology:
+                    gains = optimum is not None and optimum.objective < at.objective
+                    misses[place(action)] = 0 if gains else misses[place(action)] + 1
+            if any(reached) or not batch or self._clock.expired:
+                break
         changes = np.full(len(positions), np.inf)
         for index in np.flatnonzero(np.isin(positions, looked) | ~is_whole):
-            reached = map(self._trials.objective, self._variants(at, positions[index]))
-            changes[index] = min(reached, default=math.inf) - at.objective
+            objectives = map(self._trials.objective, self._variants(at, positions[index]))
+            changes[index] = min(objectives, default=math.inf) - at.objective
         return changes - np.where(is_taken, -self.switching_cost, self.switching_cost)
 
     def _unsettled(self, at: AcOptimum, positions: list[int], ceiling: float) -> list[Topology]:

@@ -39,6 +39,11 @@ class Ranking:
         price = np.abs(np.nan_to_num(at.price.real))[circuit.graph.from_node]
         self._loss_price = price * np.maximum(circuit.ac.impedance[0].real, 0.0)
 
+    def slopes(self, branches: Ints) -> Floats:
+        """The change in cost by the slope of each status alone, which best ranks small steps in voltage."""
+        sign = np.where(self._at.circuit.closed[branches], -1.0, 1.0)
+        return sign * worth(self._at.end_price, self._closed_power)[branches]
+
     def flips(self, branches: Ints, with_losses: bool) -> Floats:
         """The change in cost by opening or closing each."""
         parts = np.array_split(branches, len(branches) // _BLOCK + 1)
@@ -52,7 +57,7 @@ class Ranking:
         slope = np.where(np.abs(update.slope) < ISLANDING, np.inf, update.slope)
         flow = (power[0] - power[1]).real[branches] / 2
         beyond = -flow / slope - sign * flow
-        change = sign * worth(at.end_price, power)[branches] + self._law_price[branches] * beyond
+        change = self.slopes(branches) + self._law_price[branches] * beyond
         if with_losses:
             moved = self._factors.across(update.response) * self._factors.susceptance
             moved[np.arange(len(branches)), branches] = 0.0
