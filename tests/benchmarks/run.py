@@ -47,7 +47,7 @@ OVERLOADED = [
 INSECURE = ["case300_ieee", "case588_sdet", "case1354_pegase", "case2869_pegase"]
 SPLIT = [grids.BLUMSACK, "case1354_pegase", "case2869_pegase", "case6470_rte"]
 AC_TUNED = ["case5_pjm", "case30_ieee", "case24_ieee_rts__api", "case73_ieee_rts__api", "case118_ieee"]
-AC_TUNED += ["case118_ieee__api", "case300_ieee", "case588_sdet", "case1354_pegase"]
+AC_TUNED += ["case118_ieee__api", "case300_ieee", "case588_sdet", "case1354_pegase", "case2869_pegase"]
 
 
 def processes(count):
@@ -135,7 +135,7 @@ def rows(arguments):
         yield "splits", f"{name} | cost | {budget}", (split_row, name, {"max_open": budget})
     options = congestion.OVERLOAD | {"max_open": 3}
     yield "splits", "case1354_pegase | N-1 overload | 3", (split_row, "case1354_pegase", options)
-    for name in [*AC_TUNED, "case162_ieee_dtc", "case2869_pegase"]:
+    for name in [*AC_TUNED, "case162_ieee_dtc"]:
         yield "ac", name, (ac_row, name)
     yield "day", grids.SCIGRID, (alone, measure.day, {"time_limit": 2 * SECONDS})
 
