@@ -70,7 +70,8 @@ def run_ots(net: Any, **options: Any) -> Result:
             replaces the default `time_limit`.
         mip_gap (1e-4): Relative gap within which a topology counts as optimal.
         seed (0): For the search's random choices.
-        threads (None): By default two, where there are two cores. One with `work_limit`.
+        threads (None): How many cores the search uses: by default two, where there are two, and one with
+            `work_limit`. Further searches run in processes of their own.
         solver_name ("highs"): Any MILP solver of linopy's, for the proof.
         solver_options (None): A dict of that solver's options.
         progress (None): Whether to show a bar. By default in a terminal or a notebook.

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeGuard
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -28,13 +28,18 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import ModelMatrices
 from pp_switching.formulation.reconfigured import reconfigured
 from pp_switching.formulation.standalone import Generated
-from pp_switching.hosts import Adapter, host_of
+from pp_switching.formulation.update import same_model, update
+from pp_switching.hosts import Adapter, Updatable, host_of
+from pp_switching.market.dataset import DatasetBuilder
 from pp_switching.opf.ac.ipopt import check_installed
 from pp_switching.proof.milp_solver import check_solver
 from pp_switching.result import Posed, Priced, price, price_ac
+from pp_switching.runtime.lasting_thread import Caller, lasting_thread
+from pp_switching.runtime.process_settings import one_blas_thread
 from pp_switching.runtime.supervise import first_interrupt_stops, supervised
 from pp_switching.solve.ac_driver import AcDriver
 from pp_switching.solve.driver import Driver
+from pp_switching.solve.warm_start import WarmStart
 from pp_switching.verify.fallback import Fallback
 
 
@@ -86,12 +91,13 @@ def read(net: Any, options: Options, set_points: Floats | None = None) -> Model:
     return Model(net, options, adapter, declared)
 
 
-def pose(model: Model) -> Posed:
+def pose(model: Model, matrices: ModelMatrices | None = None, earlier: Problem | None = None) -> Posed:
+    """`matrices` stand in for those of the linopy model, where they are updated from an `earlier` problem."""
     dispatch, generated = model.declared.dispatch, model.generated
-    matrices = ModelMatrices(
+    matrices = matrices or ModelMatrices(
         dispatch.model, dispatch.constant_cost, dispatch.balance, generated.rows, generated.variables
     )
-    problem = build.pose(model.declared, matrices, model.options, model.network_angles)
+    problem = build.pose(model.declared, matrices, model.options, model.network_angles, earlier)
     return Posed(model.adapter, matrices, problem, model.options, model.declared)
 
 
@@ -103,18 +109,96 @@ def answer(
     frontier: bool = True,
 ) -> Priced:
     """The answer under every option, not yet written on the network. `frontier` is worth some of the time."""
-    posed, options = pose(model), model.options
+    return _answer(model, pose(model), clock, searching, given, frontier)
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    warm: WarmStart
+    call: Caller
+
+
+class Runs:
+    """One run after another on the windows of a series, each with what the last ones have built and found.
+
+    The networks come from one `Template`, and are not changed afterwards. An updated problem is exactly the
+    one that a full read would give, so only the runs of the same `chunk` bear on a result.
+    """
+
+    def __init__(self) -> None:
+        self._last: tuple[Model, Posed] | None = None
+        self._build_dataset = DatasetBuilder()
+        self._chunk: _Chunk | None = None
+
+    @contextlib.contextmanager
+    def chunk(self) -> Iterator[None]:
+        """Within the block, each run starts from what those before it found."""
+        # BLAS is limited once for all, as finding the libraries takes as long as several LPs.
+        with one_blas_thread, lasting_thread() as call:
+            self._chunk = _Chunk(WarmStart(), call)
+            try:
+                yield
+            finally:
+                self._chunk = None
+
+    def run(
+        self, net: Any, options: Options, clocks: tuple[Clock, Clock], given: Given | None, write: bool
+    ) -> Result:
+        """A result that is not written has no settlement, and no tables in its stats."""
+        model, posed = self._updated(net, options) or self._read(net, options)
+        self._last = (model, posed) if options.power_flow == "dc" and _can_update(model.adapter) else None
+        posed = replace(posed, build_dataset=self._build_dataset, brief=not (write or options.ac_check))
+        solution, result = _answer(model, posed, *clocks, given, False, self._chunk)
+        if write:
+            model.adapter.write(solution, result)
+        return result
+
+    def _read(self, net: Any, options: Options) -> tuple[Model, Posed]:
+        self._last = None  # so that memory never holds two models
+        model = read(net, options)
+        return model, pose(model)
+
+    def _updated(self, net: Any, options: Options) -> tuple[Model, Posed] | None:
+        """Such a `Model` stays in here, as its linopy model has the numbers of an earlier window."""
+        if self._last is None:
+            return None
+        last, posed = self._last
+        if not (_can_update(before := last.adapter) and same_model(last.options, options)):
+            return None
+        if (adapter := before.updated(net)) is None:
+            return None
+        if (new := update(last.declared, posed.matrices, before.parameters(), adapter, options)) is None:
+            return None
+        model = Model(net, options, adapter, new[0])
+        return model, pose(model, new[1], posed.problem)
+
+
+def _can_update(adapter: Adapter) -> TypeGuard[Updatable]:
+    return hasattr(adapter, "updated")
+
+
+def _answer(
+    model: Model,
+    posed: Posed,
+    clock: Clock,
+    searching: Clock,
+    given: Given | None,
+    frontier: bool,
+    chunk: _Chunk | None = None,
+) -> Priced:
+    options = model.options
     if options.ac_check and given is None:
         fallback = Fallback(model.net, posed, clock, searching)
         solution, result = fallback.run(_solve(posed, clock, fallback.search_clock, None, False))
     else:
-        solution, result = _solve(posed, clock, searching, given, frontier)
+        solution, result = _solve(posed, clock, searching, given, frontier, chunk)
     if options.keep_savings is not None and math.isnan(result.base_cost):
         warn(
             "keep_savings has no savings to keep, as the unswitched grid is infeasible. This is the best "
             "topology found."
         )
-    _warn_of_diverged_outages(result)
+    if options.power_flow == "ac":
+        _warn_of_diverged_outages(result)
     if not model.network_angles:
         _warn_of_broken_angle_limits(solution)
     constraints = model if model.editable else options.extra_functionality
@@ -124,7 +208,14 @@ def answer(
     return solution, result
 
 
-def _solve(posed: Posed, clock: Clock, searching: Clock, given: Given | None, frontier: bool) -> Priced:
+def _solve(
+    posed: Posed,
+    clock: Clock,
+    searching: Clock,
+    given: Given | None,
+    frontier: bool,
+    chunk: _Chunk | None = None,
+) -> Priced:
     problem, options = posed.problem, posed.options
     starts = [] if options.start is None or given is not None else [_start(problem, options.start)]
     topology = None if given is None else _given(problem, given, options)
@@ -132,12 +223,14 @@ def _solve(posed: Posed, clock: Clock, searching: Clock, given: Given | None, fr
         ac = AcDriver(problem, posed.declared.slack_ports, options, clock, searching)
         in_ac = partial(ac.solve, starts, frontier) if topology is None else partial(ac.evaluate, topology)
         return price_ac(posed, ac, supervised(in_ac, ac.found, clock, searching, options.progress))
-    dc = Driver(problem, options, clock, searching)
+    dc = Driver(problem, options, clock, searching, None if chunk is None else chunk.warm)
     job = (
         partial(dc.solve, starts, frontier)
         if topology is None
         else partial(dc.evaluate, topology, set_taps=True)
     )
+    if chunk is not None:
+        job = partial(chunk.call, job)
     return price(posed, dc, supervised(job, dc.found, clock, searching, options.progress))
 
 

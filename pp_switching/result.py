@@ -43,6 +43,7 @@ from pp_switching.solve.driver import Driver
 __all__ = ["Result"]
 
 Priced = tuple[Solution, Result]
+_NO_SETTLEMENT = pd.Series(dtype=float, name="settlement")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,8 @@ class Posed:
     problem: Problem
     options: Options
     declared: Declared
+    build_dataset: Callable[..., xr.Dataset] = build_dataset  # a series has a quicker one
+    brief: bool = False  # leaves out the settlement and the tables of the stats, which a series does not keep
 
 
 def price(posed: Posed, driver: Driver, optimum: Optimum) -> Priced:
@@ -99,7 +102,7 @@ def price(posed: Posed, driver: Driver, optimum: Optimum) -> Priced:
     )
     np.add.at(flowgate, (binding[:, 0], binding[:, 1]), prices * factor)
     units = adapter.units(solution)
-    data = build_dataset(grid, solution, units, flowgate, pick(optimum.values, dispatch.loss, 0.0))
+    data = posed.build_dataset(grid, solution, units, flowgate, pick(optimum.values, dispatch.loss, 0.0))
     data = _with_busbars(data, posed, solution, units, optimum.topology)
     if contingencies is not None:
         data = with_security(data, emergency, contingencies, binding[after], prices[after])
@@ -157,9 +160,10 @@ def _result(
         switching_cost=optimum.charge,
         opened=opened,
         closed=switched_in,
-        settlement=settle(data),
+        settlement=_NO_SETTLEMENT if posed.brief else settle(data),
         data=data,
         stats=_stats(driver)
+        | ({} if posed.brief else _candidate_tables(driver))
         | {"frontier": _frontier(driver, optimum)}
         | {name: value for name, value in equipment.items() if value},
     )
@@ -269,13 +273,24 @@ def _table(problem: Problem, candidates: list[Candidate], **more: list[float]) -
     return table
 
 
+def _candidate_tables(driver: Driver | AcDriver) -> dict[str, pd.DataFrame]:
+    problem, history = driver.opf.problem, driver.found.history
+    bounds = [bound if math.isfinite(bound) else math.nan for _, bound in history]
+    tables = {
+        "history": _table(problem, [found for found, _ in history], bound=bounds),
+        "candidates": _table(problem, driver.found.ranked()),
+    }
+    if driver.options.method == "sequential":
+        tables["steps"] = _table(problem, driver.steps)
+    return tables
+
+
 def _stats(driver: Driver | AcDriver) -> dict[str, Any]:
-    problem, solvers, history = driver.problem, driver.solvers, driver.found.history
-    program, free, first = problem.dispatch.program, problem.rules.free, driver.opf.problem
+    problem, solvers = driver.problem, driver.solvers
+    program, free = problem.dispatch.program, problem.rules.free
     # A switchable branch has four big-M rows where a fixed one has the voltage law.
     rows = program.row_count + int(problem.grid.present.sum() + 3 * free[problem.connectivity.group].sum())
     columns, rows = solvers.milp_size or (program.column_count, rows)
-    bounds = [bound if math.isfinite(bound) else math.nan for _, bound in history]
     stats = {
         "method": driver.options.method,
         "options": driver.options.record(),
@@ -288,11 +303,7 @@ def _stats(driver: Driver | AcDriver) -> dict[str, Any]:
         "nodes": solvers.nodes,
         "lp_solves": sum(tally.solves for tally in solvers.tallies),
         "simplex_iterations": solvers.milp_iterations + sum(tally.iterations for tally in solvers.tallies),
-        "history": _table(first, [found for found, _ in history], bound=bounds),
-        "candidates": _table(first, driver.found.ranked()),
     }
-    if driver.options.method == "sequential":
-        stats["steps"] = _table(first, driver.steps)
     if (contingencies := problem.contingencies) is not None:
         outages = int((contingencies.outages & problem.grid.closed).sum()) + len(contingencies.others)
         stats |= {"outages": outages, "bridges_left_out": contingencies.left_out}

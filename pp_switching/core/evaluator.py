@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -50,6 +50,21 @@ class Evaluator(Protocol[E]):
         self, at: E, min_gain: float, random: np.random.Generator, clock: Clock
     ) -> Iterator[Topology]:
         """Promising topologies several flips away. Each is a new try after the one before has failed."""
+
+
+@runtime_checkable
+class Continuing(Protocol[Answer]):
+    """An `Evaluator` that can also reach topologies far away, and take apart how two differ."""
+
+    def can_continue(self, at: Answer) -> bool: ...
+
+    def continuation(
+        self, at: Answer, start: Topology | None, min_gain: float, random: np.random.Generator, clock: Clock
+    ) -> Iterator[Topology]:
+        """A path of topologies that starts at overloaded ones with a cheap dispatch, and ends feasible."""
+
+    def groups(self, at: Answer, positions: Ints) -> list[Ints]:
+        """Nested groups of these flips that act on one another, the smallest first."""
 
 
 class Rejection(NamedTuple):

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
@@ -53,6 +54,8 @@ class Incumbents(Generic[E]):
         self.bound = -math.inf
         self.history: list[tuple[Candidate, float]] = []  # each new best, and the bound at that time
         self.by_count: dict[int, Candidate] = {}  # the best with so many actions
+        self.first_cost = -math.inf  # of the first best
+        self.suggested: deque[Topology] = deque()  # by a relaxation, for the search to try
         self.goal: float | None = None  # an objective that is good enough
         self._admits, self._typical_cost, self._mip_gap = admits, typical_cost, mip_gap
         self._clock, self._whole = clock, whole
@@ -107,6 +110,7 @@ class Incumbents(Generic[E]):
                 self.by_count[count] = found
             simpler = self.best is not None and new.flips < self.best.flips
             if new.objective < self.objective + (self.noise if simpler else -self.noise):
+                self.first_cost = self.first_cost if self.history else new.cost
                 self.best = new
                 self.history.append((found, self.bound))
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.limits import NO_OUTAGE
-from pp_switching.formulation.ac_snapshots import Part, SplitGrid, ac_of
+from pp_switching.formulation.ac_snapshots import Part, SplitGrid, ac_of, users_flow_bounds
 from pp_switching.formulation.nlp import Nlp, Terms
 from pp_switching.formulation.nlp_builder import Blocks, Entries
 from pp_switching.formulation.problem import Problem
@@ -134,10 +134,8 @@ class AcModel:
         free = np.union1d(self.part.columns, overload[overload >= 0])
         bounds = dispatch.bounds(free)
         if not self.problem.limits.priced:  # the rating is no bound of the user's, and holds elsewhere
-            tied, limit = self.part.tied, self.problem.grid.limit[self.snapshot]
-            own = np.searchsorted(free, dispatch.flow[self.snapshot, tied])
-            loose = bounds[:, own] * [[-1], [1]] >= limit[tied] * (1 - 1e-9)
-            bounds[:, own] = np.where(loose, [[-np.inf], [np.inf]], bounds[:, own])
+            own = np.searchsorted(free, dispatch.flow[self.snapshot, self.part.tied])
+            bounds[:, own] = users_flow_bounds(self.problem, self.snapshot)[:, self.part.tied]
         self.free, self.column_of = free, np.full(program.column_count + 1, -1)
         self.column_of[free] = self.columns.add("dispatch", free, *(bounds / power))
         self.held = np.where(program.lower == program.upper, program.lower, 0.0)

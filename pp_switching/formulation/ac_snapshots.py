@@ -52,9 +52,7 @@ def parts_of(problem: Problem) -> list[Part]:
             'power_flow="ac" solves each snapshot by itself. Remove it, or solve one snapshot at a time.'
         )
     in_rows = np.append(local.sum(axis=0) > 0, False)
-    least, most = dispatch.bounds(dispatch.flow)
-    rating = np.inf if problem.limits.priced else grid.limit * (1 - 1e-9)
-    tied = in_rows[dispatch.flow] | (least > -rating) | (most < rating)
+    tied = in_rows[dispatch.flow] | np.isfinite(users_flow_bounds(problem)).any(axis=0)
     tied = (tied | (pick(np.abs(program.cost) + program.square, dispatch.flow, 0.0) > 0)) & grid.present
     least, most = dispatch.bounds(dispatch.overload)
     tied_overload = (in_rows[dispatch.overload] | (least > 0) | (most < np.inf)) & (dispatch.overload >= 0)
@@ -98,6 +96,24 @@ def ac_of(problem: Problem) -> AcNetwork:
     return problem.ac
 
 
+def users_flow_bounds(problem: Problem, snapshots: int | slice = slice(None)) -> Floats:
+    """(2, S, K) the least and the most MW where the user has set them, as they lie within the rating."""
+    dispatch, limits = problem.dispatch, problem.limits
+    least, most = dispatch.bounds(dispatch.flow[snapshots])
+    rating = np.inf if limits.priced else limits.normal[snapshots] * (1 - 1e-9)
+    return np.array([np.where(least > -rating, least, -np.inf), np.where(most < rating, most, np.inf)])
+
+
+def bus_voltage_range(problem: Problem) -> Floats:
+    """(2, S, N) what the buses of each node allow."""
+    grid, ac = problem.grid, ac_of(problem)
+    ends, live = np.zeros((2, len(grid.snapshots), grid.node_count)), grid.bus_node >= 0
+    ends[1] = np.inf
+    for side, narrow in enumerate((np.maximum, np.minimum)):
+        narrow.at(ends[side].T, grid.bus_node[live], ac.voltage_range[side].T[live])
+    return ends
+
+
 @dataclass(frozen=True, eq=False)
 class SplitGrid:
     """The problem after the splits of a topology."""
@@ -117,12 +133,10 @@ class SplitGrid:
     @cached_property
     def voltage_range(self) -> Floats:
         """(2, S, N) what the buses and the ports of each node allow."""
-        grid, ac, port_node = self.problem.grid, ac_of(self.problem), self.problem.dispatch.port_node
-        ends, live = np.empty((2, len(grid.snapshots), grid.node_count)), grid.bus_node >= 0
-        for side, (narrow, widest) in enumerate(((np.maximum, _LEAST_VOLTAGE), (np.minimum, np.inf))):
-            ends[side] = widest
-            narrow.at(ends[side].T, grid.bus_node[live], ac.voltage_range[side].T[live])
-            ends[side] = ends[side][:, self.origin]
+        ac, port_node = ac_of(self.problem), self.problem.dispatch.port_node
+        ends = bus_voltage_range(self.problem).take(self.origin, axis=2)
+        ends[0] = np.maximum(ends[0], _LEAST_VOLTAGE)
+        for side, narrow in enumerate((np.maximum, np.minimum)):
             narrow.at(ends[side].T, port_node, ac.port_voltage[side].T)
         return ends
 

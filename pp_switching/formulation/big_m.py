@@ -19,7 +19,7 @@ from pp_switching.network.detours import Detours, longest_simple_path
 _MOST_REMOVALS = 6  # beyond this the worst detour is hardly shorter than the longest path
 _DETOUR_STEPS = 100_000_000
 _MOST_DETOUR_BRANCHES = 1000
-_LARGEST_USABLE = 1e9  # MW; a larger coefficient leaves nothing of the solver's tolerances
+LARGEST_USABLE = 1e9  # MW; a larger coefficient leaves nothing of the solver's tolerances
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +41,7 @@ def derive_big_m(
 
     Once `in_a_hurry` is true, the remaining branches get the wider range that takes no search.
     """
-    if after_outage:
-        most = np.where(problem.limits.priced, np.inf, problem.limits.emergency)
-        flow = np.where(problem.grid.present, [-most, most], 0.0)
-    flow = _narrowed_by_injections(problem, problem.limits.flow if flow is None else flow, after_outage)
+    flow = closed_flows(problem, flow, after_outage)
     closed = closed_angles(problem, flow, within_limits=not after_outage)
     reference = np.zeros(problem.grid.node_count) if angles is None else angles
     angle = np.zeros_like(flow)
@@ -57,6 +54,14 @@ def derive_big_m(
         angle[0] = np.maximum(angle[0], np.maximum(box[0], shift[0] - problem.limits.open_angle))
         angle[1] = np.minimum(angle[1], np.minimum(box[1], shift[1] + problem.limits.open_angle))
     return BigM(np.where(problem.rules.may_close[problem.connectivity.group], flow, 0.0), angle)
+
+
+def closed_flows(problem: Problem, flow: Floats | None = None, after_outage: bool = False) -> Floats:
+    """(2, S, K) MW, the range of a closed branch's flow."""
+    if after_outage:
+        most = np.where(problem.limits.priced, np.inf, problem.limits.emergency)
+        flow = np.where(problem.grid.present, [-most, most], 0.0)
+    return _narrowed_by_injections(problem, problem.limits.flow if flow is None else flow, after_outage)
 
 
 def closed_angles(problem: Problem, flow: Floats, within_limits: bool = True) -> Floats:
@@ -73,7 +78,7 @@ def unbounded_branches(problem: Problem, big_m: BigM) -> Ints:
     """The switchable branches for which no usable big-M could be proven."""
     sizes = np.maximum(np.abs(big_m.flow), np.abs(big_m.angle * problem.grid.scaled_susceptance)).max(axis=0)
     free = problem.rules.free[problem.connectivity.group] & problem.grid.present
-    return np.flatnonzero((free & ~(sizes < _LARGEST_USABLE)).any(axis=0))
+    return np.flatnonzero((free & ~(sizes < LARGEST_USABLE)).any(axis=0))
 
 
 def _range_by_angle_box(problem: Problem) -> Floats:

@@ -11,6 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from pp_switching.core.ac import AcNetwork
+from pp_switching.core.equality import same
 from pp_switching.core.equipment import Shifter, Switchgear
 from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import ANGLE, STATUS, Dispatch, Flags, Floats, Grid, Ints, element_id
@@ -85,7 +86,10 @@ class Source(Protocol):
 
 
 def declare(source: Source, options: Options, set_points: Floats | None = None) -> Declared:
-    """(S, U) `set_points` replace the network's own, which `apply` may have changed since a run."""
+    """(S, U) `set_points` replace the network's own, which `apply` may have changed since a run.
+
+    Whatever is read here from the units' numbers has to be read in `formulation.update` too.
+    """
 
     @cache
     def read_schedule() -> Schedule:
@@ -112,15 +116,7 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
     needs_units = options.objective != "cost" or (contingencies is not None and bool(contingencies.others))
     ac = _read_ac(source, options) if options.power_flow == "ac" else None
     schedule = read_schedule() if needs_units or options.splittable is not None or ac is not None else None
-    stations = []
-    if options.splittable is not None:
-        if len(connectivity.built) > 1:
-            raise InputError(
-                "splittable needs the same branches in all snapshots, and here they differ between "
-                "investment periods. Choose the snapshots of one period."
-            )
-        stations = find_stations(grid, source.switchgear(), source.schedule(), options.splittable)
-    shifters = source.shifters() if options.shiftable is not None or options.taps else []
+    stations, shifters = read_equipment(source, connectivity, options)
     set_point, price = _define_objective(grid, dispatch, connectivity, schedule, options)
     for index in np.flatnonzero(rated_couplers_in_loops(grid, connectivity))[:1]:
         warn(
@@ -149,6 +145,20 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
     )
 
 
+def read_equipment(
+    source: Source, connectivity: Connectivity, options: Options
+) -> tuple[list[Station], list[Shifter]]:
+    stations = []
+    if options.splittable is not None:
+        if len(connectivity.built) > 1:
+            raise InputError(
+                "splittable needs the same branches in all snapshots, and here they differ between "
+                "investment periods. Choose the snapshots of one period."
+            )
+        stations = find_stations(source.grid, source.switchgear(), source.schedule(), options.splittable)
+    return stations, source.shifters() if options.shiftable is not None or options.taps else []
+
+
 def _read_ac(source: Source, options: Options) -> AcNetwork:
     ac = source.ac_network()
     _refuse_extendable(source.grid, source.dispatch, 'power_flow="ac"')
@@ -170,16 +180,21 @@ def _define_objective(
         if options.objective == "redispatch":
             redispatch = objective.define_redispatch(dispatch, grid, schedule, set_point)
         else:
-            slacks = np.concatenate([first_slacks(schedule, island) for island in connectivity.islands])
-            objective.define_fixed_dispatch(dispatch, schedule, set_point, slacks)
+            objective.define_fixed_dispatch(dispatch, schedule, set_point, connectivity)
     if price is not None:
         _refuse_extendable(grid, dispatch, "overload_cost")
         objective.define_overload(dispatch, grid, price, only_term=options.objective == "overload")
     return set_point, redispatch
 
 
-def pose(declared: Declared, matrices: ModelMatrices, options: Options, network_angles: bool) -> Problem:
-    """`network_angles` says whether the network's own angle limits hold."""
+def pose(
+    declared: Declared,
+    matrices: ModelMatrices,
+    options: Options,
+    network_angles: bool,
+    earlier: Problem | None = None,
+) -> Problem:
+    """`network_angles` says whether the network's own angle limits hold. An `earlier` problem saves time."""
     grid, dispatch, contingencies = declared.grid, declared.dispatch, declared.contingencies
     decisions = _decisions(declared, matrices, options)
     shift, loss = (
@@ -215,6 +230,8 @@ def pose(declared: Declared, matrices: ModelMatrices, options: Options, network_
         port_gain=no_ports if schedule is None else schedule.gain,
         port_fixed=no_ports if schedule is None else schedule.fixed,
     )
+    if earlier is not None:
+        _share_structure(earlier.dispatch, program)
     _refuse_loose_balance(grid, dispatch, program)
     most = options.angle_diff_limit or np.inf
     own = np.where(network_angles, grid.angle_range, [[-np.inf], [np.inf]])
@@ -236,6 +253,13 @@ def pose(declared: Declared, matrices: ModelMatrices, options: Options, network_
         shifters=declared.shifters,
     )
     return Problem(grid, declared.connectivity, program, limits, contingencies, rules, declared.ac)
+
+
+def _share_structure(earlier: DispatchProgram, dispatch: DispatchProgram) -> None:
+    """Hands on the cached properties that follow from the matrix and the places in it alone."""
+    if earlier.program.matrix is dispatch.program.matrix and same(earlier, dispatch, "program", "port_fixed"):
+        names = "rule_rows", "local_rows", "injections"
+        vars(dispatch).update({name: getattr(earlier, name) for name in names})
 
 
 def _with_idle_bays(declared: Declared, dispatch: DispatchProgram) -> list[Station]:

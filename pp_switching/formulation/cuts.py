@@ -89,6 +89,10 @@ def _interchangeable(problem: Problem) -> Flags:
     named = np.zeros_like(problem.grid.closed)
     for contingency in problem.connectivity.contingencies:
         named[contingency.branches] = True
+    if problem.limits.angle_box:
+        # A node that hangs on one branch has its neighbour's angle, plus the shift.
+        lower, upper = problem.dispatch.bounds(problem.dispatch.angle)
+        named |= problem.grid.shift.any(axis=0) | bool(np.ptp(lower) or np.ptp(upper))
     return applies & ~named & problem.rules.free[0] & problem.grid.closed & problem.grid.present.all(axis=0)
 
 

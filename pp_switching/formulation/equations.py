@@ -109,8 +109,22 @@ def define_budget(rules: Rules) -> dict[str, Rows]:
 def define_outage(
     program: Program, problem: Problem, big_m: BigM | None, snapshot: int, number: int
 ) -> Program:
+    """Adds `define_outage_flows` and, unless `big_m` is None, their voltage law."""
+    program, network = define_outage_flows(program, problem, big_m, snapshot, number)
+    if big_m is None:
+        return program
+    return program.with_rows(
+        define_voltage_law(problem, network, ~problem.rules.may_open[problem.connectivity.group[[snapshot]]]),
+        *define_switched_voltage_law(problem, network, big_m).values(),
+        *define_switched_flow_limits(problem, network, big_m).values(),
+    )
+
+
+def define_outage_flows(
+    program: Program, problem: Problem, big_m: BigM | None, snapshot: int, number: int
+) -> tuple[Program, NetworkColumns]:
     """Adds the flows f' after a contingency: ``A' f' = A' f + surplus`` in MW over the branches that remain,
-    their limits and, unless `big_m` is None, their angles and voltage law.
+    with their limits and angles.
     """
     grid, connectivity, dispatch = problem.grid, problem.connectivity, problem.dispatch
     incidence, there = connectivity.graph.incidence, grid.present[snapshot].copy()
@@ -151,14 +165,9 @@ def define_outage(
     program = program.with_equations(
         balance, np.bincount(nodes, surplus[:, -1], grid.node_count).astype(float)
     )
-    rows = [*define_priced_limits(problem, network, problem.limits.emergency).values()]
-    if big_m is not None:
-        rows.append(
-            define_voltage_law(problem, network, ~problem.rules.may_open[connectivity.group[[snapshot]]])
-        )
-        rows += define_switched_voltage_law(problem, network, big_m).values()
-        rows += define_switched_flow_limits(problem, network, big_m).values()
-    return program.with_rows(*rows)
+    return program.with_rows(
+        *define_priced_limits(problem, network, problem.limits.emergency).values()
+    ), network
 
 
 def angle_differences(

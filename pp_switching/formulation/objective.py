@@ -11,11 +11,13 @@ from pp_switching.core.grid import STEP, Dispatch, Flags, Floats, Grid, Ints, el
 from pp_switching.core.schedule import Schedule
 from pp_switching.formulation.linopy_rows import add_matrix, expression
 from pp_switching.formulation.program import Rows
+from pp_switching.network.balancing import first_slacks
+from pp_switching.network.connectivity import Connectivity
 
 if TYPE_CHECKING:
     import linopy
 
-OVERLOAD = "ots_overload"
+OVERLOAD, REDISPATCH = "ots_overload", "ots_redispatch"
 
 
 def check_ratings(grid: Grid) -> None:
@@ -46,10 +48,18 @@ def define_overload(dispatch: Dispatch, grid: Grid, price: float, only_term: boo
     model.add_objective(penalty if only_term else model.objective.expression + penalty, overwrite=True)
 
 
-def define_fixed_dispatch(dispatch: Dispatch, schedule: Schedule, set_point: Floats, slacks: Ints) -> None:
+def define_fixed_dispatch(
+    dispatch: Dispatch, schedule: Schedule, set_point: Floats, connectivity: Connectivity
+) -> None:
     """``p = set-point``, as in a power flow: only the nodal balances remain, and the slacks are free."""
     model = dispatch.model
     model.remove_constraints(sorted(set(model.constraints) - set(_blocks_with(model, dispatch.balance))))
+    _set_bounds(model, schedule.variables, *fixed_bounds(schedule, set_point, connectivity))
+
+
+def fixed_bounds(schedule: Schedule, set_point: Floats, connectivity: Connectivity) -> Floats:
+    """(2, 2, S, U) the least and the most of `Schedule.variables` in a fixed dispatch."""
+    slacks = np.concatenate([first_slacks(schedule, island) for island in connectivity.islands])
     first, second = schedule.variables >= 0
     values = np.array(
         [
@@ -59,7 +69,7 @@ def define_fixed_dispatch(dispatch: Dispatch, schedule: Schedule, set_point: Flo
     )
     free = np.zeros(values.shape)
     free[0][:, slacks] = np.inf
-    _set_bounds(model, schedule.variables, values - free, values + free)
+    return np.array([values - free, values + free])
 
 
 def define_redispatch(dispatch: Dispatch, grid: Grid, schedule: Schedule, set_point: Floats) -> Floats:
@@ -87,7 +97,7 @@ def define_redispatch(dispatch: Dispatch, grid: Grid, schedule: Schedule, set_po
         set_point[has_variable],
     )
     count = int(down.max()) + 1
-    add_matrix(model, "ots_redispatch", rows.matrix(count), np.arange(count), rows.lower, rows.upper)
+    add_matrix(model, REDISPATCH, rows.matrix(count), np.arange(count), rows.lower, rows.upper)
     price = np.nan_to_num(price)
     model.add_objective(_sum(model, np.array([up, down]), price * grid.weights[:, None]), overwrite=True)
     return price

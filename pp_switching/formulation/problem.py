@@ -39,20 +39,20 @@ class Problem:
 
     @cached_property
     def suits_ptdf(self) -> bool:
-        """The network enters only through the nodal balance and a range for each flow."""
+        """The network enters only through the nodal balance, a range for each flow, and the angle box."""
         dispatch, program, connectivity = self.dispatch, self.dispatch.program, self.connectivity
         network = np.concatenate(
             [dispatch.flow[dispatch.flow >= 0], dispatch.angle.ravel(), dispatch.decisions]
         )
         lower, upper = dispatch.bounds(dispatch.angle)
         bounded = np.isfinite(lower) | np.isfinite(upper)
+        boxed = self.limits.angle_box and np.isfinite([lower, upper]).all()
         anchors = (connectivity.islands.max(axis=1, initial=-1) + 1)[connectivity.period].sum()
         return not (
             program.matrix[dispatch.local_rows][:, network].nnz
             or program.cost[network].any()
             or program.square[network].any()
-            or np.count_nonzero(bounded) > anchors
-            or (lower != upper)[bounded].any()
+            or not (boxed or (np.count_nonzero(bounded) <= anchors and (lower == upper)[bounded].all()))
             or (dispatch.shift >= 0).any()
             or (dispatch.loss >= 0).any()
             or np.isfinite(self.limits.open_angle)
@@ -63,7 +63,9 @@ class Problem:
     def dispatch_is_fixed(self) -> bool:
         """Only the overloads cost anything, and at most one column balances each island."""
         dispatch, program = self.dispatch, self.dispatch.program
-        if not (self.limits.priced and self.suits_ptdf) or len(dispatch.local_rows) or len(dispatch.integers):
+        if not (self.limits.priced and self.suits_ptdf) or self.limits.angle_box:
+            return False
+        if len(dispatch.local_rows) or len(dispatch.integers):
             return False
         overload = dispatch.overload[dispatch.overload >= 0]
         entries = dispatch.injections.tocoo()

@@ -1,5 +1,6 @@
 """A linopy model as plain matrices, for solvers that are called thousands of times."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,8 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from pp_switching.core.equality import same
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.parameters import Parameters
 
 if TYPE_CHECKING:
     import linopy
@@ -203,11 +206,50 @@ class ModelMatrices:
                 )
             whole.lower[held] = whole.upper[held] = whole.cost[held] = 0.0
         single = wanted & (np.diff(matrix.indptr) == 1) & ~np.isin(labels, kept_rows)
-        self._single_labels = labels[single]
-        self._bounding_rows = _fold_into_bounds(whole, np.flatnonzero(single), labels)
+        self._single_labels, self._singles = labels[single], whole.only_rows(np.flatnonzero(single))
         self._row_labels = labels[wanted & ~single]
         self._row_of = _inverse(self._row_labels, model._cCounter)
-        self.program = whole.only_rows(np.flatnonzero(wanted & ~single))
+        self._set_program(whole.only_rows(np.flatnonzero(wanted & ~single)))
+
+    def _set_program(self, unfolded: Program) -> None:
+        self._unfolded = unfolded
+        self.program = replace(unfolded, lower=unfolded.lower.copy(), upper=unfolded.upper.copy())
+        self._bounding_rows = _fold_into_bounds(self.program, self._singles, self._single_labels)
+
+    def holds(self, parameters: Parameters) -> bool:
+        """Whether the model has these numbers."""
+        return same(self._with(parameters), self._unfolded)
+
+    def with_parameters(self, parameters: Parameters) -> "ModelMatrices | None":
+        """Those of the same model with other numbers. None if one has no place, or would be refused."""
+        if (unfolded := self._with(parameters)) is None:
+            return None
+        matrices = copy.copy(self)
+        matrices._set_program(unfolded)
+        return matrices
+
+    def _with(self, given: Parameters) -> Program | None:
+        columns, rows, old = self.columns(given.variables), self.rows(given.equations), self._unfolded
+        finite = np.concatenate([given.cost, given.square, given.right_side, [given.constant_cost]])
+        is_valid = np.isfinite(finite).all() and (given.lower <= given.upper).all()
+        if not is_valid or (given.square < 0).any() or (columns < 0).any() or (rows < 0).any():
+            return None
+
+        def put(array: Floats, positions: Ints, values: Floats) -> Floats:
+            array = array.copy()
+            array[positions] = values
+            return array
+
+        return replace(
+            old,
+            offset=given.constant_cost,
+            cost=put(old.cost, columns, given.cost),
+            square=put(old.square, columns, given.square),
+            lower=put(old.lower, columns, given.lower),
+            upper=put(old.upper, columns, given.upper),
+            row_lower=put(old.row_lower, rows, given.right_side),
+            row_upper=put(old.row_upper, rows, given.right_side),
+        )
 
     def columns(self, labels: Ints) -> Ints:
         return self._column_of[labels]
@@ -245,18 +287,17 @@ def _inverse(labels: Ints, count: int) -> Ints:
     return positions
 
 
-def _fold_into_bounds(program: Program, rows: Ints, labels: Ints) -> list[tuple[Ints, Ints, Floats]]:
+def _fold_into_bounds(program: Program, rows: Program, labels: Ints) -> list[tuple[Ints, Ints, Floats]]:
     """Tightens the bounds in place. For each side: the columns, and their bounding rows and coefficients."""
-    entries = program.matrix.indptr[rows]
-    columns, coefficients = program.matrix.indices[entries], program.matrix.data[entries]
-    ends = np.sort([program.row_lower[rows] / coefficients, program.row_upper[rows] / coefficients], axis=0)
+    columns, coefficients = rows.matrix.indices, rows.matrix.data
+    ends = np.sort([rows.row_lower / coefficients, rows.row_upper / coefficients], axis=0)
     sides = []
     for sign, bounds, implied in ((1, program.lower, ends[0]), (-1, program.upper, ends[1])):
         order = np.lexsort((-sign * implied, columns))
         best = order[np.unique(columns[order], return_index=True)[1]]
         best = best[np.isfinite(implied[best]) & (sign * implied[best] >= sign * bounds[columns[best]])]
         bounds[columns[best]] = implied[best]
-        sides.append((columns[best], labels[rows[best]], coefficients[best]))
+        sides.append((columns[best], labels[best], coefficients[best]))
     return sides
 
 

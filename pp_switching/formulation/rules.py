@@ -128,6 +128,13 @@ class Rules:
         return self.may_close & self.may_open
 
     @cached_property
+    def free_actions(self) -> list[Action]:
+        """Of the branches that are free in every snapshot."""
+        branches = np.flatnonzero(self.free.min(axis=0))
+        kinds = np.where(self.decisions.unswitched[0, branches], "open", "close")
+        return list(map(Action, branches.tolist(), kinds.tolist()))
+
+    @cached_property
     def nearest_allowed(self) -> Flags:
         """The unswitched statuses, but for those that are forced."""
         return np.where(self.free, self.decisions.unswitched, self.may_close)

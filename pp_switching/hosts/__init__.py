@@ -3,9 +3,9 @@
 from typing import Any
 
 from pp_switching.core.errors import InputError
-from pp_switching.hosts.protocol import Adapter, Host
+from pp_switching.hosts.protocol import Adapter, Host, Updatable
 
-__all__ = ["Adapter", "Host", "host_of"]
+__all__ = ["Adapter", "Host", "Updatable", "host_of"]
 
 
 def host_of(net: Any) -> Host:

@@ -8,6 +8,7 @@ from pp_switching.core.equipment import Shifter, Split, Switchgear
 from pp_switching.core.errors import SwitchingError
 from pp_switching.core.grid import Dispatch, Element, Floats, Grid, Solution, Units
 from pp_switching.core.options import Options
+from pp_switching.core.parameters import Parameters
 from pp_switching.core.result import Result
 from pp_switching.core.schedule import Schedule
 from pp_switching.hosts.ac import AcFlow
@@ -43,6 +44,16 @@ class Adapter(Protocol):
 
     def write(self, solution: Solution, result: Result) -> None:
         """Put the result tables on the user's network: all of them, or none."""
+
+
+class Updatable(Adapter, Protocol):
+    """An adapter that can read the next window of a series without building its dispatch model again."""
+
+    def parameters(self) -> Parameters:
+        """Those of the dispatch model, as the host builds it."""
+
+    def updated(self, net: Any) -> "Updatable | None":
+        """An adapter that shares this one's linopy model, if the window differs only in its `parameters`."""
 
 
 class Host(Protocol):

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pp_switching.core.equality import same
 from pp_switching.core.grid import Floats, Grid, Ints, Solution, Units, element_id
 from pp_switching.core.limits import Contingencies, others_id
 from pp_switching.core.schedule import Schedule
@@ -14,14 +15,30 @@ _ROUNDING, _AC_ROUNDING = 1e-7, 1e-4  # MW; an interior-point method stops a lit
 
 def build_dataset(grid: Grid, solution: Solution, units: Units, flowgate: Floats, loss: Floats) -> xr.Dataset:
     """`flowgate` and `loss` are (S, K). Money is per hour; `weight` turns it into totals."""
-    data = xr.Dataset(
-        {**_bus_variables(grid, solution), **_branch_variables(grid, solution, flowgate, loss)}
-        | _unit_variables(grid, solution, units),
-        coords=_coordinates(grid, units),
-    )
+    data = xr.Dataset(_variables(grid, solution, units, flowgate, loss), coords=_coordinates(grid, units))
     if isinstance(grid.snapshots, pd.MultiIndex):
         return data.assign_coords(xr.Coordinates.from_pandas_multiindex(grid.snapshots, "snapshot"))
     return data.assign_coords(snapshot=grid.snapshots.rename("snapshot"))
+
+
+class DatasetBuilder:
+    """`build_dataset` for a series. Its datasets share their coordinates, which are slow to make."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Grid, Units, xr.Dataset] | None = None
+
+    def __call__(
+        self, grid: Grid, solution: Solution, units: Units, flowgate: Floats, loss: Floats
+    ) -> xr.Dataset:
+        if (
+            (last := self._last) is not None
+            and same(grid, last[0], "limit")
+            and same(units, last[1], "cost", "injection")
+        ):
+            variables = _variables(grid, solution, units, flowgate, loss)
+            return last[2].copy(data={name: variable[1] for name, variable in variables.items()})
+        self._last = grid, units, build_dataset(grid, solution, units, flowgate, loss)
+        return self._last[2].copy()
 
 
 def with_security(
@@ -114,6 +131,13 @@ def _at_buses(grid: Grid, by_node: Floats) -> Floats:
 
 def _at_nodes(by_node: Floats, nodes: Ints) -> Floats:
     return np.where(nodes >= 0, by_node[:, nodes], np.nan)
+
+
+def _variables(
+    grid: Grid, solution: Solution, units: Units, flowgate: Floats, loss: Floats
+) -> dict[str, tuple]:
+    by_branch = _branch_variables(grid, solution, flowgate, loss)
+    return _bus_variables(grid, solution) | by_branch | _unit_variables(grid, solution, units)
 
 
 def _bus_variables(grid: Grid, solution: Solution) -> dict[str, tuple]:

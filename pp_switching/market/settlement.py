@@ -9,8 +9,8 @@ from pp_switching.core.grid import Floats
 
 def total(data: xr.Dataset, name: str) -> Floats:
     """The weighted sum over the snapshots. One of weight 0 has no prices, and is left out."""
-    weight = data["weight"].to_numpy()
-    return weight[weight != 0] @ data[name].to_numpy()[weight != 0].astype(float)
+    weight = data.variables["weight"].values
+    return weight[weight != 0] @ data.variables[name].values[weight != 0].astype(float)
 
 
 def settle(data: xr.Dataset) -> pd.Series:
@@ -22,8 +22,10 @@ def settle(data: xr.Dataset) -> pd.Series:
     Where limits are priced, `overload_penalty` is what the objective holds for the overloads. In AC, reactive
     power has books of its own: ``reactive_payment = reactive_revenue + reactive_rent``.
     """
-    kind = data["kind"].to_numpy()
-    revenue, cost = total(data, "revenue"), total(data, "cost") + data["lump_cost"].to_numpy()
+    kind, lump_cost, committable = (
+        data.variables[name].values for name in ("kind", "lump_cost", "committable")
+    )
+    revenue, cost = total(data, "revenue"), total(data, "cost") + lump_cost
     generators = kind == "generator"
     totals = {
         "generation_cost": cost[generators].sum(),
@@ -34,7 +36,7 @@ def settle(data: xr.Dataset) -> pd.Series:
         "storage_revenue": revenue[kind == "storage"].sum(),
         "link_revenue": revenue[kind == "link"].sum(),
         "loss_rent": total(data, "loss_rent").sum(),
-        "make_whole": np.maximum(cost - revenue, 0.0)[data["committable"].to_numpy()].sum(),
+        "make_whole": np.maximum(cost - revenue, 0.0)[committable].sum(),
     }
     if "overload_penalty" in data:
         totals["overload_penalty"] = total(data, "overload_penalty").sum()

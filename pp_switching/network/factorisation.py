@@ -22,7 +22,8 @@ from pp_switching.network.graph import Graph
 from pp_switching.network.lu import SymmetricLu
 
 CANCELLED = 1e-10  # what is left of reactances of opposite sign, below which it is rounding
-_CACHED_NUMBERS = 12_000_000
+_CACHED_NUMBERS, _FEWEST_CACHED = 12_000_000, 320
+_SOLVED_AT_ONCE, _FEWEST_AT_ONCE = 30_000, 4  # numbers and rows; SuperLU slows down once they leave the cache
 
 
 class SingularNetworkError(ArithmeticError):
@@ -57,10 +58,10 @@ class Factorisation:
         self.may_cancel = bool((susceptance < 0).any())
         if self.may_cancel and np.abs(lu.U.diagonal()).min() < CANCELLED * np.abs(susceptance).min():
             raise SingularNetworkError
-        self._capacity = min(len(closed), _CACHED_NUMBERS // self.size)
+        self._capacity = min(len(closed), max(_CACHED_NUMBERS // self.size, _FEWEST_CACHED))
         self._cache = np.empty((self._capacity, self.size))
-        self._slot = np.full(len(closed), -1)
-        self._used = 0
+        self._slot, self._owner = np.full(len(closed) + 1, -1), np.full(self._capacity, -1)
+        self._last_use, self._calls = np.zeros(self._capacity, dtype=int), 0
 
     def _matrix(self) -> sparse.sparray:
         incidence = self.graph.incidence @ sparse.diags_array(self._free[: self.graph.node_count])
@@ -80,7 +81,13 @@ class Factorisation:
         """(rows, N or X) right-hand sides to (rows, X) unknowns."""
         if injection.shape[1] < self.size:
             injection = np.pad(injection, ((0, 0), (0, self.size - injection.shape[1])))
-        return self._lu.in_this_thread().solve((injection * self._free).T).T
+        lu = self._lu.in_this_thread()
+        if injection.size <= _SOLVED_AT_ONCE or len(injection) <= _FEWEST_AT_ONCE:
+            return lu.solve((injection * self._free).T).T
+        unknowns, count = np.empty(injection.shape), max(_SOLVED_AT_ONCE // self.size, _FEWEST_AT_ONCE)
+        for start in range(0, len(injection), count):
+            unknowns[start : start + count] = lu.solve((injection[start : start + count] * self._free).T).T
+        return unknowns
 
     def between(self, starts: Ints, ends: Ints) -> Floats:
         """(pairs, X) the unknowns for 1 MW sent from each start to its end."""
@@ -89,19 +96,26 @@ class Factorisation:
         injection[rows, ends] -= 1.0
         return self.solve(injection)
 
-    def transfers(self, branches: Ints) -> Floats:
-        """`between` the ends of each branch, from a cache."""
+    def transfers(self, branches: Ints, unknowns: Ints | None = None) -> Floats:
+        """`between` the ends of each branch, from a cache; all X unknowns, or some."""
         if len(branches) > self._capacity:
-            return self.between(self.starts[branches], self.ends[branches])
-        if self._slot[branches].min(initial=0) < 0:
-            missing = np.unique(branches[self._slot[branches] < 0])
-            if self._used + len(missing) > self._capacity:
-                self._slot[:], self._used = -1, 0
-                missing = np.unique(branches)
-            slots = np.arange(self._used, self._used + len(missing))
-            self._cache[slots], self._slot[missing] = (
-                self.between(self.starts[missing], self.ends[missing]),
-                slots,
-            )
-            self._used += len(missing)
-        return self._cache[self._slot[branches]]
+            parts = np.array_split(branches, -(-len(branches) // self._capacity))
+            return np.concatenate([self.transfers(part, unknowns) for part in parts])
+        slots, self._calls = self._slot[branches], self._calls + 1
+        self._last_use[slots[slots >= 0]] = self._calls
+        if slots.min(initial=0) < 0:
+            self._fill(np.unique(branches[slots < 0]))
+            slots = self._slot[branches]
+        if unknowns is None:
+            return self._cache[slots]
+        return self._cache.take(slots[:, None] * self.size + unknowns)
+
+    def _fill(self, branches: Ints) -> None:
+        """In place of those that have gone unused for longest."""
+        slots = np.argsort(self._last_use, kind="stable")[: len(branches)]
+        self._slot[self._owner[slots]] = -1
+        self._slot[branches], self._owner[slots], self._last_use[slots] = slots, branches, self._calls
+        count = max(_SOLVED_AT_ONCE // self.size, _FEWEST_AT_ONCE)
+        for start in range(0, len(branches), count):
+            own = branches[start : start + count]
+            self._cache[slots[start : start + count]] = self.between(self.starts[own], self.ends[own])

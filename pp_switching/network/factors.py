@@ -20,6 +20,7 @@ from pp_switching.network.factorisation import CANCELLED, Factorisation, Singula
 from pp_switching.network.graph import Graph
 
 _MOST_UPDATES = 48  # beyond this rank, factorising again is cheaper than updating
+_LARGE = 500  # unknowns
 _OUTAGE_BLOCK_NUMBERS = 2_000_000
 
 
@@ -117,9 +118,26 @@ class Factors:
         """(rows, N) injections to (rows, X) angles, without phase shifts."""
         return self.updated(self.base.solve(injection))
 
+    def angles_per_mw(self, nodes: Ints) -> Floats:
+        """(nodes, X) each one's angle per MW injected anywhere, by the symmetry of the matrix."""
+        injection = np.zeros((len(nodes), self.base.size))
+        injection[np.arange(len(nodes)), nodes] = 1.0
+        return self.angles(injection)
+
     def transfers(self, branches: Ints) -> Floats:
         """(branches, X) angles for 1 MW sent from each branch's from end to its to end."""
         return self.updated(self.base.transfers(branches))
+
+    def transfers_at(self, branches: Ints, unknowns: Ints) -> Floats:
+        """Some columns of `transfers`, which on a large grid is much less work."""
+        base, update = self.base, self._update
+        if 3 * len(unknowns) > base.size or base.size < _LARGE or base.in_loop.any():
+            return self.transfers(branches).take(unknowns, axis=1)
+        if update is None:
+            return base.transfers(branches, unknowns)
+        # By symmetry, the angles across the flipped branches are in their own response.
+        transactions = self.across(update.response, branches).T @ self._transactions
+        return base.transfers(branches, unknowns) + transactions @ update.response.take(unknowns, axis=1)
 
     def ptdf(self, branches: Ints) -> Floats:
         """(branches, X) MW on each branch per MW injected at each node, by the symmetry of the matrix."""

@@ -40,9 +40,9 @@ class Graph:
         """(N,) island numbers, counted in the order of their first nodes."""
         return csgraph.connected_components(self._adjacency(closed), directed=False)[1]
 
-    def hops_to_nodes(self, nodes: Ints) -> np.ndarray:
-        """(N,) how many branches lie between each node and the nearest of the given ones."""
-        return csgraph.dijkstra(self._whole, directed=False, indices=nodes, unweighted=True, min_only=True)
+    def hops_to_nodes(self, nodes: Ints, most: float = np.inf) -> np.ndarray:
+        """(N,) how many branches lie between each node and the nearest given one; inf beyond `most`."""
+        return csgraph.dijkstra(self._whole, indices=nodes, unweighted=True, limit=most, min_only=True)
 
     def hops_from(self, nodes: Ints) -> np.ndarray:
         """(K,) the same for each branch."""
@@ -51,7 +51,8 @@ class Graph:
 
     @cached_property
     def _whole(self) -> sparse.csr_array:
-        return self._adjacency(np.ones(len(self.from_node), dtype=bool))
+        one_way = self._adjacency(np.ones(len(self.from_node), dtype=bool))
+        return sparse.csr_array(one_way + one_way.T)
 
     def cut_classes(self, closed: Flags) -> np.ndarray:
         """(K,) labels: 0 for a bridge or an open branch, and equal for two that together cut the grid.

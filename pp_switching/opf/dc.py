@@ -17,10 +17,13 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.reconfigured import reconfigured
 from pp_switching.network.factorisation import SingularNetworkError
 from pp_switching.network.factors import Factors, LinearNetwork
+from pp_switching.opf.dense_lp import DenseLp
 from pp_switching.opf.lp import Lp
 from pp_switching.opf.optimum import Optimum
 
 _KEPT_NUMBERS, _KEPT_OPFS = 1e7, (2, 40)  # each reconfigured grid keeps tables of its branches by its nodes
+_RECENT, _SIMILAR = 20, 3  # solves, and branches by which topologies differ
+_WARM_SHARE = 0.25  # of the time of a cold solve, until a warm one has been timed
 
 
 @dataclass
@@ -28,18 +31,26 @@ class Tally:
     solves: int = 0
     iterations: int = 0
     seconds: float = 0.0
-    """What one of the latest solves took, on average."""
+    """What one of the latest solves took, on average, where it began at a similar topology."""
+    _timed: int = 0
+
+    def time(self, seconds: float, is_warm: bool) -> None:
+        if is_warm:
+            self._timed += 1
+            self.seconds += (seconds - self.seconds) / min(self._timed, _RECENT)
+        elif not self._timed:
+            self.seconds = seconds * _WARM_SHARE
 
 
 class DcOpf(ABC):
     """Dispatches topologies that keep the grid together. Not for sharing between threads."""
 
-    lp: Lp
+    lp: Lp | DenseLp
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.tally = Tally()
-        self._networks: dict[int, LinearNetwork] = {}
+        self.networks: dict[int, LinearNetwork] = {}
         self._last: Optimum | None = None
         self._reconfigured: dict[Topology, DcOpf] = {}  # the latest last
         self.like: Callable[[Problem], DcOpf] = type(self)  # makes one of the same kind
@@ -75,12 +86,16 @@ class DcOpf(ABC):
         cutoff -= decisions.charge(statuses)
         return opf.solve(statuses, clock, integers=integers, near=near, cutoff=cutoff, precise=precise)
 
+    def carry_on(self, networks: dict[int, LinearNetwork], near: Optimum | None = None) -> None:
+        """With the factorisations of the same grid, which it adds to, and a start for its first LP."""
+        self.networks, self._last = networks, near
+
     def network(self, period: int) -> LinearNetwork:
-        if period not in self._networks:
+        if period not in self.networks:
             grid, connectivity = self.problem.grid, self.problem.connectivity
             closed = connectivity.built[period] & grid.closed
             try:
-                self._networks[period] = LinearNetwork(connectivity.graph, grid.susceptance, closed)
+                self.networks[period] = LinearNetwork(connectivity.graph, grid.susceptance, closed)
             except SingularNetworkError:
                 negative = [
                     element_id(grid.branches[k]) for k in np.flatnonzero(closed & (grid.susceptance < 0))
@@ -89,7 +104,7 @@ class DcOpf(ABC):
                     "A negative reactance cancels the rest of its loop, which leaves the flows undefined. "
                     f"Check the reactance of {', '.join(negative[:10])}."
                 ) from None
-        return self._networks[period]
+        return self.networks[period]
 
     def factors(self, statuses: Flags) -> list[Factors]:
         """For each snapshot."""
@@ -112,17 +127,19 @@ class DcOpf(ABC):
     ) -> Optimum | None:
         """None if infeasible or no cheaper than `cutoff`. Integer columns are relaxed unless given."""
         self.tally.solves += 1
-        started, iterations = time.monotonic(), self.lp.iterations
+        started, iterations, near = time.monotonic(), self.lp.iterations, near or self._last
         if clock is not None:
             clock.count()
         try:
-            optimum = self._solve(statuses, clock or Clock(), integers, near or self._last, cutoff, precise)
+            optimum = self._solve(statuses, clock or Clock(), integers, near, cutoff, precise)
         except SingularNetworkError:
             return None
         finally:
             self.tally.iterations += self.lp.iterations - iterations
-            recent = min(max(self.tally.solves - 1, 1), 20)  # the second solve replaces the cold first
-            self.tally.seconds += (time.monotonic() - started - self.tally.seconds) / recent
+            is_warm = (
+                near is not None and np.count_nonzero((near.statuses != statuses).any(axis=0)) <= _SIMILAR
+            )
+            self.tally.time(time.monotonic() - started, bool(is_warm))
         self._last = optimum or self._last
         return optimum
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.cluster.hierarchy import linkage
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Flags, Floats, Ints
@@ -15,12 +16,13 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
 from pp_switching.formulation.snapshot import one_snapshot, snapshot_of_columns
 from pp_switching.network.factors import Factors
+from pp_switching.opf.continuation import Continuation, suits_continuation
 from pp_switching.opf.dc import DcOpf
 from pp_switching.opf.fixed_dispatch import OverloadScreen
 from pp_switching.opf.flips import closed_flow
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.restricted_milp import propose
-from pp_switching.opf.screening import Screen, first_order
+from pp_switching.opf.screening import Screen, first_order, is_crowded
 from pp_switching.opf.solvers import Solvers
 from pp_switching.opf.stretches import ranked_stretches
 
@@ -39,9 +41,7 @@ class DcEvaluator:
         self.problem, self._opf, self._integers, rules = problem, opf, integers, problem.rules
         self._decisions, self._free = rules.decisions, rules.free.min(axis=0)
         self._branches = np.flatnonzero(self._free)
-        self.actions: Sequence[Action] = [
-            rules.decisions.action(branch) for branch in self._branches.tolist()
-        ]
+        self.actions: Sequence[Action] = rules.free_actions
         self.budget = math.inf if rules.budget is None else rules.budget
         self.exact_budget, self.switching_cost = rules.exact_budget, rules.decisions.switching_cost
         self.screens_all = problem.dispatch_is_fixed
@@ -72,9 +72,13 @@ class DcEvaluator:
     def evaluate(
         self, topology: Topology, clock: Clock, near: Optimum | None = None, cutoff: float = math.inf
     ) -> Optimum | None:
-        if not self._allows(topology, self._decisions.statuses(topology), near):
-            return None
-        return self.dispatch(topology, clock, near, cutoff)
+        statuses = self._decisions.statuses(topology)
+        reached = (
+            self.dispatch(topology, clock, near, cutoff) if self._allows(topology, statuses, near) else None
+        )
+        if reached is None and near is not None:
+            self._screen.missed(near, statuses)
+        return reached
 
     def dispatch(
         self, topology: Topology, clock: Clock, near: Optimum | None, cutoff: float = math.inf
@@ -107,7 +111,7 @@ class DcEvaluator:
     ) -> Iterator[Topology]:
         """From restricted MILPs around a bottleneck, each of which watches what the last one overloaded."""
         problem, factors, watch = self.problem, self._opf.factors(at.statuses), np.zeros(0, dtype=int)
-        if problem.dispatch_is_fixed:
+        if problem.dispatch_is_fixed or is_crowded(at):
             return
         acted = (at.statuses[0] != problem.grid.closed) & self._free
         branches = self._neighbourhood(at, acted, factors, random)
@@ -125,6 +129,34 @@ class DcEvaluator:
             if np.isin(proposal.overloaded, watch).all():
                 return
             watch = np.union1d(watch, proposal.overloaded)
+
+    def can_continue(self, at: Optimum) -> bool:
+        return suits_continuation(self.problem) and not is_crowded(at)
+
+    @cached_property
+    def _continuation(self) -> Continuation:
+        return Continuation(self.problem, self._opf, self._integers)
+
+    def continuation(
+        self, at: Optimum, start: Topology | None, min_gain: float, random: np.random.Generator, clock: Clock
+    ) -> Iterator[Topology]:
+        price, first = (
+            min_gain + self.switching_cost,
+            None if start is None else self._decisions.statuses(start),
+        )
+        return map(self._decisions.topology, self._continuation.statuses(at, first, price, random, clock))
+
+    def groups(self, at: Optimum, positions: Ints) -> list[Ints]:
+        """By average linkage, on the correlation of the angles that a transfer along each branch causes."""
+        factors, branches = self._opf.factors(at.statuses)[0], self._branches[positions]
+        ends = np.append(factors.base.starts[branches], factors.base.ends[branches])
+        coupling = np.abs(np.subtract(*np.split(factors.transfers_at(branches, ends), 2, axis=1)))
+        scale = np.sqrt(coupling.diagonal() + 1e-30)
+        distance = -np.log(np.clip(coupling / np.outer(scale, scale), 1e-6, 1.0))
+        groups = [np.array([position]) for position in positions]
+        for one, other, *_ in linkage(distance[np.triu_indices(len(scale), 1)], "average").astype(int):
+            groups.append(np.append(groups[one], groups[other]))
+        return sorted(groups[len(positions) :], key=len)
 
     def _neighbourhood(
         self, at: Optimum, acted: Flags, factors: list[Factors], random: np.random.Generator

@@ -11,6 +11,7 @@ from scipy import sparse
 from pp_switching.core.errors import InputError, UnsolvedError
 from pp_switching.core.grid import Floats, Ints
 from pp_switching.formulation.program import Program
+from pp_switching.opf.rows import DenseRows, RowBlock
 
 Status = highspy.HighsModelStatus
 _SEGMENT_ENDS = 1e-6 * 3.0 ** np.arange(16)  # distances from the centre, as shares of a variable's range
@@ -34,17 +35,6 @@ class UnboundedError(InputError):
             "The cost has no lower limit: some unit can sell, and another buy, without end. "
             "Give every generator, external grid and controllable load a minimum and a maximum power."
         )
-
-
-@dataclass(frozen=True, eq=False)
-class RowBlock:
-    """Rows in compressed form."""
-
-    starts: Ints
-    columns: Ints
-    coefficients: Floats
-    lower: Floats
-    upper: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +90,7 @@ class Lp:
     the solution until it stays put gives the optimum and the duals of the true QP, with a warm simplex.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, presolve: bool = True) -> None:
         self.program = program
         self.iterations = 0
         self._scale = cost_scale(program)
@@ -108,7 +98,7 @@ class Lp:
         self._span = np.clip((program.upper - program.lower)[self._curved], 1e-3, _WIDEST_RANGE)
         self._centre = np.clip(0.0, program.lower, program.upper)[self._curved]
         self._extended = self._with_chords(replace(program, integer=np.zeros_like(program.integer)))
-        self._highs = quiet_highs(small_matrix_value=1e-12)
+        self._highs = quiet_highs(small_matrix_value=1e-12, presolve="choose" if presolve else "off")
 
     def _with_chords(self, program: Program) -> Program:
         if program.column_count == 0:
@@ -130,16 +120,22 @@ class Lp:
         links = sparse.csr_array((np.append(np.ones(count), signs), (rows, columns)))
         return program.with_equations(links, self._centre)
 
-    def load(self, added: RowBlock | None = None, basis: Any = None, near: Floats | None = None) -> None:
+    def load(
+        self, added: RowBlock | DenseRows | None = None, basis: Any = None, near: Floats | None = None
+    ) -> None:
         """Start again from the program and the added rows, at a `basis` of the same shape."""
-        pass_program(self._highs, self._extended, self._scale, added)
-        # HiGHS refuses a basis of another shape, such as one from before a split, and starts cold.
-        # Devex pricing on a warm start: exact edge weights would be computed anew for every basis.
-        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", -1 if basis is None else 1)
-        if basis is not None:
-            self._highs.setBasis(basis)
+        pass_program(self._highs, self._extended, self._scale, None if added is None else added.compressed())
+        self.start_from(basis)
         if near is not None:
             self._centre = near[self._curved]
+
+    def start_from(self, basis: Any) -> None:
+        # HiGHS refuses a basis of another shape, such as one from before a split, and starts cold.
+        # Devex pricing on a warm start: exact edge weights would be computed anew for every basis.
+        is_warm = isinstance(basis, highspy.HighsBasis)
+        self._highs.setOptionValue("simplex_dual_edge_weight_strategy", 1 if is_warm else -1)
+        if is_warm:
+            self._highs.setBasis(basis)
 
     def set_bounds(self, columns: Ints, lower: Floats, upper: Floats) -> None:
         self._highs.changeColsBounds(len(columns), columns, lower, upper)
@@ -147,7 +143,8 @@ class Lp:
     def set_row_bounds(self, rows: Ints, lower: Floats, upper: Floats) -> None:
         self._highs.changeRowsBounds(len(rows), rows, lower, upper)
 
-    def add_rows(self, rows: RowBlock) -> None:
+    def add_rows(self, added: RowBlock | DenseRows) -> None:
+        rows = added.compressed()
         self._highs.addRows(
             len(rows.lower),
             rows.lower,
@@ -158,11 +155,27 @@ class Lp:
             rows.coefficients,
         )
 
-    def basis(self, without_added: Ints | None = None) -> Any:
-        """The basis, after dropping some of the added rows, which must be slack."""
-        if without_added is not None and len(without_added):
-            self._highs.deleteRows(len(without_added), without_added + self._extended.row_count)
-        basis = self._highs.getBasis()
+    def add_soft_rows(self, rows: DenseRows, penalty: Floats) -> None:
+        """Each may give way on both sides, at its penalty. A `Vertex` leaves the penalties out."""
+        count = 2 * len(penalty)
+        own = self._highs.getNumRow() + np.arange(count) // 2
+        self.add_rows(rows)
+        self._highs.addCols(
+            *(count, np.repeat(penalty, 2) * self._scale, np.zeros(count), np.full(count, np.inf)),
+            *(count, np.arange(count), own, np.tile([1.0, -1.0], len(penalty))),
+        )
+
+    def basis(self, kept: Ints | None = None) -> Any:
+        """The basis with only these of the added rows, in this order. The others must be slack."""
+        highs, first = self._highs, self._extended.row_count
+        if kept is not None and len(kept) < highs.getNumRow() - first:
+            dropped = np.ones(highs.getNumRow() - first, dtype=bool)
+            dropped[kept] = False
+            highs.deleteRows(np.count_nonzero(dropped), first + np.flatnonzero(dropped))
+        basis = highs.getBasis()
+        if basis.valid and kept is not None and (np.diff(kept) < 0).any():
+            rows = basis.row_status
+            basis.row_status = rows[:first] + [rows[first + place] for place in kept.argsort().argsort()]
         return basis if basis.valid else None
 
     def solve(

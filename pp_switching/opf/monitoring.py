@@ -47,12 +47,17 @@ def lodf_of(factors: Factors, monitored: Ints) -> Floats:
     return lodf
 
 
-def ptdf_of(factors: Factors, monitored: Ints, lodf: Floats) -> Floats:
-    """(rows, X) MW on each monitored flow per MW injected at a node."""
-    rows = factors.ptdf(monitored[:, 1])
+def ptdf_of(factors: Factors, monitored: Ints, lodf: Floats, nodes: Ints | None = None) -> Floats:
+    """(rows, X or nodes) MW on each monitored flow per MW injected at a node."""
+
+    def transfers(branches: Ints) -> Floats:
+        return factors.transfers(branches) if nodes is None else factors.transfers_at(branches, nodes)
+
+    rows = transfers(monitored[:, 1])
+    rows *= factors.susceptance[monitored[:, 1], None]
     if len(after := np.flatnonzero(lodf)):
         lost = monitored[after, 2]
-        rows[after] += factors.transfers(lost) * (lodf[after] * factors.susceptance[lost])[:, None]
+        rows[after] += transfers(lost) * (lodf[after] * factors.susceptance[lost])[:, None]
     return rows
 
 

@@ -1,10 +1,11 @@
 """The solved DC OPF of one topology."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.incumbents import Evaluation
+from pp_switching.opf.angle_box import NO_ANGLES
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,3 +23,4 @@ class Optimum(Evaluation):
     monitored: Ints  # (rows, 3) snapshot, branch and outage of the limits that were added to the LP
     monitored_duals: Floats
     basis: Any
+    monitored_angles: Ints = field(default_factory=lambda: NO_ANGLES)  # their rows follow in the basis

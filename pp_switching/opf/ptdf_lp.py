@@ -2,8 +2,11 @@
 
     minimise cost(p)    with each island balanced, and lower <= PTDF p + fixed flow <= upper where monitored
 
-With mu the duals of the monitored rows, ``price = dual of the island's balance + PTDF' mu``.
+With mu the duals of the monitored rows, ``price = dual of the island's balance + PTDF' mu``. The rows of
+`angle_box` add to that in the same way.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -13,8 +16,10 @@ from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
 from pp_switching.network.factors import Factors
+from pp_switching.opf.angle_box import MILLIRAD, NO_ANGLES, AngleBox
 from pp_switching.opf.dc import DcOpf
-from pp_switching.opf.lp import Lp, RowBlock, UnboundedError, Vertex
+from pp_switching.opf.dense_lp import DenseLp, suits_dense
+from pp_switching.opf.lp import Lp, UnboundedError, Vertex
 from pp_switching.opf.monitoring import (
     NONE_MONITORED,
     is_flow_range,
@@ -27,8 +32,8 @@ from pp_switching.opf.monitoring import (
     ptdf_of,
 )
 from pp_switching.opf.optimum import Optimum
+from pp_switching.opf.rows import DenseRows
 
-_NEGLIGIBLE_FACTOR = 1e-11
 _FAR = 1e8  # MW; stands in for a missing bound until the limits that bound the LP have been added
 _SLACK_SHARE = 0.04  # a limit with more room than this is not carried over to the next topology
 
@@ -40,20 +45,39 @@ class Injectors:
         matrix = sparse.csc_array(matrix)
         self.columns = np.flatnonzero(np.diff(matrix.indptr))
         self.matrix = matrix[:, self.columns]
+        self.nodes = self.matrix.indices.astype(int)  # of each column in turn
         self._one_node_each = self.matrix.nnz == len(self.columns)
 
     def sensitivity(self, by_node: Floats, chosen: Ints | slice = slice(None)) -> Floats:
         """(rows, N) effects per MW injected to (rows, chosen) effects per unit of each column."""
-        nodes, coefficients = self.matrix.indices, self.matrix.data
         if self._one_node_each:
-            return by_node.take(nodes[chosen], axis=1) * coefficients[chosen]
-        effects = by_node.take(nodes, axis=1) * coefficients
-        return np.add.reduceat(effects, self.matrix.indptr[:-1], axis=1)[:, chosen]
+            return by_node.take(self.nodes[chosen], axis=1) * self.matrix.data[chosen]
+        return self.from_own_nodes(by_node.take(self.nodes, axis=1))[:, chosen]
+
+    def from_own_nodes(self, effects: Floats) -> Floats:
+        """The same from (rows, `nodes`) effects, for all columns."""
+        effects = effects * self.matrix.data
+        return effects if self._one_node_each else np.add.reduceat(effects, self.matrix.indptr[:-1], axis=1)
 
 
 def on_columns(terms: sparse.csr_array, columns: Ints) -> Floats:
     """Dense, with 0 for column -1."""
     return terms[:, np.maximum(columns, 0)].toarray() * (columns >= 0)
+
+
+def _by_snapshot(limits: Ints) -> list[slice]:
+    edges = [0, *(np.flatnonzero(np.diff(limits[:, 0])) + 1).tolist(), len(limits)]
+    return list(map(slice, edges, edges[1:] if len(limits) else []))
+
+
+@dataclass(eq=False)
+class _Added:
+    """The rows that were added to the LP."""
+
+    monitored: Ints
+    lodf: Floats
+    angles: Ints
+    is_angle: list[bool]  # in the LP's order
 
 
 class PtdfOpf(DcOpf):
@@ -81,19 +105,25 @@ class PtdfOpf(DcOpf):
         members = sparse.csr_array((np.ones(islands.size), (self._island.ravel(), np.arange(islands.size))))
         local = program.only_rows(dispatch.local_rows).only_columns(self._columns, self._held)
         shortfall = -members @ self._fixed.ravel()
-        self.lp = Lp(local.with_equations(members @ self._injections, shortfall))
+        local = local.with_equations(members @ self._injections, shortfall)
+        self._box = AngleBox(problem, self._island) if problem.limits.angle_box else None
+        if self._box is not None:
+            widest = MILLIRAD * np.abs(self._box.range).max()
+            local = local.with_columns(len(shortfall), -2 * widest, 2 * widest)
+        dense = len(dispatch.flow) == 1 and not problem.limits.priced and suits_dense(local)
+        self.lp = DenseLp(local) if dense else Lp(local)
         self._transposed = program.matrix.T.tocsr()
-        self._boxed = False
+        self._bounded = False
         self._anchors = np.flatnonzero(program.lower[dispatch.angle] == program.upper[dispatch.angle])
 
     def _injected(self, values: Floats) -> Floats:
         """(S, N) MW, from the LP's columns."""
-        return self._fixed + (self._injections @ values).reshape(self._fixed.shape)
+        return self._fixed + (self._injections @ values[: len(self._columns)]).reshape(self._fixed.shape)
 
     def _all_values(self, values: Floats) -> Floats:
         """By column of the dispatch program. One spare entry takes what is written to column -1."""
         every = np.append(self._held, 0.0)
-        every[self._columns] = values
+        every[self._columns] = values[: len(self._columns)]
         return every
 
     def _power_flow(self, factors: list[Factors], injection: Floats) -> tuple[Floats, Floats]:
@@ -103,41 +133,48 @@ class PtdfOpf(DcOpf):
             flow[snapshots], angle[snapshots] = factors[snapshots[0]].power_flow(injection[snapshots], shift)
         return flow, angle
 
-    def _rows(self, factors: list[Factors], monitored: Ints, idle_flow: Floats) -> tuple[RowBlock, Floats]:
+    def _rows(self, factors: list[Factors], monitored: Ints, idle_flow: Floats) -> tuple[DenseRows, Floats]:
         """For limits that come snapshot by snapshot; also their LODFs."""
         dispatch, (lower, upper) = self.problem.dispatch, limit_range(self.problem.limits, monitored)
-        counts, columns, coefficients = [np.zeros(1, int)], [np.zeros(0, int)], [np.zeros(0)]
-        lodf = np.zeros(len(monitored))
-        edges = [0, *(np.flatnonzero(np.diff(monitored[:, 0])) + 1).tolist(), len(monitored)]
-        for run in map(slice, edges, edges[1:] if len(monitored) else []):
+        parts, lodf = [], np.zeros(len(monitored))
+        for run in _by_snapshot(monitored):
             snapshot, branch, side = monitored[run.start, 0], monitored[run, 1], monitored[run, 3]
             own, injectors = factors[snapshot], self._injectors[snapshot]
             lodf[run] = lodf_of(own, monitored[run])
-            by_node = ptdf_of(own, monitored[run], lodf[run])
             idle = idle_flow[snapshot, branch] + lodf[run] * idle_flow[snapshot, lost_branch(monitored[run])]
             if (other := other_terms(self.problem, factors, monitored[run])) is not None:
                 on_flow = on_columns(other[0], dispatch.flow[snapshot])
-                by_node += own.weighted_ptdf(on_flow)
                 idle += on_flow @ idle_flow[snapshot] + other[0] @ self._held + other[1]
-            dense = injectors.sensitivity(by_node)
+            dense = injectors.from_own_nodes(ptdf_of(own, monitored[run], lodf[run], injectors.nodes))
             if other is not None:
+                dense += injectors.sensitivity(own.weighted_ptdf(on_flow))
                 dense += on_columns(other[0], self._columns[injectors.columns])
-            places = np.broadcast_to(injectors.columns, dense.shape)
+            places = injectors.columns
             if self.problem.limits.priced:
                 overload = self._position[dispatch.overload[snapshot, branch]]
                 dense, places = (
                     np.column_stack([dense, -side * (overload >= 0)]),
-                    np.column_stack([places, overload]),
+                    np.column_stack([np.broadcast_to(places, dense.shape), overload]),
                 )
                 idle -= side * pick(self._held, dispatch.overload[snapshot, branch], 0.0)
-            used = np.abs(dense) > _NEGLIGIBLE_FACTOR
-            counts.append(used.sum(axis=1))
-            columns.append(places[used])
-            coefficients.append(dense[used])
+            parts.append((dense, places))
             lower[run] = np.where(own.closed[branch], lower[run] - idle, -np.inf)
             upper[run] = np.where(own.closed[branch], upper[run] - idle, np.inf)
-        starts = np.cumsum(np.concatenate(counts))
-        return RowBlock(starts, np.concatenate(columns), np.concatenate(coefficients), lower, upper), lodf
+        return DenseRows(parts, lower, upper), lodf
+
+    def _angle_rows(self, factors: list[Factors], angles: Ints, idle_angle: Floats) -> DenseRows:
+        assert self._box is not None
+        parts = []
+        for run in _by_snapshot(angles):
+            snapshot, nodes = angles[run.start, 0], angles[run, 1]
+            injectors = self._injectors[snapshot]
+            dense = MILLIRAD * injectors.sensitivity(factors[snapshot].angles_per_mw(nodes))
+            dense = np.column_stack([dense, np.ones(len(nodes))])
+            places = np.tile(np.append(injectors.columns, len(self._columns)), (len(nodes), 1))
+            places[:, -1] += self._island[snapshot, nodes]
+            parts.append((dense, places))
+        room = MILLIRAD * (self._box.range[:, *angles.T] - idle_angle[*angles.T])
+        return DenseRows(parts, *room)
 
     def _solve(
         self,
@@ -150,9 +187,14 @@ class PtdfOpf(DcOpf):
     ) -> Optimum | None:
         problem, lp = self.problem, self.lp
         factors, closed = self.factors(statuses), problem.connectivity.closed(statuses)
-        idle_flow = self._power_flow(factors, self._fixed)[0]
+        idle_flow, idle_angle = self._power_flow(factors, self._fixed)
         monitored = NONE_MONITORED if near is None else near.monitored
+        angles = NO_ANGLES if near is None or self._box is None else near.monitored_angles
+        angles = angles[angles[:, 1] < problem.grid.node_count]  # `near` may have more busbars
         rows, lodf = self._rows(factors, monitored, idle_flow)
+        if len(angles):
+            rows = rows.followed_by(self._angle_rows(factors, angles, idle_angle))
+        added = _Added(monitored, lodf, angles, [False] * len(monitored) + [True] * len(angles))
         lp.load(rows, *(() if near is None else (near.basis, near.values[self._columns])))
         if integers is not None and len(integers):
             lp.set_bounds(self._integers, integers, integers)
@@ -162,18 +204,29 @@ class PtdfOpf(DcOpf):
                 return None
             flow, angle = self._power_flow(factors, self._injected(vertex.values))
             values = self._all_values(vertex.values)
-            broken = overloads(problem, closed, flow, values, monitored)
-            if not len(broken):
-                broken = outage_overloads(problem, factors, flow, values, monitored, precise)
-            if not len(broken):
-                return self._read(statuses, vertex, factors, flow, angle, monitored, lodf)
-            rows, more_lodf = self._rows(factors, broken, idle_flow)
-            lp.add_rows(rows)
-            monitored, lodf = np.concatenate([monitored, broken]), np.concatenate([lodf, more_lodf])
+            broken, angles = overloads(problem, closed, flow, values, added.monitored), NO_ANGLES
+            if self._box is not None:
+                angle = self._box.centred(angle)
+                angles = self._box.broken(angle, added.angles)
+            if not len(broken) and not len(angles):
+                broken = outage_overloads(problem, factors, flow, values, added.monitored, precise)
+                if not len(broken):
+                    return self._read(statuses, vertex, factors, flow, angle, added)
+            if len(broken):
+                rows, lodf = self._rows(factors, broken, idle_flow)
+                lp.add_rows(rows)
+                added.monitored, added.lodf = (
+                    np.vstack([added.monitored, broken]),
+                    np.append(added.lodf, lodf),
+                )
+            if len(angles):
+                lp.add_rows(self._angle_rows(factors, angles, idle_angle))
+                added.angles = np.vstack([added.angles, angles])
+            added.is_angle += [False] * len(broken) + [True] * len(angles)
 
     def _solve_bounded(self, clock: Clock, precise: bool, cutoff: float) -> Vertex | None:
         program = self.lp.program
-        if self._boxed:
+        if self._bounded:
             endless = np.flatnonzero(np.isinf(program.lower) | np.isinf(program.upper))
             self.lp.set_bounds(
                 endless, np.maximum(program.lower[endless], -_FAR), np.minimum(program.upper[endless], _FAR)
@@ -181,9 +234,9 @@ class PtdfOpf(DcOpf):
         try:
             return self.lp.solve(clock.seconds_left, precise, cutoff)
         except UnboundedError:
-            if self._boxed:
+            if self._bounded:
                 raise
-            self._boxed = True
+            self._bounded = True
             return self._solve_bounded(clock, precise, cutoff)
 
     def _congestion(
@@ -194,6 +247,7 @@ class PtdfOpf(DcOpf):
         lodf: Floats,
         other: tuple[sparse.csr_array, Floats] | None,
         other_duals: Floats,
+        on_angle: Floats | None = None,
     ) -> tuple[Floats, Floats]:
         """(S, N) ``PTDF' mu``, and the (S, K) law prices."""
         problem = self.problem
@@ -208,6 +262,8 @@ class PtdfOpf(DcOpf):
         for _, _, snapshots in problem.connectivity.configurations:
             own = factors[snapshots[0]]
             congestion = own.weighted_ptdf(on_flow[snapshots])
+            if on_angle is not None:
+                congestion += own.angles(on_angle[snapshots])
             price[snapshots] = congestion[:, : problem.grid.node_count]
             law_price[snapshots] = own.across(congestion) - on_flow[snapshots] * ~own.base.fused
         return price, law_price
@@ -219,19 +275,24 @@ class PtdfOpf(DcOpf):
         factors: list[Factors],
         flow: Floats,
         angle: Floats,
-        monitored: Ints,
-        lodf: Floats,
+        added: _Added,
     ) -> Optimum:
         problem, dispatch, program = self.problem, self.problem.dispatch, self.problem.dispatch.program
-        if self._boxed and (np.abs(vertex.values) >= _FAR).any():
+        if self._bounded and (np.abs(vertex.values) >= _FAR).any():
             raise UnboundedError
-        (snapshot, branch, _, side), duals = monitored.T, vertex.added_duals
+        monitored, lodf, is_angle = added.monitored, added.lodf, np.array(added.is_angle, dtype=bool)
+        (snapshot, branch, _, side), duals = monitored.T, vertex.added_duals[~is_angle]
+        on_angle, angle_duals = np.zeros_like(angle), MILLIRAD * vertex.added_duals[is_angle]
+        np.add.at(on_angle, tuple(added.angles.T), angle_duals)
         normal, other = is_flow_range(monitored), other_terms(problem, factors, monitored)
-        price, law_price = self._congestion(factors, monitored, duals, lodf, other, duals)
+        price, law_price = self._congestion(
+            factors, monitored, duals, lodf, other, duals, on_angle if angle_duals.any() else None
+        )
         price += vertex.row_duals[len(dispatch.local_rows) :][self._island]
-        offset = np.zeros(self._island.max() + 1)
-        offset[self._island.flat[self._anchors]] = (self._held[dispatch.angle] - angle).flat[self._anchors]
-        angle = angle + offset[self._island]
+        if self._box is None:
+            offset, anchors = np.zeros(self._island.max() + 1), self._anchors
+            offset[self._island.flat[anchors]] = (self._held[dispatch.angle] - angle).flat[anchors]
+            angle = angle + offset[self._island]
 
         values, row_duals = self._all_values(vertex.values), np.zeros(program.row_count + 1)
         values[dispatch.flow], values[dispatch.angle] = flow, angle
@@ -243,7 +304,8 @@ class PtdfOpf(DcOpf):
         reduced = np.append(
             program.cost + 2 * program.square * values[:-1] - self._transposed @ row_duals[:-1], 0.0
         )
-        reduced[self._columns], reduced[dispatch.flow] = vertex.reduced_costs, 0.0
+        reduced[self._columns], reduced[dispatch.flow] = vertex.reduced_costs[: len(self._columns)], 0.0
+        reduced[dispatch.angle] = on_angle
         reduced[dispatch.flow[snapshot[normal], branch[normal]]] = duals[normal]
 
         lower, upper = limit_range(problem.limits, monitored)
@@ -254,6 +316,10 @@ class PtdfOpf(DcOpf):
             activity -= side * values[dispatch.overload[snapshot, branch]]
         room = np.minimum(upper - activity, activity - lower)
         slack = (duals == 0) & (room > _SLACK_SHARE * np.abs(activity) + 1e-3)
+        kept_angles = angle_duals != 0
+        if self._box is not None:
+            kept_angles |= ~self._box.far_from_binding(angle, added.angles)
+        kept = np.append(np.flatnonzero(~is_angle)[~slack], np.flatnonzero(is_angle)[kept_angles])
         return self._optimum(
             statuses=statuses,
             cost=vertex.objective,
@@ -266,5 +332,6 @@ class PtdfOpf(DcOpf):
             law_price=law_price,
             monitored=monitored[~slack],
             monitored_duals=duals[~slack],
-            basis=self.lp.basis(np.flatnonzero(slack)),
+            basis=self.lp.basis(kept),
+            monitored_angles=added.angles[kept_angles],
         )

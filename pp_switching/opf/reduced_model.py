@@ -22,6 +22,7 @@ from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
 from pp_switching.network.factors import Factors
+from pp_switching.opf.angle_box import MILLIRAD
 from pp_switching.opf.flips import Flips, outage_slopes
 from pp_switching.opf.monitoring import is_flow_range, limit_range, lodf_of, lost_branch, other_terms, ptdf_of
 from pp_switching.opf.optimum import Optimum
@@ -30,7 +31,7 @@ from pp_switching.opf.ptdf_lp import Injectors, on_columns
 _REDISPATCH_STEPS = 70
 _THREATENED = 100
 _SNAPSHOTS = 6
-_MILLIRAD = 1e3  # brings angles to the size of flows in MW
+_TIGHT_BOX = 0.7  # of the angle box; while the angles spread less, it is left out
 _CURVE = np.array([0.0, 0.01, 0.1, 1.0])  # a square's chords end at these shares of the range
 
 
@@ -79,6 +80,9 @@ class ReducedModels:
         matrix.eliminate_zeros()
         starts = range(0, matrix.shape[0], node_count)
         self.injectors = [Injectors(matrix[start : start + node_count]) for start in starts]
+        self._tight_spread = (
+            _TIGHT_BOX * np.diff(problem.dispatch.bounds(problem.dispatch.angle), axis=0).min()
+        )
         self._far = float(np.abs(problem.dispatch.demand).sum(axis=1).max()) + 1e3
 
     def snapshots(self, optimum: Optimum) -> tuple[list[int], float]:
@@ -127,14 +131,17 @@ class ReducedModels:
         lodf, side = lodf_of(factors, monitored), monitored[:, 3]
         present = flow[monitored[:, 1]] + lodf * flow[lost_branch(monitored)]
 
-        by_node = ptdf_of(factors, monitored, lodf)
+        injectors, base = self.injectors[snapshot], factors.base
+        nodes = np.concatenate([base.starts[branches], base.ends[branches], injectors.nodes])
+        by_node = ptdf_of(factors, monitored, lodf, nodes)
         on_flipped = (monitored[:, 1, None] == branches) + lodf[:, None] * (monitored[:, 2, None] == branches)
         if (other := other_terms(problem, [factors] * len(optimum.flow), monitored)) is not None:
             on_flow = on_columns(other[0], problem.dispatch.flow[snapshot])
-            by_node += factors.weighted_ptdf(on_flow)
+            by_node += factors.weighted_ptdf(on_flow)[:, nodes]
             on_flipped += on_flow[:, branches]
             present += other[0] @ optimum.values + other[1]
-        by_transaction = on_flipped * flips.update.carries - factors.across(by_node, branches)
+        at_starts, at_ends, by_node = np.split(by_node, [len(branches), 2 * len(branches)], axis=1)
+        by_transaction = on_flipped * flips.update.carries - at_starts + at_ends
         offset = np.zeros_like(by_transaction)
         if (after := monitored[:, 2] >= 0).any():
             exact = flips.flows(
@@ -147,20 +154,17 @@ class ReducedModels:
         room[:, : len(watched)] = flow_range[:, watched]
         room = np.clip(room - present, -1e9, 1e9)
         tight = (duals != 0) | np.isin(monitored[:, 1], overloaded)
-        if problem.limits.angle_box:
+        if problem.limits.angle_box and np.ptp(optimum.angle[snapshot]) > self._tight_spread:
             spreads, spread_room, spread_duals = _angle_spreads(problem, optimum, snapshot, factors, flips)
-            by_node = np.concatenate([by_node, spreads])
+            by_node = np.concatenate([by_node, spreads[:, injectors.nodes]])
             by_transaction = np.concatenate([by_transaction, -factors.across(spreads, branches)])
             offset = np.pad(offset, ((0, len(spreads)), (0, 0)))
             room, duals = np.concatenate([room, spread_room], axis=1), np.append(duals, spread_duals)
             tight = np.append(tight, spread_duals != 0)
 
-        injectors, island = (
-            self.injectors[snapshot],
-            problem.connectivity.islands[problem.connectivity.period[snapshot]],
-        )
-        balances = 1.0 * (island == np.unique(island[injectors.matrix.indices])[:, None])
-        matrix = injectors.sensitivity(np.concatenate([balances, by_node[:, : grid.node_count]]))
+        island = problem.connectivity.islands[problem.connectivity.period[snapshot], injectors.nodes]
+        balances = 1.0 * (island == np.unique(island)[:, None])
+        matrix = injectors.from_own_nodes(np.concatenate([balances, by_node]))
         limits = slice(len(balances), len(balances) + len(monitored))
         if other is not None:
             matrix[limits] += on_columns(other[0], injectors.columns)
@@ -259,12 +263,12 @@ def _angle_spreads(
     kept = (island[high] == island[low]) & (high != low)
     high, low = high[kept], low[kept]
     injection = np.zeros((len(high), len(angle)))
-    injection[np.arange(len(high)), high], injection[np.arange(len(high)), low] = _MILLIRAD, -_MILLIRAD
+    injection[np.arange(len(high)), high], injection[np.arange(len(high)), low] = MILLIRAD, -MILLIRAD
     bounds = problem.dispatch.bounds(problem.dispatch.angle[snapshot])
     room = np.array([bounds[0][high] - bounds[1][low], bounds[1][high] - bounds[0][low]]) - (
         angle[high] - angle[low]
     )
-    return factors.angles(injection), room * _MILLIRAD, np.array(list(duals.values()))[kept] / _MILLIRAD
+    return factors.angles(injection), room * MILLIRAD, np.array(list(duals.values()))[kept] / MILLIRAD
 
 
 def _with_chords(redispatch: Steps, square: Floats) -> Steps:

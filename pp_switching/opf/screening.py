@@ -15,10 +15,23 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.network.factors import Factors
 from pp_switching.opf.batch_simplex import Batch, solve_batch
 from pp_switching.opf.flips import closed_flow
+from pp_switching.opf.monitoring import is_flow_range
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.reduced_model import ReducedModel, ReducedModels
 
 _PIVOTS = 14
+_RESPONSE_NUMBERS = 4_000_000  # flips times nodes at a time, which bounds the memory
+_MANY_LIMITS = 300  # in one snapshot; with more, a few pivots tell nothing
+_RANKING_ONLY = 0.05  # of a first-order guess, which a flip is unlikely to keep
+_AFTER_A_MISS = 0.1  # of that guess
+
+
+def is_crowded(optimum: Optimum) -> bool:
+    """So many hard limits bind that only the LP itself can judge a flip."""
+    if len(optimum.monitored) <= _MANY_LIMITS:
+        return False
+    hard = is_flow_range(optimum.monitored) & (optimum.monitored_duals != 0)
+    return int(hard.sum()) > _MANY_LIMITS * len(optimum.flow)
 
 
 def first_order(problem: Problem, optimum: Optimum) -> Floats:
@@ -37,6 +50,11 @@ class Screen:
 
     def changes(self, optimum: Optimum, factors: list[Factors], branches: Ints, cutoff: float) -> Floats:
         """The change in cost for each branch, as far as the reduced model and a few pivots tell."""
+        if is_crowded(optimum):
+            return _RANKING_ONLY * (first_order(self.problem, optimum).sum(axis=0) * self.leverage)[branches]
+        if len(branches) > (most := max(_RESPONSE_NUMBERS // self.problem.grid.node_count, 1)):
+            blocks = np.array_split(branches, -(-len(branches) // most))
+            return np.concatenate([self.changes(optimum, factors, block, cutoff) for block in blocks])
         snapshots, to_all = self.models.snapshots(optimum)
         # A loss in one snapshot can be made good in the others.
         own_cutoff = cutoff if len(snapshots) == 1 else np.inf
@@ -44,6 +62,11 @@ class Screen:
         for snapshot in snapshots:
             total += self.in_snapshot(optimum, snapshot, factors[snapshot], branches, own_cutoff)
         return total * to_all
+
+    def missed(self, optimum: Optimum, statuses: Flags) -> None:
+        """These did not improve on the optimum. Where flips are not screened, they now rank lower."""
+        if is_crowded(optimum):
+            self.leverage[(statuses != optimum.statuses).any(axis=0)] *= _AFTER_A_MISS
 
     def in_snapshot(
         self, optimum: Optimum, snapshot: int, factors: Factors, branches: Ints, cutoff: float

@@ -6,10 +6,12 @@ After the branches it has one action for each station. Which split that stands f
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pp_switching.core.clock import Clock
+from pp_switching.core.evaluator import Evaluator
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.topology import Action, Topology, only, place
 from pp_switching.formulation.problem import Problem
@@ -187,3 +189,11 @@ class StationEvaluator:
             yield from [other for other in others if other not in self._choice.least][:_REASSIGNMENTS]
         if self._first:
             yield from self._of_branches(at).combinations(at, min_gain, random, clock)
+
+
+def evaluator_of(problem: Problem, opf: DcOpf, integers: Floats | None, seed: int) -> Evaluator[Optimum]:
+    """For one topology in all snapshots, with stations where they can be split."""
+    of_branches = partial(DcEvaluator, integers=integers)
+    if problem.rules.reconfigures:
+        return StationEvaluator(problem, opf, of_branches, seed)
+    return of_branches(problem, opf)

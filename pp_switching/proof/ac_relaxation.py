@@ -19,7 +19,7 @@ from scipy import sparse
 from pp_switching.core.clock import Clock
 from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.grid import Floats, Ints
-from pp_switching.formulation.ac_snapshots import ac_of
+from pp_switching.formulation.ac_snapshots import ac_of, bus_voltage_range, users_flow_bounds
 from pp_switching.formulation.milp import transport_program
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import Program, Rows
@@ -74,20 +74,11 @@ def _least_reactive_cost(problem: Problem) -> float:
         return float(_times(problem.grid.weights, cost.sum(axis=1)).sum())
 
 
-def _voltages(problem: Problem) -> Floats:
-    """(2, S, N) the ranges of the buses. What ports allow moves with them in a split."""
-    grid, ac = problem.grid, ac_of(problem)
-    ends, live = np.zeros((2, len(grid.snapshots), grid.node_count)), grid.bus_node >= 0
-    ends[1] = np.inf
-    for side, narrow in enumerate((np.maximum, np.minimum)):
-        narrow.at(ends[side].T, grid.bus_node[live], ac.voltage_range[side].T[live])
-    return ends
-
-
 def _relaxation(problem: Problem) -> tuple[Program, Ints, tuple[Floats, Floats, Floats]]:
     """The program, its (S, K) columns of losses, and the terms of their bound."""
     grid, dispatch, limits, ac = problem.grid, problem.dispatch, problem.limits, ac_of(problem)
-    voltage, ends = _voltages(problem), np.array([grid.from_node, grid.to_node])
+    # What ports allow is left out, as it moves with them in a split.
+    voltage, ends = bus_voltage_range(problem), np.array([grid.from_node, grid.to_node])
     low, high = np.moveaxis(voltage[:, :, ends], 2, 1)  # (2, S, K)
     per_rating = np.where(ac.limits_current, ac.current_scale[:, None] * high, 1.0)
     most = np.full(high.shape, np.inf) if limits.priced else _times(limits.normal, per_rating)
@@ -105,10 +96,8 @@ def _relaxation(problem: Problem) -> tuple[Program, Ints, tuple[Floats, Floats, 
 
     program = transport_program(problem)
     lower, upper = np.append(program.lower, 0.0), np.append(program.upper, 0.0)
-    # A bound within the rating is the user's. A branch that stays open can still draw at a live end.
-    own = dispatch.bounds(dispatch.flow) * np.array([-1, 1])[:, None, None]
-    is_users = own < (np.inf if limits.priced else limits.normal * (1 - 1e-9))
-    reach = np.minimum(np.where(is_users, own, np.inf), most.mean(axis=0))
+    reach = np.minimum(users_flow_bounds(problem) * np.array([-1, 1])[:, None, None], most.mean(axis=0))
+    # A branch that stays open can still draw at a live end.
     idle = _times(np.abs(ac.open_admittance.real)[:, None], high**2).mean(axis=0)
     reach = np.where(problem.rules.may_close[problem.connectivity.group], reach, 0.0)
     reach = np.where(idle > 0, np.maximum(reach, idle), reach)

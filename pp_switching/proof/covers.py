@@ -50,6 +50,10 @@ def suits_covers(problem: Problem) -> bool:
     )
 
 
+def _boxed_nodes(problem: Problem) -> Ints:
+    return np.arange(problem.grid.node_count * problem.limits.angle_box)
+
+
 class _Relaxation:
     """The LP in flows and angles, in which the law may give way. Dear slacks keep it feasible."""
 
@@ -57,6 +61,7 @@ class _Relaxation:
         program = problem.dispatch.program
         law = define_voltage_law(problem, NetworkColumns.normal(problem))
         self._flow, self._range, self._target = problem.dispatch.flow[0], problem.limits.flow[:, 0], law.lower
+        self._limited = np.append(self._flow, problem.dispatch.angle[0, _boxed_nodes(problem)])
         self._law_rows = program.row_count + np.arange(len(law))
         rows = np.append(problem.dispatch.balance[problem.dispatch.balance >= 0], self._law_rows)
         dearest = max(np.abs(program.cost).max(), program.typical_cost)
@@ -82,7 +87,7 @@ class _Relaxation:
         return np.array(self._highs.getSolution().row_dual[self._law_rows[0] :]) / self._scale
 
     def monitored_duals(self) -> Floats:
-        return np.array(self._highs.getSolution().col_dual)[self._flow] / self._scale
+        return np.array(self._highs.getSolution().col_dual)[self._limited] / self._scale
 
 
 class _OutOfTimeError(Exception):
@@ -101,8 +106,10 @@ class CoverTree:
         problem, start = self.problem, self.problem.rules.nearest_allowed
         merit_order = MeritOrder.of(problem.dispatch)
         assert merit_order is not None
-        self._last = LastOpening(problem.limits.flow[:, 0], merit_order)
-        flows = Flows.of(problem.grid.shift, merit_order, self.opf.factors(start)[0])
+        nodes = _boxed_nodes(problem)
+        box = problem.dispatch.bounds(problem.dispatch.angle[0, nodes])
+        self._last = LastOpening(problem.limits.flow[:, 0], box, merit_order)
+        flows = Flows.of(problem.grid.shift, merit_order, self.opf.factors(start)[0], nodes)
         try:
             self._branch(start[0], problem.rules.free[0], flows, problem.rules.spare_actions)
         except (_OutOfTimeError, UnsolvedError):
@@ -183,5 +190,7 @@ class CoverTree:
             child[branches[0]] = False
             if self._strict.solve(child, 0.0) < self._needed(child):
                 self._settle(child)
-            self._last.learn(branches[0], self._strict.monitored_duals() * child)
+            duals = self._strict.monitored_duals()
+            duals[: len(child)] *= child
+            self._last.learn(branches[0], duals)
             branches = branches[1:]

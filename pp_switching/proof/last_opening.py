@@ -4,7 +4,8 @@ Any prices mu on the flow limits give a Lagrangian bound, the merit order with t
 
     cost >= min over the dispatch p of (cost - PTDF' mu) @ p + mu @ (limits - fixed flows)
 
-with the PTDF after the opening. Prices that were optimal for a similar topology give a good one.
+with the PTDF after the opening. Prices that were optimal for a similar topology give a good one. In an angle
+box, the nodes' angles follow the flows as further rows. Their prices add up to zero, so the offset drops out.
 """
 
 from dataclasses import dataclass
@@ -61,41 +62,43 @@ class MeritOrder:
 
 @dataclass(frozen=True, eq=False)
 class Flows:
-    """The flows of one topology, (K, K + columns + 1): dense, so for small grids only.
+    """The flows of one topology, (K + angles, K + columns + 1): dense, so for small grids only.
 
     They are per MW sent along each branch, per MW of each column of the merit order, and at its lower bounds.
     """
 
     table: Floats
+    branch_count: int
 
     @classmethod
-    def of(cls, shift: Floats, merit_order: MeritOrder, factors: Factors) -> "Flows":
+    def of(cls, shift: Floats, merit_order: MeritOrder, factors: Factors, nodes: Ints) -> "Flows":
         angles = np.vstack(
             [factors.transfers(np.arange(len(factors.closed))), factors.angles(merit_order.by_node[:-1])]
         )
-        at_lower = factors.power_flow(merit_order.by_node[-1:], shift)[0]
-        return cls(np.vstack([factors.across(angles) * factors.susceptance, at_lower]).T.copy())
+        flow, angle = factors.power_flow(merit_order.by_node[-1:], shift)
+        table = [[factors.across(angles) * factors.susceptance, angles[:, nodes]], [flow, angle[:, nodes]]]
+        return cls(np.block(table).T.copy(), len(factors.closed))
 
     @property
     def detour_share(self) -> Floats:
-        return 1.0 - self.table.diagonal()
+        return 1.0 - self.table.diagonal()[: self.branch_count]
 
     def without(self, branch: int) -> "Flows":
-        return Flows(after_outage(self.table, branch))
+        return Flows(after_outage(self.table, branch), self.branch_count)
 
 
 class LastOpening:
     """Remembers the prices that LPs found, and bounds other topologies with them."""
 
-    def __init__(self, flow_range: Floats, merit_order: MeritOrder) -> None:
-        self._merit_order, self._range = merit_order, flow_range
+    def __init__(self, flow_range: Floats, angle_range: Floats, merit_order: MeritOrder) -> None:
+        self._merit_order, self._range = merit_order, np.hstack([flow_range, angle_range])
         count = flow_range.shape[1]
         self._priced = np.zeros(0, dtype=int)
         self._prices = np.zeros((count + _RECENT, 0))  # the best known for each opening, then the latest
         self._learnt = 0
 
     def learn(self, opened: int, prices: Floats) -> None:
-        """(K,) duals of the flow limits in a topology whose last opening was this branch."""
+        """(K + angles,) duals of the limits in a topology whose last opening was this branch."""
         if len(new := np.setdiff1d(np.flatnonzero(prices), self._priced, assume_unique=True)):
             self._priced = np.append(self._priced, new)
             self._prices = np.pad(self._prices, ((0, 0), (0, len(new))))
@@ -117,8 +120,10 @@ class LastOpening:
 
     def _bounds(self, flows: Flows, branches: Ints, rows: Ints) -> Floats:
         merit_order, table, priced = self._merit_order, flows.table, self._priced
-        count, limited = len(table), table[priced]
-        prices = self._prices[rows] * (priced != branches[:, None]) * limited.any(axis=1)
+        count, limited = flows.branch_count, table[priced]
+        prices = (
+            self._prices[rows] * (priced != branches[:, None]) * (limited.any(axis=1) | (priced >= count))
+        )
         share = 1.0 - table[branches, branches]
         diverted = np.einsum("ij,ji->i", prices, limited[:, branches]) / share
         charged = prices @ limited[:, count:] + diverted[:, None] * table[branches, count:]

@@ -122,7 +122,7 @@ class Proof:
         program = self.tangents.linearised(program, None if self.incumbent is None else self.incumbent.values)
         self.program = program.with_rows(*cuts.connectivity_rows(problem), cuts.ordered_parallels(problem))
         if self.incumbent is not None:
-            self._add_outages(_binding(self.incumbent))
+            self._add_outages(binding_outages(self.incumbent))
         while not (self.clock.expired or found.within(self.gap)):
             start = None
             if (best := found.best) is not None:
@@ -181,7 +181,7 @@ class Proof:
             flow = pick(solution, problem.dispatch.flow, 0.0)
             overloaded = outage_overloads(problem, self.opf.factors(statuses), flow, solution, NONE_MONITORED)
             if self._add_outages(
-                overloaded if optimum is None else np.concatenate([_binding(optimum), overloaded])
+                overloaded if optimum is None else np.concatenate([binding_outages(optimum), overloaded])
             ):
                 return True
         if self.tangents.shortfall(solution) > max(
@@ -203,7 +203,7 @@ class Proof:
         return True
 
 
-def _binding(optimum: Optimum) -> Ints:
+def binding_outages(optimum: Optimum) -> Ints:
     """The outage limits with a price, the dearest first."""
     order = np.argsort(-np.abs(optimum.monitored_duals), kind="stable")
     return optimum.monitored[

@@ -51,6 +51,7 @@ class Request:
     threads: int = 1
     enough: Callable[[float], bool] = lambda bound: False
     """Told each new bound; true stops the solver."""
+    target: float = -math.inf  # HiGHS has finished once it has a solution as cheap
 
 
 @dataclass(eq=False)
@@ -95,6 +96,7 @@ def _with_highs(request: Request, options: Options, clock: Clock) -> Answer:
         "mip_rel_gap": request.gap,
         "mip_abs_gap": 1e-7,
         "objective_bound": request.cutoff * scale,
+        "objective_target": request.target * scale,
         "random_seed": options.seed % 2**31,
         "threads": request.threads,
         "mip_max_nodes": int(min(clock.work_left, 2**31 - 1)),
@@ -123,10 +125,10 @@ def _with_highs(request: Request, options: Options, clock: Clock) -> Answer:
     if status in (Status.kInfeasible, Status.kObjectiveBound):
         answer.bound, answer.finished = math.inf, True
         return answer
-    answer.finished = status == Status.kOptimal
+    answer.finished = status in (Status.kOptimal, Status.kObjectiveTarget)
     if not request.program.integer.any():
-        answer.bound = info.objective_function_value / scale if answer.finished else -math.inf
-    elif status in (Status.kOptimal, Status.kTimeLimit, Status.kInterrupt, Status.kSolutionLimit):
+        answer.bound = info.objective_function_value / scale if status == Status.kOptimal else -math.inf
+    elif answer.finished or status in (Status.kTimeLimit, Status.kInterrupt, Status.kSolutionLimit):
         answer.bound = info.mip_dual_bound / scale
     if info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible:
         answer.solutions = [np.array(saved.col_value) for saved in highs.getSavedMipSolutions()[-4:-1]]

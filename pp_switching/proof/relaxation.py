@@ -20,11 +20,13 @@ from pp_switching.opf.lp import Lp, UnboundedError
 from pp_switching.opf.optimum import Optimum
 
 _OUTAGES_TRIED = 1, 6
+_WORTH_A_PRESOLVE = 300  # flows
 
 
 def relax(problem: Problem, found: Incumbents[Optimum], clock: Clock) -> None:
     priced = define_priced_limits(problem, NetworkColumns.normal(problem), problem.limits.normal)
-    lp = Lp(transport_program(problem).with_rows(*define_budget(problem.rules).values(), *priced.values()))
+    program = transport_program(problem).with_rows(*define_budget(problem.rules).values(), *priced.values())
+    lp = Lp(program, presolve=problem.dispatch.flow.size > _WORTH_A_PRESOLVE)
     lp.load()
     with contextlib.suppress(UnsolvedError, UnboundedError):
         vertex = lp.solve(clock.seconds_left, precise=True)

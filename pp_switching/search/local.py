@@ -74,13 +74,18 @@ class LocalSearch(Generic[E]):
         luck = (np.ones(len(taken)) * nearness)[places] * self.random.random(len(places))
         return np.union1d(favoured, places[np.argsort(-luck)[: size // 3]])
 
-    def descend(self, at: E, kicked: Topology = frozenset(), breadth: int = 1) -> E:
-        """Takes flips that pay until none is in sight; near the `kicked` actions, which stay as they are."""
+    def descend(
+        self, at: E, kicked: Topology = frozenset(), breadth: int = 1, share: Clock | None = None
+    ) -> E:
+        """Takes flips that pay until none is in sight; near the `kicked` actions, which stay as they are.
+
+        No further pass begins once the `share` of the time is up.
+        """
         barred = self.taken(kicked)
         nearness = (
             (1 + self.evaluator.hops(np.flatnonzero(barred))) ** -tuning.FADING if barred.any() else 1.0
         )
-        while not self.clock.expired:
+        while not (share or self.clock).expired:
             movable = (self.taken(at.topology) | self._has_room(at)) & ~barred
             positions = self._shortlist(at, movable, breadth * tuning.SCREENED, nearness)
             if not len(positions):

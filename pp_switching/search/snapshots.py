@@ -15,7 +15,25 @@ from pp_switching.core.topology import EVERY_SNAPSHOT, Topology, by_snapshot, jo
 from pp_switching.runtime.threads import in_thread
 from pp_switching.search import tuning
 from pp_switching.search.iterated import iterate
+from pp_switching.search.leaps import can_continue, continued, crossed
 from pp_switching.search.local import LocalSearch
+
+
+def _start(search: LocalSearch[E], topologies: list[Topology], snapshot: int) -> E | None:
+    """The snapshot's own topology, with what is good in those of its neighbours."""
+    if (best := search.evaluator.evaluate(topologies[snapshot], search.clock)) is None:
+        return None
+    search.found.offer(best)
+    potential, leaps = search.evaluator.potential(best), can_continue(search, best)
+    search.min_gain = tuning.CARRIED_GAIN * potential
+    for topology in dict.fromkeys(topologies[max(snapshot - 1, 0) : snapshot + 2]):
+        if topology and topology != topologies[snapshot]:
+            other = search.moved(best, topology)
+            if other is None and leaps:
+                other = continued(search, best, potential, topology)
+            if other is not None:
+                best = crossed(search, best, other) if leaps else min(best, other, key=search.merit)
+    return best
 
 
 @dataclass(frozen=True)
@@ -59,15 +77,18 @@ class SnapshotSearch(Generic[E]):
                     return
                 own = LocalSearch(*self.evaluator.alone(at, snapshot, share), share, [seeds[snapshot]])
                 with contextlib.suppress(UnsolvedError):
-                    if (start := own.evaluator.evaluate(topologies[snapshot], share)) is not None:
-                        own.found.offer(start)
+                    if (start := _start(own, topologies, snapshot)) is not None:
                         iterate(own, start, settings, patience, 0.0)
                 if own.found.best is not None:
                     # The best by merit, not by cost: every action has to be checked for idleness later.
                     topologies[snapshot] = min(own.found.ranked(), key=own.merit).topology
 
-        others = [in_thread(improve, range(first, count, self.threads)) for first in range(1, self.threads)]
-        improve(range(0, count, self.threads))
+        first, *rest = (
+            range(count * part // self.threads, count * (part + 1) // self.threads)
+            for part in range(self.threads)
+        )
+        others = [in_thread(improve, snapshots) for snapshots in rest]
+        improve(first)
         for other in others:
             other.result()
         return topologies

@@ -12,10 +12,13 @@ class Settings:
     temperature: float  # the typical loss at which a kick is still accepted
     combination_share: float  # of the rounds
     kicks_per_action: float  # without a gain, before a restart
+    continuation_share: float = 0.9  # of the work
 
 
 EXPLORING = Settings(min_gain=1e-4, temperature=1e-3, combination_share=0.0, kicks_per_action=3)
-REFINING = Settings(min_gain=1e-5, temperature=1e-4, combination_share=0.5, kicks_per_action=math.inf)
+REFINING = Settings(
+    min_gain=1e-5, temperature=1e-4, combination_share=0.5, kicks_per_action=math.inf, continuation_share=0.75
+)
 BALANCED = Settings(min_gain=5e-5, temperature=1e-3, combination_share=0.06, kicks_per_action=3)
 IN_AC = Settings(min_gain=1e-4, temperature=1e-3, combination_share=0.4, kicks_per_action=3)
 
@@ -42,8 +45,15 @@ WORK_OF_A_COMBINATION = 30
 WORK_OF_A_ROUND = 0.1  # a round that finds no move still has to end a limit on work
 GAP_USED = 0.9  # the rest is left for undoing idle actions at the end
 
+# Continuations
+WORK_OF_A_CONTINUATION, WORK_OF_A_KICK = 100, 8  # for patience, a leap counts as so many kicks
+BEFORE_SQUEEZING = 0.92  # of the time; then the best topology gets the actions of least gain too
+DESCENT_SHARE = 0.1  # of the time, before the first
+WORTH_A_DESCENT = 0.3  # a topology that is worse by more than this is given up
+
 # A topology per snapshot
-SNAPSHOT_GAINS = (3e-3, 1e-3, 3e-4, 1e-4)  # `min_gain` by round: first the few actions that matter most
+SNAPSHOT_GAINS = (1e-3, 3e-4, 1e-4)  # `min_gain` by round: first the few actions that matter most
+CARRIED_GAIN = 1e-3  # `min_gain` while a neighbour's topology is fitted to a snapshot
 SHARED_FIRST = 2000  # actions times snapshots, up to which one shared topology is searched first
 STRETCH_MISSES = 6
 

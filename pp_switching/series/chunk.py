@@ -1,8 +1,10 @@
 """A worker's task: the windows of one chunk, each started from the one before."""
 
+import threading
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from pp_switching.core.result import REDISPATCH, Result
 from pp_switching.core.tables import branch_name
 from pp_switching.core.values import plain, suggest
 from pp_switching.hosts.timeline import InitialConditions, Template
-from pp_switching.pipeline import Given, answer, read, start_clocks, with_taps_held
+from pp_switching.pipeline import Given, Runs, start_clocks, with_taps_held
 from pp_switching.series.ac_figures import ac_figures
 from pp_switching.series.handover import Handover
 from pp_switching.series.plan import Window
@@ -61,14 +63,24 @@ class _Attempt:
     message: str = ""
 
 
+_BY_THREAD: WeakKeyDictionary[Setup, threading.local] = WeakKeyDictionary()
+
+
+def _runs_for(setup: Setup) -> Runs:
+    """A worker keeps its model from chunk to chunk. It keeps no starts, as any worker may get any chunk."""
+    return vars(_BY_THREAD.setdefault(setup, threading.local())).setdefault("runs", Runs())
+
+
 def solve_chunk(setup: Setup, task: Task) -> Record:
     record = Record()
     handover = task.handover or Handover(list(setup.options.initial_open or ()))
-    for window, label in zip(task.windows, task.labels, strict=True):
-        try:
-            handover = _WindowRun(setup, task, window, handover).add_to(record)
-        except InputError as error:
-            raise InputError(f"At snapshot {label}: {error}") from error
+    runs = _runs_for(setup)
+    with runs.chunk():
+        for window, label in zip(task.windows, task.labels, strict=True):
+            try:
+                handover = _WindowRun(setup, task, window, handover, runs).add_to(record)
+            except InputError as error:
+                raise InputError(f"At snapshot {label}: {error}") from error
     record.handover = handover.stored() if setup.rolling else {}
     return record
 
@@ -79,6 +91,7 @@ class _WindowRun:
     task: Task
     window: Window
     before: Handover
+    runs: Runs
 
     @property
     def count(self) -> int:
@@ -165,17 +178,16 @@ class _WindowRun:
         if not switching:
             options = with_taps_held(net, options)
         clock, searching = start_clocks(options)
+        # A rolling window depends on the handover alone, which is stored, so that `chunk` has no effect.
+        runs = self.runs if switching and not self.setup.rolling else Runs()
         try:
-            model = read(net, options)
-            solution, result = answer(
-                model, clock, searching, None if switching else Given(()), frontier=False
+            result = runs.run(
+                net, options, (clock, searching), None if switching else Given(()), template.needs_tables
             )
         except (InfeasibleError, NoSolutionError) as error:
             status = "infeasible" if isinstance(error, InfeasibleError) else "no solution"
             attempt = _Attempt(net, None, status, str(error))
         else:
-            if template.needs_tables:
-                model.adapter.write(solution, result)
             attempt = _Attempt(net, result, result.status)
         if searching.was_stopped:
             raise KeyboardInterrupt  # a window that Ctrl-C cut short must not pass for a finished one

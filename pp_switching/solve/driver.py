@@ -21,6 +21,7 @@ from pp_switching.opf.taps import TapSetter
 from pp_switching.proof.milp import best_dispatch
 from pp_switching.proof.relaxation import relax_outages
 from pp_switching.solve.diagnosis import likely_cause, why_infeasible_unswitched
+from pp_switching.solve.exchange import exchange_one
 from pp_switching.solve.few_actions import FewActions
 from pp_switching.solve.finish import finish, seconds_to_finish
 from pp_switching.solve.sequential import one_step_at_a_time
@@ -29,15 +30,27 @@ from pp_switching.solve.strategy import (
     BEST_SHARE,
     FRONTIER_SHARE,
 )
+from pp_switching.solve.warm_start import WarmStart
 
 
 class Driver:
     """One call. `clock` covers all of it; stopping `searching` ends the search but not the steps after it."""
 
-    def __init__(self, problem: Problem, options: Options, clock: Clock, searching: Clock) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        clock: Clock,
+        searching: Clock,
+        warm: WarmStart | None = None,
+    ) -> None:
         self.problem, self.options, self.clock, self.searching = problem, options, clock, searching
         self._setup_seconds, self.solvers = clock.elapsed, Solvers(options)
         self.found, self.opf = self.solvers.incumbents(problem, clock), self.solvers.opf(problem)
+        self._warm = warm
+        if warm is not None:
+            warm.turn_to(problem)
+            self.opf.carry_on(warm.networks, warm.near(UNSWITCHED))
         self.base: Optimum | None = None
         self._least_overload: LeastOverload | None = None
         self.steps: list[Candidate] = []
@@ -54,7 +67,9 @@ class Driver:
             lambda: self._time_for(found.best.topology if found.best else UNSWITCHED)
         ):
             self._dispatch_unswitched()
-            self._try_starts(starts, stages)
+            self._try_starts(starts if self._warm is None else self._try_earlier(self._warm, starts), stages)
+            if self._warm is not None and self.options.method in ("auto", "search"):
+                exchange_one(self._warm, stages, problem, found)
             if found.best is None and (least := self._explain_insecurity(searching.part(0.5))) is not None:
                 stages.insecure = True
                 relax_outages(with_free_taps(problem), found, least.limits, searching.part(0.2))
@@ -72,6 +87,19 @@ class Driver:
                 if keeps:
                     few.reduce()
         return self._finish(few.keeping_savings() if keeps else None)
+
+    def _try_earlier(self, warm: WarmStart, starts: Sequence[Topology]) -> list[Topology]:
+        """Those of earlier snapshots, which together are the work of one start. Returns the other starts."""
+        warm.keep(self.found.best)  # the unswitched grid
+        others, tried = [topology for topology in starts if warm.near(topology) is None], False
+        for topology in warm.starts(self.found, starts):
+            if allowed(self.problem, self.opf, topology) and not self.searching.expired:
+                tried, share = True, Clock(0.2 * self.searching.seconds_left)
+                with contextlib.suppress(UnsolvedError):
+                    warm.keep(optimum := self.opf.dispatch(topology, share, near=warm.near(topology)))
+                    self.found.offer(optimum)
+        self.searching.count(tried)
+        return others
 
     def _try_starts(self, starts: Sequence[Topology], stages: Stages) -> None:
         """The topology from before the first snapshot and the user's, and then the taps for the best."""
@@ -157,4 +185,6 @@ class Driver:
                 f"The run stopped before it found a feasible topology or proved that none exists.{hint} "
                 "Raise time_limit, or make fewer branches switchable."
             )
+        if self._warm is not None:
+            self._warm.keep(optimum)
         return optimum

@@ -36,8 +36,9 @@ def finish(
     unswitched = [old for old, _ in found.history if not old.topology][-1:]
     for candidate in [found.best, *found.ranked()[:5], *unswitched]:
         with contextlib.suppress(UnsolvedError):
-            near = found.best if candidate is found.best else None
-            optimum = opf.dispatch(candidate.topology, integers=candidate.integers, near=near)
+            optimum = found.best if candidate is found.best else None
+            if optimum is None or problem.rules.reconfigures:
+                optimum = opf.dispatch(candidate.topology, integers=candidate.integers, near=optimum)
             if optimum is None:
                 continue
             if not problem.rules.exact_budget:
@@ -60,7 +61,7 @@ def seconds_to_finish(opf: DcOpf, topology: Topology) -> float:
     if _solves_snapshots_apart(opf.problem):
         # A few branches still need the whole LP; a snapshot's own is far smaller than its share of that.
         share = 1 / len(opf.problem.grid.snapshots)
-        solves = 0.05 * solves + 0.2 * sum(
+        solves = 0.08 * solves + 0.3 * sum(
             1 if action.snapshot == EVERY_SNAPSHOT else share for action in topology
         )
     return (3 + 1.5 * solves) * opf.tally.seconds

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -19,7 +20,7 @@ from pp_switching.opf.dc import DcOpf
 from pp_switching.opf.evaluator import DcEvaluator, DcSnapshotEvaluator, InfeasibilityEvaluator
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
-from pp_switching.opf.station_evaluator import StationEvaluator
+from pp_switching.opf.station_evaluator import StationEvaluator, evaluator_of
 from pp_switching.opf.taps import TapSetter
 from pp_switching.proof.milp import best_dispatch
 from pp_switching.runtime.threads import in_thread
@@ -28,8 +29,9 @@ from pp_switching.search.iterated import iterate
 from pp_switching.search.local import LocalSearch
 from pp_switching.search.repair import repair
 from pp_switching.search.snapshots import SnapshotSearch
-from pp_switching.search.tuning import BALANCED, EXPLORING, REFINING
-from pp_switching.solve.strategy import Stage
+from pp_switching.search.tuning import BALANCED, EXPLORING, REFINING, Settings
+from pp_switching.solve.partner import Brief, search_beside
+from pp_switching.solve.strategy import BEFORE_A_PROCESS, BRIEF_SEARCH, COPIED_FLOWS, WORTH_A_PROCESS, Stage
 
 _ROUNDED = 3  # of the best topologies with free shifts
 
@@ -64,6 +66,31 @@ class Searches:
         if not self.problem.rules.reconfigures:
             return of_branches(problem, opf)
         return StationEvaluator(problem, opf, of_branches, self.solvers.options.seed)
+
+    def _beside(
+        self,
+        search: LocalSearch[Optimum],
+        start: Optimum,
+        settings: Settings,
+        stage: Stage,
+        integers: Floats | None,
+    ) -> None:
+        """A further search: in another process if there is time to start one, and else in this thread."""
+        found, clock, options, gap = search.found, search.clock, self.solvers.options, stage.gap
+        if stage.patience < math.inf:
+            search.clock = Clock(BRIEF_SEARCH, whole=clock)
+            iterate(search, start, settings, math.inf, gap)
+            search.clock = clock
+        if clock.seconds_left >= WORTH_A_PROCESS and self.problem.dispatch.flow.size <= COPIED_FLOWS:
+            waiting = Clock(BEFORE_A_PROCESS, whole=clock)
+            while not waiting.expired:
+                time.sleep(0.01)
+            seed = options.seed, int(search.random.integers(2**31))
+            brief = Brief(self.problem, integers, options.mip_gap, settings, seed, found.first_cost)
+            if clock.expired or search_beside(brief, search.evaluator, found, clock):
+                return
+        if not clock.expired:
+            iterate(search, start, settings, math.inf, gap)
 
     @cached_property
     def _free_taps(self) -> DcOpf:
@@ -153,7 +180,7 @@ class Searches:
         def local(evaluator: Evaluator[Optimum]) -> LocalSearch[Optimum]:
             return LocalSearch(evaluator, found, clock, (self.solvers.options.seed, next(self._numbers)))
 
-        problem, gap = self.problem, stage.gap
+        problem, gap, seed = self.problem, stage.gap, self.solvers.options.seed
         if problem.connectivity.group_count > 1:
             evaluator = DcSnapshotEvaluator(problem, self.opf, integers, self.solvers)
             with contextlib.suppress(UnsolvedError):
@@ -163,14 +190,12 @@ class Searches:
             return
         others = []
         for number in range(stage.threads - 1):
-            search = local(
-                self._evaluator(self.solvers.opf(problem), partial(DcEvaluator, integers=integers))
-            )
+            search = local(evaluator_of(problem, self.solvers.opf(problem), integers, seed))
             others.append(
-                in_thread(iterate, search, start, EXPLORING if number % 2 else REFINING, math.inf, gap)
+                in_thread(self._beside, search, start, EXPLORING if number % 2 else REFINING, stage, integers)
             )
         try:
-            search = local(self._evaluator(self.opf, partial(DcEvaluator, integers=integers)))
+            search = local(evaluator_of(problem, self.opf, integers, seed))
             iterate(search, start, EXPLORING if others else BALANCED, stage.patience, gap)
         finally:
             clock.stop()

@@ -16,6 +16,7 @@ from pp_switching.proof.covers import CoverTree, suits_covers
 from pp_switching.proof.milp import enumerate_topologies, prove
 from pp_switching.proof.node_breaker import enumerate_reconfigurations, prove_by_node_breaker
 from pp_switching.proof.overload import enumerate_overloads, suits_split_scan
+from pp_switching.proof.regional import relax_regionally
 from pp_switching.proof.relaxation import relax
 from pp_switching.runtime.threads import core_count, in_thread
 from pp_switching.solve.searches import Searches
@@ -60,9 +61,11 @@ class Stages:
             if stage.threads:
                 self._run_one(stage, searches, share)
             else:
-                beside.append(in_thread(self._run_one, stage, searches, share))
+                beside.append((stage, share, in_thread(self._run_one, stage, searches, share)))
             gave_up = not share.expired
-        for running in () if self.searching.was_stopped else beside:
+        for stage, share, running in () if self.searching.was_stopped else beside:
+            if stage.method != "relaxation":
+                share.stop()
             running.result()
 
     def _run_one(self, stage: Stage, searches: Searches, clock: Clock) -> None:
@@ -75,6 +78,8 @@ class Stages:
         match stage.method:
             case "relaxation":
                 relax(with_free_taps(problem), found, clock)
+            case "regional":
+                relax_regionally(problem, found, clock, self.solvers, stage.gap)
             case "search":
                 searches.run(stage, clock)
             case "greedy":

@@ -22,8 +22,14 @@ ENUMERATED_FLOWS = 7e6  # solves times flows, with splits or taps
 NEW_GRID = 8  # solves that cost as much as setting up a split or tapped grid
 SPLIT_FLOWS = 130  # up to this the MILP of splits and taps is tried
 SMALLEST_SCAN = 300  # a grid with fewer branches is no quicker
+REGIONAL_FLOWS = 30_000  # beyond this the root of the regional MILP takes too long
+COPIED_FLOWS = 50_000  # beyond this a second process takes too much memory
+BEFORE_A_PROCESS, WORTH_A_PROCESS = 0.15, 2.5  # seconds: that a search has lasted, and that are left
+BRIEF_SEARCH = 2.0  # seconds within which a search that may stall often does, so that a thread serves better
 
 # Shares of the time
+REGIONAL_SHARE, PROBED_SHARE = 0.4, 0.2  # for a time limit of `PATIENT_SECONDS` or more
+PATIENT_SECONDS = 50
 REPAIR_SHARE = 0.15  # after which a grid that stays insecure is given up
 FRONTIER_SHARE = 0.04
 # With `keep_savings`, each of what is left: the best, fewer actions, the best again from those, fewer again
@@ -55,6 +61,7 @@ class Stage:
 
     method: Literal[
         "relaxation",
+        "regional",
         "enumeration",
         "overloads",
         "repair",
@@ -98,7 +105,7 @@ def strategy(size: Size, options: Options, cores: int) -> list[Stage]:
         ]
         stages += [] if size.endless else [Stage("search", options.mip_gap, threads=threads)]
     else:
-        stages = _search_then_prove(size, gap, threads)
+        stages = _search_then_prove(size, gap, threads, options.time_limit or math.inf)
         stages += [] if size.endless else [Stage("search", options.mip_gap, threads=threads)]
     if (size.fixed_dispatch or size.splits) and not size.per_snapshot:
         stages.insert(0, Stage("greedy", gap))
@@ -131,19 +138,28 @@ def _search_then_prove_reconfigured(size: Size, gap: float, threads: int) -> lis
     return []
 
 
-def _search_then_prove(size: Size, gap: float, threads: int) -> list[Stage]:
+def _search_then_prove(size: Size, gap: float, threads: int, seconds: float) -> list[Stage]:
     briefly, countable = 4 * min(size.spare_actions, 10), size.topologies <= PROVABLE_TOPOLOGIES
     if size.suits_covers and size.flows <= COVERED_FLOWS and countable:
         return [
             Stage("search", gap, 0.2, patience=briefly),
-            Stage("covers", gap, 0.75),
+            Stage("covers", gap, 0.85),
             Stage("milp_and_search", gap, threads=threads, only_if="last_gave_up"),
         ]
     if size.spare_actions == 1 and size.flows > PROVABLE_FLOWS and not size.per_snapshot:
         search = Stage("search", gap, 0.2, threads, briefly)
         return [search] if size.has_integers else [search, Stage("enumeration", gap)]
+    milp = Stage("milp_and_search", gap, threads=threads if size.binaries > FEW_BINARIES else 1)
     if size.endless or (size.flows <= PROVABLE_FLOWS and (countable or size.binaries <= 2 * FEW_BINARIES)):
         search = Stage("search", gap, 0.3, patience=briefly)
-    else:
-        search = Stage("search", gap, 0.8 if size.flows <= PROBED_FLOWS else 1.0, threads)
-    return [search, Stage("milp_and_search", gap, threads=threads if size.binaries > FEW_BINARIES else 1)]
+        return [search, milp]
+    # A short run needs its time for the search.
+    patient = min(seconds / PATIENT_SECONDS, 1.0)
+    search = Stage("search", gap, 1 - PROBED_SHARE * patient * (size.flows <= PROBED_FLOWS), threads)
+    regional = Stage("regional", gap, REGIONAL_SHARE * max(patient, 0.25), threads=0)
+    if size.flows > REGIONAL_FLOWS:
+        return [search, milp]
+    if threads > 1:
+        return [regional, search, milp]
+    first = Stage("search", gap, 0.1, patience=briefly)
+    return [first, replace(regional, share=regional.share / 2, threads=1), search, milp]

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from pp_switching.core.errors import InputError
@@ -44,6 +45,9 @@ def sweep(
 ) -> Study:
     """The best topology for each number J of open branches, each run starting from the one before.
 
+    An unproven case is run again, at most twice, where another J met a cheaper topology that fits it. It also
+    takes the bound of a larger J where that is higher.
+
     Args:
         net: A pandapower net or a PyPSA Network. It stays as it is.
         budgets: The values of J. ``None`` among them is a run with no budget. J = 0 is always solved,
@@ -52,7 +56,7 @@ def sweep(
         executor: As in `run_series`. The default, 1, runs the cases one by one in this process.
         checkpoint: A netCDF file that is saved after each case, and that a later call resumes from.
         trust_function: As in `run_series`.
-        **options: Those of `run_ots`. `time_limit` is for each case.
+        **options: Those of `run_ots`. `time_limit` is for each run.
     """
     options = checked(net, options, *BUDGETS)
     if exact and options.get("keep_savings") is not None:
@@ -170,4 +174,12 @@ def _chain(
             )
         after = () if exact and budget < math.inf else tuple(job.name for job in jobs)
         jobs.append(Job(prefix + name, given, reference, group, budget, setting, variant, after=after))
-    return jobs
+    # With these, a frontier holds topologies that the run may not return, or that no start can describe.
+    stand_alone = options.get("keep_savings") is not None or options.get("ac_check")
+    if exact or stand_alone or options.get("topology") == "per_snapshot":
+        return jobs
+    names = [job.name for job in jobs if job.budget]
+    return [
+        replace(job, neighbours=tuple(name for name in names if name != job.name)) if job.budget else job
+        for job in jobs
+    ]

@@ -118,6 +118,7 @@ class Job:
     parameters: Mapping[str, Any] = field(default_factory=dict)  # for `solve`
     after: tuple[str, ...] = ()  # jobs whose entries `solve` is given
     must_wait: bool = False  # those entries are needed, and not just a good start
+    neighbours: tuple[str, ...] = ()  # jobs that differ only in `max_open`, whose topologies and bounds count
 
     def entry(self, result: Result | None, **changes: Any) -> Entry:
         blank = Entry(self.name, self.reference, self.name, self.group, self.budget, self.setting, result)
@@ -146,13 +147,17 @@ class Job:
         options = for_evaluation(self.options)
         result = unless_interrupted(evaluate(net, opened, closed=closed, splits=splits, taps=taps, **options))
         result.stats.update(stats)
+        self.set_bound(result, bound)
+        return result
+
+    def set_bound(self, result: Result, bound: float) -> None:
+        """Gives a result a bound from another run, and the status that follows from it."""
         # In place, as the operating checks find a result's own constraints by its identity.
         objective = result.cost + result.switching_cost
         unknown = math.nan if result.power_flow == "ac" else -math.inf
         object.__setattr__(result, "bound", unknown if math.isnan(bound) else min(bound, objective))
         is_proven = result.gap <= self.options.get("mip_gap", Options.mip_gap)
         object.__setattr__(result, "status", "optimal" if is_proven else "feasible")
-        return result
 
 
 def unswitched_job(options: dict[str, Any]) -> Job:

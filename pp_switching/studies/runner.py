@@ -16,6 +16,7 @@ from pp_switching.runtime.parallel import Workers, solver_threads
 from pp_switching.runtime.progress import wants_bar
 from pp_switching.series.fingerprint import fingerprint, refuse_unknown_inputs, settings_digest
 from pp_switching.studies.entry import NO_SOLUTION, Entry, Job, unless_interrupted
+from pp_switching.studies.neighbours import Finished, is_dearer, rerun_from_neighbours, share_bounds
 from pp_switching.studies.settings import is_ac, without
 from pp_switching.studies.study import Study
 
@@ -64,10 +65,11 @@ def run(
                 else " Pass checkpoint= to be able to resume."
             )
             warn(f"The study was interrupted after {ledger.count} of its {len(jobs)} runs.{again}")
+            ledger.interrupted = True
     return ledger.study([job.name for job in jobs])
 
 
-def _finished(net: Any, ledger: "_Ledger", executor: Any, bar: tqdm) -> Any:
+def _finished(net: Any, ledger: "_Ledger", executor: Any, bar: tqdm) -> Finished:
     """Yields each job with its entries. On an executor, jobs do not wait for a good start."""
     ready = [job for job in ledger.jobs if job.name not in ledger.done and not job.must_wait]
     if ready and not (isinstance(executor, int) and executor == 1):
@@ -81,6 +83,9 @@ def _finished(net: Any, ledger: "_Ledger", executor: Any, bar: tqdm) -> Any:
         if job.name not in ledger.done or _is_beaten(job, ledger.done[job.name], earlier):
             bar.set_postfix_str(job.name)
             yield job, job.run(net, earlier)
+    bar.set_postfix_str("from other budgets' answers")
+    yield from rerun_from_neighbours(net, ledger.jobs, ledger.done)
+    yield from share_bounds(ledger.jobs, ledger.done)
 
 
 def _run_cold(net: Any, job: Job) -> list[Entry]:
@@ -91,8 +96,7 @@ def _is_beaten(job: Job, entries: list[Entry], earlier: list[Entry]) -> bool:
     """A run that lacked its start, and ended dearer than that start, is run again from it."""
     if job.must_wait or not earlier:
         return False
-    best = min(entry.objective for entry in earlier)
-    return entries[0].objective > best + 1e-7 * abs(best)
+    return is_dearer(entries[0].objective, min(entry.objective for entry in earlier))
 
 
 class _Ledger:
@@ -103,6 +107,7 @@ class _Ledger:
     ) -> None:
         self.jobs, self._kind, self._path, self._attributes = jobs, kind, path, dict(attributes)
         self.done: dict[str, list[Entry]] = {}
+        self.interrupted = False  # possibly in a second run of a job, when all have an entry
         self._digests: dict[str, str] = {}
         if path is not None:
             self._attributes["network_digest"] = fingerprint(host_of(net).input_tables(net))
@@ -156,7 +161,8 @@ class _Ledger:
         names = [name for name in names if name in self.done]
         entries = [entry for name in names for entry in self.done[name]]
         stored = {"jobs": json.dumps({name: self._digests[name] for name in names})} if self._path else {}
-        return Study._of(self._kind, entries, self.count == len(self.jobs), **self._attributes, **stored)
+        complete = self.count == len(self.jobs) and not self.interrupted
+        return Study._of(self._kind, entries, complete, **self._attributes, **stored)
 
 
 def _job_digest(job: Job) -> str:

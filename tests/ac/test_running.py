@@ -181,7 +181,7 @@ def test_a_worker_shares_the_solves_and_does_not_outlive_the_run(dies, monkeypat
 
     def started(self):
         start(self)
-        self._latest.result()
+        self.latest.result()
 
     def counted(self, *arguments):
         if dies:

@@ -2,9 +2,10 @@
 
 import math
 
+import numpy as np
 import pytest
-from checks import close_to, optimum, posed
-from oracle import random_case
+from checks import HOST, assert_finds_optimum, close_to, optimum, posed
+from oracle import TRIANGLE, Branch, Case, Opf, random_case
 
 from pp_switching.core.clock import Clock
 from pp_switching.formulation import cuts
@@ -45,12 +46,47 @@ def test_covers_find_and_prove_the_optimum(seed):
     assert found.bound == found.objective
 
 
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 40))]
+)
+def test_covers_find_and_prove_the_optimum_in_an_angle_box(seed):
+    features = [("shift",), ("parallel", "chain"), ("unrated", "negative")][seed % 3]
+    for attempt in range(200):
+        case = random_case(200 * seed + attempt, features)
+        if (point := Opf(case).solve()[1]) is None:
+            continue
+        box = 0.45 * np.ptp(point[Opf(case).angle])
+        if (boxed := Opf(case, box)).cost() < math.inf and boxed.best(max_open=1)[1]:
+            break
+    options = OPTIONS[seed % len(OPTIONS)] | {"angle_limit": box}
+    problem = cuts.without_series_twins(posed(case, **options)[0])
+    assert suits_covers(problem)
+    found = Solvers().incumbents(problem, Clock())
+    found.offer(Solvers().opf(problem).solve(problem.rules.decisions.unswitched))
+    CoverTree(problem, found, Clock(), Solvers()).prove()
+    assert found.bound == found.objective == close_to(optimum(case, options)[0])
+
+
+@pytest.mark.parametrize(("shift", "free"), [(0.0, 1), (-8.0, 2)])
+def test_in_an_angle_box_a_shift_tells_series_twins_apart(shift, free):
+    """Left on the shifter alone, the empty bus 3 is pushed out of the box."""
+    chain = Branch(0, 3, 2000.0, 5.0, shift), Branch(3, 2, 2000.0, 5.0)
+    case = Case((0.0, 0.0, 50.0, 0.0), (*chain, *TRIANGLE.branches[1:]), TRIANGLE.generators)
+    problem, positions = posed(case, angle_limit=0.06)
+    assert cuts.without_series_twins(problem).rules.free[0, positions < 2].sum() == free
+    costs = [Opf(case, 0.06).cost((index,)) for index in (0, 1)]
+    assert (costs[0] == close_to(costs[1])) == (free == 1)
+    assert_finds_optimum(HOST, case, angle_limit=0.06)
+
+
 def test_an_unfinished_tree_proves_nothing():
     _, problem, found = feasible_start(0, {"max_open": 3})
     CoverTree(problem, found, Clock(work=1), Solvers()).prove()
     assert found.bound == -math.inf
 
 
-@pytest.mark.parametrize("options", [{}, {"exact_open": 2}, {"max_open": 2, "angle_limit": 0.5}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"exact_open": 2}, {"max_open": 2, "reclose_angle_limit": 0.5}], ids=str
+)
 def test_covers_leave_other_problems_to_the_milp(options):
     assert not suits_covers(posed(random_case(0, ()), **options)[0])

@@ -18,11 +18,11 @@ TABLE = [
     (SMALL, {}, "relaxation search milp_and_search search milp"),
     (SMALL | {"endless": True}, {}, "relaxation search milp_and_search milp"),
     (SMALL | {"suits_covers": True}, {}, "relaxation search covers milp_and_search search milp"),
-    (LARGE | {"suits_covers": True}, {}, "relaxation search milp_and_search search milp"),
+    (LARGE | {"suits_covers": True}, {}, "relaxation regional search milp_and_search search milp"),
     (LARGE | {"topologies": 3801, "spare_actions": 1}, {}, "relaxation search enumeration search milp"),
     (SMALL | {"fixed_dispatch": True}, {}, "relaxation greedy search overloads search milp"),
-    (LARGE | {"fixed_dispatch": True}, {}, "relaxation greedy search milp_and_search search milp"),
-    (LARGE | {"insecure": True}, {}, "relaxation repair search milp_and_search search"),
+    (LARGE | {"fixed_dispatch": True}, {}, "relaxation greedy regional search milp_and_search search milp"),
+    (LARGE | {"insecure": True}, {}, "relaxation repair regional search milp_and_search search"),
     (SMALL | {"splits": True, "topologies": 1000}, {}, "relaxation greedy search enumeration search milp"),
     (SMALL | {"splits": True, "flows": 50}, {}, "relaxation greedy search milp_and_search search milp"),
     (LARGE | {"splits": True, "suits_covers": True}, {}, "relaxation greedy search milp"),
@@ -40,7 +40,8 @@ def test_the_stages(size, options, methods):
     ("size", "share"), [(SMALL, 0.3), (SMALL | {"topologies": math.inf}, 0.8), (LARGE, 1.0)]
 )
 def test_the_search_has_the_time_that_a_proof_cannot_use(size, share):
-    assert strategy(Size(**size), Options(), 2)[1].share == share
+    stages = strategy(Size(**size), Options(), 2)
+    assert next(stage for stage in stages if stage.method == "search").share == share
 
 
 @pytest.mark.parametrize(

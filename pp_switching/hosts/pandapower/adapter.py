@@ -1,22 +1,28 @@
 """One net, read: what the solver needs from it, and the way back."""
 
+import copy
+from dataclasses import replace
+
 import numpy as np
 
 from pp_switching.core.ac import AcNetwork, in_ac
+from pp_switching.core.equality import same
 from pp_switching.core.equipment import Shifter, Switchgear
 from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Solution, Units
 from pp_switching.core.options import Options
+from pp_switching.core.parameters import Parameters
 from pp_switching.core.result import Result
 from pp_switching.core.schedule import Schedule
 from pp_switching.hosts.pandapower.ac_checks import check_ac_tables
 from pp_switching.hosts.pandapower.ac_network import read_ac_network
 from pp_switching.hosts.pandapower.ac_slacks import with_slacks_of_runpp
 from pp_switching.hosts.pandapower.cautions import warn_of_surprises
+from pp_switching.hosts.pandapower.changes import same_network
 from pp_switching.hosts.pandapower.costs import no_costs, read_costs
-from pp_switching.hosts.pandapower.injections import read_injections
-from pp_switching.hosts.pandapower.model import build_dispatch
-from pp_switching.hosts.pandapower.network import read_network
+from pp_switching.hosts.pandapower.injections import Injections, read_injections
+from pp_switching.hosts.pandapower.model import build_dispatch, read_parameters
+from pp_switching.hosts.pandapower.network import Network, read_network
 from pp_switching.hosts.pandapower.results import result_tables
 from pp_switching.hosts.pandapower.schedule import read_schedule
 from pp_switching.hosts.pandapower.switchgear import read_switchgear
@@ -38,12 +44,15 @@ class PandapowerAdapter:
     enforces_angle_range = False
 
     def __init__(self, net: Net, options: Options) -> None:
-        self._net, self._options, self._objective = net, options, options.objective
-        self._network = read_network(net, tuple(options.closable or ()))
-        self.grid = self._network.grid
+        self._options, self._objective = options, options.objective
+        self._read_units(net, read_network(net, tuple(options.closable or ())))
+        self.dispatch, self._variables = build_dispatch(self.grid, self._injections, self._costs)
+
+    def _read_units(self, net: Net, network: Network, earlier: tuple[Net, Injections] | None = None) -> None:
+        self._net, self._network, self.grid, options = net, network, network.grid, self._options
         ac, limited = options.power_flow == "ac", options.objective != "overload"
         self._injections = read_injections(
-            net, self.grid.bus_node >= 0, self._network.case.base_kv, limited, ac
+            net, self.grid.bus_node >= 0, self._network.case.base_kv, limited, ac, earlier
         )
         self._costs = (
             read_costs(net, self._injections, ac)
@@ -51,7 +60,27 @@ class PandapowerAdapter:
             else no_costs(self._injections)
         )
         warn_of_surprises(net, self._network, self._injections, options)
-        self.dispatch, self._variables = build_dispatch(self.grid, self._injections, self._costs)
+
+    def updated(self, net: Net) -> "PandapowerAdapter | None":
+        """For another time step of the same template. None unless only `parameters` differ."""
+        network = self._network
+        if not same_network(net, self._net):
+            network = read_network(net, tuple(self._options.closable or ()))
+            rated_alike = same(np.isfinite(network.grid.limit), np.isfinite(self.grid.limit))
+            if not (rated_alike and same(network.grid, self.grid, "limit")):
+                return None
+        new = copy.copy(self)
+        new._read_units(net, network, (self._net, self._injections) if network is self._network else None)
+        if not (
+            same(new._injections, self._injections, "lower", "upper", "offset")
+            and same(new._costs.segment_unit, self._costs.segment_unit)
+        ):
+            return None
+        new.dispatch = replace(self.dispatch, constant_cost=new.parameters().constant_cost)
+        return new
+
+    def parameters(self) -> Parameters:
+        return read_parameters(self.grid, self._injections, self._costs, self.dispatch, self._variables)
 
     def add_user_constraints(self) -> None:
         """There are none: `read` refuses `extra_functionality`."""

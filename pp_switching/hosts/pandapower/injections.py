@@ -18,6 +18,7 @@ from pp_switching.hosts.pandapower.tables import Net, bus_positions, finite, fla
 
 GENERATOR_TABLES = ("ext_grid", "gen", "sgen")
 _UNLIMITED_MW = 1e9  # pandapower's own stand-in for a missing limit
+_Part = tuple[list[Element], list[str], tuple[np.ndarray, ...]]  # of one table: elements, names and arrays
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,42 +47,29 @@ class Injections:
 
 
 def read_injections(
-    net: Net, bus_is_live: Flags, base_kv: Floats, limited: bool = True, ac: bool = False
+    net: Net,
+    bus_is_live: Flags,
+    base_kv: Floats,
+    limited: bool = True,
+    ac: bool = False,
+    earlier: tuple[Net, Injections] | None = None,
 ) -> Injections:
     """Unless `limited`, the units' limits are not read, as a power flow does not read them.
 
-    A shunt that draws no active power is a unit only in `ac`.
+    A shunt that draws no active power is a unit only in `ac`. An `earlier` net, with the same network and
+    read in the same way, gives the units of the tables that it shares.
     """
-    if not limited:
-        net = copy.copy(net)
-        dict.update(
-            net, {t: net[t].drop(columns=["min_p_mw", "max_p_mw"], errors="ignore") for t in UNIT_TABLES}
-        )
-    parts: list[tuple[np.ndarray, ...]] = []
-    elements: list[Element] = []
-    unit_names = []
-    for table in UNIT_TABLES:
-        if not len(net[table]):
-            continue
-        bus = bus_positions(net, table, "from_bus" if table == "dcline" else "bus")
-        used = flags(net, table, "in_service") & bus_is_live[bus]
-        if table == "dcline":
-            used &= bus_is_live[bus_positions(net, table, "to_bus")]
-        if table == "ward":
-            used &= ~is_charging(net)
-        controllable = is_controllable(net, table)
-        lower, upper = _range(net, table, used, controllable, base_kv)
-        if table == "shunt" and not ac:
-            used &= lower != 0
-        rows = np.flatnonzero(used)
-        parts.append(
-            (np.full(len(rows), table), rows, bus[rows], lower[rows], upper[rows], controllable[rows])
-        )
-        given = names(net, table)
-        for row, label in zip(rows, net[table].index[rows].tolist(), strict=True):
-            elements.append((table, int(label)))
-            unit_names.append(given[row] or f"{table} {label}")
-    tables, position, bus, lower, upper, controllable = map(np.concatenate, zip(*parts, strict=True))
+    parts = [
+        _units_in(earlier[1], table)
+        if earlier is not None and net[table] is earlier[0][table]
+        else _read_table(net if limited else _without_limits(net, table), table, bus_is_live, base_kv, ac)
+        for table in UNIT_TABLES
+        if len(net[table])
+    ]
+    elements = [element for part in parts for element in part[0]]
+    unit_names = [name for part in parts for name in part[1]]
+    arrays = zip(*(part[2] for part in parts), strict=True)
+    tables, position, bus, lower, upper, controllable = map(np.concatenate, arrays)
     links = np.flatnonzero(tables == "dcline")
     forward, kept, loss = (values[position[links]] for values in dcline_terms(net))
     return Injections(
@@ -96,6 +84,42 @@ def read_injections(
         port_bus=np.r_[bus, bus_positions(net, "dcline", "to_bus")[position[links]]],
         gain=np.r_[np.where(np.isin(tables, GENERATOR_TABLES), 1.0, -1.0), np.where(forward, kept, 1 / kept)],
         offset=np.r_[np.zeros(len(tables)), np.where(forward, -loss, -loss / kept)],
+    )
+
+
+def _without_limits(net: Net, table: str) -> Net:
+    net = copy.copy(net)
+    dict.update(net, {table: net[table].drop(columns=["min_p_mw", "max_p_mw"], errors="ignore")})
+    return net
+
+
+def _read_table(net: Net, table: str, bus_is_live: Flags, base_kv: Floats, ac: bool) -> _Part:
+    bus = bus_positions(net, table, "from_bus" if table == "dcline" else "bus")
+    used = flags(net, table, "in_service") & bus_is_live[bus]
+    if table == "dcline":
+        used &= bus_is_live[bus_positions(net, table, "to_bus")]
+    if table == "ward":
+        used &= ~is_charging(net)
+    controllable = is_controllable(net, table)
+    lower, upper = _range(net, table, used, controllable, base_kv)
+    if table == "shunt" and not ac:
+        used &= lower != 0
+    rows, given = np.flatnonzero(used), names(net, table)
+    labels = net[table].index[rows].tolist()
+    return (
+        [(table, int(label)) for label in labels],
+        [given[row] or f"{table} {label}" for row, label in zip(rows, labels, strict=True)],
+        (np.full(len(rows), table), rows, bus[rows], lower[rows], upper[rows], controllable[rows]),
+    )
+
+
+def _units_in(units: Injections, table: str) -> _Part:
+    own = np.flatnonzero(units.table == table)
+    arrays = units.table, units.position, units.port_bus, units.lower, units.upper, units.controllable
+    return (
+        [units.elements[unit] for unit in own],
+        [units.names[unit] for unit in own],
+        tuple(array[own] for array in arrays),
     )
 
 

@@ -12,6 +12,7 @@ import xarray as xr
 from linopy.constants import FACTOR_DIM, TERM_DIM
 
 from pp_switching.core.grid import Dispatch, Floats, Grid, Ints, element_id
+from pp_switching.core.parameters import Parameters
 from pp_switching.hosts.pandapower.costs import Costs
 from pp_switching.hosts.pandapower.injections import Injections
 
@@ -47,11 +48,33 @@ def build_dispatch(grid: Grid, units: Injections, costs: Costs) -> tuple[Dispatc
     return dispatch, variables
 
 
+def read_parameters(
+    grid: Grid, units: Injections, costs: Costs, dispatch: Dispatch, variables: Variables
+) -> Parameters:
+    """The numbers that `build_dispatch` writes, for a model that it has built from the same elements."""
+    free, flow = units.in_model, dispatch.flow[0]
+    return Parameters(
+        variables=np.concatenate([variables.power[free], variables.segment, flow]),
+        lower=np.concatenate([units.lower[free], costs.segment_lower, -grid.limit[0]]),
+        upper=np.concatenate([units.upper[free], costs.segment_upper, grid.limit[0]]),
+        cost=np.concatenate([costs.linear[free], costs.segment_slope, np.zeros(len(flow))]),
+        square=np.concatenate([costs.quadratic[free], np.zeros(len(variables.segment) + len(flow))]),
+        equations=dispatch.balance[0],
+        right_side=_fixed_demand(grid, units),
+        constant_cost=float(costs.constant.sum()),
+    )
+
+
+def _fixed_demand(grid: Grid, units: Injections) -> Floats:
+    """(N,) MW"""
+    injection = units.offset + units.gain * np.where(units.in_model, 0.0, units.lower)[units.port_unit]
+    return -np.bincount(grid.bus_node[units.port_bus], injection, minlength=grid.node_count).astype(float)
+
+
 def _define_balance(model: linopy.Model, grid: Grid, units: Injections, power: Ints, flow: Ints) -> Ints:
     """At each node, in MW: dispatched injections - flows leaving + flows arriving = fixed demand."""
     port_node = grid.bus_node[units.port_bus]
     free = units.in_model[units.port_unit]
-    fixed_injection = units.offset + units.gain * np.where(free, 0.0, units.lower[units.port_unit])
     between = grid.from_node != grid.to_node
     ones = np.ones(between.sum())
     return _add_equations(
@@ -61,7 +84,7 @@ def _define_balance(model: linopy.Model, grid: Grid, units: Injections, power: I
         row=np.r_[port_node[free], grid.from_node[between], grid.to_node[between]],
         variable=np.r_[power[units.port_unit[free]], flow[between], flow[between]],
         coefficient=np.r_[units.gain[free], -ones, ones],
-        right_side=-np.bincount(port_node, fixed_injection, minlength=grid.node_count).astype(float),
+        right_side=_fixed_demand(grid, units),
     )
 
 

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
@@ -54,7 +54,8 @@ class AcOpf:
         """A snapshot's solution in a larger problem, of which this one has these `columns`."""
         warm = solution.warm.renumbered("dispatch", columns).renumbered("user", columns[:0])
         self._watched = near_limits(self.problem, 0, solution)
-        return self._optimum(topology, [replace(solution, values=solution.values[columns], warm=warm)])
+        solution = replace(solution, values=solution.values[columns], warm=warm)
+        return self._optimum(topology, [solution], self._fixed_cost(topology))
 
     def dispatch(
         self,
@@ -73,11 +74,12 @@ class AcOpf:
         apart = len(topologies) == 1
         jobs = [(own, part) for own in topologies for part in ([[at] for at in every] if apart else [every])]
         seen: list[Watched] = []
+        fixed_cost = cache(self._fixed_cost)
 
         def solve(solver: Solver, job: tuple[Topology, Sequence[int]]) -> list[AcSnapshot]:
             topology, split, found = job[0], self.split(job[0]), []
             statuses = split.problem.rules.decisions.statuses(topology)
-            ceiling = cutoff - self._fixed_cost(topology) if len(every) == 1 else math.inf
+            ceiling = cutoff - fixed_cost(topology) if len(every) == 1 else math.inf
             for at in job[1]:
                 start = None if near is None else near.snapshots[at]
                 model = partial(
@@ -88,7 +90,9 @@ class AcOpf:
                 if self.problem.contingencies is None or self.elastic:
                     solution = run.solve(ceiling)
                 else:
-                    solution = SecureOpf(run, self.slack_ports, self.tolerated[at], lenient).solve(ceiling)
+                    is_fixed = split.problem.dispatch_is_fixed
+                    secure = SecureOpf(run, self.slack_ports, self.tolerated[at], lenient, is_fixed)
+                    solution = secure.solve(ceiling)
                 self._count(run.solves, run.iterations, clock)
                 seen.extend([run.watched] * (watched is not None and start is not None))
                 if solution is None:
@@ -105,7 +109,9 @@ class AcOpf:
             self._watched = own if self._watched is None else self._watched | own
         if apart:
             parts = [[snapshot for part in parts for snapshot in part]]
-        optima = [self._optimum(*pair) for pair in zip(topologies, parts, strict=True)]
+        optima = [
+            self._optimum(own, part, fixed_cost(own)) for own, part in zip(topologies, parts, strict=True)
+        ]
         return [optimum if optimum and optimum.objective < cutoff else None for optimum in optima]
 
     def _fixed_cost(self, topology: Topology) -> float:
@@ -123,13 +129,15 @@ class AcOpf:
         weighted = float(self.problem.grid.weights @ reactive.sum(axis=1))
         return program.objective(held) + weighted + decisions.charge(statuses)
 
-    def _optimum(self, topology: Topology, snapshots: list[AcSnapshot]) -> AcOptimum | None:
+    def _optimum(
+        self, topology: Topology, snapshots: list[AcSnapshot], fixed_cost: float
+    ) -> AcOptimum | None:
         if len(snapshots) < len(self.parts):
             return None
         split = self.split(topology)
         statuses = split.problem.rules.decisions.statuses(topology)
         charge = 0.0 if self.elastic else split.problem.rules.decisions.charge(statuses)
-        cost = self._fixed_cost(topology) - charge + sum(own.cost for own in snapshots)
+        cost = fixed_cost - charge + sum(own.cost for own in snapshots)
         return AcOptimum(
             topology, cost, charge, action_count(topology), np.zeros(0), statuses, split, snapshots
         )

@@ -96,8 +96,11 @@ class _Step:
 class SecureOpf:
     """Any power flow that diverges, but for the `tolerated`, is a failure unless `lenient`."""
 
-    def __init__(self, opf: SnapshotOpf, slack_ports: Ints, tolerated: set[int], lenient: bool) -> None:
+    def __init__(
+        self, opf: SnapshotOpf, slack_ports: Ints, tolerated: set[int], lenient: bool, is_fixed: bool
+    ) -> None:
         self._opf, self._slack_ports, self._tolerated, self._lenient = opf, slack_ports, tolerated, lenient
+        self._is_fixed = is_fixed  # the dispatch
         monitored = NONE_MONITORED if opf.near is None else opf.near.monitored
         self._monitored = monitored[monitored[:, 2] != NO_OUTAGE]
         self._surprises: list[int] = []  # contingencies that mattered, though the LODF did not tell
@@ -105,7 +108,7 @@ class SecureOpf:
     def solve(self, cutoff: float) -> AcSnapshot | None:
         if (solved := self._from_near() or self._opf.within_limits(None, cutoff)) is None:
             return None
-        is_fixed = solved.model.problem.dispatch_is_fixed
+        is_fixed = self._is_fixed
         if (step := self._step(solved, cutoff if is_fixed else -math.inf)) is None:
             return None
         step = self._with_prices(step, cutoff) if is_fixed else self._improved(step, cutoff)
@@ -118,34 +121,30 @@ class SecureOpf:
 
     def _from_near(self) -> Solved | None:
         """Linearised at a neighbour's secure dispatch, which saves the way there from an insecure one."""
-        if not len(self._monitored):
+        if self._is_fixed or not len(self._monitored):
             return None
         model, x = self._opf.at_near()
-        outages, _, suspects = self._outages(model, x)
-        if model.problem.dispatch_is_fixed or (scan := outages.scan(suspects, self._opf.stopped)) is None:
+        outages, suspects = self._outages(model, x)
+        if (scan := outages.scan(suspects, self._opf.stopped)) is None:
             return None
         return self._linearised(model, outages, scan, 0.0)
 
-    def _outages(self, model: AcModel, x: Floats) -> tuple[Outages, Ints, Ints]:
-        """With the numbers of all, and of the suspects."""
+    def _outages(self, model: AcModel, x: Floats) -> tuple[Outages, Ints]:
+        """With the numbers of the suspects."""
         (matrix, constant), angle = model.controls, x[model.angle][model.circuit.joint]
         outages = Outages(model.problem, model.circuit, matrix @ x + constant, angle, self._slack_ports)
         numbers = outages.numbers
         suspects = outages.suspects(model.problem.limits.emergency[model.snapshot])
-        return (
-            outages,
-            numbers,
-            numbers[np.isin(numbers, [*suspects, *self._monitored[:, 2], *self._surprises])],
-        )
+        return outages, numbers[np.isin(numbers, [*suspects, *self._monitored[:, 2], *self._surprises])]
 
     def _step(self, solved: Solved, settles_below: float = -math.inf) -> _Step | None:
         """Where outages are few, all are taken once the suspects agree, or leave a merit below that."""
-        outages, numbers, suspects = self._outages(solved.model, solved.x)
+        outages, suspects = self._outages(solved.model, solved.x)
         if (scan := outages.scan(suspects, self._opf.stopped)) is None:
             return None
         step = _Step(solved, outages, scan)
         if outages.are_few and (step.agrees or step.merit < settles_below):
-            if (scan := outages.scan(numbers, self._opf.stopped)) is None:
+            if (scan := outages.scan(outages.numbers, self._opf.stopped)) is None:
                 return None
             step = _Step(solved, outages, scan)
             self._surprises += np.setdiff1d(

@@ -122,20 +122,19 @@ class SnapshotOpf:
             ceiling = math.inf if damping or len(model.circuit.closed) <= SMALL else cutoff / unit
             outcome = self._solved(nlp, start, ceiling)
             every = all_limits(model.problem, model.snapshot)
-            if (
+            retries = (
                 outcome.status == "failed"
                 and self._thorough
                 and (near is not None or every.passes(self.watched))
-            ):
+            )
+            if retries:
                 model = self._model(every, after)
                 outcome = self._solved(model.nlp, _start(model, None), math.inf)
-                if outcome.point is not None:
-                    self.watched |= near_limits(
-                        model.problem, model.snapshot, read_snapshot(model, outcome.point)
-                    )
             if (point := outcome.point) is None:
                 return None
             near = read_snapshot(model, point)
+            if retries:
+                self.watched |= near_limits(model.problem, model.snapshot, near)
             if not _beyond(model.problem, model.snapshot, near, 1.0).passes(self.watched):
                 return Solved(model, point.x, near)
             if near.cost >= cutoff:

@@ -1,0 +1,81 @@
+"""The next snapshot's model from the last one's, where only bounds, costs and right sides differ.
+
+That saves building a linopy model, which takes longer than a short search. The linopy model is then out of
+date, and serves only to look up labels.
+"""
+
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from pp_switching.core.equality import same
+from pp_switching.core.options import Options
+from pp_switching.core.parameters import Parameters
+from pp_switching.formulation import objective
+from pp_switching.formulation.build import Declared, Source, read_equipment
+from pp_switching.formulation.program import ModelMatrices
+from pp_switching.network.balancing import balanced_set_points
+
+
+class Updated(Source, Protocol):
+    """An adapter that shares the linopy model of an earlier one."""
+
+    def parameters(self) -> Parameters: ...
+
+
+def same_model(first: Options, second: Options) -> bool:
+    """A charge's size is read when the problem is posed; only whether there is one shapes the model."""
+    charges = "switching_cost", "change_cost"
+    return same(first, second, "start", *charges) and all(
+        bool(getattr(first, name)) == bool(getattr(second, name)) for name in charges
+    )
+
+
+def update(
+    declared: Declared, matrices: ModelMatrices, before: Parameters, source: Updated, options: Options
+) -> tuple[Declared, ModelMatrices] | None:
+    """What `declare` and `ModelMatrices` would make of `source`; None if they have to be run.
+
+    `before` are the parameters of the adapter that `declared` came from.
+    """
+    # If the old numbers do not give the old matrices, the model has parts that this function does not know.
+    if declared.ac is not None or not matrices.holds(_as_declared(before, declared, options)):
+        return None
+    schedule, set_point = None if declared.schedule is None else source.schedule(), None
+    if not same(schedule, declared.schedule, "set_point", "fixed"):
+        return None
+    stations, shifters = read_equipment(source, declared.connectivity, options)
+    if schedule is not None and declared.set_point is not None:
+        set_point = balanced_set_points(source.grid, declared.connectivity, schedule)
+    declared = replace(
+        declared,
+        grid=source.grid,
+        dispatch=source.dispatch,
+        schedule=schedule,
+        set_point=set_point,
+        stations=stations,
+        shifters=shifters,
+    )
+    updated = matrices.with_parameters(_as_declared(source.parameters(), declared, options))
+    return None if updated is None else (declared, updated)
+
+
+def _as_declared(own: Parameters, declared: Declared, options: Options) -> Parameters:
+    """The host's parameters, with what `objective` changes in them."""
+    bounds = np.zeros((2, own.variables.max(initial=0) + 2))  # by label; the last entry is for -1
+    bounds[:, own.variables] = own.lower, own.upper
+    schedule, set_point = declared.schedule, declared.set_point
+    if options.overload_price is not None:
+        bounds[0, declared.dispatch.flow], bounds[1, declared.dispatch.flow] = -np.inf, np.inf
+    if schedule is not None and set_point is not None:
+        if options.objective == "redispatch":
+            rows = declared.dispatch.model.constraints[objective.REDISPATCH].labels.to_numpy()
+            own = replace(
+                own,
+                equations=np.append(own.equations, rows),
+                right_side=np.append(own.right_side, set_point[schedule.has_variable]),
+            )
+        else:
+            bounds[:, schedule.variables] = objective.fixed_bounds(schedule, set_point, declared.connectivity)
+    return replace(own, lower=bounds[0, own.variables], upper=bounds[1, own.variables])

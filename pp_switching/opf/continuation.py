@@ -1,0 +1,190 @@
+"""Penalty continuation: from a cheap dispatch that overloads the grid, to a topology that can carry it.
+
+A descent never leaves the feasible dispatches, so it misses topologies that pay only after many flips. Here
+the limits start soft and cheap. Each round dispatches at the present penalties (`soft_lp`), switches to
+unload the branches at that dispatch (`unloading`), and raises the penalties of those still overloaded.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pp_switching.core.clock import Clock
+from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.formulation.milp import transport_program
+from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.program import pick
+from pp_switching.network.factorisation import SingularNetworkError
+from pp_switching.opf.angle_box import MILLIRAD
+from pp_switching.opf.dc import DcOpf
+from pp_switching.opf.lp import Lp, UnboundedError
+from pp_switching.opf.optimum import Optimum
+from pp_switching.opf.soft_lp import SoftOpf, SoftOptimum
+from pp_switching.opf.unloading import WorkingSet, unload
+
+_STEPS, _MOST_ROUNDS, _STEPS_PER_WORK = 25, 60, 12
+_WORKING_SET, _LOCAL_WORKING_SET = 250, 200  # branches, a third of them the most loaded
+_WATCHED_NODES = 20  # at each end of the angle box
+_SWAYED = 24  # limits by whose flows the working set is chosen
+_OVERLOADED, _FULL, _MEMORY = 1 + 1e-6, 0.999, 0.98  # loadings, and what a round keeps of having been full
+_QUICKLY_RELAXED = 30_000  # branches
+_FAR = 1e3  # rad
+
+# No one setting suits all grids, so each continuation draws its own from these ranges.
+_FIRST_PENALTY, _FIRST_LOCAL_PENALTY = (0.003, 0.3), (0.01, 0.6)  # times the flowgate price
+_GROWTH = 1.25, 1.8  # of the penalties in a round
+_EMPHASIS = 1.15, 2.5  # see `unload`
+_PRICE_FACTOR = 0.3, 40.0
+_LOCAL, _MOST_HOPS = 0.5, 9  # the share of continuations that ease the limits round one bottleneck only
+_UNDOING = 0.6  # the share that first undo some of the actions there
+
+
+def suits_continuation(problem: Problem) -> bool:
+    return (
+        len(problem.dispatch.flow) == 1
+        and problem.suits_ptdf
+        and problem.contingencies is None
+        and not (problem.limits.priced or problem.rules.exact_budget)
+    )
+
+
+def _prices_without_the_law(problem: Problem) -> Floats:
+    """(K,) A lower penalty would buy overloads that no topology can remove."""
+    vertex, flow = None, problem.dispatch.flow[0]
+    if len(flow) <= _QUICKLY_RELAXED:
+        lp = Lp(transport_program(problem))
+        lp.load()
+        with contextlib.suppress(UnboundedError):
+            vertex = lp.solve()
+    return np.zeros(len(flow)) if vertex is None else np.abs(pick(vertex.reduced_costs, flow, 0.0))
+
+
+def _draw(random: np.random.Generator, between: tuple[float, float]) -> float:
+    return float(np.exp(random.uniform(*np.log(between))))
+
+
+@dataclass(eq=False)
+class _State:
+    statuses: Flags
+    penalty: Floats  # (K,) per MW
+    box_penalty: float  # per mrad
+    size: int  # of the working set
+
+
+class Continuation:
+    def __init__(self, problem: Problem, opf: DcOpf, integers: Floats | None) -> None:
+        self.problem, self._integers, self._soft, grid = problem, integers, SoftOpf(problem), problem.grid
+        self._soft.carry_on(opf.networks)
+        self._free = problem.rules.free[0] & grid.present[0] & ~grid.is_coupler
+        far = _FAR * np.abs(grid.scaled_susceptance)
+        flow_range = np.clip(problem.limits.flow[:, 0], -far, far)
+        self._middle, self._room = flow_range.mean(axis=0), np.diff(flow_range, axis=0)[0] / 2 + 1e-9
+        self._angle_range = np.sort(flow_range / grid.scaled_susceptance, axis=0)
+        lower, upper = problem.dispatch.bounds(problem.dispatch.angle)
+        self._spread = float(upper.max() - lower.min()) if problem.limits.angle_box else np.inf
+        self._often_full, self._least_penalty = np.zeros(len(far)), _prices_without_the_law(problem)
+
+    def statuses(
+        self, at: Optimum, first: Flags | None, price: float, random: np.random.Generator, clock: Clock
+    ) -> Iterator[Flags]:
+        """Those of each round, which may be infeasible. Each action has to be worth about its `price`."""
+        state = self._start(at, random)
+        if first is not None:
+            state.statuses = first
+            yield first
+        growth, emphasis, factor = (_draw(random, own) for own in (_GROWTH, _EMPHASIS, _PRICE_FACTOR))
+        self._soft.start_at(at)
+        for _ in range(_MOST_ROUNDS):
+            if (near := self._dispatch(state, clock)) is None:
+                return
+            loading = np.abs(near.flow - self._middle) / self._room * near.factors.closed
+            beyond_box = np.ptp(near.angle) > self._spread + 1e-7
+            if loading.max() <= _OVERLOADED and not beyond_box:
+                return
+            self._often_full = _MEMORY * self._often_full + (loading > _FULL)
+            branches, trial = self._working_set(near, loading, state.size, random), state.statuses.copy()
+            trial[0, branches] = unload(
+                self._posed(near, state, branches, price * factor), _STEPS, emphasis, random
+            )
+            clock.count(_STEPS / _STEPS_PER_WORK)
+            if (trial != state.statuses).any() and self.problem.connectivity.holds_together(trial):
+                state.statuses = trial
+                yield trial
+            state.penalty[loading > _OVERLOADED] *= growth
+            state.box_penalty *= growth if beyond_box else 1.0
+
+    def _dispatch(self, state: _State, clock: Clock) -> SoftOptimum | None:
+        with contextlib.suppress(SingularNetworkError):
+            if not clock.expired:
+                return self._soft.softly(
+                    state.statuses, state.penalty, state.box_penalty, self._integers, clock
+                )
+        return None
+
+    def _start(self, at: Optimum, random: np.random.Generator) -> _State:
+        """Penalties far below the flowgate prices, everywhere or around one bottleneck."""
+        problem, grid, graph = self.problem, self.problem.grid, self.problem.connectivity.graph
+        dual = np.abs(pick(at.reduced_costs, problem.dispatch.flow[0], 0.0))
+        priced = dual > 1e-8 * problem.dispatch.program.typical_cost
+        usual = there = np.median(dual[priced]) if priced.any() else problem.dispatch.program.typical_cost
+        level, size, eased = _draw(random, _FIRST_PENALTY), _WORKING_SET, np.ones(len(dual), dtype=bool)
+        rent = np.sqrt(np.abs(dual - self._least_penalty) * np.abs(at.flow[0])) * graph.meshed * priced
+        if at.topology and rent.any() and random.random() < _LOCAL:
+            centre = random.choice(len(rent), p=rent / rent.sum())
+            hops = graph.hops_from(np.array([grid.from_node[centre], grid.to_node[centre]]))
+            level, size, there = _draw(random, _FIRST_LOCAL_PENALTY), _LOCAL_WORKING_SET, dual[centre]
+            eased = hops <= random.integers(_MOST_HOPS + 1)
+        low = level * np.where(priced, dual, there) * random.lognormal(0.0, 0.5, len(dual))
+        # Just above its price, a limit holds.
+        penalty = np.where(eased, low, np.where(priced, 1.05 * dual, usual))
+        statuses = at.statuses.copy()
+        if random.random() < _UNDOING:
+            statuses[0, eased & self._free & grid.closed & (random.random(len(dual)) < random.random())] = (
+                True
+            )
+        return _State(statuses, np.maximum(penalty, 1.1 * self._least_penalty), level * usual, size)
+
+    def _working_set(
+        self, near: SoftOptimum, loading: Floats, size: int, random: np.random.Generator
+    ) -> Ints:
+        """The most loaded branches, those switched, and those whose flips sway the priced limits most."""
+        grid, factors, meshed = self.problem.grid, near.factors, self.problem.connectivity.graph.meshed
+        if len(loading) <= size:
+            return np.flatnonzero(grid.present[0])
+        rent = np.abs(near.dual) * np.where(loading > _OVERLOADED, 1.0, 0.1) * meshed
+        swayed = np.argsort(-rent)[: min(_SWAYED, np.count_nonzero(rent))]
+        sway = rent[swayed] @ np.abs(factors.across(factors.ptdf(swayed)))
+        if near.angle_dual.any():
+            sway += np.abs(factors.across(factors.angles(MILLIRAD * near.angle_dual[None])[0]))
+        sway *= np.abs(near.flow) * self._free * random.lognormal(0.0, 0.7, len(sway))
+        sway[self._free & (factors.closed != grid.closed)] = np.finfo(float).max
+        sway[np.argpartition(-(loading + self._often_full) * meshed, size // 3)[: size // 3]] = np.inf
+        branches = np.argpartition(-sway, size)[:size]
+        return branches[grid.present[0, branches]]
+
+    def _posed(self, near: SoftOptimum, state: _State, branches: Ints, price: float) -> WorkingSet:
+        grid, base, budget = self.problem.grid, near.factors.base, self.problem.rules.budget
+        susceptance, closed = grid.scaled_susceptance[branches], state.statuses[0, branches]
+        nodes, acted = np.zeros(0, dtype=int), state.statuses[0] != grid.closed
+        if self.problem.limits.angle_box:
+            order = np.argsort(near.angle)
+            nodes = np.union1d(order[:_WATCHED_NODES], order[-_WATCHED_NODES:])
+        unknowns = np.concatenate([base.starts[branches], nodes, base.ends[branches]])
+        response = near.factors.transfers_at(branches, unknowns)
+        response[:, : len(branches)] -= response[:, -len(branches) :]
+        across = near.angle[grid.from_node[branches]] - near.angle[grid.to_node[branches]]
+        across = np.where(closed, near.flow[branches] / susceptance, across - grid.shift[0, branches])
+        return WorkingSet(
+            response=np.ascontiguousarray(response[:, : -len(branches)]),
+            angle=np.append(across, near.angle[nodes]),
+            susceptance=susceptance,
+            closed=closed,
+            angle_range=self._angle_range[:, branches],
+            penalty=state.penalty[branches] * np.abs(susceptance),
+            price=np.where(self._free[branches], np.where(acted[branches], -price, price), np.inf),
+            spare_actions=np.inf if budget is None else budget - int(acted.sum()),
+            spread=self._spread,
+            box_penalty=state.box_penalty * MILLIRAD,
+        )
