@@ -1,6 +1,5 @@
 """Single measurements in AC. See `measure`."""
 
-import resource
 import time
 
 import grids
@@ -37,13 +36,12 @@ def in_ac(name, options):
 
     measure.ready()
     result, record = measure.timed(net := grids.network(name), AC | options)
-    worker = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
     voltage, slack = net.res_bus["vm_pu"].copy(), net.res_ext_grid["p_mw"].copy()
     pps.apply(net, result)
     pp.runpp(net, init="results", numba=False)
     np.testing.assert_allclose(net.res_bus["vm_pu"], voltage, atol=1e-6)
     np.testing.assert_allclose(net.res_ext_grid["p_mw"], slack, atol=1e-2)
-    return record | {"worker": worker, "opened": grids.opened_keys(name, result)}
+    return record | {"opened": grids.opened_keys(name, result)}
 
 
 def one_opf(name):

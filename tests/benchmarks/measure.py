@@ -1,14 +1,17 @@
 """Single measurements. Each is meant for a fresh process, so that its peak memory is its own."""
 
+import contextlib
 import gc
 import logging
 import resource
+import threading
 import time
 import warnings
 
 import grids
 import numpy as np
 import plain
+import psutil
 
 import pp_switching as pps
 
@@ -21,16 +24,33 @@ def ready():
     gc.collect()
 
 
+class Workers(threading.Thread):
+    """Samples the memory of the child processes. Their own peak would count the parent's at their start."""
+
+    def __init__(self):
+        super().__init__(daemon=True)
+        self.megabytes, self.done = 0.0, threading.Event()
+
+    def run(self):
+        while not self.done.wait(1.0):
+            with contextlib.suppress(psutil.Error):
+                used = sum(child.memory_info().rss for child in psutil.Process().children())
+                self.megabytes = max(self.megabytes, used / 2**20)
+
+
 def timed(net, options):
+    (workers := Workers()).start()
     started = time.monotonic()
     result = pps.run_ots(net, **options)
+    workers.done.set()
     return result, {
         "seconds": time.monotonic() - started,
-        "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+        "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024 + workers.megabytes,
         "status": result.status,
         "cost": result.cost,
         "base_cost": result.base_cost,
         "bound": result.bound,
+        "gap": result.gap,
         "actions": len(result.actions),
         "history": result.stats["history"][["seconds", "cost"]].to_numpy().tolist(),
     }
@@ -42,15 +62,25 @@ def product(name, options):
     return record | {"opened": grids.opened_keys(name, result)}
 
 
+def product_with_power_flow(name, options):
+    """For a grid on which the independent LP takes too long: its own power flow checks the dispatch."""
+    ready()
+    result, record = timed(grids.network(name), options)
+    case = grids.plain_case(name)
+    cost = plain.power_flow_cost(case, grids.opened_keys(name, result), grids.unit_outputs(result))
+    np.testing.assert_allclose(result.cost, cost, rtol=1e-6)
+    return record
+
+
 def textbook(name, seconds, max_open=None):
     ready()
     return plain.textbook(grids.plain_case(name), seconds, max_open)
 
 
-def independent_cost(name, opened=(), voltage_law=True):
+def independent_cost(name, opened=(), voltage_law=True, angle_limit=None):
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
-    return plain.dispatch_cost(grids.plain_case(name), opened, voltage_law)
+    return plain.dispatch_cost(grids.plain_case(name), opened, voltage_law, angle_limit)
 
 
 def overhead(name):

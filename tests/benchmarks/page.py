@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
+PAGE = DOCS / "benchmarks.md"
 
 
 def _savings(run, cost):
@@ -22,22 +23,75 @@ def _at(run, seconds):
     )
 
 
+def _textbook_savings(record):
+    """None where the textbook MILP found nothing."""
+    textbook = record["textbook"]
+    if textbook.get("cost") is None:
+        return textbook.get("savings")
+    return _savings(record["runs"][0], textbook["cost"])
+
+
+def _textbook_cells(record):
+    """Its savings and its seconds."""
+    textbook, savings = record["textbook"], _textbook_savings(record)
+    mark = " ‡" * textbook.get("earlier", False)
+    return ("none" if savings is None else f"{savings:.3f}") + mark, f"{textbook['seconds']:.1f}"
+
+
+def earlier_textbook():
+    """The textbook figures that the page has now, by case."""
+    found, figures = re.search(_pattern("table"), PAGE.read_text("utf-8")), {}
+    header, _, *lines = (re.split(r" *\| *", line)[1:-1] for line in found[0].splitlines()[2:])
+    for cells in (dict(zip(header, line, strict=True)) for line in lines):
+        savings = cells["Textbook"].removesuffix(" ‡")
+        figures[cells["Case"].removesuffix(" †")] = {
+            "savings": None if savings == "none" else float(savings),
+            "seconds": float(cells["Seconds: longest / short / textbook"].split("/")[-1]),
+            "earlier": True,
+        }
+    return figures
+
+
 def _table(record):
-    runs, textbook = record["runs"], record["textbook"]
+    runs, (textbook, textbook_seconds) = record["runs"], _textbook_cells(record)
     moments = [[_at(run, seconds) for run in runs] for seconds in (1, 10, np.inf)]
     proven = sum(run["status"] == "optimal" for run in runs)
     return [
         *(f"{median(figures):.3f}" + f" ({min(figures):.3f})" * (len(runs) > 1) for figures in moments),
         f"{_at(record['short'], np.inf):.3f}",
-        "none" if textbook["cost"] is None else f"{_savings(runs[0], textbook['cost']):.3f}",
+        textbook,
         f"{_savings(runs[0], record['limit']):.3f}",
         f"{median(_savings(run, run['bound']) for run in runs):.3f}",
         f"{median(run['actions'] for run in runs):.0f}",
-        f"{proven} of {len(runs)}",
-        " / ".join(
-            f"{max(run['seconds'] for run in some):.1f}" for some in (runs, [record["short"]], [textbook])
-        ),
+        f"{100 * max(run['gap'] for run in runs):.3f} ({proven} of {len(runs)})",
+        f"{max(run['seconds'] for run in runs):.1f} / {record['short']['seconds']:.1f} / {textbook_seconds}",
         f"{max(run['megabytes'] for run in runs):.0f}",
+    ]
+
+
+def _commercial(record):
+    run, (best, bound) = record["run"], record["published"]
+    costs = run["base_cost"], best, record["short"]["cost"], run["cost"], bound, run["bound"]
+    return [*(f"{cost:.0f}" for cost in costs), run["status"], f"{run['seconds']:.1f}"]
+
+
+def _box(record):
+    runs = record["runs"]
+    return [
+        " / ".join(f"{run['cost']:.2f}" for run in runs),
+        f"{min(run['bound'] for run in runs):.2f}",
+        " / ".join(run["status"] for run in runs),
+        f"{max(run['seconds'] for run in runs):.1f}",
+    ]
+
+
+def _large(run):
+    return [
+        *(f"{_at(run, seconds):.3f}" for seconds in (30, np.inf)),
+        f"{_savings(run, run['bound']):.3f}" if np.isfinite(run["bound"]) else "none",
+        str(run["actions"]),
+        f"{run['seconds']:.1f}",
+        f"{run['megabytes']:.0f}",
     ]
 
 
@@ -110,7 +164,7 @@ def _ac(run):
         f"{_savings(run, run['bound']):.2f}",
         str(run["actions"]),
         f"{run['history'][-1][0]:.1f} / {run['seconds']:.1f}",
-        f"{run['megabytes'] + run['worker']:.0f}",
+        f"{run['megabytes']:.0f}",
         *(_seconds(run, name) for name in ("ours", "runopp")),
     ]
 
@@ -118,6 +172,10 @@ def _ac(run):
 _CELLS = {
     "ac": _ac,
     "table": _table,
+    "textbook": lambda run: [str(run["cost"]), f"{run['seconds']:.1f}"],  # printed only
+    "commercial": _commercial,
+    "large": _large,
+    "box": _box,
     "proofs": _proofs,
     "budgets": lambda record: [f"{_at(run, np.inf):.3f}" for run in record["runs"]],
     "overhead": lambda record: [
@@ -143,14 +201,18 @@ def row(section, key, record):
     return f"| {' | '.join([name, *_CELLS[section](record)])} |"
 
 
+def _pattern(section):
+    """The section's comment with the table's head, and then its rows."""
+    return rf"(<!-- {section} -->\n\n.*\n.*\n)(\|.*\n)*"
+
+
 def rewrite(sections):
     """Replaces the rows of the table that follows each section's comment in the page."""
-    path = DOCS / "benchmarks.md"
-    text = path.read_text("utf-8")
+    text = PAGE.read_text("utf-8")
     for section, records in sections.items():
         lines = "".join(row(section, key, record) + "\n" for key, record in records.items())
-        text = re.sub(rf"(<!-- {section} -->\n\n.*\n.*\n)(\|.*\n)*", rf"\g<1>{lines}", text)
-    path.write_text(text, "utf-8")
+        text = re.sub(_pattern(section), rf"\g<1>{lines}", text)
+    PAGE.write_text(text, "utf-8")
     if "table" in sections:
         _plot(sections["table"])
 
@@ -164,15 +226,13 @@ def _plot(records):
     panels = list(figure.subplots(lines, 4, sharex=True, squeeze=False).flat)
     times = np.geomspace(0.1, 60, 200)
     for axes, (name, record) in zip(panels, records.items(), strict=False):
-        first, textbook = record["runs"][0], record["textbook"]["cost"]
-        limit = _savings(first, record["limit"])
+        limit = _savings(record["runs"][0], record["limit"])
         for run in record["runs"]:
             axes.plot(
                 times, [_at(run, when) for when in times], color="#0072B2", linewidth=1, label="each seed"
             )
         axes.axhline(limit, color="black", linestyle=":", label="limit: no voltage law")
-        if textbook is not None:
-            savings = _savings(first, textbook)
+        if (savings := _textbook_savings(record)) is not None:
             label = "textbook MILP" + (", dearer than not switching" if savings < 0 else "")
             axes.plot(60, max(savings, 0), "v" if savings < 0 else "o", color="#D55E00", label=label)
         axes.set(xscale="log", ylim=(-0.08 * limit, 1.08 * limit))

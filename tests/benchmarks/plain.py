@@ -131,16 +131,23 @@ def _highs(case, cost, lower, upper, matrix, row_lower, row_upper, binaries=0):
     return highs
 
 
-def dispatch_cost(case, opened=(), voltage_law=True):
-    """NaN if infeasible. Raises if the topology cuts off a bus."""
+def _closed(case, opened):
+    """The closed branches, and one bus of each island. Raises if the topology cuts off a bus."""
     opened = set(opened)
     closed = np.array([key not in opened for key in case.keys])
     count, island = case.islands(closed)
     if np.count_nonzero(~closed) != len(opened) or count != case.islands(closed | True)[0]:
         raise AssertionError("the topology names an unknown branch or splits the grid")
+    return closed, np.unique(island, return_index=True)[1]
+
+
+def dispatch_cost(case, opened=(), voltage_law=True, angle_limit=None):
+    """NaN if infeasible. With an `angle_limit` on every bus, no reference angle is fixed."""
+    closed, references = _closed(case, opened)
     incidence, susceptance = case.incidence[np.flatnonzero(closed)], case.susceptance[closed]
-    angle = np.full(len(case.demand), np.inf)
-    angle[np.unique(island, return_index=True)[1]] = 0.0
+    angle = np.full(len(case.demand), angle_limit or np.inf)
+    if angle_limit is None:
+        angle[references] = 0.0
     matrix = sparse.block_array(
         [
             [case.placement, -incidence.T, None],
@@ -160,6 +167,26 @@ def dispatch_cost(case, opened=(), voltage_law=True):
         if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
             return highs.getObjectiveValue()
     return math.nan
+
+
+def power_flow_cost(case, opened, output):
+    """The cost of the units' `output`. Raises unless it meets the demand within all limits."""
+    closed, references = _closed(case, opened)
+    incidence, susceptance = case.incidence[np.flatnonzero(closed)], case.susceptance[closed]
+    injection, shifted = case.placement @ output - case.demand, susceptance * case.shift[closed]
+    others = np.delete(np.arange(len(case.demand)), references)
+    reduced = incidence[:, others]
+    matrix = sparse.csc_array(reduced.T @ sparse.diags_array(susceptance) @ reduced)
+    flow = susceptance * (reduced @ linalg.spsolve(matrix, injection[others] + reduced.T @ shifted)) - shifted
+    excess = {
+        "a nodal balance": np.abs(incidence.T @ flow - injection) / case.demand.sum(),
+        "a rating": np.abs(flow) / case.rating[closed] - 1,
+        "a unit's limit": np.maximum(case.least - output, output - case.most) / np.maximum(abs(output), 1),
+    }
+    for limit, fraction in excess.items():
+        if not fraction.max() <= 1e-6:
+            raise AssertionError(f"the dispatch breaks {limit} by a fraction of {fraction.max():.1e}")
+    return case.price @ output + case.constant
 
 
 def worst_loading_after_outage(case, opened, flow):

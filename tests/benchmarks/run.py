@@ -9,10 +9,12 @@ import itertools
 import json
 import math
 import multiprocessing
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import ac
+import commercial
 import congestion
 import grids
 import measure
@@ -33,8 +35,14 @@ TUNED = [
     "case1888_rte",
     "case9241_pegase",
     "case13659_pegase",
+    "case179_goc__api",
+    "case240_pserc",
+    "case3012wp_k",
 ]
-NEVER_TUNED = ["case162_ieee_dtc", "case179_goc__api", "case240_pserc", "case2383wp_k", "case3012wp_k"]
+NEVER_TUNED = ["case162_ieee_dtc", "case2383wp_k"]
+TABLE = [*TUNED, *NEVER_TUNED, "case1354_pegase__api"]
+LARGEST = "case78484_epigrids"
+LARGE = [("case8387_pegase", SECONDS), (LARGEST, SECONDS), ("case8387_pegase", 3), ("case9241_pegase", 3)]
 SECURE = [("case118_ieee", 1.5, {"max_open": 1}), ("case118_ieee", 1.5, {}), ("case2383wp_k", 1.5, {})]
 OVERLOADED = [
     "case57_ieee",
@@ -59,24 +67,53 @@ def alone(measurement, *arguments):
         return pool.submit(measurement, *arguments).result()
 
 
-def verified(name, runs):
-    """Checks each run against the independent LP, and returns the cost without the voltage law."""
+def verified(name, runs, angle_limit=None):
+    """Checks each run against the independent LP, which solves each topology once."""
+    claims = [(frozenset(run["opened"]), run["cost"]) for run in runs]
+    claims += [(frozenset(), run["base_cost"]) for run in runs]
     with processes(2) as pool:
-        base, limit = (pool.submit(measure.independent_cost, name, (), law) for law in (True, False))
-        costs = [pool.submit(measure.independent_cost, name, run["opened"]) for run in runs]
-        for run, cost in zip(runs, costs, strict=True):
-            for ours, theirs in ((run["cost"], cost.result()), (run["base_cost"], base.result())):
-                if not math.isclose(ours, theirs, rel_tol=1e-6):
-                    raise AssertionError(f"{name}: the product says {ours}, the independent LP {theirs}")
-        return limit.result()
+        costs = {
+            opened: pool.submit(measure.independent_cost, name, opened, angle_limit=angle_limit)
+            for opened in dict(claims)
+        }
+        for opened, ours in claims:
+            if not math.isclose(ours, theirs := costs[opened].result(), rel_tol=1e-6):
+                raise AssertionError(f"{name}: the product says {ours}, the independent LP {theirs}")
 
 
 def table_row(name, seeds):
     runs = [alone(measure.product, name, {"seed": seed}) for seed in range(seeds)]
-    textbook = alone(measure.textbook, name, SECONDS)
     short = alone(measure.product, name, {"time_limit": SECONDS / 6})
-    limit = verified(name, [*runs, short])
-    return {"runs": runs, "short": short, "textbook": textbook, "limit": limit, "tuned": name in TUNED}
+    verified(name, [*runs, short])
+    limit = alone(measure.independent_cost, name, (), False)
+    return {"runs": runs, "short": short, "limit": limit, "tuned": name not in NEVER_TUNED}
+
+
+def runs_in_box(name, angle_limit, each):
+    runs = [alone(measure.product, name, {"angle_limit": angle_limit, **options}) for options in each]
+    verified(name, runs, angle_limit)
+    return runs
+
+
+def commercial_row(name):
+    with tempfile.TemporaryDirectory() as folder:
+        path = commercial.write_case(grids.matpower_file(name), Path(folder) / f"{name}.m")
+        limits = [{"time_limit": seconds} for seconds in (SECONDS / 6, SECONDS)]
+        short, run = runs_in_box(path, commercial.ANGLE_LIMIT, limits)
+    return {"short": short, "run": run, "published": commercial.PUBLISHED[name]}
+
+
+def box_row(budget, seconds, seeds):
+    each = [{"max_open": budget, "time_limit": seconds, "seed": seed} for seed in range(seeds)]
+    return {"runs": runs_in_box(grids.PAPER, 0.6, each)}
+
+
+def large_row(name, seconds):
+    if name == LARGEST:
+        return alone(measure.product_with_power_flow, name, {"time_limit": seconds})
+    run = alone(measure.product, name, {"time_limit": seconds})
+    verified(name, [run])
+    return run
 
 
 def proof_row(budget):
@@ -112,11 +149,18 @@ def ac_row(name):
 
 def rows(arguments):
     """(section, key, how to measure it)"""
-    for name in TUNED + NEVER_TUNED:
+    for name in TABLE:
+        yield "textbook", name, (alone, measure.textbook, name, SECONDS)
         yield "table", name, (table_row, name, arguments.seeds)
+    for name in commercial.PUBLISHED:
+        yield "commercial", name, (commercial_row, name)
+    for name, seconds in LARGE:
+        yield "large", f"{name} | {seconds}", (large_row, name, seconds)
+    for budget, seconds, seeds in ((5, 20, 1), (10, 5, 3), (None, 5, 3)):
+        yield "box", f"{budget or 'any'} | {seconds}", (box_row, budget, seconds, seeds)
     for budget in range(1, 6):
         yield "proofs", str(budget), (proof_row, budget)
-    for budget in (5, 10):
+    for budget in (5, 10, 20, 30):
         yield "budgets", f"case2869_pegase | {budget}", (budget_row, "case2869_pegase", budget)
     for name in (grids.PAPER, "case1354_pegase", "case2869_pegase", "case6470_rte", "case13659_pegase"):
         yield "overhead", name, (alone, measure.overhead, name)
@@ -140,26 +184,45 @@ def rows(arguments):
     yield "day", grids.SCIGRID, (alone, measure.day, {"time_limit": 2 * SECONDS})
 
 
+def is_wanted(section, key, only):
+    if section in ("table", "textbook") and ("table" in only or key in only):
+        return True
+    return not only or section in only
+
+
+def with_textbook(done, section, key):
+    """The table's textbook MILP is logged apart, so that it need not be run each time."""
+    record = done[section][key]
+    return {"textbook": done["textbook"][key], **record} if section == "table" else record
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("only", nargs="*", help="sections, or cases of the table; all by default")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--log", type=Path, default=Path("build/benchmarks.json"))
+    parser.add_argument(
+        "--keep-textbook",
+        action="store_true",
+        help="take the table's textbook figures from the page where it has them, and mark them as earlier",
+    )
     arguments = parser.parse_args()
     arguments.log.parent.mkdir(parents=True, exist_ok=True)
     done = json.loads(arguments.log.read_text()) if arguments.log.exists() else {}
+    # In the log, the page's figures outlast a run of a few cases, which leaves only those on the page.
+    done["textbook"] = page.earlier_textbook() | done.get("textbook", {})
     for section, key, (function, *parameters) in rows(arguments):
-        wanted = (
-            not arguments.only or section in arguments.only or (section == "table" and key in arguments.only)
-        )
-        if wanted and key not in done.get(section, {}):
-            done.setdefault(section, {})[key] = record = function(*parameters)
+        known = done.get(section, {}).get(key)
+        is_due = known is None or (known.get("earlier") and not arguments.keep_textbook)
+        if is_due and is_wanted(section, key, arguments.only):
+            done.setdefault(section, {})[key] = function(*parameters)
             arguments.log.write_text(json.dumps(done))
-            print(section, page.row(section, key, record), flush=True)
-    order = {(section, key): place for place, (section, key, _) in enumerate(rows(arguments))}
-    page.rewrite(
-        {name: dict(sorted(part.items(), key=lambda row: order[name, row[0]])) for name, part in done.items()}
-    )
+            print(section, page.row(section, key, with_textbook(done, section, key)), flush=True)
+    sections = {}
+    for section, key, _ in rows(arguments):
+        if section != "textbook" and key in done.get(section, {}):
+            sections.setdefault(section, {})[key] = with_textbook(done, section, key)
+    page.rewrite(sections)
 
 
 if __name__ == "__main__":
