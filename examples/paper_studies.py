@@ -6,6 +6,7 @@ OUT gets each study as netCDF, the figures, tables.md and report.html. Run again
 """
 
 import argparse
+import math
 import os
 import platform
 import re
@@ -15,240 +16,120 @@ from functools import partial
 from pathlib import Path
 
 import pandas as pd
+import xarray as xr
 from matplotlib.figure import Figure
+from paper_tables import write_tables
 
 import pp_switching as pps
 from pp_switching import report, studies
 
-BOX, DIFFERENCE = "angle box", "angle difference"
-TERMS = ["generation_cost", "generation_revenue", "generation_rent", "congestion_rent", "load_payment"]
-# The paper's Table II for J = 0 to 10 and its best solution. It gives J = 0's limits in the text.
-PAPER_WITH_RENT = [161, 155, 159, 155, 154, 152, 149, 151, 147, 137, 133, 97]
-PAPER_LOADS = {0.8: "875.61, 871.63, 871.63", 0.9: "17 % saved", 1.0: "24.9 % saved", 1.1: "12 % saved"}
+BOX, DIFFERENCE = {"angle_limit": 0.6}, {"angle_diff_limit": 0.6}
+
+
+def joined(first, *others):
+    """Sweeps of one problem as one study. Of two cases with one name, the later counts."""
+    data = xr.concat(
+        [study.data for study in (first, *others)],
+        "case",
+        data_vars="minimal",
+        coords="minimal",
+        compat="override",
+        join="exact",
+    )
+    return studies.Study(data.drop_duplicates("case", keep="last").sortby("budget"))
+
+
+def with_best_known(sweep, others, solve):
+    """Solves a budget again if any study of the same problem has a cheaper topology within it."""
+    for name, budget in sweep.table()[["case", "budget"]].to_numpy()[1:]:
+        known = [
+            study.result(case)
+            for study in (sweep, *others)
+            for case in study.table().query(f"actions <= {budget}")["case"]
+        ]
+        best = min(known, key=lambda result: result.cost)
+        if best.cost < sweep.result(name).cost - 0.005:
+            sweep = joined(sweep, solve(budgets=[int(budget) if budget < math.inf else None], start=best))
+    return sweep
 
 
 def run_studies(folder, quick, effort):
     net = pps.cases.ieee118_congested()
-    budgets = [0, 1, 2] if quick else [*range(11)]
+    small, large = ([1], [2]) if quick else ([1, 2, 3, 4, 5], [6, 7, 8, 9, 10])
+    effort *= 0.15 if quick else 1
+
+    def run(name, study, **options):
+        started = time.monotonic()
+        done = study(net, checkpoint=name and folder / f"{name}.nc", **options)
+        if not done.complete:
+            raise SystemExit("Interrupted. Run the same command again to go on.")
+        print(f"{name or 'again'}: {len(done.cases)} cases in {time.monotonic() - started:.0f} s", flush=True)
+        return done
+
+    def swept(name, study, large, to_prove, to_search, **options):
+        """The small budgets get the time that a proof needs. The large ones would use it up in vain."""
+        first = run(f"{name}_small", study, budgets=small, time_limit=to_prove * effort, **options)
+        options |= {"start": first.result(first.cases[-1]), "time_limit": to_search * effort}
+        return joined(first, run(f"{name}_large", study, budgets=large, **options))
+
     dearest = net.poly_cost.nlargest(5, "cp1_eur_per_mw")
     generators = list(zip(dearest["et"], dearest["element"].astype(int), strict=True))
-    effort *= 0.15 if quick else 1
-    box = {"angle_limit": 0.6}
-    search = {"method": "search", **box}
-    times = [effort * seconds for seconds in (1, 2, 4, 8, 16, 24)]
-    plans = {
-        "angles": partial(
-            studies.angle_limits, budgets=[*budgets, None], time_limit=4 * effort, method="search"
+    halved = partial(studies.generator_costs, generators=generators, factors=[0.5])
+    times = [effort * seconds for seconds in (1, 2, 4, 8, 16)]
+    done = {
+        "box": swept("box", studies.sweep, [*large, None], 40, 6, **BOX),
+        "difference": studies.ftrs(swept("difference", studies.sweep, [*large, None], 15, 3, **DIFFERENCE)),
+        "costs": swept("costs", halved, large, 25, 2, **BOX),
+        "stopping": run("stopping", studies.stopping_times, times=times, max_open=40, method="search", **BOX),
+        "sequential": run(
+            "sequential", studies.sequential, max_open=5 if quick else 15, time_limit=12 * effort, **BOX
         ),
-        "proofs": partial(studies.sweep, budgets=budgets[:5], time_limit=9 * effort, **box),
-        "costs": partial(
-            studies.generator_costs,
-            generators=generators,
-            factors=[0.5],
-            budgets=budgets,
-            time_limit=3 * effort,
-            **search,
-        ),
-        "stopping": partial(studies.stopping_times, times=times, max_open=40, **search),
-        "sequential": partial(studies.sequential, max_open=5 if quick else 15, time_limit=18 * effort, **box),
-        "loads": partial(studies.load_levels, time_limit=4 * effort, **search),
-        "alternatives": partial(
-            studies.alternatives,
-            count=2 if quick else 4,
-            tolerance=0.01,
-            max_open=10,
-            time_limit=4 * effort,
-            **search,
-        ),
+        "loads": run("loads", studies.load_levels, levels=[0.8, 0.9, 1.1], time_limit=4 * effort, **BOX),
     }
-    done = {}
-    for name, plan in plans.items():
-        started = time.monotonic()
-        done[name] = plan(net, checkpoint=folder / f"{name}.nc")
-        if not done[name].complete:
-            raise SystemExit("Interrupted. Run the same command again to go on.")
-        print(f"{name}: {len(done[name].cases)} cases in {time.monotonic() - started:.0f} s", flush=True)
-    done["angles"] = studies.ftrs(done["angles"])
+    # They start from the sweep's answer for a budget that is meant to be proven, so the first is that answer.
+    done["alternatives"] = run(
+        "alternatives",
+        studies.alternatives,
+        count=2 if quick else 5,
+        tolerance=0.01,
+        max_open=small[-1],
+        start=done["box"].result(f"J={small[-1]}"),
+        method="search",
+        time_limit=2 * effort,
+        **BOX,
+    )
+    others = [done[name] for name in ("stopping", "sequential", "alternatives")]
+    again = partial(run, None, studies.sweep, time_limit=4 * effort, **BOX)
+    done["box"] = with_best_known(done["box"], others, again)
+    first = done["sequential"].table().query("group == '5 at a time'")["cost"].iloc[0]
+    if not quick and first > done["box"].result("J=5").cost + 0.005:  # `sequential` takes no start
+        print("The first step of five at a time ended above J=5. Try a higher --effort in a new folder.")
     return done
 
 
 def draw_figures(done, folder):
-    angles = done["angles"]
+    box, difference = done["box"], done["difference"]
     figures = {
-        "fig01_settlement": partial(report.settlement, angles),
-        "fig02_load_payment": partial(report.load_payment, angles),
-        "fig03_lmp_changes": partial(report.lmp_changes, angles),
-        "fig04_lmp_extremes": partial(report.lmp_extremes, angles),
-        "fig05_lmp_shifts": partial(report.lmp_shifts, angles),
-        "fig06_congestion_rents": partial(report.congestion_rents, angles),
-        "fig07_effort": partial(report.solver_effort, done["proofs"]),
-        "fig08_angle_difference": partial(report.settlement, angles, group=DIFFERENCE),
+        "fig01_settlement": partial(report.settlement, box),
+        "fig02_load_payment": partial(report.load_payment, box),
+        "fig03_lmp_changes": partial(report.lmp_changes, box),
+        "fig04_lmp_extremes": partial(report.lmp_extremes, box),
+        "fig05_lmp_shifts": partial(report.lmp_shifts, box),
+        "fig06_congestion_rents": partial(report.congestion_rents, box),
+        "fig07_effort": partial(report.solver_effort, box),
+        "fig08_angle_difference": partial(report.settlement, difference),
         "fig09_generator_costs": partial(report.settlement, done["costs"]),
         "fig10_stopping_times": partial(report.settlement, done["stopping"]),
         "fig11_five_at_a_time": partial(report.settlement, done["sequential"], group="5 at a time"),
-        "flowgate_prices": partial(report.flowgate_prices, angles),
+        "flowgate_prices": partial(report.flowgate_prices, box),
         "load_levels": partial(report.load_levels, done["loads"]),
-        "ftr_adequacy": partial(report.ftr_adequacy, angles, group=DIFFERENCE),
+        "ftr_adequacy": partial(report.ftr_adequacy, difference),
     }
     for name, draw in figures.items():
         figure = Figure(figsize=(7.5, 3.6), layout="constrained")
         draw(figure.subplots())
         figure.savefig(folder / f"{name}.png", dpi=90)
     return [f"{name}.png" for name in figures]
-
-
-def overview(study, group=""):
-    """A row for each case of a group, with its totals."""
-    table = study.table("cases").set_index("case")
-    totals = study.table("settlement").pivot(index="case", columns="term", values="value")[TERMS]
-    table = table.join(totals).join(study.table("changes").set_index("case").drop(columns="actions"))
-    table = table[table["group"] == group] if group else table
-    return table.rename(index=lambda name: name.removeprefix(f"{group}, "))
-
-
-def markdown(table, *columns):
-    def text(column, value):
-        if isinstance(value, str) or pd.isna(value):
-            return value if isinstance(value, str) else ""
-        if column in ("savings", "gap"):
-            return f"{100 * value + 1e-9:.1f} %"
-        return f"{value:.2f}" if column in ("cost", "seconds", "worst_shortfall") else f"{value:.0f}"
-
-    columns = columns or tuple(table.columns)
-    rows = [
-        [table.index.name or "", *(column.replace("_", " ") for column in columns)],
-        ["---"] * (1 + len(columns)),
-    ]
-    rows += [
-        [str(name), *(text(column, row[column]) for column in columns)] for name, row in table.iterrows()
-    ]
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
-
-
-def write_tables(done):
-    angles = done["angles"]
-    box, difference = overview(angles, BOX), overview(angles, DIFFERENCE)
-
-    def of(name, group=BOX):
-        table = angles.table(name).set_index("case")
-        return table.rename(index=lambda case: case.removeprefix(f"{group}, ")).loc[box.index]
-
-    congestion = of("congestion").assign(
-        in_the_paper=[PAPER_WITH_RENT[int(min(budget, 11))] for budget in box["budget"]]
-    )
-    loads = done["loads"].table("cases").assign(kind=lambda table: table["case"].str.split(", ").str[1])
-    loads["shown"] = [row.outcome if pd.isna(row.cost) else f"{row.cost:.2f}" for row in loads.itertuples()]
-    levels = loads.pivot(index="setting", columns="kind", values="shown")[
-        ["unswitched", "switched", "no network"]
-    ]
-    levels = levels.join(loads[loads["kind"] == "switched"].set_index("setting")[["savings", "actions"]])
-    levels["in_the_paper"] = levels.index.map(PAPER_LOADS)
-    sure = ("outcome", "gap", "actions", "cost", "savings")
-    return {
-        "sweep": markdown(box, *sure, *TERMS[1:]),
-        "congestion": markdown(congestion.join(box[["newly_switched", "switched_back"]])),
-        "effort": markdown(
-            done["proofs"].table("effort").set_index("case"),
-            "outcome",
-            "gap",
-            "variables",
-            "binaries",
-            "constraints",
-            "seconds",
-            "nodes",
-            "simplex_iterations",
-        ),
-        "difference": markdown(
-            difference.join(of("ftr", DIFFERENCE)), *sure, "congestion_rent", "worst_shortfall"
-        ),
-        "costs": markdown(overview(done["costs"], "costs at 50 %"), *sure, *TERMS[1:]),
-        "stopping": markdown(
-            overview(done["stopping"]), "actions", "kept", "cost", "savings", "load_payment"
-        ),
-        "sequential": markdown(
-            overview(done["sequential"], "5 at a time"), "newly_switched", "cost", "savings", *TERMS[1:]
-        ),
-        "loads": markdown(levels.rename(index="{:.0%}".format).rename_axis("load")),
-        "alternatives": markdown(overview(done["alternatives"]), "actions", "cost", *TERMS[1:]),
-        "conclusions": markdown(
-            pd.DataFrame(conclusions(done), columns=["The paper", "Holds", "Here"]).set_index("The paper")
-        ),
-    }
-
-
-def conclusions(done):
-    """Each of the paper's findings, with the test that decides whether it holds here."""
-    box, difference = overview(done["angles"], BOX), overview(done["angles"], DIFFERENCE)
-    base, switched, best = (
-        box.iloc[0],
-        box.iloc[1:],
-        max(each["savings"].max() for each in (box, overview(done["stopping"]))),
-    )
-    three, last = box["savings"][box["budget"] <= 3].max(), overview(done["costs"], "costs at 50 %").iloc[-1]
-    steps = box[["cost", "load_payment"]].diff().abs().max()
-    greedy = overview(done["sequential"], "1 at a time")["savings"].max()
-    fives = overview(done["sequential"], "5 at a time")["savings"].max()
-    low = overview(done["loads"], "load at 80 %")["savings"]["switched"]
-    near = (
-        overview(done["alternatives"])
-        .iloc[1:][["cost", "load_payment"]]
-        .agg(lambda values: values.max() - values.min())
-    )
-    ftr = done["angles"].table("ftr").set_index("case").filter(like=DIFFERENCE, axis=0).iloc[1:]
-    lower = (switched["load_payment"] < base["load_payment"] - 0.01).sum()
-    higher = (switched["generation_rent"] > base["generation_rent"] + 0.01).sum()
-    less_rent = (switched["congestion_rent"] < base["congestion_rent"] - 0.01).sum()
-    undone, short = (box["switched_back"] != "").sum(), (ftr["worst_shortfall"] > 0).sum()
-    count, same = len(switched), box["savings"][last.name]
-    findings = [
-        (
-            "Switching saves about 25 %",
-            best > 0.23 or None,  # a search that stops short refutes nothing
-            f"{best:.1%} in the box, {difference['savings'].max():.1%} without",
-        ),
-        ("Three openings give most of it", three > best / 2, f"{three:.1%} of {best:.1%}"),
-        (
-            "Payments jump while cost falls smoothly",
-            steps["load_payment"] > 3 * steps["cost"],
-            f"From one J to the next, cost moves by up to {steps['cost']:.0f} "
-            f"and load payment by {steps['load_payment']:.0f}",
-        ),
-        ("Load payment mostly falls", lower > count / 2, f"In {lower} of {count} cases"),
-        ("Generation rent mostly rises", higher > count / 2, f"In {higher} of {count} cases"),
-        ("Congestion rent mostly falls", less_rent > count / 2, f"In {less_rent} of {count} cases"),
-        ("Open sets are not nested", undone > 0, f"A branch goes back in at {undone} of {count} steps"),
-        (
-            "The five dearest generators do not drive the savings",
-            last["savings"] > 0.8 * same,
-            f"At {last.name}, {last['savings']:.1%} with their costs halved against {same:.1%} "
-            "(holds above four fifths)",
-        ),
-        (
-            "Five at a time comes within a point of the best",
-            fives > best - 0.01,
-            f"{fives:.1%}; one at a time {greedy:.1%}",
-        ),
-        ("At 80 % load there is little to gain", low < 0.01, f"{low:.1%}"),
-        (
-            "Topologies of nearly equal cost differ in payments",
-            near["load_payment"] > 3 * near["cost"],
-            f"They differ by {near['cost']:.0f} in cost and {near['load_payment']:.0f} in load payment",
-        ),
-        (
-            "FTRs stay revenue adequate (unproven there)",
-            short == 0,
-            f"Some feasible portfolio falls short in {short} of {len(ftr)} cases, "
-            f"by up to {ftr['worst_shortfall'].max():.0f}",
-        ),
-    ]
-    return [
-        (
-            claim,
-            {True: "yes", False: "no", None: "not reached"}[None if holds is None else bool(holds)],
-            evidence.replace("%", " %").replace("  ", " "),
-        )
-        for claim, holds, evidence in findings
-    ]
 
 
 def describe_run(done, effort):
@@ -286,7 +167,9 @@ def main():
     tables["run"] = describe_run(done, arguments.effort)
     text = "\n".join(f"## {name}\n\n{table}\n" for name, table in tables.items())
     (folder / "tables.md").write_text(text, encoding="utf-8")
-    report.write_report(done["angles"], folder / "report.html", title="The 118-bus case", overwrite=True)
+    report.write_report(
+        studies.ftrs(done["box"]), folder / "report.html", title="The 118-bus case", overwrite=True
+    )
     if arguments.page:
         refresh_page(arguments.page, tables, folder, figures)
     print(tables["conclusions"])
