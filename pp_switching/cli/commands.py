@@ -19,8 +19,8 @@ from pp_switching.pipeline import read_options
 from pp_switching.report import answer, power_flow, wording
 from pp_switching.report.sections import series_headline
 from pp_switching.runtime.atomic import drafted
+from pp_switching.runtime.csv_file import write_csv
 from pp_switching.studies.choices import against_unswitched
-from pp_switching.studies.csv_file import write_csv
 from pp_switching.studies.entry import INFEASIBLE, run_unswitched
 from pp_switching.studies.equipment import is_switched_at_all
 from pp_switching.studies.rights import check_portfolio

@@ -15,9 +15,9 @@ from pp_switching.core.errors import InputError
 from pp_switching.core.result import Result
 from pp_switching.core.values import suggest
 from pp_switching.runtime.atomic import check_file_destination, drafted, make_folder
+from pp_switching.runtime.csv_file import write_csv
 from pp_switching.series.ac_figures import MODELS
 from pp_switching.studies import ac_tables, equipment, ftr_tables, participants, tables
-from pp_switching.studies.csv_file import write_csv
 from pp_switching.studies.dataset import Stacked, stack
 from pp_switching.studies.entry import Entry, actions_of
 

@@ -8,8 +8,8 @@ from study_networks import HOSTS, costs, network
 
 import pp_switching as pps
 from pp_switching import studies
+from pp_switching.runtime.csv_file import write_csv
 from pp_switching.studies import Study, entry
-from pp_switching.studies.csv_file import write_csv
 
 
 def assert_same_tables(one, other):
