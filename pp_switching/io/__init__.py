@@ -1,4 +1,4 @@
-"""Files as people have them: networks of MATPOWER, pandapower and PyPSA, and CSV tables."""
+"""Files as people have them: networks of MATPOWER, pandapower, PyPSA and grid operators, and CSV tables."""
 
 from pp_switching.io.reading import read_network
 from pp_switching.io.table import read_table

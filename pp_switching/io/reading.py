@@ -12,6 +12,8 @@ import xarray as xr
 from pp_switching.core.errors import InputError, SwitchingError
 from pp_switching.io.matlab import read_m, read_mat
 from pp_switching.io.matpower_case import checked_case
+from pp_switching.io.powsybl.loading import read_operator_file
+from pp_switching.io.powsybl.unpacking import ARCHIVES, DOCUMENTS, network_files
 from pp_switching.io.pypsa_folder import import_folder
 from pp_switching.io.pypsa_netcdf import ONE_AT_A_TIME, import_netcdf
 from pp_switching.io.source import (
@@ -27,7 +29,10 @@ from pp_switching.io.source import (
 from pp_switching.runtime.quiet import keeping_warning_filters
 
 _SERIES_SIZE_LIMIT = 4000 * MEGABYTE  # a PyPSA network may hold years of time series
-_FORMATS = "MATPOWER .m or .mat, pandapower .json or .xlsx, PyPSA .nc or a folder of PyPSA's CSV files"
+_FORMATS = (
+    "MATPOWER .m or .mat, pandapower .json or .xlsx, PyPSA .nc or a folder of PyPSA's CSV files, CGMES as "
+    ".zip or a folder, UCTE-DEF .uct, PSS/E .raw, or .xiidm"
+)
 _MAY_HOLD_PICKLES = (".p", ".pkl", ".pickle", ".h5", ".hdf5")
 
 
@@ -36,6 +41,8 @@ def read_network(path: AnyPath) -> Any:
     """Read a network from a file.
 
     MATPOWER files (``.m``, ``.mat``) and pandapower files (``.json``, ``.xlsx``) give a pandapower net.
+    So do grid operators' files, with the extra ``powsybl``: CGMES (``.zip``, or a folder), UCTE-DEF
+    (``.uct``), PSS/E (``.raw``, ``.rawx``) and XIIDM (``.xiidm``, ``.jiidm``).
     PyPSA files (``.nc``, or a folder of CSV files) give a PyPSA ``Network``.
 
     Raises:
@@ -44,7 +51,7 @@ def read_network(path: AnyPath) -> Any:
     file = as_path(path)
     suffix = file.suffix.lower()
     if file.is_dir():
-        return _read_pypsa_folder(file)
+        return _read_folder(file)
     if suffix in _MAY_HOLD_PICKLES:
         raise InputError(
             f"{file} is not read, as loading this format can run code. If you trust the file, load it in "
@@ -98,6 +105,8 @@ def _read_pandapower_json(path: Path) -> Any:
         ) from error
     except RecursionError:
         content = None
+    if isinstance(content, dict) and {"version", "caseDate", "sourceFormat"} <= content.keys():
+        return read_operator_file(path)
     # Old versions of pandapower saved the tables with no wrapper.
     if not isinstance(content, dict) or not (
         content.get("_class") == "pandapowerNet" or {"bus", "line", "ext_grid"} <= content.keys()
@@ -135,12 +144,15 @@ def _read_pypsa_netcdf(path: Path) -> Any:
     return _with_buses(path, network, "buses")
 
 
-def _read_pypsa_folder(path: Path) -> Any:
+def _read_folder(path: Path) -> Any:
     with _as_input_error(f"The folder {path} cannot be listed", "Check its permissions and its links."):
         tables = [file for file in path.iterdir() if file.suffix.lower() == ".csv"]
         check_size(path, sum(file.stat().st_size for file in tables), _SERIES_SIZE_LIMIT)
+        others = network_files(path)
     if not any(file.stem.lower() == "buses" for file in tables):
-        raise InputError(f"{path} is a folder with no buses.csv. Give {_FORMATS}.")
+        if others:
+            return read_operator_file(path)
+        raise InputError(f"{path} is a folder with no buses.csv and no CGMES files. Give {_FORMATS}.")
     pypsa = import_for(path, "pypsa", "pypsa")
     network = pypsa.Network()
     with _building(path, "PyPSA"), _offline(pypsa):
@@ -167,4 +179,5 @@ _READERS = {
     ".json": _read_pandapower_json,
     ".xlsx": _read_pandapower_excel,
     ".nc": _read_pypsa_netcdf,
+    **dict.fromkeys((*ARCHIVES, *DOCUMENTS), read_operator_file),
 }

@@ -57,9 +57,15 @@ def read_text(path: Path, encoding: str | None = None, *, names_matter: bool = T
     check_file(path)
     try:
         raw = path.read_bytes()
-        text = raw.decode(encoding or _marked_encoding(raw) or _unmarked_encoding(path, raw, names_matter))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    return decode(path, raw, encoding, names_matter=names_matter)
+
+
+def decode(path: AnyPath, raw: bytes, encoding: str | None = None, *, names_matter: bool = True) -> str:
+    """As `read_text`, for the content of a file that has been read."""
+    try:
+        text = raw.decode(encoding or _marked_encoding(raw) or _unmarked_encoding(path, raw, names_matter))
     except (UnicodeError, LookupError) as error:
         raise InputError(f"Cannot decode {path} ({error}). Save it as UTF-8.") from error
     if "\0" in text:
@@ -76,7 +82,7 @@ def _marked_encoding(raw: bytes) -> str | None:
     return next((encoding for mark, encoding in _MARKS if raw.startswith(mark)), None)
 
 
-def _unmarked_encoding(path: Path, raw: bytes, names_matter: bool) -> str:
+def _unmarked_encoding(path: AnyPath, raw: bytes, names_matter: bool) -> str:
     head = raw[:400]
     for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
         if head[start::2].count(0) > len(head) / 4 and not head[1 - start :: 2].count(0):

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from pp_switching.core.errors import InputError, SwitchingError
+from pp_switching.io.powsybl.unpacking import DOCUMENTS
 from pp_switching.io.pypsa_export import write_folder
 from pp_switching.io.pypsa_netcdf import write_netcdf
 from pp_switching.io.pypsa_notes import NOTES
@@ -20,6 +21,11 @@ _FOR_MATPOWER = (
     "MATPOWER files have no place for these results. To carry a topology back, set BR_STATUS to 0 in "
     "the rows that the opened branches' names give."
 )
+_FOR_OPERATORS = (
+    "Grid operators' formats are only read. To carry an answer back, write its actions, which name the "
+    "file's own identifiers: the commands do so with --actions."
+)
+_REASONS = dict.fromkeys((".m", ".mat"), _FOR_MATPOWER) | dict.fromkeys((".zip", *DOCUMENTS), _FOR_OPERATORS)
 
 
 @keeping_warning_filters()
@@ -53,7 +59,7 @@ def check_destination(net: Any, path: AnyPath, *, overwrite: bool = False) -> Pa
     suffix = as_path(path).suffix.lower()
     target = as_path(path).resolve()
     if suffix not in _FORMATS[host]:
-        reason = f" {_FOR_MATPOWER}" if suffix in (".m", ".mat") else ""
+        reason = f" {_REASONS[suffix]}" if suffix in _REASONS else ""
         raise InputError(f"Cannot write {path}. {_ADVICE[host]}{reason}")
     if not suffix and net.has_scenarios:
         raise InputError(f"Cannot write {path}: PyPSA's CSV folders hold no scenarios. Write a .nc file.")

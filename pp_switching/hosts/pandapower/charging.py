@@ -1,7 +1,8 @@
-"""The charging of a MATPOWER file's transformers, which a pandapower trafo cannot hold.
+"""The charging of a file's transformers, which a pandapower trafo cannot hold.
 
-It is kept in a ward at each end, marked by ``trafo_side`` and the trafo's ``matpower_row``. Such a ward is
-part of its trafo: whatever its own bus and status say, it is where the trafo ends, while that conducts.
+It is kept in a ward at each end, marked by ``trafo_side`` and the trafo's ``matpower_row``, or else its
+name. Such a ward is part of its trafo: whatever its own bus and status say, it is where the trafo ends,
+while that conducts.
 """
 
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_switching.core.grid import Flags, Ints
-from pp_switching.hosts.pandapower.tables import Net, bus_positions, flags, numbers
+from pp_switching.hosts.pandapower.tables import Net, bus_positions, flags, names, numbers
 
 _ENDS = ["hv_bus", "lv_bus"]
 
@@ -34,10 +35,10 @@ def is_charging(net: Net) -> Flags:
 def read_charging(net: Net) -> Charging:
     found = []
     if len(wards := np.flatnonzero(is_charging(net))):
-        owners: dict[float, list[int]] = {}
-        for trafo, row in enumerate(numbers(net, "trafo", "matpower_row", np.nan).tolist()):
+        owners: dict[object, list[int]] = {}
+        for trafo, row in enumerate(_marks(net, "trafo")):
             owners.setdefault(row, []).append(trafo)
-        rows, sides = numbers(net, "ward", "matpower_row", np.nan), net.ward["trafo_side"].tolist()
+        rows, sides = _marks(net, "ward"), net.ward["trafo_side"].tolist()
         ends, buses = net.trafo[_ENDS].to_numpy(), net.ward["bus"].to_numpy()
         for ward in wards:
             side, trafos = int(sides[ward] == "lv"), owners.get(rows[ward], [])
@@ -45,6 +46,14 @@ def read_charging(net: Net) -> Charging:
             trafos = [trafo for trafo in trafos if ends[trafo, side] == buses[ward]] or trafos
             found += [(ward, trafo, side) for trafo in trafos[:1]]
     return Charging(*np.array(found, dtype=int).reshape(-1, 3).T)
+
+
+def _marks(net: Net, table: str) -> list[object]:
+    """What a ward shares with its trafo. NaN, which equals nothing, where a row has neither mark."""
+    rows = numbers(net, table, "matpower_row", np.nan).tolist()
+    return [
+        name if name and np.isnan(row) else row for row, name in zip(rows, names(net, table), strict=True)
+    ]
 
 
 def ward_states(net: Net) -> tuple[Ints, Flags]:

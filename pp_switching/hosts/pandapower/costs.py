@@ -47,6 +47,12 @@ def no_costs(units: Injections) -> Costs:
 def read_costs(net: Net, units: Injections, ac: bool = False) -> Costs:
     quadratic, linear, constant = np.zeros((3, len(units.elements)))
     if not len(net.poly_cost) and not len(net.pwl_cost):
+        if "origin_format" in net:
+            raise InputError(
+                f"The net comes from a {net['origin_format']} file, which holds no costs. Choose "
+                'objective="overload" to relieve overloads at its dispatch, or objective="redispatch" to '
+                "move the least power. Or give the generators costs with pandapower.create_poly_cost."
+            )
         saved = "only losses" if ac else "nothing"
         warn(
             f"The net has no costs, so every MW costs 1 and switching saves {saved}. "
