@@ -17,9 +17,21 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Start: [pandapower.md, pypsa.md, files.md, command-line.md]
-  - One run: [options.md, results.md, prices.md]
-  - Market: [studies.md, figures.md, paper.md]
-  - Operation: [congestion.md, splits.md, ac.md, security.md, operation.md, time-series.md, long-runs.md]
-  - How it works: [formulation.md, methods.md, benchmarks.md]
-  - Reference: [api.md, limits.md, architecture.md]
+  - Guides: [guides/overloads.md, guides/redispatch.md, guides/market.md, guides/ac.md]
+  - Your own grid: [operator-files.md, files.md, pandapower.md, pypsa.md, command-line.md]
+  - Reference:
+      - options.md
+      - results.md
+      - prices.md
+      - congestion.md
+      - splits.md
+      - security.md
+      - ac.md
+      - operation.md
+      - studies.md
+      - figures.md
+      - time-series.md
+      - long-runs.md
+      - api.md
+      - limits.md
+  - Background: [formulation.md, methods.md, benchmarks.md, comparison.md, paper.md, architecture.md]
