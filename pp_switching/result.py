@@ -14,9 +14,10 @@ import xarray as xr
 from pp_switching.core.errors import warn
 from pp_switching.core.grid import Floats, Grid, Ints, Solution, Units
 from pp_switching.core.incumbents import Candidate, E, Evaluation
-from pp_switching.core.limits import NO_OUTAGE
+from pp_switching.core.limits import NO_OUTAGE, Contingencies
 from pp_switching.core.options import Options
 from pp_switching.core.result import Result
+from pp_switching.core.tables import OVERLOADED
 from pp_switching.core.topology import Topology, action_count, only
 from pp_switching.core.values import plain
 from pp_switching.formulation.build import Declared
@@ -33,6 +34,7 @@ from pp_switching.market.dataset import (
 )
 from pp_switching.market.reactive import with_ac
 from pp_switching.market.settlement import settle
+from pp_switching.network.outages import OutageScan
 from pp_switching.opf.ac.gathering import gathered, worst_limits
 from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.monitoring import after_contingencies, is_flow_range
@@ -106,6 +108,8 @@ def price(posed: Posed, driver: Driver, optimum: Optimum) -> Priced:
     data = _with_busbars(data, posed, solution, units, optimum.topology)
     if contingencies is not None:
         data = with_security(data, emergency, contingencies, binding[after], prices[after])
+        if not posed.brief:
+            data = _with_worst_outages(data, *_worst_outages(driver, optimum, contingencies))
     data = _with_objective(data, posed, optimum, driver.base, partial(_worst_limits, driver))
     return solution, _result(posed, driver, optimum, data, _taps(posed.problem, optimum))
 
@@ -134,6 +138,8 @@ def price_ac(posed: Posed, driver: AcDriver, optimum: AcOptimum) -> Priced:
         data = with_security(
             data, problem.limits.emergency, problem.contingencies, own.binding, own.binding_prices
         )
+        if not posed.brief:
+            data = _with_worst_outages(data, *_worst_ac_outages(optimum, own.loading))
     data = _with_objective(data, posed, optimum, driver.base, worst_limits)
     result = _result(posed, driver, optimum, data, [])
     if any(snapshot.has_rough_prices for snapshot in optimum.snapshots):
@@ -211,6 +217,53 @@ def _worst_limits(driver: Driver, optimum: Optimum) -> tuple[Floats, Floats, np.
         np.where(after, limits.emergency, limits.normal),
         np.where(after, culprit, NO_OUTAGE),
     )
+
+
+def _with_worst_outages(data: xr.Dataset, flow: Floats, contingency: Ints) -> xr.Dataset:
+    """Where no contingency raises a branch's flow, or it has no rating, these are NaN and `NO_OUTAGE`."""
+    dims, normal = ("snapshot", "branch"), data["loading" if "loading" in data else "flow"]
+    counts = (np.abs(flow) > np.abs(normal.to_numpy()) + OVERLOADED) & (contingency != NO_OUTAGE)
+    counts &= np.isfinite(data["emergency_limit"].to_numpy())
+    return data.assign(
+        outage_flow=(dims, np.where(counts, flow, np.nan), normal.attrs),
+        outage_contingency=(dims, np.where(counts, contingency, NO_OUTAGE)),
+    )
+
+
+def _worst_outages(driver: Driver, optimum: Optimum, contingencies: Contingencies) -> tuple[Floats, Ints]:
+    """(S, K) each branch's largest flow after a contingency, and that contingency.
+
+    `worst_flows` solves for all the worst outages at once, which suits only the few branches near a limit.
+    """
+    opf, flow = driver.opf.for_topology(optimum.topology), optimum.flow
+    problem, outages = opf.problem, np.flatnonzero(contingencies.outages)
+    others = replace(contingencies, outages=np.zeros_like(contingencies.outages))
+    by_snapshot, rated = opf.factors(optimum.statuses), np.isfinite(problem.limits.emergency.min(axis=0))
+    worst, culprit = after_contingencies(
+        replace(problem, contingencies=others), by_snapshot, flow, optimum.values, np.abs(flow)
+    )
+    for _, _, own in problem.connectivity.configurations:
+        factors = by_snapshot[own[0]]
+        if not len(outages) or not len(monitored := np.flatnonzero(rated & factors.graph.meshed)):
+            continue
+        _, lost = OutageScan.of(factors, outages, monitored).worst(factors, flow[own], precise=False)
+        for block in factors.outage_blocks(np.unique(lost[factors.closed[lost]])):
+            row, place = np.nonzero(np.isin(lost, block) & (lost != monitored))
+            at, branch, outage = own[row], monitored[place], lost[row, place]
+            after = flow[at, branch] + factors.lodf(outage, branch) * flow[at, outage]
+            higher = np.abs(after) > np.abs(worst[at, branch])
+            where = at[higher], branch[higher]
+            worst[where], culprit[where] = after[higher], outage[higher]
+    return worst, culprit
+
+
+def _worst_ac_outages(optimum: AcOptimum, loading: Floats) -> tuple[Floats, Ints]:
+    """The same in MVA, among the contingencies that were not screened out."""
+    worst, culprit = np.zeros_like(loading), np.full(loading.shape, NO_OUTAGE)
+    for at, snapshot in enumerate(optimum.snapshots):
+        if snapshot.scan is not None:
+            worst[at], culprit[at] = snapshot.scan.worst, snapshot.scan.culprit
+    return worst, culprit
 
 
 def _frontier(driver: Driver | AcDriver, optimum: Evaluation) -> list[list[Any]]:

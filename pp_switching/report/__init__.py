@@ -15,6 +15,7 @@ from pp_switching.report.charts import (
     solver_effort,
 )
 from pp_switching.report.document import write_report
+from pp_switching.report.interactive import interactive_map
 from pp_switching.report.maps import network_map, network_maps
 from pp_switching.report.relief import frontier, overloads
 from pp_switching.report.stations import station_diagrams
@@ -27,6 +28,7 @@ __all__ = [
     "frontier",
     "ftr_adequacy",
     "gains",
+    "interactive_map",
     "lmp_changes",
     "lmp_extremes",
     "lmp_shifts",

@@ -7,7 +7,8 @@ import pandas as pd
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.result import Result
-from pp_switching.report import charts, maps, page, power_flow, relief, stations, timelines, wording
+from pp_switching.report import charts, interactive, page, power_flow, relief, stations, timelines, wording
+from pp_switching.report.operating import Check
 from pp_switching.report.wording import counted, money
 from pp_switching.studies import Study
 from pp_switching.studies.entry import Entry
@@ -88,7 +89,7 @@ def headline(study: Study, entry: Entry) -> Iterator[tuple[str, str]]:
             yield title, text
 
 
-def sections(study: Study, entry: Entry) -> Iterator[str]:
+def sections(study: Study, entry: Entry, checks: list[Check]) -> Iterator[str]:
     result, before = result_of(entry), reference_of(study, entry)
     is_compared = before is not None and entry.reference != entry.name
     yield page.heading("What to switch" if is_switched_at_all(result) else "The network")
@@ -107,13 +108,8 @@ def sections(study: Study, entry: Entry) -> Iterator[str]:
         yield page.figure(
             lambda ax: timelines.branch_status(result, ax), "When each branch is switched.", size
         )
-    has_prices = result.objective != "overload"
-    if before is not None and is_compared:
-        caption = "Prices before and after, on one scale." if has_prices else "The grid before and after."
-        yield page.figure(lambda axes: maps.network_maps(before, result, axes), caption, (11, 6.2), panels=2)
-    else:
-        caption = "Prices at the buses." if has_prices else "The grid."
-        yield page.figure(lambda ax: maps.network_map(result, ax), caption, (7, 6))
+    drawn = interactive.interactive_map(result, before=before if is_compared else None, checks=checks)
+    yield page.plot(drawn, interactive.caption(result, checks))
     sides = ("before", "after") if study.kind == "compare" else ("unswitched", "switched")
     if result.power_flow == "ac":
         yield page.heading("Losses and voltages")

@@ -60,7 +60,7 @@ def _of_study(study: Study, name: str | None, checks: list[operating.Check]) -> 
     yield page.facts(
         [*answer.headline(study, entry), ("What was checked", operating.verdict(result, checks)), *unfinished]
     )
-    yield from answer.sections(study, entry)
+    yield from answer.sections(study, entry, checks)
     yield from operating.sections(result, checks)
     if study.kind not in ("compare", "solve") and len(study.cases) > 1:
         yield from sections.of_study(study, entry)

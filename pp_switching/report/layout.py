@@ -1,15 +1,18 @@
 """Where a map puts the nodes."""
 
+from collections.abc import Callable
+
 import networkx as nx
 import numpy as np
 import xarray as xr
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from pp_switching.core.grid import Floats
+from pp_switching.core.grid import Floats, Ints
 
 _MOST_FOR_SPRINGS = 700
 _PIVOTS = 60
+_Refine = Callable[[Floats, sparse.csr_array], Floats]
 
 
 def unsplit(data: xr.Dataset) -> xr.Dataset:
@@ -24,14 +27,18 @@ def unsplit(data: xr.Dataset) -> xr.Dataset:
     return data.assign_coords(ends).assign_coords(node=data["unsplit_node"].variable)
 
 
-def node_positions(data: xr.Dataset) -> tuple[Floats, float]:
+def node_positions(
+    data: xr.Dataset, ends: Ints | None = None, refine: _Refine | None = None
+) -> tuple[Floats, float]:
     """(N, 2) positions, and how much longer a unit of y is than one of x.
 
     They are the network's own coordinates if most nodes have them. The rest go between their neighbours.
+    The (2, K) `ends` replace those of the branches, and `refine` improves the rough layout of a large grid.
     """
-    node, ends = data["node"].to_numpy(), (data["from_node"].to_numpy(), data["to_node"].to_numpy())
+    node = data["node"].to_numpy()
+    ends = np.array([data["from_node"], data["to_node"]], dtype=int) if ends is None else ends
     count = int(np.concatenate([node, *ends]).max()) + 1
-    adjacency = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(count, count))
+    adjacency = sparse.csr_array((np.ones(len(ends[0])), tuple(ends)), shape=(count, count))
     adjacency = ((adjacency + adjacency.T) > 0).astype(float)
     given = np.column_stack([data["x"], data["y"]])
     usable = (node >= 0) & np.isfinite(given).all(axis=1)
@@ -39,7 +46,7 @@ def node_positions(data: xr.Dataset) -> tuple[Floats, float]:
     position[node[usable]] = given[usable]
     known = np.isfinite(position[:, 0])
     if 2 * known.sum() < count or len(np.unique(position[known], axis=0)) < 2:
-        return _automatic(adjacency), 1.0
+        return _automatic(adjacency, refine), 1.0
     while (reached := ~known & ((neighbours := adjacency @ known) > 0)).any():
         position[reached] = (adjacency @ np.nan_to_num(position))[reached] / neighbours[reached, None]
         known |= reached
@@ -50,7 +57,7 @@ def node_positions(data: xr.Dataset) -> tuple[Floats, float]:
     return position, 1 / np.cos(np.radians(latitude.mean())) if is_geographic else 1.0
 
 
-def _automatic(adjacency: sparse.csr_array) -> Floats:
+def _automatic(adjacency: sparse.csr_array, refine: _Refine | None) -> Floats:
     """Distances follow the number of branches between nodes: pivot MDS, refined where the grid is small."""
     count = adjacency.shape[0]
     if count < 3:
@@ -63,7 +70,7 @@ def _automatic(adjacency: sparse.csr_array) -> Floats:
     vectors, sizes, _ = np.linalg.svd(squares - squares.mean(axis=1, keepdims=True), full_matrices=False)
     position = vectors[:, :2] * np.sqrt(sizes[:2])
     if not is_small:
-        return position
+        return position if refine is None else refine(position, adjacency)
     position += np.random.default_rng(0).normal(0, 0.05, position.shape)  # twins start apart
     distances = {node: dict(enumerate(row)) for node, row in enumerate(hops)}
     placed = nx.kamada_kawai_layout(nx.empty_graph(count), distances, dict(enumerate(position)))

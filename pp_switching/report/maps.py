@@ -37,7 +37,7 @@ def network_map(result: Result, ax: Axes | None = None) -> Axes:
 
     A result of ``objective="overload"`` has no prices, so its buses are grey.
     """
-    _require_results(result)
+    require_results(result)
     ax = style.axes_or_new(ax, (7.0, 6.0))
     _draw_all([result], [ax])
     return ax
@@ -45,11 +45,7 @@ def network_map(result: Result, ax: Axes | None = None) -> Axes:
 
 def network_maps(before: Result, after: Result, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
     """Two maps with one layout and one colour scale."""
-    _require_results(before, after)
-    if not np.array_equal(unsplit(before.data)["node"], unsplit(after.data)["node"]):
-        raise InputError("The results have different buses. Draw each with network_map.")
-    if before.objective != after.objective:
-        raise InputError("The results have different objectives. Draw each with network_map.")
+    require_comparable(before, after)
     if axes is None:
         from matplotlib import pyplot
 
@@ -60,7 +56,15 @@ def network_maps(before: Result, after: Result, axes: Sequence[Axes] | None = No
     return axes
 
 
-def _require_results(*results: Result) -> None:
+def require_comparable(before: Result, after: Result) -> None:
+    require_results(before, after)
+    if not np.array_equal(unsplit(before.data)["node"], unsplit(after.data)["node"]):
+        raise InputError("The results have different buses. Draw each on a map of its own.")
+    if before.objective != after.objective:
+        raise InputError("The results have different objectives. Draw each on a map of its own.")
+
+
+def require_results(*results: Result) -> None:
     for result in results:
         if not isinstance(result, Result):
             raise InputError(
@@ -73,7 +77,7 @@ def _draw_all(results: list[Result], axes: list[Axes]) -> None:
         max((unsplit(result.data) for result in results), key=lambda data: data.sizes["branch"])
     )
     prices = [mean(result.data, "lmp") for result in results]
-    scale, beyond = _colour_scale(
+    scale, beyond = colour_scale(
         np.concatenate([*prices, *(busbar_prices(result)[:, 1] for result in results)])
     )
     shown: set[str] = set()
@@ -81,9 +85,7 @@ def _draw_all(results: list[Result], axes: list[Axes]) -> None:
         shown |= _draw(result, price, position, scale, ax)
         ax.set_aspect(aspect)
         ax.set_axis_off()
-    label = "LMP (currency/MWh)" if results[0].data.sizes["snapshot"] == 1 else "Mean LMP (currency/MWh)"
-    if results[0].objective == "redispatch":
-        label = label.replace("LMP", "LMP of redispatch")
+    label = price_label(results[0])
     if results[0].objective != "overload":
         colours = ScalarMappable(scale, _COLOURS)
         axes[0].figure.colorbar(colours, ax=axes, label=label, shrink=0.7, pad=0.02, aspect=30, extend=beyond)
@@ -100,7 +102,12 @@ def _draw_all(results: list[Result], axes: list[Axes]) -> None:
         axes[-1].legend(handles=handles, ncols=min(len(handles), 3), frameon=False, **place)
 
 
-def _colour_scale(prices: Floats) -> tuple[Normalize, str]:
+def price_label(result: Result) -> str:
+    label = "LMP (currency/MWh)" if result.data.sizes["snapshot"] == 1 else "Mean LMP (currency/MWh)"
+    return label.replace("LMP", "LMP of redispatch") if result.objective == "redispatch" else label
+
+
+def colour_scale(prices: Floats) -> tuple[Normalize, str]:
     """A few extreme prices would leave all others one colour, so the scale stops short of them."""
     prices = prices[np.isfinite(prices)]
     low, high = np.percentile(prices, (2, 98) if len(prices) > 50 else (0, 100))

@@ -1,7 +1,9 @@
 """The parts of a self-contained HTML page. Each escapes the text that it is given."""
 
 import base64
+import hashlib
 import io
+import json
 from collections.abc import Callable, Iterable
 from html import escape
 from typing import Any
@@ -13,7 +15,18 @@ from pp_switching import __version__
 from pp_switching.report.style import SIZE
 
 _SHOWN_ROWS, _MOST_ROWS = 15, 300
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'"
+_PLOT = '<figure class="plot">'
+# The buttons are listed so that none offers to send the figure anywhere.
+_DRAW = """
+for (const source of document.querySelectorAll(".plot script")) {
+  const {data, layout} = JSON.parse(source.textContent), target = source.previousElementSibling;
+  const modeBarButtons = [["pan2d", "zoom2d", "zoomIn2d", "zoomOut2d", "resetScale2d"]];
+  const config = {modeBarButtons, displayModeBar: true, displaylogo: false, scrollZoom: true,
+    doubleClick: "reset", responsive: true, showTips: false};
+  Plotly.newPlot(target, data, layout, config).then(() => target.classList.add("drawn"));
+}
+"""
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem;
   margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
@@ -30,18 +43,30 @@ th { border-bottom-color: #888; vertical-align: bottom } .number { text-align: r
 td.number { white-space: nowrap }
 figure { margin: 1.5rem 0; break-inside: avoid } img { max-width: 100%; height: auto }
 figcaption, footer, summary { color: #555; font-size: .9rem } summary { cursor: pointer }
+.plot > div { border: 1px solid #ddd; margin-bottom: .5rem; overflow-wrap: normal }
+.updatemenu-item-rect[style*="244, 250, 255"] { fill: #cde6f7 !important } /* the chosen button */
 footer { margin-top: 3rem }
 """
 
 
 def document(title: str, parts: Iterable[str]) -> str:
+    """The browser may load nothing, and run no script but those that draw a `plot`, known by their hashes."""
+    parts, policy, scripts = list(parts), _POLICY, []
+    if any(part.startswith(_PLOT) for part in parts):
+        from plotly.offline import get_plotlyjs
+
+        # A browser hashes a script after it has unified the line ends.
+        scripts = [get_plotlyjs().replace("\r\n", "\n"), _DRAW]
+        hashes = (base64.b64encode(hashlib.sha256(code.encode()).digest()).decode() for code in scripts)
+        policy += "; script-src " + " ".join(f"'sha256-{own}'" for own in hashes)
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
         f"<title>{escape(title)}</title><style>{_STYLE}</style>"
     )
     footer = f"<footer>Made with pp_switching {__version__}. Money is in the network's own currency.</footer>"
-    body = "\n".join([f"<h1>{escape(title)}</h1>", *parts, footer])
+    tags = [f"<script>{code}</script>" for code in scripts]
+    body = "\n".join([f"<h1>{escape(title)}</h1>", *parts, footer, *tags])
     return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
 
 
@@ -94,3 +119,13 @@ def figure(
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
     picture = f'<img src="{source}" width="{round(size[0] * 100)}" alt="{escape(caption)}">'
     return f"<figure>{picture}<figcaption>{escape(caption)}</figcaption></figure>"
+
+
+def plot(drawn: Any, caption: str) -> str:
+    """A plotly figure. Its JSON holds no ``<``, so nothing in it can end the element."""
+    source = json.dumps(drawn.to_dict(), separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+    return (
+        f'{_PLOT}<div style="min-height: {drawn.layout.height}px"></div>'
+        f'<script type="application/json">{source}</script><noscript>The map needs JavaScript.</noscript>'
+        f"<figcaption>{escape(caption)}</figcaption></figure>"
+    )

@@ -29,10 +29,11 @@ def of_study(study: Study, leading: Entry) -> Iterator[str]:
         )
 
     yield page.heading("All cases")
-    changes = study.table("changes").set_index("case").reindex(study.cases).astype(object).fillna("")
+    changes = study.table("changes").set_index("case").reindex(study.cases)
     entries = wording.entries_table(study)
     for place, column in enumerate(("newly_switched", "switched_back"), start=2):
-        entries.insert(place, column.replace("_", " "), changes[column].to_numpy())
+        cells = ["" if pd.isna(text) else text for text in changes[column]]
+        entries.insert(place, column.replace("_", " "), cells)
     yield page.table(entries, left=4)
     yield failures(study)
     if study.kind == "load_levels":

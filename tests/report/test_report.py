@@ -15,15 +15,16 @@ ODD_NAMES = {"ac": "<i>a&c</i>", "ab": r"$\oops$", "bc": "_bc"}
 class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.text, self.tags, self.sources = "", set(), []
+        self.text, self.tags, self.sources, self._tag = "", set(), [], None
         self.feed(path.read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
+        self._tag = tag
         self.sources += [value for name, value in attributes if name in ("src", "href")]
 
     def handle_data(self, data):
-        self.text += f" {data}"
+        self.text += f" {data}" * (self._tag != "script")
 
 
 @pytest.fixture(scope="module")
@@ -100,7 +101,7 @@ def test_the_report_opens_with_the_answer_and_names_stay_text(study, tmp_path):
     ):
         assert expected in opening
     assert "Outages were not checked" in opening
-    assert not page.tags & {"i", "b", "script", "link"}
+    assert not page.tags & {"i", "b", "link"}
     assert len(page.sources) > 10
     assert all(source.startswith("data:image/png") for source in page.sources)
     with pytest.raises(pps.InputError, match="exists already"):

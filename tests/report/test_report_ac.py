@@ -21,7 +21,8 @@ def text_of(tmp_path, monkeypatch):
 
     def read(subject, **arguments):
         report.write_report(subject, path := tmp_path / "report.html", overwrite=True, **arguments)
-        text = " ".join(html.unescape(re.sub("<[^>]*>", " ", path.read_text(encoding="utf-8"))).split())
+        source = re.sub("(?s)<script.*?</script>|<[^>]*>", " ", path.read_text(encoding="utf-8"))
+        text = " ".join(html.unescape(source).split())
         assert not re.search(r"\b(nan|inf)\b", text, re.IGNORECASE)
         return text
 

@@ -1,0 +1,386 @@
+"""The interactive map, as a plotly figure.
+
+It is drawn in SVG, as not every browser has WebGL, and needs no script of ours, so that it works in a
+notebook too. Its two rows of buttons are independent because they set different attributes: one swaps the
+data of the traces, and the other chooses which traces are visible.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pp_switching.core.grid import Flags, Floats, element_id
+from pp_switching.core.result import Result
+from pp_switching.operation.security import SecurityCheck
+from pp_switching.report import layout, map_layout, maps, operating, style, wording
+from pp_switching.report.map_state import NO_RATING, literal, read_state, split_nodes, violations_of
+from pp_switching.studies.equipment import is_switched_at_all, moved_taps
+from pp_switching.studies.tables import bus_name
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
+
+_LOADING, _OUTAGE, _LMP = "Loading", "Worst outage", "LMP"
+_PALE, _MAGENTA = "#C4C9CE", "#A3005C"
+# Each class of loading: the percent at which it ends, its colour and its width. Solvers miss 100 by a little.
+_CLASSES = {
+    "Below 50 %": (50, "#A9BFCF", 1.0),
+    "50 to 80 %": (80, style.BLUE, 1.5),
+    "80 to 100 %": (99.98, style.ORANGE, 2.2),
+    "At its limit": (100.02, style.RED, 3.0),
+    "Overloaded": (np.inf, _MAGENTA, 3.8),
+}
+_SYMBOLS = {"At its limit": "triangle-up", "Overloaded": "diamond"}
+_ACTIONS = {
+    "Opened": ("x", "black"),
+    "Closed": ("cross", style.GREEN),
+    "Tap moved": ("hexagram", style.GREEN),
+    "Split": ("square-open", "black"),
+}
+_MOST_LABELS, _MOST_LISTED, _FEW_BRANCHES = 12, 6, 1000
+
+
+@dataclass(frozen=True, eq=False)
+class _Layer:
+    views: tuple[str, ...]  # those that show it; all if empty
+    trace: dict[str, Any]
+    by_state: list[dict[str, Any]] = field(default_factory=list)  # what each state sets on the trace
+
+
+def interactive_map(
+    result: Result, *, before: Result | None = None, checks: Iterable[operating.Check] = ()
+) -> "Figure":
+    """The report's map as a plotly figure, which shows in a notebook.
+
+    Args:
+        result: From `run_ots` or `evaluate`. Its actions are marked.
+        before: The result to compare it with, such as ``evaluate(net)``. It adds the buttons Before and
+            After.
+        checks: As in `write_report`. The overloads that `check_security` found count as worst outages.
+    """
+    from plotly.graph_objects import Figure
+
+    if before is None:
+        maps.require_results(result)
+    else:
+        maps.require_comparable(before, result)
+    operating.require_checks(checks := list(checks))
+    return Figure(_Map(result, before, [one for one in checks if isinstance(one, SecurityCheck)]).figure())
+
+
+def caption(result: Result, checks: list[operating.Check]) -> str:
+    text = (
+        "Scroll to zoom, drag to move and double-click to see the whole grid again. Point at a bus, or at "
+        "the middle of a branch, for its figures. A positive flow runs from the first bus to the second."
+    )
+    if result.data.sizes["snapshot"] > 1:
+        text += " Each branch is shown in the snapshot in which its loading is highest."
+    if "outage_flow" in result.data:
+        checked = " that was checked in AC" * (result.power_flow == "ac")
+        text += (
+            f" “{_OUTAGE}” shows each branch's highest loading, in normal operation or after an outage"
+            f"{checked}."
+        )
+    elif any(isinstance(check, SecurityCheck) for check in checks):
+        text += f" “{_OUTAGE}” shows the overloads that the N-1 check lists."
+    return text
+
+
+class _Map:
+    def __init__(self, result: Result, before: Result | None, checks: list[SecurityCheck]) -> None:
+        self._result, self._data = result, layout.unsplit(result.data)
+        results = [result] if before is None else [before, result]
+        # A closable branch is only in the results that were allowed to close it.
+        columns = ["branch_name", "from_node", "to_node"]
+        tables = [
+            pd.DataFrame({name: data[name].to_numpy() for name in columns}, data.indexes["branch"])
+            for data in (layout.unsplit(one.data) for one in results[::-1])
+        ]
+        self._branches = (joined := pd.concat(tables))[~joined.index.duplicated()]
+        self._ends = self._branches[columns[1:]].to_numpy(dtype=int)
+        self._place()
+        count = len(self._position)
+        self._states = [read_state("After", result, count, violations_of(checks, "switched"))]
+        if before is not None:
+            # The checks know only the unswitched grid, and `before` may be any other topology.
+            known = [] if is_switched_at_all(before) else checks
+            self._states.insert(0, read_state("Before", before, count, violations_of(known, "unswitched")))
+        self._views = [_LOADING]
+        if checks or any("outage_flow" in one.data for one in results):
+            self._views.append(_OUTAGE)
+        self._first_view = self._views[-1]
+        if any(np.isfinite(state.lmp).any() for state in self._states):
+            self._views.append(_LMP)
+        self._size = float(np.clip(110 / np.sqrt(count), 3.5, 14))
+        self._width = float(np.clip(self._size / 7, 0.75, 1.3))
+
+    def _place(self) -> None:
+        position, aspect = layout.node_positions(self._data, self._ends.T, refine=map_layout.untangled)
+        self._position = map_layout.fanned_out(position * [1, aspect])
+        self._routes = map_layout.routes(self._position, self._ends)
+        self._aspect, self._buses = aspect, {}
+        for node, name in zip(*(self._data[name].to_numpy() for name in ("node", "bus_name")), strict=True):
+            if node >= 0:
+                self._buses.setdefault(int(node), []).append(name)
+        self._digits = 7 - int(np.log10(np.ptp(self._position, axis=0).max() or 1.0))
+
+    def _xy(self, points: Floats) -> dict[str, Any]:
+        """In the network's own coordinates. One gap keeps an empty trace in the legend."""
+        rounded = np.round(points / [1, self._aspect], self._digits)
+        x, y = np.where(np.isnan(rounded), None, rounded).T.tolist()  # type: ignore[call-overload]
+        return {"x": x or [None], "y": y or [None]}
+
+    def _lines(self, chosen: Flags) -> dict[str, Any]:
+        routes = self._routes[chosen]
+        points = np.concatenate([routes, np.full((len(routes), 1, 2), np.nan)], axis=1)
+        needed = np.ones(points.shape[:2], dtype=bool)
+        needed[:, 1] = np.abs(routes[:, 1] - routes[:, ::2].mean(axis=1)).max(axis=1) > 10.0**-self._digits
+        return self._xy(points[needed])
+
+    def _column(self, name: str, missing: Any) -> np.ndarray:
+        """(States, K)"""
+        index = self._branches.index
+        return np.array([state.branches[name].reindex(index, fill_value=missing) for state in self._states])
+
+    def _line_layer(self, views: tuple[str, ...], name: str, chosen: Flags, **line: Any) -> Iterator[_Layer]:
+        """`chosen` is (States, K)."""
+        if not chosen.any():
+            return
+        group = {"name": name, "legendgroup": " ".join([name, *views]), "hoverinfo": "skip"}
+        line |= {"width": line["width"] * self._width, "simplify": False}
+        trace = {"mode": "lines", "line": line, "showlegend": name not in (*_SYMBOLS, *_ACTIONS, "Branch")}
+        yield _Layer(views, group | trace, [self._lines(own) for own in chosen])
+        if name in _SYMBOLS:  # a short branch would vanish among thousands
+            marker = {"symbol": _SYMBOLS[name], "color": line["color"], "size": 10}
+            trace = {"mode": "markers", "marker": marker | {"line": {"color": "white", "width": 0.8}}}
+            yield _Layer(views, group | trace, [self._xy(self._routes[own, 1]) for own in chosen])
+
+    def _branch_layers(self) -> Iterator[_Layer]:
+        closed, opened = self._column("closed", False), self._among(self._result.opened)
+        is_last = np.arange(len(closed))[:, None] == len(closed) - 1
+        yield from self._line_layer(
+            (), "Open", ~closed & ~(opened & is_last), color=style.GREY, width=1, dash="dot"
+        )
+        for view, column in ((_LOADING, "loading"), (_OUTAGE, "worst")):
+            if view in self._views:
+                loading = self._column(column, np.nan)
+                left, blank = closed & ~np.isnan(loading), self._column("blank", "")
+                for name in np.unique(blank[closed & ~left]).tolist():
+                    chosen = closed & ~left & (blank == name)
+                    colour = "#D8D2C8" if name == NO_RATING else _PALE
+                    yield from self._line_layer((view,), name, chosen, color=colour, width=1)
+                for name, (end, colour, width) in _CLASSES.items():
+                    chosen = left & (loading <= end)
+                    yield from self._line_layer((view,), name, chosen, color=colour, width=width)
+                    left = left & ~chosen
+        if _LMP in self._views:
+            overloaded, congested = (self._column(name, False) for name in ("overloaded", "congested"))
+            yield from self._line_layer((_LMP,), "Branch", closed, color=_PALE, width=1)
+            for name, chosen in zip(_SYMBOLS, (congested & ~overloaded, overloaded), strict=True):
+                _, colour, width = _CLASSES[name]
+                yield from self._line_layer((_LMP,), name, closed & chosen, color=colour, width=width)
+        yield from self._line_layer((), "Opened", opened & is_last, color="black", width=1.5, dash="5px,4px")
+
+    def _among(self, elements: Iterable[Any]) -> Flags:
+        return self._branches.index.isin([element_id(element) for element in elements])
+
+    def _bus_layers(self) -> Iterator[_Layer]:
+        nodes = list(self._buses)
+        trace = {"mode": "markers", "name": "Buses", "showlegend": False, "hoverinfo": "skip"}
+        trace |= self._xy(self._position[nodes])
+        marker: dict[str, Any] = {"size": 0.55 * self._size, "color": "#4A5560"}
+        yield _Layer((_LOADING, _OUTAGE), trace | {"marker": marker})
+        if _LMP not in self._views:
+            return
+        prices = np.array([state.lmp[nodes] for state in self._states])
+        scale, beyond = maps.colour_scale(prices.ravel())
+        title = maps.price_label(self._result).replace(" (", "<br>(")
+        if beyond != "neither":
+            title += "<br>extremes clipped"
+        bar = {
+            "title": {"text": title, "font": {"size": 13}},
+            "len": 0.55,
+            "y": 0,
+            "yanchor": "bottom",
+            "x": 1.01,
+            "thickness": 14,
+        }
+        marker = {"size": 1.25 * self._size, "colorscale": "Viridis", "cmin": scale.vmin, "cmax": scale.vmax}
+        marker |= {"showscale": True, "colorbar": bar | {"outlinewidth": 0}}
+        colours = np.where(np.isfinite(prices), prices.round(4).astype(object), _PALE).tolist()
+        yield _Layer((_LMP,), trace | {"marker": marker}, [{"marker.color": own} for own in colours])
+
+    def _action_layers(self) -> Iterator[_Layer]:
+        result, names = self._result, self._branches["branch_name"].to_numpy()
+        chosen = {"Opened": self._among(result.opened), "Closed": self._among(result.closed)}
+        chosen["Tap moved"] = self._branches.index.isin(list(self._taps()))
+        marks = {name: (self._routes[own, 1], list(names[own])) for name, own in chosen.items()}
+        buses = [f"bus {bus_name(result.data, split.bus)}" for split in result.splits]
+        marks["Split"] = self._position[split_nodes(result)], buses
+        marked = np.vstack([points for points, _ in marks.values()])
+        is_labelled = len(marked) <= _MOST_LABELS
+        for name, (points, labels) in marks.items():
+            if labels:
+                symbol, colour = _ACTIONS[name]
+                edge = {"color": "white", "width": 2.5 if name == "Split" else 1}
+                size = max(15, 1.25 * self._size + 7) if name == "Split" else 14
+                trace = {
+                    "name": name,
+                    "legendgroup": name,
+                    "mode": "markers+text" if is_labelled else "markers",
+                    "marker": {"symbol": symbol, "color": colour, "size": size, "line": edge},
+                    "text": [literal(label) for label in labels],
+                    "textposition": [self._label_side(point, marked) for point in points]
+                    if is_labelled
+                    else None,
+                    "textfont": {"weight": "bold", "shadow": ", ".join(["0 0 3px white"] * 4)},
+                    "hoverinfo": "skip",
+                }
+                yield _Layer((), trace | self._xy(points))
+
+    def _label_side(self, point: Floats, marked: Floats) -> str:
+        """Away from the nearest other mark, if that is close."""
+        offset = (point - marked) @ [1, 1j]
+        offset = offset[(offset != 0) & (np.abs(offset) < 0.12 * np.ptp(self._position, axis=0).max())]
+        away = offset[np.abs(offset).argmin()] if len(offset) else 1j
+        if abs(away.real) > abs(away.imag):
+            return "middle right" if away.real > 0 else "middle left"
+        return "top center" if away.imag > 0 else "bottom center"
+
+    def _taps(self) -> dict[str, str]:
+        """By branch, how its tap moves. That of a three-winding transformer is on all three windings."""
+        table, words = wording.tap_table(self._result), {}
+        taps = zip(moved_taps(self._result), table.itertuples(index=False), strict=True)
+        for ((kind, label), _, _), (_, _, old, new) in taps:
+            what = table.columns[2].replace(" before", "")
+            for branch in (kind, *(f"{kind}_{side}" for side in ("hv", "mv", "lv"))):
+                words[element_id((branch, label))] = f"change the {what} from {old} to {new}"
+        return words
+
+    def _sides(self, texts: Iterable[str]) -> list[str]:
+        is_compared = len(self._states) > 1
+        return [
+            f"<b>{state.title}:</b> {text}" if is_compared else text
+            for state, text in zip(self._states, texts, strict=True)
+            if text
+        ]
+
+    def _hover_layers(self) -> Iterator[_Layer]:
+        """Points that are not drawn. They tell of both states, so the buttons leave them alone."""
+        result, named = self._result, {node: literal(names[0]) for node, names in self._buses.items()}
+        trace = {"mode": "none", "showlegend": False, "hoverinfo": "text"}
+        actions = dict.fromkeys(map(element_id, result.opened), "open it")
+        actions |= dict.fromkeys(map(element_id, result.closed), "close it") | self._taps()
+        texts, sides = [], self._column("text", "open").T
+        for (branch, name, *ends), own in zip(self._branches.itertuples(), sides, strict=True):
+            title = f"<b>{literal(name)}</b>" + f" ({literal(branch)})" * (not branch.endswith(f" {name}"))
+            start, end = (named.get(node, "the star point") for node in ends)
+            lines = [title, f"From {start} to {end}", *self._sides(own)]
+            texts.append("<br>".join(lines + [f"<b>Action:</b> {actions.get(branch)}"] * (branch in actions)))
+        points = self._routes[:, 1]
+        if len(texts) <= _FEW_BRANCHES:  # whose lines are long on the screen
+            points = np.vstack([points, (points + self._routes[:, 0]) / 2, (points + self._routes[:, 2]) / 2])
+            texts *= 3
+        # Of points that are equally near the pointer, plotly takes the last.
+        yield _Layer(
+            (), trace | {"name": "Branch figures", "hovertext": texts[::-1]} | self._xy(points[::-1])
+        )
+        name = wording.labelled_namer(result.data)
+        splits = dict(zip(split_nodes(result), result.splits, strict=True))
+        texts = []
+        for node, (_, *fused) in self._buses.items():
+            lines = [f"<b>Bus {named[node]}</b>"]
+            if fused:
+                lines += ["Joined by closed switches to", *_listed(fused)]
+            lines += self._sides(state.node_text[node] for state in self._states)
+            if node in splits:
+                lines.append("<b>Action:</b> split it, and move to a second busbar")
+                lines += _listed([name(element) for element in splits[node].moved])
+            texts.append("<br>".join(lines))
+        points = self._position[list(self._buses)]
+        yield _Layer((), trace | {"name": "Bus figures", "hovertext": texts} | self._xy(points))
+
+    def figure(self) -> dict[str, Any]:
+        layers = [*self._branch_layers(), *self._bus_layers(), *self._action_layers(), *self._hover_layers()]
+        layers.sort(key=lambda layer: layer.trace["mode"] != "lines")
+
+        def visible(view: str) -> list[bool]:
+            return [not layer.views or view in layer.views for layer in layers]
+
+        traces = []
+        for layer, is_shown in zip(layers, visible(self._first_view), strict=True):
+            trace = {"type": "scatter", "visible": is_shown, **layer.trace}
+            for key, values in layer.by_state[-1].items() if layer.by_state else ():
+                outer, _, inner = key.partition(".")
+                trace[outer] = trace[outer] | {inner: values} if inner else values
+            traces.append(trace)
+        views = {view: [{"visible": visible(view)}] for view in self._views}
+        menus = [_menu(views, self._first_view, 165 * (len(self._states) > 1))] * (len(views) > 1)
+        if len(self._states) > 1:
+            sides = {state.title: _restyle(layers, place) for place, state in enumerate(self._states)}
+            menus.insert(0, _menu(sides, "After", 0))
+        return {"data": traces, "layout": self._layout() | {"updatemenus": menus}}
+
+    def _layout(self) -> dict[str, Any]:
+        points = np.vstack([self._position, self._routes[:, 1]])
+        margin = 0.05 * (np.ptp(points, axis=0).max() or 1.0)
+        corners = self._xy(np.array([points.min(axis=0) - margin, points.max(axis=0) + margin]))
+        is_loading = self._views == [_LOADING]  # which no button says
+        return {
+            "template": "none",
+            "height": 680,
+            "margin": {"l": 10, "r": 165, "t": 56, "b": 10, "autoexpand": False},
+            "font": {"family": "system-ui, sans-serif", "size": 13, "color": style.INK},
+            "paper_bgcolor": "white",
+            "plot_bgcolor": "white",
+            "xaxis": {"visible": False, "range": corners["x"]},
+            "yaxis": {
+                "visible": False,
+                "range": corners["y"],
+                "scaleanchor": "x",
+                "scaleratio": self._aspect,
+            },
+            "dragmode": "pan",
+            "hovermode": "closest",
+            "hoverdistance": 30,
+            "hoverlabel": {"bgcolor": "white", "bordercolor": style.GREY, "align": "left"}
+            | {"font": {"color": style.INK, "family": "system-ui, sans-serif"}},
+            "showlegend": True,
+            "legend": {"x": 1.01, "y": 1, "tracegroupgap": 0, "title": {"text": _LOADING * is_loading}}
+            # A double click would show the traces of all views at once.
+            | {"itemdoubleclick": False},
+        }
+
+
+def _listed(names: list[str]) -> list[str]:
+    rest = len(names) - _MOST_LISTED
+    return [f"   {literal(name)}" for name in names[:_MOST_LISTED]] + [f"   and {rest} more"] * (rest > 0)
+
+
+def _restyle(layers: list[_Layer], state: int) -> list[Any]:
+    """The arguments of `Plotly.restyle`, which takes the same attributes for every trace."""
+    places = [place for place, layer in enumerate(layers) if layer.by_state]
+    changes = [(layers[place].trace, layers[place].by_state[state]) for place in places]
+    update = {key: [own.get(key, trace.get(key)) for trace, own in changes] for key in ("x", "y")}
+    update["marker.color"] = [
+        own.get("marker.color", trace.get("marker", {}).get("color")) for trace, own in changes
+    ]
+    return [update, places]
+
+
+def _menu(buttons: dict[str, list[Any]], active: str, indent: int) -> dict[str, Any]:
+    return {
+        "type": "buttons",
+        "direction": "right",
+        "buttons": [{"label": label, "method": "restyle", "args": args} for label, args in buttons.items()],
+        "active": list(buttons).index(active),
+        "x": 0,
+        "xanchor": "left",
+        "y": 1,
+        "yanchor": "bottom",
+        "pad": {"l": indent, "b": 10},
+        "bgcolor": "white",
+    }
