@@ -16,7 +16,7 @@ from pp_switching.core.errors import (
 )
 from pp_switching.core.result import Result
 from pp_switching.io import read_network, write_network
-from pp_switching.operation import check_ac, check_security, remedies, switching_plan
+from pp_switching.operation import check_ac, check_security, remedies, switching_plan, write_actions
 
 if TYPE_CHECKING:
     from pp_switching import report, studies
@@ -44,6 +44,7 @@ __all__ = [
     "run_series",
     "studies",
     "switching_plan",
+    "write_actions",
     "write_network",
 ]
 

@@ -6,163 +6,34 @@ from collections.abc import Callable
 from typing import Any
 
 from pp_switching import __version__
+from pp_switching.cli.elements import Elements
+from pp_switching.cli.flags import OPTIONS, SWITCHED
 from pp_switching.core.errors import InputError
-from pp_switching.core.grid import Element
+from pp_switching.operation.names import Names
 
-_FILE = "MATPOWER .m or .mat, pandapower .json or .xlsx, PyPSA .nc or CSV folder"
+_FILE = (
+    "the network: CGMES (a .zip or a folder), UCTE-DEF (.uct), PSS/E (.raw), XIIDM (.xiidm), MATPOWER (.m or "
+    ".mat), pandapower (.json or .xlsx) or PyPSA (.nc or a CSV folder)"
+)
+_ELEMENTS = (
+    "Give an element as its table and its label, as line:7, or its name or identifier in the file, as "
+    "line:NAME. For PyPSA, write Line:a. Put FILE before these lists."
+)
 _EXIT_CODES = (
     "exit codes: 0 done, 2 bad input, 3 infeasible, 4 nothing feasible found in time, 130 interrupted"
 )
-_DEMO_SECONDS = 15.0
-
-
-def branch(text: str) -> Element:
-    """``line:7`` or ``Line:a``. pandapower's tables are in lower case and have whole numbers as labels."""
-    match = re.fullmatch(r"([A-Za-z]\w*)[: ](.+)", text)
-    if match is None or (match[1].islower() and not re.fullmatch(r"-?\d+", match[2])):
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a branch. "
-            "Write TABLE:LABEL, as line:7 (pandapower, MATPOWER) or Line:a (PyPSA)."
-        )
-    return match[1], int(match[2]) if match[1].islower() else match[2]
-
-
-def _branch_or(word: str) -> Callable[[str], str | Element]:
-    def read(text: str) -> str | Element:
-        try:
-            return word if text.lower() == word else branch(text)
-        except argparse.ArgumentTypeError as error:
-            raise argparse.ArgumentTypeError(f"{error} Or write {word}.") from None
-
-    return read
-
-
-def _outage(text: str) -> str | Element | list[Element]:
-    """Elements that are lost together are joined by ``+``, which a PyPSA name may hold too."""
-    if text.lower() == "n-1":
-        return "n-1"
-    try:
-        lost = [
-            branch(part) for part in re.split(r"\+" if text[:1].islower() else r"\+(?=[A-Z][A-Za-z]+:)", text)
-        ]
-    except argparse.ArgumentTypeError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a contingency. Write n-1, or a branch, a unit or a bus as line:7, gen:3 or "
-            "Bus:a. Join those that are lost together with +, as line:7+line:8."
-        ) from None
-    return lost if len(lost) > 1 else lost[0]
-
-
-def _positions(text: str) -> range:
-    match = re.fullmatch(r"(\d+)(?::(\d+))?", text)
-    if match is None or (match[2] and int(match[2]) <= int(match[1])):
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a range. Write 0 for the first, or 0:24 for the first 24."
-        )
-    return range(int(match[1]), int(match[2] or int(match[1]) + 1))
-
-
-def _flag(kind: Any, metavar: str | None, text: str, **more: Any) -> dict[str, Any]:
-    return {"type": kind, "metavar": metavar, "help": text, **more}
-
-
-def _switch(text: str) -> dict[str, Any]:
-    return {"action": "store_const", "const": True, "help": text}
-
-
-def _branches(text: str, kind: Callable[[str], Any] = branch) -> dict[str, Any]:
-    return _flag(kind, "BRANCH", text, nargs="+", action="extend")
-
-
-# Each flag is the option of `run_ots` with the same name.
-_OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
-    "what is minimised": {
-        "objective": _flag(
-            str,
-            None,
-            "the cost (default), that of moving units from their set-points, or the MW above the ratings "
-            "with all units at their set-points, which needs no costs",
-            choices=("cost", "redispatch", "overload"),
-        ),
-        "overload_cost": _flag(float, "PRICE", "let ratings be passed, at this price per MW of overload"),
-        "keep_savings": _flag(float, "FRACTION", "the fewest actions that keep this share of the savings"),
-    },
-    "power flow": {
-        "power_flow": _flag(
-            str,
-            None,
-            "dc (default), or ac with losses, voltages and reactive power, which needs pp_switching[ac]",
-            choices=("dc", "ac"),
-        ),
-        "ac_limit": _flag(str, None, "what a rating limits in AC", choices=("current", "power")),
-    },
-    "what may be switched": {
-        "max_open": _flag(int, "J", "at most this many openings, closings and splits"),
-        "exact_open": _flag(int, "J", "exactly this many"),
-        "switchable": _branches(
-            "only these, each as line:7 or Line:a, or none (default: all)", _branch_or("none")
-        ),
-        "closable": _branches("branches out of service that may be put in, and open couplers, as switch:12"),
-        "splittable": _flag(
-            str, "BUS", "all, or the labels of the buses that may be split", nargs="+", action="extend"
-        ),
-        "max_splits": _flag(int, "N", "at most this many of the actions are splits"),
-        "shiftable": _branches(
-            "all, or the phase shifters that may move, as trafo:0 or Transformer:a", _branch_or("all")
-        ),
-        "switching_cost": _flag(float, "COST", "charge for each action"),
-        "new_bridges": {
-            "action": argparse.BooleanOptionalAction,
-            "help": "whether actions may make a bridge of a branch (default: they may)",
-        },
-    },
-    "limits": {
-        "angle_limit": _flag(float, "RAD", "limit on every bus angle"),
-        "angle_diff_limit": _flag(float, "RAD", "limit across each closed branch"),
-        "reclose_angle_limit": _flag(float, "RAD", "limit across each opened branch"),
-        "network_angle_limits": _switch("enforce the angle limits that the file gives"),
-        "contingencies": _flag(
-            _outage,
-            "OUTAGE",
-            "n-1 for all branches, or a list of branches, units and buses, as line:7 gen:3 bus:5; "
-            "line:7+line:8 are lost together",
-            nargs="+",
-            action="extend",
-        ),
-        "emergency_rating": _flag(float, "FACTOR", "factor on ratings after an outage (default: 1)"),
-        "ac_check": _switch("accept only topologies that add no violation in an AC power flow"),
-    },
-    "solving": {
-        "method": _flag(str, None, "default: auto", choices=("auto", "search", "exact", "sequential")),
-        "step": _flag(int, "K", "openings at a time, with --method sequential"),
-        "time_limit": _flag(float, "SECONDS", "for each optimisation (default: 60; demo: 15)"),
-        "work_limit": _flag(float, "WORK", "a limit that gives the same answer on any machine"),
-        "mip_gap": _flag(float, "FRACTION", "relative gap that counts as optimal (default: 1e-4)"),
-        "seed": _flag(int, "N", "of the search"),
-        "threads": _flag(int, "N", "for each optimisation"),
-        "solver_name": _flag(str, "NAME", "linopy's name of the MILP solver (default: highs)"),
-    },
-    "PyPSA networks": {
-        "snapshots": _flag(_positions, "FROM[:TO]", "by position: 0 is the first, 0:24 the first 24"),
-        "topology": _flag(str, None, "default: shared", choices=("shared", "per_snapshot")),
-        "change_cost": _flag(float, "COST", "charge for each change of status"),
-        "max_changes": _flag(int, "N", "cap on changes of status"),
-        "min_duration": _flag(int, "N", "snapshots that a branch keeps a new status"),
-        "initial_open": _branches("open before the first snapshot"),
-        "transmission_losses": _flag(int, "SEGMENTS", "model losses"),
-        "multi_investment_periods": _switch("as in PyPSA"),
-        "linearized_unit_commitment": _switch("as in PyPSA"),
-    },
+_USAGE = {
+    "demo": "",
+    "solve": " FILE",
+    "remedies": " FILE",
+    "study": " [FILE] --out DIR",
+    "series": " [FILE] --out DIR",
 }
-_OF_REMEDIES: tuple[str, ...] = (
-    "switchable",
-    "closable",
-    "new_bridges",
-    "contingencies",
-    "emergency_rating",
-    "snapshots",
+_DEMO_SECONDS = 15.0
+_OF_REMEDIES = (
+    *("switchable", "closable", "splittable", "max_splits", "shiftable", "new_bridges"),
+    *("contingencies", "emergency_rating", "power_flow", "ac_limit", "snapshots"),
 )
-_OF_REMEDIES += ("splittable", "max_splits", "shiftable", "power_flow", "ac_limit")
 # The word that stands in place of a list, and its value.
 _WORDS: dict[str, tuple[str, Any]] = {
     "contingencies": ("n-1", "n-1"),
@@ -170,79 +41,144 @@ _WORDS: dict[str, tuple[str, Any]] = {
     "splittable": ("all", "all"),
     "shiftable": ("all", "all"),
 }
+_LISTS: dict[str, Callable[[Elements, Any], Any]] = {
+    **dict.fromkeys(("switchable", "closable", "shiftable", "initial_open"), Elements.element),
+    "contingencies": Elements.outage,
+    "splittable": Elements.bus,
+}
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="pp-switching",
-        description="Find the branches to open that make a power grid cheapest to run, or relieve it.",
+        description="Find the switching actions that relieve a power grid, or make it cheaper to run. "
+        "pp-switching COMMAND --help lists the flags of a command.",
         epilog=_EXIT_CODES,
+        add_help=False,
     )
-    parser.add_argument("--version", action="version", version=f"pp-switching {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(name: str, text: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=text, description=text, epilog=_EXIT_CODES, allow_abbrev=False)
-
-    demo = command("demo", "switch the built-in 118-bus case, in about 20 s")
-    demo.set_defaults(file=None)
-    solve = command("solve", "switch the network in a file")
-    solve.add_argument("file", metavar="FILE", help=_FILE)
-    for single in (demo, solve):
-        _add_single(single)
-    study = command("study", "solve for each number of openings up to --max-open (default: 5), and report")
-    _add_study(study)
-    series = command("series", "switch snapshot by snapshot, or window by window, and report")
-    _add_series(series)
-    for checked in (demo, solve, study):
-        group = checked.add_argument_group("checks of the answer")
-        group.add_argument(
-            "--check-ac", action="store_true", help="report an AC power flow, before and after"
+    commands = parser.add_subparsers(title="commands", dest="command", required=True, metavar="COMMAND")
+    about = parser.add_argument_group("about this program")
+    about.add_argument("-h", "--help", action="help", help="show this help")
+    about.add_argument(
+        "--version", action="version", version=f"pp-switching {__version__}", help="show the version"
+    )
+    for name, add_flags, text in (
+        ("demo", _add_demo, "switch the built-in 118-bus case, in about 20 s"),
+        ("solve", _add_solve, "find the best actions for the network in a file"),
+        ("remedies", _add_remedies, "list the best single actions after each outage that overloads the grid"),
+        ("study", _add_study, "solve for each number of actions up to --max-open (default: 5), and report"),
+        ("series", _add_series, "solve a series of time steps, one by one or in windows, and report"),
+    ):
+        command = commands.add_parser(
+            name,
+            help=text,
+            description=f"{text[0].upper()}{text[1:]}.",
+            epilog=_EXIT_CODES,
+            allow_abbrev=False,
+            add_help=False,
         )
-        group.add_argument(
-            "--reoptimize",
-            action="store_true",
-            help="--check-ac, and the true savings from an AC dispatch of both topologies; takes --ac-limit",
-        )
-        group.add_argument(
-            "--check-security", action="store_true", help="report each outage, before and after"
-        )
-        group.add_argument("--plan", action="store_true", help="report a safe order of the actions")
-    for long in (study, series):
-        long.add_argument(
-            "--out", metavar="DIR", required=True, help="for the results; the same command resumes"
-        )
-        long.add_argument(
-            "--workers", metavar="N", type=int, help="processes (study: 1; series: one per core)"
-        )
-    for each in (demo, solve, study, series):
-        _add_common(each)
-    remedies = command("remedies", "for each outage (default: n-1) that overloads the grid, what to switch")
-    remedies.add_argument("file", metavar="FILE", help=_FILE)
-    remedies.add_argument("--top", metavar="N", type=int, default=5, help="actions per outage (default: 5)")
-    _add_json(remedies)
-    remedies.set_defaults(out=None, report=None)
-    _add_common(remedies, _OF_REMEDIES)
+        files = command.add_argument_group("input and output")
+        add_flags(command, files)
+        files.add_argument("--overwrite", action="store_true", help="replace output files that exist")
+        _add_options(command, _OF_REMEDIES if name == "remedies" else None)
+        _add_messages(command)
+        command.usage = f"%(prog)s{_USAGE[name]} [flags]"
     return parser
 
 
-def _add_single(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", metavar="PATH", help="write the network with its results")
-    parser.add_argument("--report", metavar="PATH", help="write an HTML report")
-    _add_json(parser)
+def _add_demo(parser: argparse.ArgumentParser, files: Any) -> None:
+    parser.set_defaults(file=None)
+    _add_answer(files)
+    _add_checks(parser)
 
 
-def _add_json(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--json", metavar="PATH", nargs="?", const="-", help="write JSON; with no PATH, print it"
+def _add_solve(parser: argparse.ArgumentParser, files: Any) -> None:
+    files.add_argument("file", metavar="FILE", help=_FILE)
+    _add_answer(files)
+    _add_checks(parser)
+
+
+def _add_answer(files: Any) -> None:
+    files.add_argument(
+        "--actions",
+        metavar="PATH",
+        help="write the actions to a .csv or .json file, in a safe order; for CGMES, UCTE-DEF, PSS/E and "
+        "XIIDM, also write PowSyBl's action list beside it",
+    )
+    files.add_argument("--report", metavar="PATH", help="write an HTML report with a map")
+    files.add_argument("--out", metavar="PATH", help="write the network with its result tables")
+    _add_json(files)
+
+
+def _add_json(files: Any) -> None:
+    files.add_argument(
+        "--json",
+        metavar="PATH",
+        nargs="?",
+        const="-",
+        help="write the answer as JSON; with no PATH, print that in place of the text",
     )
 
 
-def _add_study(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", nargs="?", help=f"{_FILE} (default: the 118-bus case)")
-    parser.add_argument("--unrestricted", action="store_true", help="add a case with no budget")
-    parser.add_argument("--ftr", metavar="CSV", help="an FTR portfolio to test: source, sink, mw")
-    parser.add_argument("--ftr-buses", choices=("name", "label"), help="how the portfolio identifies buses")
+def _add_checks(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "checks of the answer", "These report on the answer, and do not change it."
+    )
+    for flag, text in (
+        ("--check-security", "show what each outage does, before and after switching"),
+        ("--check-ac", "run an AC power flow before and after switching, and show the violations"),
+        ("--reoptimize", "as --check-ac, and find the true savings by dispatching both topologies in AC"),
+        ("--plan", "show an order of the actions, with the loading after each step"),
+    ):
+        group.add_argument(flag, action="store_true", help=text)
+
+
+class _Refused(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        parser.error(
+            "--actions writes the actions of one answer, and this command gives many. Use it with solve."
+        )
+
+
+def _refuse_actions(files: Any) -> None:
+    files.add_argument("--actions", action=_Refused, nargs="?", help=argparse.SUPPRESS)
+
+
+def _add_remedies(parser: argparse.ArgumentParser, files: Any) -> None:
+    parser.set_defaults(out=None, report=None)
+    files.add_argument("file", metavar="FILE", help=_FILE)
+    files.add_argument(
+        "--top", metavar="N", type=int, default=5, help="list this many actions for each outage (default: 5)"
+    )
+    _add_json(files)
+    _refuse_actions(files)
+
+
+def _add_folder(files: Any) -> None:
+    files.add_argument("file", metavar="FILE", nargs="?", help=f"{_FILE}; by default, the 118-bus case")
+    files.add_argument(
+        "--out",
+        metavar="DIR",
+        required=True,
+        help="the folder for the results; repeat the command to resume an interrupted run",
+    )
+    _refuse_actions(files)
+
+
+def _add_study(parser: argparse.ArgumentParser, files: Any) -> None:
+    _add_folder(files)
+    group = parser.add_argument_group("the cases of the study")
+    group.add_argument("--unrestricted", action="store_true", help="add a case with any number of actions")
+    group.add_argument(
+        "--ftr",
+        metavar="CSV",
+        help="test a portfolio of financial transmission rights, with the columns source, sink and mw",
+    )
+    group.add_argument(
+        "--ftr-buses", choices=("name", "label"), help="whether the portfolio gives buses by name or by label"
+    )
+    group.add_argument("--workers", metavar="N", type=int, help="solve in this many processes (default: 1)")
+    _add_checks(parser)
 
 
 def _profile(text: str) -> tuple[str, str]:
@@ -254,51 +190,68 @@ def _profile(text: str) -> tuple[str, str]:
     return variable, file
 
 
-def _add_series(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", nargs="?", help=f"{_FILE} (default: the 118-bus case)")
-    either = parser.add_mutually_exclusive_group()
+def _add_series(parser: argparse.ArgumentParser, files: Any) -> None:
+    _add_folder(files)
+    group = parser.add_argument_group(
+        "the time steps",
+        "A PyPSA network has its own snapshots, and takes --window, --rolling and --overlap. Every other "
+        "network takes its time steps from profiles.",
+    )
+    either = group.add_mutually_exclusive_group()
     either.add_argument(
-        "--profiles", metavar="CSV", help="pandapower: a row per time step, headed like load.3.p_mw"
+        "--profiles",
+        metavar="CSV",
+        help="a file with a row for each time step, and headings like load.3.p_mw",
     )
     either.add_argument(
         "--profile",
         metavar="TABLE.COLUMN=CSV",
         type=_profile,
         action="append",
-        help="pandapower: a row per time step and a column per element; may be repeated",
+        help="a file with a row for each time step and a column for each element; may be repeated",
     )
-    parser.add_argument(
-        "--weights", metavar="HOURS", type=float, help="pandapower: the length of a time step"
+    group.add_argument("--weights", metavar="HOURS", type=float, help="the length of a profile's time step")
+    group.add_argument("--window", metavar="N", type=int, help="solve this many snapshots together")
+    group.add_argument("--rolling", action="store_true", help="start each window where the last one ended")
+    group.add_argument(
+        "--overlap", metavar="N", type=int, default=0, help="look this many snapshots beyond each window"
     )
-    parser.add_argument("--window", metavar="N", type=int, help="PyPSA: snapshots solved together")
-    parser.add_argument(
-        "--rolling", action="store_true", help="PyPSA: start each window where the last one ended"
+    group.add_argument(
+        "--workers", metavar="N", type=int, help="solve in this many processes (default: one for each core)"
     )
-    parser.add_argument("--overlap", metavar="N", type=int, default=0, help="PyPSA: snapshots of look-ahead")
 
 
-def _add_common(parser: argparse.ArgumentParser, only: tuple[str, ...] | None = None) -> None:
-    parser.add_argument("--overwrite", action="store_true", help="replace output that exists")
-    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
-    parser.add_argument("--verbose", action="store_true", help="show the log, the hosts' too")
-    for title, flags in _OPTIONS.items():
-        group = parser.add_argument_group(title)
-        for name, settings in flags.items():
-            if only is None or name in only:
-                group.add_argument(f"--{name.replace('_', '-')}", **settings)
+def _add_options(parser: argparse.ArgumentParser, only: tuple[str, ...] | None) -> None:
+    for title, flags in OPTIONS.items():
+        if names := [name for name in flags if only is None or name in only]:
+            group = parser.add_argument_group(title, _ELEMENTS if title == SWITCHED else None)
+            for name in names:
+                group.add_argument(_flag_of(name), **flags[name])
+
+
+def _add_messages(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("messages")
+    group.add_argument("--quiet", action="store_true", help="show no progress bar")
+    group.add_argument("--verbose", action="store_true", help="show the log, with that of the libraries used")
+    group.add_argument("-h", "--help", action="help", help="show this help")
+
+
+def _flag_of(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
 
 
 def options_of(arguments: argparse.Namespace, net: Any) -> dict[str, Any]:
     """The options that were given, so that the library's defaults hold for the rest."""
-    given = {name: getattr(arguments, name, None) for flags in _OPTIONS.values() for name in flags}
-    options = {name: value for name, value in given.items() if value is not None}
-    for name, (word, value) in _WORDS.items():
+    given = {name: getattr(arguments, name, None) for flags in OPTIONS.values() for name in flags}
+    options, names = {name: value for name, value in given.items() if value is not None}, Names(net)
+    for name, read in _LISTS.items():
+        word, value = _WORDS.get(name, (None, None))
         if word in options.get(name, ()):
             if len(options[name]) > 1:
                 raise InputError(f"--{name} has both {word} and a list of elements. Give one or the other.")
             options[name] = value
-    if isinstance(options.get("splittable"), list):
-        options["splittable"] = [_bus(net, text) for text in options["splittable"]]
+        elif name in options:
+            options[name] = [read(Elements(net, names, _flag_of(name)), text) for text in options[name]]
     if "snapshots" in options:
         options["snapshots"] = _snapshots(net, options["snapshots"])
     if arguments.command == "demo" and "work_limit" not in options:
@@ -308,17 +261,6 @@ def options_of(arguments: argparse.Namespace, net: Any) -> dict[str, Any]:
     if arguments.quiet:
         options["progress"] = False
     return options
-
-
-def _bus(net: Any, text: str) -> str | int:
-    """``7`` or ``bus:7``; for PyPSA, ``a`` or ``Bus:a``."""
-    if hasattr(net, "snapshots"):
-        return text if text in net.buses.index else re.sub(r"^Bus[: ]", "", text)
-    if (match := re.fullmatch(r"(?:bus[: ])?(-?\d+)", text)) is None:
-        raise InputError(
-            f"--splittable has {text!r}, which is not a bus. Write all, or labels as 7 or bus:7."
-        )
-    return int(match[1])
 
 
 def _snapshots(net: Any, positions: range) -> Any:

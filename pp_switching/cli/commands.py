@@ -13,8 +13,9 @@ from pp_switching.cli import printing
 from pp_switching.cli.arguments import options_of
 from pp_switching.cli.destinations import check_files, claim_folder
 from pp_switching.core.errors import InfeasibleError, InputError, NoSolutionError, SwitchingError, warn
-from pp_switching.core.grid import element_id
 from pp_switching.hosts import host_of
+from pp_switching.operation import ActionList
+from pp_switching.operation.names import Names
 from pp_switching.pipeline import read_options
 from pp_switching.report import answer, power_flow, wording
 from pp_switching.report.sections import series_headline
@@ -44,6 +45,7 @@ def _network(arguments: argparse.Namespace) -> tuple[Any, str, dict[str, Any]]:
         net, title = pps.cases.ieee118_congested(), _BUILT_IN
     else:
         net, title = pps.read_network(arguments.file), Path(arguments.file).resolve().name
+    arguments.names = Names(net)
     options = options_of(arguments, net)
     read_options(net, options)
     if getattr(arguments, "reoptimize", False):
@@ -76,6 +78,18 @@ def _checks(
     return made, list(errors)
 
 
+def _actions(
+    arguments: argparse.Namespace, net: Any, result: pps.Result
+) -> tuple[ActionList | None, list[Exception]]:
+    """As for a check, an error waits until the rest of the answer is written."""
+    if arguments.actions is None:
+        return None, []
+    try:
+        return pps.write_actions(net, result, arguments.actions, overwrite=arguments.overwrite), []
+    except SwitchingError as error:
+        return None, [type(error)(f"--actions: {error}")]
+
+
 def _exit_code(errors: list[Exception], is_interrupted: bool) -> int:
     if errors:
         raise errors[0]
@@ -103,14 +117,17 @@ def solve(arguments: argparse.Namespace) -> int:
         pps.write_network(net, arguments.out, overwrite=arguments.overwrite)
     before = _unswitched(net, result, options)
     checks, errors = _checks(arguments, net, result)
-    text = _write_json(arguments, printing.as_json(before, result, checks))
+    written, more_errors = _actions(arguments, net, result)
+    text = _write_json(arguments, printing.as_json(before, result, checks, arguments.names, written))
     if arguments.report:
         compared = against_unswitched(before, result)
         report.write_report(
             compared, arguments.report, title=title, checks=checks.values(), overwrite=arguments.overwrite
         )
-    print(text if arguments.json == "-" else printing.answer(before, result, checks))
-    return _exit_code(errors, result.stats["interrupted"])
+    print(
+        text if arguments.json == "-" else printing.answer(before, result, checks, arguments.names, written)
+    )
+    return _exit_code(errors + more_errors, result.stats["interrupted"])
 
 
 def remedies(arguments: argparse.Namespace) -> int:
@@ -120,12 +137,12 @@ def remedies(arguments: argparse.Namespace) -> int:
         print(printing.plain(title), end="\n\n", flush=True)
     table = pps.remedies(net, arguments.top, **options)
     model = options.get("power_flow", "dc")
-    text = _write_json(arguments, printing.remedies_as_json(table, model))
+    text = _write_json(arguments, printing.remedies_as_json(table, model, arguments.names))
     several = len(options.get("snapshots", getattr(net, "snapshots", ()))) > 1
     print(
         text
         if arguments.json == "-"
-        else printing.remedies(table, several or table["snapshot"].nunique() > 1, model)
+        else printing.remedies(table, several or table["snapshot"].nunique() > 1, model, arguments.names)
     )
     return 0
 
@@ -157,7 +174,8 @@ def study(arguments: argparse.Namespace) -> int:
     report.write_report(swept, folder / _REPORT, title=title, checks=checks.values(), overwrite=True)
     print(printing.columns(wording.entries_table(swept), left=2), end="\n\n")
     if entry is not None:
-        print(printing.answer(answer.reference_of(swept, entry), answer.result_of(entry), checks), end="\n\n")
+        before, after = answer.reference_of(swept, entry), answer.result_of(entry)
+        print(printing.answer(before, after, checks, arguments.names), end="\n\n")
     elif swept.complete:
         last = swept.table("cases").iloc[-1]
         errors.append(
@@ -210,7 +228,7 @@ def series(arguments: argparse.Namespace) -> int:
     if "splittable" in options:
         table = result.split_table.reset_index()
         for name in ("moved", "closed", "opened"):
-            table[name] = ["; ".join(map(element_id, elements)) for elements in table[name]]
+            table[name] = ["; ".join(map(arguments.names.words, elements)) for elements in table[name]]
         write_csv(table, folder / "splits.csv", overwrite=True)
     if "shiftable" in options:
         write_csv(result.tap_table.reset_index(), folder / "taps.csv", overwrite=True)

@@ -7,6 +7,7 @@ from typing import Any
 
 from pp_switching.core.errors import InputError
 from pp_switching.io import check_destination
+from pp_switching.operation.action_files import action_paths
 from pp_switching.runtime.atomic import check_file_destination, make_folder
 
 
@@ -24,9 +25,13 @@ def _refuse_inputs(outputs: Iterable[str | Path], inputs: Iterable[str | None]) 
 def check_files(arguments: argparse.Namespace, net: Any) -> None:
     """Only --out may replace the input, and only with --overwrite."""
     others = [path for path in (arguments.report, arguments.json) if path and path != "-"]
+    if arguments.actions is not None:
+        others += action_paths(net, arguments.actions)
     outputs = [_resolved(path) for path in (*others, arguments.out) if path]
     if len(set(outputs)) < len(outputs):
-        raise InputError("Two of --out, --report and --json name the same path. Give each its own.")
+        raise InputError(
+            "Two of --out, --report, --json and --actions name the same path. Give each its own."
+        )
     _refuse_inputs(others, [arguments.file])
     for path in others:
         check_file_destination(path, arguments.overwrite)

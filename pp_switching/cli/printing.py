@@ -10,14 +10,20 @@ import pandas as pd
 
 from pp_switching.core.result import SUMMARY_FIGURES, Result
 from pp_switching.core.tables import OVERLOADED, branch_name
+from pp_switching.operation import ActionList, SwitchingPlan
+from pp_switching.operation.names import Names
 from pp_switching.report import power_flow, wording
-from pp_switching.studies.equipment import busbar_prices, is_switched_at_all
+from pp_switching.studies.equipment import busbar_prices, is_switched_at_all, moved_taps
 from pp_switching.studies.tables import ac_state, bus_name, contingency_id, moved_units
 
 JSON_VERSION = 1
 _WIDTH = 100
 _ONE_PER_LINE = 12
 _MOST_ROWS = 10
+_NO_NAMES = Names()
+# The keys of the JSON's rows that hold elements, and the keys that their names get.
+_NAME_KEYS = {key: f"{key}_name" for key in ("branch", "worst_branch", "element", "outage", "contingency")}
+_NAME_KEYS |= {key: f"{key}_names" for key in ("moved", "opened", "closed", "switches")}
 
 
 def plain(text: object) -> str:
@@ -41,17 +47,29 @@ def columns(table: pd.DataFrame, left: int = 1) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def _actions(result: Result) -> str:
+def _actions(result: Result, names: Names) -> str:
     parts = [_branches(result)] if result.opened or result.closed else []
     parts += [
         textwrap.fill(
             plain(words), _WIDTH, initial_indent="  ", subsequent_indent="    ", break_on_hyphens=False
         )
-        for words in wording.split_sentences(result)
+        for words in _split_sentences(result, names)
     ]
     if len(taps := wording.tap_table(result)):
+        if names.are_identifiers:
+            taps["name"] = [names.name(element) for element, _, _ in moved_taps(result)]
         parts.append(textwrap.indent(columns(taps, left=2), "  "))
     return "\n".join(parts)
+
+
+def _split_sentences(result: Result, names: Names) -> list[str]:
+    by_label = result.actions.query("action == 'split'")["description"]
+    return [
+        sentence.replace(words, names.described(split, words), 1)
+        for split, words, sentence in zip(
+            result.splits, by_label, wording.split_sentences(result), strict=True
+        )
+    ]
 
 
 def _branches(result: Result) -> str:
@@ -75,9 +93,15 @@ def _branches(result: Result) -> str:
     return "\n".join("  " + "".join(cell.ljust(width) for cell in row).rstrip() for row in rows)
 
 
-def answer(before: Result | None, after: Result, checks: dict[str, Any]) -> str:
+def answer(
+    before: Result | None,
+    after: Result,
+    checks: dict[str, Any],
+    names: Names = _NO_NAMES,
+    written: ActionList | None = None,
+) -> str:
     parts = [
-        f"{wording.action_sentence(after)}:\n{_actions(after)}"
+        f"{wording.action_sentence(after)}:\n{_actions(after, names)}"
         if is_switched_at_all(after)
         else f"{wording.action_sentence(after)}.",
         f"{paragraph(wording.savings_sentence(after))}\n{paragraph(wording.certainty_sentence(after))}",
@@ -106,9 +130,20 @@ def answer(before: Result | None, after: Result, checks: dict[str, Any]) -> str:
             text += f" After {'the outages' if after.power_flow == 'ac' else 'them'}, {binding}."
         parts.append(paragraph(text))
     if screening := after.stats.get("ac_check"):
-        parts.append(_rejections(screening["rejected"], after))
-    parts += ["\n".join(map(plain, repr(check).split("\n"))) for check in checks.values()]
+        parts.append(_rejections(screening["rejected"], after, names))
+    for check in checks.values():
+        text = repr(check) if isinstance(check, SwitchingPlan) else names.reworded(repr(check))
+        parts.append("\n".join(map(plain, text.split("\n"))))
+    if written is not None:
+        parts.append(_where_written(written))
     return "\n\n".join(parts)
+
+
+def _where_written(written: ActionList) -> str:
+    lines = [plain(f"The actions are in {written.path}.")]
+    if written.powsybl_path is not None:
+        lines.append(plain(f"PowSyBl's action list is in {written.powsybl_path}."))
+    return "\n".join([*lines, paragraph(written.note)])
 
 
 def _introduced(sentence: str, table: pd.DataFrame, left: int) -> str:
@@ -120,7 +155,7 @@ def _introduced(sentence: str, table: pd.DataFrame, left: int) -> str:
     return "\n".join(lines)
 
 
-def remedies(table: pd.DataFrame, with_snapshots: bool, model: str) -> str:
+def remedies(table: pd.DataFrame, with_snapshots: bool, model: str, names: Names = _NO_NAMES) -> str:
     """Each outage is named in its first row only."""
     bridges = "The outage of a bridge is left out, as no switching can make up for it."
     which = "These figures are those of the AC model."
@@ -130,7 +165,7 @@ def remedies(table: pd.DataFrame, with_snapshots: bool, model: str) -> str:
         return f"No outage overloads a branch. {bridges}\n{which}"
     is_first, helps = table["rank"] == 1, table["action"].notna()
     text = {"snapshot": table["snapshot"].map(wording.moment).where(is_first, "")} if with_snapshots else {}
-    text["outage"] = table["outage"].map(contingency_id).where(is_first, "")
+    text["outage"] = table["outage"].map(contingency_id).map(names.reworded).where(is_first, "")
     text["action"] = table["description"]
     text[f"overload ({wording.rating_unit(model)})"] = table["overload"].map(_overload).where(is_first, "")
     text["after the action"] = table["overload_after"].map(_overload).where(helps, "")
@@ -149,11 +184,11 @@ def _overload(value: float) -> str:
     return "no convergence" if value == math.inf else wording.money(value)
 
 
-def _rejections(rejected: list[dict[str, Any]], result: Result) -> str:
+def _rejections(rejected: list[dict[str, Any]], result: Result, names: Names) -> str:
     text = f"The AC check rejected {wording.counted(len(rejected), 'topology', 'topologies')}."
     for cheapest in rejected[:1]:
         text += f" The best, at {wording.amount(cheapest['cost'], result)}: {'; '.join(cheapest['reasons'])}."
-    return paragraph(text)
+    return paragraph(names.reworded(text))
 
 
 def _records(table: pd.DataFrame) -> Any:
@@ -187,20 +222,38 @@ def number(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
 
 
-def remedies_as_json(table: pd.DataFrame, model: str) -> dict[str, Any]:
+def _with_names(value: Any, names: Names) -> Any:
+    """Each key that holds an element, or a list of them, gains a key with the names."""
+    if isinstance(value, list):
+        return [_with_names(part, names) for part in value]
+    if not isinstance(value, dict):
+        return value
+    named = {
+        _NAME_KEYS[key]: names.nested(own)
+        for key, own in value.items()
+        if key in _NAME_KEYS and (own is None or isinstance(own, list | tuple))
+    }
+    return {key: _with_names(own, names) for key, own in value.items()} | named
+
+
+def remedies_as_json(table: pd.DataFrame, model: str, names: Names = _NO_NAMES) -> dict[str, Any]:
     rows = _records(table)
     for row, action in zip(rows, table["action"], strict=True):
         if row["kind"] == "tap":  # JSON has no pairs as keys
             (((name, label), position),) = action.items()
             row["action"] = {"table": name, "label": label, "position": position}
-    return {"format_version": JSON_VERSION, "power_flow": model, "remedies": rows}
+            row["name"] = names.name((name, label))
+        else:
+            is_split = row["kind"] == "split"
+            row["name"] = names.name(("bus", action["bus"])) if is_split else names.nested(action)
+    return {"format_version": JSON_VERSION, "power_flow": model, "remedies": _with_names(rows, names)}
 
 
 def _redispatch(result: Result) -> Any:
     return _records(moved_units(result))
 
 
-def _equipment(result: Result) -> dict[str, Any]:
+def _equipment(result: Result, names: Names) -> dict[str, Any]:
     def one_or_all(values: list[float]) -> Any:
         return values[0] if len(values) == 1 else values
 
@@ -210,7 +263,11 @@ def _equipment(result: Result) -> dict[str, Any]:
         for split, prices in zip(result.splits, busbar_prices(result), strict=True)
     ]
     taps = [
-        {"table": table, "label": label, "name": branch_name(result.data, (table, label))}
+        {
+            "table": table,
+            "label": label,
+            "name": names.name((table, label)) or branch_name(result.data, (table, label)),
+        }
         | {"before": one_or_all(before), "position": one_or_all(after)}
         for (table, label), before, after in result.stats.get("taps", ())
     ]
@@ -228,7 +285,13 @@ def _in_ac(before: Result | None, after: Result) -> dict[str, Any]:
     }
 
 
-def as_json(before: Result | None, after: Result, checks: dict[str, Any]) -> dict[str, Any]:
+def as_json(
+    before: Result | None,
+    after: Result,
+    checks: dict[str, Any],
+    names: Names = _NO_NAMES,
+    written: ActionList | None = None,
+) -> dict[str, Any]:
     branches = [*after.opened, *after.closed]
     rows = wording.action_table(after).to_dict("records")
     actions = [
@@ -244,7 +307,7 @@ def as_json(before: Result | None, after: Result, checks: dict[str, Any]) -> dic
     moved = {}
     if after.objective == "redispatch":
         moved = {"redispatch": _redispatch(after), "base_redispatch": before and _redispatch(before)}
-    return {
+    content = {
         "format_version": JSON_VERSION,
         "status": after.status,
         "objective": after.objective,
@@ -252,9 +315,9 @@ def as_json(before: Result | None, after: Result, checks: dict[str, Any]) -> dic
         **{name: number(getattr(after, name)) for name in SUMMARY_FIGURES},
         "opened": actions[: len(after.opened)],
         "closed": actions[len(after.opened) :],
-        **_equipment(after),
-        "actions": _records(after.actions),
-        "frontier": _records(after.frontier.reset_index()),
+        **_equipment(after, names),
+        "actions": _records(_action_rows(after, names)),
+        "frontier": _records(_frontier_rows(after, names)),
         "overloads": _records(after.overloads),
         **moved,
         **_in_ac(before, after),
@@ -264,3 +327,23 @@ def as_json(before: Result | None, after: Result, checks: dict[str, Any]) -> dic
         "interrupted": bool(after.stats["interrupted"]),
         **_checks_as_json(after, checks),
     }
+    if written is not None:
+        content["action_list"] = {"path": str(written.path), "order": written.order, "note": written.note}
+        content["action_list"]["powsybl_path"] = written.powsybl_path and str(written.powsybl_path)
+    return {key: _with_names(value, names) for key, value in content.items()}
+
+
+def _action_rows(result: Result, names: Names) -> pd.DataFrame:
+    table = result.actions
+    splits = table.index[table["action"] == "split"]
+    for row, split in zip(splits, result.splits, strict=True):
+        table.at[row, "description"] = names.described(split, str(table.at[row, "description"]))
+    return table
+
+
+def _frontier_rows(result: Result, names: Names) -> pd.DataFrame:
+    def name(action: Any) -> str | None:
+        return names.name(("bus", action["bus"]) if isinstance(action, dict) else action)
+
+    table = result.frontier.reset_index()
+    return table.assign(action_names=pd.Series([list(map(name, own)) for own in table["actions"]]))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pp_switching.core.errors import InputError
 from pp_switching.core.grid import element_id
 from pp_switching.core.options import Options, keywords_from_record
 from pp_switching.core.result import Result
+from pp_switching.core.schedule import Schedule
 from pp_switching.core.topology import UNSWITCHED
 from pp_switching.hosts import host_of
 from pp_switching.pipeline import USER_CONSTRAINTS, Model, pose, read
@@ -50,6 +52,11 @@ class Origin:
             self._check_power_flow()
         else:
             self._check_cost()
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        with quietly():
+            return self.pricer.posed.declared.schedule or self.pricer.posed.adapter.schedule()
 
     def ac_costs(self, ac_limit: str | None) -> tuple[float, float]:
         """Of the AC OPF, unswitched and switched; NaN where Ipopt finds no solution."""

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from pp_switching.core.options import Options
 from pp_switching.core.result import Result, snapshot_position
 from pp_switching.core.tables import describe_tap
 from pp_switching.core.topology import Action, Topology, only
+from pp_switching.operation.names import Names
 from pp_switching.operation.ordering import Taken, order_actions
 from pp_switching.operation.origin import Origin
 from pp_switching.runtime.quiet import keeping_warning_filters
@@ -24,8 +26,11 @@ from pp_switching.verify.pricing import shift_of
 
 _STEP_COLUMNS = ["step", "action", "branch", "name", "together", "cost", "savings", "redispatch", "loading"]
 _STEP_COLUMNS += ["worst_branch", "loading_before_redispatch", "angle", "switches", "position", "description"]
+_STEP_COLUMNS += ["loading_before_switching"]
 _REDISPATCH_COLUMNS = ["step", "snapshot", "unit", "change", "power"]
 _IDLE_MW = 1e-6
+_SAME_OVERLOAD = 1e-3  # MW
+_MOST_ORDERS = 50  # that are tried for one which adds no overload
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,10 +40,10 @@ class SwitchingPlan(Printed):
     Attributes:
         steps: A row for each action; those with the same `step` must go `together`. With the figures after
             the step: `cost`, `savings` so far, `redispatch` (MW moved), the highest `loading` (percent of
-            the limit) and its `worst_branch`, the highest `loading_before_redispatch`, and the `angle` in
-            degrees across the breaker once opened, or just before it is closed. A ``"split"`` has its
-            bus as `branch` and its `switches` in the order to operate them, and a ``"tap"`` has its new
-            `position`. Each has a `description` in words.
+            the limit) and its `worst_branch`, the highest `loading_before_redispatch` and, if the units move
+            first, the highest `loading_before_switching`, and the `angle` in degrees across the breaker once
+            opened, or just before it is closed. A ``"split"`` has its bus as `branch` and its `switches` in
+            the order to operate them, and a ``"tap"`` has its new `position`. Each has a `description`.
         redispatch: `step`, `snapshot`, `unit`, the `change` of its injection and its new `power`, in MW.
         proven: False if the search was cut short, so that an order with smaller steps may exist.
     """
@@ -62,7 +67,8 @@ class SwitchingPlan(Printed):
             branch=[element_id(branch) for branch in steps["branch"]],
             savings=[f"{share:.2%}" for share in steps["savings"]],
         )
-        return lines, shown[["action", "branch", "savings", "redispatch", "loading", "angle"]].round(1)
+        shown = shown[["action", "branch", "name", "savings", "redispatch", "loading", "angle"]]
+        return lines, shown.round(1)
 
 
 @keeping_warning_filters()
@@ -72,7 +78,9 @@ def switching_plan(
     """Orders a result's actions, largest saving first, so that every topology on the way is feasible.
 
     Feasible means under the result's own options: its outages, angle limits and constraints, in all its
-    snapshots. Where no order allows that, the plan says which actions must go together.
+    snapshots. If ratings may be passed, no step may overload a branch that is within its rating at the start
+    and at the end, or leave more overload in all than either has. Where no order allows that, the plan says
+    which actions must go together.
 
     Args:
         net: The network that was solved, before or after `apply`. It stays as it is.
@@ -81,28 +89,54 @@ def switching_plan(
         time_limit: Seconds in which to look for the best order. After that, any feasible one is taken.
     """
     clock = Clock(Options(time_limit=time_limit).time_limit)
+    return planned(origin_of_plan(net, result), snapshot, clock)[0]
+
+
+def origin_of_plan(net: Any, result: Result) -> Origin:
     # Rules on how often statuses change bind the schedule, not the topologies on the way to one of its rows.
-    origin = Origin(net, result, without=("max_changes", "min_duration"))
-    _refuse_investment(result)
+    return Origin(net, result, without=("max_changes", "min_duration"))
+
+
+def planned(origin: Origin, snapshot: Any, clock: Clock) -> tuple[SwitchingPlan, list[Result | None]]:
+    """The plan, and the dispatch at its start, None if that is infeasible, and after each of its steps."""
+    _refuse_investment(origin.result)
     way = _Way(origin, snapshot)
-    steps, proven = order_actions(range(len(way.actions)), way.cost, clock)
-    start = before = way.dispatch(frozenset()) if steps else None
-    rows, moves, done = [], [], Taken()
+    steps, proven = _ordered(way, clock)
+    start = before = way.dispatch(frozenset())
+    rows, moves, done, reached = [], [], Taken(), [start]
     for number, step in enumerate(steps, 1):
-        done |= set(step)
+        earlier, done = done, done | set(step)
         after = way.dispatch(done)
         if after is None:
             raise NoSolutionError(f"The dispatch after step {number} could not be confirmed. Run again.")
         change = way.power(after) - way.power(before)
-        figures = _savings(start, after) | way.loadings(before, after, done) | {"redispatch": _moved(change)}
+        figures = _savings(start, after) | {"redispatch": _moved(change)}
+        figures |= way.loadings(before, after, earlier, done)
         for index in step:
             own = way.described(way.actions[index], before, after)
             rows.append({"step": number, "together": len(step) > 1} | figures | own)
         moves += [(number, *move) for move in way.moves(change, after)]
-        before = after
-    return SwitchingPlan(
-        pd.DataFrame(rows, columns=_STEP_COLUMNS), pd.DataFrame(moves, columns=_REDISPATCH_COLUMNS), proven
-    )
+        reached.append(before := after)
+    tables = pd.DataFrame(rows, columns=_STEP_COLUMNS), pd.DataFrame(moves, columns=_REDISPATCH_COLUMNS)
+    return SwitchingPlan(*tables, proven), reached
+
+
+def _ordered(way: "_Way", clock: Clock) -> tuple[list[list[int]], bool]:
+    """A branch's overload takes a full pricing, so only the topologies along an order are tested for it."""
+    for _ in range(_MOST_ORDERS):
+        steps, proven = order_actions(range(len(way.actions)), way.cost, clock)
+        taken = list(accumulate(map(frozenset, steps), frozenset.union))
+        if not (harmful := {done for done in taken[:-1] if way.adds_overload(done)}):
+            return steps, proven
+        way.barred |= harmful
+        if clock.expired:
+            break
+    joined: list[list[int]] = [[]]
+    for step, done in zip(steps, taken, strict=True):
+        joined[-1] += step
+        if done not in harmful:
+            joined.append([])
+    return joined[:-1], False
 
 
 def _refuse_investment(result: Result) -> None:
@@ -149,6 +183,9 @@ class _Way:
         ]
         # `evaluate` takes a topology that the rules forbid; then they cannot hold on the way to it either.
         self._has_rules = problem.rules.obeyed(origin.pricer.statuses(origin.topology))
+        self.barred: set[Taken] = set()
+        self._dispatches: dict[Taken, Result | None] = {}
+        self._names = Names(origin.net)
 
     def _chosen(self, snapshot: Any) -> Ints:
         snapshots = self.grid.snapshots
@@ -171,6 +208,8 @@ class _Way:
         return self._problem.rules.decisions.topology(statuses) | taken | elsewhere
 
     def cost(self, done: Taken) -> float:
+        if done in self.barred:
+            return math.inf
         topology = self._topology(done)
         if done and self._has_rules and not self._problem.rules.obeyed(self._pricer.statuses(topology)):
             return math.inf
@@ -181,8 +220,23 @@ class _Way:
             return self._origin.result
         if self.cost(done) == math.inf:
             return None
-        priced = self._pricer.priced(self._topology(done), self._origin.options.time_limit)
-        return None if priced is None else priced[1]
+        if done not in self._dispatches:
+            priced = self._pricer.priced(self._topology(done), self._origin.options.time_limit)
+            self._dispatches[done] = None if priced is None else priced[1]
+        return self._dispatches[done]
+
+    def adds_overload(self, done: Taken) -> bool:
+        """In any snapshot: on a branch that has none at either end of the way, or in all, beyond both."""
+        result = self._origin.result
+        if "overload" not in result.data or (reached := self.dispatch(done)) is None:
+            return False
+        start, end, now = (
+            own.data["overload"].to_numpy()[self._snapshots]
+            for own in (self.dispatch(frozenset()) or result, result, reached)
+        )
+        is_new = (now > _SAME_OVERLOAD) & (np.maximum(start, end) == 0)
+        most = np.maximum(start.sum(axis=1), end.sum(axis=1))
+        return bool(is_new.any() or (now.sum(axis=1) > most + _SAME_OVERLOAD).any())
 
     def power(self, reached: Result | None) -> Floats:
         """(snapshots, U); NaN for a start that has no feasible dispatch."""
@@ -203,20 +257,28 @@ class _Way:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(flow <= _IDLE_MW, 0.0, 100 * flow / limit).max(axis=0)
 
-    def loadings(self, before: Result | None, after: Result, done: Taken) -> dict[str, Any]:
-        in_ac = after.power_flow == "ac"
-        loading, early = self._loading(after.data["loading" if in_ac else "flow"].to_numpy()), math.nan
-        if before is not None and in_ac:
-            early = self._loading(AcFlows(self._pricer.posed, before).loading(self._topology(done))).max()
-        elif before is not None:
-            closed, topology = after.data["status"].to_numpy(), self._topology(done)
-            early = self._loading(self._pricer.flows_on(closed, before, topology, shift_of(after))).max()
-        worst = int(loading.argmax())
+    def loadings(self, before: Result | None, after: Result, earlier: Taken, done: Taken) -> dict[str, Any]:
+        loading = self._loading(after.data["loading" if after.power_flow == "ac" else "flow"].to_numpy())
+        worst, switched_first, moved_first = int(loading.argmax()), math.nan, math.nan
+        if before is not None:
+            switched_first, moved_first = (
+                self._midway(before, after, done),
+                self._midway(after, before, earlier),
+            )
         return {
             "loading": loading[worst],
             "worst_branch": self.grid.branches[worst],
-            "loading_before_redispatch": early,
+            "loading_before_redispatch": switched_first,
+            "loading_before_switching": moved_first,
         }
+
+    def _midway(self, units: Result, switches: Result, done: Taken) -> float:
+        """The highest loading with the dispatch of one result, on the topology `done` of the other."""
+        topology = self._topology(done)
+        if units.power_flow == "ac":
+            return float(self._loading(AcFlows(self._pricer.posed, units).loading(topology)).max())
+        closed = switches.data["status"].to_numpy()
+        return float(self._loading(self._pricer.flows_on(closed, units, topology, shift_of(switches))).max())
 
     def described(self, action: Action, before: Result | None, after: Result) -> dict[str, Any]:
         """What a row of the plan says of the action itself."""
@@ -237,6 +299,8 @@ class _Way:
             element = self.grid.branches[action.position]
             own["angle"] = self._angle(action.position, after if action.kind == "open" else before)
         name, words = self._words[element]
+        if action.kind == "split":
+            words = self._names.described(split, words)
         return own | {"branch": element, "name": name, "description": words}
 
     @cached_property
@@ -251,7 +315,7 @@ class _Way:
             "branch": shifter.element,
             "name": self.grid.branch_names[shifter.branches[0]],
             "position": after[0] if len(after) == 1 else after,
-            "description": describe_tap(shifter, before, after),
+            "description": self._names.reworded(describe_tap(shifter, before, after)),
         }
 
     def _angle_between_busbars(self, node: int, reached: Result) -> float:

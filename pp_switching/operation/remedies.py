@@ -22,6 +22,7 @@ from pp_switching.operation.aftermath import MW, Aftermath, Remedy, Snapshot
 from pp_switching.operation.corrective_flips import best_flips
 from pp_switching.operation.corrective_splits import SplitFinder
 from pp_switching.operation.corrective_taps import best_shift, best_tap
+from pp_switching.operation.names import Names
 from pp_switching.pipeline import Model, pose, read
 from pp_switching.runtime.process_settings import one_blas_thread
 from pp_switching.runtime.quiet import keeping_warning_filters
@@ -71,7 +72,7 @@ def remedies(net: Any, top: int = 5, **options: Any) -> pd.DataFrame:
     blocks: list[list[tuple[Any, ...]]] = []
     with one_blas_thread:
         in_ac = AcRemedies(model, top) if checked.power_flow == "ac" else None
-        actions = _Actions(model, ports, top if in_ac is None else 2 * top + _PROPOSED)
+        actions = _Actions(model, Names(net), ports, top if in_ac is None else 2 * top + _PROPOSED)
         for snapshot, label in enumerate(grid.snapshots):
             flows = Snapshot(
                 grid, declared.connectivity, contingencies, snapshot, schedule.port_node, ports[snapshot]
@@ -94,7 +95,8 @@ def remedies(net: Any, top: int = 5, **options: Any) -> pd.DataFrame:
 class _Actions:
     """Those that the options allow. `ports` are the (S, P) MW of the set-points."""
 
-    def __init__(self, model: Model, ports: Floats, top: int) -> None:
+    def __init__(self, model: Model, names: Names, ports: Floats, top: int) -> None:
+        self._names = names
         self._declared, self._options, self._top = model.declared, model.options, top
         self._grid = grid = model.declared.grid
         self._bus_name = dict(zip(grid.bus_node[::-1].tolist(), grid.bus_names[::-1], strict=True))
@@ -140,7 +142,9 @@ class _Actions:
         ):
             split = station.as_split(moved)
             name = self._grid.bus_names[self._grid.buses.get_loc(split.bus)]
-            found.append(Remedy(split, left, describe_split(split, name), "split"))
+            found.append(
+                Remedy(split, left, self._names.described(split, describe_split(split, name)), "split")
+            )
         return sorted(found, key=lambda remedy: round(remedy.overload_after / MW))[: self._top]
 
     def _flips(self, snapshot: int, after: Aftermath) -> Iterator[Remedy]:
@@ -161,7 +165,7 @@ class _Actions:
                 position, left = self._setting(shifter, snapshot, after)
                 if left < after.overload - MW:
                     words = describe_tap(shifter, [shifter.standing[snapshot]], [position])
-                    yield Remedy({shifter.element: position}, left, words, "tap")
+                    yield Remedy({shifter.element: position}, left, self._names.reworded(words), "tap")
 
     def _setting(self, shifter: Shifter, snapshot: int, after: Aftermath) -> tuple[float, float]:
         if shifter.has_taps:

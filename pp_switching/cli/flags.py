@@ -1,0 +1,148 @@
+"""The flags that stand for options of `run_ots`, under the headings of ``--help``."""
+
+import argparse
+import re
+from collections.abc import Callable
+from typing import Any
+
+from pp_switching.cli.elements import parse_element, parse_outage
+
+
+def _element(parse: Callable[[str], Any], what: str, word: str | None) -> Callable[[str], Any]:
+    """Checks only the spelling, as a name cannot be looked up before the file is read."""
+
+    def read(text: str) -> Any:
+        try:
+            return word if text.lower() == word else parse(text)
+        except ValueError:
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is not {what}. Write its table and its label or name, as line:7, line:NAME or, "
+                f"for PyPSA, Line:a.{f' Or write {word}.' if word else ''}"
+            ) from None
+
+    return read
+
+
+def _positions(text: str) -> range:
+    match = re.fullmatch(r"(\d+)(?::(\d+))?", text)
+    if match is None or (match[2] and int(match[2]) <= int(match[1])):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a range. Write 0 for the first, or 0:24 for the first 24."
+        )
+    return range(int(match[1]), int(match[2] or int(match[1]) + 1))
+
+
+def _flag(kind: Any, metavar: str | None, text: str, **more: Any) -> dict[str, Any]:
+    return {"type": kind, "metavar": metavar, "help": text, **more}
+
+
+def _choice(choices: tuple[str, ...], text: str) -> dict[str, Any]:
+    return _flag(str, None, text, choices=choices)
+
+
+def _switch(text: str) -> dict[str, Any]:
+    return {"action": "store_const", "const": True, "help": text}
+
+
+def _list(kind: Any, metavar: str, text: str) -> dict[str, Any]:
+    return _flag(kind, metavar, text, nargs="+", action="extend")
+
+
+def _branches(text: str, word: str | None = None) -> dict[str, Any]:
+    return _list(_element(parse_element, "a branch", word), "BRANCH", text)
+
+
+SWITCHED = "what may be switched"
+# Each flag is the option of `run_ots` with the same name.
+OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
+    "what is minimised": {
+        "objective": _choice(
+            ("cost", "redispatch", "overload"),
+            "cost is the cost of generation (default); redispatch is the cost of moving units from their "
+            "set-points; overload is the MW above the ratings with all units at their set-points, and needs "
+            "no costs in the file",
+        ),
+        "overload_cost": _flag(float, "PRICE", "allow overloads, and charge this price for each MW of them"),
+        "switching_cost": _flag(float, "COST", "charge this much for each action"),
+        "keep_savings": _flag(
+            float,
+            "FRACTION",
+            "take the fewest actions that keep this share of the best savings, such as 0.95",
+        ),
+    },
+    SWITCHED: {
+        "max_open": _flag(int, "J", "take at most this many actions: openings, closings and splits"),
+        "exact_open": _flag(int, "J", "take exactly this many actions"),
+        "switchable": _branches("the branches that may be opened, or none (default: all)", "none"),
+        "closable": _branches("the open branches and couplers that may be closed, as line:7 or switch:12"),
+        "splittable": _list(str, "BUS", "the buses that may be split into two busbars, or all"),
+        "max_splits": _flag(int, "N", "split at most this many buses"),
+        "shiftable": _branches("the phase shifters whose taps may move, as trafo:0, or all", "all"),
+        "new_bridges": {
+            "action": argparse.BooleanOptionalAction,
+            "help": "whether the actions may leave a part of the grid hanging on a single branch "
+            "(default: they may)",
+        },
+    },
+    "outages that the grid must survive": {
+        "contingencies": _list(
+            _element(parse_outage, "a contingency", "n-1"),
+            "OUTAGE",
+            "n-1 for the loss of any one branch, or a list of branches, units and buses, as line:7 gen:3 "
+            "bus:5; elements that are joined by +, as line:7+line:8, are lost together",
+        ),
+        "emergency_rating": _flag(
+            float, "FACTOR", "after an outage, a branch may carry its rating times this factor"
+        ),
+    },
+    "power flow model": {
+        "power_flow": _choice(
+            ("dc", "ac"),
+            "dc is the linear model (default); ac adds losses, voltages and reactive power, and needs "
+            "pp_switching[ac]",
+        ),
+        "ac_limit": _choice(("current", "power"), "whether a rating limits current or apparent power in AC"),
+        "ac_check": _switch("optimise in DC, but reject answers that add a violation in an AC power flow"),
+    },
+    "limits on voltage angles, in radians": {
+        "angle_limit": _flag(float, "RAD", "the largest angle at any bus"),
+        "angle_diff_limit": _flag(float, "RAD", "the largest angle across a closed branch"),
+        "reclose_angle_limit": _flag(
+            float, "RAD", "the largest angle across an opened branch, so that it can be closed again"
+        ),
+        "network_angle_limits": _switch("enforce the angle limits that the file gives"),
+    },
+    "how the answer is searched for": {
+        "method": _choice(
+            ("auto", "search", "exact", "sequential"),
+            "auto searches and then tries to prove the answer optimal (default); search only searches; exact "
+            "uses the MILP solver; sequential adds a few actions at a time",
+        ),
+        "step": _flag(int, "K", "the number of actions that --method sequential adds at a time"),
+        "time_limit": _flag(
+            float, "SECONDS", "stop each optimisation after this long (default: 60; demo: 15)"
+        ),
+        "work_limit": _flag(
+            float, "WORK", "stop after this much work, which gives the same answer on any machine"
+        ),
+        "mip_gap": _flag(float, "FRACTION", "the relative gap that counts as optimal (default: 1e-4)"),
+        "seed": _flag(int, "N", "the seed of the search's random choices"),
+        "threads": _flag(int, "N", "the number of threads for each optimisation"),
+        "solver_name": _flag(str, "NAME", "the MILP solver, by its name in linopy (default: highs)"),
+    },
+    "snapshots and other settings of PyPSA networks": {
+        "snapshots": _flag(
+            _positions, "FROM[:TO]", "the snapshots to use, by position: 0 is the first, 0:24 the first 24"
+        ),
+        "topology": _choice(
+            ("shared", "per_snapshot"), "one topology for all snapshots (default), or one for each"
+        ),
+        "change_cost": _flag(float, "COST", "charge this much each time that a branch changes its status"),
+        "max_changes": _flag(int, "N", "allow at most this many changes of status"),
+        "min_duration": _flag(int, "N", "a branch keeps a new status for at least this many snapshots"),
+        "initial_open": _branches("the branches that are switched before the first snapshot"),
+        "transmission_losses": _flag(int, "SEGMENTS", "model losses, with this many linear segments"),
+        "multi_investment_periods": _switch("optimise over the network's investment periods"),
+        "linearized_unit_commitment": _switch("let a unit be committed in part"),
+    },
+}

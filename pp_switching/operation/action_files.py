@@ -1,0 +1,125 @@
+"""A result's actions as a CSV or JSON file, and beside it as PowSyBl's action list."""
+
+import contextlib
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pp_switching.core.clock import Clock
+from pp_switching.core.errors import InputError, warn
+from pp_switching.core.options import Options
+from pp_switching.core.result import Result
+from pp_switching.core.values import plain
+from pp_switching.operation.action_list import COLUMNS, Order, Ordered, list_actions
+from pp_switching.operation.names import is_from_operator
+from pp_switching.operation.powsybl_actions import powsybl_actions
+from pp_switching.runtime.atomic import check_file_destination, drafted
+from pp_switching.runtime.csv_file import write_csv
+from pp_switching.runtime.quiet import keeping_warning_filters
+
+FORMAT_VERSION = 1
+_POWSYBL_SUFFIX = ".powsybl.json"
+
+
+@dataclass(frozen=True, eq=False)
+class ActionList:
+    """What `write_actions` wrote.
+
+    Attributes:
+        table: The rows of the file, in the order in which to carry them out.
+        order: ``"safe"``; ``"conditional"`` if units must move at the same time as a switching action;
+            ``"not safe"`` if several switching actions must be taken at once; or ``"not checked"`` if no plan
+            can be made for the result.
+        note: What that verdict means for this result, and what the rows leave out.
+        path: The CSV or JSON file.
+        powsybl_path: PowSyBl's action list, or None if none was written.
+    """
+
+    table: pd.DataFrame
+    order: Order
+    note: str
+    path: Path
+    powsybl_path: Path | None
+
+
+def action_paths(net: Any, path: str | os.PathLike[str]) -> list[Path]:
+    """The user's file and, for a net from an operator's file, PowSyBl's list."""
+    own = Path(path)
+    if own.suffix.lower() not in (".csv", ".json"):
+        raise InputError(f"Cannot write the actions to {path}. End the name in .csv or .json.")
+    return [own, own.with_suffix(_POWSYBL_SUFFIX)] if is_from_operator(net) else [own]
+
+
+@keeping_warning_filters()
+def write_actions(
+    net: Any,
+    result: Result,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    time_limit: float | None = 60.0,
+) -> ActionList:
+    """Writes a result's switching, taps and redispatch to a file, in the order of its `switching_plan`.
+
+    Unless the order is safe, the file says why not and a `SwitchingWarning` is given. For a net that was read
+    from CGMES, UCTE-DEF, PSS/E RAW or XIIDM, PowSyBl's action list is written too, with ``.powsybl.json`` in
+    place of the suffix. If that list cannot express an action, it is not written, and a warning names the
+    action.
+
+    Args:
+        net: The network that was solved, before or after `apply`. It stays as it is.
+        result: From `run_ots` or `evaluate`.
+        path: Ends in ``.csv`` or ``.json``, which chooses the format.
+        overwrite: Whether files that exist may be replaced.
+        time_limit: Seconds in which to look for a safe order.
+    """
+    own, *beside = action_paths(net, path)
+    for target in (own, *beside):
+        check_file_destination(target, overwrite)
+    ordered = list_actions(net, result, Clock(Options(time_limit=time_limit).time_limit))
+    warnings = [f"{own}: {ordered.note}"] * (ordered.order != "safe")
+    powsybl, lacking = powsybl_actions(net, ordered.rows) if beside else ({}, [])
+    if lacking:
+        fault = f"PowSyBl's action list is not written, because it cannot express {'; '.join(lacking)}."
+        ordered = Ordered(ordered.rows, ordered.order, f"{ordered.note} {fault}")
+        warnings.append(f"{fault} All the actions are in {own}.")
+    table = pd.DataFrame(ordered.rows, columns=COLUMNS)
+    with contextlib.ExitStack() as drafts:  # PowSyBl's list takes its place only once the other file has
+        if beside and not lacking:
+            _dump(powsybl, drafts.enter_context(drafted(beside[0], overwrite)))
+        _write(ordered, table, own, overwrite)
+    if lacking:
+        _remove_stale(beside[0])
+    for message in warnings:
+        warn(message)
+    return ActionList(table, ordered.order, ordered.note, own, beside[0] if beside and not lacking else None)
+
+
+def _write(ordered: Ordered, table: pd.DataFrame, path: Path, overwrite: bool) -> None:
+    if path.suffix.lower() == ".json":
+        heading = {"format_version": FORMAT_VERSION, "order": ordered.order, "note": ordered.note}
+        with drafted(path, overwrite) as draft:
+            _dump(heading | {"actions": plain(ordered.rows)}, draft)
+    else:
+        notes = [ordered.note if row == 0 else "" for row in range(len(table))]
+        write_csv(
+            table.assign(order=ordered.order, note=notes, format_version=FORMAT_VERSION), path, overwrite
+        )
+
+
+def _dump(content: dict[str, Any], path: Path) -> None:
+    path.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def _remove_stale(path: Path) -> None:
+    """The list of an earlier answer would pass for this one's."""
+    try:
+        path.expanduser().unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot remove {path}, which holds the actions of an earlier run: {error.strerror}. Delete it."
+        ) from error

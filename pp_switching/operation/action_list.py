@@ -1,0 +1,255 @@
+"""A result as rows that someone can carry out: switches, taps and set-points, in the order of its plan."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from pp_switching.core.clock import Clock
+from pp_switching.core.equipment import Split
+from pp_switching.core.errors import InputError, NoSolutionError
+from pp_switching.core.grid import Element, Floats
+from pp_switching.core.result import Result
+from pp_switching.core.tables import branches_of
+from pp_switching.operation.names import Names
+from pp_switching.operation.origin import Origin
+from pp_switching.operation.plan import origin_of_plan, planned
+from pp_switching.verify.comparison import LOADING_NOISE
+
+COLUMNS = ["step", "snapshot", "action", "table", "label", "name", "part_of", "before", "after", "unit"]
+COLUMNS += ["together", "description"]
+Row = dict[str, Any]
+Order = Literal["safe", "conditional", "not safe", "not checked"]
+
+_SAME_MW = {"dc": 1e-6, "ac": 1e-3}
+_SAME_DEGREES = 1e-6
+_SWITCH_TYPES = {"line": "l", "trafo": "t"}
+_LISTED = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Ordered:
+    """The rows have the keys `COLUMNS`. `note` says in sentences what the verdict on their `order` means."""
+
+    rows: list[Row]
+    order: Order
+    note: str
+
+
+def list_actions(net: Any, result: Result, clock: Clock) -> Ordered:
+    origin = origin_of_plan(net, result)
+    data = result.data
+    switched = (data["status"] != data["was_closed"]) & data.get("built", True)
+    is_timed = origin.options.topology == "per_snapshot" and bool((switched != switched[0]).any())
+    parts = [_Part(origin, at) for at in (range(data.sizes["snapshot"]) if is_timed else [None])]
+    order: Order
+    try:
+        rows = [row for part in parts for row in part.in_order(clock)]
+    except (InputError, NoSolutionError) as error:
+        rows = [row for part in parts for row in part.all_at_once()]
+        order, note = "not checked", f"The order of the actions is not checked, and may not be safe. {error}"
+    else:
+        order, note = _verdict(result, rows, parts)
+    units = [(row["snapshot"], row["table"], row["label"]) for row in rows if row["action"] == "redispatch"]
+    if len(set(units)) < len(units):
+        note += " Some units move more than once on the way. A unit's last row gives the answer's set-point."
+    if is_timed:
+        note += (
+            " The rows of each snapshot start from the unswitched grid. The way from one snapshot's topology "
+            "to the next is not checked."
+        )
+    if origin.options.initial_open:
+        note += " The rows start from the network's own statuses, and not from initial_open."
+    if result.power_flow == "ac" and result.objective != "overload":
+        note += (
+            " The answer also relies on set-points of voltage and reactive power, which are not among the "
+            "rows. apply() sets them on the network."
+        )
+    return Ordered(rows, order, note)
+
+
+def _steps(numbers: set[int]) -> str:
+    *first, last = [
+        *map(str, sorted(numbers)[:_LISTED]),
+        *[f"{len(numbers) - _LISTED} more"] * (len(numbers) > _LISTED),
+    ]
+    return f"steps {', '.join(first)} and {last}" if first else f"step {last}"
+
+
+def _verdict(result: Result, rows: list[Row], parts: list["_Part"]) -> tuple[Order, str]:
+    joint = _steps(numbers) if (numbers := {row["step"] for row in rows if row["together"]}) else ""
+    if any(part.has_groups for part in parts):
+        start = "No safe order exists" if all(part.proven for part in parts) else "No safe order was found"
+        return "not safe", (
+            f"{start} for taking the actions one at a time. The rows of {joint} are marked together: within "
+            "such a step, they must be carried out at the same time, or the grid may pass a limit."
+        )
+    if joint:
+        note = f"The order is safe only if, in {joint}, the units move at the same time as the switching."
+        if math.isfinite(highest := max(part.highest_midway for part in parts)):
+            note += f" Even in the better order, one after the other would load a branch to {highest:,.1f} %."
+        return "conditional", f"{note} Those rows are marked together."
+    model = result.power_flow.upper()
+    if "overload" in result.data:
+        note = (
+            f"The order is safe in the {model} model: no step overloads a branch that is within its rating "
+            "at the start and at the end, and none leaves more overload in all than the start or the end has."
+        )
+        return "safe", note + " The answer itself leaves an overload." * bool(result.overload > 0)
+    return "safe", f"The order is safe in the {model} model: after each step, the grid is within its limits."
+
+
+class _Part:
+    """The rows that lead from the unswitched grid to the result, in the snapshot `at` or in all."""
+
+    def __init__(self, origin: Origin, at: int | None) -> None:
+        self._origin, self._result, self._at, self.proven = origin, origin.result, at, True
+        self.has_groups, self.highest_midway = False, -math.inf
+        self._names, data = Names(origin.net), origin.result.data
+        self._labels = data.indexes["snapshot"]
+        self._snapshots = list(range(len(self._labels))) if at is None else [at]
+        self._splits = {split.bus: split for split in self._result.splits}
+        self._taps = {
+            (table, label): (before, after)
+            for (table, label), before, after in self._result.stats.get("taps", ())
+        }
+
+    def in_order(self, clock: Clock) -> list[Row]:
+        """Step 0 moves the units to the best dispatch of the unswitched grid, from which the plan starts."""
+        plan, reached = planned(self._origin, None if self._at is None else self._labels[self._at], clock)
+        self.proven, self.has_groups, power = plan.proven, bool(plan.together), self._set_points()
+        rows = _in_step(0, False, self._redispatch(power, reached[0]))
+        highest = _highest_loading(reached[0], self._snapshots)
+        for number, (_, own) in enumerate(plan.steps.groupby("step"), 1):
+            switching = [row for one in own.itertuples() for row in self._switching(one.action, one.branch)]
+            moves, step = self._redispatch(power, reached[number]), own.iloc[0]
+            # Where ratings may be passed, the grid may carry as much within a step as at either end of it.
+            allowed, highest = max(100.0, highest, step["loading"]) + LOADING_NOISE, step["loading"]
+            switches_first = not moves or step["loading_before_redispatch"] <= allowed
+            units_first = not switches_first and step["loading_before_switching"] <= allowed
+            together = bool(step["together"]) or not (switches_first or units_first)
+            if together:
+                midway = min(step["loading_before_redispatch"], step["loading_before_switching"])
+                self.highest_midway = float(np.fmax(self.highest_midway, midway))
+            rows += _in_step(number, together, moves + switching if units_first else switching + moves)
+        return rows
+
+    def all_at_once(self) -> list[Row]:
+        """Without a plan. Closings come first, as they cut nothing off."""
+        result, data = self._result, self._result.data
+        switched = (data["status"] != data["was_closed"]) & data.get("built", True)
+        acted = dict(zip(branches_of(data), switched.to_numpy()[self._snapshots].any(axis=0), strict=True))
+        actions: list[tuple[str, Element]] = [("close", one) for one in result.closed if acted[one]]
+        actions += [("open", one) for one in result.opened if acted[one]]
+        actions += [("split", ("Bus" if self._names.is_pypsa else "bus", bus)) for bus in self._splits]
+        actions += [("tap", element) for element in self._taps]
+        rows = [row for action in actions for row in self._switching(*action)]
+        return _in_step(None, False, rows + self._redispatch(self._set_points(), result))
+
+    def _row(self, action: str, element: Element, words: str, at: int | None = None, **more: Any) -> Row:
+        """`words` have ``{}`` in place of the element."""
+        at, name, said = self._at if at is None else at, self._names.name(element), self._names.words(element)
+        if name not in (None, str(element[1])) and not self._names.are_identifiers:
+            said += f" ({name})"
+        label = None if at is None or len(self._labels) == 1 else self._labels[at]
+        return dict.fromkeys(COLUMNS) | {
+            "snapshot": " / ".join(map(str, label)) if isinstance(label, tuple) else _text(label),
+            "action": action,
+            "table": element[0],
+            "label": element[1],
+            "name": name,
+            "description": words.replace("{}", said),
+            **more,
+        }
+
+    def _switching(self, action: str, element: Element) -> Iterator[Row]:
+        if action == "tap":
+            yield from self._tap(element)
+        elif action == "split":
+            yield from self._split(element, self._splits[element[1]])
+        else:
+            yield self._row(action, element, f"{action.capitalize()} {{}}")
+            for switch in self._open_switches(element) if action == "close" else ():
+                yield self._row("close", switch, "Close {}", part_of=self._whole("closing", element))
+
+    def _whole(self, kind: str, element: Element) -> str:
+        return f"{kind} of {self._names.words(element)}"
+
+    def _open_switches(self, branch: Element) -> list[Element]:
+        if branch[0] not in _SWITCH_TYPES:
+            return []
+        switch = self._origin.net.switch
+        own = (switch["et"] == _SWITCH_TYPES[branch[0]]) & (switch["element"] == branch[1])
+        return [("switch", label) for label in switch.index[own & ~switch["closed"].astype(bool)].tolist()]
+
+    def _split(self, bus: Element, split: Split) -> Iterator[Row]:
+        whole, has_switches = self._whole("split", bus), bool(split.closed or split.opened)
+        how = "operating the switches" if has_switches else "moving the elements"
+        yield self._row("split", bus, f"Split {{}} by {how} that follow")
+        for action, switches in (("close", split.closed), ("open", split.opened)):
+            for switch in switches:
+                yield self._row(action, switch, f"{action.capitalize()} {{}}", part_of=whole)
+        for element in () if has_switches else split.moved:
+            yield self._row("move", element, "Move {} to the second busbar", part_of=whole)
+
+    def _tap(self, element: Element) -> Iterator[Row]:
+        before, after = self._taps[element]
+        if not self._names.is_pypsa:
+            if before != after:
+                words = f"Move the tap of {{}} from {before[0]:g} to {after[0]:g}"
+                yield self._row("tap", element, words, before=before[0], after=after[0], unit="position")
+            return
+        for at in self._snapshots:
+            if abs(after[at] - before[at]) > _SAME_DEGREES:
+                words = f"Move the phase shift of {{}} from {before[at]:.2f} to {after[at]:.2f} degrees"
+                yield self._row("tap", element, words, at, before=before[at], after=after[at], unit="degrees")
+
+    def _set_points(self) -> Floats:
+        """(S, U) MW injected before any action; NaN for the cost objective, which reads no set-points."""
+        schedule, data = self._origin.schedule, self._result.data
+        if "scheduled" not in data:
+            return np.full(self._is_dispatched.shape, math.nan)
+        scheduled = data["scheduled"].to_numpy()[:, : len(schedule.elements)]
+        return schedule.injection(scheduled)[:, schedule.first_port]
+
+    @property
+    def _is_dispatched(self) -> np.ndarray:
+        """(S, U)"""
+        schedule = self._origin.schedule
+        return schedule.has_variable & np.isin(np.arange(len(schedule.elements)), schedule.dispatchable)
+
+    def _redispatch(self, power: Floats, reached: Result | None) -> list[Row]:
+        """Moves the units from `power`, which is updated, to their dispatch in `reached`."""
+        if reached is None or self._result.objective == "overload":
+            return []
+        wanted, units = reached.data["power"].to_numpy()[:, : power.shape[1]], self._origin.schedule.elements
+        moves = self._is_dispatched & ~(np.abs(wanted - power) <= _SAME_MW[self._result.power_flow])
+        rows = []
+        for at in self._snapshots:
+            for unit in np.flatnonzero(moves[at]).tolist():
+                old, new = (round(float(own[at, unit]), 6) + 0.0 for own in (power, wanted))
+                before = None if math.isnan(old) else old
+                words = "Set {}" + f" from {old:,.2f}" * (before is not None) + f" to {new:,.2f} MW"
+                rows.append(
+                    self._row("redispatch", units[unit], words, at, before=before, after=new, unit="MW")
+                )
+                power[at, unit] = wanted[at, unit]
+        return rows
+
+
+def _text(label: object) -> str | None:
+    return None if label is None else str(label)
+
+
+def _in_step(step: int | None, together: bool, rows: list[Row]) -> list[Row]:
+    return [row | {"step": step, "together": together} for row in rows]
+
+
+def _highest_loading(reached: Result | None, snapshots: list[int]) -> float:
+    if reached is None:
+        return 0.0
+    flow = np.abs(reached.data["loading" if reached.power_flow == "ac" else "flow"].to_numpy()[snapshots])
+    limit = reached.data["limit"].to_numpy()[snapshots]
+    return float(np.divide(100 * flow, limit, out=np.zeros_like(flow), where=limit > 0).max(initial=0.0))
