@@ -129,6 +129,16 @@ def _overload(run):
     ]
 
 
+def _openrao(run):
+    return [
+        ", ".join(sorted(run["opened"])) or "none",
+        *(f"{run[name]:.2f}" for name in ("overload", "worst")),
+        str(run["new_bridges"]),
+        *(f"{run[name]:.1f}" if name in run else "" for name in ("found", "seconds")),
+        run.get("status", ""),
+    ]
+
+
 def _priced(run):
     return [
         f"{run['base_cost']:.2f}",
@@ -185,6 +195,7 @@ _CELLS = {
     ],
     "security": _outcome,
     "overload": _overload,
+    "openrao": _openrao,
     "priced": _priced,
     "few": lambda run: [f"{_savings(run, run['cost']):.3f}", str(run["actions"]), f"{run['seconds']:.1f}"],
     "remedies": lambda run: [

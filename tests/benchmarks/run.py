@@ -18,6 +18,7 @@ import commercial
 import congestion
 import grids
 import measure
+import openrao
 import page
 
 SECONDS = 60
@@ -135,6 +136,13 @@ def overload_row(name):
     return alone(congestion.run, name, options) | alone(congestion.rates, name)
 
 
+def openrao_row(tool):
+    with tempfile.TemporaryDirectory() as folder:
+        path = alone(openrao.write_case, openrao.CASE, Path(folder))
+        problem = path, *alone(openrao.pose, path)
+        return alone(openrao.judged, *problem, alone(openrao.TOOLS[tool], *problem))
+
+
 def split_row(name, options):
     options = {"time_limit": SECONDS / 6, **options}
     return {"runs": [alone(congestion.run, name, options | more) for more in ({}, {"splittable": "all"})]}
@@ -169,6 +177,8 @@ def rows(arguments):
         yield "security", key, (alone, measure.secure, name, rating, options)
     for name in OVERLOADED:
         yield "overload", name, (overload_row, name)
+    for tool in openrao.TOOLS:
+        yield "openrao", tool, (openrao_row, tool)
     for name in INSECURE:
         yield "priced", name, (alone, congestion.run, name, congestion.PRICED | {"max_open": 10})
     for name in (grids.BLUMSACK, "case1354_pegase"):
