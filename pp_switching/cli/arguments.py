@@ -29,7 +29,6 @@ _USAGE = {
     "study": " [FILE] --out DIR",
     "series": " [FILE] --out DIR",
 }
-_DEMO_SECONDS = 15.0
 _OF_REMEDIES = (
     *("switchable", "closable", "splittable", "max_splits", "shiftable", "new_bridges"),
     *("contingencies", "emergency_rating", "power_flow", "ac_limit", "snapshots"),
@@ -63,7 +62,11 @@ def build_parser() -> argparse.ArgumentParser:
         "--version", action="version", version=f"pp-switching {__version__}", help="show the version"
     )
     for name, add_flags, text in (
-        ("demo", _add_demo, "switch the built-in 118-bus case, in about 20 s"),
+        (
+            "demo",
+            _add_demo,
+            "relieve a built-in 118-bus grid and write a report; options ask your own question",
+        ),
         ("solve", _add_solve, "find the best actions for the network in a file"),
         ("remedies", _add_remedies, "list the best single actions after each outage that overloads the grid"),
         ("study", _add_study, "solve for each number of actions up to --max-open (default: 5), and report"),
@@ -254,8 +257,6 @@ def options_of(arguments: argparse.Namespace, net: Any) -> dict[str, Any]:
             options[name] = [read(Elements(net, names, _flag_of(name)), text) for text in options[name]]
     if "snapshots" in options:
         options["snapshots"] = _snapshots(net, options["snapshots"])
-    if arguments.command == "demo" and "work_limit" not in options:
-        options.setdefault("time_limit", _DEMO_SECONDS)
     if getattr(arguments, "reoptimize", False) and options.get("power_flow") != "ac":
         options.pop("ac_limit", None)  # it is the check's alone
     if arguments.quiet:

@@ -4,11 +4,14 @@ import argparse
 import json
 import math
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pp_switching as pps
 from pp_switching import report, studies
+from pp_switching.cli import demo as built_in
 from pp_switching.cli import printing
 from pp_switching.cli.arguments import options_of
 from pp_switching.cli.destinations import check_files, claim_folder
@@ -38,6 +41,7 @@ _SERIES_TABLES = {
     "duration": "duration_curve",
 }
 _USUAL_BUDGET = 5
+_DEMO_SECONDS = 15.0
 
 
 def _network(arguments: argparse.Namespace) -> tuple[Any, str, dict[str, Any]]:
@@ -108,7 +112,30 @@ def _write_json(arguments: argparse.Namespace, content: dict[str, Any]) -> str:
 
 
 def solve(arguments: argparse.Namespace) -> int:
+    return _solve(arguments, *_network(arguments))
+
+
+def demo(arguments: argparse.Namespace) -> int:
+    """With options, `solve` for the paper's case. Without, a question of its own, with all the checks."""
     net, title, options = _network(arguments)
+    if set(options) - {"progress"} or arguments.reoptimize:
+        limit = {} if "work_limit" in options else {"time_limit": _DEMO_SECONDS}
+        return _solve(arguments, net, title, limit | options)
+    net = built_in.network()
+    vars(arguments).update(dict.fromkeys(_CHECKS, True), names=Names(net))
+    if arguments.report is None and arguments.json != "-":
+        arguments.report = built_in.report_path()
+    tell = partial(built_in.answer, arguments.report)
+    return _solve(arguments, net, built_in.TITLE, built_in.OPTIONS | options, tell)
+
+
+def _solve(
+    arguments: argparse.Namespace,
+    net: Any,
+    title: str,
+    options: dict[str, Any],
+    tell: Callable[..., str] = printing.answer,
+) -> int:
     check_files(arguments, net)
     if arguments.json != "-":
         print(printing.plain(title), end="\n\n", flush=True)
@@ -124,9 +151,7 @@ def solve(arguments: argparse.Namespace) -> int:
         report.write_report(
             compared, arguments.report, title=title, checks=checks.values(), overwrite=arguments.overwrite
         )
-    print(
-        text if arguments.json == "-" else printing.answer(before, result, checks, arguments.names, written)
-    )
+    print(text if arguments.json == "-" else tell(before, result, checks, arguments.names, written))
     return _exit_code(errors + more_errors, result.stats["interrupted"])
 
 
@@ -242,4 +267,4 @@ def series(arguments: argparse.Namespace) -> int:
     return _exit_code([], not result.complete)
 
 
-COMMANDS = {"demo": solve, "solve": solve, "study": study, "series": series, "remedies": remedies}
+COMMANDS = {"demo": demo, "solve": solve, "study": study, "series": series, "remedies": remedies}

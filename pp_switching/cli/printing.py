@@ -135,11 +135,11 @@ def answer(
         text = repr(check) if isinstance(check, SwitchingPlan) else names.reworded(repr(check))
         parts.append("\n".join(map(plain, text.split("\n"))))
     if written is not None:
-        parts.append(_where_written(written))
+        parts.append(where_written(written))
     return "\n\n".join(parts)
 
 
-def _where_written(written: ActionList) -> str:
+def where_written(written: ActionList) -> str:
     lines = [plain(f"The actions are in {written.path}.")]
     if written.powsybl_path is not None:
         lines.append(plain(f"PowSyBl's action list is in {written.powsybl_path}."))

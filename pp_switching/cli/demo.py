@@ -1,0 +1,137 @@
+"""What `pp-switching demo` solves when it is given no options, and how it tells the answer."""
+
+import itertools
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pp_switching import cases
+from pp_switching.cli.printing import columns, paragraph, plain, where_written
+from pp_switching.core.result import Result
+from pp_switching.operation import ActionList
+from pp_switching.operation.names import Names
+from pp_switching.operation.plan import SwitchingPlan
+from pp_switching.operation.security import SecurityCheck
+from pp_switching.report import wording
+from pp_switching.verify.ac import AcCheck
+
+_LOAD_LEVEL = 0.75
+TITLE = f"The congested 118-bus grid at {100 * _LOAD_LEVEL:.0f} % of its load"
+OPTIONS = {
+    "max_open": 3,
+    "splittable": "all",
+    "contingencies": "n-1",
+    "overload_cost": 100.0,
+    "new_bridges": False,
+    "work_limit": 150,  # gives the same answer on any machine
+    "time_limit": 15.0,
+}
+_QUESTION = (
+    f"Which {OPTIONS['max_open']} openings or busbar splits make it cheapest to run, if it must survive the "
+    f"outage of any one line? Each MW of overload is charged at {OPTIONS['overload_cost']:.0f} per hour."
+)
+
+
+def network() -> Any:
+    """The paper's case is meant for DC. For voltages it needs the IEEE case's synchronous condensers back."""
+    net = cases.ieee118_congested()
+
+    import pandapower as pp
+
+    net.load[["p_mw", "q_mvar"]] *= _LOAD_LEVEL
+    net.load["name"] = [f"load at {bus + 1}" for bus in net.load["bus"]]
+    net.shunt["name"] = [f"shunt at {bus + 1}" for bus in net.shunt["bus"]]
+    units = pp.networks.case118().gen
+    units = units[~units["bus"].isin(net.gen["bus"])]
+    pp.create_gens(
+        net,
+        units["bus"].to_numpy(),
+        p_mw=0.0,
+        min_p_mw=0.0,
+        max_p_mw=0.0,
+        controllable=True,
+        name=[f"condenser at {bus + 1}" for bus in units["bus"]],
+        **{column: units[column].to_numpy() for column in ("vm_pu", "min_q_mvar", "max_q_mvar")},
+    )
+    pp.toolbox.create_continuous_bus_index(net, start=1)  # so that labels and names agree
+    return net
+
+
+def report_path() -> str:
+    """A name that is not taken: in the working folder, or in a temporary one if that is read-only."""
+    folder = Path() if os.access(".", os.W_OK) else Path(tempfile.mkdtemp(prefix="pp-switching-"))
+    paths = (folder / f"demo-report{f'-{number}' * (number > 1)}.html" for number in itertools.count(1))
+    return str(next(path for path in paths if not os.path.lexists(path)))
+
+
+def answer(
+    report: str,
+    before: Result | None,
+    after: Result,
+    checks: dict[str, Any],
+    names: Names,
+    written: ActionList | None,
+) -> str:
+    parts = [paragraph(_QUESTION)]
+    if "plan" in checks:
+        parts.append(_steps(names, after, checks["plan"]))
+    saved = wording.savings_sentence(after)
+    if before is not None:
+        costs = (wording.money(side.settlement["generation_cost"]) for side in (before, after))
+        saved += " The cost of generation alone goes from {} to {}.".format(*costs)
+    parts.append(paragraph(f"{saved} {wording.certainty_sentence(after)}"))
+    if "check_security" in checks:
+        parts.append(paragraph(_after_outages(checks["check_security"])))
+    if "check_ac" in checks:
+        parts.append(paragraph(_in_ac(checks["check_ac"])))
+    if written is not None:
+        parts.append(where_written(written))
+    return "\n\n".join([*parts, plain(f"The report, with a map to explore, is {report}.")])
+
+
+def _steps(names: Names, result: Result, plan: SwitchingPlan) -> str:
+    steps, splits = plan.steps, {split.bus: split for split in result.splits}
+    if steps.empty:
+        return "Switch nothing."
+
+    def action(table: str, label: int) -> tuple[str, str]:
+        if table != "bus":
+            return f"open line {names.name((table, label))}", ""
+        moved = (str(names.name(element)).split(" at ")[0] for element in splits[label].moved)
+        return f"split bus {label}", ", ".join(moved)
+
+    words, moved = zip(*(action(*element) for element in steps["branch"]), strict=True)
+    worth = steps["cost"].shift(fill_value=result.base_cost) - steps["cost"]
+    table = {
+        "step": steps["step"],
+        "action": words,
+        "moved to the second busbar": moved,
+        "saves per hour": worth.map(wording.money),
+        "cost after it": steps["cost"].map(wording.money),
+    }
+    return f"{wording.action_sentence(result)}, in this order:\n{columns(pd.DataFrame(table), left=3)}"
+
+
+def _after_outages(check: SecurityCheck) -> str:
+    before, after = check.summary.to_dict("records")
+    return (
+        f"After outages: {'secure' if check.secure else 'not secure'}. Of {after['outages']} line outages, "
+        f"{before['insecure_outages']} overload the unswitched grid and {after['insecure_outages']} the "
+        f"switched one. The highest loading goes from {before['max_loading']:.0f} % to "
+        f"{after['max_loading']:.0f} %. Another {len(check.bridges)} lines are the only way to some bus, "
+        "and are left out."
+    )
+
+
+def _in_ac(check: AcCheck) -> str:
+    if not check.passed:
+        return f"In AC: failed. {'; '.join(check.reasons)}."
+    after = check.summary.loc["switched"]
+    return (
+        "In AC: passed. With all lines in, pandapower's AC power flow of the switched grid shows no new "
+        f"violation. The highest loading is {after['max_loading']:.0f} %, and the voltages lie between "
+        f"{after['min_voltage']:.3f} and {after['max_voltage']:.3f} pu."
+    )
