@@ -29,7 +29,7 @@ _MOST_BOTTLENECKS, _MOST_BINARIES = 80, 400
 _OUTAGE_FLOWS = 20_000  # columns, for all outages together
 _FARTHEST = 12
 _FEW_BINARIES, _MOST_IN_VAIN = 50, 2  # so many larger regions in a row may leave the bound as it is
-_STEP_SHARE = 0.5  # of the time that is left
+_STEP_SHARE = 0.4  # of the time that is left, for a region that has not raised the bound yet
 _PAYS = 0.01  # of the gap
 _FINER = 0.01  # times the gap asked for: the MILP's own
 
@@ -58,7 +58,7 @@ class _Growth:
             if (binaries := int((self.problem.rules.free & region).sum())) > _MOST_BINARIES:
                 return
             before, key = found.bound, (region.tobytes(), frozenset(outages), len(self._dispatches))
-            if key not in solved and not self._solve(region, outages, best, clock.part(_STEP_SHARE)):
+            if key not in solved and not self._solve(region, outages, best, clock):
                 return
             if found.bound - before > _PAYS * (found.objective - before):
                 in_vain = 0  # its solution has bottlenecks of its own, which get a try at the same reach
@@ -87,17 +87,19 @@ class _Growth:
         tangents = Tangents(program)
         program = tangents.linearised(program, best.values)
         program = program.with_rows(*(rows for values in self._dispatches for rows in tangents.at(values)))
-        before, cutoff = found.bound, best.objective + 100 * found.noise
+        cutoff, trial = best.objective + 100 * found.noise, clock.part(_STEP_SHARE)
+        # A solution as cheap as the bound shows that this region cannot raise it.
+        target = found.bound + _FINER * self.gap * abs(best.objective)
 
         def enough(bound: float) -> bool:
             if bound < cutoff:  # `best` is a solution, so only a numerical failure finds none
                 found.raise_bound(bound)
-            return found.within(_FINER * self.gap)
+            return found.within(_FINER * self.gap) or (trial.expired and bound <= target)
 
-        # A solution as cheap as the bound shows that this region cannot raise it.
-        target = before + _FINER * self.gap * abs(best.objective)
         request = Request(program, _FINER * self.gap, cutoff, enough=enough, target=target)
-        answer = solve_milp(request, self.solvers.options, clock)
+        # Only HiGHS tells its bound as it goes, and work is counted only when it ends.
+        is_watched = self.solvers.options.solver_name == "highs" and math.isinf(clock.work_left)
+        answer = solve_milp(request, self.solvers.options, clock if is_watched else trial)
         self.solvers.nodes += answer.nodes
         self.solvers.milp_iterations += answer.iterations
         enough(answer.bound)

@@ -61,7 +61,7 @@ def seconds_to_finish(opf: DcOpf, topology: Topology) -> float:
     if _solves_snapshots_apart(opf.problem):
         # A few branches still need the whole LP; a snapshot's own is far smaller than its share of that.
         share = 1 / len(opf.problem.grid.snapshots)
-        solves = 0.08 * solves + 0.3 * sum(
+        solves = 0.065 * solves + 0.25 * sum(
             1 if action.snapshot == EVERY_SNAPSHOT else share for action in topology
         )
     return (3 + 1.5 * solves) * opf.tally.seconds

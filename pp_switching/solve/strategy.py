@@ -28,7 +28,7 @@ BEFORE_A_PROCESS, WORTH_A_PROCESS = 0.15, 2.5  # seconds: that a search has last
 BRIEF_SEARCH = 2.0  # seconds within which a search that may stall often does, so that a thread serves better
 
 # Shares of the time
-REGIONAL_SHARE, PROBED_SHARE = 0.4, 0.2  # for a time limit of `PATIENT_SECONDS` or more
+REGIONAL_SHARE, PROBED_SHARE = 0.5, 0.2  # for a time limit of `PATIENT_SECONDS` or more
 PATIENT_SECONDS = 50
 REPAIR_SHARE = 0.15  # after which a grid that stays insecure is given up
 FRONTIER_SHARE = 0.04
