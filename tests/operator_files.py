@@ -141,11 +141,12 @@ def node_breaker_network():
     return network
 
 
-def add_limit(network, element, value, kind="CURRENT", side="ONE", temporary=(), group="DEFAULT"):
-    """`temporary` holds pairs of seconds and a value."""
+def add_limit(network, element, value, kind="CURRENT", side="ONE", temporary=(), group=None):
+    """`temporary` holds pairs of seconds and a value. A named group is not selected."""
     rows = [
         {"element_id": element, "side": side, "name": f"for {seconds}", "type": kind, "value": float(limit)}
-        | {"acceptable_duration": seconds, "group_name": group}
+        | {"acceptable_duration": seconds}
+        | ({"group_name": group} if group else {})
         for seconds, limit in [(-1, value), *temporary]
     ]
     network.create_operational_limits(pd.DataFrame(rows).set_index("element_id"))
@@ -179,7 +180,7 @@ def powsybl_flows(network, net, ac=False):
         read_slack_bus=not buses,
         write_slack_bus=False,
         component_mode=pypowsybl.loadflow.ComponentMode.ALL_CONNECTED,
-        provider_parameters={"newtonRaphsonConvEpsPerEq": "1e-9"}
+        provider_parameters={"newtonRaphsonConvEpsPerEq": "1e-7"}
         | ({"slackBusSelectionMode": "NAME", "slackBusesIds": ",".join(buses)} if buses else {}),
     )
     results = (pypowsybl.loadflow.run_ac if ac else pypowsybl.loadflow.run_dc)(network, parameters)

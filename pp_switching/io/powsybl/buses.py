@@ -127,5 +127,12 @@ def add_open_ends(net: Net, code: str, labels: Ints, ids: pd.Index, ends: Ints, 
     """An open switch at each disconnected end of a branch that is energised from another. (sides, rows)"""
     side, row = np.nonzero(~attached & attached.any(axis=0))
     rows = pd.DataFrame(index=[f"{ids[at]} (open end)" for at in row])
-    columns = {"buses": ends[side, row], "elements": labels[row], "et": code, "closed": False}
-    add_rows(net, "switch", pp.create_switches, rows, False, **columns)
+    columns = {"buses": ends[side, row], "elements": labels[row], "et": code}
+    add_rows(net, "switch", _create_open_switches, rows, False, **columns)
+
+
+def _create_open_switches(net: Net, buses: Ints, elements: Ints, et: str) -> Ints:
+    """pandapower's function for many does not take the switches of a trafo3w, so all start between buses."""
+    labels = pp.create_switches(net, buses, buses, "b", closed=False)
+    set_columns(net, "switch", labels, element=elements, et=et)
+    return labels

@@ -23,11 +23,13 @@ _BRANCHES = ("line", "trafo", "trafo3w", "impedance")
 _TABLES = ("bus", "switch", *_BRANCHES, "ext_grid", "gen", "sgen", "load", "storage", "shunt", "ward")
 
 
-def to_net(path: Path, network: Any, references: list[str], factors: Mapping[tuple[str, str], float]) -> Net:
+def to_net(
+    path: Path, kind: str, network: Any, references: list[str], factors: Mapping[tuple[str, str], float]
+) -> Net:
     """`references` are reference buses, and `factors` emergency ratings, that pypowsybl leaves out."""
     _check_scope(path, network)
     net = pp.create_empty_network(name=path.resolve().name.partition(".")[0], sn_mva=100.0)
-    net["origin_format"] = network.source_format
+    net["origin_format"] = kind
     buses, ratings = Buses(net, network), Ratings(network, factors)
     if not len(net.bus):
         raise InputError(f"{path} holds no buses, so it is not a network. Add them, or give another file.")
@@ -49,6 +51,21 @@ def _check_scope(path: Path, network: Any) -> None:
         network.get_dc_nodes().index,
         "this is part of a detailed model of a DC grid, which cannot be converted. Replace that grid by HVDC "
         "lines, or by a load or a generator at each converter.",
+    )
+    limits = network.get_loading_limits(all_attributes=True, show_inactive_sets=True)
+    in_force = limits["selected"] & (limits.index.get_level_values("acceptable_duration") == -1)
+    is_rated = in_force.groupby("element_id").any()
+    warn_of(
+        path,
+        is_rated.index[~is_rated],
+        "it has limits, but no permanent one in a selected group, so it has no rating here. Select a group "
+        "in the file.",
+    )
+    switches = network.get_switches(all_attributes=True)
+    warn_of(
+        path,
+        switches.index[switches.get("currentLimit", pd.Series("", switches.index)).fillna("") != ""],
+        "the current limit of this coupler is left out, so the flow through it is not checked.",
     )
     automata = network.get_overload_management_systems()
     warn_of(

@@ -13,7 +13,8 @@ from typing import Any
 from pp_switching.core.errors import InputError
 from pp_switching.io.powsybl.cgmes import angle_references, cgmes_files, warn_of_lost_equipment
 from pp_switching.io.powsybl.markup import Outline, outline
-from pp_switching.io.powsybl.psse import psse_tables, second_ratings, warn_of_unread_records
+from pp_switching.io.powsybl.psse import check_unread_records, psse_records, second_ratings
+from pp_switching.io.powsybl.ucte import check_ucte
 from pp_switching.io.powsybl.unpacking import Document, unpack
 from pp_switching.io.source import decode, import_for
 from pp_switching.runtime.quiet import ignoring
@@ -43,7 +44,7 @@ def read_operator_file(path: Path) -> Any:
         network = pypowsybl.network.load_from_binary_buffers(
             [_zipped(files)], _parameters(pypowsybl, kind, files)
         )
-        records = psse_tables(network, files) if kind == "PSS/E" else {}
+        records = psse_records(network) if kind == "PSS/E" else {}
     except pypowsybl.PyPowsyblError as error:
         raise InputError(
             f"{path} is damaged, cut short or no {kind} file that pypowsybl reads ({str(error)[:300]}). "
@@ -51,8 +52,8 @@ def read_operator_file(path: Path) -> Any:
         ) from error
     if kind == "CGMES":
         warn_of_lost_equipment(path, network, outlines)
-    warn_of_unread_records(path, records)
-    return to_net(path, network, angle_references(outlines), second_ratings(records))
+    check_unread_records(path, records)
+    return to_net(path, kind, network, angle_references(outlines), second_ratings(records))
 
 
 def _choose(path: Path, documents: list[Document]) -> tuple[str, dict[str, bytes], list[Outline]]:
@@ -63,7 +64,10 @@ def _choose(path: Path, documents: list[Document]) -> tuple[str, dict[str, bytes
             raise InputError(f"{document.place} is empty. Save or download it again.")
         if document.suffix in _FORMATS:
             kind, name = _FORMATS[document.suffix]
-            whole.append((document.place, kind, {name: decode(document.place, document.content).encode()}))
+            text = decode(document.place, document.content)
+            if kind == "UCTE":
+                check_ucte(document.place, text)
+            whole.append((document.place, kind, {name: text.encode()}))
         elif (found := outline(document)).format == "CGMES":
             cgmes.append((document, found))
         elif found.format:

@@ -15,7 +15,7 @@ _PERMANENT = -1
 
 
 class Ratings:
-    """From the selected groups of limits. `factors` gives emergency ratings by element and side."""
+    """From the selected groups of limits. `factors` gives emergency ratings by id without blanks and side."""
 
     def __init__(self, network: Any, factors: Mapping[tuple[str, str], float]) -> None:
         limits = network.get_loading_limits(all_attributes=True).reset_index()
@@ -25,9 +25,8 @@ class Ratings:
         # Of the temporary limits, the one that may last longest leaves the most time to act.
         temporary = limits[~is_permanent & ~limits["fictitious"]]
         longest = temporary.groupby([*keys, "acceptable_duration"])["value"].min().groupby(keys).last()
-        factor = (longest.reindex(normal.index) / normal).fillna(
-            pd.Series([factors.get(key[:2], 1.0) for key in normal.index], normal.index, dtype=float)
-        )
+        given = [factors.get((name.replace(" ", ""), side), 1.0) for name, side, _ in normal.index]
+        factor = (longest.reindex(normal.index) / normal).fillna(pd.Series(given, normal.index, dtype=float))
         both = pd.DataFrame({"normal": normal, "emergency": normal * np.maximum(factor, 1.0)})
         is_current = both.index.get_level_values("type") == "CURRENT"
         self._current, self._power = (

@@ -12,6 +12,7 @@ from pp_switching.io.powsybl.slacks import choose_slacks
 from pp_switching.io.powsybl.tables import Net, add_rows, refuse, renamed, set_columns, warn_of
 
 _UNLIMITED = 1e9
+_NEGLIGIBLE_MW = 1e-3
 _UNITS = (("p", "mw"), ("q", "mvar"))
 # MW and Mvar into the grid, and kV; `bus_id` is pypowsybl's electrical bus.
 _SOURCE = {
@@ -49,7 +50,7 @@ def add_units(
     for in_file, rows in loads.groupby("in_file", sort=False):
         add_rows(net, "load", pp.create_loads, rows, bool(in_file), controllable=False, **_powers(rows))
     _add_batteries(path, net, batteries)
-    _add_shunts(net, network, buses)
+    _add_shunts(path, net, network, buses)
 
 
 def _powers(rows: pd.DataFrame, sign: float = 1.0) -> dict[str, Any]:
@@ -230,10 +231,15 @@ def _add_batteries(path: Path, net: Net, rows: pd.DataFrame) -> None:
     )
 
 
-def _add_shunts(net: Net, network: Any, buses: Buses) -> None:
-    """Each as one step, with the admittance of the sections that are switched in."""
+def _add_shunts(path: Path, net: Net, network: Any, buses: Buses) -> None:
+    """Each as one step, with the susceptance of the sections that are switched in."""
     rows = network.get_shunt_compensators(all_attributes=True)
     bus = buses.of(rows)
     kv = buses.kv(bus)
-    powers = _powers(rows.assign(bus=bus, p=rows["g"] * kv**2, q=-rows["b"] * kv**2))
+    warn_of(
+        path,
+        rows.index[rows["connected"] & (rows["g"].abs() * kv**2 > _NEGLIGIBLE_MW)],
+        "the losses of this shunt are left out, as in pypowsybl's DC power flow. For AC, set its p_mw.",
+    )
+    powers = _powers(rows.assign(bus=bus, p=0.0, q=-rows["b"] * kv**2))
     add_rows(net, "shunt", pp.create_shunts, rows, vn_kv=kv, **powers)
