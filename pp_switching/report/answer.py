@@ -7,7 +7,9 @@ import pandas as pd
 
 from pp_switching.core.errors import InputError
 from pp_switching.core.result import Result
+from pp_switching.operation.names import Names
 from pp_switching.report import charts, interactive, page, power_flow, relief, stations, timelines, wording
+from pp_switching.report.naming import described_splits
 from pp_switching.report.operating import Check
 from pp_switching.report.wording import counted, money
 from pp_switching.studies import Study
@@ -89,7 +91,7 @@ def headline(study: Study, entry: Entry) -> Iterator[tuple[str, str]]:
             yield title, text
 
 
-def sections(study: Study, entry: Entry, checks: list[Check]) -> Iterator[str]:
+def sections(study: Study, entry: Entry, checks: list[Check], names: Names) -> Iterator[str]:
     result, before = result_of(entry), reference_of(study, entry)
     is_compared = before is not None and entry.reference != entry.name
     yield page.heading("What to switch" if is_switched_at_all(result) else "The network")
@@ -101,7 +103,7 @@ def sections(study: Study, entry: Entry, checks: list[Check]) -> Iterator[str]:
         loaded = loaded.where(np.isfinite(before.data["limit"].to_numpy()).any(axis=0))
         actions["loading before (%)"] = actions["branch"].map(loaded).map(wording.figure)
     yield page.table(actions, left=5)
-    yield from map(page.paragraph, wording.split_sentences(result))
+    yield from map(page.paragraph, wording.split_sentences(result, described_splits(result, names)))
     yield page.table(wording.tap_table(result), left=2)
     if "snapshots" in actions:
         size = timelines.status_size(len(actions))

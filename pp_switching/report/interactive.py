@@ -15,7 +15,7 @@ import pandas as pd
 from pp_switching.core.grid import Flags, Floats, element_id
 from pp_switching.core.result import Result
 from pp_switching.operation.security import SecurityCheck
-from pp_switching.report import layout, map_layout, maps, operating, style, wording
+from pp_switching.report import layout, map_layout, maps, naming, operating, style, wording
 from pp_switching.report.map_state import NO_RATING, literal, read_state, split_nodes, violations_of
 from pp_switching.studies.equipment import is_switched_at_all, moved_taps
 from pp_switching.studies.tables import bus_name
@@ -114,14 +114,14 @@ class _Map:
         self._first_view = self._views[-1]
         if any(np.isfinite(state.lmp).any() for state in self._states):
             self._views.append(_LMP)
-        self._size = float(np.clip(110 / np.sqrt(count), 3.5, 14))
-        self._width = float(np.clip(self._size / 7, 0.75, 1.3))
+        self._size = float(np.clip(110 / np.sqrt(count), 4, 14))
+        self._width = float(np.clip(self._size / 7, 0.95, 1.3))
 
     def _place(self) -> None:
         position, aspect = layout.node_positions(self._data, self._ends.T, refine=map_layout.untangled)
         self._position = map_layout.fanned_out(position * [1, aspect])
         self._routes = map_layout.routes(self._position, self._ends)
-        self._aspect, self._buses = aspect, {}
+        self._aspect, self._buses = aspect, dict[int, list[str]]()
         for node, name in zip(*(self._data[name].to_numpy() for name in ("node", "bus_name")), strict=True):
             if node >= 0:
                 self._buses.setdefault(int(node), []).append(name)
@@ -288,7 +288,7 @@ class _Map:
         yield _Layer(
             (), trace | {"name": "Branch figures", "hovertext": texts[::-1]} | self._xy(points[::-1])
         )
-        name = wording.labelled_namer(result.data)
+        name = naming.labelled_namer(result.data)
         splits = dict(zip(split_nodes(result), result.splits, strict=True))
         texts = []
         for node, (_, *fused) in self._buses.items():

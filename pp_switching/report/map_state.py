@@ -18,7 +18,9 @@ from pp_switching.report.wording import figure, money
 from pp_switching.studies.equipment import busbar_prices
 from pp_switching.studies.tables import is_congested, mean
 
-_LONGEST_NAME = 80
+# A label that is wider than the map would be cut off.
+_LONGEST_NAME, _SHORT_NAME = 80, 24
+_NEXT_LINE = "<br>   "
 NO_RATING = "No rating"
 
 
@@ -58,13 +60,13 @@ def read_state(title: str, result: Result, node_count: int, violations: pd.DataF
     parts: list[list[str]] = [[] for _ in range(node_count)]
     if result.objective != "overload":
         lmp = by_node(mean(data, "lmp"))
-        for at in np.flatnonzero(np.isfinite(lmp)):
+        for at in np.flatnonzero(np.isfinite(lmp)).tolist():
             parts[at].append(f"{'LMP' if is_one else 'mean LMP'} {money(lmp[at])}")
         for at, price in zip(split_nodes(result), busbar_prices(result)[:, 1], strict=True):
             parts[at].append(f"{money(price)} on the second busbar")
     if "voltage" in data:
         low, high = (by_node(pick(data["voltage"].to_numpy(), axis=0)) for pick in (np.min, np.max))
-        for at in np.flatnonzero(np.isfinite(low)):
+        for at in np.flatnonzero(np.isfinite(low)).tolist():
             span = " to ".join(dict.fromkeys([figure(low[at], 3), figure(high[at], 3)]))
             parts[at].append(f"voltage {span} pu")
     return State(title, _branches(result, violations), lmp, [", ".join(part) for part in parts])
@@ -109,7 +111,7 @@ def _branches(result: Result, violations: pd.DataFrame | None) -> pd.DataFrame:
     count, closed = len(status), status.sum(axis=0)
 
     def when(snapshot: Any) -> str:
-        return f", in snapshot {literal(wording.moment(snapshot))}" * (count > 1)
+        return f"{_NEXT_LINE}in snapshot {literal(wording.moment(snapshot))}" * (count > 1)
 
     snapshots, lines = list(data.indexes["snapshot"]), []
     price = mean(data, "flowgate_price") * (result.objective != "overload")
@@ -129,7 +131,7 @@ def _branches(result: Result, violations: pd.DataFrame | None) -> pd.DataFrame:
     has_outages = "outage_flow" in data
     if has_outages or violations is not None:
         none = f"No outage{' checked in AC' * (result.power_flow == 'ac')} raises its flow"
-        for k in np.flatnonzero((closed > 0) & ~np.isnan(loading)):
+        for k in np.flatnonzero((closed > 0) & ~np.isnan(loading)).tolist():
             lines[k].append(outage_lines.get(k, none if has_outages else "The N-1 check lists no overload"))
     overloaded = data["overload"].to_numpy().max(axis=0) > OVERLOADED if "overload" in data else False
     # A check lists only the overloads, so it says nothing of how full the other branches get.
@@ -137,7 +139,7 @@ def _branches(result: Result, violations: pd.DataFrame | None) -> pd.DataFrame:
     blank = np.where(np.isnan(loading), NO_RATING, "Not checked" if violations is None else "No overload")
     columns = {"closed": closed > 0, "loading": loading, "worst": worst, "blank": blank}
     columns |= {"congested": is_congested(data), "overloaded": overloaded}
-    return pd.DataFrame(columns | {"text": ["<br>   ".join(own) for own in lines]}, data.indexes["branch"])
+    return pd.DataFrame(columns | {"text": [_NEXT_LINE.join(own) for own in lines]}, data.indexes["branch"])
 
 
 def _outages(
@@ -148,7 +150,9 @@ def _outages(
     name = wording.element_namer(data)
 
     def words(outage: Any, percent: float, limit: float, snapshot: Any) -> str:
-        return f"Worst outage {literal(name(outage))}: {_share(percent, limit, unit)}{when(snapshot)}"
+        lost = name(outage)
+        gap = " " if len(lost) <= _SHORT_NAME else _NEXT_LINE
+        return f"Worst outage {literal(lost)}:{gap}{_share(percent, limit, unit)}{when(snapshot)}"
 
     if "outage_flow" in data:
         limit, snapshots = data["emergency_limit"].to_numpy(), list(data.indexes["snapshot"])

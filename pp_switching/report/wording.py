@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.core.grid import Element, element_id
+from pp_switching.core.grid import element_id
 from pp_switching.core.result import REDISPATCH, Result
 from pp_switching.core.tables import OVERLOADED, branch_name
 from pp_switching.market.settlement import total
@@ -113,7 +113,7 @@ def element_namer(data: xr.Dataset) -> Callable[[Any], str]:
         for bus, name in zip(data["bus"].to_numpy(), data["bus_name"].to_numpy(), strict=True)
         for table in ("bus", "Bus")
     }
-    names |= _further_names(data) | distinct_names(data).to_dict()
+    names |= trafo3w_names(data) | distinct_names(data).to_dict()
 
     def name(element: Any) -> str:
         if isinstance(element, dict):
@@ -127,27 +127,14 @@ def element_namer(data: xr.Dataset) -> Callable[[Any], str]:
     return name
 
 
-def _further_names(data: xr.Dataset) -> dict[str, str]:
-    """Of three-winding transformers, whose windings are the branches."""
+def trafo3w_names(data: xr.Dataset) -> dict[str, str]:
+    """By id. A result has only the names of their windings, which are the branches."""
     branches = zip(data["branch"].to_numpy(), data["branch_name"].to_numpy(), strict=True)
     return {
         branch.replace("_hv", "", 1): name.removesuffix(" (hv)")
         for branch, name in branches
         if branch.startswith("trafo3w_hv ")
     }
-
-
-def labelled_namer(data: xr.Dataset) -> Callable[[Element], str]:
-    """Gives an element's name with its label, as in ``North 1 [line 7]``, or the label alone."""
-    names = _further_names(data)
-    for kind in ("unit", "branch"):
-        names |= zip(data[kind].to_numpy(), data[f"{kind}_name"].to_numpy(), strict=True)
-
-    def name(element: Element) -> str:
-        own = names.get(label := element_id(element), label)
-        return label if label == own or label.endswith(f" {own}") else f"{own} [{label}]"
-
-    return name
 
 
 def listing(names: list[str], most: int) -> str:
@@ -174,21 +161,10 @@ def action_sentence(result: Result) -> str:
     return (f"{', '.join(first)} and {last}" if first else last).capitalize()
 
 
-def split_sentences(result: Result) -> list[str]:
-    """What to do for each split, and the prices that follow."""
-    name, prices, sentences = labelled_namer(result.data), busbar_prices(result), []
-
-    def listed(elements: list[Element]) -> str:
-        *first, last = map(name, elements)
-        return f"{', '.join(first)} and {last}" if first else last
-
-    for split in result.splits:
-        bus = bus_name(result.data, split.bus)
-        words = f"Split bus {split.bus}" + f", named {bus}" * (bus != str(split.bus))
-        words += f": move {listed(split.moved)} to a second busbar"
-        switches = (("closing", split.closed), ("opening", split.opened))
-        steps = ", then ".join(f"{verb} {listed(own)}" for verb, own in switches if own)
-        sentences.append(f"{words}, by {steps}." if steps else f"{words}.")
+def split_sentences(result: Result, described: list[str] | None = None) -> list[str]:
+    """What to do for each split, by default as `Result.actions` describes it, and the prices that follow."""
+    actions, prices = result.actions, busbar_prices(result)
+    sentences = [f"{words}." for words in described or actions["description"][actions["action"] == "split"]]
     if result.objective == "overload":
         return sentences
     lmp = "LMP" if result.data.sizes["snapshot"] == 1 else "mean LMP"
@@ -205,7 +181,7 @@ def tap_table(result: Result) -> pd.DataFrame:
         low, high = (f"{round(end, 2) + 0.0:g}" for end in (min(values), max(values)))
         return low if low == high else f"{low} to {high}"
 
-    taps, whole = moved_taps(result), _further_names(result.data)
+    taps, whole = moved_taps(result), trafo3w_names(result.data)
     rows = [
         (element_id(one), whole.get(element_id(one)) or branch_name(result.data, one), span(old), span(new))
         for one, old, new in taps

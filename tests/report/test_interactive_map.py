@@ -17,7 +17,7 @@ from study_networks import ANY_HOST, HOSTS, dear_generator, line, network, over_
 
 import pp_switching as pps
 from pp_switching import report, studies
-from pp_switching.report import map_layout, wording
+from pp_switching.report import map_layout
 from pp_switching.report.map_state import literal
 
 MESH = {"ab": 200.0, "bc": 200.0, "ac": 160.0, "ad": 300.0, "dc": 120.0, "bd": 90.0}
@@ -99,8 +99,8 @@ def test_a_security_check_gives_the_overloads_and_no_other_figure():
 def test_over_snapshots_the_highest_loading_and_the_mean_price():
     net, _ = over_time("pypsa", [60.0, 150.0], [3.0, 1.0])
     figure = report.interactive_map(pps.evaluate(net, contingencies=[("Line", "ac")]))
-    assert label(figure, "ac")[1] == "60.0 MW, 100.0 % of 60.0 MW, in snapshot 1"
-    assert label(figure, "ab")[-1] == "Worst outage ac: 45.0 % of 200.0 MW, in snapshot 1"
+    assert label(figure, "ac")[1:3] == ["60.0 MW, 100.0 % of 60.0 MW", "in snapshot 1"]
+    assert label(figure, "ab")[-2:] == ["Worst outage ac: 45.0 % of 200.0 MW", "in snapshot 1"]
     assert label(figure, "Bus c") == ["mean LMP 20.00"]
     result = pps.run_ots(net, topology="per_snapshot", switching_cost=1.0)
     assert "Open in 1 of 2 snapshots" in label(report.interactive_map(result), "ac")
@@ -148,13 +148,31 @@ def test_splits_and_taps_are_marked_and_named():
     names = [
         f"{net[table].name[index]} [{table} {index}]" if table != "trafo" else "" for table, index in moved
     ]
-    assert all(name in wording.split_sentences(result)[0] for name in names)
     assert all(name in " ".join(label(figure, "Bus H")) for name in names)
     assert f"{result.data['busbar_lmp'].item():,.2f} on the second busbar" in label(figure, "Bus H")[0]
     assert points(figure, "Split").tolist() == points(figure, "Buses")[:1].tolist()
     tap = result.taps["trafo", 0]
     assert label(figure, literal("<b>$x^$"))[-1] == f"Action: change the tap from 1 to {tap:g}"
     assert len(points(figure, "Tap moved")) == 1
+
+
+def test_the_report_of_a_node_breaker_station_names_its_switches(tmp_path):
+    pytest.importorskip("pandapower")
+    from hosts.pandapower.stations import HUB, station
+
+    net = station("double")
+    for table in ("line", "load", "gen", "switch"):
+        net[table]["name"] = [f"ID-{table}-{index}" for index in net[table].index]
+    result = pps.evaluate(net, splits=[(HUB, [("line", 0), ("line", 1)])])
+    study, path = studies.compare(pps.evaluate(net), result), tmp_path / "report.html"
+    report.write_report(study, path, net=net)
+    sentence, split = re.search("<p>(Split bus.*?)</p>", path.read_text("utf-8"))[1], result.splits[0]
+    assert split.opened
+    for table, index in (*split.moved, *split.closed, *split.opened):
+        assert f"ID-{table}-{index} [{table} {index}]" in sentence
+    assert "on the second busbar" in " ".join(label(report.interactive_map(result), "Bus H"))
+    with pytest.raises(pps.InputError, match="not the network of this result"):
+        report.write_report(study, path, net=network("pandapower"), overwrite=True)
 
 
 def test_a_three_winding_transformer_goes_by_its_name():
