@@ -60,6 +60,31 @@ def ieee118_congested() -> Any:
     return copy.deepcopy(_build_ieee118())
 
 
+def ieee118_for_ac() -> Any:
+    """For the demo. The paper's case drops the synchronous condensers, which hold up the voltages."""
+    net = ieee118_congested()
+
+    import pandapower as pp
+    from pandapower.networks import case118
+
+    units = case118().gen
+    units = units[~units["bus"].isin(net.gen["bus"])]
+    pp.create_gens(
+        net,
+        units["bus"].to_numpy(),
+        p_mw=0.0,
+        min_p_mw=0.0,
+        max_p_mw=0.0,
+        controllable=True,
+        name=[f"condenser at {bus + 1}" for bus in units["bus"]],
+        **{column: units[column].to_numpy() for column in ("vm_pu", "min_q_mvar", "max_q_mvar")},
+    )
+    for table in ("load", "shunt"):
+        net[table]["name"] = [f"{table} at {bus + 1}" for bus in net[table]["bus"]]
+    pp.toolbox.create_continuous_bus_index(net, start=1)  # so that labels and names agree
+    return net
+
+
 @functools.cache
 def _build_ieee118() -> Any:
     import pandapower as pp

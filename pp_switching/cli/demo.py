@@ -36,27 +36,8 @@ _QUESTION = (
 
 
 def network() -> Any:
-    """The paper's case is meant for DC. For voltages it needs the IEEE case's synchronous condensers back."""
-    net = cases.ieee118_congested()
-
-    import pandapower as pp
-
+    net = cases.ieee118_for_ac()
     net.load[["p_mw", "q_mvar"]] *= _LOAD_LEVEL
-    net.load["name"] = [f"load at {bus + 1}" for bus in net.load["bus"]]
-    net.shunt["name"] = [f"shunt at {bus + 1}" for bus in net.shunt["bus"]]
-    units = pp.networks.case118().gen
-    units = units[~units["bus"].isin(net.gen["bus"])]
-    pp.create_gens(
-        net,
-        units["bus"].to_numpy(),
-        p_mw=0.0,
-        min_p_mw=0.0,
-        max_p_mw=0.0,
-        controllable=True,
-        name=[f"condenser at {bus + 1}" for bus in units["bus"]],
-        **{column: units[column].to_numpy() for column in ("vm_pu", "min_q_mvar", "max_q_mvar")},
-    )
-    pp.toolbox.create_continuous_bus_index(net, start=1)  # so that labels and names agree
     return net
 
 
