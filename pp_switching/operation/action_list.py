@@ -10,9 +10,8 @@ import numpy as np
 from pp_switching.core.clock import Clock
 from pp_switching.core.equipment import Split
 from pp_switching.core.errors import InputError, NoSolutionError
-from pp_switching.core.grid import Element, Floats
+from pp_switching.core.grid import Element, Floats, element_id
 from pp_switching.core.result import Result
-from pp_switching.core.tables import branches_of
 from pp_switching.operation.names import Names
 from pp_switching.operation.origin import Origin
 from pp_switching.operation.plan import origin_of_plan, planned
@@ -140,9 +139,11 @@ class _Part:
         """Without a plan. Closings come first, as they cut nothing off."""
         result, data = self._result, self._result.data
         switched = (data["status"] != data["was_closed"]) & data.get("built", True)
-        acted = dict(zip(branches_of(data), switched.to_numpy()[self._snapshots].any(axis=0), strict=True))
-        actions: list[tuple[str, Element]] = [("close", one) for one in result.closed if acted[one]]
-        actions += [("open", one) for one in result.opened if acted[one]]
+        acted = switched.isel(snapshot=self._snapshots).any("snapshot").to_series()
+        actions: list[tuple[str, Element]] = [
+            ("close", one) for one in result.closed if acted[element_id(one)]
+        ]
+        actions += [("open", one) for one in result.opened if acted[element_id(one)]]
         actions += [("split", ("Bus" if self._names.is_pypsa else "bus", bus)) for bus in self._splits]
         actions += [("tap", element) for element in self._taps]
         rows = [row for action in actions for row in self._switching(*action)]
@@ -182,6 +183,8 @@ class _Part:
             return []
         switch = self._origin.net.switch
         own = (switch["et"] == _SWITCH_TYPES[branch[0]]) & (switch["element"] == branch[1])
+        if self._names.are_identifiers:  # one that the file lacks stands for a disconnected end
+            own &= switch.index.isin(self._names.column("switch", "origin_id"))
         return [("switch", label) for label in switch.index[own & ~switch["closed"].astype(bool)].tolist()]
 
     def _split(self, bus: Element, split: Split) -> Iterator[Row]:

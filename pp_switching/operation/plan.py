@@ -125,7 +125,7 @@ def _ordered(way: "_Way", clock: Clock) -> tuple[list[list[int]], bool]:
     """A branch's overload takes a full pricing, so only the topologies along an order are tested for it."""
     for _ in range(_MOST_ORDERS):
         steps, proven = order_actions(range(len(way.actions)), way.cost, clock)
-        taken = list(accumulate(map(frozenset, steps), frozenset.union))
+        taken = list(accumulate(map(Taken, steps), lambda done, step: done | step))
         if not (harmful := {done for done in taken[:-1] if way.adds_overload(done)}):
             return steps, proven
         way.barred |= harmful

@@ -15,71 +15,62 @@ class _InexpressibleError(Exception):
 
 
 def powsybl_actions(net: Any, rows: list[Row]) -> tuple[dict[str, Any], list[str]]:
-    """The list, and a phrase for each action that it cannot express.
+    """The list, and phrases that name the actions which it cannot express.
 
     PowSyBl takes a strategy's actions at once, so each unit appears only with its last set-point.
     """
-    names, actions, lacking = Names(net), list[dict[str, Any]](), list[str]()
+    names, actions, lacking = Names(net), list[dict[str, Any]](), dict[str, dict[str, None]]()
+    half_open = _with_an_open_end(net, names)
     last = {(row["table"], row["label"]): row for row in rows if row["action"] == "redispatch"}
     for row in rows:
         if row["action"] == "redispatch" and row is not last[row["table"], row["label"]]:
             continue
         try:
-            if (action := _action(net, names, row)) is not None:
+            if row["action"] == "close" and (row["table"], row["label"]) in half_open:
+                raise _InexpressibleError(
+                    "the security analysis does not close a branch that is open at one end"
+                )
+            if (action := _action(names, row)) is not None:
                 actions.append(action)
         except _InexpressibleError as reason:
             what = row["part_of"] or f"{_NOUNS[row['action']]} of {names.words((row['table'], row['label']))}"
-            lacking.append(f"the {what}, as {reason}")
+            lacking.setdefault(str(reason), {})[f"the {what}"] = None
     # Padded, so that sorting the ids keeps their order.
     digits = max(len(str(len(actions))), 3)
     numbered = [
         {"type": action["type"]} | action | {"id": f"{number:0{digits}} {action['id']}"}
         for number, action in enumerate(actions, 1)
     ]
-    return {"version": _VERSION, "actions": numbered}, list(dict.fromkeys(lacking))
+    phrases = [f"{', '.join(own)}, as {reason}" for reason, own in lacking.items()]
+    return {"version": _VERSION, "actions": numbered}, phrases
 
 
-def _action(net: Any, names: Names, row: Row) -> dict[str, Any] | None:
+def _with_an_open_end(net: Any, names: Names) -> set[tuple[str, int]]:
+    """The branches that the file disconnects at one end only, where an auxiliary switch shows that."""
+    own = net.switch[~net.switch.index.isin(names.column("switch", "origin_id"))]
+    return set(zip(own["et"].map({"l": "line", "t": "trafo"}), own["element"], strict=True))
+
+
+def _action(names: Names, row: Row) -> dict[str, Any] | None:
     """None for a row that the rows after it carry out."""
     kind, table, label = row["action"], row["table"], row["label"]
     if kind == "split":
         return None
     if kind == "move":
-        raise _InexpressibleError("the file has no switches for it")
-    known_as = names.column(table, "origin_id").get(label)
-    if known_as is None and table == "switch" and (branch := _branch_at(net, label)) is not None:
-        return None if names.column(branch[0], "origin_id").get(branch[1]) else _unknown()
-    if known_as is None:
-        return _unknown()
-    own = {"id": f"{kind} {known_as}"}
+        raise _InexpressibleError("the file has no switches there")
+    if (known_as := names.column(table, "origin_id").get(label)) is None:
+        raise _InexpressibleError("the file has no such element")
+    own: dict[str, Any] = {"id": f"{kind} {known_as}"}
     if kind == "tap":
-        return own | _tap(net, table, label, known_as, row["after"])
+        own |= {"type": "PHASE_TAP_CHANGER_TAP_POSITION", "transformerId": known_as}
+        # The winding with the phase shifter is read as the hv one.
+        side = {"side": names.column(table, "origin_side_hv")[label]} if table == "trafo3w" else {}
+        return own | {"tapPosition": round(row["after"]), "relativeValue": False, **side}
     if kind == "redispatch":
         return own | _set_point(table, known_as, row["after"])
     if table == "switch":
         return own | {"type": "SWITCH", "switchId": known_as, "open": kind == "open"}
     return own | {"type": "TERMINALS_CONNECTION", "elementId": known_as, "open": kind == "open"}
-
-
-def _unknown() -> None:
-    raise _InexpressibleError("it involves an element that the file does not have")
-
-
-def _branch_at(net: Any, switch: int) -> tuple[str, int] | None:
-    """A switch that the file lacks stands for a disconnected end, which closing the branch connects."""
-    table = {"l": "line", "t": "trafo"}.get(net.switch.at[switch, "et"])
-    return None if table is None else (table, int(net.switch.at[switch, "element"]))
-
-
-def _tap(net: Any, table: str, label: int, known_as: str, position: float) -> dict[str, Any]:
-    if table != "trafo":
-        raise _InexpressibleError("it is not known which winding of the file has the tap changer")
-    return {
-        "type": "PHASE_TAP_CHANGER_TAP_POSITION",
-        "transformerId": known_as,
-        "tapPosition": round(position),
-        "relativeValue": False,
-    }
 
 
 def _set_point(table: str, known_as: str, injection: float) -> dict[str, Any]:
