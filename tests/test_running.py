@@ -184,3 +184,10 @@ def test_each_lu_ends_in_the_thread_that_made_it(monkeypatch):
         assert all_ended.wait_for(lambda: len(ended) == len(threads), timeout=30)
     assert len(set(threads)) > 1
     assert all(ended)
+
+
+def test_a_notebook_shows_a_branch_by_its_name():
+    pytest.importorskip("pandapower")
+    net = pps.cases.ieee118_congested()
+    net.line.loc[7, "name"] = "<i>North</i>"
+    assert "&lt;i&gt;North&lt;/i&gt; [line 7]" in pps.evaluate(net, [("line", 7)])._repr_html_()

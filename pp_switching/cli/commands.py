@@ -149,7 +149,12 @@ def _solve(
     if arguments.report:
         compared = against_unswitched(before, result)
         report.write_report(
-            compared, arguments.report, title=title, checks=checks.values(), overwrite=arguments.overwrite
+            compared,
+            arguments.report,
+            title=title,
+            checks=checks.values(),
+            net=net,
+            overwrite=arguments.overwrite,
         )
     print(text if arguments.json == "-" else tell(before, result, checks, arguments.names, written))
     return _exit_code(errors + more_errors, result.stats["interrupted"])
@@ -196,7 +201,7 @@ def study(arguments: argparse.Namespace) -> int:
     if (entry := answer.leading_entry(swept)) is not None:
         checks, more_errors = _checks(arguments, net, answer.result_of(entry))
         errors += more_errors
-    report.write_report(swept, folder / _REPORT, title=title, checks=checks.values(), overwrite=True)
+    report.write_report(swept, folder / _REPORT, title=title, checks=checks.values(), net=net, overwrite=True)
     print(printing.columns(wording.entries_table(swept), left=2), end="\n\n")
     if entry is not None:
         before, after = answer.reference_of(swept, entry), answer.result_of(entry)

@@ -2,6 +2,7 @@
 
 import html
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -171,7 +172,7 @@ class Result:
         """
         return tables.checked_outages_table(self.data, self.stats)
 
-    def _summary(self) -> list[tuple[str, str]]:
+    def _summary(self, words: Callable[[Element], str] = element_id) -> list[tuple[str, str]]:
         unswitched = "infeasible" if math.isnan(self.base_cost) else f"{self.base_cost:,.2f}"
         unit = "MVA" if self.power_flow == "ac" else "MW"
         name = {"cost": "cost", "redispatch": "redispatch", "overload": f"overload, {unit}"}[self.objective]
@@ -185,17 +186,15 @@ class Result:
         rows.append(
             ("bound", "none" if math.isnan(self.bound) else f"{self.bound:,.2f} (gap {self.gap:.2%})")
         )
-        rows.append(("opened", _listing(self.opened)))
+        rows.append(("opened", _listing(self.opened, words)))
         if self.closed:
-            rows.append(("closed", _listing(self.closed)))
+            rows.append(("closed", _listing(self.closed, words)))
         if self.splits:
-            rows.append(("split", _listing([("bus", split.bus) for split in self.splits])))
+            rows.append(("split", _listing([("bus", split.bus) for split in self.splits], words)))
         if moved := [
             (element, after) for element, before, after in self.stats.get("taps", ()) if before != after
         ]:
-            shown = [
-                f"{element_id(element)}" + f" to {after[0]:g}" * (len(after) == 1) for element, after in moved
-            ]
+            shown = [words(element) + f" to {after[0]:g}" * (len(after) == 1) for element, after in moved]
             rows.append(
                 (
                     "taps",
@@ -215,8 +214,17 @@ class Result:
         return "\n".join(["Switching result", *(f"  {name:<15}{text}" for name, text in self._summary())])
 
     def _repr_html_(self) -> str:
+        names = dict(zip(self.data["branch"].to_numpy(), self.data["branch_name"].to_numpy(), strict=True))
+        names |= {
+            f"bus {split.bus}": self.data["bus_name"].sel(bus=split.bus).item() for split in self.splits
+        }
+
+        def words(element: Element) -> str:
+            own = names.get(label := element_id(element), label)
+            return label if own in (label, str(element[1])) else f"{own} [{label}]"
+
         rows = "".join(
-            f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in self._summary()
+            f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in self._summary(words)
         )
         return f"<table><caption>Switching result</caption>{rows}</table>"
 
@@ -238,6 +246,6 @@ def _fraction(part: float, whole: float) -> float:
     return part / abs(whole) if abs(whole) > 1e-9 else math.nan
 
 
-def _listing(branches: list[Element]) -> str:
-    shown = ", ".join(element_id(branch) for branch in branches[:_LISTED]) or "none"
+def _listing(branches: list[Element], words: Callable[[Element], str]) -> str:
+    shown = ", ".join(map(words, branches[:_LISTED])) or "none"
     return shown + (f" and {len(branches) - _LISTED} more" if len(branches) > _LISTED else "")
