@@ -70,11 +70,13 @@ def ucte_network():
     for one, two, x, amperes in lines:
         network.create_lines(**ends(one, two), r=x / 10, x=x, g1=0.0, b1=5e-5, g2=0.0, b2=5e-5)
         add_limit(network, f"{one} {two} 1", amperes)
-    for one, two, kv, x in (("FALPHA11", "FALPHA12", 380.0, 8.0), ("FBRAVO21", "FBRAVO11", 225.0, 30.0)):
+    # pypowsybl's exporter takes the first node in a transformer's id for its side 2.
+    step_down = ends("FBRAVO11", "FBRAVO21") | {"id": "FBRAVO21 FBRAVO11 1"}
+    for place, kv, x in ((ends("FALPHA11", "FALPHA12"), 380.0, 8.0), (step_down, 225.0, 10.0)):
         network.create_2_windings_transformers(
-            **ends(one, two), rated_u1=kv, rated_u2=380.0, rated_s=900.0, r=0.2, x=x, g=0.0, b=0.0
+            **place, rated_u1=380.0, rated_u2=kv, rated_s=900.0, r=0.2, x=x, g=0.0, b=0.0
         )
-        add_limit(network, f"{one} {two} 1", 1400.0, side="TWO")
+        add_limit(network, place["id"], 1400.0, side="TWO")
     add_phase_shifter(network, "FALPHA11 FALPHA12 1", tap=1)
     network.create_switches(
         id="FDELTA11 FDELTA12 1", voltage_level_id="FDELTA1", bus1_id="FDELTA11", bus2_id="FDELTA12",

@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from pp_switching.core.errors import InputError, SwitchingError
+from pp_switching.core.errors import InputError
 from pp_switching.io.matlab import read_m, read_mat
 from pp_switching.io.matpower_case import checked_case
 from pp_switching.io.powsybl.loading import read_operator_file
@@ -20,6 +20,7 @@ from pp_switching.io.source import (
     MEGABYTE,
     SIZE_LIMIT,
     AnyPath,
+    as_input_error,
     as_path,
     check_file,
     check_size,
@@ -63,23 +64,12 @@ def read_network(path: AnyPath) -> Any:
     return _READERS[suffix](file)
 
 
-@contextlib.contextmanager
-def _as_input_error(fault: str, remedy: str) -> Iterator[None]:
-    """The hosts' readers raise whatever their parsers do."""
-    try:
-        yield
-    except (SwitchingError, MemoryError):
-        raise
-    except Exception as error:
-        raise InputError(f"{fault} ({type(error).__name__}: {str(error)[:200]}). {remedy}") from error
-
-
 def _opening(path: Path, kind: str) -> contextlib.AbstractContextManager[None]:
-    return _as_input_error(f"{path} is damaged, cut short or not {kind}", "Save or download it again.")
+    return as_input_error(f"{path} is damaged, cut short or not {kind}", "Save or download it again.")
 
 
 def _building(path: Path, host: str) -> contextlib.AbstractContextManager[None]:
-    return _as_input_error(
+    return as_input_error(
         f"{path} could be opened, but {host} cannot make a network of what it holds",
         f"Correct what the message in brackets names, or save the network again with this version of {host}.",
     )
@@ -145,7 +135,7 @@ def _read_pypsa_netcdf(path: Path) -> Any:
 
 
 def _read_folder(path: Path) -> Any:
-    with _as_input_error(f"The folder {path} cannot be listed", "Check its permissions and its links."):
+    with as_input_error(f"The folder {path} cannot be listed", "Check its permissions and its links."):
         tables = [file for file in path.iterdir() if file.suffix.lower() == ".csv"]
         check_size(path, sum(file.stat().st_size for file in tables), _SERIES_SIZE_LIMIT)
         others = network_files(path)

@@ -1,12 +1,14 @@
 """From a path to its text: existence, size and encoding are settled here and nowhere else."""
 
 import codecs
+import contextlib
 import importlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from pp_switching.core.errors import InputError, warn
+from pp_switching.core.errors import InputError, SwitchingError, SwitchingWarning, warn
 
 AnyPath: TypeAlias = str | os.PathLike[str]
 
@@ -102,6 +104,17 @@ def _decodes(raw: bytes, encoding: str) -> bool:
     except UnicodeDecodeError:
         return False
     return True
+
+
+@contextlib.contextmanager
+def as_input_error(fault: str, remedy: str) -> Iterator[None]:
+    """The hosts' readers raise whatever their parsers do."""
+    try:
+        yield
+    except (SwitchingError, SwitchingWarning, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"{fault} ({type(error).__name__}: {str(error)[:200]}). {remedy}") from error
 
 
 def import_for(path: Path, module: str, extra: str) -> Any:

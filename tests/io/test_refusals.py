@@ -11,7 +11,7 @@ from pp_switching.io.source import SIZE_LIMIT
     [
         ("net.p", b"anything", "can run code"),
         ("net.h5", b"anything", "can run code"),
-        ("net.raw", b"0, 100.0", "no known format"),
+        ("net.dgs", b"0, 100.0", "no known format"),
         ("net.json", b'{"bus": {"1": {}}, "baseMVA": 100}', "not a pandapower net"),
         ("net.json", b'{"_class": "pandapowerNet", "_obj', "cut short"),
         ("net.xlsx", b"bus,kv", "not an Excel workbook"),

@@ -13,10 +13,10 @@ from typing import Any
 from pp_switching.core.errors import InputError
 from pp_switching.io.powsybl.cgmes import angle_references, cgmes_files, warn_of_lost_equipment
 from pp_switching.io.powsybl.markup import Outline, outline
-from pp_switching.io.powsybl.psse import check_unread_records, psse_records, second_ratings
+from pp_switching.io.powsybl.psse import check_raw, check_unread_records, psse_records, second_ratings
 from pp_switching.io.powsybl.ucte import check_ucte
 from pp_switching.io.powsybl.unpacking import Document, unpack
-from pp_switching.io.source import decode, import_for
+from pp_switching.io.source import as_input_error, decode, import_for
 from pp_switching.runtime.quiet import ignoring
 
 _FORMATS = {
@@ -44,16 +44,20 @@ def read_operator_file(path: Path) -> Any:
         network = pypowsybl.network.load_from_binary_buffers(
             [_zipped(files)], _parameters(pypowsybl, kind, files)
         )
-        records = psse_records(network) if kind == "PSS/E" else {}
     except pypowsybl.PyPowsyblError as error:
         raise InputError(
             f"{path} is damaged, cut short or no {kind} file that pypowsybl reads ({str(error)[:300]}). "
             + _REMEDIES.get(kind, "Correct what the message in brackets names, or export the network again.")
         ) from error
-    if kind == "CGMES":
-        warn_of_lost_equipment(path, network, outlines)
-    check_unread_records(path, records)
-    return to_net(path, kind, network, angle_references(outlines), second_ratings(records))
+    with as_input_error(
+        f"{path} could be opened, but no pandapower net can be made of what it holds",
+        "Correct what the message in brackets names, or export the network again with its set-points.",
+    ):
+        if kind == "CGMES":
+            warn_of_lost_equipment(path, network, outlines)
+        records = psse_records(network, files) if kind == "PSS/E" else {}
+        check_unread_records(path, records)
+        return to_net(path, kind, network, angle_references(outlines), second_ratings(records))
 
 
 def _choose(path: Path, documents: list[Document]) -> tuple[str, dict[str, bytes], list[Outline]]:
@@ -67,6 +71,8 @@ def _choose(path: Path, documents: list[Document]) -> tuple[str, dict[str, bytes
             text = decode(document.place, document.content)
             if kind == "UCTE":
                 check_ucte(document.place, text)
+            elif document.suffix == ".raw":
+                check_raw(document.place, text)
             whole.append((document.place, kind, {name: text.encode()}))
         elif (found := outline(document)).format == "CGMES":
             cgmes.append((document, found))

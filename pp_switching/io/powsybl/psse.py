@@ -1,7 +1,7 @@
 """What pypowsybl reads from a PSS/E file and then leaves out of its network.
 
-It keeps the records, and writes them back with commas and with a title for each section, however the file
-was laid out. They are taken from that copy.
+It keeps most records of a RAW file, and writes them back with commas and with a title for each section,
+however the file was laid out. They are taken from that copy.
 """
 
 import csv
@@ -12,7 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from pp_switching.io.powsybl.tables import refuse, warn_of
+from pp_switching.core.errors import InputError
+from pp_switching.io.powsybl.tables import warn_of
 
 Records: TypeAlias = dict[str, list[dict[str, Any]]]  # by the names that RAWX gives tables and fields
 
@@ -20,18 +21,15 @@ _SECTIONS = {
     "LOAD": "load",
     "BRANCH": "acline",
     "NON-TRANSFORMER BRANCH": "acline",
-    "SYSTEM SWITCHING DEVICE": "sysswd",
     "TRANSFORMER": "transformer",
     "IMPEDANCE CORRECTION": "impcor",
     "MULTI-TERMINAL DC": "ntermdc",
     "FACTS CONTROL DEVICE": "facts",
-    "GNE DEVICE": "gne",
     "INDUCTION MACHINE": "indmach",
 }
 _FIELDS = {
     "load": "ibus loadid stat area zone pl ql ip iq yp yq owner scale intrpt dgenp dgenq dgenm",
     "acline": "ibus jbus ckt rpu xpu bpu name rate1 rate2",
-    "sysswd": "ibus jbus ckt",
     "transformer": "ibus jbus kbus ckt",
     "facts": "name ibus jbus",
 }
@@ -41,26 +39,48 @@ _UNREAD = {
     "indmach": "induction machines",
 }
 _SIDES = ("ONE", "TWO", "THREE")
+_FEWEST_SECTIONS = 16  # those before the switched shunts in versions 32 and 33
+_SWITCHING_DEVICES = 6  # the position of their section in version 35
 
 
-def psse_records(network: Any) -> Records:
-    with zipfile.ZipFile(network.save_to_binary_buffer("PSS/E", {"psse.export.update": "true"})) as archive:
-        name = archive.namelist()[0]
-        text = archive.read(name).decode(errors="replace")
+def check_raw(place: str, text: str) -> None:
+    """pypowsybl takes the end of the file for the end of the data."""
+    if len(_sections(text)) <= _FEWEST_SECTIONS and not re.search(r"^ *Q\b", text, flags=re.MULTILINE):
+        raise InputError(
+            f"{place} is cut short or not a PSS/E RAW file, as it ends early and without the line Q. "
+            "Save or download it again."
+        )
+
+
+def _sections(text: str) -> list[str]:
+    records = re.sub(r"^@!.*\n", "", text, flags=re.MULTILINE).split("\n", 3)[-1]
+    return re.split(r"^[ \t]*0[ \t]*(?:/.*)?$", records, flags=re.MULTILINE)
+
+
+def psse_records(network: Any, files: dict[str, bytes]) -> Records:
+    ((name, content),) = files.items()
     if name.endswith(".rawx"):
-        tables = json.loads(text)["network"]
         return {
             key: [dict(zip(table["fields"], row, strict=False)) for row in table["data"]]
-            for key, table in tables.items()
-            if key in _SECTIONS.values()
+            for key, table in json.loads(content)["network"].items()
+            if key in {*_SECTIONS.values(), *_UNREAD, "sysswd"}
         }
-    has_names = float(text.split(",", 3)[2]) >= 35
+    with zipfile.ZipFile(network.save_to_binary_buffer("PSS/E", {"psse.export.update": "true"})) as archive:
+        text = archive.read(archive.namelist()[0]).decode(errors="replace")
+    is_35 = float(text.split(",", 3)[2]) >= 35
     pieces = re.split(r"^0 / END OF [^,\n]*(?:, BEGIN (.*) DATA)?$", text, flags=re.MULTILINE)
-    return {
-        _SECTIONS[title]: list(_rows(_SECTIONS[title], body.strip().splitlines(), has_names))
+    records = {
+        _SECTIONS[title]: list(_rows(_SECTIONS[title], body.strip().splitlines(), is_35))
         for title, body in zip(pieces[1::2], pieces[2::2], strict=True)
         if title in _SECTIONS
     }
+    # These two are missing from the copy.
+    original = content.decode()
+    if is_35 and (devices := "".join(_sections(original)[_SWITCHING_DEVICES:][:1]).strip()) not in ("", "Q"):
+        records["sysswd"] = [dict(zip(("ibus", "jbus"), re.findall(r"\d+", devices), strict=False))]
+    if re.search(r"BEGIN GNE.*\n(@!.*\n)*(?!@!|\s*[0Q]\b|\s*\Z)", original):
+        records["gne"] = [{}]
+    return records
 
 
 def _rows(table: str, lines: list[str], has_names: bool) -> Iterator[dict[str, Any]]:
@@ -102,12 +122,12 @@ def second_ratings(records: Records) -> dict[tuple[str, str], float]:
 
 
 def check_unread_records(path: Path, records: Records) -> None:
-    refuse(
-        path,
-        [_id("switching device", row) for row in records.get("sysswd", ())],
-        "pypowsybl does not read system switching devices, so the grid would fall apart there. Export them "
-        "as branches, as version 33 does.",
-    )
+    for device in records.get("sysswd", [])[:1]:
+        raise InputError(
+            f"{path} has system switching devices, as between the buses {device.get('ibus')} and "
+            f"{device.get('jbus')}. pypowsybl leaves them out, so the grid would come apart there. Save the "
+            "file as version 33, in which they are branches."
+        )
     unread = [words for table, words in _UNREAD.items() if records.get(table)]
     if any(_number(row, "jbus") for row in records.get("facts", ())):
         unread.append("FACTS devices in series")

@@ -1,5 +1,6 @@
 """One slack for each island that has a source of power."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +39,7 @@ def choose_slacks(
     ranked = sources.assign(row=np.arange(len(sources)), island=sources["bus_id"].map(island))
     ranked = ranked[ranked["is_generator"] & ranked["connected"]].assign(size=ranked["p"].abs())
     ranked = ranked.sort_values(["holds_voltage", "size", "max_p"], ascending=False, kind="stable")
+    bus_of = functools.cache(lambda: buses.of_electrical(network))
     is_slack, surpluses = np.zeros(len(sources), dtype=bool), []
     for number, own in infeed.groupby("island"):
         candidates, node = ranked[ranked["island"] == number], first_marked.get(number)
@@ -47,7 +49,7 @@ def choose_slacks(
             name, is_slack[candidates["row"].iloc[0]] = candidates.index[0], True
         elif node is not None or own["p"].max() > 0:
             node = own["bus_id"].iloc[own["p"].argmax()] if node is None else node
-            name = _add_ext_grid(net, int(buses.of_electrical(network)[node]), nodes.at[node, "v_mag"])
+            name = _add_ext_grid(net, int(bus_of()[node]), nodes.at[node, "v_mag"], -own["p"].sum())
         else:
             continue
         surpluses.append((own["p"].sum(), name, number in first_marked.index))
@@ -69,11 +71,11 @@ def _marked_buses(network: Any, sources: pd.DataFrame, references: list[str]) ->
     )
 
 
-def _add_ext_grid(net: Net, bus: int, kv: float) -> str:
-    """It only balances, so that redispatch finds no free power there."""
+def _add_ext_grid(net: Net, bus: int, kv: float, power: float) -> str:
+    """Its limits hold it at the `power` that balances the island, as it is no plant to redispatch."""
     name = f"{net.bus.at[bus, 'name']} (slack)"
     vm_pu = kv / net.bus.at[bus, "vn_kv"] if kv > 0 else 1.0
-    pp.create_ext_grid(net, bus, vm_pu, name=name, min_p_mw=0.0, max_p_mw=0.0)
+    pp.create_ext_grid(net, bus, vm_pu, name=name, min_p_mw=power, max_p_mw=power)
     return name
 
 

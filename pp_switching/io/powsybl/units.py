@@ -239,7 +239,9 @@ def _add_shunts(path: Path, net: Net, network: Any, buses: Buses) -> None:
     warn_of(
         path,
         rows.index[rows["connected"] & (rows["g"].abs() * kv**2 > _NEGLIGIBLE_MW)],
-        "the losses of this shunt are left out, as in pypowsybl's DC power flow. For AC, set its p_mw.",
+        "the losses of this shunt are left out, as in pypowsybl's DC power flow. To count them, as AC "
+        "needs, copy net.shunt's column losses_mw to p_mw.",
     )
     powers = _powers(rows.assign(bus=bus, p=0.0, q=-rows["b"] * kv**2))
-    add_rows(net, "shunt", pp.create_shunts, rows, vn_kv=kv, **powers)
+    labels = add_rows(net, "shunt", pp.create_shunts, rows, vn_kv=kv, **powers)
+    set_columns(net, "shunt", labels, losses_mw=rows["g"] * kv**2)
