@@ -54,7 +54,8 @@ def run_ots(net: Any, **options: Any) -> Result:
             the host's optimisation enforces them.
         contingencies (None): ``"n-1"`` for every branch, or a list of branches, units and buses, in which a
             list is lost together. One dispatch holds after any one of these.
-        emergency_rating (1.0): Factor on the limits after an outage, or a dict of factors by branch.
+        emergency_rating (None): Factor on the limits after an outage, or a dict of factors by branch. By
+            default 1, or the emergency ratings of an operator's file.
         ac_check (False): Return the cheapest topology found that adds no violation in the host's AC power
             flow; ``stats["ac_check"]`` says what was rejected. A dict holds keywords of `check_ac`.
         power_flow ("dc"): With ``"ac"``, costs, limits and prices are those of the AC OPF. It needs the

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from numbers import Real
 from typing import Any, TypeGuard
 from weakref import WeakKeyDictionary
 
@@ -260,6 +261,12 @@ def read_options(net: Any, keywords: Mapping[str, Any]) -> Options:
         if isinstance(start, Result):
             keywords = {**keywords, "start": start.opened + start.closed + start.splits * may_split}
         options = Options.from_keywords(keywords)
+    if (
+        isinstance(rating := options.emergency_rating, Real)
+        and rating == 1
+        and not hasattr(net, "origin_format")
+    ):
+        options = replace(options, emergency_rating=None)  # the same, and so in the digests of release 0.1
     check_solver(options)
     check_installed(options)
     return options

@@ -92,7 +92,10 @@ OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
             "bus:5; elements that are joined by +, as line:7+line:8, are lost together",
         ),
         "emergency_rating": _flag(
-            float, "FACTOR", "after an outage, a branch may carry its rating times this factor"
+            float,
+            "FACTOR",
+            "after an outage, a branch may carry its rating times this factor (default: the "
+            "emergency ratings of an operator's file, else 1)",
         ),
     },
     "power flow model": {

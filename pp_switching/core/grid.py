@@ -65,6 +65,7 @@ class Grid:
     switchable: Flags  # (K,) what is switchable when the option of that name is not given
     reference_angles: dict[int, float]  # node -> rad; the first listed node of an island anchors its angles
     whole: dict[Element, Element] = field(default_factory=dict)  # winding -> transformer, which is lost whole
+    emergency_factors: dict[Element, float] = field(default_factory=dict)  # the network's own, on `limit`
 
     @cached_property
     def branch_index(self) -> dict[Element, int]:

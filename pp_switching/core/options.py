@@ -110,7 +110,7 @@ class Options:
     min_duration: int = 1
     initial_open: Iterable[Element] | None = None
     contingencies: str | Iterable[Any] | None = None
-    emergency_rating: float | Mapping[Element, float] = 1.0
+    emergency_rating: float | Mapping[Element, float] | None = None
     ac_check: bool | Mapping[str, Any] = False
     objective: str = "cost"
     overload_cost: float | None = None
@@ -253,7 +253,7 @@ class Options:
     def record(self) -> dict[str, Any]:
         """The options that differ from their defaults, as plain data. See `keywords_from_record`."""
         values = {field.name: (getattr(self, field.name), field.default) for field in fields(self)}
-        if hasattr(self.emergency_rating, "items"):
+        if self.emergency_rating is not None and hasattr(self.emergency_rating, "items"):
             values["emergency_rating"] = list(self.emergency_rating.items()), None
         if self.taps is not None:
             values["taps"] = list(self.taps.items()), None

@@ -23,7 +23,7 @@ def read_contingencies(
     """`schedule` is called only where something other than single branches is lost."""
     factor = _emergency_factor(grid, options.emergency_rating)
     if options.contingencies is None:
-        if (factor != 1).any():
+        if (factor != _emergency_factor(grid, None)).any():
             raise InputError(
                 'emergency_rating applies only after an outage. Give contingencies too, such as "n-1".'
             )
@@ -193,7 +193,9 @@ def moved_to(
     )
 
 
-def _emergency_factor(grid: Grid, rating: float | Mapping[Element, float]) -> Floats:
+def _emergency_factor(grid: Grid, rating: float | Mapping[Element, float] | None) -> Floats:
+    """Where the option gives a branch no factor, the network's own holds."""
+    rating = {} if rating is None else rating
     by_branch = dict(rating.items()) if hasattr(rating, "items") else None
     for value in [rating] if by_branch is None else by_branch.values():
         if not isinstance(value, Real) or not 1 <= float(value) < np.inf:
@@ -204,4 +206,5 @@ def _emergency_factor(grid: Grid, rating: float | Mapping[Element, float]) -> Fl
     if by_branch is None:
         return np.full(len(grid.branches), rating, dtype=float)
     grid.find_branches(by_branch, "emergency_rating")
+    by_branch = grid.emergency_factors | by_branch
     return np.array([by_branch.get(branch, 1.0) for branch in grid.branches], dtype=float)

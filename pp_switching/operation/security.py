@@ -87,7 +87,7 @@ def check_security(
         result: From `run_ots` or `evaluate`, with or without contingencies.
         contingencies: ``"n-1"`` or a list, as in `run_ots`. By default the result's own, else ``"n-1"``.
         emergency_rating: The factor on limits after an outage, or a dict of factors by branch. By default
-            the result's own, else 1.
+            the result's own.
     """
     origin = Origin(net, result)
     grid, own = origin.pricer.problem.grid, origin.options

@@ -348,3 +348,24 @@ def test_the_files_slack_is_kept(tmp_path):
         assert [*net.gen["name"][net.gen["slack"]], *net.ext_grid["name"]] == [name]
         assert pps.run_ots(net, objective="redispatch", max_open=0).cost > 0
         assert_same_flows(network, net)
+
+
+def test_a_run_keeps_to_the_emergency_ratings_of_the_file(tmp_path):
+    network = pypowsybl.network.create_ieee14()
+    add_limit(network, "L1-5-1", 100, "ACTIVE_POWER", temporary=[(1200, 180)])
+    net = pps.read_network(export(network, tmp_path))
+    label = {name: label for label, name in net.line["name"].items()}
+    network.disconnect("L1-2-1")
+    pypowsybl.loadflow.run_dc(network, pypowsybl.loadflow.Parameters(distributed_slack=False))
+    flow = abs(network.get_lines().at["L1-5-1", "p1"])
+    question = {"objective": "overload", "contingencies": [("line", label["L1-2-1"])]}
+    for rating, limit in ((None, 180), (1, 100), (1.2, 120), ({("line", label["L2-3-1"]): 2}, 180)):
+        result = pps.evaluate(net, **question, emergency_rating=rating)
+        assert result.cost == pytest.approx(flow - limit)
+        assert pps.check_security(net, result).violations["limit"].tolist() == pytest.approx([limit])
+    unsecured = pps.evaluate(net, objective="overload")
+    assert pps.check_security(net, unsecured).violations["limit"].tolist() == pytest.approx([180])
+    assert pps.remedies(net)["overload"].max() == pytest.approx(flow - 180)
+    net.line.loc[label["L1-5-1"], "emergency_rating"] = 0.5
+    with pytest.raises(pps.InputError, match="emergency_rating must be a factor of at least 1"):
+        pps.evaluate(net, **question)

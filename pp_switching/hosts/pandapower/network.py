@@ -15,7 +15,16 @@ from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints, element_i
 from pp_switching.core.ratings import PLACEHOLDER_RATING
 from pp_switching.hosts.pandapower.case import Case, build_case
 from pp_switching.hosts.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, check_tables
-from pp_switching.hosts.pandapower.tables import Net, bus_positions, finite, flags, labels, names, numbers
+from pp_switching.hosts.pandapower.tables import (
+    Net,
+    bus_positions,
+    finite,
+    flags,
+    labels,
+    names,
+    numbers,
+    refuse,
+)
 from pp_switching.hosts.shifts import in_same_turn, surplus_turns
 from pp_switching.network.graph import Graph
 
@@ -93,6 +102,7 @@ def read_network(net: Net, closable: Collection[Element] = ()) -> Network:
         switchable=can_switch & (_marked_switchable(net, case) | ~closed)[rows],
         reference_angles={int(row_node[row]): angle for row, angle in slack_angles.items()},
         whole={branch: ("trafo3w", branch[1]) for branch in branches if branch[0] in WINDINGS},
+        emergency_factors=_emergency_factors(net),
     )
     return Network(grid, case, rows, surplus[0], row_node, loose_end)
 
@@ -266,6 +276,27 @@ def _angle_range(net: Net, case: Case, rows: Ints, branches: list[Element]) -> F
         branches, degrees[0] > degrees[1], "min_angle_degree is above max_angle_degree. Correct it."
     )
     return np.deg2rad(degrees)
+
+
+def _emergency_factors(net: Net) -> dict[Element, float]:
+    """Those of an operator's file. In any other net, a column of that name is the user's own business."""
+    if "origin_format" not in net:
+        return {}
+    columns = {table: (table, "emergency_rating") for table in SWITCHABLE_TABLES}
+    columns |= {winding: ("trafo3w", f"emergency_rating_{winding[-2:]}") for winding in WINDINGS}
+    factors: dict[Element, float] = {}
+    for kind, (table, column) in columns.items():
+        own = numbers(net, table, column, 1.0)
+        refuse(
+            net,
+            table,
+            (own < 1 - 1e-9) | np.isinf(own),
+            f"{column} must be a factor of at least 1. Correct it.",
+        )
+        factors |= {
+            (kind, label): max(factor, 1.0) for label, factor in zip(labels(net, table), own, strict=True)
+        }
+    return factors
 
 
 def _marked_switchable(net: Net, case: Case) -> Flags:
