@@ -75,7 +75,7 @@ class Buses:
         return np.array(labels, dtype=int)
 
     def _add_buses(self, network: Any) -> None:
-        rows = []  # identifier, whether the file has it, readable name, voltage level
+        rows: list[tuple[str, bool, str, str]] = []  # id, whether the file has it, name, voltage level
         plain = network.get_bus_breaker_view_buses(attributes=["name", "voltage_level_id"])
         for bus, name, level in plain[["name", "voltage_level_id"]].itertuples():
             if level not in self._detailed:

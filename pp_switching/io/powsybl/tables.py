@@ -14,7 +14,13 @@ _NAMED = 3
 
 
 def add_rows(
-    net: Net, table: str, create: Callable[..., Any], rows: pd.DataFrame, in_file: bool = True, **columns: Any
+    net: Net,
+    table: str,
+    create: Callable[..., Any],
+    rows: pd.DataFrame,
+    in_file: bool = True,
+    /,
+    **columns: Any,
 ) -> np.ndarray:
     """Creates an element for each of pypowsybl's `rows`, and returns their labels."""
     if not len(rows):

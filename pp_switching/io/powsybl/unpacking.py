@@ -31,7 +31,7 @@ class Document:
 
 def unpack(path: Path) -> list[Document]:
     """Nothing is extracted to the disk, so the names in an archive lead nowhere."""
-    unpacker, documents = _Unpacker(path), []
+    unpacker, documents = _Unpacker(path), list[Document]()
     try:
         for file in network_files(path) if path.is_dir() else [path]:
             with file.open("rb") as stream:
