@@ -94,7 +94,9 @@ def test_flows_are_pypowsybls(make, kind, tmp_path):
 def test_pypowsybls_examples(example, kind, tmp_path):
     if (example, kind) == ("create_micro_grid_nl_network", "CGMES"):
         pytest.skip("pypowsybl exports it without its boundary set")
-    read_and_compare(getattr(pypowsybl.network, example)(), tmp_path, kind)
+    # pypowsybl's own AC power flow does not converge on what it exports of these.
+    has_ac = kind != "CGMES" or example not in ("create_ieee30", "create_ieee118", "create_ieee300")
+    read_and_compare(getattr(pypowsybl.network, example)(), tmp_path, kind, has_ac)
 
 
 def test_hvdc_links_compensators_and_islands(tmp_path):
