@@ -32,6 +32,7 @@ from pp_switching.formulation.standalone import Generated
 from pp_switching.formulation.update import same_model, update
 from pp_switching.hosts import Adapter, Updatable, host_of
 from pp_switching.market.dataset import DatasetBuilder
+from pp_switching.network.contingencies import no_longer_bridges
 from pp_switching.opf.ac.ipopt import check_installed
 from pp_switching.proof.milp_solver import check_solver
 from pp_switching.result import Posed, Priced, price, price_ac
@@ -200,6 +201,8 @@ def _answer(
         )
     if options.power_flow == "ac":
         _warn_of_diverged_outages(result)
+    if result.closed:
+        _warn_of_former_bridges(solution, result.stats.get("bridges_left_out", []))
     if not model.network_angles:
         _warn_of_broken_angle_limits(solution)
     constraints = model if model.editable else options.extra_functionality
@@ -309,6 +312,16 @@ def _warn_of_broken_angle_limits(solution: Solution) -> None:
             f"The result breaks the network's own angle limits on {len(broken)} of its branches, "
             f"most on {worst} (by {math.degrees(beyond.max()):.2f} degrees). "
             "Pass network_angle_limits=True to enforce them."
+        )
+
+
+def _warn_of_former_bridges(solution: Solution, left_out: list[Element]) -> None:
+    if len(found := np.flatnonzero(no_longer_bridges(solution.grid, solution.closed, left_out).any(axis=0))):
+        names = ", ".join(element_id(solution.grid.branches[index]) for index in found[:10])
+        warn(
+            f"The answer's figures leave out the outage of {names}{' and more' * (len(found) > 10)}. Each "
+            "is a bridge of the unswitched grid, but lies in a loop after the answer's closings, so its loss "
+            "can now overload other branches. check_security and --check-security take these outages."
         )
 
 

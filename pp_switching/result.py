@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from pp_switching.core.errors import warn
-from pp_switching.core.grid import Floats, Grid, Ints, Solution, Units
+from pp_switching.core.grid import Element, Floats, Grid, Ints, Solution, Units
 from pp_switching.core.incumbents import Candidate, E, Evaluation
 from pp_switching.core.limits import NO_OUTAGE, Contingencies
 from pp_switching.core.options import Options
@@ -168,7 +168,7 @@ def _result(
         closed=switched_in,
         settlement=_NO_SETTLEMENT if posed.brief else settle(data),
         data=data,
-        stats=_stats(driver)
+        stats=_stats(driver, switched_in)
         | ({} if posed.brief else _candidate_tables(driver))
         | {"frontier": _frontier(driver, optimum)}
         | {name: value for name, value in equipment.items() if value},
@@ -338,7 +338,7 @@ def _candidate_tables(driver: Driver | AcDriver) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def _stats(driver: Driver | AcDriver) -> dict[str, Any]:
+def _stats(driver: Driver | AcDriver, switched_in: list[Element]) -> dict[str, Any]:
     problem, solvers = driver.problem, driver.solvers
     program, free = problem.dispatch.program, problem.rules.free
     # A switchable branch has four big-M rows where a fixed one has the voltage law.
@@ -358,7 +358,8 @@ def _stats(driver: Driver | AcDriver) -> dict[str, Any]:
         "simplex_iterations": solvers.milp_iterations + sum(tally.iterations for tally in solvers.tallies),
     }
     if (contingencies := problem.contingencies) is not None:
-        outages = int((contingencies.outages & problem.grid.closed).sum()) + len(contingencies.others)
+        can_fail = problem.grid.closed | problem.grid.find_branches(switched_in, "closable")
+        outages = int((contingencies.outages & can_fail).sum()) + len(contingencies.others)
         stats |= {"outages": outages, "bridges_left_out": contingencies.left_out}
         if contingencies.others:
             stats["contingencies"] = [plain(other.elements) for other in contingencies.others]

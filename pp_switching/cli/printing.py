@@ -128,6 +128,9 @@ def answer(
         text = power_flow.outage_sentence(after)
         if "overload" not in after.data:
             text += f" After {'the outages' if after.power_flow == 'ac' else 'them'}, {binding}."
+        if bridges := after.stats["bridges_left_out"]:
+            listed = wording.listing(list(map(names.words, bridges)), _MOST_ROWS // 2)
+            text += f" The outages of bridges, whose loss splits the unswitched grid, are left out: {listed}."
         parts.append(paragraph(text))
     if screening := after.stats.get("ac_check"):
         parts.append(_rejections(screening["rejected"], after, names))

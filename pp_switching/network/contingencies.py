@@ -55,6 +55,15 @@ def read_contingencies(
     return Contingencies(listed & ~bridges, others, factor, left_out)
 
 
+def no_longer_bridges(switched: Grid, closed: Flags, left_out: list[Element]) -> Flags:
+    """(S, K) the branches that were `left_out` as bridges, but that a closing has put in a loop."""
+    found = switched.find_branches(left_out, "contingencies") & closed
+    graph = Graph(switched.node_count, switched.from_node, switched.to_node)
+    for snapshot, own in enumerate(closed):
+        found[snapshot] &= (own & ~switched.closed).any() and ~graph.bridges(own)
+    return found
+
+
 class _Reader:
     def __init__(
         self, grid: Grid, connectivity: Connectivity, schedule: Schedule, parts: dict[Element, list[int]]

@@ -17,7 +17,7 @@ from pp_switching.core.schedule import Schedule
 from pp_switching.core.topology import UNSWITCHED, Topology
 from pp_switching.hosts import host_of
 from pp_switching.network.connectivity import Connectivity
-from pp_switching.network.contingencies import moved_to, read_contingencies
+from pp_switching.network.contingencies import moved_to, no_longer_bridges, read_contingencies
 from pp_switching.network.factorisation import SingularNetworkError
 from pp_switching.network.factors import Factors, LinearNetwork
 from pp_switching.network.graph import Graph
@@ -43,7 +43,7 @@ class SecurityCheck(Printed):
             counted too, and are insecure.
         violations: `snapshot`, `outage`, `branch`, its emergency `limit` in MW, its loading `unswitched` and
             `switched`, and the `change`: ``"new"``, ``"worse"``, ``"existing"`` or ``"resolved"``.
-        bridges: Listed outages that are left out, as they split the unswitched grid too.
+        bridges: Listed outages that are left out, as they split the grid with and without switching.
         new_bridges: Outages that cut off a bus only after switching.
     """
 
@@ -135,8 +135,10 @@ class _Side:
         contingencies = read_contingencies(grid, connectivity, options, schedule)
         assert contingencies is not None
         self._contingencies = contingencies
-        self.left_out, self.limit = contingencies.left_out, grid.limit * contingencies.emergency_factor
+        self.limit = grid.limit * contingencies.emergency_factor
         self._closed: Flags = result.data["status"].to_numpy()
+        looped = no_longer_bridges(switched, self._closed, contingencies.left_out)
+        self.left_out = [own for own in contingencies.left_out if not looped[:, grid.branch_index[own]].all()]
         self._flow: Floats = result.data["flow"].to_numpy()
         self.others = contingencies.others
         if result.splits:
@@ -149,7 +151,9 @@ class _Side:
                 units.p_of(result.data["power"].to_numpy()[:, : len(units.elements)])
             )
         # By a contingency's number, which counts the others from the end.
-        self._listed = np.pad(contingencies.outages & self._closed, ((0, 0), (0, len(self.others) + 1)))
+        self._listed = np.pad(
+            contingencies.outages & self._closed | looped, ((0, 0), (0, len(self.others) + 1))
+        )
         self._listed[:, len(grid.branches) : -1] = True
         self.islanding = np.zeros_like(self._listed)
         self._factors = []

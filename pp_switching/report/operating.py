@@ -134,7 +134,7 @@ def sections(result: Result, checks: list[Check]) -> Iterator[str]:
             yield page.heading("AC check")
             lossless, lossy = percent(check.savings), percent(check.net_savings)
             net = f"The savings are {lossless} before losses and {lossy} after."
-            if (is_money and result.power_flow == "dc") or not check.converged:
+            if (result.objective == "cost" and result.power_flow == "dc") or not check.converged:
                 yield page.paragraph(
                     net if check.converged else "The power flow of the switched grid does not converge."
                 )

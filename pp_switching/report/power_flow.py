@@ -63,6 +63,8 @@ def outage_sentence(result: Result) -> str:
     outages = counted(result.stats["outages"], "outage", "outages")
     if result.power_flow == "ac":
         return _ac_outage_sentence(result)
+    if not result.stats["outages"]:
+        return "No outage was checked."
     if result.overload > OVERLOADED:
         return f"The overloads are the worst over normal operation and {outages}."
     return f"The dispatch survives each of {outages}."

@@ -22,6 +22,11 @@ def _read(source: Any) -> Any:
     if not isinstance(source, str | os.PathLike):
         return source
     table = read_table(source)
+    if re.fullmatch(r"[a-z]\w*\.\d+\.[a-z]\w*|(load|s?gen|storage)\..+\.\w+", str(table.columns[0])):
+        raise InputError(
+            f"{source}: the first column, {table.columns[0]!r}, is a profile, where the time steps belong. "
+            "Add a first column that labels the rows."
+        )
     steps = table.iloc[:, 0]
     if (steps == "").any():
         raise InputError(

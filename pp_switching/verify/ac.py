@@ -88,6 +88,13 @@ class AcCheck(Printed):
         lines = [f"AC check: {'passed' if self.passed else 'failed'}", *self.reasons]
         if self.converged or len(self.violations):
             lines.append(f"violations: {comparison.tally(self.violations)}")
+        if self.passed and len(left := self.violations[self.violations["change"] == "existing"]):
+            first = next(left.itertuples())
+            value = f"{first.switched:.1f} %" if first.kind == "overload" else f"{first.switched:.4f} pu"
+            lines.append(
+                f"passed means none new or worse; the gravest that remains is the {first.kind} of "
+                f"{element_id(first.element)}, at {value}"
+            )
         if self.net_savings == self.savings != 0:
             lines.append(f"savings: {self.savings:.2%}")
         elif not math.isnan(self.net_savings):
@@ -173,7 +180,12 @@ class AcVerifier:
         outside = np.maximum(flow.voltage_range[0] - flow.voltage, flow.voltage - flow.voltage_range[1])
         loss = result.data["weight"].to_numpy()[:, None] * np.nan_to_num(flow.loss)
         loss_cost = math.nan
-        if converged and not math.isnan(result.cost) and result.objective != "overload":
+        # The LMPs of a DC redispatch are prices of moving units, often below 0, and no price of energy.
+        has_price = result.objective == "cost" or (result.objective, result.power_flow) == (
+            "redispatch",
+            "ac",
+        )
+        if converged and not math.isnan(result.cost) and has_price:
             # With PyPSA's transmission_losses, the dispatch has paid for an estimate already.
             loss_cost = float((loss * _loss_price(side)).sum() + result.settlement["loss_rent"])
             loss_cost = 0.0 if result.power_flow == "ac" else loss_cost  # it has paid for them all

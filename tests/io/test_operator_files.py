@@ -371,3 +371,39 @@ def test_a_run_keeps_to_the_emergency_ratings_of_the_file(tmp_path):
     net.line.loc[label["L1-5-1"], "emergency_rating"] = 0.5
     with pytest.raises(pps.InputError, match="emergency_rating must be a factor of at least 1"):
         pps.evaluate(net, **question)
+
+
+@pytest.mark.parametrize("power_flow", ["dc", "ac"])
+def test_a_bridge_that_a_closing_puts_in_a_loop_is_named_and_checked(power_flow, tmp_path):
+    if power_flow == "ac":
+        pytest.importorskip("casadi")
+    network = pypowsybl.network.create_ieee14()
+    add_limit(network, "L1-5-1", 150, "ACTIVE_POWER")
+    network.disconnect("L1-5-1")
+    net = pps.read_network(export(network, tmp_path))
+    line = {name: ("line", label) for label, name in net.line["name"].items()}
+    question = {"objective": "overload", "contingencies": "n-1", "power_flow": power_flow}
+    with pytest.warns(pps.SwitchingWarning, match=f"leave out the outage of line {line['L1-2-1'][1]}\\."):
+        result = pps.evaluate(net, closed=[line["L1-5-1"]], **question)
+    check = pps.check_security(net, result)
+    network.connect("L1-5-1")
+    network.disconnect("L1-2-1")
+    pypowsybl.loadflow.run_dc(network, pypowsybl.loadflow.Parameters(distributed_slack=False))
+    loading = 100 * abs(network.get_lines().at["L1-5-1", "p1"]) / 150
+    [row] = check.violations.itertuples()
+    assert not check.secure
+    assert (row.outage, row.branch, row.change) == (line["L1-2-1"], line["L1-5-1"], "new")
+    assert row.switched == pytest.approx(loading, rel=1e-6 if power_flow == "dc" else 0.25)
+    assert line["L1-2-1"] not in check.bridges
+    assert check.summary.at["switched", "outages"] == result.stats["outages"] + 1
+
+
+def test_the_losses_of_a_redispatch_have_no_price(tmp_path):
+    network = pypowsybl.network.create_ieee14()
+    add_limit(network, "L1-2-1", 130, "ACTIVE_POWER")
+    net = pps.read_network(export(network, tmp_path))
+    result = pps.evaluate(net, objective="redispatch")
+    check = pps.check_ac(net, result)
+    assert result.data["lmp"].min() < 0 < check.summary["losses"].min()
+    assert check.summary["loss_cost"].isna().all()
+    assert "the gravest that remains is the overload of line 0" in repr(check)

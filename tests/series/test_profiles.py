@@ -154,3 +154,9 @@ def test_ac_check_holds_in_each_hour():
     series = run(net, {"load.scaling": pd.Series([1.0])}, ac_check=True)
     alone = pps.run_ots(net, ac_check=True, **OPTIONS)
     assert (series.opened(0), series.cost) == (alone.opened, pytest.approx(alone.cost))
+
+
+def test_a_file_without_time_steps_loses_no_profile(tmp_path):
+    (path := tmp_path / "loads.csv").write_text("load.0.p_mw,load.1.p_mw\n10,20\n11,21\n")
+    with pytest.raises(pps.InputError, match="is a profile, where the time steps belong"):
+        pps.run_series(pps.cases.ieee118_congested(), profiles=path, max_open=0)
