@@ -32,9 +32,11 @@ class Tally:
     iterations: int = 0
     seconds: float = 0.0
     """What one of the latest solves took, on average, where it began at a similar topology."""
+    first_seconds: float = 0.0
     _timed: int = 0
 
     def time(self, seconds: float, is_warm: bool) -> None:
+        self.first_seconds = self.first_seconds or seconds
         if is_warm:
             self._timed += 1
             self.seconds += (seconds - self.seconds) / min(self._timed, _RECENT)

@@ -191,8 +191,11 @@ class DcSnapshotEvaluator(DcEvaluator):
         self.snapshot_count = problem.connectivity.group_count
         self.coupled = problem.rules.rows is not None or self._decisions.change_cost > 0
 
+    def part(self, at: Optimum, snapshot: int) -> Problem:
+        return one_snapshot(self.problem, snapshot, self._owner, at.values)
+
     def alone(self, at: Optimum, snapshot: int, clock: Clock) -> tuple[DcEvaluator, Incumbents[Optimum]]:
-        part = one_snapshot(self.problem, snapshot, self._owner, at.values)
+        part = self.part(at, snapshot)
         return DcEvaluator(part, self._solvers.opf(part)), self._solvers.incumbents(part, clock)
 
     def stretches(self, at: Optimum, min_gain: float, refused: set[Topology], clock: Clock) -> list[Topology]:

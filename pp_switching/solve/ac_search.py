@@ -195,7 +195,7 @@ class AcSearch:
         found, opf = solvers.incumbents(problem, clock), solvers.opf(problem)
         with contextlib.suppress(UnsolvedError):
             found.offer(opf.dispatch(start, clock))
-            searches = Searches(problem, found, opf, solvers, bool)
+            searches = Searches(problem, found, opf, solvers)
             if problem.dispatch_is_fixed or problem.rules.most_splits:
                 searches.greedy(clock.part())
             threads, spare = self.opf.pool.threads, min(problem.rules.spare_actions, 10)

@@ -62,7 +62,7 @@ class Driver:
     def solve(self, starts: Sequence[Topology] = (), frontier: bool = True) -> Optimum:
         """The best topology found, without idle actions, and priced. The `frontier` gets some time."""
         problem, rules, found, searching = self.problem, self.problem.rules, self.found, self.searching
-        stages = Stages(self.opf, self.solvers, self.clock, searching, self._affordable)
+        stages = Stages(self.opf, self.solvers, self.clock, searching, self._spare_seconds)
         with searching.keeping_back(
             lambda: self._time_for(found.best.topology if found.best else UNSWITCHED)
         ):
@@ -137,8 +137,9 @@ class Driver:
         """The seconds that are needed after the search, if it ends with this topology."""
         return seconds_to_finish(self.opf, topology) + min(0.5 * self._setup_seconds, 1.5)
 
-    def _affordable(self, topology: Topology) -> bool:
-        return self._time_for(topology) < self.clock.seconds_left
+    def _spare_seconds(self, topology: Topology) -> float:
+        """For a topology that is far from any solved so far, whose LP takes longer than the first."""
+        return self.clock.seconds_left - self._time_for(topology) - 2 * self.opf.tally.first_seconds
 
     def _dispatch_unswitched(self) -> None:
         problem, unswitched = self.problem, self.problem.rules.decisions.unswitched

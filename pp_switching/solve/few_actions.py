@@ -50,7 +50,7 @@ class FewActions:
         all_were_tried = problem.rules.topology_count() <= FEW_TOPOLOGIES and not problem.rules.reconfigures
         if best is None or all_were_tried:
             return
-        Searches(problem, self.found, self.stages.opf, self.stages.solvers, bool).trace_frontier(clock)
+        Searches(problem, self.found, self.stages.opf, self.stages.solvers).trace_frontier(clock)
         if problem.dispatch.flow.size <= FRONTIER_FLOWS and not len(problem.dispatch.integers):
             for budget in range(action_count(best.topology) - 1, 0, -1):
                 part = replace(problem, rules=replace(problem.rules, budget=budget))

@@ -25,6 +25,7 @@ from pp_switching.opf.verifier import ModelVerifier
 from pp_switching.proof.milp import best_dispatch
 
 _LARGE = 3000  # branches times snapshots
+_AMPLE = 30  # times the rise that is needed, as other snapshots may get cheaper
 
 
 def finish(
@@ -59,11 +60,11 @@ def seconds_to_finish(opf: DcOpf, topology: Topology) -> float:
     """For the pass over idle actions, which may go round more than once, and for pricing."""
     solves = float(len({place(action) for action in topology}))
     if _solves_snapshots_apart(opf.problem):
-        # A few branches still need the whole LP; a snapshot's own is far smaller than its share of that.
+        # A few branches still need the whole LP, and the others one small LP for each of their snapshots.
+        # The latest solves are no guide to either: the search cuts most of its own short.
         share = 1 / len(opf.problem.grid.snapshots)
-        solves = 0.065 * solves + 0.25 * sum(
-            1 if action.snapshot == EVERY_SNAPSHOT else share for action in topology
-        )
+        small = sum(1 if action.snapshot == EVERY_SNAPSHOT else share for action in topology)
+        return (1 + 0.02 * solves + 0.1 * small) * opf.tally.first_seconds
     return (3 + 1.5 * solves) * opf.tally.seconds
 
 
@@ -80,7 +81,7 @@ def _without_idle_actions(
             decisions, ceiling = problem.rules.decisions, optimum.objective + tolerance
             statuses = decisions.statuses(topology)
             with contextlib.suppress(UnsolvedError):
-                if optimum.cost + decisions.charge(statuses) + apart.least_rise(statuses) < ceiling:
+                if apart.may_rise_less(statuses, ceiling - optimum.cost - decisions.charge(statuses)):
                     simpler = opf.dispatch(topology, integers=optimum.integers, near=optimum, cutoff=ceiling)
                 if simpler is None and len(optimum.integers):
                     simpler = _recommitted(topology, ceiling, opf, clock, solvers, len(queue) - needed)
@@ -88,7 +89,8 @@ def _without_idle_actions(
             queue.append(actions)
             needed += 1
         else:
-            optimum, needed, apart = simpler, 0, _SnapshotsApart(problem, simpler, solvers)
+            optimum, needed = simpler, 0
+            apart.move_to(simpler)
     return optimum
 
 
@@ -119,14 +121,27 @@ class _SnapshotsApart:
     """Bounds the cost of undoing an action by one small LP per snapshot, where the whole LP is slow."""
 
     def __init__(self, problem: Problem, optimum: Optimum, solvers: Solvers) -> None:
-        self._optimum, self._solvers, self._relaxed = optimum, solvers, None
+        self._problem, self._solvers = problem, solvers
+        self._relaxed: Problem | None = None
         self._parts: dict[int, tuple[DcOpf, Optimum | None]] = {}
+        self._earlier = self._parts.copy()
+        self.move_to(optimum)
+
+    def move_to(self, optimum: Optimum) -> None:
+        """Its prices make other small LPs, which start from the solutions of the earlier ones."""
+        problem, self._optimum = self._problem, optimum
+        self._earlier, self._parts = self._earlier | self._parts, {}
         if _solves_snapshots_apart(problem):
             self._owner = snapshot_of_columns(problem.dispatch, problem.rules.decisions.status)
             relaxed = decoupled(problem.dispatch, self._owner, optimum.row_duals)
             self._relaxed = None if relaxed is None else replace(problem, dispatch=relaxed)
 
-    def least_rise(self, statuses: Flags) -> float:
+    def may_rise_less(self, statuses: Flags, rise: float) -> bool:
+        """Most actions save so much that their LPs can be cut short."""
+        return all(self.least_rise(statuses, most) < rise for most in (_AMPLE * abs(rise), math.inf))
+
+    def least_rise(self, statuses: Flags, most: float = math.inf) -> float:
+        """No snapshot counts for more than `most`."""
         if (problem := self._relaxed) is None:
             return -math.inf
         group, rise = problem.connectivity.group, 0.0
@@ -137,12 +152,15 @@ class _SnapshotsApart:
                     opf = self._solvers.opf(
                         one_snapshot(problem, snapshot, self._owner, self._optimum.values)
                     )
+                    if snapshot in self._earlier:
+                        earlier, near = self._earlier[snapshot]
+                        opf.carry_on(earlier.networks, near)
                     self._parts[snapshot] = opf, opf.solve(before[[snapshot]])
                 opf, start = self._parts[snapshot]
                 if start is None:
                     return -math.inf
-                changed = opf.solve(after[[snapshot]], near=start)
-                rise += math.inf if changed is None else changed.cost - start.cost
+                changed = opf.solve(after[[snapshot]], near=start, cutoff=start.cost + most)
+                rise += most if changed is None else changed.cost - start.cost
         except (UnboundedError, UnsolvedError):
             return -math.inf
         return rise

@@ -31,6 +31,7 @@ from pp_switching.search.repair import repair
 from pp_switching.search.snapshots import SnapshotSearch
 from pp_switching.search.tuning import BALANCED, EXPLORING, REFINING, Settings
 from pp_switching.solve.partner import Brief, search_beside
+from pp_switching.solve.snapshot_worker import SnapshotWorker
 from pp_switching.solve.strategy import BEFORE_A_PROCESS, BRIEF_SEARCH, COPIED_FLOWS, WORTH_A_PROCESS, Stage
 
 _ROUNDED = 3  # of the best topologies with free shifts
@@ -42,7 +43,7 @@ class Searches:
     found: Incumbents[Optimum]
     opf: DcOpf
     solvers: Solvers
-    affordable: Callable[[Topology], bool]
+    spare_seconds: Callable[[Topology], float] = lambda _: math.inf
     _numbers: Iterator[int] = field(default_factory=lambda: itertools.count(1))
 
     def run(self, stage: Stage, clock: Clock) -> None:
@@ -115,7 +116,7 @@ class Searches:
             trial.offer(
                 self._free_taps.dispatch(found.best.topology - only(found.best.topology, "tap"), clock)
             )
-        Searches(free, trial, self._free_taps, self.solvers, self.affordable).run(stage, clock.part(0.5))
+        Searches(free, trial, self._free_taps, self.solvers, self.spare_seconds).run(stage, clock.part(0.5))
         share = clock.part(0.5)
         for candidate in dict.fromkeys([*trial.ranked()[:_ROUNDED], *trial.by_count.values()]):
             if not share.expired:
@@ -183,10 +184,16 @@ class Searches:
         problem, gap, seed = self.problem, stage.gap, self.solvers.options.seed
         if problem.connectivity.group_count > 1:
             evaluator = DcSnapshotEvaluator(problem, self.opf, integers, self.solvers)
-            with contextlib.suppress(UnsolvedError):
-                SnapshotSearch(local(evaluator), evaluator, stage.threads, self.affordable).run(
-                    start, stage.patience, gap
-                )
+            mip_gap = self.solvers.options.mip_gap
+            workers = [SnapshotWorker(evaluator, mip_gap, clock) for _ in range(stage.threads - 1)]
+            try:
+                with contextlib.suppress(UnsolvedError):
+                    SnapshotSearch(local(evaluator), evaluator, workers, self.spare_seconds).run(
+                        start, stage.patience, gap
+                    )
+            finally:
+                for worker in workers:
+                    worker.close()
             return
         others = []
         for number in range(stage.threads - 1):

@@ -35,11 +35,11 @@ class Stages:
     solvers: Solvers
     clock: Clock
     searching: Clock
-    affordable: Callable[[Topology], bool]  # whether time remains to finish with that topology
+    spare_seconds: Callable[[Topology], float]  # beyond those to dispatch a topology and to finish with it
     insecure: bool = False  # the unswitched grid cannot meet its limits after contingencies
 
     def searches(self, problem: Problem, found: Incumbents[Optimum]) -> Searches:
-        return Searches(cuts.without_series_twins(problem), found, self.opf, self.solvers, self.affordable)
+        return Searches(cuts.without_series_twins(problem), found, self.opf, self.solvers, self.spare_seconds)
 
     def run(self, problem: Problem, found: Incumbents[Optimum], clock: Clock) -> None:
         searches = self.searches(problem, found)

@@ -33,3 +33,11 @@ def test_the_rise_by_snapshot_is_a_lower_bound(day, topology, monkeypatch):
     assert least.max() > 1
     if day == Day():
         assert least == pytest.approx(true, abs=1e-6)
+
+    apart = finish._SnapshotsApart(problem, points[0], Solvers())
+    for start, other in itertools.permutations(points, 2):
+        apart.move_to(start)
+        assert apart.may_rise_less(other.statuses, other.cost - start.cost + 1e-6)
+        assert apart.least_rise(other.statuses, most=0.5) <= other.cost - start.cost + 1e-6
+        anew = finish._SnapshotsApart(problem, start, Solvers()).least_rise(other.statuses)
+        assert apart.least_rise(other.statuses) == pytest.approx(anew, abs=1e-6)
