@@ -111,7 +111,7 @@ class OpenReport:
         return [" ".join(line.split()) for line in label.locator("tspan.line").all_text_contents()]
 
     def lines(self, name):
-        """How many branches are drawn under this name of the legend."""
+        """How many lines are drawn under this name of the legend: one for each branch, if they are few."""
         return len(self.page.evaluate(_DRAWN, [name, "path.js-line"]))
 
     def marks(self, name):

@@ -40,7 +40,7 @@ _ACTIONS = {
     "Tap moved": ("hexagram", style.GREEN),
     "Split": ("square-open", "black"),
 }
-_MOST_LABELS, _MOST_LISTED, _FEW_BRANCHES = 12, 6, 1000
+_MOST_LABELS, _MOST_LISTED, _FEW_BRANCHES, _MOST_DOTS = 12, 6, 1000, 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,11 +133,18 @@ class _Map:
         x, y = np.where(np.isnan(rounded), None, rounded).T.tolist()  # type: ignore[call-overload]
         return {"x": x or [None], "y": y or [None]}
 
-    def _lines(self, chosen: Flags) -> dict[str, Any]:
+    def _lines(self, chosen: Flags, is_solid: bool) -> dict[str, Any]:
+        """Each line is an element of the page, so many branches are joined. That would blur their dashes."""
         routes = self._routes[chosen]
+        is_last = np.ones(len(routes), dtype=bool)
+        if is_solid and len(routes) > _FEW_BRANCHES:
+            walks = map_layout.walks(self._ends[chosen])
+            branch, forward = np.concatenate(walks).T
+            routes = np.where(forward[:, None, None], routes[branch], routes[branch, ::-1])
+            is_last = np.isin(np.arange(len(routes)) + 1, np.cumsum([len(walk) for walk in walks]))
         points = np.concatenate([routes, np.full((len(routes), 1, 2), np.nan)], axis=1)
-        needed = np.ones(points.shape[:2], dtype=bool)
-        needed[:, 1] = np.abs(routes[:, 1] - routes[:, ::2].mean(axis=1)).max(axis=1) > 10.0**-self._digits
+        is_bent = np.abs(routes[:, 1] - routes[:, ::2].mean(axis=1)).max(axis=1) > 10.0**-self._digits
+        needed = np.column_stack([np.ones_like(is_last), is_bent, is_last, is_last])
         return self._xy(points[needed])
 
     def _column(self, name: str, missing: Any) -> np.ndarray:
@@ -152,7 +159,7 @@ class _Map:
         group = {"name": name, "legendgroup": " ".join([name, *views]), "hoverinfo": "skip"}
         line |= {"width": line["width"] * self._width, "simplify": False}
         trace = {"mode": "lines", "line": line, "showlegend": name not in (*_SYMBOLS, *_ACTIONS, "Branch")}
-        yield _Layer(views, group | trace, [self._lines(own) for own in chosen])
+        yield _Layer(views, group | trace, [self._lines(own, "dash" not in line) for own in chosen])
         if name in _SYMBOLS:  # a short branch would vanish among thousands
             marker = {"symbol": _SYMBOLS[name], "color": line["color"], "size": 10}
             trace = {"mode": "markers", "marker": marker | {"line": {"color": "white", "width": 0.8}}}
@@ -192,7 +199,8 @@ class _Map:
         trace = {"mode": "markers", "name": "Buses", "showlegend": False, "hoverinfo": "skip"}
         trace |= self._xy(self._position[nodes])
         marker: dict[str, Any] = {"size": 0.55 * self._size, "color": "#4A5560"}
-        yield _Layer((_LOADING, _OUTAGE), trace | {"marker": marker})
+        if len(nodes) <= _MOST_DOTS:  # thousands take a browser seconds to draw
+            yield _Layer((_LOADING, _OUTAGE), trace | {"marker": marker})
         if _LMP not in self._views:
             return
         prices = np.array([state.lmp[nodes] for state in self._states])

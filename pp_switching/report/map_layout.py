@@ -1,5 +1,7 @@
 """Where the interactive map puts nodes and branches, so that the pointer can reach each of them."""
 
+from collections import defaultdict
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -87,3 +89,32 @@ def routes(position: Floats, ends: Ints) -> Floats:
     # A middle can still fall on a bus, or on that of a branch which crosses it.
     middle = fanned_out(np.vstack([position, middle]), fixed=len(position))[len(position) :]
     return np.stack([position[ends[:, 0]], middle, position[ends[:, 1]]], axis=1)
+
+
+def walks(ends: Ints) -> list[list[tuple[int, bool]]]:
+    """For each connected part, a walk over all its branches: (branch, whether from its first node).
+
+    It goes depth first, and back along the same branches where it is stuck.
+    """
+    exits: defaultdict[int, list[tuple[int, bool]]] = defaultdict(list)
+    nodes, is_walked, found = ends.tolist(), [False] * len(ends), []
+    for branch, (start, end) in enumerate(nodes):
+        exits[start].append((branch, True))
+        exits[end].append((branch, False))
+    for node in list(exits):
+        walk: list[tuple[int, bool]] = []
+        way_back: list[tuple[int, bool]] = []
+        length = 0  # up to the last new branch
+        while exits[node] or way_back:
+            if not exits[node]:
+                branch, forward = way_back.pop()
+            else:
+                branch, forward = exits[node].pop()
+                if is_walked[branch]:
+                    continue
+                is_walked[branch], length = True, len(walk) + 1
+                way_back.append((branch, not forward))
+            walk.append((branch, forward))
+            node = nodes[branch][forward]
+        found += [walk[:length]] * (length > 0)
+    return found

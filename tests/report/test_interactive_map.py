@@ -2,6 +2,7 @@
 
 import copy
 import html
+import itertools
 import re
 import subprocess
 import sys
@@ -262,3 +263,30 @@ def test_the_page_holds_plotly_once_and_allows_only_its_own_scripts(tmp_path):
 def test_plotly_is_imported_only_for_a_map():
     script = "import sys, pp_switching.report; sys.exit('plotly' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@given(st.lists(st.tuples(st.integers(0, 7), st.integers(0, 7)), min_size=1, max_size=14))
+def test_walks_pass_every_branch_and_never_jump(ends):
+    walks = map_layout.walks(np.array(ends))
+    assert {branch for walk in walks for branch, _ in walk} == set(range(len(ends)))
+    for walk in walks:
+        steps = [ends[branch] if forward else ends[branch][::-1] for branch, forward in walk]
+        assert all(one[1] == other[0] for one, other in itertools.pairwise(steps))
+
+
+def test_joined_lines_draw_what_single_ones_do(monkeypatch):
+    def strokes(figure):
+        return {
+            (trace.name, frozenset(pair))
+            for trace in figure.data
+            if trace.mode == "lines"
+            for pair in itertools.pairwise(zip(trace.x, trace.y, strict=True))
+            if (None, None) not in pair
+        }
+
+    result = pps.evaluate(network(ANY_HOST, lines=MESH | {"cb2": 200.0, "bc3": 200.0}))
+    single = report.interactive_map(result)
+    monkeypatch.setattr("pp_switching.report.interactive._FEW_BRANCHES", 0)
+    joined = report.interactive_map(result)
+    assert strokes(joined) == strokes(single)
+    assert sum(shown(joined).values()) < sum(shown(single).values())
