@@ -65,9 +65,8 @@ def ieee118_for_ac() -> Any:
     net = ieee118_congested()
 
     import pandapower as pp
-    from pandapower.networks import case118
 
-    units = case118().gen
+    units = _case118().gen
     units = units[~units["bus"].isin(net.gen["bus"])]
     pp.create_gens(
         net,
@@ -86,11 +85,17 @@ def ieee118_for_ac() -> Any:
 
 
 @functools.cache
-def _build_ieee118() -> Any:
-    import pandapower as pp
+def _case118() -> Any:
     from pandapower.networks import case118
 
-    net = case118()
+    return case118()
+
+
+@functools.cache
+def _build_ieee118() -> Any:
+    import pandapower as pp
+
+    net = copy.deepcopy(_case118())
     net.name = "ieee118_congested"
     branches = _branches(net)
     net.bus["vn_kv"] = net.shunt["vn_kv"] = _KV
