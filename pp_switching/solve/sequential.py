@@ -17,7 +17,7 @@ def one_step_at_a_time(problem: Problem, whole: Incumbents[Optimum], stages: Sta
     rules, clock, solvers = problem.rules, stages.searching, stages.solvers
     step = solvers.options.step
     relax(problem, whole, clock.part(0.5))
-    statuses, optimum = rules.nearest_allowed, whole.best
+    statuses, optimum, shares = rules.nearest_allowed, whole.best, 1
     while not clock.expired:
         acted = statuses != rules.decisions.unswitched
         taken = int(acted.sum(axis=1).max())
@@ -29,7 +29,7 @@ def one_step_at_a_time(problem: Problem, whole: Incumbents[Optimum], stages: Sta
         found.offer(optimum)
         before = found.objective
         steps_left = 4 if rules.budget is None else math.ceil((rules.budget - taken) / step)
-        stages.run(part, found, clock.part(1 / steps_left))
+        stages.run(part, found, share := clock.part(min(shares / steps_left, 1.0)))
         if not taken and budget == rules.budget:
             whole.raise_bound(found.bound)
         if found.best is None:
@@ -37,6 +37,9 @@ def one_step_at_a_time(problem: Problem, whole: Incumbents[Optimum], stages: Sta
             if budget >= rules.spare_actions:
                 whole.raise_bound(found.bound if not taken else -math.inf)
                 return
+            continue
+        if found.objective >= before - found.idle and share.expired and shares < steps_left:
+            shares *= 2  # the step was cut short, which does not show that no action pays
             continue
         optimum = finish(part, found, stages.opf, stages.clock, solvers)
         if optimum is None or found.objective >= before - found.idle:
