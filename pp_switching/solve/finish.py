@@ -124,7 +124,9 @@ class _SnapshotsApart:
         self._problem, self._solvers = problem, solvers
         self._relaxed: Problem | None = None
         self._parts: dict[int, tuple[DcOpf, Optimum | None]] = {}
-        self._earlier = self._parts.copy()
+        self._earlier: dict[int, tuple[DcOpf, Optimum | None]] = {}
+        if _solves_snapshots_apart(problem):
+            self._owner = snapshot_of_columns(problem.dispatch, problem.rules.decisions.status)
         self.move_to(optimum)
 
     def move_to(self, optimum: Optimum) -> None:
@@ -132,7 +134,6 @@ class _SnapshotsApart:
         problem, self._optimum = self._problem, optimum
         self._earlier, self._parts = self._earlier | self._parts, {}
         if _solves_snapshots_apart(problem):
-            self._owner = snapshot_of_columns(problem.dispatch, problem.rules.decisions.status)
             relaxed = decoupled(problem.dispatch, self._owner, optimum.row_duals)
             self._relaxed = None if relaxed is None else replace(problem, dispatch=relaxed)
 
