@@ -28,6 +28,20 @@ _DRAWN = """([name, selector]) => [...document.querySelectorAll(".scatterlayer .
   .filter(group => group.__data__[0].trace.name === name)
   .flatMap(group => [...group.querySelectorAll(selector)].map(shape => shape.style.fill))"""
 
+_BRANCHES = """names => {
+  const map = document.querySelector(".drawn"), strokes = new Set(), corners = new Set();
+  const points = trace => trace.x.map((x, at) => x === null ? null : `${x} ${trace.y[at]}`);
+  for (const trace of map.data) {
+    if (trace.mode !== "lines" || trace.visible !== true || !names.includes(trace.name)) continue;
+    points(trace).forEach((point, at, all) => {
+      corners.add(point);
+      if (point && all[at + 1]) strokes.add([point, all[at + 1]].sort().join());
+    });
+  }
+  const middles = points(map.data.find(trace => trace.name === "Branch figures"));
+  return strokes.size - middles.filter(middle => corners.has(middle)).length;  // a bent branch has two
+}"""
+
 
 def executable():
     """That of the setting, else the first on the PATH, else None."""
@@ -113,6 +127,10 @@ class OpenReport:
     def lines(self, name):
         """How many lines are drawn under this name of the legend: one for each branch, if they are few."""
         return len(self.page.evaluate(_DRAWN, [name, "path.js-line"]))
+
+    def branches(self, names):
+        """How many branches the lines under these names pass, where many are joined."""
+        return self.page.evaluate(_BRANCHES, list(names))
 
     def marks(self, name):
         """The colour of each marker that is drawn under this name."""

@@ -84,9 +84,10 @@ def test_the_report_of_a_grid_of_6470_buses(browser, tmp_path):
     before, after = chromium.write_large_report(path := tmp_path / "report.html")
     opened = chromium.OpenReport(browser, path)
     assert 0 < sum(map(opened.lines, CLASSES)) < 2000
+    assert opened.branches(CLASSES) == 9005 - len(after.opened)
     assert opened.lines("Opened") == len(after.opened) > 0
     opened.press("Before")
-    assert opened.lines("Opened") == 0
+    assert (opened.branches(CLASSES), opened.lines("Opened")) == (9005, 0)
 
     name = after.actions["name"][0]
     flow = before.data["flow"].to_numpy()[0, before.data["branch_name"].to_numpy() == name].item()
