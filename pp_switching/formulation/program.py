@@ -134,6 +134,17 @@ class Program:
             self, matrix=self.matrix[rows], row_lower=self.row_lower[rows], row_upper=self.row_upper[rows]
         )
 
+    def with_rows_summed(self, rows: Ints, group: Ints) -> "Program":
+        """A relaxation, in which the `rows` of each `group` only have to hold together."""
+        members = sparse.csr_array((np.ones(len(rows)), (group, rows)), (group.max() + 1, self.row_count))
+        rest = self.only_rows(np.setdiff1d(np.arange(self.row_count), rows))
+        return replace(
+            self,
+            matrix=sparse.vstack([rest.matrix, members @ self.matrix], format="csr"),
+            row_lower=np.append(rest.row_lower, members @ self.row_lower),
+            row_upper=np.append(rest.row_upper, members @ self.row_upper),
+        )
+
     def only_columns(self, columns: Ints, values: Floats) -> "Program":
         """The other columns are held at `values`."""
         held = values.copy()

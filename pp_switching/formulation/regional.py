@@ -54,6 +54,12 @@ class RegionalPrograms:
             program = self._with_law(program, network, *big_m) if big_m else program
         return program
 
+    def in_zones(self, program: Program, kept: Flags) -> Program:
+        """A further relaxation: the nodes that any but the (K,) `kept` branches join share one balance."""
+        balance, zone = self.problem.dispatch.balance, self.problem.connectivity.graph.islands(~kept)
+        zones = zone + (zone.max() + 1) * np.arange(len(balance))[:, None]
+        return program.with_rows_summed(balance[balance >= 0], zones[balance >= 0])
+
     def _big_m(self, region: Flags, after_outage: bool) -> tuple[Flags, BigM]:
         """Also the region without the branches that have no usable one."""
         problem, flow = self.problem, self._outage_flow if after_outage else self._flow

@@ -29,7 +29,7 @@ _WORKING_SET, _LOCAL_WORKING_SET = 250, 200  # branches, a third of them the mos
 _WATCHED_NODES = 20  # at each end of the angle box
 _SWAYED = 24  # limits by whose flows the working set is chosen
 _OVERLOADED, _FULL, _MEMORY = 1 + 1e-6, 0.999, 0.98  # loadings, and what a round keeps of having been full
-_QUICKLY_RELAXED = 30_000  # branches
+_MOST_BRANCHES = 30_000  # beyond this a round takes as long as a descent, and its tables too much memory
 _FAR = 1e3  # rad
 
 # No one setting suits all grids, so each continuation draws its own from these ranges.
@@ -44,6 +44,7 @@ _UNDOING = 0.6  # the share that first undo some of the actions there
 def suits_continuation(problem: Problem) -> bool:
     return (
         len(problem.dispatch.flow) == 1
+        and problem.dispatch.flow.size <= _MOST_BRANCHES
         and problem.suits_ptdf
         and problem.contingencies is None
         and not (problem.limits.priced or problem.rules.exact_budget)
@@ -52,12 +53,10 @@ def suits_continuation(problem: Problem) -> bool:
 
 def _prices_without_the_law(problem: Problem) -> Floats:
     """(K,) A lower penalty would buy overloads that no topology can remove."""
-    vertex, flow = None, problem.dispatch.flow[0]
-    if len(flow) <= _QUICKLY_RELAXED:
-        lp = Lp(transport_program(problem))
-        lp.load()
-        with contextlib.suppress(UnboundedError):
-            vertex = lp.solve()
+    vertex, flow, lp = None, problem.dispatch.flow[0], Lp(transport_program(problem))
+    lp.load()
+    with contextlib.suppress(UnboundedError):
+        vertex = lp.solve()
     return np.zeros(len(flow)) if vertex is None else np.abs(pick(vertex.reduced_costs, flow, 0.0))
 
 

@@ -52,6 +52,7 @@ class Request:
     enough: Callable[[float], bool] = lambda bound: False
     """Told each new bound; true stops the solver."""
     target: float = -math.inf  # HiGHS has finished once it has a solution as cheap
+    only_bound: bool = False  # so that heuristics, which look for solutions, are not worth their time
 
 
 @dataclass(eq=False)
@@ -103,9 +104,9 @@ def _with_highs(request: Request, options: Options, clock: Clock) -> Answer:
         "mip_improving_solution_save": True,
         "time_limit": clock.seconds_left,
     }
-    highs = quiet_highs(
-        **settings | (WITHOUT_HEURISTICS if request.start else {}) | dict(options.solver_options or {})
-    )
+    if request.start or request.only_bound:
+        settings |= WITHOUT_HEURISTICS
+    highs = quiet_highs(**settings | dict(options.solver_options or {}))
     pass_program(highs, request.program, scale)
     if request.start is not None:
         columns, values = request.start

@@ -31,6 +31,8 @@ _FARTHEST = 12
 _FEW_BINARIES, _MOST_IN_VAIN = 50, 2  # so many larger regions in a row may leave the bound as it is
 _STEP_SHARE = 0.4  # of the time that is left, for a region that has not raised the bound yet
 _PAYS = 0.01  # of the gap
+_ZONED_FLOWS = 1500  # beyond this the nodes far from the region are merged into zones
+_RINGS_KEPT, _LOADING_KEPT = 2, 0.7  # the branches that stay between zones
 _FINER = 0.01  # times the gap asked for: the MILP's own
 
 
@@ -96,7 +98,11 @@ class _Growth:
                 found.raise_bound(bound)
             return found.within(_FINER * self.gap) or (trial.expired and bound <= target)
 
-        request = Request(program, _FINER * self.gap, cutoff, enough=enough, target=target)
+        posed, is_large = program, problem.dispatch.flow.size > _ZONED_FLOWS
+        # Outages and the user's rows rest on the flows, which a zone leaves open.
+        if is_large and region.any() and problem.suits_ptdf and not outages:
+            posed = self._programs.in_zones(program, self._between_zones(region, best))
+        request = Request(posed, _FINER * self.gap, cutoff, enough=enough, target=target, only_bound=is_large)
         # Only HiGHS tells its bound as it goes, and work is counted only when it ends.
         is_watched = self.solvers.options.solver_name == "highs" and math.isinf(clock.work_left)
         answer = solve_milp(request, self.solvers.options, clock if is_watched else trial)
@@ -112,6 +118,12 @@ class _Growth:
             self._dispatches.append(solution)
         self._note_bottlenecks(program, solution, clock)
         return answer.finished
+
+    def _between_zones(self, region: Flags, best: Optimum) -> Flags:
+        """(K,) the branches whose ratings may matter: near the region, once a bottleneck, or well loaded."""
+        graph, rating = self.problem.connectivity.graph, self.problem.limits.normal
+        near = graph.hops_from(np.append(graph.from_node[region], graph.to_node[region])) < _RINGS_KEPT
+        return near | (self._rent > 0) | (np.abs(best.flow) > _LOADING_KEPT * rating).any(axis=0)
 
     def _note_bottlenecks(self, program: Program, solution: Floats, clock: Clock) -> None:
         whole = solution.round()

@@ -76,6 +76,8 @@ def assert_relaxes(problem, costs, outages=(), is_exact=False):
     whole, nodes = problem.grid.present.any(axis=0), random.permutation(problem.grid.node_count) > 0
     for region in (whole, whole & (random.random(len(whole)) < 0.8), programs.branches_among(nodes)):
         program = programs.program(region, outages)
+        zoned = programs.in_zones(program, random.random(len(whole)) < 0.7)
+        assert at_most(least(problem, zoned), costs[0][1])
         for statuses, cost in costs[:: 1 + len(costs) // 8]:
             bound = least(problem, program, statuses)
             assert at_most(bound, cost)
@@ -213,7 +215,19 @@ def test_the_whole_grid_as_region_gives_the_optimum():
         assert least(problem, program.with_rows(*cuts.connectivity_rows(problem))) == close_to(best)
 
 
-def test_grown_regions_beat_the_transport_bound_and_suggest_allowed_topologies():
+def test_zones_range_from_the_whole_grid_to_a_copper_plate():
+    for problem, _, transport in congested():
+        programs, every = RegionalPrograms(problem), problem.grid.closed
+        program = transport_program(problem)
+        assert least(problem, programs.in_zones(program, every)) == close_to(transport)
+        unlimited = replace(program, lower=program.lower.copy(), upper=program.upper.copy())
+        unlimited.lower[problem.dispatch.flow], unlimited.upper[problem.dispatch.flow] = -np.inf, np.inf
+        assert least(problem, programs.in_zones(program, ~every)) == close_to(least(problem, unlimited))
+
+
+@pytest.mark.parametrize("zoned_flows", [0, math.inf], ids=["in zones", "node by node"])
+def test_grown_regions_beat_the_transport_bound_and_suggest_allowed_topologies(monkeypatch, zoned_flows):
+    monkeypatch.setattr("pp_switching.proof.regional._ZONED_FLOWS", zoned_flows)
     closed_shares, suggestions = [], 0
     for problem, best, transport in congested():
         found = grown(problem, problem.rules.decisions.unswitched)
