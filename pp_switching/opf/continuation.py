@@ -13,15 +13,14 @@ import numpy as np
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Flags, Floats, Ints
-from pp_switching.formulation.milp import transport_program
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
 from pp_switching.network.factorisation import SingularNetworkError
 from pp_switching.opf.angle_box import MILLIRAD
 from pp_switching.opf.dc import DcOpf
-from pp_switching.opf.lp import Lp, UnboundedError
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.soft_lp import SoftOpf, SoftOptimum
+from pp_switching.opf.transport import Transport
 from pp_switching.opf.unloading import WorkingSet, unload
 
 _STEPS, _MOST_ROUNDS, _STEPS_PER_WORK = 25, 60, 12
@@ -51,15 +50,6 @@ def suits_continuation(problem: Problem) -> bool:
     )
 
 
-def _prices_without_the_law(problem: Problem) -> Floats:
-    """(K,) A lower penalty would buy overloads that no topology can remove."""
-    vertex, flow, lp = None, problem.dispatch.flow[0], Lp(transport_program(problem))
-    lp.load()
-    with contextlib.suppress(UnboundedError):
-        vertex = lp.solve()
-    return np.zeros(len(flow)) if vertex is None else np.abs(pick(vertex.reduced_costs, flow, 0.0))
-
-
 def _draw(random: np.random.Generator, between: tuple[float, float]) -> float:
     return float(np.exp(random.uniform(*np.log(between))))
 
@@ -70,6 +60,7 @@ class _State:
     penalty: Floats  # (K,) per MW
     box_penalty: float  # per mrad
     size: int  # of the working set
+    free: Flags  # (K,) may be flipped
 
 
 class Continuation:
@@ -83,7 +74,9 @@ class Continuation:
         self._angle_range = np.sort(flow_range / grid.scaled_susceptance, axis=0)
         lower, upper = problem.dispatch.bounds(problem.dispatch.angle)
         self._spread = float(upper.max() - lower.min()) if problem.limits.angle_box else np.inf
-        self._often_full, self._least_penalty = np.zeros(len(far)), _prices_without_the_law(problem)
+        self._often_full, self._transport = np.zeros(len(far)), Transport(problem)
+        # A lower penalty would buy overloads that no topology can remove.
+        self._least_penalty = self._transport.least_prices
 
     def statuses(
         self, at: Optimum, first: Flags | None, price: float, random: np.random.Generator, clock: Clock
@@ -93,6 +86,13 @@ class Continuation:
         if first is not None:
             state.statuses = first
             yield first
+        elif (pair := self._transport.exchange(at, self._free, random)) is not None:
+            trial = state.statuses.copy()
+            trial[0, pair] = True, False
+            if self.problem.connectivity.holds_together(trial):
+                # Both are held, as the first rounds would undo them.
+                state.statuses, state.free[list(pair)] = trial, False
+                yield trial
         growth, emphasis, factor = (_draw(random, own) for own in (_GROWTH, _EMPHASIS, _PRICE_FACTOR))
         self._soft.start_at(at)
         for _ in range(_MOST_ROUNDS):
@@ -143,7 +143,8 @@ class Continuation:
             statuses[0, eased & self._free & grid.closed & (random.random(len(dual)) < random.random())] = (
                 True
             )
-        return _State(statuses, np.maximum(penalty, 1.1 * self._least_penalty), level * usual, size)
+        penalty = np.maximum(penalty, 1.1 * self._least_penalty)
+        return _State(statuses, penalty, level * usual, size, self._free.copy())
 
     def _working_set(
         self, near: SoftOptimum, loading: Floats, size: int, random: np.random.Generator
@@ -182,7 +183,7 @@ class Continuation:
             closed=closed,
             angle_range=self._angle_range[:, branches],
             penalty=state.penalty[branches] * np.abs(susceptance),
-            price=np.where(self._free[branches], np.where(acted[branches], -price, price), np.inf),
+            price=np.where(state.free[branches], np.where(acted[branches], -price, price), np.inf),
             spare_actions=np.inf if budget is None else budget - int(acted.sum()),
             spread=self._spread,
             box_penalty=state.box_penalty * MILLIRAD,

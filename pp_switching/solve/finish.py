@@ -64,7 +64,7 @@ def seconds_to_finish(opf: DcOpf, topology: Topology) -> float:
         # The latest solves are no guide to either: the search cuts most of its own short.
         share = 1 / len(opf.problem.grid.snapshots)
         small = sum(1 if action.snapshot == EVERY_SNAPSHOT else share for action in topology)
-        return (1 + 0.02 * solves + 0.1 * small) * opf.tally.first_seconds
+        return (1 + 0.02 * solves + 0.13 * small) * opf.tally.first_seconds
     return (3 + 1.5 * solves) * opf.tally.seconds
 
 

@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scheduled
-from checks import AWKWARD, HOST, first_case, gains_by_switching, posed
+from checks import AWKWARD, HOST, first_case, gains_by_switching, posed, statuses_of
 from oracle import TRIANGLE, random_case
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.options import Options
 from pp_switching.opf.evaluator import DcEvaluator
 from pp_switching.opf.solvers import Solvers
+from pp_switching.opf.transport import Transport
 from pp_switching.opf.unloading import WorkingSet, unload
 from pp_switching.pipeline import pose, read
 
@@ -119,6 +120,16 @@ def test_a_continuation_takes_couplers_and_closable_branches():
         best, unswitched = proposals(pose(read(scheduled.network(HOST, question), options)).problem)
         gains.append(unswitched - best)
     assert max(gains) > 1
+
+
+@pytest.mark.parametrize(("opened", "exchanged"), [((), None), ((0,), None), ((1,), [1, 0]), ((2,), [2, 0])])
+def test_an_opening_that_narrows_a_full_cut_is_exchanged_for_the_full_branch(opened, exchanged):
+    problem, positions = posed(TRIANGLE)
+    at, transport = Solvers().opf(problem).solve(statuses_of(positions, opened)), Transport(problem)
+    assert transport.least_cost == pytest.approx(1000)
+    for seed in range(3):
+        pair = transport.exchange(at, np.ones(3, dtype=bool), np.random.default_rng(seed))
+        assert (pair and positions[list(pair)].tolist()) == exchanged
 
 
 def test_a_continuation_takes_a_triangle_and_a_grid_without_loops():
