@@ -6,17 +6,17 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from pp_switching import cases
+from pp_switching.adapters.files import read_network, write_network
 from pp_switching.api import apply, build_model, evaluate, run_ots
-from pp_switching.core.errors import (
+from pp_switching.errors import (
     InfeasibleError,
     InputError,
     NoSolutionError,
     SwitchingError,
     SwitchingWarning,
 )
-from pp_switching.core.result import Result
-from pp_switching.io import read_network, write_network
 from pp_switching.operation import check_ac, check_security, remedies, switching_plan, write_actions
+from pp_switching.result import Result
 
 if TYPE_CHECKING:
     from pp_switching import report, studies
@@ -52,13 +52,11 @@ logging.getLogger(__name__).addHandler(logging.NullHandler())
 
 # Built on the calls above, and imported when first used. None of them needs a host or another extra.
 _LATER_MODULES = ("report", "series", "studies")
-# Import paths of release 0.1, which the package itself no longer imports.
-_RELEASED_MODULES = ("adapters", "errors")
 _FROM_SERIES = ("load_series", "run_series")
 
 
 def __getattr__(name: str) -> Any:
-    if name in _LATER_MODULES + _RELEASED_MODULES:
+    if name in _LATER_MODULES:
         return importlib.import_module(f"{__name__}.{name}")
     if name in _FROM_SERIES:
         return getattr(importlib.import_module(f"{__name__}.series"), name)

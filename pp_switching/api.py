@@ -5,14 +5,14 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from pp_switching import pipeline
-from pp_switching.core.errors import InputError, SwitchingError
+from pp_switching.adapters import host_of
 from pp_switching.core.grid import STATUS, Element, element_id
 from pp_switching.core.options import CHOOSING_A_TOPOLOGY, Options
-from pp_switching.core.result import Result
 from pp_switching.core.values import branch_list, split_list
+from pp_switching.errors import InputError, SwitchingError
 from pp_switching.formulation.standalone import complete_model
-from pp_switching.hosts import host_of
 from pp_switching.pipeline import marking_failure, read_options
+from pp_switching.result import Result
 from pp_switching.runtime.quiet import keeping_warning_filters
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_switching.core.errors import InputError
+from pp_switching.errors import InputError
 
 __all__ = ["ieee118_congested"]
 

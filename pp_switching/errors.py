@@ -1,11 +1,50 @@
-"""A released import path."""
+"""The errors and the warning that the package raises."""
 
-from pp_switching.core.errors import (
-    InfeasibleError,
-    InputError,
-    NoSolutionError,
-    SwitchingError,
-    SwitchingWarning,
-)
+import contextlib
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 
-__all__ = ["InfeasibleError", "InputError", "NoSolutionError", "SwitchingError", "SwitchingWarning"]
+logger = logging.getLogger("pp_switching")
+_interceptors: ContextVar[tuple[Callable[[str], bool], ...]] = ContextVar("interceptors", default=())
+
+
+class SwitchingError(Exception):
+    """Base of every error that this package raises."""
+
+
+class InputError(SwitchingError, ValueError):
+    """The network, a file or an option is wrong, or holds something that cannot be modelled."""
+
+
+class InfeasibleError(SwitchingError):
+    """No allowed topology has a feasible dispatch."""
+
+
+class NoSolutionError(SwitchingError):
+    """The run ended before anything feasible was found."""
+
+
+class UnsolvedError(ArithmeticError):
+    """A solver ran out of time or into numerical trouble, which says nothing about feasibility. Internal."""
+
+
+class SwitchingWarning(UserWarning):
+    """The call goes on, but its answer may not be what the user expects."""
+
+
+@contextlib.contextmanager
+def intercepting(takes: Callable[[str], bool]) -> Iterator[None]:
+    """This thread's messages go to `takes` first, and no further if it returns True."""
+    token = _interceptors.set((takes, *_interceptors.get()))
+    try:
+        yield
+    finally:
+        _interceptors.reset(token)
+
+
+def warn(message: str) -> None:
+    if not any(takes(message) for takes in _interceptors.get()):
+        logger.warning(message)
+        warnings.warn(message, SwitchingWarning, stacklevel=3)

@@ -15,14 +15,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from pp_switching.adapters import Adapter, Updatable, host_of
 from pp_switching.core.clock import Clock
 from pp_switching.core.equipment import Split
-from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Element, Floats, Solution, element_id
 from pp_switching.core.limits import others_id
 from pp_switching.core.options import Options
-from pp_switching.core.result import Result
 from pp_switching.core.topology import Topology
+from pp_switching.errors import InputError, warn
 from pp_switching.formulation import build
 from pp_switching.formulation.naming import topology_named
 from pp_switching.formulation.problem import Problem
@@ -30,12 +30,12 @@ from pp_switching.formulation.program import ModelMatrices
 from pp_switching.formulation.reconfigured import reconfigured
 from pp_switching.formulation.standalone import Generated
 from pp_switching.formulation.update import same_model, update
-from pp_switching.hosts import Adapter, Updatable, host_of
 from pp_switching.market.dataset import DatasetBuilder
 from pp_switching.network.contingencies import no_longer_bridges
 from pp_switching.opf.ac.ipopt import check_installed
 from pp_switching.proof.milp_solver import check_solver
-from pp_switching.result import Posed, Priced, price, price_ac
+from pp_switching.result import Result
+from pp_switching.results.assembly import Posed, Priced, price, price_ac
 from pp_switching.runtime.lasting_thread import Caller, lasting_thread
 from pp_switching.runtime.process_settings import one_blas_thread
 from pp_switching.runtime.supervise import first_interrupt_stops, supervised

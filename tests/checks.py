@@ -9,8 +9,8 @@ import pytest
 from oracle import HOSTS, Opf, build, indices, label, random_case
 
 import pp_switching as pps
+from pp_switching.adapters import host_of
 from pp_switching.core.options import Options
-from pp_switching.hosts import host_of
 from pp_switching.pipeline import pose, read
 
 _OF_DISPATCH = ("angle_limit", "angle_diff_limit")

@@ -2,8 +2,8 @@
 
 import copy
 
-from hosts.pandapower.nets import KV, fresh, pp
-from hosts.pandapower.stations import HUB, attach, hub
+from adapters.pandapower.nets import KV, fresh, pp
+from adapters.pandapower.stations import HUB, attach, hub
 
 SHIFTER, STANDING = ("trafo", 0), 1
 OPTIONS = {"splittable": [HUB], "shiftable": "all", "switchable": [], "method": "search", "work_limit": 20}

@@ -17,32 +17,33 @@ HOSTS = ["pandapower", "pypsa"]
 FOLDERS = [path.name for path in ROOT.iterdir() if (path / "__init__.py").exists()]
 
 
-BELOW_OPF = ["core", "runtime", "network", "formulation"]
-BELOW_RESULT = [*BELOW_OPF, "opf", "search", "proof", "solve", "market", "hosts"]
-NO_SOLVER = ["core", "runtime", "network", "hosts", "io", "market", "verify", "pipeline"]
+TYPES = ["errors", "core", "result"]
+BELOW_OPF = [*TYPES, "runtime", "network", "formulation"]
+BELOW_RESULTS = [*BELOW_OPF, "opf", "search", "proof", "solve", "market", "adapters"]
+NO_SOLVER = [*TYPES, "runtime", "network", "adapters", "market", "verify", "pipeline"]
 # The table of docs/architecture.md: what each part may import besides itself.
 ALLOWED = {
-    "core": [],
-    "runtime": ["core"],
-    "network": ["core"],
-    "hosts": ["core", "runtime", "network", *HOSTS],
-    "io": ["core", "runtime", *HOSTS],
-    "formulation": ["core", "network"],
+    "errors": [],
+    "core": ["errors"],
+    "result": ["errors", "core"],
+    "runtime": TYPES,
+    "network": TYPES,
+    "adapters": [*TYPES, "runtime", "network", *HOSTS],
+    "formulation": [*TYPES, "network"],
     "opf": [*BELOW_OPF, "highspy"],
-    "search": ["core", "runtime"],
+    "search": [*TYPES, "runtime"],
     "proof": [*BELOW_OPF, "opf", "highspy"],
     "solve": [*BELOW_OPF, "opf", "search", "proof"],
-    "market": ["core", "network"],
-    "result": BELOW_RESULT,
-    "verify": [*BELOW_RESULT, "result"],
-    "pipeline": [*BELOW_RESULT, "result", "verify"],
-    "api": ["core", "runtime", "hosts", "formulation", "pipeline"],
+    "market": [*TYPES, "network"],
+    "results": BELOW_RESULTS,
+    "verify": [*BELOW_RESULTS, "results"],
+    "pipeline": [*BELOW_RESULTS, "results", "verify"],
+    "api": [*TYPES, "runtime", "adapters", "formulation", "pipeline"],
     **dict.fromkeys(["operation", "series"], NO_SOLVER),
     "studies": [*NO_SOLVER, "api", "series"],
     "report": [*NO_SOLVER, "api", "operation", "series", "studies"],
     "cli": [*NO_SOLVER, "api", "operation", "series", "studies", "report", "cases"],
-    "cases": ["core", "pandapower"],
-    **dict.fromkeys(["adapters", "errors"], ("core", "io")),
+    "cases": [*TYPES, "pandapower"],
 }
 
 
@@ -111,7 +112,7 @@ def test_no_module_imports_a_private_name_of_another():
 
 @pytest.mark.parametrize(("host", "other"), [HOSTS, HOSTS[::-1]])
 def test_an_adapter_needs_only_its_own_host(host, other):
-    names = {name for path in (ROOT / "hosts" / host).glob("*.py") for name in imported_by(path)}
+    names = {name for path in (ROOT / "adapters" / host).rglob("*.py") for name in imported_by(path)}
     assert any(name.partition(".")[0] == host for name in names)
     assert [name for name in names if other in name.split(".")] == []
 

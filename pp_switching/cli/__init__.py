@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 from pp_switching.cli.arguments import build_parser
-from pp_switching.core.errors import (
+from pp_switching.errors import (
     InfeasibleError,
     InputError,
     NoSolutionError,

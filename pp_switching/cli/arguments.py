@@ -8,7 +8,7 @@ from typing import Any
 from pp_switching import __version__
 from pp_switching.cli.elements import Elements
 from pp_switching.cli.flags import OPTIONS, SWITCHED
-from pp_switching.core.errors import InputError
+from pp_switching.errors import InputError
 from pp_switching.operation.names import Names
 
 _FILE = (

@@ -11,12 +11,12 @@ from typing import Any
 
 import pp_switching as pps
 from pp_switching import report, studies
+from pp_switching.adapters import host_of
 from pp_switching.cli import demo as built_in
 from pp_switching.cli import printing
 from pp_switching.cli.arguments import options_of
 from pp_switching.cli.destinations import check_files, claim_folder
-from pp_switching.core.errors import InfeasibleError, InputError, NoSolutionError, SwitchingError, warn
-from pp_switching.hosts import host_of
+from pp_switching.errors import InfeasibleError, InputError, NoSolutionError, SwitchingError, warn
 from pp_switching.operation import ActionList
 from pp_switching.operation.names import Names
 from pp_switching.pipeline import read_options

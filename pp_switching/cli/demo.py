@@ -10,12 +10,12 @@ import pandas as pd
 
 from pp_switching import cases
 from pp_switching.cli.printing import columns, paragraph, plain, where_written
-from pp_switching.core.result import Result
 from pp_switching.operation import ActionList
 from pp_switching.operation.names import Names
 from pp_switching.operation.plan import SwitchingPlan
 from pp_switching.operation.security import SecurityCheck
 from pp_switching.report import wording
+from pp_switching.result import Result
 from pp_switching.verify.ac import AcCheck
 
 _LOAD_LEVEL = 0.75

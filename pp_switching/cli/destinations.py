@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from pp_switching.core.errors import InputError
-from pp_switching.io import check_destination
+from pp_switching.adapters.files import check_destination
+from pp_switching.errors import InputError
 from pp_switching.operation.action_files import action_paths
 from pp_switching.runtime.atomic import check_file_destination, make_folder
 

@@ -4,8 +4,8 @@ import difflib
 import re
 from typing import Any
 
-from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Element
+from pp_switching.errors import InputError, warn
 from pp_switching.operation.names import TABLES, WINDINGS, Names
 
 _SPELLING = re.compile(r"([A-Za-z]\w*)[: ](.+)")

@@ -8,11 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from pp_switching.core.result import SUMMARY_FIGURES, Result
 from pp_switching.core.tables import OVERLOADED, branch_name
 from pp_switching.operation import ActionList, SwitchingPlan
 from pp_switching.operation.names import Names
 from pp_switching.report import power_flow, wording
+from pp_switching.result import SUMMARY_FIGURES, Result
 from pp_switching.studies.equipment import busbar_prices, is_switched_at_all, moved_taps
 from pp_switching.studies.tables import ac_state, bus_name, contingency_id, moved_units
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pp_switching.core.errors import InputError
+from pp_switching.errors import InputError
 
 if TYPE_CHECKING:
     import linopy

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element
 from pp_switching.core.values import (
     branch_list,
@@ -21,6 +20,7 @@ from pp_switching.core.values import (
     tap_dict,
     whole_number,
 )
+from pp_switching.errors import InputError
 
 _WHOLE_NUMBERS = {"max_open": 0, "exact_open": 0, "max_splits": 0, "seed": 0, "step": 1, "threads": 1}
 _WHOLE_NUMBERS |= {"max_changes": 0, "min_duration": 1}

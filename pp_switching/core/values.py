@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pp_switching.core.equipment import Split
-from pp_switching.core.errors import InputError
 from pp_switching.core.grid import BUS_TABLES, Element, element_id
+from pp_switching.errors import InputError
 
 
 def plain(value: Any) -> Any:

@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pp_switching.core.ac import AcNetwork
-from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Flags, Floats, Ints, element_id
 from pp_switching.core.topology import Topology, only
+from pp_switching.errors import InputError
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
 from pp_switching.formulation.reconfigured import reconfigured

@@ -13,11 +13,11 @@ import numpy as np
 from pp_switching.core.ac import AcNetwork
 from pp_switching.core.equality import same
 from pp_switching.core.equipment import Shifter, Switchgear
-from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import ANGLE, STATUS, Dispatch, Flags, Floats, Grid, Ints, element_id
 from pp_switching.core.limits import Contingencies, Limits
 from pp_switching.core.options import Options
 from pp_switching.core.schedule import Schedule
+from pp_switching.errors import InputError, warn
 from pp_switching.formulation import equations, objective, variables
 from pp_switching.formulation.big_m import BigM
 from pp_switching.formulation.dispatch import DispatchProgram, flow_range

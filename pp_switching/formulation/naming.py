@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pp_switching.core.equipment import Split
-from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element, element_id
 from pp_switching.core.topology import Action, Topology, by_element, only
+from pp_switching.errors import InputError
 from pp_switching.formulation.problem import Problem
 from pp_switching.network.stations import setting_of
 

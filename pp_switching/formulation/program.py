@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pp_switching.core.equality import same
-from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.parameters import Parameters
+from pp_switching.errors import InputError
 
 if TYPE_CHECKING:
     import linopy

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from pp_switching.core.errors import InputError
 from pp_switching.core.grid import STATUS, Ints, element_id
+from pp_switching.errors import InputError
 from pp_switching.formulation.big_m import derive_big_m, unbounded_branches
 from pp_switching.formulation.build import build
 from pp_switching.formulation.linopy_rows import add_matrix

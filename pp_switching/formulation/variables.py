@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.core.errors import InputError
 from pp_switching.core.grid import ANGLE, STATUS, STEP, Flags, Floats, Grid, element_id
 from pp_switching.core.options import Options
+from pp_switching.errors import InputError
 from pp_switching.network.connectivity import Connectivity
 
 if TYPE_CHECKING:

@@ -13,8 +13,8 @@ import xarray as xr
 from scipy import sparse
 from scipy.optimize import linprog
 
-from pp_switching.core.errors import InputError, NoSolutionError
 from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.errors import InputError, NoSolutionError
 from pp_switching.network.factors import Factors, LinearNetwork
 from pp_switching.network.graph import Graph
 

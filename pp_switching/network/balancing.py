@@ -6,9 +6,9 @@ the q that solves ``X q = angle wanted - angle without them``, with X the angles
 
 import numpy as np
 
-from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Floats, Grid, Ints, element_id
 from pp_switching.core.schedule import Schedule
+from pp_switching.errors import InputError, warn
 from pp_switching.network.connectivity import Connectivity
 from pp_switching.network.factors import LinearNetwork
 

@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Flags, Grid, Ints, element_id
 from pp_switching.core.limits import Contingency
+from pp_switching.errors import InputError
 from pp_switching.network.graph import Graph
 
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pp_switching.core.errors import InputError, logger
 from pp_switching.core.grid import BUS_TABLES, Element, Flags, Floats, Grid, Ints, element_id
 from pp_switching.core.limits import Contingencies, Contingency, others_id
 from pp_switching.core.options import Options
 from pp_switching.core.schedule import Schedule
+from pp_switching.errors import InputError, logger
 from pp_switching.network.connectivity import Connectivity
 from pp_switching.network.graph import Graph
 

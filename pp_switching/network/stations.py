@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from pp_switching.core.equipment import Split, Switchgear
-from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Element, Flags, Grid, Ints, element_id
 from pp_switching.core.schedule import Schedule
+from pp_switching.errors import InputError, warn
 from pp_switching.network.busbars import Busbars
 from pp_switching.network.graph import Graph
 

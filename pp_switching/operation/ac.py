@@ -3,9 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-from pp_switching.core.errors import InputError
-from pp_switching.core.result import Result
+from pp_switching.errors import InputError
 from pp_switching.operation.origin import Origin
+from pp_switching.result import Result
 from pp_switching.runtime.quiet import keeping_warning_filters
 from pp_switching.verify.ac import AcCheck, AcVerifier
 

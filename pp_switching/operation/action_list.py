@@ -9,12 +9,12 @@ import numpy as np
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.equipment import Split
-from pp_switching.core.errors import InputError, NoSolutionError
 from pp_switching.core.grid import Element, Floats, element_id
-from pp_switching.core.result import Result
+from pp_switching.errors import InputError, NoSolutionError
 from pp_switching.operation.names import Names
 from pp_switching.operation.origin import Origin
 from pp_switching.operation.plan import origin_of_plan, planned
+from pp_switching.result import Result
 from pp_switching.verify.comparison import LOADING_NOISE
 
 COLUMNS = ["step", "snapshot", "action", "table", "label", "name", "part_of", "before", "after", "unit"]

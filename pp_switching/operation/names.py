@@ -4,10 +4,10 @@ import re
 from collections.abc import Hashable
 from typing import Any
 
+from pp_switching.adapters import host_of
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, element_id
 from pp_switching.core.tables import describe_split
-from pp_switching.hosts import host_of
 
 TABLES = (
     *("bus", "line", "trafo", "trafo3w", "impedance", "switch", "tcsc", "dcline"),

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from pp_switching.core.errors import InputError
+from pp_switching.adapters import host_of
 from pp_switching.core.grid import element_id
 from pp_switching.core.options import Options, keywords_from_record
-from pp_switching.core.result import Result
 from pp_switching.core.schedule import Schedule
 from pp_switching.core.topology import UNSWITCHED
-from pp_switching.hosts import host_of
+from pp_switching.errors import InputError
 from pp_switching.pipeline import USER_CONSTRAINTS, Model, pose, read
+from pp_switching.result import Result
 from pp_switching.runtime.quiet import quietly
 from pp_switching.verify.ac_pricing import AcFlows, pricer_for
 

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import InputError, NoSolutionError
 from pp_switching.core.grid import Element, Floats, Ints, element_id
 from pp_switching.core.options import Options
-from pp_switching.core.result import Result, snapshot_position
 from pp_switching.core.tables import describe_tap
 from pp_switching.core.topology import Action, Topology, only
+from pp_switching.errors import InputError, NoSolutionError
 from pp_switching.operation.names import Names
 from pp_switching.operation.ordering import Taken, order_actions
 from pp_switching.operation.origin import Origin
+from pp_switching.result import Result, snapshot_position
 from pp_switching.runtime.quiet import keeping_warning_filters
 from pp_switching.verify.ac_pricing import AcFlows, pricer_for
 from pp_switching.verify.comparison import Printed

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from pp_switching.core.equipment import Shifter
-from pp_switching.core.errors import InputError, warn
 from pp_switching.core.grid import Flags, Floats, element_id
 from pp_switching.core.limits import contingency_name
 from pp_switching.core.options import Options
 from pp_switching.core.tables import describe_action, describe_split, describe_tap
 from pp_switching.core.values import whole_number
+from pp_switching.errors import InputError, warn
 from pp_switching.network.factors import Factors
 from pp_switching.network.stations import Station
 from pp_switching.operation.ac_remedies import AcRemedies

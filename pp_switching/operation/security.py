@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_switching.core.errors import InputError
+from pp_switching.adapters import host_of
 from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints, element_id
 from pp_switching.core.limits import contingency_name
 from pp_switching.core.options import Options
-from pp_switching.core.result import Result
 from pp_switching.core.schedule import Schedule
 from pp_switching.core.topology import UNSWITCHED, Topology
-from pp_switching.hosts import host_of
+from pp_switching.errors import InputError
 from pp_switching.network.connectivity import Connectivity
 from pp_switching.network.contingencies import moved_to, no_longer_bridges, read_contingencies
 from pp_switching.network.factorisation import SingularNetworkError
@@ -23,6 +22,7 @@ from pp_switching.network.factors import Factors, LinearNetwork
 from pp_switching.network.graph import Graph
 from pp_switching.network.outages import flows_after
 from pp_switching.operation.origin import Origin
+from pp_switching.result import Result
 from pp_switching.runtime.quiet import keeping_warning_filters, quietly
 from pp_switching.verify import comparison
 from pp_switching.verify.ac_pricing import AcFlows

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Flags, Floats, element_id
 from pp_switching.core.topology import Topology, action_count, only
+from pp_switching.errors import InputError
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.reconfigured import reconfigured
 from pp_switching.network.factorisation import SingularNetworkError

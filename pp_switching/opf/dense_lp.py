@@ -16,8 +16,8 @@ from scipy.linalg.blas import dger
 from scipy.linalg.lapack import dgetrf, dgetri, dgetrs
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.program import Program
 from pp_switching.opf.lp import Lp, Vertex
 from pp_switching.opf.rows import DenseRows

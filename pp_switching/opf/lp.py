@@ -8,8 +8,8 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from pp_switching.core.errors import InputError, UnsolvedError
 from pp_switching.core.grid import Floats, Ints
+from pp_switching.errors import InputError, UnsolvedError
 from pp_switching.formulation.program import Program
 from pp_switching.opf.rows import DenseRows, RowBlock
 

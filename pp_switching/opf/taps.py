@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.grid import Floats, Ints
 from pp_switching.core.topology import Action, Topology, only
+from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.program import Rows
 from pp_switching.formulation.rules import Rules
 from pp_switching.opf.angle_lp import AngleOpf

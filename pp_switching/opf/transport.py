@@ -11,8 +11,8 @@ import math
 
 import numpy as np
 
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.grid import Flags, Floats
+from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.milp import transport_program
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick

@@ -17,8 +17,8 @@ import numpy as np
 from scipy import sparse
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.grid import Floats, Ints
+from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.ac_snapshots import ac_of, bus_voltage_range, users_flow_bounds
 from pp_switching.formulation.milp import transport_program
 from pp_switching.formulation.problem import Problem

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.incumbents import Incumbents
+from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.equations import NetworkColumns, define_voltage_law
 from pp_switching.formulation.problem import Problem
 from pp_switching.opf.lp import (

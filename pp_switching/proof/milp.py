@@ -7,11 +7,11 @@ from collections.abc import Callable
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.incumbents import Incumbents
 from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.core.topology import Topology
+from pp_switching.errors import UnsolvedError
 from pp_switching.formulation import cuts
 from pp_switching.formulation.big_m import BigM, derive_big_m, unbounded_branches
 from pp_switching.formulation.equations import define_outage

@@ -6,9 +6,9 @@ import math
 from collections.abc import Iterator
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.incumbents import Incumbents
 from pp_switching.core.topology import Action, Topology
+from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.node_breaker import NodeBreaker
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.rules import Rules

@@ -11,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.grid import Flags, Floats
 from pp_switching.core.incumbents import Incumbents
+from pp_switching.errors import UnsolvedError
 from pp_switching.formulation import cuts
 from pp_switching.formulation.milp import Tangents
 from pp_switching.formulation.problem import Problem

@@ -4,10 +4,10 @@ import contextlib
 import math
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.grid import Ints
 from pp_switching.core.incumbents import Incumbents
 from pp_switching.core.limits import NO_OUTAGE
+from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.equations import (
     NetworkColumns,
     define_budget,

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pp_switching.core.errors import InputError
-from pp_switching.core.result import Result
+from pp_switching.errors import InputError
 from pp_switching.operation.names import Names
 from pp_switching.report import charts, interactive, page, power_flow, relief, stations, timelines, wording
 from pp_switching.report.naming import described_splits
 from pp_switching.report.operating import Check
 from pp_switching.report.wording import counted, money
+from pp_switching.result import Result
 from pp_switching.studies import Study
 from pp_switching.studies.entry import Entry
 from pp_switching.studies.equipment import is_switched_at_all

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pp_switching.core.errors import InputError
 from pp_switching.core.values import suggest
+from pp_switching.errors import InputError
 from pp_switching.report import style, wording
 from pp_switching.studies import Study
 from pp_switching.studies.entry import Entry

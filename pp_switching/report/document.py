@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from pp_switching.core.errors import InputError
+from pp_switching.errors import InputError
 from pp_switching.operation.names import Names
 from pp_switching.report import answer, naming, operating, page, sections
 from pp_switching.runtime.atomic import check_file_destination, drafted

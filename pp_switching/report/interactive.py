@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from pp_switching.core.grid import Flags, Floats, element_id
-from pp_switching.core.result import Result
 from pp_switching.operation.security import SecurityCheck
 from pp_switching.report import layout, map_layout, maps, naming, operating, style, wording
 from pp_switching.report.map_state import NO_RATING, literal, read_state, split_nodes, violations_of
+from pp_switching.result import Result
 from pp_switching.studies.equipment import is_switched_at_all, moved_taps
 from pp_switching.studies.tables import bus_name
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from pp_switching.core.grid import Floats, element_id
-from pp_switching.core.result import Result
 from pp_switching.core.tables import OVERLOADED, contingencies_of
 from pp_switching.operation.security import SecurityCheck
 from pp_switching.report import wording
 from pp_switching.report.wording import figure, money
+from pp_switching.result import Result
 from pp_switching.studies.equipment import busbar_prices
 from pp_switching.studies.tables import is_congested, mean
 

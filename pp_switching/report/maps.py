@@ -11,12 +11,12 @@ from matplotlib.colors import Normalize, to_hex
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Floats, element_id
-from pp_switching.core.result import Result
 from pp_switching.core.tables import OVERLOADED
+from pp_switching.errors import InputError
 from pp_switching.report import style
 from pp_switching.report.layout import node_positions, unsplit
+from pp_switching.result import Result
 from pp_switching.studies.equipment import busbar_prices, moved_taps
 from pp_switching.studies.tables import bus_name, is_congested, mean
 

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import xarray as xr
 
-from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element, element_id
-from pp_switching.core.result import Result
+from pp_switching.errors import InputError
 from pp_switching.operation.names import Names
 from pp_switching.report import wording
+from pp_switching.result import Result
 from pp_switching.studies.tables import bus_name
 
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from pp_switching.core.errors import InputError
-from pp_switching.core.result import Result
+from pp_switching.errors import InputError
 from pp_switching.operation.ac import AcCheck
 from pp_switching.operation.plan import SwitchingPlan
 from pp_switching.operation.security import SecurityCheck
 from pp_switching.report import page, power_flow, wording
 from pp_switching.report.wording import counted, figure, money, percent
+from pp_switching.result import Result
 
 Check = AcCheck | SecurityCheck | SwitchingPlan
 _SUMMARY = {

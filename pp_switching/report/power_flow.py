@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from pp_switching.core.result import Result
 from pp_switching.core.tables import OVERLOADED
 from pp_switching.report import wording
 from pp_switching.report.wording import counted, figure, money
+from pp_switching.result import Result
 from pp_switching.series import SeriesResult
 from pp_switching.studies.tables import ac_state, loading
 

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from pp_switching.core.errors import InputError
-from pp_switching.core.result import Result
 from pp_switching.core.tables import OVERLOADED
+from pp_switching.errors import InputError
 from pp_switching.report import page, style, timelines, wording
+from pp_switching.result import Result
 from pp_switching.series import SeriesResult
 from pp_switching.studies.tables import distinct_names
 

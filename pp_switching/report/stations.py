@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from pp_switching.core.errors import InputError
-from pp_switching.core.result import Result
+from pp_switching.errors import InputError
 from pp_switching.report import page, style, wording
 from pp_switching.report.layout import unsplit
+from pp_switching.result import Result
 from pp_switching.studies.equipment import busbar_prices
 from pp_switching.studies.tables import bus_name, mean
 

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
-from pp_switching.core.errors import InputError
-from pp_switching.core.result import Result
+from pp_switching.errors import InputError
 from pp_switching.report import style, wording
+from pp_switching.result import Result
 from pp_switching.series import SeriesResult
 
 

@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from pp_switching.core.grid import element_id
-from pp_switching.core.result import REDISPATCH, Result
 from pp_switching.core.tables import OVERLOADED, branch_name
 from pp_switching.market.settlement import total
+from pp_switching.result import REDISPATCH, Result
 from pp_switching.studies import Study
 from pp_switching.studies.equipment import busbar_prices, is_switched_at_all, moved_taps
 from pp_switching.studies.participants import unit_names

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from pp_switching.core.errors import InputError
+from pp_switching.errors import InputError
 
 
 def check_file_destination(path: str | os.PathLike[str], overwrite: bool) -> Path:

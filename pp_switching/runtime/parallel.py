@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, Self
 import cloudpickle
 import loky
 
-from pp_switching.core.errors import InputError, SwitchingError, intercepting, warn
+from pp_switching.errors import InputError, SwitchingError, intercepting, warn
 from pp_switching.runtime.quiet import ignoring, keeping_warning_filters
 from pp_switching.runtime.shared_indexes import build_indexes
 

@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from pp_switching.core.errors import SwitchingWarning, intercepting
+from pp_switching.errors import SwitchingWarning, intercepting
 
 
 class _Pattern(threading.local):

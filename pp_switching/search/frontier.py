@@ -2,9 +2,9 @@
 
 import contextlib
 
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.incumbents import E
 from pp_switching.core.topology import action_count, only
+from pp_switching.errors import UnsolvedError
 from pp_switching.search import tuning
 from pp_switching.search.local import LocalSearch
 

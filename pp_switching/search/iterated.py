@@ -6,9 +6,9 @@ from typing import Generic
 
 import numpy as np
 
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.incumbents import E
 from pp_switching.core.topology import Topology, action_count, only
+from pp_switching.errors import UnsolvedError
 from pp_switching.search import tuning
 from pp_switching.search.leaps import can_continue, continued, crossed
 from pp_switching.search.local import LocalSearch

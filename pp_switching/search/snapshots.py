@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.evaluator import Evaluator, SnapshotEvaluator
 from pp_switching.core.incumbents import E, Incumbents
 from pp_switching.core.topology import EVERY_SNAPSHOT, Topology, by_snapshot, joined
+from pp_switching.errors import UnsolvedError
 from pp_switching.runtime.threads import in_thread
 from pp_switching.search import tuning
 from pp_switching.search.iterated import iterate

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from pp_switching.core.grid import Floats
-from pp_switching.core.result import Result
+from pp_switching.result import Result
 
 MODELS = {"dc": 'DC, without voltages; power_flow="ac" gives savings that hold in AC', "ac": "AC"}
 """What a printed summary says of each `power_flow`."""

@@ -8,14 +8,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pp_switching.core.errors import InfeasibleError, InputError, NoSolutionError
+from pp_switching.adapters.timeline import InitialConditions, Template
 from pp_switching.core.grid import Element, Flags, Floats, element_id
 from pp_switching.core.options import Options
-from pp_switching.core.result import REDISPATCH, Result
 from pp_switching.core.tables import branch_name
 from pp_switching.core.values import plain, suggest
-from pp_switching.hosts.timeline import InitialConditions, Template
+from pp_switching.errors import InfeasibleError, InputError, NoSolutionError
 from pp_switching.pipeline import Given, Runs, start_clocks, with_taps_held
+from pp_switching.result import REDISPATCH, Result
 from pp_switching.series.ac_figures import ac_figures
 from pp_switching.series.handover import Handover
 from pp_switching.series.plan import Window

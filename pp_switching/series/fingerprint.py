@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_switching.core.errors import InputError
+from pp_switching.errors import InputError
 
 _DEPTH = 12
 _SETTINGS = ("user_pf_options", "investment_period_weightings", "scenario_weightings")

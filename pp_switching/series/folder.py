@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_switching.core.errors import InputError, warn
+from pp_switching.adapters.files.source import AnyPath, as_path
 from pp_switching.core.grid import Floats
 from pp_switching.core.options import Options
-from pp_switching.io.source import AnyPath, as_path
+from pp_switching.errors import InputError, warn
 from pp_switching.runtime.atomic import make_folder, replacing
 from pp_switching.series.fingerprint import fingerprint
 from pp_switching.series.plan import Plan

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pp_switching.adapters.timeline import InitialConditions
 from pp_switching.core.grid import STATUS, STEP, Element, Flags, element_id
 from pp_switching.core.options import Options
-from pp_switching.hosts.timeline import InitialConditions
 
 _STORED_AS = ("switched", "held", "state", "base_state", "splits")  # keys in a chunk's file
 

@@ -5,8 +5,8 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
-from pp_switching.core.errors import InputError, warn
 from pp_switching.core.options import Options
+from pp_switching.errors import InputError, warn
 
 _SNAPSHOTS_PER_CHUNK = 24
 _FEWEST_CHUNKS = 8

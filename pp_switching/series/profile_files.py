@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from pp_switching.core.errors import InputError
-from pp_switching.io import read_table
+from pp_switching.adapters.files import read_table
+from pp_switching.errors import InputError
 
 
 def with_files_read(profiles: Any) -> Any:

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pp_switching.core.equipment import Split
-from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element, Flags, Floats
+from pp_switching.errors import InputError
 from pp_switching.series import equipment
 from pp_switching.series.ac_figures import MODELS
 from pp_switching.series.plan import Plan

@@ -7,11 +7,11 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from pp_switching.core.errors import InputError, warn
+from pp_switching.adapters import host_of
+from pp_switching.adapters.files.source import AnyPath
+from pp_switching.adapters.timeline import Timeline
 from pp_switching.core.options import Options
-from pp_switching.hosts import host_of
-from pp_switching.hosts.timeline import Timeline
-from pp_switching.io.source import AnyPath
+from pp_switching.errors import InputError, warn
 from pp_switching.pipeline import read_options
 from pp_switching.runtime.parallel import Workers, solver_threads
 from pp_switching.runtime.progress import wants_bar

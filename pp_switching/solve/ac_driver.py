@@ -10,11 +10,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import InfeasibleError, NoSolutionError
 from pp_switching.core.grid import Ints
 from pp_switching.core.incumbents import Candidate
 from pp_switching.core.options import Options
 from pp_switching.core.topology import UNSWITCHED, Topology, by_snapshot, joined
+from pp_switching.errors import InfeasibleError, NoSolutionError
 from pp_switching.formulation.ac_snapshots import SplitGrid, ac_of
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.snapshot import one_snapshot, snapshot_of_columns

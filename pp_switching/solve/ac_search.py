@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.incumbents import Incumbents
 from pp_switching.core.topology import UNSWITCHED, Topology, action_count, by_element
+from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.ac_model import Scale
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.rules import Rules

@@ -5,9 +5,9 @@ import contextlib
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.grid import Ints, element_id
 from pp_switching.core.limits import NO_OUTAGE, others_id
+from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.milp import transport_program
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import InfeasibleError, NoSolutionError, UnsolvedError
 from pp_switching.core.incumbents import Candidate, Incumbents
 from pp_switching.core.options import Options
 from pp_switching.core.topology import UNSWITCHED, Topology
+from pp_switching.errors import InfeasibleError, NoSolutionError, UnsolvedError
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.reconfigured import with_free_taps, with_shifts_held
 from pp_switching.opf.dc import allowed

@@ -6,8 +6,8 @@ it gets to one. So each snapshot undoes another of the actions, and takes the be
 
 import contextlib
 
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.incumbents import Incumbents
+from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.problem import Problem
 from pp_switching.opf.dc import allowed
 from pp_switching.opf.optimum import Optimum

@@ -4,9 +4,9 @@ import contextlib
 from dataclasses import dataclass, replace
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.incumbents import Incumbents
 from pp_switching.core.topology import action_count
+from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.problem import Problem
 from pp_switching.opf.optimum import Optimum
 from pp_switching.proof.milp import enumerate_topologies

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.evaluator import Verifier
 from pp_switching.core.grid import Flags
 from pp_switching.core.incumbents import Incumbents
 from pp_switching.core.topology import EVERY_SNAPSHOT, Topology, by_element, only, place
+from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.snapshot import decoupled, one_snapshot, snapshot_of_columns
 from pp_switching.network.stations import setting_of

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import UnsolvedError, logger
 from pp_switching.core.evaluator import Evaluator
 from pp_switching.core.grid import Floats
 from pp_switching.core.incumbents import Candidate, Incumbents
 from pp_switching.core.options import Options
+from pp_switching.errors import UnsolvedError, logger
 from pp_switching.formulation.problem import Problem
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers

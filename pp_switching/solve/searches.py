@@ -9,11 +9,11 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.evaluator import Evaluator
 from pp_switching.core.grid import Floats
 from pp_switching.core.incumbents import Incumbents
 from pp_switching.core.topology import Topology, only
+from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.reconfigured import with_free_taps
 from pp_switching.opf.dc import DcOpf

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pp_switching.core.result import Result
+from pp_switching.result import Result
 from pp_switching.studies.dataset import Stacked
 from pp_switching.studies.tables import contingency_id, mean, per_entry
 

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Element
 from pp_switching.core.options import BUDGETS, Options
 from pp_switching.core.values import branch_list
+from pp_switching.errors import InputError
 from pp_switching.studies.entry import UNSWITCHED, Job, Variant, solve_once, solve_unswitched
 from pp_switching.studies.runner import Checkpoint, checked, run
 from pp_switching.studies.settings import (

@@ -5,8 +5,8 @@ import numbers
 from typing import Any
 
 from pp_switching.api import build_model
-from pp_switching.core.errors import InfeasibleError, InputError, NoSolutionError, warn
-from pp_switching.core.result import Result
+from pp_switching.errors import InfeasibleError, InputError, NoSolutionError, warn
+from pp_switching.result import Result
 from pp_switching.studies.dataset import effort_names, is_within
 from pp_switching.studies.entry import (
     INFEASIBLE,

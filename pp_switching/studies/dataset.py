@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.core.errors import InputError
-from pp_switching.core.result import Result
+from pp_switching.errors import InputError
+from pp_switching.result import Result
 from pp_switching.studies.entry import Entry, actions_of
 
 EFFORT = ("seconds", "variables", "binaries", "constraints", "nodes", "lp_solves", "simplex_iterations")

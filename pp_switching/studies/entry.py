@@ -7,12 +7,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pp_switching import pipeline
+from pp_switching.adapters import host_of
 from pp_switching.api import evaluate, run_ots
-from pp_switching.core.errors import InfeasibleError, NoSolutionError, SwitchingWarning
 from pp_switching.core.grid import Element
 from pp_switching.core.options import Options
-from pp_switching.core.result import Result
-from pp_switching.hosts import host_of
+from pp_switching.errors import InfeasibleError, NoSolutionError, SwitchingWarning
+from pp_switching.result import Result
 from pp_switching.runtime.quiet import ignoring
 from pp_switching.studies.settings import for_evaluation, for_unswitched
 

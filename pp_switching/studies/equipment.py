@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pp_switching.core.grid import Element, Floats, element_id
-from pp_switching.core.result import Result
 from pp_switching.core.tables import branch_name
+from pp_switching.result import Result
 from pp_switching.studies.dataset import Stacked
 from pp_switching.studies.tables import bus_name, mean, per_entry
 

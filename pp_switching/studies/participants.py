@@ -5,8 +5,8 @@ import pandas as pd
 import xarray as xr
 
 from pp_switching.core.grid import Floats
-from pp_switching.core.result import Result
 from pp_switching.market.settlement import total
+from pp_switching.result import Result
 from pp_switching.studies.dataset import Stacked
 from pp_switching.studies.tables import distinct_names, per_entry
 

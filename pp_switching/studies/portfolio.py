@@ -7,9 +7,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from pp_switching.core.errors import InputError
+from pp_switching.adapters.files import read_table
 from pp_switching.core.grid import Ints
-from pp_switching.io import read_table
+from pp_switching.errors import InputError
 
 Portfolio: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 _COLUMNS = ("source", "sink", "mw")

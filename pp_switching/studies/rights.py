@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pp_switching.core.errors import InputError, warn
+from pp_switching.adapters import host_of
 from pp_switching.core.limits import others_id
 from pp_switching.core.options import Options
-from pp_switching.core.result import Result
-from pp_switching.hosts import host_of
+from pp_switching.errors import InputError, warn
 from pp_switching.market.ftr import Auction, prorating_factor, refuse_equipment, shortfall
 from pp_switching.market.settlement import total
+from pp_switching.result import Result
 from pp_switching.studies.budgets import sweep
 from pp_switching.studies.entry import Entry
 from pp_switching.studies.participants import network_rent

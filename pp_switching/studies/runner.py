@@ -8,8 +8,8 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from pp_switching.core.errors import InputError, warn
-from pp_switching.hosts import host_of
+from pp_switching.adapters import host_of
+from pp_switching.errors import InputError, warn
 from pp_switching.pipeline import read_options
 from pp_switching.runtime.atomic import check_file_destination
 from pp_switching.runtime.parallel import Workers, solver_threads

@@ -5,8 +5,8 @@ import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from pp_switching.core.errors import InputError
 from pp_switching.core.options import CHOOSING_A_TOPOLOGY
+from pp_switching.errors import InputError
 
 
 def without(options: Mapping[str, Any], *names: str) -> dict[str, Any]:

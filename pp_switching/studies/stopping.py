@@ -7,9 +7,9 @@ from typing import Any
 import linopy
 
 from pp_switching.api import build_model, constant_cost, run_ots
-from pp_switching.core.errors import InputError
 from pp_switching.core.options import Options
-from pp_switching.core.result import Result
+from pp_switching.errors import InputError
+from pp_switching.result import Result
 from pp_switching.studies.dataset import EFFORT, effort_names
 from pp_switching.studies.entry import (
     NO_SOLUTION,

@@ -11,9 +11,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pp_switching.core.errors import InputError
-from pp_switching.core.result import Result
 from pp_switching.core.values import suggest
+from pp_switching.errors import InputError
+from pp_switching.result import Result
 from pp_switching.runtime.atomic import check_file_destination, drafted, make_folder
 from pp_switching.runtime.csv_file import write_csv
 from pp_switching.series.ac_figures import MODELS

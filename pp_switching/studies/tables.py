@@ -10,8 +10,8 @@ import xarray as xr
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Floats, element_id
 from pp_switching.core.limits import others_id
-from pp_switching.core.result import Result
 from pp_switching.market.settlement import total
+from pp_switching.result import Result
 from pp_switching.series.ac_figures import voltage_range
 from pp_switching.studies.dataset import Stacked, effort_names
 from pp_switching.studies.entry import Entry

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_switching.core.errors import InputError
+from pp_switching.adapters import host_of
+from pp_switching.adapters.ac import AcFlow
 from pp_switching.core.evaluator import Rejection
 from pp_switching.core.grid import Floats, Ints, element_id
-from pp_switching.core.result import Result
-from pp_switching.hosts import host_of
-from pp_switching.hosts.ac import AcFlow
+from pp_switching.errors import InputError
+from pp_switching.result import Result
 from pp_switching.verify import comparison
 from pp_switching.verify.comparison import ADDED, SIDES, Printed
 from pp_switching.verify.pricing import Pricer

@@ -10,14 +10,14 @@ from pp_switching.core.clock import Clock
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Floats
 from pp_switching.core.limits import NO_OUTAGE, Contingencies
-from pp_switching.core.result import Result
 from pp_switching.core.topology import UNSWITCHED, Topology, only
 from pp_switching.formulation.ac_model import lost_ports
 from pp_switching.formulation.ac_snapshots import SplitGrid, ac_of
 from pp_switching.formulation.naming import topology_named
 from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.ac.outages import Outages
-from pp_switching.result import Posed, Priced, price_ac
+from pp_switching.result import Result
+from pp_switching.results.assembly import Posed, Priced, price_ac
 from pp_switching.runtime.process_settings import one_blas_thread
 from pp_switching.solve.ac_driver import AcDriver
 from pp_switching.verify.pricing import Pricer, shift_of

@@ -10,10 +10,8 @@ from typing import Any
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import NoSolutionError, logger, warn
 from pp_switching.core.evaluator import Rejection, Verifier
 from pp_switching.core.grid import element_id
-from pp_switching.core.result import Result
 from pp_switching.core.topology import (
     UNSWITCHED,
     Action,
@@ -26,10 +24,12 @@ from pp_switching.core.topology import (
     place,
 )
 from pp_switching.core.values import plain
+from pp_switching.errors import NoSolutionError, logger, warn
 from pp_switching.formulation.naming import topology_named
 from pp_switching.opf.taps import with_tap
 from pp_switching.proof.node_breaker import reconfigurations
-from pp_switching.result import Posed, Priced
+from pp_switching.result import Result
+from pp_switching.results.assembly import Posed, Priced
 from pp_switching.verify.ac import AcVerifier
 from pp_switching.verify.pricing import Pricer
 

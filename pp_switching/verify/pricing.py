@@ -7,10 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import InfeasibleError, UnsolvedError
 from pp_switching.core.grid import Flags, Floats, Ints
-from pp_switching.core.result import Result
 from pp_switching.core.topology import EVERY_SNAPSHOT, UNSWITCHED, Action, Topology, only
+from pp_switching.errors import InfeasibleError, UnsolvedError
 from pp_switching.formulation.naming import topology_named
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.reconfigured import with_dispatch
@@ -18,7 +17,8 @@ from pp_switching.network.factors import LinearNetwork
 from pp_switching.opf.dc import DcOpf
 from pp_switching.opf.solvers import Solvers
 from pp_switching.proof.milp import best_dispatch
-from pp_switching.result import Posed, Priced, price
+from pp_switching.result import Result
+from pp_switching.results.assembly import Posed, Priced, price
 from pp_switching.runtime.threads import in_thread
 from pp_switching.solve.driver import Driver
 

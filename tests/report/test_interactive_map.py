@@ -159,7 +159,7 @@ def test_splits_and_taps_are_marked_and_named():
 
 def test_the_report_of_a_node_breaker_station_names_its_switches(tmp_path):
     pytest.importorskip("pandapower")
-    from hosts.pandapower.stations import HUB, station
+    from adapters.pandapower.stations import HUB, station
 
     net = station("double")
     for table in ("line", "load", "gen", "switch"):

@@ -13,7 +13,7 @@ from series.five_bus import OPTIONS, assert_same, five_bus
 
 import pp_switching as pps
 from pp_switching import pipeline
-from pp_switching.core.errors import warn
+from pp_switching.errors import warn
 from pp_switching.runtime.parallel import Workers
 
 

@@ -16,7 +16,7 @@ from series.five_bus import OPTIONS, five_bus
 from threadpoolctl import threadpool_info
 
 import pp_switching as pps
-from pp_switching.core.errors import intercepting, warn
+from pp_switching.errors import intercepting, warn
 from pp_switching.runtime.process_settings import one_blas_thread
 from pp_switching.runtime.quiet import ignoring, keeping_warning_filters, quietly
 from pp_switching.runtime.threads import in_thread

@@ -201,7 +201,7 @@ def test_a_model_with_numbers_that_the_update_does_not_know_is_read_in_full(comp
         flow = adapter.dispatch.model.variables["flow"]
         flow.update(upper=flow.upper / 2)
 
-    from pp_switching.hosts.pandapower.adapter import PandapowerAdapter
+    from pp_switching.adapters.pandapower.adapter import PandapowerAdapter
 
     monkeypatch.setattr(PandapowerAdapter, "add_user_constraints", halve_ratings)
     net = nets.triangle()
@@ -227,7 +227,7 @@ def test_warm_starts_leave_costs_and_prices_those_of_rundcopp():
 @pytest.mark.parametrize("options", [{}, {"contingencies": "n-1", "overload_cost": 70.0}], ids=["n-0", "n-1"])
 def test_warm_starts_in_pypsa_leave_each_snapshot_its_own_optimum(options):
     pytest.importorskip("pypsa")
-    from hosts.pypsa.networks import triangle
+    from adapters.pypsa.networks import triangle
 
     n = triangle((150.0, 30.0, 110.0))
     series = pps.run_series(n, executor=1, chunk=3, max_open=1, **options)

@@ -130,8 +130,8 @@ def test_worker_processes_give_the_same(host):
 
 @pytest.mark.slow
 def test_the_voltage_of_a_new_busbar_is_kept_where_there_is_one():
-    from hosts.pandapower.ac_nets import ac_station
-    from hosts.pandapower.stations import HUB
+    from adapters.pandapower.ac_nets import ac_station
+    from adapters.pandapower.stations import HUB
 
     net, options = ac_station("bus"), {"splittable": [HUB], "switchable": [], "work_limit": 30, **AC}
     profiles = {"load.scaling": pd.Series([0.1, 1.0])}

@@ -30,7 +30,7 @@ def test_each_time_step_keeps_its_splits_and_taps_through_a_resume(tmp_path):
 
 def test_the_unswitched_horizon_leaves_a_continuous_shift_where_it_stands():
     pytest.importorskip("pypsa")
-    from hosts.pypsa.networks import TRANSFORMER, triangle, with_transformer
+    from adapters.pypsa.networks import TRANSFORMER, triangle, with_transformer
 
     n = with_transformer(triangle((150.0, 30.0)), phase_shift=0.5)
     n.transformers["phase_shift_min"], n.transformers["phase_shift_max"] = -1.0, 2.0

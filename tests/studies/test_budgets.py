@@ -8,7 +8,7 @@ from study_networks import ANY_HOST, HOSTS, assert_books_close, costs, dear_gene
 
 import pp_switching as pps
 from pp_switching import studies
-from pp_switching.hosts import host_of
+from pp_switching.adapters import host_of
 from pp_switching.studies import entry
 
 pytestmark = pytest.mark.filterwarnings("error::pp_switching.SwitchingWarning")

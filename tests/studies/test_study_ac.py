@@ -57,8 +57,8 @@ def test_checked_outages_are_stored(tmp_path):
 
 def test_gains_add_up_with_a_split_a_shunt_and_a_line_open_at_one_end(tmp_path):
     pytest.importorskip("pandapower")
-    from hosts.pandapower.ac_nets import ac_station
-    from hosts.pandapower.stations import HUB
+    from adapters.pandapower.ac_nets import ac_station
+    from adapters.pandapower.stations import HUB
 
     study = studies.sweep(ac_station("bus"), [1], splittable=[HUB], switchable=[], work_limit=10, **AC)
     assert study.result("J=1").splits

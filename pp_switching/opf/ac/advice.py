@@ -13,10 +13,10 @@ from functools import cached_property
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.evaluator import Evaluator
 from pp_switching.core.grid import Floats, Ints
 from pp_switching.core.topology import Action
+from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.problem import Problem
 from pp_switching.network.factorisation import SingularNetworkError
 from pp_switching.network.factors import Update

@@ -12,10 +12,10 @@ from dataclasses import replace
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.errors import UnsolvedError
 from pp_switching.core.grid import Floats, Ints
 from pp_switching.core.incumbents import Incumbents
 from pp_switching.core.topology import Action, Topology, only, place
+from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.problem import Problem
 from pp_switching.network.stations import setting_of
 from pp_switching.opf.ac.advice import Advice

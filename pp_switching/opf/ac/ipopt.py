@@ -14,9 +14,9 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
-from pp_switching.core.errors import InputError
 from pp_switching.core.grid import Floats, Ints
 from pp_switching.core.options import Options
+from pp_switching.errors import InputError
 from pp_switching.formulation.nlp import Nlp, Point, Terms
 
 _KEPT_SOLVERS = 4

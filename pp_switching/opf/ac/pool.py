@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from concurrent import futures
 from typing import Protocol, TypeVar
 
-from pp_switching.core.errors import logger
+from pp_switching.errors import logger
 from pp_switching.formulation.nlp import Nlp, Point
 from pp_switching.opf.ac.ipopt import Ipopt, Outcome, casadi
 from pp_switching.runtime.threads import in_thread

@@ -1,0 +1,222 @@
+"""CSV text as spreadsheets save it: its rows with any separator, and its numbers in any locale."""
+
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from pp_switching.adapters.files.source import read_text
+from pp_switching.errors import InputError, warn
+
+# A comma comes last, since it may be the decimal mark between any of the others.
+_SEPARATORS = ("\t", ";", "|", ",")
+_SAMPLE_ROWS = 50
+HEADER_WITHIN = 20  # rows
+_DECLARED = re.compile(r'"?sep=(.)"?[^\S\n]*(?=\n)', re.IGNORECASE)
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+_WORDS = dict.fromkeys(("", "nan", "na", "n/a", "#n/a", "null", "none"), math.nan)
+_WORDS |= {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
+_TOTALS = ("total", "totals", "grand total", "sum", "summe", "gesamt")
+_MINUS = "\N{MINUS SIGN}"
+_SPACERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
+_OTHER_MARK = {".": ",", ",": "."}
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+{_MINUS}]?(?=[{mark}]?\d)(?:\d*|[1-9]\d{{0,2}}(?:[{other}{_SPACERS}]\d{{3}})+)"
+        rf"(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other in _OTHER_MARK.items()
+}
+_TO_PLAIN = {
+    mark: str.maketrans({mark: ".", _MINUS: "-"} | dict.fromkeys(other + _SPACERS))
+    for mark, other in _OTHER_MARK.items()
+}
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows that hold something, with their cells trimmed."""
+
+    path: Path
+    separator: str
+    lines: list[int]  # where each row is in the file, from 1
+    cells: list[list[str]]
+
+    def from_header(self, header: int, names: Collection[str] = ()) -> "Rows":
+        """The header and what follows, at the header's width and without a row of totals.
+
+        A row that starts with one of the `names` is no row of totals.
+        """
+        width = _width(self.cells[header])
+        for line, row in zip(self.lines[header:], self.cells[header:], strict=True):
+            if _width(row) > width or len(row) < width:
+                found = max(_width(row), min(len(row), width))
+                hint = (
+                    "Check for decimal commas, stray separators, a missing heading or two rows of headings."
+                    if found > width
+                    else "Complete or delete the row; the file may be cut short."
+                )
+                values = "1 value" if found == 1 else f"{found} values"
+                raise InputError(f"{self.path}, line {line}: {values} under {width} headings. {hint}")
+        cells = [row[:width] for row in self.cells[header:]]
+        if cells[-1][0] not in names and _ends_in_totals(cells[1:]):
+            warn(
+                f"{self.path}, line {self.lines[-1]}: the row {cells.pop()[0]!r} holds the sum of those "
+                "above it, so it is left out. If it is not a row of totals, give it another name."
+            )
+        return Rows(self.path, self.separator, self.lines[header : header + len(cells)], cells)
+
+    def column(self, at: int) -> list[str]:
+        """The cells under a heading."""
+        return [row[at] for row in self.cells[1:]]
+
+    def check_labels(self, columns: list[int], kind: str) -> None:
+        """The cells in these columns must tell the rows apart."""
+        seen: dict[tuple[str, ...], int] = {}
+        for line, row in zip(self.lines[1:], self.cells[1:], strict=True):
+            label = tuple(row[at] for at in columns)
+            if not all(label):
+                raise InputError(f"{self.path}, line {line}: the {kind} is empty. Give each row its own.")
+            if seen.setdefault(label, line) != line:
+                raise InputError(
+                    f"{self.path}, line {line}: the {kind} {' '.join(label)!r} is also on line "
+                    f"{seen[label]}. Give each row its own."
+                )
+
+    def check_headings(self, headings: list[str]) -> None:
+        if twice := [heading for heading, count in Counter(headings).items() if heading and count > 1]:
+            raise InputError(f"{self.path}, line {self.lines[0]}: {twice[0]!r} heads two columns. Keep one.")
+
+    def first_after_title(self) -> int:
+        """A title or a comment fills only its first cell, or starts with #."""
+        is_title = (_width(row) == 1 or row[0].startswith("# ") for row in self.cells)
+        return next((position for position, skip in enumerate(is_title) if not skip), 0)
+
+
+def _width(row: list[str]) -> int:
+    return next((width for width in range(len(row), 0, -1) if row[width - 1]), 0)
+
+
+def tidy_text(text: str) -> str:
+    """What `read_rows` makes of a cell."""
+    return _normal(text.replace("\r\n", "\n").replace("\r", "\n")).strip()
+
+
+def _normal(text: str) -> str:
+    return unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+
+
+def read_rows(path: Path, encoding: str | None = None) -> Rows:
+    text = _normal(read_text(path, encoding))
+    declared = _DECLARED.match(text)
+    text = text[declared.end() :] if declared else text
+    lines, cells = [], []
+    try:
+        separator = declared[1] if declared else _separator(text)
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        for row in reader:
+            if any(trimmed := [cell.strip() for cell in row]):
+                lines.append(reader.line_num)
+                cells.append(trimmed)
+    except csv.Error as error:
+        raise InputError(
+            f"{path} is not a CSV table ({error}). Check its quotes, and save it as CSV."
+        ) from error
+    if not cells:
+        raise InputError(f"{path} holds no rows. Save it again.")
+    return Rows(path, separator, lines, cells)
+
+
+def _separator(text: str) -> str:
+    """The one that splits the most of the first rows alike."""
+
+    def agreement(separator: str) -> int:
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        rows = [row for row in islice(reader, _SAMPLE_ROWS) if any(cell.strip() for cell in row[1:])]
+        return max(Counter(map(len, rows)).values(), default=0)
+
+    if text.startswith("name\n"):
+        return ","  # a single column, whatever its names hold
+    best = max(_SEPARATORS, key=agreement)
+    return best if agreement(best) else ","
+
+
+def heading_key(heading: str) -> str:
+    """Equal for headings that differ only in case, or in spaces, hyphens and underscores."""
+    return re.sub(r"[\s_-]+", " ", heading.lstrip("#")).strip().casefold()
+
+
+def number(cell: str, mark: str) -> float | None:
+    if _NUMBER[mark].fullmatch(cell):
+        return float(cell.translate(_TO_PLAIN[mark]))
+    return _WORDS.get(cell.lower())
+
+
+def is_missing(cell: str) -> bool:
+    return math.isnan(_WORDS.get(cell.lower(), 0.0))
+
+
+def number_in(rows: Rows, line: int, heading: str, cell: str, mark: str) -> float:
+    """The cell's value with this decimal mark; NaN where it is empty."""
+    if (value := number(cell, mark)) is None:
+        fault = f"{cell[:40]!r} under {heading!r} is not a number"
+        raise InputError(f"{rows.path}, line {line}: {fault}. Write it like -12.5, with no unit.")
+    return value
+
+
+def is_total(label: str) -> bool:
+    return heading_key(label).rstrip(":") in _TOTALS
+
+
+def _ends_in_totals(body: list[list[str]]) -> bool:
+    """Whether the last row is called a total, and a column adds up to it."""
+    if len(body) < 3 or not is_total(body[-1][0]):
+        return False
+    for column in list(zip(*body, strict=True))[1:]:
+        for mark in _NUMBER:
+            values = [number(cell or "0", mark) for cell in column]
+            *parts, total = (math.nan if value is None else value for value in values)
+            if total and math.isclose(sum(parts), total, rel_tol=1e-3):
+                return True
+    return False
+
+
+def shown_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of the numbers that can have only one, if they agree."""
+    fits = {tuple(mark for mark in _NUMBER if number(cell, mark) is not None) for cell in set(cells)}
+    marks = [fit[0] for fit in fits if len(fit) == 1]
+    return marks[0] if len(marks) == 1 else None
+
+
+def decimal_mark(rows: Rows, cells: Iterable[tuple[int, str]], remedy: str) -> str:
+    """What the (line, cell) pairs show it to be. ``1.234`` alone shows nothing: it may be 1234."""
+    shown: dict[str, tuple[int, str]] = {}
+    doubtful = None
+    for line, cell in cells:
+        if "," in cell or "." in cell:
+            fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+            if len(fits) == 1:
+                shown.setdefault(fits[0], (line, cell))
+            elif fits and not (rows.separator == "," and "." in cell):
+                doubtful = doubtful or (line, cell)
+            elif fits:
+                shown.setdefault(".", (line, cell))
+    if len(shown) == 2:
+        (line, point), (other_line, comma) = shown["."], shown[","]
+        raise InputError(
+            f"{rows.path} has a decimal point on line {line} ({point}) and a decimal comma on line "
+            f"{other_line} ({comma}). Use one of them throughout."
+        )
+    if doubtful and not shown:
+        line, cell = doubtful
+        raise InputError(
+            f"{rows.path}, line {line}: {cell} may have a decimal mark or a thousands mark. {remedy}"
+        )
+    return next(iter(shown), ".")

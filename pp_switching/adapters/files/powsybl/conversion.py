@@ -1,0 +1,89 @@
+"""pypowsybl's network as a pandapower net with the same flows, ratings and identifiers.
+
+pandapower's ``from_pypowsybl`` is not used, as it leaves out shunts, boundary lines, HVDC links, the steps of
+taps and ratings in MVA. Its ``from_cim`` would give CGMES other ids and models than the other formats.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandapower as pp
+import pandas as pd
+
+from pp_switching.adapters.files.powsybl.buses import Buses
+from pp_switching.adapters.files.powsybl.lines import add_lines
+from pp_switching.adapters.files.powsybl.ratings import Ratings
+from pp_switching.adapters.files.powsybl.tables import Net, refuse, warn_of
+from pp_switching.adapters.files.powsybl.transformers import add_transformers
+from pp_switching.adapters.files.powsybl.units import add_units
+from pp_switching.errors import InputError, warn
+
+_BRANCHES = ("line", "trafo", "trafo3w", "impedance")
+_TABLES = ("bus", "switch", *_BRANCHES, "ext_grid", "gen", "sgen", "load", "storage", "shunt", "ward")
+
+
+def to_net(
+    path: Path, kind: str, network: Any, references: list[str], factors: Mapping[tuple[str, str], float]
+) -> Net:
+    """`references` are reference buses, and `factors` emergency ratings, that pypowsybl leaves out."""
+    _check_scope(path, network)
+    net = pp.create_empty_network(name=path.resolve().name.partition(".")[0], sn_mva=100.0)
+    net["origin_format"] = kind
+    buses, ratings = Buses(net, network), Ratings(network, factors)
+    if not len(net.bus):
+        raise InputError(f"{path} holds no buses, so it is not a network. Add them, or give another file.")
+    boundaries = add_lines(net, network, buses, ratings)
+    add_transformers(path, net, network, buses, ratings)
+    add_units(path, net, network, buses, boundaries, references)
+    for table in _TABLES:
+        for column in ("origin_id", "description"):
+            given = net[table].get(column, [None] * len(net[table]))
+            texts = [text if isinstance(text, str) else None for text in given]
+            net[table][column] = pd.Series(texts, net[table].index, object)
+    _warn_of_missing_ratings(path, net)
+    return net
+
+
+def _check_scope(path: Path, network: Any) -> None:
+    refuse(
+        path,
+        network.get_dc_nodes().index,
+        "this is part of a detailed model of a DC grid, which cannot be converted. Replace that grid by HVDC "
+        "lines, or by a load or a generator at each converter.",
+    )
+    limits = network.get_loading_limits(all_attributes=True, show_inactive_sets=True)
+    in_force = limits["selected"] & (limits.index.get_level_values("acceptable_duration") == -1)
+    is_rated = in_force.groupby("element_id").any()
+    warn_of(
+        path,
+        is_rated.index[~is_rated],
+        "it has limits, but no permanent one in a selected group, so it has no rating here. Select a group "
+        "in the file.",
+    )
+    switches = network.get_switches(all_attributes=True)
+    warn_of(
+        path,
+        switches.index[switches.get("currentLimit", pd.Series("", switches.index)).fillna("") != ""],
+        "the current limit of this coupler is left out, so the flow through it is not checked.",
+    )
+    automata = network.get_overload_management_systems()
+    warn_of(
+        path,
+        automata.index[automata["enabled"]],
+        "this overload management system is left out, so it trips nothing after an overload.",
+    )
+    warn_of(
+        path,
+        network.get_voltage_angle_limits().index,
+        "this limit on a voltage angle is left out. To limit the angle across a branch, set its "
+        "min_angle_degree and max_angle_degree, and use network_angle_limits=True.",
+    )
+
+
+def _warn_of_missing_ratings(path: Path, net: Net) -> None:
+    if not any(net[table].filter(like="emergency_rating").notna().any(axis=None) for table in _BRANCHES):
+        warn(
+            f"{path} gives no branch a rating, so no overload can show. Export the network with its limits, "
+            "or set max_i_ka on its lines and max_loading_percent on its transformers."
+        )

@@ -1,0 +1,114 @@
+"""From an operator's file to pypowsybl's network, and on to a pandapower net.
+
+pypowsybl never sees the path. It gets a checked copy in memory, so it finds no neighbouring file.
+"""
+
+import io
+import logging
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from pp_switching.adapters.files.powsybl.cgmes import angle_references, cgmes_files, warn_of_lost_equipment
+from pp_switching.adapters.files.powsybl.markup import Outline, outline
+from pp_switching.adapters.files.powsybl.psse import (
+    check_raw,
+    check_unread_records,
+    psse_records,
+    second_ratings,
+)
+from pp_switching.adapters.files.powsybl.ucte import check_ucte
+from pp_switching.adapters.files.powsybl.unpacking import Document, unpack
+from pp_switching.adapters.files.source import as_input_error, decode, import_for
+from pp_switching.errors import InputError
+from pp_switching.runtime.quiet import ignoring
+
+_FORMATS = {
+    ".uct": ("UCTE", "network.uct"),
+    ".ucte": ("UCTE", "network.uct"),
+    ".raw": ("PSS/E", "network.raw"),
+    ".rawx": ("PSS/E", "network.rawx"),
+    ".jiidm": ("JIIDM", "network.jiidm"),
+    ".json": ("JIIDM", "network.jiidm"),
+}
+_REMEDIES = {"PSS/E": "Save it again as version 33 or 35."}
+
+# pypowsybl logs while it is imported, and Python prints what no handler takes.
+logging.getLogger("powsybl").addHandler(logging.NullHandler())
+
+
+@ignoring("Column .* is deprecated")
+def read_operator_file(path: Path) -> Any:
+    kind, files, outlines = _choose(path, unpack(path))
+    pypowsybl = import_for(path, "pypowsybl", "powsybl")
+    import_for(path, "pandapower", "powsybl")
+    from pp_switching.adapters.files.powsybl.conversion import to_net
+
+    try:
+        network = pypowsybl.network.load_from_binary_buffers(
+            [_zipped(files)], _parameters(pypowsybl, kind, files)
+        )
+    except pypowsybl.PyPowsyblError as error:
+        raise InputError(
+            f"{path} is damaged, cut short or no {kind} file that pypowsybl reads ({str(error)[:300]}). "
+            + _REMEDIES.get(kind, "Correct what the message in brackets names, or export the network again.")
+        ) from error
+    with as_input_error(
+        f"{path} could be opened, but no pandapower net can be made of what it holds",
+        "Correct what the message in brackets names, or export the network again with its set-points.",
+    ):
+        if kind == "CGMES":
+            warn_of_lost_equipment(path, network, outlines)
+        records = psse_records(network, files) if kind == "PSS/E" else {}
+        check_unread_records(path, records)
+        return to_net(path, kind, network, angle_references(outlines), second_ratings(records))
+
+
+def _choose(path: Path, documents: list[Document]) -> tuple[str, dict[str, bytes], list[Outline]]:
+    """The format, the files for pypowsybl by name, and the outlines of those in CGMES."""
+    cgmes, whole = [], []
+    for document in documents:
+        if not document.content.strip():
+            raise InputError(f"{document.place} is empty. Save or download it again.")
+        if document.suffix in _FORMATS:
+            kind, name = _FORMATS[document.suffix]
+            text = decode(document.place, document.content)
+            if kind == "UCTE":
+                check_ucte(document.place, text)
+            elif document.suffix == ".raw":
+                check_raw(document.place, text)
+            whole.append((document.place, kind, {name: text.encode()}))
+        elif (found := outline(document)).format == "CGMES":
+            cgmes.append((document, found))
+        elif found.format:
+            whole.append((document.place, found.format, {"network.xiidm": document.content}))
+    places = [place for place, _, _ in whole] + [document.place for document, _ in cgmes[:1]]
+    if not places:
+        raise InputError(
+            f"{path} holds no network in CGMES, UCTE-DEF, PSS/E RAW or XIIDM. Give another file."
+        )
+    if len(places) > 1:
+        raise InputError(f"{path} holds several networks, such as {places[0]} and {places[1]}. Give one.")
+    if cgmes:
+        return "CGMES", cgmes_files(path, cgmes), [found for _, found in cgmes]
+    return whole[0][1], whole[0][2], []
+
+
+def _zipped(files: dict[str, bytes]) -> io.BytesIO:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return buffer
+
+
+def _parameters(pypowsybl: Any, kind: str, files: dict[str, bytes]) -> dict[str, str]:
+    """The defaults are spelt out, as the user's ~/.itools would otherwise replace them."""
+    defaults = pypowsybl.network.get_import_parameters(kind)["default"]
+    parameters = {name: value for name, value in defaults.items() if value not in ("", "[]")}
+    if kind == "CGMES":
+        parameters["iidm.import.cgmes.boundary-location"] = os.devnull
+        if any(name.endswith("_GL.xml") for name in files):
+            parameters["iidm.import.cgmes.post-processors"] = "cgmesGLImport"
+    return parameters

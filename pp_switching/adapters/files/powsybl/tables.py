@@ -1,0 +1,72 @@
+"""What the conversions of all kinds of element share."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from pp_switching.errors import InputError, warn
+
+Net: TypeAlias = Any
+_NAMED = 3
+
+
+def add_rows(
+    net: Net,
+    table: str,
+    create: Callable[..., Any],
+    rows: pd.DataFrame,
+    in_file: bool = True,
+    /,
+    **columns: Any,
+) -> np.ndarray:
+    """Creates an element for each of pypowsybl's `rows`, and returns their labels."""
+    if not len(rows):
+        return np.zeros(0, dtype=int)
+    plain = {name: own.to_numpy() if isinstance(own, pd.Series) else own for name, own in columns.items()}
+    labels = np.asarray(create(net, **plain))
+    ids, readable = rows.index.tolist(), rows["name"].tolist() if in_file else [None] * len(rows)
+    set_columns(
+        net,
+        table,
+        labels,
+        name=np.array(ids, dtype=object),
+        origin_id=np.array(ids if in_file else [None] * len(ids), dtype=object),
+        description=np.array([name or None for name in readable], dtype=object),
+    )
+    return labels
+
+
+def set_columns(net: Net, table: str, labels: np.ndarray, **columns: Any) -> None:
+    """A new column is empty in the other rows."""
+    frame = net[table]
+    for name, given in columns.items():
+        values = np.asarray(given)
+        is_text = values.dtype.kind in "OU"
+        if name not in frame:
+            frame[name] = pd.Series([None if is_text else np.nan] * len(frame), frame.index)
+        if is_text:
+            frame[name] = frame[name].astype(object)
+        frame.loc[labels, name] = values if values.ndim else given
+
+
+def renamed(rows: pd.DataFrame, remark: str) -> pd.DataFrame:
+    """For the auxiliary elements that go with these."""
+    return rows.set_axis([f"{name} ({remark})" for name in rows.index])
+
+
+def warn_of(path: Path, ids: Iterable[str], message: str) -> None:
+    if ids := list(ids):
+        warn(f"{path}, {_listing(ids)}: {message}")
+
+
+def refuse(path: Path, ids: Iterable[str], message: str) -> None:
+    if ids := list(ids):
+        raise InputError(f"{path}, {_listing(ids)}: {message}")
+
+
+def _listing(ids: list[str]) -> str:
+    more = f" and {len(ids) - _NAMED} more" if len(ids) > _NAMED else ""
+    return ", ".join(map(repr, ids[:_NAMED])) + more

@@ -1,0 +1,147 @@
+"""One net, read: what the solver needs from it, and the way back."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from pp_switching.adapters.pandapower.ac.checks import check_ac_tables
+from pp_switching.adapters.pandapower.ac.network import read_ac_network
+from pp_switching.adapters.pandapower.ac.slacks import with_slacks_of_runpp
+from pp_switching.adapters.pandapower.cautions import warn_of_surprises
+from pp_switching.adapters.pandapower.changes import same_network
+from pp_switching.adapters.pandapower.costs import no_costs, read_costs
+from pp_switching.adapters.pandapower.injections import Injections, read_injections
+from pp_switching.adapters.pandapower.model import build_dispatch, read_parameters
+from pp_switching.adapters.pandapower.network import Network, read_network
+from pp_switching.adapters.pandapower.results import result_tables
+from pp_switching.adapters.pandapower.schedule import read_schedule
+from pp_switching.adapters.pandapower.switchgear import read_switchgear
+from pp_switching.adapters.pandapower.tables import Net
+from pp_switching.adapters.pandapower.taps import read_shifters
+from pp_switching.core.ac import AcNetwork, in_ac
+from pp_switching.core.equality import same
+from pp_switching.core.equipment import Shifter, Switchgear
+from pp_switching.core.grid import Solution, Units
+from pp_switching.core.options import Options
+from pp_switching.core.parameters import Parameters
+from pp_switching.core.schedule import Schedule
+from pp_switching.errors import InputError
+from pp_switching.result import Result
+
+_KINDS = {
+    "ext_grid": "generator",
+    "gen": "generator",
+    "sgen": "generator",
+    "storage": "storage",
+    "dcline": "link",
+}
+
+
+class PandapowerAdapter:
+    """See `pp_switching.adapters.Adapter`."""
+
+    enforces_angle_range = False
+
+    def __init__(self, net: Net, options: Options) -> None:
+        self._options, self._objective = options, options.objective
+        self._read_units(net, read_network(net, tuple(options.closable or ())))
+        self.dispatch, self._variables = build_dispatch(self.grid, self._injections, self._costs)
+
+    def _read_units(self, net: Net, network: Network, earlier: tuple[Net, Injections] | None = None) -> None:
+        self._net, self._network, self.grid, options = net, network, network.grid, self._options
+        ac, limited = options.power_flow == "ac", options.objective != "overload"
+        self._injections = read_injections(
+            net, self.grid.bus_node >= 0, self._network.case.base_kv, limited, ac, earlier
+        )
+        self._costs = (
+            read_costs(net, self._injections, ac)
+            if options.objective == "cost"
+            else no_costs(self._injections)
+        )
+        warn_of_surprises(net, self._network, self._injections, options)
+
+    def updated(self, net: Net) -> "PandapowerAdapter | None":
+        """For another time step of the same template. None unless only `parameters` differ."""
+        network = self._network
+        if not same_network(net, self._net):
+            network = read_network(net, tuple(self._options.closable or ()))
+            rated_alike = same(np.isfinite(network.grid.limit), np.isfinite(self.grid.limit))
+            if not (rated_alike and same(network.grid, self.grid, "limit")):
+                return None
+        new = copy.copy(self)
+        new._read_units(net, network, (self._net, self._injections) if network is self._network else None)
+        if not (
+            same(new._injections, self._injections, "lower", "upper", "offset")
+            and same(new._costs.segment_unit, self._costs.segment_unit)
+        ):
+            return None
+        new.dispatch = replace(self.dispatch, constant_cost=new.parameters().constant_cost)
+        return new
+
+    def parameters(self) -> Parameters:
+        return read_parameters(self.grid, self._injections, self._costs, self.dispatch, self._variables)
+
+    def add_user_constraints(self) -> None:
+        """There are none: `read` refuses `extra_functionality`."""
+
+    def schedule(self) -> Schedule:
+        schedule = read_schedule(
+            self._net, self.grid, self._injections, self._variables.power, self._objective != "cost"
+        )
+        if self._options.power_flow == "ac" and self._objective == "overload":
+            return with_slacks_of_runpp(self._net, self.grid, schedule)
+        return schedule
+
+    def switchgear(self) -> Switchgear:
+        return read_switchgear(self._net, self._network, self._injections)
+
+    def shifters(self) -> list[Shifter]:
+        return read_shifters(self._net, self.grid, self._options)
+
+    def ac_network(self) -> AcNetwork:
+        assert self._options.power_flow == "ac", "in DC, the units leave out most shunts"
+        check_ac_tables(self._net, self._network, self._injections, self._objective)
+        return read_ac_network(self._net, self._network, self._injections, self._objective)
+
+    def units(self, solution: Solution) -> Units:
+        units = self._injections
+        power = np.where(units.in_model, solution.values[self._variables.power], units.lower)
+        in_dc = Units(
+            elements=units.elements,
+            names=units.names,
+            kinds=[_KINDS.get(table, "load") for table, _ in units.elements],
+            cost=self._costs.of(power, solution.values[self._variables.segment])[None],
+            lump_cost=np.zeros(len(power)),
+            committable=np.zeros(len(power), dtype=bool),
+            port_unit=units.port_unit,
+            port_bus=units.port_bus,
+            injection=(units.gain * power[units.port_unit] + units.offset)[None],
+        )
+        return in_ac(in_dc, solution.ac)
+
+    def complete(self, solution: Solution, result: Result) -> None:
+        """`apply` needs nothing beyond what every result holds."""
+
+    def write(self, solution: Solution, result: Result) -> None:
+        injection = self.units(solution).injection[0]
+        tables = result_tables(self._net, self._network, self._injections, injection, solution, result)
+        # One call, so that neither an error nor Ctrl-C can leave old and new tables side by side.
+        dict.update(self._net, tables, res_cost=float(result.cost), OPF_converged=True, converged=False)
+
+
+def read(net: Net, options: Options) -> PandapowerAdapter:
+    if options.snapshots is not None:
+        raise InputError(
+            "The option snapshots is for PyPSA networks, as a pandapower net holds only one snapshot. "
+            "Leave it out, and use run_timeseries(net, run=run_ots) for several."
+        )
+    if options.extra_functionality is not None:
+        raise InputError(
+            "The option extra_functionality is for PyPSA networks. "
+            "For a pandapower net, add constraints to build_model(net).model."
+        )
+    for name in ("transmission_losses", "multi_investment_periods", "linearized_unit_commitment"):
+        if getattr(options, name):
+            raise InputError(f"The option {name} is for PyPSA networks. Leave it out for a pandapower net.")
+    return PandapowerAdapter(net, options)

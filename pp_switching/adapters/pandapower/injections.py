@@ -1,0 +1,223 @@
+"""What injects or draws power in a net, and within which limits.
+
+A unit's power `p` has the sign of its own table: generation for ext_grid, gen and sgen, consumption for
+the rest, and ``p_from_mw`` for a dcline.
+"""
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pp_switching.adapters.pandapower.charging import is_charging
+from pp_switching.adapters.pandapower.checks import UNIT_TABLES
+from pp_switching.adapters.pandapower.tables import Net, bus_positions, finite, flags, names, numbers, refuse
+from pp_switching.core.grid import Element, Flags, Floats, Ints
+
+GENERATOR_TABLES = ("ext_grid", "gen", "sgen")
+_UNLIMITED_MW = 1e9  # pandapower's own stand-in for a missing limit
+_Part = tuple[list[Element], list[str], tuple[np.ndarray, ...]]  # of one table: elements, names and arrays
+
+
+@dataclass(frozen=True, eq=False)
+class Injections:
+    """The U units that are in service and connected to a slack, table by table, and their P ports.
+
+    A port injects ``gain * p + offset``. The units' own ports come first, then dclines' to ends.
+    """
+
+    elements: list[Element]  # (U,)
+    names: list[str]  # (U,)
+    table: np.ndarray  # (U,)
+    position: Ints  # (U,) in its table
+    lower: Floats  # (U,) MW
+    upper: Floats  # (U,) MW
+    controllable: Flags  # (U,)
+    port_unit: Ints  # (P,)
+    port_bus: Ints  # (P,) positions in net.bus
+    gain: Floats  # (P,)
+    offset: Floats  # (P,) MW
+
+    @cached_property
+    def in_model(self) -> Flags:
+        """The units with a variable and a cost. As in rundcopp, a fixed gen is one, a fixed sgen not."""
+        return self.controllable | (self.table == "gen")
+
+
+def read_injections(
+    net: Net,
+    bus_is_live: Flags,
+    base_kv: Floats,
+    limited: bool = True,
+    ac: bool = False,
+    earlier: tuple[Net, Injections] | None = None,
+) -> Injections:
+    """Unless `limited`, the units' limits are not read, as a power flow does not read them.
+
+    A shunt that draws no active power is a unit only in `ac`. An `earlier` net, with the same network and
+    read in the same way, gives the units of the tables that it shares.
+    """
+    parts = [
+        _units_in(earlier[1], table)
+        if earlier is not None and net[table] is earlier[0][table]
+        else _read_table(net if limited else _without_limits(net, table), table, bus_is_live, base_kv, ac)
+        for table in UNIT_TABLES
+        if len(net[table])
+    ]
+    elements = [element for part in parts for element in part[0]]
+    unit_names = [name for part in parts for name in part[1]]
+    arrays = zip(*(part[2] for part in parts), strict=True)
+    tables, position, bus, lower, upper, controllable = map(np.concatenate, arrays)
+    links = np.flatnonzero(tables == "dcline")
+    forward, kept, loss = (values[position[links]] for values in dcline_terms(net))
+    return Injections(
+        elements=elements,
+        names=unit_names,
+        table=tables,
+        position=position,
+        lower=lower,
+        upper=upper,
+        controllable=controllable,
+        port_unit=np.r_[np.arange(len(tables)), links],
+        port_bus=np.r_[bus, bus_positions(net, "dcline", "to_bus")[position[links]]],
+        gain=np.r_[np.where(np.isin(tables, GENERATOR_TABLES), 1.0, -1.0), np.where(forward, kept, 1 / kept)],
+        offset=np.r_[np.zeros(len(tables)), np.where(forward, -loss, -loss / kept)],
+    )
+
+
+def _without_limits(net: Net, table: str) -> Net:
+    net = copy.copy(net)
+    dict.update(net, {table: net[table].drop(columns=["min_p_mw", "max_p_mw"], errors="ignore")})
+    return net
+
+
+def _read_table(net: Net, table: str, bus_is_live: Flags, base_kv: Floats, ac: bool) -> _Part:
+    bus = bus_positions(net, table, "from_bus" if table == "dcline" else "bus")
+    used = flags(net, table, "in_service") & bus_is_live[bus]
+    if table == "dcline":
+        used &= bus_is_live[bus_positions(net, table, "to_bus")]
+    if table == "ward":
+        used &= ~is_charging(net)
+    controllable = is_controllable(net, table)
+    lower, upper = _range(net, table, used, controllable, base_kv)
+    if table == "shunt" and not ac:
+        used &= lower != 0
+    rows, given = np.flatnonzero(used), names(net, table)
+    labels = net[table].index[rows].tolist()
+    return (
+        [(table, int(label)) for label in labels],
+        [given[row] or f"{table} {label}" for row, label in zip(rows, labels, strict=True)],
+        (np.full(len(rows), table), rows, bus[rows], lower[rows], upper[rows], controllable[rows]),
+    )
+
+
+def _units_in(units: Injections, table: str) -> _Part:
+    own = np.flatnonzero(units.table == table)
+    arrays = units.table, units.position, units.port_bus, units.lower, units.upper, units.controllable
+    return (
+        [units.elements[unit] for unit in own],
+        [units.names[unit] for unit in own],
+        tuple(array[own] for array in arrays),
+    )
+
+
+def dcline_terms(net: Net) -> tuple[Flags, Floats, Floats]:
+    """Whether each dcline runs from -> to, and the terms of ``received = kept * sent - loss``."""
+    used = flags(net, "dcline", "in_service")
+    kept = 1 - finite(net, "dcline", "loss_percent", used) / 100
+    refuse(net, "dcline", kept <= 0, "loss_percent is 100 or more, so no power would arrive. Lower it.")
+    return finite(net, "dcline", "p_mw", used) > 0, kept, finite(net, "dcline", "loss_mw", used)
+
+
+def power_limits(net: Net, table: str) -> tuple[Floats, Floats]:
+    return column_limits(net, table, "p_mw")
+
+
+def column_limits(net: Net, table: str, column: str) -> tuple[Floats, Floats]:
+    lower, upper = numbers(net, table, f"min_{column}", -np.inf), numbers(net, table, f"max_{column}", np.inf)
+    return np.where(lower <= -_UNLIMITED_MW, -np.inf, lower), np.where(upper >= _UNLIMITED_MW, np.inf, upper)
+
+
+def is_controllable(net: Net, table: str) -> Flags:
+    if table in ("sgen", "load", "storage"):
+        return flags(net, table, "controllable", False)
+    if table == "gen" and "controllable" in net.gen:
+        return flags(net, table, "controllable", True) & ~is_fixed_by_none(net)
+    return np.full(len(net[table]), table in ("ext_grid", "gen", "dcline"))
+
+
+def is_slack(net: Net, units: Injections) -> Flags:
+    """(U,)"""
+    slack_gens = np.flatnonzero(flags(net, "gen", "slack", False))
+    return (units.table == "ext_grid") | ((units.table == "gen") & np.isin(units.position, slack_gens))
+
+
+def is_fixed_by_none(net: Net) -> Flags:
+    """By gen. In its column ``controllable``, pandapower reads NaN as True and None as False."""
+    given = net.gen["controllable"].tolist() if "controllable" in net.gen else [True] * len(net.gen)
+    return np.array([value is None for value in given], dtype=bool)
+
+
+def _range(net: Net, table: str, used: Flags, controllable: Flags, base_kv: Floats) -> tuple[Floats, Floats]:
+    if table == "dcline":
+        return _dcline_range(net, used)
+    lower, upper = power_limits(net, table)
+    limited = used & (controllable | (table == "sgen"))
+    empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    refuse(net, table, limited & empty, "min_p_mw is above max_p_mw, so no power is allowed. Correct them.")
+    if not (is_fixed := used & ~controllable).any():
+        return np.where(used, lower, 0.0), np.where(used, upper, 0.0)
+    fixed = shunt_power(net, is_fixed, base_kv) if table == "shunt" else _fixed_power(net, table, is_fixed)
+    return np.where(controllable, lower, fixed), np.where(controllable, upper, fixed)
+
+
+def _dcline_range(net: Net, used: Flags) -> tuple[Floats, Floats]:
+    forward, kept, loss = dcline_terms(net)
+    most_sent = power_limits(net, "dcline")[1]
+    least_sent = np.maximum(loss / kept, 0.0)
+    refuse(net, "dcline", used & (least_sent > most_sent), "max_p_mw does not cover loss_mw. Raise max_p_mw.")
+    return (
+        np.where(forward, least_sent, loss - kept * most_sent),
+        np.where(forward, most_sent, loss - kept * least_sent),
+    )
+
+
+def _fixed_power(net: Net, table: str, used: Flags) -> Floats:
+    def column(name: str) -> Floats:
+        return finite(net, table, name, used)
+
+    if table in ("ward", "xward"):
+        return column("ps_mw") + column("pz_mw")
+    if table == "motor":
+        efficiency = column("efficiency_percent")
+        refuse(net, table, efficiency <= 0, "efficiency_percent is 0 or negative. Give it a value above 0.")
+        return column("pn_mech_mw") * column("loading_percent") / efficiency * column("scaling")
+    if table == "sgen":
+        return np.clip(column("p_mw"), *power_limits(net, table)) * column("scaling")
+    return column("p_mw") * column("scaling")
+
+
+def shunt_power(net: Net, used: Flags, base_kv: Floats, column: str = "p_mw") -> Floats:
+    """By shunt, what it draws at 1 per unit."""
+    tabulated = used & flags(net, "shunt", "step_dependency_table", False)
+    step = finite(net, "shunt", "step", used)
+    power = finite(net, "shunt", column, used & ~tabulated) * step
+    if tabulated.any():
+        steps = net.get(
+            "shunt_characteristic_table", pd.DataFrame(columns=["id_characteristic", "step", column])
+        )
+        known = dict(
+            zip(zip(steps["id_characteristic"], steps["step"], strict=True), steps[column], strict=True)
+        )
+        curve = numbers(net, "shunt", "id_characteristic_table", np.nan)
+        power[tabulated] = [
+            known.get(key, np.nan) for key in zip(curve[tabulated], step[tabulated], strict=True)
+        ]
+        refuse(net, "shunt", np.isnan(power), "its step is not in net.shunt_characteristic_table. Add it.")
+    bus = bus_positions(net, "shunt", "bus")
+    rated = numbers(net, "shunt", "vn_kv", np.nan)
+    rated = np.where(np.isnan(rated), numbers(net, "bus", "vn_kv")[bus], rated)
+    refuse(net, "shunt", used & (rated <= 0), "vn_kv is 0 or negative. Set it to the rated voltage.")
+    return power * np.divide(base_kv[bus], rated, out=np.ones(len(rated)), where=rated > 0) ** 2

@@ -1,0 +1,223 @@
+"""A net with profiles, as the timeline of a long run. See `pp_switching.adapters.timeline`."""
+
+import copy
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pp_switching.adapters.pandapower.ac.ports import VOLTAGE_HOLDERS, is_pinned
+from pp_switching.adapters.pandapower.charging import follow_trafos
+from pp_switching.adapters.pandapower.checks import BRANCH_BUSES, check_tables
+from pp_switching.adapters.pandapower.injections import is_controllable
+from pp_switching.adapters.pandapower.profiles import FLAGS, Profile, read_profiles
+from pp_switching.adapters.pandapower.starts import usable_actions
+from pp_switching.adapters.pandapower.tables import Net, flags, listing, numbers
+from pp_switching.adapters.pandapower.variants import for_digests
+from pp_switching.adapters.timeline import InitialConditions
+from pp_switching.core.equipment import Split
+from pp_switching.core.grid import Element, Flags, Floats
+from pp_switching.core.options import Options
+from pp_switching.errors import InputError, warn
+from pp_switching.result import Result
+
+_OF_LOOPS = ("controller", "output_writer")
+_DISPATCHABLE = ("gen", "sgen", "load", "storage")
+
+
+@dataclass(frozen=True, eq=False)
+class NetTemplate:
+    net: Net
+    branches_vary: bool
+    closable: tuple[Element, ...]
+    is_weighted = needs_tables = False
+
+    def network(
+        self, section: list[Profile], start: int, stop: int, conditions: InitialConditions
+    ) -> tuple[Net, dict[str, Any]]:
+        net = copy.copy(self.net)  # tables without a profile are shared, and only read
+        for profile in section:
+            table, column = profile.table, profile.column
+            values: np.ndarray
+            if column == "controllable":
+                # That of an ext_grid concerns its voltage alone.
+                values = ~is_pinned(net, table, True) if table == "ext_grid" else is_controllable(net, table)
+            else:
+                values = flags(net, table, column) if column in FLAGS else numbers(net, table, column, np.nan)
+            values[profile.rows] = profile.values[start]
+            net[table] = net[table].assign(**{column: values})
+        if self.branches_vary:
+            net["ward"] = net.ward.copy()
+            follow_trafos(net)
+        return net, {}
+
+    def usable(self, net: Net, actions: Iterable[Any]) -> list[Any]:
+        actions = [Split(**action) if isinstance(action, dict) else action for action in actions]
+        if self.branches_vary or any(isinstance(action, Split) for action in actions):
+            return usable_actions(net, actions, self.closable)
+        return actions
+
+    def costs(self, net: Net, result: Result) -> Floats:
+        return np.array([result.cost])
+
+    def conditions_after(self, net: Net, result: Result | None, count: int) -> InitialConditions:
+        return {}
+
+
+@dataclass(frozen=True, eq=False)
+class NetTimeline:
+    snapshots: pd.Index
+    weights: Floats
+    template: NetTemplate
+    profiles: list[Profile]
+    objective: str
+    power_flow: str
+
+    def section(self, start: int, stop: int) -> list[Profile]:
+        return [replace(profile, values=profile.values[start:stop]) for profile in self.profiles]
+
+    def inputs(self, derived: bool = False) -> dict[str, Any]:
+        net, older = self.template.net, derived and self.power_flow == "dc"
+        tables = {
+            f"net.{name}": table.drop(columns="geo", errors="ignore").sort_index(axis="columns", key=_as_text)
+            for name, table in for_digests(net, older).items()
+            if isinstance(table, pd.DataFrame) and len(table) and not name.startswith("_")
+        }
+        profiles = {f"profile {p.table}.{p.column}": (p.rows, p.values) for p in self.profiles}
+        return tables | profiles | {"net.sn_mva": net.sn_mva, "net.f_hz": net.f_hz}
+
+    def check_windows(self, window: int | None, rolling: bool) -> None:
+        if rolling or window not in (None, 1):
+            raise InputError(
+                "A pandapower net has nothing that ties time steps together. Leave window and rolling out. "
+                "For storage, commitment or limits on changes, use a PyPSA network."
+            )
+        net = self.template.net
+        is_free = flags(net, "storage", "in_service") & flags(net, "storage", "controllable", False)
+        if is_free.any() and len(self.snapshots) > 1 and self.objective != "overload":
+            warn(
+                f"{listing('storage', net.storage.index[is_free])}: it is dispatched in each time step on "
+                "its own, with no state of charge, as in rundcopp. Set controllable to False and give a "
+                "profile of p_mw, or use a PyPSA network."
+            )
+
+
+def read_timeline(net: Net, profiles: Any, weights: Any, options: Options) -> NetTimeline:
+    check_tables(net)
+    steps, read = read_profiles(net, profiles)
+    hours = _weights(steps, weights)
+    if options.snapshots is not None:
+        chosen = _positions(steps, options.snapshots)
+        steps, hours = steps[chosen], hours[chosen]
+        read = [replace(profile, values=profile.values[chosen]) for profile in read]
+    _warn_of_idle_profiles(net, read, options.objective)
+    if options.power_flow == "ac":
+        _warn_of_idle_ac_profiles(net, read, options.objective)
+    if "controller" in net and flags(net, "controller", "in_service", True).any():
+        warn("run_series does not run the net's controllers. Give their values as profiles.")
+    bare = copy.copy(net)
+    for name, value in net.items():
+        if isinstance(value, pd.DataFrame) and (name.startswith("res_") or name in _OF_LOOPS):
+            bare[name] = value.iloc[:0].copy()
+    bare["_ppc"] = None
+    bare.pop("profiles", None)  # SimBench keeps a year of them here
+    tables = ("bus", "switch", "ext_grid", "gen", *BRANCH_BUSES)
+    vary = any(profile.table in tables and profile.column in ("in_service", "closed") for profile in read)
+    template = NetTemplate(bare, vary, tuple(options.closable or ()))
+    return NetTimeline(steps, hours, template, read, options.objective, options.power_flow)
+
+
+def _as_text(labels: pd.Index) -> pd.Index:
+    return labels.astype(str)
+
+
+def _weights(steps: pd.Index, given: Any) -> Floats:
+    if given is None:
+        return np.full(len(steps), _step_hours(steps))
+    try:
+        values = given.reindex(steps) if isinstance(given, pd.Series) else given
+        hours = np.broadcast_to(np.asarray(values, dtype=float), len(steps)).copy()
+    except (TypeError, ValueError):
+        hours = np.array([np.nan])
+    if not (np.isfinite(hours) & (hours > 0)).all():
+        raise InputError(
+            "The option weights does not give every time step a length. Pass hours above 0: one number, "
+            f"or one for each of the {len(steps)} time steps."
+        )
+    return hours
+
+
+def _step_hours(steps: pd.Index) -> float:
+    """An hour, unless the steps are times that lie closer together."""
+    if isinstance(steps, pd.DatetimeIndex | pd.TimedeltaIndex) and len(steps) > 1:
+        times = steps.sort_values()
+        return min((times[1:] - times[:-1]).min() / pd.Timedelta(hours=1), 1.0)
+    minutes = {found[1] for step in steps if (found := re.search(r"\d:(\d\d)", str(step)))}
+    if len(minutes) > 1 or _serial_step_hours(steps) < 0.9:
+        warn("The time steps look shorter than an hour, but each counts as one. Pass weights=, such as 0.25.")
+    return 1.0
+
+
+def _serial_step_hours(steps: pd.Index) -> float:
+    """The shortest step, if the labels are a spreadsheet's serial numbers for times of 1954 to 2119."""
+    days = pd.to_numeric(pd.Series([str(step).replace(",", ".") for step in steps]), errors="coerce")
+    return 24 * days.sort_values().diff().min() if days.between(20_000, 80_000).all() else np.inf
+
+
+def _positions(steps: pd.Index, chosen: Any) -> np.ndarray:
+    labels = list(chosen) if pd.api.types.is_list_like(chosen) else [chosen]
+    positions = np.full(1, -1) if isinstance(chosen, slice) else steps.get_indexer(labels)
+    if not labels or (positions < 0).any() or len(set(positions)) < len(positions):
+        raise InputError(
+            "The option snapshots is not a list of the profiles' time steps. "
+            f"List each one that you want once, by its label, such as {steps[0]!r}."
+        )
+    return positions
+
+
+def _warn_of_idle_profiles(net: Net, profiles: list[Profile], objective: str) -> None:
+    given = {(profile.table, profile.column) for profile in profiles}
+    for profile in profiles:
+        table, column = profile.table, profile.column
+        if table not in (*_DISPATCHABLE, "ext_grid") or (table, "controllable") in given:
+            continue
+        is_dispatched = is_controllable(net, table)[profile.rows]
+        if objective == "overload" and column in ("min_p_mw", "max_p_mw") and (table, "p_mw") not in given:
+            idle, reason = np.ones_like(is_dispatched), "stays at its set-point. Give a profile of p_mw"
+        elif objective == "cost" and column in ("p_mw", "scaling") and (table, "max_p_mw") not in given:
+            idle, reason = is_dispatched, "is dispatched freely. Give a profile of max_p_mw"
+        elif column in ("min_p_mw", "max_p_mw") and table != "sgen" and (table, "p_mw") not in given:
+            idle, reason = ~is_dispatched, "is not controllable. Give a profile of p_mw"
+        else:
+            continue
+        _warn_of_idle(net, profile, idle, reason)
+
+
+def _warn_of_idle_ac_profiles(net: Net, profiles: list[Profile], objective: str) -> None:
+    given, limited = {(profile.table, profile.column) for profile in profiles}, objective != "overload"
+    for profile in profiles:
+        table, column, rows = profile.table, profile.column, profile.rows
+        if (table, "controllable") in given:
+            continue
+        is_limit = re.fullmatch(r"(min|max)_(vm_pu|q\w*_mvar)", column) is not None
+        if is_limit and not limited:
+            idle, reason = np.ones(len(rows), dtype=bool), 'has no such limit for objective="overload"'
+        elif table in VOLTAGE_HOLDERS and re.fullmatch(r"vm\w*_pu", column):
+            idle = ~is_pinned(net, table, limited)[rows]
+            reason = "has its voltage chosen freely. Give profiles of its bus's min_vm_pu and max_vm_pu"
+        elif column == "q_mvar" and limited and (table, "max_q_mvar") not in given:
+            idle, reason = is_controllable(net, table)[rows], "is controllable. Give profiles of its limits"
+        elif is_limit and table in ("load", "storage") and (table, "q_mvar") not in given:
+            idle, reason = ~is_controllable(net, table)[rows], "is not controllable. Give a profile of q_mvar"
+        else:
+            continue
+        _warn_of_idle(net, profile, idle, reason)
+
+
+def _warn_of_idle(net: Net, profile: Profile, idle: Flags, reason: str) -> None:
+    if idle.any():
+        elements = listing(profile.table, net[profile.table].index[profile.rows[idle]])
+        warn(f"{elements}: the profile of {profile.column} has no effect, as the element {reason}.")

@@ -1,0 +1,1 @@
+"""What an AC power flow needs of a PyPSA network, and what it gives back."""

@@ -1,0 +1,172 @@
+"""A network's admittances, voltage limits and reactive power, as an `AcNetwork`."""
+
+import numpy as np
+
+from pp_switching.adapters.pypsa.ac.checks import IN_AC
+from pp_switching.adapters.pypsa.axes import Axes
+from pp_switching.adapters.pypsa.checks import optional_series, refuse
+from pp_switching.adapters.pypsa.network import REACTIVE, listing
+from pp_switching.adapters.pypsa.passive import Branches
+from pp_switching.adapters.pypsa.units import UnitIndex
+from pp_switching.core.ac import ASSUMED_VOLTAGE, AcNetwork
+from pp_switching.core.grid import Complexes, Flags, Floats, Grid
+from pp_switching.core.schedule import Schedule
+from pp_switching.network.balancing import first_slacks
+from pp_switching.network.graph import Graph
+
+_NO_LIMITS = np.array([0.0, np.inf])[:, None, None]
+_UNLIMITED = np.array([-np.inf, np.inf])[:, None, None]
+
+
+def read_ac_network(
+    branches: Branches, grid: Grid, index: UnitIndex, schedule: Schedule, objective: str
+) -> AcNetwork:
+    """For a network that has passed `check_for_ac`."""
+    axes, count, ports = branches.axes, len(grid.branches), len(schedule.port_unit)
+    graph = Graph(grid.node_count, grid.from_node, grid.to_node)
+    has_branch = np.zeros((axes.size, grid.node_count), dtype=bool)
+    for end in (grid.from_node, grid.to_node):
+        np.logical_or.at(has_branch.T, end, grid.present.T)
+    holds = _holds_voltage(grid, graph, index, schedule)
+    assumed: list[str] = []
+    port_voltage = np.tile(_NO_LIMITS, (1, axes.size, ports))
+    if objective == "overload":
+        voltage = np.tile(_NO_LIMITS, (1, *has_branch.shape))
+        reactive = _reactive_range(index, schedule, has_branch, holds, assumed)
+        is_held = np.isinf(reactive[1]) & has_branch[:, schedule.port_node]
+        port_voltage = np.where(is_held, _set_voltage(axes, schedule, is_held), port_voltage)
+    else:
+        voltage = _voltage_range(axes, has_branch, assumed)
+        reactive = _reactive_range(index, schedule, has_branch, None, assumed)
+    _refuse_unexcited(axes, grid, graph, index, schedule, reactive)
+    impedance, charging, ratio = _pi_models(branches)
+    return AcNetwork(
+        impedance=np.array([impedance, impedance]),
+        charging=np.array([charging, charging]),
+        ratio=ratio,
+        open_admittance=np.zeros((2, count), dtype=complex),
+        limits_current=np.zeros(count, dtype=bool),
+        current_scale=np.ones((2, count)),
+        voltage_range=np.where(has_branch, voltage, 1.0),
+        port_voltage=port_voltage,
+        holds_voltage=holds,
+        reactive_range=reactive,
+        reactive_cost=np.zeros((3, ports)),
+        port_admittance=_port_admittance(index, schedule),
+        assumed=assumed,
+    )
+
+
+def _pi_models(branches: Branches) -> tuple[Complexes, Complexes, Floats]:
+    """(K,) series impedance, charging at each end, and ratio. PyPSA has made its T models pi models."""
+    axes = branches.axes
+    r, x, g, b = (branches.static(f"{part}_pu").astype(float) for part in "rxgb")
+    tap, side = axes.static("Transformer", "tap_ratio").astype(float), axes.static("Transformer", "tap_side")
+
+    def ratio_at(end: int) -> Floats:
+        own = np.where((side == end) & (tap != 0), tap, 1.0)  # n.pf() reads 0 as 1, like MATPOWER
+        return branches.gather(lambda c: own if c == "Transformer" else np.ones(len(axes.names(c))))
+
+    # A tap at the to end is its inverse at the from end, with the impedances referred across it.
+    at_from, at_to = ratio_at(0), ratio_at(1)
+    return (r + 1j * x) * at_to**2, (g + 1j * b) / 2 / at_to**2, at_from / at_to
+
+
+def _port_admittance(index: UnitIndex, schedule: Schedule) -> Complexes:
+    axes, number = index.axes, index.number["ShuntImpedance"]
+    own = axes.series("ShuntImpedance", "g_pu") + 1j * axes.series("ShuntImpedance", "b_pu")
+    admittance = np.zeros(schedule.gain.shape, dtype=complex)
+    admittance[:, schedule.first_port[number[number >= 0]]] = own[:, number >= 0]
+    return admittance
+
+
+def _holds_voltage(grid: Grid, graph: Graph, index: UnitIndex, schedule: Schedule) -> Flags:
+    """(P,) the PV generators and each island's slack. `n.pf()` makes every further slack a PV generator."""
+    number, control = index.number["Generator"], index.axes.by_scenario("Generator", "control")[0]
+    slacks = [
+        first_slacks(schedule, graph.islands(grid.closed & row)) for row in np.unique(grid.present, axis=0)
+    ]
+    units = np.concatenate([number[(number >= 0) & np.isin(control, ["PV", "Slack"])], *slacks])
+    return np.isin(schedule.port_unit, units)
+
+
+def _set_voltage(axes: Axes, schedule: Schedule, is_held: Flags) -> Floats:
+    """(S, P)"""
+    voltage = axes.series("Bus", "v_mag_pu_set")
+    is_read = np.isin(np.arange(voltage.shape[1]), schedule.port_node[is_held.any(axis=0)])
+    problem = f"v_mag_pu_set is not a positive number, and {IN_AC} holds the bus at it. Correct it."
+    refuse(axes, "Bus", is_read & ~(np.isfinite(voltage) & (voltage > 0)), problem)
+    return voltage[:, schedule.port_node]
+
+
+def _voltage_range(axes: Axes, has_branch: Flags, assumed: list[str]) -> Floats:
+    """(2, S, B)"""
+    low, high = axes.series("Bus", "v_mag_pu_min"), axes.series("Bus", "v_mag_pu_max")
+    missing = ~(low > 0), ~(high < np.inf)
+    for name, is_missing, value in zip(("min", "max"), missing, ASSUMED_VOLTAGE, strict=True):
+        if len(buses := axes.names("Bus")[(is_missing & has_branch).any(axis=0)]):
+            assumed.append(f"{listing('Bus', buses)}: there is no v_mag_pu_{name}, so {value} is assumed.")
+    low, high = np.where(missing[0], ASSUMED_VOLTAGE[0], low), np.where(missing[1], ASSUMED_VOLTAGE[1], high)
+    problem = (
+        f"v_mag_pu_min is above v_mag_pu_max, for which {IN_AC} takes {ASSUMED_VOLTAGE[0]} and "
+        f"{ASSUMED_VOLTAGE[1]} where they are missing. Give it both, in that order."
+    )
+    refuse(axes, "Bus", (low > high) & has_branch, problem)
+    return np.array([low, high])
+
+
+def _reactive_range(
+    index: UnitIndex, schedule: Schedule, has_branch: Flags, holds: Flags | None, assumed: list[str]
+) -> Floats:
+    """(2, S, P) of an optimisation, or of a power flow in which the ports in `holds` hold their voltage."""
+    axes, reactive = index.axes, np.zeros((2, *schedule.gain.shape))
+    is_electric = has_branch | (axes.static("Bus", "carrier") == "AC")
+    for component in REACTIVE:
+        number = index.number[component]
+        if not (number >= 0).any():
+            continue
+        port = schedule.first_port[number]  # of no meaning for an inactive unit, which `acts` leaves out
+        sign = axes.series(component, "sign")
+        acts = axes.active(component) & is_electric[:, schedule.port_node[port]] & (sign != 0)
+        if holds is not None or component == "Load":
+            is_free = acts & (False if holds is None else holds[port])
+            limits = np.tile(_UNLIMITED, (1, *acts.shape))
+        else:
+            is_free, limits = _own_limits(axes, component, acts, assumed)
+        set_point = axes.series(component, "q_set")
+        problem = f"q_set is NaN or infinite, and {IN_AC} needs it. Give it a number in every snapshot."
+        refuse(axes, component, acts & ~is_free & ~np.isfinite(set_point), problem)
+        own = np.where(acts, np.where(is_free, limits, set_point), 0.0) * np.where(acts, sign, 1.0)
+        reactive[:, :, port[number >= 0]] = np.sort(own, axis=0)[:, :, number >= 0]
+    return reactive + 0.0
+
+
+def _own_limits(axes: Axes, component: str, acts: Flags, assumed: list[str]) -> tuple[Flags, Floats]:
+    """(S, n) whether `q` is chosen, and its (2, S, n) limits."""
+    given = np.array([optional_series(axes, component, name) for name in ("q_min", "q_max")])
+    is_free = acts & ((component == "Generator") | ~np.isnan(given).all(axis=0))
+    if len(names := axes.names(component)[(is_free & np.isnan(given).any(axis=0)).any(axis=0)]):
+        assumed.append(
+            f"{listing(component, names)}: q_min or q_max is missing, so the reactive power is assumed to "
+            "have no limit there."
+        )
+    low, high = limits = np.where(np.isnan(given), _UNLIMITED, given)
+    problem = f"no reactive power lies between q_min and q_max, which {IN_AC} keeps to. Correct them."
+    refuse(axes, component, is_free & ((low > high) | (low == np.inf) | (high == -np.inf)), problem)
+    return is_free, limits
+
+
+def _refuse_unexcited(
+    axes: Axes, grid: Grid, graph: Graph, index: UnitIndex, schedule: Schedule, reactive: Floats
+) -> None:
+    """An island that only links feed has nothing to make up its reactive losses."""
+    is_generator = np.isin(schedule.port_unit, index.number["Generator"])
+    is_source = is_generator | (reactive[0] < reactive[1]).any(axis=0)
+    for present in np.unique(grid.present, axis=0):
+        island = graph.islands(present)
+        lacking = np.setdiff1d(island[grid.from_node[present]], island[schedule.port_node[is_source]])
+        problem = (
+            f"nothing in this island gives reactive power, which {IN_AC} needs, and links give none. Add a "
+            "generator there, with p_nom=0 for a converter, or set the island's branches inactive."
+        )
+        refuse(axes, "Bus", np.isin(island, lacking), problem)

@@ -1,0 +1,131 @@
+"""A network's units as a `Schedule`, and the changes to a private copy that the objectives need."""
+
+import numpy as np
+import pandas as pd
+from linopy import Model
+
+from pp_switching.adapters.pypsa.axes import Axes
+from pp_switching.adapters.pypsa.checks import optional_series, refuse
+from pp_switching.adapters.pypsa.model import demand_injection
+from pp_switching.adapters.pypsa.network import CAPACITY, COMMITTABLE, DEMANDS, DISPATCHED, port_columns
+from pp_switching.adapters.pypsa.units import UnitIndex
+from pp_switching.core.grid import Flags, Floats
+from pp_switching.core.schedule import Schedule
+
+_IN_A_POWER_FLOW = ("p", "s", "p_dispatch", "p_store")
+
+
+def take_set_points(axes: Axes, objective: str) -> dict[str, Floats]:
+    """Returns ``p_set``, and clears it, as it would pin the units. Costs get a stand-in."""
+    net, set_points = axes.net, {component: axes.series(component, "p_set") for component in DISPATCHED}
+    for component, nominal in CAPACITY.items():
+        static, dynamic = net.c[component].static, net.c[component].dynamic
+        if objective == "redispatch":
+            extendable = axes.static(component, f"{nominal}_extendable").astype(bool) & axes.active(component)
+            problem = (
+                f'objective="redispatch" has no price for new capacity. Set {nominal}_extendable to False.'
+            )
+            refuse(axes, component, extendable, problem)
+        values = {
+            "p_set": np.nan,
+            "marginal_cost": 1.0,
+            "marginal_cost_quadratic": 0.0,
+            f"{nominal}_extendable": False,
+        }
+        if objective == "overload":
+            values |= {"committable": False} if component in COMMITTABLE else {}
+            values |= {"phase_shift_min": 0.0, "phase_shift_max": 0.0}
+        for attribute in values.keys() & set(static.columns):
+            static[attribute] = values[attribute]
+            if attribute in dynamic:
+                dynamic[attribute] = dynamic[attribute].iloc[:, :0]
+    return set_points
+
+
+def keep_only_power(model: Model) -> None:
+    """A power flow knows no state of charge, so none must be reported."""
+    for name in list(model.variables):
+        if name.partition("-")[2] not in _IN_A_POWER_FLOW:
+            labels = model.variables[name].labels.to_numpy()
+            rows = [block for block, own in model.constraints.items() if own.has_labels(labels[labels >= 0])]
+            model.remove_constraints(rows)
+            model.remove_variables(name)
+
+
+def read_schedule(index: UnitIndex, model: Model, set_points: dict[str, Floats]) -> Schedule:
+    axes, count = index.axes, len(index.elements)
+    buses, (port_unit, port_bus) = axes.names("Bus"), index.ports()
+    ports = pd.Index(port_unit * len(buses) + port_bus)
+    variables, set_point = np.full((2, axes.size, count), -1), np.zeros((axes.size, count))
+    price, (gain, fixed) = np.full((2, axes.size, count), np.nan), np.zeros((2, axes.size, len(ports)))
+    for component, number in index.number.items():
+        if not (active := number >= 0).any():
+            continue
+        units = number[active]
+        for column in port_columns(axes.net, component):
+            bus = buses.get_indexer(axes.static(component, column))
+            port = ports.get_indexer((number * len(buses) + bus)[there := active & (bus >= 0)])
+            if component in DEMANDS:
+                fixed[:, port] = demand_injection(axes, component)[:, there]
+            else:
+                gain[:, port] += (_gain(axes, component, column[3:]) * axes.active(component))[:, there]
+        if component in DEMANDS:
+            continue
+        for side, attribute in enumerate(("p_dispatch", "p_store") if component == "StorageUnit" else ("p",)):
+            variables[side][:, units] = axes.variable(model, component, attribute)[:, active]
+        if set_points:
+            set_point[:, units] = set_points[component][:, active]
+            price[:, :, units] = [
+                optional_series(axes, component, f"redispatch_{way}_cost")[:, active]
+                for way in ("up", "down")
+            ]
+    is_slack = axes.by_scenario("Generator", "control")[0] == "Slack"
+    slacks = np.concatenate(
+        [
+            index.number["Generator"][is_slack],
+            *(index.number[c] for c in ("Generator", "StorageUnit", "Store")),
+        ]
+    )
+    return Schedule(
+        elements=index.elements,
+        variables=variables,
+        set_point=set_point,
+        price=price,
+        dispatchable=np.arange(count),
+        slacks=pd.unique(slacks[slacks >= 0]),
+        angle_holders=0,
+        slack_weight=np.zeros(count),
+        port_unit=port_unit,
+        port_node=port_bus,
+        gain=gain,
+        fixed=fixed,
+    )
+
+
+def has_indirect_ports(axes: Axes, component: str) -> Flags:
+    """(n,) the links or processes with a delay or a piecewise efficiency."""
+    tables = axes.net.c[component]
+    indirect = np.zeros(len(axes.names(component)), dtype=bool)
+    for attribute in tables.static.filter(regex=r"^delay\d*$"):
+        indirect |= (axes.by_scenario(component, attribute) > 0).any(axis=0)
+    for attribute, curves in getattr(tables, "piecewise", {}).items():
+        if attribute.startswith(("efficiency", "rate")) and not curves.empty:
+            indirect |= axes.names(component).isin(curves.columns.get_level_values("name"))
+    return indirect
+
+
+def _gain(axes: Axes, component: str, port: str) -> Floats:
+    """(S, n) MW into the port's bus per MW of p."""
+    if component not in ("Link", "Process"):
+        return axes.series(component, "sign")
+    indirect = has_indirect_ports(axes, component)
+    problem = (
+        'a delay or a piecewise efficiency works only with objective="cost" and '
+        "contingencies of single branches, and not with splits. Remove it, or leave those options out."
+    )
+    refuse(axes, component, indirect & axes.active(component), problem)
+    if component == "Process":
+        return axes.series(component, f"rate{port}")
+    if port == "0":
+        return np.full((axes.size, len(indirect)), -1.0)
+    return axes.series(component, f"efficiency{'' if port == '1' else port}")

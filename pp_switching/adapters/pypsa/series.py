@@ -1,0 +1,186 @@
+"""A network as the timeline of a long run. See `pp_switching.adapters.timeline`."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from linopy.constants import FACTOR_DIM, TERM_DIM
+from pypsa import Network
+
+from pp_switching.adapters.pypsa.axes import Axes, select_snapshots
+from pp_switching.adapters.pypsa.coupling import check_independent, check_windows
+from pp_switching.adapters.pypsa.derived import static_table
+from pp_switching.adapters.pypsa.initial_conditions import carry_over
+from pp_switching.adapters.pypsa.network import COMMITTABLE, copy_network, output_series
+from pp_switching.adapters.pypsa.passive import snapshot_weights
+from pp_switching.adapters.pypsa.tables import OCCASIONAL
+from pp_switching.adapters.timeline import InitialConditions
+from pp_switching.core.grid import STEP, Element, Floats
+from pp_switching.core.options import Options
+from pp_switching.errors import InputError
+from pp_switching.result import Result
+
+_CARRIED = dict.fromkeys(COMMITTABLE, ("up_time_before", "down_time_before", "p_init")) | {
+    "StorageUnit": ("state_of_charge_initial", "cyclic_state_of_charge", "cyclic_state_of_charge_per_period"),
+    "Store": ("e_initial", "e_cyclic", "e_cyclic_per_period"),
+}
+_OWN_RESULTS = {"status", "congestion_rent", "flowgate_price", "admittance_price"}
+_OWN_RESULTS |= {"revenue", "cost", "rent", "payment", *OCCASIONAL}
+_WITHOUT_EFFECT = ("SubNetwork", "Shape")
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    weightings: pd.DataFrame
+    series: dict[tuple[str, str], pd.DataFrame]  # by component and attribute
+
+    def rows(self, positions: Any) -> "Section":
+        series = {key: table.iloc[positions].copy() for key, table in self.series.items()}
+        return Section(self.weightings.iloc[positions].copy(), series)
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkTemplate:
+    """Windows get a network of their own length, as a run's effort grows with that of its network."""
+
+    net: Network
+    is_weighted = needs_tables = True
+
+    def network(
+        self, section: Section, start: int, stop: int, conditions: InitialConditions
+    ) -> tuple[Network, dict[str, Any]]:
+        net = copy_network(self.net)
+        _put(net, section.rows(slice(start, stop + 1)))
+        for component, columns in conditions.items():
+            for attribute, values in columns.items():
+                net.c[component].static[attribute] = values
+        return net, {"snapshots": net.snapshots[: stop - start]}
+
+    def usable(self, net: Network, branches: Iterable[Element]) -> list[Element]:
+        return list(branches)
+
+    def costs(self, net: Network, result: Result) -> Floats:
+        """A start-up counts where it happens. A term that has no snapshot is spread over all."""
+        model, snapshots = net.model, result.data.indexes["snapshot"]
+        if len(snapshots) == 1:
+            return np.array([result.cost])
+        size = (
+            max(int(variable.labels.to_numpy().max(initial=0)) for _, variable in model.variables.items()) + 2
+        )
+        value, step = np.ones(size), np.full(size, -1)
+        for _, variable in model.variables.items():
+            labels = variable.labels
+            value[labels.to_numpy()] = variable.solution.transpose(*labels.dims).to_numpy()
+            if "snapshot" in labels.dims:
+                positions = snapshots.get_indexer(labels.indexes["snapshot"])
+                step[labels.transpose(..., "snapshot").to_numpy()] = positions
+            elif labels.sizes.get(STEP) == len(snapshots):
+                step[labels.transpose(..., STEP).to_numpy()] = np.arange(len(snapshots))
+        value[-1], step[-1] = 1.0, -1  # label -1 stands for no variable
+        objective = model.objective.expression
+        factors = np.atleast_2d(
+            objective.vars.transpose(FACTOR_DIM, TERM_DIM, missing_dims="ignore").to_numpy()
+        )
+        terms = np.nan_to_num(objective.coeffs.to_numpy() * value[factors].prod(axis=0))
+        when = step[factors].max(axis=0)
+        costs = np.bincount(when[when >= 0], terms[when >= 0], minlength=len(snapshots))
+        return costs + (result.cost - costs.sum()) / len(snapshots)
+
+    def conditions_after(self, net: Network, result: Result | None, count: int) -> InitialConditions:
+        if result is not None:
+            carry_over(net, result, snapshot=net.snapshots[count - 1])
+        conditions = {
+            component: {attribute: net.c[component].static[attribute].tolist() for attribute in attributes}
+            for component, attributes in _CARRIED.items()
+            if len(net.c[component].static)
+        }
+        for columns in conditions.values() if result is None else ():
+            if "p_init" in columns:  # a ramp from before the gap could rule out every later window
+                columns["p_init"] = [np.nan] * len(columns["p_init"])
+        return conditions
+
+
+class NetworkTimeline:
+    def __init__(self, net: Network, snapshots: pd.Index, options: Options) -> None:
+        self._axes, self._options = Axes(net, snapshots), options
+        self.snapshots, self.weights = snapshots, snapshot_weights(self._axes, False)
+        self._positions = net.snapshots.get_indexer(snapshots)
+        series = {
+            (component.name, attribute): table.reindex(net.snapshots)
+            for component in net.components
+            for attribute, table in component.dynamic.items()
+            if not table.empty and not _is_result(net, component.name, attribute)
+        }
+        self._whole = Section(net.snapshot_weightings, series)
+        bare = copy_network(net)
+        _put(bare, Section(net.snapshot_weightings.iloc[:1].copy(), {}))
+        bare.meta = {key: value for key, value in net.meta.items() if not key.startswith("switching")}
+        self.template = NetworkTemplate(bare)
+
+    def section(self, start: int, stop: int) -> Section:
+        """With one more snapshot, whose standing loss is part of the conditions that are handed over."""
+        return self._whole.rows(self._positions[start : stop + 1])
+
+    def inputs(self, derived: bool = False) -> dict[str, Any]:
+        net, rows = self._axes.net, self._positions
+        inputs: dict[str, Any] = {"n.snapshot_weightings": self._whole.weightings.iloc[rows]}
+        for component in net.components:
+            if component.name in _WITHOUT_EFFECT or component.static.empty:
+                continue
+            outputs = component.defaults.index[component.defaults["status"].str.startswith("Output")]
+            given = [name for name in component.static if name not in outputs and name != "v_nom"]
+            given += ["v_nom"] if component.name == "Bus" else []
+            static = static_table(net, component.name, derived)
+            inputs[f"n.{component.list_name}"] = static[sorted(given, key=str)]
+            curves = {
+                name: curve for name, curve in getattr(component, "piecewise", {}).items() if curve.size
+            }
+            if curves:
+                inputs[f"the piecewise curves of n.{component.list_name}"] = curves
+        for (name, attribute), table in self._whole.series.items():
+            inputs[f"n.{net.c[name].list_name}_t.{attribute}"] = table.iloc[rows]
+        return inputs
+
+    def check_windows(self, window: int | None, rolling: bool) -> None:
+        if self._options.objective == "overload":
+            return  # at fixed set-points, nothing ties snapshots together
+        if self._options.power_flow == "ac" and window != 1:
+            check_independent(self._axes)
+        if (window or 1) < len(self.snapshots):
+            check_windows(self._axes, window, rolling)
+
+
+def read_timeline(net: Network, profiles: Any, weights: Any, options: Options) -> NetworkTimeline:
+    if profiles is not None or weights is not None:
+        raise InputError(
+            "The options profiles and weights are for pandapower nets. Leave them out, "
+            "and use the PyPSA network's own time series and snapshot_weightings."
+        )
+    if net.has_scenarios or net.has_periods:
+        raise InputError(
+            "run_series cannot cut a network with scenarios or investment periods into windows. "
+            "Solve it whole with run_ots, or pass a network of one scenario and one period."
+        )
+    return NetworkTimeline(net, select_snapshots(net, options.snapshots), options)
+
+
+def _is_result(net: Network, component: str, attribute: str) -> bool:
+    is_ours = attribute in _OWN_RESULTS or attribute.startswith("mu_")
+    return attribute in output_series(net, component) or (
+        is_ours and attribute not in net.c[component].defaults.index
+    )
+
+
+def _put(net: Network, section: Section) -> None:
+    """Replace the snapshots and all time series of a private copy."""
+    net._snapshots_data = section.weightings
+    snapshots = section.weightings.index
+    for component in net.components:
+        for attribute, table in component.dynamic.items():
+            component.dynamic[attribute] = pd.DataFrame(
+                index=snapshots, columns=table.columns[:0], dtype=float
+            )
+    for (name, attribute), table in section.series.items():
+        net.c[name].dynamic[attribute] = table

@@ -1,0 +1,1 @@
+"""Prices a strategy, names its actions and fills a `Result`."""

@@ -1,0 +1,378 @@
+"""From the last LP to a `Solution` for the adapter and a `Result` for the user. The LMPs are read here."""
+
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pp_switching.adapters import Adapter
+from pp_switching.core.grid import Element, Floats, Grid, Ints, Solution, Units
+from pp_switching.core.incumbents import Candidate, E, Evaluation
+from pp_switching.core.limits import NO_OUTAGE, Contingencies
+from pp_switching.core.options import Options
+from pp_switching.core.tables import OVERLOADED
+from pp_switching.core.topology import Topology, action_count, only
+from pp_switching.core.values import plain
+from pp_switching.errors import warn
+from pp_switching.formulation.build import Declared
+from pp_switching.formulation.naming import splits_of, switched_branches, tap_positions
+from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.program import ModelMatrices, pick
+from pp_switching.market.dataset import (
+    build_dataset,
+    with_busbars,
+    with_overloads,
+    with_redispatch,
+    with_security,
+)
+from pp_switching.market.reactive import with_ac
+from pp_switching.market.settlement import settle
+from pp_switching.network.outages import OutageScan
+from pp_switching.opf.ac.gathering import gathered, worst_limits
+from pp_switching.opf.ac.optimum import AcOptimum
+from pp_switching.opf.monitoring import after_contingencies, is_flow_range
+from pp_switching.opf.optimum import Optimum
+from pp_switching.result import Result
+from pp_switching.solve.ac_driver import AcDriver
+from pp_switching.solve.driver import Driver
+
+__all__ = ["Result"]
+
+Priced = tuple[Solution, Result]
+_NO_SETTLEMENT = pd.Series(dtype=float, name="settlement")
+
+
+@dataclass(frozen=True, eq=False)
+class Posed:
+    """A problem, and the way back from its columns and rows to the host's network."""
+
+    adapter: Adapter
+    matrices: ModelMatrices
+    problem: Problem
+    options: Options
+    declared: Declared
+    build_dataset: Callable[..., xr.Dataset] = build_dataset  # a series has a quicker one
+    brief: bool = False  # leaves out the settlement and the tables of the stats, which a series does not keep
+
+
+def price(posed: Posed, driver: Driver, optimum: Optimum) -> Priced:
+    """``LMP = dual of the nodal balance / weight of the snapshot``; a flowgate price is a rating's dual."""
+    problem, matrices, adapter = (
+        driver.opf.for_topology(optimum.topology).problem,
+        posed.matrices,
+        posed.adapter,
+    )
+    grid, dispatch, emergency = (
+        _grid_as_switched(posed.problem, problem, optimum.topology),
+        problem.dispatch,
+        problem.limits.emergency,
+    )
+    # A split adds columns and rows to those of the linopy model.
+    columns, rows = slice(matrices.program.column_count), slice(matrices.program.row_count)
+    weights = np.where(grid.weights != 0, grid.weights, np.nan)[:, None]
+    closed, reduced_costs = (
+        problem.connectivity.closed(optimum.statuses),
+        _reduced_costs(problem, optimum)[columns],
+    )
+    splits = splits_of(posed.problem, optimum.topology)
+    solution = Solution(
+        grid=grid,
+        port_node=dispatch.port_node if splits else None,
+        closed=closed,
+        flow=np.where(closed, optimum.flow, 0.0) + 0.0,
+        angle=optimum.angle,
+        lmp=np.where(dispatch.balance >= 0, optimum.price / weights + 0.0, np.nan),
+        values=matrices.values_by_label(optimum.values[columns]),
+        duals=matrices.duals_by_label(optimum.row_duals[rows], reduced_costs),
+        cost=optimum.cost,
+    )
+    rating_duals = matrices.duals_of(adapter.dispatch.rating_rows, optimum.row_duals[rows], reduced_costs)
+    flowgate = np.abs(pick(rating_duals, dispatch.flow, 0.0)) / weights
+    duals = np.abs(optimum.monitored_duals)
+    binds = ~is_flow_range(optimum.monitored) & (duals > 1e-9 * dispatch.program.typical_cost)
+    binding, contingencies = optimum.monitored[binds], problem.contingencies
+    prices, after = duals[binds] / weights[binding[:, 0], 0], binding[:, 2] != NO_OUTAGE
+    # One more MW of rating is that many more of emergency rating.
+    factor = (
+        1.0 if contingencies is None else np.where(after, contingencies.emergency_factor[binding[:, 1]], 1.0)
+    )
+    np.add.at(flowgate, (binding[:, 0], binding[:, 1]), prices * factor)
+    units = adapter.units(solution)
+    data = posed.build_dataset(grid, solution, units, flowgate, pick(optimum.values, dispatch.loss, 0.0))
+    data = _with_busbars(data, posed, solution, units, optimum.topology)
+    if contingencies is not None:
+        data = with_security(data, emergency, contingencies, binding[after], prices[after])
+        if not posed.brief:
+            data = _with_worst_outages(data, *_worst_outages(driver, optimum, contingencies))
+    data = _with_objective(data, posed, optimum, driver.base, partial(_worst_limits, driver))
+    return solution, _result(posed, driver, optimum, data, _taps(posed.problem, optimum))
+
+
+def price_ac(posed: Posed, driver: AcDriver, optimum: AcOptimum) -> Priced:
+    """The same from Ipopt's multipliers."""
+    problem, matrices, own = optimum.split.problem, posed.matrices, gathered(optimum)
+    columns, rows = slice(matrices.program.column_count), slice(matrices.program.row_count)
+    solution = Solution(
+        grid=_grid_as_switched(posed.problem, problem, optimum.topology),
+        port_node=problem.dispatch.port_node if only(optimum.topology, "split") else None,
+        closed=own.closed,
+        flow=own.flow,
+        angle=own.angle,
+        lmp=own.lmp,
+        values=matrices.values_by_label(own.values[columns]),
+        duals=matrices.duals_by_label(own.row_duals[rows], own.reduced_costs[columns]),
+        cost=optimum.cost,
+        ac=own.state,
+    )
+    units, loss = posed.adapter.units(solution), own.state.power.real.sum(axis=0)
+    data = build_dataset(solution.grid, solution, units, own.flowgate_price, loss)
+    data = _with_busbars(data, posed, solution, units, optimum.topology)
+    data = with_ac(data, solution, units, own.loading, own.admittance_price)
+    if problem.contingencies is not None:
+        data = with_security(
+            data, problem.limits.emergency, problem.contingencies, own.binding, own.binding_prices
+        )
+        if not posed.brief:
+            data = _with_worst_outages(data, *_worst_ac_outages(optimum, own.loading))
+    data = _with_objective(data, posed, optimum, driver.base, worst_limits)
+    result = _result(posed, driver, optimum, data, [])
+    if any(snapshot.has_rough_prices for snapshot in optimum.snapshots):
+        warn(
+            "The dispatch did not settle under the contingencies. Its cost and its flows are true, but it "
+            "may not be the cheapest, and its prices are approximate. Raise time_limit, or list fewer."
+        )
+    result.stats.update(_ac_stats(driver, optimum))
+    return solution, result if math.isfinite(result.bound) else replace(result, bound=math.nan)
+
+
+def _result(
+    posed: Posed, driver: Driver | AcDriver, optimum: Evaluation, data: xr.Dataset, taps: list[list[Any]]
+) -> Result:
+    objective, found = optimum.objective, driver.found
+    bound = objective if objective - found.bound <= 10 * found.noise else found.bound
+    opened, switched_in = switched_branches(posed.problem, optimum.topology)
+    equipment = {"splits": plain(splits_of(posed.problem, optimum.topology)), "taps": taps}
+    return Result(
+        status="optimal" if objective - bound <= posed.options.mip_gap * abs(objective) else "feasible",
+        cost=optimum.cost,
+        base_cost=driver.base_cost if optimum.topology or taps else optimum.cost,
+        bound=bound,
+        switching_cost=optimum.charge,
+        opened=opened,
+        closed=switched_in,
+        settlement=_NO_SETTLEMENT if posed.brief else settle(data),
+        data=data,
+        stats=_stats(driver, switched_in)
+        | ({} if posed.brief else _candidate_tables(driver))
+        | {"frontier": _frontier(driver, optimum)}
+        | {name: value for name, value in equipment.items() if value},
+    )
+
+
+def _with_busbars(
+    data: xr.Dataset, posed: Posed, solution: Solution, units: Units, topology: Topology
+) -> xr.Dataset:
+    stations = [posed.problem.rules.stations[split.position] for split in sorted(only(topology, "split"))]
+    return with_busbars(data, solution, units, stations, posed.problem.grid) if stations else data
+
+
+def _with_objective(
+    data: xr.Dataset,
+    posed: Posed,
+    optimum: E,
+    base: E | None,
+    worst: Callable[[E], tuple[Floats, Floats, Ints]],
+) -> xr.Dataset:
+    declared, options = posed.declared, posed.options
+    if declared.schedule is not None and declared.set_point is not None:
+        data = with_redispatch(data, declared.schedule, declared.set_point, declared.redispatch_price)
+    if options.overload_price is None:
+        return data
+    flow, limit, contingency = worst(optimum)
+    before = flow, limit
+    if optimum.topology or posed.problem.rules.shifters:
+        before = (np.nan * flow, limit) if base is None else worst(base)[:2]
+    return with_overloads(
+        data, flow, limit, contingency, np.abs(before[0]) - before[1], options.overload_price
+    )
+
+
+def _worst_limits(driver: Driver, optimum: Optimum) -> tuple[Floats, Floats, np.ndarray]:
+    """(S, K) the flow nearest to its rating or furthest past it, that rating, and the contingency."""
+    opf, flow = driver.opf.for_topology(optimum.topology), optimum.flow
+    problem, limits = opf.problem, opf.problem.limits
+    floor = limits.emergency - np.where(np.isfinite(limits.normal), limits.normal, 0.0) + np.abs(flow) + 1e-9
+    worst, culprit = after_contingencies(
+        problem, opf.factors(optimum.statuses), flow, optimum.values, floor, precise=True
+    )
+    after = np.abs(worst) > floor
+    return (
+        np.where(after, worst, flow),
+        np.where(after, limits.emergency, limits.normal),
+        np.where(after, culprit, NO_OUTAGE),
+    )
+
+
+def _with_worst_outages(data: xr.Dataset, flow: Floats, contingency: Ints) -> xr.Dataset:
+    """Where no contingency raises a branch's flow, or it has no rating, these are NaN and `NO_OUTAGE`."""
+    dims, normal = ("snapshot", "branch"), data["loading" if "loading" in data else "flow"]
+    counts = (np.abs(flow) > np.abs(normal.to_numpy()) + OVERLOADED) & (contingency != NO_OUTAGE)
+    counts &= np.isfinite(data["emergency_limit"].to_numpy())
+    return data.assign(
+        outage_flow=(dims, np.where(counts, flow, np.nan), normal.attrs),
+        outage_contingency=(dims, np.where(counts, contingency, NO_OUTAGE)),
+    )
+
+
+def _worst_outages(driver: Driver, optimum: Optimum, contingencies: Contingencies) -> tuple[Floats, Ints]:
+    """(S, K) each branch's largest flow after a contingency, and that contingency.
+
+    `worst_flows` solves for all the worst outages at once, which suits only the few branches near a limit.
+    """
+    opf, flow = driver.opf.for_topology(optimum.topology), optimum.flow
+    problem, outages = opf.problem, np.flatnonzero(contingencies.outages)
+    others = replace(contingencies, outages=np.zeros_like(contingencies.outages))
+    by_snapshot, rated = opf.factors(optimum.statuses), np.isfinite(problem.limits.emergency.min(axis=0))
+    worst, culprit = after_contingencies(
+        replace(problem, contingencies=others), by_snapshot, flow, optimum.values, np.abs(flow)
+    )
+    for _, _, own in problem.connectivity.configurations:
+        factors = by_snapshot[own[0]]
+        if not len(outages) or not len(monitored := np.flatnonzero(rated & factors.graph.meshed)):
+            continue
+        _, lost = OutageScan.of(factors, outages, monitored).worst(factors, flow[own], precise=False)
+        for block in factors.outage_blocks(np.unique(lost[factors.closed[lost]])):
+            row, place = np.nonzero(np.isin(lost, block) & (lost != monitored))
+            at, branch, outage = own[row], monitored[place], lost[row, place]
+            after = flow[at, branch] + factors.lodf(outage, branch) * flow[at, outage]
+            higher = np.abs(after) > np.abs(worst[at, branch])
+            where = at[higher], branch[higher]
+            worst[where], culprit[where] = after[higher], outage[higher]
+    return worst, culprit
+
+
+def _worst_ac_outages(optimum: AcOptimum, loading: Floats) -> tuple[Floats, Ints]:
+    """The same in MVA, among the contingencies that were not screened out."""
+    worst, culprit = np.zeros_like(loading), np.full(loading.shape, NO_OUTAGE)
+    for at, snapshot in enumerate(optimum.snapshots):
+        if snapshot.scan is not None:
+            worst[at], culprit[at] = snapshot.scan.worst, snapshot.scan.culprit
+    return worst, culprit
+
+
+def _frontier(driver: Driver | AcDriver, optimum: Evaluation) -> list[list[Any]]:
+    """(Number of actions, cost, actions). Only `keep_savings` leaves some beyond the answer."""
+    count, cuts = action_count(optimum.topology), driver.options.keep_savings is not None
+    known = [
+        (own, found)
+        for own, found in sorted(driver.found.by_count.items())
+        if own < count or (cuts and own > count)
+    ]
+    points = [
+        [own, found.cost, plain(_actions(driver.opf.problem, found.topology))]
+        for own, found in [*known, (count, optimum)]
+    ]
+    return [[0, driver.base_cost, []]] * (count > 0) + points
+
+
+def _reduced_costs(problem: Problem, optimum: Optimum) -> Floats:
+    """Without those of flows that an angle limit holds back and not the model's bounds."""
+    flow, reduced = problem.dispatch.flow, np.append(optimum.reduced_costs, 0.0)
+    bound = np.where(reduced[flow] > 0, *problem.dispatch.bounds(flow))
+    reduced[flow[~np.isclose(optimum.flow, bound, rtol=1e-6, atol=1e-4)]] = 0.0
+    return reduced[:-1]
+
+
+def _actions(problem: Problem, topology: Topology) -> list[Any]:
+    return [*operator.add(*switched_branches(problem, topology)), *splits_of(problem, topology)]
+
+
+def _grid_as_switched(first: Problem, split: Problem, topology: Topology) -> Grid:
+    """Where switches split a station, some of the host's own buses are on the new busbar."""
+    bus_node = first.grid.bus_node.copy()
+    for node, action in enumerate(sorted(only(topology, "split")), first.grid.node_count):
+        if (station := first.rules.stations[action.position]).busbars is not None:
+            stay, go = station.busbars.buses_after(station.moved(action.setting))
+            bus_node[bus_node == station.node] = -1
+            bus_node[stay], bus_node[go] = station.node, node
+    return split.grid if split is first else replace(split.grid, bus_node=bus_node)
+
+
+def _taps(problem: Problem, optimum: Optimum) -> list[list[Any]]:
+    """(Transformer, where it stood, its position). A continuous shift has one for each snapshot."""
+    positions, rows = tap_positions(problem, optimum.topology), []
+    for shifter in problem.rules.shifters:
+        if shifter.has_taps:
+            rows.append([shifter.element, shifter.standing, [positions[shifter.element]]])
+        else:
+            change = pick(optimum.values, problem.dispatch.shift[:, shifter.branches[0]], 0.0)
+            rows.append([shifter.element, shifter.standing, shifter.standing + change])
+    return plain(rows)
+
+
+def _table(problem: Problem, candidates: list[Candidate], **more: list[float]) -> pd.DataFrame:
+    rows = [(found.seconds, found.cost, *switched_branches(problem, found.topology)) for found in candidates]
+    table = pd.DataFrame(rows, columns=["seconds", "cost", "opened", "closed"]).assign(**more)
+    if problem.rules.stations:
+        table["splits"] = [splits_of(problem, found.topology) for found in candidates]
+    if problem.rules.has_taps:
+        table["taps"] = [tap_positions(problem, found.topology) for found in candidates]
+    return table
+
+
+def _candidate_tables(driver: Driver | AcDriver) -> dict[str, pd.DataFrame]:
+    problem, history = driver.opf.problem, driver.found.history
+    bounds = [bound if math.isfinite(bound) else math.nan for _, bound in history]
+    tables = {
+        "history": _table(problem, [found for found, _ in history], bound=bounds),
+        "candidates": _table(problem, driver.found.ranked()),
+    }
+    if driver.options.method == "sequential":
+        tables["steps"] = _table(problem, driver.steps)
+    return tables
+
+
+def _stats(driver: Driver | AcDriver, switched_in: list[Element]) -> dict[str, Any]:
+    problem, solvers = driver.problem, driver.solvers
+    program, free = problem.dispatch.program, problem.rules.free
+    # A switchable branch has four big-M rows where a fixed one has the voltage law.
+    rows = program.row_count + int(problem.grid.present.sum() + 3 * free[problem.connectivity.group].sum())
+    columns, rows = solvers.milp_size or (program.column_count, rows)
+    stats = {
+        "method": driver.options.method,
+        "options": driver.options.record(),
+        "seconds": driver.clock.elapsed,
+        "work": driver.searching.work_done,
+        "interrupted": driver.searching.was_stopped,
+        "variables": columns,
+        "binaries": problem.rules.binary_count,
+        "constraints": rows,
+        "nodes": solvers.nodes,
+        "lp_solves": sum(tally.solves for tally in solvers.tallies),
+        "simplex_iterations": solvers.milp_iterations + sum(tally.iterations for tally in solvers.tallies),
+    }
+    if (contingencies := problem.contingencies) is not None:
+        can_fail = problem.grid.closed | problem.grid.find_branches(switched_in, "closable")
+        outages = int((contingencies.outages & can_fail).sum()) + len(contingencies.others)
+        stats |= {"outages": outages, "bridges_left_out": contingencies.left_out}
+        if contingencies.others:
+            stats["contingencies"] = [plain(other.elements) for other in contingencies.others]
+    return stats
+
+
+def _ac_stats(driver: AcDriver, optimum: AcOptimum) -> dict[str, Any]:
+    stats: dict[str, Any] = {"ac_solves": driver.opf.solves, "ipopt_iterations": driver.opf.iterations}
+    stats["assumed"] = list(optimum.snapshots[0].circuit.ac.assumed)
+    if driver.problem.contingencies is not None:
+        scans = [own.scan for own in optimum.snapshots if own.scan is not None]
+        stats["ac_outages"] = {
+            "checked": [sorted(scan.checked) for scan in scans],
+            "diverged": [sorted(scan.diverged) for scan in scans],
+        }
+    return stats
