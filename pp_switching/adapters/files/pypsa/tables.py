@@ -17,6 +17,7 @@ from pp_switching.adapters.files.delimited import (
     read_rows,
     shown_mark,
 )
+from pp_switching.adapters.files.pypsa.snapshots import AXES, check_series_rows
 from pp_switching.errors import InputError, warn
 
 PLAIN_CSV = "Save the table with commas between cells and decimal points."
