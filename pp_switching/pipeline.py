@@ -148,7 +148,7 @@ class Runs:
     ) -> Result:
         """A result that is not written has no settlement, and no tables in its stats."""
         model, posed = self._updated(net, options) or self._read(net, options)
-        self._last = (model, posed) if options.power_flow == "dc" and _can_update(model.adapter) else None
+        self._last = (model, posed) if not options.power_flow.is_ac and _can_update(model.adapter) else None
         posed = replace(posed, build_dataset=self._build_dataset, brief=not (write or options.ac_check))
         solution, result = _answer(model, posed, *clocks, given, False, self._chunk)
         if write:
@@ -199,7 +199,7 @@ def _answer(
             "keep_savings has no savings to keep, as the unswitched grid is infeasible. This is the best "
             "topology found."
         )
-    if options.power_flow == "ac":
+    if options.power_flow.is_ac:
         _warn_of_diverged_outages(result)
     if result.closed:
         _warn_of_former_bridges(solution, result.stats.get("bridges_left_out", []))
@@ -223,7 +223,7 @@ def _solve(
     problem, options = posed.problem, posed.options
     starts = [] if options.start is None or given is not None else [_start(problem, options.start)]
     topology = None if given is None else _given(problem, given, options)
-    if options.power_flow == "ac":
+    if options.power_flow.is_ac:
         ac = AcDriver(problem, posed.declared.slack_ports, options, clock, searching)
         in_ac = partial(ac.solve, starts, frontier) if topology is None else partial(ac.evaluate, topology)
         return price_ac(posed, ac, supervised(in_ac, ac.found, clock, searching, options.progress))

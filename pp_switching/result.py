@@ -14,6 +14,7 @@ from pp_switching.core import tables
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, element_id
 from pp_switching.core.limits import others_id
+from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.errors import InputError
 
 FORMAT_VERSION = 1
@@ -77,14 +78,14 @@ class Result:
         return math.inf if math.isnan(gap) else gap
 
     @property
-    def objective(self) -> str:
+    def objective(self) -> Objective:
         """What `cost` measures: ``"cost"``, ``"redispatch"`` or ``"overload"``."""
-        return self.stats.get("options", {}).get("objective", "cost")
+        return Objective(self.stats.get("options", {}).get("objective", "cost"))
 
     @property
-    def power_flow(self) -> str:
+    def power_flow(self) -> PowerFlow:
         """The model that the costs, limits and prices come from: ``"dc"`` or ``"ac"``."""
-        return self.stats.get("options", {}).get("power_flow", "dc")
+        return PowerFlow(self.stats.get("options", {}).get("power_flow", "dc"))
 
     @property
     def overload(self) -> float:
@@ -174,12 +175,12 @@ class Result:
 
     def _summary(self, words: Callable[[Element], str] = element_id) -> list[tuple[str, str]]:
         unswitched = "infeasible" if math.isnan(self.base_cost) else f"{self.base_cost:,.2f}"
-        unit = "MVA" if self.power_flow == "ac" else "MW"
-        name = {"cost": "cost", "redispatch": "redispatch", "overload": f"overload, {unit}"}[self.objective]
+        unit = self.power_flow.rating_unit
+        name = str(self.objective) if self.objective.has_prices else f"{self.objective}, {unit}"
         rows = [("status", self.status), (name, f"{self.cost:,.2f}"), ("unswitched", unswitched)]
         if not math.isnan(self.savings):
             rows.append(("savings", f"{self.savings:.2%}"))
-        if "overload" in self.data and self.objective != "overload":
+        if "overload" in self.data and self.objective.has_prices:
             rows.append(("overload", f"{self.overload:,.2f} {unit} (unswitched {self.base_overload:,.2f})"))
         if self.switching_cost:
             rows.append(("switching cost", f"{self.switching_cost:,.2f}"))
@@ -207,8 +208,7 @@ class Result:
             counts = {name: int((checks == name).sum()) for name in ("checked", "diverged")}
             diverged = f", {counts['diverged']} without convergence" * bool(counts["diverged"])
             rows.append(("outages", f"{counts['checked']} of {len(checks)} checked in AC{diverged}"))
-        dc = 'DC, without voltages; power_flow="ac" gives savings that hold in AC'
-        return [*rows, ("power flow", "AC" if self.power_flow == "ac" else dc)]
+        return [*rows, ("power flow", self.power_flow.description)]
 
     def __repr__(self) -> str:
         return "\n".join(["Switching result", *(f"  {name:<15}{text}" for name, text in self._summary())])

@@ -16,6 +16,7 @@ from pp_switching.cli import demo as built_in
 from pp_switching.cli import printing
 from pp_switching.cli.arguments import options_of
 from pp_switching.cli.destinations import check_files, claim_folder
+from pp_switching.core.objective import PowerFlow
 from pp_switching.errors import InfeasibleError, InputError, NoSolutionError, SwitchingError, warn
 from pp_switching.operation import ActionList
 from pp_switching.operation.names import Names
@@ -166,7 +167,7 @@ def remedies(arguments: argparse.Namespace) -> int:
     if arguments.json != "-":
         print(printing.plain(title), end="\n\n", flush=True)
     table = pps.remedies(net, arguments.top, **options)
-    model = options.get("power_flow", "dc")
+    model = PowerFlow(options.get("power_flow", "dc"))
     text = _write_json(arguments, printing.remedies_as_json(table, model, arguments.names))
     several = len(options.get("snapshots", getattr(net, "snapshots", ()))) > 1
     print(
@@ -218,7 +219,7 @@ def study(arguments: argparse.Namespace) -> int:
 def _with_rights(
     arguments: argparse.Namespace, swept: studies.Study
 ) -> tuple[studies.Study, list[Exception]]:
-    if swept.objective != "cost" or swept.power_flow == "ac":
+    if not swept.objective.settles_market or swept.power_flow.is_ac:
         return swept, []
     try:
         return studies.ftrs(swept, arguments.ftr, buses=arguments.ftr_buses), []

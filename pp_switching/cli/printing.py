@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from pp_switching.core.objective import PowerFlow
 from pp_switching.core.tables import OVERLOADED, branch_name
 from pp_switching.operation import ActionList, SwitchingPlan
 from pp_switching.operation.names import Names
@@ -113,15 +114,15 @@ def answer(
     if "overload" in after.data:
         table = wording.overload_table(after)
         parts.append(_introduced(wording.overload_sentence(after), table, table.shape[1] - 4))
-    if after.objective == "redispatch":
+    if after.objective.pays_redispatch:
         parts.append(
             _introduced(
                 wording.redispatch_sentence(before, after), wording.redispatch_table(before, after), 1
             )
         )
-    if after.power_flow == "ac":
+    if after.power_flow.is_ac:
         parts.append(columns(power_flow.state_table(before, after)))
-    if after.objective == "cost":
+    if after.objective.settles_market:
         parts.append(columns(wording.settlement_table(before, after)))
     if "outages" in after.stats:
         binding = wording.counted(len(after.binding_outages), "limit binds", "limits bind")
@@ -158,11 +159,11 @@ def _introduced(sentence: str, table: pd.DataFrame, left: int) -> str:
     return "\n".join(lines)
 
 
-def remedies(table: pd.DataFrame, with_snapshots: bool, model: str, names: Names = _NO_NAMES) -> str:
+def remedies(table: pd.DataFrame, with_snapshots: bool, model: PowerFlow, names: Names = _NO_NAMES) -> str:
     """Each outage is named in its first row only."""
     bridges = "The outage of a bridge is left out, as no switching can make up for it."
     which = "These figures are those of the AC model."
-    if model == "dc":
+    if not model.is_ac:
         which = paragraph(power_flow.dc_sentence(power_flow.FLAG))
     if not len(table):
         return f"No outage overloads a branch. {bridges}\n{which}"
@@ -170,7 +171,7 @@ def remedies(table: pd.DataFrame, with_snapshots: bool, model: str, names: Names
     text = {"snapshot": table["snapshot"].map(wording.moment).where(is_first, "")} if with_snapshots else {}
     text["outage"] = table["outage"].map(contingency_id).map(names.reworded).where(is_first, "")
     text["action"] = table["description"]
-    text[f"overload ({wording.rating_unit(model)})"] = table["overload"].map(_overload).where(is_first, "")
+    text[f"overload ({model.rating_unit})"] = table["overload"].map(_overload).where(is_first, "")
     text["after the action"] = table["overload_after"].map(_overload).where(helps, "")
     cured = int((is_first & (table["overload_after"] <= OVERLOADED)).sum())
     diverged = is_first & (table["overload"] == math.inf)
@@ -239,7 +240,7 @@ def _with_names(value: Any, names: Names) -> Any:
     return {key: _with_names(own, names) for key, own in value.items()} | named
 
 
-def remedies_as_json(table: pd.DataFrame, model: str, names: Names = _NO_NAMES) -> dict[str, Any]:
+def remedies_as_json(table: pd.DataFrame, model: PowerFlow, names: Names = _NO_NAMES) -> dict[str, Any]:
     rows = _records(table)
     for row, action in zip(rows, table["action"], strict=True):
         if row["kind"] == "tap":  # JSON has no pairs as keys
@@ -262,7 +263,7 @@ def _equipment(result: Result, names: Names) -> dict[str, Any]:
 
     splits = [
         {**split, "name": bus_name(result.data, split.bus)}
-        | {"lmp": None if result.objective == "overload" else list(map(number, prices))}
+        | {"lmp": None if not result.objective.has_prices else list(map(number, prices))}
         for split, prices in zip(result.splits, busbar_prices(result), strict=True)
     ]
     taps = [
@@ -278,7 +279,7 @@ def _equipment(result: Result, names: Names) -> dict[str, Any]:
 
 
 def _in_ac(before: Result | None, after: Result) -> dict[str, Any]:
-    if after.power_flow == "dc":
+    if not after.power_flow.is_ac:
         return {}
     return {
         **{name: number(value) for name, value in ac_state(after).items()},
@@ -303,12 +304,12 @@ def as_json(
     ]
 
     def settlement(result: Result | None) -> dict[str, float | None] | None:
-        if result is None or result.objective == "overload":
+        if result is None or not result.objective.has_prices:
             return None
         return {str(term): number(value) for term, value in result.settlement.items()}
 
     moved = {}
-    if after.objective == "redispatch":
+    if after.objective.pays_redispatch:
         moved = {"redispatch": _redispatch(after), "base_redispatch": before and _redispatch(before)}
     content = {
         "format_version": JSON_VERSION,

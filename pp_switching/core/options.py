@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pp_switching.core.grid import Element
+from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.core.values import (
     branch_list,
     bus_list,
@@ -33,8 +34,11 @@ _POSITIVE = (
     "reclose_angle_limit",
 )
 _NOT_NEGATIVE = ("switching_cost", "change_cost", "mip_gap", "keep_savings")
-_CHOICES = {"method": ("auto", "search", "exact", "sequential"), "topology": ("shared", "per_snapshot")}
-_CHOICES |= {"objective": ("cost", "redispatch", "overload"), "power_flow": ("dc", "ac")}
+_CHOICES: dict[str, tuple[str, ...]] = {
+    "method": ("auto", "search", "exact", "sequential"),
+    "topology": ("shared", "per_snapshot"),
+}
+_CHOICES |= {"objective": tuple(Objective), "power_flow": tuple(PowerFlow)}
 _EXCLUDING = [
     ("keep_savings", "exact_open"),
     ("keep_savings", "ac_check"),
@@ -112,7 +116,7 @@ class Options:
     contingencies: str | Iterable[Any] | None = None
     emergency_rating: float | Mapping[Element, float] | None = None
     ac_check: bool | Mapping[str, Any] = False
-    objective: str = "cost"
+    objective: Objective = Objective.COST
     overload_cost: float | None = None
     new_bridges: bool = True
     keep_savings: float | None = None
@@ -120,7 +124,7 @@ class Options:
     max_splits: int | None = None
     shiftable: str | Iterable[Element] | None = None
     taps: Mapping[Element, Any] | None = None  # of `evaluate` alone
-    power_flow: str = "dc"
+    power_flow: PowerFlow = PowerFlow.DC
     ac_limit: str | None = None
 
     @classmethod
@@ -143,6 +147,8 @@ class Options:
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) not in choices:
                 raise InputError(f"Unknown {name} {value!r}. {suggest(str(value), choices)}")
+        object.__setattr__(self, "objective", Objective(self.objective))
+        object.__setattr__(self, "power_flow", PowerFlow(self.power_flow))
         for name in _BRANCH_LISTS:
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, branch_list(name, value))
@@ -175,7 +181,7 @@ class Options:
     def _check_power_flow(self) -> None:
         if self.ac_limit is not None and self.ac_limit not in _AC_LIMITS:
             raise InputError(f"Unknown ac_limit {self.ac_limit!r}. {suggest(str(self.ac_limit), _AC_LIMITS)}")
-        if self.power_flow == "dc":
+        if not self.power_flow.is_ac:
             if self.ac_limit is not None:
                 raise InputError('ac_limit belongs to power_flow="ac". Choose that, or leave ac_limit out.')
             return
@@ -240,15 +246,15 @@ class Options:
             )
             if getattr(self, first) is not None and is_given:
                 raise InputError(f"{first} does not work together with {second}. Leave one of them out.")
-        if self.objective == "overload" and self.overload_cost is not None:
+        if self.objective.fixed_dispatch and self.overload_cost is not None:
             raise InputError('objective="overload" counts MW, so overload_cost has no meaning. Leave it out.')
-        if self.objective != "cost" and self.transmission_losses:
+        if self.objective.uses_set_points and self.transmission_losses:
             raise InputError(f'objective="{self.objective}" has no losses. Leave transmission_losses out.')
 
     @property
     def overload_price(self) -> float | None:
         """What a MW of overload adds to the objective; None where limits are hard."""
-        return 1.0 if self.objective == "overload" else self.overload_cost
+        return 1.0 if self.objective.fixed_dispatch else self.overload_cost
 
     def record(self) -> dict[str, Any]:
         """The options that differ from their defaults, as plain data. See `keywords_from_record`."""

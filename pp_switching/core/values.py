@@ -14,6 +14,8 @@ from pp_switching.errors import InputError
 
 def plain(value: Any) -> Any:
     """With lists for tuples and Python's numbers for numpy's, as JSON would give it back."""
+    if isinstance(value, str):
+        return str(value)
     if hasattr(value, "items"):
         return {name: plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):

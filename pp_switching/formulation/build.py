@@ -113,8 +113,10 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
             [connectivity.graph.bridges(built & grid.closed) for built in connectivity.built], axis=0
         )
         connectivity = replace(connectivity, protected=~bridges)
-    needs_units = options.objective != "cost" or (contingencies is not None and bool(contingencies.others))
-    ac = _read_ac(source, options) if options.power_flow == "ac" else None
+    needs_units = options.objective.uses_set_points or (
+        contingencies is not None and bool(contingencies.others)
+    )
+    ac = _read_ac(source, options) if options.power_flow.is_ac else None
     schedule = read_schedule() if needs_units or options.splittable is not None or ac is not None else None
     stations, shifters = read_equipment(source, connectivity, options)
     set_point, price = _define_objective(grid, dispatch, connectivity, schedule, options)
@@ -173,17 +175,17 @@ def _define_objective(
     grid: Grid, dispatch: Dispatch, connectivity: Connectivity, schedule: Schedule | None, options: Options
 ) -> tuple[Floats | None, Floats | None]:
     set_point, redispatch, price = None, None, options.overload_price
-    if price is not None or options.objective != "cost":
+    if price is not None or options.objective.uses_set_points:
         objective.check_ratings(grid)
-    if schedule is not None and options.objective != "cost":
+    if schedule is not None and options.objective.uses_set_points:
         set_point = balanced_set_points(grid, connectivity, schedule)
-        if options.objective == "redispatch":
+        if options.objective.pays_redispatch:
             redispatch = objective.define_redispatch(dispatch, grid, schedule, set_point)
         else:
             objective.define_fixed_dispatch(dispatch, schedule, set_point, connectivity)
     if price is not None:
         _refuse_extendable(grid, dispatch, "overload_cost")
-        objective.define_overload(dispatch, grid, price, only_term=options.objective == "overload")
+        objective.define_overload(dispatch, grid, price, only_term=options.objective.fixed_dispatch)
     return set_point, redispatch
 
 

@@ -69,7 +69,7 @@ def _as_declared(own: Parameters, declared: Declared, options: Options) -> Param
     if options.overload_price is not None:
         bounds[0, declared.dispatch.flow], bounds[1, declared.dispatch.flow] = -np.inf, np.inf
     if schedule is not None and set_point is not None:
-        if options.objective == "redispatch":
+        if options.objective.pays_redispatch:
             rows = declared.dispatch.model.constraints[objective.REDISPATCH].labels.to_numpy()
             own = replace(
                 own,

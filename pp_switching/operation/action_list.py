@@ -61,7 +61,7 @@ def list_actions(net: Any, result: Result, clock: Clock) -> Ordered:
         )
     if origin.options.initial_open:
         note += " The rows start from the network's own statuses, and not from initial_open."
-    if result.power_flow == "ac" and result.objective != "overload":
+    if result.power_flow.is_ac and not result.objective.fixed_dispatch:
         note += (
             " The answer also relies on set-points of voltage and reactive power, which are not among the "
             "rows. apply() sets them on the network."
@@ -225,7 +225,7 @@ class _Part:
 
     def _redispatch(self, power: Floats, reached: Result | None) -> list[Row]:
         """Moves the units from `power`, which is updated, to their dispatch in `reached`."""
-        if reached is None or self._result.objective == "overload":
+        if reached is None or self._result.objective.fixed_dispatch:
             return []
         wanted, units = reached.data["power"].to_numpy()[:, : power.shape[1]], self._origin.schedule.elements
         moves = self._is_dispatched & ~(np.abs(wanted - power) <= _SAME_MW[self._result.power_flow])
@@ -253,6 +253,6 @@ def _in_step(step: int | None, together: bool, rows: list[Row]) -> list[Row]:
 def _highest_loading(reached: Result | None, snapshots: list[int]) -> float:
     if reached is None:
         return 0.0
-    flow = np.abs(reached.data["loading" if reached.power_flow == "ac" else "flow"].to_numpy()[snapshots])
+    flow = np.abs(reached.data[reached.power_flow.rated_variable].to_numpy()[snapshots])
     limit = reached.data["limit"].to_numpy()[snapshots]
     return float(np.divide(100 * flow, limit, out=np.zeros_like(flow), where=limit > 0).max(initial=0.0))

@@ -10,6 +10,7 @@ import numpy as np
 
 from pp_switching.adapters import host_of
 from pp_switching.core.grid import element_id
+from pp_switching.core.objective import PowerFlow
 from pp_switching.core.options import Options, keywords_from_record
 from pp_switching.core.schedule import Schedule
 from pp_switching.core.topology import UNSWITCHED
@@ -48,7 +49,7 @@ class Origin:
                 raise _changed("its demand differs")
         self.topology = self.pricer.topology_of(result)
         self._check_branches()
-        if result.power_flow == "ac":
+        if result.power_flow.is_ac:
             self._check_power_flow()
         else:
             self._check_cost()
@@ -61,7 +62,7 @@ class Origin:
     def ac_costs(self, ac_limit: str | None) -> tuple[float, float]:
         """Of the AC OPF, unswitched and switched; NaN where Ipopt finds no solution."""
         result, ac_limit = self.result, ac_limit or self.options.ac_limit
-        if result.power_flow == "ac" and ac_limit == self.options.ac_limit:
+        if result.power_flow.is_ac and ac_limit == self.options.ac_limit:
             return result.base_cost, result.cost
         if isinstance(_user_constraints(result), Model):
             raise InputError(
@@ -69,7 +70,7 @@ class Origin:
                 'build_model(net, power_flow="ac") instead.'
             )
         keywords = {name: value for name, value in vars(self.options).items() if name not in _OF_THE_DC_RUN}
-        options = replace(Options(**keywords), power_flow="ac", ac_limit=ac_limit)
+        options = replace(Options(**keywords), power_flow=PowerFlow.AC, ac_limit=ac_limit)
         model = read(self.net, options)
         if self.set_points is not None and (schedule := model.declared.schedule) is not None:
             own = result.data["scheduled"].reindex(

@@ -258,7 +258,7 @@ class _Way:
             return np.where(flow <= _IDLE_MW, 0.0, 100 * flow / limit).max(axis=0)
 
     def loadings(self, before: Result | None, after: Result, earlier: Taken, done: Taken) -> dict[str, Any]:
-        loading = self._loading(after.data["loading" if after.power_flow == "ac" else "flow"].to_numpy())
+        loading = self._loading(after.data[after.power_flow.rated_variable].to_numpy())
         worst, switched_first, moved_first = int(loading.argmax()), math.nan, math.nan
         if before is not None:
             switched_first, moved_first = (
@@ -275,7 +275,7 @@ class _Way:
     def _midway(self, units: Result, switches: Result, done: Taken) -> float:
         """The highest loading with the dispatch of one result, on the topology `done` of the other."""
         topology = self._topology(done)
-        if units.power_flow == "ac":
+        if units.power_flow.is_ac:
             return float(self._loading(AcFlows(self._pricer.posed, units).loading(topology)).max())
         closed = switches.data["status"].to_numpy()
         return float(self._loading(self._pricer.flows_on(closed, units, topology, shift_of(switches))).max())

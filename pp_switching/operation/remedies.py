@@ -71,7 +71,7 @@ def remedies(net: Any, top: int = 5, **options: Any) -> pd.DataFrame:
     groups, ports = [other.elements for other in contingencies.others], schedule.injection(declared.set_point)
     blocks: list[list[tuple[Any, ...]]] = []
     with one_blas_thread:
-        in_ac = AcRemedies(model, top) if checked.power_flow == "ac" else None
+        in_ac = AcRemedies(model, top) if checked.power_flow.is_ac else None
         actions = _Actions(model, Names(net), ports, top if in_ac is None else 2 * top + _PROPOSED)
         for snapshot, label in enumerate(grid.snapshots):
             flows = Snapshot(

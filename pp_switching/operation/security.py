@@ -102,7 +102,7 @@ def check_security(
         with quietly():
             schedule = origin.pricer.posed.adapter.schedule
             arguments = rated, options, side, schedule, problem.grid, problem.dispatch.port_node
-            in_ac = result.power_flow == "ac"
+            in_ac = result.power_flow.is_ac
             sides.append(_AcSide(origin, topology, side, *arguments) if in_ac else _Side(*arguments))
     before, after = sides
     return SecurityCheck(

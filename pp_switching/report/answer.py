@@ -52,7 +52,7 @@ def result_of(entry: Entry) -> Result:
 def _gains(study: Study, entry: Entry) -> pd.DataFrame:
     table = study.table("gains")
     table = table[table["case"] == entry.name]
-    noise = 1e-6 if study.power_flow == "ac" else 1e-8
+    noise = 1e-6 if study.power_flow.is_ac else 1e-8
     return table.assign(counts=table["gain"].abs() > noise * table["surplus"].abs().sum())
 
 
@@ -66,14 +66,14 @@ def headline(study: Study, entry: Entry) -> Iterator[tuple[str, str]]:
     yield wording.savings_title(result.objective), wording.savings_sentence(result)
     if "overload" in result.data:
         yield "Overloads", wording.overload_sentence(result)
-    if result.objective == "redispatch":
+    if result.objective.pays_redispatch:
         yield "Redispatch", wording.redispatch_sentence(reference_of(study, entry), result)
     scope = f" The case is “{entry.name}”." if study.kind != "solve" else ""
     if 0 < entry.budget < np.inf:
         scope = f" The budget is {counted(int(entry.budget), 'action', 'actions')}."
     yield "How sure that is", wording.certainty_sentence(result) + scope
     yield from power_flow.facts(result)
-    if result.objective == "cost" and (gains := _gains(study, entry))["counts"].any():
+    if result.objective.settles_market and (gains := _gains(study, entry))["counts"].any():
         totals = gains.groupby("kind")["gain"].sum().sort_values(ascending=False)
         for title, sign in (("Who gains", 1), ("Who pays", -1)):
             kinds = [
@@ -113,16 +113,16 @@ def sections(study: Study, entry: Entry, checks: list[Check], names: Names) -> I
     drawn = interactive.interactive_map(result, before=before if is_compared else None, checks=checks)
     yield page.plot(drawn, interactive.caption(result, checks))
     sides = ("before", "after") if study.kind == "compare" else ("unswitched", "switched")
-    if result.power_flow == "ac":
+    if result.power_flow.is_ac:
         yield page.heading("Losses and voltages")
         yield page.table(power_flow.state_table(before if is_compared else None, result, sides))
     yield from stations.sections(result, before if is_compared else None)
     yield from relief.sections(result, before if is_compared else None)
-    if result.objective != "cost":  # no market is settled
+    if not result.objective.settles_market:  # no market is settled
         return
     yield page.heading("Who gains and who pays")
     yield page.table(wording.settlement_table(before if is_compared else None, result, sides))
-    if result.power_flow == "ac":
+    if result.power_flow.is_ac:
         yield page.paragraph(
             "Reactive power is settled apart, at its own prices. Gains count it too, and a branch's gain is "
             "net of what its losses cost."

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from pp_switching.core.objective import Objective
 from pp_switching.core.values import suggest
 from pp_switching.errors import InputError
 from pp_switching.report import style, wording
@@ -62,7 +63,7 @@ def _lines(ax: Axes, table: pd.DataFrame, labels: list[str], nothing: str) -> No
 
 
 def _money(study: Study) -> str:
-    return wording.unit("cost", study.data)
+    return wording.unit(Objective.COST, study.data)
 
 
 def _names(table: pd.DataFrame, key: str, chosen: pd.Index) -> list[str]:
@@ -186,7 +187,7 @@ def flowgate_prices(
 ) -> Axes:
     """The flowgate prices that vary most: section III-D."""
     ax = _by_branch(study, ax, group, "flowgate_price", count, "No branch limit has a price.")
-    return style.finish(ax, f"Flowgate price (currency/{wording.rating_unit(study.power_flow)}h)", "Branch")
+    return style.finish(ax, f"Flowgate price (currency/{study.power_flow.rating_unit}h)", "Branch")
 
 
 def solver_effort(study: Study, ax: Axes | None = None, *, group: str | None = None) -> Axes:
@@ -194,7 +195,7 @@ def solver_effort(study: Study, ax: Axes | None = None, *, group: str | None = N
     ax, names = _start(study, ax, group)
     labels = {"seconds": "Time (s)", "simplex_iterations": "Simplex iterations"}
     labels |= {"nodes": "Branch-and-bound nodes", "lp_solves": "LP solves"}
-    if study.power_flow == "ac":
+    if study.power_flow.is_ac:
         labels = {"seconds": "Time (s)", "ipopt_iterations": "Ipopt iterations", "ac_solves": "AC solves"}
     table = study.table("effort").set_index("case").reindex(names)[list(labels)]
     table = table.where(table > 0).dropna(axis="columns", how="all")
@@ -243,7 +244,7 @@ def load_levels(study: Study, ax: Axes | None = None) -> Axes:
         )
     ax, levels = style.axes_or_new(ax), sorted({entry.setting for entry in entries})
     looks = {"unswitched": ("#555555", ""), "switched": (style.BLUE, "//"), "no network": (style.ORANGE, "")}
-    if study.objective != "cost" or study.power_flow == "ac":
+    if not study.objective.settles_market or study.power_flow.is_ac:
         del looks["no network"]
     for side, (label, (colour, hatch)) in enumerate(looks.items()):
         offset = side - (len(looks) - 1) / 2

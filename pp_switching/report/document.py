@@ -55,7 +55,7 @@ def _of_study(study: Study, name: str | None, checks: list[operating.Check], net
     )
     if entry is None:
         text = "No case has a feasible dispatch in the DC model."
-        if study.power_flow == "ac":
+        if study.power_flow.is_ac:
             text = "No AC solution was found for any case."
         yield page.facts([("No answer", text), *unfinished])
         yield sections.failures(study)

@@ -79,7 +79,7 @@ def caption(result: Result, checks: list[operating.Check]) -> str:
     if result.data.sizes["snapshot"] > 1:
         text += " Each branch is shown in the snapshot in which its loading is highest."
     if "outage_flow" in result.data:
-        checked = " that was checked in AC" * (result.power_flow == "ac")
+        checked = " that was checked in AC" * (result.power_flow.is_ac)
         text += (
             f" “{_OUTAGE}” shows each branch's highest loading, in normal operation or after an outage"
             f"{checked}."

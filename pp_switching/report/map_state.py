@@ -58,7 +58,7 @@ def read_state(title: str, result: Result, node_count: int, violations: pd.DataF
 
     is_one, lmp = data.sizes["snapshot"] == 1, np.full(node_count, np.nan)
     parts: list[list[str]] = [[] for _ in range(node_count)]
-    if result.objective != "overload":
+    if result.objective.has_prices:
         lmp = by_node(mean(data, "lmp"))
         for at in np.flatnonzero(np.isfinite(lmp)).tolist():
             parts[at].append(f"{'LMP' if is_one else 'mean LMP'} {money(lmp[at])}")
@@ -104,7 +104,7 @@ def _share(percent: float, limit: float, unit: str) -> str:
 
 
 def _branches(result: Result, violations: pd.DataFrame | None) -> pd.DataFrame:
-    data, unit = result.data, wording.rating_unit(result.power_flow)
+    data, unit = result.data, result.power_flow.rating_unit
     flow, limit, status = (data[name].to_numpy() for name in ("flow", "limit", "status"))
     size = data["loading"].to_numpy() if "loading" in data else flow
     loading, at = _highest(size, limit)
@@ -114,7 +114,7 @@ def _branches(result: Result, violations: pd.DataFrame | None) -> pd.DataFrame:
         return f"{_NEXT_LINE}in snapshot {literal(wording.moment(snapshot))}" * (count > 1)
 
     snapshots, lines = list(data.indexes["snapshot"]), []
-    price = mean(data, "flowgate_price") * (result.objective != "overload")
+    price = mean(data, "flowgate_price") * (result.objective.has_prices)
     for step, k in zip(*at, strict=True):
         mva = f" ({figure(size[step, k])} MVA)" * ("loading" in data)
         share = _share(loading[k], limit[step, k], unit)
@@ -146,7 +146,7 @@ def _outages(
     result: Result, violations: pd.DataFrame | None, when: Callable[[Any], str]
 ) -> Iterator[tuple[int, float, str]]:
     """A branch, its loading after its worst outage, and that in words: from the run, then from the checks."""
-    data, unit = result.data, wording.rating_unit(result.power_flow)
+    data, unit = result.data, result.power_flow.rating_unit
     name = wording.element_namer(data)
 
     def words(outage: Any, percent: float, limit: float, snapshot: Any) -> str:

@@ -86,7 +86,7 @@ def _draw_all(results: list[Result], axes: list[Axes]) -> None:
         ax.set_aspect(aspect)
         ax.set_axis_off()
     label = price_label(results[0])
-    if results[0].objective != "overload":
+    if results[0].objective.has_prices:
         colours = ScalarMappable(scale, _COLOURS)
         axes[0].figure.colorbar(colours, ax=axes, label=label, shrink=0.7, pad=0.02, aspect=30, extend=beyond)
     handles = [
@@ -104,7 +104,7 @@ def _draw_all(results: list[Result], axes: list[Axes]) -> None:
 
 def price_label(result: Result) -> str:
     label = "LMP (currency/MWh)" if result.data.sizes["snapshot"] == 1 else "Mean LMP (currency/MWh)"
-    return label.replace("LMP", "LMP of redispatch") if result.objective == "redispatch" else label
+    return label.replace("LMP", "LMP of redispatch") if result.objective.pays_redispatch else label
 
 
 def colour_scale(prices: Floats) -> tuple[Normalize, str]:
@@ -139,7 +139,7 @@ def _draw(result: Result, price: Floats, position: Floats, scale: Normalize, ax:
     ax.add_collection(LineCollection(list(segments[plain]), colors=style.GREY, linewidths=width, zorder=1))
     live = np.flatnonzero(node >= 0)
     x, y = position[node[live]].T
-    if result.objective == "overload":
+    if not result.objective.has_prices:
         ax.scatter(x, y, size * 0.6, style.GREY, linewidths=0, zorder=3)
     else:
         ax.scatter(x, y, size * 1.3, price[live], cmap=_COLOURS, norm=scale, linewidths=0, zorder=3)
@@ -176,7 +176,7 @@ def _mark_splits(result: Result, places: Floats, scale: Normalize, ax: Axes) -> 
     """Each half has the colour of one busbar's price."""
     for (x, y), prices in zip(places, busbar_prices(result), strict=True):
         first, second = (style.GREY, "white")
-        if result.objective != "overload":
+        if result.objective.has_prices:
             first, second = map(to_hex, ScalarMappable(scale, _COLOURS).to_rgba(prices))
         ax.plot(x, y, "s", color="white", markersize=17, zorder=4.4)
         ax.plot(x, y, markerfacecolor=first, markerfacecoloralt=second, markersize=13, zorder=4.5, **_SPLIT)

@@ -43,7 +43,7 @@ def require_checks(checks: list[Any]) -> None:
 def verdict(result: Result, checks: list[Check]) -> str:
     """What was checked beyond the power flow of the intact grid, and what was not."""
     outages = "Outages were not checked."
-    ac = "No AC power flow was run." if result.power_flow == "dc" else ""
+    ac = "No AC power flow was run." if not result.power_flow.is_ac else ""
     if "outages" in result.stats:
         outages = power_flow.outage_sentence(result)
     if screening := result.stats.get("ac_check"):
@@ -80,7 +80,7 @@ def sections(result: Result, checks: list[Check]) -> Iterator[str]:
             table.drop(columns="snapshot", errors="ignore") if result.data.sizes["snapshot"] == 1 else table
         )
 
-    is_money, unit = result.objective != "overload", wording.rating_unit(result.power_flow)
+    is_money, unit = result.objective.has_prices, result.power_flow.rating_unit
     if "outages" in result.stats and is_money:
         yield page.heading("Limits that bind after an outage")
         binding = shown(
@@ -134,7 +134,7 @@ def sections(result: Result, checks: list[Check]) -> Iterator[str]:
             yield page.heading("AC check")
             lossless, lossy = percent(check.savings), percent(check.net_savings)
             net = f"The savings are {lossless} before losses and {lossy} after."
-            if (result.objective == "cost" and result.power_flow == "dc") or not check.converged:
+            if (result.objective.settles_market and not result.power_flow.is_ac) or not check.converged:
                 yield page.paragraph(
                     net if check.converged else "The power flow of the switched grid does not converge."
                 )

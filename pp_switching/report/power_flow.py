@@ -31,7 +31,7 @@ def _ac_sentence(losses: float, unit: str, least: float, most: float) -> str:
 
 
 def facts(result: Result, option: str = OPTION) -> Iterator[tuple[str, str]]:
-    if result.power_flow == "dc":
+    if not result.power_flow.is_ac:
         yield "Power flow", dc_sentence(option)
         return
     losses, least, most = ac_state(result).values()
@@ -42,7 +42,7 @@ def facts(result: Result, option: str = OPTION) -> Iterator[tuple[str, str]]:
 
 def series_facts(series: SeriesResult, option: str) -> Iterator[tuple[str, str]]:
     table = series.table
-    if series.power_flow == "dc":
+    if not series.power_flow.is_ac:
         yield "Power flow", dc_sentence(option)
     elif "losses" not in table:
         yield "Power flow", "The run was in AC."
@@ -61,7 +61,7 @@ def series_facts(series: SeriesResult, option: str) -> Iterator[tuple[str, str]]
 
 def outage_sentence(result: Result) -> str:
     outages = counted(result.stats["outages"], "outage", "outages")
-    if result.power_flow == "ac":
+    if result.power_flow.is_ac:
         return _ac_outage_sentence(result)
     if not result.stats["outages"]:
         return "No outage was checked."

@@ -69,7 +69,7 @@ def overloads(subject: Result | SeriesResult, ax: Axes | None = None, *, count: 
         style.say(ax, "No branch is overloaded.")
     ax.margins(x=0.1)
     when = " in the worst snapshot" * (data.sizes["snapshot"] > 1)
-    ax.set_xlabel(f"Overload{when} ({wording.rating_unit(subject.power_flow)})")
+    ax.set_xlabel(f"Overload{when} ({subject.power_flow.rating_unit})")
     ax.set_ylabel("Branch" if total <= count else f"Branch ({count} of {total})")
     style.thousands(ax.xaxis)
     ax.spines[["top", "right"]].set_visible(False)
@@ -93,7 +93,7 @@ def sections(result: Result, before: Result | None) -> Iterator[str]:
             caption = "A branch's overload is its worst excess over a rating, with all in or after an outage."
             yield page.figure(lambda ax: overloads(result, ax), caption, _size(table["branch"].nunique()))
             yield page.table(table, left=table.shape[1] - 4)
-    if result.objective == "redispatch":
+    if result.objective.pays_redispatch:
         yield page.heading("Redispatch")
         yield page.paragraph(wording.redispatch_sentence(before, result))
         yield page.table(wording.redispatch_table(before, result))

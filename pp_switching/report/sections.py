@@ -38,17 +38,17 @@ def of_study(study: Study, leading: Entry) -> Iterator[str]:
     yield failures(study)
     if study.kind == "load_levels":
         caption = "No topology beats the dispatch with no network."
-        if study.power_flow == "ac":
+        if study.power_flow.is_ac:
             caption = "The cost at each level. Reactive demand is scaled with the active."
-        if study.objective != "cost":
+        if not study.objective.settles_market:
             caption = "The set-points stay as they are, and the slack takes up the change in load."
         yield page.figure(partial(charts.load_levels, study), caption)
         return
     for group in charts.groups(study):
         yield chart(charts.savings, "Savings. Hatching, if any, is what the bound has not ruled out.", group)
-        if study.objective == "cost":
+        if study.objective.settles_market:
             yield chart(charts.settlement, "The settlement totals against the unswitched grid.", group)
-    if study.objective == "cost":
+    if study.objective.settles_market:
         yield from _market(study, chart)
     yield page.heading("Solver effort")
     effort = study.table("effort").drop(columns=["outcome", "gap"]).set_index("case")
@@ -64,7 +64,7 @@ def of_study(study: Study, leading: Entry) -> Iterator[str]:
 
 
 def _market(study: Study, chart: Callable[..., str]) -> Iterator[str]:
-    is_ac, unit = study.power_flow == "ac", wording.rating_unit(study.power_flow)
+    is_ac, unit = study.power_flow.is_ac, study.power_flow.rating_unit
     yield chart(charts.load_payment, f"What loads pay{' for active power' * is_ac}, and who receives it.")
     if study.kind == "alternatives":
         yield from _spread(study)
@@ -147,7 +147,7 @@ def series_headline(series: SeriesResult, option: str = power_flow.OPTION) -> It
         yield title, "Unknown: no snapshot was solved both with and without switching."
     else:
         span = counted(int(table["saved"].notna().sum()), "snapshot", "snapshots")
-        unit = f" {series._overload_unit}" if series.objective == "overload" else ""
+        unit = f" {series._overload_unit}" if not series.objective.has_prices else ""
         measure = {"cost": "", "redispatch": "redispatch costs ", "overload": "an overload of "}
         text = f"{money(series.saved)}{unit} ({percent(series.savings)}) over {span}: "
         text += f"{measure[series.objective]}{money(series.cost)}{unit} "
@@ -159,7 +159,7 @@ def series_headline(series: SeriesResult, option: str = power_flow.OPTION) -> It
         yield title, text
         yield from _series_relief(series)
     if alone := int((table["cost"].notna() & table["base_cost"].isna()).sum()):
-        how = "solved" if series.power_flow == "ac" else "feasible"
+        how = "solved" if series.power_flow.is_ac else "feasible"
         yield (
             "Not in the totals",
             f"{counted(alone, 'snapshot is', 'snapshots are')} {how} only with switching.",
@@ -181,7 +181,7 @@ def _series_relief(series: SeriesResult) -> Iterator[tuple[str, str]]:
             f"{money(series.overload)} {series._overload_unit} in {counted(after, 'snapshot', 'snapshots')}"
         )
         text += f", against {money(series.base_overload)} in {before:,} unswitched."
-        yield "Overloads", text + " Their price is part of the costs." * (series.objective != "overload")
+        yield "Overloads", text + " Their price is part of the costs." * (series.objective.has_prices)
     if "redispatch_up" in table:
         up, down = (money(table[name].sum()) for name in ("redispatch_up", "redispatch_down"))
         yield "Redispatch", f"With switching, units move {up} MWh up and {down} down."

@@ -103,7 +103,7 @@ def read_station(result: Result, bus: Hashable) -> Station:
         if abs(rest := -sum(bay.flow for bay in own.values())) >= 0.05:
             own[_REST, busbar] = Bay("ends of links, and losses", "", 0, rest)
         bays |= {key: replace(bay, busbar=busbar) for key, bay in own.items()}
-    return Station(bays, [math.nan] * len(nodes) if result.objective == "overload" else prices)
+    return Station(bays, [math.nan] * len(nodes) if not result.objective.has_prices else prices)
 
 
 def _branch_bays(data: xr.Dataset, whole: xr.Dataset, node: int) -> Iterator[tuple[tuple[str, Any], Bay]]:

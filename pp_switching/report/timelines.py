@@ -26,10 +26,10 @@ def savings_duration(series: SeriesResult, ax: Axes | None = None) -> Axes:
         ax.set_xlim(0, curve.index[-1])
     else:
         style.say(ax, "No snapshot was solved both with and without switching.")
-    is_money = series.objective != "overload"
+    is_money = series.objective.has_prices
     ax.set_xlabel(f"Hours that {'save' if is_money else 'relieve'} at least this much (h)")
     style.thousands(ax.xaxis)
-    unit = wording.rating_unit(series.power_flow)
+    unit = series.power_flow.rating_unit
     return style.finish(ax, "Savings (currency/h)" if is_money else f"Overload relieved ({unit})")
 
 
@@ -41,7 +41,7 @@ def overload_over_time(series: SeriesResult, ax: Axes | None) -> Axes:
     ax.stairs(after, edges, baseline=None, color=style.BLUE, linewidth=1.8, label="Switched")
     _label_snapshots(ax, table.index)
     ax.set(xlabel="Snapshot", xlim=edges[[0, -1]])
-    return style.finish(ax, f"Overload ({wording.rating_unit(series.power_flow)})")
+    return style.finish(ax, f"Overload ({series.power_flow.rating_unit})")
 
 
 def _label_snapshots(ax: Axes, snapshots: pd.Index) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pp_switching.core.grid import element_id
+from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.core.tables import OVERLOADED, branch_name
 from pp_switching.market.settlement import total
 from pp_switching.result import REDISPATCH, Result
@@ -34,7 +35,6 @@ FURTHER_TERMS = {
     "reactive_revenue": "Reactive revenue",
     "reactive_rent": "Reactive rent",
 }
-_MEASURES = {"cost": "cost", "redispatch": "cost of redispatch", "overload": "overload"}
 _NAMED = 6
 
 
@@ -76,33 +76,29 @@ def power_unit(data: xr.Dataset) -> str:
     return "MW" if period(data) == "per hour" else "MWh"
 
 
-def rating_unit(power_flow: str) -> str:
-    return "MVA" if power_flow == "ac" else "MW"
-
-
 def overload_unit(data: xr.Dataset) -> str:
     """As `power_unit`, but in AC a rating limits apparent power."""
     return power_unit(data).replace("MW", "MVA") if "voltage" in data else power_unit(data)
 
 
-def unit(objective: str, data: xr.Dataset) -> str:
-    if objective == "overload":
+def unit(objective: Objective, data: xr.Dataset) -> str:
+    if not objective.has_prices:
         return overload_unit(data)
     return "currency/h" if period(data) == "per hour" else f"currency {period(data)}"
 
 
-def axis_label(objective: str, data: xr.Dataset) -> str:
-    return f"{_MEASURES[objective].capitalize()} ({unit(objective, data)})"
+def axis_label(objective: Objective, data: xr.Dataset) -> str:
+    return f"{objective.measure.capitalize()} ({unit(objective, data)})"
 
 
-def heading(objective: str, data: xr.Dataset) -> str:
+def heading(objective: Objective, data: xr.Dataset) -> str:
     """Of a column that holds the objective."""
-    return f"overload ({overload_unit(data)})" if objective == "overload" else _MEASURES[objective]
+    return f"overload ({overload_unit(data)})" if not objective.has_prices else objective.measure
 
 
 def amount(value: float, result: Result) -> str:
     """A figure of the result's objective."""
-    return money(value) + (f" {overload_unit(result.data)}" if result.objective == "overload" else "")
+    return money(value) + (f" {overload_unit(result.data)}" if not result.objective.has_prices else "")
 
 
 def element_namer(data: xr.Dataset) -> Callable[[Any], str]:
@@ -165,7 +161,7 @@ def split_sentences(result: Result, described: list[str] | None = None) -> list[
     """What to do for each split, by default as `Result.actions` describes it, and the prices that follow."""
     actions, prices = result.actions, busbar_prices(result)
     sentences = [f"{words}." for words in described or actions["description"][actions["action"] == "split"]]
-    if result.objective == "overload":
+    if not result.objective.has_prices:
         return sentences
     lmp = "LMP" if result.data.sizes["snapshot"] == 1 else "mean LMP"
     return [
@@ -191,19 +187,19 @@ def tap_table(result: Result) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["transformer", "name", what.format("before"), what.format("after")])
 
 
-def savings_title(objective: str) -> str:
-    return "What it relieves" if objective == "overload" else "What it saves"
+def savings_title(objective: Objective) -> str:
+    return "What it relieves" if not objective.has_prices else "What it saves"
 
 
 def savings_sentence(result: Result) -> str:
-    measure, is_money = _MEASURES[result.objective], result.objective != "overload"
+    measure, is_money = result.objective.measure, result.objective.has_prices
     if is_money and "overload" in result.data:
         measure += ", with the price of overload,"
     span = period(result.data)
     cost = amount(result.cost, result) + (f" {span}" if is_money or span != "per hour" else "")
     if math.isnan(result.base_cost):
         verb = "it costs" if measure == "cost" else f"the {measure} is"
-        if result.power_flow == "ac":  # which proves nothing
+        if result.power_flow.is_ac:  # which proves nothing
             return f"No AC solution was found for the grid as it stands. Switched, {verb} {cost}."
         return f"The grid is infeasible as it stands. Switched, {verb} {cost}."
     if not is_switched_at_all(result):
@@ -237,11 +233,11 @@ def certainty_sentence(result: Result) -> str:
         within = f", to within {100 * result.gap:.2g} %" if result.gap > 1e-8 else ""
         return f"Proven optimal among the topologies allowed{within}."
     if not math.isfinite(result.bound):
-        if result.power_flow == "ac":
+        if result.power_flow.is_ac:
             return "Feasible, but not proven optimal: the run has no bound that holds in AC."
         return "Feasible, but not proven optimal: the run ended before it had a bound."
     left = result.cost + result.switching_cost - result.bound
-    if result.objective == "overload":
+    if not result.objective.has_prices:
         return (
             f"Not proven optimal: no allowed topology leaves less than {amount(result.bound, result)}, so a "
             f"better one could relieve at most {amount(left, result)} more (a gap of {percent(result.gap)})."
@@ -332,7 +328,7 @@ def overload_table(result: Result) -> pd.DataFrame:
         columns["worst outage"] = table["contingency"].map(
             lambda lost: "none" if lost is None else name(lost)
         )
-    mw = rating_unit(result.power_flow)
+    mw = result.power_flow.rating_unit
     columns |= {f"flow ({mw})": table["flow"].abs().map(money), f"limit ({mw})": table["limit"].map(money)}
     columns |= {f"overload {side} ({mw})": table[side].map(money) for side in ("before", "after")}
     return pd.DataFrame(columns)
@@ -375,13 +371,13 @@ def settlement_table(
 def entries_table(study: Study) -> pd.DataFrame:
     """A study's table of entries, as text."""
     entries = study.table("cases")
-    is_priced = "overload" in entries and study.objective != "overload"
+    is_priced = "overload" in entries and study.objective.has_prices
     columns = {
         "case": entries["case"],
         "outcome": entries["outcome"],
         "switched": entries["actions"].map(lambda count: figure(count, 0)),
         heading(study.objective, study.data): entries["cost"].map(money),
-        **({heading("overload", study.data): entries["overload"].map(money)} if is_priced else {}),
+        **({heading(Objective.OVERLOAD, study.data): entries["overload"].map(money)} if is_priced else {}),
         **(
             {f"losses ({power_unit(study.data)})": entries["losses"].map(money)}
             if "losses" in entries
@@ -404,9 +400,9 @@ def ranked_names(ranking: pd.DataFrame) -> list[str]:
     return [f"{start}{name}" for start, name in zip(starts, ranking["name"], strict=True)]
 
 
-def ranking_table(ranking: pd.DataFrame, objective: str, power_flow: str) -> pd.DataFrame:
+def ranking_table(ranking: pd.DataFrame, objective: Objective, power_flow: PowerFlow) -> pd.DataFrame:
     """A series' ranking of branches, as text."""
-    share = f"relief ({rating_unit(power_flow)}h)" if objective == "overload" else "savings"
+    share = f"relief ({power_flow.rating_unit}h)" if not objective.has_prices else "savings"
     columns = {
         "action": ranking["action"],
         "element" if has_equipment(ranking) else "branch": ranking.index,

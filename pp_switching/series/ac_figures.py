@@ -6,7 +6,6 @@ import xarray as xr
 from pp_switching.core.grid import Floats
 from pp_switching.result import Result
 
-MODELS = {"dc": 'DC, without voltages; power_flow="ac" gives savings that hold in AC', "ac": "AC"}
 """What a printed summary says of each `power_flow`."""
 
 

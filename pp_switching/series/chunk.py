@@ -133,7 +133,7 @@ class _WindowRun:
         figures |= self._further_figures(result, base)
         self._add(record, "figures", figures, np.column_stack(list(figures.values())))
         # Units that stay at their set-points have no conditions to hand over.
-        if not setup.rolling or base is None or setup.options.objective == "overload":
+        if not setup.rolling or base is None or setup.options.objective.fixed_dispatch:
             return after
         conditions, base_conditions = (
             template.conditions_after(run.net, run.result, count) for run in (switched, base)
@@ -152,9 +152,9 @@ class _WindowRun:
         if options.overload_price is not None:
             before = total(result, "base_overload") if base is None else total(base.result, "overload")
             figures |= {"overload": total(result, "overload"), "base_overload": before}
-        if options.objective == "redispatch":
+        if options.objective.pays_redispatch:
             figures |= {name: total(result, name) for name in REDISPATCH}
-        if options.power_flow == "ac" and result is not None:
+        if options.power_flow.is_ac and result is not None:
             figures |= {name: own[: self.count] for name, own in ac_figures(result, self.hours).items()}
         return figures
 
@@ -250,7 +250,7 @@ class _WindowRun:
     def _add_kept(self, record: Record, result: Result, base: _Attempt | None) -> None:
         data, keep = result.data.variables, self.setup.keep
         offered = [str(name) for name in data if data[name].ndim == 2 and data[name].dims[0] == "snapshot"]
-        of_splits = (*_ONLY_WITH_SPLITS, *(_ONLY_WITH_AC_SPLITS if result.power_flow == "ac" else ()))
+        of_splits = (*_ONLY_WITH_SPLITS, *(_ONLY_WITH_AC_SPLITS if result.power_flow.is_ac else ()))
         for name in _USUALLY_KEPT if keep is None else keep:
             comes_and_goes = name in of_splits and self.setup.options.splittable is not None
             if name not in offered and keep is not None and not comes_and_goes:

@@ -16,6 +16,7 @@ import pandas as pd
 
 from pp_switching.adapters.files.source import AnyPath, as_path
 from pp_switching.core.grid import Floats
+from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.core.options import Options
 from pp_switching.errors import InputError, warn
 from pp_switching.runtime.atomic import make_folder, replacing
@@ -45,8 +46,8 @@ class Folder:
     snapshots: pd.Index
     weights: Floats
     digests: dict[str, str]  # by name of the input
-    objective: str
-    power_flow: str
+    objective: Objective
+    power_flow: PowerFlow
 
     @classmethod
     def open(cls, folder: AnyPath) -> "Folder":
@@ -57,8 +58,8 @@ class Folder:
             stored = json.loads((path / _MANIFEST).read_text(encoding="utf-8"))
             if (version := stored["format_version"]) <= FORMAT_VERSION:
                 snapshots, weights = _snapshots(stored["snapshots"]), np.array(stored["weights"], dtype=float)
-                plan, objective = Plan(**stored["plan"]), stored.get("objective", "cost")
-                power_flow = stored.get("power_flow", "dc")
+                plan, objective = Plan(**stored["plan"]), Objective(stored.get("objective", "cost"))
+                power_flow = PowerFlow(stored.get("power_flow", "dc"))
                 return cls(path, plan, snapshots, weights, dict(stored["input"]), objective, power_flow)
         except _DAMAGE as error:
             raise InputError(

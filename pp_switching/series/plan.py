@@ -72,7 +72,7 @@ def make_plan(snapshot_count: int, window: Any, overlap: Any, rolling: Any, chun
 
 def check_options(plan: Plan, options: Options, window_given: bool) -> None:
     """Options can tie snapshots together, as the network can."""
-    if plan.overlap and options.power_flow == "ac":
+    if plan.overlap and options.power_flow.is_ac:
         raise InputError(
             'overlap does not work together with power_flow="ac", which dispatches each snapshot by itself '
             "and so cannot look ahead. Leave overlap out."

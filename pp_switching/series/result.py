@@ -12,9 +12,9 @@ import pandas as pd
 
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Flags, Floats
+from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.errors import InputError
 from pp_switching.series import equipment
-from pp_switching.series.ac_figures import MODELS
 from pp_switching.series.plan import Plan
 from pp_switching.series.record import ALWAYS_KEPT, FIGURES, FURTHER_FIGURES, Record, joined
 
@@ -51,11 +51,11 @@ class SeriesResult:
     status: pd.DataFrame
     branches: pd.DataFrame
     frames: dict[str, pd.DataFrame]
-    objective: str = "cost"
+    objective: Objective = Objective.COST
     split_table: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=equipment.SPLIT_COLUMNS))
     tap_table: pd.DataFrame = field(default_factory=pd.DataFrame)
     _shifters: pd.DataFrame = field(default_factory=pd.DataFrame)
-    power_flow: str = "dc"
+    power_flow: PowerFlow = PowerFlow.DC
     assumed: list[str] = field(default_factory=list)
 
     @property
@@ -196,17 +196,17 @@ class SeriesResult:
 
     @property
     def _overload_unit(self) -> str:
-        return "MVAh" if self.power_flow == "ac" else "MWh"
+        return "MVAh" if self.power_flow.is_ac else "MWh"
 
     def _summary(self) -> list[tuple[str, str]]:
         table, unit = self.table, self._overload_unit
         counts = ", ".join(f"{count:,} {status}" for status, count in table["status"].value_counts().items())
         rows = [("snapshots", f"{len(table):,} ({counts})")]
         if not math.isnan(self.cost):
-            name = f"overload, {unit}" if self.objective == "overload" else self.objective
+            name = f"overload, {unit}" if not self.objective.has_prices else self.objective
             rows += [(name, f"{self.cost:,.2f}"), ("unswitched", f"{self.base_cost:,.2f}")]
             rows.append(("savings", f"{self.saved:,.2f} ({self.savings:.2%})"))
-            if "overload" in table and self.objective != "overload":
+            if "overload" in table and self.objective.has_prices:
                 rows.append(
                     ("overload", f"{self.overload:,.2f} {unit} (unswitched {self.base_overload:,.2f})")
                 )
@@ -228,7 +228,7 @@ class SeriesResult:
             checked, diverged = (int(table[f"outages_{name}"].sum()) for name in ("checked", "diverged"))
             text = f"{checked:,} checked in AC" + f", {diverged:,} without convergence" * bool(diverged)
             rows.append(("outages", text))
-        return [*rows, ("power flow", MODELS[self.power_flow])]
+        return [*rows, ("power flow", self.power_flow.description)]
 
     def __repr__(self) -> str:
         return "\n".join(["Switching series", *(f"  {name:<15}{text}" for name, text in self._summary())])
@@ -245,8 +245,8 @@ def summarise(
     snapshots: pd.Index,
     weights: Floats,
     chunks: Mapping[int, Record],
-    objective: str,
-    power_flow: str,
+    objective: Objective,
+    power_flow: PowerFlow,
 ) -> SeriesResult:
     records = [chunks[number] for number in sorted(chunks)]
     snapshots = snapshots.rename("snapshot") if snapshots.nlevels == 1 else snapshots

@@ -15,7 +15,7 @@ def voltages(study: Stacked) -> pd.DataFrame:
         return [data["bus"].to_numpy(), data["bus_name"].to_numpy(), *ends, mean(data, "reactive_lmp")]
 
     table = per_entry(study, ("bus", "name", "min_voltage", "max_voltage", "reactive_lmp"), rows)
-    return table.drop(columns="reactive_lmp") if study.objective == "overload" else table
+    return table.drop(columns="reactive_lmp") if not study.objective.has_prices else table
 
 
 def checked_outages(study: Stacked) -> pd.DataFrame:

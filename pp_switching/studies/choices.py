@@ -49,7 +49,7 @@ def compare(before: Result, after: Result) -> Study:
 
 def against_unswitched(before: Result | None, after: Result) -> Study:
     """`before` is None where the unswitched grid is infeasible or, in AC, where no solution was found."""
-    failure = NO_SOLUTION if after.power_flow == "ac" else INFEASIBLE
+    failure = NO_SOLUTION if after.power_flow.is_ac else INFEASIBLE
     base = Entry(UNSWITCHED, UNSWITCHED, result=before, failure=failure if before is None else "")
     return Study._of("solve", [base, Entry("switched", UNSWITCHED, result=after)])
 
@@ -114,7 +114,7 @@ def _next_best(net: Any, job: Job, earlier: list[Entry]) -> list[Entry]:
     except InfeasibleError:
         return []
     except NoSolutionError as error:
-        if found[0].power_flow == "ac":  # time need not be what it lacked
+        if found[0].power_flow.is_ac:  # time need not be what it lacked
             warn(f"The run for {job.name} found none, but more alternatives may exist. {error}")
         else:
             warn(

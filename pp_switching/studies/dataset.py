@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.errors import InputError
 from pp_switching.result import Result
 from pp_switching.studies.entry import Entry, actions_of
@@ -47,18 +48,18 @@ class Stacked:
         return {entry.name: entry for entry in unstack(self.data)}
 
     @property
-    def objective(self) -> str:
+    def objective(self) -> Objective:
         """What the cases' `cost` measures, as in a `Result`."""
         results = (entry.result for entry in self._entries.values() if entry.result is not None)
-        return next((result.objective for result in results), "cost")
+        return next((result.objective for result in results), Objective.COST)
 
     @property
-    def power_flow(self) -> str:
+    def power_flow(self) -> PowerFlow:
         """The model that the cases come from: ``"dc"`` or ``"ac"``."""
-        return str(self.data.attrs.get("power_flow", "dc"))
+        return PowerFlow(self.data.attrs.get("power_flow", "dc"))
 
     def _require_prices(self, what: str) -> None:
-        if self.objective == "overload":
+        if not self.objective.has_prices:
             raise InputError(
                 f'{what} needs prices, and objective="overload" has none, as it counts MW. '
                 "Run the study with overload_cost instead."
@@ -75,8 +76,8 @@ class Stacked:
         ]
 
 
-def effort_names(power_flow: str) -> tuple[str, ...]:
-    return (*EFFORT, *AC_EFFORT) if power_flow == "ac" else EFFORT
+def effort_names(power_flow: PowerFlow) -> tuple[str, ...]:
+    return (*EFFORT, *AC_EFFORT) if power_flow.is_ac else EFFORT
 
 
 def is_within(objective: float, best: float, tolerance: float) -> bool:
@@ -87,7 +88,7 @@ def _text(values: list[str]) -> tuple[str, np.ndarray]:
     return "case", np.array(values, dtype=object)
 
 
-def stack(entries: list[Entry], power_flow: str) -> xr.Dataset:
+def stack(entries: list[Entry], power_flow: PowerFlow) -> xr.Dataset:
     """An entry with no result is NaN throughout, so flags such as `status` are 1, 0 or NaN."""
     results = [entry.result for entry in entries]
 

@@ -154,7 +154,7 @@ class Job:
         """Gives a result a bound from another run, and the status that follows from it."""
         # In place, as the operating checks find a result's own constraints by its identity.
         objective = result.cost + result.switching_cost
-        unknown = math.nan if result.power_flow == "ac" else -math.inf
+        unknown = math.nan if result.power_flow.is_ac else -math.inf
         object.__setattr__(result, "bound", unknown if math.isnan(bound) else min(bound, objective))
         is_proven = result.gap <= self.options.get("mip_gap", Options.mip_gap)
         object.__setattr__(result, "status", "optimal" if is_proven else "feasible")

@@ -44,7 +44,7 @@ def splits(study: Stacked) -> pd.DataFrame:
         return [buses, [bus_name(result.data, bus) for bus in buses], *listed, *busbar_prices(result).T]
 
     table = per_entry(study, ("bus", "name", *lists, *prices), rows)
-    return table.drop(columns=prices) if study.objective == "overload" else table
+    return table.drop(columns=prices) if not study.objective.has_prices else table
 
 
 def taps(study: Stacked) -> pd.DataFrame:

@@ -31,7 +31,7 @@ def accounts(result: Result) -> pd.DataFrame:
     data = result.data
     revenue, cost = total(data, "revenue"), total(data, "cost") + data["lump_cost"].to_numpy()
     rent, stubs = network_rent(data), 0.0
-    if result.power_flow == "ac":
+    if result.power_flow.is_ac:
         revenue = revenue + total(data, "reactive_revenue")
         stubs = float(total(data, "stub_loss_rent") + total(data, "stub_reactive_rent"))
     parts: list[tuple[object, ...]] = [

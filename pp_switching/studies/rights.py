@@ -7,6 +7,7 @@ import xarray as xr
 
 from pp_switching.adapters import host_of
 from pp_switching.core.limits import others_id
+from pp_switching.core.objective import PowerFlow
 from pp_switching.core.options import Options
 from pp_switching.errors import InputError, warn
 from pp_switching.market.ftr import Auction, prorating_factor, refuse_equipment, shortfall
@@ -88,7 +89,7 @@ def check_portfolio(net: Any, portfolio: Portfolio, buses: str | None, options: 
 
 def _require_market(objective: str | None, power_flow: str | None) -> None:
     require_cost_objective("ftrs", objective, "which has no market prices to settle rights at")
-    if power_flow == "ac":
+    if power_flow == PowerFlow.AC:
         raise InputError(
             'ftrs does not work together with power_flow="ac", as its feasibility test is a lossless DC '
             "power flow. Test the rights in DC, for instance on evaluate(net, result.opened)."

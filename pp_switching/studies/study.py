@@ -11,12 +11,12 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from pp_switching.core.objective import PowerFlow
 from pp_switching.core.values import suggest
 from pp_switching.errors import InputError
 from pp_switching.result import Result
 from pp_switching.runtime.atomic import check_file_destination, drafted, make_folder
 from pp_switching.runtime.csv_file import write_csv
-from pp_switching.series.ac_figures import MODELS
 from pp_switching.studies import ac_tables, equipment, ftr_tables, participants, tables
 from pp_switching.studies.dataset import Stacked, stack
 from pp_switching.studies.entry import Entry, actions_of
@@ -76,9 +76,9 @@ class Study(Stacked):
 
     @classmethod
     def _of(cls, kind: str, entries: list[Entry], complete: bool = True, **attributes: Any) -> "Study":
-        if any(entry.result is not None and entry.result.power_flow == "ac" for entry in entries):
+        if any(entry.result is not None and entry.result.power_flow.is_ac for entry in entries):
             attributes["power_flow"] = "ac"
-        data = stack(entries, attributes.get("power_flow", "dc"))
+        data = stack(entries, PowerFlow(attributes.get("power_flow", "dc")))
         data.attrs = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
@@ -143,8 +143,8 @@ class Study(Stacked):
 
     @property
     def _makers(self) -> dict[str, Callable[[Stacked], pd.DataFrame]]:
-        in_ac = _AC_TABLES if self.power_flow == "ac" else {}
-        if self.objective == "overload":
+        in_ac = _AC_TABLES if self.power_flow.is_ac else {}
+        if not self.objective.has_prices:
             return {name: _TABLES[name] for name in _WITHOUT_PRICES} | in_ac
         return _TABLES | in_ac | ftr_tables.available(self.data)
 
@@ -200,7 +200,7 @@ class Study(Stacked):
 
     def _overview(self) -> pd.DataFrame:
         table = self.table().set_index("case")
-        if self.objective == "overload":
+        if not self.objective.has_prices:
             return table[["outcome", "actions", "overload", "savings", "gap"]]
         return table.filter(["outcome", "actions", "cost", "overload", "losses", "savings", "gap"])
 
@@ -210,10 +210,10 @@ class Study(Stacked):
 
     def __repr__(self) -> str:
         table = self._overview().to_string(formatters=_FORMATS, na_rep="")
-        return f"{self._title}\n{table}\nPower flow: {MODELS[self.power_flow]}"
+        return f"{self._title}\n{table}\nPower flow: {self.power_flow.description}"
 
     def _repr_html_(self) -> str:
-        table, model = self._overview().to_html(formatters=_FORMATS, na_rep=""), MODELS[self.power_flow]
+        table, model = self._overview().to_html(formatters=_FORMATS, na_rep=""), self.power_flow.description
         return f"<p>{html.escape(self._title)}</p>{table}<p>Power flow: {html.escape(model)}</p>"
 
 

@@ -115,7 +115,7 @@ def entries(study: Stacked) -> pd.DataFrame:
     results = [entry.result for entry in study._entries.values()]
     for name in ("overload", "base_overload") if "overload" in study.data else ():
         table.insert(table.shape[1] - 1, name, [getattr(result, name, np.nan) for result in results])
-    if study.power_flow == "ac":
+    if study.power_flow.is_ac:
         states = [{} if result is None else ac_state(result) for result in results]
         for name in ("losses", "min_voltage", "max_voltage"):
             table.insert(table.shape[1] - 1, name, [state.get(name, np.nan) for state in states])
@@ -268,7 +268,7 @@ def branches(study: Stacked) -> pd.DataFrame:
     operation = ("closed_share", "flow_mw", "loading_percent", "congested")
     money = ("congestion_rent", "rent_change_percent", "flowgate_price")
     table = per_entry(study, ("branch", "name", *operation, *money), rows)
-    return table.drop(columns=list(money)) if study.objective == "overload" else table
+    return table.drop(columns=list(money)) if not study.objective.has_prices else table
 
 
 def branch_volatility(study: Stacked) -> pd.DataFrame:

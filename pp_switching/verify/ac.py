@@ -181,14 +181,13 @@ class AcVerifier:
         loss = result.data["weight"].to_numpy()[:, None] * np.nan_to_num(flow.loss)
         loss_cost = math.nan
         # The LMPs of a DC redispatch are prices of moving units, often below 0, and no price of energy.
-        has_price = result.objective == "cost" or (result.objective, result.power_flow) == (
-            "redispatch",
-            "ac",
+        has_price = result.objective.settles_market or (
+            result.objective.has_prices and result.power_flow.is_ac
         )
         if converged and not math.isnan(result.cost) and has_price:
             # With PyPSA's transmission_losses, the dispatch has paid for an estimate already.
             loss_cost = float((loss * _loss_price(side)).sum() + result.settlement["loss_rent"])
-            loss_cost = 0.0 if result.power_flow == "ac" else loss_cost  # it has paid for them all
+            loss_cost = 0.0 if result.power_flow.is_ac else loss_cost  # it has paid for them all
         overloads = int((flow.loading - flow.most_loading > self._loading).sum())
         return {
             "converged": converged,

@@ -26,7 +26,7 @@ _KEPT_GRIDS = 8
 
 
 def pricer_for(posed: Posed, like: Result | None = None) -> Pricer:
-    return (AcPricer if posed.options.power_flow == "ac" else Pricer)(posed, like)
+    return (AcPricer if posed.options.power_flow.is_ac else Pricer)(posed, like)
 
 
 class AcPricer(Pricer):

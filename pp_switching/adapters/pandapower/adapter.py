@@ -50,13 +50,13 @@ class PandapowerAdapter:
 
     def _read_units(self, net: Net, network: Network, earlier: tuple[Net, Injections] | None = None) -> None:
         self._net, self._network, self.grid, options = net, network, network.grid, self._options
-        ac, limited = options.power_flow == "ac", options.objective != "overload"
+        ac, limited = options.power_flow.is_ac, not options.objective.fixed_dispatch
         self._injections = read_injections(
             net, self.grid.bus_node >= 0, self._network.case.base_kv, limited, ac, earlier
         )
         self._costs = (
             read_costs(net, self._injections, ac)
-            if options.objective == "cost"
+            if options.objective.settles_market
             else no_costs(self._injections)
         )
         warn_of_surprises(net, self._network, self._injections, options)
@@ -87,9 +87,9 @@ class PandapowerAdapter:
 
     def schedule(self) -> Schedule:
         schedule = read_schedule(
-            self._net, self.grid, self._injections, self._variables.power, self._objective != "cost"
+            self._net, self.grid, self._injections, self._variables.power, self._objective.uses_set_points
         )
-        if self._options.power_flow == "ac" and self._objective == "overload":
+        if self._options.power_flow.is_ac and self._objective.fixed_dispatch:
             return with_slacks_of_runpp(self._net, self.grid, schedule)
         return schedule
 
@@ -100,7 +100,7 @@ class PandapowerAdapter:
         return read_shifters(self._net, self.grid, self._options)
 
     def ac_network(self) -> AcNetwork:
-        assert self._options.power_flow == "ac", "in DC, the units leave out most shunts"
+        assert self._options.power_flow.is_ac, "in DC, the units leave out most shunts"
         check_ac_tables(self._net, self._network, self._injections, self._objective)
         return read_ac_network(self._net, self._network, self._injections, self._objective)
 

@@ -19,14 +19,14 @@ _KVA_PLACEHOLDER_MVA = 99.999  # 99999 kVA, left in nets that were converted bef
 
 
 def warn_of_surprises(net: Net, network: Network, units: Injections, options: Options) -> None:
-    grid, for_cost = network.grid, options.objective == "cost"
+    grid, for_cost = network.grid, options.objective.settles_market
     if not for_cost or options.overload_cost is not None:
         _warn_of_unrated_tables(grid)
     elif grid.branches and not np.isfinite(grid.limit).any():
         warn("The net has no branch limits, so nothing is congested. Set max_loading_percent on branches.")
     _warn_of_unsupplied(net, flags(net, "bus", "in_service") & (grid.bus_node < 0))
-    if options.objective == "overload":
-        _warn_of_several_slacks(net, grid, units, "runpp" if options.power_flow == "ac" else "rundcpp")
+    if options.objective.fixed_dispatch:
+        _warn_of_several_slacks(net, grid, units, "runpp" if options.power_flow.is_ac else "rundcpp")
     elif not for_cost or len(net.poly_cost) or len(net.pwl_cost):
         _warn_of_missing_floors(net, units)
     _warn_of_dclines(net, units)
@@ -41,7 +41,7 @@ def warn_of_surprises(net: Net, network: Network, units: Injections, options: Op
             "so the power is fixed at p_mw. Set controllable to True to dispatch it, or to False to fix it."
         )
     for table in ("asymmetric_load", "asymmetric_sgen"):
-        if options.power_flow == "dc" and (in_service := flags(net, table, "in_service")).any():
+        if not options.power_flow.is_ac and (in_service := flags(net, table, "in_service")).any():
             warn(
                 f"{listing(table, net[table].index[in_service])}: its power is left out, as in rundcopp "
                 f"and rundcpp. To count it, replace it by a {table.removeprefix('asymmetric_')}."

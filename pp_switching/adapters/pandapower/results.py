@@ -76,12 +76,12 @@ def _summary(result: Result) -> pd.DataFrame:
     row: dict[str, object] = {
         "format_version": FORMAT_VERSION,
         "status": result.status,
-        "objective": result.objective,
+        "objective": str(result.objective),
     }
     row |= {name: float(getattr(result, name)) for name in SUMMARY_FIGURES}
     row |= {"opened": len(result.opened), "closed": len(result.closed), "splits": len(result.splits)}
     row["taps_moved"] = sum(before != after for _, before, after in result.stats.get("taps", ()))
-    return pd.DataFrame([row | result.settlement.to_dict() | {"power_flow": result.power_flow}])
+    return pd.DataFrame([row | result.settlement.to_dict() | {"power_flow": str(result.power_flow)}])
 
 
 def _switch_states(net: Net, result: Result) -> Flags:

@@ -20,6 +20,7 @@ from pp_switching.adapters.pandapower.variants import for_digests
 from pp_switching.adapters.timeline import InitialConditions
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Flags, Floats
+from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.core.options import Options
 from pp_switching.errors import InputError, warn
 from pp_switching.result import Result
@@ -73,14 +74,14 @@ class NetTimeline:
     weights: Floats
     template: NetTemplate
     profiles: list[Profile]
-    objective: str
-    power_flow: str
+    objective: Objective
+    power_flow: PowerFlow
 
     def section(self, start: int, stop: int) -> list[Profile]:
         return [replace(profile, values=profile.values[start:stop]) for profile in self.profiles]
 
     def inputs(self, derived: bool = False) -> dict[str, Any]:
-        net, older = self.template.net, derived and self.power_flow == "dc"
+        net, older = self.template.net, derived and not self.power_flow.is_ac
         tables = {
             f"net.{name}": table.drop(columns="geo", errors="ignore").sort_index(axis="columns", key=_as_text)
             for name, table in for_digests(net, older).items()
@@ -97,7 +98,7 @@ class NetTimeline:
             )
         net = self.template.net
         is_free = flags(net, "storage", "in_service") & flags(net, "storage", "controllable", False)
-        if is_free.any() and len(self.snapshots) > 1 and self.objective != "overload":
+        if is_free.any() and len(self.snapshots) > 1 and not self.objective.fixed_dispatch:
             warn(
                 f"{listing('storage', net.storage.index[is_free])}: it is dispatched in each time step on "
                 "its own, with no state of charge, as in rundcopp. Set controllable to False and give a "
@@ -114,7 +115,7 @@ def read_timeline(net: Net, profiles: Any, weights: Any, options: Options) -> Ne
         steps, hours = steps[chosen], hours[chosen]
         read = [replace(profile, values=profile.values[chosen]) for profile in read]
     _warn_of_idle_profiles(net, read, options.objective)
-    if options.power_flow == "ac":
+    if options.power_flow.is_ac:
         _warn_of_idle_ac_profiles(net, read, options.objective)
     if "controller" in net and flags(net, "controller", "in_service", True).any():
         warn("run_series does not run the net's controllers. Give their values as profiles.")
@@ -178,16 +179,16 @@ def _positions(steps: pd.Index, chosen: Any) -> np.ndarray:
     return positions
 
 
-def _warn_of_idle_profiles(net: Net, profiles: list[Profile], objective: str) -> None:
+def _warn_of_idle_profiles(net: Net, profiles: list[Profile], objective: Objective) -> None:
     given = {(profile.table, profile.column) for profile in profiles}
     for profile in profiles:
         table, column = profile.table, profile.column
         if table not in (*_DISPATCHABLE, "ext_grid") or (table, "controllable") in given:
             continue
         is_dispatched = is_controllable(net, table)[profile.rows]
-        if objective == "overload" and column in ("min_p_mw", "max_p_mw") and (table, "p_mw") not in given:
+        if objective.fixed_dispatch and column in ("min_p_mw", "max_p_mw") and (table, "p_mw") not in given:
             idle, reason = np.ones_like(is_dispatched), "stays at its set-point. Give a profile of p_mw"
-        elif objective == "cost" and column in ("p_mw", "scaling") and (table, "max_p_mw") not in given:
+        elif objective.settles_market and column in ("p_mw", "scaling") and (table, "max_p_mw") not in given:
             idle, reason = is_dispatched, "is dispatched freely. Give a profile of max_p_mw"
         elif column in ("min_p_mw", "max_p_mw") and table != "sgen" and (table, "p_mw") not in given:
             idle, reason = ~is_dispatched, "is not controllable. Give a profile of p_mw"
@@ -196,8 +197,8 @@ def _warn_of_idle_profiles(net: Net, profiles: list[Profile], objective: str) ->
         _warn_of_idle(net, profile, idle, reason)
 
 
-def _warn_of_idle_ac_profiles(net: Net, profiles: list[Profile], objective: str) -> None:
-    given, limited = {(profile.table, profile.column) for profile in profiles}, objective != "overload"
+def _warn_of_idle_ac_profiles(net: Net, profiles: list[Profile], objective: Objective) -> None:
+    given, limited = {(profile.table, profile.column) for profile in profiles}, not objective.fixed_dispatch
     for profile in profiles:
         table, column, rows = profile.table, profile.column, profile.rows
         if (table, "controllable") in given:

@@ -55,7 +55,7 @@ def apply(net: Net, result: Result, **where: object) -> None:
     _set_shifts(
         trial, network, _matching_branches(grid, data, by_bus(trial, result, "node"))["shift"].to_numpy()
     )
-    limited, ac = result.objective != "overload", result.power_flow == "ac"
+    limited, ac = not result.objective.fixed_dispatch, result.power_flow.is_ac
     units = read_injections(trial, grid.bus_node >= 0, network.case.base_kv, limited, ac)
     data = _matching_units(grid, units, data, added_buses(trial, result))
     if limited and ac:

@@ -49,7 +49,9 @@ class PypsaAdapter:
         closable = options.closable or ()
         put_in_service(axes, closable)
         ranges = take_ranges(axes, options)
-        self._set_points = {} if options.objective == "cost" else take_set_points(axes, options.objective)
+        self._set_points = (
+            {} if options.objective.settles_market else take_set_points(axes, options.objective)
+        )
         release_set_points(work)
         try:
             work.calculate_dependent_values()  # first, as a standard type replaces values that are checked
@@ -59,7 +61,7 @@ class PypsaAdapter:
                 "and their types until n.calculate_dependent_values() runs."
             ) from error
         check_network(axes)
-        is_linear = options.power_flow == "dc"
+        is_linear = not options.power_flow.is_ac
         if not is_linear:  # now, as what follows would warn of the same things in the terms of DC
             check_for_ac(axes, options.objective)
         weights = snapshot_weights(axes, options.multi_investment_periods)
@@ -67,7 +69,7 @@ class PypsaAdapter:
         self._branches = Branches(axes)
         self.grid = build_grid(self._branches, weights, closable, is_linear)
         self.dispatch = build_dispatch(self._branches, options)
-        if options.objective == "overload":
+        if options.objective.fixed_dispatch:
             keep_only_power(self.dispatch.model)
         self.dispatch, self._shifters = define_shifts(axes, self.grid, self.dispatch, ranges, options)
         self._own_rows = list(self.dispatch.model.constraints)
@@ -92,7 +94,7 @@ class PypsaAdapter:
 
     def ac_network(self) -> AcNetwork:
         objective = self._options.objective
-        if self._options.power_flow == "dc":
+        if not self._options.power_flow.is_ac:
             check_for_ac(self._axes, objective)
         refuse_integers(self._axes, self.dispatch.model)
         return read_ac_network(self._branches, self.grid, self._unit_index, self.schedule(), objective)

@@ -48,7 +48,7 @@ def apply(net: Network, result: Result, *, snapshot: Any = None) -> None:
     for component in DISPATCHED:
         power = np.where(rows[:, None], decisions.values(component, "set_point"), np.nan)
         stage_set_points(changes, axes, component, power)
-    is_ac = result.power_flow == "ac"
+    is_ac = result.power_flow.is_ac
     solver = "n.pf()" if is_ac else "n.lpf()"
     notes = [
         *_stage_capacities(changes, decisions),

@@ -32,7 +32,7 @@ def build_dispatch(branches: Branches, options: Options) -> Dispatch:
     model = _create_model(axes, options)
     model.remove_constraints([name for name in model.constraints if _VOLTAGE_ROWS.fullmatch(name)])
     refuse_special_sets(model)
-    _add_shunts(axes, model, is_linear=options.power_flow == "dc")
+    _add_shunts(axes, model, is_linear=not options.power_flow.is_ac)
 
     def variable(attribute: str) -> Ints:
         return branches.gather(lambda component: axes.variable(model, component, attribute))

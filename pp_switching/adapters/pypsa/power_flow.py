@@ -147,7 +147,7 @@ def _solved(
     if net.has_scenarios:
         net = net.get_scenario(label[0])
     try:
-        if result.power_flow == "ac":
+        if result.power_flow.is_ac:
             make_solvable(net)
             _seed_with_state(net, result, label, snapshots)
         else:

@@ -10,17 +10,18 @@ from pp_switching.adapters.pypsa.model import demand_injection
 from pp_switching.adapters.pypsa.network import CAPACITY, COMMITTABLE, DEMANDS, DISPATCHED, port_columns
 from pp_switching.adapters.pypsa.units import UnitIndex
 from pp_switching.core.grid import Flags, Floats
+from pp_switching.core.objective import Objective
 from pp_switching.core.schedule import Schedule
 
 _IN_A_POWER_FLOW = ("p", "s", "p_dispatch", "p_store")
 
 
-def take_set_points(axes: Axes, objective: str) -> dict[str, Floats]:
+def take_set_points(axes: Axes, objective: Objective) -> dict[str, Floats]:
     """Returns ``p_set``, and clears it, as it would pin the units. Costs get a stand-in."""
     net, set_points = axes.net, {component: axes.series(component, "p_set") for component in DISPATCHED}
     for component, nominal in CAPACITY.items():
         static, dynamic = net.c[component].static, net.c[component].dynamic
-        if objective == "redispatch":
+        if objective.pays_redispatch:
             extendable = axes.static(component, f"{nominal}_extendable").astype(bool) & axes.active(component)
             problem = (
                 f'objective="redispatch" has no price for new capacity. Set {nominal}_extendable to False.'
@@ -32,7 +33,7 @@ def take_set_points(axes: Axes, objective: str) -> dict[str, Floats]:
             "marginal_cost_quadratic": 0.0,
             f"{nominal}_extendable": False,
         }
-        if objective == "overload":
+        if objective.fixed_dispatch:
             values |= {"committable": False} if component in COMMITTABLE else {}
             values |= {"phase_shift_min": 0.0, "phase_shift_max": 0.0}
         for attribute in values.keys() & set(static.columns):

@@ -144,9 +144,9 @@ class NetworkTimeline:
         return inputs
 
     def check_windows(self, window: int | None, rolling: bool) -> None:
-        if self._options.objective == "overload":
+        if self._options.objective.fixed_dispatch:
             return  # at fixed set-points, nothing ties snapshots together
-        if self._options.power_flow == "ac" and window != 1:
+        if self._options.power_flow.is_ac and window != 1:
             check_independent(self._axes)
         if (window or 1) < len(self.snapshots):
             check_windows(self._axes, window, rolling)

@@ -21,7 +21,7 @@ def summarise(grid: Grid, solution: Solution, result: Result) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "converged": True,
         "status": str(result.status),
-        "objective": result.objective,
+        "objective": str(result.objective),
         "power_flow": "dc" if solution.ac is None else "ac",
         **{name: _number(getattr(result, name)) for name in SUMMARY_FIGURES},
         "opened": _pairs(result.opened),

@@ -9,6 +9,7 @@ from pp_switching.adapters.pandapower.injections import Injections
 from pp_switching.adapters.pandapower.network import Network
 from pp_switching.adapters.pandapower.tables import Net, bus_positions, flags, listing, numbers, refuse
 from pp_switching.core.grid import Flags
+from pp_switching.core.objective import Objective
 from pp_switching.errors import InputError, warn
 
 _CANNOT = 'power_flow="ac" cannot model'
@@ -24,7 +25,7 @@ _VOLTAGE_DEPENDENCE = [f"const_{part}_{power}_percent" for part in "zi" for powe
 _LEFT_OUT = "matpower_left_out"
 
 
-def check_ac_tables(net: Net, network: Network, units: Injections, objective: str) -> None:
+def check_ac_tables(net: Net, network: Network, units: Injections, objective: Objective) -> None:
     is_live = network.grid.bus_node >= 0
     for table, remedy in _NOT_MODELLED.items():
         if table in net:
@@ -35,7 +36,7 @@ def check_ac_tables(net: Net, network: Network, units: Injections, objective: st
     for group in port_groups(net, units):
         if group.table == "load":
             _check_loads(net, group.used)
-        elif objective != "overload":
+        elif not objective.fixed_dispatch:
             _check_capability(net, group.table, group.used, objective)
     _warn_of_stray_charging(net)
 
@@ -51,7 +52,7 @@ def _check_loads(net: Net, used: Flags) -> None:
         refuse(net, "load", used & (numbers(net, "load", column) != 0), fault)
 
 
-def _check_capability(net: Net, table: str, used: Flags, objective: str) -> None:
+def _check_capability(net: Net, table: str, used: Flags, objective: Objective) -> None:
     if table in ("gen", "sgen"):
         fault = (
             f"{_CANNOT} a reactive capability curve. Set reactive_capability_curve to False, and give "
@@ -61,7 +62,7 @@ def _check_capability(net: Net, table: str, used: Flags, objective: str) -> None
     if _LEFT_OUT in net[table]:
         notes = net[table][_LEFT_OUT].fillna("").astype(str).to_numpy()
         for note in sorted(set(notes[used]) - {""}):
-            if objective == "cost" or "capability" in note:
+            if objective.settles_market or "capability" in note:
                 fault = (
                     f"its MATPOWER file gives it {note}, which {_CANNOT}. To solve without, drop the column "
                     f"{_LEFT_OUT} of net.{table}."
@@ -69,9 +70,9 @@ def _check_capability(net: Net, table: str, used: Flags, objective: str) -> None
                 refuse(net, table, used & (notes == note), fault)
 
 
-def _check_settings(net: Net, network: Network, objective: str) -> None:
+def _check_settings(net: Net, network: Network, objective: Objective) -> None:
     """runpp obeys ``net.user_pf_options``, and would then not confirm the result."""
-    rows, is_power_flow = network.case.rows, objective == "overload"
+    rows, is_power_flow = network.case.rows, objective.fixed_dispatch
     defaults = {  # each with whether it matters in this net
         "trafo_model": ("t", "trafo" in rows or "trafo3w" in rows),
         "trafo3w_losses": ("hv", "trafo3w" in rows),

@@ -10,9 +10,10 @@ from pp_switching.adapters.pandapower.network import Network
 from pp_switching.adapters.pandapower.tables import Net
 from pp_switching.core.ac import AcNetwork
 from pp_switching.core.grid import Floats
+from pp_switching.core.objective import Objective
 
 
-def read_ac_network(net: Net, network: Network, units: Injections, objective: str) -> AcNetwork:
+def read_ac_network(net: Net, network: Network, units: Injections, objective: Objective) -> AcNetwork:
     """`units` must have been read for AC."""
     grid, case, rows = network.grid, network.case, network.branch_row
     models = ac_branches.pi_models(net, case)
@@ -21,7 +22,7 @@ def read_ac_network(net: Net, network: Network, units: Injections, objective: st
     wards[0] *= ratio**2  # the pi model lies behind the tap, and the ward before it
     stub_row, stub_side = ac_branches.stub_ends(network)
 
-    limited = objective != "overload"
+    limited = not objective.fixed_dispatch
     reactive_range, of_reactive = ac_ports.reactive_ranges(net, units, limited)
     port_voltage = port_voltages(net, grid, units, limited)
     voltage_range, of_voltage = (
@@ -30,7 +31,7 @@ def read_ac_network(net: Net, network: Network, units: Injections, objective: st
         else (np.tile([[0.0], [np.inf]], len(grid.buses)), [])
     )
     reactive_cost: Floats = np.zeros((3, len(units.port_unit)))
-    if objective == "cost":
+    if objective.settles_market:
         reactive_cost = ac_ports.reactive_costs(net, units, reactive_range)
     return AcNetwork(
         impedance=models.impedance[:, rows],

@@ -38,7 +38,7 @@ def stage_ac_set_points(changes: Changes, result: Result, rows: Flags) -> list[s
             stage_series(changes, axes, component, attribute, np.where(is_new, values, np.nan))
 
     # An optimum holds whichever generators are PV later. For "overload" the set-points are input.
-    is_set = _is_held(axes, island) | (result.objective != "overload")
+    is_set = _is_held(axes, island) | (not result.objective.fixed_dispatch)
     stage("Bus", "v_mag_pu_set", voltage, is_set)
     for component in REACTIVE:
         if component != "Load":

@@ -10,19 +10,20 @@ from pp_switching.adapters.pypsa.coupling import check_independent
 from pp_switching.adapters.pypsa.network import BRANCHES, CAPACITY, COMMITTABLE, listing
 from pp_switching.adapters.pypsa.passive import Branches, has_no_admittance
 from pp_switching.adapters.pypsa.schedule import has_indirect_ports
+from pp_switching.core.objective import Objective
 from pp_switching.errors import InputError
 from pp_switching.network.graph import Graph
 
 IN_AC = 'power_flow="ac"'
 
 
-def check_for_ac(axes: Axes, objective: str) -> None:
+def check_for_ac(axes: Axes, objective: Objective) -> None:
     """The network must have its dependent values calculated."""
     branches = Branches(axes)
     _check_carriers(branches)
     _check_branches(branches)
     _check_units(axes)
-    if objective != "overload":  # at fixed set-points, nothing ties snapshots together
+    if not objective.fixed_dispatch:  # at fixed set-points, nothing ties snapshots together
         check_independent(axes)
 
 

@@ -10,6 +10,7 @@ from pp_switching.adapters.pypsa.passive import Branches
 from pp_switching.adapters.pypsa.units import UnitIndex
 from pp_switching.core.ac import ASSUMED_VOLTAGE, AcNetwork
 from pp_switching.core.grid import Complexes, Flags, Floats, Grid
+from pp_switching.core.objective import Objective
 from pp_switching.core.schedule import Schedule
 from pp_switching.network.balancing import first_slacks
 from pp_switching.network.graph import Graph
@@ -19,7 +20,7 @@ _UNLIMITED = np.array([-np.inf, np.inf])[:, None, None]
 
 
 def read_ac_network(
-    branches: Branches, grid: Grid, index: UnitIndex, schedule: Schedule, objective: str
+    branches: Branches, grid: Grid, index: UnitIndex, schedule: Schedule, objective: Objective
 ) -> AcNetwork:
     """For a network that has passed `check_for_ac`."""
     axes, count, ports = branches.axes, len(grid.branches), len(schedule.port_unit)
@@ -30,7 +31,7 @@ def read_ac_network(
     holds = _holds_voltage(grid, graph, index, schedule)
     assumed: list[str] = []
     port_voltage = np.tile(_NO_LIMITS, (1, axes.size, ports))
-    if objective == "overload":
+    if objective.fixed_dispatch:
         voltage = np.tile(_NO_LIMITS, (1, *has_branch.shape))
         reactive = _reactive_range(index, schedule, has_branch, holds, assumed)
         is_held = np.isinf(reactive[1]) & has_branch[:, schedule.port_node]
