@@ -36,13 +36,12 @@ from pp_switching.opf.ac.ipopt import check_installed
 from pp_switching.proof.milp_solver import check_solver
 from pp_switching.result import Result
 from pp_switching.results.assembly import Posed, Priced, price, price_ac
-from pp_switching.runtime.lasting_thread import Caller, lasting_thread
-from pp_switching.runtime.process_settings import one_blas_thread
+from pp_switching.results.fallback import Fallback
 from pp_switching.runtime.supervise import first_interrupt_stops, supervised
+from pp_switching.runtime.threads import Caller, lasting_thread, one_blas_thread
 from pp_switching.solve.ac_driver import AcDriver
 from pp_switching.solve.driver import Driver
 from pp_switching.solve.warm_start import WarmStart
-from pp_switching.verify.fallback import Fallback
 
 
 @dataclass(eq=False)

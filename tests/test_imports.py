@@ -20,7 +20,7 @@ FOLDERS = [path.name for path in ROOT.iterdir() if (path / "__init__.py").exists
 TYPES = ["errors", "core", "result"]
 BELOW_OPF = [*TYPES, "runtime", "network", "formulation"]
 BELOW_RESULTS = [*BELOW_OPF, "opf", "search", "proof", "solve", "market", "adapters"]
-NO_SOLVER = [*TYPES, "runtime", "network", "adapters", "market", "verify", "pipeline"]
+NO_SOLVER = [*TYPES, "runtime", "network", "adapters", "market", "results", "pipeline"]
 # The table of docs/architecture.md: what each part may import besides itself.
 ALLOWED = {
     "errors": [],
@@ -36,8 +36,7 @@ ALLOWED = {
     "solve": [*BELOW_OPF, "opf", "search", "proof"],
     "market": [*TYPES, "network"],
     "results": BELOW_RESULTS,
-    "verify": [*BELOW_RESULTS, "results"],
-    "pipeline": [*BELOW_RESULTS, "results", "verify"],
+    "pipeline": [*BELOW_RESULTS, "results"],
     "api": [*TYPES, "runtime", "adapters", "formulation", "pipeline"],
     **dict.fromkeys(["operation", "series"], NO_SOLVER),
     "studies": [*NO_SOLVER, "api", "series"],

@@ -7,9 +7,8 @@ from pp_switching.adapters.ac import AcFlow
 from pp_switching.adapters.timeline import Timeline
 from pp_switching.core.ac import AcNetwork
 from pp_switching.core.equipment import Shifter, Split, Switchgear
-from pp_switching.core.grid import Dispatch, Element, Floats, Grid, Solution, Units
+from pp_switching.core.grid import Dispatch, Element, Floats, Grid, Parameters, Solution, Units
 from pp_switching.core.options import Options
-from pp_switching.core.parameters import Parameters
 from pp_switching.core.schedule import Schedule
 from pp_switching.errors import SwitchingError
 from pp_switching.result import Result

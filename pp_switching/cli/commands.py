@@ -23,8 +23,7 @@ from pp_switching.operation.names import Names
 from pp_switching.pipeline import read_options
 from pp_switching.report import answer, power_flow, wording
 from pp_switching.report.sections import series_headline
-from pp_switching.runtime.atomic import drafted
-from pp_switching.runtime.csv_file import write_csv
+from pp_switching.runtime.atomic import drafted, write_csv
 from pp_switching.studies.choices import against_unswitched
 from pp_switching.studies.entry import INFEASIBLE, run_unswitched
 from pp_switching.studies.equipment import is_switched_at_all

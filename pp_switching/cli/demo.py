@@ -16,7 +16,7 @@ from pp_switching.operation.plan import SwitchingPlan
 from pp_switching.operation.security import SecurityCheck
 from pp_switching.report import wording
 from pp_switching.result import Result
-from pp_switching.verify.ac import AcCheck
+from pp_switching.results.ac_check import AcCheck
 
 _LOAD_LEVEL = 0.75
 TITLE = f"The congested 118-bus grid at {100 * _LOAD_LEVEL:.0f} % of its load"

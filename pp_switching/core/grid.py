@@ -180,3 +180,20 @@ class Units:
     port_unit: Ints  # (P,) a unit's first port is where its power is reported
     port_bus: Ints  # (P,) positions in `Grid.buses`
     injection: Floats  # (S, P) MW into the grid
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """Bounds, costs and right sides of V variables and R equations, which are given by linopy's labels."""
+
+    variables: Ints  # (V,)
+    lower: Floats  # (V,)
+    upper: Floats  # (V,)
+    cost: Floats  # (V,) per unit
+    square: Floats  # (V,) per unit squared
+    equations: Ints  # (R,)
+    right_side: Floats  # (R,)
+    constant_cost: float
+
+
+PLACEHOLDER_RATING = 99999  # what pandapower's converters write for "no limit", in kA or MVA

@@ -1,11 +1,13 @@
-"""Checks on what users pass: lists of elements, buses, splits and taps, and whole numbers."""
+"""Checks on values: the lists and numbers that users pass, and whether two descriptions are the same."""
 
 import difflib
 import numbers
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import BUS_TABLES, Element, element_id
@@ -108,3 +110,29 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(float(value)) if not isinstance(value, numbers.Integral) else int(value)
+
+
+def same(first: Any, second: Any, *but: str) -> bool:
+    """Exactly, through dataclasses and containers, with NaN equal to NaN. `but` names fields to pass over.
+
+    Objects that cannot be compared count as different.
+    """
+    if first is second:
+        return True
+    if type(first) is not type(second):
+        return False
+    if is_dataclass(first):
+        names = (field.name for field in fields(first) if field.name not in but)
+        return all(same(getattr(first, name), getattr(second, name)) for name in names)
+    if isinstance(first, np.ndarray | float | np.floating):
+        return np.array_equal(first, second, equal_nan=np.asarray(first).dtype.kind in "fc")
+    if isinstance(first, pd.Index | pd.Series | pd.DataFrame):
+        return bool(first.equals(second))
+    if isinstance(first, dict):
+        return same(list(first.items()), list(second.items()))
+    try:
+        if first == second:
+            return True
+    except ValueError:  # a container of arrays
+        pass
+    return isinstance(first, list | tuple) and len(first) == len(second) and all(map(same, first, second))

@@ -13,8 +13,7 @@ from scipy import sparse
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.formulation.ac_snapshots import Part, SplitGrid, ac_of, users_flow_bounds
-from pp_switching.formulation.nlp import Nlp, Terms
-from pp_switching.formulation.nlp_builder import Blocks, Entries
+from pp_switching.formulation.nlp import Blocks, Entries, Nlp, Terms
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
 from pp_switching.network.circuit import Circuit

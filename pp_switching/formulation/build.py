@@ -11,17 +11,16 @@ from typing import Protocol
 import numpy as np
 
 from pp_switching.core.ac import AcNetwork
-from pp_switching.core.equality import same
 from pp_switching.core.equipment import Shifter, Switchgear
 from pp_switching.core.grid import ANGLE, STATUS, Dispatch, Flags, Floats, Grid, Ints, element_id
 from pp_switching.core.limits import Contingencies, Limits
 from pp_switching.core.options import Options
 from pp_switching.core.schedule import Schedule
+from pp_switching.core.values import same
 from pp_switching.errors import InputError, warn
-from pp_switching.formulation import equations, objective, variables
+from pp_switching.formulation import equations, objective
 from pp_switching.formulation.big_m import BigM
-from pp_switching.formulation.dispatch import DispatchProgram, flow_range
-from pp_switching.formulation.problem import Problem, rated_couplers_in_loops
+from pp_switching.formulation.problem import DispatchProgram, Problem, flow_range, rated_couplers_in_loops
 from pp_switching.formulation.program import ModelMatrices, Rows
 from pp_switching.formulation.rules import TOLERANCE, Decisions, Rules
 from pp_switching.network.balancing import balanced_set_points, first_slacks
@@ -126,12 +125,12 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
             "how the flow splits there, so it is chosen to fit the ratings. Give them reactances if that "
             "matters."
         )
-    variables.define_angles(dispatch.model, grid, connectivity, options.angle_limit)
+    equations.define_angles(dispatch.model, grid, connectivity, options.angle_limit)
     if switchable.any():
-        status = variables.define_statuses(dispatch.model, grid, switchable, options)
+        status = equations.define_statuses(dispatch.model, grid, switchable, options)
         if options.topology == "per_snapshot":
-            variables.define_changes(dispatch.model, grid, status, switchable, options)
-            variables.define_acted(dispatch.model, status, grid.closed[switchable], options.switching_cost)
+            equations.define_changes(dispatch.model, grid, status, switchable, options)
+            equations.define_acted(dispatch.model, status, grid.closed[switchable], options.switching_cost)
     return Declared(
         grid,
         dispatch,
@@ -286,10 +285,10 @@ def _decisions(declared: Declared, matrices: ModelMatrices, options: Options) ->
 
     return Decisions(
         status=per_branch(STATUS, count),
-        change=per_branch(variables.CHANGE, count),
-        acted=per_branch(variables.ACTED, 1)[0],
+        change=per_branch(equations.CHANGE, count),
+        acted=per_branch(equations.ACTED, 1)[0],
         unswitched=np.tile(grid.closed, (count, 1)),
-        initial=variables.initial_status(grid, declared.switchable, options),
+        initial=equations.initial_status(grid, declared.switchable, options),
         switching_cost=options.switching_cost,
         change_cost=options.change_cost,
         max_changes=options.max_changes,

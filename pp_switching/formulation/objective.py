@@ -9,8 +9,7 @@ import xarray as xr
 from pp_switching.core.grid import STEP, Dispatch, Flags, Floats, Grid, Ints, element_id
 from pp_switching.core.schedule import Schedule
 from pp_switching.errors import InputError, warn
-from pp_switching.formulation.linopy_rows import add_matrix, expression
-from pp_switching.formulation.program import Rows
+from pp_switching.formulation.program import Rows, add_matrix, expression
 from pp_switching.network.balancing import first_slacks
 from pp_switching.network.connectivity import Connectivity
 

@@ -4,13 +4,123 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from pp_switching.core.ac import AcNetwork
-from pp_switching.core.grid import Flags, Floats, Grid
-from pp_switching.core.limits import Contingencies, Limits
-from pp_switching.formulation.dispatch import DispatchProgram
+from pp_switching.core.grid import Flags, Floats, Grid, Ints
+from pp_switching.core.limits import Contingencies, Contingency, Limits
+from pp_switching.formulation.program import Program, pick
 from pp_switching.formulation.rules import Rules
 from pp_switching.network.connectivity import Connectivity
+
+
+@dataclass(frozen=True, eq=False)
+class DispatchProgram:
+    """Index arrays hold columns or rows of `program`, and -1 where there is none."""
+
+    program: Program  # with the user's rows, but no voltage law, budget or charges
+    flow: Ints  # (S, K)
+    angle: Ints  # (S, N)
+    balance: Ints  # (S, N) rows
+    shift: Ints  # (S, K) in degrees
+    loss: Ints  # (S, K)
+    decisions: Ints  # the columns whose values follow from the topology
+    overload: Ints  # (S, K) in MW, where limits are priced
+    # A port injects ``gain * (first column - second column) + fixed``. P is 0 unless an option needs them.
+    port_node: Ints  # (P,)
+    port_columns: Ints  # (2, S, P)
+    port_gain: Floats  # (S, P)
+    port_fixed: Floats  # (S, P)
+
+    def port_injection(self, values: Floats) -> Floats:
+        """(S, P) MW"""
+        if not self.port_gain.size:
+            return self.port_gain
+        first, second = pick(values, self.port_columns, 0.0)
+        return self.port_gain * (first - second) + self.port_fixed
+
+    def surplus(self, contingency: Contingency, snapshot: int) -> tuple[Ints, Floats]:
+        """Some columns, and (J, those + 1) the surplus per unit of each, with a constant last."""
+        ports = contingency.ports
+        by_p = contingency.by_port * self.port_gain[snapshot, ports]
+        columns = np.concatenate(
+            [self.flow[snapshot, contingency.branches], *self.port_columns[:, snapshot, ports]]
+        )
+        terms = np.hstack([contingency.by_flow, by_p, -by_p])[:, columns >= 0]
+        return columns[columns >= 0], np.column_stack(
+            [terms, contingency.by_port @ self.port_fixed[snapshot, ports]]
+        )
+
+    @cached_property
+    def integers(self) -> Ints:
+        """The dispatch model's own integer columns, such as unit commitment."""
+        return np.setdiff1d(np.flatnonzero(self.program.integer), self.decisions)
+
+    @cached_property
+    def rule_rows(self) -> Ints:
+        """Rows that a topology meets or breaks whatever the dispatch."""
+        others = np.ones(self.program.column_count)
+        others[self.decisions] = 0.0
+        matrix = abs(self.program.matrix)
+        return np.flatnonzero((matrix @ others == 0) & (matrix @ (1 - others) > 0))
+
+    def rule_program(self) -> Program | None:
+        """Those rows, on the columns of the decisions alone."""
+        if not len(self.rule_rows):
+            return None
+        return self.program.only_rows(self.rule_rows).only_columns(
+            self.decisions, np.zeros_like(self.program.cost)
+        )
+
+    @cached_property
+    def local_rows(self) -> Ints:
+        """Rows that are neither a nodal balance nor a rule."""
+        return np.setdiff1d(np.arange(self.program.row_count), np.append(self.balance, self.rule_rows))
+
+    @cached_property
+    def injections(self) -> sparse.csr_array:
+        """(S * N, columns) MW into each node per unit of each column, flows aside."""
+        rows = self.balance.ravel()
+        has_row = np.flatnonzero(rows >= 0)
+        shape = len(rows), self.program.row_count
+        chosen = sparse.csr_array((np.ones(len(has_row)), (has_row, rows[has_row])), shape=shape)
+        others = np.ones(self.program.column_count + 1)
+        others[self.flow] = 0.0
+        matrix = chosen @ self.program.matrix @ sparse.diags_array(others[:-1])
+        matrix.eliminate_zeros()
+        return matrix
+
+    @cached_property
+    def demand(self) -> Floats:
+        """(S, N) MW"""
+        return pick(self.program.row_upper, self.balance, 0.0)
+
+    def bounds(self, columns: Ints) -> Floats:
+        """(2, ...) the least and the most of the columns; 0 where there is none."""
+        return np.array([pick(self.program.lower, columns, 0.0), pick(self.program.upper, columns, 0.0)])
+
+    def shift_range(self, fixed: Floats) -> Floats:
+        """(2, S, K) rad, the fixed phase shift plus the range of the variable one."""
+        return fixed + np.radians(self.bounds(self.shift))
+
+    def injection_range(self) -> Floats:
+        """(2, S, N) the least and the most net injection that the bounds of the units allow."""
+        entries, demand = self.injections.tocoo(), self.demand
+        ends = np.sort(entries.data * self.bounds(entries.col), axis=0)
+        return (
+            np.array([np.bincount(entries.row, end, demand.size).reshape(demand.shape) for end in ends])
+            - demand
+        )
+
+
+def flow_range(grid: Grid, dispatch: DispatchProgram, closed_angle: Floats, rating: Floats | float) -> Floats:
+    """(2, S, K) MW. An angle limit is one on the flow, ``b * (angle - shift)``."""
+    angles = closed_angle[:, None] - dispatch.shift_range(grid.shift)[::-1]
+    angles = np.where(grid.is_coupler & (angles == 0), [[[-1.0]], [[1.0]]], angles)
+    by_angle = np.where(grid.susceptance > 0, angles, angles[::-1]) * grid.susceptance
+    least, most = dispatch.bounds(dispatch.flow)
+    lower, upper = np.maximum(least, by_angle[0]), np.minimum(most, by_angle[1])
+    return np.where(grid.present, [np.maximum(lower, -rating), np.minimum(upper, rating)], 0.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,7 @@ from scipy import sparse
 
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.topology import Action, Topology, only
-from pp_switching.formulation.dispatch import DispatchProgram, flow_range
-from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.problem import DispatchProgram, Problem, flow_range
 from pp_switching.network.contingencies import moved_to
 from pp_switching.network.graph import Graph
 

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_switching.core.grid import Floats, Ints
-from pp_switching.formulation.dispatch import DispatchProgram
-from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.problem import DispatchProgram, Problem
 from pp_switching.formulation.rules import Decisions, Rules
 
 _SHARED = -1

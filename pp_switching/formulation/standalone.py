@@ -12,10 +12,9 @@ from pp_switching.core.grid import STATUS, Ints, element_id
 from pp_switching.errors import InputError
 from pp_switching.formulation.big_m import derive_big_m, unbounded_branches
 from pp_switching.formulation.build import build
-from pp_switching.formulation.linopy_rows import add_matrix
 from pp_switching.formulation.node_breaker import NodeBreaker
 from pp_switching.formulation.problem import Problem
-from pp_switching.formulation.program import Rows
+from pp_switching.formulation.program import Rows, add_matrix
 from pp_switching.formulation.rules import Decisions
 
 if TYPE_CHECKING:

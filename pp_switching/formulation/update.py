@@ -9,9 +9,9 @@ from typing import Protocol
 
 import numpy as np
 
-from pp_switching.core.equality import same
+from pp_switching.core.grid import Parameters
 from pp_switching.core.options import Options
-from pp_switching.core.parameters import Parameters
+from pp_switching.core.values import same
 from pp_switching.formulation import objective
 from pp_switching.formulation.build import Declared, Source, read_equipment
 from pp_switching.formulation.program import ModelMatrices

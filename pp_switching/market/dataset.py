@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.core.equality import same
 from pp_switching.core.grid import Floats, Grid, Ints, Solution, Units, element_id
 from pp_switching.core.limits import Contingencies, others_id
 from pp_switching.core.schedule import Schedule
+from pp_switching.core.values import same
 from pp_switching.network.stations import Station
 
 _ROUNDING, _AC_ROUNDING = 1e-7, 1e-4  # MW; an interior-point method stops a little short of each bound

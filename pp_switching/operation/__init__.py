@@ -5,7 +5,7 @@ from pp_switching.operation.action_files import ActionList, write_actions
 from pp_switching.operation.plan import SwitchingPlan, switching_plan
 from pp_switching.operation.remedies import remedies
 from pp_switching.operation.security import SecurityCheck, check_security
-from pp_switching.verify.ac import AcCheck
+from pp_switching.results.ac_check import AcCheck
 
 __all__ = [
     "AcCheck",

@@ -6,8 +6,8 @@ from typing import Any
 from pp_switching.errors import InputError
 from pp_switching.operation.origin import Origin
 from pp_switching.result import Result
+from pp_switching.results.ac_check import AcCheck, AcVerifier
 from pp_switching.runtime.quiet import keeping_warning_filters
-from pp_switching.verify.ac import AcCheck, AcVerifier
 
 
 @keeping_warning_filters()

@@ -13,7 +13,7 @@ from pp_switching.core.topology import UNSWITCHED
 from pp_switching.network.power_flow import PowerFlow
 from pp_switching.operation.aftermath import Aftermath, Remedy, Snapshot, overload_of
 from pp_switching.pipeline import Model, pose
-from pp_switching.verify.ac_pricing import AcFlows, at_set_points
+from pp_switching.results.pricing import AcFlows, at_set_points
 
 _MVA = 1e-4  # less is no overload, and no help
 

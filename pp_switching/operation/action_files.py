@@ -17,8 +17,7 @@ from pp_switching.operation.action_list import COLUMNS, Order, Ordered, list_act
 from pp_switching.operation.names import is_from_operator
 from pp_switching.operation.powsybl_actions import powsybl_actions
 from pp_switching.result import Result
-from pp_switching.runtime.atomic import check_file_destination, drafted
-from pp_switching.runtime.csv_file import write_csv
+from pp_switching.runtime.atomic import check_file_destination, drafted, write_csv
 from pp_switching.runtime.quiet import keeping_warning_filters
 
 FORMAT_VERSION = 1

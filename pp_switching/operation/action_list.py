@@ -15,7 +15,7 @@ from pp_switching.operation.names import Names
 from pp_switching.operation.origin import Origin
 from pp_switching.operation.plan import origin_of_plan, planned
 from pp_switching.result import Result
-from pp_switching.verify.comparison import LOADING_NOISE
+from pp_switching.results.ac_check import LOADING_NOISE
 
 COLUMNS = ["step", "snapshot", "action", "table", "label", "name", "part_of", "before", "after", "unit"]
 COLUMNS += ["together", "description"]

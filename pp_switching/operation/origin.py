@@ -17,8 +17,8 @@ from pp_switching.core.topology import UNSWITCHED
 from pp_switching.errors import InputError
 from pp_switching.pipeline import USER_CONSTRAINTS, Model, pose, read
 from pp_switching.result import Result
+from pp_switching.results.pricing import AcFlows, pricer_for
 from pp_switching.runtime.quiet import quietly
-from pp_switching.verify.ac_pricing import AcFlows, pricer_for
 
 _SAME_COST, _SAME_FLOW = 1e-6, 1e-5
 _OF_THE_DC_RUN = (

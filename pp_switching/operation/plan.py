@@ -19,10 +19,9 @@ from pp_switching.operation.names import Names
 from pp_switching.operation.ordering import Taken, order_actions
 from pp_switching.operation.origin import Origin
 from pp_switching.result import Result, snapshot_position
+from pp_switching.results.ac_check import Printed
+from pp_switching.results.pricing import AcFlows, pricer_for, shift_of
 from pp_switching.runtime.quiet import keeping_warning_filters
-from pp_switching.verify.ac_pricing import AcFlows, pricer_for
-from pp_switching.verify.comparison import Printed
-from pp_switching.verify.pricing import shift_of
 
 _STEP_COLUMNS = ["step", "action", "branch", "name", "together", "cost", "savings", "redispatch", "loading"]
 _STEP_COLUMNS += ["worst_branch", "loading_before_redispatch", "angle", "switches", "position", "description"]

@@ -24,8 +24,8 @@ from pp_switching.operation.corrective_splits import SplitFinder
 from pp_switching.operation.corrective_taps import best_shift, best_tap
 from pp_switching.operation.names import Names
 from pp_switching.pipeline import Model, pose, read
-from pp_switching.runtime.process_settings import one_blas_thread
 from pp_switching.runtime.quiet import keeping_warning_filters
+from pp_switching.runtime.threads import one_blas_thread
 
 _OPTIONS = ("contingencies", "emergency_rating", "switchable", "closable", "new_bridges", "snapshots")
 _EQUIPMENT = ("splittable", "max_splits", "shiftable")

@@ -23,11 +23,10 @@ from pp_switching.network.graph import Graph
 from pp_switching.network.outages import flows_after
 from pp_switching.operation.origin import Origin
 from pp_switching.result import Result
+from pp_switching.results import ac_check as comparison
+from pp_switching.results.ac_check import SIDES, Printed
+from pp_switching.results.pricing import AcFlows, distinct_rows
 from pp_switching.runtime.quiet import keeping_warning_filters, quietly
-from pp_switching.verify import comparison
-from pp_switching.verify.ac_pricing import AcFlows
-from pp_switching.verify.comparison import SIDES, Printed
-from pp_switching.verify.pricing import distinct_rows
 
 _IDLE_MW = 1e-6
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_switching.core.evaluator import Rejection
-from pp_switching.formulation.dispatch import DispatchProgram
+from pp_switching.formulation.problem import DispatchProgram
 from pp_switching.opf.optimum import Optimum
 
 _RESIDUAL = 1e-4

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_switching.core.grid import Floats, Ints
-from pp_switching.formulation.dispatch import DispatchProgram
+from pp_switching.formulation.problem import DispatchProgram
 from pp_switching.network.factors import Factors, after_outage
 
 BRIDGE = 1e-10  # less than this share of a transfer can go round the branch

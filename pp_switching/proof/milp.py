@@ -1,29 +1,35 @@
-"""The proof: the MILP with valid big-Ms, given more rows until its answer survives the true LP."""
+"""The proofs by enumeration, and by the MILP, which gets more rows until its answer survives the true LP."""
 
 import contextlib
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
+import highspy
 import numpy as np
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.incumbents import Incumbents
 from pp_switching.core.limits import NO_OUTAGE
-from pp_switching.core.topology import Topology
+from pp_switching.core.topology import Action, Topology
 from pp_switching.errors import UnsolvedError
 from pp_switching.formulation import cuts
 from pp_switching.formulation.big_m import BigM, derive_big_m, unbounded_branches
 from pp_switching.formulation.equations import define_outage
 from pp_switching.formulation.milp import Tangents, switching_program
+from pp_switching.formulation.node_breaker import NodeBreaker
 from pp_switching.formulation.problem import Problem
-from pp_switching.formulation.program import pick
+from pp_switching.formulation.program import Rows, pick
+from pp_switching.formulation.rules import Rules
+from pp_switching.network.stations import MOST_LISTED_BAYS, setting_of
 from pp_switching.opf.dc import DcOpf
+from pp_switching.opf.lp import Status, cost_scale, pass_program, quiet_highs
 from pp_switching.opf.monitoring import NONE_MONITORED, outage_overloads
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
 from pp_switching.proof.milp_solver import Request, solve_milp
-from pp_switching.proof.tighten import tightened
 
 _OUTAGES_PER_ROUND = 3
 _WORTH_TIGHTENING = 30  # binaries
@@ -209,3 +215,114 @@ def binding_outages(optimum: Optimum) -> Ints:
     return optimum.monitored[
         order[(optimum.monitored_duals[order] != 0) & (optimum.monitored[order, 2] != NO_OUTAGE)]
     ]
+
+
+_MARGIN = 1e-4  # MW, and relative: leaves the solver's tolerances out of the proof
+
+
+def tightened(problem: Problem, big_m: BigM, incumbent: Optimum, cutoff: float, clock: Clock) -> BigM:
+    """Minimises and maximises each closed branch's flow over the MILP's relaxation, with the cost capped."""
+    program = switching_program(problem, big_m).with_rows(*cuts.connectivity_rows(problem))
+    program = Tangents(program).linearised(program, incumbent.values)
+    priced, scale = np.flatnonzero(program.cost), cost_scale(program)
+    ceiling = np.array([(cutoff - program.offset) * scale])
+    program = program.with_rows(
+        Rows(priced[None], program.cost[priced][None] * scale, np.array([-np.inf]), ceiling)
+    )
+    highs = quiet_highs(
+        simplex_strategy=int(highspy.simplex_constants.kSimplexStrategyPrimal), presolve="off"
+    )
+    pass_program(
+        highs, replace(program, offset=0.0, cost=0 * program.cost, integer=program.integer & False), 1.0
+    )
+
+    flow, group = big_m.flow.copy(), problem.connectivity.group
+    status, free = problem.rules.decisions.status[group], problem.rules.free[group]
+    pending = np.tile(problem.grid.present & problem.rules.may_close[group], (2, 1, 1))
+    solving = clock.part(0.8)
+    for side, snapshot, branch in np.argwhere(pending).tolist():
+        if solving.expired:
+            break
+        if not pending[side, snapshot, branch]:
+            continue
+        column, sign, switch = (
+            int(problem.dispatch.flow[snapshot, branch]),
+            1 - 2 * side,
+            int(status[snapshot, branch]),
+        )
+        highs.changeColCost(column, sign)
+        if free[snapshot, branch]:
+            highs.changeColBounds(switch, 1.0, 1.0)
+        highs.setOptionValue("time_limit", highs.getRunTime() + clock.seconds_left)
+        highs.run()
+        clock.count()
+        if highs.getModelStatus() == Status.kOptimal:
+            values: Floats = np.array(highs.getSolution().col_value)
+            extreme = values[column] - sign * _MARGIN * (1 + 0.01 * abs(values[column]))
+            flow[side, snapshot, branch] = sign * max(sign * extreme, sign * flow[side, snapshot, branch])
+            # A flow that sits at its limit here cannot be narrowed on that side.
+            pending &= np.abs(values[problem.dispatch.flow] - big_m.flow) > _MARGIN
+        highs.changeColCost(column, 0.0)
+        if free[snapshot, branch]:
+            highs.changeColBounds(switch, 0.0, 1.0)
+    narrower = derive_big_m(
+        problem, flow, incumbent.angle.mean(axis=0), in_a_hurry=lambda: clock.seconds_left <= 0
+    )
+    angle = np.maximum(narrower.angle[0], big_m.angle[0]), np.minimum(narrower.angle[1], big_m.angle[1])
+    return BigM(narrower.flow, np.array(angle))
+
+
+def prove_by_node_breaker(
+    problem: Problem, found: Incumbents[Optimum], clock: Clock, solvers: Solvers, gap: float, threads: int = 1
+) -> None:
+    model, opf = NodeBreaker(problem), solvers.opf(problem)
+    own = solvers.incumbents(model.problem, clock)
+    own.raise_bound(found.bound)
+    with contextlib.suppress(UnsolvedError):
+        if (best := found.best) is not None:
+            statuses, integers = model.state_of(best.topology, best.integers)
+            own.offer(solvers.opf(model.problem).solve(statuses, integers=integers))
+        if not (proof := Proof(model.problem, own, clock, solvers, gap)).has_big_m:
+            enumerate_reconfigurations(problem, found, clock, solvers)
+            return
+        proof.run(threads)
+    with contextlib.suppress(UnsolvedError):
+        if (
+            own.best is not None
+            and (topology := model.topology_of(own.best.statuses, own.best.values)) is not None
+        ):
+            found.offer(opf.dispatch(topology, integers=own.best.values[problem.dispatch.integers].round()))
+    found.raise_bound(own.bound)
+
+
+def enumerate_reconfigurations(
+    problem: Problem, found: Incumbents[Optimum], clock: Clock, solvers: Solvers
+) -> None:
+    """Each way to split and to set the taps, with all the openings and closings that are left."""
+    if any(len(station.movable) > MOST_LISTED_BAYS for station in problem.rules.stations):
+        return
+    opf, bound = solvers.opf(problem), math.inf
+    for topology in reconfigurations(problem.rules):
+        if clock.expired or found.within(0.0):
+            return
+        own = opf.for_topology(topology)
+        if own.problem.connectivity.holds_together(own.problem.rules.may_close):
+            part = solvers.incumbents(own.problem, clock, found)
+            enumerate_topologies(own.problem, part, clock, solvers, own, lambda: found.objective)
+            bound = min(bound, part.bound)
+    found.raise_bound(min(bound, found.objective))
+
+
+def reconfigurations(rules: Rules) -> Iterator[Topology]:
+    """Those with the fewest splits first."""
+    taps = [
+        [[], *([Action(position, "tap", setting=row)] for row in range(1, len(shifter.positions)))]
+        for position, shifter in enumerate(rules.shifters)
+    ]
+    splits = [
+        [[Action(position, "split", setting=setting_of(moved))] for moved in station.assignments]
+        for position, station in enumerate(rules.stations if rules.most_splits else ())
+    ]
+    for count in range(min(rules.most_splits, rules.spare_actions) + 1):
+        for chosen in itertools.combinations(splits, count):
+            yield from (frozenset(itertools.chain(*parts)) for parts in itertools.product(*chosen, *taps))

@@ -15,8 +15,7 @@ from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Floats, Ints
 from pp_switching.core.options import Options
 from pp_switching.errors import InputError
-from pp_switching.formulation.linopy_rows import add_matrix, expression
-from pp_switching.formulation.program import Program
+from pp_switching.formulation.program import Program, add_matrix, expression
 from pp_switching.opf.lp import (
     WITHOUT_HEURISTICS,
     Status,

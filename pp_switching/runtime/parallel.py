@@ -1,6 +1,7 @@
 """Many tasks on one network: in local processes, on any `concurrent.futures.Executor`, or on Dask."""
 
 import contextlib
+import io
 import itertools
 import numbers
 import os
@@ -16,10 +17,11 @@ from typing import Any, NamedTuple, Self
 
 import cloudpickle
 import loky
+import numpy as np
+import pandas as pd
 
 from pp_switching.errors import InputError, SwitchingError, intercepting, warn
 from pp_switching.runtime.quiet import ignoring, keeping_warning_filters
-from pp_switching.runtime.shared_indexes import build_indexes
 
 _ONE_THREAD = dict.fromkeys(
     (f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "NUMEXPR", "NUMBA")), "1"
@@ -234,3 +236,24 @@ def _call(job: _Job, task: Any) -> _Reply:
 
     with keeping_warning_filters(), intercepting(keep):
         return _Reply(job.function(job.shared, task), messages)
+
+
+class _IndexBuilder(cloudpickle.Pickler):
+    """Pickling is only the way to reach every index, whatever holds it."""
+
+    def persistent_id(self, value: Any) -> str | None:
+        if isinstance(value, pd.Index):
+            for index in (value, *getattr(value, "levels", ())):
+                if index.is_unique and len(index):
+                    index.get_loc(index[0])
+        return "skipped" if isinstance(value, pd.Index | np.ndarray) else None
+
+
+def build_indexes(holder: Any) -> None:
+    """Makes its pandas objects safe for several threads to read. What cannot be pickled is no error here.
+
+    An index builds its hash table at the first lookup, with no lock, and even deep copies of a table share
+    it. A second thread can meet it half built, and then finds duplicates or misses labels.
+    """
+    with contextlib.suppress(pickle.PicklingError, TypeError, AttributeError, KeyError):
+        _IndexBuilder(io.BytesIO()).dump(holder)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent import futures
@@ -11,10 +12,8 @@ from tqdm.auto import tqdm
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.incumbents import Incumbents
-from pp_switching.runtime.process_settings import one_blas_thread
-from pp_switching.runtime.progress import wants_bar
 from pp_switching.runtime.quiet import keeping_warning_filters
-from pp_switching.runtime.threads import Outcome, in_thread
+from pp_switching.runtime.threads import Outcome, in_thread, one_blas_thread
 
 _REFRESH = 0.1
 
@@ -79,3 +78,9 @@ def _progress(found: Incumbents) -> str:
     if not math.isfinite(found.bound) or not best.objective:
         return f"cost {best.cost:,.2f}"
     return f"cost {best.cost:,.2f}, gap {max(best.objective - found.bound, 0) / abs(best.objective):.2%}"
+
+
+def wants_bar(progress: bool | None) -> bool:
+    if progress is not None:
+        return bool(progress)
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -10,8 +10,7 @@ from pp_switching.core.incumbents import E
 from pp_switching.core.topology import Topology, action_count, only
 from pp_switching.errors import UnsolvedError
 from pp_switching.search import tuning
-from pp_switching.search.leaps import can_continue, continued, crossed
-from pp_switching.search.local import LocalSearch
+from pp_switching.search.local import LocalSearch, can_continue, continued, crossed
 
 
 def iterate(search: LocalSearch[E], start: E, settings: tuning.Settings, patience: float, gap: float) -> None:

@@ -1,13 +1,13 @@
-"""The moves of a local search: flips, descents and kicks. Arrays run over the evaluator's A actions."""
+"""A local search's moves: flips, descents, kicks and leaps. Arrays run over the evaluator's A actions."""
 
 import math
 from collections.abc import Sequence
-from typing import Generic
+from typing import Generic, cast
 
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.evaluator import Evaluator
+from pp_switching.core.evaluator import Continuing, Evaluator
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.incumbents import E, Evaluation, Incumbents
 from pp_switching.core.topology import Topology, action_count
@@ -174,3 +174,34 @@ class LocalSearch(Generic[E]):
         """A better topology that no single flip leads to, if the evaluator finds one."""
         proposals = self.evaluator.combinations(at, self.min_gain, self.random, self.clock)
         return next(filter(None, (self.moved(at, topology, self.merit(at)) for topology in proposals)), None)
+
+
+def can_continue(search: LocalSearch[E], at: E) -> bool:
+    evaluator = search.evaluator
+    return (
+        isinstance(evaluator, Continuing)
+        and evaluator.can_continue(at)
+        and evaluator.budget >= tuning.FEWEST_ACTIONS
+    )
+
+
+def continued(search: LocalSearch[E], at: E, potential: float, start: Topology | None = None) -> E | None:
+    """The local optimum from the best topology along a continuation, unless that is far worse than `at`."""
+    evaluator, best = cast(Continuing[E], search.evaluator), None
+    for topology in evaluator.continuation(at, start, search.min_gain, search.random, search.clock):
+        ceiling = (
+            search.merit(at) + tuning.WORTH_A_DESCENT * potential if best is None else search.merit(best)
+        )
+        best = search.moved(best or at, topology, ceiling) or best
+    return best and search.descend(best)
+
+
+def crossed(search: LocalSearch[E], one: E, other: E) -> E:
+    """The better of the two, with those groups of the other's flips that improve it."""
+    better, worse = sorted([one, other], key=search.merit)
+    wanted, start = search.taken(worse.topology), better
+    if len(positions := np.flatnonzero(search.taken(better.topology) != wanted)) > 2:
+        for group in cast(Continuing[E], search.evaluator).groups(better, positions)[:-1]:
+            if len(flips := group[search.taken(better.topology)[group] != wanted[group]]):
+                better = search.flipped(better, flips, search.merit(better)) or better
+    return start if better is start else search.descend(better)

@@ -15,8 +15,7 @@ from pp_switching.errors import UnsolvedError
 from pp_switching.runtime.threads import in_thread
 from pp_switching.search import tuning
 from pp_switching.search.iterated import iterate
-from pp_switching.search.leaps import can_continue, continued, crossed
-from pp_switching.search.local import LocalSearch
+from pp_switching.search.local import LocalSearch, can_continue, continued, crossed
 
 
 class Task(NamedTuple):

@@ -14,7 +14,7 @@ from pp_switching.core.options import Options
 from pp_switching.errors import InputError, warn
 from pp_switching.pipeline import read_options
 from pp_switching.runtime.parallel import Workers, solver_threads
-from pp_switching.runtime.progress import wants_bar
+from pp_switching.runtime.supervise import wants_bar
 from pp_switching.series.chunk import Setup, Task, solve_chunk
 from pp_switching.series.fingerprint import fingerprint, refuse_unknown_inputs, settings_digest
 from pp_switching.series.folder import SETTINGS, Folder

@@ -22,12 +22,10 @@ from pp_switching.opf.ac.opf import AcOpf
 from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.ac.snapshot import SMALL
 from pp_switching.opf.solvers import Solvers
-from pp_switching.proof.node_breaker import reconfigurations
-from pp_switching.search.exchange import exchange
-from pp_switching.search.frontier import greedy, trace_frontier
+from pp_switching.proof.milp import reconfigurations
+from pp_switching.search.greedy import exchange, greedy, repair, trace_frontier
 from pp_switching.search.iterated import iterate
 from pp_switching.search.local import LocalSearch
-from pp_switching.search.repair import repair
 from pp_switching.search.tuning import IN_AC, MOST_EXCHANGED
 from pp_switching.solve.searches import Searches
 from pp_switching.solve.strategy import FRONTIER_SHARE, Stage

@@ -9,8 +9,7 @@ from pp_switching.core.topology import action_count
 from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.problem import Problem
 from pp_switching.opf.optimum import Optimum
-from pp_switching.proof.milp import enumerate_topologies
-from pp_switching.proof.node_breaker import enumerate_reconfigurations
+from pp_switching.proof.milp import enumerate_reconfigurations, enumerate_topologies
 from pp_switching.solve.searches import Searches
 from pp_switching.solve.stages import Stages
 from pp_switching.solve.strategy import (

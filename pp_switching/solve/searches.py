@@ -24,10 +24,9 @@ from pp_switching.opf.station_evaluator import StationEvaluator, evaluator_of
 from pp_switching.opf.taps import TapSetter
 from pp_switching.proof.milp import best_dispatch
 from pp_switching.runtime.threads import in_thread
-from pp_switching.search.frontier import greedy, trace_frontier
+from pp_switching.search.greedy import greedy, repair, trace_frontier
 from pp_switching.search.iterated import iterate
 from pp_switching.search.local import LocalSearch
-from pp_switching.search.repair import repair
 from pp_switching.search.snapshots import SnapshotSearch
 from pp_switching.search.tuning import BALANCED, EXPLORING, REFINING, Settings
 from pp_switching.solve.partner import Brief, search_beside

@@ -13,11 +13,14 @@ from pp_switching.opf.dc import DcOpf
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
 from pp_switching.proof.covers import CoverTree, suits_covers
-from pp_switching.proof.milp import enumerate_topologies, prove
-from pp_switching.proof.node_breaker import enumerate_reconfigurations, prove_by_node_breaker
+from pp_switching.proof.milp import (
+    enumerate_reconfigurations,
+    enumerate_topologies,
+    prove,
+    prove_by_node_breaker,
+)
 from pp_switching.proof.overload import enumerate_overloads, suits_split_scan
-from pp_switching.proof.regional import relax_regionally
-from pp_switching.proof.relaxation import relax
+from pp_switching.proof.relaxation import relax, relax_regionally
 from pp_switching.runtime.threads import core_count, in_thread
 from pp_switching.solve.searches import Searches
 from pp_switching.solve.strategy import (

@@ -13,10 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_switching.core.equality import same
 from pp_switching.core.grid import Floats
 from pp_switching.core.incumbents import Incumbents
 from pp_switching.core.topology import Topology
+from pp_switching.core.values import same
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import Program
 from pp_switching.network.factors import LinearNetwork

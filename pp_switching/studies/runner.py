@@ -13,7 +13,7 @@ from pp_switching.errors import InputError, warn
 from pp_switching.pipeline import read_options
 from pp_switching.runtime.atomic import check_file_destination
 from pp_switching.runtime.parallel import Workers, solver_threads
-from pp_switching.runtime.progress import wants_bar
+from pp_switching.runtime.supervise import wants_bar
 from pp_switching.series.fingerprint import fingerprint, refuse_unknown_inputs, settings_digest
 from pp_switching.studies.entry import NO_SOLUTION, Entry, Job, unless_interrupted
 from pp_switching.studies.neighbours import Finished, is_dearer, rerun_from_neighbours, share_bounds

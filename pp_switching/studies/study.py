@@ -15,8 +15,7 @@ from pp_switching.core.objective import PowerFlow
 from pp_switching.core.values import suggest
 from pp_switching.errors import InputError
 from pp_switching.result import Result
-from pp_switching.runtime.atomic import check_file_destination, drafted, make_folder
-from pp_switching.runtime.csv_file import write_csv
+from pp_switching.runtime.atomic import check_file_destination, drafted, make_folder, write_csv
 from pp_switching.studies import ac_tables, equipment, ftr_tables, participants, tables
 from pp_switching.studies.dataset import Stacked, stack
 from pp_switching.studies.entry import Entry, actions_of

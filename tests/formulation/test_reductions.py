@@ -22,7 +22,7 @@ from pp_switching.core.clock import Clock
 from pp_switching.formulation import cuts
 from pp_switching.formulation.big_m import derive_big_m, unbounded_branches
 from pp_switching.opf.angle_lp import AngleOpf
-from pp_switching.proof.tighten import tightened
+from pp_switching.proof.milp import tightened
 
 
 def assert_within(values, limits, slack):

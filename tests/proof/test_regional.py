@@ -16,13 +16,12 @@ from series.enumeration import CHOICES, HOURS, SWITCHABLE, Day
 from pp_switching.core.clock import Clock
 from pp_switching.core.options import Options
 from pp_switching.formulation import cuts
-from pp_switching.formulation.milp import Tangents, transport_program
+from pp_switching.formulation.milp import RegionalPrograms, Tangents, transport_program
 from pp_switching.formulation.reconfigured import with_free_taps
-from pp_switching.formulation.regional import RegionalPrograms
 from pp_switching.opf.solvers import Solvers
 from pp_switching.pipeline import pose, read
 from pp_switching.proof import milp_solver
-from pp_switching.proof.regional import relax_regionally
+from pp_switching.proof.relaxation import relax_regionally
 from pp_switching.solve.strategy import Size, strategy
 
 pytestmark = pytest.mark.filterwarnings("ignore::pp_switching.SwitchingWarning")
@@ -227,7 +226,7 @@ def test_zones_range_from_the_whole_grid_to_a_copper_plate():
 
 @pytest.mark.parametrize("zoned_flows", [0, math.inf], ids=["in zones", "node by node"])
 def test_grown_regions_beat_the_transport_bound_and_suggest_allowed_topologies(monkeypatch, zoned_flows):
-    monkeypatch.setattr("pp_switching.proof.regional._ZONED_FLOWS", zoned_flows)
+    monkeypatch.setattr("pp_switching.proof.relaxation._ZONED_FLOWS", zoned_flows)
     closed_shares, suggestions = [], 0
     for problem, best, transport in congested():
         found = grown(problem, problem.rules.decisions.unswitched)

@@ -17,9 +17,8 @@ from threadpoolctl import threadpool_info
 
 import pp_switching as pps
 from pp_switching.errors import intercepting, warn
-from pp_switching.runtime.process_settings import one_blas_thread
 from pp_switching.runtime.quiet import ignoring, keeping_warning_filters, quietly
-from pp_switching.runtime.threads import in_thread
+from pp_switching.runtime.threads import in_thread, one_blas_thread
 
 
 def blas_threads():

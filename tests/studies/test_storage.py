@@ -8,7 +8,7 @@ from study_networks import HOSTS, costs, network
 
 import pp_switching as pps
 from pp_switching import studies
-from pp_switching.runtime.csv_file import write_csv
+from pp_switching.runtime.atomic import write_csv
 from pp_switching.studies import Study, entry
 
 

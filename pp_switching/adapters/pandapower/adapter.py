@@ -20,12 +20,11 @@ from pp_switching.adapters.pandapower.switchgear import read_switchgear
 from pp_switching.adapters.pandapower.tables import Net
 from pp_switching.adapters.pandapower.taps import read_shifters
 from pp_switching.core.ac import AcNetwork, in_ac
-from pp_switching.core.equality import same
 from pp_switching.core.equipment import Shifter, Switchgear
-from pp_switching.core.grid import Solution, Units
+from pp_switching.core.grid import Parameters, Solution, Units
 from pp_switching.core.options import Options
-from pp_switching.core.parameters import Parameters
 from pp_switching.core.schedule import Schedule
+from pp_switching.core.values import same
 from pp_switching.errors import InputError
 from pp_switching.result import Result
 

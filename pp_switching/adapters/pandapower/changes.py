@@ -1,7 +1,7 @@
 """Whether the passive network of one time step can be that of another."""
 
 from pp_switching.adapters.pandapower.tables import Net
-from pp_switching.core.equality import same
+from pp_switching.core.values import same
 
 # `read_network` reads nothing of these. Whatever is not listed counts as a part of the network.
 _TABLES = ("load", "sgen", "storage", "dcline", "motor", "ward", "xward", "shunt", "poly_cost", "pwl_cost")

@@ -13,8 +13,7 @@ from linopy.constants import FACTOR_DIM, TERM_DIM
 
 from pp_switching.adapters.pandapower.costs import Costs
 from pp_switching.adapters.pandapower.injections import Injections
-from pp_switching.core.grid import Dispatch, Floats, Grid, Ints, element_id
-from pp_switching.core.parameters import Parameters
+from pp_switching.core.grid import Dispatch, Floats, Grid, Ints, Parameters, element_id
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,8 +23,7 @@ from pp_switching.adapters.pandapower.tables import (
     refuse,
 )
 from pp_switching.adapters.shifts import in_same_turn, surplus_turns
-from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints, element_id
-from pp_switching.core.ratings import PLACEHOLDER_RATING
+from pp_switching.core.grid import PLACEHOLDER_RATING, Element, Flags, Floats, Grid, Ints, element_id
 from pp_switching.errors import InputError
 from pp_switching.network.graph import Graph
 

@@ -9,8 +9,7 @@ from pp_switching.core.grid import Complexes, Flags, Floats, Ints
 from pp_switching.core.incumbents import Evaluation
 from pp_switching.formulation.ac_model import RELIEF_PRICE, AcModel
 from pp_switching.formulation.ac_snapshots import SplitGrid
-from pp_switching.formulation.nlp import Point
-from pp_switching.formulation.nlp_builder import WarmStart
+from pp_switching.formulation.nlp import Point, WarmStart
 from pp_switching.formulation.program import pick
 from pp_switching.network.circuit import Circuit
 from pp_switching.opf.ac.outages import Scan

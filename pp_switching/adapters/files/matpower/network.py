@@ -22,8 +22,7 @@ from pp_switching.adapters.files.matpower.case import (
     REFERENCE,
     MatpowerCase,
 )
-from pp_switching.core.grid import Flags, Floats, Ints
-from pp_switching.core.ratings import PLACEHOLDER_RATING
+from pp_switching.core.grid import PLACEHOLDER_RATING, Flags, Floats, Ints
 from pp_switching.errors import InputError, warn
 
 Net: TypeAlias = Any

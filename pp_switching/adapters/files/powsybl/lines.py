@@ -10,8 +10,7 @@ import pandas as pd
 from pp_switching.adapters.files.powsybl.buses import Buses, add_open_ends
 from pp_switching.adapters.files.powsybl.ratings import Ratings
 from pp_switching.adapters.files.powsybl.tables import Net, add_rows, renamed, set_columns
-from pp_switching.core.grid import Flags, Floats, Ints
-from pp_switching.core.ratings import PLACEHOLDER_RATING
+from pp_switching.core.grid import PLACEHOLDER_RATING, Flags, Floats, Ints
 
 _SAME_MVA = 1e-3  # of charging, at the two ends of a line
 

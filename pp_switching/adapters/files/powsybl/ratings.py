@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_switching.core.grid import Floats
-from pp_switching.core.ratings import PLACEHOLDER_RATING
+from pp_switching.core.grid import PLACEHOLDER_RATING, Floats
 
 SIDES = ("ONE", "TWO", "THREE")
 _PERMANENT = -1

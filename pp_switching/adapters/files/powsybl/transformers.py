@@ -15,8 +15,7 @@ import pandas as pd
 from pp_switching.adapters.files.powsybl.buses import Buses, add_open_ends
 from pp_switching.adapters.files.powsybl.ratings import SIDES, Ratings
 from pp_switching.adapters.files.powsybl.tables import Net, add_rows, refuse, set_columns, warn_of
-from pp_switching.core.grid import Complexes, Floats, Ints
-from pp_switching.core.ratings import PLACEHOLDER_RATING
+from pp_switching.core.grid import PLACEHOLDER_RATING, Complexes, Floats, Ints
 
 _WINDINGS = ("hv", "mv", "lv")
 _NEARLY_NONE = 1e-9  # pandapower divides by the share of the impedance before the magnetising branch

@@ -27,11 +27,11 @@ from pp_switching.core.values import plain
 from pp_switching.errors import NoSolutionError, logger, warn
 from pp_switching.formulation.naming import topology_named
 from pp_switching.opf.taps import with_tap
-from pp_switching.proof.node_breaker import reconfigurations
+from pp_switching.proof.milp import reconfigurations
 from pp_switching.result import Result
+from pp_switching.results.ac_check import AcVerifier
 from pp_switching.results.assembly import Posed, Priced
-from pp_switching.verify.ac import AcVerifier
-from pp_switching.verify.pricing import Pricer
+from pp_switching.results.pricing import Pricer
 
 _AC_SHARE = 0.3  # of the time
 _FEW_ACTIONS = 3  # up to here, a topology close to the optimum is likely to pass

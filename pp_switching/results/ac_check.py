@@ -1,7 +1,9 @@
 """The AC check: the host's power flow without and with switching, and what differs."""
 
+import html
 import math
 import numbers
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,9 +17,52 @@ from pp_switching.core.evaluator import Rejection
 from pp_switching.core.grid import Floats, Ints, element_id
 from pp_switching.errors import InputError
 from pp_switching.result import Result
-from pp_switching.verify import comparison
-from pp_switching.verify.comparison import ADDED, SIDES, Printed
-from pp_switching.verify.pricing import Pricer
+from pp_switching.results.pricing import Pricer
+
+SIDES = ["unswitched", "switched"]
+ADDED = ("new", "worse")
+LOADING_NOISE = 1e-3  # percentage points
+WORSE_LOADING = 1.0  # percentage points
+_ORDER = {"new": 0, "worse": 1, "existing": 2, "resolved": 3}
+
+
+def changes(before: Floats, after: Floats, tolerance: float, worse: float) -> np.ndarray:
+    """From how far values are beyond their limits: a label for each, and "" where neither is a violation."""
+    was, now = before > tolerance, after > tolerance
+    conditions = [now & ~was, now & (after > before + worse), now, was]
+    return np.select(conditions, list(_ORDER), "")
+
+
+def gravest_first(violations: pd.DataFrame, excess: Floats) -> pd.DataFrame:
+    order = np.lexsort((-excess, violations["change"].map(_ORDER).to_numpy(dtype=int)))
+    return violations.iloc[order].reset_index(drop=True)
+
+
+def tally(violations: pd.DataFrame) -> str:
+    counts = violations["change"].value_counts()
+    return ", ".join(f"{counts[change]} {change}" for change in _ORDER if change in counts) or "none"
+
+
+class Printed(ABC):
+    """Prints as a headline, some lines of text and a table, in a terminal and in a notebook."""
+
+    @abstractmethod
+    def _parts(self) -> tuple[list[str], pd.DataFrame]: ...
+
+    def __repr__(self) -> str:
+        lines, table = self._parts()
+        text = "\n  ".join(lines)
+        return text if table.empty else f"{text}\n{table.to_string()}"
+
+    def _repr_html_(self) -> str:
+        lines, table = self._parts()
+        return f"<p>{'<br>'.join(map(html.escape, lines))}</p>{'' if table.empty else table.to_html()}"
+
+
+def sideways(summary: pd.DataFrame) -> pd.DataFrame:
+    """A summary with a row for each figure, as text."""
+    return summary.astype(object).map(lambda value: f"{value:,.3f}" if isinstance(value, float) else value).T
+
 
 _VOLTAGE_NOISE = 1e-6  # per unit
 _WORSE_VOLTAGE = 0.002  # per unit
@@ -87,7 +132,7 @@ class AcCheck(Printed):
     def _parts(self) -> tuple[list[str], pd.DataFrame]:
         lines = [f"AC check: {'passed' if self.passed else 'failed'}", *self.reasons]
         if self.converged or len(self.violations):
-            lines.append(f"violations: {comparison.tally(self.violations)}")
+            lines.append(f"violations: {tally(self.violations)}")
         if self.passed and len(left := self.violations[self.violations["change"] == "existing"]):
             first = next(left.itertuples())
             value = f"{first.switched:.1f} %" if first.kind == "overload" else f"{first.switched:.4f} pu"
@@ -103,7 +148,7 @@ class AcCheck(Printed):
             unsolved = " or the ".join(self.summary.index[self.summary["ac_cost"].isna()])
             found = f"no solution for the {unsolved} grid" if unsolved else f"savings {self.ac_savings:.2%}"
             lines.append(f"with the dispatch optimised in AC: {found}")
-        return lines, comparison.sideways(self.summary)
+        return lines, sideways(self.summary)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +164,7 @@ class AcVerifier:
         self, net: Any, settings: Mapping[str, Any], pricer: Pricer, unswitched: Result | None
     ) -> None:
         self._net, self._options, self._pricer = net, dict(settings), pricer
-        self._loading = comparison.LOADING_NOISE + self._tolerance("loading_tolerance")
+        self._loading = LOADING_NOISE + self._tolerance("loading_tolerance")
         self._voltage = _VOLTAGE_NOISE + self._tolerance("voltage_tolerance")
         self._before = None if unswitched is None else self._solve(unswitched)
         self.converges_unswitched = self._before is None or bool(self._before.flow.converged.all())
@@ -156,7 +201,7 @@ class AcVerifier:
     def _violations(
         self, before: AcFlow, after: AcFlow, snapshots: pd.Index, counterparts: Ints
     ) -> pd.DataFrame:
-        loading = after.branches, before.loading, after.loading, self._loading, comparison.WORSE_LOADING
+        loading = after.branches, before.loading, after.loading, self._loading, WORSE_LOADING
         voltage = after.buses, before.voltage[:, counterparts], after.voltage, self._voltage, _WORSE_VOLTAGE
         rows, gravity = [], []
         for kind, sign, limit, (elements, was, now, tolerance, worse) in (
@@ -165,14 +210,14 @@ class AcVerifier:
             ("overvoltage", 1, after.voltage_range[1], voltage),
         ):
             excess = sign * (now - limit)
-            change = comparison.changes(sign * (was - limit), excess, tolerance, worse)
+            change = changes(sign * (was - limit), excess, tolerance, worse)
             for at in map(tuple, np.argwhere((change != "") & after.converged[:, None])):
                 rows.append(
                     (snapshots[at[0]], kind, elements[at[1]], limit[at], was[at], now[at], str(change[at]))
                 )
                 gravity.append(excess[at] / worse)
         table = pd.DataFrame(rows, columns=["snapshot", "kind", "element", "limit", *SIDES, "change"])
-        return comparison.gravest_first(table, np.array(gravity))
+        return gravest_first(table, np.array(gravity))
 
     def _summary(self, side: _Side) -> dict[str, Any]:
         flow, result = side.flow, side.result
