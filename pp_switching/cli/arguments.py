@@ -82,6 +82,10 @@ def build_parser() -> argparse.ArgumentParser:
         )
         files = command.add_argument_group("input and output")
         add_flags(command, files)
+        if name != "demo":
+            files.add_argument(
+                "--encoding", metavar="NAME", help="that of the input text, such as cp1250 (default: UTF-8)"
+            )
         files.add_argument("--overwrite", action="store_true", help="replace output files that exist")
         _add_options(command, _OF_REMEDIES if name == "remedies" else None)
         _add_messages(command)
@@ -164,6 +168,9 @@ def _add_folder(files: Any) -> None:
         metavar="DIR",
         required=True,
         help="the folder for the results; repeat the command to resume an interrupted run",
+    )
+    files.add_argument(
+        "--csv-encoding", metavar="NAME", help="that of profiles or a portfolio, if it is not that of FILE"
     )
     _refuse_actions(files)
 

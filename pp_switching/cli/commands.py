@@ -27,6 +27,7 @@ from pp_switching.runtime.atomic import drafted, write_csv
 from pp_switching.studies.choices import against_unswitched
 from pp_switching.studies.entry import INFEASIBLE, run_unswitched
 from pp_switching.studies.equipment import is_switched_at_all
+from pp_switching.studies.portfolio import read_portfolio
 from pp_switching.studies.rights import check_portfolio
 from pp_switching.studies.settings import for_unswitched
 from pp_switching.studies.study import TABLE_NAMES
@@ -48,13 +49,18 @@ def _network(arguments: argparse.Namespace) -> tuple[Any, str, dict[str, Any]]:
     if arguments.file is None:
         net, title = pps.cases.ieee118_congested(), _BUILT_IN
     else:
-        net, title = pps.read_network(arguments.file), Path(arguments.file).resolve().name
+        net = pps.read_network(arguments.file, encoding=arguments.encoding)
+        title = Path(arguments.file).resolve().name
     arguments.names = Names(net)
     options = options_of(arguments, net)
     read_options(net, options)
     if getattr(arguments, "reoptimize", False):
         read_options(net, {"power_flow": "ac"})  # a missing solver is named before the run
     return net, title, options
+
+
+def _csv_encoding(arguments: argparse.Namespace) -> str | None:
+    return arguments.csv_encoding or arguments.encoding
 
 
 def _unswitched(net: Any, result: pps.Result, options: dict[str, Any]) -> pps.Result | None:
@@ -182,7 +188,9 @@ def study(arguments: argparse.Namespace) -> int:
     exact = "exact_open" in options
     largest = options.pop("exact_open" if exact else "max_open", _USUAL_BUDGET)
     if arguments.ftr:
-        check_portfolio(net, arguments.ftr, arguments.ftr_buses, options)
+        check_portfolio(
+            net, read_portfolio(arguments.ftr, _csv_encoding(arguments)), arguments.ftr_buses, options
+        )
     tables = [f"{name}.csv" for name in TABLE_NAMES]
     folder = claim_folder(arguments, _STUDY, [_REPORT, *tables], [arguments.file, arguments.ftr])
     if arguments.overwrite and (folder / _STUDY).is_file():
@@ -221,7 +229,9 @@ def _with_rights(
     if not swept.objective.settles_market or swept.power_flow.is_ac:
         return swept, []
     try:
-        return studies.ftrs(swept, arguments.ftr, buses=arguments.ftr_buses), []
+        return studies.ftrs(
+            swept, arguments.ftr, buses=arguments.ftr_buses, encoding=_csv_encoding(arguments)
+        ), []
     except SwitchingError as error:
         if arguments.ftr:
             return swept, [error]
@@ -242,6 +252,7 @@ def series(arguments: argparse.Namespace) -> int:
         result = pps.run_series(
             net,
             arguments.profiles or separate or None,
+            encoding=_csv_encoding(arguments),
             folder=folder / _RUN,
             executor=arguments.workers,
             **windows,

@@ -11,17 +11,17 @@ from pp_switching.adapters.files import read_table
 from pp_switching.errors import InputError
 
 
-def with_files_read(profiles: Any) -> Any:
+def with_files_read(profiles: Any, encoding: str | None) -> Any:
     """The profiles, with a DataFrame in place of each path."""
     if isinstance(profiles, Mapping):
-        return {key: _read(source) for key, source in profiles.items()}
-    return _read(profiles)
+        return {key: _read(source, encoding) for key, source in profiles.items()}
+    return _read(profiles, encoding)
 
 
-def _read(source: Any) -> Any:
+def _read(source: Any, encoding: str | None) -> Any:
     if not isinstance(source, str | os.PathLike):
         return source
-    table = read_table(source)
+    table = read_table(source, encoding=encoding)
     if re.fullmatch(r"[a-z]\w*\.\d+\.[a-z]\w*|(load|s?gen|storage)\..+\.\w+", str(table.columns[0])):
         raise InputError(
             f"{source}: the first column, {table.columns[0]!r}, is a profile, where the time steps belong. "

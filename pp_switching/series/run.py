@@ -35,6 +35,7 @@ def run_series(
     overlap: int = 0,
     rolling: bool = False,
     weights: Any = None,
+    encoding: str | None = None,
     folder: AnyPath | None = None,
     executor: Any = None,
     chunk: int | None = None,
@@ -54,6 +55,7 @@ def run_series(
         overlap: Further snapshots that a rolling window looks ahead to, and leaves to the next.
         rolling: Start each window from the storage, commitment and topology that the one before ends in.
         weights: For pandapower: the hours that a time step stands for; one number, or one per step.
+        encoding: That of the profiles' CSV files, if it is not UTF-8.
         folder: Where finished chunks are stored. The same call with the same folder resumes.
         executor: None for a local process per core, a number of local processes (1 is this process), a
             `concurrent.futures.Executor` or a `dask.distributed.Client`.
@@ -66,7 +68,7 @@ def run_series(
     checked = read_options(net, options)
     host = host_of(net)
     if host.NAME == "pandapower":  # PyPSA refuses profiles, whatever they hold
-        profiles = with_files_read(profiles)
+        profiles = with_files_read(profiles, encoding)
     timeline = host.read_timeline(net, profiles, weights, checked)
     plan = make_plan(len(timeline.snapshots), window, overlap, rolling, chunk)
     timeline.check_windows(window, plan.rolling)

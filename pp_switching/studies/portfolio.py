@@ -15,10 +15,10 @@ Portfolio: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 _COLUMNS = ("source", "sink", "mw")
 
 
-def read_portfolio(portfolio: Portfolio) -> pd.DataFrame:
+def read_portfolio(portfolio: Portfolio, encoding: str | None = None) -> pd.DataFrame:
     """source, sink and mw, indexed by where a message can point to."""
     if isinstance(portfolio, str | os.PathLike):
-        table = read_table(portfolio, columns=_COLUMNS, text=_COLUMNS[:2])
+        table = read_table(portfolio, columns=_COLUMNS, text=_COLUMNS[:2], encoding=encoding)
         table = table.set_axis([f"{portfolio}, line {line}" for line in table.index])
     elif isinstance(portfolio, pd.DataFrame):
         table = portfolio.rename(columns=lambda name: str(name).strip().lower())

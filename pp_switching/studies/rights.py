@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pp_switching.adapters import host_of
@@ -24,7 +25,12 @@ _SHAPES = {"ftr_loading": "branch", "ftr_right_payout": "right", "ftr_worst_inje
 
 
 def ftrs(
-    subject: Any, portfolio: Portfolio | None = None, *, buses: str | None = None, **options: Any
+    subject: Any,
+    portfolio: Portfolio | None = None,
+    *,
+    buses: str | None = None,
+    encoding: str | None = None,
+    **options: Any,
 ) -> Study:
     """Revenue adequacy: of a portfolio, and of the worst one that the unswitched grid could have sold.
 
@@ -32,13 +38,14 @@ def ftrs(
         subject: A `Study`, a `Result`, or a network to `sweep` first.
         portfolio: Obligations with the columns source, sink and mw: a DataFrame or the path of a CSV file.
         buses: ``"label"`` or ``"name"``. Needed only where text in the portfolio could be either.
+        encoding: That of the portfolio's file, if it is not UTF-8.
         **options: Those of `sweep`, for a network.
 
     Returns:
         The study with the further tables ``ftr``, ``ftr_worst_portfolio`` and, with a portfolio,
         ``ftr_rights`` and ``ftr_loading``.
     """
-    rights = None if portfolio is None else read_portfolio(portfolio)
+    rights = None if portfolio is None else read_portfolio(portfolio, encoding)
     if isinstance(subject, Study | Result):
         if options:
             raise InputError(
@@ -53,8 +60,8 @@ def ftrs(
     else:
         _require_market(options.get("objective"), options.get("power_flow"))
         refuse_equipment(options)
-        if portfolio is not None:
-            check_portfolio(subject, portfolio, buses, options)
+        if rights is not None:
+            check_portfolio(subject, rights, buses, options)
         study = sweep(subject, **options)
     _require_market(study.objective, study.power_flow)
     _check_contingencies(study)
@@ -77,11 +84,10 @@ def ftrs(
     return with_rights
 
 
-def check_portfolio(net: Any, portfolio: Portfolio, buses: str | None, options: dict[str, Any]) -> None:
+def check_portfolio(net: Any, rights: pd.DataFrame, buses: str | None, options: dict[str, Any]) -> None:
     """Raises what a misspelt bus would raise only after the sweep."""
     _require_market(options.get("objective"), options.get("power_flow"))
     refuse_equipment(options)
-    rights = read_portfolio(portfolio)
     reading = {name: options[name] for name in ("snapshots", "multi_investment_periods") if name in options}
     grid = host_of(net).read(net, Options(**reading)).grid
     find_buses(rights, list(grid.buses), grid.bus_names, buses)

@@ -136,6 +136,33 @@ def test_study_keeps_files_that_are_not_its_own(tmp_path):
     assert (tmp_path / "cases.csv").read_text() == "mine"
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("command", "table", "flag", "encoding", "figure"),
+    [
+        (
+            "series --workers 1 --profile load.p_mw=in.csv",
+            "hour,town\nśroda,150",
+            "--encoding",
+            "cp1250",
+            "2,400",
+        ),
+        ("study --max-open 0 --ftr in.csv", "source,sink,mw\na,Łódź,90", "--csv-encoding", "utf-16", "3,900"),
+    ],
+    ids=["profile", "portfolio"],
+)
+def test_the_flag_that_an_undecodable_table_asks_for_works(
+    command, table, flag, encoding, figure, capsys, tmp_path
+):
+    (tmp_path / "in.csv").write_bytes(table.encode(encoding))
+    name, *flags = command.split()
+    arguments = [name, saved("pandapower", names={"c": "Łódź"}), *flags, "--out", "out"]
+    assert main(arguments) == 2
+    assert flag in capsys.readouterr().err
+    assert main([*arguments, flag, encoding]) == 0
+    assert figure in capsys.readouterr().out
+
+
 def test_series_with_profiles(tmp_path, capsys):
     (tmp_path / "loads.csv").write_text("hour,town\n0,50\n1,150\n2,900\n")
     arguments = [

@@ -38,7 +38,7 @@ _MAY_HOLD_PICKLES = (".p", ".pkl", ".pickle", ".h5", ".hdf5")
 
 
 @keeping_warning_filters()
-def read_network(path: AnyPath) -> Any:
+def read_network(path: AnyPath, *, encoding: str | None = None) -> Any:
     """Read a network from a file.
 
     MATPOWER files (``.m``, ``.mat``) and pandapower files (``.json``, ``.xlsx``) give a pandapower net.
@@ -46,22 +46,35 @@ def read_network(path: AnyPath) -> Any:
     (``.uct``), PSS/E (``.raw``, ``.rawx``) and XIIDM (``.xiidm``, ``.jiidm``).
     PyPSA files (``.nc``, or a folder of CSV files) give a PyPSA ``Network``.
 
+    Args:
+        path: The file or folder.
+        encoding: That of a text file which is not in UTF-8, such as ``"cp1250"``. XML and binary formats
+            declare their own.
+
     Raises:
         InputError: The file is missing, too large, cut short, foreign, or holds what cannot be read.
     """
     file = as_path(path)
     suffix = file.suffix.lower()
     if file.is_dir():
-        return _read_folder(file)
+        return _read_folder(file, encoding)
     if suffix in _MAY_HOLD_PICKLES:
         raise InputError(
             f"{file} is not read, as loading this format can run code. If you trust the file, load it in "
             "Python with pandapower or PyPSA, and save it as .json or .nc."
         )
     check_file(file, _SERIES_SIZE_LIMIT if suffix == ".nc" else SIZE_LIMIT)
-    if suffix not in _READERS:
-        raise InputError(f"{file} is in no known format. Give {_FORMATS}.")
-    return _READERS[suffix](file)
+    if suffix in (".m", ".mat"):
+        return _read_matpower(file, encoding)
+    if suffix == ".json":
+        return _read_pandapower_json(file, encoding)
+    if suffix == ".xlsx":
+        return _read_pandapower_excel(file)
+    if suffix == ".nc":
+        return _read_pypsa_netcdf(file)
+    if suffix in (*ARCHIVES, *DOCUMENTS):
+        return read_operator_file(file, encoding)
+    raise InputError(f"{file} is in no known format. Give {_FORMATS}.")
 
 
 def _opening(path: Path, kind: str) -> contextlib.AbstractContextManager[None]:
@@ -75,17 +88,17 @@ def _building(path: Path, host: str) -> contextlib.AbstractContextManager[None]:
     )
 
 
-def _read_matpower(path: Path) -> Any:
-    case = checked_case(path, read_m(path) if path.suffix.lower() == ".m" else read_mat(path))
+def _read_matpower(path: Path, encoding: str | None) -> Any:
+    case = checked_case(path, read_m(path, encoding) if path.suffix.lower() == ".m" else read_mat(path))
     import_for(path, "pandapower", "pandapower")
     from pp_switching.adapters.files.matpower.network import to_net
 
     return to_net(case)
 
 
-def _read_pandapower_json(path: Path) -> Any:
+def _read_pandapower_json(path: Path, encoding: str | None) -> Any:
     try:
-        content = json.loads(read_text(path))
+        content = json.loads(read_text(path, encoding))
     except json.JSONDecodeError as error:
         is_cut = error.msg.startswith("Unterminated") or not error.doc[error.pos :].strip()
         raise InputError(
@@ -96,7 +109,7 @@ def _read_pandapower_json(path: Path) -> Any:
     except RecursionError:
         content = None
     if isinstance(content, dict) and {"version", "caseDate", "sourceFormat"} <= content.keys():
-        return read_operator_file(path)
+        return read_operator_file(path, encoding)
     # Old versions of pandapower saved the tables with no wrapper.
     if not isinstance(content, dict) or not (
         content.get("_class") == "pandapowerNet" or {"bus", "line", "ext_grid"} <= content.keys()
@@ -134,19 +147,19 @@ def _read_pypsa_netcdf(path: Path) -> Any:
     return _with_buses(path, network, "buses")
 
 
-def _read_folder(path: Path) -> Any:
+def _read_folder(path: Path, encoding: str | None) -> Any:
     with as_input_error(f"The folder {path} cannot be listed", "Check its permissions and its links."):
         tables = [file for file in path.iterdir() if file.suffix.lower() == ".csv"]
         check_size(path, sum(file.stat().st_size for file in tables), _SERIES_SIZE_LIMIT)
         others = network_files(path)
     if not any(file.stem.lower() == "buses" for file in tables):
         if others:
-            return read_operator_file(path)
+            return read_operator_file(path, encoding)
         raise InputError(f"{path} is a folder with no buses.csv and no CGMES files. Give {_FORMATS}.")
     pypsa = import_for(path, "pypsa", "pypsa")
     network = pypsa.Network()
     with _building(path, "PyPSA"), _offline(pypsa):
-        import_folder(network, path)
+        import_folder(network, path, encoding)
     return _with_buses(path, network, "buses")
 
 
@@ -161,13 +174,3 @@ def _with_buses(path: Path, network: Any, table: str) -> Any:
     if not len(getattr(network, table)):
         raise InputError(f"{path} holds no buses, so it is not a network. Add them, or give another file.")
     return network
-
-
-_READERS = {
-    ".m": _read_matpower,
-    ".mat": _read_matpower,
-    ".json": _read_pandapower_json,
-    ".xlsx": _read_pandapower_excel,
-    ".nc": _read_pypsa_netcdf,
-    **dict.fromkeys((*ARCHIVES, *DOCUMENTS), read_operator_file),
-}

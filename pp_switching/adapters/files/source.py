@@ -1,14 +1,14 @@
 """From a path to its text: existence, size and encoding are settled here and nowhere else."""
 
-import codecs
 import contextlib
 import importlib
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from pp_switching.errors import InputError, SwitchingError, SwitchingWarning, warn
+from pp_switching.errors import InputError, SwitchingError, SwitchingWarning
 
 AnyPath: TypeAlias = str | os.PathLike[str]
 
@@ -16,13 +16,10 @@ MEGABYTE = 10**6
 SIZE_LIMIT = 250 * MEGABYTE
 """About nine times the largest PGLib-OPF case."""
 
-# UTF-32 comes first, as its little-endian mark starts with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
+_NAME_THE_ENCODING = (
+    'Save it as UTF-8, or pass its encoding, such as encoding="cp1252" for Western Europe, "cp1250" for '
+    'Central Europe or "utf-16". On the command line that is --encoding, or --csv-encoding for profiles and '
+    "portfolios alone."
 )
 
 
@@ -54,56 +51,36 @@ def check_size(path: Path, size: int, limit: int) -> None:
         )
 
 
-def read_text(path: Path, encoding: str | None = None, *, names_matter: bool = True) -> str:
-    """The file's text, with Unix line ends. Where `names_matter`, a guessed code page is warned of."""
+def read_text(path: Path, encoding: str | None = None, errors: str = "strict") -> str:
+    """The file's text, with Unix line ends. The default encoding is UTF-8."""
     check_file(path)
     try:
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    return decode(path, raw, encoding, names_matter=names_matter)
+    return decode(path, raw, encoding, errors)
 
 
-def decode(path: AnyPath, raw: bytes, encoding: str | None = None, *, names_matter: bool = True) -> str:
+def decode(path: AnyPath, raw: bytes, encoding: str | None = None, errors: str = "strict") -> str:
     """As `read_text`, for the content of a file that has been read."""
-    try:
-        text = raw.decode(encoding or _marked_encoding(raw) or _unmarked_encoding(path, raw, names_matter))
-    except (UnicodeError, LookupError) as error:
-        raise InputError(f"Cannot decode {path} ({error}). Save it as UTF-8.") from error
-    if "\0" in text:
-        line = 1 + text.partition("\0")[0].count("\n")
-        raise InputError(
-            f"{path} is not a text file, as line {line} holds a NUL character. Check that its extension "
-            "matches its format, or delete the character."
+    encoding = "UTF-8" if encoding is None else encoding
+
+    def not_text(before: str, fault: str) -> InputError:
+        line = len(re.split(r"\r\n?|\n", before))
+        return InputError(
+            f"{path} is not a text file in {encoding}: line {line} {fault}. {_NAME_THE_ENCODING}"
         )
+
+    try:
+        text = raw.decode(encoding, errors)
+    except UnicodeDecodeError as error:
+        raise not_text(error.object[: error.start].decode(encoding, "replace"), "does not decode") from error
+    except (LookupError, TypeError, ValueError) as error:
+        raise InputError(f'{encoding!r} is not an encoding. Give a name such as "cp1252".') from error
+    if "\0" in text:
+        raise not_text(text.partition("\0")[0], "holds a NUL character")
     # \x1a is the end-of-file mark of DOS tools.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _marked_encoding(raw: bytes) -> str | None:
-    return next((encoding for mark, encoding in _MARKS if raw.startswith(mark)), None)
-
-
-def _unmarked_encoding(path: AnyPath, raw: bytes, names_matter: bool) -> str:
-    head = raw[:400]
-    for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if head[start::2].count(0) > len(head) / 4 and not head[1 - start :: 2].count(0):
-            return encoding
-    if b"\0" in raw:
-        return "latin-1"  # decodes anything; the caller then refuses it as not text
-    if _decodes(raw, "utf-8"):
-        return "utf-8"
-    if names_matter:
-        warn(f"{path} is not UTF-8, so it is read as Western European. If names look wrong, save as UTF-8.")
-    return "cp1252" if _decodes(raw, "cp1252") else "latin-1"
-
-
-def _decodes(raw: bytes, encoding: str) -> bool:
-    try:
-        raw.decode(encoding)
-    except UnicodeDecodeError:
-        return False
-    return True
 
 
 @contextlib.contextmanager

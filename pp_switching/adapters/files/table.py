@@ -21,7 +21,7 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV file however a spreadsheet saved it: any separator, decimal mark, encoding or title rows.
+    """Read a CSV file however a spreadsheet saved it: any separator, decimal mark or title rows.
 
     Args:
         path: The file.
@@ -31,7 +31,7 @@ def read_table(
         optional: Headings that may be there, matched in the same way.
         text: Which of these hold text. The rest hold numbers; columns that were not asked for stay text.
         decimal: ``"."`` or ``","``, for a file whose numbers do not show which it uses.
-        encoding: The code page of a file that is neither UTF-8 nor UTF-16.
+        encoding: That of a file which is not in UTF-8, such as ``"cp1250"`` or ``"utf-16"``.
 
     Returns:
         The table, indexed by line in the file, for messages. An empty cell is NaN, or ``""`` in text.

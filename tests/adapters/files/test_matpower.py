@@ -128,8 +128,6 @@ def test_pglib_costs(name, cost):
 
 SAME_CASE = {
     "byte-order mark": TEXT.encode("utf-8-sig"),
-    "UTF-16": TEXT.encode("utf-16"),
-    "UTF-16 with no mark": TEXT.encode("utf-16-be"),
     "code page": TEXT.encode("cp1252"),
     "CRLF": TEXT.replace("\n", "\r\n"),
     "CR": TEXT.replace("\n", "\r"),
@@ -162,6 +160,15 @@ def test_the_same_tables_however_saved(content, tmp_path):
     fields = read_m(saved(tmp_path, content))
     for name, expected in TABLES.items():
         np.testing.assert_array_equal(fields[name], expected)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be"])
+def test_the_same_tables_in_an_encoding_that_is_named(encoding, tmp_path):
+    path = saved(tmp_path, TEXT.encode(encoding))
+    with pytest.raises(pps.InputError, match=r'line 1 holds a NUL.*"utf-16"'):
+        read_m(path)
+    for name, expected in TABLES.items():
+        np.testing.assert_array_equal(read_m(path, encoding)[name], expected)
 
 
 def test_extra_columns_short_cost_rows_and_an_upper_case_extension(tmp_path):

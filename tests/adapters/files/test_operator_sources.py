@@ -78,8 +78,8 @@ def profiles(files):
         return {name.rpartition("_")[2][:-4]: archive.read(name) for name in archive.namelist()}
 
 
-def assert_is_the_grid(path):
-    net = pps.read_network(path)
+def assert_is_the_grid(path, **options):
+    net = pps.read_network(path, **options)
     assert pandapower_flows(net)["FBRAVO11 FDELTA12 1"] == pytest.approx(100)
     return net
 
@@ -111,10 +111,20 @@ def test_a_file_as_people_save_it(files, kind, name, change, tmp_path):
     assert_is_the_grid(write(tmp_path, name, change(files[kind])))
 
 
-def test_a_ucte_name_in_a_western_code_page_shifts_no_column(files, tmp_path):
-    content = files["UCTE"].replace(b"FDELTA12      ", "FDELTA12 Zürs ".encode("cp1252"))
-    with pytest.warns(pps.SwitchingWarning, match="not UTF-8"):
-        assert_is_the_grid(write(tmp_path, "grid.uct", content))
+def test_a_ucte_name_in_a_code_page_shifts_no_column(files, tmp_path):
+    content = files["UCTE"].replace(b"FDELTA12      ", "FDELTA12 Łódź ".encode("cp1250"))
+    path, line = write(tmp_path, "grid.uct", content), 1 + content.partition(b"\xa3")[0].count(b"\n")
+    with pytest.raises(pps.InputError, match=f'line {line} does not decode.*"cp1250"'):
+        pps.read_network(path)
+    assert_is_the_grid(path, encoding="cp1250")
+
+
+def test_xml_declares_its_encoding(files, tmp_path):
+    text = files["XIIDM"].decode().replace("FDELTA12", "Łódź")
+    with pytest.raises(pps.InputError, match=r'line \d+.*encoding="windows-1250"'):
+        pps.read_network(write(tmp_path, "wrong.xiidm", text.encode("cp1250")))
+    declared = text.replace("UTF-8", "windows-1250").encode("cp1250")
+    assert "Łódź" in pps.read_network(write(tmp_path, "right.xiidm", declared)).bus.to_csv()
 
 
 def test_a_raw_file_of_version_33(tmp_path):

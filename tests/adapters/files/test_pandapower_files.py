@@ -31,10 +31,13 @@ def test_a_round_trip_keeps_the_results_and_the_problem(name, tmp_path):
     assert pps.run_ots(net).cost == pytest.approx(20 * 4 + 80 * 10)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_json_in_another_encoding(encoding, tmp_path):
-    (tmp_path / "net.json").write_text(pp.to_json(solved()), encoding=encoding, newline="\r\n")
-    assert pps.read_network(tmp_path / "net.json").bus.name.tolist() == ["Süd", "Nord", "Ost"]
+    text = pp.to_json(solved()).replace("\\\\u00fc", "ü")
+    assert "Süd" in text
+    (tmp_path / "net.json").write_text(text, encoding=encoding, newline="\r\n")
+    named = None if encoding == "utf-8-sig" else encoding
+    assert pps.read_network(tmp_path / "net.json", encoding=named).bus.name.tolist() == ["Süd", "Nord", "Ost"]
 
 
 def edited_workbook(tmp_path, edit):

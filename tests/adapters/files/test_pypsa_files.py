@@ -73,7 +73,12 @@ def test_a_folder_saved_from_a_spreadsheet(network, edit, encoding, tmp_path):
         text = edit((folder / name).read_text(encoding="utf-8"))
         (folder / name).unlink()
         (folder / name.upper()).write_bytes(text.encode(encoding))
-    assert_is_the_network(pps.read_network(folder))
+    if encoding == "utf-16":
+        with pytest.raises(pps.InputError, match=r'CSV is not a text file in UTF-8: line 1 .*"utf-16"'):
+            pps.read_network(folder)
+        for file in folder.glob("*.csv"):
+            file.write_bytes(file.read_text(encoding="utf-8").encode(encoding))
+    assert_is_the_network(pps.read_network(folder, encoding=encoding if encoding == "utf-16" else None))
 
 
 @pytest.mark.parametrize("name", ["ac-dc-meshed.nc"])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pp_switching.adapters.files import read_table
-from pp_switching.errors import InputError, SwitchingWarning
+from pp_switching.errors import InputError
 
 RIGHTS = {"columns": ("source", "sink", "max_mw"), "optional": ("kind",), "text": ("source", "sink", "kind")}
 PLAIN = "source,sink,max_mw\n007,Süd,1250.5\n2,3,-0.25\n"
@@ -22,7 +22,7 @@ def table(tmp_path, content, **options):
         PLAIN,
         PLAIN.encode("utf-8-sig"),
         PLAIN.replace("ü", "u\N{COMBINING DIAERESIS}") + "Total,,1250.25\n",
-        PLAIN.replace(",", "\t").replace("\n", "\t\r\n").encode("utf-16"),
+        PLAIN.replace(",", "\t").replace("\n", "\t\r\n"),
         "source;sink;max_mw\n007;Süd;1250,5\n2;3;-0,25",
         "sep=;\nsource;sink;max_mw\n007;Süd;1.250,5\n2;3;\N{MINUS SIGN}0,25\n",
         "Rights, spring; draft\n\n Source ;SINK;Max MW\n;;\n007;Süd;1 250,5\n\n2;3;-2,5E-1\n;;\n",
@@ -45,11 +45,21 @@ def test_a_profile_has_labels_then_numbers_and_knows_its_lines(tmp_path):
     np.testing.assert_array_equal(profile[["load 0", "load 1"]], [[1.5, 2], [np.nan, 1234]])
 
 
-def test_a_code_page_is_never_guessed_silently(tmp_path):
-    with pytest.warns(SwitchingWarning, match="not UTF-8"):
-        assert table(tmp_path, PLAIN.encode("cp1252"), **RIGHTS).sink[2] == "Süd"
-    polish = PLAIN.replace("Süd", "Łódź").encode("cp1250")
-    assert table(tmp_path, polish, encoding="cp1250", **RIGHTS).sink[2] == "Łódź"
+@pytest.mark.parametrize(
+    ("name", "encoding", "line"), [("Süd", "cp1252", 2), ("Łódź", "cp1250", 2), ("Łódź", "utf-16", 1)]
+)
+@pytest.mark.parametrize("line_end", ["\r\n", "\r"])
+def test_an_encoding_is_named_and_never_guessed(name, encoding, line, line_end, tmp_path):
+    content = PLAIN.replace("Süd", name).replace("\n", line_end).encode(encoding)
+    with pytest.raises(InputError, match=f'line {line} does not decode.*"{encoding}"'):
+        table(tmp_path, content, **RIGHTS)
+    assert table(tmp_path, content, encoding=encoding, **RIGHTS).sink[2] == name
+
+
+@pytest.mark.parametrize("encoding", ["polish", "", "hex", 1250])
+def test_an_unknown_encoding_is_refused(encoding, tmp_path):
+    with pytest.raises(InputError, match="is not an encoding"):
+        table(tmp_path, PLAIN, encoding=encoding)
 
 
 def test_a_doubtful_mark_is_settled_by_the_option(tmp_path):

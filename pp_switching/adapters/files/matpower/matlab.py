@@ -45,8 +45,9 @@ _VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
 _AS_V7 = "Save it with save(..., '-v7'), in MATLAB or Octave, or as a .m file."
 
 
-def read_m(path: Path) -> Fields:
-    code = _without_comments(path, read_text(path, names_matter=False))
+def read_m(path: Path, encoding: str | None = None) -> Fields:
+    # Only numbers are taken from the file, so a comment or a name may be in any code page.
+    code = _without_comments(path, read_text(path, encoding, errors="replace"))
     reader = Evaluator(code)
     reader.take(_GAP)
     outputs = []

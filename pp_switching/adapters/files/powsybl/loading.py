@@ -39,8 +39,8 @@ logging.getLogger("powsybl").addHandler(logging.NullHandler())
 
 
 @ignoring("Column .* is deprecated")
-def read_operator_file(path: Path) -> Any:
-    kind, files, outlines = _choose(path, unpack(path))
+def read_operator_file(path: Path, encoding: str | None = None) -> Any:
+    kind, files, outlines = _choose(path, unpack(path), encoding)
     pypowsybl = import_for(path, "pypowsybl", "powsybl")
     import_for(path, "pandapower", "powsybl")
     from pp_switching.adapters.files.powsybl.conversion import to_net
@@ -65,7 +65,9 @@ def read_operator_file(path: Path) -> Any:
         return to_net(path, kind, network, angle_references(outlines), second_ratings(records))
 
 
-def _choose(path: Path, documents: list[Document]) -> tuple[str, dict[str, bytes], list[Outline]]:
+def _choose(
+    path: Path, documents: list[Document], encoding: str | None
+) -> tuple[str, dict[str, bytes], list[Outline]]:
     """The format, the files for pypowsybl by name, and the outlines of those in CGMES."""
     cgmes, whole = [], []
     for document in documents:
@@ -73,7 +75,7 @@ def _choose(path: Path, documents: list[Document]) -> tuple[str, dict[str, bytes
             raise InputError(f"{document.place} is empty. Save or download it again.")
         if document.suffix in _FORMATS:
             kind, name = _FORMATS[document.suffix]
-            text = decode(document.place, document.content)
+            text = decode(document.place, document.content, encoding)
             if kind == "UCTE":
                 check_ucte(document.place, text)
             elif document.suffix == ".raw":

@@ -60,8 +60,12 @@ def outline(document: Document) -> Outline:
     except InputError:
         raise
     except (expat.ExpatError, LookupError, ValueError) as error:
-        fault = "is cut short" if getattr(error, "code", None) in _CUT_SHORT else "is not valid XML"
-        raise InputError(f"{document.place} {fault} ({error}). Save or download it again.") from error
+        raise InputError(
+            f"{document.place} is cut short ({error}). Save or download it again."
+            if getattr(error, "code", None) in _CUT_SHORT
+            else f"{document.place} is not valid XML ({error}). Correct that place. If the fault is a letter "
+            'outside ASCII, declare the true encoding in the first line, such as encoding="windows-1250".'
+        ) from error
     return found
 
 

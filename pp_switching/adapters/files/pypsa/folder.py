@@ -43,10 +43,10 @@ _MARK = "\ue000"  # of Unicode's private range; it keeps pandas from taking a te
 _NOT_TEXT = re.compile(rf"[-+]?(\.?\d.*|inf(inity)?|nan)|true|false|<na>|#n/?a.*|{_MARK}.*", re.I | re.S)
 
 
-def import_folder(network: Any, source: Path) -> None:
+def import_folder(network: Any, source: Path, encoding: str | None) -> None:
     """Fills an empty network."""
     with tempfile.TemporaryDirectory() as scratch:
-        folder = _TidyFolder(network, source, Path(scratch))
+        folder = _TidyFolder(network, source, Path(scratch), encoding)
         folder.fill()
         network.import_from_csv_folder(scratch, encoding="utf-8")
     folder.finish(network)
@@ -57,8 +57,8 @@ def _marked(text: str) -> str:
 
 
 class _TidyFolder:
-    def __init__(self, network: Any, source: Path, target: Path) -> None:
-        self.source, self.target = source, target
+    def __init__(self, network: Any, source: Path, target: Path, encoding: str | None) -> None:
+        self.source, self.target, self.encoding = source, target, encoding
         self.parts = {part.list_name: part for part in network.components.values()}
         self.notes = Notes()
         self.names: dict[str, set[str]] = {}
@@ -95,14 +95,17 @@ class _TidyFolder:
                 self._frame(files[table, series], table)
 
     def _json(self, file: Path) -> None:
-        text = read_text(file)
+        """The encoding that is given is that of the tables, as no spreadsheet saves these files."""
+        try:
+            text = json.dumps(json.loads(file.read_bytes()))
+        except ValueError as error:
+            raise InputError(
+                f"{file} is not valid JSON ({error}). Correct it and save it as UTF-8, or delete it."
+            ) from error
         if file.stem.lower() == NOTES:
             self.notes = Notes.from_json(text, str(file))
-            return
-        try:
-            (self.target / file.name.lower()).write_text(json.dumps(json.loads(text)), encoding="ascii")
-        except ValueError as error:
-            raise InputError(f"{file} is not valid JSON ({error}). Correct it, or delete it.") from error
+        else:
+            (self.target / file.name.lower()).write_text(text, encoding="ascii")
 
     def _warn_if_meant(self, file: Path) -> None:
         if file.name.startswith((".", "~")) or file.suffix.lower() not in _TABLE_SUFFIXES or file.is_dir():
@@ -133,7 +136,7 @@ class _TidyFolder:
     def _frame(self, file: Path, table: str) -> None:
         """The network's name and settings, its snapshots or its periods."""
         types = snapshots.COLUMNS if table in _AXES else {}
-        rows = table_rows(file, types, self.notes.texts)
+        rows = table_rows(read_rows(file, self.encoding), types, self.notes.texts)
         tidy_table(rows, types)
         if table == "snapshots":
             snapshots.tidy_snapshots(rows, self.notes.snapshots_are_text)
@@ -148,7 +151,7 @@ class _TidyFolder:
 
     def _components(self, file: Path, table: str) -> None:
         part, saved = self.parts[table], self.notes.dtypes.get(table, {})
-        rows = table_rows(file, attributes(part).index, self.notes.texts)
+        rows = table_rows(read_rows(file, self.encoding), attributes(part).index, self.notes.texts)
         header = rows.cells[0]
         header[:] = map(self._text, header)
         known = attributes(part, header)
@@ -188,7 +191,9 @@ class _TidyFolder:
 
     def _shapes(self, file: Path) -> None:
         """Read by pandas, as a geometry can be longer than the csv module allows."""
-        cells = pd.read_csv(io.StringIO(read_text(file)), header=None, dtype=str, na_filter=False)
+        cells = pd.read_csv(
+            io.StringIO(read_text(file, self.encoding)), header=None, dtype=str, na_filter=False
+        )
         if "geometry" not in cells.iloc[0].tolist():
             raise InputError(f"{file} has no column geometry, as it is read only with commas. {PLAIN_CSV}")
         for at, heading in cells.iloc[0].items():
@@ -198,14 +203,20 @@ class _TidyFolder:
 
     def _series(self, file: Path, table: str, name: str) -> None:
         if name.endswith("-pw"):
-            rows = read_rows(file)
+            rows = read_rows(file, self.encoding)
             if rows.separator != ",":
                 raise InputError(f"{file}: piecewise curves are read only as PyPSA saves them. {PLAIN_CSV}")
         elif name in attributes(self.parts[table], [name]).query("varying == True").index:
-            tidy_series(rows := series_rows(file, table, self.names.get(table, {}), self.snapshots))
+            tidy_series(
+                rows := series_rows(
+                    read_rows(file, self.encoding), table, self.names.get(table, {}), self.snapshots
+                )
+            )
         else:
             try:
-                rows = series_rows(file, table, self.names.get(table, {}), self.snapshots)
+                rows = series_rows(
+                    read_rows(file, self.encoding), table, self.names.get(table, {}), self.snapshots
+                )
             except InputError as error:
                 warn(f"{file} is not read, as it is neither one of PyPSA's series nor fits as one. {error}")
                 return
@@ -213,7 +224,9 @@ class _TidyFolder:
             try:
                 tidy_series(rows)
             except InputError:  # the user's own series may hold text
-                rows = series_rows(file, table, self.names.get(table, {}), self.snapshots)
+                rows = series_rows(
+                    read_rows(file, self.encoding), table, self.names.get(table, {}), self.snapshots
+                )
         rows.cells[0][1:] = map(_marked, rows.cells[0][1:])
         self._write(f"{table}-{name}", rows.cells)
 

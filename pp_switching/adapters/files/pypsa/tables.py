@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection, Iterable, Mapping
-from pathlib import Path
 
 import pandas as pd
 
@@ -14,7 +13,6 @@ from pp_switching.adapters.files.delimited import (
     heading_key,
     is_missing,
     number_in,
-    read_rows,
     shown_mark,
 )
 from pp_switching.adapters.files.pypsa.snapshots import AXES, check_series_rows
@@ -23,9 +21,8 @@ from pp_switching.errors import InputError, warn
 PLAIN_CSV = "Save the table with commas between cells and decimal points."
 
 
-def table_rows(file: Path, known: Iterable[str], names: Collection[str] = ()) -> Rows:
+def table_rows(rows: Rows, known: Iterable[str], names: Collection[str] = ()) -> Rows:
     """From the row after the title, unless a later one has more known headings, as under group names."""
-    rows = read_rows(file)
     keys, first = set(map(heading_key, known)), rows.first_after_title()
     counts = [len(keys & set(map(heading_key, row))) for row in rows.cells[first : first + HEADER_WITHIN]]
     is_header = heading_key(rows.cells[first][0]) == "name" and counts[0] > 1
@@ -105,10 +102,9 @@ def warn_of_defaults(rows: Rows, attributes: pd.DataFrame, meant: Collection[str
         )
 
 
-def series_rows(file: Path, table: str, names: Collection[str], snapshots: Rows | None) -> Rows:
-    rows = read_rows(file)
+def series_rows(rows: Rows, table: str, names: Collection[str], snapshots: Rows | None) -> Rows:
     rows = rows.from_header(rows.first_after_title())
-    index, *headings = rows.cells[0]
+    file, (index, *headings) = rows.path, rows.cells[0]
     spelling = {heading_key(name): name for name in set(names) - set(headings)}
     headings = [name if name in names else spelling.get(heading_key(name), name) for name in headings]
     rows.check_headings(headings)
