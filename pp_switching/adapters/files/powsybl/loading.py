@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from pp_switching.adapters.files.powsybl.cgmes import angle_references, cgmes_files, warn_of_lost_equipment
-from pp_switching.adapters.files.powsybl.markup import Outline, outline
+from pp_switching.adapters.files.powsybl.markup import Outline, in_utf8, outline
 from pp_switching.adapters.files.powsybl.psse import (
     check_raw,
     check_unread_records,
@@ -82,9 +82,10 @@ def _choose(
                 check_raw(document.place, text)
             whole.append((document.place, kind, {name: text.encode()}))
         elif (found := outline(document)).format == "CGMES":
-            cgmes.append((document, found))
+            cgmes.append((in_utf8(document, found.encoding), found))
         elif found.format:
-            whole.append((document.place, found.format, {"network.xiidm": document.content}))
+            content = in_utf8(document, found.encoding).content
+            whole.append((document.place, found.format, {"network.xiidm": content}))
     places = [place for place, _, _ in whole] + [document.place for document, _ in cgmes[:1]]
     if not places:
         raise InputError(

@@ -1,6 +1,6 @@
 """A look at an XML file before pypowsybl gets it: that it is whole, what it is, and that it stands alone."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from xml.parsers import expat
 
 from pp_switching.adapters.files.powsybl.unpacking import Document
@@ -18,6 +18,7 @@ ANGLE_REFERENCE = "TopologicalIsland.AngleRefTopologicalNode"
 @dataclass
 class Outline:
     format: str | None = None  # "XIIDM" or "CGMES"
+    encoding: str | None = None  # as declared
     profiles: list[str] = field(default_factory=list)
     classes: dict[str, str] = field(default_factory=dict)  # by the id of each object that is defined
     described: set[str] = field(default_factory=set)  # the ids of the objects that it adds values to
@@ -55,6 +56,7 @@ def outline(document: Document) -> Outline:
         root,
         True,
     )
+    parser.XmlDeclHandler = lambda _, encoding, __: setattr(found, "encoding", encoding)
     try:
         parser.Parse(document.content, True)
     except InputError:
@@ -67,6 +69,14 @@ def outline(document: Document) -> Outline:
             'outside ASCII, declare the true encoding in the first line, such as encoding="windows-1250".'
         ) from error
     return found
+
+
+def in_utf8(document: Document, declared: str | None) -> Document:
+    """pypowsybl knows few code pages."""
+    if declared is None or declared.upper().startswith("UTF"):
+        return document
+    text = document.content.decode(declared).replace(declared, "UTF-8", 1)
+    return replace(document, content=text.encode())
 
 
 def bare(identifier: str) -> str:
