@@ -11,14 +11,6 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    slow = set((Path(__file__).parent / "slow.txt").read_text(encoding="utf-8").splitlines())
-    for item in items:
-        if item.nodeid.removeprefix("tests/") in slow:
-            item.add_marker(pytest.mark.slow)
-
-
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of outside networks beside the checkout."""

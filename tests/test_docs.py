@@ -21,7 +21,7 @@ NEEDS = {
     "casadi": r"power_flow=[\"']ac|reoptimize=True",
 }
 PAGES = [
-    page
+    pytest.param(page, marks=pytest.mark.slow if page.parent.name == "docs" else ())
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
     if BLOCK.search(page.read_text("utf-8"))
 ]

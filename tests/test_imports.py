@@ -78,6 +78,7 @@ def test_a_part_keeps_to_its_layer(part):
     assert breaches == []
 
 
+@pytest.mark.slow
 def test_no_imports_form_a_circle():
     modules = {
         ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
@@ -99,6 +100,7 @@ def test_every_part_has_a_rule_and_a_row_in_the_manual():
     assert parts == set(ALLOWED) == set(re.findall(r"`(\w+)(?:\.py|/)`", first_cells))
 
 
+@pytest.mark.slow
 def test_no_module_imports_a_private_name_of_another():
     private = [
         f"{path.relative_to(ROOT)} imports {name}"
@@ -116,6 +118,7 @@ def test_an_adapter_needs_only_its_own_host(host, other):
     assert [name for name in names if other in name.split(".")] == []
 
 
+@pytest.mark.slow
 def test_every_public_name_is_listed_and_needs_no_extra():
     script = f"""
 import sys
@@ -129,6 +132,7 @@ check_ac, check_security, switching_plan, run_series, load_series, studies.sweep
     subprocess.run([sys.executable, "-c", script], cwd=ROOT.parent, check=True)
 
 
+@pytest.mark.slow
 def test_importing_the_package_loads_no_host():
     script = f"import sys, pp_switching; sys.exit(any(name in sys.modules for name in {HOSTS}))"
     assert subprocess.run([sys.executable, "-c", script], cwd=ROOT.parent, check=False).returncode == 0

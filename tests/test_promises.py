@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from checks import (
     AWKWARD,
+    OTHER_HOST_SLOW,
     QUICK,
     assert_finds_optimum,
     assert_host_confirms,
@@ -18,13 +19,13 @@ from checks import (
     gains_by_switching,
     optimum,
 )
-from oracle import HOSTS, TRIANGLE, Branch, Case, Opf, build, indices, label
+from oracle import TRIANGLE, Branch, Case, Opf, build, indices, label
 
 import pp_switching as pps
 from pp_switching import pipeline
 from pp_switching.core.incumbents import Incumbents
 
-pytestmark = pytest.mark.parametrize("host", HOSTS)
+pytestmark = pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 
 
 @pytest.fixture(scope="module")

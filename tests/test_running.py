@@ -5,8 +5,8 @@ import threading
 from dataclasses import replace
 
 import pytest
-from checks import HOST, QUICK, close_to, first_case, gains_by_switching
-from oracle import HOSTS, TRIANGLE, Opf, build, label
+from checks import HOST, OTHER_HOST_SLOW, QUICK, close_to, first_case, gains_by_switching
+from oracle import TRIANGLE, Opf, build, label
 
 import pp_switching as pps
 from pp_switching.core.clock import Clock
@@ -23,7 +23,7 @@ def result():
     return pps.run_ots(build(HOST, TRIANGLE), switching_cost=25.0, **QUICK)
 
 
-@pytest.mark.parametrize("host", HOSTS)
+@pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 def test_the_library_prints_nothing(host, capfd):
     net = build(host, first_case(["quadratic"], gains_by_switching))
     capfd.readouterr()
@@ -39,6 +39,7 @@ def test_the_progress_bar_shows_cost_and_gap(capsys):
     assert printed.out == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("progress", "shown"), [(None, True), (False, False)])
 def test_a_terminal_gets_the_bar_unless_it_is_turned_off(progress, shown, capsys, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
@@ -46,6 +47,7 @@ def test_a_terminal_gets_the_bar_unless_it_is_turned_off(progress, shown, capsys
     assert ("Switching" in capsys.readouterr().err) == shown
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "search", "sequential"])
 def test_a_work_limit_and_a_seed_give_the_same_run_every_time(large_case, method):
     runs = [pps.run_ots(build(HOST, large_case), method=method, work_limit=150, seed=7) for _ in range(2)]
@@ -156,6 +158,7 @@ def test_names_stay_text_in_a_notebook(result):
     assert "<b>" not in page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "exact"])
 def test_the_angle_across_an_open_breaker_leaves_out_the_phase_shift(method):
     case = TRIANGLE.with_branch(0, shift=150.0).with_branch(2, shift=150.0)
@@ -163,6 +166,7 @@ def test_the_angle_across_an_open_breaker_leaves_out_the_phase_shift(method):
     assert (result.cost, result.opened) == (close_to(80 * 10 + 20 * 50), [label(HOST, case, 0)])
 
 
+@pytest.mark.slow
 def test_each_lu_ends_in_the_thread_that_made_it(monkeypatch):
     """SciPy leaks it in any other, which made the workers of long runs grow."""
     threads, ended, all_ended, splu = [], [], threading.Condition(), lu.splu

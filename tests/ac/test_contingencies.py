@@ -42,6 +42,7 @@ def is_secure(opened):
     return all(MESH.islands((*opened, lost)) == MESH.islands() for lost in range(len(ENDS)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 def test_the_least_overload_is_that_of_enumeration(host):
     overloads = {opened: overload(opened) for opened in MESH.topologies(max_open=1) if is_secure(opened)}
@@ -65,6 +66,7 @@ def test_the_price_of_overload_is_its_finite_difference():
     assert abs(slope) > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 @pytest.mark.parametrize(("emergency", "price"), [(1.02, None), (1.0, 150.0)])
 def test_a_secure_dispatch_costs_what_a_copy_for_each_outage_does(host, emergency, price):

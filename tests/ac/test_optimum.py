@@ -38,6 +38,7 @@ def enumerated(case, **budget):
     return min((ac_cost(case, opened), opened) for opened in case.topologies(**budget))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "published"),
     [
@@ -66,6 +67,7 @@ def test_the_unswitched_cost_is_the_published_one_of_pglib(name, published):
     assert result.status == "feasible"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", HOSTS)
 @pytest.mark.parametrize("limit", ["power", "current"])
 def test_the_answer_is_that_of_enumeration(host, limit):
@@ -92,6 +94,7 @@ def test_the_search_finds_what_enumeration_does(host, seed, enumerates, monkeypa
         assert result.bound <= result.cost == close_to(best)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.integers(0, 10_000), st.sampled_from(["power", "current"]))
 def test_any_answer_is_a_power_flow_within_its_limits_and_above_its_bound(seed, limit):
@@ -115,6 +118,7 @@ def test_any_answer_is_a_power_flow_within_its_limits_and_above_its_bound(seed, 
     assert books["losses"] == pytest.approx(grid.ends(voltage).real.sum(), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 def test_a_split_is_that_of_enumeration(host):
     costs = [
@@ -129,6 +133,7 @@ def test_a_split_is_that_of_enumeration(host):
     assert [own.bus for own in result.splits] == [bus]
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_split_that_enumeration_does(monkeypatch):
     options = AC | {"splittable": "all", "max_open": 2}
     best = pps.run_ots(build_ac(HOST, HUB), **options)
@@ -146,6 +151,7 @@ def more_demand(host, net, bus, mw, mvar):
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 @pytest.mark.parametrize(
     ("options", "tolerance"),
@@ -173,6 +179,7 @@ def test_prices_are_finite_differences(host, options, tolerance):
     assert min(abs(reactive), less - more) > 0.01
 
 
+@pytest.mark.slow
 def test_an_infeasible_grid_is_repaired():
     stranded = Case(TRIANGLE.demand, TRIANGLE.branches, (Generator(0, ((500.0, 10.0),)),))
     assert ac_cost(stranded) == math.inf
@@ -181,6 +188,7 @@ def test_an_infeasible_grid_is_repaired():
     assert math.isnan(result.base_cost)
 
 
+@pytest.mark.slow
 def test_a_grid_that_only_reactive_power_overloads_is_repaired(monkeypatch):
     """DC sees nothing wrong, so only the search on the balances that give way can find the opening."""
     monkeypatch.setattr("pp_switching.solve.ac_search.AcSearch._enumerate", lambda *_: False)
@@ -205,6 +213,7 @@ def test_losses_that_no_unit_can_supply_are_proven_infeasible():
         pps.run_ots(build_ac(HOST, case), **AC)
 
 
+@pytest.mark.slow
 def test_a_closing_and_the_rules_on_actions_hold():
     net, last = build_ac(HOST, MESH), label(HOST, MESH, 7)
     table = net[last[0]] if HOST == "pandapower" else net.c[last[0]].static
@@ -236,6 +245,7 @@ def test_added_rows_on_flows_and_statuses_hold():
     assert not {0, 1} & set(indices(result.opened))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", ["angle_diff_limit", "angle_limit", "reclose_angle_limit"])
 def test_limits_on_angles_hold(option):
     def used(result):
@@ -260,6 +270,7 @@ def test_only_a_bound_makes_an_answer_optimal():
     assert 1000 < tried_all.bound < tried_all.cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("topology", ["shared", "per_snapshot"])
 def test_snapshots_are_solved_each_by_itself(topology):
     net, weights, shares = build_ac("pypsa", TRIANGLE), [1.0, 3.0], [0.3, 1.0]

@@ -50,6 +50,7 @@ def test_the_options_are_checked():
             pps.run_ots(net, **options)
 
 
+@pytest.mark.slow
 def test_a_row_that_ties_snapshots_is_refused():
     net = build_ac("pypsa", TRIANGLE)
     net.set_snapshots(range(2))
@@ -79,6 +80,7 @@ def test_missing_limits_are_assumed_aloud():
     assert all(word in " ".join(result.stats["assumed"]) for word in ("0.9", "1.1", "reactive"))
 
 
+@pytest.mark.slow
 def test_the_ac_check_shows_a_dc_saving_to_be_a_loss():
     """The way round the small line is long, and loses more than the little dearer unit costs."""
     lines = Branch(0, 2, 1000.0, 70.0), Branch(0, 1, 600.0, 300.0), Branch(1, 2, 600.0, 300.0)
@@ -95,6 +97,7 @@ def test_the_ac_check_shows_a_dc_saving_to_be_a_loss():
     assert pps.run_ots(build_ac(HOST, case), **AC).opened == []
 
 
+@pytest.mark.slow
 def test_an_ac_answer_passes_the_hosts_check_and_has_a_plan():
     net = build_ac(HOST, TRIANGLE)
     result = pps.run_ots(net, power_flow="ac")
@@ -122,6 +125,7 @@ def test_ipopt_prints_nothing_and_reads_no_file(capfd, tmp_path, monkeypatch):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 def test_a_limit_on_work_gives_the_same_answer_each_time():
     case = random_case(2, ["quadratic"], buses=8, loops=7)
     first, second = (
@@ -175,6 +179,7 @@ def test_the_time_limit_ends_even_the_first_solve(monkeypatch):
     assert [(outcome.status, outcome.iterations) for outcome in outcomes] == [("stopped", 2)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dies", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_worker_shares_the_solves_and_does_not_outlive_the_run(dies, monkeypatch):
     start, solve, answered = pool.Worker.__init__, pool.Worker.solve, []

@@ -34,6 +34,7 @@ def in_one_line(text):
     return text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", HOSTS)
 def test_solve_prints_and_writes_the_ac_answer(host, capsys, tmp_path):
     net = ac_network(host)
@@ -61,6 +62,7 @@ def test_outages_assumptions_and_a_missing_bound():
     assert [row["check"] for row in answer["checked_outages"]] == ["checked"] * 3
 
 
+@pytest.mark.slow
 def test_a_dc_answer_names_the_flag_and_can_be_priced_in_ac(capsys, tmp_path):
     flags = ["--reoptimize", "--ac-limit", "power", "--json", "out.json"]
     assert main(["solve", saved(ac_network(ANY_HOST)), *flags]) == 0
@@ -83,6 +85,7 @@ def test_remedies_in_ac(capsys, tmp_path):
     assert "no convergence" in in_one_line(printing.remedies(diverged, False, "ac"))
 
 
+@pytest.mark.slow
 def test_refusals_come_before_any_output(capsys, tmp_path, monkeypatch):
     path = saved(ac_network(ANY_HOST))
     (tmp_path / "rights.csv").write_text("source,sink,mw\na,c,10\n")

@@ -23,6 +23,7 @@ def saved(host="pypsa", **changes):
     return path
 
 
+@pytest.mark.slow
 def test_the_demo_as_a_module():
     pytest.importorskip("pandapower")
     command = [sys.executable, "-m", "pp_switching", "demo", "--max-open", "1", "--threads", "1"]
@@ -32,6 +33,7 @@ def test_the_demo_as_a_module():
         assert expected in done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", HOSTS)
 def test_solve_writes_the_network_a_report_and_json(host, capsys, tmp_path):
     out = f"solved{SUFFIX[host]}"
@@ -81,6 +83,7 @@ def test_flags_reach_the_solver(capsys, tmp_path):
     assert "Limits that bind after an outage" in (tmp_path / "r.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -105,12 +108,14 @@ def test_a_mistake_exits_with_2_and_changes_nothing(arguments, message, capsys, 
     assert (tmp_path / "grid.nc").read_bytes() == content
 
 
+@pytest.mark.slow
 def test_infeasibility_exits_with_3(capsys):
     file = saved(ANY_HOST, load=900.0)
     assert main(["solve", file]) == main(["study", file, "--max-open", "1", "--out", "out"]) == 3
     assert capsys.readouterr().err.count("infeasible:") == 2
 
 
+@pytest.mark.slow
 def test_study_writes_its_folder_and_goes_on_from_it(tmp_path, capsys):
     (tmp_path / "rights.csv").write_text("source,sink,mw\na,c,90\n")
     file, folder = saved(ANY_HOST), tmp_path / "out"
@@ -163,6 +168,7 @@ def test_the_flag_that_an_undecodable_table_asks_for_works(
     assert figure in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_series_with_profiles(tmp_path, capsys):
     (tmp_path / "loads.csv").write_text("hour,town\n0,50\n1,150\n2,900\n")
     arguments = [

@@ -30,6 +30,7 @@ def test_words_and_labels():
             options(net, flags)
 
 
+@pytest.mark.slow
 def test_the_answer_in_words_and_as_json(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     pps.write_network(net := equipped(130.0), "grid.json")

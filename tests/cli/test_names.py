@@ -71,6 +71,7 @@ def test_unknown_and_ambiguous_names(triangle, text, fault):
         read(triangle, ["twin", "twin", "north"], "closable", text)
 
 
+@pytest.mark.slow
 def test_actions_are_written_and_their_destination_is_checked_first(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     pps.write_network(network("pandapower"), "grid.json")

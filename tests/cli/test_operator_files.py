@@ -60,6 +60,7 @@ def assert_replays(path, net, result, *kinds):
     assert replayed(path, written.powsybl_path) == pytest.approx(reported, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_split_with_an_opening():
     net = pps.read_network(path := export(node_breaker_network(), Path.cwd()))
     moved = [element(net, "line", name) for name in ("hub-north", "hub-east")]
@@ -68,6 +69,7 @@ def test_a_split_with_an_opening():
     assert_replays(path, net, result, "SWITCH", "TERMINALS_CONNECTION")
 
 
+@pytest.mark.slow
 def test_solve_splits_by_identifier_and_the_outage_replays(capsys):
     path = export(node_breaker_network(), Path.cwd())
     flags = ["--objective", "overload", "--switchable", "none", "--splittable", "hub busbar 1", "--plan"]
@@ -85,6 +87,7 @@ def test_solve_splits_by_identifier_and_the_outage_replays(capsys):
         assert flows[row["branch_name"]] == pytest.approx(row["flow"], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["XIIDM", "UCTE"])
 def test_closings_and_a_tap(kind):
     network = ucte_network()
@@ -112,6 +115,7 @@ def test_redispatch_with_an_opening():
     assert_replays(path, net, result, "GENERATOR", "TERMINALS_CONNECTION")
 
 
+@pytest.mark.slow
 def test_the_tap_of_a_three_winding_transformer():
     network = ucte_network()
     legs = {}
@@ -144,6 +148,7 @@ def test_a_split_without_switches_is_named_and_leaves_no_list():
     assert "cannot express" in table["note"][0]
 
 
+@pytest.mark.slow
 def test_remedies_and_errors_speak_in_identifiers(capsys):
     path = str(export(ucte_network(), Path.cwd(), "UCTE"))
     flags = ["--switchable", "none", "--shiftable", f"trafo:{SHIFTER}", "--json", "r.json"]

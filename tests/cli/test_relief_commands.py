@@ -60,6 +60,7 @@ def test_overload_needs_no_costs_and_is_given_in_megawatts(capsys, tmp_path):
     assert [(row["from_bus"], row["to_bus"]) for row in found["actions"]] == [("1", "3")]
 
 
+@pytest.mark.slow
 def test_a_matpower_file_has_no_redispatch_prices_so_the_volume_counts(capsys, tmp_path):
     pytest.importorskip("pandapower")
     (tmp_path / "case.m").write_text(f"{TRIANGLE_M}mpc.gencost = [2 0 0 2 10 0; 2 0 0 2 50 0];\n")
@@ -88,6 +89,7 @@ def test_priced_limits_with_elements_lost_together(host, capsys):
     assert "survives" not in text
 
 
+@pytest.mark.slow
 def test_flags_that_hold_actions_back(capsys):
     file = saved(net=network(ANY_HOST))
     assert answer(capsys, "solve", file, "--no-new-bridges")[1]["opened"] == []
@@ -109,6 +111,7 @@ def test_how_contingencies_are_written(text, parsed):
     assert build_parser().parse_args(["remedies", "f", "--contingencies", text]).contingencies == [parsed]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", HOSTS)
 def test_remedies(host, capsys):
     """Without one a-b, a-c carries 100 MW and can be opened. Without b-c it carries 150, and must stay."""
@@ -129,6 +132,7 @@ def test_remedies(host, capsys):
     assert (found["remedies"], "No outage overloads a branch" in text) == ([], True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
@@ -150,6 +154,7 @@ def test_a_mistake_exits_with_2(flags, message, capsys):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_grid_without_ratings_is_not_called_secure(capsys):
     net = network("pandapower")
     net.line["max_loading_percent"] = float("nan")

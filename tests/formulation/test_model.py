@@ -62,6 +62,7 @@ def through_build_model(host, case, rules):
     return solve
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "exact"])
 @pytest.mark.parametrize(
     "kind",
@@ -82,6 +83,7 @@ def test_added_rows_hold(case, kind, method):
     assert_finds_optimum(HOST, case, rules, through_build_model(HOST, case, rules), method=method, **BUDGET)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kinds", [["not both", "corridor"], ["angles", "flow by status"]], ids=str)
 def test_extra_functionality_holds(case, kinds):
     rules = [rule for kind in kinds for rule in rules_that_bind(case, kind)]
@@ -92,6 +94,7 @@ def test_extra_functionality_holds(case, kinds):
     assert assert_finds_optimum("pypsa", case, rules, extra_functionality=extra, method="exact", **BUDGET)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "search", "sequential"])
 def test_the_search_keeps_to_added_rows(method):
     case = first_case([], gains_by_switching, buses=4, loops=6)
@@ -133,6 +136,7 @@ def solved_directly(host, case, **options):
     return model.objective.value if condition == "optimal" else math.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", HOSTS)
 @pytest.mark.parametrize(
     "options", [{"max_open": 3, "switching_cost": 40.0}, {"exact_open": 3, "angle_diff_limit": 2.7}], ids=str
@@ -181,6 +185,7 @@ def test_a_solver_that_reports_no_bound_proves_the_gap_that_it_was_given(case, m
     assert pps.run_ots(build(HOST, case), method="exact", **loose, **BUDGET, **QUICK).status == "feasible"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", [{"change_cost": 1.0}, {"max_changes": 1}, {"min_duration": 2}], ids=str)
 def test_changes_are_not_counted_across_scenarios(option):
     net = build("pypsa", TRIANGLE)

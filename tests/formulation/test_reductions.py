@@ -58,6 +58,7 @@ def check_big_m(case, **options):
     return feasible, len(unbounded_branches(problem, big_ms[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("features", "options"),
     [
@@ -94,6 +95,7 @@ def test_an_unrated_series_capacitor_has_a_valid_big_m():
     assert not unbounded
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", [["unrated", "shift"], ["unrated", "negative", "parallel"]], ids=str)
 def test_flows_after_an_outage_lie_within_big_m(features):
     case, checked = random_case(2, features, buses=4, loops=5), 0
@@ -134,6 +136,7 @@ def test_a_budget_shortens_the_big_m():
     assert widths[0].sum() < 0.5 * widths[1].sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", [AWKWARD, ["quadratic", "unrated"], ["piecewise", "islands"]], ids=str)
 def test_tightening_keeps_every_topology_as_cheap_as_the_incumbent(features):
     case = first_case(features, gains_by_switching)
@@ -152,6 +155,7 @@ def test_tightening_keeps_every_topology_as_cheap_as_the_incumbent(features):
                     assert_within([x[opf.flow[index]]], narrow.flow[:, 0, place], 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "exact"])
 def test_a_network_large_enough_to_be_tightened(method):
     def wanted(case):
@@ -168,6 +172,7 @@ def satisfies(problem, blocks, topology):
     return all(((block.lower <= row) & (row <= block.upper)).all() for row, block in activities)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"contingencies": "n-1"}, {"switchable": (0, 1, 2, 4, 6, 7)}], ids=str
 )

@@ -17,7 +17,7 @@ from checks import (
     opf_of,
     optimum,
 )
-from oracle import HOSTS, TRIANGLE, Case, Opf, Rule, build, indices, label
+from oracle import TRIANGLE, Case, Opf, Rule, build, indices, label
 
 import pp_switching as pps
 
@@ -62,7 +62,7 @@ def stays_congested(case):
     return bool(opened) and cost > 1.02 * unlimited.cost()
 
 
-@pytest.mark.parametrize("host", HOSTS)
+@pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 @pytest.mark.parametrize("features", [AWKWARD, ("quadratic",), ("piecewise", "islands")], ids=str)
 def test_lmps_and_flowgate_prices_are_slopes_of_the_cost(host, features):
     case = first_case(features, stays_congested)
@@ -73,7 +73,8 @@ def test_lmps_and_flowgate_prices_are_slopes_of_the_cost(host, features):
     assert result.settlement["load_payment"] == close_to(result.data["lmp"].to_numpy()[0] @ case.demand)
 
 
-@pytest.mark.parametrize("host", HOSTS)
+@pytest.mark.slow
+@pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 @pytest.mark.parametrize("options", [{"angle_limit": 0.03}, {"angle_diff_limit": 0.06}], ids=str)
 def test_an_angle_limit_moves_lmps_but_is_no_flowgate(host, options):
     case = first_case([], lambda case: 1.01 * Opf(case).cost() < Opf(case, **options).cost() < math.inf)
@@ -82,7 +83,8 @@ def test_an_angle_limit_moves_lmps_but_is_no_flowgate(host, options):
     assert_books_close(result)
 
 
-@pytest.mark.parametrize("host", HOSTS)
+@pytest.mark.slow
+@pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 @pytest.mark.parametrize("flow", [{1: 1.0}, {1: 0.5, 2: 0.5}], ids=str)
 def test_an_added_row_moves_lmps_but_is_no_flowgate(host, flow):
     rules = [Rule(80.0, flow=flow)]
@@ -115,7 +117,7 @@ def test_the_admittance_price_is_the_slope_in_the_susceptance(host):
         )
 
 
-@pytest.mark.parametrize("host", HOSTS)
+@pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 def test_the_triangle_by_hand(host):
     result = pps.evaluate(build(host, TRIANGLE))
     np.testing.assert_allclose(result.data["lmp"][0], [10, 30, 50])
@@ -134,6 +136,7 @@ def test_without_shifts_the_congestion_rent_is_ratings_times_flowgate_prices():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1e-3, 1e6])
 def test_the_currency_does_not_matter(factor):
     case = first_case(["quadratic", "shift"], gains_by_switching)
@@ -151,6 +154,7 @@ def test_the_currency_does_not_matter(factor):
     np.testing.assert_allclose(scaled.data["lmp"] / factor, plain.data["lmp"], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_books_close_with_storage_links_losses_and_weights():
     net = build("pypsa", TRIANGLE)
     net.set_snapshots(range(2))

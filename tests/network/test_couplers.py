@@ -47,6 +47,7 @@ def test_flows_and_outages_equal_those_of_a_very_stiff_branch(seed):
             np.testing.assert_allclose(flow + shares * flow[lost], after, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["search", "exact"])
 @pytest.mark.parametrize(("host", "seed"), [(HOSTS[0], 0), (HOSTS[0], 1), (HOSTS[0], 4), (HOSTS[1], 2)])
 def test_the_optimum_equals_enumeration(host, seed, method):

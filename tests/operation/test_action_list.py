@@ -56,6 +56,7 @@ def assert_leads_to(result, rows, case, net, host):
     assert np.nan_to_num(host.flows(case, net)) == pytest.approx(reported.to_numpy(), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "objective"), [(6, "cost"), (3, "redispatch")])
 def test_openings_closings_taps_and_redispatch(pandapower_host, tmp_path, seed, objective):
     case = random_case(seed, ties=1, shift=2.0)
@@ -72,6 +73,7 @@ def test_openings_closings_taps_and_redispatch(pandapower_host, tmp_path, seed, 
     assert_leads_to(result, rows, case, net, pandapower_host)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_switches", [False, True])
 def test_a_split(pandapower_host, tmp_path, has_switches):
     lines = [(0, 1), (0, 2), (0, 3), (0, 4), (1, 2), (2, 3), (3, 4), (4, 1)]
@@ -119,6 +121,7 @@ def test_units_move_first_where_the_opening_alone_would_overload(pandapower_host
     assert_leads_to(result, found["actions"], case, net, pandapower_host)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["cost", "overload"])
 def test_no_safe_order(pandapower_host, tmp_path, objective):
     """Either weak line is overloaded more once the other is open."""
@@ -150,6 +153,7 @@ def over_two_snapshots():
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("topology", ["shared", "per_snapshot"])
 def test_snapshots(tmp_path, topology):
     net = over_two_snapshots()
@@ -164,6 +168,7 @@ def test_snapshots(tmp_path, topology):
     assert last == {("00", "cheap"): 150, ("00", "dear"): 0, ("01", "cheap"): 60, ("01", "dear"): 0}
 
 
+@pytest.mark.slow
 def test_a_result_without_a_plan_is_written_as_not_checked(tmp_path):
     net = network("pypsa")
     net.generators.loc["dear", ["p_nom_extendable", "capital_cost"]] = True, 1.0

@@ -26,6 +26,7 @@ def labels(branches):
     return [int(label) for _, label in branches]
 
 
+@pytest.mark.slow
 def test_every_step_is_what_the_host_and_brute_force_give(host):
     case = random_case(6, ties=1)
     net, ties = host.build(case), [host.element(case, index) for index in case.ties]
@@ -71,6 +72,7 @@ def test_every_step_is_what_the_host_and_brute_force_give(host):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.both_hosts
 def test_steps_that_must_go_together(host):
     case = weak_twins()
@@ -116,6 +118,7 @@ def test_no_switching_needs_no_steps(pandapower_host):
     assert str(plan) == "Switching plan: 0 actions"
 
 
+@pytest.mark.slow
 def test_constraints_of_extra_functionality_hold_on_the_way(pypsa_host):
     def little_local_power(network, snapshots):
         network.model.add_constraints(network.model["Generator-p"].sel(name="g1") <= 40, name="little")

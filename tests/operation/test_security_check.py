@@ -69,6 +69,7 @@ def test_changes_are_told_apart(host):
     assert violations["switched"].tolist() == pytest.approx([112.5, 112.5, 0, 0])
 
 
+@pytest.mark.slow
 def test_an_extendable_branch_has_the_capacity_that_was_chosen(pypsa_host):
     net = pypsa_host.build(Case([0, 90], [(0, 200, 10)], [Branch(0, 1, 10, 100), Branch(0, 1, 10, 1)]))
     net.lines.loc["1", ["s_nom_extendable", "capital_cost"]] = True, 1.0

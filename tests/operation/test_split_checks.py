@@ -48,6 +48,7 @@ def given(host, case):
     return {"splits": [{"bus": units[1][1], "moved": moved}], "taps": {host.element(case, 6): -2}}
 
 
+@pytest.mark.slow
 def test_the_security_check_is_that_of_the_grid_split_by_hand(host):
     case = random_case(1, shift=1.5)
     net, actions = add_range(host.build(case)), given(host, case)
@@ -109,6 +110,7 @@ def test_units_buses_and_groups_are_lost_from_a_split_grid(name):
     assert named(name, case, (("bus", bus),)) in {outage for outage, _ in expected}
 
 
+@pytest.mark.slow
 @pytest.mark.both_hosts
 def test_each_step_of_a_plan_has_the_figures_of_its_own_grid(host):
     case = random_case(1, shift=1.5)
@@ -179,6 +181,7 @@ def test_the_switches_of_a_plan_keep_the_station_whole_until_the_breaker_opens(p
     assert pandapower_host.flows(case, net) == close_to(result.data["flow"].sel(branch=ids)[0].values)
 
 
+@pytest.mark.slow
 def test_the_ac_check_is_that_of_the_grid_split_by_hand(host):
     case = replace(random_case(1, shift=1.5), resistance=0.1, reactive={2: 25.0}, least_voltage=0.999)
     net, actions = add_range(host.build(case)), given(host, case)
@@ -211,6 +214,7 @@ def shifted_pair(limit):
     return Case([0.0, 200.0], [(0, 400, 10), (1, 400, 50)], branches, reactive={1: 20.0})
 
 
+@pytest.mark.slow
 def test_the_ac_check_steps_a_tap_back_until_it_passes(pandapower_host):
     case = shifted_pair(40)
     net, voltage = add_range(pandapower_host.build(case)), {}
@@ -227,6 +231,7 @@ def test_the_ac_check_steps_a_tap_back_until_it_passes(pandapower_host):
     assert [own["taps"] for own in result.stats["ac_check"]["rejected"]] == [[[["trafo", 1], [-3]]]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("least_voltage", "shift"), [(0.0, -3.0), (0.9875, 0.0)])
 def test_a_continuous_shift_stays_as_it_stands_unless_its_move_passes(pypsa_host, least_voltage, shift):
     case = replace(shifted_pair(40), least_voltage=least_voltage)
@@ -238,6 +243,7 @@ def test_a_continuous_shift_stays_as_it_stands_unless_its_move_passes(pypsa_host
     assert len(result.stats["ac_check"]["rejected"]) == (not shift)
 
 
+@pytest.mark.slow
 def test_the_ac_check_falls_back_to_the_cheapest_split_that_passes(pandapower_host):
     case = replace(random_case(1, chords=3), reactive=dict.fromkeys(range(6), 12.0))
     net, options = pandapower_host.build(case), {"splittable": [2], "switchable": []}

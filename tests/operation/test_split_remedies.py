@@ -54,6 +54,7 @@ def items_named(name, case, action):
     return [item for item in items_at(case, int(action.bus)) if whole(item) in action.moved]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "seed"),
     [("pandapower", seed) for seed in (0, 2)]
@@ -126,6 +127,7 @@ def test_the_switches_of_a_remedy_give_its_overload(pandapower_host):
         assert row.overload_after < row.overload
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Ideal", "Ratio"])
 def test_the_best_tap_is_that_of_the_hosts_power_flow(pandapower_host, kind):
     case = small_grids.random_case(2, shift=1.0)
@@ -144,6 +146,7 @@ def test_the_best_tap_is_that_of_the_hosts_power_flow(pandapower_host, kind):
         assert row.overload_after == close_to(left[best])
 
 
+@pytest.mark.slow
 def test_the_best_shift_is_the_least_that_leaves_the_least_overload(pypsa_host):
     case = small_grids.random_case(2, shift=1.0)
     net = add_range(pypsa_host.build(case))

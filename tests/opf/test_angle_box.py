@@ -27,6 +27,7 @@ def binds(case, box):
     return Opf(case).cost() + 1 < Opf(case, angle_limit=box).cost() < math.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dense", [False, True], ids=["sparse", "dense"])
 @pytest.mark.parametrize("features", FEATURES, ids=str)
 def test_cost_flows_angles_and_prices_equal_the_oracle(features, dense, monkeypatch):
@@ -97,6 +98,7 @@ QUESTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", QUESTIONS)
 def test_both_lps_agree_in_the_box(name):
     problem = scheduled_problem(1, *QUESTIONS[name], angle_limit=0.025)

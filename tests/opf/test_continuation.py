@@ -94,6 +94,7 @@ def proposals(problem, runs=4):
     return best.cost, at.cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("features", "options"),
     [
@@ -110,6 +111,7 @@ def test_a_continuation_proposes_allowed_topologies_that_save(features, options)
     assert best < unswitched
 
 
+@pytest.mark.slow
 def test_a_continuation_takes_couplers_and_closable_branches():
     gains = []
     for seed in range(6):

@@ -104,6 +104,7 @@ def fallbacks(monkeypatch):
     return calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gives_up", [False, True], ids=["dense", "by HiGHS"])
 @pytest.mark.parametrize("whole", [False, True], ids=["general", "degenerate"])
 def test_added_hard_and_soft_rows_give_the_optimum_of_linprog(whole, gives_up, fallbacks, monkeypatch):
@@ -124,6 +125,7 @@ def test_added_hard_and_soft_rows_give_the_optimum_of_linprog(whole, gives_up, f
     assert bool(fallbacks) == gives_up
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("whole", [False, True], ids=["general", "degenerate"])
 def test_any_warm_basis_leads_to_the_optimum(whole, fallbacks):
     """That of other rows, that of some of the rows, and a random one, which is often singular."""
@@ -175,6 +177,7 @@ def always_dense(monkeypatch):
     assert calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", [AWKWARD, ("tight", "piecewise", "islands")], ids=str)
 def test_a_whole_run_finds_the_optimum_and_its_prices(features, always_dense):
     case = first_case(features, gains_by_switching)

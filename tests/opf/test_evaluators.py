@@ -47,6 +47,7 @@ def test_evaluators_agree_under_outages():
     np.testing.assert_allclose(*np.transpose(costs), rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", [(), AWKWARD, ("islands", "unrated")], ids=str)
 def test_the_screen_predicts_real_lps(features):
     """It watches only the limits near binding and caps the change of flow, so a few figures are off."""

@@ -67,6 +67,7 @@ def test_covers_find_and_prove_the_optimum_in_an_angle_box(seed):
     assert found.bound == found.objective == close_to(optimum(case, options)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shift", "free"), [(0.0, 1), (-8.0, 2)])
 def test_in_an_angle_box_a_shift_tells_series_twins_apart(shift, free):
     """Left on the shifter alone, the empty bus 3 is pushed out of the box."""

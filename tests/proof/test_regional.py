@@ -146,6 +146,7 @@ def test_no_region_passes_the_cost_under_contingencies(seed):
     assert_relaxes(problem, costs, [(0, number) for number in numbers], is_exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("day", "topology"),
     [(Day(storage=True, ramps=True), "shared"), (Day(), "per_snapshot")],
@@ -208,6 +209,7 @@ def congested():
     raise AssertionError
 
 
+@pytest.mark.slow
 def test_the_whole_grid_as_region_gives_the_optimum():
     for problem, best, _ in congested():
         program = RegionalPrograms(problem).program(problem.grid.closed, [])

@@ -60,6 +60,7 @@ def test_names_stay_text_and_the_two_rows_of_buttons_are_independent(browser, tm
     opened.close()
 
 
+@pytest.mark.slow
 def test_the_pointer_reaches_each_parallel_branch_and_finds_its_worst_outage(browser, tmp_path):
     """Three circuits share the 150 MW, and two of them after an outage."""
     lines = {"ab": 200.0, "bc1": 60.0, "bc2": 70.0, "cb3": 100.0}

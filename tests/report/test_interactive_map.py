@@ -45,6 +45,7 @@ def points(figure, name):
     return np.column_stack([trace.x, trace.y])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("opened", [[], [("line", 5)]])
 @pytest.mark.parametrize("options", [{}, {"objective": "overload"}])
 def test_the_worst_outage_of_every_branch_is_that_of_pandapower(opened, options):
@@ -97,6 +98,7 @@ def test_a_security_check_gives_the_overloads_and_no_other_figure():
     assert "Not checked" in [trace.name for trace in figure.data]
 
 
+@pytest.mark.slow
 def test_over_snapshots_the_highest_loading_and_the_mean_price():
     net, _ = over_time("pypsa", [60.0, 150.0], [3.0, 1.0])
     figure = report.interactive_map(pps.evaluate(net, contingencies=[("Line", "ac")]))
@@ -157,6 +159,7 @@ def test_splits_and_taps_are_marked_and_named():
     assert len(points(figure, "Tap moved")) == 1
 
 
+@pytest.mark.slow
 def test_the_report_of_a_node_breaker_station_names_its_switches(tmp_path):
     pytest.importorskip("pandapower")
     from adapters.pandapower.stations import HUB, station

@@ -77,6 +77,7 @@ def test_bars(study):
     assert "infeasible" in [text.get_text() for text in levels.texts]
 
 
+@pytest.mark.slow
 def test_a_map_uses_the_coordinates_and_marks_the_opened_line():
     net = network("pypsa")
     net.buses["x"], net.buses["y"] = [0.0, 1.0, 4.0], [0.0, 3.0, 2.0]
@@ -88,6 +89,7 @@ def test_a_map_uses_the_coordinates_and_marks_the_opened_line():
     assert [(text.get_text(), list(text.xy)) for text in axes[1].texts] == [("ac", [2, 1])]
 
 
+@pytest.mark.slow
 def test_the_report_opens_with_the_answer_and_names_stay_text(study, tmp_path):
     report.write_report(study, tmp_path / "report.html", title="<b>grid</b>")
     page = Page(tmp_path / "report.html")
@@ -108,6 +110,7 @@ def test_the_report_opens_with_the_answer_and_names_stay_text(study, tmp_path):
         report.write_report(study, tmp_path / "report.html")
 
 
+@pytest.mark.slow
 def test_a_report_where_only_switching_is_feasible(tmp_path):
     report.write_report(studies.sweep(network(ANY_HOST, local=10.0), [1]), tmp_path / "report.html")
     text = Page(tmp_path / "report.html").text
@@ -115,6 +118,7 @@ def test_a_report_where_only_switching_is_feasible(tmp_path):
     assert not re.search(r"\bnan\b", text, re.IGNORECASE)
 
 
+@pytest.mark.slow
 def test_the_figures_of_a_series():
     net = network("pypsa")
     net.set_snapshots(range(3))

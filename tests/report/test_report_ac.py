@@ -30,6 +30,7 @@ def text_of(tmp_path, monkeypatch):
     return read
 
 
+@pytest.mark.slow
 def test_the_report_of_an_ac_study(text_of):
     net = ac_network(ANY_HOST)
     study = studies.sweep(net, [1], **AC)
@@ -51,6 +52,7 @@ def test_overloads_are_in_mva(text_of):
     assert not re.search(r"(?i)(overload|flow|limit)( before| after)? \(MW\)", text)
 
 
+@pytest.mark.slow
 def test_a_dc_report_names_the_option_and_gives_the_true_savings(text_of):
     net, opened = ac_network(ANY_HOST), [line(ANY_HOST, "ac")]
     before, after, in_ac = pps.evaluate(net), pps.evaluate(net, opened), pps.evaluate(net, opened, **AC)

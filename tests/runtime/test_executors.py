@@ -17,6 +17,7 @@ from pp_switching.errors import warn
 from pp_switching.runtime.parallel import Workers
 
 
+@pytest.mark.slow
 def test_threads_give_the_serial_results():
     net, loads = five_bus(6)
     serial = pps.run_series(net, {"load.p_mw": loads}, chunk=2, executor=1, **OPTIONS)
@@ -58,6 +59,7 @@ def test_dask_gives_the_serial_results_though_a_worker_dies(tmp_path):
     assert_same(spread, pps.run_series(net, profiles, executor=1, **options))
 
 
+@pytest.mark.slow
 def test_a_process_pool_gets_the_shared_part_only_until_each_worker_has_it():
     sent = []
 
@@ -92,6 +94,7 @@ def test_only_a_few_tasks_are_drawn_ahead():
     assert next(endless) <= 54
 
 
+@pytest.mark.slow
 def test_a_local_worker_that_dies_is_reported():
     with (
         pytest.raises(pps.SwitchingError, match="ended abruptly"),

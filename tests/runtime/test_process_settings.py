@@ -116,6 +116,7 @@ def test_blas_is_limited_until_the_last_thread_leaves():
     assert blas_threads() == before
 
 
+@pytest.mark.slow
 def test_runs_in_threads_change_no_setting():
     def settings():
         loggers = [logging.root, logging.getLogger("pp_switching")]

@@ -31,6 +31,7 @@ def solve(day, **options):
     return pps.run_ots(day.network(), switchable=SWITCHABLE, threads=1, time_limit=None, **options)
 
 
+@pytest.mark.slow
 def test_each_feature_changes_the_optimum():
     for case, (day, rules) in CASES.items():
         if case != "everything":
@@ -40,6 +41,7 @@ def test_each_feature_changes_the_optimum():
             assert day == Day() or day.best(**rules) != pytest.approx(Day().best(**rules))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [pytest.param("exact", marks=pytest.mark.slow), "auto"])
 @pytest.mark.parametrize("case", CASES)
 def test_per_snapshot_equals_enumeration(case, method):
@@ -59,6 +61,7 @@ def test_per_snapshot_equals_enumeration(case, method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("day", [Day(storage=True), EVERYTHING], ids=["storage", "everything"])
 def test_more_freedom_is_never_dearer(day):
     shared, free = solve(day), solve(day, topology="per_snapshot", method="search", work_limit=300)
@@ -67,6 +70,7 @@ def test_more_freedom_is_never_dearer(day):
     assert shared.cost <= shared.base_cost + 1e-6
 
 
+@pytest.mark.slow
 def test_a_branch_that_cannot_be_reclosed_stays_open():
     """Then not switching is no choice, and the result may cost more than it."""
     result = solve(Day(), topology="per_snapshot", initial_open=AC, max_changes=0)
@@ -74,6 +78,7 @@ def test_a_branch_that_cannot_be_reclosed_stays_open():
     assert result.cost > result.base_cost
 
 
+@pytest.mark.slow
 def test_make_whole_covers_what_prices_leave_unpaid():
     import pypsa
 
@@ -93,6 +98,7 @@ def test_make_whole_covers_what_prices_leave_unpaid():
     assert result.settlement["generation_cost"] == pytest.approx(result.cost)
 
 
+@pytest.mark.slow
 def test_the_books_close_with_storage_and_commitment():
     n = EVERYTHING.network()
     books = pps.run_ots(
@@ -106,6 +112,7 @@ def test_the_books_close_with_storage_and_commitment():
     assert books["load_payment"] == pytest.approx(paid)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["max_changes", "min_duration", "initial_open", "everything"])
 def test_the_search_alone_keeps_the_rules_with_every_line_switchable(case):
     day, rules = CASES[case]

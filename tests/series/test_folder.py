@@ -78,6 +78,7 @@ def test_a_killed_run_loses_no_finished_hour(tmp_path):
     assert_same(resumed, run(net, loads, None, chunk=2))
 
 
+@pytest.mark.slow
 def test_other_input_is_refused_and_nothing_is_lost(folder):
     net, loads = five_bus(3)
     before = stamps(folder)
@@ -103,6 +104,7 @@ def test_functions_differ_by_what_they_refer_to():
     assert first == same != other
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["series", "study"])
 def test_a_function_with_unseen_inputs_resumes_only_on_request(kind, tmp_path):
     net = pytest.importorskip("pypsa").Network()
@@ -132,6 +134,7 @@ def test_a_function_with_unseen_inputs_resumes_only_on_request(kind, tmp_path):
         cost(trust_function=True, extra_functionality=lambda n, _: None)
 
 
+@pytest.mark.slow
 def test_other_power_flow_settings_are_refused(folder, tmp_path):
     net, loads = five_bus(3)
     pps.studies.sweep(net, [0], checkpoint=tmp_path / "study.nc")
@@ -142,6 +145,7 @@ def test_other_power_flow_settings_are_refused(folder, tmp_path):
         pps.studies.sweep(net, [0], checkpoint=tmp_path / "study.nc")
 
 
+@pytest.mark.slow
 def test_a_folder_without_the_digest_of_settings_resumes(tmp_path, monkeypatch):
     """As release 0.1 wrote it."""
     prepare = Folder.prepare
@@ -160,6 +164,7 @@ def test_a_folder_without_the_digest_of_settings_resumes(tmp_path, monkeypatch):
     assert_same(load_series(tmp_path), whole)
 
 
+@pytest.mark.slow
 def test_a_damaged_chunk_is_solved_again(stored, folder):
     chunk = folder / "chunk-000001.npz"
     chunk.write_bytes(chunk.read_bytes()[:300])
@@ -169,6 +174,7 @@ def test_a_damaged_chunk_is_solved_again(stored, folder):
         assert_same(run(*five_bus(3), folder), stored[1])
 
 
+@pytest.mark.slow
 def test_a_folder_of_something_else_is_left_alone(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     with pytest.raises(pps.InputError, match="new or empty"):
@@ -178,6 +184,7 @@ def test_a_folder_of_something_else_is_left_alone(tmp_path):
     assert [file.name for file in tmp_path.iterdir()] == ["notes.txt"]
 
 
+@pytest.mark.slow
 def test_a_folder_with_no_results_takes_corrected_input(tmp_path):
     with pytest.raises(pps.InputError, match="99"):
         run(*five_bus(1), tmp_path, switchable=[("line", 99)])

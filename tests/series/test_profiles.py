@@ -33,6 +33,7 @@ def solved():
     return net, loads, run(net, {("load", "p_mw"): loads}, chunk=2)
 
 
+@pytest.mark.slow
 def test_each_hour_is_the_best_that_rundcopp_finds(solved):
     net, loads, series = solved
     for hour, row in series.table.iterrows():
@@ -62,6 +63,7 @@ def test_the_summary_follows_from_the_hours(solved):
     assert f"{series.savings:.2%}" in repr(series)
 
 
+@pytest.mark.slow
 def test_a_charge_is_paid_once_however_long_the_step():
     net, _ = five_bus(1)
     profiles = {"load.scaling": pd.Series([1.0, 1.0])}  # opening a line saves 2559.83 an hour
@@ -75,6 +77,7 @@ def test_quarter_hours_count_as_such(solved):
     assert run(net, {"load.p_mw": quarters}).cost == pytest.approx(hourly.cost / 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [["01.01.2030 00:00", "01.01.2030 00:15"], ["47484", "47484,01042"]])
 def test_quarter_hours_that_are_not_read_as_times_warn(labels, tmp_path):
     (tmp_path / "load.csv").write_text("time;load.0.p_mw\n" + "".join(f"{label};250\n" for label in labels))
@@ -109,6 +112,7 @@ def test_an_infeasible_hour_is_recorded_and_the_rest_go_on(solved):
         series.opened(hour)
 
 
+@pytest.mark.slow
 def test_a_line_may_go_out_of_service_while_it_is_a_start():
     net, _ = five_bus(1)
     series = run(net, {"line.in_service": pd.DataFrame({5: [1, 0, 1]})}, chunk=3)
@@ -116,6 +120,7 @@ def test_a_line_may_go_out_of_service_while_it_is_a_start():
     assert series.table["base_cost"][1] == pytest.approx(opf(net, net.load["p_mw"], [5]).res_cost)
 
 
+@pytest.mark.slow
 def test_a_profile_without_effect_warns_once():
     net, _ = five_bus(1)
     with pytest.warns(pps.SwitchingWarning, match="gen 0.*max_p_mw") as caught:
@@ -123,6 +128,7 @@ def test_a_profile_without_effect_warns_once():
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("profiles", "options", "message"),
     [
@@ -149,6 +155,7 @@ def test_bad_input_is_named(profiles, options, message):
         run(net, profiles(loads), **options)
 
 
+@pytest.mark.slow
 def test_ac_check_holds_in_each_hour():
     net, _ = five_bus(1)
     series = run(net, {"load.scaling": pd.Series([1.0])}, ac_check=True)

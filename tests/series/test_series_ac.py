@@ -12,6 +12,7 @@ from pp_switching.series import load_series
 LOADS, WEIGHTS = [50.0, 150.0], [2.0, 0.5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", HOSTS)
 def test_each_snapshot_is_its_own_ac_run(host):
     net, arguments = ac_over_time(host, LOADS, WEIGHTS)
@@ -62,6 +63,7 @@ def test_a_dc_series_says_so_and_has_no_digest_of_the_power_flow(tmp_path):
     assert not {"power_flow", "ac_limit"} & json.loads((tmp_path / "series.json").read_text())["input"].keys()
 
 
+@pytest.mark.slow
 def test_overloads_and_outages_are_those_of_the_ac_run():
     options = {"objective": "overload", "contingencies": "n-1", "max_open": 0}
     net, arguments = ac_over_time(ANY_HOST, [150.0], [2.0])

@@ -9,6 +9,7 @@ import pp_switching as pps
 from pp_switching.series import load_series
 
 
+@pytest.mark.slow
 def test_each_time_step_keeps_its_splits_and_taps_through_a_resume(tmp_path):
     pytest.importorskip("pandapower")
     from equipped import OPTIONS, SHIFTER, by_hand, equipped
@@ -28,6 +29,7 @@ def test_each_time_step_keeps_its_splits_and_taps_through_a_resume(tmp_path):
     assert series.ranking["saved"].sum() == pytest.approx(series.saved)
 
 
+@pytest.mark.slow
 def test_the_unswitched_horizon_leaves_a_continuous_shift_where_it_stands():
     pytest.importorskip("pypsa")
     from adapters.pypsa.networks import TRANSFORMER, triangle, with_transformer

@@ -51,6 +51,7 @@ def assert_columns(series, expected):
         assert list(series.table[column]) == pytest.approx(HOURS * per_hour, abs=1e-5), column
 
 
+@pytest.mark.slow
 @without_warnings
 @pytest.mark.parametrize("host", HOSTS)
 @pytest.mark.parametrize("name", EXPECTED)
@@ -68,6 +69,7 @@ def test_each_snapshot_has_its_figures_and_the_folder_keeps_them(host, name, tmp
         run(host, folder=tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "windows"),
     [
@@ -102,6 +104,7 @@ def test_a_profile_sets_a_generator_and_its_loss_is_a_contingency():
         pps.run_series(net, {"gen.max_p_mw": pd.Series([30.0])}, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", [{"new_bridges": False}, {"keep_savings": 0.0}])
 def test_options_that_hold_actions_back(option):
     net, arguments = over_time(ANY_HOST, [150.0], 1.0)

@@ -17,6 +17,7 @@ def run(n, **options):
     return pps.run_series(n, **{"switchable": SWITCHABLE, "executor": 1, "threads": 1, **options})
 
 
+@pytest.mark.slow
 def test_single_snapshots_equal_enumeration_and_leave_the_network_alone():
     n = Day().network()
     series = run(n)
@@ -52,6 +53,7 @@ def test_rolling_with_full_foresight_reaches_the_optimum_of_the_day():
     assert series.switching_cost == 15.0 * len(changes(schedule_of(series.status), frozenset({"ac"})))
 
 
+@pytest.mark.slow
 def test_time_in_a_state_counts_across_windows():
     seen = []
     series = run(

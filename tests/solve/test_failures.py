@@ -60,6 +60,7 @@ def test_infeasibility_names_its_cause(name, method):
         pps.run_ots(build(HOST, case), method=method, **for_host(HOST, case, options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rules", "message"),
     [
@@ -80,6 +81,7 @@ def test_evaluate_of_an_infeasible_topology():
         pps.evaluate(build(HOST, ONE_SOURCE), [label(HOST, ONE_SOURCE, 2)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", HOSTS)
 def test_a_grid_that_is_infeasible_until_switched(host):
     result = pps.run_ots(build(host, ONE_SOURCE), **QUICK)
@@ -88,6 +90,7 @@ def test_a_grid_that_is_infeasible_until_switched(host):
     assert math.isnan(result.savings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "search", "exact", "sequential"])
 def test_running_out_of_time_is_not_called_infeasible(method):
     case = first_case(

@@ -21,7 +21,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import (
     FEATURES,
-    HOSTS,
     TRIANGLE,
     Branch,
     Case,
@@ -42,12 +41,14 @@ def test_the_milp_finds_the_optimum(host, feature):
     assert_finds_optimum(host, first_case([feature], gains_by_switching), method="exact")
 
 
-@pytest.mark.parametrize("host", HOSTS)
+@pytest.mark.slow
+@pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 @pytest.mark.parametrize("method", ["auto", "exact"])
 def test_all_awkward_branches_together(host, method):
     assert_finds_optimum(host, first_case(AWKWARD, gains_by_switching), method=method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -70,6 +71,7 @@ def test_options_on_the_topology(options, method):
     assert_finds_optimum(HOST, first_case(["unrated", "shift"], gains_by_switching), method=method, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 @pytest.mark.parametrize("method", ["auto", "exact"])
 @pytest.mark.parametrize("options", [{"angle_limit": 0.03}, {"angle_diff_limit": 0.06}], ids=str)
@@ -82,6 +84,7 @@ def test_angle_limits_that_bind(host, method, options):
     assert_finds_optimum(host, first_case(["shift"], binds), method=method, max_open=2, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "search", "exact", "sequential"])
 @pytest.mark.parametrize("features", [AWKWARD, ("tight",), ("lone_150",), ("quadratic", "islands")], ids=str)
 def test_too_many_topologies_to_enumerate(method, features):
@@ -98,6 +101,7 @@ def test_too_many_topologies_to_enumerate(method, features):
     assert result.cost <= optimum(case, {"max_open": 1})[0] + 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [1, 2])
 def test_sequential_takes_the_best_step_and_keeps_it(step):
     def needs_three(case):
@@ -114,6 +118,7 @@ def test_sequential_takes_the_best_step_and_keeps_it(step):
     assert_sound(result, case, {"max_open": 3})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "search", "sequential"])
 def test_exact_open_opens_that_many_at_a_loss(method):
     case = first_case([], lambda case: Opf(case).cost() < optimum(case, {"exact_open": 4})[0] < math.inf)
@@ -124,7 +129,8 @@ def test_exact_open_opens_that_many_at_a_loss(method):
     assert result.savings < 0
 
 
-@pytest.mark.parametrize("host", HOSTS)
+@pytest.mark.slow
+@pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 def test_a_switchable_column(host):
     net = build(host, TRIANGLE)
     (net.line if host == "pandapower" else net.lines)["switchable"] = [False, True, True]
@@ -132,6 +138,7 @@ def test_a_switchable_column(host):
     assert pps.run_ots(net, **for_host(host, TRIANGLE, {"switchable": [0]})).cost == close_to(1000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "exact"])
 def test_one_topology_serves_weighted_snapshots(method):
     case, factors, weights = first_case(["shift"], gains_by_switching), [1.0, 0.6, 0.9], [1.0, 4.0, 0.5]
@@ -149,6 +156,7 @@ def test_one_topology_serves_weighted_snapshots(method):
     assert (result.cost, result.status) == (close_to(min(costs)), "optimal")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 @pytest.mark.parametrize("method", ["auto", "search", "exact", "sequential"])
 def test_a_grid_without_loops(host, method):
@@ -156,11 +164,12 @@ def test_a_grid_without_loops(host, method):
     assert assert_finds_optimum(host, radial, method=method).opened == []
 
 
-@pytest.mark.parametrize("host", HOSTS)
+@pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 def test_a_single_bus(host):
     assert_finds_optimum(host, Case((30.0,), (), (Generator(0, ((50.0, 7.0),)),)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"method": "exact"}, {"angle_limit": 1.0}], ids=str)
 def test_no_topology_is_chosen_where_reactances_cancel(options):
     """With branch 2 open, an LP could send any flow round the other two, which no power flow would."""
@@ -194,6 +203,7 @@ RANDOM = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(**RANDOM)
 def test_random_networks(seed, method, budget):
@@ -201,7 +211,7 @@ def test_random_networks(seed, method, budget):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("host", HOSTS)
+@pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 @settings(max_examples=300)
 @given(**RANDOM)
 def test_many_random_networks(host, seed, method, budget):

@@ -29,6 +29,7 @@ def started(monkeypatch):
     assert all(process.returncode is not None for process in processes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fate", ["works", "cannot start", "killed later", pytest.param("killed at once", marks=pytest.mark.slow)]
 )

@@ -49,6 +49,7 @@ def test_five_buses_unswitched_and_with_line_4_open(case5):
         assert result.settlement["congestion_rent"] == about(rent)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("budget", "cost"), [(None, 14810.0), (1, 14920.07)])
 def test_pandapowers_five_buses_have_unrated_lines_and_so_a_lower_optimum(case5, budget, cost):
     result = pps.run_ots(case5, max_open=budget)
@@ -59,6 +60,7 @@ def test_pandapowers_five_buses_have_unrated_lines_and_so_a_lower_optimum(case5,
     assert case5.res_cost == close_to(result.cost)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "exact"])
 def test_five_buses_with_every_line_rated(method):
     net = pglib("case5_pjm")
@@ -101,6 +103,7 @@ def test_118_buses_cannot_carry_a_tenth_more_load(ieee118):
 THREE = ["77-80", "89-91", "94-96"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("box", "cost", "opened"),
     [
@@ -125,6 +128,7 @@ def test_118_buses_with_a_budget(ieee118, box, cost, opened):
         assert payments(result) == about([3565.976, 3728.157, 7294.133])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("box", "cost"), [(None, 1762.322), (0.6, 1773.014)])
 def test_118_buses_with_three_open_in_the_congested_region(ieee118, box, cost):
     """The proof over the whole grid is among the slow tests."""
@@ -138,6 +142,7 @@ def test_the_118_bus_file_with_its_taps(shared_data):
     assert pps.evaluate(pps.read_network(shared_data / "case118Blumsack.m")).cost == about(2076.0968)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cost"),
     [
@@ -157,6 +162,7 @@ def test_unswitched_costs_of_pglib(name, cost):
     assert pps.run_ots(pglib(name), max_open=0).cost == about(cost)
 
 
+@pytest.mark.slow
 def test_unswitched_cost_of_scigrid(scigrid):
     assert pps.run_ots(scigrid, max_open=0, snapshots=scigrid.snapshots[:1]).cost == about(449315.02)
 

@@ -14,6 +14,7 @@ psutil = pytest.importorskip("psutil")
 OPTIONS = {"topology": "per_snapshot", "switchable": SWITCHABLE, "method": "search"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_killed", [False, True])
 def test_a_worker_finds_the_optimum_or_leaves_it_to_a_thread(is_killed, monkeypatch):
     questions = []
@@ -40,6 +41,7 @@ def test_a_worker_finds_the_optimum_or_leaves_it_to_a_thread(is_killed, monkeypa
     assert set(psutil.Process().children()) == before
 
 
+@pytest.mark.slow
 def test_the_snapshots_that_there_is_time_for_are_kept(monkeypatch):
     def one_hour_only(run, topology):
         return 1e3 if sum(map(bool, by_snapshot(topology, 4))) <= 1 else -1.0

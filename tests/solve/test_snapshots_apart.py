@@ -14,6 +14,7 @@ from pp_switching.solve import finish
 pytest.importorskip("pypsa")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("topology", ["shared", "per_snapshot"])
 @pytest.mark.parametrize("day", [Day(), Day(storage=True, ramps=True)], ids=["independent", "coupled"])
 def test_the_rise_by_snapshot_is_a_lower_bound(day, topology, monkeypatch):

@@ -42,6 +42,7 @@ def test_load_shedding_in_a_grid_of_islands():
     assert (result.cost, net.res_bus.lam_p[4]) == (close_to(1000 + 200 - 140_000), close_to(1000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     ["auto", *(pytest.param(name, marks=pytest.mark.slow) for name in ("search", "exact", "sequential"))],
@@ -66,6 +67,7 @@ def test_commitment_is_chosen_with_the_topology_and_has_prices(method):
     assert pps.evaluate(net, result.opened).cost == close_to(result.cost)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", HOSTS)
 def test_150_degree_transformers_change_nothing_but_angles(host):
     case = TRIANGLE.with_branch(0, shift=150.0).with_branch(2, shift=150.0)
@@ -75,6 +77,7 @@ def test_150_degree_transformers_change_nothing_but_angles(host):
     assert_host_confirms(host, net, result)
 
 
+@pytest.mark.slow
 def test_more_freedom_never_costs_more_with_negative_reactances():
     case = first_case(["negative", "unrated"], gains_by_switching)
     costs = [assert_finds_optimum(HOST, case, method="exact", max_open=budget).cost for budget in range(5)]

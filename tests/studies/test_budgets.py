@@ -43,6 +43,7 @@ def test_a_sweep_of_the_triangle_gives_the_figures_worked_by_hand(host):
         assert pytest.importorskip("pandapower.toolbox").nets_equal(net, untouched)
 
 
+@pytest.mark.slow
 def test_the_118_bus_sweep_equals_the_reference():
     pytest.importorskip("pandapower")
     study = studies.sweep(
@@ -80,6 +81,7 @@ def test_an_infeasible_case_is_recorded_and_the_rest_go_on(host):
         study.result("J=0")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", HOSTS)
 def test_load_levels_have_the_merit_order_as_their_floor(host):
     study = studies.load_levels(network(host), [0.5, 2, 4])
@@ -153,6 +155,7 @@ def test_an_executor_gives_the_same_study():
     assert costs(study) == pytest.approx({"J=0": 3900, "J=1": 1500, "unrestricted": 1500})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", ["pandapower", pytest.param("pypsa", marks=pytest.mark.slow)])
 def test_local_processes_solve_the_cases_and_send_back_whole_results(host, monkeypatch):
     # A worker imports the package afresh, so this stops only a case that is solved here.

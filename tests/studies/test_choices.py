@@ -40,6 +40,7 @@ def test_a_closed_tie_and_its_charge_are_in_the_books(host, tmp_path):
     assert_books_close(study)
 
 
+@pytest.mark.slow
 def test_the_books_close_with_storage_losses_and_weights():
     net = network("pypsa")
     net.set_snapshots(range(2))
@@ -77,6 +78,7 @@ def _names(study, case):
     return frozenset(label for _, label in study.result(case).opened)
 
 
+@pytest.mark.slow
 def test_alternatives_are_the_next_best_that_hold_no_earlier_one(mesh):
     net, enumerated = mesh
     study = studies.alternatives(net, count=3, tolerance=1.0, max_open=2)
@@ -98,10 +100,12 @@ def test_alternatives_are_the_next_best_that_hold_no_earlier_one(mesh):
     assert_books_close(study)
 
 
+@pytest.mark.slow
 def test_no_alternative_lies_beyond_the_tolerance():
     assert studies.alternatives(network(ANY_HOST), tolerance=0.1).cases == ["unswitched", "alternative 1"]
 
 
+@pytest.mark.slow
 def test_one_at_a_time_is_greedy(mesh):
     net, enumerated = mesh
     study = studies.sequential(net, steps=[1, 2], max_open=2)
@@ -117,6 +121,7 @@ def test_one_at_a_time_is_greedy(mesh):
     assert_books_close(study)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [pytest.param("auto", marks=pytest.mark.slow), "exact"])
 def test_stopping_times_respect_the_cutoff(method):
     net = network(ANY_HOST)
@@ -130,6 +135,7 @@ def test_stopping_times_respect_the_cutoff(method):
     ]
 
 
+@pytest.mark.slow
 def test_running_out_of_time_does_not_pass_for_no_further_alternative(mesh, monkeypatch):
     def out_of_time(_):
         raise pps.NoSolutionError

@@ -31,6 +31,7 @@ def only_unrestricted_finds_it(net, options):
     return unproven(pps.run_ots(net, **(options if finds else options | {"max_open": 0})))
 
 
+@pytest.mark.slow
 def test_smaller_budgets_start_again_from_a_larger_one(monkeypatch, tmp_path):
     budgets, path = stand_in(monkeypatch, only_unrestricted_finds_it), tmp_path / "study.nc"
     for _ in range(2):
@@ -48,6 +49,7 @@ def test_a_second_run_that_gains_nothing_is_not_repeated(monkeypatch):
     assert budgets == [0, 1, None, 1]
 
 
+@pytest.mark.slow
 def test_ctrl_c_in_a_second_run_keeps_the_first(monkeypatch):
     def interrupted(net, options):
         result = only_unrestricted_finds_it(net, options)
@@ -61,6 +63,7 @@ def test_ctrl_c_in_a_second_run_keeps_the_first(monkeypatch):
     assert list(costs(study).values()) == pytest.approx([3900, 3900, 1500])
 
 
+@pytest.mark.slow
 def test_a_bound_holds_for_smaller_budgets_and_not_for_larger_ones(monkeypatch, tmp_path):
     def proves_two(net, options):
         result = pps.run_ots(net, **options)

@@ -18,6 +18,7 @@ def assert_same_tables(one, other):
         pd.testing.assert_frame_equal(one.table(name), other.table(name), check_dtype=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", HOSTS)
 def test_a_saved_study_has_the_same_tables_and_its_results_can_be_applied(host, tmp_path):
     net = network(host, lines={"ab": 200.0, "bc": 200.0, "ac": 60.0, "ab2": 200.0, "bc2": 200.0})
@@ -34,6 +35,7 @@ def test_a_saved_study_has_the_same_tables_and_its_results_can_be_applied(host, 
         study.save(tmp_path / "study.nc")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::FutureWarning:pp_switching")
 def test_investment_periods_survive_saving(tmp_path):
     net = network("pypsa")
@@ -65,6 +67,7 @@ def test_foreign_damaged_and_newer_files_are_refused(tmp_path):
             Study.load(file)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", HOSTS)
 def test_an_interrupted_study_keeps_its_finished_cases_and_resumes(host, tmp_path, monkeypatch):
     net, path, solved = network(host), tmp_path / "study.nc", []
@@ -94,6 +97,7 @@ def test_an_interrupted_study_keeps_its_finished_cases_and_resumes(host, tmp_pat
         studies.sweep(net, range(4), checkpoint=path, angle_limit=0.5)
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_a_spreadsheet(tmp_path):
     names = {"ac": "=1+1", "ab": "3-4", "bc": "89-91", "dear": "Zürich, Süd"}
     studies.sweep(network("pypsa", names=names), [1]).to_csv(tmp_path)

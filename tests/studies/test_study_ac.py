@@ -23,6 +23,7 @@ def assert_round_trip(study, path):
     return loaded
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", HOSTS)
 def test_a_sweep_holds_in_the_power_flow_and_in_its_file(host, tmp_path):
     net = ac_network(host)
@@ -55,6 +56,7 @@ def test_checked_outages_are_stored(tmp_path):
     assert list(table["check"]) == ["checked"] * len(LINES)
 
 
+@pytest.mark.slow
 def test_gains_add_up_with_a_split_a_shunt_and_a_line_open_at_one_end(tmp_path):
     pytest.importorskip("pandapower")
     from adapters.pandapower.ac_nets import ac_station

@@ -16,6 +16,7 @@ def swept():
     return studies.sweep(equipped(130.0), [1], **OPTIONS)
 
 
+@pytest.mark.slow
 def test_a_saved_sweep_keeps_splits_and_taps(swept, tmp_path):
     swept.save(tmp_path / "study.nc")
     study, net = studies.Study.load(tmp_path / "study.nc"), equipped(130.0)

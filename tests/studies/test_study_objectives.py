@@ -38,6 +38,7 @@ def reloaded(study, folder):
     return loaded
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", HOSTS)
 @pytest.mark.parametrize(("options", "unswitched", "best"), UNSWITCHED_AND_BEST)
 def test_a_sweep_keeps_its_figures_in_a_file(host, options, unswitched, best, tmp_path):
@@ -70,6 +71,7 @@ def test_elements_lost_together_are_named_in_the_tables(tmp_path):
         studies.ftrs(study)
 
 
+@pytest.mark.slow
 def test_hard_limits_compare_with_priced_ones_but_not_with_another_objective(tmp_path):
     hard, priced = pps.evaluate(network(ANY_HOST)), pps.evaluate(grid(), **PRICED)
     study = reloaded(studies.compare(hard, priced), tmp_path)
@@ -84,6 +86,7 @@ def test_hard_limits_compare_with_priced_ones_but_not_with_another_objective(tmp
         studies.compare(hard, pps.evaluate(grid(), **OVERLOAD))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "expected"), [(OVERLOAD, [20, 0]), (REDISPATCH, [60, 0]), (PRICED, [1800, 1200, 1200])]
 )
@@ -103,6 +106,7 @@ def test_the_other_studies(options, unswitched, best):
         assert list(costs(study).values())[-2:] == pytest.approx([unswitched, best]), study.kind
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", [{"new_bridges": False}, {"keep_savings": 0.0}])
 def test_options_that_hold_actions_back(option):
     assert costs(studies.sweep(network(ANY_HOST), [1], **option))["J=1"] == pytest.approx(3900)
@@ -137,6 +141,7 @@ def test_megawatts_are_not_passed_off_as_money():
             call()
 
 
+@pytest.mark.slow
 def test_a_checkpoint_notices_other_redispatch_prices(tmp_path):
     net, options = grid("pypsa"), REDISPATCH | {"checkpoint": tmp_path / "study.nc"}
     net.generators["redispatch_down_cost"] = 2.0

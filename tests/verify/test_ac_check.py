@@ -30,6 +30,7 @@ def two_feeders(least_voltage=0.97):
     return Case([0, 100, 100], generators, branches, 0.1, {1: 30.0}, least_voltage)
 
 
+@pytest.mark.slow
 @pytest.mark.both_hosts
 def test_figures_are_those_of_the_hosts_power_flow(host):
     case = two_feeders()
@@ -74,6 +75,7 @@ def test_old_violations_pass_unless_they_grow(host):
     assert pps.check_ac(net, pps.evaluate(net)).passed
 
 
+@pytest.mark.slow
 @pytest.mark.both_hosts
 def test_a_dc_optimum_that_fails_in_ac_gives_way_to_one_that_passes(host):
     case = two_feeders()
@@ -98,6 +100,7 @@ def test_an_optimum_that_passes_stays_optimal(host):
     assert (acted(result), result.status, result.stats["ac_check"]["rejected"]) == ({1, 3}, "optimal", [])
 
 
+@pytest.mark.slow
 def test_falls_back_to_no_switching_where_the_power_flow_diverges(host):
     branches = [Branch(0, 1, 90, 200), Branch(0, 1, 10, 60)]
     case = Case([0, 100], [(0, 500, 10), (1, 100, 50)], branches)
@@ -138,6 +141,7 @@ def test_an_infeasible_unswitched_grid_is_compared_at_the_same_dispatch(host):
     assert math.isnan(check.net_savings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))])
 def test_no_cheaper_topology_passes(pandapower_host, seed):
     case = replace(
@@ -235,6 +239,7 @@ def test_evaluate_points_to_check_ac(pandapower_host):
         pps.evaluate(pandapower_host.build(two_feeders()), ac_check=True)
 
 
+@pytest.mark.slow
 def test_lines_between_dc_buses_are_refused(pypsa_host):
     net = pypsa_host.build(two_feeders())
     net.buses["carrier"] = "DC"

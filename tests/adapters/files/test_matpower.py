@@ -38,6 +38,7 @@ def unswitched_cost(path):
     return pps.evaluate(pps.read_network(path), []).cost
 
 
+@pytest.mark.slow
 def test_every_single_opening_costs_what_it_does_in_matpower():
     net, reference = pps.read_network(AWKWARD), from_matpower(AWKWARD)
     branches = {
@@ -106,6 +107,7 @@ def test_labels_are_those_of_from_mpc():
         np.testing.assert_array_equal(np.sort(net[table][buses]), np.sort(theirs[table][buses]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cost"),
     [
@@ -183,6 +185,7 @@ def test_extra_columns_short_cost_rows_and_an_upper_case_extension(tmp_path):
     assert cost == pytest.approx(from_matpower(AWKWARD).cost())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variables", [{"mpc": TABLES | {"version": "2"}}, {"other": TABLES}, TABLES])
 def test_mat_files(variables, tmp_path):
     scipy.io.savemat(tmp_path / "case.mat", variables)
@@ -203,6 +206,7 @@ def angle_limits(path):
     return pps.read_network(path).trafo[["min_angle_degree", "max_angle_degree"]].dropna().to_numpy().tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::pp_switching.errors.SwitchingWarning")
 @pytest.mark.parametrize(
     ("version", "struct", "results"), [("1", True, 4), (1, True, 6), (None, True, 6), (None, False, 4)]
@@ -303,6 +307,7 @@ def test_a_faulty_file_is_refused_with_its_cause(message, content, tmp_path):
         pps.read_network(saved(tmp_path, content))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("r", [0, 0.013, -0.013])
 def test_a_zero_reactance_stays_zero_and_keeps_its_rating(r, tmp_path):
     rows = [(10, 20, 0, 0), (10, 31, 0, 0), (10, 31, 0.97, 0), (7, 20, 0, -3)]
@@ -315,6 +320,7 @@ def test_a_zero_reactance_stays_zero_and_keeps_its_rating(r, tmp_path):
     assert ratings == pytest.approx([70] * 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("content", "message"),
     [

@@ -66,6 +66,7 @@ def test_charging_counts_in_the_limit_and_the_reference_voltage_is_free(tmp_path
     assert flow.loading[0, flow.branches.index(("trafo", 0))] == pytest.approx(80.0, abs=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["dc", "ac"])
 def test_charging_opens_and_moves_with_its_transformer(tmp_path, kind):
     net = read(tmp_path)
@@ -94,6 +95,7 @@ def test_charging_follows_a_transformer_that_the_user_takes_out(tmp_path):
     assert_runpp_confirms(net, result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", ["2 0 0 2 40 0 0 0 0 0", "1 0 0 2 0 0 150 6000 0 0"])
 def test_reactive_costs_count_in_ac(tmp_path, cost):
     net = read(tmp_path, "1 0 0 2 -10 0 10 4 0 0; 2 0 0 3 0.1 0.5 7 0 0 0", cost=cost)

@@ -24,6 +24,7 @@ def cost_at(folder, power, cost, load, limits=None):
     return pps.evaluate(pps.read_network(folder / "case.m")).cost
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*within the rounding")
 @settings(max_examples=8, derandomize=True, deadline=None)
 @given(st.integers(0, 10**6), st.integers(1, 6), st.sampled_from([None, "Inf -Inf"]))

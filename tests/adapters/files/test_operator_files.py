@@ -69,6 +69,7 @@ def case118(tmp_path_factory):
     return pglib_network("case118_ieee", tmp_path_factory.mktemp("case118"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["XIIDM", "PSS/E", "CGMES"])
 def test_case118_keeps_its_flows_and_its_overload_after_outages(case118, kind, tmp_path):
     net = read_and_compare(case118, tmp_path, kind, ac=False)
@@ -78,6 +79,7 @@ def test_case118_keeps_its_flows_and_its_overload_after_outages(case118, kind, t
         assert result.cost == pytest.approx(1245.765, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "kind"),
     [(ucte_network, "UCTE"), (node_breaker_network, "XIIDM"), (node_breaker_network, "CGMES")],
@@ -184,6 +186,7 @@ def test_a_station_is_split_by_its_own_switches(tmp_path):
     np.testing.assert_allclose(flows, powsybl_flows(network, net)[flows.index], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_open_coupler_closes_and_a_phase_shifter_moves(tmp_path):
     path = export(ucte_network(), tmp_path, "UCTE")
     net, network = pps.read_network(path), pypowsybl.network.load(path)
@@ -208,6 +211,7 @@ def test_the_objectives_without_costs(tmp_path):
     assert pps.evaluate(net, objective="overload", power_flow="ac").cost > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".json", ".xlsx"])
 def test_a_net_survives_saving(suffix, tmp_path):
     net = pps.read_network(export(mixed_network(1), tmp_path))
@@ -292,6 +296,7 @@ def mixed_network(seed, three_winding_losses=False):
     return network
 
 
+@pytest.mark.slow
 @settings(max_examples=5, deadline=None, derandomize=True, phases=[Phase.generate])
 @given(seed=st.integers(0, 10**6))
 def test_random_branches_and_taps_give_pypowsybls_flows(seed, tmp_path_factory):
@@ -308,6 +313,7 @@ def test_random_branches_and_taps_give_pypowsybls_flows(seed, tmp_path_factory):
     assert_same_flows(network, net)
 
 
+@pytest.mark.slow
 def test_three_windings_with_losses_and_a_disconnected_one(tmp_path):
     network = mixed_network(3, three_winding_losses=True)
     net = read_and_compare(network, tmp_path, ac=False)
@@ -317,6 +323,7 @@ def test_three_windings_with_losses_and_a_disconnected_one(tmp_path):
     read_and_compare(network, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_branch_between_two_voltages_is_rated_and_can_open(tmp_path):
     network = mixed_network(2)
     net = pps.read_network(export(network, tmp_path))
@@ -335,6 +342,7 @@ def test_a_branch_between_two_voltages_is_rated_and_can_open(tmp_path):
     assert_same_flows(network, net, ac=True)
 
 
+@pytest.mark.slow
 def test_the_files_slack_is_kept(tmp_path):
     network = ucte_network()
     network.update_loads(id="FCHARL11_load", p0=700.0)
@@ -352,6 +360,7 @@ def test_the_files_slack_is_kept(tmp_path):
         assert_same_flows(network, net)
 
 
+@pytest.mark.slow
 def test_a_run_keeps_to_the_emergency_ratings_of_the_file(tmp_path):
     network = pypowsybl.network.create_ieee14()
     add_limit(network, "L1-5-1", 100, "ACTIVE_POWER", temporary=[(1200, 180)])

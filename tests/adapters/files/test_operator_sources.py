@@ -84,6 +84,7 @@ def assert_is_the_grid(path, **options):
     return net
 
 
+@pytest.mark.slow
 def test_cgmes_as_a_folder_and_as_a_zip_of_zips(profiles, tmp_path):
     (folder := tmp_path / "model").mkdir()
     for number, content in enumerate(profiles.values()):
@@ -97,6 +98,7 @@ def test_cgmes_as_a_folder_and_as_a_zip_of_zips(profiles, tmp_path):
     assert sorted(tmp_path.rglob("*")) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "name", "change"),
     [
@@ -241,6 +243,7 @@ def test_the_missing_extra_is_named(files, tmp_path, monkeypatch):
         pps.read_network(write(tmp_path, "grid.uct", files["UCTE"]))
 
 
+@pytest.mark.slow
 def test_reading_prints_nothing_and_ignores_the_users_settings(tmp_path):
     path = export(node_breaker_network(), tmp_path, "CGMES")
     (settings := tmp_path / ".itools").mkdir()

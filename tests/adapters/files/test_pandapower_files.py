@@ -22,6 +22,7 @@ def solved():
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["net.json", "NET.XLSX"])
 def test_a_round_trip_keeps_the_results_and_the_problem(name, tmp_path):
     pps.write_network(solved(), tmp_path / name)
@@ -78,6 +79,7 @@ def test_a_doubtful_cell_is_named(row, heading, value, message, tmp_path):
         pps.read_network(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["net.json", "net.xlsx"])
 def test_a_file_cut_short(name, tmp_path):
     pps.write_network(triangle(), path := tmp_path / name)

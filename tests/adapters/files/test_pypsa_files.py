@@ -37,6 +37,7 @@ def assert_is_the_network(loaded):
     assert pps.evaluate(loaded, []).cost == pytest.approx(121.5 * 10.5 + 59 * 50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["NET.NC", "folder"])
 def test_a_round_trip(network, name, tmp_path):
     pps.write_network(network, tmp_path / name)
@@ -54,6 +55,7 @@ def german(text):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("edit", "encoding"),
     [
@@ -132,6 +134,7 @@ def read_with_snapshots(folder, headings, first, second):
     return loaded.snapshots.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::pp_switching.errors.SwitchingWarning")
 @pytest.mark.parametrize("labels", [[0, 1], [5, 2], [0.25, 0.5], [2030, 2040], [0, 47484]], ids=str)
 def test_numbered_snapshots_stay_numbers(labels, tmp_path):
@@ -142,6 +145,7 @@ def test_numbered_time_steps_in_periods_stay_numbers(tmp_path):
     assert read_with_snapshots(tmp_path, "period,timestep", "2030,4", "2040,4") == [(2030, 4), (2040, 4)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [[47484, 47485], [47484.25, 47484.5]], ids=str)
 def test_serial_numbers_in_place_of_dates(labels, tmp_path):
     with pytest.warns(pps.SwitchingWarning, match=r"line 2: 47484.* serial number for 2030-01-01"):

@@ -109,6 +109,7 @@ def controlled_net():
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["net.json", "net.xlsx"])
 @for_any_values
 def test_a_pandapower_net(name, names, figures, flags):
@@ -130,6 +131,7 @@ def test_a_pandapower_net(name, names, figures, flags):
     assert pps.evaluate(back).cost == pytest.approx(100 * 50 - saved)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["net.nc", "folder"])
 @for_any_values
 def test_a_pypsa_network(name, names, figures, flags):
@@ -171,6 +173,7 @@ def test_a_series_at_its_default_in_one_scenario():
     assert back.loads.checked.dropna().to_dict() == {("wet", "town"): True}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["net.nc", "folder"])
 def test_an_own_column_does_not_become_a_standard_one(name):
     n = pytest.importorskip("pypsa").Network()

@@ -30,6 +30,7 @@ def test_runpp_gives_every_result_column_and_a_second_run_the_same_cost(opened):
     assert evaluate(replay).cost == pytest.approx(result.cost, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("closed", [[], [("line", 11), ("trafo", 2), ("switch", 10)], [("switch", 11)]])
 def test_a_closable_branch_draws_its_charging_until_it_is_closed(closed):
     net = ac_zoo()
@@ -56,6 +57,7 @@ def test_an_open_winding_stays_magnetised(bus):
     assert_runpp_confirms(net, evaluate(net))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["bus", "double"])
 def test_a_split_takes_shunts_and_open_lines_along(layout):
     net = ac_station(layout)
@@ -87,6 +89,7 @@ def test_overload_is_that_of_runpp_at_the_set_points():
         pd.testing.assert_frame_equal(expected[table], before[table])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("table", "label"), [("line", 0), ("trafo", 6), ("trafo3w", 4)])
 def test_a_binding_limit_is_pandapowers_loading(table, label):
     net = ac_zoo()
@@ -97,6 +100,7 @@ def test_a_binding_limit_is_pandapowers_loading(table, label):
     assert loading == pytest.approx(most, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ac_limit", [None, "power", "current"])
 def test_check_ac_finds_the_limits_kept(ac_limit):
     net = ac_zoo()

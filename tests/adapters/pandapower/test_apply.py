@@ -99,6 +99,7 @@ def test_a_switchable_column():
         pps.run_ots(net)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["out of service", "open switch"])
 def test_a_closable_line_is_put_in(how):
     net = triangle()

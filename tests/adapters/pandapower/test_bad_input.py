@@ -148,6 +148,7 @@ def test_the_placeholder_that_makes_a_pegase_case_infeasible_is_named():
     assert pps.run_ots(net, max_open=0).cost == pytest.approx(5733.3709, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"max_opn": 1}, {"switchable": [("line", 77)]}])
 def test_old_results_do_not_look_new_after_a_failure(options):
     net = zoo()

@@ -40,6 +40,7 @@ def test_apply_keeps_the_reactive_power_of_scaled_units():
     assert [net[f"res_{table}"].q_mvar.iloc[-1] for table in ("load", "sgen", "storage")] == [2, 2, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [None, "load", "gen", "shunt"])
 def test_fused_buses_of_different_voltages(unit):
     net = triangle()
@@ -69,6 +70,7 @@ def with_two_infeeds(first, second, three_winding=False):
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "second", "three_winding"), [(330, -30, False), (0, 722, False), (-210, 150, True)]
 )

@@ -58,6 +58,7 @@ def opened_names(net):
     return sorted(net.line.name[net.res_line.opened])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
 @pytest.mark.parametrize("curvature", [0.0, 0.01])
 def test_five_buses(change, curvature):

@@ -29,6 +29,7 @@ def assert_same_results(net, reference, atol=2e-3):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in UNIQUE + DEGENERATE],
@@ -55,6 +56,7 @@ def test_every_element_equals_rundcopp():
     assert_power_flow_confirms(net, result)
 
 
+@pytest.mark.slow
 def test_switching_every_element_equals_rundcopp_on_each_topology():
     net = zoo()
     costs = {}
@@ -84,6 +86,7 @@ def test_books_close_with_every_element():
     assert surplus == pytest.approx(books["congestion_rent"] + books["link_revenue"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", ["hv", "mv", "lv"])
 def test_open_switch_at_a_winding(side):
     net = zoo()
@@ -100,6 +103,7 @@ def test_open_switch_at_a_winding(side):
     assert_power_flow_confirms(net, result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controllable", [True, np.nan, False, None])
 def test_which_gens_are_dispatched(controllable):
     net = triangle()

@@ -41,6 +41,7 @@ LOST = [("line", 0), ("line", 3), ("trafo", 6), ("trafo3w", 0), ("gen", 2), ("sg
 LOST += [("dcline", 5), ("dcline", 9), ("ward", 0), ("storage", 6), ("bus", 5), ("dcline", 10)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "groups",
     [
@@ -111,6 +112,7 @@ def test_a_missing_set_point_is_named():
         pps.run_ots(net, objective="overload")
 
 
+@pytest.mark.slow
 def test_set_points_that_are_all_0_are_pointed_out():
     net = networks.case9()
     net.gen["p_mw"] = 0.0
@@ -160,6 +162,7 @@ def test_a_contingency_that_cannot_be_modelled_is_named(lost, message):
         pps.evaluate(plain_net(), objective="overload", contingencies=[lost])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".json", pytest.param(".xlsx", marks=pytest.mark.slow)])
 def test_the_tables_hold_redispatch_and_overload_and_survive_saving(suffix, tmp_path):
     case = random_case(1, ["prices", "shift"])

@@ -52,6 +52,7 @@ def is_possible(layout, moved):
     return layout != "ring" or (ring != np.roll(ring, 1)).sum() == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_the_best_split_is_found_and_made(layout, costs):
     net = station(layout)
@@ -93,6 +94,7 @@ def test_both_busbars_are_in_the_tables():
     assert net.res_busbar.empty and "busbar" not in net.res_load
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["json", "xlsx"])
 def test_the_tables_survive_a_file(suffix, tmp_path):
     net = station("double")
@@ -137,6 +139,7 @@ def test_every_kind_of_element_can_move():
     assert net.res_trafo3w.hv_busbar[4] == net.res_impedance.to_busbar[3] == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["bus", "spare"])
 def test_applying_twice_and_checking_afterwards(layout):
     net = station(layout)
@@ -151,6 +154,7 @@ def test_applying_twice_and_checking_afterwards(layout):
     assert before.summary.losses["switched"] == pytest.approx(net.res_line.pl_mw.sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["bus", "double"])
 def test_a_refusal_changes_nothing(layout):
     net = station(layout)
@@ -189,6 +193,7 @@ def test_a_shunt_on_a_busbar_is_not_stranded():
     assert result.splits and not np.isnan(assert_tables_confirmed(net, result).res_bus.va_degree[5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("z_ohm", [0.0, 4.0])
 def test_closing_a_coupler(z_ohm):
     net = split_by_hand([("line", 2), ("line", 3), ("load", 0)])

@@ -55,6 +55,7 @@ def shifted(kind):
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_tap_with_the_least_overload(kind):
     net, overloads = shifted(kind), {}
@@ -73,6 +74,7 @@ def test_the_tap_with_the_least_overload(kind):
     assert assert_tables_confirmed(net, result)[table][column][0] == best
 
 
+@pytest.mark.slow
 def test_the_cheapest_tap_is_applied_and_checked():
     net = shifted("ratio")
     result = pps.run_ots(net, switchable=[], shiftable=[("trafo", 0)])
@@ -100,6 +102,7 @@ def test_shifters_with_different_ranges_are_read_together():
     assert_tables_confirmed(net, result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [

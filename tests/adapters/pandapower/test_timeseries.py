@@ -23,6 +23,7 @@ def logged_net(loads):
     return net, log
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"start": "previous", "max_open": 1}])
 def test_statuses_prices_and_cost_are_logged(options):
     net, log = logged_net([100.0, 30.0, 200.0])

@@ -38,6 +38,7 @@ def test_a_fixed_sgen_is_held_within_its_limits():
     assert cost_of(net) == pytest.approx(85 * 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", [1, -1])
 def test_dcline_losses_are_the_power_flows(direction):
     net = triangle()
@@ -64,6 +65,7 @@ def test_dclines_in_and_out_of_service_with_any_gen_index():
     assert cost_of(net) == pytest.approx(2600 - 10 * (50 - 10 - 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("table", ["load", "storage"])
 def test_piecewise_willingness_to_pay(table):
     net = copper_plate()
@@ -78,6 +80,7 @@ def test_piecewise_willingness_to_pay(table):
     assert net[f"res_{table}"].loc[unit, ["p_mw", "cost"]].tolist() == pytest.approx([30, -600])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lower", "upper", "power", "cost"),
     [
@@ -222,6 +225,7 @@ def test_a_transformer_that_circulates_too_much_is_opened():
     assert_power_flow_confirms(net, result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "exact"])
 def test_a_negative_reactance(method):
     net = triangle()
@@ -230,6 +234,7 @@ def test_a_negative_reactance(method):
     assert cost_of(net, max_open=None, method=method) == pytest.approx(1000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "exact"])
 def test_no_hidden_angle_bound_on_a_long_thin_grid(method):
     net = triangle()

@@ -32,6 +32,7 @@ def with_jumper(kind):
 KINDS = ["x", "length", "impedance", "trafo", "resistive", "tabulated"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_keeps_its_rating_and_can_switch(kind):
     net, jumper = with_jumper(kind)
@@ -69,6 +70,7 @@ def test_the_ac_check_of_a_line_with_only_a_resistance():
     assert summary["min_voltage"] == pytest.approx(net.res_bus.vm_pu.min())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["length", "impedance", "trafo", "tabulated"])
 def test_the_ac_check_names_a_branch_without_impedance(kind):
     net, (table, label) = with_jumper(kind)

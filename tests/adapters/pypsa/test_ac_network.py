@@ -45,6 +45,7 @@ def assert_flows_are_pypsas(n):
     np.testing.assert_allclose(drawn, n.shunt_impedances_t.p["bank"] - 1j * n.shunt_impedances_t.q["bank"])
 
 
+@pytest.mark.slow
 def test_admittances_are_those_of_the_power_flow():
     assert_flows_are_pypsas(meshed())
 
@@ -64,6 +65,7 @@ def test_any_transformer_is_that_of_the_power_flow(model, side, ratio, shift, g,
     assert_flows_are_pypsas(set_value(meshed(), "Transformer", "t0", **values, g=round(g, 4), b=round(b, 4)))
 
 
+@pytest.mark.slow
 def test_reactive_ranges_and_what_is_assumed():
     n = set_value(meshed(), "Bus", "b", v_mag_pu_min=0.0)
     n.generators_t["q_max"] = pd.DataFrame({"dear": [5.0, 6.0]}, index=n.snapshots)

@@ -74,6 +74,7 @@ def test_apply_needs_only_the_result_and_leaves_the_same_problem(solved_in_ac):
     assert in_ac(pps.evaluate, once).cost == pytest.approx(result.cost, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_dc_run_clears_the_ac_tables(solved_in_ac):
     n, _ = solved_in_ac
     with pytest.warns(pps.SwitchingWarning, match="counts as demand"):
@@ -85,6 +86,7 @@ def test_a_dc_run_clears_the_ac_tables(solved_in_ac):
             assert table.iloc[0].isna().all() and table.iloc[1].notna().all()
 
 
+@pytest.mark.slow
 def test_a_moved_generator_holds_its_busbar():
     n = set_value(station(), "Generator", "local", control="PV", q_min=-9.0, q_max=9.0)
     n.loads["q_set"] = 4.0

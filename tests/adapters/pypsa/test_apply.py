@@ -35,6 +35,7 @@ def test_applying_twice_changes_nothing(solved):
     assert contents(applied(once, solved[1])) == contents(once)
 
 
+@pytest.mark.slow
 def test_warns_exactly_where_pypsa_would_solve_wrongly(solved):
     n, result = solved
     with warnings.catch_warnings(record=True) as caught:
@@ -45,6 +46,7 @@ def test_warns_exactly_where_pypsa_would_solve_wrongly(solved):
     assert has_warned == (optimized(n).objective != pytest.approx(16200)) == (not IS_NEW)
 
 
+@pytest.mark.slow
 def test_applied_set_points_do_not_pin_a_later_run(solved, tmp_path):
     applied(*solved).export_to_csv_folder(tmp_path)
     n = pypsa.Network(tmp_path)
@@ -63,6 +65,7 @@ def test_the_users_own_set_points_keep_pinning():
     np.testing.assert_allclose(n.generators_t.p["dear"], 45)
 
 
+@pytest.mark.slow
 def test_a_topology_per_snapshot_needs_a_snapshot():
     n = triangle(load=(150.0, 150.0))
     n.lines_t.s_max_pu["ac"] = [1.0, 10.0]

@@ -59,6 +59,7 @@ def test_a_bad_option_is_named(solved, keywords, message):
         pps.run_ots(solved[0], **keywords)
 
 
+@pytest.mark.slow
 def test_values_that_are_not_used_are_not_checked():
     n = triangle(load=(150.0, 40.0))
     n.add("StorageUnit", "battery", bus="c", p_nom=5.0, cyclic_state_of_charge=True)

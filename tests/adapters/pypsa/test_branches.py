@@ -21,6 +21,7 @@ from adapters.pypsa.networks import (
 import pp_switching as pps
 
 
+@pytest.mark.slow
 def test_flows_between_dc_buses_follow_resistance():
     n = triangle()
     n.buses["carrier"] = "DC"
@@ -30,6 +31,7 @@ def test_flows_between_dc_buses_follow_resistance():
     assert_power_flow_agrees(n, result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "losses",
     [
@@ -65,6 +67,7 @@ def test_extendable_lines_switch_only_when_named():
     assert_power_flow_agrees(n, result)
 
 
+@pytest.mark.slow
 def test_an_enlarged_transformer_keeps_its_impedance():
     n = with_transformer(triangle(), s_nom_extendable=True, s_nom_max=80.0, capital_cost=1.0)
     result = pps.evaluate(n, [])
@@ -121,6 +124,7 @@ def test_angle_limits_hold_only_while_closed():
     np.testing.assert_allclose(n.lines_t.p0["ab"], np.radians(6) / 0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(IS_NEW, reason="PyPSA 1.4 enforces the limit")
 def test_an_angle_limit_that_pypsa_ignores_is_reported():
     n = set_value(triangle(), "Line", "ab", v_ang_max=6.0)
@@ -142,6 +146,7 @@ def test_unrated_lines_and_negative_reactance():
     assert_power_flow_agrees(n, result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("component", "attributes"),
     [
@@ -182,6 +187,7 @@ def test_a_rated_line_without_circuits_carries_nothing_as_in_the_power_flow():
     assert_power_flow_agrees(n, result)
 
 
+@pytest.mark.slow
 def test_a_full_turn_round_a_loop_is_no_shift():
     n, reference = (with_transformer(triangle(), phase_shift=shift) for shift in (359.0, -1.0))
     with pytest.warns(pps.SwitchingWarning, match="Transformer 't': the phase shifts round a loop"):

@@ -25,6 +25,7 @@ def with_blanks():
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", STORING.values(), ids=STORING)
 def test_a_run_in_between_does_not_stop_a_resume(store, tmp_path):
     net = with_blanks()
@@ -37,6 +38,7 @@ def test_a_run_in_between_does_not_stop_a_resume(store, tmp_path):
         store(net, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("store", STORING.values(), ids=STORING)
 def test_digests_that_include_the_filled_values_resume(store, tmp_path, monkeypatch):
     """As release 0.1 wrote them."""

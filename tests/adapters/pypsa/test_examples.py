@@ -23,6 +23,7 @@ def results_of(n):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "hours", "cost"),
     [

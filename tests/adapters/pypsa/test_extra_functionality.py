@@ -11,6 +11,7 @@ from adapters.pypsa.networks import (
 import pp_switching as pps
 
 
+@pytest.mark.slow
 def test_extra_functionality():
     def cap_cheap_unit(n, snapshots):
         power = n.model["Generator-p"].sel(name="cheap", snapshot=snapshots)

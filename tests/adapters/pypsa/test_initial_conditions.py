@@ -14,6 +14,7 @@ def with_slow_unit(n):
     return set_value(n, "Generator", "dear", down_time_before=9, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("carries", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_minimum_up_time_spans_windows(carries):
     n = with_slow_unit(triangle(load=(150.0, 90.0, 90.0, 90.0, 90.0)))
@@ -43,6 +44,7 @@ def test_a_window_after_unsolved_snapshots_starts_from_the_static_state():
     np.testing.assert_allclose(n.generators_t.p, [[90, 0], [np.nan] * 2, [np.nan] * 2, [90, 0]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_ramps_and_storage_continue_from_the_kept_snapshot():
     n = triangle(load=(50.0, 60.0, 150.0))
     set_value(n, "Generator", "cheap", ramp_limit_up=0.1)

@@ -18,6 +18,7 @@ from adapters.pypsa.networks import (
 import pp_switching as pps
 
 
+@pytest.mark.slow
 def test_investment_periods():
     n = triangle(load=(150.0, 140.0, 260.0, 270.0), periods=(2030, 2040))
     n.investment_period_weightings["objective"] = [10.0, 4.0]
@@ -34,6 +35,7 @@ def test_investment_periods():
     assert_power_flow_agrees(n, result, (2040, 0))
 
 
+@pytest.mark.slow
 def test_scenarios():
     n = triangle(load=(150.0, 100.0))
     n.add("Generator", "solar", bus="c", p_nom_extendable=True, p_nom_max=10.0, capital_cost=9.0)

@@ -58,6 +58,7 @@ def test_overloads_equal_lpf_outage_by_outage():
     assert net.generators["p_nom"].tolist() == [0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("s_nom", [0.0, pytest.param(np.inf, marks=pytest.mark.slow)])
 def test_a_network_without_ratings_is_refused(s_nom):
     """PyPSA's default is 0, which would count every MW of flow as overload."""
@@ -67,6 +68,7 @@ def test_a_network_without_ratings_is_refused(s_nom):
         pps.run_ots(net, objective="overload")
 
 
+@pytest.mark.slow
 def test_a_rating_of_0_among_others_is_pointed_out():
     net = plain_network()
     net.lines.loc["cd", "s_nom"] = 0.0
@@ -74,6 +76,7 @@ def test_a_rating_of_0_among_others_is_pointed_out():
         pps.evaluate(net, objective="overload")
 
 
+@pytest.mark.slow
 def test_a_network_without_set_points_is_refused():
     with pytest.raises(pps.InputError, match=r"there are none for .*p_set"):
         pps.run_ots(network("pypsa", Question(random_case(0))), objective="overload")
@@ -107,6 +110,7 @@ def test_redispatch_counts_no_other_cost():
     assert result.settlement["generation_cost"] == close_to(case.weights @ net.generators_t.cost.sum(axis=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["network.nc", pytest.param("folder", marks=pytest.mark.slow)])
 @pytest.mark.filterwarnings("error:.*has no effect")
 def test_the_tables_hold_redispatch_and_overload_and_survive_saving(name, tmp_path):

@@ -34,6 +34,7 @@ def by_hand(degrees, load=150.0):
     return 3 * (10 * cheap + 50 * (load - cheap))
 
 
+@pytest.mark.slow
 def test_a_shift_goes_to_the_end_of_its_range_and_the_base_cost_leaves_it():
     n = shifted()
     inputs = n.transformers[["phase_shift", "phase_shift_min", "phase_shift_max"]].copy()
@@ -47,6 +48,7 @@ def test_a_shift_goes_to_the_end_of_its_range_and_the_base_cost_leaves_it():
         assert result.cost == pytest.approx(optimized(shifted()).objective)
 
 
+@pytest.mark.slow
 def test_each_snapshot_moves_the_shift_no_further_than_it_needs():
     n = shifted((50.0, 90.0), high=20.0)
     result = pps.run_ots(n, switchable=[], shiftable=[TRANSFORMER])
@@ -55,6 +57,7 @@ def test_each_snapshot_moves_the_shift_no_further_than_it_needs():
         assert_power_flow_agrees(n, result, snapshot)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degrees", [1.0, [-1.0, 1.5]])
 def test_taps_holds_a_shift(degrees):
     result = pps.evaluate(shifted((150.0, 150.0)), taps={TRANSFORMER: degrees})
@@ -62,6 +65,7 @@ def test_taps_holds_a_shift(degrees):
     assert result.base_cost == pytest.approx(2 * by_hand(0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("objective", "factor"), [("overload", 1.0), ("redispatch", 3.0)])
 def test_a_shift_relieves_a_given_dispatch(objective, factor):
     n = shifted()
@@ -96,6 +100,7 @@ def test_a_shift_that_cannot_be_had_is_refused(changed, options, message):
     assert contents(n) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [triangle, lambda: with_transformer(triangle())])
 def test_all_warns_where_no_transformer_has_a_range(make):
     with pytest.warns(pps.SwitchingWarning, match="finds no active transformer"):
@@ -103,6 +108,7 @@ def test_all_warns_where_no_transformer_has_a_range(make):
     assert (result.taps, result.cost) == ({}, pytest.approx(2 * by_hand(0.0)))
 
 
+@pytest.mark.slow
 def test_the_tables_hold_the_chosen_shift_until_the_next_run():
     n = shifted((150.0, 150.0))
     pps.evaluate(n, taps={TRANSFORMER: [1.0, 1.5]})
@@ -113,6 +119,7 @@ def test_the_tables_hold_the_chosen_shift_until_the_next_run():
     assert n.meta["switching"]["taps"] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degrees", [1.5, [1.0, 1.5]])
 def test_the_ac_check_is_the_same_before_and_after_apply(degrees):
     n = shifted((150.0, 140.0))
@@ -122,6 +129,7 @@ def test_the_ac_check_is_the_same_before_and_after_apply(degrees):
     np.testing.assert_allclose(after.astype(float), before.astype(float))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*full turns")
 def test_a_range_holds_whatever_the_turn_of_the_shift():
     n = shifted(low=359.0, high=362.0, stands=360.5)
@@ -131,6 +139,7 @@ def test_a_range_holds_whatever_the_turn_of_the_shift():
     assert [result.taps[TRANSFORMER], again.taps[TRANSFORMER]] == pytest.approx([362.0] * 2)
 
 
+@pytest.mark.slow
 def test_each_scenario_has_its_own_shift():
     n = shifted((0.0,), high=20.0)
     n.loads_t.p_set = n.loads_t.p_set.iloc[:, :0]

@@ -37,6 +37,7 @@ def split(split_station):
     return copy_network(n), result, by_hand
 
 
+@pytest.mark.slow
 def test_the_tables_show_both_busbars_and_the_input_stays(split):
     n, result, by_hand = split
     assert result.cost == pytest.approx(by_hand.objective)
@@ -65,6 +66,7 @@ def test_the_second_busbars_price_is_that_of_more_load_there(split):
     assert (more.cost - result.cost) / 0.01 == pytest.approx(price, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_later_run_clears_the_busbars_of_its_own_snapshots(split):
     n = split[0]
     pps.evaluate(n, snapshots=n.snapshots[:1])
@@ -74,6 +76,7 @@ def test_a_later_run_clears_the_busbars_of_its_own_snapshots(split):
     assert n.meta["switching"]["splits"] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["netcdf", "csv_folder"])
 def test_splits_survive_export_before_and_after_apply(split, form, tmp_path):
     n, result, _ = split
@@ -91,6 +94,7 @@ def test_splits_survive_export_before_and_after_apply(split, form, tmp_path):
     assert again.buses.index.tolist() == [*n.buses.index, BUSBAR]
 
 
+@pytest.mark.slow
 def test_apply_gives_the_network_that_is_split_by_hand(split):
     n, result, by_hand = split
     n.determine_network_topology()
@@ -122,6 +126,7 @@ def test_moving_the_components_back_restores_the_unswitched_flows(split):
     assert applied(back, result).buses.index.tolist() == [*n.buses.index, BUSBAR]
 
 
+@pytest.mark.slow
 def test_the_busbar_gets_a_free_name_and_another_result_takes_it_away():
     n = station()
     n.add("Bus", BUSBAR)
@@ -134,6 +139,7 @@ def test_the_busbar_gets_a_free_name_and_another_result_takes_it_away():
     assert rejoined.lines.bus0.equals(n.lines.bus0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_applied", [False, True])
 def test_a_refusal_changes_nothing(split, is_applied):
     n, result, _ = split
@@ -144,6 +150,7 @@ def test_a_refusal_changes_nothing(split, is_applied):
     assert contents(n) == before
 
 
+@pytest.mark.slow
 def test_the_ac_power_flow_has_the_new_busbar(split):
     n, result, _ = split
     expected = split_by_hand(n)
@@ -192,6 +199,7 @@ def cap_local_unit(n, snapshots):
     n.model.add_constraints(n.model["Generator-p"].sel(name="local") <= 11, name="cap")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("extend", "options"),
     [
@@ -215,6 +223,7 @@ def test_a_split_works_with_the_rest_of_pypsa(extend, options):
         assert_power_flow_agrees(n, result)
 
 
+@pytest.mark.slow
 def test_a_split_holds_in_every_scenario():
     n, by_hand = station(), split_by_hand(station())
     for each in (n, by_hand):
@@ -232,6 +241,7 @@ def test_a_split_holds_in_every_scenario():
     assert_same(high.lines_t.p0, n.lines_t.p0["high"])
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_best_split_of_all():
     n = station()
     n.remove("Load", "mill")
@@ -258,6 +268,7 @@ def test_terms_that_a_user_gives_a_moved_unit_are_refused():
         pps.evaluate(station(), splits=split_of(), extra_functionality=waste)
 
 
+@pytest.mark.slow
 def test_delays_and_stations_of_links_are_refused_by_name():
     n = station()
     n.add("Bus", "pole", carrier="DC")
@@ -275,6 +286,7 @@ def test_apply_warns_of_a_limit_on_the_capacity_at_a_split_bus(split):
         pps.apply(n, result)
 
 
+@pytest.mark.slow
 def test_the_checks_are_the_same_before_and_after_apply(split):
     n, result, _ = split
     switched = applied(n, result)

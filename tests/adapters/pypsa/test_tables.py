@@ -59,6 +59,7 @@ def zoos():
     return n, reference
 
 
+@pytest.mark.slow
 def test_all_tables_equal_those_of_optimize(zoos):
     n, reference = zoos
     for component in reference.components:
@@ -125,6 +126,7 @@ def test_input_data_is_left_alone():
     assert inputs(n) == before
 
 
+@pytest.mark.slow
 def test_no_stale_values_remain():
     n = triangle()
     pps.run_ots(n, max_open=0, transmission_losses=True)
@@ -136,6 +138,7 @@ def test_no_stale_values_remain():
     assert n.lines_t.q0.empty
 
 
+@pytest.mark.slow
 def test_runs_on_different_snapshots_keep_each_others_results():
     n = triangle(load=(150.0, 50.0, 140.0))
     pps.run_ots(n, snapshots=n.snapshots[:1])
@@ -154,6 +157,7 @@ def test_a_snapshot_of_weight_zero_has_no_price():
     np.testing.assert_allclose(n.buses_t.marginal_price["c"], [50, np.nan])
 
 
+@pytest.mark.slow
 def test_pypsa_can_optimise_and_report_afterwards(switched_triangle):
     n, _ = switched_triangle
     assert n.statistics.opex().sum() == pytest.approx(16200)
@@ -182,6 +186,7 @@ def failing_function(n):
     return {"extra_functionality": fail}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spoil", [too_much_load, failing_function])
 def test_a_failed_call_changes_only_the_converged_flag(solved, spoil):
     n, _ = solved

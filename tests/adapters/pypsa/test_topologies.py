@@ -18,6 +18,7 @@ from adapters.pypsa.networks import (
 import pp_switching as pps
 
 
+@pytest.mark.slow
 def test_inactive_elements_take_no_part():
     """PyPSA 1.2.4 gives 45000 for an inactive ac, as it ties the angles at its ends."""
     n = set_value(triangle(), "Line", "ac", active=False, x=np.nan)

@@ -18,6 +18,7 @@ from adapters.pypsa.networks import (
 import pp_switching as pps
 
 
+@pytest.mark.slow
 def test_storage_units_and_stores():
     n = triangle(load=(50.0, 200.0, 170.0))
     costs = {"marginal_cost": 1.0, "marginal_cost_storage": 0.1}
@@ -34,6 +35,7 @@ def test_storage_units_and_stores():
     assert_power_flow_agrees(n, result)
 
 
+@pytest.mark.slow
 def test_links_processes_and_signs():
     n = triangle()
     n.add("Bus", ["gas", "heat"])
@@ -57,6 +59,7 @@ def test_links_processes_and_signs():
     assert_power_flow_agrees(n, result)
 
 
+@pytest.mark.slow
 def test_a_committable_unit_leaves_true_prices():
     """PyPSA itself reports prices of 0 for any model with a binary variable."""
     n = triangle(load=(100.0, 150.0, 160.0))
@@ -93,6 +96,7 @@ def test_expansion_under_a_global_constraint():
     assert assert_power_flow_agrees(n, result).generators.p_nom["wind"] == pytest.approx(20)
 
 
+@pytest.mark.slow
 def test_quadratic_costs():
     """HiGHS solves no MIQP, and linopy then reports success."""
     n = set_value(triangle(), "Generator", "dear", marginal_cost_quadratic=0.1)

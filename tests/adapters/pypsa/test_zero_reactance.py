@@ -20,6 +20,7 @@ def with_jumper(jumper, r=0.0):
     return set_value(n, *jumper, x=0.0, r=r)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jumper", [AC, TRANSFORMER])
 def test_it_keeps_its_rating_and_can_switch(jumper):
     n, (component, name) = with_jumper(jumper), jumper
@@ -45,6 +46,7 @@ def test_it_keeps_its_rating_and_can_switch(jumper):
     assert_power_flow_agrees(n, result)
 
 
+@pytest.mark.slow
 def test_the_ac_check_of_a_line_with_only_a_resistance():
     n, reference = with_jumper(AC, r=1.0), with_jumper(AC, r=1.0)
     summary = pps.check_ac(n, pps.evaluate(n, [])).summary.loc["switched"]

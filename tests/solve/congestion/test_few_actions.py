@@ -38,6 +38,7 @@ CASES = [("pandapower", kind, 0) for kind in ("cost", "overload")] + [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("host", "kind", "skip"), CASES)
 def test_the_frontier_equals_enumeration_for_each_budget(host, kind, skip):
     question = gaining(kind, skip)
@@ -52,6 +53,7 @@ def test_the_frontier_equals_enumeration_for_each_budget(host, kind, skip):
         assert row["cost"] == close_to(values[indices(row["actions"])])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("host", "kind", "skip"), CASES)
 def test_keep_savings_takes_the_fewest_actions_that_keep_the_share(host, kind, skip):
     question = gaining(kind, skip)
@@ -65,6 +67,7 @@ def test_keep_savings_takes_the_fewest_actions_that_keep_the_share(host, kind, s
         assert result.frontier["cost"].iloc[-1] == close_to(question.best(BUDGET))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", BOTH)
 def test_no_new_bridges(host):
     pairs = (

@@ -12,6 +12,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", BOTH)
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
@@ -24,6 +25,7 @@ def test_the_milp_equals_enumeration(host, kind, seed):
     assert model.objective.value == close_to(question.best(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_added_row_holds(kind):
     case = random_case(1, ["prices", "shift"])

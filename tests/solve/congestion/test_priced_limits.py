@@ -49,6 +49,7 @@ def test_prices_equal_finite_differences(host, objective, seed):
         assert_between_slopes(price, with_rating, 1.0)
 
 
+@pytest.mark.slow
 def test_prices_with_quadratic_costs_equal_finite_differences():
     net = pytest.importorskip("pandapower.networks").case9()
     net.line["max_loading_percent"] = 35.0
@@ -73,6 +74,7 @@ def test_a_high_price_gives_the_answer_of_hard_limits(host):
     assert priced.settlement.drop("overload_penalty").to_dict() == close_to(hard.settlement.to_dict())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("host", BOTH)
 @pytest.mark.parametrize("objective", ["cost", "redispatch"])
 @pytest.mark.parametrize("max_open", [0, 1])

@@ -27,6 +27,7 @@ def assert_best_opening(net, unswitched, switched, **options):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "unswitched", "switched"),
     [
@@ -41,6 +42,7 @@ def test_overload_at_the_cheapest_dispatch(net, unswitched, switched):
     assert_best_opening(net, unswitched, switched, objective="overload", contingencies="n-1")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "unswitched", "overload", "switched"),
     [
@@ -56,6 +58,7 @@ def test_priced_n_1(net, unswitched, overload, switched):
     assert result.base_overload == pytest.approx(overload, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "unswitched", "switched"),
     [("case5_pjm", 178.3335, 20.0), ("case30_ieee", 110.4921, 68.6627), ("Blumsack", 422.6652, 390.5386)],

@@ -27,6 +27,7 @@ def run(question, host="pandapower", **more):
     return pps.run_ots(network(host, question), **question.options(host) | {"mip_gap": 1e-7} | more)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_rules_on_switching(kind):
     question = question_of(kind)
@@ -41,6 +42,7 @@ def test_rules_on_switching(kind):
     assert result.cost == close_to(min(v for own, v in values.items() if set(own) <= {1, 8, 9}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("method", ["search", "sequential"])
 def test_methods_without_a_proof(kind, method):

@@ -72,6 +72,7 @@ def test_optimum_equals_enumeration(host, variant):
     compare_with_brute_force(host, variant, seed=list(VARIANTS).index(variant), budget=2)
 
 
+@pytest.mark.slow
 def test_optimum_of_a_pypsa_network_equals_enumeration(pypsa_host):
     compare_with_brute_force(pypsa_host, "everything", seed=6, budget=2)
 
@@ -93,6 +94,7 @@ def test_reclosing_angle_is_that_across_the_breaker(host):
         assert result.cost == pytest.approx(80 * 10 + 20 * 50)
 
 
+@pytest.mark.slow
 @pytest.mark.both_hosts
 def test_no_outage_overloads_the_hosts_power_flow(host):
     case = random_case(2, shift=2.0)
@@ -107,6 +109,7 @@ def test_no_outage_overloads_the_hosts_power_flow(host):
     assert worst == pytest.approx(1.3, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_unswitched_cost_is_that_of_pypsas_secure_optimisation(pypsa_host):
     case = random_case(0)
     net = pypsa_host.build(case)
@@ -122,6 +125,7 @@ def test_unswitched_cost_is_that_of_pypsas_secure_optimisation(pypsa_host):
     np.testing.assert_allclose(result.data["lmp"], theirs.buses_t.marginal_price, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, {"angle_limit": 3.0}], ids=["shift factors", "angles"])
 def test_prices_are_finite_differences_and_the_books_close(host, more):
     case, step = random_case(0), 1e-3

@@ -83,6 +83,7 @@ def assert_equals_enumeration(host, objective, losses, seed, budget, methods):
         assert result.cost == close_to(best), method
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("host", "objective", "losses", "seed"),
     [
@@ -96,6 +97,7 @@ def test_one_action_equals_enumeration(host, objective, losses, seed):
     assert_equals_enumeration(host, objective, losses, seed, 1, ["search", "exact"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
 @pytest.mark.parametrize("losses", [pytest.param("none", marks=pytest.mark.slow), "branches"])
 def test_the_scan_of_all_splits_needs_no_search_to_find_the_best(losses, seed, monkeypatch):
@@ -118,6 +120,7 @@ def test_two_actions_equal_enumeration(host, objective, losses, seed):
     assert_equals_enumeration(host, objective, losses, seed, 2, ["auto", "search", "exact"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed", [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)]
 )

@@ -72,6 +72,7 @@ def assert_equals_enumeration(kind, objective, outages, seed, reach, budget, met
         assert result.frontier["cost"][0] == close_to(min(v for (_, own), v in known.items() if not own))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "objective", "outages"), [("Ideal", "cost", False), ("Ratio", "overload", True)]
 )
@@ -88,6 +89,7 @@ def test_wider_ranges_equal_enumeration(kind, objective, outages, budget):
     assert_equals_enumeration(kind, objective, outages, 1 + budget, 6, budget, ["auto", "search", "exact"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Ideal", "Ratio"])
 def test_the_linopy_model_solved_directly_sets_the_taps(kind):
     question, net, options = posed(kind, "overload", False, 0, 3)
@@ -96,6 +98,7 @@ def test_the_linopy_model_solved_directly_sets_the_taps(kind):
     assert model.objective.value == close_to(min(values(question, kind, 3, 1).values()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [{"reclose_angle_limit": 0.02}, {"angle_diff_limit": 0.06}])
 def test_the_bound_holds_for_taps_under_limits_on_angles(limit):
     _, net, options = posed("Ratio", "cost", False, 0, 2)
