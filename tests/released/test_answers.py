@@ -1,4 +1,4 @@
-"""Under the same `work_limit`, today's answers are as good as those of release 0.1.1."""
+"""Under the same `work_limit`, today's answers are as good as those of release 0.2.0."""
 
 import json
 from pathlib import Path

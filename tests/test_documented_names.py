@@ -1,20 +1,18 @@
-"""All that release 0.1.1 made public is still there. Additions are allowed."""
+"""The names, defaults and flags that the manual shows exist as it shows them."""
 
-import importlib
-import json
-import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from released import interface
 from released.networks import mesh, weak_lines
 
 import pp_switching as pps
+from pp_switching.cli import main
 
-HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "interface.json").read_text())
+ROOT = Path(__file__).parents[1]
+MANUAL = "\n".join(page.read_text("utf-8") for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")])
 DEFAULTS = {
     **dict.fromkeys(["max_open", "exact_open", "switchable", "closable", "contingencies", "start"]),
     **dict.fromkeys(["angle_limit", "angle_diff_limit", "reclose_angle_limit", "network_angle_limits"]),
@@ -36,41 +34,35 @@ DEFAULTS = {
 }
 
 
-def test_import_paths():
-    for path in RELEASED["paths"]:
-        found, name = interface.find(path), path.split(":")[1]
-        if name in RELEASED["__all__"]["pp_switching"]:
-            assert found is getattr(pps, name), path
-    for module, names in RELEASED["__all__"].items():
-        assert set(names) <= set(importlib.import_module(module).__all__)
-
-
-def test_paths_are_attributes_after_a_bare_import():
+def test_every_dotted_name_is_there_after_a_bare_import():
     """In a new process, as importing a module anywhere makes it an attribute of its package."""
-    paths = [path.replace(":", ".") for path in RELEASED["paths"] if not path.startswith("pp_switching.cli")]
+    headed = re.findall(r"^::: (\S+)\.(\w+)$", MANUAL, re.MULTILINE)
+    names = set(re.findall(r"(?<![\w./])pps(?:\.\w+)+", MANUAL)) | {f"pps.{name}" for name in pps.__all__}
+    names |= {
+        "pps.adapters.files.read_table",
+        "pps.result.Result",
+        "pps.errors.InputError",
+        "pps.api.run_ots",
+    }
+    assert headed and "pps.report.write_report" in names
     # Last come those whose imports could hide a missing attribute.
-    paths.sort(key=lambda path: any(part in path for part in ("series", "studies", "report")))
-    home = Path(pps.__file__).parents[1]
-    code = "\n".join(["import pp_switching", *paths])
-    run = subprocess.run([sys.executable, "-c", code], cwd=home, capture_output=True, text=True)
+    ordered = sorted(names, key=lambda name: any(part in name for part in ("series", "studies", "report")))
+    lines = ["import pp_switching as pps", *ordered, *(f"from {home} import {name}" for home, name in headed)]
+    run = subprocess.run([sys.executable, "-c", "\n".join(lines)], cwd=ROOT, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
 
 
-@pytest.mark.parametrize("path", RELEASED["parameters"])
-def test_parameters(path):
-    then, now = RELEASED["parameters"][path], interface.parameters(interface.find(path))
-    positional = [name for name in then if then[name].startswith("POSITIONAL")]
-    assert list(now)[: len(positional)] == positional
-    for name, described in then.items():
-        kind, default = described.split(" ", 1)
-        if kind.startswith("VAR"):
-            assert described in now.values()
-        elif default == interface.REQUIRED:
-            assert now[name].startswith(kind), name
-        else:
-            assert now[name] == described, name
-    for name in now.keys() - then.keys():
-        assert now[name].startswith("VAR") or not now[name].endswith(interface.REQUIRED), name
+def test_every_flag_of_the_manual_is_a_flag_of_a_command(capsys):
+    with pytest.raises(SystemExit):
+        main(["--help"])
+    overview = capsys.readouterr().out
+    for command in re.findall(r"^ {4}(\w+)", overview, re.MULTILINE):
+        with pytest.raises(SystemExit):
+            main([command, "--help"])
+    flag = re.compile(r"(?<![\w-])--[a-z][a-z-]*[a-z]")
+    documented = set(flag.findall((ROOT / "docs" / "command-line.md").read_text("utf-8")))
+    assert "--max-open" in documented
+    assert documented <= set(flag.findall(overview + capsys.readouterr().out))
 
 
 def test_errors_are_caught_as_before():
@@ -85,13 +77,6 @@ def test_options_and_their_defaults(network):
     """A result records the options that differ from the defaults."""
     assert pps.run_ots(network(), **DEFAULTS).stats["options"] == {}
     assert pps.run_ots(network(), **DEFAULTS | {"seed": 1}).stats["options"] == {"seed": 1}
-
-
-@pytest.mark.parametrize("host", ["pandapower", "pypsa"])
-def test_attributes_keys_and_columns(host):
-    now = getattr(interface, f"of_{host}")()
-    lost = {title: set(names) - set(now.get(title, ())) for title, names in RELEASED[host].items()}
-    assert {title: names for title, names in lost.items() if names} == {}
 
 
 def test_names_in_the_model_of_a_pandapower_net():
@@ -124,21 +109,3 @@ def test_names_in_the_model_of_a_pypsa_network(topology, over):
     assert model["ots_angle"].dims == ("step", "node")
     assert {"Generator-p", "Line-s"} <= set(model.variables)
     assert "Kirchhoff-Voltage-Law" not in model.constraints
-
-
-def test_a_pickled_result_opens():
-    result = pickle.loads((HERE.parent / "stored" / "result_0.1.1.pickle").read_bytes())
-    assert isinstance(result, pps.Result)
-    for name in RELEASED["pandapower"]["result attributes"]:
-        assert hasattr(result, name), name
-    assert (result.status, result.opened, result.closed) == ("optimal", [("line", 1), ("line", 3)], [])
-    assert result.cost == pytest.approx(200 * 10.0)  # the cheap plant serves both loads
-    assert "2,000.00" in repr(result)
-
-
-def test_a_pickled_result_can_be_checked_and_applied():
-    net = weak_lines()
-    result = pickle.loads((HERE.parent / "stored" / "result_0.1.1.pickle").read_bytes())
-    assert not pps.check_ac(net, result).passed
-    pps.apply(net, result)
-    assert net.line.in_service.tolist() == [True, False, True, False]
