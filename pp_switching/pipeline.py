@@ -200,13 +200,13 @@ def _answer(
         )
     if options.power_flow.is_ac:
         _warn_of_diverged_outages(result)
-    if result.closed:
-        _warn_of_former_bridges(solution, result.stats.get("bridges_left_out", []))
+    if result.closed and result.outages is not None:
+        _warn_of_former_bridges(solution, result.outages.bridges_left_out)
     if not model.network_angles:
         _warn_of_broken_angle_limits(solution)
     constraints = model if model.editable else options.extra_functionality
-    result.stats["user_constraints"] = constraints is not None
     if constraints is not None:
+        result = replace(result, has_user_constraints=True)
         USER_CONSTRAINTS[result] = constraints
     return solution, result
 

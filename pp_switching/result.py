@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -10,11 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pp_switching import migrations
 from pp_switching.core import tables
-from pp_switching.core.equipment import Split
+from pp_switching.core.equipment import Split, TapSetting
 from pp_switching.core.grid import Element, element_id
 from pp_switching.core.limits import others_id
 from pp_switching.core.objective import Objective, PowerFlow
+from pp_switching.core.options import Options
+from pp_switching.core.tables import Outages
+from pp_switching.core.values import plain
 from pp_switching.errors import InputError
 
 FORMAT_VERSION = 1
@@ -34,6 +38,20 @@ REDISPATCH = ("redispatch_up", "redispatch_down")
 """The variables of `Result.data` that ``objective="redispatch"`` adds to the result tables."""
 
 _LISTED = 12
+_PICKLED = (
+    "status",
+    "cost",
+    "base_cost",
+    "bound",
+    "switching_cost",
+    "opened",
+    "closed",
+    "settlement",
+    "data",
+)
+# For users to read. The package reads the fields.
+_ALSO_IN_STATS = ("options", "taps", "assumed", "outages", "bridges_left_out", "contingencies", "ac_outages")
+_STORED = (*_ALSO_IN_STATS, "splits", "frontier", "user_constraints")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,8 +68,15 @@ class Result:
         opened: Branches taken out, in at least one snapshot.
         closed: Branches of ``closable`` put in, in at least one snapshot.
         settlement: Who pays and who is paid, in total.
-        stats: The incumbent's history, the model's size and the solver's effort.
         data: Everything per snapshot, bus, branch and unit.
+        stats: The incumbent's history, the model's size and the solver's effort.
+        splits: The split stations, each with its `bus` and the elements `moved` to its new busbar.
+        tap_settings: For each transformer in `shiftable`, where it stood and its position.
+        outages: The contingencies that were respected; None without any.
+        assumed: In AC, what was assumed where the network lacks limits.
+        frontier_points: The number of actions, the cost and the actions of each topology behind `frontier`.
+        options: Those of the run that can be stored. None if a stored result does not record them.
+        has_user_constraints: Whether `extra_functionality` or `build_model` added constraints.
     """
 
     status: Literal["optimal", "feasible"]
@@ -64,6 +89,73 @@ class Result:
     settlement: pd.Series
     data: xr.Dataset
     stats: dict[str, Any] = field(default_factory=dict)
+    splits: list[Split] = field(default_factory=list)
+    tap_settings: list[TapSetting] = field(default_factory=list)
+    outages: Outages | None = None
+    assumed: list[str] = field(default_factory=list)
+    frontier_points: list[list[Any]] = field(default_factory=list)
+    options: Options | None = None
+    has_user_constraints: bool = False
+
+    def __post_init__(self) -> None:
+        of_run = {name: value for name, value in self.stats.items() if name not in _STORED}
+        repeated = {name: value for name, value in self._record().items() if name in _ALSO_IN_STATS}
+        object.__setattr__(self, "stats", of_run | repeated)
+
+    def _record(self) -> dict[str, Any]:
+        """The fields after `stats` as plain data, which is how a pickle and a study's file hold them."""
+        record: dict[str, Any] = {"splits": plain(self.splits), "frontier": self.frontier_points}
+        record["user_constraints"] = self.has_user_constraints
+        if self.options is not None:
+            record["options"] = self.options.record()
+        if self.tap_settings:
+            record["taps"] = plain(self.tap_settings)
+        if self.power_flow.is_ac:
+            record["assumed"] = self.assumed
+        if (outages := self.outages) is not None:
+            record |= {"outages": outages.count, "bridges_left_out": outages.bridges_left_out}
+            if outages.others:
+                record["contingencies"] = plain(outages.others)
+            if outages.checked is not None:
+                record["ac_outages"] = {"checked": outages.checked, "diverged": outages.diverged}
+        return record
+
+    @classmethod
+    def _from_record(cls, stats: dict[str, Any], **fields: Any) -> "Result":
+        """`stats` holds the `_record` too."""
+        record, outages = migrations.result_record(stats), None
+        if "outages" in record:
+            bridges = list(map(tuple, record["bridges_left_out"]))
+            others = [tuple(map(tuple, lost)) for lost in record.get("contingencies", ())]
+            outages = Outages(record["outages"], bridges, others, **record.get("ac_outages", {}))
+        return cls(
+            **fields,
+            stats=stats,
+            splits=[Split(**split) for split in record["splits"]],
+            tap_settings=[TapSetting(tuple(element), *positions) for element, *positions in record["taps"]],
+            outages=outages,
+            assumed=record["assumed"],
+            frontier_points=record["frontier"],
+            options=None if record["options"] is None else Options.from_record(record["options"]),
+            has_user_constraints=record["user_constraints"],
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """As plain data, so that a pickle outlives a change of the fields' types."""
+        return {name: getattr(self, name) for name in _PICKLED} | {"stats": self.stats | self._record()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(self._from_record(**state)))
+
+    @property
+    def objective(self) -> Objective:
+        """What `cost` measures: ``"cost"``, ``"redispatch"`` or ``"overload"``."""
+        return (self.options or Options).objective
+
+    @property
+    def power_flow(self) -> PowerFlow:
+        """The model that the costs, limits and prices come from: ``"dc"`` or ``"ac"``."""
+        return (self.options or Options).power_flow
 
     @property
     def savings(self) -> float:
@@ -76,16 +168,6 @@ class Result:
         objective = self.cost + self.switching_cost
         gap = _fraction(max(objective - self.bound, 0.0), objective)
         return math.inf if math.isnan(gap) else gap
-
-    @property
-    def objective(self) -> Objective:
-        """What `cost` measures: ``"cost"``, ``"redispatch"`` or ``"overload"``."""
-        return Objective(self.stats.get("options", {}).get("objective", "cost"))
-
-    @property
-    def power_flow(self) -> PowerFlow:
-        """The model that the costs, limits and prices come from: ``"dc"`` or ``"ac"``."""
-        return PowerFlow(self.stats.get("options", {}).get("power_flow", "dc"))
 
     @property
     def overload(self) -> float:
@@ -109,12 +191,7 @@ class Result:
         With each its `snapshot`, and after switching its worst `contingency` (None for normal operation), the
         `flow` then and the `limit` that applies.
         """
-        return tables.overloads_table(self.data, self.stats)
-
-    @property
-    def splits(self) -> list[Split]:
-        """The split stations, each with its `bus` and the elements `moved` to its new busbar."""
-        return [Split(**split) for split in self.stats.get("splits", ())]
+        return tables.overloads_table(self.data, self.outages)
 
     @property
     def taps(self) -> dict[Element, Any]:
@@ -122,12 +199,16 @@ class Result:
 
         In PyPSA that is its phase shift in degrees, as a Series where there are several snapshots.
         """
+        snapshots = self.data.indexes["snapshot"]
         return {
-            tuple(element): values[0]
-            if len(values) == 1
-            else pd.Series(values, self.data.indexes["snapshot"])
-            for element, _, values in self.stats.get("taps", ())
+            element: after[0] if len(after) == 1 else pd.Series(after, snapshots)
+            for element, _, after in self.tap_settings
         }
+
+    @property
+    def moved_taps(self) -> list[TapSetting]:
+        """Those of `tap_settings` that leave where they stood."""
+        return [setting for setting in self.tap_settings if setting.has_moved]
 
     @property
     def actions(self) -> pd.DataFrame:
@@ -138,8 +219,8 @@ class Result:
     def frontier(self) -> pd.DataFrame:
         """By number of actions from 0: the best `cost` with at most so many, `savings` and `actions`."""
         switched = [*self.opened, *self.closed, *self.splits]
-        points = self.stats.get("frontier") or [[0, self.base_cost, []], [len(switched), self.cost, switched]]
-        budget = min(self.stats.get("options", {}).get("max_open", 0), self.stats.get("binaries", 0))
+        points = self.frontier_points or [[0, self.base_cost, []], [len(switched), self.cost, switched]]
+        budget = min((self.options and self.options.max_open) or 0, self.stats.get("binaries", 0))
         table = tables.frontier_table(points, int(max(budget, *(point[0] for point in points))))
         table.insert(
             1, "savings", [_fraction(self.base_cost - cost, self.base_cost) for cost in table["cost"]]
@@ -150,11 +231,11 @@ class Result:
     def binding_outages(self) -> pd.DataFrame:
         """The limits that bind after an outage: snapshot, outage, branch, and price per MWh."""
         data = self.data
-        if "binding" not in data.dims:
+        if self.outages is None or "binding" not in data.dims:
             return pd.DataFrame(columns=["snapshot", "outage", "branch", "price"])
         element: dict[str, Any] = dict(zip(data["branch"].to_numpy(), tables.branches_of(data), strict=True))
-        others = self.stats.get("contingencies", ())
-        names = tables.contingencies_of(data, self.stats, -2 - np.arange(len(others)))
+        others = self.outages.others
+        names = tables.contingencies_of(data, self.outages, -2 - np.arange(len(others)))
         element |= zip(map(others_id, others), names, strict=True)
         return pd.DataFrame(
             {
@@ -171,7 +252,7 @@ class Result:
 
         That is ``"checked"`` by an AC power flow, ``"diverged"`` there, or ``"screened"`` out in DC.
         """
-        return tables.checked_outages_table(self.data, self.stats)
+        return tables.checked_outages_table(self.data, self.outages)
 
     def _summary(self, words: Callable[[Element], str] = element_id) -> list[tuple[str, str]]:
         unswitched = "infeasible" if math.isnan(self.base_cost) else f"{self.base_cost:,.2f}"
@@ -187,21 +268,16 @@ class Result:
         rows.append(
             ("bound", "none" if math.isnan(self.bound) else f"{self.bound:,.2f} (gap {self.gap:.2%})")
         )
-        rows.append(("opened", _listing(self.opened, words)))
+        rows.append(("opened", listing(map(words, self.opened), _LISTED) or "none"))
         if self.closed:
-            rows.append(("closed", _listing(self.closed, words)))
+            rows.append(("closed", listing(map(words, self.closed), _LISTED)))
         if self.splits:
-            rows.append(("split", _listing([("bus", split.bus) for split in self.splits], words)))
-        if moved := [
-            (element, after) for element, before, after in self.stats.get("taps", ()) if before != after
-        ]:
-            shown = [words(element) + f" to {after[0]:g}" * (len(after) == 1) for element, after in moved]
-            rows.append(
-                (
-                    "taps",
-                    ", ".join(shown[:_LISTED]) + f" and {len(shown) - _LISTED} more" * (len(shown) > _LISTED),
-                )
-            )
+            rows.append(("split", listing((words(("bus", split.bus)) for split in self.splits), _LISTED)))
+        if self.moved_taps:
+            shown = [
+                words(one) + f" to {after[0]:g}" * (len(after) == 1) for one, _, after in self.moved_taps
+            ]
+            rows.append(("taps", listing(shown, _LISTED)))
         if rejected := len(self.stats.get("ac_check", {}).get("rejected", ())):
             rows.append(("AC check", f'topologies rejected: {rejected}; see stats["ac_check"]'))
         if len(checks := self.checked_outages["check"]):
@@ -246,6 +322,6 @@ def _fraction(part: float, whole: float) -> float:
     return part / abs(whole) if abs(whole) > 1e-9 else math.nan
 
 
-def _listing(branches: list[Element], words: Callable[[Element], str]) -> str:
-    shown = ", ".join(map(words, branches[:_LISTED])) or "none"
-    return shown + (f" and {len(branches) - _LISTED} more" if len(branches) > _LISTED else "")
+def listing(names: Iterable[str], most: int) -> str:
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

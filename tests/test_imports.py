@@ -17,7 +17,7 @@ HOSTS = ["pandapower", "pypsa"]
 FOLDERS = [path.name for path in ROOT.iterdir() if (path / "__init__.py").exists()]
 
 
-TYPES = ["errors", "core", "result"]
+TYPES = ["errors", "core", "migrations", "result"]
 BELOW_OPF = [*TYPES, "runtime", "network", "formulation"]
 BELOW_RESULTS = [*BELOW_OPF, "opf", "search", "proof", "solve", "market", "adapters"]
 NO_SOLVER = [*TYPES, "runtime", "network", "adapters", "market", "results", "pipeline"]
@@ -25,7 +25,8 @@ NO_SOLVER = [*TYPES, "runtime", "network", "adapters", "market", "results", "pip
 ALLOWED = {
     "errors": [],
     "core": ["errors"],
-    "result": ["errors", "core"],
+    "migrations": ["errors", "core"],
+    "result": ["errors", "core", "migrations"],
     "runtime": TYPES,
     "network": TYPES,
     "adapters": [*TYPES, "runtime", "network", *HOSTS],

@@ -14,7 +14,7 @@ from pp_switching.operation import ActionList, SwitchingPlan
 from pp_switching.operation.names import Names
 from pp_switching.report import power_flow, wording
 from pp_switching.result import SUMMARY_FIGURES, Result
-from pp_switching.studies.equipment import busbar_prices, is_switched_at_all, moved_taps
+from pp_switching.studies.equipment import busbar_prices, is_switched_at_all
 from pp_switching.studies.tables import ac_state, bus_name, contingency_id, moved_units
 
 JSON_VERSION = 1
@@ -58,7 +58,7 @@ def _actions(result: Result, names: Names) -> str:
     ]
     if len(taps := wording.tap_table(result)):
         if names.are_identifiers:
-            taps["name"] = [names.name(element) for element, _, _ in moved_taps(result)]
+            taps["name"] = [names.name(element) for element, _, _ in result.moved_taps]
         parts.append(textwrap.indent(columns(taps, left=2), "  "))
     return "\n".join(parts)
 
@@ -124,12 +124,12 @@ def answer(
         parts.append(columns(power_flow.state_table(before, after)))
     if after.objective.settles_market:
         parts.append(columns(wording.settlement_table(before, after)))
-    if "outages" in after.stats:
+    if after.outages is not None:
         binding = wording.counted(len(after.binding_outages), "limit binds", "limits bind")
         text = power_flow.outage_sentence(after)
         if "overload" not in after.data:
             text += f" After {'the outages' if after.power_flow == 'ac' else 'them'}, {binding}."
-        if bridges := after.stats["bridges_left_out"]:
+        if bridges := after.outages.bridges_left_out:
             listed = wording.listing(list(map(names.words, bridges)), _MOST_ROWS // 2)
             text += f" The outages of bridges, whose loss splits the unswitched grid, are left out: {listed}."
         parts.append(paragraph(text))
@@ -201,7 +201,7 @@ def _records(table: pd.DataFrame) -> Any:
 
 def _checks_as_json(result: Result, checks: dict[str, Any]) -> dict[str, Any]:
     found = {}
-    if "outages" in result.stats:
+    if result.outages is not None:
         found["binding_outages"] = _records(result.binding_outages)
     if screening := result.stats.get("ac_check"):
         found["ac_rejected"] = _records(pd.DataFrame(screening["rejected"]))
@@ -273,7 +273,7 @@ def _equipment(result: Result, names: Names) -> dict[str, Any]:
             "name": names.name((table, label)) or branch_name(result.data, (table, label)),
         }
         | {"before": one_or_all(before), "position": one_or_all(after)}
-        for (table, label), before, after in result.stats.get("taps", ())
+        for (table, label), before, after in result.tap_settings
     ]
     return {"splits": splits, "taps": taps}
 
@@ -284,7 +284,7 @@ def _in_ac(before: Result | None, after: Result) -> dict[str, Any]:
     return {
         **{name: number(value) for name, value in ac_state(after).items()},
         "base_losses": before and number(before.settlement["losses"]),
-        "assumed": list(after.stats["assumed"]),
+        "assumed": list(after.assumed),
         "checked_outages": _records(after.checked_outages),
     }
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pp_switching.core.grid import Element, Flags, Floats, Ints
+
+SAME_TAP = 1e-6  # degrees
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,18 @@ class Shifter:
     def steps(self, row: int) -> float:
         """How far that position is from where it stands."""
         return float(abs(self.positions[row] - self.positions[0]))
+
+
+class TapSetting(NamedTuple):
+    """Where a phase shifter stood, and its position. A continuous shift has degrees for each snapshot."""
+
+    element: Element
+    before: list[float]
+    after: list[float]
+
+    @property
+    def has_moved(self) -> bool:
+        return bool(np.abs(np.subtract(self.after, self.before)).max() > SAME_TAP)
 
 
 class Split(dict[str, Any]):

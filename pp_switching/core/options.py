@@ -138,6 +138,14 @@ class Options:
             keywords = {"time_limit": None, **keywords}
         return cls(**keywords)
 
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Options":
+        keywords = dict(record)
+        for name in ("emergency_rating", "taps"):
+            if isinstance(pairs := record.get(name), list | tuple):
+                keywords[name] = {tuple(branch): value for branch, value in pairs}
+        return cls(**keywords)
+
     def __post_init__(self) -> None:
         optional = {field.name for field in fields(self) if field.default is None} | {"time_limit"}
         for name in (*_WHOLE_NUMBERS, *_POSITIVE, *_NOT_NEGATIVE):
@@ -257,7 +265,7 @@ class Options:
         return 1.0 if self.objective.fixed_dispatch else self.overload_cost
 
     def record(self) -> dict[str, Any]:
-        """The options that differ from their defaults, as plain data. See `keywords_from_record`."""
+        """The options that differ from their defaults, as plain data. See `from_record`."""
         values = {field.name: (getattr(self, field.name), field.default) for field in fields(self)}
         if self.emergency_rating is not None and hasattr(self.emergency_rating, "items"):
             values["emergency_rating"] = list(self.emergency_rating.items()), None
@@ -274,14 +282,6 @@ class Options:
     def budget(self) -> int | None:
         """The most actions allowed."""
         return self.max_open if self.exact_open is None else self.exact_open
-
-
-def keywords_from_record(record: Mapping[str, Any]) -> dict[str, Any]:
-    keywords = dict(record)
-    for name in ("emergency_rating", "taps"):
-        if isinstance(pairs := record.get(name), list | tuple):
-            keywords[name] = {tuple(branch): value for branch, value in pairs}
-    return keywords
 
 
 def _number(name: str, value: Any) -> float | None:

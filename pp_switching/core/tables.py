@@ -1,7 +1,8 @@
-"""The tables that a `Result` derives from its `data` and `stats`: actions, overloads and the frontier."""
+"""The tables that a `Result` derives: actions, overloads and the frontier."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,18 @@ from pp_switching.core.grid import Element, element_id
 from pp_switching.core.limits import contingency_name
 
 OVERLOADED = 1e-6  # MW
+
+
+@dataclass(frozen=True)
+class Outages:
+    """The contingencies that a result holds against. Its `data` marks those of a single branch."""
+
+    count: int
+    bridges_left_out: list[Element]
+    others: list[tuple[Element, ...]]  # what is lost in each contingency that is not a single branch
+    # In AC, by snapshot: the contingencies whose power flow converged, and those whose did not.
+    checked: list[list[int]] | None = None
+    diverged: list[list[int]] | None = None
 
 
 def branches_of(data: xr.Dataset) -> list[Element]:
@@ -27,8 +40,8 @@ def branch_name(data: xr.Dataset, element: Element) -> str:
     return str(data["branch_name"].sel(branch=label).item()) if label in data.indexes["branch"] else label
 
 
-def contingencies_of(data: xr.Dataset, stats: dict[str, Any], numbers: np.ndarray) -> pd.Series:
-    branches, others = branches_of(data), [tuple(map(tuple, lost)) for lost in stats.get("contingencies", ())]
+def contingencies_of(data: xr.Dataset, outages: Outages | None, numbers: np.ndarray) -> pd.Series:
+    branches, others = branches_of(data), [] if outages is None else outages.others
     return pd.Series([contingency_name(int(number), branches, others) for number in numbers], dtype=object)
 
 
@@ -101,7 +114,7 @@ def actions_table(
     )
 
 
-def overloads_table(data: xr.Dataset, stats: dict[str, Any]) -> pd.DataFrame:
+def overloads_table(data: xr.Dataset, outages: Outages | None) -> pd.DataFrame:
     if "overload" not in data:
         return pd.DataFrame(columns=["snapshot", "branch", "contingency", "flow", "limit", "before", "after"])
     before, after = data["base_overload"].to_numpy(), data["overload"].to_numpy()
@@ -112,7 +125,7 @@ def overloads_table(data: xr.Dataset, stats: dict[str, Any]) -> pd.DataFrame:
         {
             "snapshot": list(data.indexes["snapshot"][at[0]]),
             "branch": [branches[index] for index in at[1]],
-            "contingency": contingencies_of(data, stats, data["worst_contingency"].to_numpy()[at]),
+            "contingency": contingencies_of(data, outages, data["worst_contingency"].to_numpy()[at]),
             "flow": data["worst_flow"].to_numpy()[at],
             "limit": data["worst_limit"].to_numpy()[at],
             "before": before[at],
@@ -121,17 +134,19 @@ def overloads_table(data: xr.Dataset, stats: dict[str, Any]) -> pd.DataFrame:
     )
 
 
-def checked_outages_table(data: xr.Dataset, stats: dict[str, Any]) -> pd.DataFrame:
-    if "ac_outages" not in stats:
+def checked_outages_table(data: xr.Dataset, outages: Outages | None) -> pd.DataFrame:
+    if outages is None or outages.checked is None or outages.diverged is None:
         return pd.DataFrame(columns=["snapshot", "outage", "check"])
-    others, rows = (-2 - np.arange(len(stats.get("contingencies", ())))).tolist(), []
+    others, rows = (-2 - np.arange(len(outages.others))).tolist(), []
     for at, single in enumerate(data["is_contingency"].to_numpy() & data["status"].to_numpy()):
-        known = {number: name for name, own in stats["ac_outages"].items() for number in own[at]}
+        known = dict.fromkeys(outages.checked[at], "checked") | dict.fromkeys(
+            outages.diverged[at], "diverged"
+        )
         rows += [(at, one, known.get(one, "screened")) for one in [*np.flatnonzero(single).tolist(), *others]]
     table = pd.DataFrame(rows, columns=["snapshot", "outage", "check"])
     return table.assign(
         snapshot=list(data.indexes["snapshot"][table["snapshot"].to_numpy(int)]),
-        outage=contingencies_of(data, stats, table["outage"].to_numpy()),
+        outage=contingencies_of(data, outages, table["outage"].to_numpy()),
     )
 
 

@@ -111,8 +111,7 @@ class _Part:
         self._snapshots = list(range(len(self._labels))) if at is None else [at]
         self._splits = {split.bus: split for split in self._result.splits}
         self._taps = {
-            (table, label): (before, after)
-            for (table, label), before, after in self._result.stats.get("taps", ())
+            (table, label): (before, after) for (table, label), before, after in self._result.tap_settings
         }
 
     def in_order(self, clock: Clock) -> list[Row]:

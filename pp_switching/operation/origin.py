@@ -1,4 +1,4 @@
-"""The problem that a result answers, posed again from its network and ``stats["options"]``."""
+"""The problem that a result answers, posed again from its network and its options."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import numpy as np
 from pp_switching.adapters import host_of
 from pp_switching.core.grid import element_id
 from pp_switching.core.objective import PowerFlow
-from pp_switching.core.options import Options, keywords_from_record
+from pp_switching.core.options import Options
 from pp_switching.core.schedule import Schedule
 from pp_switching.core.topology import UNSWITCHED
 from pp_switching.errors import InputError
@@ -37,7 +37,7 @@ class Origin:
             own = result.data["unit_table"].to_numpy() != "Bus"
             self.set_points = result.data["scheduled"].to_numpy()[:, own]
         self.net, selection = host_of(net).as_solved(net, result)
-        keywords = keywords_from_record(result.stats["options"]) | selection
+        keywords = vars(result.options) | selection
         keywords |= {"extra_functionality": source if callable(source) else None}
         self.options = Options.from_keywords({k: v for k, v in keywords.items() if k not in without})
         with quietly():
@@ -137,12 +137,12 @@ class Origin:
 def _user_constraints(result: Result) -> Callable[..., Any] | Model | None:
     if not isinstance(result, Result):
         raise InputError(f"Expected the Result of run_ots or evaluate, not {type(result).__name__}.")
-    if "user_constraints" not in result.stats or "options" not in result.stats:
+    if result.options is None:
         raise InputError(
             "The result does not record the options of one run, so its problem cannot be posed again. "
             "Pass a result of run_ots or evaluate, such as evaluate(net, result.opened)."
         )
-    if result.stats.get("user_constraints") and result not in USER_CONSTRAINTS:
+    if result.has_user_constraints and result not in USER_CONSTRAINTS:
         raise InputError(
             "The result was made with constraints of your own, which a stored or copied result does not "
             "hold. Pass the very result that the run returned, or run again."

@@ -17,7 +17,7 @@ from pp_switching.operation.security import SecurityCheck
 from pp_switching.report import layout, map_layout, maps, naming, operating, style, wording
 from pp_switching.report.map_state import NO_RATING, literal, read_state, split_nodes, violations_of
 from pp_switching.result import Result
-from pp_switching.studies.equipment import is_switched_at_all, moved_taps
+from pp_switching.studies.equipment import is_switched_at_all
 from pp_switching.studies.tables import bus_name
 
 if TYPE_CHECKING:
@@ -261,7 +261,7 @@ class _Map:
     def _taps(self) -> dict[str, str]:
         """By branch, how its tap moves. That of a three-winding transformer is on all three windings."""
         table, words = wording.tap_table(self._result), {}
-        taps = zip(moved_taps(self._result), table.itertuples(index=False), strict=True)
+        taps = zip(self._result.moved_taps, table.itertuples(index=False), strict=True)
         for ((kind, label), _, _), (_, _, old, new) in taps:
             what = table.columns[2].replace(" before", "")
             for branch in (kind, *(f"{kind}_{side}" for side in ("hv", "mv", "lv"))):

@@ -158,8 +158,8 @@ def _outages(
         limit, snapshots = data["emergency_limit"].to_numpy(), list(data.indexes["snapshot"])
         loading, at = _highest(data["outage_flow"].to_numpy(), limit)
         numbers = data["outage_contingency"].to_numpy()[at]
-        outages = contingencies_of(data, result.stats, numbers).tolist()
-        diverged = result.stats.get("ac_outages", {}).get("diverged")
+        outages = contingencies_of(data, result.outages, numbers).tolist()
+        diverged = result.outages and result.outages.diverged
         for k in np.flatnonzero(~np.isnan(loading)).tolist():
             step = at[0][k]
             caveat = " (an estimate: no convergence)" * bool(diverged and numbers[k] in diverged[step])

@@ -17,7 +17,7 @@ from pp_switching.errors import InputError
 from pp_switching.report import style
 from pp_switching.report.layout import node_positions, unsplit
 from pp_switching.result import Result
-from pp_switching.studies.equipment import busbar_prices, moved_taps
+from pp_switching.studies.equipment import busbar_prices
 from pp_switching.studies.tables import bus_name, is_congested, mean
 
 _COLOURS = "viridis"
@@ -131,7 +131,7 @@ def _draw(result: Result, price: Floats, position: Floats, scale: Normalize, ax:
         "Overloaded": overloaded,
         "Opened": ids.isin([element_id(branch) for branch in result.opened]),
         "Closed": ids.isin([element_id(branch) for branch in result.closed]),
-        "Tap moved": ids.isin([element_id(element) for element, _, _ in moved_taps(result)]),
+        "Tap moved": ids.isin([element_id(element) for element, _, _ in result.moved_taps]),
     }
     size = float(np.clip(7500 / len(position), 2, 130))
     plain = data["status"].to_numpy().any(axis=0) & ~marked["Opened"]

@@ -44,7 +44,7 @@ def verdict(result: Result, checks: list[Check]) -> str:
     """What was checked beyond the power flow of the intact grid, and what was not."""
     outages = "Outages were not checked."
     ac = "No AC power flow was run." if not result.power_flow.is_ac else ""
-    if "outages" in result.stats:
+    if result.outages is not None:
         outages = power_flow.outage_sentence(result)
     if screening := result.stats.get("ac_check"):
         ac = (
@@ -81,7 +81,7 @@ def sections(result: Result, checks: list[Check]) -> Iterator[str]:
         )
 
     is_money, unit = result.objective.has_prices, result.power_flow.rating_unit
-    if "outages" in result.stats and is_money:
+    if result.outages is not None and is_money:
         yield page.heading("Limits that bind after an outage")
         binding = shown(
             result.binding_outages.sort_values("price", ascending=False), ["outage", "branch"], {"price": 2}
@@ -94,7 +94,7 @@ def sections(result: Result, checks: list[Check]) -> Iterator[str]:
         yield page.paragraph(power_flow.outage_sentence(result))
         outages = outages.iloc[(outages["check"] != "diverged").argsort(kind="stable")]
         yield page.table(shown(outages, ["outage"], {}), left=3)
-    if bridges := result.stats.get("bridges_left_out"):
+    if bridges := result.outages and result.outages.bridges_left_out:
         listed = ", ".join(map(name, bridges))
         yield page.paragraph(f"Outages left out, as they split the unswitched grid too: {listed}.")
     if (screening := result.stats.get("ac_check")) and screening["rejected"]:

@@ -36,7 +36,7 @@ def facts(result: Result, option: str = OPTION) -> Iterator[tuple[str, str]]:
         return
     losses, least, most = ac_state(result).values()
     yield "Power flow", _ac_sentence(losses, wording.power_unit(result.data), least, most)
-    if assumed := result.stats.get("assumed"):
+    if assumed := result.assumed:
         yield "What was assumed", " ".join(assumed)
 
 
@@ -60,11 +60,11 @@ def series_facts(series: SeriesResult, option: str) -> Iterator[tuple[str, str]]
 
 
 def outage_sentence(result: Result) -> str:
-    outages = counted(result.stats["outages"], "outage", "outages")
     if result.power_flow.is_ac:
         return _ac_outage_sentence(result)
-    if not result.stats["outages"]:
+    if result.outages is None or not result.outages.count:
         return "No outage was checked."
+    outages = counted(result.outages.count, "outage", "outages")
     if result.overload > OVERLOADED:
         return f"The overloads are the worst over normal operation and {outages}."
     return f"The dispatch survives each of {outages}."

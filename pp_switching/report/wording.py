@@ -12,9 +12,9 @@ from pp_switching.core.grid import element_id
 from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.core.tables import OVERLOADED, branch_name
 from pp_switching.market.settlement import total
-from pp_switching.result import REDISPATCH, Result
+from pp_switching.result import REDISPATCH, Result, listing
 from pp_switching.studies import Study
-from pp_switching.studies.equipment import busbar_prices, is_switched_at_all, moved_taps
+from pp_switching.studies.equipment import busbar_prices, is_switched_at_all
 from pp_switching.studies.participants import unit_names
 from pp_switching.studies.tables import bus_name, distinct_names
 
@@ -133,10 +133,6 @@ def trafo3w_names(data: xr.Dataset) -> dict[str, str]:
     }
 
 
-def listing(names: list[str], most: int) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
-
-
 def action_count(result: Result) -> int:
     """As a budget counts them: in the snapshot that has most."""
     return int(is_switched(result.data).sum("branch").max()) + len(result.splits)
@@ -149,7 +145,7 @@ def action_sentence(result: Result) -> str:
             ("open", result.opened, ("branch", "branches")),
             ("close", result.closed, ("branch", "branches")),
             ("split", result.splits, ("bus", "buses")),
-            ("move", moved_taps(result), ("phase shifter", "phase shifters")),
+            ("move", result.moved_taps, ("phase shifter", "phase shifters")),
         )
         if own
     ]
@@ -177,7 +173,7 @@ def tap_table(result: Result) -> pd.DataFrame:
         low, high = (f"{round(end, 2) + 0.0:g}" for end in (min(values), max(values)))
         return low if low == high else f"{low} to {high}"
 
-    taps, whole = moved_taps(result), trafo3w_names(result.data)
+    taps, whole = result.moved_taps, trafo3w_names(result.data)
     rows = [
         (element_id(one), whole.get(element_id(one)) or branch_name(result.data, one), span(old), span(new))
         for one, old, new in taps
@@ -216,7 +212,7 @@ def savings_sentence(result: Result) -> str:
 
 
 def _kept_savings(result: Result) -> str:
-    if (share := result.stats.get("options", {}).get("keep_savings")) is None:
+    if (share := result.options.keep_savings if result.options else None) is None:
         return ""
     frontier = result.frontier
     if not frontier["savings"].max() > result.savings + 1e-9:
@@ -324,7 +320,7 @@ def overload_table(result: Result) -> pd.DataFrame:
     table, name = result.overloads, element_namer(result.data)
     columns = {"snapshot": table["snapshot"].map(moment)} if result.data.sizes["snapshot"] > 1 else {}
     columns["branch"] = table["branch"].map(name)
-    if "outages" in result.stats:
+    if result.outages is not None:
         columns["worst outage"] = table["contingency"].map(
             lambda lost: "none" if lost is None else name(lost)
         )

@@ -12,11 +12,12 @@ import pandas as pd
 import xarray as xr
 
 from pp_switching.adapters import Adapter
+from pp_switching.core.equipment import Split, TapSetting
 from pp_switching.core.grid import Element, Floats, Grid, Ints, Solution, Units
 from pp_switching.core.incumbents import Candidate, E, Evaluation
 from pp_switching.core.limits import NO_OUTAGE, Contingencies
 from pp_switching.core.options import Options
-from pp_switching.core.tables import OVERLOADED
+from pp_switching.core.tables import OVERLOADED, Outages
 from pp_switching.core.topology import Topology, action_count, only
 from pp_switching.core.values import plain
 from pp_switching.errors import warn
@@ -147,17 +148,16 @@ def price_ac(posed: Posed, driver: AcDriver, optimum: AcOptimum) -> Priced:
             "The dispatch did not settle under the contingencies. Its cost and its flows are true, but it "
             "may not be the cheapest, and its prices are approximate. Raise time_limit, or list fewer."
         )
-    result.stats.update(_ac_stats(driver, optimum))
+    result = _with_ac_run(result, driver, optimum)
     return solution, result if math.isfinite(result.bound) else replace(result, bound=math.nan)
 
 
 def _result(
-    posed: Posed, driver: Driver | AcDriver, optimum: Evaluation, data: xr.Dataset, taps: list[list[Any]]
+    posed: Posed, driver: Driver | AcDriver, optimum: Evaluation, data: xr.Dataset, taps: list[TapSetting]
 ) -> Result:
     objective, found = optimum.objective, driver.found
     bound = objective if objective - found.bound <= 10 * found.noise else found.bound
     opened, switched_in = switched_branches(posed.problem, optimum.topology)
-    equipment = {"splits": plain(splits_of(posed.problem, optimum.topology)), "taps": taps}
     return Result(
         status="optimal" if objective - bound <= posed.options.mip_gap * abs(objective) else "feasible",
         cost=optimum.cost,
@@ -168,10 +168,12 @@ def _result(
         closed=switched_in,
         settlement=_NO_SETTLEMENT if posed.brief else settle(data),
         data=data,
-        stats=_stats(driver, switched_in)
-        | ({} if posed.brief else _candidate_tables(driver))
-        | {"frontier": _frontier(driver, optimum)}
-        | {name: value for name, value in equipment.items() if value},
+        stats=_stats(driver) | ({} if posed.brief else _candidate_tables(driver)),
+        splits=[Split(**split) for split in plain(splits_of(posed.problem, optimum.topology))],
+        tap_settings=taps,
+        outages=_outages(driver.problem, switched_in),
+        frontier_points=_frontier(driver, optimum),
+        options=Options.from_record(driver.options.record()),
     )
 
 
@@ -304,8 +306,7 @@ def _grid_as_switched(first: Problem, split: Problem, topology: Topology) -> Gri
     return split.grid if split is first else replace(split.grid, bus_node=bus_node)
 
 
-def _taps(problem: Problem, optimum: Optimum) -> list[list[Any]]:
-    """(Transformer, where it stood, its position). A continuous shift has one for each snapshot."""
+def _taps(problem: Problem, optimum: Optimum) -> list[TapSetting]:
     positions, rows = tap_positions(problem, optimum.topology), []
     for shifter in problem.rules.shifters:
         if shifter.has_taps:
@@ -313,7 +314,7 @@ def _taps(problem: Problem, optimum: Optimum) -> list[list[Any]]:
         else:
             change = pick(optimum.values, problem.dispatch.shift[:, shifter.branches[0]], 0.0)
             rows.append([shifter.element, shifter.standing, shifter.standing + change])
-    return plain(rows)
+    return [TapSetting(tuple(element), *positions) for element, *positions in plain(rows)]
 
 
 def _table(problem: Problem, candidates: list[Candidate], **more: list[float]) -> pd.DataFrame:
@@ -338,15 +339,14 @@ def _candidate_tables(driver: Driver | AcDriver) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def _stats(driver: Driver | AcDriver, switched_in: list[Element]) -> dict[str, Any]:
+def _stats(driver: Driver | AcDriver) -> dict[str, Any]:
     problem, solvers = driver.problem, driver.solvers
     program, free = problem.dispatch.program, problem.rules.free
     # A switchable branch has four big-M rows where a fixed one has the voltage law.
     rows = program.row_count + int(problem.grid.present.sum() + 3 * free[problem.connectivity.group].sum())
     columns, rows = solvers.milp_size or (program.column_count, rows)
-    stats = {
+    return {
         "method": driver.options.method,
-        "options": driver.options.record(),
         "seconds": driver.clock.elapsed,
         "work": driver.searching.work_done,
         "interrupted": driver.searching.was_stopped,
@@ -357,22 +357,24 @@ def _stats(driver: Driver | AcDriver, switched_in: list[Element]) -> dict[str, A
         "lp_solves": sum(tally.solves for tally in solvers.tallies),
         "simplex_iterations": solvers.milp_iterations + sum(tally.iterations for tally in solvers.tallies),
     }
-    if (contingencies := problem.contingencies) is not None:
-        can_fail = problem.grid.closed | problem.grid.find_branches(switched_in, "closable")
-        outages = int((contingencies.outages & can_fail).sum()) + len(contingencies.others)
-        stats |= {"outages": outages, "bridges_left_out": contingencies.left_out}
-        if contingencies.others:
-            stats["contingencies"] = [plain(other.elements) for other in contingencies.others]
-    return stats
 
 
-def _ac_stats(driver: AcDriver, optimum: AcOptimum) -> dict[str, Any]:
-    stats: dict[str, Any] = {"ac_solves": driver.opf.solves, "ipopt_iterations": driver.opf.iterations}
-    stats["assumed"] = list(optimum.snapshots[0].circuit.ac.assumed)
-    if driver.problem.contingencies is not None:
-        scans = [own.scan for own in optimum.snapshots if own.scan is not None]
-        stats["ac_outages"] = {
-            "checked": [sorted(scan.checked) for scan in scans],
-            "diverged": [sorted(scan.diverged) for scan in scans],
-        }
-    return stats
+def _outages(problem: Problem, switched_in: list[Element]) -> Outages | None:
+    if (contingencies := problem.contingencies) is None:
+        return None
+    can_fail = problem.grid.closed | problem.grid.find_branches(switched_in, "closable")
+    others = [tuple(map(tuple, plain(other.elements))) for other in contingencies.others]
+    return Outages(
+        int((contingencies.outages & can_fail).sum()) + len(others), contingencies.left_out, others
+    )
+
+
+def _with_ac_run(result: Result, driver: AcDriver, optimum: AcOptimum) -> Result:
+    scans = [snapshot.scan for snapshot in optimum.snapshots if snapshot.scan is not None]
+    checked, diverged = [sorted(scan.checked) for scan in scans], [sorted(scan.diverged) for scan in scans]
+    return replace(
+        result,
+        stats=result.stats | {"ac_solves": driver.opf.solves, "ipopt_iterations": driver.opf.iterations},
+        assumed=list(optimum.snapshots[0].circuit.ac.assumed),
+        outages=result.outages and replace(result.outages, checked=checked, diverged=diverged),
+    )

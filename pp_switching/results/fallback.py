@@ -154,9 +154,7 @@ class Fallback:
         if (rejection := self._verifier.verify(result := priced[1])) is None:
             self._keep(topology, priced)
             return True
-        taps = [
-            [element, after] for element, before, after in result.stats.get("taps", ()) if before != after
-        ]
+        taps = [(element, after) for element, before, after in result.tap_settings if before != after]
         names = ", ".join(map(element_id, [*result.actions["element"], *(tap[0] for tap in taps)]))
         logger.info("The AC check rejects %s: %s", names, rejection.reasons[0])
         figures = {"opened": result.opened, "closed": result.closed, "cost": result.cost}
@@ -258,8 +256,8 @@ class Fallback:
             status="optimal" if self._objective - bound <= gap else "feasible",
             base_cost=math.nan if self._base is None else self._base[1].cost,
             bound=bound,
-            stats={name: value for name, value in found.stats.items() if name not in ("splits", "taps")}
-            | {name: result.stats[name] for name in ("splits", "taps") if name in result.stats}
-            | run
-            | {"frontier": self._passed},
+            stats=found.stats | run,
+            outages=found.outages,
+            frontier_points=self._passed,
+            options=found.options,
         )

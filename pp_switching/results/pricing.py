@@ -164,8 +164,7 @@ class Pricer:
             {"node": ("bus", grid.bus_node)}
             | {name: ("branch", getattr(grid, name)) for name in ("from_node", "to_node", "susceptance")}
         )
-        stats = {name: value for name, value in result.stats.items() if name not in ("splits", "taps")}
-        return replace(result, cost=math.nan, opened=[], closed=[], data=data, stats=stats)
+        return replace(result, cost=math.nan, opened=[], closed=[], splits=[], tap_settings=[], data=data)
 
 
 def distinct_rows(closed: Flags) -> list[tuple[Flags, Ints]]:
@@ -197,8 +196,8 @@ class AcPricer(Pricer):
     def _driver(self) -> AcDriver:
         clock, options = Clock(), replace(self.posed.options, threads=1)
         driver = AcDriver(self.problem, self.posed.declared.slack_ports, options, clock, clock)
-        if self._like is not None and "ac_outages" in self._like.stats:
-            driver.opf.tolerate(self._like.stats["ac_outages"]["diverged"])
+        if self._like is not None and (outages := self._like.outages) and outages.diverged is not None:
+            driver.opf.tolerate(outages.diverged)
         return driver
 
     def _solved(self, topology: Topology) -> AcOptimum | None:

@@ -6,8 +6,6 @@ import xarray as xr
 from pp_switching.core.grid import Floats
 from pp_switching.result import Result
 
-"""What a printed summary says of each `power_flow`."""
-
 
 def voltage_range(data: xr.Dataset) -> tuple[Floats, Floats]:
     """(S,) the least and the most, per unit, over the supplied buses and the new busbars."""
@@ -21,7 +19,7 @@ def ac_figures(result: Result, hours: float) -> dict[str, Floats]:
     losses = data["loss"].to_numpy().sum(axis=1) + data["stub_loss"].to_numpy()
     figures = {"losses": hours * data["weight"].to_numpy() * losses}
     figures["min_voltage"], figures["max_voltage"] = voltage_range(data)
-    if "ac_outages" in result.stats:
+    if result.outages is not None:
         outages, snapshots = result.checked_outages, data.indexes["snapshot"]
         for check in ("checked", "diverged"):
             steps = snapshots.get_indexer(outages["snapshot"][outages["check"] == check])

@@ -127,7 +127,7 @@ class _WindowRun:
             charge, after = self._add_topology(record, result)
             self._add_equipment(record, result)
             self._add_kept(record, result, base)
-            record.assumed = list(dict.fromkeys([*record.assumed, *result.stats.get("assumed", ())]))
+            record.assumed = list(dict.fromkeys([*record.assumed, *result.assumed]))
         record.windows.append((self.window.number, switched.status, switched.message))
         figures = dict(zip(FIGURES, (cost * self.hours, base_cost * self.hours, charge, gap), strict=True))
         figures |= self._further_figures(result, base)
@@ -239,7 +239,7 @@ class _WindowRun:
         for split in result.splits:
             table, name = data["busbar_table"].values[0], data["bus_name"].sel(bus=split.bus).item()
             record.splits.append(plain(split) | {"table": table, "name": name, "snapshots": span})
-        if taps := result.stats.get("taps"):
+        if taps := result.tap_settings:
             elements, standing, positions = zip(*taps, strict=True)
             about = {element_id(one): (one[0], one[1], branch_name(data, one)) for one in elements}
             record.shifters |= about

@@ -17,7 +17,7 @@ _SETTINGS = ("user_pf_options", "investment_period_weightings", "scenario_weight
 
 
 def settings_digest(net: Any) -> str:
-    """What a network holds beside its elements. Files of release 0.1 lack this digest, and resume without."""
+    """What a network holds beside its elements."""
     return fingerprint([getattr(net, name, None) for name in _SETTINGS])
 
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_switching import migrations
 from pp_switching.adapters.files.source import AnyPath, as_path
 from pp_switching.core.grid import Floats
 from pp_switching.core.objective import Objective, PowerFlow
@@ -26,7 +27,6 @@ from pp_switching.series.record import Block, Record
 from pp_switching.series.result import SeriesResult, summarise
 
 FORMAT_VERSION = 1
-SETTINGS = "the settings of the network"  # compared only where the folder has it
 _MANIFEST = "series.json"
 _CHUNKS = "chunk-*.npz"
 _DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
@@ -55,19 +55,17 @@ class Folder:
         if not (path / _MANIFEST).is_file():
             raise InputError(f"{path} has no {_MANIFEST}. Name a folder that run_series wrote.")
         try:
-            stored = json.loads((path / _MANIFEST).read_text(encoding="utf-8"))
+            stored = migrations.series_manifest(json.loads((path / _MANIFEST).read_text(encoding="utf-8")))
             if (version := stored["format_version"]) <= FORMAT_VERSION:
                 snapshots, weights = _snapshots(stored["snapshots"]), np.array(stored["weights"], dtype=float)
-                plan, objective = Plan(**stored["plan"]), Objective(stored.get("objective", "cost"))
-                power_flow = PowerFlow(stored.get("power_flow", "dc"))
-                return cls(path, plan, snapshots, weights, dict(stored["input"]), objective, power_flow)
+                plan, objective = Plan(**stored["plan"]), Objective(stored["objective"])
+                power_flow, digests = PowerFlow(stored["power_flow"]), dict(stored["input"])
         except _DAMAGE as error:
             raise InputError(
                 f"{path / _MANIFEST} is damaged ({error!r}). Restore it, or run again into a new folder."
             ) from error
-        raise InputError(
-            f"{path} has format {version}, which is newer than this package. Upgrade pp_switching."
-        )
+        migrations.refuse_newer(path, version, FORMAT_VERSION)
+        return cls(path, plan, snapshots, weights, digests, objective, power_flow)
 
     @classmethod
     def prepare(
@@ -78,19 +76,14 @@ class Folder:
         weights: Floats,
         options: Options,
         digests: dict[str, str],
-        older: Callable[[], dict[str, Any]],
+        older: Callable[[], dict[str, str]],
     ) -> "Folder":
-        """A new folder, or that of an earlier run of the same input. Release 0.1 digested `older` inputs."""
+        """A new folder, or that of an earlier run of the same input."""
         new = cls(as_path(folder), plan, snapshots, weights, digests, options.objective, options.power_flow)
         path = new.path
         if (path / _MANIFEST).is_file():
             old = cls.open(path).digests
-            compared = {*old, *digests.keys() - {SETTINGS}}
-            differing = sorted(name for name in compared if old.get(name) != digests.get(name))
-            for name, value in older().items() if differing else ():
-                if name in differing and old.get(name) == fingerprint(value):
-                    differing.remove(name)
-            if not differing:
+            if not (differing := migrations.differing_inputs(old, digests, older)):
                 return replace(new, digests=old)
             if any(path.glob(_CHUNKS)):
                 raise InputError(
@@ -152,13 +145,13 @@ class Folder:
     def read(self, number: int) -> Record:
         try:
             with self._file(number).open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-                header = json.loads(arrays["header"].tobytes())
+                header = migrations.series_chunk(json.loads(arrays["header"].tobytes()))
                 if header["chunk"] != [fingerprint(self.digests), number]:
                     raise ValueError("it belongs to another run")
                 branches = {name: tuple(about) for name, about in header["branches"].items()}
                 record = Record(list(map(tuple, header["windows"])), {}, branches, header["handover"])
-                record.splits, record.shifters = header.get("splits", []), header.get("shifters", {})
-                record.assumed = header.get("assumed", [])
+                record.splits, record.shifters = header["splits"], header["shifters"]
+                record.assumed = header["assumed"]
                 for index, (name, positions, columns) in enumerate(header["blocks"]):
                     record.add(name, Block(np.array(positions), tuple(columns), arrays[f"block_{index}"]))
                 return record

@@ -24,7 +24,7 @@ class Handover:
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "Handover":
         switched = [(table, label) for table, label in stored["switched"]]
-        return cls(switched, *(stored[key] for key in _STORED_AS[1:] if key in stored))
+        return cls(switched, *(stored[key] for key in _STORED_AS[1:]))
 
     def stored(self) -> dict[str, Any]:
         return dict(zip(_STORED_AS, astuple(self), strict=True))

@@ -37,7 +37,7 @@ class Record:
     handover: dict[str, Any] = field(default_factory=dict)  # for the next window of a rolling horizon
     splits: list[dict[str, Any]] = field(default_factory=list)  # with table, name and a range of snapshots
     shifters: dict[str, tuple[str, Any, str]] = field(default_factory=dict)  # table, label, name
-    assumed: list[str] = field(default_factory=list)  # as in an AC result's stats
+    assumed: list[str] = field(default_factory=list)  # as in an AC result
 
     def add(self, name: str, block: Block) -> None:
         """Joins it to the last block if the columns are the same, as they are unless elements come and go."""

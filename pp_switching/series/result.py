@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_switching import migrations
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Flags, Floats
 from pp_switching.core.objective import Objective, PowerFlow
@@ -57,6 +58,9 @@ class SeriesResult:
     _shifters: pd.DataFrame = field(default_factory=pd.DataFrame)
     power_flow: PowerFlow = PowerFlow.DC
     assumed: list[str] = field(default_factory=list)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(SeriesResult(**migrations.pickled_series(state))))
 
     @property
     def cost(self) -> float:

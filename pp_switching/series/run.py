@@ -12,12 +12,13 @@ from pp_switching.adapters.files.source import AnyPath
 from pp_switching.adapters.timeline import Timeline
 from pp_switching.core.options import Options
 from pp_switching.errors import InputError, warn
+from pp_switching.migrations import SETTINGS
 from pp_switching.pipeline import read_options
 from pp_switching.runtime.parallel import Workers, solver_threads
 from pp_switching.runtime.supervise import wants_bar
 from pp_switching.series.chunk import Setup, Task, solve_chunk
 from pp_switching.series.fingerprint import fingerprint, refuse_unknown_inputs, settings_digest
-from pp_switching.series.folder import SETTINGS, Folder
+from pp_switching.series.folder import Folder
 from pp_switching.series.handover import Handover
 from pp_switching.series.plan import Plan, check_options, make_plan
 from pp_switching.series.profile_files import with_files_read
@@ -82,7 +83,7 @@ def run_series(
     store, records = None, {}
     if folder is not None:
         digests = _digests(timeline, plan, checked, kept) | {SETTINGS: settings_digest(net)}
-        older = partial(timeline.inputs, derived=True)
+        older = partial(_derived_digests, timeline)
         store = Folder.prepare(folder, plan, timeline.snapshots, timeline.weights, checked, digests, older)
         if store.finished():
             refuse_unknown_inputs(checked.extra_functionality, trust_function, store.path)
@@ -158,6 +159,10 @@ def _digests(timeline: Timeline, plan: Plan, options: Options, keep: Any) -> dic
         for name, digest in digests.items()
         if name not in given or digest != fingerprint(getattr(defaults, name))
     }
+
+
+def _derived_digests(timeline: Timeline) -> dict[str, str]:
+    return {name: fingerprint(value) for name, value in timeline.inputs(derived=True).items()}
 
 
 def _warn_of_failures(series: SeriesResult, plan: Plan) -> None:

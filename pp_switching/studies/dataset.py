@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pp_switching import migrations
 from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.errors import InputError
 from pp_switching.result import Result
@@ -25,15 +26,7 @@ _TOTALS = {
 }
 _LABELS = ("reference", "job", "group")
 _NUMBERS = ("budget", "setting")
-_FURTHER_STATS: tuple[str, ...] = (
-    "method",
-    "options",
-    "user_constraints",
-    "ac_check",
-    "outages",
-    "bridges_left_out",
-)
-_FURTHER_STATS += ("frontier", "contingencies", "splits", "taps", "assumed", "ac_outages")
+_FURTHER_STATS = ("method", "ac_check")
 _MAY_DIFFER = ("branch", "unit")
 
 
@@ -185,7 +178,8 @@ def _details(result: Result, everything: xr.Dataset) -> str:
     details = {
         "opened": result.opened,
         "closed": result.closed,
-        "stats": {name: result.stats[name] for name in _FURTHER_STATS if name in result.stats},
+        "stats": {name: result.stats[name] for name in _FURTHER_STATS if name in result.stats}
+        | result._record(),
         "is_flag": {
             name: values.dtype == bool
             for name, values in data.data_vars.items()
@@ -222,7 +216,7 @@ def unstack(data: xr.Dataset) -> list[Entry]:
 
 
 def _result(one: xr.Dataset) -> Result:
-    details = json.loads(one["details"].item())
+    details = migrations.study_case(json.loads(one["details"].item()))
     data = one[list(details["is_flag"])].drop_vars(["case", *_LABELS, *_NUMBERS]).sel(details["elements"])
     # As bare variables: xarray warns where an assigned array brings a MultiIndex of snapshots along.
     data = data.assign(
@@ -237,18 +231,16 @@ def _result(one: xr.Dataset) -> Result:
             for name, rows in details["binding"].items()
         }
     )
-    for name, (dims, rows, attrs, is_coordinate) in details.get("busbars", {}).items():
+    for name, (dims, rows, attrs, is_coordinate) in details["busbars"].items():
         values = np.array(rows)
         variable = {name: (dims, values.astype(object) if values.dtype.kind == "U" else values, attrs)}
         data = data.assign_coords(variable) if is_coordinate else data.assign(variable)
     data.attrs = {}
     stats = {name: one[name].item() for name in (*EFFORT, *AC_EFFORT) if name in one} | details["stats"]
-    if "bridges_left_out" in stats:
-        stats["bridges_left_out"] = [tuple(branch) for branch in stats["bridges_left_out"]]
     settlement = pd.Series(one["settlement"].to_numpy(), one["term"].to_numpy(), name="settlement")
     if "overload_penalty" not in data:  # another case may have it
         settlement = settlement.drop("overload_penalty", errors="ignore")
-    return Result(
+    return Result._from_record(
         status=one["outcome"].item(),
         **{field: one[name].item() for name, field in _TOTALS.items()},
         opened=[(table, label) for table, label in details["opened"]],

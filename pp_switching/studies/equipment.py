@@ -3,26 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from pp_switching.core.grid import Element, Floats, element_id
+from pp_switching.core.grid import Floats, element_id
 from pp_switching.core.tables import branch_name
 from pp_switching.result import Result
 from pp_switching.studies.dataset import Stacked
 from pp_switching.studies.tables import bus_name, mean, per_entry
 
-_ROUNDING = 1e-6  # degrees
-
-
-def moved_taps(result: Result) -> list[tuple[Element, list[float], list[float]]]:
-    """(Transformer, where it stood, its position). A continuous shift has one for each snapshot."""
-    return [
-        ((table, label), before, after)
-        for (table, label), before, after in result.stats.get("taps", ())
-        if np.abs(np.subtract(after, before)).max() > _ROUNDING
-    ]
-
 
 def is_switched_at_all(result: Result) -> bool:
-    return bool(result.opened or result.closed or result.splits or moved_taps(result))
+    return bool(result.opened or result.closed or result.splits or result.moved_taps)
 
 
 def busbar_prices(result: Result) -> Floats:
@@ -54,7 +43,7 @@ def taps(study: Stacked) -> pd.DataFrame:
         snapshots = result.data.indexes["snapshot"]
         found = [
             (snapshot, element_id(element), branch_name(result.data, element), old, new)
-            for element, before, after in moved_taps(result)
+            for element, before, after in result.moved_taps
             for snapshot, old, new in zip(
                 snapshots, *(np.broadcast_to(own, len(snapshots)) for own in (before, after)), strict=True
             )

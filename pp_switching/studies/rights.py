@@ -105,7 +105,7 @@ def _require_market(objective: str | None, power_flow: str | None) -> None:
 def _check_contingencies(study: Study) -> None:
     """Three-winding transformers are only warned of, as ``"n-1"`` holds them."""
     results = [entry.result for entry in study._entries.values() if entry.result is not None]
-    groups = [group for result in results for group in result.stats.get("contingencies", ())]
+    groups = [group for result in results if result.outages for group in result.outages.others]
     limit = "The feasibility test of FTRs takes only outages of single branches"
     for group in groups:
         if len(group) > 1 or group[0][0] != "trafo3w":
@@ -115,7 +115,7 @@ def _check_contingencies(study: Study) -> None:
 
 
 def _figures(result: Result, rights: Any, buses: str | None) -> dict[str, Any]:
-    refuse_equipment(result.stats.get("options", {}))
+    refuse_equipment(vars(result.options or Options()))
     data = result.data
     auction, value, rent = Auction(data), total(data, "lmp"), float(network_rent(data).sum())
     payout, injection = auction.dearest(value)

@@ -8,6 +8,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from pp_switching import migrations
 from pp_switching.adapters import host_of
 from pp_switching.errors import InputError, warn
 from pp_switching.pipeline import read_options
@@ -122,9 +123,7 @@ class _Ledger:
 
     def _resume(self, path: Path, older_digest: str) -> None:
         stored = Study.load(path)
-        attributes = {"settings_digest": self._attributes["settings_digest"], **stored.data.attrs}
-        if attributes.get("network_digest") == older_digest:
-            attributes["network_digest"] = self._attributes["network_digest"]
+        attributes = migrations.study_checkpoint(stored.data.attrs, self._attributes, older_digest)
         finished: dict[str, str] = json.loads(attributes.get("jobs", "{}"))
         differences = {
             "another kind of study": stored.kind != self._kind,

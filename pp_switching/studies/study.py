@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from pp_switching import migrations
 from pp_switching.core.objective import PowerFlow
 from pp_switching.core.values import suggest
 from pp_switching.errors import InputError
@@ -188,10 +189,7 @@ class Study(Stacked):
             raise InputError(f"{path} is damaged or not netCDF ({error}). Run the study again.") from error
         if data.attrs.get("format") != FORMAT:
             raise InputError(f"{path} is netCDF but not a study. Give a file that Study.save wrote.")
-        if (version := data.attrs["format_version"]) > FORMAT_VERSION:
-            raise InputError(
-                f"{path} has format {version}, which is newer than this package. Upgrade pp_switching."
-            )
+        migrations.refuse_newer(path, data.attrs["format_version"], FORMAT_VERSION)
         data = _with_plain_text(data)
         if levels := data.attrs.pop("snapshot_levels", None):
             data = data.set_index(snapshot=json.loads(levels))

@@ -182,7 +182,7 @@ def test_another_network_is_refused(pandapower_host, call):
         with pytest.raises(pps.InputError, match=words):
             check(pandapower_host.build(other), result)
     with pytest.raises(pps.InputError, match="does not record"):
-        check(net, replace(result, stats={}))
+        check(net, replace(result, options=None))
     with pytest.raises(pps.InputError, match="not list"):
         check(net, result.opened)
 

@@ -12,9 +12,10 @@ import pytest
 from series.five_bus import OPTIONS, assert_same, five_bus
 
 import pp_switching as pps
+from pp_switching.migrations import SETTINGS
 from pp_switching.series import load_series
 from pp_switching.series.fingerprint import fingerprint
-from pp_switching.series.folder import SETTINGS, Folder
+from pp_switching.series.folder import Folder
 
 TESTS = Path(__file__).parents[1]
 SCRIPT = """

@@ -55,7 +55,7 @@ def limits(net: Net, result: Result) -> Floats:
 def ac_power_flow(net: Net, result: Result, options: Mapping[str, Any]) -> AcFlow:
     refuse_unknown(options, _OPTIONS)
     net = copy_network(net)
-    ac_limit = result.stats["options"].get("ac_limit")  # what the result kept to is what is checked
+    ac_limit = result.options.ac_limit if result.options else None  # the check holds what the run held
     options = {**({"trafo_loading": ac_limit} if ac_limit else {}), **options}
     with quietly():
         apply(net, result)

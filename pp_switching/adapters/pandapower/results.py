@@ -58,7 +58,7 @@ def result_tables(
     for table, columns in _tap_positions(net, result).items():
         added[table] |= columns
     # These are there even with no split, so that each step of a time series has the same columns.
-    if may_split := result.stats["options"].get("splittable") is not None:
+    if may_split := result.options is not None and result.options.splittable is not None:
         for table, numbered in busbar_columns(nodes, solution.grid, result).items():
             added[table] = added.get(table, {}) | numbered
     if may_split or "res_busbar" in net:
@@ -80,7 +80,7 @@ def _summary(result: Result) -> pd.DataFrame:
     }
     row |= {name: float(getattr(result, name)) for name in SUMMARY_FIGURES}
     row |= {"opened": len(result.opened), "closed": len(result.closed), "splits": len(result.splits)}
-    row["taps_moved"] = sum(before != after for _, before, after in result.stats.get("taps", ()))
+    row["taps_moved"] = sum(before != after for _, before, after in result.tap_settings)
     return pd.DataFrame([row | result.settlement.to_dict() | {"power_flow": str(result.power_flow)}])
 
 

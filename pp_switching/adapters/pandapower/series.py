@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 
 from pp_switching.adapters.pandapower.ac.ports import VOLTAGE_HOLDERS, is_pinned
-from pp_switching.adapters.pandapower.charging import follow_trafos
+from pp_switching.adapters.pandapower.charging import follow_trafos, is_charging
 from pp_switching.adapters.pandapower.checks import BRANCH_BUSES, check_tables
 from pp_switching.adapters.pandapower.injections import is_controllable
 from pp_switching.adapters.pandapower.profiles import FLAGS, Profile, read_profiles
 from pp_switching.adapters.pandapower.starts import usable_actions
 from pp_switching.adapters.pandapower.tables import Net, flags, listing, numbers
-from pp_switching.adapters.pandapower.variants import for_digests
 from pp_switching.adapters.timeline import InitialConditions
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Flags, Floats
 from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.core.options import Options
 from pp_switching.errors import InputError, warn
+from pp_switching.migrations import tables_to_digest
 from pp_switching.result import Result
 
 _OF_LOOPS = ("controller", "output_writer")
@@ -84,7 +84,7 @@ class NetTimeline:
         net, older = self.template.net, derived and not self.power_flow.is_ac
         tables = {
             f"net.{name}": table.drop(columns="geo", errors="ignore").sort_index(axis="columns", key=_as_text)
-            for name, table in for_digests(net, older).items()
+            for name, table in tables_to_digest(net, is_charging(net), older).items()
             if isinstance(table, pd.DataFrame) and len(table) and not name.startswith("_")
         }
         profiles = {f"profile {p.table}.{p.column}": (p.rows, p.values) for p in self.profiles}

@@ -74,10 +74,7 @@ def undo_splits(net: Net, result: Result) -> None:
 
 
 def set_taps(net: Net, result: Result, *, undo: bool = False) -> None:
-    positions = {
-        tuple(element): (before if undo else after)[0]
-        for element, before, after in result.stats.get("taps", ())
-    }
+    positions = {element: (before if undo else after)[0] for element, before, after in result.tap_settings}
     for element in positions:
         _check_known(net, element)
     for (table, label), column in tap_columns(net, positions).items():

@@ -7,49 +7,22 @@ import pandas as pd
 
 from pp_switching.adapters.pandapower.charging import is_charging
 from pp_switching.adapters.pandapower.injections import GENERATOR_TABLES
-from pp_switching.adapters.pandapower.network import PLACEHOLDER_RATING, SWITCHABLE_TABLES
+from pp_switching.adapters.pandapower.network import PLACEHOLDER_RATING
 from pp_switching.adapters.pandapower.tables import Net, flags, numbers
 from pp_switching.core.grid import Element, element_id
 from pp_switching.errors import InputError
+from pp_switching.migrations import is_from_matpower, tables_to_digest
 
 _REACTIVE_COSTS = ["cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"]
-
-
-def for_digests(net: Net, older: bool = False) -> dict[str, object]:
-    """What release 0.1 stored must still resume, though it read a MATPOWER file differently.
-
-    It read the redispatch prices as 0, and left out some AC data, which `older` does too.
-    """
-    if not _is_from_matpower(net):
-        return net
-    tables, prices = dict(net), net.poly_cost.filter(like="redispatch_")
-    if "matpower_row" in net.line and not prices.notna().any(axis=None):
-        tables["poly_cost"] = net.poly_cost.assign(**dict.fromkeys(prices, 0.0))
-    if (charging := is_charging(net)).any():
-        tables["ward"] = net.ward[~charging].drop(columns=["matpower_row", "trafo_side"], errors="ignore")
-        if not older:  # with the trafos, as a series that gains a table does not resume
-            held = net.ward[charging].reindex(columns=["matpower_row", "trafo_side", "qz_mvar"])
-            tables["trafo"] = net.trafo.assign(charging=pd.Series([held.to_numpy()], net.trafo.index[:1]))
-    if older:
-        for table in GENERATOR_TABLES:
-            tables[table] = net[table].drop(columns="matpower_left_out", errors="ignore")
-        tables["ext_grid"] = tables["ext_grid"].assign(controllable=False)
-        tables["poly_cost"] = tables["poly_cost"].assign(**dict.fromkeys(_REACTIVE_COSTS, 0.0))
-        tables["pwl_cost"] = net.pwl_cost.drop(columns=_REACTIVE_COSTS, errors="ignore")
-    return tables
-
-
-def _is_from_matpower(net: Net) -> bool:
-    return any("matpower_row" in net[table] for table in SWITCHABLE_TABLES)
 
 
 def input_tables(net: Net, derived: bool = False) -> dict[str, object]:
     tables = {
         name: dict(table.items())
-        for name, table in for_digests(net, derived).items()
+        for name, table in tables_to_digest(net, is_charging(net), derived).items()
         if isinstance(table, pd.DataFrame) and len(table) and not name.startswith(("_", "res_"))
     }
-    if _is_from_matpower(net) and not derived:
+    if is_from_matpower(net) and not derived:
         tables["with AC data"] = {}  # lest the older digest of another net equal this one's
     return {**tables, "sn_mva": net.sn_mva, "f_hz": net.f_hz}
 

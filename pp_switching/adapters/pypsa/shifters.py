@@ -98,7 +98,7 @@ def restore_shifts(axes: Axes, result: Result) -> None:
     """On a private copy, put the shifts that the result chose back where they stood."""
     names = axes.names(_TABLE)
     standing = np.full((axes.size, len(names)), np.nan)
-    for (_, name), degrees, _ in result.stats.get("taps", ()):
+    for (_, name), degrees, _ in result.tap_settings:
         standing[:, names == name] = np.array(degrees)[:, None]
     if not (is_moved := np.abs(standing - axes.series(_TABLE, "phase_shift")) > 0).any():
         return

@@ -29,7 +29,7 @@ def summarise(grid: Grid, solution: Solution, result: Result) -> dict[str, Any]:
         "splits": [{"bus": str(split.bus), "moved": _pairs(split.moved)} for split in result.splits],
         "taps": [
             [table, str(name), degrees[0] if len(degrees) == 1 else list(degrees)]
-            for (table, name), _, degrees in result.stats.get("taps", ())
+            for (table, name), _, degrees in result.tap_settings
         ],
         "open_at_end": _pairs([grid.branches[branch] for branch in is_open.nonzero()[0]]),
         "settlement": {str(name): _number(value) for name, value in result.settlement.items()},

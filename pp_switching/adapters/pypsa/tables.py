@@ -207,7 +207,7 @@ def _phase_shifts(axes: Axes, solution: Solution, result: Result) -> Floats:
     """(S, n) degrees. PyPSA knows nothing of the changes that `shiftable` and `taps` made."""
     chosen = solution.values[axes.variable(axes.net.model, "Transformer", "phase_shift")]
     shift = np.where(np.isnan(chosen), axes.series("Transformer", "phase_shift"), chosen)
-    for (_, name), _, degrees in result.stats["taps"]:
+    for (_, name), _, degrees in result.tap_settings:
         shift[:, axes.names("Transformer").get_loc(name)] = degrees
     return shift
 
