@@ -5,6 +5,7 @@ import math
 from importlib.util import find_spec
 
 import numpy as np
+import psutil
 import pytest
 from oracle import HOSTS, Opf, build, indices, label, random_case
 
@@ -149,3 +150,17 @@ def assert_host_confirms(host, net, result):
     flow = host_power_flow(host, net, result)
     np.testing.assert_allclose(flow, result.data["flow"][0], atol=1e-4)
     assert (np.abs(flow) <= result.data["limit"][0] + 1e-4).all()
+
+
+def worker_processes():
+    """This process's children, but for the trackers of semaphores, which serve it for as long as it lives."""
+    return {
+        child
+        for child in psutil.Process().children()
+        if child.status() == psutil.STATUS_ZOMBIE or "resource_tracker" not in " ".join(child.cmdline())
+    }
+
+
+def kill(worker):
+    for pid in worker._pool._processes if worker._pool else ():
+        psutil.Process(pid).kill()

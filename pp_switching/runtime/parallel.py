@@ -1,32 +1,40 @@
-"""Many tasks on one network: in local processes, on any `concurrent.futures.Executor`, or on Dask."""
+"""Work in other processes: many tasks on one network, on any executor, or one worker beside a run.
+
+Local processes are loky's. Unlike multiprocessing, it does not run the user's script again in each.
+"""
 
 import contextlib
 import io
 import itertools
+import math
+import multiprocessing
 import numbers
 import os
 import pickle
 import re
+import signal
 import sys
 import threading
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import cloudpickle
 import loky
 import numpy as np
 import pandas as pd
 
-from pp_switching.errors import InputError, SwitchingError, intercepting, warn
+from pp_switching.errors import InputError, SwitchingError, intercepting, logger, warn
 from pp_switching.runtime.quiet import ignoring, keeping_warning_filters
 
 _ONE_THREAD = dict.fromkeys(
     (f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "NUMEXPR", "NUMBA")), "1"
 ) | {"POLARS_MAX_THREADS": "1"}
 _JOBS_KEPT = 2  # a worker may serve two callers at a time
+_POLL = 0.02  # seconds
+Answer = TypeVar("Answer")
 
 
 class _Job(NamedTuple):
@@ -129,14 +137,7 @@ class Workers:
             return
         self._parcel = _packed(self._job)
         if self._processes is not None:
-            # Unlike multiprocessing, loky does not run the user's script again in each process.
-            pool = loky.ProcessPoolExecutor(
-                self._processes,
-                initializer=_start_local_worker,
-                initargs=(os.getpid(), self._token, self._parcel),
-                env=_ONE_THREAD,
-            )
-            self._executor = pool
+            self._executor = pool = _local_pool(self._processes, _receive, self._token, self._parcel)
             self._cleanup.callback(pool.shutdown, kill_workers=True)
         elif _is_dask(given):
             # Scattered data is lost with its workers; the outcome of a task is made again.
@@ -167,8 +168,62 @@ class Workers:
         return reply.outcome
 
 
+class Worker:
+    """One more process for a run, which must be able to do without it. Close it.
+
+    `prepare` runs there first, and its module is imported with it.
+    """
+
+    def __init__(self, prepare: Callable[[], object]) -> None:
+        self._pool: Any = None
+        if not _is_daemon():
+            try:
+                self._pool = _local_pool(1, _keep_to_itself)
+                self._latest = self._pool.submit(_prepare, prepare)
+            except Exception as error:  # a system may lack semaphores, or refuse another process
+                self._give_up(error)
+
+    @property
+    def is_ready(self) -> bool:
+        return self._pool is not None and self._latest.done() and not _has_failed(self._latest)
+
+    def wait(self, stopped: Callable[[], bool]) -> bool:
+        """Until it is ready. False if it has failed, or if `stopped` says so first."""
+        while self._pool is not None and not (futures.wait([self._latest], _POLL).done or stopped()):
+            pass
+        if self._pool is not None and self._latest.done() and (error := self._latest.exception()):
+            self._give_up(error)
+        return self.is_ready
+
+    def call(self, job: Callable[[], Answer], stopped: Callable[[], bool]) -> Answer | None:
+        """None unless it is ready, and answers before it is `stopped`."""
+        if not self.is_ready or stopped():
+            return None
+        try:
+            self._latest = self._pool.submit(job)
+        except loky.BrokenProcessPool as error:
+            self._give_up(error)
+        return self._latest.result() if self.wait(stopped) else None
+
+    def _give_up(self, error: BaseException) -> None:
+        logger.info("A worker process failed (%r), so the run goes on without it.", error)
+        self.close()
+
+    def close(self) -> None:
+        pool, self._pool = self._pool, None
+        if pool is not None:
+            pool.shutdown(kill_workers=True)
+
+
+def _is_daemon() -> bool:
+    """Such a process, as in a `multiprocessing.Pool`, may not start others."""
+    return multiprocessing.current_process().daemon
+
+
 def _process_count(executor: Any, task_count: int | None) -> int | None:
     """How many local processes do the work; None for an executor of the user's."""
+    if isinstance(executor, futures.ProcessPoolExecutor | loky.ProcessPoolExecutor):
+        _refuse_in_daemon()
     if isinstance(executor, futures.Executor) or _is_dask(executor):
         return None
     is_count = isinstance(executor, numbers.Integral) and not isinstance(executor, bool) and int(executor) > 0
@@ -177,8 +232,17 @@ def _process_count(executor: Any, task_count: int | None) -> int | None:
             "executor must be a number of local processes (1 or more), a concurrent.futures.Executor or a "
             f"dask.distributed.Client, not {executor!r}."
         )
-    count = loky.cpu_count() if executor is None else int(executor)
+    cores = 1 if _is_daemon() else loky.cpu_count()
+    count = cores if executor is None else int(executor)
     return count if task_count is None else max(min(count, task_count), 1)
+
+
+def _refuse_in_daemon() -> None:
+    if _is_daemon():
+        raise InputError(
+            "executor asks for further processes, but this call runs in a daemon process, such as one of a "
+            "multiprocessing.Pool, which may not start any. Leave executor out, or pass executor=1."
+        )
 
 
 def _is_dask(executor: Any) -> bool:
@@ -199,7 +263,27 @@ def _packed(value: Any) -> bytes:
         ) from error
 
 
-def _start_local_worker(parent: int, token: str, parcel: bytes) -> None:
+def _local_pool(count: int, start: Callable[..., object], *arguments: object) -> Any:
+    _refuse_in_daemon()
+    return loky.ProcessPoolExecutor(
+        count, initializer=_start_local_worker, initargs=(os.getpid(), start, *arguments), env=_ONE_THREAD
+    )
+
+
+def _keep_to_itself() -> None:
+    """Ctrl-C is the run's to handle, and a solver's output is not for the user."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    for stream in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+    # loky would take a search's growing memory for a leak, and replace the process in mid-search.
+    loky.process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
+
+
+def _prepare(prepare: Callable[[], object]) -> None:
+    prepare()  # what it returns stays here
+
+
+def _start_local_worker(parent: int, start: Callable[..., object], *arguments: object) -> None:
     def end_with_parent() -> None:
         while os.getppid() == parent:
             time.sleep(1.0)
@@ -207,7 +291,7 @@ def _start_local_worker(parent: int, token: str, parcel: bytes) -> None:
 
     if os.name == "posix":
         threading.Thread(target=end_with_parent, daemon=True).start()
-    _receive(token, parcel)
+    start(*arguments)
 
 
 def _receive(token: str, parcel: bytes | None) -> _Job | None:

@@ -29,9 +29,8 @@ from pp_switching.search.iterated import iterate
 from pp_switching.search.local import LocalSearch
 from pp_switching.search.snapshots import SnapshotSearch
 from pp_switching.search.tuning import BALANCED, EXPLORING, REFINING, Settings
-from pp_switching.solve.partner import Brief, search_beside
-from pp_switching.solve.snapshot_worker import SnapshotWorker
 from pp_switching.solve.strategy import BEFORE_A_PROCESS, BRIEF_SEARCH, COPIED_FLOWS, WORTH_A_PROCESS, Stage
+from pp_switching.solve.workers import Brief, SnapshotWorker, search_beside
 
 _ROUNDED = 3  # of the best topologies with free shifts
 

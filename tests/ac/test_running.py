@@ -5,10 +5,9 @@ import os
 import signal
 import sys
 
-import psutil
 import pytest
 from ac_oracle import AcGrid, ac_cost, build_ac
-from checks import HOST
+from checks import HOST, kill, worker_processes
 from oracle import TRIANGLE, Branch, Case, Generator, build, indices, label, random_case
 
 import pp_switching as pps
@@ -182,28 +181,28 @@ def test_the_time_limit_ends_even_the_first_solve(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("dies", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_worker_shares_the_solves_and_does_not_outlive_the_run(dies, monkeypatch):
-    start, solve, answered = pool.Worker.__init__, pool.Worker.solve, []
+    start, solve, answered = pool.IpoptWorker.__init__, pool.IpoptWorker.solve, []
 
     def started(self):
         start(self)
-        self.latest.result()
+        self.wait(lambda: False)
 
     def counted(self, *arguments):
         if dies:
-            self._process.kill()
+            kill(self)
         answered.append(solve(self, *arguments))
         return answered[-1]
 
     for name, value in (("__init__", started), ("solve", counted)):
-        monkeypatch.setattr(pool.Worker, name, value)
+        monkeypatch.setattr(pool.IpoptWorker, name, value)
     monkeypatch.setattr(pool, "_WORTH_A_WORKER", 0.0)
-    before = set(psutil.Process().children())
+    before = worker_processes()
     result = pps.run_ots(build_ac(HOST, MESH), max_open=1, **AC | {"threads": 2})
     assert result.cost == pytest.approx(
         min(ac_cost(MESH, own) for own in MESH.topologies(max_open=1)), rel=1e-6
     )
     assert any(outcome.status == "solved" for outcome in answered)
-    assert set(psutil.Process().children()) == before
+    assert worker_processes() == before
 
 
 @pytest.mark.parametrize(

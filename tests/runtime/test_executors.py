@@ -6,15 +6,17 @@ import os
 import signal
 import time
 from concurrent import futures
+from functools import partial
 
 import pandas as pd
 import pytest
+from checks import kill, worker_processes
 from series.five_bus import OPTIONS, assert_same, five_bus
 
 import pp_switching as pps
 from pp_switching import pipeline
 from pp_switching.errors import warn
-from pp_switching.runtime.parallel import Workers
+from pp_switching.runtime.parallel import Worker, Workers
 
 
 @pytest.mark.slow
@@ -95,6 +97,36 @@ def test_only_a_few_tasks_are_drawn_ahead():
 
 
 @pytest.mark.slow
+def squares(executor):
+    with Workers(lambda _, task: task**2, None, executor) as workers:
+        return dict(workers.map(range(3)))
+
+
+def test_a_daemon_process_does_the_work_itself_or_says_why_not(monkeypatch):
+    monkeypatch.setattr(multiprocessing.current_process(), "daemon", True)
+    monkeypatch.setattr("loky.cpu_count", lambda: 4)
+    assert squares(None) == {0: 0, 1: 1, 2: 4}
+    with futures.ProcessPoolExecutor(2) as pool:
+        for executor in (2, pool):
+            with pytest.raises(pps.InputError, match=r"daemon process.*executor=1"):
+                squares(executor)
+    assert not Worker(int).wait(lambda: False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_killed", [False, True])
+def test_a_worker_closes_while_it_is_busy_or_a_large_job_is_on_its_way(is_killed):
+    before, worker, stops = worker_processes(), Worker(int), iter([False, True])
+    assert worker.wait(lambda: False)
+    assert worker.call(os.getpid, lambda: False) not in (None, os.getpid())
+    worker._pool.submit(time.sleep, 3600)
+    assert worker.call(partial(len, bytes(20_000_000)), stops.__next__) is None
+    if is_killed:
+        kill(worker)
+    worker.close()
+    assert worker_processes() == before
+
+
 def test_a_local_worker_that_dies_is_reported():
     with (
         pytest.raises(pps.SwitchingError, match="ended abruptly"),

@@ -1,46 +1,48 @@
 """The search in a second process: it finds topologies, may fail, and never outlives the call."""
 
-import subprocess
-import sys
 import threading
 
 import pytest
-from checks import HOST, assert_sound, first_case, gains_by_switching
+from checks import HOST, assert_sound, first_case, gains_by_switching, kill, worker_processes
 from oracle import Opf, build
 
 import pp_switching as pps
-from pp_switching.runtime.worker import Process
+from pp_switching.runtime.parallel import Worker
 from pp_switching.solve import searches
 from pp_switching.solve.strategy import Stage
 
 PATIENCE = 120  # seconds, after which a test that hangs fails
 
 
+def refused(_):
+    raise OSError("no more processes")
+
+
 @pytest.fixture
 def started(monkeypatch):
-    processes, start = [], subprocess.Popen
+    processes, start, before = [], Worker.__init__, worker_processes()
 
-    def noted(*given, **named):
-        processes.append(start(*given, **named))
-        return processes[-1]
+    def noted(worker, prepare):
+        start(worker, prepare)
+        processes.extend(worker_processes() - before)
 
-    monkeypatch.setattr(subprocess, "Popen", noted)
+    monkeypatch.setattr(Worker, "__init__", noted)
     yield processes
-    assert all(process.returncode is not None for process in processes)
+    assert worker_processes() == before
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "fate", ["works", "cannot start", "killed later", pytest.param("killed at once", marks=pytest.mark.slow)]
 )
-def test_a_run_ends_well_whatever_becomes_of_the_process(fate, started, monkeypatch, tmp_path):
+def test_a_run_ends_well_whatever_becomes_of_the_process(fate, started, monkeypatch):
     """The run's own search only waits, so any saving comes from the process or the thread in its place."""
     case = first_case((), gains_by_switching)
     net, unswitched = build(HOST, case), Opf(case).cost()
     iterate, search_beside, ask, outcomes, questions = (
         searches.iterate,
         searches.search_beside,
-        Process.ask,
+        Worker.call,
         [],
         [],
     )
@@ -57,11 +59,11 @@ def test_a_run_ends_well_whatever_becomes_of_the_process(fate, started, monkeypa
         outcomes.append(search_beside(*given))
         return outcomes[-1]
 
-    def asked(process, question):
+    def asked(worker, question, stopped):
         questions.append(question)
         if len(questions) == {"killed at once": 1, "killed later": 2}.get(fate):
-            started[-1].kill()
-        return ask(process, question)
+            kill(worker)
+        return ask(worker, question, stopped)
 
     monkeypatch.setattr(
         "pp_switching.solve.stages.strategy", lambda *_: [Stage("search", 0.0, threads=2, patience=1)]
@@ -69,9 +71,9 @@ def test_a_run_ends_well_whatever_becomes_of_the_process(fate, started, monkeypa
     monkeypatch.setattr(searches, "BRIEF_SEARCH", 0.0)
     monkeypatch.setattr(searches, "iterate", waiting)
     monkeypatch.setattr(searches, "search_beside", beside)
-    monkeypatch.setattr(Process, "ask", asked)
+    monkeypatch.setattr(Worker, "call", asked)
     if fate == "cannot start":
-        monkeypatch.setattr(sys, "executable", str(tmp_path / "absent"))
+        monkeypatch.setattr("loky.backend.process.LokyProcess.start", refused)
     result = pps.run_ots(net, max_open=2, threads=2, time_limit=PATIENCE)
     assert_sound(result, case, {"max_open": 2})
     assert result.cost < unswitched - 1

@@ -1,15 +1,15 @@
 """The search for a topology per snapshot, with a second process and with little time."""
 
 import pytest
+from checks import kill, worker_processes
 from series.enumeration import CHOICES, SWITCHABLE, Day
 
 import pp_switching as pps
 from pp_switching.core.topology import by_snapshot
-from pp_switching.runtime.worker import Process
-from pp_switching.solve import driver, snapshot_worker, stages
+from pp_switching.runtime.parallel import Worker
+from pp_switching.solve import driver, stages, workers
 
 pytest.importorskip("pypsa")
-psutil = pytest.importorskip("psutil")
 
 OPTIONS = {"topology": "per_snapshot", "switchable": SWITCHABLE, "method": "search"}
 
@@ -17,28 +17,28 @@ OPTIONS = {"topology": "per_snapshot", "switchable": SWITCHABLE, "method": "sear
 @pytest.mark.slow
 @pytest.mark.parametrize("is_killed", [False, True])
 def test_a_worker_finds_the_optimum_or_leaves_it_to_a_thread(is_killed, monkeypatch):
-    questions = []
+    answers = []
 
-    class Started(Process):
-        def __init__(self, module):
-            super().__init__(module)
-            self.latest.result()
+    class Started(Worker):
+        def __init__(self, prepare):
+            super().__init__(prepare)
+            self.wait(lambda: False)
 
-        def ask(self, question):
+        def call(self, job, stopped):
             if is_killed:
-                self._process.kill()
-            questions.append(super().ask(question))
-            return questions[-1]
+                kill(self)
+            answers.append(super().call(job, stopped))
+            return answers[-1]
 
-    monkeypatch.setattr(snapshot_worker, "Process", Started)
-    monkeypatch.setattr(snapshot_worker, "BRIEF_SEARCH", 0.0)
+    monkeypatch.setattr(workers, "Worker", Started)
+    monkeypatch.setattr(workers, "BRIEF_SEARCH", 0.0)
     monkeypatch.setattr(stages, "core_count", lambda: 2)
-    before = set(psutil.Process().children())
+    before = worker_processes()
     result = pps.run_ots(Day().network(), threads=2, **OPTIONS)
     assert result.cost == pytest.approx(Day().best())
-    assert questions
-    assert all((question.result() is None) == is_killed for question in questions)
-    assert set(psutil.Process().children()) == before
+    assert answers
+    assert all((answer is None) == is_killed for answer in answers)
+    assert worker_processes() == before
 
 
 @pytest.mark.slow

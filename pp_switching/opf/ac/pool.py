@@ -1,23 +1,21 @@
 """Ipopt on several cores. Its linear solver takes a lock for the whole process, so threads would not do."""
 
 import contextlib
-import os
 import queue
 import threading
 import time
 from collections.abc import Callable, Iterable
 from concurrent import futures
+from functools import cache, partial
 from typing import Protocol, TypeVar
 
-from pp_switching.errors import logger
 from pp_switching.formulation.nlp import Nlp, Point
 from pp_switching.opf.ac.ipopt import Ipopt, Outcome, casadi
+from pp_switching.runtime.parallel import Worker
 from pp_switching.runtime.threads import in_thread
-from pp_switching.runtime.worker import Process, answer_questions
 
 Job = TypeVar("Job")
 Done = TypeVar("Done")
-_POLL = 0.05  # seconds
 _WORTH_A_WORKER = 1.0  # seconds of solving alone, about what a worker needs to start
 
 
@@ -25,29 +23,24 @@ class Solver(Protocol):
     def solve(self, nlp: Nlp, start: Point, cutoff: float, stopped: Callable[[], bool]) -> Outcome: ...
 
 
-def serve() -> None:
-    solver, parent = Ipopt(), os.getppid()
-    casadi()
-    answer_questions(lambda job: solver.solve(job[0], job[1], job[2], lambda: os.getppid() != parent))
+_worker_ipopt = cache(Ipopt)  # only ever made in a worker
 
 
-class Worker(Process):
+def _solve(nlp: Nlp, start: Point, cutoff: float) -> Outcome:
+    return _worker_ipopt().solve(nlp, start, cutoff, lambda: False)
+
+
+class IpoptWorker(Worker):
     """Should it fail, its jobs are solved in this process."""
 
     def __init__(self) -> None:
-        super().__init__(__name__)
+        super().__init__(casadi)
         self._stand_in = Ipopt()
 
     def solve(self, nlp: Nlp, start: Point, cutoff: float, stopped: Callable[[], bool]) -> Outcome:
-        if self.is_ready and not stopped():
-            asked = self.ask((nlp, start, cutoff))
-            while not futures.wait([asked], _POLL).done:
-                if stopped():
-                    return Outcome("stopped")
-            if (outcome := asked.result()) is not None:
-                return outcome
-            logger.info("A worker process ended, so the AC search goes on with one core fewer.")
-        return self._stand_in.solve(nlp, start, cutoff, stopped)
+        if (outcome := self.call(partial(_solve, nlp, start, cutoff), stopped)) is not None:
+            return outcome
+        return Outcome("stopped") if stopped() else self._stand_in.solve(nlp, start, cutoff, stopped)
 
 
 class Pool:
@@ -55,7 +48,7 @@ class Pool:
 
     def __init__(self, threads: int) -> None:
         self.here, self.threads = Ipopt(), threads
-        self._workers: list[Worker] = []
+        self._workers: list[IpoptWorker] = []
         self._to_start, self._busy = threads - 1, 0.0
 
     def map(self, job: Callable[[Solver, Job], Done], items: Iterable[Job]) -> list[Done]:
@@ -83,8 +76,7 @@ class Pool:
         self._busy += time.monotonic() - started
         while self._to_start and self._busy > _WORTH_A_WORKER:
             self._to_start -= 1
-            with contextlib.suppress(OSError):
-                self._workers.append(Worker())
+            self._workers.append(IpoptWorker())
         return [done[position] for position in range(len(done))]
 
     def close(self) -> None:
