@@ -1,6 +1,7 @@
 """The buses and switches of a network, and at which bus each terminal is."""
 
 import json
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandapower as pp
 import pandas as pd
 from scipy.cluster.hierarchy import DisjointSet
 
-from pp_switching.adapters.files.powsybl.tables import Net, add_rows, set_columns
+from pp_switching.adapters.files.powsybl.tables import Net, Record, add_rows, set_columns
 from pp_switching.core.grid import Flags, Floats, Ints
 
 _SWITCH_TYPES = {"BREAKER": "CB", "DISCONNECTOR": "DS", "LOAD_BREAK_SWITCH": "LBS"}
@@ -20,15 +21,17 @@ class Buses:
     Nodes that an internal connection joins share a bus. A bus's label is its position.
     """
 
-    def __init__(self, net: Net, network: Any) -> None:
+    def __init__(self, net: Net, network: Any, switches: pd.DataFrame, records: list[Record]) -> None:
         self._net = net
         self._levels = network.get_voltage_levels(all_attributes=True)
         self._detailed = set(self._levels.index[self._levels["topology_kind"] == "NODE_BREAKER"])
         self._label: dict[tuple[str, Any], int] = {}  # by voltage level, and bus id or node
-        self._add_buses(network)
-        switches = network.get_switches(all_attributes=True)
+        self._topologies = {row["id"]: row["nodeBreakerTopology"] for row in records if "topologyKind" in row}
+        terminals = _terminals(network)
+        self._add_buses(network, switches, terminals)
+        self.terminals = terminals.assign(bus=self.of(terminals))[["bus_id", "bus"]]
         levels = switches["voltage_level_id"]
-        add_rows(
+        labels = add_rows(
             net,
             "switch",
             pp.create_switches,
@@ -39,18 +42,44 @@ class Buses:
             closed=~switches["open"],
             type=switches["kind"].map(_SWITCH_TYPES),
         )
+        # Of objects, as pandapower adds no row to a table with a column of booleans that it does not know.
+        set_columns(net, "switch", labels, fictitious=switches["fictitious"].to_numpy(object))
 
     def of(self, rows: pd.DataFrame, side: int | str = "") -> Ints:
         columns = f"voltage_level{side}_id", f"bus_breaker_bus{side}_id", f"node{side}"
         return self._find(*(rows[column] for column in columns))
 
-    def of_electrical(self, network: Any) -> pd.Series:
-        """For each bus of pypowsybl's power flow, the first bus here that is part of it."""
-        ends = [(network.get_injections(all_attributes=True), "")]
-        ends += [(network.get_branches(all_attributes=True), side) for side in "12"]
-        ends += [(network.get_3_windings_transformers(all_attributes=True), side) for side in "123"]
-        found = pd.concat([pd.Series(self.of(rows, side), rows[f"bus{side}_id"]) for rows, side in ends])
-        return found.groupby(level=0).min()
+    def fictitious_loads(self, network: Any) -> pd.DataFrame:
+        """The MW and Mvar that buses and nodes draw without any equipment, by the name of their bus here."""
+        plain = network.get_bus_breaker_view_buses(
+            attributes=["voltage_level_id", "fictitious_p0", "fictitious_q0"]
+        )
+        drawn = [
+            (self._label[level, bus], p, q)
+            for bus, level, p, q in plain[["voltage_level_id", "fictitious_p0", "fictitious_q0"]].itertuples()
+            if level not in self._detailed
+        ]
+        drawn += [
+            (self._label[level, row["node"]], row.get("fictitiousP0"), row.get("fictitiousQ0"))
+            for level, topology in self._topologies.items()
+            for row in topology.get("fictitiousInjections", ())
+            if (level, row["node"]) in self._label
+        ]
+        rows = pd.DataFrame(drawn, columns=["bus", "p", "q"], dtype=float).groupby("bus").sum()
+        rows = rows[(rows != 0).any(axis=1)]
+        bus = rows.index.to_numpy(int)
+        rows = rows.assign(bus=bus, bus_id=self._electrical(bus))
+        return rows.set_axis(self._net.bus["name"].to_numpy()[bus])
+
+    def _electrical(self, buses: Ints) -> list[str]:
+        """The ids of the buses of pypowsybl's power flow that these are part of, or ""."""
+        if not len(buses):
+            return []
+        joined, switches = DisjointSet(self._net.bus.index), self._net.switch
+        for one, other in switches.loc[switches["closed"], ["bus", "element"]].to_numpy().tolist():
+            joined.merge(one, other)
+        ids = {joined[bus]: name for name, bus in self.terminals.to_numpy().tolist() if name}
+        return [ids.get(joined[bus], "") for bus in buses]
 
     def kv(self, buses: Ints) -> Floats:
         return self._net.bus["vn_kv"].to_numpy()[buses]
@@ -74,7 +103,7 @@ class Buses:
         labels = [self._label[level, node if level in self._detailed else bus] for level, bus, node in places]
         return np.array(labels, dtype=int)
 
-    def _add_buses(self, network: Any) -> None:
+    def _add_buses(self, network: Any, switches: pd.DataFrame, terminals: pd.DataFrame) -> None:
         rows: list[tuple[str, bool, str, str]] = []  # id, whether the file has it, name, voltage level
         plain = network.get_bus_breaker_view_buses(attributes=["name", "voltage_level_id"])
         for bus, name, level in plain[["name", "voltage_level_id"]].itertuples():
@@ -82,8 +111,15 @@ class Buses:
                 self._label[level, bus] = len(rows)
                 rows.append((bus, True, name, level))
         names = network.get_busbar_sections(attributes=["name"])["name"].to_dict()
+        used: dict[str, dict[int, str]] = defaultdict(
+            dict
+        )  # by voltage level and node, its busbar section or ""
+        for level, one, other in switches[["voltage_level_id", "node1", "node2"]].to_numpy().tolist():
+            used[level] |= {one: "", other: ""}
+        for element, level, node in terminals[["voltage_level_id", "node"]].itertuples():
+            used[level][node] = element if element in names else ""
         for level in self._levels.index[self._levels.index.isin(self._detailed)]:
-            for nodes, busbar in _joined_nodes(network.get_node_breaker_topology(level)):
+            for nodes, busbar in _joined_nodes(used[level], self._topologies[level]):
                 self._label.update({(level, node): len(rows) for node in nodes})
                 name = names[busbar] if busbar else ""
                 rows.append((busbar or f"{level} (node {min(nodes)})", bool(busbar), name, level))
@@ -111,15 +147,35 @@ class Buses:
         )
 
 
-def _joined_nodes(topology: Any) -> list[tuple[set[int], str]]:
+def _terminals(network: Any) -> pd.DataFrame:
+    """By element, with a row for each of its ends."""
+    columns = ["voltage_level{}_id", "bus_breaker_bus{}_id", "node{}", "bus{}_id"]
+    tables = [
+        (network.get_injections, [""]),
+        (network.get_branches, "12"),
+        (network.get_3_windings_transformers, "123"),
+    ]
+    ends = []
+    for get, sides in tables:
+        rows = get(attributes=[column.format(side) for side in sides for column in columns])
+        ends += [
+            pd.DataFrame({column.format(""): rows[column.format(side)] for column in columns})
+            for side in sides
+        ]
+    return pd.concat(ends)
+
+
+def _joined_nodes(busbars: dict[int, str], topology: Record) -> list[tuple[set[int], str]]:
     """Each group of nodes with its busbar section, or "". Busbars come first, so that they name a station."""
-    nodes = topology.nodes
-    groups = DisjointSet(nodes.index.tolist())
-    for one, other in topology.internal_connections[["node1", "node2"]].to_numpy().tolist():
+    links = [(link["node1"], link["node2"]) for link in topology.get("internalConnections", ())]
+    groups = DisjointSet([*busbars, *(node for link in links for node in link)])
+    for one, other in links:
         groups.merge(one, other)
-    busbars = nodes["connectable_id"][nodes["connectable_type"] == "BUSBAR_SECTION"]
-    named = {groups[node]: busbar for node, busbar in reversed(list(busbars.items()))}
-    found = [(group, named.get(groups[min(group)], "")) for group in groups.subsets()]
+    named = {groups[node]: busbar for node, busbar in sorted(busbars.items(), reverse=True) if busbar}
+    joined = defaultdict(set)
+    for node in groups:
+        joined[groups[node]].add(node)
+    found = [(group, named.get(root, "")) for root, group in joined.items()]
     return sorted(found, key=lambda pair: (not pair[1], min(pair[0])))
 
 
@@ -134,5 +190,7 @@ def add_open_ends(net: Net, code: str, labels: Ints, ids: pd.Index, ends: Ints, 
 def _create_open_switches(net: Net, buses: Ints, elements: Ints, et: str) -> Ints:
     """pandapower's function for many does not take the switches of a trafo3w, so all start between buses."""
     labels = pp.create_switches(net, buses, buses, "b", closed=False)
-    set_columns(net, "switch", labels, element=elements, et=et)
+    set_columns(
+        net, "switch", labels, element=elements, et=et, fictitious=np.full(len(labels), False, object)
+    )
     return labels

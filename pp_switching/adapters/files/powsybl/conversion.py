@@ -4,33 +4,38 @@ pandapower's ``from_pypowsybl`` is not used, as it leaves out shunts, boundary l
 taps and ratings in MVA. Its ``from_cim`` would give CGMES other ids and models than the other formats.
 """
 
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pandapower as pp
 import pandas as pd
+import pypowsybl
 
 from pp_switching.adapters.files.powsybl.buses import Buses
 from pp_switching.adapters.files.powsybl.lines import add_lines
 from pp_switching.adapters.files.powsybl.ratings import Ratings
-from pp_switching.adapters.files.powsybl.tables import Net, refuse, warn_of
+from pp_switching.adapters.files.powsybl.tables import Net, Record, refuse, warn_of
 from pp_switching.adapters.files.powsybl.transformers import add_transformers
 from pp_switching.adapters.files.powsybl.units import add_units
 from pp_switching.errors import InputError, warn
 
 _BRANCHES = ("line", "trafo", "trafo3w", "impedance")
 _TABLES = ("bus", "switch", *_BRANCHES, "ext_grid", "gen", "sgen", "load", "storage", "shunt", "ward")
+_RECORDED = {"nodeBreakerTopology", *(f"operationalLimitsGroups{side}" for side in ("", 1, 2, 3))}
 
 
 def to_net(
     path: Path, kind: str, network: Any, references: list[str], factors: Mapping[tuple[str, str], float]
 ) -> Net:
     """`references` are reference buses, and `factors` emergency ratings, that pypowsybl leaves out."""
-    _check_scope(path, network)
+    switches = network.get_switches(all_attributes=True)
+    _check_scope(path, network, switches)
     net = pp.create_empty_network(name=path.resolve().name.partition(".")[0], sn_mva=100.0)
     net["origin_format"] = kind
-    buses, ratings = Buses(net, network), Ratings(network, factors)
+    records = _records(network)
+    buses, ratings = Buses(net, network, switches, records), Ratings(path, kind, records, factors)
     if not len(net.bus):
         raise InputError(f"{path} holds no buses, so it is not a network. Add them, or give another file.")
     boundaries = add_lines(net, network, buses, ratings)
@@ -45,23 +50,40 @@ def to_net(
     return net
 
 
-def _check_scope(path: Path, network: Any) -> None:
+def _records(network: Any) -> list[Record]:
+    """The voltage levels and the branches with limits, from a copy in JIIDM of a fixed version.
+
+    pypowsybl's tables show only one of several selected groups of limits, and no node's fictitious injection.
+    """
+    defaults = pypowsybl.network.get_export_parameters("JIIDM")["default"]
+    chosen = {
+        "version": "1.18",
+        "indent": "false",
+        "with-branch-state-variables": "false",
+        "included.extensions": "",
+        "iidm-version-incompatibility-behavior": "LOG_ERROR",
+    }
+    parameters = {name: value for name, value in defaults.items() if value not in ("", "[]")}
+    parameters |= {f"iidm.export.xml.{name}": value for name, value in chosen.items()}
+    records = []
+
+    def keep(record: Record) -> Record | None:
+        if _RECORDED.isdisjoint(record):
+            return record
+        records.append(record)
+        return None
+
+    json.loads(network.save_to_string("JIIDM", parameters), object_hook=keep)
+    return records
+
+
+def _check_scope(path: Path, network: Any, switches: pd.DataFrame) -> None:
     refuse(
         path,
         network.get_dc_nodes().index,
         "this is part of a detailed model of a DC grid, which cannot be converted. Replace that grid by HVDC "
         "lines, or by a load or a generator at each converter.",
     )
-    limits = network.get_loading_limits(all_attributes=True, show_inactive_sets=True)
-    in_force = limits["selected"] & (limits.index.get_level_values("acceptable_duration") == -1)
-    is_rated = in_force.groupby("element_id").any()
-    warn_of(
-        path,
-        is_rated.index[~is_rated],
-        "it has limits, but no permanent one in a selected group, so it has no rating here. Select a group "
-        "in the file.",
-    )
-    switches = network.get_switches(all_attributes=True)
     warn_of(
         path,
         switches.index[switches.get("currentLimit", pd.Series("", switches.index)).fillna("") != ""],

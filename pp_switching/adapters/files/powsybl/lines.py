@@ -29,27 +29,28 @@ def add_lines(net: Net, network: Any, buses: Buses, ratings: Ratings) -> pd.Data
         **{f"{part}{side}": half[part].to_numpy() for part in "gb" for side, half in ((1, one), (2, two))},
     )
     ends = np.array([buses.of(one), buses.of(two)])
-    rating = np.fmin(*(ratings.at(half.index, "NONE", buses.kv(buses.of(half))) for half in (one, two)))
+    rating = ratings.at(*((half.index, "NONE", buses.kv(buses.of(half))) for half in (one, two)))
     _add(net, ties, ends, np.array([buses.is_attached(one), buses.is_attached(two)]), rating)
 
     alone = halves[~halves["paired"]]
     inner, attached = buses.of(alone), buses.is_attached(alone)
     outer = buses.add_beside(renamed(alone, "boundary"), inner)
     rows = alone.assign(g1=alone["g"], b1=alone["b"], g2=0.0, b2=0.0)
-    rating = ratings.at(alone.index, "NONE", buses.kv(inner))
+    rating = ratings.at((alone.index, "NONE", buses.kv(inner)))
     _add(net, rows, np.array([inner, outer]), np.array([attached, attached]), rating)
     return alone.assign(bus=outer)
 
 
-def _add(net: Net, rows: pd.DataFrame, ends: Ints, attached: Flags, rating: Floats) -> None:
+def _add(net: Net, rows: pd.DataFrame, ends: Ints, attached: Flags, rating: pd.DataFrame) -> None:
     """A pandapower line has one voltage and the same charging at both ends. Any other is an impedance."""
     kv = net.bus["vn_kv"].to_numpy()[ends]
     shunt = np.array([rows[f"g{side}"] + 1j * rows[f"b{side}"] for side in (1, 2)])
     is_line = (kv[0] == kv[1]) & (np.abs(shunt[0] - shunt[1]) * kv[0] ** 2 < _SAME_MVA)
-    for table, own, add in (("line", is_line, _add_lines), ("impedance", ~is_line, _add_impedances)):
-        if own.any():
-            labels = add(net, rows[own], ends[:, own], attached[:, own], shunt[:, own], rating[0, own])
-            set_columns(net, table, labels, emergency_rating=rating[1, own] / rating[0, own])
+    for table, kept, add in (("line", is_line, _add_lines), ("impedance", ~is_line, _add_impedances)):
+        if kept.any():
+            mva = rating["permanent_limit_mva"].to_numpy()[kept]
+            labels = add(net, rows[kept], ends[:, kept], attached[:, kept], shunt[:, kept], mva)
+            set_columns(net, table, labels, **dict(rating[kept].items()))
 
 
 def _add_lines(net: Net, rows: pd.DataFrame, ends: Ints, attached: Flags, shunt: Any, mva: Floats) -> Ints:

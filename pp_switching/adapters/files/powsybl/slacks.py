@@ -1,6 +1,5 @@
 """One slack for each island that has a source of power."""
 
-import functools
 from pathlib import Path
 from typing import Any
 
@@ -31,44 +30,52 @@ def choose_slacks(
     """
     nodes = network.get_buses(attributes=["connected_component", "synchronous_component", "v_mag"])
     island = nodes["synchronous_component"]
-    marked = _marked_buses(network, sources, references)
-    marked = marked[marked.isin(nodes.index)]
-    first_marked = marked.groupby(marked.map(island)).first()
+    marked = _marked_buses(net, network, buses, sources, references)
+    marked = marked[marked["bus_id"].isin(nodes.index)]
+    first_marked = marked.groupby(marked["bus_id"].map(island).to_numpy()).first()
     infeed = pd.concat([sources[["bus_id", "bus", "p"]], consumers.assign(p=-consumers["p"])])
     infeed = infeed.assign(island=infeed["bus_id"].map(island)).dropna(subset="island")
     ranked = sources.assign(row=np.arange(len(sources)), island=sources["bus_id"].map(island))
     ranked = ranked[ranked["is_generator"] & ranked["connected"]].assign(size=ranked["p"].abs())
     ranked = ranked.sort_values(["holds_voltage", "size", "max_p"], ascending=False, kind="stable")
-    bus_of = functools.cache(lambda: buses.of_electrical(network))
     is_slack, surpluses = np.zeros(len(sources), dtype=bool), []
-    for number, own in infeed.groupby("island"):
-        candidates, node = ranked[ranked["island"] == number], first_marked.get(number)
-        if node is not None:
-            candidates = candidates[candidates["bus_id"] == node]
+    for number, units in infeed.groupby("island"):
+        candidates, is_marked = ranked[ranked["island"] == number], number in first_marked.index
+        place = first_marked.loc[number] if is_marked else units.iloc[units["p"].fillna(0.0).argmax()]
+        if is_marked:  # at the marked busbar, or else at one that is coupled to it
+            candidates = candidates[candidates["bus_id"] == place["bus_id"]]
+            candidates = candidates.iloc[
+                np.argsort(candidates["bus"].to_numpy() != place["bus"], kind="stable")
+            ]
         if len(candidates):
             name, is_slack[candidates["row"].iloc[0]] = candidates.index[0], True
-        elif node is not None or own["p"].max() > 0:
-            node = own["bus_id"].iloc[own["p"].argmax()] if node is None else node
-            name = _add_ext_grid(net, int(bus_of()[node]), nodes.at[node, "v_mag"], -own["p"].sum())
+        elif is_marked or units["p"].max() > 0:
+            inside = buses.terminals["bus"][buses.terminals["bus_id"] == place["bus_id"]]
+            bus = place["bus"] if place["bus"] in inside.to_numpy() else inside.min()  # not beyond a boundary
+            name = _add_ext_grid(net, int(bus), nodes.at[place["bus_id"], "v_mag"], -units["p"].sum())
         else:
             continue
-        surpluses.append((own["p"].sum(), name, number in first_marked.index))
+        surpluses.append((units["p"].sum(), name, is_marked))
     _warn_of_imbalance(path, surpluses)
     return is_slack
 
 
-def _marked_buses(network: Any, sources: pd.DataFrame, references: list[str]) -> pd.Series:
+def _marked_buses(
+    net: Net, network: Any, buses: Buses, sources: pd.DataFrame, references: list[str]
+) -> pd.DataFrame:
+    """Each with its `bus_id` in pypowsybl's power flow and its `bus` here."""
+    slacks = network.get_extensions("slackTerminal")[["element_id", "bus_id"]].astype(object)
+    slacks = slacks.merge(buses.terminals.rename_axis("element_id").reset_index())
     priorities = network.get_extensions("referencePriorities")["priority"]
     preferred = priorities[priorities > 0].sort_values(kind="stable").index
     merged = network.get_bus_breaker_view_buses(attributes=["bus_id"])["bus_id"]
-    return pd.Series(
-        [
-            *network.get_extensions("slackTerminal")["bus_id"],
-            *sources["bus_id"].reindex(preferred),
-            *merged.reindex(references),
-        ],
-        dtype=object,
-    )
+    labels = dict(zip(net.bus["origin_id"], net.bus.index, strict=True))
+    rows = [
+        *slacks[["bus_id", "bus"]].to_numpy().tolist(),
+        *sources[["bus_id", "bus"]].reindex(preferred).to_numpy().tolist(),
+        *([merged[name], labels[name]] for name in references if name in merged.index and name in labels),
+    ]
+    return pd.DataFrame(rows, columns=["bus_id", "bus"])
 
 
 def _add_ext_grid(net: Net, bus: int, kv: float, power: float) -> str:

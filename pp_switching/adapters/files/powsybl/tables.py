@@ -10,6 +10,7 @@ import pandas as pd
 from pp_switching.errors import InputError, warn
 
 Net: TypeAlias = Any
+Record: TypeAlias = dict[str, Any]  # an element as JIIDM writes it
 _NAMED = 3
 
 

@@ -32,6 +32,7 @@ class _Changer:
     resistance: Floats  # factors
     reactance: Floats  # factors
     shifts: bool
+    on_load: bool
 
     def impedances(self, standing: complex) -> Complexes:
         return standing.real * self.resistance + 1j * standing.imag * self.reactance
@@ -62,14 +63,14 @@ def _changers(path: Path, changers: pd.DataFrame, steps: pd.DataFrame) -> dict[t
     steps, found = steps.reset_index(), {}
     rows = steps.groupby(["id", "side"]).indices
     values = steps.reindex(columns=["position", "rho", "alpha", "r", "x"], fill_value=0.0).to_numpy(float)
-    for name, side, tap in changers[["side", "tap"]].itertuples():
+    for name, side, tap, on_load in changers[["side", "tap", "oltc"]].itertuples():
         position, rho, alpha, r, x = values[rows[name, side]].T
         if tap not in position:
             refuse(path, [name], "its tap has no position. Export the network with its set-points.")
         at = int(np.argmax(position == tap))
         r, x = ((100 + own) / (100 + own[at]) if own[at] != -100 else np.ones(len(own)) for own in (r, x))
         found[name, side] = _Changer(
-            int(tap), position.astype(int), rho[at] / rho, alpha[at] - alpha, r, x, "alpha" in steps
+            int(tap), position.astype(int), rho[at] / rho, alpha[at] - alpha, r, x, "alpha" in steps, on_load
         )
     return found
 
@@ -88,6 +89,8 @@ def _inductive_part(admittance: Complexes) -> Complexes:
 
 
 def _set_changers(net: Net, table: str, labels: Ints, changers: list[_Changer], first_curve: int) -> None:
+    # pandapower knows this column only for two windings, and adds no row beside unknown booleans.
+    net[table]["oltc"] = pd.Series(False, net[table].index, bool if table == "trafo" else object)
     if changers:
         set_columns(
             net,
@@ -97,6 +100,7 @@ def _set_changers(net: Net, table: str, labels: Ints, changers: list[_Changer], 
             tap_changer_type="Tabular",
             tap_dependency_table=True,
             id_characteristic_table=first_curve + np.arange(len(labels)),
+            oltc=[changer.on_load for changer in changers],
             tap_pos=[changer.standing for changer in changers],
             tap_min=[changer.positions.min() for changer in changers],
             tap_max=[changer.positions.max() for changer in changers],
@@ -122,7 +126,8 @@ def _add_two_windings(
     ends = np.array([buses.of(rows, side) for side in (1, 2)])
     attached = np.array([buses.is_attached(rows, side) for side in (1, 2)])
     kv = buses.kv(ends)
-    normal, emergency = ratings.of_branches(rows.index, kv)
+    rating = ratings.of_branches(rows.index, kv)
+    normal = rating["permanent_limit_mva"].to_numpy()
     base = np.where(np.isnan(normal), rows["rated_s"].fillna(net.sn_mva), normal)
     r, x, g, b = (rows[f"{part}_at_current_tap"].to_numpy() for part in "rxgb")
     percent, admittance = (r + 1j * x) / kv[1] ** 2 * base * 100, (g + 1j * b) * kv[1] ** 2
@@ -149,7 +154,7 @@ def _add_two_windings(
         "trafo",
         labels,
         max_loading_percent=np.where(np.isnan(normal), np.nan, 100.0),
-        emergency_rating=emergency / normal,
+        **dict(rating.items()),
         leakage_resistance_ratio_hv=_NEARLY_NONE,
         leakage_reactance_ratio_hv=_NEARLY_NONE,
     )
@@ -209,10 +214,9 @@ def _add_three_windings(
     def ordered(values: Any) -> np.ndarray:
         return np.take_along_axis(np.asarray(values), order, axis=0)
 
-    limits = np.array(
-        [ratings.at(rows.index, side, kv) for side, kv in zip(SIDES, buses.kv(ends), strict=True)]
-    )
-    normal, emergency, ends = ordered(limits[:, 0]), ordered(limits[:, 1]), ordered(ends)
+    ends, sides = ordered(ends), np.array(SIDES)[order]
+    limits = [ratings.at((rows.index, side, kv)) for side, kv in zip(sides, buses.kv(ends), strict=True)]
+    normal = np.array([limit["permanent_limit_mva"] for limit in limits])
     attached, kv = ordered([buses.is_attached(rows, leg) for leg in (1, 2, 3)]), buses.kv(ends)
     is_rated, star = ~np.isnan(normal).all(axis=0), rows["rated_u0"].to_numpy()
     unrated = np.where(
@@ -253,8 +257,12 @@ def _add_three_windings(
         "trafo3w",
         labels,
         max_loading_percent=np.where(is_rated, 100.0, np.nan),
-        **{f"emergency_rating_{name}": emergency[at] / normal[at] for at, name in enumerate(_WINDINGS)},
-        **{f"origin_side_{name}": np.array(SIDES)[order[at]] for at, name in enumerate(_WINDINGS)},
+        **{
+            f"{column}_{name}": limits[at][column]
+            for at, name in enumerate(_WINDINGS)
+            for column in limits[at]
+        },
+        **{f"origin_side_{name}": sides[at] for at, name in enumerate(_WINDINGS)},
     )
     if (fixed := ~is_tapped & (ratio[0] != 1)).any():
         set_columns(net, "trafo3w", labels[fixed], **_fixed_ratio("tap", ratio[0, fixed]))

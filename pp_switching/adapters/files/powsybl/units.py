@@ -38,7 +38,7 @@ def add_units(
     sources = pd.concat([part[list(_SOURCE)].astype(_SOURCE) for part in parts])
     loads = _loads(network, buses, boundaries, stations)
     batteries = network.get_batteries(all_attributes=True)
-    batteries = batteries.assign(bus=buses.of(batteries), p=batteries["target_p"], q=batteries["target_q"])
+    batteries = batteries.assign(bus=buses.of(batteries), p=batteries["target_p"], q=_target_q(batteries))
     for rows in (sources, loads, batteries):
         fault = "it has no set-point for its active power. Export the network with its set-points."
         refuse(path, rows.index[rows["connected"] & rows["p"].isna()], fault)
@@ -62,18 +62,29 @@ def _finite(values: pd.Series) -> np.ndarray:
     return values.where(values.abs() < _UNLIMITED).to_numpy(float)
 
 
+def _holds_voltage(rows: pd.DataFrame) -> pd.Series:
+    return rows["regulating"] & rows["regulation_mode"].isin(["VOLTAGE", "VOLTAGE_PER_REACTIVE_POWER"])
+
+
+def _target_q(rows: pd.DataFrame) -> pd.Series:
+    """`regulation_value` is set only where the regulation names a terminal."""
+    return rows["local_target_q"].fillna(
+        rows["regulation_value"].where(rows["regulation_mode"] == "REACTIVE_POWER")
+    )
+
+
 def _generators(network: Any) -> pd.DataFrame:
     rows = network.get_generators(all_attributes=True)
     # As in pypowsybl's power flow, a plant at 0 MW with a minimum above that is not running.
     is_stopped = (rows["target_p"] == 0) & (rows["min_p"] > 0) & ~rows["condenser"]
     return rows.assign(
         p=rows["target_p"],
-        q=rows["target_q"],
+        q=_target_q(rows),
         min_p=rows["min_p"].where(~is_stopped, 0.0),
         max_p=rows["max_p"].where(~is_stopped, 0.0),
         min_q=rows["min_q_at_target_p"],
         max_q=rows["max_q_at_target_p"],
-        holds_voltage=rows["voltage_regulator_on"] & ~is_stopped,
+        holds_voltage=_holds_voltage(rows) & (~is_stopped | rows["fictitious"]),
         is_generator=True,
     )
 
@@ -81,7 +92,7 @@ def _generators(network: Any) -> pd.DataFrame:
 def _compensators(path: Path, network: Any) -> pd.DataFrame:
     rows = network.get_static_var_compensators(all_attributes=True)
     kv = network.get_voltage_levels()["nominal_v"].loc[rows["voltage_level_id"]].to_numpy()
-    holds_voltage = rows["regulating"] & (rows["regulation_mode"] == "VOLTAGE")
+    holds_voltage = _holds_voltage(rows)
     automata = network.get_extensions("standbyAutomaton")
     warn_of(
         path,
@@ -90,7 +101,7 @@ def _compensators(path: Path, network: Any) -> pd.DataFrame:
     )
     return rows.assign(
         **dict.fromkeys(("p", "min_p", "max_p"), 0.0),
-        q=(0.0 - rows["target_q"]).where(rows["regulating"] & ~holds_voltage, 0.0),
+        q=(0.0 - _target_q(rows)).where(rows["regulating"] & ~holds_voltage, 0.0),
         min_q=rows["b_min"].clip(lower=-_UNLIMITED) * kv**2,
         max_q=rows["b_max"].clip(upper=_UNLIMITED) * kv**2,
         holds_voltage=holds_voltage,
@@ -125,10 +136,10 @@ def _voltage_source_stations(network: Any, stations: pd.Series) -> pd.DataFrame:
     rows = network.get_vsc_converter_stations(all_attributes=True)
     return rows.assign(
         **dict.fromkeys(("p", "min_p", "max_p"), stations.reindex(rows.index)),
-        q=rows["target_q"],
+        q=_target_q(rows),
         min_q=rows["min_q_at_target_p"],
         max_q=rows["max_q_at_target_p"],
-        holds_voltage=rows["voltage_regulator_on"],
+        holds_voltage=_holds_voltage(rows),
         is_generator=False,
     )
 
@@ -139,7 +150,7 @@ def _with_local_target(
     """pandapower's units hold the voltage of their own bus only."""
     bus, held = buses.of(rows), rows["regulated_bus_id"]
     is_remote = rows["connected"] & rows["holds_voltage"] & (held != rows["bus_id"])
-    local = rows["target_v"]
+    local = rows["regulation_value"].fillna(rows["local_target_v"])
     if is_remote.any():
         levels = network.get_buses()["voltage_level_id"]
         far_kv = held.map(levels).map(network.get_voltage_levels()["nominal_v"])
@@ -202,17 +213,13 @@ def _loads(network: Any, buses: Buses, boundaries: pd.DataFrame, stations: pd.Se
     )
     drawn = 0.0 - stations.reindex(lcc.index)
     reactive = drawn.abs() * np.tan(np.arccos(lcc["power_factor"]))
-    nodes = network.get_buses(attributes=["fictitious_p0", "fictitious_q0"]).fillna(0.0)
-    nodes = nodes[(nodes != 0).any(axis=1)]
+    fictitious = buses.fictitious_loads(network).assign(name="", connected=True, in_file=False)
     parts = [
         loads.assign(bus=buses.of(loads), p=loads["p0"], q=loads["q0"], in_file=True),
         lcc.assign(bus=buses.of(lcc), p=drawn, q=reactive, in_file=True),
         renamed(boundaries.assign(p=boundaries["p0"], q=boundaries["q0"], in_file=False), "boundary load"),
+        renamed(fictitious, "fictitious load"),
     ]
-    if len(nodes):
-        nodes = nodes.assign(p=nodes["fictitious_p0"], q=nodes["fictitious_q0"], bus_id=nodes.index)
-        nodes = nodes.assign(bus=buses.of_electrical(network), name="", connected=True, in_file=False)
-        parts.append(renamed(nodes.dropna(subset="bus"), "fictitious load"))
     types = {name: _SOURCE[name] for name in ("name", "bus_id", "bus", "p", "q", "connected", "in_file")}
     return pd.concat([part[list(types)].astype(types) for part in parts])
 
@@ -225,7 +232,7 @@ def _add_batteries(path: Path, net: Net, rows: pd.DataFrame) -> None:
         )
     warn_of(
         path,
-        rows.index[rows["connected"] & rows["regulating"] & (rows["regulation_mode"] == "VOLTAGE")],
+        rows.index[rows["connected"] & _holds_voltage(rows)],
         "this battery regulates the voltage in the file, but here it keeps its reactive power. This matters "
         "only in AC.",
     )
