@@ -25,9 +25,9 @@ def end_nodes(net: Net, solution: Solution, result: Result) -> EndNodes:
     }
     for node, split in enumerate(result.splits, solution.grid.node_count - len(result.splits)):
         for table, label in () if split.opened else split.moved:
-            for column, own in nodes.get(table, {}).items():
+            for column, end_nodes in nodes.get(table, {}).items():
                 if net[table].at[label, column] == split.bus:
-                    own[net[table].index.get_loc(label)] = node
+                    end_nodes[net[table].index.get_loc(label)] = node
     charging, trafo_ends = read_charging(net), np.array([nodes["trafo"]["hv_bus"], nodes["trafo"]["lv_bus"]])
     nodes["ward"]["bus"][charging.ward] = trafo_ends[charging.side, charging.trafo]
     return nodes
@@ -38,7 +38,7 @@ def busbar_columns(nodes: EndNodes, grid: Grid, result: Result) -> dict[str, dic
     number = np.zeros(grid.node_count + 1, dtype=int)
     number[_busbar_nodes(result)] = [1, 2]
     return {
-        table: {f"{column}bar": number[own] for column, own in columns.items()}
+        table: {f"{column}bar": number[end_nodes] for column, end_nodes in columns.items()}
         for table, columns in (nodes | {"bus": {"bus": grid.bus_node}}).items()
     }
 

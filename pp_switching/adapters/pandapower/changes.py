@@ -22,4 +22,6 @@ def _same_part(first: Net, second: Net, name: str) -> bool:
         return same(one, other)
     if not (one.index.equals(other.index) and one.columns.equals(other.columns)):
         return False
-    return name in _TABLES or all(same(one[own], other[own]) for own in one if own not in _SLACK_COLUMNS)
+    return name in _TABLES or all(
+        same(one[column], other[column]) for column in one if column not in _SLACK_COLUMNS
+    )

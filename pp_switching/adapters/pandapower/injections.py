@@ -114,12 +114,12 @@ def _read_table(net: Net, table: str, bus_is_live: Flags, base_kv: Floats, ac: b
 
 
 def _units_in(units: Injections, table: str) -> _Part:
-    own = np.flatnonzero(units.table == table)
+    in_table = np.flatnonzero(units.table == table)
     arrays = units.table, units.position, units.port_bus, units.lower, units.upper, units.controllable
     return (
-        [units.elements[unit] for unit in own],
-        [units.names[unit] for unit in own],
-        tuple(array[own] for array in arrays),
+        [units.elements[unit] for unit in in_table],
+        [units.names[unit] for unit in in_table],
+        tuple(array[in_table] for array in arrays),
     )
 
 

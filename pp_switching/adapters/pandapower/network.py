@@ -193,7 +193,7 @@ def _closable_couplers(net: Net, closable: Collection[Element]) -> Flags:
         row = net.switch.index.get_loc(label)
         bus, other, code = net.switch[["bus", "element", "et"]].iloc[row]
         if code != "b":
-            table = next(table for table, own in SWITCH_TYPES.items() if own == code)
+            table = next(table for table, letter in SWITCH_TYPES.items() if letter == code)
             raise InputError(f"{start}, which is not between two buses. Name its {table} {other} instead.")
         if flags(net, "switch", "closed")[row]:
             raise InputError(f"{start}, which is closed already. Leave it out.")

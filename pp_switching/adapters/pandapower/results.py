@@ -156,8 +156,8 @@ def _row_nodes(network: Network, nodes: EndNodes) -> Ints:
     at_bus = end_buses(case) >= 0
     for table in BRANCH_BUSES.keys() & case.rows:
         first, *others = (nodes[table][column] for column in BRANCH_BUSES[table])
-        for side, own in enumerate((first, np.concatenate(others))):
-            row_nodes[case.rows[table], side][at_bus[side, case.rows[table]]] = own
+        for side, side_nodes in enumerate((first, np.concatenate(others))):
+            row_nodes[case.rows[table], side][at_bus[side, case.rows[table]]] = side_nodes
     return row_nodes
 
 
@@ -257,11 +257,11 @@ def _unit_columns(
     def at_bus(name: str, column: str = "bus") -> Floats:
         return _voltages(solution, nodes[table][column])[name]
 
-    own = by_row(injection[:count][is_here])
-    columns = {"p_mw": own if table in GENERATOR_TABLES else 0.0 - own}
+    injected = by_row(injection[:count][is_here])
+    columns = {"p_mw": injected if table in GENERATOR_TABLES else 0.0 - injected}
     if table == "dcline":
         far = by_row(injection[count:])
-        columns = {"p_from_mw": 0.0 - own, "p_to_mw": 0.0 - far, "pl_mw": 0.0 - own - far}
+        columns = {"p_from_mw": 0.0 - injected, "p_to_mw": 0.0 - far, "pl_mw": 0.0 - injected - far}
         for end in ("from", "to"):
             for name, unit in (("vm", "pu"), ("va", "degree")):
                 at_end = at_bus(f"{name}_{unit}", f"{end}_bus")
@@ -270,7 +270,7 @@ def _unit_columns(
         columns |= {name: by_row(at_bus(name)[units.position[is_here]]) for name in ("va_degree", "vm_pu")}
     elif table == "motor":
         with np.errstate(invalid="ignore"):
-            columns["q_mvar"] = np.abs(own) * np.tan(np.arccos(numbers(net, table, "cos_phi", np.nan)))
+            columns["q_mvar"] = np.abs(injected) * np.tan(np.arccos(numbers(net, table, "cos_phi", np.nan)))
     elif table == "xward":
         energised = np.where(flags(net, table, "in_service"), 1.0, np.nan)
         columns["va_internal_degree"] = energised * at_bus("va_degree")

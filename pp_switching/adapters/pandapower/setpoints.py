@@ -216,12 +216,12 @@ def _detach_dead_buses(net: Net, network: Network) -> list[str]:
     island = Graph(len(case.bus), ends[:, 0], ends[:, 1]).islands(followed)
     is_out, live = case.bus[:, BUS_TYPE] == NONE, network.row_node >= 0
     misjudged = np.isin(island, island[live]) & ~live & ~is_out
-    culprits = followed & is_out[ends].any(axis=1) & np.isin(island[ends[:, 0]], island[misjudged])
+    causes = followed & is_out[ends].any(axis=1) & np.isin(island[ends[:, 0]], island[misjudged])
     notes = []
     for table in ("trafo", "impedance", "trafo3w"):
         if table not in case.rows:
             continue
-        found = culprits[case.rows[table]].reshape(-1, len(net[table])).any(axis=0)
+        found = causes[case.rows[table]].reshape(-1, len(net[table])).any(axis=0)
         if not found.any():
             continue
         start = f"{listing(table, net[table].index[found])}: it ends at a bus that is out of service"

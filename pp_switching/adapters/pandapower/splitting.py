@@ -132,11 +132,11 @@ def _move(net: Net, element: Element, old: Hashable, new: Hashable) -> bool:
     columns = [column for column in _MOVABLE[table] if frame.at[label, column] == old]
     for column in columns:
         frame.at[label, column] = new
-    for own, kind, code, column in (
+    for attached, kind, code, column in (
         ("switch", "et", SWITCH_TYPES.get(table), "bus"),
         ("measurement", "element_type", table, "side"),
     ):
-        if code is not None and own in net and len(along := net[own]):
+        if code is not None and attached in net and len(along := net[attached]):
             along.loc[
                 (along[kind] == code) & (along["element"] == label) & (along[column] == old), column
             ] = new

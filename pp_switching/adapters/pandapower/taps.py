@@ -38,7 +38,7 @@ def read_shifters(net: Net, grid: Grid, options: Options) -> list[Shifter]:
     found = {}
     for table in _PARTS:
         chosen = net[table].index.isin(
-            [label for own, label in (transformers if takes_all else named) if own == table]
+            [label for kind, label in (transformers if takes_all else named) if kind == table]
         )
         for changer in _CHANGERS[table]:
             for row, shifter in _shifters(net, grid.branch_index, table, changer, chosen).items():
@@ -159,8 +159,8 @@ def _is_listed(net: Net, table: str, rows: np.ndarray, positions: Floats) -> Fla
     for at, curve in enumerate(_curves(net, table)[rows]):
         if not np.isnan(curve):
             steps = numbers(net, CHARACTERISTICS, "step")
-            own = numbers(net, CHARACTERISTICS, "id_characteristic") == curve
-            listed[:, at] = np.isin(positions[:, at], steps[own])
+            on_curve = numbers(net, CHARACTERISTICS, "id_characteristic") == curve
+            listed[:, at] = np.isin(positions[:, at], steps[on_curve])
     return listed
 
 

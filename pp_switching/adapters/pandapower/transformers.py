@@ -68,14 +68,14 @@ def set_short_circuit_voltages(net: Net, stand_in: Net, table: str, used: Flags)
 
 def _at_tap_position(net: Net, table: str, tabulated: Flags) -> Floats:
     """(columns, rows) from a characteristic where a transformer has one, else from its own row."""
-    own = {name: numbers(net, table, name, np.nan) for name in _SHORT_CIRCUIT[table]}
-    frame, kind = net[table].assign(**own), "2W" if table == "trafo" else "3W"
+    voltages = {name: numbers(net, table, name, np.nan) for name in _SHORT_CIRCUIT[table]}
+    frame, kind = net[table].assign(**voltages), "2W" if table == "trafo" else "3W"
     if tabulated.any() and not isinstance(net.get(CHARACTERISTICS), pd.DataFrame):
         fault = f"tap_dependency_table is True, but net.{CHARACTERISTICS} is missing. Add that table."
         refuse(net, table, tabulated, fault)
     unnamed = tabulated & np.isnan(numbers(net, table, "id_characteristic_table", np.nan))
     refuse(net, table, unnamed, "tap_dependency_table is True, but id_characteristic_table is empty. Set it.")
-    values: Any = list(own.values())
+    values: Any = list(voltages.values())
     remedy = "Correct the characteristics until pandapower.rundcpp(net) runs."
     with refusing_faults(f"look up the impedances of net.{table} at their tap positions", remedy):
         if tabulated.any():
@@ -91,8 +91,8 @@ def _give_own_steps(stand_in: Net, table: str, chosen: Flags) -> None:
     frame = stand_in[table]
     for label in frame.index[chosen]:
         steps, row = stand_in[CHARACTERISTICS], frame.loc[label]
-        own = steps[steps["id_characteristic"] == row["id_characteristic_table"]]
+        curve = steps[steps["id_characteristic"] == row["id_characteristic_table"]]
         unused = steps["id_characteristic"].max() + 1
-        own = own.assign(id_characteristic=unused, **row[list(_SHORT_CIRCUIT[table])])
-        stand_in[CHARACTERISTICS] = pd.concat([steps, own], ignore_index=True)
+        curve = curve.assign(id_characteristic=unused, **row[list(_SHORT_CIRCUIT[table])])
+        stand_in[CHARACTERISTICS] = pd.concat([steps, curve], ignore_index=True)
         frame.loc[label, "id_characteristic_table"] = unused

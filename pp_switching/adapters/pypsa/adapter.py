@@ -72,7 +72,7 @@ class PypsaAdapter:
         if options.objective.fixed_dispatch:
             keep_only_power(self.dispatch.model)
         self.dispatch, self._shifters = define_shifts(axes, self.grid, self.dispatch, ranges, options)
-        self._own_rows = list(self.dispatch.model.constraints)
+        self._host_rows = list(self.dispatch.model.constraints)
         self._unit_index = UnitIndex(axes)
 
     def add_user_constraints(self) -> None:
@@ -112,7 +112,7 @@ class PypsaAdapter:
         units = self.units(solution)
         self.add_decisions(solution, units, result)
         changes = Changes(self._net)
-        stage_tables(changes, self._axes, result_tables(self._axes, self._own_rows, solution, units, result))
+        stage_tables(changes, self._axes, result_tables(self._axes, self._host_rows, solution, units, result))
         stage_static_results(changes, self._axes, solution)
         changes.meta(summary.KEY, summary.summarise(self.grid, solution, result))
         changes.commit()

@@ -137,8 +137,8 @@ def _stage_bus_series(changes: Changes, new: dict[str, Split], removed: set[str]
         values = table.reindex(columns=firsts).to_numpy()
         if attribute in ("p", "q"):
             values = 0.0 * values  # the first holds the sum
-        if (own := dynamic.get(BUSBAR_TABLES.get(attribute, ""))) is not None and not own.empty:
-            given = own.reindex(index=table.index, columns=firsts).to_numpy(float)
+        if (of_busbars := dynamic.get(BUSBAR_TABLES.get(attribute, ""))) is not None and not of_busbars.empty:
+            given = of_busbars.reindex(index=table.index, columns=firsts).to_numpy(float)
             values = np.where(np.isnan(given), values, np.where(is_written, given, np.nan))
         copied = pd.DataFrame(values, table.index, seconds).loc[:, firsts.isin(table.columns)]
         table = pd.concat([table.loc[:, ~gone], copied], axis="columns", sort=False).rename_axis(

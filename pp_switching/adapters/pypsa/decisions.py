@@ -69,12 +69,12 @@ class Decisions:
 
     def positions(self, component: str, dim: str) -> Ints:
         """(n,) where each of the component's elements is along "unit" or "branch", or -1."""
-        own = np.flatnonzero(self.data[f"{dim}_table"].to_numpy() == component)
-        labels = pd.Index(self.data[f"{dim}_label"].to_numpy()[own])
+        positions = np.flatnonzero(self.data[f"{dim}_table"].to_numpy() == component)
+        labels = pd.Index(self.data[f"{dim}_label"].to_numpy()[positions])
         names = self.axes.names(component)
         if not labels.isin(names).all():
             raise foreign(f"the network has no {listing(component, labels[~labels.isin(names)])}")
-        return np.append(own, -1)[labels.get_indexer(names)]
+        return np.append(positions, -1)[labels.get_indexer(names)]
 
     def values(self, component: str, variable: str) -> Floats:
         """(S, n) or (n,), NaN for the elements that the result lacks."""

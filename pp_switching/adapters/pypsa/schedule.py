@@ -48,7 +48,11 @@ def keep_only_power(model: Model) -> None:
     for name in list(model.variables):
         if name.partition("-")[2] not in _IN_A_POWER_FLOW:
             labels = model.variables[name].labels.to_numpy()
-            rows = [block for block, own in model.constraints.items() if own.has_labels(labels[labels >= 0])]
+            rows = [
+                block
+                for block, constraint in model.constraints.items()
+                if constraint.has_labels(labels[labels >= 0])
+            ]
             model.remove_constraints(rows)
             model.remove_variables(name)
 

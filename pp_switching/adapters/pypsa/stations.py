@@ -32,8 +32,8 @@ def read_switchgear(grid: Grid, index: UnitIndex, named: str | Iterable[Hashable
 def refuse_altered_ports(schedule: Schedule, solution: Solution, units: Units) -> None:
     """A split moves the terms that PyPSA gave a unit in the nodal balance, and leaves a user's behind."""
     first, second = np.where(schedule.variables >= 0, solution.values[schedule.variables], 0.0)
-    own = schedule.injection(first - second)
-    differs = np.abs(units.injection[:, : own.shape[1]] - own) > _NEGLIGIBLE_MW
+    expected = schedule.injection(first - second)
+    differs = np.abs(units.injection[:, : expected.shape[1]] - expected) > _NEGLIGIBLE_MW
     for port in np.flatnonzero(differs.any(axis=0) & (solution.port_node != schedule.port_node)):
         raise InputError(
             f"Your constraints change the terms of {element_id(schedule.elements[schedule.port_unit[port]])} "

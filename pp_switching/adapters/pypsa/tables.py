@@ -43,12 +43,12 @@ _RUN_SETTINGS = ("_model", "_multi_invest", "_linearized_uc", "_committable_big_
 
 
 def result_tables(
-    axes: Axes, own_rows: list[str], solution: Solution, units: Units, result: Result
+    axes: Axes, host_rows: list[str], solution: Solution, units: Units, result: Result
 ) -> Tables:
-    """`own_rows` names PyPSA's blocks of rows: a user's row never overwrites their shadow prices."""
+    """`host_rows` names PyPSA's blocks of rows: a user's row never overwrites their shadow prices."""
     _store_solution(axes.net.model, solution)
     tables = _primal_tables(axes)
-    arrays = _shadow_prices(axes, own_rows, solution.duals) | _bus_arrays(solution, units, result)
+    arrays = _shadow_prices(axes, host_rows, solution.duals) | _bus_arrays(solution, units, result)
     decisions = Decisions(axes.net, result)
     for component in BRANCHES:
         closed = decisions.values(component, "status") * decisions.values(component, "built") > 0
@@ -159,12 +159,12 @@ def _primal_tables(axes: Axes) -> Tables:
     }
 
 
-def _shadow_prices(axes: Axes, own_rows: list[str], duals: Floats) -> dict[tuple[str, str], Floats]:
+def _shadow_prices(axes: Axes, host_rows: list[str], duals: Floats) -> dict[tuple[str, str], Floats]:
     """The ``mu_*`` tables, signed and weighted as PyPSA's are."""
     model = axes.net.model
     blocks: dict[tuple[str, str], list[str]] = {}
     outputs = {component: output_series(axes.net, component) for component in CAPACITY}
-    for name in own_rows:
+    for name in host_rows:
         component, attribute = name.partition("-")[0], f"mu_{name.rpartition('-')[2]}"
         if attribute in outputs.get(component, ()) and name in model.constraints:
             labels = model.constraints[name].labels

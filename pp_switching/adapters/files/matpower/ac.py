@@ -57,8 +57,8 @@ def add_reactive_data(net: Net, case: MatpowerCase, units: pd.DataFrame) -> None
         terms = np.array([_polynomial(row) for row in case.reactive_cost])
         left_out[np.isnan(terms).any(axis=1)] = "a reactive cost that is no polynomial of degree 2 or less"
         for table, model in (("poly_cost", POLYNOMIAL), ("pwl_cost", PIECEWISE)):
-            if (own := np.nan_to_num(terms[case.gencost[:, 0] == model])).any():
-                net[table][list(_COST_COLUMNS)] = own
+            if (coefficients := np.nan_to_num(terms[case.gencost[:, 0] == model])).any():
+                net[table][list(_COST_COLUMNS)] = coefficients
     left_out[_has_capability_curve(case)] = "a PQ capability curve"
     for table in units["et"][left_out != ""].unique():
         net[table]["matpower_left_out"] = left_out[units["et"] == table]

@@ -63,7 +63,7 @@ class _TidyFolder:
         self.notes = Notes()
         self.names: dict[str, set[str]] = {}
         self.row_names: dict[str, list[str]] = {}
-        self.own_columns: dict[str, dict[str, pd.Series]] = {}
+        self.added_columns: dict[str, dict[str, pd.Series]] = {}
         self.snapshots: Rows | None = None
         self.labels: pd.Index | None = None  # of the snapshots, where PyPSA would misread them
 
@@ -171,13 +171,13 @@ class _TidyFolder:
                         f"{file}: column {at + 1} has values but no heading, so it is not read. Give it one."
                     )
             elif heading not in known.index:
-                own = from_text([self._text(cell) for cell in cells], saved.get(heading), mark)
-                self.own_columns.setdefault(table, {})[heading] = own
+                values = from_text([self._text(cell) for cell in cells], saved.get(heading), mark)
+                self.added_columns.setdefault(table, {})[heading] = values
             elif heading in REDISPATCH:
                 prices = [TRUTH.get(cell.lower(), cell or "nan") for cell in cells]
-                self.own_columns.setdefault(table, {})[heading] = pd.Series(map(float, prices), dtype=float)
+                self.added_columns.setdefault(table, {})[heading] = pd.Series(map(float, prices), dtype=float)
             elif heading == "switchable":
-                self.own_columns.setdefault(table, {})[heading] = from_text(cells, saved.get(heading))
+                self.added_columns.setdefault(table, {})[heading] = from_text(cells, saved.get(heading))
             if heading in known.index and known.at[heading, "typ"] is str:
                 columns.append([heading, *(self._reference(heading, cell) for cell in cells)])
             elif heading in known.index:
@@ -248,7 +248,7 @@ class _TidyFolder:
                 if column.dtype.kind == "O" and name != "geometry":
                     static[name] = column.map(self._text).astype(column.dtype)
             labels = self.row_names.get(part.list_name, [])
-            for name, column in self.own_columns.get(part.list_name, {}).items():
+            for name, column in self.added_columns.get(part.list_name, {}).items():
                 column.index = labels
                 static[name] = column[~column.index.duplicated()].reindex(static.index)
             static.index = self._texts(static.index)

@@ -36,9 +36,9 @@ def write_netcdf(network: Any, path: Path) -> None:
             if variable not in data.data_vars:
                 continue
             if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiubMm"):
-                is_own = name in notes.dtypes.get(part.list_name, {})
-                if is_own or column.hasnans:
-                    data[variable] = _like(data[variable], column, is_own or _holds_text(part, name))
+                is_added = name in notes.dtypes.get(part.list_name, {})
+                if is_added or column.hasnans:
+                    data[variable] = _like(data[variable], column, is_added or _holds_text(part, name))
             if _RESERVED.fullmatch(name):
                 data = data.rename({variable: f"{part.list_name}__{name}"})
     for table, name, frame in default_series(network):

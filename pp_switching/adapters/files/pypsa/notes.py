@@ -45,11 +45,11 @@ def notes_on(network: Any) -> Notes:
         _warn_of_changed_types(network, part)
         defaults = part.defaults["default"].dropna()
         for name, column in part.static.items():
-            is_own = name not in part.defaults.index and name != "obj"
-            if is_own:
+            is_added = name not in part.defaults.index and name != "obj"
+            if is_added:
                 dtype = "text" if _is_text(column) else str(column.dtype)
                 notes.dtypes.setdefault(part.list_name, {})[str(name)] = dtype
-            is_filled = _is_text(column) if is_own else name in defaults and name in inputs(part)
+            is_filled = _is_text(column) if is_added else name in defaults and name in inputs(part)
             if is_filled and column.hasnans:
                 notes.gaps.setdefault(part.list_name, {})[str(name)] = column.index[column.isna()].tolist()
     return notes

@@ -31,14 +31,14 @@ def table_rows(rows: Rows, known: Iterable[str], names: Collection[str] = ()) ->
 
 
 def tidy_table(
-    rows: Rows, types: Mapping[str, type], own: Collection[str] = (), kind: str = ""
+    rows: Rows, types: Mapping[str, type], added: Collection[str] = (), kind: str = ""
 ) -> str | None:
     """Returns the decimal mark, if the table shows one.
 
-    The headings in `own` stay as they are. Older files head the names with the `kind` of component.
+    The headings in `added` stay as they are. Older files head the names with the `kind` of component.
     """
     header, file = rows.cells[0], rows.path
-    header[:] = respelt(f"{file}, line {rows.lines[0]}", header, [*types, *own])
+    header[:] = respelt(f"{file}, line {rows.lines[0]}", header, [*types, *added])
     if "name" in types and "name" in header and header[0] != kind:
         at = header.index("name")
         for row in rows.cells:
