@@ -127,8 +127,7 @@ def _read_pandapower_excel(path: Path) -> Any:
         check_size(path, sum(part.file_size for part in archive.infolist()), SIZE_LIMIT)
     for library in ("openpyxl", "pandapower"):
         import_for(path, library, "pandapower")
-    from pp_switching.adapters.files.sheets import read_sheets
-    from pp_switching.adapters.files.workbook import read_workbook
+    from pp_switching.adapters.files.pandapower.workbook import read_sheets, read_workbook
 
     with _opening(path, "an Excel workbook"):
         sheets = read_sheets(path)

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from pp_switching.adapters.files.powsybl.unpacking import DOCUMENTS
-from pp_switching.adapters.files.pypsa.export import write_folder
+from pp_switching.adapters.files.pypsa.folder import write_folder
 from pp_switching.adapters.files.pypsa.netcdf import write_netcdf
 from pp_switching.adapters.files.pypsa.notes import NOTES
 from pp_switching.adapters.files.source import AnyPath, as_path, import_for
@@ -102,7 +102,7 @@ def _save(net: Any, suffix: str, draft: Path, target: Path) -> None:
     elif suffix == ".xlsx":
         import_for(target, "openpyxl", "pandapower")
         import_for(target, "xlsxwriter", "pandapower")
-        from pp_switching.adapters.files.workbook import write_workbook
+        from pp_switching.adapters.files.pandapower.workbook import write_workbook
 
         write_workbook(net, draft)
     elif suffix == ".nc":

@@ -1,23 +1,22 @@
-"""One net, read: what the solver needs from it, and the way back."""
+"""One net in a run: what the solver needs from it, and the way back for a result or a failure."""
 
 import copy
 from dataclasses import replace
 
 import numpy as np
+from pandapower.auxiliary import OPFNotConverged
 
 from pp_switching.adapters.pandapower.ac.checks import check_ac_tables
 from pp_switching.adapters.pandapower.ac.network import read_ac_network
 from pp_switching.adapters.pandapower.ac.slacks import with_slacks_of_runpp
 from pp_switching.adapters.pandapower.cautions import warn_of_surprises
-from pp_switching.adapters.pandapower.changes import same_network
 from pp_switching.adapters.pandapower.costs import no_costs, read_costs
-from pp_switching.adapters.pandapower.injections import Injections, read_injections
+from pp_switching.adapters.pandapower.injections import Injections, read_injections, read_schedule
+from pp_switching.adapters.pandapower.inputs import Net
 from pp_switching.adapters.pandapower.model import build_dispatch, read_parameters
 from pp_switching.adapters.pandapower.network import Network, read_network
 from pp_switching.adapters.pandapower.results import result_tables
-from pp_switching.adapters.pandapower.schedule import read_schedule
 from pp_switching.adapters.pandapower.switchgear import read_switchgear
-from pp_switching.adapters.pandapower.tables import Net
 from pp_switching.adapters.pandapower.taps import read_shifters
 from pp_switching.core.ac import AcNetwork, in_ac
 from pp_switching.core.equipment import Shifter, Switchgear
@@ -25,7 +24,7 @@ from pp_switching.core.grid import Parameters, Solution, Units
 from pp_switching.core.options import Options
 from pp_switching.core.schedule import Schedule
 from pp_switching.core.values import same
-from pp_switching.errors import InputError
+from pp_switching.errors import InfeasibleError, InputError, NoSolutionError, SwitchingError
 from pp_switching.result import Result
 
 _KINDS = {
@@ -35,6 +34,10 @@ _KINDS = {
     "storage": "storage",
     "dcline": "link",
 }
+# `read_network` reads nothing of these. Whatever is not listed counts as a part of the network.
+_TABLES = ("load", "sgen", "storage", "dcline", "motor", "ward", "xward", "shunt", "poly_cost", "pwl_cost")
+_SLACK_TABLES = ("gen", "ext_grid")
+_SLACK_COLUMNS = ("p_mw", "min_p_mw", "max_p_mw", "scaling")
 
 
 class PandapowerAdapter:
@@ -144,3 +147,55 @@ def read(net: Net, options: Options) -> PandapowerAdapter:
         if getattr(options, name):
             raise InputError(f"The option {name} is for PyPSA networks. Leave it out for a pandapower net.")
     return PandapowerAdapter(net, options)
+
+
+def same_network(first: Net, second: Net) -> bool:
+    """For two nets from one template, which have the same rows and share the tables without a profile."""
+    return first.keys() == second.keys() and all(
+        first[name] is second[name] or _same_part(first, second, name) for name in first
+    )
+
+
+def _same_part(first: Net, second: Net, name: str) -> bool:
+    one, other = first[name], second[name]
+    if name not in (*_TABLES, *_SLACK_TABLES):
+        return same(one, other)
+    if not (one.index.equals(other.index) and one.columns.equals(other.columns)):
+        return False
+    return name in _TABLES or all(
+        same(one[column], other[column]) for column in one if column not in _SLACK_COLUMNS
+    )
+
+
+class OPFSwitchingError(SwitchingError, OPFNotConverged):
+    """A failure that ``run_timeseries`` and ``run_control`` recognise."""
+
+
+class OPFInputError(InputError, OPFSwitchingError):
+    pass
+
+
+class OPFInfeasibleError(InfeasibleError, OPFSwitchingError):
+    pass
+
+
+class OPFNoSolutionError(NoSolutionError, OPFSwitchingError):
+    pass
+
+
+_HOST_ERRORS = {
+    InputError: OPFInputError,
+    InfeasibleError: OPFInfeasibleError,
+    NoSolutionError: OPFNoSolutionError,
+}
+
+
+def as_host_error(error: SwitchingError) -> SwitchingError:
+    """The same error, which is also an ``OPFNotConverged``."""
+    kind = next((host for ours, host in _HOST_ERRORS.items() if isinstance(error, ours)), OPFSwitchingError)
+    return kind(*error.args)
+
+
+def mark_failed(net: Net) -> None:
+    """The flags are all that a failed call may change, so they alone say that old tables are not current."""
+    net["converged"] = net["OPF_converged"] = False

@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from pp_switching.adapters.pandapower.case import CHARACTERISTICS
 from pp_switching.adapters.pandapower.charging import is_charging
-from pp_switching.adapters.pandapower.checks import UNIT_TABLES
 from pp_switching.adapters.pandapower.injections import Injections, is_fixed_by_none, is_slack
+from pp_switching.adapters.pandapower.inputs import UNIT_TABLES, Net, bus_positions, flags, listing, numbers
 from pp_switching.adapters.pandapower.network import Network
-from pp_switching.adapters.pandapower.tables import Net, bus_positions, flags, listing, numbers
-from pp_switching.adapters.pandapower.transformers import CHARACTERISTICS
 from pp_switching.adapters.shifts import full_turn_warning
 from pp_switching.core.grid import Flags, Grid, element_id
 from pp_switching.core.options import Options

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_switching.adapters.pandapower.tables import Net, bus_positions, flags, names, numbers
+from pp_switching.adapters.pandapower.inputs import Net, bus_positions, flags, names, numbers
 from pp_switching.core.grid import Flags, Ints
 
 _ENDS = ["hv_bus", "lv_bus"]

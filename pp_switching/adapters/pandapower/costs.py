@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from pp_switching.adapters.pandapower.injections import GENERATOR_TABLES, Injections
-from pp_switching.adapters.pandapower.tables import Net, finite, numbers, refuse
+from pp_switching.adapters.pandapower.inputs import Net, finite, numbers, refuse
 from pp_switching.core.grid import Element, Flags, Floats, Ints, element_id
 from pp_switching.errors import InputError, warn
 

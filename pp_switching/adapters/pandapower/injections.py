@@ -1,4 +1,4 @@
-"""What injects or draws power in a net, and within which limits.
+"""What injects or draws power in a net: within which limits, and from which set-points.
 
 A unit's power `p` has the sign of its own table: generation for ext_grid, gen and sgen, consumption for
 the rest, and ``p_from_mw`` for a dcline.
@@ -12,9 +12,18 @@ import numpy as np
 import pandas as pd
 
 from pp_switching.adapters.pandapower.charging import is_charging
-from pp_switching.adapters.pandapower.checks import UNIT_TABLES
-from pp_switching.adapters.pandapower.tables import Net, bus_positions, finite, flags, names, numbers, refuse
-from pp_switching.core.grid import Element, Flags, Floats, Ints
+from pp_switching.adapters.pandapower.inputs import (
+    UNIT_TABLES,
+    Net,
+    bus_positions,
+    finite,
+    flags,
+    names,
+    numbers,
+    refuse,
+)
+from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints
+from pp_switching.core.schedule import Schedule
 
 GENERATOR_TABLES = ("ext_grid", "gen", "sgen")
 _UNLIMITED_MW = 1e9  # pandapower's own stand-in for a missing limit
@@ -221,3 +230,65 @@ def shunt_power(net: Net, used: Flags, base_kv: Floats, column: str = "p_mw") ->
     rated = np.where(np.isnan(rated), numbers(net, "bus", "vn_kv")[bus], rated)
     refuse(net, "shunt", used & (rated <= 0), "vn_kv is 0 or negative. Set it to the rated voltage.")
     return power * np.divide(base_kv[bus], rated, out=np.ones(len(rated)), where=rated > 0) ** 2
+
+
+def read_schedule(net: Net, grid: Grid, units: Injections, power: Ints, with_set_points: bool) -> Schedule:
+    """`power` holds the labels of the units' variables."""
+
+    def column(table: str, values: np.ndarray) -> np.ndarray:
+        """(U,) with 0 for the units of other tables."""
+        return np.where(
+            units.table == table, np.append(values, 0)[np.where(units.table == table, units.position, -1)], 0
+        )
+
+    count, has_variable = len(units.elements), power >= 0
+    runs_back = column("dcline", ~dcline_terms(net)[0]) > 0
+    up = np.where(np.isin(units.table, (*GENERATOR_TABLES, "dcline")) & ~runs_back, 1.0, -1.0)
+    slack = is_slack(net, units)
+    weight = np.zeros(count)
+    for table in ("ext_grid", "gen", "xward"):
+        given = numbers(net, table, "slack_weight", 0.0)
+        refuse(
+            net, table, ~np.isfinite(given) | (given < 0), "slack_weight is negative or infinite. Correct it."
+        )
+        weight += column(table, given)
+    set_point = np.zeros(count)
+    for table in ("gen", "sgen", "load", "storage", "dcline") if with_set_points else ():
+        used = np.isin(
+            np.arange(len(net[table])), units.position[(units.table == table) & has_variable & ~slack]
+        )
+        set_point += column(table, _set_points(net, table, used) * used)
+    fixed = units.offset + units.gain * np.where(has_variable, 0.0, units.lower)[units.port_unit]
+    return Schedule(
+        elements=units.elements,
+        variables=np.array([np.where(up > 0, power, -1), np.where(up > 0, -1, power)])[:, None],
+        set_point=(up * set_point)[None],
+        price=_prices(net, units)[:, None],
+        dispatchable=np.flatnonzero(units.controllable),
+        slacks=np.flatnonzero(slack),
+        angle_holders=int(slack.sum()),
+        slack_weight=weight,
+        port_unit=units.port_unit,
+        port_node=grid.bus_node[units.port_bus],
+        gain=(units.gain * (up * has_variable)[units.port_unit])[None],
+        fixed=fixed[None],
+    )
+
+
+def _set_points(net: Net, table: str, used: np.ndarray) -> Floats:
+    power = finite(net, table, "p_mw", used)
+    if table != "dcline":
+        return power * finite(net, table, "scaling", used)
+    forward, kept, loss = dcline_terms(net)
+    return np.where(forward, power, loss + kept * power)
+
+
+def _prices(net: Net, units: Injections) -> Floats:
+    """(2, U)"""
+    row_of = {
+        element: row
+        for row, element in enumerate(zip(net.poly_cost["et"], net.poly_cost["element"], strict=True))
+    }
+    rows = [row_of.get(element, -1) for element in units.elements]
+    columns = (numbers(net, "poly_cost", f"redispatch_{way}_eur_per_mw", np.nan) for way in ("up", "down"))
+    return np.array([np.append(prices, np.nan)[rows] for prices in columns])

@@ -11,10 +11,12 @@ from pandapower.pypower.idx_brch import BR_STATUS, BR_X, F_BUS, RATE_A, SHIFT, T
 from pandapower.pypower.idx_bus import BUS_TYPE, NONE
 
 from pp_switching.adapters.pandapower.case import Case, build_case
-from pp_switching.adapters.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, check_tables
-from pp_switching.adapters.pandapower.tables import (
+from pp_switching.adapters.pandapower.inputs import (
+    BRANCH_BUSES,
+    SWITCH_TYPES,
     Net,
     bus_positions,
+    check_tables,
     finite,
     flags,
     labels,
@@ -285,15 +287,15 @@ def _emergency_factors(net: Net) -> dict[Element, float]:
     columns |= {winding: ("trafo3w", f"emergency_rating_{winding[-2:]}") for winding in WINDINGS}
     factors: dict[Element, float] = {}
     for kind, (table, column) in columns.items():
-        own = numbers(net, table, column, 1.0)
+        given = numbers(net, table, column, 1.0)
         refuse(
             net,
             table,
-            (own < 1 - 1e-9) | np.isinf(own),
+            (given < 1 - 1e-9) | np.isinf(given),
             f"{column} must be a factor of at least 1. Correct it.",
         )
         factors |= {
-            (kind, label): max(factor, 1.0) for label, factor in zip(labels(net, table), own, strict=True)
+            (kind, label): max(factor, 1.0) for label, factor in zip(labels(net, table), given, strict=True)
         }
     return factors
 

@@ -10,12 +10,21 @@ import pandapower
 from pp_switching.adapters.ac import AcFlow, no_impedance_error, refuse_unknown
 from pp_switching.adapters.pandapower.ac.branches import lacks_impedance, pi_models
 from pp_switching.adapters.pandapower.charging import follow_trafos, read_charging
-from pp_switching.adapters.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, check_tables, refusing_faults
+from pp_switching.adapters.pandapower.inputs import (
+    BRANCH_BUSES,
+    SWITCH_TYPES,
+    Net,
+    bus_positions,
+    check_tables,
+    copy_network,
+    flags,
+    labels,
+    numbers,
+    refusing_faults,
+)
 from pp_switching.adapters.pandapower.network import SWITCHABLE_TABLES, read_network
-from pp_switching.adapters.pandapower.runs import copy_network
 from pp_switching.adapters.pandapower.setpoints import apply
 from pp_switching.adapters.pandapower.splitting import added_buses, by_bus, set_taps, undo_splits
-from pp_switching.adapters.pandapower.tables import Net, bus_positions, flags, labels, numbers
 from pp_switching.core.grid import Floats, element_id
 from pp_switching.errors import InputError
 from pp_switching.result import Result

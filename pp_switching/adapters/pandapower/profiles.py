@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_switching.adapters.pandapower.tables import Net, listing, names
+from pp_switching.adapters.pandapower.inputs import Net, listing, names
 from pp_switching.core.grid import Floats, Ints
 from pp_switching.core.values import suggest
 from pp_switching.errors import InputError

@@ -18,12 +18,23 @@ from pandapower.results_branch import (
 
 from pp_switching.adapters.pandapower.ac.branches import trafo_loading
 from pp_switching.adapters.pandapower.ac.results import AcResults
-from pp_switching.adapters.pandapower.busbar_results import EndNodes, busbar_columns, busbar_table, end_nodes
-from pp_switching.adapters.pandapower.checks import BRANCH_BUSES, SWITCH_TYPES, UNIT_TABLES
 from pp_switching.adapters.pandapower.injections import GENERATOR_TABLES, Injections
+from pp_switching.adapters.pandapower.inputs import (
+    BRANCH_BUSES,
+    SWITCH_TYPES,
+    UNIT_TABLES,
+    Net,
+    flags,
+    numbers,
+)
 from pp_switching.adapters.pandapower.network import SWITCHABLE_TABLES, WINDINGS, Network
-from pp_switching.adapters.pandapower.switchgear import end_buses
-from pp_switching.adapters.pandapower.tables import Net, flags, numbers
+from pp_switching.adapters.pandapower.switchgear import (
+    EndNodes,
+    busbar_columns,
+    busbar_table,
+    end_buses,
+    end_nodes,
+)
 from pp_switching.adapters.pandapower.taps import tap_columns
 from pp_switching.core.grid import Flags, Floats, Ints, Solution
 from pp_switching.result import FORMAT_VERSION, REDISPATCH, SUMMARY_FIGURES, Result

@@ -12,17 +12,24 @@ from pandapower.pypower.idx_bus import BUS_TYPE, NONE
 from pp_switching.adapters.pandapower.ac.ports import port_admittances
 from pp_switching.adapters.pandapower.ac.setpoints import set_reactive
 from pp_switching.adapters.pandapower.charging import follow_trafos
-from pp_switching.adapters.pandapower.checks import SWITCH_TYPES, check_tables
 from pp_switching.adapters.pandapower.injections import (
     Injections,
     dcline_terms,
     power_limits,
     read_injections,
 )
+from pp_switching.adapters.pandapower.inputs import (
+    SWITCH_TYPES,
+    Net,
+    check_tables,
+    flags,
+    listing,
+    numbers,
+    put,
+)
 from pp_switching.adapters.pandapower.network import SHIFT_COLUMNS, SWITCHABLE_TABLES, Network, read_network
 from pp_switching.adapters.pandapower.splitting import added_buses, by_bus, foreign, set_splits, set_taps
 from pp_switching.adapters.pandapower.switchgear import BUS_COLUMNS
-from pp_switching.adapters.pandapower.tables import Net, flags, listing, numbers, put
 from pp_switching.core.grid import Floats, Grid, Ints, element_id
 from pp_switching.errors import InputError, warn
 from pp_switching.network.graph import Graph

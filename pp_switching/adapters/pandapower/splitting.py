@@ -6,9 +6,8 @@ import numpy as np
 import pandapower
 import pandas as pd
 
-from pp_switching.adapters.pandapower.checks import SWITCH_TYPES
+from pp_switching.adapters.pandapower.inputs import SWITCH_TYPES, Net, flags, names
 from pp_switching.adapters.pandapower.switchgear import BUS_COLUMNS
-from pp_switching.adapters.pandapower.tables import Net, flags, names
 from pp_switching.adapters.pandapower.taps import tap_columns
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Floats, element_id

@@ -1,21 +1,35 @@
-"""Where a net's elements attach to its buses, and its switches between buses."""
+"""Where a net's elements attach: to which buses and switches, and after a split to which busbars."""
+
+from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
 from pp_switching.adapters.pandapower.case import Case
-from pp_switching.adapters.pandapower.charging import is_charging
-from pp_switching.adapters.pandapower.checks import BRANCH_BUSES, UNIT_TABLES
+from pp_switching.adapters.pandapower.charging import is_charging, read_charging
 from pp_switching.adapters.pandapower.injections import Injections
+from pp_switching.adapters.pandapower.inputs import (
+    BRANCH_BUSES,
+    UNIT_TABLES,
+    Net,
+    bus_positions,
+    flags,
+    labels,
+    numbers,
+    refuse,
+)
 from pp_switching.adapters.pandapower.network import Network, branch_elements
-from pp_switching.adapters.pandapower.tables import Net, bus_positions, flags, labels, numbers, refuse
-from pp_switching.core.equipment import Switchgear
-from pp_switching.core.grid import Element, Ints
+from pp_switching.core.equipment import Split, Switchgear
+from pp_switching.core.grid import Element, Floats, Grid, Ints, Solution
+from pp_switching.result import Result
 
 UNIT_BUSES = dict.fromkeys((*UNIT_TABLES, "asymmetric_load", "asymmetric_sgen", "svc", "ssc"), ("bus",)) | {
     "dcline": ("from_bus", "to_bus")
 }
 BUS_COLUMNS = BRANCH_BUSES | UNIT_BUSES
 """Where each table but that of switches names its buses."""
+EndNodes = dict[str, dict[str, Ints]]
+"""By table and column of buses, the node that each row is at after switching, or -1."""
 
 
 def read_switchgear(net: Net, network: Network, units: Injections) -> Switchgear:
@@ -78,3 +92,68 @@ def _other_units(net: Net, units: Injections) -> list[tuple[Element, int]]:
                     ((table, label) for label in net[table].index[idle].tolist()), buses, strict=True
                 )
     return others
+
+
+def end_nodes(net: Net, solution: Solution, result: Result) -> EndNodes:
+    bus_node = np.append(solution.grid.bus_node, -1)
+    nodes = {
+        table: {column: bus_node[net.bus.index.get_indexer(net[table].get(column, []))] for column in columns}
+        for table, columns in BUS_COLUMNS.items()
+        if table in net
+    }
+    for node, split in enumerate(result.splits, solution.grid.node_count - len(result.splits)):
+        for table, label in () if split.opened else split.moved:
+            for column, end_nodes in nodes.get(table, {}).items():
+                if net[table].at[label, column] == split.bus:
+                    end_nodes[net[table].index.get_loc(label)] = node
+    charging, trafo_ends = read_charging(net), np.array([nodes["trafo"]["hv_bus"], nodes["trafo"]["lv_bus"]])
+    nodes["ward"]["bus"][charging.ward] = trafo_ends[charging.side, charging.trafo]
+    return nodes
+
+
+def busbar_columns(nodes: EndNodes, grid: Grid, result: Result) -> dict[str, dict[str, Ints]]:
+    """By table: 1 or 2 in a station that is split, else 0. The column is `from_busbar` for `from_bus`."""
+    number = np.zeros(grid.node_count + 1, dtype=int)
+    number[_busbar_nodes(result)] = [1, 2]
+    return {
+        table: {f"{column}bar": number[end_nodes] for column, end_nodes in columns.items()}
+        for table, columns in (nodes | {"bus": {"bus": grid.bus_node}}).items()
+    }
+
+
+def busbar_table(solution: Solution, result: Result, drawn: Mapping[str, Floats]) -> pd.DataFrame:
+    """`drawn` has, by node, ``p_mw`` and in AC ``q_mvar``."""
+    nodes = _busbar_nodes(result).ravel()
+    ac = solution.ac
+    return pd.DataFrame(
+        {
+            "bus": np.repeat(np.array([split.bus for split in result.splits], dtype=np.int64), 2),
+            "busbar": np.tile(np.array([1, 2], dtype=np.int64), len(result.splits)),
+            "va_degree": np.rad2deg(solution.angle[0, nodes]),
+            "lam_p": solution.lmp[0, nodes],
+        }
+        | {name: power[nodes] for name, power in drawn.items()}
+        | ({} if ac is None else {"vm_pu": ac.voltage[0, nodes], "lam_q": ac.reactive_lmp[0, nodes]})
+    )
+
+
+def _busbar_nodes(result: Result) -> Ints:
+    """(splits, 2)"""
+    if not result.splits:
+        return np.zeros((0, 2), dtype=int)
+    return np.column_stack([result.data[f"busbar_{name}"].to_numpy() for name in ("origin", "node")])
+
+
+def stored_splits(net: Net, grid: Grid) -> list[Split]:
+    """Those in the net's result tables. `moved` includes what is out of service."""
+    if not len(net.get("res_busbar", ())):
+        return []
+    moved: dict[int, list[Element]] = {}
+    for table, columns in BUS_COLUMNS.items():
+        for column in columns if f"res_{table}" in net else ():
+            second = net[f"res_{table}"].index[numbers(net, f"res_{table}", f"{column}bar", 0.0) == 2]
+            for label in second.intersection(net[table].index).tolist():
+                node = grid.bus_node[grid.buses.get_indexer([net[table].at[label, column]])[0]]
+                moved.setdefault(node, []).append((table, label))
+    buses = [bus for bus in net.res_busbar["bus"].unique().tolist() if bus in grid.buses]
+    return [Split(bus, moved.get(grid.bus_node[grid.buses.get_loc(bus)], [])) for bus in buses]

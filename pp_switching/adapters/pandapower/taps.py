@@ -7,11 +7,9 @@ import numpy as np
 from pandapower.control.controller.trafo_control import TrafoController
 from pandapower.pypower.idx_brch import BR_X, SHIFT, TAP
 
-from pp_switching.adapters.pandapower.case import build_case
-from pp_switching.adapters.pandapower.checks import BRANCH_BUSES
+from pp_switching.adapters.pandapower.case import CHARACTERISTICS, build_case
+from pp_switching.adapters.pandapower.inputs import BRANCH_BUSES, Net, flags, labels, listing, numbers
 from pp_switching.adapters.pandapower.network import WINDINGS
-from pp_switching.adapters.pandapower.tables import Net, flags, labels, listing, numbers
-from pp_switching.adapters.pandapower.transformers import CHARACTERISTICS
 from pp_switching.core.equipment import Shifter
 from pp_switching.core.grid import Element, Flags, Floats, Grid, element_id
 from pp_switching.core.options import Options
@@ -111,10 +109,10 @@ def _shifters(
     valid[0] = True
     alone = copy.copy(net)
     dict.update(alone, {other: net[other].iloc[:0] for other in BRANCH_BUSES})
-    own = net[table].iloc[rows]
+    trafos = net[table].iloc[rows]
     converted = []
     for position in np.where(valid, positions, standing):
-        alone[table] = own.assign(**{f"{changer}_pos": position})
+        alone[table] = trafos.assign(**{f"{changer}_pos": position})
         converted.append(_convert(alone, table))
     shift, susceptance = np.stack(converted, axis=1)
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from pp_switching.adapters.pandapower.charging import is_charging
 from pp_switching.adapters.pandapower.injections import GENERATOR_TABLES
+from pp_switching.adapters.pandapower.inputs import Net, flags, numbers
 from pp_switching.adapters.pandapower.network import PLACEHOLDER_RATING
-from pp_switching.adapters.pandapower.tables import Net, flags, numbers
 from pp_switching.core.grid import Element, element_id
 from pp_switching.errors import InputError
 from pp_switching.migrations import is_from_matpower, tables_to_digest

@@ -8,7 +8,8 @@ from pp_switching.adapters.pypsa import summary
 from pp_switching.adapters.pypsa.ac.checks import check_for_ac, refuse_integers
 from pp_switching.adapters.pypsa.ac.network import read_ac_network
 from pp_switching.adapters.pypsa.axes import Axes, select_snapshots
-from pp_switching.adapters.pypsa.changes import Changes
+from pp_switching.adapters.pypsa.busbars import read_switchgear, refuse_altered_ports
+from pp_switching.adapters.pypsa.changes import Changes, release_set_points
 from pp_switching.adapters.pypsa.checks import check_network
 from pp_switching.adapters.pypsa.decisions import unit_decisions
 from pp_switching.adapters.pypsa.model import build_dispatch, refuse_special_sets
@@ -21,11 +22,9 @@ from pp_switching.adapters.pypsa.passive import (
     snapshot_weights,
     take_out_dead_branches,
 )
+from pp_switching.adapters.pypsa.results import result_tables, stage_static_results, stage_tables
 from pp_switching.adapters.pypsa.schedule import keep_only_power, read_schedule, take_set_points
-from pp_switching.adapters.pypsa.set_points import release_set_points
 from pp_switching.adapters.pypsa.shifters import define_shifts, take_ranges
-from pp_switching.adapters.pypsa.stations import read_switchgear, refuse_altered_ports
-from pp_switching.adapters.pypsa.tables import result_tables, stage_static_results, stage_tables
 from pp_switching.adapters.pypsa.units import UnitIndex, read_units
 from pp_switching.core.ac import AcNetwork, in_ac
 from pp_switching.core.equipment import Shifter, Switchgear

@@ -10,7 +10,7 @@ from pypsa import Network
 from pp_switching.adapters.pypsa.ac.applying import stage_ac_set_points
 from pp_switching.adapters.pypsa.axes import Axes
 from pp_switching.adapters.pypsa.busbars import capacity_caveats, set_busbars, stage_busbars
-from pp_switching.adapters.pypsa.changes import Changes
+from pp_switching.adapters.pypsa.changes import Changes, stage_series, stage_set_points
 from pp_switching.adapters.pypsa.decisions import Decisions, foreign
 from pp_switching.adapters.pypsa.model import demand_injection
 from pp_switching.adapters.pypsa.network import (
@@ -24,7 +24,6 @@ from pp_switching.adapters.pypsa.network import (
     port_columns,
 )
 from pp_switching.adapters.pypsa.passive import has_no_admittance, per_unit
-from pp_switching.adapters.pypsa.set_points import stage_series, stage_set_points
 from pp_switching.core.grid import Flags, Floats
 from pp_switching.errors import InputError, warn
 from pp_switching.result import Result

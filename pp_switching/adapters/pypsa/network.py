@@ -4,6 +4,7 @@ import copy
 import re
 from collections.abc import Iterable
 
+import pandas as pd
 import pypsa
 from pypsa import Network
 
@@ -25,6 +26,7 @@ RAMP_LIMITS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_
 VERSION = tuple(int(part) for part in re.findall(r"\d+", pypsa.__version__)[:2])
 
 _LISTED = 5
+DERIVED = {"Line": "carrier", "Link": "carrier", "Store": "carrier", "Transformer": "s_nom"}
 
 
 def copy_network(net: Network) -> Network:
@@ -62,3 +64,16 @@ def listing(component: str, names: Iterable[object]) -> str:
     names = list(names)
     rest = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
     return f"{component} {', '.join(repr(str(name)) for name in names[:_LISTED])}{rest}"
+
+
+def static_table(net: Network, component: str, derived: bool) -> pd.DataFrame:
+    """Unless `derived`, with blanks for what a run would fill in, so that it is the same before and after."""
+    static = net.c[component].static
+    if derived or component not in DERIVED:
+        return static
+    if component == "Transformer":
+        return static.assign(s_nom=static["s_nom"].where(static["type"] == "", 0.0))
+    carriers = net.c["Bus"].static["carrier"]
+    by_bus = dict(zip(carriers.index.get_level_values(-1), carriers, strict=True))
+    of_bus = static["bus" if component == "Store" else "bus0"].map(by_bus)
+    return static.assign(carrier=static["carrier"].where(static["carrier"] != of_bus, ""))

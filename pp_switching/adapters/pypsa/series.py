@@ -1,6 +1,6 @@
-"""A network as the timeline of a long run. See `pp_switching.adapters.timeline`."""
+"""A network as a `Timeline`: what ties its snapshots together, and how they are cut into windows."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,16 +10,22 @@ from linopy.constants import FACTOR_DIM, TERM_DIM
 from pypsa import Network
 
 from pp_switching.adapters.pypsa.axes import Axes, select_snapshots
-from pp_switching.adapters.pypsa.coupling import check_independent, check_windows
-from pp_switching.adapters.pypsa.derived import static_table
 from pp_switching.adapters.pypsa.initial_conditions import carry_over
-from pp_switching.adapters.pypsa.network import COMMITTABLE, copy_network, output_series
+from pp_switching.adapters.pypsa.network import (
+    CAPACITY,
+    COMMITTABLE,
+    RAMP_LIMITS,
+    copy_network,
+    listing,
+    output_series,
+    static_table,
+)
 from pp_switching.adapters.pypsa.passive import snapshot_weights
-from pp_switching.adapters.pypsa.tables import OCCASIONAL
+from pp_switching.adapters.pypsa.results import OCCASIONAL
 from pp_switching.adapters.timeline import InitialConditions
-from pp_switching.core.grid import STEP, Element, Floats
+from pp_switching.core.grid import STEP, Element, Flags, Floats
 from pp_switching.core.options import Options
-from pp_switching.errors import InputError
+from pp_switching.errors import InputError, warn
 from pp_switching.result import Result
 
 _CARRIED = dict.fromkeys(COMMITTABLE, ("up_time_before", "down_time_before", "p_init")) | {
@@ -29,6 +35,7 @@ _CARRIED = dict.fromkeys(COMMITTABLE, ("up_time_before", "down_time_before", "p_
 _OWN_RESULTS = {"status", "congestion_rent", "flowgate_price", "admittance_price"}
 _OWN_RESULTS |= {"revenue", "cost", "rent", "payment", *OCCASIONAL}
 _WITHOUT_EFFECT = ("SubNetwork", "Shape")
+_CYCLIC = {"StorageUnit": "cyclic_state_of_charge", "Store": "e_cyclic"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,3 +191,86 @@ def _put(net: Network, section: Section) -> None:
             )
     for (name, attribute), table in section.series.items():
         net.c[name].dynamic[attribute] = table
+
+
+def check_windows(axes: Axes, window: int | None, rolling: bool) -> None:
+    """For a run of more than one window."""
+    if extendable := "; ".join(_extendable(axes)):
+        raise InputError(
+            f"{extendable}: each window would choose and pay for a capacity of its own. Fix the capacities, "
+            "for instance with n.optimize.fix_optimal_capacities(), or solve all snapshots with run_ots."
+        )
+    carried, sums = "; ".join(_carried_over(axes)), "; ".join(_over_the_horizon(axes))
+    if window is None and (carried or sums):
+        raise InputError(
+            f"The snapshots depend on each other through {'; '.join(filter(None, (carried, sums)))}. "
+            "Pass window= and rolling=True for a rolling horizon, window= alone for windows that each start "
+            "from the network's initial conditions, or solve all snapshots with run_ots."
+        )
+    if carried and not rolling:
+        warn(
+            f"{carried}: each window starts from the network's initial conditions, not from the window "
+            "before. Pass rolling=True to carry them over."
+        )
+    if sums:
+        warn(
+            f"{sums}: the limit holds in full in each window, not over the whole run. "
+            "Scale the limit down to the length of one window."
+        )
+    for component, flag in _CYCLIC.items() if rolling else ():
+        for names in _named(axes, component, axes.static(component, flag).astype(bool)):
+            warn(
+                f"{names}: it is cyclic only in the first window, so that window chooses the level to start "
+                f"from. To set that level yourself, make {flag} False."
+            )
+
+
+def check_independent(axes: Axes) -> None:
+    """For ``power_flow="ac"``, which solves each snapshot of each scenario by itself."""
+    if axes.size > 1 and (extendable := "; ".join(_extendable(axes))):
+        raise InputError(
+            f'{extendable}: one capacity serves all snapshots and scenarios, and power_flow="ac" solves each '
+            "by itself. Fix the capacities, for instance with n.optimize.fix_optimal_capacities()."
+        )
+    if len(axes.snapshots) > 1 and (ties := "; ".join([*_carried_over(axes), *_over_the_horizon(axes)])):
+        raise InputError(
+            f'The snapshots depend on each other through {ties}, and power_flow="ac" solves each by itself. '
+            "Choose one with snapshots=, or solve them in turn with run_series(window=1, rolling=True)."
+        )
+
+
+def _named(axes: Axes, component: str, chosen: Flags | np.bool_ | bool, reason: str = "") -> Iterator[str]:
+    if (active := axes.static(component, "active").astype(bool) & chosen).any():
+        yield listing(component, axes.names(component)[active]) + (f" ({reason})" if reason else "")
+
+
+def _extendable(axes: Axes) -> Iterator[str]:
+    for component, nominal in CAPACITY.items():
+        yield from _named(axes, component, axes.static(component, f"{nominal}_extendable") > 0, "extendable")
+
+
+def _carried_over(axes: Axes) -> Iterator[str]:
+    for component in _CYCLIC:
+        yield from _named(axes, component, True)
+    for component in COMMITTABLE:
+        static = axes.net.c[component].static
+        times = [axes.series(component, name) > 1 for name in ("min_up_time", "min_down_time")]
+        costs = [axes.series(component, name) != 0 for name in ("start_up_cost", "shut_down_cost")]
+        remembers = np.any([*times, *costs], axis=(0, 1)) & (axes.static(component, "committable") > 0)
+        yield from _named(axes, component, remembers, "commitment")
+        # A limit of 1 on a start-up or a shut-down is none.
+        limits = [axes.series(component, name) for name in RAMP_LIMITS]
+        ramps = ~np.isnan(limits[0]) | ~np.isnan(limits[1]) | (limits[2] < 1) | (limits[3] < 1)
+        yield from _named(axes, component, ramps.any(axis=0), "ramp limit")
+        for attribute in static.filter(regex=r"^delay\d*$"):
+            yield from _named(axes, component, (axes.series(component, attribute) > 0).any(axis=0), "delay")
+
+
+def _over_the_horizon(axes: Axes) -> Iterator[str]:
+    if len(names := axes.names("GlobalConstraint")):
+        yield listing("GlobalConstraint", names)
+    sums = [axes.series("Generator", name) for name in ("e_sum_min", "e_sum_max")]
+    yield from _named(axes, "Generator", np.isfinite(sums).any(axis=(0, 1)), "energy sum")
+    for component in CAPACITY:
+        if "maintainable" in axes.net.c[component].static:
+            yield from _named(axes, component, axes.static(component, "maintainable") > 0, "maintenance")

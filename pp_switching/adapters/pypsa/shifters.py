@@ -8,10 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from pp_switching.adapters.pypsa.axes import Axes
-from pp_switching.adapters.pypsa.changes import Changes
+from pp_switching.adapters.pypsa.changes import Changes, stage_series
 from pp_switching.adapters.pypsa.checks import refuse
 from pp_switching.adapters.pypsa.network import listing
-from pp_switching.adapters.pypsa.set_points import stage_series
 from pp_switching.core.equipment import Shifter
 from pp_switching.core.grid import STEP, Dispatch, Element, Flags, Floats, Grid, element_id
 from pp_switching.core.options import Options

@@ -5,8 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from pypsa import Network
 
-from pp_switching.adapters.pypsa.derived import static_table
-from pp_switching.adapters.pypsa.network import BRANCHES
+from pp_switching.adapters.pypsa.network import BRANCHES, static_table
 from pp_switching.core.grid import Element, element_id
 from pp_switching.errors import InputError
 

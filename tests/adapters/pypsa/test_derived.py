@@ -9,7 +9,7 @@ from pp_switching import studies
 pytest.importorskip("pypsa")
 
 from pp_switching.adapters.pypsa import series, variants
-from pp_switching.adapters.pypsa.derived import static_table
+from pp_switching.adapters.pypsa.network import static_table
 
 STORING = {
     "study": lambda net, path: studies.sweep(net, [1], checkpoint=path / "study.nc").result("J=1"),

@@ -10,7 +10,7 @@ import pandapower as pp
 import pandas as pd
 
 from pp_switching.adapters.files.columns import respelt
-from pp_switching.adapters.files.pandapower.tables import (
+from pp_switching.adapters.files.pandapower.saved_tables import (
     BASES,
     base_value,
     dtype_of,

@@ -1,4 +1,4 @@
-"""A PyPSA CSV folder, which PyPSA reads from a tidied copy.
+"""A PyPSA CSV folder: read by PyPSA from a tidied copy, and written so that no text is a formula.
 
 PyPSA reads a table with semicolons, retyped headings or "FALSCH" for False without complaint, and fills in
 defaults for all that it did not recognise. It also reads the name 007 as 7, and NA as no name.
@@ -16,22 +16,39 @@ from typing import Any
 import pandas as pd
 
 from pp_switching.adapters.files.columns import TRUTH, letters, look_alike, respelt
-from pp_switching.adapters.files.delimited import Rows, heading_key, is_missing, read_rows, tidy_text
-from pp_switching.adapters.files.pypsa import snapshots
-from pp_switching.adapters.files.pypsa.columns import (
-    REDISPATCH,
-    attributes,
-    warn_of_unused_columns,
-    warn_of_unused_series,
+from pp_switching.adapters.files.delimited import (
+    Rows,
+    heading_key,
+    is_missing,
+    is_total,
+    number,
+    read_rows,
+    tidy_text,
 )
-from pp_switching.adapters.files.pypsa.notes import NOTES, Notes, from_text, parts, restore_gaps
-from pp_switching.adapters.files.pypsa.tables import (
+from pp_switching.adapters.files.pypsa.notes import (
+    NOTES,
+    Notes,
+    default_series,
+    from_text,
+    notes_on,
+    parts,
+    restore_gaps,
+)
+from pp_switching.adapters.files.pypsa.tidying import (
     PLAIN_CSV,
+    REDISPATCH,
+    SNAPSHOT_COLUMNS,
+    attributes,
+    relabel,
     series_rows,
+    set_labels_aside,
     table_rows,
     tidy_series,
+    tidy_snapshots,
     tidy_table,
     warn_of_defaults,
+    warn_of_unused_columns,
+    warn_of_unused_series,
 )
 from pp_switching.adapters.files.source import read_text
 from pp_switching.errors import InputError, warn
@@ -41,6 +58,8 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods", "")
 _REFERENCE = re.compile(r"bus\d*|type")
 _MARK = "\ue000"  # of Unicode's private range; it keeps pandas from taking a text for something else
 _NOT_TEXT = re.compile(rf"[-+]?(\.?\d.*|inf(inity)?|nan)|true|false|<na>|#n/?a.*|{_MARK}.*", re.I | re.S)
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]|#\s")  # and what would be taken for a comment
+_NEEDS_QUOTES = re.compile(r'[,;|\t"\n\r]|^\s')
 
 
 def import_folder(network: Any, source: Path, encoding: str | None) -> None:
@@ -135,13 +154,13 @@ class _TidyFolder:
 
     def _frame(self, file: Path, table: str) -> None:
         """The network's name and settings, its snapshots or its periods."""
-        types = snapshots.COLUMNS if table in _AXES else {}
+        types = SNAPSHOT_COLUMNS if table in _AXES else {}
         rows = table_rows(read_rows(file, self.encoding), types, self.notes.texts)
         tidy_table(rows, types)
         if table == "snapshots":
-            snapshots.tidy_snapshots(rows, self.notes.snapshots_are_text)
+            tidy_snapshots(rows, self.notes.snapshots_are_text)
             self.snapshots = rows
-            rows, self.labels = snapshots.set_labels_aside(rows, self.notes.snapshots_are_text)
+            rows, self.labels = set_labels_aside(rows, self.notes.snapshots_are_text)
         elif table == "network" and len(rows.cells) != 2 and not any(rows.column(0)[:1]):
             # PyPSA reads only the first row, so later ones do no harm if that one names the network.
             raise InputError(f"{file} has {len(rows.cells) - 1} rows under its headings. Give it one.")
@@ -241,7 +260,7 @@ class _TidyFolder:
         """Give the network what PyPSA was not trusted with."""
         network.name = self._text(network.name)
         if self.labels is not None:
-            snapshots.relabel(network, self.labels.map(self._text))
+            relabel(network, self.labels.map(self._text))
         for part in parts(network):
             static = part.static
             for name, column in static.items():
@@ -260,3 +279,70 @@ class _TidyFolder:
         if isinstance(labels, pd.MultiIndex):
             return labels.set_levels(self._texts(labels.levels[0]), level=0)
         return pd.Index([self._text(label) for label in labels], labels.dtype, name=labels.name)
+
+
+def write_folder(network: Any, folder: Path) -> None:
+    notes = notes_on(network)
+    folder.mkdir()
+    texts = set(_texts(network))
+    written = _spellings(texts)
+    network.export_to_csv_folder(folder, encoding="utf-8")
+    for table, name, frame in default_series(network):
+        frame.reset_index(drop=True).to_csv(folder / f"{table}-{name}.csv", encoding="utf-8")
+    names = {part.list_name: set(part.static.index) for part in parts(network)}
+    is_plain = not any(_NEEDS_QUOTES.search(text) or written[text] != text for text in texts)
+    for file in folder.glob("*.csv"):
+        table, _, series = file.stem.partition("-")
+        owners = names[table] if series and not series.endswith("-pw") else None
+        if not is_plain or (owners and not owners.issuperset(_read(file, 1).iloc[0, 1:])):
+            _rewrite(file, written, owners)
+    notes.texts = {
+        tidy_text(cell): text for text, cell in written.items() if tidy_text(cell) != text or is_total(text)
+    }
+    (folder / f"{NOTES}.json").write_text(notes.to_json(), encoding="utf-8")
+
+
+def _texts(network: Any) -> Iterable[str]:
+    frames = [network.snapshot_weightings.reset_index(), pd.DataFrame({"name": [network.name]})]
+    frames += [part.static.reset_index(allow_duplicates=True) for part in parts(network)]
+    frames += [frame for part in parts(network) for frame in part.dynamic.values()]
+    for frame in frames:
+        yield from map(str, frame.columns)
+        for _, column in frame.items():
+            if column.dtype.kind == "O":
+                yield from (cell for cell in column if isinstance(cell, str))
+
+
+def _spellings(texts: set[str]) -> dict[str, str]:
+    """What to write for each text: never a formula, and unlike every other once its cell is trimmed."""
+    written = {text: text for text in texts if text == tidy_text(text) and not _is_formula(text)}
+    taken = {"", *written}
+    for text in sorted(texts - set(written)):
+        cell = f"'{tidy_text(text)}" if _is_formula(text) or _is_formula(tidy_text(text)) else text
+        while tidy_text(cell) in taken:
+            cell = f"'{tidy_text(cell)}"
+        written[text] = cell
+        taken.add(tidy_text(cell))
+    return written
+
+
+def _is_formula(text: str) -> bool:
+    return bool(_FORMULA.match(text)) and not (text[-1].isdigit() and number(text, ".") is not None)
+
+
+def _read(file: Path, rows: int | None = None) -> pd.DataFrame:
+    return pd.read_csv(file, header=None, dtype=str, na_filter=False, nrows=rows, skip_blank_lines=False)
+
+
+def _rewrite(file: Path, written: dict[str, str], owners: set[str] | None) -> None:
+    cells = _read(file)
+    if owners is not None:  # a series may have outlived its component
+        cells = cells[[at for at, heading in cells.iloc[0].items() if not at or heading in owners]]
+    with file.open("w", encoding="utf-8", newline="") as output:
+        for row in cells.itertuples(index=False):
+            output.write(",".join(_quoted(written.get(cell, cell)) for cell in row) + "\n")
+
+
+def _quoted(cell: str) -> str:
+    """Also around semicolons and tabs, at which a spreadsheet may split the cell."""
+    return '"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.adapters.files.pypsa.columns import warn_of_unused_columns, warn_of_unused_series
 from pp_switching.adapters.files.pypsa.notes import (
     NOTES,
     Notes,
@@ -20,6 +19,7 @@ from pp_switching.adapters.files.pypsa.notes import (
     parts,
     restore_gaps,
 )
+from pp_switching.adapters.files.pypsa.tidying import warn_of_unused_columns, warn_of_unused_series
 
 # PyPSA would take a column of such a name for a series, a curve or the index.
 _RESERVED = re.compile(r"t_.*|pw_.*|i")

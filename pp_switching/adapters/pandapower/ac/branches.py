@@ -6,11 +6,10 @@ import numpy as np
 from pandapower.pypower import idx_brch as column
 from pandapower.pypower.idx_bus import BASE_KV
 
-from pp_switching.adapters.pandapower.case import Case
+from pp_switching.adapters.pandapower.case import SIDES, Case
 from pp_switching.adapters.pandapower.charging import Charging, read_charging
+from pp_switching.adapters.pandapower.inputs import Net, bus_positions, finite, numbers
 from pp_switching.adapters.pandapower.network import WINDINGS, Network, branch_elements
-from pp_switching.adapters.pandapower.tables import Net, bus_positions, finite, numbers
-from pp_switching.adapters.pandapower.transformers import SIDES
 from pp_switching.core.grid import Complexes, Element, Flags, Floats, Ints, element_id
 from pp_switching.errors import InputError
 

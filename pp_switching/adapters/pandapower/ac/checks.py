@@ -6,8 +6,8 @@ from pp_switching.adapters.pandapower.ac.branches import fed_ends
 from pp_switching.adapters.pandapower.ac.ports import port_groups
 from pp_switching.adapters.pandapower.charging import ward_states
 from pp_switching.adapters.pandapower.injections import Injections
+from pp_switching.adapters.pandapower.inputs import Net, bus_positions, flags, listing, numbers, refuse
 from pp_switching.adapters.pandapower.network import Network
-from pp_switching.adapters.pandapower.tables import Net, bus_positions, flags, listing, numbers, refuse
 from pp_switching.core.grid import Flags
 from pp_switching.core.objective import Objective
 from pp_switching.errors import InputError, warn

@@ -6,8 +6,8 @@ from pp_switching.adapters.pandapower.ac import branches as ac_branches
 from pp_switching.adapters.pandapower.ac import ports as ac_ports
 from pp_switching.adapters.pandapower.ac.voltages import bus_voltages, port_voltages
 from pp_switching.adapters.pandapower.injections import Injections
+from pp_switching.adapters.pandapower.inputs import Net
 from pp_switching.adapters.pandapower.network import Network
-from pp_switching.adapters.pandapower.tables import Net
 from pp_switching.core.ac import AcNetwork
 from pp_switching.core.grid import Floats
 from pp_switching.core.objective import Objective

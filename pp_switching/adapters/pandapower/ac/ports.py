@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_switching.adapters.pandapower.checks import UNIT_TABLES
 from pp_switching.adapters.pandapower.costs import cost_rows
 from pp_switching.adapters.pandapower.injections import (
     GENERATOR_TABLES,
@@ -14,7 +13,7 @@ from pp_switching.adapters.pandapower.injections import (
     is_controllable,
     shunt_power,
 )
-from pp_switching.adapters.pandapower.tables import Net, finite, flags, listing, numbers, refuse
+from pp_switching.adapters.pandapower.inputs import UNIT_TABLES, Net, finite, flags, listing, numbers, refuse
 from pp_switching.core.grid import Complexes, Flags, Floats, Ints, element_id
 from pp_switching.errors import InputError
 

@@ -5,12 +5,11 @@ from pandapower.pypower.idx_brch import PF, PT, QF, QT
 
 from pp_switching.adapters.pandapower.ac.branches import charging_rows, pi_models, stub_ends
 from pp_switching.adapters.pandapower.ac.ports import port_groups
-from pp_switching.adapters.pandapower.busbar_results import EndNodes
 from pp_switching.adapters.pandapower.charging import read_charging, ward_states
-from pp_switching.adapters.pandapower.checks import UNIT_TABLES
 from pp_switching.adapters.pandapower.injections import GENERATOR_TABLES, Injections
+from pp_switching.adapters.pandapower.inputs import UNIT_TABLES, Net, numbers
 from pp_switching.adapters.pandapower.network import Network
-from pp_switching.adapters.pandapower.tables import Net, numbers
+from pp_switching.adapters.pandapower.switchgear import EndNodes
 from pp_switching.core.grid import AcState, Complexes, Floats, Ints, Solution
 
 

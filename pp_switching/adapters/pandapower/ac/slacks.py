@@ -6,9 +6,7 @@ import numpy as np
 import pandapower
 
 from pp_switching.adapters.pandapower.charging import follow_trafos
-from pp_switching.adapters.pandapower.checks import refusing_faults
-from pp_switching.adapters.pandapower.runs import copy_network
-from pp_switching.adapters.pandapower.tables import Net
+from pp_switching.adapters.pandapower.inputs import Net, copy_network, refusing_faults
 from pp_switching.core.grid import Grid, element_id
 from pp_switching.core.schedule import Schedule
 from pp_switching.errors import InputError

@@ -4,7 +4,7 @@ import numpy as np
 
 from pp_switching.adapters.pandapower.ac.ports import VOLTAGE_HOLDERS, is_pinned, port_groups
 from pp_switching.adapters.pandapower.injections import Injections
-from pp_switching.adapters.pandapower.tables import Net, finite, listing, numbers, refuse
+from pp_switching.adapters.pandapower.inputs import Net, finite, listing, numbers, refuse
 from pp_switching.core.ac import ASSUMED_VOLTAGE
 from pp_switching.core.grid import Floats, Grid, Ints, element_id
 from pp_switching.errors import InputError

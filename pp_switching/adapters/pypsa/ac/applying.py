@@ -7,11 +7,10 @@ from pypsa import Network
 from pp_switching.adapters.pypsa.ac.tables import reactive_power
 from pp_switching.adapters.pypsa.axes import Axes
 from pp_switching.adapters.pypsa.busbars import set_busbars
-from pp_switching.adapters.pypsa.changes import Changes
+from pp_switching.adapters.pypsa.changes import Changes, stage_series
 from pp_switching.adapters.pypsa.decisions import Decisions
 from pp_switching.adapters.pypsa.network import BRANCHES, REACTIVE, copy_network, listing
 from pp_switching.adapters.pypsa.passive import slack_buses
-from pp_switching.adapters.pypsa.set_points import stage_series
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.network.graph import Graph
 from pp_switching.result import Result

@@ -6,10 +6,10 @@ from linopy import Model
 
 from pp_switching.adapters.pypsa.axes import Axes, is_per_element
 from pp_switching.adapters.pypsa.checks import refuse
-from pp_switching.adapters.pypsa.coupling import check_independent
 from pp_switching.adapters.pypsa.network import BRANCHES, CAPACITY, COMMITTABLE, listing
 from pp_switching.adapters.pypsa.passive import Branches, has_no_admittance
 from pp_switching.adapters.pypsa.schedule import has_indirect_ports
+from pp_switching.adapters.pypsa.series import check_independent
 from pp_switching.core.objective import Objective
 from pp_switching.errors import InputError
 from pp_switching.network.graph import Graph

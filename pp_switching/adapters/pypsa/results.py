@@ -13,11 +13,11 @@ from pp_switching.adapters.pypsa.axes import Axes, is_per_element
 from pp_switching.adapters.pypsa.busbars import BUSBAR_TABLES
 from pp_switching.adapters.pypsa.changes import Changes, with_rows
 from pp_switching.adapters.pypsa.decisions import Decisions
-from pp_switching.adapters.pypsa.derived import DERIVED
 from pp_switching.adapters.pypsa.network import (
     BRANCHES,
     CAPACITY,
     DEMANDS,
+    DERIVED,
     DISPATCHED,
     output_series,
 )
