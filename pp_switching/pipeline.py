@@ -40,7 +40,7 @@ from pp_switching.results.fallback import Fallback
 from pp_switching.runtime.supervise import first_interrupt_stops, supervised
 from pp_switching.runtime.threads import Caller, lasting_thread, one_blas_thread
 from pp_switching.solve.ac_driver import AcDriver
-from pp_switching.solve.driver import Driver
+from pp_switching.solve.dc_driver import DcDriver
 from pp_switching.solve.warm_start import WarmStart
 
 
@@ -226,7 +226,7 @@ def _solve(
         ac = AcDriver(problem, posed.declared.slack_ports, options, clock, searching)
         in_ac = partial(ac.solve, starts, frontier) if topology is None else partial(ac.evaluate, topology)
         return price_ac(posed, ac, supervised(in_ac, ac.found, clock, searching, options.progress))
-    dc = Driver(problem, options, clock, searching, None if chunk is None else chunk.warm)
+    dc = DcDriver(problem, options, clock, searching, None if chunk is None else chunk.warm)
     job = (
         partial(dc.solve, starts, frontier)
         if topology is None

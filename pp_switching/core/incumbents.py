@@ -86,11 +86,13 @@ class Incumbents(Generic[E]):
             return True
         return self.objective - self.bound <= max(gap * abs(self.objective), 10 * self.noise)
 
-    def least_with(self, count: int) -> float:
-        """The best objective with at most so many actions."""
-        return min(
-            (known.objective for own, known in list(self.by_count.items()) if own <= count), default=math.inf
-        )
+    def best_with(self, actions: int) -> Candidate | None:
+        """The best with at most so many actions."""
+        known = [found for count, found in list(self.by_count.items()) if count <= actions]
+        return min(known, key=lambda found: found.objective, default=None)
+
+    def least_with(self, actions: int) -> float:
+        return math.inf if (best := self.best_with(actions)) is None else best.objective
 
     def offer(self, new: E | None) -> None:
         """Takes an evaluation with whole integers and no split island, if the budget and rules admit it."""

@@ -41,7 +41,7 @@ from pp_switching.opf.monitoring import after_contingencies, is_flow_range
 from pp_switching.opf.optimum import Optimum
 from pp_switching.result import Result
 from pp_switching.solve.ac_driver import AcDriver
-from pp_switching.solve.driver import Driver
+from pp_switching.solve.dc_driver import DcDriver
 
 __all__ = ["Result"]
 
@@ -62,7 +62,7 @@ class Posed:
     brief: bool = False  # leaves out the settlement and the tables of the stats, which a series does not keep
 
 
-def price(posed: Posed, driver: Driver, optimum: Optimum) -> Priced:
+def price(posed: Posed, driver: DcDriver, optimum: Optimum) -> Priced:
     """``LMP = dual of the nodal balance / weight of the snapshot``; a flowgate price is a rating's dual."""
     problem, matrices, adapter = (
         driver.opf.for_topology(optimum.topology).problem,
@@ -153,7 +153,7 @@ def price_ac(posed: Posed, driver: AcDriver, optimum: AcOptimum) -> Priced:
 
 
 def _result(
-    posed: Posed, driver: Driver | AcDriver, optimum: Evaluation, data: xr.Dataset, taps: list[TapSetting]
+    posed: Posed, driver: DcDriver | AcDriver, optimum: Evaluation, data: xr.Dataset, taps: list[TapSetting]
 ) -> Result:
     objective, found = optimum.objective, driver.found
     bound = objective if objective - found.bound <= 10 * found.noise else found.bound
@@ -205,7 +205,7 @@ def _with_objective(
     )
 
 
-def _worst_limits(driver: Driver, optimum: Optimum) -> tuple[Floats, Floats, np.ndarray]:
+def _worst_limits(driver: DcDriver, optimum: Optimum) -> tuple[Floats, Floats, np.ndarray]:
     """(S, K) the flow nearest to its rating or furthest past it, that rating, and the contingency."""
     opf, flow = driver.opf.for_topology(optimum.topology), optimum.flow
     problem, limits = opf.problem, opf.problem.limits
@@ -232,7 +232,7 @@ def _with_worst_outages(data: xr.Dataset, flow: Floats, contingency: Ints) -> xr
     )
 
 
-def _worst_outages(driver: Driver, optimum: Optimum, contingencies: Contingencies) -> tuple[Floats, Ints]:
+def _worst_outages(driver: DcDriver, optimum: Optimum, contingencies: Contingencies) -> tuple[Floats, Ints]:
     """(S, K) each branch's largest flow after a contingency, and that contingency.
 
     `worst_flows` solves for all the worst outages at once, which suits only the few branches near a limit.
@@ -268,7 +268,7 @@ def _worst_ac_outages(optimum: AcOptimum, loading: Floats) -> tuple[Floats, Ints
     return worst, culprit
 
 
-def _frontier(driver: Driver | AcDriver, optimum: Evaluation) -> list[list[Any]]:
+def _frontier(driver: DcDriver | AcDriver, optimum: Evaluation) -> list[list[Any]]:
     """(Number of actions, cost, actions). Only `keep_savings` leaves some beyond the answer."""
     count, cuts = action_count(optimum.topology), driver.options.keep_savings is not None
     known = [
@@ -327,7 +327,7 @@ def _table(problem: Problem, candidates: list[Candidate], **more: list[float]) -
     return table
 
 
-def _candidate_tables(driver: Driver | AcDriver) -> dict[str, pd.DataFrame]:
+def _candidate_tables(driver: DcDriver | AcDriver) -> dict[str, pd.DataFrame]:
     problem, history = driver.opf.problem, driver.found.history
     bounds = [bound if math.isfinite(bound) else math.nan for _, bound in history]
     tables = {
@@ -339,7 +339,7 @@ def _candidate_tables(driver: Driver | AcDriver) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def _stats(driver: Driver | AcDriver) -> dict[str, Any]:
+def _stats(driver: DcDriver | AcDriver) -> dict[str, Any]:
     problem, solvers = driver.problem, driver.solvers
     program, free = problem.dispatch.program, problem.rules.free
     # A switchable branch has four big-M rows where a fixed one has the voltage law.

@@ -28,7 +28,7 @@ from pp_switching.result import Result
 from pp_switching.results.assembly import Posed, Priced, price, price_ac
 from pp_switching.runtime.threads import in_thread, one_blas_thread
 from pp_switching.solve.ac_driver import AcDriver
-from pp_switching.solve.driver import Driver
+from pp_switching.solve.dc_driver import DcDriver
 
 _UNMOVED = 1e-7  # degrees
 
@@ -117,7 +117,7 @@ class Pricer:
         clock = Clock(seconds if len(self.problem.dispatch.integers) else None)
         opf, rest = self._parted(topology)
         posed = replace(self.posed, problem=opf.problem)
-        driver = Driver(posed.problem, posed.options, clock, clock)
+        driver = DcDriver(posed.problem, posed.options, clock, clock)
         try:
             priced = price(posed, driver, in_thread(driver.evaluate, rest, False).result())
         except InfeasibleError:

@@ -1,4 +1,4 @@
-"""From a problem to its best topology in AC: the unswitched optimum, the bound and the search."""
+"""The steps of the driver in AC, where Ipopt dispatches a topology and a relaxation gives the bound."""
 
 import contextlib
 import math
@@ -11,46 +11,51 @@ import numpy as np
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Ints
-from pp_switching.core.incumbents import Candidate
+from pp_switching.core.incumbents import Candidate, Incumbents
 from pp_switching.core.options import Options
 from pp_switching.core.topology import UNSWITCHED, Topology, by_snapshot, joined
 from pp_switching.errors import InfeasibleError, NoSolutionError
+from pp_switching.formulation.ac_model import Scale
 from pp_switching.formulation.ac_snapshots import SplitGrid, ac_of
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.snapshot import one_snapshot, snapshot_of_columns
 from pp_switching.opf.ac.opf import AcOpf
 from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.ac.pool import Pool
-from pp_switching.opf.solvers import Solvers
 from pp_switching.proof.ac_relaxation import ac_bound
 from pp_switching.runtime.threads import core_count, in_thread
-from pp_switching.solve.ac_search import AcSearch, incumbents
-from pp_switching.solve.strategy import thread_count
+from pp_switching.search.greedy import trace_frontier
+from pp_switching.solve.ac_search import AcSearch
+from pp_switching.solve.driver import Driver, Undoing
+from pp_switching.solve.strategy import AC_SHARES, thread_count
 
-_BOUND_SHARE = 0.08  # of the time
+_BOUND_SHARE, _ENUMERATION = 0.08, 0.7  # of the time
 _FINISH_SHARE = 0.15  # at most
 _AFTER_INTERRUPT = 1.0  # seconds for undoing idle actions
 _POLL = 0.05  # seconds
 _LACKING = 1e-3  # MW or Mvar
 
 
-class AcDriver:
-    """One call, as `Driver` is in DC. `slack_ports` balance the islands after a contingency."""
+class AcDriver(Driver[AcOptimum]):
+    """`slack_ports` balance the islands after a contingency. A driver of one snapshot has a `whole`."""
+
+    _shares = AC_SHARES
 
     def __init__(
-        self, problem: Problem, slack_ports: Ints, options: Options, clock: Clock, searching: Clock
+        self,
+        problem: Problem,
+        slack_ports: Ints,
+        options: Options,
+        clock: Clock,
+        searching: Clock,
+        whole: "AcDriver | None" = None,
     ) -> None:
-        self.problem, self.options, self.clock, self.searching = problem, options, clock, searching
-        self._setup_seconds, self.solvers = clock.elapsed, Solvers(options)
-        self.opf = AcOpf(problem, slack_ports, Pool(thread_count(options, core_count())))
-        self.found = incumbents(problem, self.solvers, clock)
-        self.base: AcOptimum | None = None
-        self.steps: list[Candidate] = []
-        self._has_tried_unswitched, self._to_price = False, min(0.5 * self._setup_seconds, 1.5)
-
-    @property
-    def base_cost(self) -> float:
-        return math.nan if self.base is None else self.base.cost
+        super().__init__(problem, options, clock, searching)
+        pool = Pool(thread_count(options, core_count())) if whole is None else whole.opf.pool
+        self.opf: AcOpf = AcOpf(problem, slack_ports, pool)
+        self._whole, self._setup_seconds, self._has_tried_unswitched = whole or self, clock.elapsed, False
+        self._later: float = self._whole._to_price  # seconds that are needed after this driver's answer
+        self.solvers = self._whole.solvers
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
@@ -59,21 +64,8 @@ class AcDriver:
             yield
 
     def solve(self, starts: Sequence[Topology] = (), frontier: bool = True) -> AcOptimum:
-        """The best topology found, without idle actions. The `frontier` gets some time."""
         with self._running():
-            with self._bounding(self.problem):
-                self.base = _unswitched(self.opf, self._unmetered())
-                self.found.offer(self.base)
-            if self.found.best is None and self.found.bound == math.inf:
-                raise self._failure(UNSWITCHED)
-            if self.problem.connectivity.group_count > 1:
-                answer = self._per_snapshot(starts)
-            else:
-                search = AcSearch(self.opf, self.found, self.solvers, self.base)
-                answer = self._searched(search, starts, frontier)
-            if answer is None:
-                raise self._failure(UNSWITCHED)
-            return self._beside_a_fair_base(answer)
+            return self._beside_a_fair_base(super().solve(starts, frontier))
 
     def _beside_a_fair_base(self, answer: AcOptimum) -> AcOptimum:
         """A cheaper local optimum of the unswitched grid would else count as a saving of the actions."""
@@ -104,11 +96,11 @@ class AcDriver:
     def evaluate(self, topology: Topology) -> AcOptimum:
         """`dispatch` with a bound, or an error that gives the likely cause."""
         with self._running():
-            first, own = self.opf.problem, self.opf.split(topology).problem
-            statuses = own.rules.decisions.statuses(topology)
-            self.problem = own.only(statuses)
-            self.found = incumbents(self.problem, self.solvers, self.clock)
-            splitting = own.rules.decisions.charges[0] - first.rules.decisions.charges[0]
+            first, split = self.opf.problem, self.opf.split(topology).problem
+            statuses = split.rules.decisions.statuses(topology)
+            self.problem = split.only(statuses)
+            self.found = self._incumbents(self.problem)
+            splitting = split.rules.decisions.charges[0] - first.rules.decisions.charges[0]
             with self._bounding(first.only(statuses), splitting):
                 self.found.offer(optimum := self.dispatch(topology, lenient=True))
             if optimum is None:
@@ -134,61 +126,105 @@ class AcDriver:
         """Ends with the time or with Ctrl-C. What no result can skip does not end with `work_limit`."""
         return _Unmetered(whole=self.searching)
 
-    def _searched(
-        self, search: AcSearch, starts: Sequence[Topology], frontier: bool, later: float = 0.0
-    ) -> AcOptimum | None:
-        """Leaves the seconds that are needed `later`."""
-        later += self._to_price
-        most = _FINISH_SHARE * max(self.clock.seconds_left - later, 0.0)
+    def _incumbents(
+        self, problem: Problem, whole: Incumbents[AcOptimum] | None = None
+    ) -> Incumbents[AcOptimum]:
+        # Ipopt is less exact than the simplex method, and the linearised contingencies are less exact still.
+        size = Scale.of(problem).price * np.abs(problem.dispatch.demand).sum()
+        is_linearised = problem.contingencies is not None and not problem.dispatch_is_fixed
+        scale, gap, admit = size * (100 if is_linearised else 0.3), self.options.mip_gap, problem.rules.admit
+        return Incumbents(lambda new: admit(new.statuses, new.topology), scale, gap, self.clock, whole)
 
-        def to_finish() -> float:
-            actions = 0 if search.found.best is None else len(search.found.best.topology)
-            return later + min(search.opf.seconds_per_topology * (actions + 4), most)
+    def _dispatch_unswitched(self) -> None:
+        with self._bounding(self.problem):
+            self.base = _unswitched(self.opf, self._unmetered())
+            self.found.offer(self.base)
+        if self.found.best is None and self.found.bound == math.inf:
+            raise self._failure()
 
-        with self.searching.keeping_back(to_finish):
-            search.run(starts, self.searching.part(), frontier)
-        if self.searching.was_stopped:
-            return search.answer(self._after_interrupt)
-        with self.searching.keeping_back(lambda: later):
-            return search.answer(self._unmetered())
+    def _answer(self, starts: Sequence[Topology], frontier: bool) -> AcOptimum | None:
+        if self.problem.connectivity.group_count > 1:
+            return self._per_snapshot(starts)
+        self._searches = AcSearch(self.opf, self.found, self.solvers, self.base)
+        self._most_to_finish = _FINISH_SHARE * max(self.clock.seconds_left - self._later, 0.0)
+        return super()._answer(starts, frontier)
+
+    def _try_starts(self, starts: Sequence[Topology]) -> None:
+        rules = self.problem.rules
+        self._searches.confirm([rules.decisions.topology(rules.nearest_allowed), *starts], self.searching)
+
+    def _settle_without_search(self) -> bool:
+        rules = self.problem.rules
+        return not rules.spare_actions or self._searches.enumerate(rules, self.searching.part(_ENUMERATION))
+
+    def _search(self, problem: Problem, found: Incumbents[AcOptimum], clock: Clock) -> None:
+        self._searches.run(problem, found, clock)
+
+    def _trace_frontier(self, problem: Problem, found: Incumbents[AcOptimum], clock: Clock) -> None:
+        if found.best is not None:
+            trace_frontier(self._searches.local(problem, found, clock), found.best)
+
+    def _dispatch_again(self, candidate: Candidate, clock: Clock) -> AcOptimum | None:
+        return self._searches.solve(candidate.topology, clock)
+
+    def _seconds_to_finish(self) -> float:
+        actions = 0 if self.found.best is None else len(self.found.best.topology)
+        return self._later + min(self.opf.seconds_per_topology * (actions + 4), self._most_to_finish)
+
+    @contextlib.contextmanager
+    def _finishing(self) -> Iterator[Clock]:
+        with self.searching.keeping_back(lambda: self._later):
+            yield self._whole._after_interrupt if self.searching.was_stopped else self._unmetered()
 
     @cached_property
     def _after_interrupt(self) -> Clock:
         return Clock(_AFTER_INTERRUPT, whole=self.clock)
 
+    def _undoing(self, problem: Problem, optimum: AcOptimum, idle: float, clock: Clock) -> Undoing[AcOptimum]:
+        """The topologies are solved side by side, and the cheapest is taken."""
+        base, most = self.base, math.inf
+        if base is not None and problem.rules.admit(base.statuses):
+            most = base.objective + self.found.noise
+
+        def undo(at: AcOptimum, fewer: list[Topology]) -> AcOptimum | None:
+            cutoff = min(at.objective + idle, most)
+            return None if clock.expired else self._searches.cheapest(fewer, clock, at, cutoff)
+
+        return undo
+
     def _per_snapshot(self, starts: Sequence[Topology]) -> AcOptimum | None:
         """Each snapshot is searched by itself, also from the topology of the one before."""
         count, to_join = len(self.opf.parts), self.clock.elapsed - self._setup_seconds
         topologies: list[Topology] = []
-        for at, search in enumerate(self._snapshot_searches()):
+        for at, driver in enumerate(self._snapshot_drivers()):
             left = max(self.clock.seconds_left - to_join - self._to_price, 0.0)
-            later = to_join + left * (1 - 1 / (count - at)) if math.isfinite(left) else 0.0
-            own = [by_snapshot(start, count)[at] for start in starts] + topologies[-1:]
-            if (answer := self._searched(search, own, False, later)) is None:
+            driver._later += to_join + left * (1 - 1 / (count - at)) if math.isfinite(left) else 0.0
+            its_starts = [by_snapshot(start, count)[at] for start in starts] + topologies[-1:]
+            if (answer := driver._answer(its_starts, False)) is None:
                 return None
-            self.opf.solves += search.opf.solves
-            self.opf.iterations += search.opf.iterations
+            self.opf.solves += driver.opf.solves
+            self.opf.iterations += driver.opf.iterations
             topologies.append(answer.topology)
         # All that was found would be lost without this solve, so no clock ends it.
         if topology := joined(topologies):
             self.found.offer(self.opf.dispatch([topology], Clock(), self.base)[0])
         return self.found.best
 
-    def _snapshot_searches(self) -> Iterator[AcSearch]:
+    def _snapshot_drivers(self) -> Iterator["AcDriver"]:
         problem, program, base = self.problem, self.problem.dispatch.program, self.base
         owner = snapshot_of_columns(problem.dispatch, problem.rules.decisions.status)
         values = np.clip(0.0, program.lower, program.upper) if base is None else base.snapshots[0].values
         for at in range(len(self.opf.parts)):
             part = replace(one_snapshot(problem, at, owner, values), ac=ac_of(problem).of_snapshot(at))
-            opf = AcOpf(part, self.opf.slack_ports, self.opf.pool)
+            driver = AcDriver(part, self.opf.slack_ports, self.options, self.clock, self.searching, self)
             if base is None:
-                own = _unswitched(opf, self._unmetered())
+                driver.base = _unswitched(driver.opf, self._unmetered())
             else:
-                opf.tolerate(self.opf.tolerated[at : at + 1])
-                own = opf.adopted(UNSWITCHED, base.snapshots[at], np.flatnonzero(owner == at))
-            yield AcSearch(opf, incumbents(part, self.solvers, self.clock), self.solvers, own)
+                driver.opf.tolerate(self.opf.tolerated[at : at + 1])
+                driver.base = driver.opf.adopted(UNSWITCHED, base.snapshots[at], np.flatnonzero(owner == at))
+            yield driver
 
-    def _failure(self, topology: Topology) -> Exception:
+    def _failure(self, topology: Topology = UNSWITCHED) -> Exception:
         if self.found.bound == math.inf:
             return InfeasibleError(
                 "No dispatch can supply the demand and the least possible losses within the ratings and the "
@@ -218,7 +254,7 @@ class AcDriver:
                 "There is one with all branches in, so the contingencies are the likely cause. Pass "
                 "overload_cost, raise emergency_rating, or list fewer."
             )
-        lacking = np.array([own.lacking for own in elastic.snapshots])
+        lacking = np.array([one.lacking for one in elastic.snapshots])
         parts, grid = np.array([lacking.real, lacking.imag]), elastic.split.problem.grid
         kind, snapshot, node = np.unravel_index(np.abs(parts).argmax(), parts.shape)
         if abs(amount := parts[kind, snapshot, node]) < _LACKING:
@@ -240,7 +276,7 @@ class _Unmetered(Clock):
 def _unswitched(opf: AcOpf, clock: Clock) -> AcOptimum | None:
     """No other topology may then diverge after more contingencies than this one does."""
     (base,) = opf.dispatch([UNSWITCHED], clock, lenient=True)
-    opf.tolerate(None if base is None else [own.scan.diverged if own.scan else [] for own in base.snapshots])
+    opf.tolerate(None if base is None else [one.scan.diverged if one.scan else [] for one in base.snapshots])
     return base
 
 

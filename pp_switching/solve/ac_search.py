@@ -6,13 +6,10 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from pp_switching.core.clock import Clock
 from pp_switching.core.incumbents import Incumbents
-from pp_switching.core.topology import UNSWITCHED, Topology, action_count, by_element
+from pp_switching.core.topology import UNSWITCHED, Topology, action_count
 from pp_switching.errors import UnsolvedError
-from pp_switching.formulation.ac_model import Scale
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.rules import Rules
 from pp_switching.network.factorisation import SingularNetworkError
@@ -23,12 +20,12 @@ from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.ac.snapshot import SMALL
 from pp_switching.opf.solvers import Solvers
 from pp_switching.proof.milp import reconfigurations
-from pp_switching.search.greedy import exchange, greedy, repair, trace_frontier
+from pp_switching.search.greedy import exchange, greedy, repair
 from pp_switching.search.iterated import iterate
 from pp_switching.search.local import LocalSearch
 from pp_switching.search.tuning import IN_AC, MOST_EXCHANGED
 from pp_switching.solve.searches import Searches
-from pp_switching.solve.strategy import FRONTIER_SHARE, Stage
+from pp_switching.solve.strategy import Stage
 
 _ENUMERATED_FLOWS = 20_000  # topologies times branches times snapshots
 _ENUMERATED = 1500  # topologies at most
@@ -39,24 +36,14 @@ _THOROUGH = 330  # topologies; up to so many, each is solved to the end, and fro
 _PATIENCE, _BRIEF = 30, 5  # rounds without a gain, each of as many kicks as there may be actions
 _CONFIRMED = 4  # topologies of one DC search
 # Shares of the time that is left
-_DC_SEARCH, _DC_ROUNDS, _DC_ROUNDS_N_1, _REPAIR, _BEST = 0.04, 0.4, 0.9, 0.7, 0.6
-_ENUMERATION, _SINGLES = 0.7, 0.25
-
-
-def incumbents(
-    problem: Problem, solvers: Solvers, clock: Clock, whole: Incumbents[AcOptimum] | None = None
-) -> Incumbents[AcOptimum]:
-    # Ipopt is less exact than the simplex method, and the linearised contingencies are less exact still.
-    size = Scale.of(problem).price * np.abs(problem.dispatch.demand).sum()
-    is_linearised = problem.contingencies is not None and not problem.dispatch_is_fixed
-    scale, gap = size * (100 if is_linearised else 0.3), solvers.options.mip_gap
-    return Incumbents(lambda new: problem.rules.admit(new.statuses, new.topology), scale, gap, clock, whole)
+_DC_SEARCH, _DC_ROUNDS, _DC_ROUNDS_N_1, _REPAIR = 0.04, 0.4, 0.9, 0.7
+_SINGLES = 0.25
 
 
 def _topologies(rules: Rules) -> Iterator[Topology]:
     for splits in reconfigurations(rules):
-        own = rules.after(splits)
-        yield from (own.decisions.topology(one) for one in own.all_statuses() if own.admit(one))
+        after = rules.after(splits)
+        yield from (after.decisions.topology(one) for one in after.all_statuses() if after.admit(one))
 
 
 class AcSearch:
@@ -72,60 +59,27 @@ class AcSearch:
             self._trials.least[UNSWITCHED] = math.inf
         self._seeds = itertools.count()
 
-    def run(self, starts: Sequence[Topology], clock: Clock, frontier: bool) -> None:
-        rules, keeps = self.problem.rules, self._options.keep_savings is not None
-        self._confirm([rules.decisions.topology(rules.nearest_allowed), *starts], clock)
-        if not rules.spare_actions or self._enumerate(rules, clock.part(_ENUMERATION)):
-            return
-        traces = (frontier or keeps) and rules.spare_actions > 1 and not rules.exact_budget
-        self._search(self.problem, self.found, clock.part(_BEST if keeps else 1 - FRONTIER_SHARE * traces))
-        if traces and self.found.best is not None:
-            trace_frontier(
-                self._local(self.problem, self.found, clock.part(0.5 if keeps else 1)), self.found.best
-            )
-        if keeps and self._base is not None and (count := self._enough()) > 1:
-            part = replace(self.problem, rules=replace(rules, budget=count - 1))
-            own = incumbents(part, self._solvers, clock, self.found)
-            own.offer(self._best_with(count - 1, clock))
-            self._search(part, own, clock)
+    def solve(self, topology: Topology, clock: Clock) -> AcOptimum | None:
+        return self._trials.solve([topology], clock, self.found.best)[0]
 
-    def answer(self, clock: Clock) -> AcOptimum | None:
-        """The best or, for `keep_savings`, the leanest topology, less the actions that prove idle."""
-        at, rules = self.found.best, self.problem.rules
-        if at is not None and self._options.keep_savings is not None and self._base is not None:
-            at = self._best_with(self._enough(), clock) or at
-        while at is not None and not rules.exact_budget and not clock.expired:
-            allows = AcEvaluator(self.problem, self._trials, None, clock).allows
-            fewer = list(filter(allows, (at.topology - own for own in by_element(at.topology).values())))
-            ceiling = at.objective + self.found.idle
-            if self._base is not None and rules.admit(self._base.statuses):
-                ceiling = min(ceiling, self._base.objective + self.found.noise)
-            if not (simpler := list(filter(None, self._trials.solve(fewer, clock, at, ceiling)))):
-                break
-            at = min(simpler, key=lambda own: own.objective)
-        return at
+    def cheapest(
+        self, topologies: list[Topology], clock: Clock, near: AcOptimum, cutoff: float
+    ) -> AcOptimum | None:
+        solved = filter(None, self.confirm(topologies, clock, cutoff, near))
+        return min(solved, key=lambda optimum: optimum.objective, default=None)
 
-    def _enough(self) -> int:
-        """The fewest actions known that keep the share of the savings."""
-        assert self._base is not None
-        by_count = dict(self.found.by_count)
-        least = min((known.cost for known in by_count.values()), default=self._base.cost)
-        cost = least + (1 - (self._options.keep_savings or 0)) * max(self._base.cost - least, 0.0)
-        return min(
-            (count for count, own in by_count.items() if own.cost <= cost + self.found.noise), default=0
-        )
+    def confirm(
+        self,
+        topologies: Sequence[Topology],
+        clock: Clock,
+        cutoff: float = math.inf,
+        near: AcOptimum | None = None,
+    ) -> list[AcOptimum | None]:
+        """Solves those that are allowed."""
+        allowed = list(filter(AcEvaluator(self.problem, self._trials, None, clock).allows, topologies))
+        return self._trials.solve(allowed, clock, near or self.found.best or self._base, cutoff)
 
-    def _best_with(self, actions: int, clock: Clock) -> AcOptimum | None:
-        known = [own for count, own in self.found.by_count.items() if count <= actions]
-        if (best := min(known, key=lambda own: own.objective, default=None)) is None:
-            return None
-        return self._trials.solve([best.topology], clock, self.found.best)[0]
-
-    def _confirm(self, topologies: Sequence[Topology], clock: Clock, cutoff: float = math.inf) -> None:
-        allows = AcEvaluator(self.problem, self._trials, None, clock).allows
-        self._trials.solve(list(filter(allows, topologies)), clock, self.found.best or self._base, cutoff)
-
-    def _enumerate(self, rules: Rules, clock: Clock) -> bool:
+    def enumerate(self, rules: Rules, clock: Clock) -> bool:
         """Whether the rules allow so few topologies that all were tried."""
         outages = 1 if self.problem.contingencies is None else _OUTAGE_EFFORT
         most = min(_ENUMERATED, _ENUMERATED_FLOWS / max(self.problem.dispatch.flow.size, 1) / outages)
@@ -134,14 +88,14 @@ class AcSearch:
         for actions, group in itertools.groupby(sorted(_topologies(rules), key=len), len):
             while (batch := list(itertools.islice(group, _AT_ONCE))) and not clock.expired:
                 least = math.inf if count <= _THOROUGH else self.found.least_with(actions)
-                self._confirm(batch, clock, least + _KEPT_ABOVE * abs(least) + self.found.idle)
+                self.confirm(batch, clock, least + _KEPT_ABOVE * abs(least) + self.found.idle)
         return not clock.expired
 
-    def _local(self, problem: Problem, found: Incumbents[AcOptimum], clock: Clock) -> LocalSearch[AcOptimum]:
+    def local(self, problem: Problem, found: Incumbents[AcOptimum], clock: Clock) -> LocalSearch[AcOptimum]:
         evaluator = AcEvaluator(problem, self._trials, self._solvers, clock)
         return LocalSearch(evaluator, found, clock, (self._options.seed, next(self._seeds)))
 
-    def _search(self, problem: Problem, found: Incumbents[AcOptimum], clock: Clock) -> None:
+    def run(self, problem: Problem, found: Incumbents[AcOptimum], clock: Clock) -> None:
         gap, spare = self._options.mip_gap, min(problem.rules.spare_actions, 10)
         self._ask_dc(problem, found, clock)
         if found.best is None:
@@ -150,8 +104,8 @@ class AcSearch:
             return
         if self._base is not None and found is self.found:
             if spare > 1 and len(problem.grid.branches) <= SMALL:
-                self._enumerate(replace(problem.rules, budget=1, exact_budget=False), clock.part(_SINGLES))
-            greedy(self._local(problem, found, clock.part()), self._base)
+                self.enumerate(replace(problem.rules, budget=1, exact_budget=False), clock.part(_SINGLES))
+            greedy(self.local(problem, found, clock.part()), self._base)
         rules, fruitless = problem.rules, 0
         wider = replace(
             problem, rules=replace(rules, budget=(rules.budget or 0) + MOST_EXCHANGED, exact_budget=False)
@@ -160,8 +114,8 @@ class AcSearch:
         while fruitless < patience and not (clock.expired or found.within(gap)):
             before = found.objective
             if found.best is not None and action_count(found.best.topology) == rules.budget and not fruitless:
-                exchange(self._local(wider, found, clock), found.best)
-            iterate(self._local(problem, found, clock.part()), found.best or start, IN_AC, spare, gap)
+                exchange(self.local(wider, found, clock), found.best)
+            iterate(self.local(problem, found, clock.part()), found.best or start, IN_AC, spare, gap)
             fruitless = 0 if found.objective < before - found.idle else fruitless + 1
 
     def _relaxed_start(self, clock: Clock) -> AcOptimum | None:
@@ -178,11 +132,12 @@ class AcSearch:
             with contextlib.suppress(SingularNetworkError):
                 asked += [] if at is None else [(calibrated(problem, at, dc_factors(at)), at.topology)]
             before = found.objective
-            for own, start in reversed(asked):
-                proposals = self._dc_search(own, start, clock.part(_DC_SEARCH))
-                self._confirm(proposals, rounds, math.inf if at is None else at.objective + found.idle)
-                if found is not self.found:  # which the trials do not offer to
-                    found.offer(self._best_with(problem.rules.budget or 0, rounds))
+            for dc, start in reversed(asked):
+                proposals = self._dc_search(dc, start, clock.part(_DC_SEARCH))
+                self.confirm(proposals, rounds, math.inf if at is None else at.objective + found.idle)
+                # The trials offer only to the incumbents of the whole problem.
+                if found is not self.found and (best := self.found.best_with(problem.rules.budget or 0)):
+                    found.offer(self.solve(best.topology, rounds))
             if found.objective >= before - 100 * found.idle:
                 return
             asked, at = [], found.best
@@ -203,7 +158,7 @@ class AcSearch:
         count = action_count(found.best.topology)
         fewer = [found.by_count.get(round(count * share)) for share in (0.75, 0.5, 0.25)]
         ranked = [found.best, *filter(None, fewer), *found.ranked()]
-        new = dict.fromkeys(own.topology for own in ranked if own.topology not in self._trials.least)
+        new = dict.fromkeys(one.topology for one in ranked if one.topology not in self._trials.least)
         return list(new)[: _CONFIRMED * (1 + (self.found.best is None))]
 
     def _repair(self, clock: Clock) -> None:

@@ -1,191 +1,198 @@
-"""From a problem to its best topology: the unswitched dispatch, the starts, the stages, and the finish."""
+"""From a problem to its answer, in DC and AC alike: base, starts, search, frontier, prune and confirm."""
 
 import contextlib
 import math
-from collections.abc import Sequence
-
-import numpy as np
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import ClassVar, Generic, Protocol, TypeVar
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.incumbents import Candidate, Incumbents
+from pp_switching.core.incumbents import Candidate, E, Incumbents
 from pp_switching.core.options import Options
-from pp_switching.core.topology import UNSWITCHED, Topology
-from pp_switching.errors import InfeasibleError, NoSolutionError, UnsolvedError
+from pp_switching.core.topology import Topology, by_element
+from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.problem import Problem
-from pp_switching.formulation.reconfigured import with_free_taps, with_shifts_held
-from pp_switching.opf.dc import allowed
-from pp_switching.opf.least_overload import LeastOverload, least_overload
-from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
-from pp_switching.opf.taps import TapSetter
-from pp_switching.proof.milp import best_dispatch
-from pp_switching.proof.relaxation import relax_outages
-from pp_switching.solve.diagnosis import likely_cause, why_infeasible_unswitched
-from pp_switching.solve.exchange import exchange_one
-from pp_switching.solve.few_actions import FewActions
-from pp_switching.solve.finish import finish, seconds_to_finish
-from pp_switching.solve.sequential import one_step_at_a_time
-from pp_switching.solve.stages import Stages
-from pp_switching.solve.strategy import (
-    BEST_SHARE,
-    FRONTIER_SHARE,
-)
-from pp_switching.solve.warm_start import WarmStart
+from pp_switching.solve.strategy import FRONTIER_SHARE, Shares
+
+_RUNNERS_UP = 5  # that are tried where the best topology is not confirmed
 
 
-class Driver:
-    """One call. `clock` covers all of it; stopping `searching` ends the search but not the steps after it."""
+class Driver(ABC, Generic[E]):
+    """One call. `clock` covers all of it; stopping `searching` ends the search but not the steps after it.
 
-    def __init__(
-        self,
-        problem: Problem,
-        options: Options,
-        clock: Clock,
-        searching: Clock,
-        warm: WarmStart | None = None,
-    ) -> None:
+    The order of the steps is here. `DcDriver` and `AcDriver` say how their power flow takes each.
+    """
+
+    _shares: ClassVar[Shares]
+
+    def __init__(self, problem: Problem, options: Options, clock: Clock, searching: Clock) -> None:
         self.problem, self.options, self.clock, self.searching = problem, options, clock, searching
-        self._setup_seconds, self.solvers = clock.elapsed, Solvers(options)
-        self.found, self.opf = self.solvers.incumbents(problem, clock), self.solvers.opf(problem)
-        self._warm = warm
-        if warm is not None:
-            warm.turn_to(problem)
-            self.opf.carry_on(warm.networks, warm.near(UNSWITCHED))
-        self.base: Optimum | None = None
-        self._least_overload: LeastOverload | None = None
+        self.solvers, self._to_price = Solvers(options), min(0.5 * clock.elapsed, 1.5)  # seconds
+        self.found = self._incumbents(problem)
+        self.base: E | None = None  # the optimum of the unswitched grid
         self.steps: list[Candidate] = []
 
     @property
     def base_cost(self) -> float:
         return math.nan if self.base is None else self.base.cost
 
-    def solve(self, starts: Sequence[Topology] = (), frontier: bool = True) -> Optimum:
-        """The best topology found, without idle actions, and priced. The `frontier` gets some time."""
-        problem, rules, found, searching = self.problem, self.problem.rules, self.found, self.searching
-        stages = Stages(self.opf, self.solvers, self.clock, searching, self._spare_seconds)
-        with searching.keeping_back(
-            lambda: self._time_for(found.best.topology if found.best else UNSWITCHED)
-        ):
-            self._dispatch_unswitched()
-            self._try_starts(starts if self._warm is None else self._try_earlier(self._warm, starts), stages)
-            if self._warm is not None and self.options.method in ("auto", "search"):
-                exchange_one(self._warm, stages, problem, found)
-            if found.best is None and (least := self._explain_insecurity(searching.part(0.5))) is not None:
-                stages.insecure = True
-                relax_outages(with_free_taps(problem), found, least.limits, searching.part(0.2))
-            keeps = self.options.keep_savings is not None and self.base is not None
-            few = FewActions(problem, found, stages, self.base_cost)
-            if self.options.method == "sequential" and rules.spare_actions:
-                self.steps = list(one_step_at_a_time(problem, found, stages))
-            else:
-                traces = (frontier or keeps) and rules.spare_actions > 1 and not rules.exact_budget
-                share = BEST_SHARE if keeps else 1 - FRONTIER_SHARE * traces
-                if not found.within(0.0):
-                    stages.run(problem, found, searching.part(share))
-                if traces:
-                    few.trace_frontier(searching.part(0.2 if keeps else 1.0))
-                if keeps:
-                    few.reduce()
-        return self._finish(few.keeping_savings() if keeps else None)
-
-    def _try_earlier(self, warm: WarmStart, starts: Sequence[Topology]) -> list[Topology]:
-        """Those of earlier snapshots, which together are the work of one start. Returns the other starts."""
-        warm.keep(self.found.best)  # the unswitched grid
-        others, tried = [topology for topology in starts if warm.near(topology) is None], False
-        for topology in warm.starts(self.found, starts):
-            if allowed(self.problem, self.opf, topology) and not self.searching.expired:
-                tried, share = True, Clock(0.2 * self.searching.seconds_left)
-                with contextlib.suppress(UnsolvedError):
-                    warm.keep(optimum := self.opf.dispatch(topology, share, near=warm.near(topology)))
-                    self.found.offer(optimum)
-        self.searching.count(tried)
-        return others
-
-    def _try_starts(self, starts: Sequence[Topology], stages: Stages) -> None:
-        """The topology from before the first snapshot and the user's, and then the taps for the best."""
-        problem, rules, found = self.problem, self.problem.rules, self.found
-        initial = rules.decisions.topology(np.where(rules.free, rules.decisions.initial, rules.may_close))
-        for topology in [initial, *starts] if initial else starts:
-            if allowed(problem, self.opf, topology) and not self.searching.expired:
-                with contextlib.suppress(UnsolvedError):
-                    found.offer(self._dispatch(topology, self.searching.part(0.2)).best)
-        if rules.has_taps:
-            start = found.best.topology if found.best else rules.decisions.topology(rules.nearest_allowed)
-            stages.searches(problem, found).set_taps(start, self.searching.part(0.3))
-
-    def evaluate(self, topology: Topology, explain: bool = True, set_taps: bool = False) -> Optimum:
-        """The priced dispatch of a given topology, in which `set_taps` chooses those that no option sets."""
+    def solve(self, starts: Sequence[Topology] = (), frontier: bool = True) -> E:
+        """The best topology found, without idle actions. The `frontier` gets some time."""
         self._dispatch_unswitched()
-        shifters, given = self.problem.rules.shifters, self.options.taps or {}
-        if set_taps and self.problem.rules.has_taps:
-            held = frozenset(
-                position for position, shifter in enumerate(shifters) if shifter.element in given
-            )
-            setter = TapSetter(self.opf, self.solvers.opf(with_free_taps(self.problem)), held)
-            topology = best.topology if (best := setter.best(topology, self.clock)) else topology
-        own = self.opf.for_topology(topology).problem
-        self.problem = own.only(own.rules.decisions.statuses(topology))
-        self.found = self._dispatch(topology, self.clock)
-        if self.found.best is None and explain:
-            self._explain_insecurity(self.clock)
-        return self._finish()
+        if (answer := self._answer(starts, frontier)) is None:
+            raise self._failure()
+        return answer
 
-    def _dispatch(self, topology: Topology, clock: Clock) -> Incumbents[Optimum]:
-        return best_dispatch(topology, clock, self.solvers, self.opf)
+    def _answer(self, starts: Sequence[Topology], frontier: bool) -> E | None:
+        keeps = self.options.keep_savings is not None and self.base is not None
+        with self.searching.keeping_back(self._seconds_to_finish):
+            self._try_starts(starts)
+            if not self._settle_without_search():
+                self._search_with_frontier(frontier, keeps)
+        with self._finishing() as clock:
+            leanest = self._within(self._enough()[0], clock)[1] if keeps else self.found
+            return self._finish(self.problem, self.found if leanest.best is None else leanest, clock)
 
-    def _time_for(self, topology: Topology) -> float:
-        """The seconds that are needed after the search, if it ends with this topology."""
-        return seconds_to_finish(self.opf, topology) + min(0.5 * self._setup_seconds, 1.5)
+    def _search_with_frontier(self, frontier: bool, keeps: bool) -> None:
+        problem, rules, found, searching = self.problem, self.problem.rules, self.found, self.searching
+        traces = (frontier or keeps) and rules.spare_actions > 1 and not rules.exact_budget
+        share = self._shares.best if keeps else 1 - FRONTIER_SHARE * traces
+        if not found.within(0.0):
+            self._search(problem, found, searching.part(share))
+        if traces:
+            self._trace_frontier(problem, found, searching.part(self._shares.frontier if keeps else 1.0))
+        if keeps:
+            self._keep_savings()
 
-    def _spare_seconds(self, topology: Topology) -> float:
-        """For a topology that is far from any solved so far, whose LP takes longer than the first."""
-        return self.clock.seconds_left - self._time_for(topology) - 2 * self.opf.tally.first_seconds
+    def _keep_savings(self) -> None:
+        """Looks for the fewest actions that keep the share, then makes the most of those that are needed."""
+        problem, searching, shares = self.problem, self.searching, self._shares
+        if shares.restart and not self.found.within(self.options.mip_gap):
+            # The share is of the best found, a local optimum that a search from fewer actions often beats.
+            self._ask_for_fewer(searching.part(shares.lean))
+            if count := self._enough()[0]:
+                start = self._start_with(count, problem, searching)
+                self._search(problem, start, searching.part(shares.restart))
+                self._trace_frontier(problem, self.found, searching.part(0.1))
+        self._ask_for_fewer(searching.part(shares.fewer))
+        if (count := self._enough()[0]) and not searching.expired:
+            self._search(*self._within(count, searching), searching)
 
-    def _dispatch_unswitched(self) -> None:
-        problem, unswitched = self.problem, self.problem.rules.decisions.unswitched
-        has_choice = problem.rules.spare_actions or problem.rules.has_taps
-        nothing_to_choose = not has_choice and problem.allows(unswitched)
-        continuous = problem.rules.continuous_shifters
-        # Nothing can be returned without the first LP, so the time limit does not cut it short.
-        clock = (
-            self.clock.part(0.9 if nothing_to_choose else 0.3) if len(problem.dispatch.integers) else Clock()
-        )
-        try:
-            base = standing = self._dispatch(UNSWITCHED, clock)
-            if len(continuous):
-                held = self.solvers.opf(with_shifts_held(problem, continuous))
-                standing = best_dispatch(UNSWITCHED, clock, self.solvers, held)
-        except UnsolvedError as error:
-            raise NoSolutionError(
-                f"HiGHS could not solve the unswitched dispatch ({error}). Look for extreme reactances or "
-                "costs."
-            ) from error
-        if base.best is None and base.bound < math.inf:
-            raise NoSolutionError("No commitment of the unswitched grid was found in time. Raise time_limit.")
-        self.base = standing.best
-        self.found.offer(base.best)
-        if nothing_to_choose:
-            self.found.raise_bound(base.bound)
+    def _enough(self) -> tuple[int, float]:
+        """The fewest actions known that keep the share of the savings, and the cost that does."""
+        by_count = dict(self.found.by_count)
+        least = min((known.cost for known in by_count.values()), default=self.base_cost)
+        given_up = 1 - (self.options.keep_savings or 0)
+        cost = least + given_up * max(self.base_cost - least, 0.0) + self.found.noise
+        return min((count for count, known in by_count.items() if known.cost <= cost), default=0), cost
 
-    def _explain_insecurity(self, clock: Clock) -> LeastOverload | None:
-        if self.problem.contingencies is not None:
-            self._least_overload = least_overload(self.problem, self.solvers, clock)
-        return self._least_overload
+    def _ask_for_fewer(self, clock: Clock) -> None:
+        """One action fewer at a time, until that fails."""
+        count, cost = self._enough()
+        while count > 1 and not clock.expired:
+            part, found = self._within(count - 1, clock)
+            found.goal = cost + self.options.switching_cost * (count - 1)
+            self._search(part, found, clock)
+            if self._enough()[0] >= count:
+                break
+            self._trace_frontier(*self._within(count - 1, clock), clock.part(0.1))
+            count, cost = self._enough()
 
-    def _finish(self, found: Incumbents[Optimum] | None = None) -> Optimum:
-        problem, solvers, found = self.problem, self.solvers, found or self.found
-        if found.best is None and found.bound == math.inf:
-            raise InfeasibleError(likely_cause(problem, solvers, self._least_overload))
-        if (optimum := finish(problem, found, self.opf, self.clock, solvers)) is None:
-            hint = (
-                f" {why_infeasible_unswitched(problem, solvers, self._least_overload)}"
-                if self.base is None
-                else ""
-            )
-            raise NoSolutionError(
-                f"The run stopped before it found a feasible topology or proved that none exists.{hint} "
-                "Raise time_limit, or make fewer branches switchable."
-            )
-        if self._warm is not None:
-            self._warm.keep(optimum)
+    def _within(self, budget: int, clock: Clock) -> tuple[Problem, Incumbents[E]]:
+        """The problem with a smaller budget, and the best topology known for it."""
+        part = replace(self.problem, rules=replace(self.problem.rules, budget=budget))
+        return part, self._start_with(budget, part, clock)
+
+    def _start_with(self, actions: int, part: Problem, clock: Clock) -> Incumbents[E]:
+        """Incumbents that hold only the best topology known with at most so many actions."""
+        found = self._incumbents(part, self.found)
+        if (best := self.found.best_with(actions)) is not None:
+            with contextlib.suppress(UnsolvedError):
+                found.offer(self._dispatch_again(best, clock))
+        return found
+
+    def _finish(self, problem: Problem, found: Incumbents[E], clock: Clock) -> E | None:
+        """The best candidate that is confirmed once it is pruned; None if there is none."""
+        if (best := found.best) is None:
+            return None
+        unswitched = [old for old, _ in found.history if not old.topology][-1:]
+        ceiling = unswitched[0].objective + found.noise if unswitched else math.inf
+        for candidate in [None, *found.ranked()[:_RUNNERS_UP], *unswitched]:
+            with contextlib.suppress(UnsolvedError):
+                optimum = best if candidate is None else self._dispatch_again(candidate, clock)
+                optimum = optimum and self._pruned(problem, optimum, found, clock)
+                if optimum and optimum.objective <= ceiling and (answer := self._confirmed(optimum)):
+                    return answer
+        return None
+
+    def _pruned(self, problem: Problem, optimum: E, found: Incumbents[E], clock: Clock) -> E | None:
+        if problem.rules.exact_budget:
+            return optimum
+        chosen = by_element(optimum.topology - problem.rules.decisions.taken).values()
+        return without_idle_actions(optimum, chosen, self._undoing(problem, optimum, found.idle, clock))
+
+    def _confirmed(self, optimum: E) -> E | None:
+        """The last check of an answer. None rejects it, and the next best topology takes its place."""
         return optimum
+
+    @abstractmethod
+    def _incumbents(self, problem: Problem, whole: Incumbents[E] | None = None) -> Incumbents[E]: ...
+
+    @abstractmethod
+    def _dispatch_unswitched(self) -> None:
+        """Sets `base`, and offers it."""
+
+    @abstractmethod
+    def _try_starts(self, starts: Sequence[Topology]) -> None: ...
+
+    @abstractmethod
+    def _settle_without_search(self) -> bool:
+        """Whether another method has done the work of the search and the frontier."""
+
+    @abstractmethod
+    def _search(self, problem: Problem, found: Incumbents[E], clock: Clock) -> None:
+        """With the proofs that apply. `problem` may have a smaller budget than the call's."""
+
+    @abstractmethod
+    def _trace_frontier(self, problem: Problem, found: Incumbents[E], clock: Clock) -> None: ...
+
+    @abstractmethod
+    def _dispatch_again(self, candidate: Candidate, clock: Clock) -> E | None: ...
+
+    @abstractmethod
+    def _seconds_to_finish(self) -> float:
+        """Those that are needed after the search, if it ends now."""
+
+    @contextlib.contextmanager
+    def _finishing(self) -> Iterator[Clock]:
+        """The clock of the steps after the search."""
+        yield self.clock
+
+    @abstractmethod
+    def _undoing(self, problem: Problem, optimum: E, idle: float, clock: Clock) -> "Undoing[E]":
+        """Starts at `optimum`, and accepts a topology that is at most `idle` dearer."""
+
+    @abstractmethod
+    def _failure(self) -> Exception:
+        """Says why there is no answer."""
+
+
+class _Switched(Protocol):
+    @property
+    def topology(self) -> Topology: ...
+
+
+Switched = TypeVar("Switched", bound=_Switched)
+Undoing = Callable[[Switched, list[Topology]], Switched | None]
+"""From an answer and topologies with one action fewer, one of those that is as good, if there is any."""
+
+
+def without_idle_actions(at: Switched, actions: Iterable[Topology], undo: Undoing[Switched]) -> Switched:
+    """Goes round the actions, each given for all its snapshots, until none can be undone for free."""
+    queue = list(actions)
+    while queue and (simpler := undo(at, [at.topology - action for action in queue])) is not None:
+        undone = next(place for place, action in enumerate(queue) if not action <= simpler.topology)
+        at, queue = simpler, queue[undone + 1 :] + queue[:undone]
+    return at

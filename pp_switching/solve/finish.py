@@ -1,4 +1,4 @@
-"""The steps that no result skips: undo idle actions, price the topology, and check the answer."""
+"""The steps in DC that no result skips: finding idle actions, simplifying splits, and checking the LP."""
 
 import contextlib
 import math
@@ -7,12 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.evaluator import Verifier
-from pp_switching.core.grid import Flags
-from pp_switching.core.incumbents import Incumbents
-from pp_switching.core.topology import EVERY_SNAPSHOT, Topology, by_element, only, place
+from pp_switching.core.grid import Flags, Floats
+from pp_switching.core.topology import EVERY_SNAPSHOT, Topology, only, place
 from pp_switching.errors import UnsolvedError
-from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.problem import DispatchProgram, Problem
 from pp_switching.formulation.snapshot import decoupled, one_snapshot, snapshot_of_columns
 from pp_switching.network.stations import setting_of
 from pp_switching.opf.angle_lp import AngleOpf
@@ -20,40 +18,11 @@ from pp_switching.opf.dc import DcOpf, allowed
 from pp_switching.opf.lp import UnboundedError
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
-from pp_switching.opf.taps import least_shifted, least_stepped
-from pp_switching.opf.verifier import ModelVerifier
 from pp_switching.proof.milp import best_dispatch
 
+_RESIDUAL = 1e-4
 _LARGE = 3000  # branches times snapshots
 _AMPLE = 30  # times the rise that is needed, as other snapshots may get cheaper
-
-
-def finish(
-    problem: Problem, found: Incumbents[Optimum], opf: DcOpf, clock: Clock, solvers: Solvers
-) -> Optimum | None:
-    """The best candidate that survives; None if there is none."""
-    if found.best is None:
-        return None
-    unswitched = [old for old, _ in found.history if not old.topology][-1:]
-    for candidate in [found.best, *found.ranked()[:5], *unswitched]:
-        with contextlib.suppress(UnsolvedError):
-            optimum = found.best if candidate is found.best else None
-            if optimum is None or problem.rules.reconfigures:
-                optimum = opf.dispatch(candidate.topology, integers=candidate.integers, near=optimum)
-            if optimum is None:
-                continue
-            if not problem.rules.exact_budget:
-                optimum = _without_idle_actions(problem, optimum, opf, found.idle, clock, solvers)
-            if problem.rules.reconfigures:
-                optimum = _with_fewest_operations(
-                    problem, least_stepped(opf, optimum, found.noise), opf, found.noise
-                )
-            if unswitched and optimum.objective > unswitched[0].objective + found.noise:
-                continue
-            own = opf.for_topology(optimum.topology)
-            if (priced := _priced(own.problem, optimum, own)) is not None:
-                return least_shifted(own, priced, opf.problem.rules.continuous_shifters)
-    return None
 
 
 def seconds_to_finish(opf: DcOpf, topology: Topology) -> float:
@@ -68,33 +37,39 @@ def seconds_to_finish(opf: DcOpf, topology: Topology) -> float:
     return (3 + 1.5 * solves) * opf.tally.seconds
 
 
-def _without_idle_actions(
-    problem: Problem, optimum: Optimum, opf: DcOpf, tolerance: float, clock: Clock, solvers: Solvers
-) -> Optimum:
-    """Goes round the actions until none of them can be undone for free."""
-    queue = list(by_element(optimum.topology - problem.rules.decisions.taken).values())
-    needed, apart = 0, _SnapshotsApart(problem, optimum, solvers)
-    while needed < len(queue) and not clock.was_stopped:
-        actions = queue.pop(0)
-        topology, simpler = optimum.topology - actions, None
-        if allowed(problem, opf, topology):
-            decisions, ceiling = problem.rules.decisions, optimum.objective + tolerance
-            statuses = decisions.statuses(topology)
+class DcUndoing:
+    """Takes the first of the topologies that is at most `idle` dearer."""
+
+    def __init__(
+        self, problem: Problem, optimum: Optimum, opf: DcOpf, idle: float, clock: Clock, solvers: Solvers
+    ) -> None:
+        self._problem, self._opf, self._idle, self._clock, self._solvers = problem, opf, idle, clock, solvers
+        self._apart = _SnapshotsApart(problem, optimum, solvers)
+
+    def __call__(self, at: Optimum, topologies: list[Topology]) -> Optimum | None:
+        for tried, topology in enumerate(topologies, 1):
             with contextlib.suppress(UnsolvedError):
-                if apart.may_rise_less(statuses, ceiling - optimum.cost - decisions.charge(statuses)):
-                    simpler = opf.dispatch(topology, integers=optimum.integers, near=optimum, cutoff=ceiling)
-                if simpler is None and len(optimum.integers):
-                    simpler = _recommitted(topology, ceiling, opf, clock, solvers, len(queue) - needed)
-        if simpler is None:
-            queue.append(actions)
-            needed += 1
-        else:
-            optimum, needed = simpler, 0
-            apart.move_to(simpler)
-    return optimum
+                is_wanted = not self._clock.was_stopped and allowed(self._problem, self._opf, topology)
+                if is_wanted and (simpler := self._as_cheap(at, topology, len(topologies) - tried)):
+                    self._apart.move_to(simpler)
+                    return simpler
+        return None
+
+    def _as_cheap(self, at: Optimum, topology: Topology, waiting: int) -> Optimum | None:
+        opf, decisions, ceiling = self._opf, self._problem.rules.decisions, at.objective + self._idle
+        statuses, simpler = decisions.statuses(topology), None
+        if self._apart.may_rise_less(statuses, ceiling - at.cost - decisions.charge(statuses)):
+            simpler = opf.dispatch(topology, integers=at.integers, near=at, cutoff=ceiling)
+        # An action can be idle under another commitment; the relaxation rules most of that out.
+        if simpler or not len(at.integers) or opf.dispatch(topology, cutoff=ceiling) is None:
+            return simpler
+        simpler = best_dispatch(
+            topology, Clock(self._clock.seconds_left / (waiting + 2)), self._solvers, opf
+        ).best
+        return simpler if simpler is not None and simpler.objective < ceiling else None
 
 
-def _with_fewest_operations(problem: Problem, optimum: Optimum, opf: DcOpf, tolerance: float) -> Optimum:
+def with_fewest_operations(problem: Problem, optimum: Optimum, opf: DcOpf, tolerance: float) -> Optimum:
     """Of the splits that cost the same, those for which the fewest switches are operated."""
     ceiling = optimum.objective + tolerance
     for split in sorted(only(optimum.topology, "split")):
@@ -175,26 +150,20 @@ def _solves_snapshots_apart(problem: Problem) -> bool:
     )
 
 
-def _recommitted(
-    topology: Topology,
-    ceiling: float,
-    opf: DcOpf,
-    clock: Clock,
-    solvers: Solvers,
-    waiting: int,
-) -> Optimum | None:
-    """An action can be idle under another commitment; the relaxation rules most of that out."""
-    if opf.dispatch(topology, cutoff=ceiling) is None:
-        return None
-    share = Clock(clock.seconds_left / (waiting + 2))
-    optimum = best_dispatch(topology, share, solvers, opf).best
-    return optimum if optimum is not None and optimum.objective < ceiling else None
-
-
-def _priced(problem: Problem, optimum: Optimum, opf: DcOpf) -> Optimum | None:
+def confirmed(opf: DcOpf, optimum: Optimum) -> Optimum | None:
     """The LP's solution, once the model's rows confirm it; the angle LP's if the PTDFs were rough."""
-    verifier: Verifier[Optimum] = ModelVerifier(problem.dispatch)
+    dispatch = opf.problem.dispatch
     priced = opf.solve(optimum.statuses, integers=optimum.integers, near=optimum, precise=True)
-    if priced is None or verifier.verify(priced):
-        priced = AngleOpf(problem).solve(optimum.statuses, integers=optimum.integers, precise=True)
-    return None if priced is None or verifier.verify(priced) else priced
+    if priced is None or not satisfies(dispatch, priced.values):
+        priced = AngleOpf(opf.problem).solve(optimum.statuses, integers=optimum.integers, precise=True)
+    return priced if priced is not None and satisfies(dispatch, priced.values) else None
+
+
+def satisfies(dispatch: DispatchProgram, values: Floats) -> bool:
+    """Whether the values keep the model's rows, which the fast LPs only stand in for."""
+    program = dispatch.program
+    activity, size = program.matrix @ values, abs(program.matrix) @ np.abs(values)
+    by_row = np.maximum(program.row_lower - activity, activity - program.row_upper) - 1e-8 * size
+    by_column = np.maximum(program.lower - values, values - program.upper) - 1e-7 * np.abs(values)
+    by_row[dispatch.rule_rows] = by_column[dispatch.decisions] = 0.0
+    return bool(np.append(by_row, by_column).max(initial=0.0) <= _RESIDUAL)

@@ -5,7 +5,7 @@ A proof gets only the time that it can use, and the search has the rest.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from pp_switching.core.options import Options
 
@@ -32,9 +32,21 @@ REGIONAL_SHARE, PROBED_SHARE = 0.5, 0.2  # for a time limit of `PATIENT_SECONDS`
 PATIENT_SECONDS = 50
 REPAIR_SHARE = 0.15  # after which a grid that stays insecure is given up
 FRONTIER_SHARE = 0.04
-# With `keep_savings`, each of what is left: the best, fewer actions, the best again from those, fewer again
-BEST_SHARE, LEAN_SHARE, RESTART_SHARE, FEWER_SHARE = 0.3, 0.1, 0.5, 0.8
 FRONTIER_TOPOLOGIES, FRONTIER_FLOWS = 300, 100  # up to these, the frontier is enumerated
+
+
+class Shares(NamedTuple):
+    """With `keep_savings`, the steps' shares of the time that is left when each begins."""
+
+    best: float
+    frontier: float
+    lean: float  # fewer actions,
+    restart: float  # and the best again from those
+    fewer: float = 0.8
+
+
+DC_SHARES = Shares(best=0.3, frontier=0.2, lean=0.1, restart=0.5)
+AC_SHARES = Shares(best=0.6, frontier=0.5, lean=0.0, restart=0.0)
 
 
 @dataclass(frozen=True)

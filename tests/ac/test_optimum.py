@@ -191,7 +191,7 @@ def test_an_infeasible_grid_is_repaired():
 @pytest.mark.slow
 def test_a_grid_that_only_reactive_power_overloads_is_repaired(monkeypatch):
     """DC sees nothing wrong, so only the search on the balances that give way can find the opening."""
-    monkeypatch.setattr("pp_switching.solve.ac_search.AcSearch._enumerate", lambda *_: False)
+    monkeypatch.setattr("pp_switching.solve.ac_search.AcSearch.enumerate", lambda *_: False)
     case = Case(TRIANGLE.demand, TRIANGLE.branches, (Generator(0, ((500.0, 10.0),)),)).with_branch(
         0, limit=67.0
     )

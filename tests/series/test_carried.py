@@ -56,12 +56,12 @@ def compare(monkeypatch):
     """Runs a series with updates and with full reads. Returns how many full reads the first took."""
 
     def run(net, profiles, updating, **options):
-        reads, problems, read, driver = [], [], pipeline.read, pipeline.Driver
+        reads, problems, read, driver = [], [], pipeline.read, pipeline.DcDriver
         with monkeypatch.context() as patch, warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always", pps.SwitchingWarning)
             patch.setattr(pipeline, "read", lambda *given: reads.append(1) or read(*given))
             patch.setattr(
-                pipeline, "Driver", lambda *given: problems.append(numbers_of(given[0])) or driver(*given)
+                pipeline, "DcDriver", lambda *given: problems.append(numbers_of(given[0])) or driver(*given)
             )
             if not updating:
                 patch.setattr(pipeline, "_can_update", lambda _: False)

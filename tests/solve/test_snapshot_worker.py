@@ -7,7 +7,7 @@ from series.enumeration import CHOICES, SWITCHABLE, Day
 import pp_switching as pps
 from pp_switching.core.topology import by_snapshot
 from pp_switching.runtime.parallel import Worker
-from pp_switching.solve import driver, stages, workers
+from pp_switching.solve import dc_driver, stages, workers
 
 pytest.importorskip("pypsa")
 
@@ -46,7 +46,7 @@ def test_the_snapshots_that_there_is_time_for_are_kept(monkeypatch):
     def one_hour_only(run, topology):
         return 1e3 if sum(map(bool, by_snapshot(topology, 4))) <= 1 else -1.0
 
-    monkeypatch.setattr(driver.Driver, "_spare_seconds", one_hour_only)
+    monkeypatch.setattr(dc_driver.DcDriver, "_spare_seconds", one_hour_only)
     monkeypatch.setattr("pp_switching.search.snapshots.SnapshotSearch._by_stretches", lambda _, at, __: at)
     monkeypatch.setattr("pp_switching.search.tuning.SHARED_FIRST", 0)
     result = pps.run_ots(Day().network(), threads=1, **OPTIONS)
