@@ -5,6 +5,8 @@ where 150 MW is drawn. Two thirds of what a sends takes a-c, so it sends 90 MW: 
 LMPs are 10, 30 and 50. With a-c open, a supplies it all for 1,500 and every LMP is 10.
 """
 
+import copy
+import functools
 import importlib.util
 import math
 
@@ -15,6 +17,12 @@ import pytest
 ANY_HOST = "pandapower" if importlib.util.find_spec("pandapower") else "pypsa"
 HOSTS = ["pandapower", pytest.param("pypsa", marks=[pytest.mark.slow] * (ANY_HOST != "pypsa"))]
 LINES = {"ab": 200.0, "bc": 200.0, "ac": 60.0}
+
+
+@functools.cache
+def _empty():
+    """Copying it takes a tenth of the time of making it."""
+    return pytest.importorskip("pandapower").create_empty_network()
 
 
 def network(host, load=150.0, local=200.0, lines=LINES, names=None):
@@ -31,7 +39,7 @@ def network(host, load=150.0, local=200.0, lines=LINES, names=None):
         net.add("Generator", names.get("dear", "dear"), bus="c", p_nom=local, marginal_cost=50.0)
         net.add("Load", "town", bus="c", p_set=load)
         return net
-    net = module.create_empty_network()
+    net = copy.deepcopy(_empty())
     index = {bus: module.create_bus(net, 100.0, name=names.get(bus, bus)) for bus in buses}
     for line, rating in lines.items():
         ends, amperes = (index[line[0]], index[line[1]]), rating / (100 * math.sqrt(3))

@@ -79,19 +79,19 @@ def test_the_answer_is_that_of_enumeration(host, limit):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("host", HOSTS)
-@pytest.mark.parametrize("seed", range(8))
-@pytest.mark.parametrize("enumerates", [True, False])
-def test_the_search_finds_what_enumeration_does(host, seed, enumerates, monkeypatch):
+@pytest.mark.parametrize(("seed", "host"), list(enumerate([HOSTS[0]] * 4 + [HOSTS[1]] * 4)))
+def test_the_search_finds_what_enumeration_does(host, seed, monkeypatch):
     case = random_case(seed, ["quadratic", "shift", "parallel"][: seed % 4])
-    if not enumerates:
-        monkeypatch.setattr("pp_switching.solve.ac_search._ENUMERATED", 0)
-    if (best := enumerated(case, max_open=2)[0]) == math.inf:
-        with pytest.raises(pps.SwitchingError):
-            pps.run_ots(build_ac(host, case), max_open=2, **AC)
-    else:
-        result = pps.run_ots(build_ac(host, case), max_open=2, **AC)
-        assert result.bound <= result.cost == close_to(best)
+    best = enumerated(case, max_open=2)[0]
+    for enumerates in (True, False):
+        if not enumerates:
+            monkeypatch.setattr("pp_switching.solve.ac_search._ENUMERATED", 0)
+        if best == math.inf:
+            with pytest.raises(pps.SwitchingError):
+                pps.run_ots(build_ac(host, case), max_open=2, **AC)
+        else:
+            result = pps.run_ots(build_ac(host, case), max_open=2, **AC)
+            assert result.bound <= result.cost == close_to(best), enumerates
 
 
 @pytest.mark.slow

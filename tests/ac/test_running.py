@@ -179,7 +179,7 @@ def test_the_time_limit_ends_even_the_first_solve(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dies", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dies", [False, True])
 def test_a_worker_shares_the_solves_and_does_not_outlive_the_run(dies, monkeypatch):
     start, solve, answered = pool.IpoptWorker.__init__, pool.IpoptWorker.solve, []
 

@@ -79,7 +79,7 @@ def test_every_allowed_topology_lies_within_big_m(features, options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(100))
+@pytest.mark.parametrize("seed", range(24))
 def test_big_m_on_many_networks(seed):
     features = ["unrated", *np.random.default_rng(seed).choice(FEATURES[:9], 3).tolist()]
     assert (

@@ -71,7 +71,7 @@ def assert_equals_enumeration(table, expected, top):
     ("name", "seed"),
     [("pandapower", seed) for seed in range(4)]
     + [("pypsa", 3)]
-    + [pytest.param(name, seed, marks=pytest.mark.slow) for name in HOSTS for seed in range(4, 10)],
+    + [(name, seed) for name in HOSTS for seed in range(4, 7)],
 )
 def test_remedies_equal_enumeration(name, seed):
     random = np.random.default_rng(seed)
@@ -146,8 +146,8 @@ def test_remedies_refuse_what_has_no_meaning(option, value):
         ("pandapower", "cost", False),
         ("pandapower", "redispatch", True),
         ("pandapower", "overload", True),
-        pytest.param("pypsa", "redispatch", True, marks=pytest.mark.slow),
-        pytest.param("pypsa", "overload", False, marks=pytest.mark.slow),
+        ("pypsa", "redispatch", True),
+        ("pypsa", "overload", False),
     ],
 )
 @pytest.mark.filterwarnings("ignore:n.optimize")

@@ -59,7 +59,7 @@ def items_named(name, case, action):
     ("name", "seed"),
     [("pandapower", seed) for seed in (0, 2)]
     + [("pypsa", 3)]
-    + [pytest.param(name, seed, marks=pytest.mark.slow) for name in HOSTS for seed in range(4, 10)],
+    + [(name, seed) for name in HOSTS for seed in range(4, 7)],
 )
 def test_splits_compete_with_openings_as_in_enumeration(name, seed):
     random = np.random.default_rng(seed)

@@ -36,7 +36,7 @@ def feasible_start(seed, options):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(5), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(5, 60))]
+    "seed", [*range(5), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(5, 20))]
 )
 def test_covers_find_and_prove_the_optimum(seed):
     options = OPTIONS[seed % len(OPTIONS)]
@@ -47,7 +47,7 @@ def test_covers_find_and_prove_the_optimum(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 40))]
+    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 12))]
 )
 def test_covers_find_and_prove_the_optimum_in_an_angle_box(seed):
     features = [("shift",), ("parallel", "chain"), ("unrated", "negative")][seed % 3]

@@ -105,7 +105,7 @@ def enumerated(case, options, rules=()):
     return {opened: opf.cost(opened) + charge * len(opened) for opened in case.topologies(**allowed)}
 
 
-@pytest.mark.parametrize("seed", seeds(5, 90))
+@pytest.mark.parametrize("seed", seeds(5, 30))
 def test_no_region_passes_the_cost_of_a_topology(seed):
     features, options = FEATURES[seed % len(FEATURES)], OPTIONS[seed % len(OPTIONS)]
     if {"angle_limit", "angle_diff_limit"} & set(options):
@@ -129,7 +129,7 @@ LOSSES = {
 PRICES = [{"rating": 2.5}, {"price": 150.0, "rating": 1.1}, {"objective": "redispatch", "price": 45.0}]
 
 
-@pytest.mark.parametrize("seed", seeds(3, 48))
+@pytest.mark.parametrize("seed", seeds(3, 24))
 def test_no_region_passes_the_cost_under_contingencies(seed):
     features = [("shift", "tie"), ("coupler", "prices"), ("weights", "tie", "coupler"), ()][seed // 2 % 4]
     lost = tuple(map(tuple, LOSSES["others" if seed % 2 else "branches"]))

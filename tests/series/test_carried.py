@@ -7,13 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
+from adapters.pandapower import nets
 from series.five_bus import assert_same, five_bus
 
 import pp_switching as pps
 from pp_switching import pipeline
 
 pp = pytest.importorskip("pandapower")
-nets = pytest.importorskip("hosts.pandapower.nets")
 
 SEARCH = {"max_open": 1, "method": "search", "work_limit": 5}
 SWING = [1.0, 0.8, 1.1]

@@ -42,7 +42,7 @@ def test_each_feature_changes_the_optimum():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [pytest.param("exact", marks=pytest.mark.slow), "auto"])
+@pytest.mark.parametrize("method", ["exact", "auto"])
 @pytest.mark.parametrize("case", CASES)
 def test_per_snapshot_equals_enumeration(case, method):
     day, rules = CASES[case]

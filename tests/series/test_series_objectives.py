@@ -73,10 +73,10 @@ def test_each_snapshot_has_its_figures_and_the_folder_keeps_them(host, name, tmp
 @pytest.mark.parametrize(
     ("name", "windows"),
     [
-        pytest.param("priced", {"window": 2, "overlap": 1, "rolling": True}, marks=pytest.mark.slow),
+        ("priced", {"window": 2, "overlap": 1, "rolling": True}),
         ("redispatch", {"window": 3}),
-        pytest.param("overload", {"window": 2, "rolling": True}, marks=pytest.mark.slow),
-        pytest.param("priced", {"window": 3, "topology": "per_snapshot"}, marks=pytest.mark.slow),
+        ("overload", {"window": 2, "rolling": True}),
+        ("priced", {"window": 3, "topology": "per_snapshot"}),
     ],
 )
 def test_in_a_window_each_snapshot_bears_its_own_cost(name, windows):

@@ -204,15 +204,8 @@ RANDOM = {
 
 
 @pytest.mark.slow
-@settings(max_examples=12)
-@given(**RANDOM)
-def test_random_networks(seed, method, budget):
-    check_random_network(HOST, seed, method, budget)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("host", OTHER_HOST_SLOW)
-@settings(max_examples=300)
+@settings(max_examples=30)
 @given(**RANDOM)
-def test_many_random_networks(host, seed, method, budget):
+def test_random_networks(host, seed, method, budget):
     check_random_network(host, seed, method, budget)

@@ -32,9 +32,7 @@ def started(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "fate", ["works", "cannot start", "killed later", pytest.param("killed at once", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("fate", ["works", "cannot start", "killed later", "killed at once"])
 def test_a_run_ends_well_whatever_becomes_of_the_process(fate, started, monkeypatch):
     """The run's own search only waits, so any saving comes from the process or the thread in its place."""
     case = first_case((), gains_by_switching)

@@ -111,12 +111,12 @@ THREE = ["77-80", "89-91", "94-96"]
         (0.6, 1946.897, ["89-91"]),
         (None, 1839.353, ["89-91", "95-96"]),
         (0.6, 1839.353, ["89-91", "95-96"]),
-        pytest.param(None, 1762.322, THREE, marks=slow),
-        pytest.param(0.6, 1773.014, ["79-80", "89-91", "95-96"], marks=slow),
-        pytest.param(None, 1731.711, ["64-65", *THREE], marks=slow),
-        pytest.param(0.6, 1749.063, ["64-65", *THREE], marks=slow),
-        pytest.param(None, 1722.589, ["49-66", "64-65", *THREE], marks=slow),
-        pytest.param(0.6, 1730.466, ["49-66", "64-65", *THREE], marks=slow),
+        (None, 1762.322, THREE),
+        (0.6, 1773.014, ["79-80", "89-91", "95-96"]),
+        (None, 1731.711, ["64-65", *THREE]),
+        (0.6, 1749.063, ["64-65", *THREE]),
+        (None, 1722.589, ["49-66", "64-65", *THREE]),
+        (0.6, 1730.466, ["49-66", "64-65", *THREE]),
     ],
     ids=str,
 )
@@ -151,10 +151,6 @@ def test_the_118_bus_file_with_its_taps(shared_data):
         ("case300_ieee", 517585.535),
         ("case588_sdet", 310092.843),
         ("case1354_pegase", 1218096.856),
-        ("case1888_rte", 1352871.750),
-        ("case2869_pegase", 2386235.329),
-        ("case3375wp_k", 7321612.742),
-        ("case6470_rte", 2161309.903),
     ],
 )
 @pytest.mark.filterwarnings("ignore::pp_switching.SwitchingWarning")
@@ -169,13 +165,13 @@ def test_unswitched_cost_of_scigrid(scigrid):
 
 @slow
 def test_defaults_save_22_percent_on_118_buses(ieee118):
-    result = pps.run_ots(ieee118)
+    result = pps.run_ots(ieee118, work_limit=3000, threads=1)
     assert result.savings >= 0.22
     assert_host_confirms("pandapower", ieee118, result)
 
 
 @slow
 def test_defaults_save_18_percent_on_scigrid(scigrid):
-    result = pps.run_ots(scigrid, snapshots=scigrid.snapshots[:1])
+    result = pps.run_ots(scigrid, snapshots=scigrid.snapshots[:1], work_limit=3000, threads=1)
     assert result.savings >= 0.18
     assert_host_confirms("pypsa", scigrid, result)

@@ -45,7 +45,7 @@ def test_load_shedding_in_a_grid_of_islands():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
-    ["auto", *(pytest.param(name, marks=pytest.mark.slow) for name in ("search", "exact", "sequential"))],
+    ["auto", *(name for name in ("search", "exact", "sequential"))],
 )
 def test_commitment_is_chosen_with_the_topology_and_has_prices(method):
     case = first_case([], gains_by_switching)

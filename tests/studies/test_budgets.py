@@ -156,7 +156,7 @@ def test_an_executor_gives_the_same_study():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("host", ["pandapower", pytest.param("pypsa", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("host", ["pandapower", "pypsa"])
 def test_local_processes_solve_the_cases_and_send_back_whole_results(host, monkeypatch):
     # A worker imports the package afresh, so this stops only a case that is solved here.
     monkeypatch.setattr(entry, "run_ots", lambda *_, **__: pytest.fail("solved in the caller's process"))

@@ -122,7 +122,7 @@ def test_one_at_a_time_is_greedy(mesh):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [pytest.param("auto", marks=pytest.mark.slow), "exact"])
+@pytest.mark.parametrize("method", ["auto", "exact"])
 def test_stopping_times_respect_the_cutoff(method):
     net = network(ANY_HOST)
     study = studies.stopping_times(net, [1e-9, 600], cutoff=2000, method=method)

@@ -142,7 +142,7 @@ def test_an_infeasible_unswitched_grid_is_compared_at_the_same_dispatch(host):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))])
+@pytest.mark.parametrize("seed", range(6))
 def test_no_cheaper_topology_passes(pandapower_host, seed):
     case = replace(
         random_case(seed, chords=2), resistance=0.1, reactive={1: 10.0, 4: 15.0}, least_voltage=0.97

@@ -116,11 +116,11 @@ def test_labels_are_those_of_from_mpc():
         ("case118_ieee__api", 234168.634),
         ("case300_ieee", 517585.535),
         ("case588_sdet", 310092.843),
-        pytest.param("case1354_pegase", 1218096.856, marks=pytest.mark.slow),
-        pytest.param("case1888_rte", 1352871.750, marks=pytest.mark.slow),
-        pytest.param("case2869_pegase", 2386235.329, marks=pytest.mark.slow),
-        pytest.param("case3375wp_k", 7321612.742, marks=pytest.mark.slow),
-        pytest.param("case6470_rte", 2161309.903, marks=pytest.mark.slow),
+        ("case1354_pegase", 1218096.856),
+        ("case1888_rte", 1352871.750),
+        ("case2869_pegase", 2386235.329),
+        ("case3375wp_k", 7321612.742),
+        ("case6470_rte", 2161309.903),
     ],
 )
 def test_pglib_costs(name, cost):

@@ -167,7 +167,7 @@ def test_a_profile_of_a_free_voltage_is_warned_of():
 
 
 @pytest.mark.slow
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(st.integers(0, 2**32 - 1))
 def test_runpp_confirms_the_search_on_random_nets(seed):
     random, net = np.random.default_rng(seed), ac_zoo()

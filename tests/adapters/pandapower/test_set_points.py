@@ -47,7 +47,7 @@ LOST += [("dcline", 5), ("dcline", 9), ("ward", 0), ("storage", 6), ("bus", 5), 
     [
         [[element] for element in LOST],
         [LOST[1:9:2] + LOST[-1:]],
-        *(pytest.param([[element]], marks=pytest.mark.slow) for element in LOST),
+        *([[element]] for element in LOST),
     ],
 )
 def test_overloads_equal_rundcpp_outage_by_outage(groups):
@@ -163,7 +163,7 @@ def test_a_contingency_that_cannot_be_modelled_is_named(lost, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("suffix", [".json", pytest.param(".xlsx", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("suffix", [".json", ".xlsx"])
 def test_the_tables_hold_redispatch_and_overload_and_survive_saving(suffix, tmp_path):
     case = random_case(1, ["prices", "shift"])
     net, options = build("pandapower", case), {"objective": "redispatch", "overload_cost": 45.0}

@@ -28,8 +28,8 @@ def results_of(n):
     ("name", "hours", "cost"),
     [
         ("ac-dc-meshed", None, 18441021.48),
-        pytest.param("storage-hvdc", None, 15881838.61, marks=pytest.mark.slow),
-        pytest.param("scigrid-de", 1, 332383.51, marks=pytest.mark.slow),
+        ("storage-hvdc", None, 15881838.61),
+        ("scigrid-de", 1, 332383.51),
     ],
 )
 def test_no_switching_equals_optimize(shared_data, name, hours, cost):

@@ -15,7 +15,7 @@ def with_slow_unit(n):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("carries", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("carries", [True, False])
 def test_minimum_up_time_spans_windows(carries):
     n = with_slow_unit(triangle(load=(150.0, 90.0, 90.0, 90.0, 90.0)))
     for window in (n.snapshots[:1], n.snapshots[1:3], n.snapshots[3:]):

@@ -59,7 +59,7 @@ def test_overloads_equal_lpf_outage_by_outage():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("s_nom", [0.0, pytest.param(np.inf, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("s_nom", [0.0, np.inf])
 def test_a_network_without_ratings_is_refused(s_nom):
     """PyPSA's default is 0, which would count every MW of flow as overload."""
     net = plain_network()
@@ -111,7 +111,7 @@ def test_redispatch_counts_no_other_cost():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["network.nc", pytest.param("folder", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["network.nc", "folder"])
 @pytest.mark.filterwarnings("error:.*has no effect")
 def test_the_tables_hold_redispatch_and_overload_and_survive_saving(name, tmp_path):
     case = random_case(1, ["prices", "shift"], 2)

@@ -15,7 +15,7 @@ KINDS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("host", BOTH)
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
+@pytest.mark.parametrize("seed", [0, 1, 2])
 def test_the_milp_equals_enumeration(host, kind, seed):
     features = ("prices", "shift", "tie", "coupler")[: 2 + seed % 3]
     case = random_case(seed, features, 1 if host == "pandapower" else 2)

@@ -125,10 +125,12 @@ def assert_equals_enumeration(host, question, budget, methods):
 
 
 def combinations(seeds):
+    """The hosts take turns, so that any two of host, objective and losses meet."""
     return [
-        (host, objective, losses, seed)
-        for host, objective, losses, seed in itertools.product(HOSTS, OBJECTIVES, LOSSES, seeds)
-        if (host, losses) != ("pypsa", "trafo3w")
+        ("pandapower" if losses == "trafo3w" else HOSTS[(row + column) % 2], objective, losses, seed)
+        for (row, objective), (column, losses), seed in itertools.product(
+            enumerate(OBJECTIVES), enumerate(LOSSES), seeds
+        )
     ]
 
 

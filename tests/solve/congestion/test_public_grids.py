@@ -33,8 +33,8 @@ def assert_best_opening(net, unswitched, switched, **options):
     [
         ("case57_ieee", 506.344, 496.565),
         ("Blumsack", 1147.760, 1083.804),
-        pytest.param("case118_ieee", 1245.765, 1229.570, marks=SLOW),
-        pytest.param("case300_ieee", 12638.580, 12321.368, marks=SLOW),
+        ("case118_ieee", 1245.765, 1229.570),
+        ("case300_ieee", 12638.580, 12321.368),
     ],
 )
 def test_overload_at_the_cheapest_dispatch(net, unswitched, switched):
@@ -47,9 +47,9 @@ def test_overload_at_the_cheapest_dispatch(net, unswitched, switched):
     ("name", "unswitched", "overload", "switched"),
     [
         ("case30_ieee", 48876.648, 40.550, 48876.648),
-        pytest.param("Blumsack", 82180.752, 78.640, 81352.200, marks=SLOW),
+        ("Blumsack", 82180.752, 78.640, 81352.200),
         ("case118_ieee", 125029.687, 20.138, 103859.221),
-        pytest.param("case118_ieee__api", 741018.941, 506.948, 722113.777, marks=SLOW),
+        ("case118_ieee__api", 741018.941, 506.948, 722113.777),
     ],
 )
 def test_priced_n_1(net, unswitched, overload, switched):

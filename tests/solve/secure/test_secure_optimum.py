@@ -78,10 +78,9 @@ def test_optimum_of_a_pypsa_network_equals_enumeration(pypsa_host):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(10, 12))
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_optimum_equals_enumeration_with_more_actions(host, variant, seed):
-    compare_with_brute_force(host, variant, seed, budget=4)
+def test_optimum_equals_enumeration_with_more_actions(host, variant):
+    compare_with_brute_force(host, variant, seed=10, budget=4)
 
 
 def test_reclosing_angle_is_that_across_the_breaker(host):

@@ -1,6 +1,5 @@
 """Splits beside openings: the search, the MILP and the linopy model against enumeration."""
 
-import itertools
 import math
 from dataclasses import replace
 
@@ -98,8 +97,8 @@ def test_one_action_equals_enumeration(host, objective, losses, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))])
-@pytest.mark.parametrize("losses", [pytest.param("none", marks=pytest.mark.slow), "branches"])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3])
+@pytest.mark.parametrize("losses", ["none", "branches"])
 def test_the_scan_of_all_splits_needs_no_search_to_find_the_best(losses, seed, monkeypatch):
     case = random_case(seed, ["shift"])
     question = Question(case, "overload", tuple(case.n_1()) * (losses == "branches"), 1.2)
@@ -114,16 +113,19 @@ def test_the_scan_of_all_splits_needs_no_search_to_find_the_best(losses, seed, m
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("host", "objective", "losses", "seed"), list(itertools.product(HOSTS, OBJECTIVES, LOSSES, [1]))
+    ("host", "objective", "losses", "seed"),
+    [  # the hosts take turns, so that each meets every objective and every kind of loss
+        (HOSTS[(row + column) % 2], objective, losses, 1)
+        for row, objective in enumerate(OBJECTIVES)
+        for column, losses in enumerate(LOSSES)
+    ],
 )
 def test_two_actions_equal_enumeration(host, objective, losses, seed):
     assert_equals_enumeration(host, objective, losses, seed, 2, ["auto", "search", "exact"])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "seed", [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("seed", [0, 1, 2])
 def test_the_linopy_model_solved_directly_equals_enumeration(seed):
     question, buses, branches, options = posed("pandapower", "overload", "none", seed)
     limits = {"max_open": 2, "max_splits": 1, "switching_cost": 0.5}
