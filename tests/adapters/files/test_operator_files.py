@@ -96,6 +96,8 @@ def test_flows_are_pypowsybls(make, kind, tmp_path):
 def test_pypowsybls_examples(example, kind, tmp_path):
     if (example, kind) == ("create_micro_grid_nl_network", "CGMES"):
         pytest.skip("pypowsybl exports it without its boundary set")
+    if kind == "PSS/E" and example.startswith("create_four"):
+        pytest.skip("pypowsybl misreads its VSC line, so test_raw.py compares with the original")
     # pypowsybl's own AC power flow does not converge on what it exports of these.
     has_ac = kind != "CGMES" or example not in ("create_ieee30", "create_ieee118", "create_ieee300")
     read_and_compare(getattr(pypowsybl.network, example)(), tmp_path, kind, has_ac)

@@ -14,42 +14,6 @@ import pp_switching as pps
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
-RAW_33 = """0, 100.0, 33, 0, 0, 50.0 / written by hand
-a title
-another
-1,'ALPHA', 400.0,3,1,1,1,1.0,0.0,1.1,0.9,1.1,0.9
-2,'BRAVO', 400.0,1,1,1,1,1.0,0.0,1.1,0.9,1.1,0.9
-3,'CHARLIE', 220.0,1,1,1,1,1.0,0.0,1.1,0.9,1.1,0.9
-0
-3,'1 ',1,1,1,100.0,10.0,0.0,0.0,0.0,0.0,1,1,0
-0
-0
-1,'1 ',100.0,0.0,99.0,-99.0,1.02,0,100.0,0.0,1.0,0.0,0.0,1.0,1,100.0,200.0,0.0,1,1.0
-0
-1,2,'1 ',0.001,0.01,0.0,80.0,120.0,0.0,0.0,0.0,0.0,0.0,1,1,0.0,1,1.0
-1,2,'2 ',0.001,0.01,0.0,80.0,0.0,0.0,0.0,0.0,0.0,0.0,1,1,0.0,1,1.0
-0
-2,3,0,'1 ',1,1,1,0.0,0.0,2,'STEP, DOWN',1,1,1.0
-0.0,0.05,100.0
-1.0,0.0,0.0,200.0,260.0,0.0,0,0,1.1,0.9,1.1,0.9,33,0,0.0,0.0,0.0
-1.0,0.0
-0
-0
-0
-0
-CORRECTIONS0
-0
-0
-0
-0
-0
-0
-0
-0
-0
-Q
-"""
-
 
 def zipped(files):
     buffer = io.BytesIO()
@@ -129,15 +93,6 @@ def test_xml_declares_its_encoding(files, tmp_path):
     assert "Łódź" in pps.read_network(write(tmp_path, "right.xiidm", declared)).bus.to_csv()
 
 
-def test_a_raw_file_of_version_33(tmp_path):
-    text = RAW_33.replace("CORRECTIONS", "1,0.9,1.1,1.1,0.9\n").replace("\n", "\r\n")
-    with pytest.warns(pps.SwitchingWarning, match="impedance correction"):
-        net = pps.read_network(write(tmp_path, "GRID.RAW", text.encode("utf-8-sig")))
-    assert net.line["emergency_rating"].tolist() == pytest.approx([1.5, 1])
-    assert net.trafo[["sn_mva", "emergency_rating"]].to_numpy()[0] == pytest.approx([200, 1.3])
-    assert pandapower_flows(net).tolist() == pytest.approx([50, 50, 100])
-
-
 @pytest.mark.parametrize(
     ("kind", "name"),
     [("XIIDM", "a.xiidm"), ("JIIDM", "a.jiidm"), ("CGMES", "a.zip"), ("PSS/E", "a.raw"), ("UCTE", "a.uct")],
@@ -153,19 +108,6 @@ def test_a_ucte_file_that_ends_within_a_record_is_refused(files, tmp_path):
     content = files["UCTE"][: files["UCTE"].index(b"##T") - 20]
     with pytest.raises(pps.InputError, match="cut short"):
         pps.read_network(write(tmp_path, "grid.uct", content))
-
-
-def test_what_pypowsybl_passes_over_in_a_raw_file_is_named(files, tmp_path):
-    def read(section, record):
-        start = f"BEGIN {section} DATA\n".encode()
-        return pps.read_network(write(tmp_path, "grid.raw", files["PSS/E"].replace(start, start + record)))
-
-    with pytest.raises(pps.InputError, match="switching devices, as between the buses 6 and 7"):
-        read("SYSTEM SWITCHING DEVICE", b"6,7,'1',0.0001\n")
-    with pytest.warns(pps.SwitchingWarning, match="general network elements"):
-        read("GNE DEVICE", b"'DEVICE','MODEL',1,3\n")
-    with pytest.raises(pps.InputError, match="cut short"):
-        pps.read_network(write(tmp_path, "grid.raw", files["PSS/E"].partition(b"TRANSFORMER DATA")[0]))
 
 
 @pytest.mark.parametrize("missing", ["EQ", "SSH", "TP"])

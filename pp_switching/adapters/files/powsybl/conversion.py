@@ -16,6 +16,7 @@ import pypowsybl
 from pp_switching.adapters.files.powsybl.buses import Buses
 from pp_switching.adapters.files.powsybl.lines import add_lines
 from pp_switching.adapters.files.powsybl.ratings import Ratings
+from pp_switching.adapters.files.powsybl.solved_state import compare_with_solved_state
 from pp_switching.adapters.files.powsybl.tables import Net, Record, refuse, warn_of
 from pp_switching.adapters.files.powsybl.transformers import add_transformers
 from pp_switching.adapters.files.powsybl.units import add_units
@@ -47,6 +48,7 @@ def to_net(
             texts = [text if isinstance(text, str) else None for text in given]
             net[table][column] = pd.Series(texts, net[table].index, object)
     _warn_of_missing_ratings(path, net)
+    compare_with_solved_state(path, net, network, buses)
     return net
 
 

@@ -12,12 +12,9 @@ from typing import Any
 
 from pp_switching.adapters.files.powsybl.cgmes import angle_references, cgmes_files, warn_of_lost_equipment
 from pp_switching.adapters.files.powsybl.markup import Outline, in_utf8, outline
-from pp_switching.adapters.files.powsybl.psse import (
-    check_raw,
-    check_unread_records,
-    psse_records,
-    second_ratings,
-)
+from pp_switching.adapters.files.powsybl.psse import correct_impedances, corrected_rawx, second_ratings
+from pp_switching.adapters.files.powsybl.psse_dc import correct_dc_lines
+from pp_switching.adapters.files.powsybl.raw import psse_records
 from pp_switching.adapters.files.powsybl.ucte import check_ucte
 from pp_switching.adapters.files.powsybl.unpacking import Document, unpack
 from pp_switching.adapters.files.source import as_input_error, decode, import_for
@@ -32,7 +29,6 @@ _FORMATS = {
     ".jiidm": ("JIIDM", "network.jiidm"),
     ".json": ("JIIDM", "network.jiidm"),
 }
-_REMEDIES = {"PSS/E": "Save it again as version 33 or 35."}
 
 # pypowsybl logs while it is imported, and Python prints what no handler takes.
 logging.getLogger("powsybl").addHandler(logging.NullHandler())
@@ -45,14 +41,20 @@ def read_operator_file(path: Path, encoding: str | None = None) -> Any:
     import_for(path, "pandapower", "powsybl")
     from pp_switching.adapters.files.powsybl.conversion import to_net
 
+    records = psse_records(path, files) if kind == "PSS/E" else {}
+    if records:
+        files = {"network.rawx": corrected_rawx(path, records)}
     try:
         network = pypowsybl.network.load_from_binary_buffers(
             [_zipped(files)], _parameters(pypowsybl, kind, files)
         )
     except pypowsybl.PyPowsyblError as error:
+        fault = "holds a case that pypowsybl refuses"
+        if not records:
+            fault = f"is damaged, cut short or no {kind} file that pypowsybl reads"
         raise InputError(
-            f"{path} is damaged, cut short or no {kind} file that pypowsybl reads ({str(error)[:300]}). "
-            + _REMEDIES.get(kind, "Correct what the message in brackets names, or export the network again.")
+            f"{path} {fault} ({str(error)[:300]}). "
+            "Correct what the message in brackets names, or export the network again."
         ) from error
     with as_input_error(
         f"{path} could be opened, but no pandapower net can be made of what it holds",
@@ -60,8 +62,9 @@ def read_operator_file(path: Path, encoding: str | None = None) -> Any:
     ):
         if kind == "CGMES":
             warn_of_lost_equipment(path, network, outlines)
-        records = psse_records(network, files) if kind == "PSS/E" else {}
-        check_unread_records(path, records)
+        if records:
+            correct_impedances(path, network, records)
+            correct_dc_lines(network, records)
         return to_net(path, kind, network, angle_references(outlines), second_ratings(records))
 
 
@@ -78,8 +81,6 @@ def _choose(
             text = decode(document.place, document.content, encoding)
             if kind == "UCTE":
                 check_ucte(document.place, text)
-            elif document.suffix == ".raw":
-                check_raw(document.place, text)
             whole.append((document.place, kind, {name: text.encode()}))
         elif (found := outline(document)).format == "CGMES":
             cgmes.append((in_utf8(document, found.encoding), found))

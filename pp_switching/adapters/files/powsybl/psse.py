@@ -1,37 +1,22 @@
-"""What pypowsybl reads from a PSS/E file and then leaves out of its network.
+"""What the records of a PSS/E file mean, where pypowsybl reads them otherwise, refuses or drops them."""
 
-It keeps most records of a RAW file, and writes them back with commas and with a title for each section,
-however the file was laid out. They are taken from that copy.
-"""
-
-import csv
-import json
-import re
-import zipfile
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
+import numpy as np
+
+from pp_switching.adapters.files.powsybl.raw import Record, Records, as_rawx, require
 from pp_switching.adapters.files.powsybl.tables import warn_of
-from pp_switching.errors import InputError
+from pp_switching.errors import InputError, warn
 
-Records: TypeAlias = dict[str, list[dict[str, Any]]]  # by the names that RAWX gives tables and fields
-
-_SECTIONS = {
-    "LOAD": "load",
-    "BRANCH": "acline",
-    "NON-TRANSFORMER BRANCH": "acline",
-    "TRANSFORMER": "transformer",
-    "IMPEDANCE CORRECTION": "impcor",
-    "MULTI-TERMINAL DC": "ntermdc",
-    "FACTS CONTROL DEVICE": "facts",
-    "INDUCTION MACHINE": "indmach",
-}
-_FIELDS = {
-    "load": "ibus loadid stat area zone pl ql ip iq yp yq owner scale intrpt dgenp dgenq dgenm",
-    "acline": "ibus jbus ckt rpu xpu bpu name rate1 rate2",
-    "transformer": "ibus jbus kbus ckt",
-    "facts": "name ibus jbus",
+# The tables of equipment, with their fields for its buses and for its status.
+_EQUIPMENT = {
+    **dict.fromkeys(("load", "fixshunt", "swshunt", "generator"), (["ibus"], "stat")),
+    "acline": (["ibus", "jbus"], "stat"),
+    "transformer": (["ibus", "jbus", "kbus"], "stat"),
+    "twotermdc": (["ipr", "ipi"], "mdc"),
+    "vscdc": (["ibus1", "ibus2"], "mdc"),
+    "facts": (["ibus", "jbus"], "mode"),
 }
 _UNREAD = {
     "ntermdc": "multi-terminal DC lines",
@@ -39,104 +24,154 @@ _UNREAD = {
     "indmach": "induction machines",
 }
 _SIDES = ("ONE", "TWO", "THREE")
-_FEWEST_SECTIONS = 16  # those before the switched shunts in versions 32 and 33
-_SWITCHING_DEVICES = 6  # the position of their section in version 35
+_LOAD_BUS, _ISOLATED_BUS = 1, 4
+_STATUS_WITHOUT = {"ibus": 4, "jbus": 2, "kbus": 3}  # of three windings, with that one out of service
+_PLAIN_BRANCH = dict.fromkeys(("rpu", "bpu", "gi", "bi", "gj", "bj"), 0.0)
+
+Buses = dict[float, Record]
 
 
-def check_raw(place: str, text: str) -> None:
-    """pypowsybl takes the end of the file for the end of the data."""
-    if len(_sections(text)) <= _FEWEST_SECTIONS and not re.search(r"^ *Q\b", text, flags=re.MULTILINE):
-        raise InputError(
-            f"{place} is cut short or not a PSS/E RAW file, as it ends early and without the line Q. "
-            "Save or download it again."
-        )
+def corrected_rawx(path: Path, records: Records) -> bytes:
+    """Changes the records, so that pypowsybl makes of them the network that PSS/E would."""
+    case, buses = records["caseid"][0], _buses(records)
+    require(case, case["sbase"] > 0, "SBASE must be above 0")
+    records["acline"] += [_PLAIN_BRANCH | device for device in records.pop("sysswd", [])]
+    for table, (fields, status) in _EQUIPMENT.items():
+        for record in records[table]:
+            _connect(record, fields, status, buses, case)
+    for load in records["load"]:
+        _correct_load(load, buses[load["ibus"]]["vm"] or 1.0)
+    _correct_generators(path, records["generator"], buses)
+    for transformer in records["transformer"]:
+        _complete_transformer(transformer, buses, case["sbase"])
+    for shunt in records["swshunt"]:  # pypowsybl would move BINIT to the nearest step.
+        shunt.update(modsw=0, s1=1, n1=1, b1=shunt["binit"])
+    for terminal in records["subterm"]:
+        if terminal["type"] not in ("B", "2", "3"):
+            terminal.update(jbus=0, kbus=0)
+    if case["ic"]:
+        warn(f"{path} is marked as a change to another case (IC is not 0), but is read as a whole network.")
+    _warn_of_unread(path, records)
+    # pypowsybl learns from the title how texts are quoted.
+    case.update(ic=0, rev=35, basfrq=60, title1="case", title2="")
+    return as_rawx(records)
 
 
-def _sections(text: str) -> list[str]:
-    records = re.sub(r"^@!.*\n", "", text, flags=re.MULTILINE).split("\n", 3)[-1]
-    return re.split(r"^[ \t]*0[ \t]*(?:/.*)?$", records, flags=re.MULTILINE)
+def _buses(records: Records) -> Buses:
+    buses: Buses = {}
+    for bus in records["bus"]:
+        bus.update(ibus=abs(bus["ibus"]), ide=abs(bus["ide"]))
+        require(bus, bus["ibus"] not in buses, f"bus {bus['ibus']:.0f} is listed twice")
+        require(bus, min(bus["baskv"], bus["vm"]) >= 0, "BASKV and VM must not be negative")
+        require(bus, bus["ide"] in (1, 2, 3, 4), "the bus type IDE must be 1, 2, 3 or 4")
+        buses[bus["ibus"]] = bus
+        shunt = {"gl": bus.pop("gl", 0.0), "bl": bus.pop("bl", 0.0)}  # up to version 30
+        if any(shunt.values()):
+            records["fixshunt"].append({"ibus": bus["ibus"], "shntid": "1", "stat": 1} | shunt)
+    return buses
 
 
-def psse_records(network: Any, files: dict[str, bytes]) -> Records:
-    ((name, content),) = files.items()
-    if name.endswith(".rawx"):
-        return {
-            key: [dict(zip(table["fields"], row, strict=False)) for row in table["data"]]
-            for key, table in json.loads(content)["network"].items()
-            if key in {*_SECTIONS.values(), *_UNREAD, "sysswd"}
-        }
-    with zipfile.ZipFile(network.save_to_binary_buffer("PSS/E", {"psse.export.update": "true"})) as archive:
-        text = archive.read(archive.namelist()[0]).decode(errors="replace")
-    is_35 = float(text.split(",", 3)[2]) >= 35
-    pieces = re.split(r"^0 / END OF [^,\n]*(?:, BEGIN (.*) DATA)?$", text, flags=re.MULTILINE)
-    records = {
-        _SECTIONS[title]: list(_rows(_SECTIONS[title], body.strip().splitlines(), is_35))
-        for title, body in zip(pieces[1::2], pieces[2::2], strict=True)
-        if title in _SECTIONS
-    }
-    # These two are missing from the copy.
-    original = content.decode()
-    if is_35 and (devices := "".join(_sections(original)[_SWITCHING_DEVICES:][:1]).strip()) not in ("", "Q"):
-        records["sysswd"] = [dict(zip(("ibus", "jbus"), re.findall(r"\d+", devices), strict=False))]
-    if re.search(r"BEGIN GNE.*\n(@!.*\n)*(?!@!|\s*[0Q]\b|\s*\Z)", original):
-        records["gne"] = [{}]
-    return records
+def _connect(record: Record, fields: list[str], status: str, buses: Buses, case: Record) -> None:
+    """A minus sign marks the metered end. Whatever is at an isolated bus is out of service."""
+    for field in fields:
+        number = record[field] = abs(record[field])
+        if not number and (field == "kbus" or (field, status) == ("jbus", "mode")):
+            continue
+        if number not in buses:
+            cause = "The file only changes another case (IC is not 0). Save the whole case."
+            raise InputError(
+                f"{record['place']}: the file has no bus {number:.0f}. "
+                + (cause if case["ic"] else "Add the bus, or correct the record.")
+            )
+        if buses[number]["ide"] == _ISOLATED_BUS:
+            rest = _STATUS_WITHOUT[field] if record.get("kbus") else 0
+            record[status] = rest if record[status] in (1, rest) else 0
 
 
-def _rows(table: str, lines: list[str], has_names: bool) -> Iterator[dict[str, Any]]:
-    fields = _FIELDS.get(table, "first").split()
-    if table == "acline" and not has_names:
-        fields.remove("name")
-    rows = csv.reader(lines, quotechar="'")
-    for row in rows:
-        record = dict(zip(fields, row, strict=False))
-        if table == "transformer":  # then a line of impedances, and one for each winding
-            windings = [next(rows) for _ in range(4 if _number(record, "kbus") else 3)][1:]
-            for at, winding in enumerate(windings, 1):
-                record |= dict(zip((f"wdg{at}rate1", f"wdg{at}rate2"), winding[3:5], strict=False))
-        yield record
+def _correct_load(load: Record, vm: float) -> None:
+    """P + jQ = PL + jQL + (IP + jIQ) vm + (YP - jYQ) vm^2, less any distributed generation."""
+    load["pl"] += load.pop("ip") * vm + load.pop("yp") * vm**2 - load.pop("dgenp") * load["dgenm"]
+    load["ql"] += load.pop("iq") * vm - load.pop("yq") * vm**2 - load.pop("dgenq") * load["dgenm"]
 
 
-def _number(record: dict[str, Any], field: str) -> float:
-    return float(record.get(field) or 0)
+def _correct_generators(path: Path, generators: list[Record], buses: Buses) -> None:
+    idle = []
+    for unit in generators:
+        bus = buses[unit["ibus"]]
+        if unit["stat"] and bus["ide"] == _LOAD_BUS:
+            unit["stat"] = 0
+            idle.append(f"B{unit['ibus']:.0f}-G{unit['machid']}")
+        unit["pb"], unit["pt"] = sorted((unit["pb"], unit["pt"]))
+        unit["qb"], unit["qt"] = sorted((unit["qb"], unit["qt"]))
+        if unit["vs"] <= 0:
+            unit["vs"] = bus["vm"] or 1.0
+        unit["ireg"] = abs(unit["ireg"]) if abs(unit["ireg"]) in buses else 0
+    warn_of(
+        path,
+        idle,
+        "this machine is at a bus of type 1, so it is out of service, as in PSS/E. If it should run, give "
+        "its bus the type 2.",
+    )
 
 
-def _id(prefix: str, record: dict[str, Any]) -> str:
-    """pypowsybl's, without blanks."""
-    buses = [str(abs(int(bus))) for field in ("ibus", "jbus", "kbus") if (bus := _number(record, field))]
-    return "-".join([prefix, *buses, str(record.get("ckt") or "1")]).replace(" ", "")
+def _complete_transformer(record: Record, buses: Buses, sbase: float) -> None:
+    """Some defaults depend on other fields."""
+    for code, highest in (("cw", 3), ("cz", 3), ("cm", 2)):
+        require(record, record[code] in range(1, highest + 1), f"{code.upper()} must be 1 to {highest}")
+    for winding, field, pair in (("1", "ibus", "1_2"), ("2", "jbus", "2_3"), ("3", "kbus", "3_1")):
+        kv = buses[record[field]]["baskv"] if record[field] else 1.0
+        record[f"sbase{pair}"] = record[f"sbase{pair}"] or sbase
+        record[f"windv{winding}"] = record[f"windv{winding}"] or (kv if record["cw"] == 2 else 1.0)
+        require(record, kv > 0 or record["cw"] != 2, "CW is 2, so its buses need a BASKV")
+        require(record, record[f"windv{winding}"] > 0, f"WINDV{winding} must be above 0")
+        if record["kbus"] or pair == "1_2":
+            require(record, record[f"x{pair}"] != 0, f"X{pair.replace('_', '-')} must not be 0")
+
+
+def _warn_of_unread(path: Path, records: Records) -> None:
+    unread = [words for table, words in _UNREAD.items() if records[table]]
+    if any(device["jbus"] and device["mode"] for device in records["facts"]):
+        unread.append("FACTS devices in series")
+    warn_of(path, unread, "pypowsybl leaves these out. Replace them by loads, generators or branches.")
+
+
+def correct_impedances(path: Path, network: Any, records: Records) -> None:
+    """Each winding's impedance times the factor that its correction table gives at the present tap."""
+    kv = {bus["ibus"]: bus["baskv"] for bus in records["bus"]}
+    between_buses = [row for row in records["transformer"] if row["kbus"] and row["zcod"]]
+    warn_of(path, [_id("T", row) for row in between_buses], "impedance correction with ZCOD 1 is left out.")
+    for row in records["transformer"]:
+        count = 1 if not row["kbus"] else 0 if row["zcod"] else 3
+        for winding, bus in enumerate(("ibus", "jbus", "kbus")[:count], 1):
+            number = row[f"tab{winding}"]
+            if not number or not (points := [at for at in records["impcor"] if at["itable"] == number]):
+                continue
+            taps = [point["tap"] for point in points]
+            is_by_angle = taps[0] < 0.5 or taps[-1] > 1.5
+            ratio = row[f"windv{winding}"] / (kv[row[bus]] if row["cw"] == 2 else 1.0)
+            factors = [complex(point["refact"], point["imfact"]) for point in points]
+            factor = np.interp(row[f"ang{winding}"] if is_by_angle else ratio, taps, factors)
+            name, kind = _id("T", row), f"{3 if row['kbus'] else 2}_windings_transformers"
+            r, x = (f"{part}{winding if row['kbus'] else ''}" for part in "rx")
+            ohm = factor * complex(*getattr(network, f"get_{kind}")(id=name).loc[name, [r, x]])
+            getattr(network, f"update_{kind}")(id=name, **{r: ohm.real, x: ohm.imag})
+
+
+def _id(prefix: str, record: Record) -> str:
+    """pypowsybl's."""
+    buses = [f"{record[field]:.0f}" for field in ("ibus", "jbus", "kbus") if record.get(field)]
+    return "-".join([prefix, *buses, record["ckt"]])
 
 
 def second_ratings(records: Records) -> dict[tuple[str, str], float]:
     """RATEB over RATEA, by branch and side."""
     sources = [(_id("L", row), row, ["", ""]) for row in records.get("acline", ())]
     for row in records.get("transformer", ()):
-        windings = ["wdg1", "wdg2", "wdg3"] if _number(row, "kbus") else ["wdg1", "wdg1"]
+        windings = ["wdg1", "wdg2", "wdg3"] if row["kbus"] else ["wdg1", "wdg1"]
         sources.append((_id("T", row), row, windings))
     return {
-        (name, side): _number(row, f"{winding}rate2") / first
+        (name.replace(" ", ""), side): row[f"{winding}rate2"] / first
         for name, row, windings in sources
         for side, winding in zip(_SIDES, windings, strict=False)
-        if (first := _number(row, f"{winding}rate1")) > 0
+        if (first := row[f"{winding}rate1"]) > 0
     }
-
-
-def check_unread_records(path: Path, records: Records) -> None:
-    for device in records.get("sysswd", [])[:1]:
-        raise InputError(
-            f"{path} has system switching devices, as between the buses {device.get('ibus')} and "
-            f"{device.get('jbus')}. pypowsybl leaves them out, so the grid would come apart there. Save the "
-            "file as version 33, in which they are branches."
-        )
-    unread = [words for table, words in _UNREAD.items() if records.get(table)]
-    if any(_number(row, "jbus") for row in records.get("facts", ())):
-        unread.append("FACTS devices in series")
-    if any(_number(row, "dgenp") and _number(row, "dgenm") for row in records.get("load", ())):
-        unread.append("distributed generation of loads")
-    warn_of(path, unread, "pypowsybl leaves these out. Replace them by loads, generators or branches.")
-    if records.get("impcor"):
-        warn_of(
-            path,
-            ["impedance correction tables"],
-            "pypowsybl leaves these out, so each transformer has its nominal impedance at every tap.",
-        )
