@@ -43,6 +43,8 @@ from pp_switching.solve.ac_driver import AcDriver
 from pp_switching.solve.dc_driver import DcDriver
 from pp_switching.solve.warm_start import WarmStart
 
+_RATED = ("line", "trafo", "trafo3w", "impedance")  # pandapower's tables that may hold limits after an outage
+
 
 @dataclass(eq=False)
 class Model:
@@ -267,6 +269,7 @@ def read_options(net: Any, keywords: Mapping[str, Any]) -> Options:
         isinstance(rating := options.emergency_rating, Real)
         and rating == 1
         and not hasattr(net, "origin_format")
+        and not any("nminus1" in str(name) for table in _RATED for name in getattr(net, table, ()))
     ):
         options = replace(options, emergency_rating=None)  # the same, and so in the digests of release 0.1
     check_solver(options)

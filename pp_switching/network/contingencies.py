@@ -28,6 +28,11 @@ def read_contingencies(
                 'emergency_rating applies only after an outage. Give contingencies too, such as "n-1".'
             )
         return None
+    for index in np.flatnonzero(~((factor >= 1) & (factor < np.inf)))[:1]:
+        raise InputError(
+            f"{element_id(grid.branches[index])}: its limit after an outage must be finite, and at least "
+            "the normal one. Correct max_loading_percent_nminus1 or max_loading_percent."
+        )
     bridges = np.any(
         [connectivity.graph.bridges(built & grid.closed) for built in connectivity.built], axis=0
     )

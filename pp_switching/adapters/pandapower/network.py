@@ -38,6 +38,9 @@ SHIFT_COLUMNS = {
 }
 _RATING_COLUMNS = {"line": "max_i_ka", "trafo": "sn_mva", "impedance": "sn_mva"}
 
+# pandapower spells it in both ways. The last counts.
+_LOADING_AFTER_OUTAGE = ("max_loading_nminus1_percent", "max_loading_percent_nminus1")
+
 
 @dataclass(frozen=True, eq=False)
 class Network:
@@ -280,23 +283,24 @@ def _angle_range(net: Net, case: Case, rows: Ints, branches: list[Element]) -> F
 
 
 def _emergency_factors(net: Net) -> dict[Element, float]:
-    """Those of an operator's file. In any other net, a column of that name is the user's own business."""
-    if "origin_format" not in net:
-        return {}
-    columns = {table: (table, "emergency_rating") for table in SWITCHABLE_TABLES}
-    columns |= {winding: ("trafo3w", f"emergency_rating_{winding[-2:]}") for winding in WINDINGS}
+    """From pandapower's limits after an outage, or else from the column of an operator's file."""
+    kinds = {table: (table, "") for table in SWITCHABLE_TABLES}
+    kinds |= {winding: ("trafo3w", winding[-3:]) for winding in WINDINGS}
     factors: dict[Element, float] = {}
-    for kind, (table, column) in columns.items():
-        given = numbers(net, table, column, 1.0)
-        refuse(
-            net,
-            table,
-            (given < 1 - 1e-9) | np.isinf(given),
-            f"{column} must be a factor of at least 1. Correct it.",
-        )
-        factors |= {
-            (kind, label): max(factor, 1.0) for label, factor in zip(labels(net, table), given, strict=True)
-        }
+    for kind, (table, suffix) in kinds.items():
+        factor: Floats = np.ones(len(net[table]))
+        if "origin_format" in net:  # in any other net, a column of that name is the user's own business
+            factor = numbers(net, table, column := f"emergency_rating{suffix}", 1.0)
+            fault = f"{column} must be a factor of at least 1. Correct it."
+            refuse(net, table, (factor < 1 - 1e-9) | np.isinf(factor), fault)
+            factor = np.maximum(factor, 1.0)
+        for column in _LOADING_AFTER_OUTAGE:
+            if column in net[table]:
+                after, normal = (numbers(net, table, name, 0.0) for name in (column, "max_loading_percent"))
+                ratio = np.divide(after, normal, out=np.zeros(len(after)), where=normal > 0)
+                factor = np.where(after > 0, ratio, factor)
+        given = zip(labels(net, table), factor.tolist(), strict=True)
+        factors |= {(kind, label): value for label, value in given if value != 1}
     return factors
 
 

@@ -242,6 +242,11 @@ def test_a_bus_of_type_0_with_no_branch_is_isolated(tmp_path):
         assert unswitched_cost(saved(tmp_path, text)) == pytest.approx(from_matpower(AWKWARD).cost())
 
 
+def test_a_bus_of_type_0_with_a_branch_is_a_load_bus(tmp_path):
+    text = edited("\t31\t1\t", "\t31\t0\t")
+    assert unswitched_cost(saved(tmp_path, text)) == pytest.approx(from_matpower(AWKWARD).cost())
+
+
 def test_each_reference_bus_has_its_own_ext_grid(tmp_path):
     net = pps.read_network(saved(tmp_path, edited("99\t4", "99\t3").replace("\t31\t99\t", "%")))
     assert net.ext_grid[["bus", "va_degree", "max_p_mw"]].to_numpy().tolist() == [[9, 5, 300], [98, 0, 100]]
@@ -279,7 +284,7 @@ REFUSED = {
     "line 11: .*the character '\u2212'": edited("\t-12", "\t\u221212"),
     "line 1: 'clear all' is code": "clear all\n" + TEXT.partition("\n")[2],
     "line 10: bus has no number between two commas": edited("\t150\t", ",,"),
-    "bus row 3: type must be": edited("\t31\t1\t", "\t31\t0\t"),
+    "bus row 3: type must be": edited("\t31\t1\t", "\t31\t5\t"),
     "bus row 6: a bus number must be": TEXT.replace("\t99\t", "\t5000000000\t"),
     "has no gen. It holds.*Gen": edited("mpc.gen ", "mpc.Gen "),
     "returns grid, but sets no field": edited("function mpc", "function grid"),

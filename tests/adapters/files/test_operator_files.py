@@ -326,6 +326,16 @@ def test_three_windings_with_losses_and_a_disconnected_one(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("resistance", [0.0, 0.1])
+def test_branches_and_windings_without_reactance(resistance, tmp_path):
+    network = mixed_network(3)
+    network.update_3_windings_transformers(id="three", r2=resistance, x2=0.0, x3=20.0)
+    # pypowsybl leaves out the charging of a branch without impedance.
+    network.update_2_windings_transformers(id="cb", r=resistance, x=0.0, g=0.0, b=0.0)
+    network.update_lines(id="ab", r=resistance, x=0.0, g1=0.0, b1=0.0, g2=0.0, b2=0.0)
+    assert_same_flows(network, pps.read_network(export(network, tmp_path)), ac=True, atol=0.3)  # of 850
+
+
 def test_a_branch_between_two_voltages_is_rated_and_can_open(tmp_path):
     network = mixed_network(2)
     net = pps.read_network(export(network, tmp_path))

@@ -131,8 +131,10 @@ def test_two_networks_or_two_hours_are_refused(files, profiles, tmp_path):
         pps.read_network(write(tmp_path, "a.zip", zipped(hours)))
 
 
-def test_the_places_in_a_gl_file_are_read(tmp_path):
-    with zipfile.ZipFile(export(node_breaker_network(), tmp_path, "CGMES")) as archive:
+@pytest.mark.parametrize("version", ["16", "100"])
+def test_the_places_in_a_gl_file_are_read(version, tmp_path):
+    packed = node_breaker_network().save_to_binary_buffer("CGMES", {"iidm.export.cgmes.cim-version": version})
+    with zipfile.ZipFile(packed) as archive:
         parts = {name: archive.read(name) for name in archive.namelist()}
     parts["places.xml"] = """<?xml version="1.0" encoding="UTF-8"?>
 <rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#"
@@ -148,7 +150,16 @@ def test_the_places_in_a_gl_file_are_read(tmp_path):
 <cim:PositionPoint.xPosition>4.5</cim:PositionPoint.xPosition>
 <cim:PositionPoint.yPosition>50.5</cim:PositionPoint.yPosition></cim:PositionPoint>
 </rdf:RDF>"""
+    if version == "100":
+        parts["places.xml"] = (
+            parts["places.xml"]
+            .replace("2013/CIM-schema-cim16", "CIM100")
+            .replace(
+                "entsoe.eu/CIM/GeographicalLocation/2/1", "iec.ch/TC57/ns/CIM/GeographicalLocation-EU/3.0"
+            )
+        )
     net = pps.read_network(write(tmp_path, "placed.zip", zipped(parts)))
+    assert sorted(net.load["p_mw"]) == [100, 600]
     assert "[4.5, 50.5]" in net.bus.set_index("name").at["hub busbar 1", "geo"]
 
 

@@ -106,7 +106,7 @@ def _settle_bus_types(case: MatpowerCase) -> None:
     untyped = (case.bus["type"] == 0) & ~case.bus["number"].isin(ends)
     case.refuse(
         "bus",
-        ~untyped & ~case.bus["type"].isin([1, PV, REFERENCE, ISOLATED]),
+        ~case.bus["type"].isin([0, 1, PV, REFERENCE, ISOLATED]),
         "type must be 1 (PQ), 2 (PV), 3 (reference) or 4 (isolated). Correct it.",
     )
     if untyped.any():
@@ -116,6 +116,7 @@ def _settle_bus_types(case: MatpowerCase) -> None:
             f"generators are left out: bus {numbers}. Give it type 4."
         )
         case.bus.loc[untyped, "type"] = ISOLATED
+    case.bus.loc[case.bus["type"] == 0, "type"] = 1
 
 
 def _listing(names: list[str], shown: int = 10) -> str:

@@ -1,9 +1,11 @@
-"""Whether a set of CGMES files is complete. pypowsybl passes over what is missing."""
+"""A set of CGMES files: whether it is complete, as pypowsybl passes over what is missing, and its places."""
 
 from collections import Counter
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote_plus
+
+import pandas as pd
 
 from pp_switching.adapters.files.powsybl.markup import ANGLE_REFERENCE, Outline
 from pp_switching.adapters.files.powsybl.tables import warn_of
@@ -19,7 +21,6 @@ _PROFILES = {
     "SteadyStateHypothesis": "SSH",
     "Topology": "TP",
     "StateVariables": "SV",
-    "GeographicalLocation": "GL",
     "Operation": "OP",
 }
 _BRANCHES = ("ACLineSegment", "PowerTransformer", "SeriesCompensator", "EquivalentBranch")
@@ -27,6 +28,7 @@ _UNITS = (
     *("SynchronousMachine", "AsynchronousMachine", "ExternalNetworkInjection", "EnergySource"),
     *("EnergyConsumer", "ConformLoad", "NonConformLoad", "StationSupply", "PowerElectronicsConnection"),
 )
+_WGS84 = ":4326"
 _CONVERTERS = ("VsConverter", "CsConverter")
 
 
@@ -102,6 +104,28 @@ def _check_references(path: Path, outlines: list[Outline]) -> None:
 
 def angle_references(outlines: list[Outline]) -> list[str]:
     return sorted(name for found in outlines for name in found.references.get(ANGLE_REFERENCE, ()))
+
+
+def add_positions(network: Any, outlines: list[Outline]) -> None:
+    """Of the substations. pypowsybl's own reading of the profile GL loses every set-point of CGMES 3."""
+    values = {name: row for found in outlines for name, row in found.geography.items()}
+    aliases = network.get_aliases()["alias"]
+    ids = dict(
+        zip(aliases, aliases.index, strict=True)
+    )  # pypowsybl merges substations that share a transformer
+    substations, places = set(network.get_substations(attributes=[]).index), {}
+    for point in values.values():
+        location = values.get(point.get("PositionPoint.Location", ""), {})
+        system = values.get(location.get("Location.CoordinateSystem", ""), {})
+        name = unquote_plus(location.get("Location.PowerSystemResources", ""))
+        if (
+            system.get("CoordinateSystem.crsUrn", "").strip().endswith(_WGS84)
+            and ids.get(name, name) in substations
+        ):
+            places[ids.get(name, name)] = [point.get(f"PositionPoint.{axis}Position") for axis in "xy"]
+    rows = pd.DataFrame(places, index=["longitude", "latitude"]).T.apply(pd.to_numeric, errors="coerce")
+    if len(rows := rows.dropna().astype(float)):
+        network.create_extensions("substationPosition", rows.rename_axis("id"))
 
 
 def warn_of_lost_equipment(path: Path, network: Any, outlines: list[Outline]) -> None:

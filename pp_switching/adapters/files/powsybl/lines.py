@@ -9,7 +9,7 @@ import pandas as pd
 
 from pp_switching.adapters.files.powsybl.buses import Buses, add_open_ends
 from pp_switching.adapters.files.powsybl.ratings import Ratings
-from pp_switching.adapters.files.powsybl.tables import Net, add_rows, renamed, set_columns
+from pp_switching.adapters.files.powsybl.tables import Net, add_rows, renamed, set_columns, with_reactance
 from pp_switching.core.grid import PLACEHOLDER_RATING, Flags, Floats, Ints
 
 _SAME_MVA = 1e-3  # of charging, at the two ends of a line
@@ -54,6 +54,7 @@ def _add(net: Net, rows: pd.DataFrame, ends: Ints, attached: Flags, rating: pd.D
 
 
 def _add_lines(net: Net, rows: pd.DataFrame, ends: Ints, attached: Flags, shunt: Any, mva: Floats) -> Ints:
+    kv = net.bus["vn_kv"].to_numpy()[ends[0]]
     labels = add_rows(
         net,
         "line",
@@ -63,12 +64,10 @@ def _add_lines(net: Net, rows: pd.DataFrame, ends: Ints, attached: Flags, shunt:
         to_buses=ends[1],
         length_km=1.0,
         r_ohm_per_km=rows["r"],
-        x_ohm_per_km=rows["x"],
+        x_ohm_per_km=with_reactance(1j * rows["x"].to_numpy(), kv**2).imag,
         c_nf_per_km=shunt.sum(axis=0).imag / (2 * math.pi * net.f_hz) * 1e9,
         g_us_per_km=shunt.sum(axis=0).real * 1e6,
-        max_i_ka=np.nan_to_num(
-            mva / net.bus["vn_kv"].to_numpy()[ends[0]] / math.sqrt(3), nan=PLACEHOLDER_RATING
-        ),
+        max_i_ka=np.nan_to_num(mva / kv / math.sqrt(3), nan=PLACEHOLDER_RATING),
         max_loading_percent=100.0,
         in_service=attached.any(axis=0),
     )
@@ -84,9 +83,10 @@ def _add_impedances(
     The rest of the admittance at the first end, u (u - v) / z, joins the charging there.
     """
     kv, base = net.bus["vn_kv"].to_numpy()[ends], np.nan_to_num(mva, nan=PLACEHOLDER_RATING)
-    ohm = (rows["r"] + 1j * rows["x"]).to_numpy()
+    given = (rows["r"] + 1j * rows["x"]).to_numpy()
+    ohm = with_reactance(given, kv.prod(axis=0))
     series = ohm / kv.prod(axis=0) * base
-    rest = np.divide(kv * (kv - kv[::-1]), ohm, out=np.zeros_like(shunt), where=ohm != 0)
+    rest = np.where(given == 0, 0, kv * (kv - kv[::-1]) / ohm)
     shunt = (shunt * kv**2 + rest) / base
     return add_rows(
         net,

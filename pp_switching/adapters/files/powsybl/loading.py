@@ -10,7 +10,12 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from pp_switching.adapters.files.powsybl.cgmes import angle_references, cgmes_files, warn_of_lost_equipment
+from pp_switching.adapters.files.powsybl.cgmes import (
+    add_positions,
+    angle_references,
+    cgmes_files,
+    warn_of_lost_equipment,
+)
 from pp_switching.adapters.files.powsybl.markup import Outline, in_utf8, outline
 from pp_switching.adapters.files.powsybl.psse import correct_impedances, corrected_rawx, second_ratings
 from pp_switching.adapters.files.powsybl.psse_dc import correct_dc_lines
@@ -45,9 +50,7 @@ def read_operator_file(path: Path, encoding: str | None = None) -> Any:
     if records:
         files = {"network.rawx": corrected_rawx(path, records)}
     try:
-        network = pypowsybl.network.load_from_binary_buffers(
-            [_zipped(files)], _parameters(pypowsybl, kind, files)
-        )
+        network = pypowsybl.network.load_from_binary_buffers([_zipped(files)], _parameters(pypowsybl, kind))
     except pypowsybl.PyPowsyblError as error:
         fault = "holds a case that pypowsybl refuses"
         if not records:
@@ -62,6 +65,7 @@ def read_operator_file(path: Path, encoding: str | None = None) -> Any:
     ):
         if kind == "CGMES":
             warn_of_lost_equipment(path, network, outlines)
+            add_positions(network, outlines)
         if records:
             correct_impedances(path, network, records)
             correct_dc_lines(network, records)
@@ -107,12 +111,11 @@ def _zipped(files: dict[str, bytes]) -> io.BytesIO:
     return buffer
 
 
-def _parameters(pypowsybl: Any, kind: str, files: dict[str, bytes]) -> dict[str, str]:
+def _parameters(pypowsybl: Any, kind: str) -> dict[str, str]:
     """The defaults are spelt out, as the user's ~/.itools would otherwise replace them."""
     defaults = pypowsybl.network.get_import_parameters(kind)["default"]
     parameters = {name: value for name, value in defaults.items() if value not in ("", "[]")}
     if kind == "CGMES":
         parameters["iidm.import.cgmes.boundary-location"] = os.devnull
-        if any(name.endswith("_GL.xml") for name in files):
-            parameters["iidm.import.cgmes.post-processors"] = "cgmesGLImport"
+        parameters["iidm.import.cgmes.post-processors"] = ""
     return parameters

@@ -12,6 +12,10 @@ _CUT_SHORT = {
     for fault in (expat.errors.XML_ERROR_NO_ELEMENTS, expat.errors.XML_ERROR_UNCLOSED_TOKEN)
 }
 _REFERENCES = ("Terminal.TopologicalNode", "Terminal.ConnectivityNode", "VoltageLevel.BaseVoltage")
+_GEOGRAPHY = (
+    *("PositionPoint.Location", "PositionPoint.xPosition", "PositionPoint.yPosition"),
+    *("Location.PowerSystemResources", "Location.CoordinateSystem", "CoordinateSystem.crsUrn"),
+)
 ANGLE_REFERENCE = "TopologicalIsland.AngleRefTopologicalNode"
 
 
@@ -23,10 +27,12 @@ class Outline:
     classes: dict[str, str] = field(default_factory=dict)  # by the id of each object that is defined
     described: set[str] = field(default_factory=set)  # the ids of the objects that it adds values to
     references: dict[str, set[str]] = field(default_factory=dict)  # by property, the ids that it points to
+    geography: dict[str, dict[str, str]] = field(default_factory=dict)  # by id and property, a text or an id
 
 
 def outline(document: Document) -> Outline:
     found, parser = Outline(), expat.ParserCreate(namespace_separator=" ")
+    subject = ""
 
     def refuse_doctype(*_: object) -> None:
         raise InputError(
@@ -42,12 +48,19 @@ def outline(document: Document) -> Outline:
         parser.StartElementHandler = element if found.format == "CGMES" else None
 
     def element(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal subject
         name = tag.rpartition(" ")[2]
         parser.CharacterDataHandler = found.profiles.append if name == "Model.profile" else None
-        if own := attributes.get(f"{_RDF} ID"):
-            found.classes[bare(own)] = name
-        elif own := attributes.get(f"{_RDF} about"):
-            found.described.add(bare(own))
+        if defined := attributes.get(f"{_RDF} ID"):
+            found.classes[subject := bare(defined)] = name
+        elif described := attributes.get(f"{_RDF} about"):
+            found.described.add(subject := bare(described))
+        elif name in _GEOGRAPHY:
+            row = found.geography.setdefault(subject, {})
+            if other := attributes.get(f"{_RDF} resource"):
+                row[name] = bare(other)
+            else:
+                parser.CharacterDataHandler = lambda text: row.setdefault(name, text)
         elif name in (*_REFERENCES, ANGLE_REFERENCE) and (other := attributes.get(f"{_RDF} resource")):
             found.references.setdefault(name, set()).add(bare(other))
 

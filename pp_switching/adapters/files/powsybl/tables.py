@@ -12,6 +12,7 @@ from pp_switching.errors import InputError, warn
 Net: TypeAlias = Any
 Record: TypeAlias = dict[str, Any]  # an element as JIIDM writes it
 _NAMED = 3
+_LEAST_REACTANCE = 1e-8  # per MVA, so 1e-6 per unit on 100 MVA
 
 
 def add_rows(
@@ -51,6 +52,12 @@ def set_columns(net: Net, table: str, labels: np.ndarray, **columns: Any) -> Non
         if is_text:
             frame[name] = frame[name].astype(object)
         frame.loc[labels, name] = values if values.ndim else given
+
+
+def with_reactance(impedance: Any, kv_squared: Any) -> Any:
+    """In ohms. pandapower's power flows divide by the reactance, where pypowsybl's join the two buses."""
+    least = _LEAST_REACTANCE * kv_squared
+    return np.where(np.abs(impedance.imag) < least, impedance.real + 1j * least, impedance)
 
 
 def renamed(rows: pd.DataFrame, remark: str) -> pd.DataFrame:

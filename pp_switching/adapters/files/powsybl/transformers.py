@@ -14,7 +14,14 @@ import pandas as pd
 
 from pp_switching.adapters.files.powsybl.buses import Buses, add_open_ends
 from pp_switching.adapters.files.powsybl.ratings import SIDES, Ratings
-from pp_switching.adapters.files.powsybl.tables import Net, add_rows, refuse, set_columns, warn_of
+from pp_switching.adapters.files.powsybl.tables import (
+    Net,
+    add_rows,
+    refuse,
+    set_columns,
+    warn_of,
+    with_reactance,
+)
 from pp_switching.core.grid import PLACEHOLDER_RATING, Complexes, Floats, Ints
 
 _WINDINGS = ("hv", "mv", "lv")
@@ -130,8 +137,9 @@ def _add_two_windings(
     normal = rating["permanent_limit_mva"].to_numpy()
     base = np.where(np.isnan(normal), rows["rated_s"].fillna(net.sn_mva), normal)
     r, x, g, b = (rows[f"{part}_at_current_tap"].to_numpy() for part in "rxgb")
-    percent, admittance = (r + 1j * x) / kv[1] ** 2 * base * 100, (g + 1j * b) * kv[1] ** 2
-    magnetising = np.where(percent == 0, 0, _inductive_part(admittance))
+    percent = with_reactance(r + 1j * x, kv[1] ** 2) / kv[1] ** 2 * base * 100
+    admittance = (g + 1j * b) * kv[1] ** 2
+    magnetising = _inductive_part(admittance)
     ratio, shift = kv[1] / kv[0] / rows["rho"].to_numpy(), 0.0 - rows["alpha"].to_numpy()
     is_tapped = np.array([(name, "") in changers for name in rows.index])
     labels = add_rows(
@@ -224,12 +232,12 @@ def _add_three_windings(
     )
     base = np.where(np.isnan(normal), unrated, normal)
     r, x, g, b = (ordered(by_leg(part + "{}_at_current_tap")) for part in "rxgb")
-    impedance, admittance = (r + 1j * x) / star**2, (g + 1j * b).sum(axis=0) * star**2
-    magnetising = np.where(impedance[0] == 0, 0, _inductive_part(admittance))
+    impedance, admittance = with_reactance(r + 1j * x, star**2) / star**2, (g + 1j * b).sum(axis=0) * star**2
+    magnetising = _inductive_part(admittance)
     ratio, alpha = star / kv / ordered(by_leg("rho{}")), ordered(by_leg("alpha{}"))
     fault = "the reactance between two of its windings is negative, which pandapower cannot hold. Correct it."
     refuse(path, rows.index[((impedance + np.roll(impedance, -1, axis=0)).imag < 0).any(axis=0)], fault)
-    fault = "its magnetising admittance is capacitive, or at a winding without impedance, and is left out."
+    fault = "its magnetising admittance is capacitive, and is left out."
     warn_of(path, rows.index[np.abs(admittance - magnetising) > 1e-3], f"{fault} This matters only in AC.")
     warn_of(path, rows.index[shifts.sum(axis=0) > 1], "only one of its phase shifters can be moved.")
 
