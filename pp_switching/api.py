@@ -131,12 +131,12 @@ def evaluate(
             raise InputError("evaluate takes the topology as given. Pass its result to check_ac instead.")
         for branch in set(opened) & set(closed):
             raise InputError(f"{branch!r} is both opened and closed. Name it once.")
-        given = pipeline.Given((*opened, *closed), split_list(splits))
-        named = {"closable": closed or None, "splittable": [split.bus for split in given.splits] or None}
+        stations = split_list(splits)
+        named = {"closable": closed or None, "splittable": [split.bus for split in stations] or None}
         checked = replace(
             read_options(net, options | named), taps=taps if taps is not None and len(taps) else None
         )
-        return pipeline.run(net, checked, given)
+        return pipeline.run(net, checked, (*opened, *closed, *stations))
 
 
 @keeping_warning_filters()

@@ -35,8 +35,8 @@ from pp_switching.network.contingencies import no_longer_bridges
 from pp_switching.opf.ac.ipopt import check_installed
 from pp_switching.proof.milp_solver import check_solver
 from pp_switching.result import Result
+from pp_switching.results.ac_check import CheckedInAc
 from pp_switching.results.assembly import Posed, Priced, price, price_ac
-from pp_switching.results.fallback import Fallback
 from pp_switching.runtime.supervise import first_interrupt_stops, supervised
 from pp_switching.runtime.threads import Caller, lasting_thread, one_blas_thread
 from pp_switching.solve.ac_driver import AcDriver
@@ -64,24 +64,19 @@ class Model:
         return self.adapter.enforces_angle_range if chosen is None else bool(chosen)
 
 
-@dataclass(frozen=True)
-class Given:
-    """A topology that the user names."""
-
-    branches: Sequence[Element]  # switched
-    splits: Sequence[Split] = ()
-
+Named = Sequence[Element | Split]
+"""A topology as the user names it: the switched branches and the splits."""
 
 # Kept beside the results and not in them, so that a result can always be pickled and stored.
 USER_CONSTRAINTS: WeakKeyDictionary[Result, Callable[..., Any] | Model] = WeakKeyDictionary()
 
 
-def run(net: Any, options: Options, given: Given | None = None, model: Model | None = None) -> Result:
+def run(net: Any, options: Options, given: Named | None = None, model: Model | None = None) -> Result:
     """A `given` topology is priced with no search. A `model` is the network, read already."""
     clock, searching = start_clocks(options)
     with first_interrupt_stops(searching):
         model = model or read(net, options)
-        solution, result = answer(model, clock, searching, given)
+        solution, result = _answer(model, pose(model), clock, searching, given, True)
         model.adapter.write(solution, result)
     return result
 
@@ -102,17 +97,6 @@ def pose(model: Model, matrices: ModelMatrices | None = None, earlier: Problem |
     )
     problem = build.pose(model.declared, matrices, model.options, model.network_angles, earlier)
     return Posed(model.adapter, matrices, problem, model.options, model.declared)
-
-
-def answer(
-    model: Model,
-    clock: Clock,
-    searching: Clock,
-    given: Given | None = None,
-    frontier: bool = True,
-) -> Priced:
-    """The answer under every option, not yet written on the network. `frontier` is worth some of the time."""
-    return _answer(model, pose(model), clock, searching, given, frontier)
 
 
 @dataclass(frozen=True)
@@ -145,7 +129,7 @@ class Runs:
                 self._chunk = None
 
     def run(
-        self, net: Any, options: Options, clocks: tuple[Clock, Clock], given: Given | None, write: bool
+        self, net: Any, options: Options, clocks: tuple[Clock, Clock], given: Named | None, write: bool
     ) -> Result:
         """A result that is not written has no settlement, and no tables in its stats."""
         model, posed = self._updated(net, options) or self._read(net, options)
@@ -185,16 +169,12 @@ def _answer(
     posed: Posed,
     clock: Clock,
     searching: Clock,
-    given: Given | None,
+    given: Named | None,
     frontier: bool,
     chunk: _Chunk | None = None,
 ) -> Priced:
     options = model.options
-    if options.ac_check and given is None:
-        fallback = Fallback(model.net, posed, clock, searching)
-        solution, result = fallback.run(_solve(posed, clock, fallback.search_clock, None, False))
-    else:
-        solution, result = _solve(posed, clock, searching, given, frontier, chunk)
+    solution, result = _solve(model.net, posed, clock, searching, given, frontier, chunk)
     if options.keep_savings is not None and math.isnan(result.base_cost):
         warn(
             "keep_savings has no savings to keep, as the unswitched grid is infeasible. This is the best "
@@ -214,20 +194,32 @@ def _answer(
 
 
 def _solve(
+    net: Any,
     posed: Posed,
     clock: Clock,
     searching: Clock,
-    given: Given | None,
+    given: Named | None,
     frontier: bool,
     chunk: _Chunk | None = None,
 ) -> Priced:
     problem, options = posed.problem, posed.options
-    starts = [] if options.start is None or given is not None else [_start(problem, options.start)]
+    starts = (
+        []
+        if options.start is None or given is not None
+        else [_topology(problem, options.start, option="start")]
+    )
     topology = None if given is None else _given(problem, given, options)
     if options.power_flow.is_ac:
         ac = AcDriver(problem, posed.declared.slack_ports, options, clock, searching)
         in_ac = partial(ac.solve, starts, frontier) if topology is None else partial(ac.evaluate, topology)
         return price_ac(posed, ac, supervised(in_ac, ac.found, clock, searching, options.progress))
+    if options.ac_check and topology is None:
+        checked = CheckedInAc(net, posed, clock, searching)
+        dc = DcDriver(problem, options, clock, checked.fallback.search_clock)
+        optimum = supervised(
+            partial(dc.solve, starts, False), dc.found, clock, dc.searching, options.progress
+        )
+        return checked.answer(price(posed, dc, optimum), dc.found)
     dc = DcDriver(problem, options, clock, searching, None if chunk is None else chunk.warm)
     job = (
         partial(dc.solve, starts, frontier)
@@ -239,18 +231,16 @@ def _solve(
     return price(posed, dc, supervised(job, dc.found, clock, searching, options.progress))
 
 
-def _given(problem: Problem, given: Given, options: Options) -> Topology:
-    topology = topology_named(problem, given.branches, given.splits, options.taps)
-    own = reconfigured(problem, topology)
-    own.connectivity.refuse_islanding(own.grid, own.rules.decisions.statuses(topology))
+def _given(problem: Problem, actions: Named, options: Options) -> Topology:
+    topology = _topology(problem, actions, taps=options.taps)
+    split = reconfigured(problem, topology)
+    split.connectivity.refuse_islanding(split.grid, split.rules.decisions.statuses(topology))
     return topology
 
 
-def _start(problem: Problem, actions: Iterable[Any]) -> Topology:
+def _topology(problem: Problem, actions: Iterable[Any], **keywords: Any) -> Topology:
     splits = [action for action in actions if isinstance(action, Split)]
-    return topology_named(
-        problem, [action for action in actions if action not in splits], splits, option="start"
-    )
+    return topology_named(problem, [action for action in actions if action not in splits], splits, **keywords)
 
 
 def read_options(net: Any, keywords: Mapping[str, Any]) -> Options:

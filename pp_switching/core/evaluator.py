@@ -1,8 +1,8 @@
-"""What the search may ask about a topology, and what accepts an answer in the end."""
+"""What the search may ask about a topology."""
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
@@ -65,16 +65,6 @@ class Continuing(Protocol[Answer]):
 
     def groups(self, at: Answer, positions: Ints) -> list[Ints]:
         """Nested groups of these flips that act on one another, the smallest first."""
-
-
-class Rejection(NamedTuple):
-    reasons: list[str]
-    snapshots: frozenset[int] = frozenset()  # where it fails, if that is known
-
-
-class Verifier(Protocol[Answer]):
-    def verify(self, answer: Answer) -> Rejection | None:
-        """None if the topology and its dispatch are accepted."""
 
 
 class SnapshotEvaluator(Evaluator[E], Protocol):

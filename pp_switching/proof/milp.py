@@ -276,23 +276,25 @@ def prove_by_node_breaker(
     problem: Problem, found: Incumbents[Optimum], clock: Clock, solvers: Solvers, gap: float, threads: int = 1
 ) -> None:
     model, opf = NodeBreaker(problem), solvers.opf(problem)
-    own = solvers.incumbents(model.problem, clock)
-    own.raise_bound(found.bound)
+    in_model = solvers.incumbents(model.problem, clock)
+    in_model.raise_bound(found.bound)
     with contextlib.suppress(UnsolvedError):
         if (best := found.best) is not None:
             statuses, integers = model.state_of(best.topology, best.integers)
-            own.offer(solvers.opf(model.problem).solve(statuses, integers=integers))
-        if not (proof := Proof(model.problem, own, clock, solvers, gap)).has_big_m:
+            in_model.offer(solvers.opf(model.problem).solve(statuses, integers=integers))
+        if not (proof := Proof(model.problem, in_model, clock, solvers, gap)).has_big_m:
             enumerate_reconfigurations(problem, found, clock, solvers)
             return
         proof.run(threads)
     with contextlib.suppress(UnsolvedError):
         if (
-            own.best is not None
-            and (topology := model.topology_of(own.best.statuses, own.best.values)) is not None
+            in_model.best is not None
+            and (topology := model.topology_of(in_model.best.statuses, in_model.best.values)) is not None
         ):
-            found.offer(opf.dispatch(topology, integers=own.best.values[problem.dispatch.integers].round()))
-    found.raise_bound(own.bound)
+            found.offer(
+                opf.dispatch(topology, integers=in_model.best.values[problem.dispatch.integers].round())
+            )
+    found.raise_bound(in_model.bound)
 
 
 def enumerate_reconfigurations(
@@ -305,10 +307,10 @@ def enumerate_reconfigurations(
     for topology in reconfigurations(problem.rules):
         if clock.expired or found.within(0.0):
             return
-        own = opf.for_topology(topology)
-        if own.problem.connectivity.holds_together(own.problem.rules.may_close):
-            part = solvers.incumbents(own.problem, clock, found)
-            enumerate_topologies(own.problem, part, clock, solvers, own, lambda: found.objective)
+        split = opf.for_topology(topology)
+        if split.problem.connectivity.holds_together(split.problem.rules.may_close):
+            part = solvers.incumbents(split.problem, clock, found)
+            enumerate_topologies(split.problem, part, clock, solvers, split, lambda: found.objective)
             bound = min(bound, part.bound)
     found.raise_bound(min(bound, found.objective))
 

@@ -54,7 +54,9 @@ def _every_split(problem: Problem, found: Incumbents[Optimum], clock: Clock, sol
     opf, models = solvers.opf(problem), ReducedModels(problem)
     if (at := opf.dispatch(UNSWITCHED, clock)) is None:
         return False
-    screens = [SplitScreen(problem, at, *own, models) for own in enumerate(opf.factors(at.statuses))]
+    screens = [
+        SplitScreen(problem, at, *snapshot, models) for snapshot in enumerate(opf.factors(at.statuses))
+    ]
     present = at.cost + problem.rules.decisions.switching_cost
     rounding = (
         _SINGLE_PRECISION

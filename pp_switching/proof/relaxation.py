@@ -134,11 +134,11 @@ class _Growth:
                 found.raise_bound(bound)
             return found.within(_FINER * self.gap) or (trial.expired and bound <= target)
 
-        posed, is_large = program, problem.dispatch.flow.size > _ZONED_FLOWS
+        zoned, is_large = program, problem.dispatch.flow.size > _ZONED_FLOWS
         # Outages and the user's rows rest on the flows, which a zone leaves open.
         if is_large and region.any() and problem.suits_ptdf and not outages:
-            posed = self._programs.in_zones(program, self._between_zones(region, best))
-        request = Request(posed, _FINER * self.gap, cutoff, enough=enough, target=target, only_bound=is_large)
+            zoned = self._programs.in_zones(program, self._between_zones(region, best))
+        request = Request(zoned, _FINER * self.gap, cutoff, enough=enough, target=target, only_bound=is_large)
         # Only HiGHS tells its bound as it goes, and work is counted only when it ends.
         is_watched = self.solvers.options.solver_name == "highs" and math.isinf(clock.work_left)
         answer = solve_milp(request, self.solvers.options, clock if is_watched else trial)

@@ -1,11 +1,12 @@
-"""The AC check: the host's power flow without and with switching, and what differs."""
+"""The AC check: the host's power flow without and with switching, what differs, and the option `ac_check`."""
 
+import contextlib
 import html
 import math
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,17 @@ import pandas as pd
 
 from pp_switching.adapters import host_of
 from pp_switching.adapters.ac import AcFlow
-from pp_switching.core.evaluator import Rejection
+from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Floats, Ints, element_id
-from pp_switching.errors import InputError
+from pp_switching.core.incumbents import Incumbents
+from pp_switching.core.topology import UNSWITCHED, Topology, action_count
+from pp_switching.core.values import plain
+from pp_switching.errors import InputError, NoSolutionError, logger, warn
+from pp_switching.opf.optimum import Optimum
 from pp_switching.result import Result
+from pp_switching.results.assembly import Posed, Priced
 from pp_switching.results.pricing import Pricer
+from pp_switching.solve.fallback import Fallback, Passed, Rejection
 
 SIDES = ["unswitched", "switched"]
 ADDED = ("new", "worse")
@@ -175,13 +182,6 @@ class AcVerifier:
             raise InputError(f"{name} must be a number of at least 0, not {value!r}.")
         return float(value)
 
-    def verify(self, answer: Result) -> Rejection | None:
-        if (check := self.check(answer)).passed:
-            return None
-        failing = {*check.diverged, *check.violations["snapshot"][check.violations["change"].isin(ADDED)]}
-        snapshots = answer.data.indexes["snapshot"]
-        return Rejection(check.reasons, frozenset(i for i, label in enumerate(snapshots) if label in failing))
-
     def _solve(self, result: Result) -> _Side:
         return _Side(result, host_of(self._net).ac_power_flow(self._net, result, self._options))
 
@@ -246,6 +246,89 @@ class AcVerifier:
             "cost": result.cost,
             "total_cost": result.cost + loss_cost,
         }
+
+
+class CheckedInAc:
+    """The option `ac_check`: the cheapest topology that adds no violation in the host's AC power flow."""
+
+    def __init__(self, net: Any, posed: Posed, clock: Clock, searching: Clock) -> None:
+        self._pricer, self._clock, self._searching = Pricer(posed), clock, searching
+        self.shifts, self.cost = self._pricer.shifts, self._pricer.cost
+        self._rejected: list[dict[str, Any]] = []
+        self._passed: list[list[Any]] = []  # the points of the frontier
+        self._best: Priced | None = None
+        self._optimum: dict[Topology, Priced] = {}
+        # First, so that there is an answer whenever the run stops, and a fault in the AC data shows at once.
+        self._base = base = self._pricer.priced(UNSWITCHED, clock.seconds_left / 2)
+        settings = posed.options.ac_check if isinstance(posed.options.ac_check, Mapping) else {}
+        self._verifier = AcVerifier(net, settings, self._pricer, base and base[1])
+        is_allowed = posed.problem.allows(posed.problem.rules.decisions.unswitched)
+        first = self._keep(UNSWITCHED, base) if base is not None and is_allowed else None
+        self._converged = self._verifier.converges_unswitched
+        self.fallback = Fallback(posed.problem, self, first, clock, searching)
+
+    def answer(self, optimum: Priced, found: Incumbents[Optimum]) -> Priced:
+        self._pricer.posed.adapter.complete(*optimum)
+        self._optimum = {(topology := self._pricer.topology_of(optimum[1])): optimum}
+        self.fallback.run(topology, optimum[1].cost, found)
+        return self._outcome(optimum[1], self.fallback)
+
+    def verify(self, topology: Topology) -> Passed | Rejection | None:
+        priced = self._optimum.get(topology)
+        with contextlib.suppress(NoSolutionError):
+            priced = priced or self._pricer.priced(topology, self._clock.seconds_left / 2)
+        if priced is None:
+            return None
+        if (check := self._verifier.check(result := priced[1])).passed:
+            return self._keep(topology, priced)
+        taps = [(element, after) for element, before, after in result.tap_settings if before != after]
+        names = ", ".join(map(element_id, [*result.actions["element"], *(tap[0] for tap in taps)]))
+        logger.info("The AC check rejects %s: %s", names, check.reasons[0])
+        figures = {"opened": result.opened, "closed": result.closed, "cost": result.cost}
+        figures |= {name: part for name, part in (("splits", result.splits), ("taps", taps)) if part}
+        self._rejected.append(plain(figures | {"reasons": check.reasons}))
+        failing = {*check.diverged, *check.violations["snapshot"][check.violations["change"].isin(ADDED)]}
+        return Rejection(
+            frozenset(at for at, label in enumerate(result.data.indexes["snapshot"]) if label in failing)
+        )
+
+    def _keep(self, topology: Topology, priced: Priced) -> Passed:
+        self._best, self._converged, result = priced, True, priced[1]
+        actions = plain([*result.opened, *result.closed, *result.splits])
+        self._passed.append([action_count(topology), result.cost, actions])
+        return Passed(topology, result.cost + result.switching_cost)
+
+    def _outcome(self, found: Result, fallback: Fallback) -> Priced:
+        self._rejected.sort(key=lambda rejected: rejected["cost"])
+        if self._best is None:
+            raise NoSolutionError(
+                f"None of the {len(self._rejected)} topologies checked passes in AC, and not switching is "
+                f"infeasible or not allowed. The cheapest has {self._rejected[0]['reasons'][0]}. "
+                "Give ac_check a tolerance, or leave it out and look at check_ac."
+            )
+        if not self._converged:
+            warn("The AC power flow does not converge even without switching, so nothing is switched.")
+        solution, result = self._best
+        objective = fallback.best.objective
+        bound = min(found.bound, objective)
+        gap = max(self._pricer.posed.options.mip_gap * abs(objective), fallback.noise / 10)
+        report = {
+            "checked": len(fallback.verdicts),
+            "dc_cost": float(found.cost),
+            "converged": self._converged,
+            "rejected": self._rejected,
+        }
+        run = {"seconds": self._clock.elapsed, "interrupted": self._searching.was_stopped, "ac_check": report}
+        return solution, replace(
+            result,
+            status="optimal" if objective - bound <= gap else "feasible",
+            base_cost=math.nan if self._base is None else self._base[1].cost,
+            bound=bound,
+            stats=found.stats | run,
+            outages=found.outages,
+            frontier_points=self._passed,
+            options=found.options,
+        )
 
 
 def _counterparts(before: _Side, after: _Side) -> Ints:

@@ -71,7 +71,9 @@ class Pricer:
 
     def _parted(self, topology: Topology) -> tuple[DcOpf, Topology]:
         """The OPF with the topology's continuous shifters, and its other actions."""
-        shifts = frozenset(own for own in topology if own._replace(snapshot=EVERY_SNAPSHOT) in self.shifts)
+        shifts = frozenset(
+            action for action in topology if action._replace(snapshot=EVERY_SNAPSHOT) in self.shifts
+        )
         if self._latest is None or self._latest[0] != shifts:
             self._latest = shifts, self._solvers.opf(self._with_shifts(shifts))
         return self._latest[1], topology - shifts
@@ -129,8 +131,8 @@ class Pricer:
         """(S, K) MW if the result's dispatch ran on the (S, K) branches `closed`, with the topology's splits
         and taps, and with the (S, K) rad `tapped` as the shifts of the shifters.
         """
-        own, first, data = self.problem_of(topology), self.problem, result.data
-        grid, graph, shift = own.grid, own.connectivity.graph, shift_of(result).copy()
+        split, first, data = self.problem_of(topology), self.problem, result.data
+        grid, graph, shift = split.grid, split.connectivity.graph, shift_of(result).copy()
         for shifter in first.rules.shifters:
             shift[:, shifter.branches] = tapped[:, shifter.branches]
         unsplit, half_loss = first.connectivity.graph.incidence, data["loss"].to_numpy() / 2
@@ -139,7 +141,7 @@ class Pricer:
         injection -= half_loss @ abs(graph.incidence)
         if (schedule := self.posed.declared.schedule) is not None and only(topology, "split"):
             ports = schedule.injection(schedule.p_of(data["power"].to_numpy()[:, : len(schedule.elements)]))
-            np.add.at(injection.T, own.dispatch.port_node, ports.T)
+            np.add.at(injection.T, split.dispatch.port_node, ports.T)
             np.subtract.at(injection.T, schedule.port_node, ports.T)
         moved = np.zeros_like(shift)
         for mask, snapshots in distinct_rows(closed):
@@ -228,13 +230,13 @@ class AcFlows:
         self.problem = problem = replace(posed.problem, contingencies=contingencies)
         self._slack_ports, self._shift = posed.declared.slack_ports, shift_of(result)
         self._split = lru_cache(_KEPT_GRIDS)(partial(SplitGrid.of, problem))
-        self._own = self._split(topology_named(problem, (), result.splits))
-        self._size, self._angle = _by_node(result, self._own.problem.grid.node_count)
+        self._answered = self._split(topology_named(problem, (), result.splits))
+        self._size, self._angle = _by_node(result, self._answered.problem.grid.node_count)
         units, power = len(schedule.elements), data["power"].to_numpy()
         self._active = schedule.injection(schedule.p_of(power[:, :units])) + ac.port_admittance.real
         reactive = np.zeros_like(self._active)
         reactive[:, schedule.first_port] = data["reactive_power"].to_numpy()[:, :units]
-        reactive -= ac.port_admittance.imag * self._size[:, self._own.problem.dispatch.port_node] ** 2
+        reactive -= ac.port_admittance.imag * self._size[:, self._answered.problem.dispatch.port_node] ** 2
         self._reactive = np.clip(reactive, *ac.reactive_range)
         # What the user's rows add to a balance is reported as further units.
         self._others = power[:, units:], data["node"].sel(bus=data["unit_bus"].to_numpy()[units:]).to_numpy()
@@ -249,10 +251,10 @@ class AcFlows:
         problem, count = split.problem, split.problem.grid.node_count
         circuit = split.circuit(snapshot, problem.rules.decisions.statuses(topology))
         node, lost = circuit.port_node, lost_ports(problem)
-        known = dict(zip(self._own.key.tolist(), range(len(self._own.key)), strict=True))
+        known = dict(zip(self._answered.key.tolist(), range(len(self._answered.key)), strict=True))
         like = [known.get(*pair) for pair in zip(split.key.tolist(), split.origin.tolist(), strict=True)]
         size, holds = self._size[snapshot, like], circuit.ac.holds_voltage
-        size[node[holds]] = self._size[snapshot, self._own.problem.dispatch.port_node[holds]]
+        size[node[holds]] = self._size[snapshot, self._answered.problem.dispatch.port_node[holds]]
         active, reactive = self._active[snapshot], self._reactive[snapshot]
         injection = np.bincount(
             np.append(node, self._others[1]), np.append(active, self._others[0][snapshot]), count
@@ -278,10 +280,10 @@ def _by_node(result: Result, count: int) -> tuple[Floats, Floats]:
     """(S, N) magnitudes and angles. A star point has no bus, so it gets a guess from a neighbour."""
     data = result.data
     values, node = np.full((2, data.sizes["snapshot"], count), np.nan), data["node"].to_numpy()
-    for own, name in zip(values, ("voltage", "angle"), strict=True):
-        own[:, node[node >= 0]] = data[name].to_numpy()[:, node >= 0]
+    for by_node, name in zip(values, ("voltage", "angle"), strict=True):
+        by_node[:, node[node >= 0]] = data[name].to_numpy()[:, node >= 0]
         if result.splits:
-            own[:, data["busbar_node"].to_numpy()] = data[f"busbar_{name}"].to_numpy()
+            by_node[:, data["busbar_node"].to_numpy()] = data[f"busbar_{name}"].to_numpy()
     ends, across = np.array([data["from_node"], data["to_node"]]), data["angle_difference"].to_numpy()
     for (here, there), sign in ((ends, 1.0), (ends[::-1], -1.0)):
         missing = np.isnan(values[0, 0, here]) & ~np.isnan(values[0, 0, there])

@@ -14,7 +14,7 @@ from pp_switching.core.options import Options
 from pp_switching.core.tables import branch_name
 from pp_switching.core.values import plain, suggest
 from pp_switching.errors import InfeasibleError, InputError, NoSolutionError
-from pp_switching.pipeline import Given, Runs, start_clocks, with_taps_held
+from pp_switching.pipeline import Runs, start_clocks, with_taps_held
 from pp_switching.result import REDISPATCH, Result
 from pp_switching.series.ac_figures import ac_figures
 from pp_switching.series.handover import Handover
@@ -182,7 +182,7 @@ class _WindowRun:
         runs = self.runs if switching and not self.setup.rolling else Runs()
         try:
             result = runs.run(
-                net, options, (clock, searching), None if switching else Given(()), template.needs_tables
+                net, options, (clock, searching), None if switching else (), template.needs_tables
             )
         except (InfeasibleError, NoSolutionError) as error:
             status = "infeasible" if isinstance(error, InfeasibleError) else "no solution"

@@ -53,9 +53,9 @@ class AcDriver(Driver[AcOptimum]):
         super().__init__(problem, options, clock, searching)
         pool = Pool(thread_count(options, core_count())) if whole is None else whole.opf.pool
         self.opf: AcOpf = AcOpf(problem, slack_ports, pool)
-        self._whole, self._setup_seconds, self._has_tried_unswitched = whole or self, clock.elapsed, False
-        self._later: float = self._whole._to_price  # seconds that are needed after this driver's answer
-        self.solvers = self._whole.solvers
+        self._whole, self._setup_seconds, self._has_tried_unswitched = whole, clock.elapsed, False
+        self._later: float = (whole or self)._to_price  # seconds needed after this driver's answer
+        self.solvers = (whole or self).solvers
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
@@ -174,7 +174,7 @@ class AcDriver(Driver[AcOptimum]):
     @contextlib.contextmanager
     def _finishing(self) -> Iterator[Clock]:
         with self.searching.keeping_back(lambda: self._later):
-            yield self._whole._after_interrupt if self.searching.was_stopped else self._unmetered()
+            yield (self._whole or self)._after_interrupt if self.searching.was_stopped else self._unmetered()
 
     @cached_property
     def _after_interrupt(self) -> Clock:
