@@ -4,6 +4,8 @@ Every format is at version 1. Later releases added entries and changed the meani
 fills in what an older file lacks. The result tables on a network need none, as each run writes them anew.
 """
 
+import math
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -48,7 +50,9 @@ def study_checkpoint(
 
 
 def series_manifest(stored: Mapping[str, Any]) -> dict[str, Any]:
-    return {"objective": "cost", "power_flow": "dc", **stored}
+    """Up to 0.2.0, a folder held only a digest of the price of overload, so that its bills are unknown."""
+    price = math.nan if "overload_cost" in stored["input"] else None
+    return {"objective": "cost", "power_flow": "dc", "overload_cost": price, **stored}
 
 
 def series_chunk(header: Mapping[str, Any]) -> dict[str, Any]:
@@ -62,6 +66,8 @@ def pickled_series(state: Mapping[str, Any]) -> dict[str, Any]:
         name: value for name, value in state.items() if name not in ("duration_curve", "ranking", "_usage")
     }
     objective, power_flow = state.get("objective", "cost"), state.get("power_flow", "dc")
+    if "overload" in state["table"] and Objective(objective).has_prices:
+        fields.setdefault("overload_cost", math.nan)
     return fields | {"objective": Objective(objective), "power_flow": PowerFlow(power_flow)}
 
 
@@ -73,6 +79,11 @@ def differing_inputs(
     differing = sorted(name for name in compared if stored.get(name) != digests.get(name))
     before = older() if differing else {}
     return [name for name in differing if name not in before or stored.get(name) != before[name]]
+
+
+def is_older_report(page: bytes) -> bool:
+    """Up to 0.2.0, a command's report did not list the files that were written with it."""
+    return re.search(rb"<footer>Made with pp_switching 0\.[12]\.", page) is not None
 
 
 def tables_to_digest(net: Any, is_charging: Flags, older: bool) -> dict[str, Any]:

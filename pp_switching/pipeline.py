@@ -234,7 +234,9 @@ def _solve(
 def _given(problem: Problem, actions: Named, options: Options) -> Topology:
     topology = _topology(problem, actions, taps=options.taps)
     split = reconfigured(problem, topology)
-    split.connectivity.refuse_islanding(split.grid, split.rules.decisions.statuses(topology))
+    statuses = split.rules.decisions.statuses(topology)
+    outages = split.contingencies.outages if split.contingencies else None
+    split.connectivity.refuse_islanding(split.grid, statuses, outages, options.new_bridges)
     return topology
 
 

@@ -23,21 +23,22 @@ from pp_switching.errors import InputError
 
 FORMAT_VERSION = 1
 """Version of the result tables that are written on a network."""
-SUMMARY_FIGURES = (
-    "cost",
-    "base_cost",
-    "savings",
-    "bound",
-    "gap",
-    "switching_cost",
+SUMMARY_FIGURES: tuple[str, ...] = ("cost", "base_cost", "savings", "bound", "gap", "switching_cost")
+SUMMARY_FIGURES += (
     "overload",
     "base_overload",
+    "bill",
+    "base_bill",
+    "bill_savings",
+    "penalty",
+    "base_penalty",
 )
 """The attributes of a `Result` in the summary that is written on a network."""
 REDISPATCH = ("redispatch_up", "redispatch_down")
 """The variables of `Result.data` that ``objective="redispatch"`` adds to the result tables."""
 
 _LISTED = 12
+_ROUNDING = 1e-9  # of the penalty
 _PICKLED = (
     "status",
     "cost",
@@ -54,14 +55,78 @@ _ALSO_IN_STATS = ("options", "taps", "assumed", "outages", "bridges_left_out", "
 _STORED = (*_ALSO_IN_STATS, "splits", "frontier", "user_constraints")
 
 
+class Totals:
+    """What one run and a series share: the parts of their `cost`, and how they print.
+
+    ``cost = bill + penalty``, and ``penalty = overload_cost * overload``. Only the bill is paid.
+    """
+
+    cost: Any
+    base_cost: Any
+    overload: Any
+    base_overload: Any
+    overload_cost: Any
+    objective: Any
+
+    @property
+    def penalty(self) -> float:
+        """The part of `cost` that is the price of overload. Nobody pays it."""
+        return float(split_cost(self.cost, self.overload, self.objective, self.overload_cost)[1])
+
+    @property
+    def base_penalty(self) -> float:
+        """The same with no switching."""
+        return float(split_cost(self.base_cost, self.base_overload, self.objective, self.overload_cost)[1])
+
+    @property
+    def bill(self) -> float:
+        """What is paid: `cost` without the `penalty`. NaN where the objective is not money."""
+        return float(split_cost(self.cost, self.overload, self.objective, self.overload_cost)[0])
+
+    @property
+    def base_bill(self) -> float:
+        """The same with no switching."""
+        return float(split_cost(self.base_cost, self.base_overload, self.objective, self.overload_cost)[0])
+
+    @property
+    def bill_savings(self) -> float:
+        """The fall in the bill, as a fraction of `base_bill`."""
+        return float(fraction(self.base_bill - self.bill, self.base_bill))
+
+    def _cost_rows(self, unit: str, with_amount: bool = False) -> list[tuple[str, str]]:
+        """`unit` is that of the overload."""
+
+        def both(after: float, before: float, unit: str = "") -> str:
+            return f"{after:,.2f}{unit}" + f" (unswitched {before:,.2f})" * (not math.isnan(before))
+
+        name = str(self.objective) if self.objective.has_prices else f"{self.objective}, {unit}"
+        after, before = (self.bill, self.base_bill) if self.overload_cost else (self.cost, self.base_cost)
+        rows = []
+        if not math.isnan(after) and math.isnan(before) == math.isnan(self.base_cost):
+            rows += [
+                (name, f"{after:,.2f}"),
+                ("unswitched", "infeasible" if math.isnan(before) else f"{before:,.2f}"),
+            ]
+            if not math.isnan(share := fraction(before - after, before)):
+                rows.append(
+                    ("savings", f"{before - after:,.2f} ({share:.2%})" if with_amount else f"{share:.2%}")
+                )
+        if self.overload_cost:
+            rows.append(("overload", both(self.overload, self.base_overload, f" {unit}")))
+            if not math.isnan(self.overload_cost):
+                rows.append(("penalty", f"{both(self.penalty, self.base_penalty)}, which nobody pays"))
+            rows.append(("with penalty", f"{both(self.cost, self.base_cost)}, which was minimised"))
+        return rows
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Totals):
     """A topology with its dispatch, its prices, and how far it can be from the best.
 
     Attributes:
         status: ``"optimal"`` when proven within ``mip_gap``, else ``"feasible"``.
-        cost: The objective, weighted over the snapshots, with the price of overload but without charges for
-            switching. In MW for ``objective="overload"``.
+        cost: The objective, weighted over the snapshots, with the `penalty` for overload but without
+            charges for switching. `bill` is the part that is paid. In MW for ``objective="overload"``.
         base_cost: The same with no switching; NaN where that is infeasible.
         bound: No allowed topology has ``cost + switching_cost`` below this. NaN in AC if none is known.
         switching_cost: The total charge for the actions taken.
@@ -158,15 +223,20 @@ class Result:
         return (self.options or Options).power_flow
 
     @property
+    def overload_cost(self) -> float | None:
+        """The price of a MW of overload; None where there is no penalty."""
+        return (self.options or Options).overload_cost
+
+    @property
     def savings(self) -> float:
-        """The fall in cost, as a fraction of the unswitched cost."""
-        return _fraction(self.base_cost - self.cost, self.base_cost)
+        """The fall in `cost`, as a fraction of `base_cost`. `bill_savings` leaves the penalty out."""
+        return float(fraction(self.base_cost - self.cost, self.base_cost))
 
     @property
     def gap(self) -> float:
         """The most that a better topology could still save, as a fraction of the objective."""
         objective = self.cost + self.switching_cost
-        gap = _fraction(max(objective - self.bound, 0.0), objective)
+        gap = float(fraction(max(objective - self.bound, 0.0), objective))
         return math.inf if math.isnan(gap) else gap
 
     @property
@@ -222,9 +292,7 @@ class Result:
         points = self.frontier_points or [[0, self.base_cost, []], [len(switched), self.cost, switched]]
         budget = min((self.options and self.options.max_open) or 0, self.stats.get("binaries", 0))
         table = tables.frontier_table(points, int(max(budget, *(point[0] for point in points))))
-        table.insert(
-            1, "savings", [_fraction(self.base_cost - cost, self.base_cost) for cost in table["cost"]]
-        )
+        table.insert(1, "savings", fraction(self.base_cost - table["cost"].to_numpy(), self.base_cost))
         return table
 
     @property
@@ -255,14 +323,7 @@ class Result:
         return tables.checked_outages_table(self.data, self.outages)
 
     def _summary(self, words: Callable[[Element], str] = element_id) -> list[tuple[str, str]]:
-        unswitched = "infeasible" if math.isnan(self.base_cost) else f"{self.base_cost:,.2f}"
-        unit = self.power_flow.rating_unit
-        name = str(self.objective) if self.objective.has_prices else f"{self.objective}, {unit}"
-        rows = [("status", self.status), (name, f"{self.cost:,.2f}"), ("unswitched", unswitched)]
-        if not math.isnan(self.savings):
-            rows.append(("savings", f"{self.savings:.2%}"))
-        if "overload" in self.data and self.objective.has_prices:
-            rows.append(("overload", f"{self.overload:,.2f} {unit} (unswitched {self.base_overload:,.2f})"))
+        rows = [("status", self.status), *self._cost_rows(self.power_flow.rating_unit)]
         if self.switching_cost:
             rows.append(("switching cost", f"{self.switching_cost:,.2f}"))
         rows.append(
@@ -287,7 +348,7 @@ class Result:
         return [*rows, ("power flow", self.power_flow.description)]
 
     def __repr__(self) -> str:
-        return "\n".join(["Switching result", *(f"  {name:<15}{text}" for name, text in self._summary())])
+        return summary_text("Switching result", self._summary())
 
     def _repr_html_(self) -> str:
         names = dict(zip(self.data["branch"].to_numpy(), self.data["branch_name"].to_numpy(), strict=True))
@@ -296,13 +357,27 @@ class Result:
         }
 
         def words(element: Element) -> str:
-            own = names.get(label := element_id(element), label)
-            return label if own in (label, str(element[1])) else f"{own} [{label}]"
+            name = names.get(label := element_id(element), label)
+            return label if name in (label, str(element[1])) else f"{name} [{label}]"
 
-        rows = "".join(
-            f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in self._summary(words)
-        )
-        return f"<table><caption>Switching result</caption>{rows}</table>"
+        return summary_html("Switching result", self._summary(words))
+
+
+def summary_text(title: str, rows: list[tuple[str, str]]) -> str:
+    return "\n".join([title, *(f"  {name:<15}{text}" for name, text in rows)])
+
+
+def summary_html(title: str, rows: list[tuple[str, str]]) -> str:
+    cells = "".join(f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in rows)
+    return f"<table><caption>{title}</caption>{cells}</table>"
+
+
+def split_cost(cost: Any, overload: Any, objective: Objective, price: float | None) -> tuple[Any, Any]:
+    """The bill and the penalty, of numbers or arrays. `price` is NaN where a stored series lacks it."""
+    if not objective.has_prices:
+        return cost * np.nan, cost * np.nan
+    penalty = np.where(overload == 0, 0.0, overload * (price or 0.0))
+    return np.where(np.abs(cost - penalty) < _ROUNDING * penalty, 0.0, cost - penalty), penalty
 
 
 def snapshot_position(snapshots: pd.Index, snapshot: Any) -> int:
@@ -316,10 +391,10 @@ def snapshot_position(snapshots: pd.Index, snapshot: Any) -> int:
     return int(position)
 
 
-def _fraction(part: float, whole: float) -> float:
-    if abs(part) <= 1e-9:
-        return 0.0
-    return part / abs(whole) if abs(whole) > 1e-9 else math.nan
+def fraction(part: Any, whole: Any) -> Any:
+    """Of numbers or arrays: 0 where the part is none, else NaN where the whole is."""
+    size = np.where(np.abs(whole) > 1e-9, np.abs(whole), np.nan)
+    return np.where(np.abs(part) <= 1e-9, 0.0, part / size)
 
 
 def listing(names: Iterable[str], most: int) -> str:

@@ -68,14 +68,14 @@ def costs(study):
 
 
 def assert_books_close(study):
-    """Loads pay what the others receive, and all gains add up to the fall in cost."""
+    """Loads pay what the others receive, and all gains add up to the fall in the bill."""
     solved = study.table().dropna(subset="cost").set_index("case")
     books = study.table("settlement").pivot(index="case", columns="term", values="value").loc[solved.index]
     received = ["generation_cost", "generation_rent", "congestion_rent", "storage_revenue", "link_revenue"]
     assert list(books[[*received, "loss_rent"]].sum(axis=1)) == pytest.approx(
         list(books["load_payment"]), rel=1e-6
     )
-    objective = solved["cost"] + solved["switching_cost"]
+    objective = solved.get("bill", solved["cost"]) + solved["switching_cost"]
     for case, gain in study.table("gains").groupby("case")["gain"].sum().items():
         assert gain == pytest.approx(
             objective[solved.at[case, "reference"]] - objective[case], rel=1e-6, abs=1e-4

@@ -9,8 +9,7 @@ from typing import Any
 import pandas as pd
 
 from pp_switching import cases
-from pp_switching.cli.printing import columns, paragraph, plain, where_written
-from pp_switching.operation import ActionList
+from pp_switching.cli.printing import columns, paragraph
 from pp_switching.operation.names import Names
 from pp_switching.operation.plan import SwitchingPlan
 from pp_switching.operation.security import SecurityCheck
@@ -31,7 +30,7 @@ OPTIONS = {
 }
 _QUESTION = (
     f"Which {OPTIONS['max_open']} openings or busbar splits make it cheapest to run, if it must survive the "
-    f"outage of any one line? Each MW of overload is charged at {OPTIONS['overload_cost']:.0f} per hour."
+    f"outage of any one line? Each MW of overload has a penalty of {OPTIONS['overload_cost']:.0f} per hour."
 )
 
 
@@ -48,29 +47,16 @@ def report_path() -> str:
     return str(next(path for path in paths if not os.path.lexists(path)))
 
 
-def answer(
-    report: str,
-    before: Result | None,
-    after: Result,
-    checks: dict[str, Any],
-    names: Names,
-    written: ActionList | None,
-) -> str:
+def answer(after: Result, checks: dict[str, Any], names: Names) -> str:
     parts = [paragraph(_QUESTION)]
     if "plan" in checks:
         parts.append(_steps(names, after, checks["plan"]))
-    saved = wording.savings_sentence(after)
-    if before is not None:
-        costs = (wording.money(side.settlement["generation_cost"]) for side in (before, after))
-        saved += " The cost of generation alone goes from {} to {}.".format(*costs)
-    parts.append(paragraph(f"{saved} {wording.certainty_sentence(after)}"))
+    parts.append(paragraph(f"{wording.savings_sentence(after)} {wording.certainty_sentence(after)}"))
     if "check_security" in checks:
         parts.append(paragraph(_after_outages(checks["check_security"])))
     if "check_ac" in checks:
         parts.append(paragraph(_in_ac(checks["check_ac"])))
-    if written is not None:
-        parts.append(where_written(written))
-    return "\n\n".join([*parts, plain(f"The report, with a map to explore, is {report}.")])
+    return "\n\n".join(parts)
 
 
 def _steps(names: Names, result: Result, plan: SwitchingPlan) -> str:
@@ -90,8 +76,8 @@ def _steps(names: Names, result: Result, plan: SwitchingPlan) -> str:
         "step": steps["step"],
         "action": words,
         "moved to the second busbar": moved,
-        "saves per hour": worth.map(wording.money),
-        "cost after it": steps["cost"].map(wording.money),
+        "fall per hour": worth.map(wording.money),
+        "cost plus penalty": steps["cost"].map(wording.money),
     }
     return f"{wording.action_sentence(result)}, in this order:\n{columns(pd.DataFrame(table), left=3)}"
 

@@ -94,13 +94,7 @@ def _branches(result: Result) -> str:
     return "\n".join("  " + "".join(cell.ljust(width) for cell in row).rstrip() for row in rows)
 
 
-def answer(
-    before: Result | None,
-    after: Result,
-    checks: dict[str, Any],
-    names: Names = _NO_NAMES,
-    written: ActionList | None = None,
-) -> str:
+def answer(before: Result | None, after: Result, names: Names = _NO_NAMES) -> str:
     parts = [
         f"{wording.action_sentence(after)}:\n{_actions(after, names)}"
         if is_switched_at_all(after)
@@ -128,19 +122,22 @@ def answer(
         binding = wording.counted(len(after.binding_outages), "limit binds", "limits bind")
         text = power_flow.outage_sentence(after)
         if "overload" not in after.data:
-            text += f" After {'the outages' if after.power_flow == 'ac' else 'them'}, {binding}."
+            text += f" After {'the outages' if after.power_flow.is_ac else 'them'}, {binding}."
         if bridges := after.outages.bridges_left_out:
             listed = wording.listing(list(map(names.words, bridges)), _MOST_ROWS // 2)
             text += f" The outages of bridges, whose loss splits the unswitched grid, are left out: {listed}."
         parts.append(paragraph(text))
     if screening := after.stats.get("ac_check"):
         parts.append(_rejections(screening["rejected"], after, names))
-    for check in checks.values():
-        text = repr(check) if isinstance(check, SwitchingPlan) else names.reworded(repr(check))
-        parts.append("\n".join(map(plain, text.split("\n"))))
-    if written is not None:
-        parts.append(where_written(written))
     return "\n\n".join(parts)
+
+
+def checks(made: dict[str, Any], names: Names) -> str:
+    texts = (
+        repr(check) if isinstance(check, SwitchingPlan) else names.reworded(repr(check))
+        for check in made.values()
+    )
+    return "\n\n".join("\n".join(map(plain, text.split("\n"))) for text in texts)
 
 
 def where_written(written: ActionList) -> str:

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from pp_switching.core.grid import Flags, Grid, Ints, element_id
-from pp_switching.core.limits import Contingency
+from pp_switching.core.limits import Contingency, others_id
 from pp_switching.errors import InputError
 from pp_switching.network.graph import Graph
 
@@ -67,23 +67,42 @@ class Connectivity:
                     return False
         return True
 
-    def refuse_islanding(self, grid: Grid, statuses: Flags) -> None:
+    def refuse_islanding(self, grid: Grid, statuses: Flags, outages: Flags | None, new_bridges: bool) -> None:
+        """`outages` marks the (K,) branches that are contingencies."""
         if self.holds_together(statuses):
             return
         names = ", ".join(element_id(grid.branches[k]) for k in np.flatnonzero(grid.closed & ~statuses[0]))
-        for built in self.built:
+        for built, unswitched in zip(self.built, self.islands, strict=True):
             island = self.graph.islands(statuses[0] & built)
             for branch in np.flatnonzero(built & (island[grid.from_node] != island[grid.to_node])):
                 ends = grid.from_node[branch], grid.to_node[branch]
                 bus = grid.describe_node(min(ends, key=lambda end: (island == island[end]).sum()))
                 raise InputError(f"Opening {names} cuts off {bus}. Keep one of its branches closed.")
-            if island.max() > self.islands.max():
+            if island.max() > unswitched.max():
+                parted = np.flatnonzero(
+                    [len(set(island[unswitched == old])) > 1 for old in unswitched]
+                ).tolist()
+                bus = grid.describe_node(min(parted, key=lambda node: (island == island[node]).sum()))
                 raise InputError(
-                    "A split cuts off a part of the grid. Give each busbar a branch to the rest."
+                    f"A split cuts off a part of the grid, with {bus}. Give each busbar a branch to the rest."
                 )
+        closed = [statuses[0] & built for built in self.built]
+        bridges = np.any([self.graph.bridges(each) for each in closed], axis=0) & self.protected
+        lost = [element_id(grid.branches[k]) for k in np.flatnonzero(bridges)]
+        groups = [
+            others_id(group.elements)
+            for group in self.contingencies
+            for each, unswitched in zip(closed, self.islands, strict=True)
+            if self.graph.islands(group.remaining(each)).max() != unswitched.max()
+        ]
+        remedies = ["pass new_bridges=True"] * bool(lost and not new_bridges)
+        if groups or (outages is not None and (bridges & outages).any()):
+            remedies.append("give contingencies as a list without those outages")
+        state = f"With {names} open" if names else "After the split"
         raise InputError(
-            f"{f'With {names} open' if names else 'After the split'}, one more outage would cut off a bus. "
-            "Switch less, list fewer contingencies, or allow new_bridges."
+            f"{state}, one more outage would cut off a bus: "
+            f"that of {' or '.join(dict.fromkeys([*lost, *groups]))}. "
+            f"Switch less, or {' and '.join(remedies)}."
         )
 
     def never_opened(self, statuses: Flags | None = None) -> Flags:

@@ -25,6 +25,10 @@ _OF_THE_DC_RUN = (
     *("ac_check", "method", "step", "solver_name", "solver_options", "transmission_losses"),
     *("switching_cost", "change_cost", "max_changes", "min_duration", "keep_savings"),
 )
+_EVALUATED = (
+    "evaluate(net, result.opened, closed=result.closed, splits=result.splits, taps=result.taps) and the "
+    "run's options of the dispatch"
+)
 
 
 class Origin:
@@ -140,7 +144,7 @@ def _user_constraints(result: Result) -> Callable[..., Any] | Model | None:
     if result.options is None:
         raise InputError(
             "The result does not record the options of one run, so its problem cannot be posed again. "
-            "Pass a result of run_ots or evaluate, such as evaluate(net, result.opened)."
+            f"Pass a result of run_ots or evaluate, such as {_EVALUATED}."
         )
     if result.has_user_constraints and result not in USER_CONSTRAINTS:
         raise InputError(
@@ -153,5 +157,5 @@ def _user_constraints(result: Result) -> Callable[..., Any] | Model | None:
 def _changed(difference: str) -> InputError:
     return InputError(
         f"The network is not the one that the result was made for: {difference}. Pass that network, "
-        "before or after apply, or get a result for this one with evaluate(net, result.opened)."
+        f"before or after apply, or get a result for this one with {_EVALUATED}."
     )

@@ -43,6 +43,7 @@ class SwitchingPlan(Printed):
             first, the highest `loading_before_switching`, and the `angle` in degrees across the breaker once
             opened, or just before it is closed. A ``"split"`` has its bus as `branch` and its `switches` in
             the order to operate them, and a ``"tap"`` has its new `position`. Each has a `description`.
+            With `overload_cost`, `cost` is also split into the `bill` and the `penalty`.
         redispatch: `step`, `snapshot`, `unit`, the `change` of its injection and its new `power`, in MW.
         proven: False if the search was cut short, so that an order with smaller steps may exist.
     """
@@ -66,7 +67,8 @@ class SwitchingPlan(Printed):
             branch=[element_id(branch) for branch in steps["branch"]],
             savings=[f"{share:.2%}" for share in steps["savings"]],
         )
-        shown = shown[["action", "branch", "name", "savings", "redispatch", "loading", "angle"]]
+        money = ["bill", "penalty"] if "bill" in steps else ["savings"]
+        shown = shown[["action", "branch", "name", *money, "redispatch", "loading", "angle"]]
         return lines, shown.round(1)
 
 
@@ -116,7 +118,8 @@ def planned(origin: Origin, snapshot: Any, clock: Clock) -> tuple[SwitchingPlan,
             rows.append({"step": number, "together": len(step) > 1} | figures | own)
         moves += [(number, *move) for move in way.moves(change, after)]
         reached.append(before := after)
-    tables = pd.DataFrame(rows, columns=_STEP_COLUMNS), pd.DataFrame(moves, columns=_REDISPATCH_COLUMNS)
+    columns = _STEP_COLUMNS + ["bill", "penalty"] * bool(origin.result.overload_cost)
+    tables = pd.DataFrame(rows, columns=columns), pd.DataFrame(moves, columns=_REDISPATCH_COLUMNS)
     return SwitchingPlan(*tables, proven), reached
 
 
@@ -149,7 +152,8 @@ def _refuse_investment(result: Result) -> None:
 
 def _savings(start: Result | None, after: Result) -> dict[str, Any]:
     base = math.nan if start is None or not start.cost else start.cost
-    return {"cost": after.cost, "savings": (base - after.cost) / abs(base)}
+    parts = {"bill": after.bill, "penalty": after.penalty}
+    return {"cost": after.cost, "savings": (base - after.cost) / abs(base), **parts}
 
 
 def _moved(change: Floats) -> float:

@@ -231,6 +231,8 @@ def savings(study: Study, ax: Axes | None = None, *, group: str | None = None) -
     if np.isnan(saved).all():
         style.say(ax, "The unswitched case has no cost to compare with.")
     ax.margins(y=0.1)
+    if "bill" in table:
+        return style.finish(ax, "Fall in cost plus penalty (%)")
     return style.finish(ax, f"Savings (% of unswitched {study.objective})")
 
 

@@ -37,7 +37,8 @@ def write_report(
     elif not isinstance(subject, SeriesResult):
         raise InputError(
             f"A report takes a Study or the result of run_series, not {type(subject).__name__}. "
-            "For one result, pass studies.compare(evaluate(net), result)."
+            "For one result, pass studies.compare(evaluate(net, **options), result), with the run's "
+            "objective and its other options of the dispatch."
         )
     elif case is not None or checks or net is not None:
         raise InputError("case, checks and net are for a study. Leave them out for a series.")

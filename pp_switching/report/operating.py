@@ -27,6 +27,7 @@ _SUMMARY = {
     "max_voltage": ("Highest voltage (pu)", 3),
     "losses": ("Losses (MWh)", 1),
     "total_cost": ("Cost with losses", 2),
+    "penalty": ("Penalty for overload, not paid", 2),
     "ac_cost": ("Optimised in AC", 2),
 }
 
@@ -155,13 +156,14 @@ def _reoptimized(check: AcCheck) -> str:
     if unsolved := " or the ".join(check.summary.index[check.summary["ac_cost"].isna()]):
         return f"The AC OPF finds no solution for the {unsolved} grid."
     loss = ", so switching does harm" * bool(check.ac_savings < 0)
-    return f"With the dispatch optimised in AC, the savings are {percent(check.ac_savings)}{loss}."
+    scope = " in cost plus penalty" * ("penalty" in check.summary)
+    return f"With the dispatch optimised in AC, the savings{scope} are {percent(check.ac_savings)}{loss}."
 
 
 def _summary(summary: pd.DataFrame) -> str:
     rows = [
         (
-            label,
+            label + ", with the penalty" * (column == "ac_cost" and "penalty" in summary),
             *(
                 ("yes" if value else "no") if digits is None else figure(value, digits)
                 for value in summary[column]
@@ -188,4 +190,7 @@ def _plan(plan: SwitchingPlan, shown: Any, is_priced: bool) -> Iterator[str]:
         savings=plan.steps["savings"].map(percent)
     )
     labels = {"savings": "savings so far", **figures}
+    if "bill" in steps:
+        steps = steps.assign(bill=steps["bill"].map(money), penalty=steps["penalty"].map(money))
+        labels = {"bill": "cost after it", "penalty": "penalty after it", **figures}
     yield page.table(steps[["step", "action", "name", *labels]].rename(columns=labels), left=3)

@@ -146,17 +146,7 @@ def series_headline(series: SeriesResult, option: str = power_flow.OPTION) -> It
     if math.isnan(series.saved):
         yield title, "Unknown: no snapshot was solved both with and without switching."
     else:
-        span = counted(int(table["saved"].notna().sum()), "snapshot", "snapshots")
-        unit = f" {series._overload_unit}" if not series.objective.has_prices else ""
-        measure = {"cost": "", "redispatch": "redispatch costs ", "overload": "an overload of "}
-        text = f"{money(series.saved)}{unit} ({percent(series.savings)}) over {span}: "
-        text += f"{measure[series.objective]}{money(series.cost)}{unit} "
-        text += f"against {money(series.base_cost)} unswitched."
-        if series.switching_cost:
-            text += (
-                f" Switching itself {'counts as' if unit else 'costs'} {money(series.switching_cost)}{unit}."
-            )
-        yield title, text
+        yield title, _series_savings(series)
         yield from _series_relief(series)
     if alone := int((table["cost"].notna() & table["base_cost"].isna()).sum()):
         how = "solved" if series.power_flow.is_ac else "feasible"
@@ -173,6 +163,24 @@ def series_headline(series: SeriesResult, option: str = power_flow.OPTION) -> It
     yield from power_flow.series_facts(series, option)
 
 
+def _series_savings(series: SeriesResult) -> str:
+    span = counted(int(series.table["saved"].notna().sum()), "snapshot", "snapshots")
+    unit = "" if series.objective.has_prices else f" {series._overload_unit}"
+    what = "an overload of " if unit else "redispatch costs " * series.objective.pays_redispatch
+    before, after, savings = series.base_cost, series.cost, series.savings
+    penalty = " These figures include the penalty for overload, which nobody pays." * bool(
+        series.overload_cost
+    )
+    if not math.isnan(series.base_bill - series.bill):
+        before, after, savings = series.base_bill, series.bill, series.bill_savings
+        penalty = wording.penalty_sentence(series)
+    text = f"{money(before - after)}{unit} ({percent(savings)}) over {span}: "
+    text += f"{what}{money(after)}{unit} against {money(before)} unswitched."
+    if series.switching_cost:
+        text += f" Switching itself {'counts as' if unit else 'costs'} {money(series.switching_cost)}{unit}."
+    return text + penalty
+
+
 def _series_relief(series: SeriesResult) -> Iterator[tuple[str, str]]:
     table = series.table[series.table["saved"].notna()]
     if "overload" in table:
@@ -181,7 +189,7 @@ def _series_relief(series: SeriesResult) -> Iterator[tuple[str, str]]:
             f"{money(series.overload)} {series._overload_unit} in {counted(after, 'snapshot', 'snapshots')}"
         )
         text += f", against {money(series.base_overload)} in {before:,} unswitched."
-        yield "Overloads", text + " Their price is part of the costs." * (series.objective.has_prices)
+        yield "Overloads", text
     if "redispatch_up" in table:
         up, down = (money(table[name].sum()) for name in ("redispatch_up", "redispatch_down"))
         yield "Redispatch", f"With switching, units move {up} MWh up and {down} down."
@@ -206,7 +214,7 @@ def of_series(series: SeriesResult) -> Iterator[str]:
         f"When each {one} is switched, the most profitable first.",
         size,
     )
-    yield page.table(wording.ranking_table(series.ranking, series.objective, series.power_flow), left=3)
+    yield page.table(wording.ranking_table(series), left=3)
     yield page.paragraph(
         f"{many.capitalize()} that are switched together share the savings equally; alone, each may save "
         "more or less."

@@ -30,7 +30,8 @@ def savings_duration(series: SeriesResult, ax: Axes | None = None) -> Axes:
     ax.set_xlabel(f"Hours that {'save' if is_money else 'relieve'} at least this much (h)")
     style.thousands(ax.xaxis)
     unit = series.power_flow.rating_unit
-    return style.finish(ax, "Savings (currency/h)" if is_money else f"Overload relieved ({unit})")
+    saved = "Fall in cost plus penalty" if series.overload_cost else "Savings"
+    return style.finish(ax, f"{saved} (currency/h)" if is_money else f"Overload relieved ({unit})")
 
 
 def overload_over_time(series: SeriesResult, ax: Axes | None) -> Axes:

@@ -9,10 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from pp_switching.core.grid import element_id
-from pp_switching.core.objective import Objective, PowerFlow
+from pp_switching.core.objective import Objective
 from pp_switching.core.tables import OVERLOADED, branch_name
 from pp_switching.market.settlement import total
-from pp_switching.result import REDISPATCH, Result, listing
+from pp_switching.result import REDISPATCH, Result, Totals, listing
+from pp_switching.series import SeriesResult
 from pp_switching.studies import Study
 from pp_switching.studies.equipment import busbar_prices, is_switched_at_all
 from pp_switching.studies.participants import unit_names
@@ -30,7 +31,7 @@ FURTHER_TERMS = {
     "link_revenue": "Link revenue",
     "loss_rent": "Rent on losses",
     "make_whole": "Make-whole payments",
-    "overload_penalty": "Price of overload",
+    "overload_penalty": "Penalty for overload, not paid",
     "reactive_payment": "Reactive load payment",
     "reactive_revenue": "Reactive revenue",
     "reactive_rent": "Reactive rent",
@@ -87,13 +88,18 @@ def unit(objective: Objective, data: xr.Dataset) -> str:
     return "currency/h" if period(data) == "per hour" else f"currency {period(data)}"
 
 
+def measure(objective: Objective, data: xr.Dataset | pd.DataFrame) -> str:
+    """What the `cost` of a result, a study or a series' table is called."""
+    return objective.measure + " plus penalty" * (objective.has_prices and "overload" in data)
+
+
 def axis_label(objective: Objective, data: xr.Dataset) -> str:
-    return f"{objective.measure.capitalize()} ({unit(objective, data)})"
+    return f"{measure(objective, data).capitalize()} ({unit(objective, data)})"
 
 
 def heading(objective: Objective, data: xr.Dataset) -> str:
     """Of a column that holds the objective."""
-    return f"overload ({overload_unit(data)})" if not objective.has_prices else objective.measure
+    return f"overload ({overload_unit(data)})" if not objective.has_prices else measure(objective, data)
 
 
 def amount(value: float, result: Result) -> str:
@@ -188,27 +194,42 @@ def savings_title(objective: Objective) -> str:
 
 
 def savings_sentence(result: Result) -> str:
-    measure, is_money = result.objective.measure, result.objective.has_prices
-    if is_money and "overload" in result.data:
-        measure += ", with the price of overload,"
-    span = period(result.data)
-    cost = amount(result.cost, result) + (f" {span}" if is_money or span != "per hour" else "")
-    if math.isnan(result.base_cost):
-        verb = "it costs" if measure == "cost" else f"the {measure} is"
+    """Of the bill. A penalty for overload has a sentence of its own."""
+    name, is_money, span = result.objective.measure, result.objective.has_prices, period(result.data)
+    before, after = (result.base_bill, result.bill) if is_money else (result.base_cost, result.cost)
+    cost = amount(after, result) + (f" {span}" if is_money or span != "per hour" else "")
+    if math.isnan(before):
+        verb = "it costs" if result.objective.settles_market else f"the {name} is"
+        text = "The grid is infeasible as it stands."
         if result.power_flow.is_ac:  # which proves nothing
-            return f"No AC solution was found for the grid as it stands. Switched, {verb} {cost}."
-        return f"The grid is infeasible as it stands. Switched, {verb} {cost}."
+            text = "No AC solution was found for the grid as it stands."
+        return f"{text} Switched, {verb} {cost}.{penalty_sentence(result)}"
     if not is_switched_at_all(result):
-        return f"The {measure} stays at {cost}.{_kept_savings(result)}"
-    saved = result.base_cost - result.cost
-    share = "" if math.isnan(result.savings) else f" ({percent(abs(result.savings))})"
+        return f"The {name} stays at {cost}.{penalty_sentence(result)}{_kept_savings(result)}"
+    saved, savings = before - after, result.bill_savings if is_money else result.savings
+    share = "" if math.isnan(savings) else f" ({percent(abs(savings))})"
     verb, noun = ("falls", "a saving of") if saved >= 0 else ("rises", "a loss of")
-    change = f"The {measure} {verb} from {money(result.base_cost)} to {cost}"
-    text = f"{change}, {noun if is_money else 'by'} {amount(abs(saved), result)}{share}."
+    text = f"The {name} {verb} from {money(before)} to {cost}, "
+    text += f"{noun if is_money else 'by'} {amount(abs(saved), result)}{share}."
+    if result.overload_cost and money(before) == money(after):
+        text = f"The {name} stays at {cost}."
     if result.switching_cost:
         verb = "costs" if is_money else "counts as"
         text += f" Switching itself {verb} {amount(result.switching_cost, result)}."
-    return text + _kept_savings(result)
+    return text + penalty_sentence(result) + _kept_savings(result)
+
+
+def penalty_sentence(totals: Totals) -> str:
+    """To follow another, or empty."""
+    if not totals.overload_cost:
+        return ""
+    before, after = money(totals.base_penalty), money(totals.penalty)
+    change = (
+        f"is {after}"
+        if before == after or math.isnan(totals.base_penalty)
+        else f"goes from {before} to {after}"
+    )
+    return f" The penalty for overload, which nobody pays, {change}. The run minimises cost plus penalty."
 
 
 def _kept_savings(result: Result) -> str:
@@ -217,10 +238,10 @@ def _kept_savings(result: Result) -> str:
     frontier = result.frontier
     if not frontier["savings"].max() > result.savings + 1e-9:
         return ""
-    best = int(frontier["savings"].idxmax())
+    best, scope = int(frontier["savings"].idxmax()), " in cost plus penalty" * bool(result.overload_cost)
     return (
-        f" These are the fewest actions found that keep {100 * share:.4g} % of the best savings found, "
-        f"which are {percent(frontier['savings'].max())} with {counted(best, 'action', 'actions')}."
+        f" These are the fewest actions found that keep {100 * share:.4g} % of the best savings found"
+        f"{scope}, which are {percent(frontier['savings'].max())} with {counted(best, 'action', 'actions')}."
     )
 
 
@@ -238,8 +259,9 @@ def certainty_sentence(result: Result) -> str:
             f"Not proven optimal: no allowed topology leaves less than {amount(result.bound, result)}, so a "
             f"better one could relieve at most {amount(left, result)} more (a gap of {percent(result.gap)})."
         )
+    verb = "has a cost plus penalty of" if result.overload_cost else "costs"
     return (
-        f"Feasible, but not proven optimal: no allowed topology costs less than {money(result.bound)}, "
+        f"Feasible, but not proven optimal: no allowed topology {verb} less than {money(result.bound)}, "
         f"so a better one could save at most {money(left)} more (a gap of {percent(result.gap)})."
     )
 
@@ -311,7 +333,7 @@ def frontier_table(result: Result, named: bool = False) -> pd.DataFrame:
                 listing([name(k) for k in own if k not in other], _NAMED) for own, other in pairs
             ]
     columns[heading(result.objective, result.data)] = list(frontier["cost"].map(money))
-    columns["savings"] = list(frontier["savings"].map(percent))
+    columns["fall" if result.overload_cost else "savings"] = list(frontier["savings"].map(percent))
     return pd.DataFrame(columns)
 
 
@@ -367,21 +389,18 @@ def settlement_table(
 def entries_table(study: Study) -> pd.DataFrame:
     """A study's table of entries, as text."""
     entries = study.table("cases")
-    is_priced = "overload" in entries and study.objective.has_prices
-    columns = {
-        "case": entries["case"],
-        "outcome": entries["outcome"],
-        "switched": entries["actions"].map(lambda count: figure(count, 0)),
-        heading(study.objective, study.data): entries["cost"].map(money),
-        **({heading(Objective.OVERLOAD, study.data): entries["overload"].map(money)} if is_priced else {}),
-        **(
-            {f"losses ({power_unit(study.data)})": entries["losses"].map(money)}
-            if "losses" in entries
-            else {}
-        ),
-        "savings": entries["savings"].map(percent),
-        "gap": entries["gap"].map(lambda gap: "no bound" if gap == math.inf else percent(gap)),
-    }
+    columns = {name: entries[name] for name in ("case", "outcome")}
+    columns["switched"] = entries["actions"].map(lambda count: figure(count, 0))
+    if "bill" in entries:
+        columns[study.objective.measure] = entries["bill"].map(money)
+        columns[heading(Objective.OVERLOAD, study.data)] = entries["overload"].map(money)
+        columns["penalty"] = entries["penalty"].map(money)
+    else:
+        columns[heading(study.objective, study.data)] = entries["cost"].map(money)
+    if "losses" in entries:
+        columns[f"losses ({power_unit(study.data)})"] = entries["losses"].map(money)
+    columns["savings"] = entries.get("bill_savings", entries["savings"]).map(percent)
+    columns["gap"] = entries["gap"].map(lambda gap: "no bound" if gap == math.inf else percent(gap))
     return pd.DataFrame(columns)
 
 
@@ -396,9 +415,14 @@ def ranked_names(ranking: pd.DataFrame) -> list[str]:
     return [f"{start}{name}" for start, name in zip(starts, ranking["name"], strict=True)]
 
 
-def ranking_table(ranking: pd.DataFrame, objective: Objective, power_flow: PowerFlow) -> pd.DataFrame:
+def ranking_table(series: SeriesResult) -> pd.DataFrame:
     """A series' ranking of branches, as text."""
-    share = f"relief ({power_flow.rating_unit}h)" if not objective.has_prices else "savings"
+    ranking, share = (
+        series.ranking,
+        "savings" if series.objective.has_prices else f"relief ({series._overload_unit})",
+    )
+    if series.overload_cost:
+        share = "the fall in cost plus penalty"
     columns = {
         "action": ranking["action"],
         "element" if has_equipment(ranking) else "branch": ranking.index,

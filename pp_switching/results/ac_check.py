@@ -85,7 +85,8 @@ class AcCheck(Printed):
         summary: A row each for ``"unswitched"`` and ``"switched"``: `converged`, the counts `overloads`
             and `voltage_violations`, `max_loading` (percent), `min_voltage` and `max_voltage` (per unit),
             `losses` (MWh), `loss_cost`, `cost` and their sum `total_cost`. With `reoptimize`, also the
-            `ac_cost` of the AC OPF, which is NaN where Ipopt finds no solution.
+            `ac_cost` of the AC OPF, which is NaN where Ipopt finds no solution. With `overload_cost`, the
+            `penalty` stands apart, and only `ac_cost` includes it.
         violations: `snapshot`, `kind`, `element`, its `limit`, its value `unswitched` and `switched`, and
             the `change`: ``"new"``, ``"worse"``, ``"existing"`` or ``"resolved"``.
         diverged: The snapshots in which the switched power flow does not converge.
@@ -154,7 +155,8 @@ class AcCheck(Printed):
         if "ac_cost" in self.summary:
             unsolved = " or the ".join(self.summary.index[self.summary["ac_cost"].isna()])
             found = f"no solution for the {unsolved} grid" if unsolved else f"savings {self.ac_savings:.2%}"
-            lines.append(f"with the dispatch optimised in AC: {found}")
+            scope = ", counting the penalty" * ("penalty" in self.summary)
+            lines.append(f"with the dispatch optimised in AC{scope}: {found}")
         return lines, sideways(self.summary)
 
 
@@ -192,7 +194,7 @@ class AcVerifier:
         )
         snapshots = after.result.data.indexes["snapshot"]
         return AcCheck(
-            savings=after.result.savings,
+            savings=result.bill_savings if result.overload_cost else result.savings,
             summary=pd.DataFrame([self._summary(before), self._summary(after)], index=SIDES),
             violations=self._violations(before.flow, after.flow, snapshots, _counterparts(before, after)),
             diverged=list(snapshots[~after.flow.converged]),
@@ -243,8 +245,9 @@ class AcVerifier:
             "max_voltage": float(np.fmax.reduce(flow.voltage, axis=None, initial=np.nan)),
             "losses": float(loss.sum()) if converged else math.nan,
             "loss_cost": loss_cost,
-            "cost": result.cost,
-            "total_cost": result.cost + loss_cost,
+            "cost": result.bill if result.overload_cost else result.cost,
+            "total_cost": result.bill + loss_cost,
+            **({"penalty": result.penalty} if result.overload_cost else {}),
         }
 
 

@@ -13,10 +13,24 @@ import pandas as pd
 from pp_switching.errors import InputError
 
 
+def check_folder(folder: Path, name: str = "results") -> None:
+    """Tries to write a file of that name, in a scratch folder: permissions alone do not tell."""
+    try:
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".writing-") as scratch:
+            (Path(scratch) / name).touch()
+    except OSError as error:
+        if isinstance(error, FileNotFoundError):
+            raise InputError(
+                f"Cannot write {name}: the folder {folder} does not exist. Create it."
+            ) from error
+        raise InputError(
+            f"Cannot write to {folder}: {error.strerror or error}. Choose another path."
+        ) from error
+
+
 def check_file_destination(path: str | os.PathLike[str], overwrite: bool) -> Path:
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise InputError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it.")
+    target = Path(os.path.realpath(os.path.expanduser(path)))
+    check_folder(target.parent, target.name)
     if target.exists() and not target.is_file():
         raise InputError(f"Cannot write {path}: it is not a file. Give the name of a file.")
     if target.exists() and not overwrite:

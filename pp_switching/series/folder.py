@@ -4,6 +4,7 @@ Every file appears whole or not at all, and none holds a pickle.
 """
 
 import json
+import os
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -20,7 +21,7 @@ from pp_switching.core.grid import Floats
 from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.core.options import Options
 from pp_switching.errors import InputError, warn
-from pp_switching.runtime.atomic import make_folder, replacing
+from pp_switching.runtime.atomic import check_folder, make_folder, replacing
 from pp_switching.series.fingerprint import fingerprint
 from pp_switching.series.plan import Plan
 from pp_switching.series.record import Block, Record
@@ -36,7 +37,15 @@ def load_series(folder: AnyPath) -> SeriesResult:
     """The results that `run_series` stored in a folder. Snapshots that it has not reached are "not run"."""
     store = Folder.open(folder)
     records = {number: store.read(number) for number in store.finished()}
-    return summarise(store.plan, store.snapshots, store.weights, records, store.objective, store.power_flow)
+    return summarise(
+        store.plan,
+        store.snapshots,
+        store.weights,
+        records,
+        store.objective,
+        store.power_flow,
+        store.overload_cost,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +57,12 @@ class Folder:
     digests: dict[str, str]  # by name of the input
     objective: Objective
     power_flow: PowerFlow
+    overload_cost: float | None
 
     @classmethod
     def open(cls, folder: AnyPath) -> "Folder":
         path = as_path(folder)
-        if not (path / _MANIFEST).is_file():
+        if not os.path.isfile(path / _MANIFEST):
             raise InputError(f"{path} has no {_MANIFEST}. Name a folder that run_series wrote.")
         try:
             stored = migrations.series_manifest(json.loads((path / _MANIFEST).read_text(encoding="utf-8")))
@@ -65,7 +75,7 @@ class Folder:
                 f"{path / _MANIFEST} is damaged ({error!r}). Restore it, or run again into a new folder."
             ) from error
         migrations.refuse_newer(path, version, FORMAT_VERSION)
-        return cls(path, plan, snapshots, weights, digests, objective, power_flow)
+        return cls(path, plan, snapshots, weights, digests, objective, power_flow, stored["overload_cost"])
 
     @classmethod
     def prepare(
@@ -79,8 +89,19 @@ class Folder:
         older: Callable[[], dict[str, str]],
     ) -> "Folder":
         """A new folder, or that of an earlier run of the same input."""
-        new = cls(as_path(folder), plan, snapshots, weights, digests, options.objective, options.power_flow)
+        new = cls(
+            as_path(folder),
+            plan,
+            snapshots,
+            weights,
+            digests,
+            options.objective,
+            options.power_flow,
+            options.overload_cost,
+        )
         path = new.path
+        if not os.path.isfile(path / _MANIFEST) and not os.path.isfile(path):
+            check_folder(make_folder(path))
         if (path / _MANIFEST).is_file():
             old = cls.open(path).digests
             if not (differing := migrations.differing_inputs(old, digests, older)):
@@ -91,7 +112,7 @@ class Folder:
                     f"whose input differs in: {', '.join(differing[:8])}. "
                     "Repeat that call, or choose another folder."
                 )
-        elif path.exists() and not (path.is_dir() and all(f.name.startswith(".") for f in path.iterdir())):
+        elif path.is_file() or not all(file.name.startswith(".") for file in path.iterdir()):
             raise InputError(f"{path} exists and is not a folder of run_series. Name a new or empty folder.")
         manifest = {
             "format_version": FORMAT_VERSION,
@@ -99,10 +120,11 @@ class Folder:
             "input": digests,
             "objective": new.objective,
             "power_flow": new.power_flow,
+            "overload_cost": new.overload_cost,
             "snapshots": _stored_snapshots(snapshots),
             "weights": weights.tolist(),
         }
-        with replacing(make_folder(path) / _MANIFEST) as draft:
+        with replacing(path / _MANIFEST) as draft:
             draft.write_text(json.dumps(manifest), encoding="utf-8")
         return new
 

@@ -1,6 +1,5 @@
 """What a long run returns."""
 
-import html
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Flags, Floats
 from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.errors import InputError
+from pp_switching.result import Totals, fraction, listing, split_cost, summary_html, summary_text
 from pp_switching.series import equipment
 from pp_switching.series.plan import Plan
 from pp_switching.series.record import ALWAYS_KEPT, FIGURES, FURTHER_FIGURES, Record, joined
@@ -24,7 +24,7 @@ _LISTED = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SeriesResult:
+class SeriesResult(Totals):
     """Costs and topologies over many snapshots.
 
     The totals compare like with like: they cover the snapshots that were solved both with and without
@@ -46,6 +46,8 @@ class SeriesResult:
         tap_table: By snapshot and transformer of `shiftable`, its position; NaN where unsolved.
         power_flow: ``"dc"`` or ``"ac"``, as in a `Result`. In AC, overloads are in MVAh.
         assumed: In AC, what was assumed where the network lacks limits.
+        overload_cost: The price of a MW of overload. With it, `table` also splits ``cost`` into ``bill`` and
+            ``penalty``, and ``base_cost`` likewise. NaN for a folder that does not record it.
     """
 
     table: pd.DataFrame
@@ -58,13 +60,14 @@ class SeriesResult:
     _shifters: pd.DataFrame = field(default_factory=pd.DataFrame)
     power_flow: PowerFlow = PowerFlow.DC
     assumed: list[str] = field(default_factory=list)
+    overload_cost: float | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(SeriesResult(**migrations.pickled_series(state))))
 
     @property
     def cost(self) -> float:
-        """The cost with switching, without the charges for it."""
+        """The cost with switching, with the `penalty` for overload but without the charges for switching."""
         return self._total("cost")
 
     @property
@@ -95,7 +98,7 @@ class SeriesResult:
     @property
     def savings(self) -> float:
         """`saved` as a fraction of `base_cost`."""
-        return float(_fraction(np.array(self.saved), np.array(self.base_cost)))
+        return float(fraction(self.saved, self.base_cost))
 
     @property
     def complete(self) -> bool:
@@ -207,22 +210,15 @@ class SeriesResult:
         counts = ", ".join(f"{count:,} {status}" for status, count in table["status"].value_counts().items())
         rows = [("snapshots", f"{len(table):,} ({counts})")]
         if not math.isnan(self.cost):
-            name = f"overload, {unit}" if not self.objective.has_prices else self.objective
-            rows += [(name, f"{self.cost:,.2f}"), ("unswitched", f"{self.base_cost:,.2f}")]
-            rows.append(("savings", f"{self.saved:,.2f} ({self.savings:.2%})"))
-            if "overload" in table and self.objective.has_prices:
-                rows.append(
-                    ("overload", f"{self.overload:,.2f} {unit} (unswitched {self.base_overload:,.2f})")
-                )
+            rows += self._cost_rows(unit, with_amount=True)
         if self.switching_cost > 0:
             rows.append(("switching cost", f"{self.switching_cost:,.2f}"))
-        if len(alone := table["cost"][table["base_cost"].isna()].dropna()):
-            text = f"{len(alone):,} solved only with switching, at a cost of {alone.sum():,.2f}"
+        if len(alone := table.get("bill", table["cost"])[table["base_cost"].isna() & table["cost"].notna()]):
+            text = f"{len(alone):,} solved only with switching"
+            text += f", at a cost of {alone.sum():,.2f}" * (not alone.hasnans)
             rows.append(("not in totals", text))
-        best = self.ranking.head(_LISTED)
-        listed = ", ".join(f"{branch} ({share:.0%} of hours)" for branch, share in best["share"].items())
-        more = len(self.ranking) - len(best)
-        rows.append(("switched", (listed or "none") + (f" and {more} more" if more else "")))
+        shares = (f"{branch} ({share:.0%} of hours)" for branch, share in self.ranking["share"].items())
+        rows.append(("switched", listing(shares, _LISTED) or "none"))
         if "losses" in table:
             rows.append(("losses", f"{table['losses'].sum():,.2f} MWh"))
             rows.append(
@@ -235,13 +231,10 @@ class SeriesResult:
         return [*rows, ("power flow", self.power_flow.description)]
 
     def __repr__(self) -> str:
-        return "\n".join(["Switching series", *(f"  {name:<15}{text}" for name, text in self._summary())])
+        return summary_text("Switching series", self._summary())
 
     def _repr_html_(self) -> str:
-        rows = "".join(
-            f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in self._summary()
-        )
-        return f"<table><caption>Switching series</caption>{rows}</table>"
+        return summary_html("Switching series", self._summary())
 
 
 def summarise(
@@ -251,6 +244,7 @@ def summarise(
     chunks: Mapping[int, Record],
     objective: Objective,
     power_flow: PowerFlow,
+    overload_cost: float | None,
 ) -> SeriesResult:
     records = [chunks[number] for number in sorted(chunks)]
     snapshots = snapshots.rename("snapshot") if snapshots.nlevels == 1 else snapshots
@@ -276,26 +270,24 @@ def summarise(
         "cost": cost,
         "base_cost": base_cost,
         "saved": base_cost - cost,
-        "savings": _fraction(base_cost - cost, base_cost),
+        "savings": fraction(base_cost - cost, base_cost),
         "switching_cost": charge,
         "switched": np.where(np.isnan(cost), np.nan, _switched(status, branches).sum(axis=1) + split_count),
         "gap": gap,
         **{name: figures[name].to_numpy() for name in FURTHER_FIGURES if name in figures},
-        "message": outcomes[window, 1],
     }
+    for side in ("", "base_") if overload_cost and "overload" in columns else ():
+        parts = split_cost(columns[f"{side}cost"], columns[f"{side}overload"], objective, overload_cost)
+        columns[f"{side}bill"], columns[f"{side}penalty"] = parts
+    columns["message"] = outcomes[window, 1]
     kept = sorted({name for record in records for name in record.blocks} - {*ALWAYS_KEPT})
     frames = {name: joined(records, name, snapshots) for name in kept}
     table, shifters = pd.DataFrame(columns, snapshots), equipment.shifter_table(records, taps, snapshots)
     assumed = list(dict.fromkeys(text for record in records for text in record.assumed))
     return SeriesResult(
-        table, status, branches, frames, objective, splits, taps, shifters, power_flow, assumed
+        table, status, branches, frames, objective, splits, taps, shifters, power_flow, assumed, overload_cost
     )
 
 
 def _switched(status: pd.DataFrame, branches: pd.DataFrame) -> Flags:
     return status.to_numpy() == ~branches["was_closed"].to_numpy()
-
-
-def _fraction(part: Floats, whole: Floats) -> Floats:
-    size = np.where(np.abs(whole) > 1e-9, np.abs(whole), np.nan)
-    return np.where(np.abs(part) <= 1e-9, 0.0, part / size)

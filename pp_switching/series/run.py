@@ -14,6 +14,7 @@ from pp_switching.core.options import Options
 from pp_switching.errors import InputError, warn
 from pp_switching.migrations import SETTINGS
 from pp_switching.pipeline import read_options
+from pp_switching.runtime.atomic import check_folder
 from pp_switching.runtime.parallel import Workers, solver_threads
 from pp_switching.runtime.supervise import wants_bar
 from pp_switching.series.chunk import Setup, Task, solve_chunk
@@ -90,6 +91,9 @@ def run_series(
         records = store.resume()
     left = [number for number in range(plan.chunk_count) if number not in records]
 
+    if store is not None and left:
+        check_folder(store.path)
+
     def task(number: int) -> Task:
         windows = plan.windows(number)
         follows = plan.rolling and number > 0
@@ -118,7 +122,13 @@ def run_series(
             records[number] = record
             bar.update(len(record.windows))
     series = summarise(
-        plan, timeline.snapshots, timeline.weights, records, checked.objective, checked.power_flow
+        plan,
+        timeline.snapshots,
+        timeline.weights,
+        records,
+        checked.objective,
+        checked.power_flow,
+        checked.overload_cost,
     )
     _warn_of_failures(series, plan)
     return series

@@ -55,7 +55,7 @@ class Stacked:
         if not self.objective.has_prices:
             raise InputError(
                 f'{what} needs prices, and objective="overload" has none, as it counts MW. '
-                "Run the study with overload_cost instead."
+                "Leave that objective out, and price the overloads with overload_cost."
             )
 
     def _contenders(self, tolerance: float | None = None) -> list[Entry]:

@@ -1,4 +1,4 @@
-"""Who gains and who loses. All participants' gains add up to the fall in cost."""
+"""Who gains and who loses. All participants' gains add up to the fall in the bill."""
 
 import numpy as np
 import pandas as pd
@@ -27,13 +27,18 @@ def unit_names(data: xr.Dataset) -> list[str]:
 
 
 def accounts(result: Result) -> pd.DataFrame:
-    """What each unit and branch is paid (negative where it pays), and its surplus once its costs are met."""
+    """What each unit and branch is paid (negative where it pays), and its surplus once its costs are met.
+
+    In a market that is at nodal prices. Redispatch is paid as bid, by the operator, so nobody else gains.
+    """
     data = result.data
     revenue, cost = total(data, "revenue"), total(data, "cost") + data["lump_cost"].to_numpy()
     rent, stubs = network_rent(data), 0.0
     if result.power_flow.is_ac:
         revenue = revenue + total(data, "reactive_revenue")
         stubs = float(total(data, "stub_loss_rent") + total(data, "stub_reactive_rent"))
+    if result.objective.pays_redispatch:
+        revenue, rent, stubs = cost, np.zeros_like(rent), 0.0
     parts: list[tuple[object, ...]] = [
         (
             data["unit"].to_numpy(),
@@ -46,11 +51,11 @@ def accounts(result: Result) -> pd.DataFrame:
     ]
     if stubs:
         parts.append((["stubs"], "branch", ["lines and transformers open at one end"], [stubs], [stubs]))
-    if penalty := result.settlement.get("overload_penalty", 0.0):
-        parts.append((["overload"], "operator", ["price of overload"], [0.0], [-penalty]))
+    if result.objective.pays_redispatch:
+        parts.append((["redispatch"], "operator", ["redispatch, paid as bid"], [-cost.sum()], [-cost.sum()]))
     # Switching, new line capacity and a user's own terms in the objective are no unit's cost.
-    rest = result.cost + result.switching_cost - cost.sum() - penalty
-    if abs(rest) > 1e-7 * (np.abs(cost).sum() + penalty) + 1e-9:
+    rest = result.bill + result.switching_cost - cost.sum()
+    if abs(rest) > 1e-7 * (np.abs(cost).sum() + result.penalty) + 1e-9:
         parts.append((["operator"], "operator", ["switching, investment and other costs"], [0.0], [-rest]))
     frames = [pd.DataFrame(dict(zip([*_WHO, "paid", "surplus"], part, strict=True))) for part in parts]
     return pd.concat(frames, ignore_index=True)

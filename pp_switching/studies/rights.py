@@ -98,7 +98,8 @@ def _require_market(objective: str | None, power_flow: str | None) -> None:
     if power_flow == PowerFlow.AC:
         raise InputError(
             'ftrs does not work together with power_flow="ac", as its feasibility test is a lossless DC '
-            "power flow. Test the rights in DC, for instance on evaluate(net, result.opened)."
+            "power flow. Test the rights in DC, for instance on evaluate(net, result.opened, "
+            "closed=result.closed)."
         )
 
 

@@ -114,8 +114,10 @@ class _Ledger:
             self._attributes["network_digest"] = fingerprint(host_of(net).input_tables(net))
             self._attributes["settings_digest"] = settings_digest(net)
             self._digests = {job.name: _job_digest(job) for job in jobs}
-            if check_file_destination(path, overwrite=True).exists():
+            if os.path.isfile(os.path.expanduser(path)):
                 self._resume(Path(path), fingerprint(host_of(net).input_tables(net, derived=True)))
+            if self.count < len(jobs):
+                check_file_destination(path, overwrite=True)
 
     @property
     def count(self) -> int:

@@ -63,7 +63,9 @@ TABLE_NAMES = (*_TABLES, *_AC_TABLES, *ftr_tables.MAKERS)
 _PICKS: dict[str, Callable[[Result], float]] = {
     "cost": lambda result: result.cost + result.switching_cost,
     "fewest_openings": lambda result: len(actions_of(result)),
-    "load_payment": lambda result: result.settlement["load_payment"],
+    "load_payment": lambda result: (
+        result.settlement["load_payment"] if result.objective.settles_market else 0.0
+    ),
 }
 
 
@@ -199,7 +201,11 @@ class Study(Stacked):
         table = self.table().set_index("case")
         if not self.objective.has_prices:
             return table[["outcome", "actions", "overload", "savings", "gap"]]
-        return table.filter(["outcome", "actions", "cost", "overload", "losses", "savings", "gap"])
+        if "bill" in table:
+            return table.filter(
+                ["outcome", "actions", "bill", "bill_savings", "overload", "penalty", "losses", "gap"]
+            )
+        return table.filter(["outcome", "actions", "cost", "losses", "savings", "gap"])
 
     @property
     def _title(self) -> str:
@@ -214,8 +220,8 @@ class Study(Stacked):
         return f"<p>{html.escape(self._title)}</p>{table}<p>Power flow: {html.escape(model)}</p>"
 
 
-_FORMATS: Any = {"actions": "{:.0f}".format, "savings": "{:.2%}".format}
-_FORMATS |= dict.fromkeys(("cost", "overload", "losses"), "{:,.2f}".format)
+_FORMATS: Any = {"actions": "{:.0f}".format, "savings": "{:.2%}".format, "bill_savings": "{:.2%}".format}
+_FORMATS |= dict.fromkeys(("cost", "bill", "penalty", "overload", "losses"), "{:,.2f}".format)
 _FORMATS["gap"] = lambda gap: "no bound" if gap == math.inf else f"{gap:.2%}"
 
 

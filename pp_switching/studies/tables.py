@@ -113,7 +113,10 @@ def entries(study: Stacked) -> pd.DataFrame:
     figures = ("total_cost", "base_cost", "savings", "switching_cost", "bound", "gap")
     table = by_entry(study, *labels, *figures, "message").rename(columns={"total_cost": "cost"})
     results = [entry.result for entry in study._entries.values()]
-    for name in ("overload", "base_overload") if "overload" in study.data else ():
+    names = ["overload", "base_overload"] if "overload" in study.data else []
+    if names and study.objective.has_prices:
+        names += ["bill", "base_bill", "bill_savings", "penalty", "base_penalty"]
+    for name in names:
         table.insert(table.shape[1] - 1, name, [getattr(result, name, np.nan) for result in results])
     if study.power_flow.is_ac:
         states = [{} if result is None else ac_state(result) for result in results]

@@ -10,6 +10,7 @@ from study_networks import ANY_HOST, HOSTS, line, network, scheduled
 
 import pp_switching as pps
 from pp_switching.cli import main, printing
+from pp_switching.core.objective import PowerFlow
 
 IN_AC = ["--power-flow", "ac", "--threads", "1"]
 
@@ -54,7 +55,7 @@ def test_outages_assumptions_and_a_missing_bound():
     with pytest.warns(pps.SwitchingWarning):
         result = pps.evaluate(network(ANY_HOST), overload_cost=1.0, contingencies="n-1", **AC)
     result = replace(result, bound=float("nan"), status="feasible")
-    text = in_one_line(printing.answer(result, result, {}))
+    text = in_one_line(printing.answer(result, result))
     assert "no bound" in text and "checked 3 of 3 outages" in text and "overload after (MVA)" in text
     assert result.stats["assumed"] and all(words in text for words in result.stats["assumed"])
     answer = json.loads(json.dumps(printing.as_json(result, result, {}), allow_nan=False))
@@ -82,7 +83,7 @@ def test_remedies_in_ac(capsys, tmp_path):
     assert [row["overload"] for row in answer["remedies"]] == pytest.approx(list(expected)) and len(expected)
     assert answer["power_flow"] == "ac" and "overload (MVA)" in text and "DC" not in text
     diverged = table.assign(overload=float("inf"), overload_after=float("inf"))
-    assert "no convergence" in in_one_line(printing.remedies(diverged, False, "ac"))
+    assert "no convergence" in in_one_line(printing.remedies(diverged, False, PowerFlow.AC))
 
 
 @pytest.mark.slow

@@ -85,7 +85,7 @@ def test_priced_limits_with_elements_lost_together(host, capsys):
     assert [found["cost"], found["settlement"]["overload_penalty"]] == pytest.approx([1500 + 2700, 2700])
     assert found["overloads"][0]["contingency"] == [list(element) for element in lost]
     assert "ac ab with dear 150.00 60.00 90.00 90.00" in text
-    assert "Price of overload 2,700.00" in text
+    assert "Penalty for overload, not paid 2,700.00" in text
     assert "survives" not in text
 
 

@@ -183,7 +183,8 @@ def test_a_report_on_redispatch_under_priced_limits(tmp_path):
     report.write_report(studies.compare(result, result), tmp_path / "report.html", checks=checks)
     page = Page(tmp_path / "report.html")
     text = " ".join(page.text.split())
-    assert "The cost of redispatch, with the price of overload, stays at 2,700.00 per hour." in text
+    assert "The cost of redispatch stays at 0.00 per hour." in text
+    assert "The penalty for overload, which nobody pays, is 2,700.00." in text
     assert "ac ab with <b>gas</b> 150.00 60.00 90.00 90.00" in text
     assert "no unit moves" in text
     assert "b" not in page.tags

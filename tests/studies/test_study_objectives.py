@@ -76,7 +76,7 @@ def test_hard_limits_compare_with_priced_ones_but_not_with_another_objective(tmp
     hard, priced = pps.evaluate(network(ANY_HOST)), pps.evaluate(grid(), **PRICED)
     study = reloaded(studies.compare(hard, priced), tmp_path)
     assert study.table("settlement").set_index("term").at["overload_penalty", "change"] == pytest.approx(1200)
-    assert study.table("gains").set_index("participant").at["overload", "gain"] == pytest.approx(-1200)
+    assert study.table("gains")["gain"].sum() == pytest.approx(3900 - 1500)  # nobody pays the penalty
     assert_books_close(study)
     # a-c carries 100 MW at a price of 30, and rights were sold for 60.
     assert studies.ftrs(priced).table("ftr")[["rent", "worst_payout"]].iloc[0].tolist() == pytest.approx(

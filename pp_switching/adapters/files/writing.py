@@ -9,7 +9,7 @@ from pp_switching.adapters.files.pypsa.netcdf import write_netcdf
 from pp_switching.adapters.files.pypsa.notes import NOTES
 from pp_switching.adapters.files.source import AnyPath, as_path, import_for
 from pp_switching.errors import InputError, SwitchingError
-from pp_switching.runtime.atomic import replacing
+from pp_switching.runtime.atomic import check_folder, replacing
 from pp_switching.runtime.quiet import keeping_warning_filters
 
 _FORMATS = {"pandapower": (".json", ".xlsx"), "pypsa": (".nc", "")}
@@ -63,8 +63,7 @@ def check_destination(net: Any, path: AnyPath, *, overwrite: bool = False) -> Pa
         raise InputError(f"Cannot write {path}. {_ADVICE[host]}{reason}")
     if not suffix and net.has_scenarios:
         raise InputError(f"Cannot write {path}: PyPSA's CSV folders hold no scenarios. Write a .nc file.")
-    if not target.parent.is_dir():
-        raise InputError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it.")
+    check_folder(target.parent, target.name)
     if target.exists() and not overwrite:
         raise InputError(f"{path} exists already. Choose another path, or ask to overwrite it.")
     if target.exists() and not (target.is_file() if suffix else _is_only_a_network(target)):

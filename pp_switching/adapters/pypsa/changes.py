@@ -58,12 +58,16 @@ class Changes:
             raise
 
 
-def with_rows(net: Network, old: pd.DataFrame | None, new: pd.DataFrame) -> pd.DataFrame:
-    """A time series over all snapshots: `new` where it has a row, else `old`, else NaN."""
+def with_rows(
+    net: Network, old: pd.DataFrame | None, new: pd.DataFrame, fill: float = float("nan")
+) -> pd.DataFrame:
+    """A time series over all snapshots: `new` where it has a row, else `old`, else `fill`."""
     if old is None or old.empty:
-        values = new.reindex(net.snapshots).to_numpy(float)
+        values = new.reindex(net.snapshots, fill_value=fill).to_numpy(float)
     else:
-        values = old.reindex(index=net.snapshots, columns=new.columns).to_numpy(float, copy=True)
+        values = old.reindex(index=net.snapshots, columns=new.columns, fill_value=fill).to_numpy(
+            float, copy=True
+        )
         values[net.snapshots.get_indexer(new.index)] = new.to_numpy(float)
     return pd.DataFrame(values, index=net.snapshots, columns=new.columns, copy=True)
 

@@ -84,14 +84,18 @@ def result_tables(
 def stage_tables(changes: Changes, axes: Axes, tables: Tables) -> None:
     """Replace the solved snapshots' rows in every result table, and keep the other rows."""
     net = changes.net
+    outputs = {component: output_series(net, component) for component in ("Bus", *CAPACITY, *DEMANDS)}
     for (component, attribute), table in tables.items():
         old = net.c[component].dynamic.get(attribute)
-        table = with_rows(net, old, table)
+        # As in PyPSA, whose statistics sum over all snapshots and give 0 if one is NaN.
+        is_pypsas = attribute.startswith("mu_") or attribute in outputs[component]
+        table = with_rows(net, old, table, 0.0 if is_pypsas else np.nan)
         if attribute in BUSBAR_TABLES.values():
             table = table.dropna(axis="columns", how="all")
         changes.table(component, attribute, table)
-    for component in ("Bus", *CAPACITY, *DEMANDS):
-        for attribute in (*output_series(net, component), *OCCASIONAL):
+    for component, declared in outputs.items():
+        prices = [name for name in net.c[component].dynamic if name.startswith("mu_")]
+        for attribute in dict.fromkeys([*declared, *prices, *OCCASIONAL]):
             old = net.c[component].dynamic.get(attribute)
             if (component, attribute) in tables or old is None or old.empty:
                 continue
@@ -163,10 +167,9 @@ def _shadow_prices(axes: Axes, host_rows: list[str], duals: Floats) -> dict[tupl
     """The ``mu_*`` tables, signed and weighted as PyPSA's are."""
     model = axes.net.model
     blocks: dict[tuple[str, str], list[str]] = {}
-    outputs = {component: output_series(axes.net, component) for component in CAPACITY}
     for name in host_rows:
         component, attribute = name.partition("-")[0], f"mu_{name.rpartition('-')[2]}"
-        if attribute in outputs.get(component, ()) and name in model.constraints:
+        if component in CAPACITY and name in model.constraints:
             labels = model.constraints[name].labels
             if "snapshot" in labels.dims and is_per_element(labels):
                 blocks.setdefault((component, attribute), []).append(name)

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import study_networks
 from adapters.pypsa.networks import AC, assert_same, contents, optimized, pypsa, set_value, triangle, zoo
 
 import pp_switching as pps
@@ -144,8 +145,8 @@ def test_runs_on_different_snapshots_keep_each_others_results():
     pps.run_ots(n, snapshots=n.snapshots[:1])
     pps.run_ots(n, snapshots="2030-01-01 02:00", max_open=0)
     np.testing.assert_allclose(n.lines_t.status["ac"], [0, np.nan, 1])
-    np.testing.assert_allclose(n.buses_t.marginal_price["c"], [50, np.nan, 50])
-    np.testing.assert_allclose(n.generators_t.p["cheap"], [120, np.nan, 60])
+    np.testing.assert_allclose(n.buses_t.marginal_price["c"], [50, 0, 50])
+    np.testing.assert_allclose(n.generators_t.p["cheap"], [120, 0, 60])
     assert host.previous_topology(n) == []
 
 
@@ -220,3 +221,26 @@ def test_changes_are_undone_when_one_fails(solved):
     with pytest.raises(ValueError, match="Length"):
         changes.commit()
     assert contents(n) == before
+
+
+def with_fixed_units():
+    n = study_networks.network("pypsa")
+    n.set_snapshots(range(3))
+    n.add("StorageUnit", "s", bus="c", p_nom=20.0, marginal_cost=5.0, p_set=pd.Series([-3.0, -3.0, np.nan]))
+    n.add("Generator", "fixed", bus="b", p_nom=20.0, marginal_cost=7.0, p_set=5.0)
+    return n
+
+
+@pytest.mark.slow
+def test_statistics_and_shadow_prices_of_some_snapshots_are_pypsas():
+    n, host = with_fixed_units(), with_fixed_units()
+    pps.run_ots(n, snapshots=[1], max_open=0)
+    host.optimize(snapshots=[1], assign_all_duals=True, solver_options={"output_flag": False})
+    for name in ("opex", "supply", "withdrawal", "revenue"):
+        pd.testing.assert_series_equal(getattr(n.statistics, name)(), getattr(host.statistics, name)())
+    for component in ("Generator", "StorageUnit"):
+        ours, theirs = (each.c[component].dynamic for each in (n, host))
+        assert {name for name in theirs if name.startswith("mu_")} <= set(ours)
+        assert ours["mu_p_set"].to_numpy() == pytest.approx(theirs["mu_p_set"].to_numpy())
+        assert ours["mu_p_set"].to_numpy().any()
+    assert n.lines_t.status.loc[[0, 2]].isna().all(axis=None)
