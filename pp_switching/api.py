@@ -52,8 +52,19 @@ def run_ots(net: Any, **options: Any) -> Result:
             closable one that stays open, in radians.
         network_angle_limits (None): Whether the network's own angle limits hold. By default they do where
             the host's optimisation enforces them.
-        contingencies (None): ``"n-1"`` for every branch, or a list of branches, units and buses, in which a
-            list is lost together. One dispatch holds after any one of these.
+        contingencies (None): ``"n-1"`` for every branch, or one of its circuits; ``"n-1-meshed"`` for every
+            whole branch that is no bridge; or a list of branches, units and buses, in which a list is lost
+            together. One dispatch holds after any one of these. What an outage cuts off is lost.
+        propagate_faults (True): In a node-breaker model, an outage spreads to the nearest real breakers.
+        distributed_slack (None): Whether generators share the imbalance and what an outage loses. By default
+            they do on an operator's file.
+        allow_new_overloads (False): With ``objective="overload"`` or `monitored`, whether an action may
+            overload a branch that was within its limits.
+        rating_factor (1): A factor on every rating, or a dict of factors by branch.
+        tolerate_existing (None): A share of the rating. A branch that is above its limit in the unswitched
+            grid with all in may keep that loading, plus this share.
+        monitored (None): The branches, or (branch, contingency) pairs, to relieve. Every other limit may not
+            be newly passed, or passed further.
         emergency_rating (None): Factor on the limits after an outage, or a dict of factors by branch. By
             default 1, or the emergency ratings of an operator's file.
         ac_check (False): Return the cheapest topology found that adds no violation in the host's AC power
@@ -136,6 +147,8 @@ def evaluate(
         checked = replace(
             read_options(net, options | named), taps=taps if taps is not None and len(taps) else None
         )
+        if checked.objective.fixed_dispatch or checked.monitored is not None:
+            checked = replace(checked, allow_new_overloads=True)  # it reports the harm, and forbids nothing
         return pipeline.run(net, checked, (*opened, *closed, *stations))
 
 
@@ -163,9 +176,7 @@ class EditableModel:
     def __init__(self, net: Any, options: Options) -> None:
         self._model = model = pipeline.read(net, options)
         posed, model.editable = pipeline.pose(model), True
-        model.generated = complete_model(
-            self.model, posed.problem, posed.matrices.column_labels, options.new_bridges
-        )
+        model.generated = complete_model(self.model, posed.problem, posed.matrices.column_labels, options)
 
     @property
     def model(self) -> "linopy.Model":

@@ -9,10 +9,14 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pp_switching.core.grid import Flags
+from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.core.objective import Objective, PowerFlow
+from pp_switching.core.tables import branches_of
 from pp_switching.errors import InputError
 
 SETTINGS = "the settings of the network"
@@ -27,12 +31,36 @@ def refuse_newer(path: object, version: int, known: int) -> None:
         )
 
 
-def result_record(stored: Mapping[str, Any]) -> dict[str, Any]:
+def result_record(stored: Mapping[str, Any], data: xr.Dataset) -> tuple[dict[str, Any], xr.Dataset]:
     """Of a pickled `Result`, or of a study's case. Release 0.1 knew neither splits nor taps nor AC."""
     record: dict[str, Any] = {"splits": [], "taps": [], "frontier": [], "assumed": [], **stored}
     if "user_constraints" not in record:  # so the problem cannot be posed again
         record |= {"user_constraints": False, "options": None}
-    return record
+    return (
+        _numbered_from_zero(record, data)
+        if "outages" in record and "lost_load" not in record
+        else (record, data)
+    )
+
+
+def _numbered_from_zero(record: dict[str, Any], data: xr.Dataset) -> tuple[dict[str, Any], xr.Dataset]:
+    """Up to release 0.2 an outage had the number of its branch, and the i-th other contingency ``-2 - i``."""
+    alone, others = np.flatnonzero(data["is_contingency"].to_numpy()), record.get("contingencies", [])
+    numbers = np.full(data.sizes["branch"] + len(others) + 1, NO_OUTAGE)
+    numbers[np.append(alone, -2 - np.arange(len(others)))] = np.arange(len(alone) + len(others))
+    branches = branches_of(data)
+    record = record | {"contingencies": [*([branches[at]] for at in alone), *others], "lost_load": []}
+    if "ac_outages" in record:
+        record["ac_outages"] = {
+            check: [numbers[row].tolist() for row in rows] for check, rows in record["ac_outages"].items()
+        }
+    for name in {"worst_contingency", "outage_contingency"} & set(data):
+        data = data.assign({name: data[name].variable.copy(data=numbers[data[name].to_numpy().astype(int)])})
+    if "outage_flow" in data:
+        data = data.assign(
+            outage_limit=data["emergency_limit"].variable.where(data["outage_flow"].notnull().variable)
+        )
+    return record, data
 
 
 def study_case(details: Mapping[str, Any]) -> dict[str, Any]:

@@ -16,10 +16,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pp_switching.adapters import Adapter, Updatable, host_of
+from pp_switching.contingency.listing import no_longer_bridges
 from pp_switching.core.clock import Clock
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Floats, Solution, element_id
-from pp_switching.core.limits import others_id
+from pp_switching.core.limits import group_id
 from pp_switching.core.options import Options
 from pp_switching.core.topology import Topology
 from pp_switching.errors import InputError, warn
@@ -31,7 +32,6 @@ from pp_switching.formulation.reconfigured import reconfigured
 from pp_switching.formulation.standalone import Generated
 from pp_switching.formulation.update import same_model, update
 from pp_switching.market.dataset import DatasetBuilder
-from pp_switching.network.contingencies import no_longer_bridges
 from pp_switching.opf.ac.ipopt import check_installed
 from pp_switching.proof.milp_solver import check_solver
 from pp_switching.result import Result
@@ -235,7 +235,7 @@ def _given(problem: Problem, actions: Named, options: Options) -> Topology:
     topology = _topology(problem, actions, taps=options.taps)
     split = reconfigured(problem, topology)
     statuses = split.rules.decisions.statuses(topology)
-    outages = split.contingencies.outages if split.contingencies else None
+    outages = split.contingencies.of_branch >= 0 if split.contingencies else None
     split.connectivity.refuse_islanding(split.grid, statuses, outages, options.new_bridges)
     return topology
 
@@ -322,7 +322,7 @@ def _warn_of_former_bridges(solution: Solution, left_out: list[Element]) -> None
 def _warn_of_diverged_outages(result: Result) -> None:
     outages = result.checked_outages
     if len(diverged := outages["outage"][outages["check"] == "diverged"].unique()):
-        first = others_id([diverged[0]] if isinstance(diverged[0][0], str) else diverged[0])
+        first = group_id([diverged[0]] if isinstance(diverged[0][0], str) else diverged[0])
         warn(
             f"The AC power flow does not converge after {len(diverged)} of the contingencies, such as "
             f"{first}. The voltage may collapse there, and the result has only a linear estimate of their "

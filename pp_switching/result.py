@@ -14,7 +14,7 @@ from pp_switching import migrations
 from pp_switching.core import tables
 from pp_switching.core.equipment import Split, TapSetting
 from pp_switching.core.grid import Element, element_id
-from pp_switching.core.limits import others_id
+from pp_switching.core.limits import group_id
 from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.core.options import Options
 from pp_switching.core.tables import Outages
@@ -52,7 +52,7 @@ _PICKLED = (
 )
 # For users to read. The package reads the fields.
 _ALSO_IN_STATS = ("options", "taps", "assumed", "outages", "bridges_left_out", "contingencies", "ac_outages")
-_STORED = (*_ALSO_IN_STATS, "splits", "frontier", "user_constraints")
+_STORED = (*_ALSO_IN_STATS, "splits", "frontier", "user_constraints", "lost_load")
 
 
 class Totals:
@@ -179,8 +179,7 @@ class Result(Totals):
             record["assumed"] = self.assumed
         if (outages := self.outages) is not None:
             record |= {"outages": outages.count, "bridges_left_out": outages.bridges_left_out}
-            if outages.others:
-                record["contingencies"] = plain(outages.others)
+            record |= {"contingencies": plain(outages.listed), "lost_load": plain(outages.lost_load)}
             if outages.checked is not None:
                 record["ac_outages"] = {"checked": outages.checked, "diverged": outages.diverged}
         return record
@@ -188,11 +187,17 @@ class Result(Totals):
     @classmethod
     def _from_record(cls, stats: dict[str, Any], **fields: Any) -> "Result":
         """`stats` holds the `_record` too."""
-        record, outages = migrations.result_record(stats), None
+        (record, fields["data"]), outages = migrations.result_record(stats, fields["data"]), None
         if "outages" in record:
             bridges = list(map(tuple, record["bridges_left_out"]))
-            others = [tuple(map(tuple, lost)) for lost in record.get("contingencies", ())]
-            outages = Outages(record["outages"], bridges, others, **record.get("ac_outages", {}))
+            listed = [tuple(map(tuple, lost)) for lost in record["contingencies"]]
+            outages = Outages(
+                record["outages"],
+                bridges,
+                listed,
+                list(map(tuple, record["lost_load"])),
+                **record.get("ac_outages", {}),
+            )
         return cls(
             **fields,
             stats=stats,
@@ -302,9 +307,10 @@ class Result(Totals):
         if self.outages is None or "binding" not in data.dims:
             return pd.DataFrame(columns=["snapshot", "outage", "branch", "price"])
         element: dict[str, Any] = dict(zip(data["branch"].to_numpy(), tables.branches_of(data), strict=True))
-        others = self.outages.others
-        names = tables.contingencies_of(data, self.outages, -2 - np.arange(len(others)))
-        element |= zip(map(others_id, others), names, strict=True)
+        listed = self.outages.listed
+        element |= zip(
+            map(group_id, listed), tables.contingencies_of(self.outages, np.arange(len(listed))), strict=True
+        )
         return pd.DataFrame(
             {
                 "snapshot": list(data.indexes["snapshot"][data["binding_step"].to_numpy()]),
@@ -313,6 +319,11 @@ class Result(Totals):
                 "price": data["binding_price"].to_numpy(),
             }
         )
+
+    @property
+    def lost_load(self) -> pd.DataFrame:
+        """Each `snapshot` and `outage` that cuts off or trips some `load`, with those MW, the most first."""
+        return tables.lost_load_table(self.data, self.outages)
 
     @property
     def checked_outages(self) -> pd.DataFrame:

@@ -32,6 +32,7 @@ class Branch:
     shift: float = 0.0  # degrees; a branch with a shift is a transformer
     winding: str = ""  # of the one three-winding transformer, whose star point is the last bus
     closed: bool = True
+    circuits: int = 1  # `ohm` and `limit` are those of all together
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,16 @@ class Case:
         single = sorted(set(range(len(self.branches))) - self.bridges(self.closed()) - self.windings)
         return [(("branch", index),) for index in single] + [(("trafo3w", 0),)] * bool(self.windings)
 
+    def every_outage(self):
+        """As ``"n-1"`` has them."""
+        branches = [(index, branch) for index, branch in enumerate(self.branches) if not branch.winding]
+        single = [(("circuit" if branch.circuits > 1 else "branch", index),) for index, branch in branches]
+        return (*single, *[(("trafo3w", 0),)] * bool(self.windings))
+
+    def kept(self, lost):
+        """(branches,) the share of its circuits that each keeps."""
+        return np.array([1 - (("circuit", i) in lost) / one.circuits for i, one in enumerate(self.branches)])
+
     def left(self, switched, lost):
         """The branches, buses and units that are still in use after the loss."""
         closed = self.closed(switched) - (self.windings if ("trafo3w", 0) in lost else set())
@@ -106,10 +117,9 @@ class Case:
             & set(lost)
         }
         part = self.parts(closed)
-        slack = next(
-            i for i in self.where("gen") if not {("unit", i), ("bus", self.units[i].bus)} & set(lost)
-        )
-        live = {bus for bus, own in enumerate(part) if own == part[self.units[slack].bus]}
+        left = [i for i in self.where("gen") if not {("unit", i), ("bus", self.units[i].bus)} & set(lost)]
+        main = max((part[self.units[i].bus] for i in left), key=part.count)
+        live = {bus for bus, label in enumerate(part) if label == main}
         units = [
             i for i, unit in enumerate(self.units) if ("unit", i) not in lost and set(unit.ports) <= live
         ]
@@ -135,7 +145,8 @@ class Case:
         right[count + np.array(balanced, dtype=int)] = injection[balanced]
         for index in closed:
             branch = self.branches[index]
-            matrix[index, [index, count + branch.start, count + branch.end]] = branch.ohm / KV**2, -1, 1
+            ohm = branch.ohm / self.kept(lost)[index]
+            matrix[index, [index, count + branch.start, count + branch.end]] = ohm / KV**2, -1, 1
             right[index, -1] = -math.radians(branch.shift)
             for bus, sign in ((branch.start, 1), (branch.end, -1)):
                 if bus in balanced:
@@ -177,7 +188,8 @@ class Question:
     def _states(self, switched):
         limits = self.case.limits
         return [(self.case.flows(switched), limits)] + [
-            (self.case.flows(switched, lost), limits * self.rating) for lost in self.contingencies
+            (self.case.flows(switched, lost), limits * self.rating * self.case.kept(lost))
+            for lost in self.contingencies
         ]
 
     def overloads(self, switched, p):
@@ -231,13 +243,15 @@ class Question:
 
     def options(self, host):
         named = [[element(host, self.case, item) for item in lost] for lost in self.contingencies]
+        listed = [lost[0] if len(lost) == 1 else lost for lost in named] or None
         ties = sorted(set(range(len(self.case.branches))) - self.case.closed())
         return {
             "objective": self.objective,
-            "contingencies": [lost[0] if len(lost) == 1 else lost for lost in named] or None,
+            "contingencies": "n-1" if self.contingencies == self.case.every_outage() else listed,
             "emergency_rating": self.rating if named else 1.0,
             "overload_cost": self.price,
             "new_bridges": self.new_bridges,
+            "allow_new_overloads": True,
             "threads": 1,
         } | ({"closable": [element(host, self.case, ("branch", tie)) for tie in ties]} if ties else {})
 
@@ -296,7 +310,7 @@ _PYPSA = {"gen": "Generator", "load": "Load", "storage": "StorageUnit", "link": 
 def element(host, case, item):
     """The host's name for it."""
     kind, index = item
-    if kind == "branch":
+    if kind in ("branch", "circuit"):
         branch = case.branches[index]
         if branch.winding:
             return f"trafo3w_{branch.winding}", 0
@@ -348,7 +362,8 @@ def _pandapower_net(case):
                 *ends, 100, KV, KV, 0, branch.ohm, 0, 0, branch.shift, **state
             )
         elif not branch.winding:
-            pp.create_line_from_parameters(*ends, 1.0, 0.0, branch.ohm, 0.0, 1 / math.sqrt(3), **state)
+            ohm, ka = branch.ohm * branch.circuits, 1 / math.sqrt(3) / branch.circuits
+            pp.create_line_from_parameters(*ends, 1.0, 0.0, ohm, 0.0, ka, parallel=branch.circuits, **state)
     if case.windings:
         hv, mv, lv = case.branches[-3:]
         vk = hv.ohm + mv.ohm, mv.ohm + lv.ohm, hv.ohm + lv.ohm
@@ -409,7 +424,7 @@ def _pypsa_network(case):
     lines, shifters = (
         {i: b for i, b in enumerate(case.branches) if bool(b.shift) == s} for s in (False, True)
     )
-    add("Line", lines, **ends, x=lambda b: b.ohm, s_nom=lambda b: b.limit)
+    add("Line", lines, **ends, x=lambda b: b.ohm, s_nom=lambda b: b.limit, num_parallel=lambda b: b.circuits)
     add(
         "Transformer",
         shifters,

@@ -18,9 +18,9 @@ FOLDERS = [path.name for path in ROOT.iterdir() if (path / "__init__.py").exists
 
 
 TYPES = ["errors", "core", "migrations", "result"]
-BELOW_OPF = [*TYPES, "runtime", "network", "formulation"]
+BELOW_OPF = [*TYPES, "runtime", "network", "contingency", "formulation"]
 BELOW_RESULTS = [*BELOW_OPF, "opf", "search", "proof", "solve", "market", "adapters"]
-NO_SOLVER = [*TYPES, "runtime", "network", "adapters", "market", "results", "pipeline"]
+NO_SOLVER = [*TYPES, "runtime", "network", "contingency", "adapters", "market", "results", "pipeline"]
 # The table of docs/architecture.md: what each part may import besides itself.
 ALLOWED = {
     "errors": [],
@@ -30,12 +30,13 @@ ALLOWED = {
     "runtime": TYPES,
     "network": TYPES,
     "adapters": [*TYPES, "runtime", "network", *HOSTS],
-    "formulation": [*TYPES, "network"],
+    "contingency": [*TYPES, "network"],
+    "formulation": [*TYPES, "network", "contingency"],
     "opf": [*BELOW_OPF, "highspy"],
     "search": [*TYPES, "runtime"],
     "proof": [*BELOW_OPF, "opf", "highspy"],
     "solve": [*BELOW_OPF, "opf", "search", "proof"],
-    "market": [*TYPES, "network"],
+    "market": [*TYPES, "network", "contingency"],
     "results": BELOW_RESULTS,
     "pipeline": [*BELOW_RESULTS, "results"],
     "api": [*TYPES, "runtime", "adapters", "formulation", "pipeline"],

@@ -33,12 +33,12 @@ _OF_REMEDIES = (
     *("switchable", "closable", "splittable", "max_splits", "shiftable", "new_bridges"),
     *("contingencies", "emergency_rating", "power_flow", "ac_limit", "snapshots"),
 )
-# The word that stands in place of a list, and its value.
-_WORDS: dict[str, tuple[str, Any]] = {
-    "contingencies": ("n-1", "n-1"),
-    "switchable": ("none", []),
-    "splittable": ("all", "all"),
-    "shiftable": ("all", "all"),
+# The words that stand in place of a list, and their values.
+_WORDS: dict[str, dict[str, Any]] = {
+    "contingencies": {"n-1": "n-1", "n-1-meshed": "n-1-meshed"},
+    "switchable": {"none": []},
+    "splittable": {"all": "all"},
+    "shiftable": {"all": "all"},
 }
 _LISTS: dict[str, Callable[[Elements, Any], Any]] = {
     **dict.fromkeys(("switchable", "closable", "shiftable", "initial_open"), Elements.element),
@@ -255,11 +255,10 @@ def options_of(arguments: argparse.Namespace, net: Any) -> dict[str, Any]:
     given = {name: getattr(arguments, name, None) for flags in OPTIONS.values() for name in flags}
     options, names = {name: value for name, value in given.items() if value is not None}, Names(net)
     for name, read in _LISTS.items():
-        word, value = _WORDS.get(name, (None, None))
-        if word in options.get(name, ()):
+        if word := next((word for word in _WORDS.get(name, ()) if word in options.get(name, ())), None):
             if len(options[name]) > 1:
                 raise InputError(f"--{name} has both {word} and a list of elements. Give one or the other.")
-            options[name] = value
+            options[name] = _WORDS[name][word]
         elif name in options:
             options[name] = [read(Elements(net, names, _flag_of(name)), text) for text in options[name]]
     if "snapshots" in options:

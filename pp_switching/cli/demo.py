@@ -22,7 +22,7 @@ TITLE = f"The congested 118-bus grid at {100 * _LOAD_LEVEL:.0f} % of its load"
 OPTIONS = {
     "max_open": 3,
     "splittable": "all",
-    "contingencies": "n-1",
+    "contingencies": "n-1-meshed",
     "overload_cost": 100.0,
     "new_bridges": False,
     "work_limit": 150,  # gives the same answer on any machine

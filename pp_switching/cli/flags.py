@@ -8,12 +8,12 @@ from typing import Any
 from pp_switching.cli.elements import parse_element, parse_outage
 
 
-def _element(parse: Callable[[str], Any], what: str, word: str | None) -> Callable[[str], Any]:
+def _element(parse: Callable[[str], Any], what: str, word: str | None, *more: str) -> Callable[[str], Any]:
     """Checks only the spelling, as a name cannot be looked up before the file is read."""
 
     def read(text: str) -> Any:
         try:
-            return word if text.lower() == word else parse(text)
+            return text.lower() if text.lower() in (word, *more) else parse(text)
         except ValueError:
             raise argparse.ArgumentTypeError(
                 f"{text!r} is not {what}. Write its table and its label or name, as line:7, line:NAME or, "
@@ -86,9 +86,10 @@ OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
     },
     "outages that the grid must survive": {
         "contingencies": _list(
-            _element(parse_outage, "a contingency", "n-1"),
+            _element(parse_outage, "a contingency", "n-1", "n-1-meshed"),
             "OUTAGE",
-            "n-1 for the loss of any one branch, or a list of branches, units and buses, as line:7 gen:3 "
+            "n-1 for the loss of any one branch, n-1-meshed for that of any that is no bridge, or a list of "
+            "branches, units and buses, as line:7 gen:3 "
             "bus:5; elements that are joined by +, as line:7+line:8, are lost together",
         ),
         "emergency_rating": _flag(

@@ -66,6 +66,43 @@ class Grid:
     reference_angles: dict[int, float]  # node -> rad; the first listed node of an island anchors its angles
     whole: dict[Element, Element] = field(default_factory=dict)  # winding -> transformer, which is lost whole
     emergency_factors: dict[Element, float] = field(default_factory=dict)  # the network's own, on `limit`
+    circuits: dict[Element, float] = field(default_factory=dict)  # of each branch that has several
+    split_from: tuple[int, ...] = ()  # the last nodes are new busbars, each beside one of these
+
+    @classmethod
+    def of_branches(
+        cls, count: int, from_node: Ints, to_node: Ints, susceptance: Floats, closed: Flags
+    ) -> "Grid":
+        """One snapshot of `count` nodes and these unrated branches, for a power flow alone."""
+        nodes, every = np.arange(count), np.ones(len(closed), dtype=bool)
+        names = [str(branch) for branch in range(len(closed))]
+        return cls(
+            snapshots=pd.RangeIndex(1),
+            weights=np.ones(1),
+            buses=pd.Index(nodes),
+            bus_names=list(map(str, nodes)),
+            bus_node=nodes,
+            bus_xy=np.full((count, 2), np.nan),
+            node_count=count,
+            branches=[("branch", name) for name in names],
+            branch_names=names,
+            from_node=from_node,
+            to_node=to_node,
+            susceptance=susceptance,
+            shift=np.zeros((1, len(names))),
+            limit=np.full((1, len(names)), np.inf),
+            angle_range=np.outer([-np.inf, np.inf], every),
+            present=every[None],
+            closed=closed,
+            can_switch=every,
+            switchable=every,
+            reference_angles={},
+        )
+
+    @cached_property
+    def origin(self) -> Ints:
+        """(N,) the node of the unswitched grid that each is a busbar of."""
+        return np.append(np.arange(self.node_count - len(self.split_from)), self.split_from).astype(int)
 
     @cached_property
     def branch_index(self) -> dict[Element, int]:
@@ -81,14 +118,14 @@ class Grid:
 
     def find_branches(self, branches: Iterable[Element], option: str) -> Flags:
         found = np.zeros(len(self.branches), dtype=bool)
-        for branch in branches:
-            if branch not in self.branch_index:
-                example = f", such as {self.branches[0]!r}" if self.branches else ""
-                raise InputError(
-                    f"{option} names {branch!r}, which is unknown or not in service. "
-                    f"Name a branch that is in service and connected{example}."
-                )
-            found[self.branch_index[branch]] = True
+        branches = list(branches)
+        if unknown := [repr(branch) for branch in branches if branch not in self.branch_index]:
+            example = f", such as {self.branches[0]!r}" if self.branches else ""
+            raise InputError(
+                f"{option} names {', '.join(unknown)}, which {'is' if len(unknown) == 1 else 'are'} unknown "
+                f"or not in service. Name a branch that is in service and connected{example}."
+            )
+        found[[self.branch_index[branch] for branch in branches]] = True
         return found
 
     def find_switchable(self, branches: Iterable[Element], option: str) -> Flags:

@@ -1,67 +1,107 @@
 """What the flows must keep to, and the contingencies that they must survive. Shapes: `core.grid`."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
 
 from pp_switching.core.grid import Element, Flags, Floats, Ints, element_id
 
 NO_OUTAGE = -1
-"""A contingency's number is that of its lost branch, or ``-2 - i`` for the i-th of `Contingencies.others`."""
+"""In place of a contingency's number, which is its position among the C that are listed."""
+
+
+@dataclass(frozen=True)
+class Contingency:
+    """What trips together. What that cuts off depends on the topology: see `contingency.losses`."""
+
+    elements: tuple[Element, ...]  # as the user knows it
+    branches: tuple[int, ...] = ()
+    ports: tuple[int, ...] = ()  # of the `Schedule`
+    nodes: tuple[int, ...] = ()  # with all their busbars; their branches are in `branches`
+    one_circuit: bool = False  # its one branch loses one of its `Grid.circuits`
+
+    @property
+    def name(self) -> Any:
+        """An element, or a tuple of the elements that are lost together."""
+        return self.elements[0] if len(self.elements) == 1 else self.elements
+
+
+def group_id(elements: Iterable[Element]) -> str:
+    """As one string, for coordinates and messages."""
+    return " with ".join(map(element_id, elements))
+
+
+@dataclass(frozen=True, eq=False)
+class Ratings:
+    """Those after a contingency, in one snapshot."""
+
+    usual: Floats  # (K,)
+    extra: sparse.csr_array | None = None  # (C, K) what a branch may carry beyond that after one contingency
+
+    def at(self, contingencies: Ints, branches: Ints) -> Floats:
+        """For each pair."""
+        if self.extra is None or not len(branches):
+            return self.usual[branches]
+        return self.usual[branches] + self.extra[contingencies, branches]
+
+    def after(self, contingency: int) -> Floats:
+        """(K,)"""
+        branches = np.arange(len(self.usual))
+        return self.at(np.full(len(branches), contingency), branches)
 
 
 @dataclass(frozen=True, eq=False)
 class Limits:
+    """Ratings are in MW in DC. In AC they are in MVA, and `AcNetwork` says which limit the current."""
+
     flow: Floats  # (2, S, K) MW while closed: the model's bounds, the angle limits, and ratings that are hard
-    normal: Floats  # (S, K) MW, the rating
-    emergency: Floats  # (S, K) MW after a contingency
-    priced: bool  # both ratings may be passed, by a branch's overload
+    normal: Floats  # (S, K) the rating with all in
+    emergency: Floats  # (S, K) after a contingency
+    emergency_factor: Floats  # (K,) what one more MW of normal rating adds to that
+    priced: bool  # ratings that are not `hard` may be passed, by a branch's overload
+    hard: Flags  # (2, S, K) with all in, and after a contingency
     closed_angle: Floats  # (2, K) rad, range of angle_from - angle_to while closed
     open_angle: float  # rad, limit on angle_from - angle_to - shift while open
     angle_box: bool  # every angle is bounded, and none is fixed
+    extra: Sequence[sparse.csr_array] = ()  # by snapshot, as in `Ratings`
+    relieved: Ints = field(default_factory=lambda: np.zeros((0, 2), dtype=int))
+    """(contingency, branch) pairs that are priced, though the branch's other limits are hard."""
 
+    def after_outage(self, snapshot: int) -> Ratings:
+        return Ratings(self.emergency[snapshot], self.extra[snapshot] if self.extra else None)
 
-@dataclass(frozen=True, eq=False)
-class Contingency:
-    """Elements that are lost together, with the part of the grid that only they supplied.
+    def rating(self, snapshots: Ints, branches: Ints, contingencies: Ints) -> Floats:
+        """For each triple."""
+        after = contingencies != NO_OUTAGE
+        rating = np.where(after, self.emergency[snapshots, branches], self.normal[snapshots, branches])
+        for snapshot in np.unique(snapshots[after]).tolist() if self.extra else ():
+            rows = after & (snapshots == snapshot)
+            rating[rows] = self.after_outage(snapshot).at(contingencies[rows], branches[rows])
+        return rating
 
-    It leaves a surplus at J nodes: what the lost branches took away, less what the lost ports brought.
-    """
+    def is_hard(self, snapshots: Ints, branches: Ints, contingencies: Ints) -> Flags:
+        """For each triple."""
+        hard = self.hard[(contingencies != NO_OUTAGE).astype(int), snapshots, branches]
+        if len(self.relieved):
+            key = np.array([self.normal.shape[1], 1])
+            hard &= ~np.isin(np.column_stack([contingencies, branches]) @ key, self.relieved @ key)
+        return hard
 
-    elements: tuple[Element, ...]
-    branches: Ints  # (L,) all that carry nothing afterwards
-    ties: Ints  # a forest of those, which would reattach the nodes that are cut off
-    cut_off: Ints  # nodes
-    ports: Ints  # (Q,) of the `Schedule`
-    takers: Ints  # the ports of the slacks
-    shares: Floats  # of its island's lost MW that each of those makes good
-    nodes: Ints  # (J,) with the slacks'
-    by_flow: Floats  # (J, L) MW of surplus per MW, after the slacks have taken it up
-    by_port: Floats  # (J, Q)
+    @property
+    def highest_emergency(self) -> Floats:
+        """(S, K) over all contingencies."""
+        most = [np.maximum(extra.max(axis=0).toarray().ravel(), 0.0) for extra in self.extra]
+        return self.emergency + (np.array(most) if most else 0.0)
 
-    def remaining(self, closed: Flags) -> Flags:
-        """(K,) with the ties, which carry nothing and keep the islands as they are."""
-        closed = closed.copy()
-        closed[self.branches] = False
-        closed[self.ties] = True
-        return closed
-
-
-@dataclass(frozen=True, eq=False)
-class Contingencies:
-    outages: Flags  # (K,) the branches that are lost, one at a time
-    others: list[Contingency]
-    emergency_factor: Floats  # (K,) on the normal rating
-    left_out: list[Element]  # listed, but bridges already
-
-
-def contingency_name(number: int, branches: list[Element], others: list[tuple[Element, ...]]) -> object:
-    """As users see it: None, an element, or a tuple of the elements that are lost together."""
-    if number >= NO_OUTAGE:
-        return None if number == NO_OUTAGE else branches[number]
-    elements = others[-2 - number]
-    return elements[0] if len(elements) == 1 else elements
-
-
-def others_id(elements: Iterable[Element]) -> str:
-    """As one string, for coordinates and messages."""
-    return " with ".join(map(element_id, elements))
+    def of_snapshot(self, snapshot: int) -> "Limits":
+        return replace(
+            self,
+            flow=self.flow[:, [snapshot]],
+            normal=self.normal[[snapshot]],
+            emergency=self.emergency[[snapshot]],
+            hard=self.hard[:, [snapshot]],
+            extra=self.extra[snapshot : snapshot + 1],
+        )

@@ -15,6 +15,7 @@ from pp_switching.core.values import (
     bus_list,
     contingency_list,
     is_all,
+    monitored_list,
     plain,
     split_list,
     suggest,
@@ -33,7 +34,9 @@ _POSITIVE = (
     "angle_diff_limit",
     "reclose_angle_limit",
 )
-_NOT_NEGATIVE = ("switching_cost", "change_cost", "mip_gap", "keep_savings")
+_NOT_NEGATIVE = ("switching_cost", "change_cost", "mip_gap", "keep_savings", "tolerate_existing")
+_FLAGS = ("new_bridges", "propagate_faults", "distributed_slack", "allow_new_overloads")
+_BY_ELEMENT = ("emergency_rating", "rating_factor", "taps")
 _CHOICES: dict[str, tuple[str, ...]] = {
     "method": ("auto", "search", "exact", "sequential"),
     "topology": ("shared", "per_snapshot"),
@@ -62,6 +65,8 @@ _BRANCH_LISTS = ("switchable", "closable", "initial_open")
 _OVER_TIME = {"change_cost": 0.0, "max_changes": None, "min_duration": 1, "initial_open": None}
 _NOT_RECORDED = ("snapshots", "extra_functionality", "start", "progress", "solver_options")
 
+N_1, MESHED = "n-1", "n-1-meshed"
+"""Every branch, or one of its circuits; and every whole branch that is no bridge."""
 BUDGETS = ("max_open", "exact_open")
 CHOOSING_A_TOPOLOGY = (
     *BUDGETS,
@@ -126,6 +131,12 @@ class Options:
     taps: Mapping[Element, Any] | None = None  # of `evaluate` alone
     power_flow: PowerFlow = PowerFlow.DC
     ac_limit: str | None = None
+    propagate_faults: bool = True
+    distributed_slack: bool | None = None
+    allow_new_overloads: bool = False
+    rating_factor: float | Mapping[Element, float] = 1.0
+    tolerate_existing: float | None = None
+    monitored: Iterable[Any] | None = None
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
@@ -141,7 +152,7 @@ class Options:
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Options":
         keywords = dict(record)
-        for name in ("emergency_rating", "taps"):
+        for name in _BY_ELEMENT:
             if isinstance(pairs := record.get(name), list | tuple):
                 keywords[name] = {tuple(branch): value for branch, value in pairs}
         return cls(**keywords)
@@ -161,7 +172,7 @@ class Options:
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, branch_list(name, value))
         if self.contingencies is not None and not (
-            isinstance(self.contingencies, str) and self.contingencies == "n-1"
+            isinstance(self.contingencies, str) and self.contingencies in (N_1, MESHED)
         ):
             object.__setattr__(self, "contingencies", contingency_list(self.contingencies))
         if self.max_open is not None and self.exact_open is not None:
@@ -239,8 +250,23 @@ class Options:
                 )
 
     def _check_objective(self) -> None:
-        if not isinstance(self.new_bridges, bool | np.bool_):
-            raise InputError(f"new_bridges must be True or False, not {self.new_bridges!r}.")
+        for name in _FLAGS:
+            if not isinstance(value := getattr(self, name), bool | np.bool_) and value != getattr(
+                Options, name
+            ):
+                raise InputError(f"{name} must be True or False, not {value!r}.")
+        if self.monitored is not None:
+            object.__setattr__(self, "monitored", monitored_list(self.monitored))
+        for name in ("tolerate_existing", "monitored") if not self.objective.uses_set_points else ():
+            if getattr(self, name) is not None:
+                raise InputError(
+                    f'{name} does not work together with objective="cost", which has no set-points at which '
+                    'a limit could be passed already. Choose objective="redispatch" or "overload".'
+                )
+        if self.changes_ratings and self.transmission_losses:
+            raise InputError(
+                "rating_factor does not work together with transmission_losses. Scale s_max_pu instead."
+            )
         if (self.keep_savings or 0) > 1:
             raise InputError(
                 f"keep_savings must be a fraction from 0 to 1, such as 0.95, not {self.keep_savings}."
@@ -260,6 +286,12 @@ class Options:
             raise InputError(f'objective="{self.objective}" has no losses. Leave transmission_losses out.')
 
     @property
+    def changes_ratings(self) -> bool:
+        """Whether the ratings with all in may differ from the network's own."""
+        scales = hasattr(self.rating_factor, "items") or self.rating_factor != 1
+        return scales or self.tolerate_existing is not None or self.monitored is not None
+
+    @property
     def overload_price(self) -> float | None:
         """What a MW of overload adds to the objective; None where limits are hard."""
         return 1.0 if self.objective.fixed_dispatch else self.overload_cost
@@ -267,10 +299,9 @@ class Options:
     def record(self) -> dict[str, Any]:
         """The options that differ from their defaults, as plain data. See `from_record`."""
         values = {field.name: (getattr(self, field.name), field.default) for field in fields(self)}
-        if self.emergency_rating is not None and hasattr(self.emergency_rating, "items"):
-            values["emergency_rating"] = list(self.emergency_rating.items()), None
-        if self.taps is not None:
-            values["taps"] = list(self.taps.items()), None
+        for name in _BY_ELEMENT:
+            if hasattr(by_element := getattr(self, name), "items"):
+                values[name] = list(by_element.items()), None
         given = {
             name: (plain(value), usual)
             for name, (value, usual) in values.items()

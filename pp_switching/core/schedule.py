@@ -1,6 +1,6 @@
 """The units of a network before they are dispatched: their ports, set-points and redispatch prices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,7 +22,11 @@ class Schedule:
     dispatchable: Ints  # the units that the host's optimisation may move
     slacks: Ints  # the units that may balance an island, in the order in which the host chooses
     angle_holders: int  # so many of those hold their angle in a power flow, whatever their set-point
-    slack_weight: Floats  # (U,) for a distributed slack
+    slack_weight: Floats  # (U,) the shares in which units make up for lost power, if any has one
+    distributed: bool  # they share the imbalance of the set-points too, and keep within `power_range`
+    power_range: Floats  # (2, S, U) MW that a unit may inject at its first port
+    capacity: Floats  # (U,) MW of a generator that could make up for lost power, else 0
+    is_load: Flags  # (U,)
     port_unit: Ints  # (P,)
     port_node: Ints  # (P,)
     gain: Floats  # (S, P)
@@ -37,6 +41,10 @@ class Schedule:
     def has_variable(self) -> Flags:
         """(S, U)"""
         return self.variables.max(axis=0) >= 0
+
+    def of_snapshot(self, snapshot: int) -> "Schedule":
+        names = "variables", "set_point", "price", "power_range", "gain", "fixed"
+        return replace(self, **{name: getattr(self, name)[..., [snapshot], :] for name in names})
 
     def injection(self, p: Floats) -> Floats:
         """(S, U) to (S, P) MW"""

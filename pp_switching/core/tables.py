@@ -11,18 +11,18 @@ import xarray as xr
 
 from pp_switching.core.equipment import Shifter, Split
 from pp_switching.core.grid import Element, element_id
-from pp_switching.core.limits import contingency_name
 
 OVERLOADED = 1e-6  # MW
 
 
 @dataclass(frozen=True)
 class Outages:
-    """The contingencies that a result holds against. Its `data` marks those of a single branch."""
+    """The contingencies that a result holds against."""
 
     count: int
     bridges_left_out: list[Element]
-    others: list[tuple[Element, ...]]  # what is lost in each contingency that is not a single branch
+    listed: list[tuple[Element, ...]]  # by number, the elements that each is named for
+    lost_load: list[tuple[int, int, float]]  # snapshot, contingency and MW, where any is lost
     # In AC, by snapshot: the contingencies whose power flow converged, and those whose did not.
     checked: list[list[int]] | None = None
     diverged: list[list[int]] | None = None
@@ -40,9 +40,23 @@ def branch_name(data: xr.Dataset, element: Element) -> str:
     return str(data["branch_name"].sel(branch=label).item()) if label in data.indexes["branch"] else label
 
 
-def contingencies_of(data: xr.Dataset, outages: Outages | None, numbers: np.ndarray) -> pd.Series:
-    branches, others = branches_of(data), [] if outages is None else outages.others
-    return pd.Series([contingency_name(int(number), branches, others) for number in numbers], dtype=object)
+def contingencies_of(outages: Outages | None, numbers: np.ndarray) -> pd.Series:
+    """As users see them: None, an element, or a tuple of the elements that are lost together."""
+    listed = [] if outages is None else outages.listed
+    groups = (None if number < 0 else listed[int(number)] for number in numbers)
+    return pd.Series([group[0] if group and len(group) == 1 else group for group in groups], dtype=object)
+
+
+def lost_load_table(data: xr.Dataset, outages: Outages | None) -> pd.DataFrame:
+    table = pd.DataFrame([] if outages is None else outages.lost_load, columns=["snapshot", "outage", "load"])
+    return _with_labels(table.sort_values("load", ascending=False, ignore_index=True), data, outages)
+
+
+def _with_labels(table: pd.DataFrame, data: xr.Dataset, outages: Outages | None) -> pd.DataFrame:
+    return table.assign(
+        snapshot=list(data.indexes["snapshot"][table["snapshot"].to_numpy(int)]),
+        outage=contingencies_of(outages, table["outage"].to_numpy()),
+    )
 
 
 def describe_action(action: str, element: Element, name: str, ends: list[str]) -> str:
@@ -125,7 +139,7 @@ def overloads_table(data: xr.Dataset, outages: Outages | None) -> pd.DataFrame:
         {
             "snapshot": list(data.indexes["snapshot"][at[0]]),
             "branch": [branches[index] for index in at[1]],
-            "contingency": contingencies_of(data, outages, data["worst_contingency"].to_numpy()[at]),
+            "contingency": contingencies_of(outages, data["worst_contingency"].to_numpy()[at]),
             "flow": data["worst_flow"].to_numpy()[at],
             "limit": data["worst_limit"].to_numpy()[at],
             "before": before[at],
@@ -137,17 +151,15 @@ def overloads_table(data: xr.Dataset, outages: Outages | None) -> pd.DataFrame:
 def checked_outages_table(data: xr.Dataset, outages: Outages | None) -> pd.DataFrame:
     if outages is None or outages.checked is None or outages.diverged is None:
         return pd.DataFrame(columns=["snapshot", "outage", "check"])
-    others, rows = (-2 - np.arange(len(outages.others))).tolist(), []
-    for at, single in enumerate(data["is_contingency"].to_numpy() & data["status"].to_numpy()):
+    rows, position = [], {branch: index for index, branch in enumerate(branches_of(data))}
+    lost = [position.get(group[0], -1) if len(group) == 1 else -1 for group in outages.listed]
+    for at, closed in enumerate(data["status"].to_numpy()):
         known = dict.fromkeys(outages.checked[at], "checked") | dict.fromkeys(
             outages.diverged[at], "diverged"
         )
-        rows += [(at, one, known.get(one, "screened")) for one in [*np.flatnonzero(single).tolist(), *others]]
-    table = pd.DataFrame(rows, columns=["snapshot", "outage", "check"])
-    return table.assign(
-        snapshot=list(data.indexes["snapshot"][table["snapshot"].to_numpy(int)]),
-        outage=contingencies_of(data, outages, table["outage"].to_numpy()),
-    )
+        numbers = np.flatnonzero(np.append(closed, True)[lost]).tolist()
+        rows += [(at, number, known.get(number, "screened")) for number in numbers]
+    return _with_labels(pd.DataFrame(rows, columns=["snapshot", "outage", "check"]), data, outages)
 
 
 def frontier_table(points: list[Any], last: int) -> pd.DataFrame:

@@ -96,13 +96,29 @@ def tap_dict(value: Any) -> dict[Element, Any]:
 
 def contingency_list(value: Any) -> tuple[Any, ...]:
     """Checked elements, and tuples of those that are lost together."""
-    name = 'contingencies (or "n-1")'
+    name = 'contingencies (or "n-1", or "n-1-meshed")'
     if isinstance(value, str | bytes) or not isinstance(value, Iterable):
         return branch_list(name, value)
     entries: list[Any] = []
     for item in value:
         is_group = isinstance(item, list | tuple) and len(item) > 0 and isinstance(item[0], list | tuple)
         entries.append(branch_list(name, item) if is_group else branch_list(name, [item])[0])
+    return tuple(dict.fromkeys(entries))
+
+
+def monitored_list(value: Any) -> tuple[Any, ...]:
+    """Checked branches, and pairs of a branch and the elements that are lost, which are none with all in."""
+    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
+        return branch_list("monitored", value)
+    entries: list[Any] = []
+    for item in value:
+        if isinstance(item, list | tuple) and len(item) == 2 and isinstance(item[0], list | tuple):
+            (lost,) = contingency_list([item[1]]) if item[1] else [()]
+            entries.append(
+                (*branch_list("monitored", item[:1]), (lost,) if lost and isinstance(lost[0], str) else lost)
+            )
+        else:
+            entries += branch_list("monitored", [item])
     return tuple(dict.fromkeys(entries))
 
 

@@ -69,8 +69,12 @@ class Linearised:
 
 
 def lost_ports(problem: Problem) -> Ints:
-    others = [] if problem.contingencies is None else problem.contingencies.others
-    return np.unique(np.concatenate([np.zeros(0, dtype=int), *(other.ports for other in others)]))
+    ports = (
+        np.zeros(0, int)
+        if problem.contingencies is None
+        else problem.contingencies.by_snapshot[0].transfers.port
+    )
+    return np.unique(ports[ports >= 0])
 
 
 class AcModel:

@@ -59,9 +59,15 @@ def derive_big_m(
 def closed_flows(problem: Problem, flow: Floats | None = None, after_outage: bool = False) -> Floats:
     """(2, S, K) MW, the range of a closed branch's flow."""
     if after_outage:
-        most = np.where(problem.limits.priced, np.inf, problem.limits.emergency)
+        most = np.where(problem.limits.priced, np.inf, problem.limits.highest_emergency)
         flow = np.where(problem.grid.present, [-most, most], 0.0)
-    return _narrowed_by_injections(problem, problem.limits.flow if flow is None else flow, after_outage)
+    flow = problem.limits.flow if flow is None else flow
+    narrowed = _narrowed_by_injections(problem, flow, after_outage)
+    for contingency in problem.contingencies.listed if after_outage and problem.contingencies else ():
+        if contingency.one_circuit:  # its variable is what all its circuits would carry
+            (branch,), circuits = contingency.branches, problem.grid.circuits[contingency.elements[0]]
+            narrowed[..., branch] *= circuits / (circuits - 1)
+    return narrowed
 
 
 def closed_angles(problem: Problem, flow: Floats, within_limits: bool = True) -> Floats:
@@ -108,12 +114,9 @@ def _across_open(
     if 0 < np.count_nonzero(free) <= _MOST_DETOUR_BRANCHES:
         removable, removals = free, problem.rules.spare_actions + np.count_nonzero(free & ~grid.closed) - 1
         if after_outage and problem.contingencies is not None:
-            removable, removals = free | problem.contingencies.outages, removals + 1
-            for other in problem.contingencies.others:
-                removable[other.branches] = True
-            removals += max(
-                (len(other.branches) - 1 for other in problem.connectivity.contingencies), default=0
-            )
+            tripping = [one.branches for one in problem.contingencies.listed if not one.one_circuit]
+            removable, removals = free.copy(), removals + max(map(len, tripping), default=0)
+            removable[[branch for branches in tripping for branch in branches]] = True
         detours = Detours(graph, usable, removable, length)
         patience = _DETOUR_STEPS // (
             2 * int(np.count_nonzero(free)) * len(problem.connectivity.configurations)
@@ -163,9 +166,13 @@ def _moved_by_contingencies(problem: Problem, own: Floats) -> Floats:
     by_port = np.abs(dispatch.port_gain) * np.where(dispatch.port_gain != 0, most_p, 0.0) + np.abs(
         dispatch.port_fixed
     )
-    for other in [] if problem.contingencies is None else problem.contingencies.others:
-        lost = by_port[:, other.ports].sum(axis=1).max() + own[other.cut_off].sum()
-        moved[other.nodes] = np.maximum(moved[other.nodes], lost)
+    for losses in dict.fromkeys(problem.contingencies.by_snapshot if problem.contingencies else ()):
+        ports = losses.transfers.port
+        owner = np.repeat(np.arange(losses.ports.shape[0]), np.diff(losses.transfers.first))[ports >= 0]
+        lost = losses.cut_off @ np.bincount(problem.grid.origin, own)[: losses.cut_off.shape[1]]
+        np.add.at(lost, owner, by_port[:, ports[ports >= 0]].max(axis=0))
+        nodes = dispatch.port_node[np.append(losses.takers, ports[ports >= 0])]
+        moved[nodes] = np.maximum(moved[nodes], lost.max(initial=0.0))
     return moved
 
 

@@ -4,16 +4,22 @@
 `pose` then reads that model into a `Problem`. `build` lists the families of equations that make it the MILP.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Protocol
 
 import numpy as np
 
+from pp_switching.contingency.analysis import Flows
+from pp_switching.contingency.dc import Scan
+from pp_switching.contingency.listing import emergency_factors, list_contingencies, unswitched_bridges
+from pp_switching.contingency.losses import Contingencies
+from pp_switching.contingency.ratings import on_operators_terms, rating_factors, with_circuits
 from pp_switching.core.ac import AcNetwork
 from pp_switching.core.equipment import Shifter, Switchgear
 from pp_switching.core.grid import ANGLE, STATUS, Dispatch, Flags, Floats, Grid, Ints, element_id
-from pp_switching.core.limits import Contingencies, Limits
+from pp_switching.core.limits import Limits
 from pp_switching.core.options import Options
 from pp_switching.core.schedule import Schedule
 from pp_switching.core.values import same
@@ -23,9 +29,13 @@ from pp_switching.formulation.big_m import BigM
 from pp_switching.formulation.problem import DispatchProgram, Problem, flow_range, rated_couplers_in_loops
 from pp_switching.formulation.program import ModelMatrices, Rows
 from pp_switching.formulation.rules import TOLERANCE, Decisions, Rules
-from pp_switching.network.balancing import balanced_set_points, first_slacks
+from pp_switching.network.balancing import (
+    balanced_set_points,
+    first_slacks,
+    unswitched_network,
+    with_slack_distributed,
+)
 from pp_switching.network.connectivity import Connectivity
-from pp_switching.network.contingencies import read_contingencies
 from pp_switching.network.stations import Station, find_stations
 
 
@@ -39,7 +49,7 @@ def build(problem: Problem, big_m: BigM) -> dict[str, Rows]:
         **equations.define_switched_voltage_law(problem, network, big_m, problem.limits.open_angle),
         **equations.define_switched_flow_limits(problem, network, big_m),
         "loss": equations.define_switched_losses(problem),
-        **equations.define_priced_limits(problem, network, problem.limits.normal),
+        **equations.define_priced_limits(problem, network),
         **equations.define_angle_limits(problem, big_m),
         **equations.define_budget(problem.rules),
     }
@@ -92,10 +102,10 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
 
     @cache
     def read_schedule() -> Schedule:
-        own = source.schedule()
-        if set_points is None or set_points.shape != own.set_point.shape:
-            return own
-        return replace(own, set_point=set_points, angle_holders=0)
+        schedule = with_slack_distributed(source.schedule(), options.distributed_slack)
+        if set_points is None or set_points.shape != schedule.set_point.shape:
+            return schedule
+        return replace(schedule, set_point=set_points, angle_holders=0)
 
     grid, dispatch = source.grid, source.dispatch
     connectivity = Connectivity.of(grid, options.topology == "per_snapshot")
@@ -103,18 +113,17 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
     if options.switchable is not None:
         switchable = grid.find_switchable(options.switchable, "switchable")
     switchable = (switchable | ~grid.closed) & grid.present.any(axis=0)
-    if (contingencies := read_contingencies(grid, connectivity, options, read_schedule)) is not None:
-        severing = [other for other in contingencies.others if len(other.branches)]
-        connectivity = replace(connectivity, protected=contingencies.outages, contingencies=severing)
+    bridges, contingencies = cache(lambda: unswitched_bridges(grid, connectivity)), None
+    if options.contingencies is not None:
+        listed, left_out = list_contingencies(grid, options, read_schedule, bridges())
+        contingencies = replace(Contingencies.of(listed, grid, read_schedule), left_out=left_out)
+        first = np.unique(connectivity.period, return_index=True)[1].tolist()
+        severing = [one for pair in enumerate(first) for one in contingencies.severing(*pair)]
+        connectivity = replace(connectivity, protected=contingencies.of_branch >= 0, severing=severing)
         _refuse_extendable(grid, dispatch, "contingencies")
     if not options.new_bridges:
-        bridges = np.any(
-            [connectivity.graph.bridges(built & grid.closed) for built in connectivity.built], axis=0
-        )
-        connectivity = replace(connectivity, protected=~bridges)
-    needs_units = options.objective.uses_set_points or (
-        contingencies is not None and bool(contingencies.others)
-    )
+        connectivity = replace(connectivity, protected=~bridges())
+    needs_units = options.objective.uses_set_points or bool(contingencies and contingencies.schedule)
     ac = _read_ac(source, options) if options.power_flow.is_ac else None
     schedule = read_schedule() if needs_units or options.splittable is not None or ac is not None else None
     stations, shifters = read_equipment(source, connectivity, options)
@@ -182,8 +191,10 @@ def _define_objective(
             redispatch = objective.define_redispatch(dispatch, grid, schedule, set_point)
         else:
             objective.define_fixed_dispatch(dispatch, schedule, set_point, connectivity)
+    if price is not None or options.changes_ratings:
+        _refuse_extendable(grid, dispatch, "rating_factor" if price is None else "overload_cost")
+        objective.lift_ratings(dispatch)
     if price is not None:
-        _refuse_extendable(grid, dispatch, "overload_cost")
         objective.define_overload(dispatch, grid, price, only_term=options.objective.fixed_dispatch)
     return set_point, redispatch
 
@@ -237,15 +248,29 @@ def pose(
     most = options.angle_diff_limit or np.inf
     own = np.where(network_angles, grid.angle_range, [[-np.inf], [np.inf]])
     closed_angle = np.array([np.maximum(own[0], -most), np.minimum(own[1], most)])
+    if options.changes_ratings:
+        grid = replace(grid, limit=grid.limit * rating_factors(grid, options))
+    if contingencies is not None and options.objective.fixed_dispatch:
+        assert schedule is not None and declared.set_point is not None
+        contingencies = contingencies.at_fixed_dispatch(schedule.injection(declared.set_point))
+    factor = emergency_factors(grid, options)
     limits = Limits(
-        flow=flow_range(grid, program, closed_angle, np.inf if priced else grid.limit),
+        flow=np.zeros((2, *grid.limit.shape)),
         normal=grid.limit,
+        emergency=grid.limit * factor,
+        emergency_factor=factor,
         priced=priced,
-        emergency=grid.limit * (1.0 if contingencies is None else contingencies.emergency_factor),
+        hard=np.full((2, *grid.limit.shape), not priced),
         closed_angle=closed_angle,
         open_angle=options.reclose_angle_limit or np.inf,
         angle_box=options.angle_limit is not None,
     )
+    limits = _with_terms(limits, declared, contingencies, options)
+    if options.changes_ratings and not priced:
+        lower, upper = np.append(program.program.lower, 0.0), np.append(program.program.upper, 0.0)
+        lower[program.flow], upper[program.flow] = -limits.normal, limits.normal
+        program = replace(program, program=replace(program.program, lower=lower[:-1], upper=upper[:-1]))
+    limits = replace(limits, flow=flow_range(grid, program, limits))
     rules = _rules(program, decisions, declared.connectivity, options)
     rules = replace(
         rules,
@@ -254,6 +279,28 @@ def pose(
         shifters=declared.shifters,
     )
     return Problem(grid, declared.connectivity, program, limits, contingencies, rules, declared.ac)
+
+
+def _with_terms(
+    limits: Limits, declared: Declared, contingencies: Contingencies | None, options: Options
+) -> Limits:
+    """`on_operators_terms`, from the DC flows of the unswitched grid."""
+    grid, schedule, listed = declared.grid, declared.schedule, contingencies.listed if contingencies else []
+    forbids_harm = options.objective.fixed_dispatch and not options.allow_new_overloads
+    if not (forbids_harm or options.tolerate_existing is not None or options.monitored is not None):
+        return with_circuits(limits, grid, listed)
+    assert schedule is not None and declared.set_point is not None
+    connectivity, power = declared.connectivity, schedule.injection(declared.set_point)
+    injection = np.array([np.bincount(schedule.port_node, row, grid.node_count) for row in power])
+    by_period = [unswitched_network(grid, connectivity, at) for at in range(len(connectivity.built))]
+    factors = [by_period[at].factors(connectivity.built[at] & grid.closed) for at in connectivity.period]
+    flow = np.vstack([one.power_flow(injection[[at]], grid.shift[[at]])[0] for at, one in enumerate(factors)])
+
+    def after(snapshot: int) -> Iterator[Flows]:
+        assert contingencies is not None
+        return Scan(contingencies, snapshot, factors[snapshot]).flows(flow[snapshot], power[snapshot])
+
+    return on_operators_terms(limits, grid, listed, options, flow, after)
 
 
 def _share_structure(earlier: DispatchProgram, dispatch: DispatchProgram) -> None:
@@ -267,8 +314,8 @@ def _with_idle_bays(declared: Declared, dispatch: DispatchProgram) -> list[Stati
     """A port is idle if it can inject nothing, not even as a slack after a contingency."""
     varies = dispatch.bounds(dispatch.port_columns).any(axis=(0, 1)) & (dispatch.port_gain != 0)
     active = (varies | (dispatch.port_fixed != 0)).any(axis=0)
-    for other in [] if declared.contingencies is None else declared.contingencies.others:
-        active[other.takers] = True
+    for losses in () if declared.contingencies is None else declared.contingencies.by_snapshot:
+        active[losses.takers] = True
     if (ac := declared.ac) is not None:
         active |= ac.reactive_range.any(axis=(0, 1)) | ac.port_admittance.any(axis=0) | ac.holds_voltage
     return [station.with_active_ports(active) for station in declared.stations]

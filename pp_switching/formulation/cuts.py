@@ -65,10 +65,19 @@ def violated_connectivity(problem: Problem, statuses: Flags) -> list[Rows]:
         weak = graph.bridges(closed) & problem.connectivity.protected
         cuts = _crossing(graph, present, graph.islands(closed & ~weak))
         blocks.append(_keep_attached(problem, group, cuts))
-        for contingency in problem.connectivity.contingencies:
-            cuts = _crossing(
-                graph, contingency.remaining(present), graph.islands(contingency.remaining(closed))
+        for severing in (one for one in problem.connectivity.severing if one.period == period):
+            (part, nodes), island = (
+                severing.supplied_parts(graph, closed),
+                problem.connectivity.islands[period],
             )
+            remaining = present.copy()
+            remaining[severing.branches] = False
+            cuts = [
+                np.flatnonzero(
+                    remaining & ((part[graph.from_node] == apart) != (part[graph.to_node] == apart))
+                )
+                for apart in part[nodes[np.bincount(island[nodes])[island[nodes]] > 1]]
+            ]
             blocks.append(_at_least_closed(problem.rules.decisions, group, cuts, [1] * len(cuts)))
     return [block for block in blocks if len(block)]
 
@@ -87,8 +96,12 @@ def _interchangeable(problem: Problem) -> Flags:
         problem.suits_ptdf and not len(problem.dispatch.rule_rows) and problem.connectivity.group_count == 1
     )
     named = np.zeros_like(problem.grid.closed)
-    for contingency in problem.connectivity.contingencies:
-        named[contingency.branches] = True
+    if (contingencies := problem.contingencies) is not None:
+        for number in np.flatnonzero(contingencies.branch[:-1] < 0).tolist():
+            named[list(contingencies.listed[number].branches)] = True
+    for extra in problem.limits.extra:
+        named[extra.indices] = True
+    named[problem.limits.relieved[:, 1]] = True
     if problem.limits.angle_box:
         # A node that hangs on one branch has its neighbour's angle, plus the shift.
         lower, upper = problem.dispatch.bounds(problem.dispatch.angle)
@@ -106,9 +119,10 @@ def ordered_parallels(problem: Problem) -> Rows:
         *grid.shift,
         *np.concatenate(problem.limits.flow),
         *problem.limits.normal,
+        *np.concatenate(problem.limits.hard),
     ]
     if problem.contingencies is not None:
-        data += [problem.contingencies.outages, *problem.limits.emergency]
+        data += [problem.contingencies.of_branch >= 0, *problem.limits.emergency]
     last: dict[bytes, int] = {}
     pairs = []
     table = np.column_stack(data)

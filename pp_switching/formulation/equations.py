@@ -11,7 +11,9 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from pp_switching.contingency.dc import surplus
 from pp_switching.core.grid import ANGLE, STATUS, STEP, Flags, Floats, Grid, Ints, element_id
+from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.core.options import Options
 from pp_switching.errors import InputError
 from pp_switching.formulation.big_m import BigM, closed_angles
@@ -147,14 +149,22 @@ def define_switched_flow_limits(problem: Problem, network: NetworkColumns, big_m
     return _either("flow", [(1.0, network.flow[where])], status, closed, np.zeros_like(closed))
 
 
-def define_priced_limits(problem: Problem, network: NetworkColumns, rating: Floats) -> dict[str, Rows]:
-    """``-rating - overload <= f <= rating + overload`` in MW, where limits are priced."""
-    overload = problem.dispatch.overload[network.snapshots]
-    where = (network.flow >= 0) & (overload >= 0)
+def define_priced_limits(
+    problem: Problem, network: NetworkColumns, contingency: int = NO_OUTAGE, kept: Floats | float = 1.0
+) -> dict[str, Rows]:
+    """``-rating - overload <= f <= rating + overload`` in MW, where limits are priced.
+
+    A hard rating has no overload. A branch carries the share `kept` of its variable.
+    """
+    limits, overload = problem.limits, problem.dispatch.overload[network.snapshots]
+    row, branch = np.nonzero(where := (network.flow >= 0) & (overload >= 0))
+    limit = network.snapshots[row], branch, np.full(len(row), contingency)
+    relief, share = (
+        np.where(limits.is_hard(*limit), -1, overload[where]),
+        np.broadcast_to(kept, where.shape)[where],
+    )
     return {
-        name: Rows.of(
-            [(side, network.flow[where]), (-1.0, overload[where])], upper=rating[network.snapshots][where]
-        )
+        name: Rows.of([(side * share, network.flow[where]), (-1.0, relief)], upper=limits.rating(*limit))
         for name, side in (("overload_lower", -1.0), ("overload_upper", 1.0))
     }
 
@@ -213,50 +223,43 @@ def define_outage_flows(
     program: Program, problem: Problem, big_m: BigM | None, snapshot: int, number: int
 ) -> tuple[Program, NetworkColumns]:
     """Adds the flows f' after a contingency: ``A' f' = A' f + surplus`` in MW over the branches that remain,
-    with their limits and angles.
+    with their limits and angles. A branch that loses a circuit has the f' that all its circuits would carry.
     """
-    grid, connectivity, dispatch = problem.grid, problem.connectivity, problem.dispatch
-    incidence, there = connectivity.graph.incidence, grid.present[snapshot].copy()
-    anchors = np.unique(connectivity.islands[connectivity.period[snapshot]], return_index=True)[1]
-    if number >= 0:
-        lost, nodes = np.array([number]), np.array([grid.from_node[number], grid.to_node[number]])
-        columns, surplus = dispatch.flow[snapshot, lost], np.array([[1.0, 0.0], [-1.0, 0.0]]) * there[number]
-    else:
-        assert problem.contingencies is not None
-        contingency = problem.contingencies.others[-2 - number]
-        lost, nodes, (columns, surplus) = (
-            contingency.branches,
-            contingency.nodes,
-            dispatch.surplus(contingency, snapshot),
-        )
-    there[lost] = False
+    grid, connectivity, dispatch, limits = (
+        problem.grid,
+        problem.connectivity,
+        problem.dispatch,
+        problem.limits,
+    )
+    contingencies = problem.contingencies
+    assert contingencies is not None
+    cut_off, lost = (
+        contingencies.cut_off(snapshot, number),
+        contingencies.by_snapshot[snapshot].branches[[number]],
+    )
+    kept = 1.0 * (grid.present[snapshot] & ~cut_off[grid.from_node] & ~cut_off[grid.to_node])
+    kept[lost.indices] *= 1 - lost.data
+    there = kept > 0
     first, flow_count = program.column_count, int(there.sum())
     flow = np.where(there, first + np.cumsum(there) - 1, -1)
     angle = first + flow_count + np.arange(grid.node_count)
     spread = np.full(grid.node_count, np.inf)
-    spread[anchors] = 0.0
-    most = np.where(problem.limits.priced, np.inf, problem.limits.emergency[snapshot, there])
-    program = program.with_columns(
-        flow_count, *((-most, most) if big_m is None else big_m.flow[:, snapshot, there])
-    )
-    program = program.with_columns(grid.node_count, -spread, spread)
+    spread[np.unique(connectivity.islands[connectivity.period[snapshot]], return_index=True)[1]] = 0.0
+    most = np.where(limits.priced, np.inf, limits.after_outage(snapshot).after(number)[there] / kept[there])
+    bounds = np.array([-most, most])
+    if big_m is not None:
+        bounds = np.clip(big_m.flow[:, snapshot, there], *bounds)
+    program = program.with_columns(flow_count, *bounds).with_columns(grid.node_count, -spread, spread)
 
-    ends, (row, term) = incidence[np.flatnonzero(there)].tocoo(), np.nonzero(surplus[:, :-1])
-    entries = (
-        np.concatenate([ends.data, -ends.data, -surplus[row, term]]),
-        (
-            np.concatenate([ends.col, ends.col, nodes[row]]),
-            np.concatenate([flow[there][ends.row], dispatch.flow[snapshot, there][ends.row], columns[term]]),
-        ),
-    )
-    balance = sparse.csr_array(entries, shape=(grid.node_count, program.column_count))
+    ends = connectivity.graph.incidence[np.flatnonzero(there)].tocoo()
+    left, constant = dispatch.in_columns(surplus(contingencies, snapshot, number), snapshot)
+    left.resize((grid.node_count, program.column_count))
+    columns = np.append(flow[there][ends.row], dispatch.flow[snapshot, there][ends.row])
+    entries = np.append(ends.data * kept[there][ends.row], -ends.data), (np.tile(ends.col, 2), columns)
+    balance, supplied = sparse.csr_array(entries, shape=left.shape) - left, np.flatnonzero(~cut_off)
     network = NetworkColumns(np.array([snapshot]), flow[None], angle[None])
-    program = program.with_equations(
-        balance, np.bincount(nodes, surplus[:, -1], grid.node_count).astype(float)
-    )
-    return program.with_rows(
-        *define_priced_limits(problem, network, problem.limits.emergency).values()
-    ), network
+    program = program.with_equations(balance[supplied], constant[supplied])
+    return program.with_rows(*define_priced_limits(problem, network, number, kept).values()), network
 
 
 def angle_differences(

@@ -103,7 +103,7 @@ class RegionalPrograms:
         integer[status[(status >= 0) & ~region]] = False
         program = replace(program, integer=integer).with_rows(
             *equations.define_budget(problem.rules).values(),
-            *equations.define_priced_limits(problem, normal, problem.limits.normal).values(),
+            *equations.define_priced_limits(problem, normal).values(),
         )
         program = self._with_law(program, normal, *self._big_m(region, after_outage=False))
         big_m = self._big_m(region, after_outage=True) if outages else None

@@ -13,6 +13,7 @@ position, of which one is closed, in series with a coupler that keeps the transf
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy import sparse
 
 from pp_switching.core.equipment import Shifter
 from pp_switching.core.grid import Flags, Floats, Ints, element_id
@@ -189,11 +190,6 @@ class NodeBreaker:
             decisions=decisions.columns,
             **{name: longer(getattr(dispatch, name), -1) for name in ("shift", "loss", "overload")},
         )
-        contingencies = first.contingencies and replace(
-            first.contingencies,
-            outages=longer(first.contingencies.outages, False),
-            emergency_factor=longer(first.contingencies.emergency_factor, 1.0),
-        )
         connectivity = replace(
             first.connectivity,
             graph=Graph(grid.node_count, grid.from_node, grid.to_node),
@@ -201,7 +197,15 @@ class NodeBreaker:
             protected=longer(first.connectivity.protected, False),
         )
         limits = replace(
-            limits, normal=grid.limit, emergency=longer(limits.emergency, np.inf), closed_angle=closed_angle
+            limits,
+            normal=longer(limits.normal, np.inf),
+            emergency=longer(limits.emergency, np.inf),
+            hard=longer(limits.hard, True),
+            extra=[
+                sparse.hstack([extra, sparse.csr_array((extra.shape[0], count))], "csr")
+                for extra in limits.extra
+            ],
+            closed_angle=closed_angle,
         )
         rules = replace(
             rules,
@@ -211,7 +215,7 @@ class NodeBreaker:
             stations=(),
             shifters=(),
         )
-        return Problem(grid, connectivity, dispatch, limits, contingencies, rules)
+        return Problem(grid, connectivity, dispatch, limits, first.contingencies, rules)
 
     def _with_rules(self, problem: Problem) -> Problem:
         self._program, self._shift = problem.dispatch.program, problem.dispatch.shift.copy()

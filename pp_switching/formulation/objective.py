@@ -34,11 +34,15 @@ def check_ratings(grid: Grid) -> None:
         )
 
 
+def lift_ratings(dispatch: Dispatch) -> None:
+    """The `Limits` of the problem take their place."""
+    dispatch.model.remove_constraints(_blocks_with(dispatch.model, dispatch.rating_rows))
+    _set_bounds(dispatch.model, dispatch.flow, -np.inf, np.inf)
+
+
 def define_overload(dispatch: Dispatch, grid: Grid, price: float, only_term: bool) -> None:
-    """Lifts the ratings, and adds ``weight * price * overload`` to the objective."""
+    """Adds ``weight * price * overload`` to the objective."""
     model = dispatch.model
-    model.remove_constraints(_blocks_with(model, dispatch.rating_rows))
-    _set_bounds(model, dispatch.flow, -np.inf, np.inf)
     ids = pd.Index([element_id(branch) for branch in grid.branches], name="rated_branch", dtype=object)
     coords = [pd.RangeIndex(len(grid.snapshots), name=STEP), ids]
     rated = xr.DataArray(np.isfinite(grid.limit) & grid.present, coords)

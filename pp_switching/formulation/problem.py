@@ -6,12 +6,16 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from pp_switching.contingency.losses import Contingencies
 from pp_switching.core.ac import AcNetwork
 from pp_switching.core.grid import Flags, Floats, Grid, Ints
-from pp_switching.core.limits import Contingencies, Contingency, Limits
+from pp_switching.core.limits import NO_OUTAGE, Limits
 from pp_switching.formulation.program import Program, pick
 from pp_switching.formulation.rules import Rules
 from pp_switching.network.connectivity import Connectivity
+
+_ROUNDING = 1e-6  # MW
+_HARD = 1000  # times the price of overload, as which screening counts the excess over a hard rating
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,17 +43,23 @@ class DispatchProgram:
         first, second = pick(values, self.port_columns, 0.0)
         return self.port_gain * (first - second) + self.port_fixed
 
-    def surplus(self, contingency: Contingency, snapshot: int) -> tuple[Ints, Floats]:
-        """Some columns, and (J, those + 1) the surplus per unit of each, with a constant last."""
-        ports = contingency.ports
-        by_p = contingency.by_port * self.port_gain[snapshot, ports]
+    def in_columns(self, entries: sparse.coo_array, snapshot: int) -> tuple[sparse.csr_array, Floats]:
+        """(rows, K + P) terms in the flows and the ports, as terms in the columns and a constant."""
+        count = self.flow.shape[1]
+        is_port = entries.col >= count
+        rows, ports, values = entries.row[is_port], entries.col[is_port] - count, entries.data[is_port]
+        by_p = values * self.port_gain[snapshot, ports]
         columns = np.concatenate(
-            [self.flow[snapshot, contingency.branches], *self.port_columns[:, snapshot, ports]]
+            [self.flow[snapshot, entries.col[~is_port]], *self.port_columns[:, snapshot, ports]]
         )
-        terms = np.hstack([contingency.by_flow, by_p, -by_p])[:, columns >= 0]
-        return columns[columns >= 0], np.column_stack(
-            [terms, contingency.by_port @ self.port_fixed[snapshot, ports]]
+        places = np.concatenate([entries.row[~is_port], rows, rows])[columns >= 0], columns[columns >= 0]
+        coefficients = np.concatenate([entries.data[~is_port], by_p, -by_p])[columns >= 0]
+        constant = np.bincount(rows, values * self.port_fixed[snapshot, ports], entries.shape[0]).astype(
+            float
         )
+        return sparse.csr_array(
+            (coefficients, places), (entries.shape[0], self.program.column_count)
+        ), constant
 
     @cached_property
     def integers(self) -> Ints:
@@ -113,9 +123,11 @@ class DispatchProgram:
         )
 
 
-def flow_range(grid: Grid, dispatch: DispatchProgram, closed_angle: Floats, rating: Floats | float) -> Floats:
+def flow_range(grid: Grid, dispatch: DispatchProgram, limits: Limits) -> Floats:
     """(2, S, K) MW. An angle limit is one on the flow, ``b * (angle - shift)``."""
-    angles = closed_angle[:, None] - dispatch.shift_range(grid.shift)[::-1]
+    # The unswitched grid may be exactly at a hard rating, and no unit can move to mend a rounding error.
+    rating = np.where(limits.hard[0], limits.normal + _ROUNDING * limits.priced, np.inf)
+    angles = limits.closed_angle[:, None] - dispatch.shift_range(grid.shift)[::-1]
     angles = np.where(grid.is_coupler & (angles == 0), [[[-1.0]], [[1.0]]], angles)
     by_angle = np.where(grid.susceptance > 0, angles, angles[::-1]) * grid.susceptance
     least, most = dispatch.bounds(dispatch.flow)
@@ -146,6 +158,11 @@ class Problem:
     def shift_range(self) -> Floats:
         """(2, S, K) rad, the fixed phase shift plus the range of the variable one."""
         return self.dispatch.shift_range(self.grid.shift)
+
+    @cached_property
+    def excess_price(self) -> Floats:
+        """(2, S, K) per MW beyond a priced rating, and beyond a hard one, which no answer may pass."""
+        return np.multiply.outer([1.0, _HARD], pick(self.dispatch.program.cost, self.dispatch.overload, 0.0))
 
     @cached_property
     def suits_ptdf(self) -> bool:
@@ -194,6 +211,16 @@ class Problem:
             )
             and np.isinf(program.upper[overload]).all()
         )
+
+
+def per_normal_rating(problem: Problem, limits: Ints) -> Floats:
+    """For rows of (snapshot, branch, contingency): what one more MW of the branch's rating adds to each."""
+    factor = np.where(limits[:, 2] == NO_OUTAGE, 1.0, problem.limits.emergency_factor[limits[:, 1]])
+    if problem.contingencies is not None and len(after := np.flatnonzero(limits[:, 2] != NO_OUTAGE)):
+        factor[after] *= (
+            1 - problem.contingencies.by_snapshot[0].branches[limits[after, 2], limits[after, 1]] % 1
+        )
+    return factor
 
 
 def rated_couplers_in_loops(grid: Grid, connectivity: Connectivity) -> Flags:

@@ -13,21 +13,22 @@ from scipy import sparse
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.topology import Action, Topology, only
 from pp_switching.formulation.problem import DispatchProgram, Problem, flow_range
-from pp_switching.network.contingencies import moved_to
 from pp_switching.network.graph import Graph
+from pp_switching.network.stations import with_split
 
 
 def reconfigured(problem: Problem, topology: Topology) -> Problem:
     """With the splits and taps of the topology. The new busbars are numbered in the order of the stations."""
     rules, grid, splits = problem.rules, problem.grid, sorted(only(topology, "split"))
     if splits:
-        ends, port_node = np.array([grid.from_node, grid.to_node]), problem.dispatch.port_node.copy()
-        for node, split in enumerate(splits, grid.node_count):
+        split_grid, port_node = grid, problem.dispatch.port_node
+        for split in splits:
             station = rules.stations[split.position]
-            moved = station.moved(split.setting)
-            ends[station.sides[moved[station.end_bay]], station.branches[moved[station.end_bay]]] = node
-            port_node[station.ports[moved[station.port_bay]]] = node
-        origin = np.array([rules.stations[split.position].node for split in splits])
+            split_grid, port_node = with_split(split_grid, port_node, station, station.moved(split.setting))
+        origin, ends = (
+            split_grid.origin[grid.node_count :],
+            np.array([split_grid.from_node, split_grid.to_node]),
+        )
         problem = _with_stubs_moved(with_nodes(problem, origin, ends, port_node), splits)
     if taps := only(topology, "tap"):
         shift, susceptance, held = grid.shift.copy(), grid.susceptance.copy(), np.zeros_like(grid.closed)
@@ -56,18 +57,20 @@ def with_nodes(problem: Problem, origin: Ints, ends: Ints, port_node: Ints) -> P
     grid, connectivity = problem.grid, problem.connectivity
     beside = np.append(np.arange(grid.node_count), origin)
     graph = Graph(len(beside), ends[0], ends[1])
-    split_grid = replace(grid, node_count=len(beside), from_node=ends[0], to_node=ends[1])
+    split_grid = replace(
+        grid,
+        node_count=len(beside),
+        from_node=ends[0],
+        to_node=ends[1],
+        split_from=(*grid.split_from, *origin.tolist()),
+    )
     islands, contingencies = connectivity.islands[:, beside], problem.contingencies
-    if contingencies is not None and contingencies.others:
-        others = [
-            moved_to(other, split_grid, islands[0], port_node, beside) for other in contingencies.others
-        ]
-        contingencies = replace(contingencies, others=others)
-        connectivity = replace(connectivity, contingencies=[other for other in others if len(other.branches)])
+    contingencies = None if contingencies is None else contingencies.moved(split_grid, port_node)
+    severing = [replace(one, cut_off=one.cut_off[beside]) for one in connectivity.severing]
     return replace(
         problem,
         grid=split_grid,
-        connectivity=replace(connectivity, graph=graph, islands=islands),
+        connectivity=replace(connectivity, graph=graph, islands=islands, severing=severing),
         dispatch=_with_balances(problem, origin, ends, port_node),
         contingencies=contingencies,
     )
@@ -119,7 +122,7 @@ def _with_balances(problem: Problem, origin: Ints, ends: Ints, port_node: Ints) 
 def with_dispatch(problem: Problem, dispatch: DispatchProgram) -> Problem:
     """For another range of phase shifts, which the limits on angles turn into another range of flows."""
     limits = problem.limits
-    flow = flow_range(problem.grid, dispatch, limits.closed_angle, np.inf if limits.priced else limits.normal)
+    flow = flow_range(problem.grid, dispatch, limits)
     return replace(problem, dispatch=dispatch, limits=replace(limits, flow=flow))
 
 

@@ -77,12 +77,14 @@ def one_snapshot(problem: Problem, snapshot: int, owner: Ints, values: Floats) -
     }
     by_period = {name: getattr(connectivity, name)[period] for name in ("built", "islands")}
     may_close, may_open = rules.may_close[group], rules.may_open[group]
+    grid = replace(grid, **by_snapshot)
+    severing = [replace(one, period=0) for one in connectivity.severing if one.period == period[0]]
     return Problem(
-        replace(grid, **by_snapshot),
-        replace(connectivity, group=first, period=first, **by_period),
+        grid,
+        replace(connectivity, group=first, period=first, severing=severing, **by_period),
         alone,
-        replace(limits, flow=limits.flow[:, own], normal=limits.normal[own], emergency=limits.emergency[own]),
-        problem.contingencies,
+        limits.of_snapshot(snapshot),
+        None if problem.contingencies is None else problem.contingencies.of_snapshot(snapshot, grid),
         Rules(decisions, may_close, may_open, rules.budget, rules.exact_budget, alone.rule_program()),
     )
 

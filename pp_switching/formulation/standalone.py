@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import sparse
 
 from pp_switching.core.grid import STATUS, Ints, element_id
+from pp_switching.core.options import Options
 from pp_switching.errors import InputError
 from pp_switching.formulation.big_m import derive_big_m, unbounded_branches
 from pp_switching.formulation.build import build
@@ -30,7 +31,7 @@ class Generated:
 
 
 def complete_model(
-    model: "linopy.Model", problem: Problem, column_labels: Ints, new_bridges: bool
+    model: "linopy.Model", problem: Problem, column_labels: Ints, options: Options
 ) -> Generated:
     """Adds the big-M rows, the budget, the charges and connectivity. Outages are left out."""
     writer, first = _Writer(model, column_labels), problem
@@ -44,6 +45,10 @@ def complete_model(
         )
     for name, rows in build(problem, big_m).items():
         writer.add_rows(f"ots_{name}", rows)
+    if options.changes_ratings and not problem.limits.priced:
+        rated = np.isfinite(problem.limits.normal) & problem.grid.present
+        most = problem.limits.normal[rated]
+        writer.add_rows("ots_rating", Rows.of([(1.0, problem.dispatch.flow[rated])], -most, most))
     if STATUS in model.variables:
         status = model.variables[STATUS]
         held = ~first.rules.may_open[:, first.rules.decisions.status[0] >= 0].reshape(status.shape)
@@ -51,7 +56,7 @@ def complete_model(
     if (problem.rules.decisions.status >= 0).any():
         _define_charge(writer, problem.rules.decisions)
         _define_connectivity(writer, problem)
-        if not new_bridges:
+        if not options.new_bridges:
             _define_no_new_bridges(writer, problem)
     return writer.generated
 

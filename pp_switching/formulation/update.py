@@ -15,7 +15,7 @@ from pp_switching.core.values import same
 from pp_switching.formulation import objective
 from pp_switching.formulation.build import Declared, Source, read_equipment
 from pp_switching.formulation.program import ModelMatrices
-from pp_switching.network.balancing import balanced_set_points
+from pp_switching.network.balancing import balanced_set_points, with_slack_distributed
 
 
 class Updated(Source, Protocol):
@@ -43,8 +43,14 @@ def update(
     if declared.ac is not None or not matrices.holds(_as_declared(before, declared, options)):
         return None
     schedule, set_point = None if declared.schedule is None else source.schedule(), None
-    if not same(schedule, declared.schedule, "set_point", "fixed"):
+    schedule = schedule and with_slack_distributed(schedule, options.distributed_slack)
+    if not same(schedule, declared.schedule, "set_point", "fixed", "power_range", "capacity"):
         return None
+    contingencies = declared.contingencies
+    if contingencies is not None and schedule is not None and contingencies.schedule is not None:
+        if not same(schedule.capacity, contingencies.schedule.capacity) and not contingencies.has_slacks:
+            return None
+        contingencies = replace(contingencies, schedule=schedule)
     stations, shifters = read_equipment(source, declared.connectivity, options)
     if schedule is not None and declared.set_point is not None:
         set_point = balanced_set_points(source.grid, declared.connectivity, schedule)
@@ -52,6 +58,7 @@ def update(
         declared,
         grid=source.grid,
         dispatch=source.dispatch,
+        contingencies=contingencies,
         schedule=schedule,
         set_point=set_point,
         stations=stations,
@@ -66,7 +73,7 @@ def _as_declared(own: Parameters, declared: Declared, options: Options) -> Param
     bounds = np.zeros((2, own.variables.max(initial=0) + 2))  # by label; the last entry is for -1
     bounds[:, own.variables] = own.lower, own.upper
     schedule, set_point = declared.schedule, declared.set_point
-    if options.overload_price is not None:
+    if options.overload_price is not None or options.changes_ratings:
         bounds[0, declared.dispatch.flow], bounds[1, declared.dispatch.flow] = -np.inf, np.inf
     if schedule is not None and set_point is not None:
         if options.objective.pays_redispatch:

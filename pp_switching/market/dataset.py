@@ -1,11 +1,13 @@
 """Prices, rents and payments per bus, branch and unit, as one xarray Dataset."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pp_switching.core.grid import Floats, Grid, Ints, Solution, Units, element_id
-from pp_switching.core.limits import Contingencies, others_id
+from pp_switching.core.limits import Contingency, group_id
 from pp_switching.core.schedule import Schedule
 from pp_switching.core.values import same
 from pp_switching.network.stations import Station
@@ -42,15 +44,15 @@ class DatasetBuilder:
 
 
 def with_security(
-    data: xr.Dataset, emergency_limit: Floats, contingencies: Contingencies, binding: Ints, prices: Floats
+    data: xr.Dataset, emergency_limit: Floats, listed: Sequence[Contingency], binding: Ints, prices: Floats
 ) -> xr.Dataset:
     """Adds the outages respected, and the binding limits as (snapshot, branch, contingency) rows."""
     branches = data["branch"].to_numpy()
-    # A contingency's number counts the others from the end.
-    names = _text([*branches, *(others_id(other.elements) for other in contingencies.others[::-1]), ""])
+    names = _text([group_id(contingency.elements) for contingency in listed])
+    is_listed = pd.Index(branches).isin(names)
     return data.assign(
         emergency_limit=(("snapshot", "branch"), emergency_limit, {"units": "MW"}),
-        is_contingency=("branch", contingencies.outages),
+        is_contingency=("branch", is_listed),
         binding_step=("binding", binding[:, 0]),
         binding_branch=("binding", branches[binding[:, 1]]),
         binding_outage=("binding", names[binding[:, 2]]),

@@ -13,7 +13,10 @@ import xarray as xr
 from scipy import sparse
 from scipy.optimize import linprog
 
-from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.contingency.dc import Scan
+from pp_switching.contingency.losses import Contingencies
+from pp_switching.core.grid import Flags, Floats, Grid, Ints
+from pp_switching.core.limits import Contingency, Ratings
 from pp_switching.errors import InputError, NoSolutionError
 from pp_switching.network.factors import Factors, LinearNetwork
 from pp_switching.network.graph import Graph
@@ -32,7 +35,7 @@ class _Network:
     loop_flow: Floats  # (K,) MW that phase shifts drive with no injection at all
     limit: Floats  # (K,) the lowest of these snapshots
     emergency_limit: Floats  # (K,)
-    outages: Ints
+    outages: Contingencies
 
     def flow(self, injection: Floats) -> Floats:
         angles = self.factors.angles(injection[None])[0]
@@ -40,12 +43,9 @@ class _Network:
 
     def worst_after_outage(self, flow: Floats) -> tuple[Floats, Ints]:
         """(K,) the largest flow on each branch after any outage, and that outage."""
-        worst, cause = np.zeros(len(flow)), np.full(len(flow), -1)
-        for outages in self.factors.outage_blocks(self.outages):
-            after = np.abs(flow + self.factors.lodf_block(outages) * flow[outages, None])
-            cause = np.where(after.max(axis=0) > worst, outages[after.argmax(axis=0)], cause)
-            worst = np.maximum(worst, after.max(axis=0))
-        return worst, cause
+        scan, none = Scan(self.outages, 0, self.factors), np.zeros(len(flow))
+        worst, cause = scan.worst(flow, none[:0], Ratings(self.emergency_limit), none, precise=True)
+        return np.abs(worst), self.outages.branch[cause]
 
 
 class Auction:
@@ -73,7 +73,9 @@ class Auction:
             linear = LinearNetwork(self.graph, data["susceptance"].to_numpy(), closed[row])
             factors = linear.factors(closed[row])
             loop_flow = factors.power_flow(np.zeros((1, self.graph.node_count)), shift[[row]])[0][0]
-            outages = np.flatnonzero(listed & closed[row] & ~self.graph.bridges(closed[row]))
+            lost = np.flatnonzero(listed & closed[row] & ~self.graph.bridges(closed[row])).tolist()
+            grid = Grid.of_branches(self.graph.node_count, *ends, data["susceptance"].to_numpy(), closed[row])
+            outages = Contingencies.of([Contingency((), (branch,)) for branch in lost], grid)
             normal, after = (each[which.ravel() == number].min(axis=0) for each in (limit, emergency))
             self._networks.append(
                 _Network(factors, linear.island, linear.anchors, loop_flow, normal, after, outages)

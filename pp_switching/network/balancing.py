@@ -1,24 +1,98 @@
 """The slacks' set-points: what balances those of the other units, as in the host's linear power flow.
 
-An island's first slack takes up the mismatch. Where the host holds the angles of several, the others inject
-the q that solves ``X q = angle wanted - angle without them``, with X the angles there per MW injected.
+A distributed slack shares the mismatch among the generators. Otherwise an island's first slack takes it up.
+Where the host holds the angles of several, the others inject the q that solves
+``X q = angle wanted - angle without them``, with X the angles there per MW injected.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
-from pp_switching.core.grid import Floats, Grid, Ints, element_id
+from pp_switching.core.grid import Flags, Floats, Grid, Ints, element_id
 from pp_switching.core.schedule import Schedule
 from pp_switching.errors import InputError, warn
 from pp_switching.network.connectivity import Connectivity
+from pp_switching.network.factorisation import SingularNetworkError
 from pp_switching.network.factors import LinearNetwork
 
 _BALANCED = 1e-7  # MW
+
+
+def unswitched_network(grid: Grid, connectivity: Connectivity, period: int) -> LinearNetwork:
+    closed = connectivity.built[period] & grid.closed
+    try:
+        return LinearNetwork(connectivity.graph, grid.susceptance, closed)
+    except SingularNetworkError:
+        negative = [element_id(grid.branches[k]) for k in np.flatnonzero(closed & (grid.susceptance < 0))]
+        raise InputError(
+            "A negative reactance cancels the rest of its loop, which leaves the flows undefined. "
+            f"Check the reactance of {', '.join(negative[:10])}."
+        ) from None
 
 
 def first_slacks(schedule: Schedule, island: Ints) -> Ints:
     """One unit for each island that has a slack."""
     own = island[schedule.port_node[schedule.first_port[schedule.slacks]]]
     return schedule.slacks[np.unique(own, return_index=True)[1]]
+
+
+def with_slack_distributed(schedule: Schedule, distributed: bool | None) -> Schedule:
+    """As the option says or, without it, as the network's own tool does."""
+    if distributed is None:
+        return schedule
+    weight = (
+        schedule.slack_weight if schedule.distributed or has_participation(schedule) else schedule.capacity
+    )
+    return replace(schedule, distributed=distributed, slack_weight=weight * distributed)
+
+
+def has_participation(schedule: Schedule) -> bool:
+    """Whether the network gives a weight to a unit that is no slack, which takes all by default."""
+    return bool(np.delete(schedule.slack_weight, schedule.slacks[: schedule.angle_holders]).any())
+
+
+def able_to_balance(schedule: Schedule) -> Flags:
+    """(U,)"""
+    able = (schedule.capacity > 0) | (schedule.slack_weight > 0)
+    able[schedule.slacks] = True
+    return able
+
+
+def take_up(
+    schedule: Schedule, left: Flags, lacking: float = 0.0, power: Floats | None = None, snapshot: int = 0
+) -> Floats:
+    """(U,) the share of the `lacking` MW that each of the units that are `left` makes up.
+
+    That goes by their weights; else the first slack takes all; else the generators share it by capacity.
+    Given their (U,) `power`, a unit stops at its limit, and the others take more. What none can take, all do.
+    """
+    weight = schedule.slack_weight * left
+    if not weight.any():
+        weight[schedule.slacks[left[schedule.slacks]][:1]] = 1.0
+    if not weight.any() and not (weight := schedule.capacity * left).any():
+        return weight
+    if power is None or abs(lacking) <= _BALANCED:
+        return weight / weight.sum()
+    room = np.maximum((schedule.power_range[int(lacking > 0), snapshot] - power) / lacking, 0.0)
+    shares, free = np.zeros(len(weight)), weight > 0
+    while free.any():
+        shares[free] = (1 - shares[~free].sum()) * weight[free] / weight[free].sum()
+        if not (full := free & (shares > room)).any():
+            return shares
+        shares[full], free = room[full], free & ~full
+    return shares + (1 - shares.sum()) * weight / weight.sum()
+
+
+def _distributed(schedule: Schedule, p: Floats, snapshot: int, island: Ints) -> Floats:
+    """(U,) one snapshot's set-points, with each island's mismatch shared."""
+    injection, first = schedule.injection(p)[snapshot], schedule.first_port
+    port_island, gain, p = island[schedule.port_node], schedule.gain[snapshot, first], p[snapshot].copy()
+    mismatch = np.bincount(port_island, injection)
+    for unbalanced in np.flatnonzero(np.abs(mismatch) > _BALANCED).tolist():
+        left, lacking = (port_island[first] == unbalanced) & (gain != 0), -mismatch[unbalanced]
+        p[left] += lacking * take_up(schedule, left, lacking, injection[first], snapshot)[left] / gain[left]
+    return p
 
 
 def balanced_set_points(grid: Grid, connectivity: Connectivity, schedule: Schedule) -> Floats:
@@ -29,6 +103,9 @@ def balanced_set_points(grid: Grid, connectivity: Connectivity, schedule: Schedu
         schedule, np.union1d(holding, first_slacks(schedule, connectivity.islands[0])).astype(int)
     )
     p = np.nan_to_num(p)
+    if schedule.distributed:
+        islands, holding = connectivity.islands[connectivity.period], holding[:0]
+        p = np.array([_distributed(schedule, p, *pair) for pair in enumerate(islands)])
     p[:, holding] = 0.0
     for period, island in enumerate(connectivity.islands):
         snapshots, first = np.flatnonzero(connectivity.period == period), first_slacks(schedule, island)
@@ -47,7 +124,7 @@ def balanced_set_points(grid: Grid, connectivity: Connectivity, schedule: Schedu
         taken[:, anchor[anchor >= 0]] = -mismatch[:, anchor >= 0]
         if len(others := np.setdiff1d(node[holding], anchor)):
             closed, origin = connectivity.built[period] & grid.closed, anchor[island[others]]
-            factors = LinearNetwork(connectivity.graph, grid.susceptance, closed).factors(closed)
+            factors = unswitched_network(grid, connectivity, period).factors(closed)
             angle, response = (
                 factors.power_flow(injection + taken, grid.shift[snapshots])[1],
                 factors.base.between(others, origin),

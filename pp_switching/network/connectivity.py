@@ -11,9 +11,55 @@ from functools import cached_property
 import numpy as np
 
 from pp_switching.core.grid import Flags, Grid, Ints, element_id
-from pp_switching.core.limits import Contingency, others_id
+from pp_switching.core.limits import Contingency, group_id
 from pp_switching.errors import InputError
 from pp_switching.network.graph import Graph
+
+
+@dataclass(frozen=True, eq=False)
+class Severing:
+    """A contingency that must cut off no more than it does in the unswitched grid."""
+
+    name: str
+    period: int
+    branches: list[int]  # that trip
+    cut_off: Flags  # (N,)
+    parts: int  # how many more islands it makes
+    near: Ints  # the branches that trip or touch what is cut off
+    near_closed: Flags
+
+    @classmethod
+    def of(
+        cls, graph: Graph, period: int, closed: Flags, labels: np.ndarray, lost: Contingency, cut_off: Flags
+    ) -> "Severing":
+        """`labels` are the `Graph.cut_classes`."""
+        branches = list(lost.branches)
+        near = np.union1d(branches, np.flatnonzero(cut_off[graph.from_node] | cut_off[graph.to_node]))
+        parts = _parts(labels[branches][closed[branches]])
+        return cls(group_id(lost.elements), period, branches, cut_off, parts, near, closed[near])
+
+    def supplied_parts(self, graph: Graph, closed: Flags) -> tuple[Ints, Ints]:
+        """(N,) the islands that it leaves, and one node of each that has a node which must stay supplied."""
+        closed = closed.copy()
+        closed[self.branches] = False
+        part, nodes = graph.islands(closed), np.flatnonzero(~self.cut_off)
+        return part, nodes[np.unique(part[nodes], return_index=True)[1]]
+
+    def cuts_off_more(self, graph: Graph, closed: Flags, labels: np.ndarray, island: Ints) -> bool:
+        tripped = labels[self.branches][closed[self.branches]]
+        if _parts(tripped) == self.parts and (closed[self.near] == self.near_closed).all():
+            return False
+        return bool(np.bincount(island[self.supplied_parts(graph, closed)[1]]).max(initial=0) > 1)
+
+
+def _parts(labels: np.ndarray) -> int:
+    """The islands that the loss of some branches adds: so many of their labels are XORs of the others."""
+    basis: list[int] = []
+    for label in labels.tolist():
+        for word in basis:
+            label = min(label, label ^ word)
+        basis += [label] * bool(label)
+    return len(labels) - len(basis)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +70,7 @@ class Connectivity:
     built: Flags  # (periods, K) those branches
     islands: Ints  # (periods, N) of the unswitched grid
     protected: Flags  # (K,) branches that must not become bridges
-    contingencies: Sequence[Contingency] = ()  # which must cut off no more than in the unswitched grid
+    severing: Sequence[Severing] = ()
 
     @classmethod
     def of(cls, grid: Grid, per_snapshot: bool = False) -> "Connectivity":
@@ -60,11 +106,14 @@ class Connectivity:
             count = self.islands[period].max(initial=0)
             if self.graph.islands(closed).max(initial=0) != count:
                 return False
-            if self.protected.any() and (self.graph.bridges(closed) & self.protected).any():
+            if not (self.protected.any() or self.severing):
+                continue
+            labels, island = self.graph.cut_classes(closed), self.islands[period]
+            if (closed & self.protected & (labels == 0)).any() or any(
+                one.period == period and one.cuts_off_more(self.graph, closed, labels, island)
+                for one in self.severing
+            ):
                 return False
-            for contingency in self.contingencies:
-                if self.graph.islands(contingency.remaining(closed)).max(initial=0) != count:
-                    return False
         return True
 
     def refuse_islanding(self, grid: Grid, statuses: Flags, outages: Flags | None, new_bridges: bool) -> None:
@@ -90,10 +139,10 @@ class Connectivity:
         bridges = np.any([self.graph.bridges(each) for each in closed], axis=0) & self.protected
         lost = [element_id(grid.branches[k]) for k in np.flatnonzero(bridges)]
         groups = [
-            others_id(group.elements)
-            for group in self.contingencies
-            for each, unswitched in zip(closed, self.islands, strict=True)
-            if self.graph.islands(group.remaining(each)).max() != unswitched.max()
+            one.name
+            for one in self.severing
+            for each in [closed[one.period]]
+            if one.cuts_off_more(self.graph, each, self.graph.cut_classes(each), self.islands[one.period])
         ]
         remedies = ["pass new_bridges=True"] * bool(lost and not new_bridges)
         if groups or (outages is not None and (bridges & outages).any()):

@@ -13,6 +13,7 @@ branch's flow be read as ``susceptance * (x[starts] - x[ends])`` from the X unkn
 """
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import linalg, sparse
@@ -22,6 +23,7 @@ from pp_switching.network.graph import Graph
 from pp_switching.network.lu import SymmetricLu
 
 CANCELLED = 1e-10  # what is left of reactances of opposite sign, below which it is rounding
+_WEAK = 1e-6  # of a moved branch's susceptance; busbars that are tied by less get an LU of their own
 _CACHED_NUMBERS, _FEWEST_CACHED = 12_000_000, 320
 _SOLVED_AT_ONCE, _FEWEST_AT_ONCE = 30_000, 4  # numbers and rows; SuperLU slows down once they leave the cache
 
@@ -33,10 +35,12 @@ class SingularNetworkError(ArithmeticError):
 class Factorisation:
     """The LU of that matrix, and the solves that were asked of it. Each anchor has angle 0."""
 
+    last_scan: tuple[Any, ...] | None = None  # kept for `contingency.dc`
+
     def __init__(self, graph: Graph, susceptance: Floats, closed: Flags, anchors: Ints) -> None:
         self.graph, self.closed, self.is_coupler = graph, closed.copy(), np.isinf(susceptance)
         self.given_susceptance, self.anchors = susceptance, anchors
-        self.scans: dict[tuple[bytes, bytes], Any] = {}  # kept for `outages`
+        self.tables: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()  # kept for `contingency.dc`
         self.susceptance = with_couplers_scaled(susceptance)
         self.fused = closed & self.is_coupler
         self.in_loop = self.fused & ~graph.bridges(self.fused) if self.fused.any() else self.fused
@@ -62,6 +66,16 @@ class Factorisation:
         self._cache = np.empty((self._capacity, self.size))
         self._slot, self._owner = np.full(len(closed) + 1, -1), np.full(self._capacity, -1)
         self._last_use, self._calls = np.zeros(self._capacity, dtype=int), 0
+
+    @property
+    def whole(self) -> "Factorisation":
+        """The one that has the LU."""
+        return self
+
+    @property
+    def low_rank(self) -> tuple[Floats, Floats]:
+        """V and W, where its inverse is that of the `whole` one plus ``V' W V``."""
+        return np.zeros((0, self.size)), np.zeros((0, 0))
 
     def _matrix(self) -> sparse.sparray:
         incidence = self.graph.incidence @ sparse.diags_array(self._free[: self.graph.node_count])
@@ -119,3 +133,50 @@ class Factorisation:
         for start in range(0, len(branches), count):
             own = branches[start : start + count]
             self._cache[slots[start : start + count]] = self.between(self.starts[own], self.ends[own])
+
+
+class SplitFactorisation(Factorisation):
+    """The same equations with new busbars, by the LU of the grid in which they are fused and has no coupler.
+
+    With D +1 on each from end and -1 on each to end that has moved to a new busbar, an angle of 1 between the
+    busbars gives the angles V: ``-B^-1 A' b D`` and, at the new one, 1 more. The inverse gains
+
+        V' (D' P D)^-1 V        where P = b - b A B^-1 A' b
+    """
+
+    def __init__(self, whole: Factorisation, graph: Graph, origin: Ints) -> None:
+        """`origin` gives each node of the `graph` the one that it is fused with."""
+        shared = "closed", "is_coupler", "given_susceptance", "anchors", "susceptance", "fused", "in_loop"
+        vars(self).update({name: getattr(whole, name) for name in shared}, may_cancel=whole.may_cancel)
+        self._whole, self._origin, self.graph, self.size = whole, origin, graph, graph.node_count
+        self.starts, self.ends, new = graph.from_node, graph.to_node, np.arange(whole.size, self.size)
+        moved = np.flatnonzero(self.closed & (np.maximum(self.starts, self.ends) >= whole.size))
+        signs = 1.0 * (self.starts[moved] == new[:, None]) - (self.ends[moved] == new[:, None])
+        weights = signs * self.susceptance[moved]
+        self._response = -(weights @ whole.transfers(moved))[:, origin]
+        self._response[:, new] += np.eye(len(new))
+        coupling = (self._response[:, self.starts[moved]] - self._response[:, self.ends[moved]]) @ weights.T
+        if np.linalg.svd(coupling, compute_uv=False).min() <= _WEAK * np.abs(weights).max(initial=0.0):
+            raise SingularNetworkError
+        self._weights = np.linalg.inv(coupling)
+
+    @property
+    def whole(self) -> Factorisation:
+        return self._whole
+
+    @property
+    def low_rank(self) -> tuple[Floats, Floats]:
+        return self._response, self._weights
+
+    def solve(self, injection: Floats) -> Floats:
+        count = self._whole.size
+        fused = injection[:, :count].copy()
+        np.add.at(fused.T, self._origin[count:], injection[:, count:].T)
+        angles = self._whole.solve(fused).take(self._origin, axis=1)
+        return angles + injection @ self._response.T @ self._weights @ self._response
+
+    def transfers(self, branches: Ints, unknowns: Ints | None = None) -> Floats:
+        response, columns = self._response, slice(None) if unknowns is None else unknowns
+        across = response[:, self.starts[branches]] - response[:, self.ends[branches]]
+        angles = self._whole.transfers(branches, self._origin[columns])
+        return angles + across.T @ self._weights @ response[:, columns]

@@ -11,17 +11,24 @@ carries, or would at the present angles. A singular coupling means that a bus is
 this is ``LODF = PTDF / (1 - PTDF of the branch itself)``. N, K and X are as in `factorisation`.
 """
 
+import contextlib
+import copy
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from pp_switching.core.grid import Flags, Floats, Ints
-from pp_switching.network.factorisation import CANCELLED, Factorisation, SingularNetworkError
+from pp_switching.network.factorisation import (
+    CANCELLED,
+    Factorisation,
+    SingularNetworkError,
+    SplitFactorisation,
+)
 from pp_switching.network.graph import Graph
 
 _MOST_UPDATES = 48  # beyond this rank, factorising again is cheaper than updating
 _LARGE = 500  # unknowns
-_OUTAGE_BLOCK_NUMBERS = 2_000_000
 
 
 class Update:
@@ -58,16 +65,8 @@ class Update:
     def lodf(self, rows: Ints, monitored: Ints) -> Floats:
         """For each pair, the share of the lost branch's flow that another takes up. No bridges."""
         shares = self._closed[monitored] * self._carried(rows, monitored) / self.slope[rows]
+        shares[monitored == self.branches[rows]] = -1.0
         return np.where(self._closed[self.branches[rows]], shares, 0.0)
-
-    def lodf_block(self) -> Floats:
-        """(B, K) the LODF of each branch, with -1 for the lost branch itself. No bridges."""
-        base = self._base
-        block = self.response.take(base.starts, axis=1) - self.response.take(base.ends, axis=1)
-        block *= base.susceptance * self._closed
-        block /= self.slope[:, None]
-        block[np.arange(len(block)), self.branches] = -1.0
-        return block
 
 
 class Factors:
@@ -89,10 +88,13 @@ class Factors:
 
     @property
     def low_rank(self) -> tuple[Floats, Floats]:
-        """R (B, X), and the (B, B) transactions per rad across the flipped branches."""
+        """V and W, where its inverse is that of `Factorisation.whole` plus ``V' W V``."""
+        response, weights = self.base.low_rank
         if self._update is None:
-            return np.zeros((0, self.base.size)), np.zeros((0, 0))
-        return self._update.response, self._transactions
+            return response, weights
+        if not len(response):
+            return self._update.response, self._transactions
+        return np.vstack([response, self._update.response]), linalg.block_diag(weights, self._transactions)
 
     def switched(self, closed: Flags) -> "Factors":
         """Those of another topology with the same islands."""
@@ -101,6 +103,14 @@ class Factors:
         if (changed & base.is_coupler).any():
             base = Factorisation(self.graph, base.given_susceptance, closed, base.anchors)
         return Factors(base, closed)
+
+    def split(self, graph: Graph, origin: Ints) -> "Factors":
+        """Those of the same statuses on the `graph`, whose new busbars are beside their `origin`."""
+        base = self.base
+        if not base.fused.any():
+            with contextlib.suppress(SingularNetworkError):
+                return Factors(SplitFactorisation(base.whole, graph, origin), self.closed)
+        return Factors(Factorisation(graph, base.given_susceptance, self.closed, base.anchors), self.closed)
 
     def across(self, angles: Floats, branches: Ints | slice = slice(None)) -> Floats:
         """(..., X) angles to (..., branches) angle differences."""
@@ -153,7 +163,7 @@ class Factors:
         starts, ends, size = self.base.starts, self.base.ends, self.base.size
         return np.array(
             [np.bincount(starts, row, size) - np.bincount(ends, row, size) for row in values], float
-        )
+        ).reshape(len(values), size)
 
     def power_flow(self, injection: Floats, shift: Floats) -> tuple[Floats, Floats]:
         """(rows, N) injections and (rows, K) shifts to (rows, K) flows and (rows, N) angles."""
@@ -169,14 +179,6 @@ class Factors:
         """For each pair of a lost and a monitored branch."""
         distinct, rows = np.unique(outages, return_inverse=True)
         return Update(self, distinct).lodf(rows, monitored)
-
-    def lodf_block(self, outages: Ints) -> Floats:
-        return Update(self, outages).lodf_block()
-
-    def outage_blocks(self, outages: Ints) -> list[Ints]:
-        """The outages in groups small enough for `lodf_block`."""
-        size = max(1, _OUTAGE_BLOCK_NUMBERS // max(len(self.closed), 1))
-        return [outages[start : start + size] for start in range(0, len(outages), size)]
 
 
 def after_outage(flows: Floats, branch: int) -> Floats:
@@ -195,6 +197,19 @@ class LinearNetwork:
         self.island = graph.islands(closed)
         self.anchors = np.unique(self.island, return_index=True)[1]
         self._base = Factorisation(graph, susceptance, closed, self.anchors)
+
+    def split(self, graph: Graph, origin: Ints) -> "LinearNetwork | None":
+        """That of the `graph` with new busbars, by the same LU. None where it needs one of its own."""
+        if self._base.fused.any():
+            return None
+        network = copy.copy(self)
+        network._graph, network.island = graph, self.island[origin]
+        try:
+            if len(origin) > len(self.island):
+                network._base = SplitFactorisation(self._base, graph, origin)
+        except SingularNetworkError:
+            return None
+        return network
 
     def factors(self, closed: Flags) -> Factors:
         changed = closed != self._base.closed

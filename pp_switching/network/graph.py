@@ -1,5 +1,6 @@
 """Islands and cuts of a grid. `closed` is always a (K,) mask of the branches that conduct."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -121,6 +122,22 @@ class Graph:
 
     def bridges(self, closed: Flags) -> Flags:
         return closed & (self.cut_classes(closed) == 0)
+
+    def beyond_bridges(self, closed: Flags) -> Iterator[tuple[int, Ints]]:
+        """Each bridge with the nodes on one side of it, which are consecutive in a depth-first order."""
+        count, roots = self.node_count, np.unique(self.islands(closed), return_index=True)[1]
+        ends = (
+            np.append(self.from_node[closed], np.full(len(roots), count)),
+            np.append(self.to_node[closed], roots),
+        )
+        joined = sparse.csr_array((np.ones(len(ends[0])), np.array(ends, np.int32)), shape=(count + 1,) * 2)
+        order, parent = csgraph.depth_first_order(joined, count, directed=False)
+        position, size, parents = np.argsort(order), [1] * (count + 1), parent.tolist()
+        for node in order[:0:-1].tolist():
+            size[parents[node]] += size[node]
+        for bridge in np.flatnonzero(self.bridges(closed)).tolist():
+            child = max(self.from_node[bridge], self.to_node[bridge], key=position.__getitem__)
+            yield bridge, order[position[child] : position[child] + size[child]].astype(int)
 
 
 def _find(root: list[int], node: int) -> int:

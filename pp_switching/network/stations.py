@@ -137,6 +137,21 @@ class Station:
         return moved
 
 
+def with_split(grid: Grid, port_node: Ints, station: Station, moved: Flags) -> tuple[Grid, Ints]:
+    """The grid and the (P,) nodes of the ports, with the `moved` bays on a new busbar, which comes last."""
+    ends, port_node, going = (
+        np.array([grid.from_node, grid.to_node]),
+        port_node.copy(),
+        moved[station.end_bay],
+    )
+    ends[station.sides[going], station.branches[going]] = grid.node_count
+    port_node[station.ports[moved[station.port_bay]]] = grid.node_count
+    count, split_from = grid.node_count + 1, (*grid.split_from, station.node)
+    return replace(
+        grid, node_count=count, from_node=ends[0], to_node=ends[1], split_from=split_from
+    ), port_node
+
+
 def setting_of(moved: Flags) -> int:
     """The inverse of `Station.moved`."""
     return sum(1 << bay for bay in np.flatnonzero(moved).tolist())

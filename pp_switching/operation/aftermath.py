@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pp_switching.contingency.analysis import sum_by_outage
+from pp_switching.contingency.dc import Scan
+from pp_switching.contingency.losses import Contingencies
 from pp_switching.core.grid import Flags, Floats, Grid, Ints
-from pp_switching.core.limits import Contingencies, Contingency
+from pp_switching.core.limits import Ratings
 from pp_switching.network.connectivity import Connectivity
 from pp_switching.network.factors import Factors, LinearNetwork
 
@@ -66,32 +69,31 @@ class Snapshot:
         snapshot: int,
         port_node: Ints,
         ports: Floats,
+        limit: Floats,
     ) -> None:
         self._contingencies, self._port_node, self._ports = contingencies, port_node, ports
         closed, self._shift = grid.closed & grid.present[snapshot], grid.shift[[snapshot]]
         network = LinearNetwork(connectivity.graph, grid.susceptance, closed)
         self.factors, self._island = network.factors(closed), network.island
-        self._limit = grid.limit[snapshot] * contingencies.emergency_factor
+        self._limit, self._scan = limit, Scan(contingencies, snapshot, self.factors)
 
     def overloaded(self) -> Iterator[Aftermath]:
         """After the contingencies that overload something."""
         return (after for after in map(self.after, self._suspects()) if after.overload > MW)
 
     def after(self, number: int) -> Aftermath:
-        if number >= 0:
-            remaining = self.factors.closed & (np.arange(len(self._limit)) != number)
-            return self._after(number, np.array([number]), remaining, self._ports)
-        other = self._contingencies.others[-2 - number]
-        return self._after(
-            number, other.branches, other.remaining(self.factors.closed), self._ports_after(other)
-        )
+        losses, graph, closed = self._scan.losses, self.factors.graph, self.factors.closed
+        lost, remaining = losses.branches[[number]].indices, closed.copy()
+        remaining[lost] = False
+        remaining[graph.ties(remaining, closed)] = True
+        ports = self._ports
+        if losses.ports.shape[1]:
+            ports = losses.injection_after(np.array([number]), ports, self._island[self._port_node])[0]
+        return self._after(number, lost, remaining, ports)
 
-    def _suspects(self) -> Iterator[int]:
-        factors, flow = self.factors, self._power_flow(self.factors, self._ports)[0]
-        for outages in factors.outage_blocks(np.flatnonzero(self._contingencies.outages & factors.closed)):
-            after = flow + factors.lodf_block(outages) * flow[outages, None]
-            yield from outages[overload_of(after, self._limit) > MW].tolist()
-        yield from (-2 - index for index in range(len(self._contingencies.others)))
+    def _suspects(self) -> list[int]:
+        blocks = self._scan.flows(self._power_flow(self.factors, self._ports)[0], self._ports)
+        return np.flatnonzero(sum_by_outage(blocks, Ratings(self._limit)) > MW).tolist()
 
     def _after(self, number: int, lost: Ints, remaining: Flags, ports: Floats) -> Aftermath:
         factors = self.factors.switched(remaining)
@@ -101,12 +103,3 @@ class Snapshot:
         injection = np.bincount(self._port_node, ports, factors.graph.node_count).astype(float)
         (flow,), (angle,) = factors.power_flow(injection[None], self._shift)
         return flow, angle
-
-    def _ports_after(self, contingency: Contingency) -> Floats:
-        ports = np.where(np.isin(self._port_node, contingency.cut_off), 0.0, self._ports)
-        ports[contingency.ports] = 0.0
-        island = self._island[self._port_node]
-        ports[contingency.takers] -= (
-            np.bincount(island, ports)[island[contingency.takers]] * contingency.shares
-        )
-        return ports

@@ -10,7 +10,6 @@ import numpy as np
 
 from pp_switching.core.grid import Floats, Ints
 from pp_switching.network.factors import Update
-from pp_switching.network.outages import OutageScan
 from pp_switching.operation.aftermath import MW, Aftermath, overload_of
 
 _BRIDGE = 1e-9  # less than this share of a transfer can go round the branch
@@ -24,7 +23,7 @@ def best_flips(
     if not len(places):
         return []
     factors, graph = after.factors, after.factors.graph
-    slope = OutageScan.of(factors, places, places).slopes(factors)
+    slope = Update(factors, places).slope
     usable = (np.abs(slope) > _BRIDGE) & ~np.isin(places, after.lost)
     if not new_bridges:
         _, members, counts = np.unique(after.cut_classes, return_inverse=True, return_counts=True)

@@ -15,6 +15,7 @@ from pp_switching.core.options import Options
 from pp_switching.core.schedule import Schedule
 from pp_switching.core.topology import UNSWITCHED
 from pp_switching.errors import InputError
+from pp_switching.network.balancing import with_slack_distributed
 from pp_switching.pipeline import USER_CONSTRAINTS, Model, pose, read
 from pp_switching.result import Result
 from pp_switching.results.pricing import AcFlows, pricer_for
@@ -61,7 +62,8 @@ class Origin:
     @cached_property
     def schedule(self) -> Schedule:
         with quietly():
-            return self.pricer.posed.declared.schedule or self.pricer.posed.adapter.schedule()
+            posed, distributed = self.pricer.posed, self.options.distributed_slack
+            return posed.declared.schedule or with_slack_distributed(posed.adapter.schedule(), distributed)
 
     def ac_costs(self, ac_limit: str | None) -> tuple[float, float]:
         """Of the AC OPF, unswitched and switched; NaN where Ipopt finds no solution."""

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_switching.contingency.listing import emergency_factors
 from pp_switching.core.equipment import Shifter
 from pp_switching.core.grid import Flags, Floats, element_id
-from pp_switching.core.limits import contingency_name
 from pp_switching.core.options import Options
 from pp_switching.core.tables import describe_action, describe_split, describe_tap
 from pp_switching.core.values import whole_number
@@ -68,19 +68,25 @@ def remedies(net: Any, top: int = 5, **options: Any) -> pd.DataFrame:
     declared, grid = model.declared, model.declared.grid
     contingencies, schedule = declared.contingencies, declared.schedule
     assert contingencies is not None and schedule is not None and declared.set_point is not None
-    groups, ports = [other.elements for other in contingencies.others], schedule.injection(declared.set_point)
+    factors, ports = emergency_factors(grid, checked), schedule.injection(declared.set_point)
     blocks: list[list[tuple[Any, ...]]] = []
     with one_blas_thread:
         in_ac = AcRemedies(model, top) if checked.power_flow.is_ac else None
         actions = _Actions(model, Names(net), ports, top if in_ac is None else 2 * top + _PROPOSED)
         for snapshot, label in enumerate(grid.snapshots):
             flows = Snapshot(
-                grid, declared.connectivity, contingencies, snapshot, schedule.port_node, ports[snapshot]
+                grid,
+                declared.connectivity,
+                contingencies,
+                snapshot,
+                schedule.port_node,
+                ports[snapshot],
+                grid.limit[snapshot] * factors,
             )
             best = partial(actions.best, snapshot, flows.factors)
             in_dc = ((after.number, after.overload, best(after)) for after in flows.overloaded())
             for number, overload, rows in in_dc if in_ac is None else in_ac.of(snapshot, flows, best):
-                outage = contingency_name(number, grid.branches, groups), overload
+                outage = contingencies.listed[number].name, overload
                 words = (
                     "The AC power flow does not converge"
                     if overload == math.inf
@@ -114,8 +120,8 @@ class _Actions:
 
     def _stations(self, ports: Floats, looped: Flags) -> list[Station]:
         active, contingencies = np.count_nonzero(ports, axis=0) > 0, self._declared.contingencies
-        for other in contingencies.others if contingencies else ():
-            active[other.takers] = True
+        for losses in contingencies.by_snapshot if contingencies else ():
+            active[losses.takers] = True
         return [
             station.with_active_ports(active)
             for station in self._declared.stations

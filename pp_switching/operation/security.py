@@ -1,26 +1,28 @@
 """The N-1 report: every outage in turn, in the result's power flow, without and with switching."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pp_switching.adapters import host_of
+from pp_switching.contingency.analysis import ContingencyAnalysis, Flows, OperatingPoint
+from pp_switching.contingency.dc import DcAnalysis
+from pp_switching.contingency.listing import (
+    emergency_factors,
+    list_contingencies,
+    no_longer_bridges,
+    unswitched_bridges,
+)
+from pp_switching.contingency.losses import Contingencies
+from pp_switching.contingency.ratings import with_circuits
 from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints, element_id
-from pp_switching.core.limits import contingency_name
+from pp_switching.core.limits import Contingency
 from pp_switching.core.options import Options
-from pp_switching.core.schedule import Schedule
 from pp_switching.core.topology import UNSWITCHED, Topology
-from pp_switching.errors import InputError
-from pp_switching.network.connectivity import Connectivity
-from pp_switching.network.contingencies import moved_to, no_longer_bridges, read_contingencies
-from pp_switching.network.factorisation import SingularNetworkError
-from pp_switching.network.factors import Factors, LinearNetwork
-from pp_switching.network.graph import Graph
-from pp_switching.network.outages import flows_after
 from pp_switching.operation.origin import Origin
 from pp_switching.result import Result
 from pp_switching.results import ac_check as comparison
@@ -42,14 +44,16 @@ class SecurityCheck(Printed):
             counted too, and are insecure.
         violations: `snapshot`, `outage`, `branch`, its emergency `limit` in MW, its loading `unswitched` and
             `switched`, and the `change`: ``"new"``, ``"worse"``, ``"existing"`` or ``"resolved"``.
-        bridges: Listed outages that are left out, as they split the grid with and without switching.
+        bridges: Those that ``"n-1-meshed"`` leaves out, as they split the grid with and without switching.
         new_bridges: Outages that cut off a bus only after switching.
+        lost_load: Each `snapshot` and `outage` that loses load, with those MW `unswitched` and `switched`.
     """
 
     summary: pd.DataFrame
     violations: pd.DataFrame
     bridges: list[Element]
     new_bridges: list[Element]
+    lost_load: pd.DataFrame
 
     @property
     def secure(self) -> bool:
@@ -94,194 +98,144 @@ def check_security(
         contingencies = "n-1" if own.contingencies is None else own.contingencies
     rating = own.emergency_rating if emergency_rating is None else emergency_rating
     options = replace(own, contingencies=contingencies, emergency_rating=rating)
-    sides = []
-    for side, topology in ((origin.unswitched(), UNSWITCHED), (result, origin.topology)):
-        rated = replace(grid, limit=host_of(net).limits(origin.net, side))
-        problem = origin.pricer.problem_of(topology)
-        with quietly():
-            schedule = origin.pricer.posed.adapter.schedule
-            arguments = rated, options, side, schedule, problem.grid, problem.dispatch.port_node
-            in_ac = result.power_flow.is_ac
-            sides.append(_AcSide(origin, topology, side, *arguments) if in_ac else _Side(*arguments))
-    before, after = sides
+    declared = origin.pricer.posed.declared
+    with quietly():
+        schedule = partial(getattr, origin, "schedule")
+        bridges = unswitched_bridges(grid, declared.connectivity)
+        switched = origin.pricer.problem_of(origin.topology).grid
+        left_out = list_contingencies(grid, options, schedule, bridges)[1]
+        looped = no_longer_bridges(switched, result.data["status"].to_numpy(), left_out).max(axis=0)
+        listed, left_out = list_contingencies(grid, options, schedule, bridges & ~looped)
+        unswitched = Contingencies.of(listed, grid, schedule)
+        before, after = (
+            _Side(origin, topology, side, unswitched, options, looped)
+            for side, topology in ((origin.unswitched(), UNSWITCHED), (result, origin.topology))
+        )
+    lost_load = pd.DataFrame(
+        [
+            (grid.snapshots[snapshot], listed[number].name, *loads[:, snapshot, number])
+            for loads in [np.array([before.lost_load, after.lost_load])]
+            for snapshot, number in np.argwhere(loads.any(axis=0))
+        ],
+        columns=["snapshot", "outage", *SIDES],
+    )
     return SecurityCheck(
         summary=pd.DataFrame([before.summary(), after.summary()], index=SIDES),
-        violations=_violations(grid, before, after),
-        bridges=after.left_out,
-        new_bridges=_named(grid, after, after.numbers(after.islanding)),
+        violations=_violations(grid, listed, before, after),
+        bridges=left_out,
+        new_bridges=[listed[number].name for number in np.flatnonzero(after.islanding.any(axis=0))],
+        lost_load=lost_load,
     )
 
 
 class _Side:
-    """The outages of one topology and dispatch, with the splits and taps of `switched` and `port_node`.
-
-    They are read on the unswitched `grid`, so that a lost bus takes both its busbars.
-    """
-
-    overloaded = 100 + comparison.LOADING_NOISE
+    """The outages of one topology and dispatch. `looped` are bridges that count only in a loop."""
 
     def __init__(
         self,
-        grid: Grid,
-        options: Options,
+        origin: Origin,
+        topology: Topology,
         result: Result,
-        schedule: Callable[[], Schedule],
-        switched: Grid,
-        port_node: Ints,
+        unswitched: Contingencies,
+        options: Options,
+        looped: Flags,
     ) -> None:
-        connectivity = Connectivity.of(grid)
-        graph = Graph(switched.node_count, switched.from_node, switched.to_node)
-        contingencies = read_contingencies(grid, connectivity, options, schedule)
-        assert contingencies is not None
-        self._contingencies = contingencies
-        self.limit = grid.limit * contingencies.emergency_factor
-        self._closed: Flags = result.data["status"].to_numpy()
-        looped = no_longer_bridges(switched, self._closed, contingencies.left_out)
-        self.left_out = [own for own in contingencies.left_out if not looped[:, grid.branch_index[own]].all()]
-        self._flow: Floats = result.data["flow"].to_numpy()
-        self.others = contingencies.others
-        if result.splits:
-            beside = np.append(np.arange(grid.node_count), result.data["busbar_origin"].to_numpy())
-            island = connectivity.islands[0, beside]
-            self.others = [moved_to(other, switched, island, port_node, beside) for other in self.others]
-        if self.others:
-            units = schedule()
-            self._ports = units.injection(
-                units.p_of(result.data["power"].to_numpy()[:, : len(units.elements)])
-            )
-        # By a contingency's number, which counts the others from the end.
-        self._listed = np.pad(
-            contingencies.outages & self._closed | looped, ((0, 0), (0, len(self.others) + 1))
+        problem, data, listed = origin.pricer.problem_of(topology), result.data, unswitched.listed
+        grid, closed = problem.grid, data["status"].to_numpy()
+        emergency = host_of(origin.net).limits(origin.net, result) * emergency_factors(
+            unswitched.grid, options
         )
-        self._listed[:, len(grid.branches) : -1] = True
-        self.islanding = np.zeros_like(self._listed)
-        self._factors = []
-        for closed, snapshots in distinct_rows(self._closed):
-            try:
-                factors = LinearNetwork(graph, switched.susceptance, closed).factors(closed)
-            except SingularNetworkError as error:
-                raise InputError("Reactances of opposite sign cancel in a loop. Correct them.") from error
-            self.islanding[snapshots, : len(closed)] = graph.bridges(closed) & contingencies.outages
-            for index, other in enumerate(self.others):
-                self.islanding[snapshots, -2 - index] = (
-                    graph.islands(other.remaining(closed)).max() > connectivity.islands.max()
+        self.limits = with_circuits(replace(problem.limits, emergency=emergency, extra=()), grid, listed)
+        self.is_ac, shape = result.power_flow.is_ac, (len(closed), len(listed))
+        # The AC OPF keeps these ratings less exactly.
+        self.overloaded = 100 + comparison.LOADING_NOISE * (10 if self.is_ac else 1)
+        self.islanding, self.lost_load = np.zeros(shape, dtype=bool), np.zeros(shape)
+        self._taken, self._diverged = np.zeros(shape, dtype=bool), np.zeros(shape, dtype=bool)
+        self._analyses: dict[int, tuple[ContingencyAnalysis, OperatingPoint]] = {}
+        alone = [contingency.branches[0] if len(contingency.branches) == 1 else -1 for contingency in listed]
+        for statuses, snapshots in distinct_rows(closed):
+            port_node = problem.dispatch.port_node if result.splits else None
+            read = Contingencies.of(
+                listed, replace(grid, closed=statuses), lambda: origin.schedule, port_node
+            )
+            power: Floats = np.zeros((len(closed), 0))
+            if (units := read.schedule) is not None:
+                power = units.injection(units.p_of(data["power"].to_numpy()[:, : len(units.elements)]))
+                read = read.at_fixed_dispatch(power)
+            analysis = _AcAnalysis(origin, topology, result, unswitched) if self.is_ac else DcAnalysis(read)
+            for at in snapshots.tolist():
+                losses, was = read.by_snapshot[at], unswitched.by_snapshot[at].cut_off[:, grid.origin]
+                self._taken[at] = np.append(statuses & ~(looped & read.graph.bridges(statuses)), True)[alone]
+                self.islanding[at] = ((losses.cut_off > was).sum(axis=1) > 0) & self._taken[at]
+                if units is not None:
+                    self.lost_load[at] = (
+                        losses.ports @ (-power[at] * units.is_load[units.port_unit]) * self._taken[at]
+                    )
+                point = OperatingPoint(
+                    grid, at, statuses, read.port_node, power[at], data["flow"].to_numpy()[at]
                 )
-            self._factors.append((factors, snapshots))
+                self._analyses[at] = analysis, point
         self.overloads, self._worst = self._scan()
 
-    def _percent(self, flow: Floats, limit: Floats) -> Floats:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(np.abs(flow) > _IDLE_MW, 100 * np.abs(flow) / limit, 0.0)
-
-    def _after_others(self, factors: Factors, snapshots: Ints) -> Iterator[tuple[int, Floats]]:
-        for index, other in enumerate(self.others):
-            if not self.islanding[snapshots[0], -2 - index]:
-                flow = flows_after(other, factors, self._flow[snapshots], self._ports[snapshots])
-                yield -2 - index, self._percent(flow, self.limit[snapshots])
-
-    def numbers(self, marked: Flags) -> Ints:
-        """Of the contingencies marked in any snapshot."""
-        places = np.flatnonzero(marked.any(axis=0))
-        return np.where(places < self._flow.shape[1], places, places - marked.shape[1])
+    def _loadings(self, snapshot: int, numbers: Ints) -> Iterator[tuple[Ints, Floats]]:
+        """Blocks of contingencies, with (c, K) percent. Those that newly cut off a bus are passed over."""
+        (analysis, point), ratings = self._analyses[snapshot], self.limits.after_outage(snapshot)
+        for block in analysis.flows(point, numbers[(self._taken & ~self.islanding)[snapshot, numbers]]):
+            self._diverged[snapshot, block.contingencies] = ~block.converged
+            size = np.abs(block.flow)
+            limit = ratings.usual + (
+                0.0 if ratings.extra is None else ratings.extra[block.contingencies].toarray()
+            )
+            with np.errstate(divide="ignore", invalid="ignore"):
+                yield block.contingencies, np.where(size <= _IDLE_MW, 0.0, 100 * size / limit)
 
     def _scan(self) -> tuple[np.ndarray, float]:
         """(rows, 3) snapshot, outage and branch of each overload, and the highest loading of all."""
         found, worst = [np.zeros((0, 3), dtype=int)], np.nan
-        for factors, snapshots in self._factors:
-            for number, loading in self._after_others(factors, snapshots):
+        for snapshot in self._analyses:
+            for numbers, loading in self._loadings(snapshot, np.arange(self._taken.shape[1])):
                 rows, branches = np.nonzero(loading > self.overloaded)
-                found.append(np.column_stack([snapshots[rows], np.full(len(rows), number), branches]))
-                worst = np.fmax(worst, loading.max())
-            taken = np.flatnonzero((self._listed & ~self.islanding)[snapshots[0], : len(factors.closed)])
-            for outages in factors.outage_blocks(taken):
-                lodf = factors.lodf_block(outages)
-                for snapshot in snapshots:
-                    flow = self._flow[snapshot]
-                    loading = self._percent(flow + lodf * flow[outages, None], self.limit[snapshot])
-                    rows, branches = np.nonzero(loading > self.overloaded)
-                    found.append(np.column_stack([np.full(len(rows), snapshot), outages[rows], branches]))
-                    worst = np.fmax(worst, loading.max())
+                found.append(np.column_stack([np.full(len(rows), snapshot), numbers[rows], branches]))
+                worst = np.fmax.reduce(loading, axis=None, initial=worst)
         return np.concatenate(found), float(worst)
 
     def loading(self, limits: np.ndarray) -> Floats:
-        """For (rows, 3) limits; NaN where the outage splits the grid or the lost branch is open anyway."""
-        snapshot, outage, _ = limits.T
-        loading = np.full(len(limits), np.nan)
-        taken = (self._listed & ~self.islanding)[snapshot, outage]
-        for factors, snapshots in self._factors:
-            here = taken & np.isin(snapshot, snapshots)
-            for number, after in self._after_others(factors, snapshots):
-                rows = here & (outage == number)
-                loading[rows] = after[np.searchsorted(snapshots, snapshot[rows]), limits[rows, 2]]
-            here &= outage >= 0
-            for outages in factors.outage_blocks(np.unique(outage[here])):
-                rows = here & np.isin(outage, outages)
-                at, lost, monitored = limits[rows].T
-                flow = self._flow[at, monitored] + factors.lodf(lost, monitored) * self._flow[at, lost]
-                loading[rows] = self._percent(flow, self.limit[at, monitored])
-        return loading
-
-    def summary(self) -> dict[str, float]:
-        islanding = self.numbers(self.islanding)
-        return {
-            "outages": int(self._listed.any(axis=0).sum()),
-            "islanding": len(islanding),
-            "insecure_outages": len(np.union1d(islanding, self.overloads[:, 1])),
-            "overloads": len(self.overloads),
-            "max_loading": self._worst,
-        }
-
-
-class _AcSide(_Side):
-    overloaded = 100 + 10 * comparison.LOADING_NOISE  # the AC OPF keeps these ratings less exactly
-
-    def __init__(self, origin: Origin, topology: Topology, result: Result, *arguments: Any) -> None:
-        self._posed, self._topology, self._result = origin.pricer.posed, topology, result
-        self._diverged: set[int] = set()
-        super().__init__(*arguments)
-
-    @cached_property
-    def _flows(self) -> AcFlows:
-        return AcFlows(self._posed, self._result, self._contingencies)
-
-    def _after(self, snapshot: int, numbers: Ints) -> Iterator[tuple[int, Floats]]:
-        """Of those that can be taken and converge."""
-        outages = self._flows.outages(self._topology, snapshot)
-        for number in numbers[(self._listed & ~self.islanding)[snapshot, numbers]].tolist():
-            if (flow := outages.after(number)) is None:
-                self._diverged.add(number)
-            else:
-                yield number, self._percent(flow.loading.max(axis=0), self.limit[snapshot])
-            outages.voltages.clear()
-
-    def _scan(self) -> tuple[np.ndarray, float]:
-        found, worst = [], np.nan
-        for snapshot in range(len(self.limit)):
-            for number, loading in self._after(snapshot, self.numbers(self._listed)):
-                found += [(snapshot, number, branch) for branch in np.flatnonzero(loading > self.overloaded)]
-                worst = np.fmax(worst, loading.max())
-        return np.array(found, dtype=int).reshape(-1, 3), float(worst)
-
-    def loading(self, limits: np.ndarray) -> Floats:
+        """For (rows, 3) limits; NaN where the outage is not taken."""
         loading = np.full(len(limits), np.nan)
         for snapshot in np.unique(limits[:, 0]).tolist():
             here = limits[:, 0] == snapshot
-            for number, after in self._after(snapshot, np.unique(limits[here, 1])):
-                rows = here & (limits[:, 1] == number)
-                loading[rows] = after[limits[rows, 2]]
+            for numbers, after in self._loadings(snapshot, np.unique(limits[here, 1])):
+                rows = here & np.isin(limits[:, 1], numbers)
+                loading[rows] = after[np.searchsorted(numbers, limits[rows, 1]), limits[rows, 2]]
         return loading
 
     def summary(self) -> dict[str, float]:
-        insecure = {*self.numbers(self.islanding).tolist(), *self.overloads[:, 1].tolist(), *self._diverged}
-        return super().summary() | {"insecure_outages": len(insecure), "diverged": len(self._diverged)}
+        islanding, diverged = self.islanding.any(axis=0), self._diverged.any(axis=0)
+        return {
+            "outages": int(self._taken.any(axis=0).sum()),
+            "islanding": int(islanding.sum()),
+            "insecure_outages": len(np.union1d(np.flatnonzero(islanding | diverged), self.overloads[:, 1])),
+            "overloads": len(self.overloads),
+            "max_loading": self._worst,
+        } | ({"diverged": int(diverged.sum())} if self.is_ac else {})
 
 
-def _named(grid: Grid, side: _Side, numbers: Ints) -> list[Any]:
-    groups = [other.elements for other in side.others]
-    return [contingency_name(number, grid.branches, groups) for number in numbers.tolist()]
+class _AcAnalysis:
+    def __init__(
+        self, origin: Origin, topology: Topology, result: Result, contingencies: Contingencies
+    ) -> None:
+        self._flows, self._topology = AcFlows(origin.pricer.posed, result, contingencies), topology
+
+    def flows(self, point: OperatingPoint, contingencies: Ints) -> Iterator[Flows]:
+        outages, branches = self._flows.outages(self._topology, point.snapshot), np.arange(len(point.flow))
+        for number in contingencies.tolist():
+            flow = outages.after(number)
+            outages.voltages.clear()
+            loading = np.nan * branches if flow is None else flow.loading.max(axis=0)
+            yield Flows(np.array([number]), branches, loading[None])
 
 
-def _violations(grid: Grid, before: _Side, after: _Side) -> pd.DataFrame:
+def _violations(grid: Grid, listed: Sequence[Contingency], before: _Side, after: _Side) -> pd.DataFrame:
     limits = np.unique(np.concatenate([before.overloads, after.overloads]), axis=0)
     # An outage that now cuts off a bus has resolved nothing: it is reported as a new bridge.
     limits = limits[~after.islanding[limits[:, 0], limits[:, 1]]]
@@ -290,9 +244,9 @@ def _violations(grid: Grid, before: _Side, after: _Side) -> pd.DataFrame:
     table = pd.DataFrame(
         {
             "snapshot": list(grid.snapshots[snapshot]),
-            "outage": _named(grid, after, outage),
+            "outage": [listed[number].name for number in outage],
             "branch": [grid.branches[index] for index in branch],
-            "limit": after.limit[snapshot, branch],
+            "limit": after.limits.rating(snapshot, branch, outage),
             "unswitched": was,
             "switched": now,
             "change": comparison.changes(was, now, after.overloaded, comparison.WORSE_LOADING).tolist(),

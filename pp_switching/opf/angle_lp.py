@@ -48,9 +48,9 @@ class AngleOpf(DcOpf):
         self._angle_rows = program.row_count + len(self._law) + np.arange(np.count_nonzero(self._limited))
         program = program.with_rows(self._law, Rows.of(angle_differences(problem, network, self._limited)))
         # An extendable branch's largest rating is implied by its own rows, which should keep their duals.
-        is_rating = limits.flow == [-grid.limit, grid.limit]
+        is_rating = (limits.flow == [-grid.limit, grid.limit]) & (not limits.priced)
         self._flow_range = np.where(is_rating, dispatch.bounds(dispatch.flow), limits.flow)
-        self._relief = dispatch.overload.copy()
+        self._relief, self._elastic = dispatch.overload.copy(), elastic
         self.lp = Lp(self._made_elastic(program) if elastic else program)
 
     def _made_elastic(self, program: Program) -> Program:
@@ -81,20 +81,19 @@ class AngleOpf(DcOpf):
 
     def _rows(self, factors: list[Factors], monitored: Ints) -> RowBlock:
         """Two rows for each limit, upper then lower."""
-        lodf = np.zeros(len(monitored))
-        for snapshot in np.unique(monitored[monitored[:, 2] >= 0, 0]):
+        lodf, lost = np.zeros(len(monitored)), lost_branch(self.problem, monitored)
+        for snapshot in np.unique(monitored[lost >= 0, 0]):
             own = monitored[:, 0] == snapshot
-            lodf[own] = lodf_of(factors[snapshot], monitored[own])
+            lodf[own] = lodf_of(factors[snapshot], monitored[own], lost[own])
         twice, flow = np.repeat(monitored, 2, axis=0), self.problem.dispatch.flow
         snapshot, branch, sign = twice[:, 0], twice[:, 1], np.tile([1.0, -1.0], len(monitored))
         terms = [
             (sign, flow[snapshot, branch]),
-            (sign * np.repeat(lodf, 2), flow[snapshot, lost_branch(twice)]),
+            (sign * np.repeat(lodf, 2), flow[snapshot, np.repeat(lost, 2)]),
         ]
         upper = sign * limit_range(self.problem.limits, monitored)[::-1].T.ravel()
-        matrix = Rows.of([*terms, (-1.0, self._relief[snapshot, branch])]).matrix(
-            self.lp.program.column_count
-        )
+        relief = np.where(self._elastic | (twice[:, 3] != 0), self._relief[snapshot, branch], -1)
+        matrix = Rows.of([*terms, (-1.0, relief)]).matrix(self.lp.program.column_count)
         if (other := other_terms(self.problem, factors, twice)) is not None:
             other[0].resize(matrix.shape)
             matrix, upper = matrix + sparse.diags_array(sign) @ other[0], upper - sign * other[1]

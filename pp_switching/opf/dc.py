@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.grid import Flags, Floats, element_id
+from pp_switching.core.grid import Flags, Floats
 from pp_switching.core.topology import Topology, action_count, only
-from pp_switching.errors import InputError
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.reconfigured import reconfigured
+from pp_switching.network.balancing import unswitched_network
 from pp_switching.network.factorisation import SingularNetworkError
 from pp_switching.network.factors import Factors, LinearNetwork
 from pp_switching.opf.dense_lp import DenseLp
@@ -64,8 +64,10 @@ class DcOpf(ABC):
         kept = self._reconfigured
         if (opf := kept.pop(taken, None)) is None:
             opf = self.like(reconfigured(self.problem, taken))
-            opf.tally = self.tally
-            grid = self.problem.grid
+            opf.tally, grid, split = self.tally, self.problem.grid, opf.problem
+            if np.array_equal(grid.susceptance, split.grid.susceptance):
+                shared = self.network(0).split(split.connectivity.graph, split.grid.origin)
+                opf.networks = {} if shared is None else {0: shared}
             if len(kept) >= np.clip(_KEPT_NUMBERS // (len(grid.branches) * grid.node_count), *_KEPT_OPFS):
                 del kept[next(iter(kept))]
         kept[taken] = opf
@@ -94,18 +96,7 @@ class DcOpf(ABC):
 
     def network(self, period: int) -> LinearNetwork:
         if period not in self.networks:
-            grid, connectivity = self.problem.grid, self.problem.connectivity
-            closed = connectivity.built[period] & grid.closed
-            try:
-                self.networks[period] = LinearNetwork(connectivity.graph, grid.susceptance, closed)
-            except SingularNetworkError:
-                negative = [
-                    element_id(grid.branches[k]) for k in np.flatnonzero(closed & (grid.susceptance < 0))
-                ]
-                raise InputError(
-                    "A negative reactance cancels the rest of its loop, which leaves the flows undefined. "
-                    f"Check the reactance of {', '.join(negative[:10])}."
-                ) from None
+            self.networks[period] = unswitched_network(self.problem.grid, self.problem.connectivity, period)
         return self.networks[period]
 
     def factors(self, statuses: Flags) -> list[Factors]:

@@ -14,10 +14,9 @@ from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.formulation.problem import Problem
-from pp_switching.formulation.program import pick
 from pp_switching.network.factors import Factors
-from pp_switching.opf.flips import Flips, outage_slopes
-from pp_switching.opf.monitoring import OVERLOAD, after_contingencies, lodf_of, lost_branch, other_terms
+from pp_switching.opf.flips import Flips, PostContingency
+from pp_switching.opf.monitoring import OVERLOAD, after_contingencies, lost_branch, other_terms
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.ptdf_lp import PtdfOpf
 from pp_switching.opf.screening import Screen
@@ -34,7 +33,7 @@ class FixedOpf(PtdfOpf):
         self.lp.load()
         vertex = self.lp.solve()
         self._values = None if vertex is None else self._all_values(vertex.values)
-        self._price = pick(problem.dispatch.program.cost, problem.dispatch.overload, 0.0)
+        self._price = problem.excess_price[0]
         if vertex is not None:
             self._injection = self._injected(vertex.values)
 
@@ -59,22 +58,26 @@ class FixedOpf(PtdfOpf):
         flow, angle = self._power_flow(factors, self._injection)
         if (closed & (np.maximum(flow - limits.flow[1], limits.flow[0] - flow) > OVERLOAD)).any():
             return None
-        worst, culprit = after_contingencies(problem, factors, flow, self._values, _NEAR * limits.emergency)
-        flows, ratings = np.array([flow, worst]), np.array([limits.normal, limits.emergency])
-        excess = np.abs(flows) - ratings
-        overload = np.maximum(excess.max(axis=0), 0.0)
+        near_limits = np.nonzero(np.abs(flow) > _NEAR * limits.normal)
+        side = np.sign(flow[near_limits]).astype(int) * ~limits.hard[0][near_limits]
+        rows, worst = after_contingencies(problem, factors, flow, self._values, _NEAR * limits.emergency)
+        monitored = np.vstack([np.column_stack([*near_limits, np.full(len(side), NO_OUTAGE), side]), rows])
+        order = np.lexsort((monitored[:, 1], monitored[:, 0]))
+        monitored, flows = monitored[order], np.append(flow[near_limits], worst)[order]
+        snapshot, branch, contingency, side = monitored.T
+        excess = np.abs(flows) - limits.rating(snapshot, branch, contingency)
+        if (excess[side == 0] > 2 * OVERLOAD).any():
+            return None
+        overload = np.zeros_like(flow)
+        np.maximum.at(overload, (snapshot, branch), excess * (side != 0))
         if (cost := float(np.vdot(self._price, overload)) + dispatch.program.offset) >= cutoff:
             return None
-        snapshot, branch, after = np.nonzero((np.abs(flows) > _NEAR * ratings).transpose(1, 2, 0))
-        side = np.sign(flows[after, snapshot, branch]).astype(int)
-        monitored = np.column_stack(
-            [snapshot, branch, np.where(after, culprit[snapshot, branch], NO_OUTAGE), side]
-        )
-        binds = (excess.argmax(axis=0)[snapshot, branch] == after) & (overload[snapshot, branch] > 0)
+        binds = (excess == overload[snapshot, branch]) & (excess > 0) & (side != 0)
+        binds[1:] &= ~(binds[:-1] & (np.diff(monitored[:, :2], axis=0) == 0).all(axis=1))
         duals = -side * binds * self._price[snapshot, branch]
         # The LODFs that the law prices need follow from the flows.
-        lost = flow[snapshot, lost_branch(monitored)] * (monitored[:, 2] >= 0)
-        taken_up = flows[after, snapshot, branch] - flow[snapshot, branch]
+        lost = np.pad(flow, ((0, 0), (0, 1)))[snapshot, lost_branch(problem, monitored)]
+        taken_up = flows - flow[snapshot, branch]
         lodf = np.divide(taken_up, lost, out=np.zeros(len(lost)), where=np.abs(lost) > OVERLOAD)
         price, law_price = self._congestion(
             factors, monitored, duals, lodf, other_terms(problem, factors, monitored[binds]), duals[binds]
@@ -104,7 +107,7 @@ class OverloadScreen(Screen):
             return np.full(len(branches), -np.inf)
         bounds = np.full(len(branches), self.problem.dispatch.program.offset)
         for snapshot, own in enumerate(factors):
-            bounds += self._penalty(optimum, snapshot, own, branches, optimum.monitored[:, 2] >= NO_OUTAGE)
+            bounds += self._penalty(optimum, snapshot, own, branches, only_exact=True)
         return bounds
 
     def in_snapshot(
@@ -113,39 +116,18 @@ class OverloadScreen(Screen):
         dispatch = self.problem.dispatch
         own = dispatch.overload[snapshot][dispatch.overload[snapshot] >= 0]
         now = dispatch.program.cost[own] @ optimum.values[own]
-        return (
-            self._penalty(optimum, snapshot, factors, branches, np.ones(len(optimum.monitored), dtype=bool))
-            - now
-        )
+        return self._penalty(optimum, snapshot, factors, branches, only_exact=False) - now
 
     def _penalty(
-        self, optimum: Optimum, snapshot: int, factors: Factors, branches: Ints, wanted: Flags
+        self, optimum: Optimum, snapshot: int, factors: Factors, branches: Ints, only_exact: bool
     ) -> Floats:
-        problem, limits, flow = self.problem, self.problem.limits, optimum.flow[snapshot]
-        monitored = optimum.monitored[
-            wanted & (optimum.monitored[:, 0] == snapshot) & (optimum.monitored[:, 3] != 0)
-        ]
-        monitored = monitored[np.argsort(monitored[:, 1], kind="stable")]
-        watched, first = np.unique(monitored[:, 1], return_index=True)
-        most = np.where(
-            monitored[:, 2] == NO_OUTAGE,
-            limits.normal[snapshot, monitored[:, 1]],
-            limits.emergency[snapshot, monitored[:, 1]],
-        )
-        # What another contingency adds to a flow is taken to stay as it is.
-        terms = other_terms(problem, [factors] * len(optimum.flow), monitored)
-        added = 0.0 if terms is None else (terms[0] @ optimum.values + terms[1])[:, None]
-        price = pick(problem.dispatch.program.cost, problem.dispatch.overload[snapshot, watched], 0.0)
-        lodf, slopes, penalty = (
-            lodf_of(factors, monitored),
-            outage_slopes(factors, monitored),
-            np.zeros(len(branches)),
-        )
-        size = max(16, _FLIP_BLOCK_NUMBERS // max(len(monitored), 1))
+        problem, monitored = self.problem, optimum.monitored[optimum.monitored[:, 0] == snapshot]
+        states = PostContingency(problem, optimum, snapshot, factors)
+        limits = states.at(monitored[np.argsort(monitored[:, 1], kind="stable")])
+        limits, penalty = limits[limits.exact | (not only_exact)], np.zeros(len(branches))
+        size = max(16, _FLIP_BLOCK_NUMBERS // max(len(limits.flow), 1))
         for start in range(0, len(branches), size):
-            flips = Flips.of(problem, optimum, snapshot, factors, branches[own := slice(start, start + size)])
-            if len(monitored):
-                excess = np.abs(flips.flows(factors, monitored, lodf, slopes, flow) + added) - most[:, None]
-                penalty[own] = price @ np.maximum(np.maximum.reduceat(excess, first), 0.0)
+            flips = Flips.of(problem, optimum, snapshot, factors, branches[start : start + size])
+            penalty[start : start + size] = limits.penalty(flips.flows(factors, limits, states))
             self.leverage[flips.branches] = np.where(flips.is_bridge, 0.1, 1 / np.abs(flips.slope))
         return penalty

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pp_switching.contingency.dc import Scan
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.formulation.problem import Problem
 from pp_switching.network.factors import Factors, Update
-from pp_switching.opf.monitoring import lost_branch
+from pp_switching.opf.monitoring import OVERLOAD, is_other, lodf_of, lost_branch
 from pp_switching.opf.optimum import Optimum
 
 _BRIDGE = 1e-7  # less than this share of a transfer can go round the branch
@@ -21,13 +22,75 @@ def closed_flow(problem: Problem, optimum: Optimum) -> Floats:
     return np.where(optimum.statuses[problem.connectivity.group], optimum.flow, would)
 
 
-def outage_slopes(factors: Factors, monitored: Ints) -> Floats:
-    """(rows,) `Update.slope` of each limit's outage; inf where it has none."""
-    slopes, single = np.full(len(monitored), np.inf), monitored[:, 2] >= 0
-    if single.any():
-        distinct, rows = np.unique(monitored[single, 2], return_inverse=True)
-        slopes[single] = Update(factors, distinct).slope[rows]
-    return slopes
+@dataclass(frozen=True, eq=False)
+class LimitFlows:
+    """R monitored limits of one snapshot, with their flows at the present dispatch."""
+
+    monitored: Ints  # (R, 4)
+    lost: Ints  # (R,) as in `lost_branch`
+    lodf: Floats
+    slopes: Floats  # `Update.slope` of that branch; inf where there is none
+    other: Ints  # the row of `PostContingency.change`
+    flow: Floats
+    rating: Floats
+    price: Floats  # of a MW beyond that
+    exact: Flags  # whether the update by a flip or a split is
+
+    def __getitem__(self, rows: Ints | Flags) -> "LimitFlows":
+        return LimitFlows(*(array[rows] for array in vars(self).values()))
+
+    def __add__(self, more: "LimitFlows") -> "LimitFlows":
+        return LimitFlows(*map(np.concatenate, zip(vars(self).values(), vars(more).values(), strict=True)))
+
+    def penalty(self, flows: Floats) -> Floats:
+        """(..., R) flows to the price of each branch's worst excess, summed. The limits come by branch."""
+        if not len(self.flow):
+            return np.zeros(flows.shape[:-1])
+        first = np.unique(self.monitored[:, 1], return_index=True)[1]
+        worst = np.maximum.reduceat((np.abs(flows) - self.rating) * self.price, first, axis=-1)
+        return np.maximum(worst, 0.0).sum(axis=-1)
+
+
+class PostContingency:
+    """The states after the contingencies that an optimum monitors in one snapshot.
+
+    The loss of one branch is a rank-one update. Any other contingency is taken as the `change` that it makes
+    to the flows and the ports, which is exact where it only moves power.
+    """
+
+    def __init__(self, problem: Problem, optimum: Optimum, snapshot: int, factors: Factors) -> None:
+        self._problem, self._factors, self.flow = problem, factors, optimum.flow[snapshot]
+        self.injection = problem.dispatch.port_injection(optimum.values)[snapshot]
+        known = optimum.monitored[optimum.monitored[:, 0] == snapshot]
+        self._others = np.unique(known[is_other(problem, known), 2])
+        # The last row is for the limits that have no such contingency.
+        self.change = np.zeros((len(self._others) + 1, len(self.flow)))
+        self.port_change = np.zeros((len(self.change), len(self.injection)))
+        self._exact = np.ones(len(self.change), dtype=bool)
+        if problem.contingencies is not None and len(self._others):
+            scan = Scan(problem.contingencies, snapshot, factors)
+            after = np.vstack([block.flow for block in scan.flows(self.flow, self.injection, self._others)])
+            island = problem.connectivity.islands[problem.connectivity.period[snapshot]]
+            ports = scan.losses.injection_after(
+                self._others, self.injection, island[problem.dispatch.port_node]
+            )
+            self.change[:-1], self.port_change[:-1] = after - self.flow, ports - self.injection
+            removes = scan.losses.transfers.removes[scan.losses.transfers.first[self._others]]
+            self._exact[:-1] = ~removes & problem.grid.closed.all()
+
+    def at(self, monitored: Ints) -> LimitFlows:
+        problem, (snapshot, branch, contingency, _) = self._problem, monitored.T
+        lost, slopes = lost_branch(problem, monitored), np.full(len(monitored), np.inf)
+        lodf = lodf_of(self._factors, monitored, lost)
+        if (alone := lost >= 0).any():
+            distinct, rows = np.unique(lost[alone], return_inverse=True)
+            slopes[alone] = Update(self._factors, distinct).slope[rows]
+        other = np.where(is_other(problem, monitored), np.searchsorted(self._others, contingency), -1)
+        flow = self.flow[branch] + lodf * self.flow[lost] + self.change[other, branch]
+        hard = problem.limits.is_hard(snapshot, branch, contingency)
+        rating = problem.limits.rating(snapshot, branch, contingency) + 2 * OVERLOAD * hard
+        price = problem.excess_price[hard.astype(int), snapshot, branch]
+        return LimitFlows(monitored, lost, lodf, slopes, other, flow, rating, price, self._exact[other])
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,18 +115,21 @@ class Flips:
     def transaction(self) -> Floats:
         return -self.flow / self.slope
 
-    def flows(self, factors: Factors, monitored: Ints, lodf: Floats, slopes: Floats, flow: Floats) -> Floats:
-        """(rows, B) the monitored flows after their outage and then the flip: two rank-one updates."""
-        watched, lost, susceptance = monitored[:, 1], lost_branch(monitored), factors.susceptance
+    def flows(self, factors: Factors, limits: LimitFlows, states: PostContingency) -> Floats:
+        """(B, R) the monitored flows after their contingency and then the flip: two rank-one updates."""
+        watched, lost, susceptance = limits.monitored[:, 1], limits.lost, factors.susceptance
         on_watched, on_lost = factors.across(self.response, watched), factors.across(self.response, lost)
-        onto_flipped = on_lost / slopes
+        onto_flipped = on_lost / limits.slopes
         onto_flipped *= factors.base.susceptance[self.branches, None]
         on_lost *= susceptance[lost]
         slope = self.slope[:, None] - onto_flipped * on_lost
         slope[np.abs(slope) < _BRIDGE] = np.inf
-        transaction = (self.flow[:, None] + onto_flipped * flow[lost]) / slope
-        transaction[self.branches[:, None] == monitored[:, 2]] = 0.0
-        after = (on_watched * susceptance[watched] + on_lost * lodf) * transaction
-        after += flow[watched] + lodf * flow[lost]
+        carried = self.flow[:, None] + onto_flipped * states.flow[lost]
+        if len(states.change) > 1:
+            carried += states.change[:, self.branches].T[:, limits.other]
+        transaction = carried / slope
+        transaction[self.branches[:, None] == lost] = 0.0
+        after = (on_watched * susceptance[watched] + on_lost * limits.lodf) * transaction
+        after += limits.flow
         after[self.branches[:, None] == watched] = 0.0
-        return after.T
+        return after

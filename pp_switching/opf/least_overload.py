@@ -36,7 +36,7 @@ def least_overload(problem: Problem, solvers: Solvers, clock: Clock) -> LeastOve
     priced = replace(
         problem,
         dispatch=replace(dispatch, program=program, overload=overload),
-        limits=replace(limits, flow=flow, priced=True),
+        limits=replace(limits, flow=flow, priced=True, hard=np.zeros_like(limits.hard)),
     )
     with contextlib.suppress(UnsolvedError, UnboundedError):
         optimum = solvers.opf(priced).solve(statuses, clock, precise=True)

@@ -140,14 +140,16 @@ class PtdfOpf(DcOpf):
         for run in _by_snapshot(monitored):
             snapshot, branch, side = monitored[run.start, 0], monitored[run, 1], monitored[run, 3]
             own, injectors = factors[snapshot], self._injectors[snapshot]
-            lodf[run] = lodf_of(own, monitored[run])
-            idle = idle_flow[snapshot, branch] + lodf[run] * idle_flow[snapshot, lost_branch(monitored[run])]
+            lost = lost_branch(self.problem, monitored[run])
+            lodf[run] = lodf_of(own, monitored[run], lost)
+            idle = idle_flow[snapshot, branch] + lodf[run] * idle_flow[snapshot, lost]
             if (other := other_terms(self.problem, factors, monitored[run])) is not None:
                 on_flow = on_columns(other[0], dispatch.flow[snapshot])
                 idle += on_flow @ idle_flow[snapshot] + other[0] @ self._held + other[1]
-            dense = injectors.from_own_nodes(ptdf_of(own, monitored[run], lodf[run], injectors.nodes))
+            dense = injectors.from_own_nodes(ptdf_of(own, monitored[run], lost, lodf[run], injectors.nodes))
             if other is not None:
-                dense += injectors.sensitivity(own.weighted_ptdf(on_flow))
+                rows = np.flatnonzero(on_flow.any(axis=1))
+                dense[rows] += injectors.sensitivity(own.weighted_ptdf(on_flow[rows]))
                 dense += on_columns(other[0], self._columns[injectors.columns])
             places = injectors.columns
             if self.problem.limits.priced:
@@ -257,7 +259,7 @@ class PtdfOpf(DcOpf):
             else pick(other_duals @ other[0], problem.dispatch.flow, 0.0)
         )
         np.add.at(on_flow, (monitored[:, 0], monitored[:, 1]), duals)
-        np.add.at(on_flow, (monitored[:, 0], lost_branch(monitored)), duals * lodf)
+        np.add.at(on_flow, (monitored[:, 0], lost_branch(problem, monitored)), duals * lodf)
         price, law_price = np.empty(self._fixed.shape), np.empty_like(on_flow)
         for _, _, snapshots in problem.connectivity.configurations:
             own = factors[snapshots[0]]
@@ -309,7 +311,7 @@ class PtdfOpf(DcOpf):
         reduced[dispatch.flow[snapshot[normal], branch[normal]]] = duals[normal]
 
         lower, upper = limit_range(problem.limits, monitored)
-        activity = flow[snapshot, branch] + lodf * flow[snapshot, lost_branch(monitored)]
+        activity = flow[snapshot, branch] + lodf * flow[snapshot, lost_branch(problem, monitored)]
         if other is not None:
             activity += other[0] @ values[:-1] + other[1]
         if problem.limits.priced:

@@ -12,7 +12,7 @@ islands' balances and the limits closest to binding. Everything else is priced a
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -23,7 +23,7 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
 from pp_switching.network.factors import Factors
 from pp_switching.opf.angle_box import MILLIRAD
-from pp_switching.opf.flips import Flips, outage_slopes
+from pp_switching.opf.flips import Flips, PostContingency
 from pp_switching.opf.monitoring import is_flow_range, limit_range, lodf_of, lost_branch, other_terms, ptdf_of
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.ptdf_lp import Injectors, on_columns
@@ -103,7 +103,7 @@ class ReducedModels:
         own = optimum.monitored[
             (optimum.monitored[:, 0] == snapshot) & (optimum.monitored[:, 2] == NO_OUTAGE)
         ]
-        most[own[:, 1]] = np.inf
+        most[own[own[:, 3] != 0, 1]] = np.inf
         return np.clip(limits.flow[:, snapshot], -most, most)
 
     def around(
@@ -122,31 +122,32 @@ class ReducedModels:
         watched = np.flatnonzero(wanted)
         known = optimum.monitored
         kept = (known[:, 0] == snapshot) & ~is_flow_range(known) & factors.closed[known[:, 1]]
-        kept &= factors.closed[lost_branch(known)] | (known[:, 2] < 0)
+        kept &= np.append(factors.closed, True)[lost_branch(problem, known)]
         normal = np.column_stack(np.broadcast_arrays(snapshot, watched, NO_OUTAGE, 0))
         monitored, duals = (
             np.concatenate([normal, known[kept]]),
             np.append(flow_duals[watched], optimum.monitored_duals[kept]),
         )
-        lodf, side = lodf_of(factors, monitored), monitored[:, 3]
-        present = flow[monitored[:, 1]] + lodf * flow[lost_branch(monitored)]
+        lost, side = lost_branch(problem, monitored), monitored[:, 3]
+        lodf = lodf_of(factors, monitored, lost)
+        present = flow[monitored[:, 1]] + lodf * flow[lost]
 
         injectors, base = self.injectors[snapshot], factors.base
         nodes = np.concatenate([base.starts[branches], base.ends[branches], injectors.nodes])
-        by_node = ptdf_of(factors, monitored, lodf, nodes)
-        on_flipped = (monitored[:, 1, None] == branches) + lodf[:, None] * (monitored[:, 2, None] == branches)
+        by_node = ptdf_of(factors, monitored, lost, lodf, nodes)
+        on_flipped = (monitored[:, 1, None] == branches) + lodf[:, None] * (lost[:, None] == branches)
         if (other := other_terms(problem, [factors] * len(optimum.flow), monitored)) is not None:
             on_flow = on_columns(other[0], problem.dispatch.flow[snapshot])
-            by_node += factors.weighted_ptdf(on_flow)[:, nodes]
+            rows = np.flatnonzero(on_flow.any(axis=1))
+            by_node[rows] += factors.weighted_ptdf(on_flow[rows])[:, nodes]
             on_flipped += on_flow[:, branches]
             present += other[0] @ optimum.values + other[1]
         at_starts, at_ends, by_node = np.split(by_node, [len(branches), 2 * len(branches)], axis=1)
         by_transaction = on_flipped * flips.update.carries - at_starts + at_ends
         offset = np.zeros_like(by_transaction)
-        if (after := monitored[:, 2] >= 0).any():
-            exact = flips.flows(
-                factors, monitored[after], lodf[after], outage_slopes(factors, monitored[after]), flow
-            )
+        if (after := lost >= 0).any():
+            states = PostContingency(problem, replace(optimum, monitored=monitored[after]), snapshot, factors)
+            exact = flips.flows(factors, states.at(monitored[after]), states).T
             offset[after] = exact - present[after, None] - by_transaction[after] * flips.transaction
 
         overload = problem.dispatch.overload[snapshot, monitored[:, 1]]

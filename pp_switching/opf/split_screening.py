@@ -4,22 +4,30 @@ They are ranked at the present dispatch first, and the best are then judged in t
 are.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from pp_switching.contingency.dc import Scan
+from pp_switching.contingency.losses import Contingencies
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
 from pp_switching.network.bays import ISLANDING, Bays, holds_together
+from pp_switching.network.factorisation import SingularNetworkError
 from pp_switching.network.factors import Factors
-from pp_switching.network.outages import OutageScan
-from pp_switching.network.stations import Station
-from pp_switching.opf.flips import outage_slopes
-from pp_switching.opf.monitoring import is_flow_range, limit_range, lodf_of, lost_branch, other_terms
+from pp_switching.network.stations import Station, with_split
+from pp_switching.opf.flips import LimitFlows, PostContingency
+from pp_switching.opf.monitoring import (
+    OVERLOAD,
+    is_flow_range,
+    limit_range,
+    lost_branch,
+    worst_limits,
+)
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.reduced_model import ReducedModels
 from pp_switching.opf.screening import change_in_cost
@@ -30,50 +38,26 @@ _BLOCK_NUMBERS = 100_000
 _SAMPLES, _CLIMBERS, _CLIMBS = 300, 12, 5  # in a station that is too large to list
 
 
-@dataclass(frozen=True, eq=False)
-class _Limits:
-    """R limits of one snapshot, as in `monitoring`, with their flows at the present dispatch."""
-
-    monitored: Ints  # (R, 4)
-    lodf: Floats
-    slopes: Floats  # of their outages
-    flow: Floats
-    room: Floats  # (2, R) the range, less the flow
-
-    def __add__(self, other: "_Limits") -> "_Limits":
-        pairs = zip(vars(self).values(), vars(other).values(), (0, 0, 0, 0, 1), strict=True)
-        return _Limits(*(np.concatenate([first, second], axis) for first, second, axis in pairs))
-
-    def __getitem__(self, rows: Ints | Flags) -> "_Limits":
-        return _Limits(
-            self.monitored[rows], self.lodf[rows], self.slopes[rows], self.flow[rows], self.room[:, rows]
-        )
-
-
 class _Bays(Bays):
     """With what they do to monitored limits."""
 
-    def effect(self, limits: _Limits) -> Floats:
+    def effect(self, limits: LimitFlows) -> Floats:
         """(G, R) MW on each limit per unit of t."""
-        return (
-            self.change[:, limits.monitored[:, 1]]
-            + limits.lodf * self.change[:, lost_branch(limits.monitored)]
-        )
+        return self.change[:, limits.monitored[:, 1]] + limits.lodf * self.change[:, limits.lost]
 
-    def rank_one(self, moved: Floats) -> tuple[Floats, Floats]:
-        """What one (1, G) split adds to the angles across the branches per MW sent along each."""
-        across = (moved @ self.change)[0] / self._factors.base.susceptance
-        return across, across * self.scale / self.slope(moved)
-
-    def changes(self, moved: Floats, limits: _Limits) -> Floats:
+    def changes(self, moved: Floats, limits: LimitFlows, states: PostContingency) -> Floats:
         """(C, R) MW by which the splits change the limited flows, each after its outage."""
-        lost = lost_branch(limits.monitored)
+        lost = limits.lost
         on_lost = moved @ self.change[:, lost]
         # By symmetry, what a split does to the lost branch says what its loss does to the coupler.
         onto_coupler = on_lost * (self.scale / self._factors.base.susceptance[lost] / limits.slopes)
         slope = self.slope(moved)[:, None] - onto_coupler * on_lost
         slope[np.abs(slope) < ISLANDING] = np.inf
         coupler_flow = (moved @ self.coupler_flow)[:, None] - onto_coupler * self._flow[lost]
+        if len(states.change) > 1:
+            by_bay = self.signs @ states.change[:, self.branches].T
+            np.subtract.at(by_bay, self.station.port_bay, states.port_change[:, self.station.ports].T)
+            coupler_flow += moved @ by_bay[:, limits.other]
         return -(moved @ self.effect(limits)) * coupler_flow / slope
 
 
@@ -85,45 +69,37 @@ class SplitScreen:
     ) -> None:
         self._problem, self._optimum, self._snapshot = problem, optimum, snapshot
         self._factors, self._models, self._flow = factors, models, optimum.flow[snapshot]
-        self._injection = problem.dispatch.port_injection(optimum.values)[snapshot]
+        self._states = PostContingency(problem, optimum, snapshot, factors)
         self._bays: dict[Station, _Bays] = {}
         known, limits = optimum.monitored, problem.limits
         kept = (known[:, 0] == snapshot) & ~is_flow_range(known) & factors.closed[known[:, 1]]
-        kept = np.flatnonzero(kept & (factors.closed[lost_branch(known)] | (known[:, 2] < 0)))
+        kept = np.flatnonzero(kept & np.append(factors.closed, True)[lost_branch(problem, known)])
         kept = kept[np.argsort(known[kept, 1], kind="stable")]
-        self._known, self._duals = self._limits(known[kept]), optimum.monitored_duals[kept]
+        self._known, self._duals = self._states.at(known[kept]), optimum.monitored_duals[kept]
         self._emergency, lost = limits.emergency[snapshot], problem.contingencies
-        self._outages = np.zeros_like(factors.closed) if lost is None else lost.outages
+        self._outage = np.full(len(factors.closed), NO_OUTAGE) if lost is None else lost.of_branch
         self._room = models.flow_range(optimum, snapshot) - self._flow
         self._flow_duals = pick(optimum.reduced_costs, problem.dispatch.flow[snapshot], 0.0)
-        self._price = pick(problem.dispatch.program.cost, problem.dispatch.overload[snapshot], 0.0)
+        self._price = np.where(limits.hard[0, snapshot], *problem.excess_price[::-1, snapshot])
         self._free_room = np.where(self._flow_duals == 0, self._room, [[-np.inf], [np.inf]])
         if limits.priced:
             self._free_room[:, known[kept][known[kept, 2] == NO_OUTAGE, 1]] = [[-np.inf], [np.inf]]
 
-    def _limits(self, monitored: Ints) -> _Limits:
-        problem, factors, flow = self._problem, self._factors, self._flow
-        lodf = lodf_of(factors, monitored)
-        present = flow[monitored[:, 1]] + lodf * flow[lost_branch(monitored)]
-        # What another contingency adds to a flow is taken to stay as it is.
-        if (other := other_terms(problem, [factors] * len(self._optimum.flow), monitored)) is not None:
-            present += other[0] @ self._optimum.values + other[1]
-        room = limit_range(problem.limits, monitored) - present
-        return _Limits(monitored, lodf, outage_slopes(factors, monitored), present, room)
-
     def _of(self, station: Station) -> _Bays:
         if station not in self._bays:
-            self._bays[station] = _Bays(station, self._factors, self._flow, self._injection)
+            self._bays[station] = _Bays(station, self._factors, self._flow, self._states.injection)
         return self._bays[station]
 
-    def _with_own_outages(self, bays: _Bays, rows: Ints) -> tuple[_Limits, Floats]:
+    def _with_own_outages(self, bays: _Bays, rows: Ints) -> tuple[LimitFlows, Floats]:
         """Those known limits, and those of the station's branches after another's loss, with duals."""
-        own, known, outages = bays.branches, self._known.monitored, self._outages[bays.branches]
+        own, known, outages = bays.branches, self._known.monitored, self._outage[bays.branches] != NO_OUTAGE
         if not outages.any():
             return self._known[rows], self._duals[rows]
         rows = np.union1d(rows, np.flatnonzero(np.isin(known[:, 1], own)))
         watched, lost = np.nonzero((own[:, None] != own) & outages & np.isfinite(self._emergency[own, None]))
-        added = self._limits(np.column_stack(np.broadcast_arrays(self._snapshot, own[watched], own[lost], 0)))
+        added = self._states.at(
+            np.column_stack(np.broadcast_arrays(self._snapshot, own[watched], self._outage[own[lost]], 0))
+        )
         limits = self._known[rows] + added
         order = np.argsort(limits.monitored[:, 1], kind="stable")
         return limits[order], np.append(self._duals[rows], np.zeros(len(lost)))[order]
@@ -180,7 +156,7 @@ class SplitScreen:
         rows = np.argsort(-sway(bays.effect(self._known)))[:_WATCHED]
         return np.argsort(-danger)[: min(_WATCHED, np.count_nonzero(danger))], np.sort(rows)
 
-    def _merits(self, bays: _Bays, moved: Floats, watched: Ints, limits: _Limits, duals: Floats) -> Floats:
+    def _merits(self, bays: _Bays, moved: Floats, watched: Ints, limits: LimitFlows, duals: Floats) -> Floats:
         """(rankings, C): what the duals promise, and a penalty on the limits that would be passed anew."""
         transaction = bays.transaction(moved)
         passed = _excess(moved @ bays.change[:, watched] * transaction[:, None], self._free_room[:, watched])
@@ -190,24 +166,18 @@ class SplitScreen:
             moved @ (bays.weights @ self._optimum.law_price[self._snapshot, bays.branches]) * transaction
         )
         slack = limits[duals == 0]
+        room = limit_range(self._problem.limits, slack.monitored) - slack.flow
         anew = _excess(
-            bays.changes(moved, slack), [np.minimum(slack.room[0], 0.0), np.maximum(slack.room[1], 0.0)]
+            bays.changes(moved, slack, self._states), [np.minimum(room[0], 0.0), np.maximum(room[1], 0.0)]
         )
         dual = max(np.abs(self._flow_duals).max(initial=0.0), np.abs(self._duals).max(initial=0.0))
         return promised + np.outer(dual * _PENALTIES, passed.sum(axis=1) + anew.sum(axis=1))
 
-    def _overload_change(self, bays: _Bays, moved: Floats, limits: _Limits) -> Floats:
+    def _overload_change(self, bays: _Bays, moved: Floats, limits: LimitFlows) -> Floats:
         """(C,) on these limits alone, which come branch by branch."""
-        if not len(limits.monitored):
-            return np.zeros(len(moved))
-        branches, first = np.unique(limits.monitored[:, 1], return_index=True)
-        rating = np.abs(limits.room + limits.flow).min(axis=0)
-        flows = limits.flow + np.vstack([bays.changes(moved, limits), np.zeros(len(rating))])
-        penalty = (
-            np.maximum(np.maximum.reduceat(np.abs(flows) - rating, first, axis=1), 0.0)
-            @ self._price[branches]
+        return limits.penalty(limits.flow + bays.changes(moved, limits, self._states)) - limits.penalty(
+            limits.flow
         )
-        return penalty[:-1] - penalty[-1]
 
     def changes(self, stations: list[Station], assignments: list[Flags], cutoff: float) -> Floats:
         """A closer estimate for the assignments of each station, one after the other."""
@@ -240,35 +210,52 @@ class SplitScreen:
             station.assignments[self._holds_together(station, station.assignments)],
         )
         limits = self._with_own_outages(bays, np.arange(len(self._duals)))[0]
-        blocks = np.array_split(moved, 1 + len(moved) * len(limits.flow) // _BLOCK_NUMBERS)
-        return moved, np.concatenate([self._overload_change(bays, 1.0 * block, limits) for block in blocks])
+        exact = limits[limits.exact]
+        blocks = np.array_split(moved, 1 + len(moved) * len(exact.flow) // _BLOCK_NUMBERS)
+        changes = np.concatenate([self._overload_change(bays, 1.0 * block, exact) for block in blocks])
+        return moved, changes + exact.penalty(exact.flow) - limits.penalty(limits.flow)
 
     def overload_change(self, station: Station, moved: Flags) -> float:
-        """By one (G,) split of a fixed dispatch, with every outage of a single branch."""
-        bays, own = self._of(station), 1.0 * moved[None]
-        flow = self._flow + (own @ bays.change)[0] * bays.transaction(own)
-        return self._scanned(flow, bays.rank_one(own)) - self._present_penalty
+        """By one (G,) split of a fixed dispatch, with every contingency. It takes no new LU."""
+        problem, factors, bays, mask = self._problem, self._factors, self._of(station), 1.0 * moved[None]
+        flow, contingencies = (
+            self._flow + (mask @ bays.change)[0] * bays.transaction(mask),
+            problem.contingencies,
+        )
+        if contingencies is not None:
+            contingencies = contingencies.moved(
+                *with_split(problem.grid, problem.dispatch.port_node, station, moved)
+            )
+            try:
+                factors = factors.split(contingencies.graph, contingencies.grid.origin)
+            except SingularNetworkError:
+                return np.inf
+        return self._scanned(flow, contingencies, factors) - self._present_penalty
 
     @cached_property
     def _present_penalty(self) -> float:
-        return self._scanned(self._flow, None)
+        return self._scanned(self._flow, self._problem.contingencies, self._factors)
 
-    def _scanned(self, flow: Floats, split: tuple[Floats, Floats] | None) -> float:
-        limits, factors = self._problem.limits, self._factors
-        excess = np.maximum(np.abs(flow) - limits.normal[self._snapshot], 0.0)
-        monitored = np.flatnonzero(np.isfinite(limits.emergency.min(axis=0)) & factors.graph.meshed)
-        if self._outages.any() and len(monitored):
-            scan = OutageScan.of(factors, np.flatnonzero(self._outages), monitored)
-            worst = scan.worst(factors, flow[None], False, split)[0][0]
-            excess[monitored] = np.maximum(excess[monitored], worst - self._emergency[monitored])
-        return float(self._price @ excess)
+    def _scanned(self, flow: Floats, contingencies: Contingencies | None, factors: Factors) -> float:
+        problem, at = self._problem, self._snapshot
+        normal = problem.limits.normal[at] + 2 * OVERLOAD * problem.limits.hard[0, at]
+        penalty = self._price * np.maximum(np.abs(flow) - normal, 0.0)
+        if contingencies is not None:
+            scan = Scan(contingencies, at, factors)
+            rows, worst = worst_limits(problem, at, scan, flow, self._states.injection, self._emergency)
+            hard = rows[:, 3] == 0
+            excess = np.abs(worst) - problem.limits.rating(*rows.T[:3]) - 2 * OVERLOAD * hard
+            np.maximum.at(
+                penalty, rows[:, 1], excess * problem.excess_price[hard.astype(int), at, rows[:, 1]]
+            )
+        return float(penalty.sum())
 
     def _in_reduced_model(self, parts: list[tuple[_Bays, Floats]], watch: Ints, cutoff: float) -> Floats:
         """A split's column and row there are sums over those of its branch ends."""
         branches = np.unique(np.concatenate([bays.branches for bays, _ in parts]))
         model = self._models.around(self._optimum, self._snapshot, self._factors, branches, watch)
         limits, rows = (
-            self._limits(model.monitored),
+            self._states.at(model.monitored),
             slice(model.balances, model.balances + len(model.monitored)),
         )
         by_port = self._by_port(model.redispatch.injector, len(model.redispatch.cost))
@@ -280,7 +267,9 @@ class SplitScreen:
                 bays.station,
             )
             weights, offset = moved @ bays.weights, np.zeros((len(moved), len(model.matrix)))
-            offset[:, rows] = bays.changes(moved, limits) - moved @ bays.effect(limits) * transaction[:, None]
+            offset[:, rows] = (
+                bays.changes(moved, limits, self._states) - moved @ bays.effect(limits) * transaction[:, None]
+            )
             columns.append(
                 (
                     weights @ model.by_transaction[:, own].T,

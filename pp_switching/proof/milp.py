@@ -169,7 +169,7 @@ class Proof:
         new = [
             pair
             for pair in dict.fromkeys(map(tuple, monitored[:, [0, 2]].tolist()))
-            if pair not in self.outages
+            if pair not in self.outages and is_modelled(self.problem, pair[1])
         ]
         for snapshot, outage in new[: _OUTAGES_PER_ROUND * len(self.problem.dispatch.flow)]:
             self.outages.add((snapshot, outage))
@@ -207,6 +207,11 @@ class Proof:
             self.excluded_bound = min(self.excluded_bound, alone.bound)
         self.program = self.program.with_rows(cuts.other_than(problem.rules, statuses))
         return True
+
+
+def is_modelled(problem: Problem, contingency: int) -> bool:
+    """The MILP leaves out a contingency of which a closing changes what it cuts off, and stays a bound."""
+    return problem.contingencies is not None and not problem.contingencies.resupplied[[contingency]].nnz
 
 
 def binding_outages(optimum: Optimum) -> Ints:

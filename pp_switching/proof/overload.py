@@ -10,6 +10,7 @@ from pp_switching.core.incumbents import Incumbents
 from pp_switching.core.topology import UNSWITCHED, Action
 from pp_switching.formulation.problem import Problem
 from pp_switching.network.stations import MOST_LISTED_BAYS, setting_of
+from pp_switching.opf.dc import allowed
 from pp_switching.opf.fixed_dispatch import OverloadScreen
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.reduced_model import ReducedModels
@@ -36,15 +37,14 @@ def enumerate_overloads(
 
 
 def suits_split_scan(problem: Problem) -> bool:
-    """The one action may be a split, and the low-rank update covers every contingency after it."""
-    rules, contingencies = problem.rules, problem.contingencies
+    """The one action may be a split, and the low-rank update covers each."""
+    rules = problem.rules
     return bool(
         problem.dispatch_is_fixed
         and rules.most_splits
         and rules.budget == 1
         and not (rules.has_taps or rules.exact_budget or problem.grid.is_coupler.any())
         and problem.allows(rules.decisions.unswitched)
-        and (contingencies is None or not contingencies.others)
         and all(len(station.movable) <= MOST_LISTED_BAYS for station in rules.stations)
     )
 
@@ -75,7 +75,8 @@ def _every_split(problem: Problem, found: Incumbents[Optimum], clock: Clock, sol
                 < cutoff + rounding
             ):
                 split = frozenset({Action(position, "split", setting=setting_of(moved))})
-                found.offer(opf.dispatch(split, clock, cutoff=cutoff))
+                if allowed(problem, opf, split):
+                    found.offer(opf.dispatch(split, clock, cutoff=cutoff))
     return True
 
 

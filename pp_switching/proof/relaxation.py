@@ -24,7 +24,7 @@ from pp_switching.formulation.program import Program, pick
 from pp_switching.opf.lp import Lp, UnboundedError
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
-from pp_switching.proof.milp import binding_outages
+from pp_switching.proof.milp import binding_outages, is_modelled
 from pp_switching.proof.milp_solver import Request, solve_milp
 
 _OUTAGES_TRIED = 1, 6
@@ -32,7 +32,7 @@ _WORTH_A_PRESOLVE = 300  # flows
 
 
 def relax(problem: Problem, found: Incumbents[Optimum], clock: Clock) -> None:
-    priced = define_priced_limits(problem, NetworkColumns.normal(problem), problem.limits.normal)
+    priced = define_priced_limits(problem, NetworkColumns.normal(problem))
     program = transport_program(problem).with_rows(*define_budget(problem.rules).values(), *priced.values())
     lp = Lp(program, presolve=problem.dispatch.flow.size > _WORTH_A_PRESOLVE)
     lp.load()
@@ -44,6 +44,7 @@ def relax(problem: Problem, found: Incumbents[Optimum], clock: Clock) -> None:
 def relax_outages(problem: Problem, found: Incumbents[Optimum], passed: Ints, clock: Clock) -> None:
     """Proves that no topology is secure, if even such flows cannot survive the worst `passed` limits."""
     worst = list(dict.fromkeys(map(tuple, passed[passed[:, 2] != NO_OUTAGE][:, [0, 2]].tolist())))
+    worst = [pair for pair in worst if is_modelled(problem, pair[1])]
     with contextlib.suppress(UnsolvedError):
         for count in sorted({min(count, len(worst)) for count in _OUTAGES_TRIED} - {0}):
             program = transport_program(problem).without_costs()
@@ -92,7 +93,9 @@ class _Growth:
         while reach <= _FARTHEST and not (clock.expired or found.within(self.gap)) and (best := found.best):
             region = self._region(best, reach)
             outages = list(dict.fromkeys(map(tuple, binding_outages(best)[:, [0, 2]].tolist())))
-            outages = outages[: _OUTAGE_FLOWS // len(region)]
+            outages = [pair for pair in outages if is_modelled(self.problem, pair[1])][
+                : _OUTAGE_FLOWS // len(region)
+            ]
             if (binaries := int((self.problem.rules.free & region).sum())) > _MOST_BINARIES:
                 return
             before, key = found.bound, (region.tobytes(), frozenset(outages), len(self._dispatches))

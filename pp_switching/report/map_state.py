@@ -155,10 +155,10 @@ def _outages(
         return f"Worst outage {literal(lost)}:{gap}{_share(percent, limit, unit)}{when(snapshot)}"
 
     if "outage_flow" in data:
-        limit, snapshots = data["emergency_limit"].to_numpy(), list(data.indexes["snapshot"])
+        limit, snapshots = data["outage_limit"].to_numpy(), list(data.indexes["snapshot"])
         loading, at = _highest(data["outage_flow"].to_numpy(), limit)
         numbers = data["outage_contingency"].to_numpy()[at]
-        outages = contingencies_of(data, result.outages, numbers).tolist()
+        outages = contingencies_of(result.outages, numbers).tolist()
         diverged = result.outages and result.outages.diverged
         for k in np.flatnonzero(~np.isnan(loading)).tolist():
             step = at[0][k]

@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,9 @@ import xarray as xr
 
 from pp_switching.adapters import Adapter
 from pp_switching.core.equipment import Split, TapSetting
-from pp_switching.core.grid import Element, Floats, Grid, Ints, Solution, Units
+from pp_switching.core.grid import Floats, Grid, Ints, Solution, Units
 from pp_switching.core.incumbents import Candidate, E, Evaluation
-from pp_switching.core.limits import NO_OUTAGE, Contingencies
+from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.core.options import Options
 from pp_switching.core.tables import OVERLOADED, Outages
 from pp_switching.core.topology import Topology, action_count, only
@@ -23,7 +23,7 @@ from pp_switching.core.values import plain
 from pp_switching.errors import warn
 from pp_switching.formulation.build import Declared
 from pp_switching.formulation.naming import splits_of, switched_branches, tap_positions
-from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.problem import Problem, per_normal_rating
 from pp_switching.formulation.program import ModelMatrices, pick
 from pp_switching.market.dataset import (
     build_dataset,
@@ -34,7 +34,6 @@ from pp_switching.market.dataset import (
 )
 from pp_switching.market.reactive import with_ac
 from pp_switching.market.settlement import settle
-from pp_switching.network.outages import OutageScan
 from pp_switching.opf.ac.gathering import gathered, worst_limits
 from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.monitoring import after_contingencies, is_flow_range
@@ -100,19 +99,17 @@ def price(posed: Posed, driver: DcDriver, optimum: Optimum) -> Priced:
     binding, contingencies = optimum.monitored[binds], problem.contingencies
     prices, after = duals[binds] / weights[binding[:, 0], 0], binding[:, 2] != NO_OUTAGE
     # One more MW of rating is that many more of emergency rating.
-    factor = (
-        1.0 if contingencies is None else np.where(after, contingencies.emergency_factor[binding[:, 1]], 1.0)
-    )
-    np.add.at(flowgate, (binding[:, 0], binding[:, 1]), prices * factor)
+    np.add.at(flowgate, (binding[:, 0], binding[:, 1]), prices * per_normal_rating(problem, binding))
     units = adapter.units(solution)
     data = posed.build_dataset(grid, solution, units, flowgate, pick(optimum.values, dispatch.loss, 0.0))
     data = _with_busbars(data, posed, solution, units, optimum.topology)
+    worst_outages = cache(partial(_worst_outages, driver))
     if contingencies is not None:
-        data = with_security(data, emergency, contingencies, binding[after], prices[after])
+        data = with_security(data, emergency, contingencies.listed, binding[after], prices[after])
         if not posed.brief:
-            data = _with_worst_outages(data, *_worst_outages(driver, optimum, contingencies))
-    data = _with_objective(data, posed, optimum, driver.base, partial(_worst_limits, driver))
-    return solution, _result(posed, driver, optimum, data, _taps(posed.problem, optimum))
+            data = _with_worst_outages(data, *worst_outages(optimum))
+    data = _with_objective(data, posed, optimum, driver.base, partial(_worst_limits, problem, worst_outages))
+    return solution, _result(posed, problem, driver, optimum, data, _taps(posed.problem, optimum))
 
 
 def price_ac(posed: Posed, driver: AcDriver, optimum: AcOptimum) -> Priced:
@@ -137,12 +134,12 @@ def price_ac(posed: Posed, driver: AcDriver, optimum: AcOptimum) -> Priced:
     data = with_ac(data, solution, units, own.loading, own.admittance_price)
     if problem.contingencies is not None:
         data = with_security(
-            data, problem.limits.emergency, problem.contingencies, own.binding, own.binding_prices
+            data, problem.limits.emergency, problem.contingencies.listed, own.binding, own.binding_prices
         )
         if not posed.brief:
             data = _with_worst_outages(data, *_worst_ac_outages(optimum, own.loading))
     data = _with_objective(data, posed, optimum, driver.base, worst_limits)
-    result = _result(posed, driver, optimum, data, [])
+    result = _result(posed, problem, driver, optimum, data, [])
     if any(snapshot.has_rough_prices for snapshot in optimum.snapshots):
         warn(
             "The dispatch did not settle under the contingencies. Its cost and its flows are true, but it "
@@ -153,7 +150,12 @@ def price_ac(posed: Posed, driver: AcDriver, optimum: AcOptimum) -> Priced:
 
 
 def _result(
-    posed: Posed, driver: DcDriver | AcDriver, optimum: Evaluation, data: xr.Dataset, taps: list[TapSetting]
+    posed: Posed,
+    problem: Problem,
+    driver: DcDriver | AcDriver,
+    optimum: Evaluation,
+    data: xr.Dataset,
+    taps: list[TapSetting],
 ) -> Result:
     objective, found = optimum.objective, driver.found
     bound = objective if objective - found.bound <= 10 * found.noise else found.bound
@@ -171,7 +173,7 @@ def _result(
         stats=_stats(driver) | ({} if posed.brief else _candidate_tables(driver)),
         splits=[Split(**split) for split in plain(splits_of(posed.problem, optimum.topology))],
         tap_settings=taps,
-        outages=_outages(driver.problem, switched_in),
+        outages=_outages(problem, data),
         frontier_points=_frontier(driver, optimum),
         options=Options.from_record(driver.options.record()),
     )
@@ -205,67 +207,51 @@ def _with_objective(
     )
 
 
-def _worst_limits(driver: DcDriver, optimum: Optimum) -> tuple[Floats, Floats, np.ndarray]:
+def _worst_limits(
+    problem: Problem, worst_outages: Callable[[Optimum], tuple[Floats, Floats, Ints]], optimum: Optimum
+) -> tuple[Floats, Floats, Ints]:
     """(S, K) the flow nearest to its rating or furthest past it, that rating, and the contingency."""
-    opf, flow = driver.opf.for_topology(optimum.topology), optimum.flow
-    problem, limits = opf.problem, opf.problem.limits
-    floor = limits.emergency - np.where(np.isfinite(limits.normal), limits.normal, 0.0) + np.abs(flow) + 1e-9
-    worst, culprit = after_contingencies(
-        problem, opf.factors(optimum.statuses), flow, optimum.values, floor, precise=True
-    )
-    after = np.abs(worst) > floor
-    return (
-        np.where(after, worst, flow),
-        np.where(after, limits.emergency, limits.normal),
-        np.where(after, culprit, NO_OUTAGE),
-    )
+    (worst, rating, cause), flow, normal = worst_outages(optimum), optimum.flow, problem.limits.normal
+    with np.errstate(invalid="ignore"):
+        after = (cause != NO_OUTAGE) & (np.abs(worst) - rating > np.abs(flow) - normal + 1e-9)
+    return np.where(after, worst, flow), np.where(after, rating, normal), np.where(after, cause, NO_OUTAGE)
 
 
-def _with_worst_outages(data: xr.Dataset, flow: Floats, contingency: Ints) -> xr.Dataset:
+def _with_worst_outages(data: xr.Dataset, flow: Floats, rating: Floats, contingency: Ints) -> xr.Dataset:
     """Where no contingency raises a branch's flow, or it has no rating, these are NaN and `NO_OUTAGE`."""
     dims, normal = ("snapshot", "branch"), data["loading" if "loading" in data else "flow"]
-    counts = (np.abs(flow) > np.abs(normal.to_numpy()) + OVERLOADED) & (contingency != NO_OUTAGE)
-    counts &= np.isfinite(data["emergency_limit"].to_numpy())
+    usual = data["emergency_limit"].to_numpy()
+    counts = (np.abs(flow) > np.abs(normal.to_numpy()) + OVERLOADED) | (rating < usual)
+    counts &= (contingency != NO_OUTAGE) & np.isfinite(usual)
     return data.assign(
         outage_flow=(dims, np.where(counts, flow, np.nan), normal.attrs),
+        outage_limit=(dims, np.where(counts, rating, np.nan), normal.attrs),
         outage_contingency=(dims, np.where(counts, contingency, NO_OUTAGE)),
     )
 
 
-def _worst_outages(driver: DcDriver, optimum: Optimum, contingencies: Contingencies) -> tuple[Floats, Ints]:
-    """(S, K) each branch's largest flow after a contingency, and that contingency.
-
-    `worst_flows` solves for all the worst outages at once, which suits only the few branches near a limit.
-    """
+def _worst_outages(driver: DcDriver, optimum: Optimum) -> tuple[Floats, Floats, Ints]:
+    """(S, K) each branch's worst flow after a contingency, its rating then, and that contingency."""
     opf, flow = driver.opf.for_topology(optimum.topology), optimum.flow
-    problem, outages = opf.problem, np.flatnonzero(contingencies.outages)
-    others = replace(contingencies, outages=np.zeros_like(contingencies.outages))
-    by_snapshot, rated = opf.factors(optimum.statuses), np.isfinite(problem.limits.emergency.min(axis=0))
-    worst, culprit = after_contingencies(
-        replace(problem, contingencies=others), by_snapshot, flow, optimum.values, np.abs(flow)
-    )
-    for _, _, own in problem.connectivity.configurations:
-        factors = by_snapshot[own[0]]
-        if not len(outages) or not len(monitored := np.flatnonzero(rated & factors.graph.meshed)):
-            continue
-        _, lost = OutageScan.of(factors, outages, monitored).worst(factors, flow[own], precise=False)
-        for block in factors.outage_blocks(np.unique(lost[factors.closed[lost]])):
-            row, place = np.nonzero(np.isin(lost, block) & (lost != monitored))
-            at, branch, outage = own[row], monitored[place], lost[row, place]
-            after = flow[at, branch] + factors.lodf(outage, branch) * flow[at, outage]
-            higher = np.abs(after) > np.abs(worst[at, branch])
-            where = at[higher], branch[higher]
-            worst[where], culprit[where] = after[higher], outage[higher]
-    return worst, culprit
+    limits, worst, cause = opf.problem.limits, np.zeros_like(flow), np.full(flow.shape, NO_OUTAGE)
+    rating = limits.emergency.copy()
+    if opf.problem.contingencies is not None:
+        factors, floor = opf.factors(optimum.statuses), np.full(flow.shape, -np.inf)
+        rows, flows = after_contingencies(opf.problem, factors, flow, optimum.values, floor, precise=True)
+        ratings = limits.rating(*rows.T[:3])
+        order = np.argsort(np.abs(flows) - ratings, kind="stable")  # so that a branch's worst is written last
+        at = rows[order, 0], rows[order, 1]
+        worst[at], rating[at], cause[at] = flows[order], ratings[order], rows[order, 2]
+    return worst, rating, cause
 
 
-def _worst_ac_outages(optimum: AcOptimum, loading: Floats) -> tuple[Floats, Ints]:
+def _worst_ac_outages(optimum: AcOptimum, loading: Floats) -> tuple[Floats, Floats, Ints]:
     """The same in MVA, among the contingencies that were not screened out."""
     worst, culprit = np.zeros_like(loading), np.full(loading.shape, NO_OUTAGE)
     for at, snapshot in enumerate(optimum.snapshots):
         if snapshot.scan is not None:
             worst[at], culprit[at] = snapshot.scan.worst, snapshot.scan.culprit
-    return worst, culprit
+    return worst, optimum.split.problem.limits.emergency, culprit
 
 
 def _frontier(driver: DcDriver | AcDriver, optimum: Evaluation) -> list[list[Any]]:
@@ -359,14 +345,19 @@ def _stats(driver: DcDriver | AcDriver) -> dict[str, Any]:
     }
 
 
-def _outages(problem: Problem, switched_in: list[Element]) -> Outages | None:
+def _outages(problem: Problem, data: xr.Dataset) -> Outages | None:
     if (contingencies := problem.contingencies) is None:
         return None
-    can_fail = problem.grid.closed | problem.grid.find_branches(switched_in, "closable")
-    others = [tuple(map(tuple, plain(other.elements))) for other in contingencies.others]
-    return Outages(
-        int((contingencies.outages & can_fail).sum()) + len(others), contingencies.left_out, others
-    )
+    closed = data["status"].to_numpy()
+    can_fail = np.append((problem.grid.closed | closed).any(axis=0), True)[contingencies.branch[:-1]]
+    listed = [tuple(map(tuple, plain(contingency.elements))) for contingency in contingencies.listed]
+    lost_load = []
+    if (schedule := contingencies.schedule) is not None:
+        load = -data["power"].to_numpy()[:, schedule.port_unit] * schedule.is_load[schedule.port_unit]
+        for snapshot, row in enumerate(load):
+            lost = contingencies.losses(snapshot, closed[snapshot]).ports @ row
+            lost_load += [(snapshot, int(number), float(lost[number])) for number in np.flatnonzero(lost)]
+    return Outages(int(can_fail.sum()), list(contingencies.left_out), listed, lost_load)
 
 
 def _with_ac_run(result: Result, driver: AcDriver, optimum: AcOptimum) -> Result:

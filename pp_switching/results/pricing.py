@@ -7,10 +7,11 @@ from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
+from pp_switching.contingency.losses import Contingencies
 from pp_switching.core.clock import Clock
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Flags, Floats, Ints
-from pp_switching.core.limits import NO_OUTAGE, Contingencies
+from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.core.topology import EVERY_SNAPSHOT, UNSWITCHED, Action, Topology, only
 from pp_switching.errors import InfeasibleError, UnsolvedError
 from pp_switching.formulation.ac_model import lost_ports

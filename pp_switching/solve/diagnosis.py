@@ -6,7 +6,7 @@ import numpy as np
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Ints, element_id
-from pp_switching.core.limits import NO_OUTAGE, others_id
+from pp_switching.core.limits import NO_OUTAGE, group_id
 from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.milp import transport_program
 from pp_switching.formulation.problem import Problem
@@ -60,9 +60,8 @@ def _when(problem: Problem, snapshot: int) -> str:
 
 
 def _contingency(problem: Problem, number: int) -> str:
-    if number >= 0 or problem.contingencies is None:
-        return element_id(problem.grid.branches[number])
-    return others_id(problem.contingencies.others[-2 - number].elements)
+    assert problem.contingencies is not None
+    return group_id(problem.contingencies.listed[number].elements)
 
 
 def _overloads(problem: Problem, least: LeastOverload) -> str:

@@ -102,7 +102,13 @@ def _alike(first: Problem, second: Problem) -> bool:
             problem.dispatch.program.matrix.shape,
             (problem.suits_ptdf, problem.dispatch_is_fixed),
             [np.isfinite(limit) for limit in (limits.flow, limits.normal, limits.emergency)],
-            (problem.contingencies, rules.stations, rules.shifters, rules.decisions.unswitched),
+            (
+                problem.contingencies and problem.contingencies.listed,
+                limits.hard,
+                rules.stations,
+                rules.shifters,
+                rules.decisions.unswitched,
+            ),
         ]
 
     return (

@@ -7,9 +7,10 @@ import pandas as pd
 import xarray as xr
 
 from pp_switching.adapters import host_of
-from pp_switching.core.limits import others_id
+from pp_switching.core.limits import group_id
 from pp_switching.core.objective import PowerFlow
 from pp_switching.core.options import Options
+from pp_switching.core.tables import branches_of
 from pp_switching.errors import InputError, warn
 from pp_switching.market.ftr import Auction, prorating_factor, refuse_equipment, shortfall
 from pp_switching.market.settlement import total
@@ -106,13 +107,18 @@ def _require_market(objective: str | None, power_flow: str | None) -> None:
 def _check_contingencies(study: Study) -> None:
     """Three-winding transformers are only warned of, as ``"n-1"`` holds them."""
     results = [entry.result for entry in study._entries.values() if entry.result is not None]
-    groups = [group for result in results if result.outages for group in result.outages.others]
+    groups = []
+    for result in results:
+        branches = {(branch,) for branch in branches_of(result.data)}
+        groups += [
+            group for group in (result.outages.listed if result.outages else ()) if group not in branches
+        ]
     limit = "The feasibility test of FTRs takes only outages of single branches"
     for group in groups:
         if len(group) > 1 or group[0][0] != "trafo3w":
-            raise InputError(f"{limit}, and contingencies holds {others_id(group)}. Leave that one out.")
+            raise InputError(f"{limit}, and contingencies holds {group_id(group)}. Leave that one out.")
     if groups:
-        warn(f"{limit}, and leaves out those of three-winding transformers, such as {others_id(groups[0])}.")
+        warn(f"{limit}, and leaves out those of three-winding transformers, such as {group_id(groups[0])}.")
 
 
 def _figures(result: Result, rights: Any, buses: str | None) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Floats, element_id
-from pp_switching.core.limits import others_id
+from pp_switching.core.limits import group_id
 from pp_switching.market.settlement import total
 from pp_switching.result import Result
 from pp_switching.series.ac_figures import voltage_range
@@ -37,7 +37,7 @@ def contingency_id(contingency: Any) -> str:
     """Of an element, or of several that are lost together. Empty for normal operation."""
     if not isinstance(contingency, tuple):
         return ""
-    return others_id([contingency] if isinstance(contingency[0], str) else contingency)
+    return group_id([contingency] if isinstance(contingency[0], str) else contingency)
 
 
 def action_id(action: Any) -> str:

@@ -46,7 +46,7 @@ def is_secure(opened):
 @pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 def test_the_least_overload_is_that_of_enumeration(host):
     overloads = {opened: overload(opened) for opened in MESH.topologies(max_open=1) if is_secure(opened)}
-    result = pps.run_ots(scheduled(host), objective="overload", contingencies="n-1", max_open=1, **AC)
+    result = pps.run_ots(scheduled(host), objective="overload", contingencies="n-1-meshed", max_open=1, **AC)
     assert result.base_cost == pytest.approx(overloads[()], abs=1e-4) == result.base_overload
     assert result.cost == pytest.approx(min(overloads.values()), abs=1e-4) == result.overload
     assert result.cost < result.base_cost - 1
@@ -59,7 +59,7 @@ def test_the_price_of_overload_is_its_finite_difference():
         net = scheduled(HOST)
         table, column = (net.load, "p_mw") if HOST == "pandapower" else (net.loads, "p_set")
         table.loc[table.index[1], column] += mw
-        return pps.evaluate(net, objective="overload", contingencies="n-1", **AC)
+        return pps.evaluate(net, objective="overload", contingencies="n-1-meshed", **AC)
 
     slope = (solved(0.01).cost - solved(-0.01).cost) / 0.02
     assert solved(0).data["lmp"].to_numpy()[0, 1] == pytest.approx(slope, rel=1e-3)
@@ -125,7 +125,7 @@ def test_an_outage_without_a_power_flow_is_named_and_not_passed_as_secure():
     weak = Case((0.0, 100.0), (Branch(0, 1, 2000.0, 300.0), Branch(0, 1, 100.0, 300.0)), MESH.generators[:1])
     net = build_ac(HOST, weak)
     with pytest.warns(pps.SwitchingWarning, match=r"does not converge after 1 of the contingencies.*ine 0"):
-        result = pps.evaluate(net, contingencies="n-1", **AC)
+        result = pps.evaluate(net, contingencies="n-1-meshed", **AC)
     assert result.checked_outages["check"].tolist() == ["diverged", "checked"]
     assert not pps.check_security(net, result).secure
     table = pps.remedies(net, **AC)
@@ -135,7 +135,7 @@ def test_an_outage_without_a_power_flow_is_named_and_not_passed_as_secure():
 def test_screening_in_dc_finds_each_branchs_worst_outage(monkeypatch):
     net = build_ac(HOST, random_case(1, [], buses=12, loops=12))
     pps.apply(net, pps.evaluate(net, overload_cost=100, **AC))
-    options = AC | {"objective": "overload", "contingencies": "n-1"}
+    options = AC | {"objective": "overload", "contingencies": "n-1-meshed"}
     every = pps.evaluate(net, **options)
     monkeypatch.setattr("pp_switching.opf.ac.outages.ALL_OUTAGES", 0)
     some = pps.evaluate(net, **options)
@@ -162,7 +162,7 @@ def fed_by_a_strong_and_a_weak_line(weak_rating, load=110.0):
 
 def test_an_outage_that_diverges_at_the_cheapest_dispatch_is_secured_by_another():
     case = fed_by_a_strong_and_a_weak_line(50.0, load=140.0)
-    result = pps.evaluate(build_ac(HOST, case), contingencies="n-1", **AC)
+    result = pps.evaluate(build_ac(HOST, case), contingencies="n-1-meshed", **AC)
     assert result.checked_outages["check"].tolist() == ["checked", "checked"]
     assert result.cost == pytest.approx(ac_cost(case, (), "power", (0, 1)), rel=1e-3)
     assert result.cost > 3 * ac_cost(case)

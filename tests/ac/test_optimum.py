@@ -158,7 +158,7 @@ def more_demand(host, net, bus, mw, mvar):
     [
         ({}, 1e-4),
         ({"ac_limit": "current", "overload_cost": 20}, 1e-4),
-        ({"contingencies": "n-1", "emergency_rating": 1.3, "overload_cost": 200}, 1e-2),
+        ({"contingencies": "n-1-meshed", "emergency_rating": 1.3, "overload_cost": 200}, 1e-2),
     ],
 )
 def test_prices_are_finite_differences(host, options, tolerance):

@@ -10,8 +10,8 @@ import plain
 
 import pp_switching as pps
 
-OVERLOAD = {"objective": "overload", "contingencies": "n-1", "new_bridges": False}
-PRICED = {"contingencies": "n-1", "emergency_rating": 1.25, "overload_cost": 1000}
+OVERLOAD = {"objective": "overload", "contingencies": "n-1-meshed", "new_bridges": False}
+PRICED = {"contingencies": "n-1-meshed", "emergency_rating": 1.25, "overload_cost": 1000}
 _SAMPLED_OUTAGES, _SAMPLE_SECONDS = 40, 2.0
 
 
@@ -64,7 +64,7 @@ def rates(name):
             topology = frozenset(evaluator.actions[at] for at in random.choice(len(evaluator.actions), 3))
             judged += evaluator.evaluate(topology, Clock()) is not None
 
-    outages = list(itertools.compress(problem.grid.branches, problem.contingencies.outages))
+    outages = list(itertools.compress(problem.grid.branches, problem.contingencies.of_branch >= 0))
     lines = [label for table, label in outages if table == "line"][:_SAMPLED_OUTAGES]
     pp.rundcpp(net)
     started = time.monotonic()

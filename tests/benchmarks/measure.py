@@ -106,7 +106,7 @@ def secure(name, rating, options):
     """Every outage is then taken in turn, in the benchmark's own power flow."""
     ready()
     result, record = timed(
-        grids.network(name), {"contingencies": "n-1", "emergency_rating": rating, **options}
+        grids.network(name), {"contingencies": "n-1-meshed", "emergency_rating": rating, **options}
     )
     case = grids.plain_case(name)
     by_row = dict(zip(grids.file_rows(result), result.data["flow"].to_numpy()[0], strict=True))

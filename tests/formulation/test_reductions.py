@@ -99,7 +99,7 @@ def test_an_unrated_series_capacitor_has_a_valid_big_m():
 @pytest.mark.parametrize("features", [["unrated", "shift"], ["unrated", "negative", "parallel"]], ids=str)
 def test_flows_after_an_outage_lie_within_big_m(features):
     case, checked = random_case(2, features, buses=4, loops=5), 0
-    problem, positions = posed(case, max_open=2, contingencies="n-1", emergency_rating=3.0)
+    problem, positions = posed(case, max_open=2, contingencies="n-1-meshed", emergency_rating=3.0)
     big_m, opf = derive_big_m(problem, after_outage=True), Opf(case)
     limit = 3 * np.array([branch.limit for branch in case.branches])
     for opened in case.topologies(max_open=2):
@@ -174,7 +174,7 @@ def satisfies(problem, blocks, topology):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "options", [{}, {"contingencies": "n-1"}, {"switchable": (0, 1, 2, 4, 6, 7)}], ids=str
+    "options", [{}, {"contingencies": "n-1-meshed"}, {"switchable": (0, 1, 2, 4, 6, 7)}], ids=str
 )
 def test_connectivity_cuts_remove_only_split_grids(options):
     case = random_case(1, ["chain", "islands"], buses=4, loops=4)

@@ -31,7 +31,7 @@ def test_every_step_is_what_the_host_and_brute_force_give(host):
     case = random_case(6, ties=1)
     net, ties = host.build(case), [host.element(case, index) for index in case.ties]
     conditions = {"outages": outages_of(case), "rating": 1.5}
-    options = {"contingencies": "n-1", "emergency_rating": 1.5}
+    options = {"contingencies": "n-1-meshed", "emergency_rating": 1.5}
     result = pps.run_ots(net, closable=ties, max_open=3, **options)
     plan = pps.switching_plan(net, result)
     assert set(labels(plan.steps["branch"])) == acted(result)
@@ -97,7 +97,7 @@ def test_outages_decide_what_must_go_together(pandapower_host):
     branches = [Branch(0, 1, 10, 200), Branch(0, 1, 10, 20), Branch(0, 1, 10, 200, closed=False)]
     case = Case([0, 100], [(0, 200, 10), (1, 60, 50)], branches)
     net = pandapower_host.build(case)
-    result = pps.run_ots(net, closable=[("line", 2)], contingencies="n-1")
+    result = pps.run_ots(net, closable=[("line", 2)], contingencies="n-1-meshed")
     plan = pps.switching_plan(net, result)
     assert math.isnan(result.base_cost)
     assert plan.steps["action"].tolist() == ["close", "open"]

@@ -15,7 +15,7 @@ def test_loadings_are_those_of_the_hosts_power_flow(host):
     case = random_case(4, shift=2.0, chords=2)
     net, unswitched = host.build(case), host.build(case)
     result = pps.run_ots(net, max_open=2)
-    check = pps.check_security(net, result, "n-1", 1.1)
+    check = pps.check_security(net, result, "n-1-meshed", 1.1)
     pps.apply(net, result)
     pps.apply(unswitched, pps.evaluate(unswitched))
     limits = 1.1 * np.array([branch.limit for branch in case.branches])
@@ -41,14 +41,14 @@ def test_loadings_are_those_of_the_hosts_power_flow(host):
         assert listed == pytest.approx({(lost, at): loading[lost][at] for lost, at in listed}, abs=1e-5)
         assert check.summary.at[side, "overloads"] == len(over)
         assert check.summary.at[side, "max_loading"] == pytest.approx(np.max(list(loading.values())))
-    assert pps.check_security(net, result, "n-1", 1.1).violations.equals(check.violations)
+    assert pps.check_security(net, result, "n-1-meshed", 1.1).violations.equals(check.violations)
 
 
 def test_by_default_a_secure_result_is_checked_as_it_was_made(host):
     case = random_case(0)
     net = host.build(case)
     rating = {host.element(case, index): 1.3 for index in range(len(case.branches))}
-    result = pps.run_ots(net, contingencies="n-1", emergency_rating=rating, max_open=2)
+    result = pps.run_ots(net, contingencies="n-1-meshed", emergency_rating=rating, max_open=2)
     result.stats["options"] = json.loads(json.dumps(result.stats["options"]))
     check = pps.check_security(net, result)
     assert check.secure

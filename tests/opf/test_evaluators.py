@@ -37,7 +37,7 @@ def test_warm_evaluators_equal_the_oracle(features):
 
 def test_evaluators_agree_under_outages():
     case = first_case(["shift", "negative"], gains_by_switching, loops=6)
-    problem, positions = posed(case, contingencies="n-1", emergency_rating=2.0)
+    problem, positions = posed(case, contingencies="n-1-meshed", emergency_rating=2.0)
     evaluators, costs = (PtdfOpf(problem), AngleOpf(problem)), []
     for opened in case.topologies(max_open=2):
         if problem.allows(topology := statuses_of(positions, opened)):

@@ -140,8 +140,7 @@ def test_no_region_passes_the_cost_under_contingencies(seed):
             break
     options = Options(max_open=2, **question.options(HOST))
     problem = pose(read(scheduled.network(HOST, question), options)).problem
-    numbers = np.flatnonzero(problem.contingencies.outages).tolist()
-    numbers += [-2 - number for number in range(len(problem.contingencies.others))]
+    numbers = range(len(problem.contingencies))
     costs = [(statuses_of(problem, own), cost) for own, cost in question.values(2).items()]
     assert_relaxes(problem, costs, [(0, number) for number in numbers], is_exact=True)
 

@@ -19,10 +19,10 @@ PROBLEMS = {
     "angle_limit": (ieee118, {"angle_limit": 0.6, "max_open": 3, "method": "search", "work_limit": 150}),
     "quadratic": (partial(case, "case30", 0.75), {"max_open": 2, "work_limit": 1500}),
     "quadratic milp": (partial(case, "case30", 0.72), {"method": "exact", "max_open": 1, "work_limit": 1500}),
-    "n-1": (
+    "n-1-meshed": (
         partial(ieee118, 0.9),
         {
-            "contingencies": "n-1",
+            "contingencies": "n-1-meshed",
             "emergency_rating": 1.5,
             "max_open": 3,
             "method": "search",
@@ -41,7 +41,7 @@ PROBLEMS = {
     "pypsa exact_open": (mesh, {"exact_open": 6, "work_limit": 3000}),
     "pypsa n-1 milp": (
         mesh,
-        {"contingencies": "n-1", "emergency_rating": 1.5, "max_open": 2, "work_limit": 2000},
+        {"contingencies": "n-1-meshed", "emergency_rating": 1.5, "max_open": 2, "work_limit": 2000},
     ),
     "pypsa storage": (partial(mesh, 4, storage=True), {"max_open": 3, "work_limit": 1000}),
     "pypsa per_snapshot": (partial(mesh, 3, storage=True), dict(method="search", **PER_SNAPSHOT)),

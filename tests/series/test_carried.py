@@ -133,7 +133,7 @@ def test_a_change_of_structure_is_read_in_full(compare, name, label, values, rea
     "options",
     [
         {"objective": "redispatch"},
-        {"objective": "overload", "contingencies": "n-1"},
+        {"objective": "overload", "contingencies": "n-1-meshed"},
         {"overload_cost": 80.0, "contingencies": [("gen", 0), ("line", 1)], "emergency_rating": 1.2},
         {"switching_cost": 3.0, "weights": [1.0, 0.5, 2.0], "closable": [("line", 8)], "max_open": 2},
         {"topology": "per_snapshot", "switching_cost": 1.0, "initial_open": [("line", 0)]},
@@ -224,7 +224,9 @@ def test_warm_starts_leave_costs_and_prices_those_of_rundcopp():
         np.testing.assert_allclose(series.frames["lmp"].loc[hour], solved.res_bus["lam_p"], atol=1e-3)
 
 
-@pytest.mark.parametrize("options", [{}, {"contingencies": "n-1", "overload_cost": 70.0}], ids=["n-0", "n-1"])
+@pytest.mark.parametrize(
+    "options", [{}, {"contingencies": "n-1-meshed", "overload_cost": 70.0}], ids=["n-0", "n-1-meshed"]
+)
 def test_warm_starts_in_pypsa_leave_each_snapshot_its_own_optimum(options):
     pytest.importorskip("pypsa")
     from adapters.pypsa.networks import triangle

@@ -65,7 +65,7 @@ def test_a_dc_series_says_so_and_has_no_digest_of_the_power_flow(tmp_path):
 
 @pytest.mark.slow
 def test_overloads_and_outages_are_those_of_the_ac_run():
-    options = {"objective": "overload", "contingencies": "n-1", "max_open": 0}
+    options = {"objective": "overload", "contingencies": "n-1-meshed", "max_open": 0}
     net, arguments = ac_over_time(ANY_HOST, [150.0], [2.0])
     series = pps.run_series(scheduled(net), **arguments, **options)
     alone = pps.run_ots(scheduled(ac_network(ANY_HOST)), **AC, **options)

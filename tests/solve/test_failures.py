@@ -46,7 +46,7 @@ CAUSES = {
     "box": (ONE_SOURCE.with_branch(0, limit=100.0), {"angle_limit": 0.01}, "wider angles"),
     "outage": (
         ONE_SOURCE.with_branch(0, limit=90.0),
-        {"contingencies": "n-1"},
+        {"contingencies": "n-1-meshed"},
         r"loss of line [12].* overloads line 0",
     ),
 }

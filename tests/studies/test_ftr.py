@@ -56,7 +56,7 @@ def test_a_shortfall_after_switching_that_lowers_the_cost(host):
 def test_unswitched_the_best_portfolio_claims_exactly_the_rent_with_shifts_and_outages():
     net = network("pypsa", lines={"ab": 200.0, "bc": 200.0, "ac": 60.0, "ac2": 90.0})
     net.add("Transformer", "shifter", bus0="a", bus1="c", x=0.3, s_nom=100.0, phase_shift=2.0)
-    for options in ({}, {"contingencies": "n-1", "emergency_rating": 1.1}):
+    for options in ({}, {"contingencies": "n-1-meshed", "emergency_rating": 1.1}):
         net.loads["p_set"] = 220.0
         row = studies.ftrs(pps.evaluate(net, **options)).table("ftr").iloc[0]
         assert row["rent"] > 1000

@@ -22,7 +22,7 @@ def assert_same_tables(one, other):
 @pytest.mark.parametrize("host", HOSTS)
 def test_a_saved_study_has_the_same_tables_and_its_results_can_be_applied(host, tmp_path):
     net = network(host, lines={"ab": 200.0, "bc": 200.0, "ac": 60.0, "ab2": 200.0, "bc2": 200.0})
-    study = studies.ftrs(net, budgets=[1, 5], exact=True, contingencies="n-1")
+    study = studies.ftrs(net, budgets=[1, 5], exact=True, contingencies="n-1-meshed")
     study.save(tmp_path / "study.nc")
     loaded = Study.load(tmp_path / "study.nc")
     assert len(study.table("binding_outages"))

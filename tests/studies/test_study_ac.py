@@ -51,7 +51,7 @@ def test_a_sweep_holds_in_the_power_flow_and_in_its_file(host, tmp_path):
 
 def test_checked_outages_are_stored(tmp_path):
     net = scheduled(ac_network(ANY_HOST))
-    study = studies.sweep(net, [0], objective="overload", contingencies="n-1", **AC)
+    study = studies.sweep(net, [0], objective="overload", contingencies="n-1-meshed", **AC)
     table = assert_round_trip(study, tmp_path / "study.nc").table("checked_outages")
     assert list(table["check"]) == ["checked"] * len(LINES)
 

@@ -252,12 +252,24 @@ def read_schedule(net: Net, grid: Grid, units: Injections, power: Ints, with_set
             net, table, ~np.isfinite(given) | (given < 0), "slack_weight is negative or infinite. Correct it."
         )
         weight += column(table, given)
-    set_point = np.zeros(count)
+    set_point: Floats = np.zeros(count)
     for table in ("gen", "sgen", "load", "storage", "dcline") if with_set_points else ():
         used = np.isin(
             np.arange(len(net[table])), units.position[(units.table == table) & has_variable & ~slack]
         )
         set_point += column(table, _set_points(net, table, used) * used)
+    least, most, given = np.zeros((3, count))
+    for table in GENERATOR_TABLES:
+        lower, upper = power_limits(net, table)
+        least, most = least + column(table, lower), most + column(table, upper)
+        given = given + column(table, numbers(net, table, "p_mw", 0.0) * numbers(net, table, "scaling", 1.0))
+    by_slack = np.where(units.table == "gen", given, np.clip(0.0, least, most))
+    set_point = np.where(slack & with_set_points, by_slack, set_point)
+    is_generator = np.isin(units.table, GENERATOR_TABLES) & has_variable
+    capacity = np.maximum(np.where(np.isfinite(most), most, given), 0.0) * is_generator
+    is_operators = "origin_format" in net
+    if is_operators and not weight[units.table != "ext_grid"].any():
+        weight = capacity
     fixed = units.offset + units.gain * np.where(has_variable, 0.0, units.lower)[units.port_unit]
     return Schedule(
         elements=units.elements,
@@ -268,6 +280,10 @@ def read_schedule(net: Net, grid: Grid, units: Injections, power: Ints, with_set
         slacks=np.flatnonzero(slack),
         angle_holders=int(slack.sum()),
         slack_weight=weight,
+        distributed=is_operators,
+        power_range=np.where(is_generator, [least, most], [[-np.inf], [np.inf]])[:, None],
+        capacity=capacity,
+        is_load=~np.isin(units.table, (*GENERATOR_TABLES, "storage", "dcline", "shunt")),
         port_unit=units.port_unit,
         port_node=grid.bus_node[units.port_bus],
         gain=(units.gain * (up * has_variable)[units.port_unit])[None],

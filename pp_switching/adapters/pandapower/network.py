@@ -107,6 +107,12 @@ def read_network(net: Net, closable: Collection[Element] = ()) -> Network:
         reference_angles={int(row_node[row]): angle for row, angle in slack_angles.items()},
         whole={branch: ("trafo3w", branch[1]) for branch in branches if branch[0] in WINDINGS},
         emergency_factors=_emergency_factors(net),
+        circuits={
+            (table, label): count
+            for table in ("line", "trafo")
+            for label, count in zip(labels(net, table), numbers(net, table, "parallel", 1.0), strict=True)
+            if count > 1
+        },
     )
     return Network(grid, case, rows, surplus[0], row_node, loose_end)
 

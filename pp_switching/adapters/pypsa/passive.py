@@ -143,6 +143,11 @@ def build_grid(branches: Branches, weights: Floats, closable: Iterable[Element],
         can_switch=np.ones(len(closed), dtype=bool),
         switchable=branches.gather(lambda component: _switchable(axes, component)) | ~closed,
         reference_angles=slack_buses(axes, graph.islands(closed)),
+        circuits={
+            element: float(count)
+            for element, count in zip(branches.elements, branches.static("num_parallel"), strict=True)
+            if count > 1
+        },
     )
 
 

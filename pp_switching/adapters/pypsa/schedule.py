@@ -91,6 +91,13 @@ def read_schedule(index: UnitIndex, model: Model, set_points: dict[str, Floats])
             *(index.number[c] for c in ("Generator", "StorageUnit", "Store")),
         ]
     )
+    generators, capacity = index.number["Generator"], np.zeros(count)
+    power_range, there = np.multiply.outer([-np.inf, np.inf], np.ones((axes.size, count))), generators >= 0
+    nominal = axes.series("Generator", "p_nom") * axes.series("Generator", "sign")
+    nominal = np.where(axes.active("Generator") & np.isfinite(nominal), nominal, 0.0)
+    ranges = np.sort([nominal * axes.series("Generator", f"p_{end}_pu") for end in ("min", "max")], axis=0)
+    power_range[:, :, generators[there]] = ranges[:, :, there]
+    capacity[generators[there]] = nominal.max(axis=0).clip(min=0.0)[there]
     return Schedule(
         elements=index.elements,
         variables=variables,
@@ -100,6 +107,10 @@ def read_schedule(index: UnitIndex, model: Model, set_points: dict[str, Floats])
         slacks=pd.unique(slacks[slacks >= 0]),
         angle_holders=0,
         slack_weight=np.zeros(count),
+        distributed=False,
+        power_range=power_range,
+        capacity=capacity,
+        is_load=np.isin(np.arange(count), index.number["Load"]),
         port_unit=port_unit,
         port_node=port_bus,
         gain=gain,
@@ -126,7 +137,8 @@ def _gain(axes: Axes, component: str, port: str) -> Floats:
     indirect = has_indirect_ports(axes, component)
     problem = (
         'a delay or a piecewise efficiency works only with objective="cost" and '
-        "contingencies of single branches, and not with splits. Remove it, or leave those options out."
+        "contingencies that cut nothing off, such as 'n-1-meshed', and not with splits. "
+        "Remove it, or leave those options out."
     )
     refuse(axes, component, indirect & axes.active(component), problem)
     if component == "Process":

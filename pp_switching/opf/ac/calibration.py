@@ -17,6 +17,7 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.reconfigured import with_dispatch
 from pp_switching.network.factors import Factors, LinearNetwork
 from pp_switching.opf.ac.optimum import AcOptimum, AcSnapshot
+from pp_switching.opf.monitoring import lost_branch
 
 _LEAST_RATING = 0.2  # of the true one, where reactive power takes nearly all
 _ROOM = 1e-4  # MW, lest rounding make the optimum infeasible
@@ -43,15 +44,18 @@ def calibrated(problem: Problem, optimum: AcOptimum, factors: list[Factors]) -> 
         shift[at] += np.where(has_law, own.across - flow / grid.susceptance - circuit.shift, 0.0)
         beyond = np.where(circuit.closed, own.loading.max(axis=0) - np.abs(flow), 0.0)
         normal[at] = np.maximum(normal[at] - beyond, _LEAST_RATING * normal[at]) + _ROOM
-        if own.scan is not None:
-            lost = own.scan.culprit[single := np.flatnonzero(own.scan.culprit >= 0)]
+        if own.scan is not None and problem.contingencies is not None:
+            lost = problem.contingencies.branch[own.scan.culprit]
+            lost = lost[single := np.flatnonzero(lost >= 0)]
             after = flow[single] + factor.lodf(lost, single) * flow[lost]
             beyond[single] = np.abs(own.scan.worst[single]) - np.abs(after)
         emergency[at] = np.maximum(emergency[at] - beyond, _LEAST_RATING * emergency[at]) + _ROOM
         nodes = slice(at * grid.node_count, (at + 1) * grid.node_count)
         lost_mw = dispatch.injections[nodes] @ own.values[: program.column_count] - dispatch.demand[at]
         demand[at] = lost_mw - flow @ problem.connectivity.graph.incidence
-        premium[at] = np.nan_to_num(own.price.real - _congestion_prices(own, factor))[: grid.node_count]
+        premium[at] = np.nan_to_num(own.price.real - _congestion_prices(problem, own, factor))[
+            : grid.node_count
+        ]
     lower, upper, rhs = (
         np.append(program.lower, 0.0),
         np.append(program.upper, 0.0),
@@ -74,9 +78,9 @@ def calibrated(problem: Problem, optimum: AcOptimum, factors: list[Factors]) -> 
     return with_dispatch(problem, replace(dispatch, program=program))
 
 
-def _congestion_prices(own: AcSnapshot, factors: Factors) -> Floats:
+def _congestion_prices(problem: Problem, own: AcSnapshot, factors: Factors) -> Floats:
     """(N,) ``-PTDF' flowgate prices``, at the level of the AC prices in each island."""
-    _, branch, lost = own.monitored.T
+    branch, lost = own.monitored[:, 1], lost_branch(problem, own.monitored)
     price, weights = own.rating_prices.copy(), np.zeros(len(own.flow))
     single = (lost >= 0) & (price > 0)
     lodf, after = factors.lodf(lost[single], branch[single]), own.flow[branch]

@@ -7,7 +7,7 @@ import numpy as np
 from pp_switching.core.grid import AcState, Complexes, Flags, Floats, Ints
 from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.formulation.ac_snapshots import ac_of
-from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.problem import Problem, per_normal_rating
 from pp_switching.network.circuit import sum_at
 from pp_switching.opf.ac.optimum import AcOptimum, AcSnapshot
 from pp_switching.opf.ac.ranking import worth
@@ -110,8 +110,7 @@ def _rating_prices(problem: Problem, snapshots: list[AcSnapshot]) -> tuple[Float
     rows, same = np.unique(rows, axis=0, return_inverse=True)
     prices = np.bincount(same.ravel(), np.concatenate([own.rating_prices for own in snapshots]), len(rows))
     after, flowgate = rows[:, 2] != NO_OUTAGE, np.zeros(problem.grid.limit.shape)
-    factor = 1.0 if problem.contingencies is None else problem.contingencies.emergency_factor[rows[:, 1]]
-    np.add.at(flowgate, (rows[:, 0], rows[:, 1]), prices * np.where(after, factor, 1.0))
+    np.add.at(flowgate, (rows[:, 0], rows[:, 1]), prices * per_normal_rating(problem, rows))
     return flowgate, rows[after & (prices > 0)], prices[after & (prices > 0)]
 
 

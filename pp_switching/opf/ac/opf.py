@@ -42,8 +42,7 @@ class AcOpf:
 
     def tolerate(self, diverged: Sequence[Iterable[int]] | None) -> None:
         """By snapshot. None stands for all contingencies."""
-        listed = self.problem.contingencies
-        every = range(-2 - (0 if listed is None else len(listed.others)), len(self.problem.grid.branches))
+        every = range(len(self.problem.contingencies or ()))
         for at, tolerated in enumerate(self.tolerated):
             tolerated.update(every if diverged is None else diverged[at])
 

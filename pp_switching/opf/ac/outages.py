@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pp_switching.contingency.dc import Scan as DcScan
+from pp_switching.contingency.losses import row_of
 from pp_switching.core.grid import Complexes, Floats, Ints
 from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.formulation.ac_model import Linearised, lost_ports
@@ -39,8 +41,7 @@ class Outages:
         self, problem: Problem, circuit: Circuit, controls: Floats, angle: Floats, slack_ports: Ints
     ) -> None:
         self._problem, self._circuit, listed = problem, circuit, problem.contingencies
-        self._single = np.zeros_like(circuit.closed) if listed is None else listed.outages
-        self._others = [] if listed is None else listed.others
+        self._branch = np.full(1, -1) if listed is None else listed.branch
         self._controls, self._lost, count = controls, lost_ports(problem), problem.grid.node_count
         active, reactive, size = controls[: 3 * count].reshape(3, -1)
         self._port_power = [1, 1j] @ controls[3 * count :].reshape(2, -1)
@@ -57,8 +58,7 @@ class Outages:
     @property
     def numbers(self) -> Ints:
         """Of all that can happen in this topology."""
-        single = np.flatnonzero(self._single & self._circuit.closed)
-        return np.append(single, -2 - np.arange(len(self._others)))
+        return np.flatnonzero(np.append(self._circuit.closed, True)[self._branch[:-1]])
 
     @property
     def are_few(self) -> bool:
@@ -80,25 +80,44 @@ class Outages:
 
     def _unsolved(self, number: int, start: Complexes) -> PowerFlow:
         circuit, set_points, none = self._circuit, replace(self._set_points, voltage=start), self._lost[:0]
-        if number >= 0:
-            circuit = circuit.without(np.array([number]), none)
-        elif number != NO_OUTAGE:
-            lost = self._others[-2 - number]
-            circuit, node = circuit.without(lost.branches, lost.ports), circuit.port_node
-            injection, holds = set_points.injection.copy(), circuit.ac.holds_voltage.copy()
-            np.subtract.at(injection, node[lost.ports], self._port_power[np.isin(self._lost, lost.ports)])
-            holds[lost.ports], nodes = False, np.arange(len(injection))
-            share = set_points.share * ~np.isin(self._island, self._island[node[lost.takers]])
-            share += np.bincount(node[lost.takers], lost.shares, len(share))
-            set_points = SetPoints(
-                injection, start, np.isin(nodes, node[holds]), share, ~np.isin(nodes, lost.cut_off)
+        if self._branch[number] >= 0:
+            circuit = circuit.without(self._branch[[number]], none)
+        elif number != NO_OUTAGE and (listed := self._problem.contingencies) is not None:
+            losses, node = listed.losses(0, circuit.closed), circuit.port_node
+            lost, ports, ac = losses.branches[[number]], self._ports_lost(number), circuit.ac
+            kept = np.ones(len(circuit.closed))
+            kept[lost.indices] -= lost.data % 1
+            circuit = replace(
+                circuit,
+                ac=replace(
+                    ac,
+                    impedance=ac.impedance / kept,
+                    charging=ac.charging * kept,
+                    current_scale=ac.current_scale,
+                ),
             )
+            circuit = circuit.without(lost.indices[lost.data == 1], ports)
+            injection, holds = set_points.injection.copy(), ac.holds_voltage.copy()
+            np.subtract.at(injection, node[ports], self._port_power[np.isin(self._lost, ports)])
+            holds[ports], nodes = False, np.arange(len(injection))
+            rows = np.unique(losses.share_row[slice(*losses.transfers.first[number : number + 2])])
+            shares = np.bincount(node[losses.takers], losses.shares[rows].sum(axis=0), len(nodes))
+            share = set_points.share * ~np.isin(self._island, self._island[shares > 0]) + shares
+            cut_off = np.isin(self._problem.grid.origin, row_of(losses.cut_off, number))
+            set_points = SetPoints(injection, start, np.isin(nodes, node[holds]), share, ~cut_off)
         return PowerFlow(circuit, set_points, self._island)
+
+    def _ports_lost(self, number: int) -> Ints:
+        assert self._problem.contingencies is not None
+        transfers = self._problem.contingencies.by_snapshot[0].transfers
+        return np.intersect1d(transfers.port[slice(*transfers.first[number : number + 2])], self._lost)
 
     def suspects(self, limit: Floats) -> Ints:
         """The contingencies that may load some branch most, and near its (K,) `limit`."""
         circuit, numbers = self._circuit, self.numbers
-        screened = numbers[numbers >= 0][~circuit.fuses[numbers[numbers >= 0]]]
+        screened = numbers[~np.append(circuit.fuses, True)[self._branch[numbers]]]
+        if self._problem.contingencies is None:
+            return numbers
         try:
             network = LinearNetwork(circuit.graph, self._problem.grid.susceptance, circuit.closed)
             factors = network.factors(circuit.closed)
@@ -108,8 +127,11 @@ class Outages:
         power = circuit.power(voltage)
         middle, loading = (power[0] - power[1]) / 2, circuit.loading(voltage, power).max(axis=0)
         worst, culprits = np.zeros((0, len(limit))), np.zeros((0, len(limit)), dtype=int)
-        for outages in factors.outage_blocks(screened):
-            after = np.abs(middle + factors.lodf_block(outages) * middle[outages, None])
+        scan, idle = DcScan(self._problem.contingencies, 0, factors), np.zeros(len(circuit.port_node))
+        for active, reactive in zip(
+            *(scan.flows(part, idle, screened) for part in (middle.real, middle.imag)), strict=True
+        ):
+            after, outages = np.hypot(active.flow, reactive.flow), active.contingencies
             after = np.vstack([worst, after])
             lost = np.vstack([culprits, np.broadcast_to(outages[:, None], (len(outages), len(limit)))])
             top = np.argpartition(-after, min(_SUSPECTS, len(after) - 1), axis=0)[:_SUSPECTS]
@@ -156,7 +178,7 @@ class Outages:
                 continue
             by_node = flow.responses(*at)[..., circuit.joint]
             by_node[:, :, 2] *= np.isin(np.arange(count), circuit.first_node)
-            gone = np.isin(self._lost, self._others[-2 - number].ports if number < 0 else [])
+            gone = np.isin(self._lost, self._ports_lost(number))
             by_port = -by_node[:, :, :2][..., circuit.port_node[self._lost]] * gone
             slopes[here] = np.concatenate(
                 [own.reshape(len(own), 3, -1) for own in (by_node, by_port)], axis=2

@@ -75,7 +75,7 @@ def test_case118_keeps_its_flows_and_its_overload_after_outages(case118, kind, t
     net = read_and_compare(case118, tmp_path, kind, ac=False)
     assert net["origin_format"] == kind
     if kind != "CGMES":  # pypowsybl exports this case to CGMES without its ratings
-        result = pps.evaluate(net, objective="overload", contingencies="n-1")
+        result = pps.evaluate(net, objective="overload", contingencies="n-1-meshed")
         assert result.cost == pytest.approx(1245.765, abs=1e-3)
 
 
@@ -403,7 +403,7 @@ def test_a_bridge_that_a_closing_puts_in_a_loop_is_named_and_checked(power_flow,
     network.disconnect("L1-5-1")
     net = pps.read_network(export(network, tmp_path))
     line = {name: ("line", label) for label, name in net.line["name"].items()}
-    question = {"objective": "overload", "contingencies": "n-1", "power_flow": power_flow}
+    question = {"objective": "overload", "contingencies": "n-1-meshed", "power_flow": power_flow}
     with pytest.warns(pps.SwitchingWarning, match=f"leave out the outage of line {line['L1-2-1'][1]}\\."):
         result = pps.evaluate(net, closed=[line["L1-5-1"]], **question)
     check = pps.check_security(net, result)

@@ -169,7 +169,7 @@ def test_the_tables_hold_redispatch_and_overload_and_survive_saving(suffix, tmp_
     net, options = build("pandapower", case), {"objective": "redispatch", "overload_cost": 45.0}
     net.line["max_loading_percent"] *= 0.5
     before = copy.deepcopy(net)
-    result = pps.run_ots(net, max_open=1, contingencies="n-1", **options)
+    result = pps.run_ots(net, max_open=1, contingencies="n-1-meshed", **options)
     pps.write_network(net, path := tmp_path / f"net{suffix}")
     saved = pps.read_network(path)
     pp.rundcpp(before)
@@ -192,7 +192,9 @@ def test_the_tables_hold_redispatch_and_overload_and_survive_saving(suffix, tmp_
     assert (summary["base_overload"], summary["cost"]) == close_to(
         (result.base_overload, total + 45 * overload)
     )
-    assert pps.evaluate(saved, result.opened, contingencies="n-1", **options).cost == close_to(result.cost)
+    assert pps.evaluate(saved, result.opened, contingencies="n-1-meshed", **options).cost == close_to(
+        result.cost
+    )
 
     pps.apply(saved, result)
     pp.rundcpp(saved)

@@ -118,7 +118,7 @@ def test_the_tables_hold_redispatch_and_overload_and_survive_saving(name, tmp_pa
     net, options = build("pypsa", case), {"objective": "redispatch", "overload_cost": 45.0}
     net.generators_t["redispatch_up_cost"] = pd.DataFrame({"3": [21.0, 90.0]}, net.snapshots)
     before = net.copy()
-    result = pps.run_ots(net, max_open=1, contingencies="n-1", **options)
+    result = pps.run_ots(net, max_open=1, contingencies="n-1-meshed", **options)
     pps.write_network(net, tmp_path / name)
     saved = pps.read_network(tmp_path / name)
     before.lpf()
@@ -138,7 +138,9 @@ def test_the_tables_hold_redispatch_and_overload_and_survive_saving(name, tmp_pa
     assert min(total, overload) > 1
     assert (summary["objective"], summary["overload"]) == ("redispatch", close_to(overload))
     assert summary["cost"] == close_to(total + 45 * overload)
-    assert pps.evaluate(saved, result.opened, contingencies="n-1", **options).cost == close_to(result.cost)
+    assert pps.evaluate(saved, result.opened, contingencies="n-1-meshed", **options).cost == close_to(
+        result.cost
+    )
 
     pps.apply(saved, result)
     saved.lpf()

@@ -31,7 +31,7 @@ OBJECTIVES = {
 # name: the features that it needs, and the contingencies
 LOSSES = {
     "none": ((), []),
-    "branches": ((), "n-1"),
+    "branches": ((), "n-1-meshed"),
     "units": ((), [[("unit", index)] for index in (1, 2, 6, 8)]),
     "slack": (("weights",), [[("unit", 0)], [("unit", 2)], [("bus", 0)]]),
     "link": ((), [[("unit", 5)]]),
@@ -45,7 +45,7 @@ LOSSES = {
             [("branch", 4)],
         ],
     ),
-    "trafo3w": (("trafo3w",), "n-1"),
+    "trafo3w": (("trafo3w",), "n-1-meshed"),
 }
 EXTRAS = ("prices", "shift", "coupler", "tie", "weights")
 
@@ -58,7 +58,7 @@ def question_for(host, objective, losses, seed):
     if host == "pypsa":
         features -= {"weights"}
     case = random_case(random.integers(10**6), features, 1 if host == "pandapower" else 1 + seed % 3)
-    lost = case.n_1() if lost == "n-1" else lost
+    lost = case.n_1() if lost == "n-1-meshed" else lost
     rating = 1.2 if "priced" in objective or objective == "overload" else 2.5
     question = Question(case, contingencies=tuple(map(tuple, lost)), rating=rating, **OBJECTIVES[objective])
     return replace(question, new_bridges=bool(random.random() < 0.7))

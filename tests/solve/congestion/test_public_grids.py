@@ -39,7 +39,7 @@ def assert_best_opening(net, unswitched, switched, **options):
 )
 def test_overload_at_the_cheapest_dispatch(net, unswitched, switched):
     pps.apply(net, pps.run_ots(net, max_open=0))
-    assert_best_opening(net, unswitched, switched, objective="overload", contingencies="n-1")
+    assert_best_opening(net, unswitched, switched, objective="overload", contingencies="n-1-meshed")
 
 
 @pytest.mark.slow
@@ -53,7 +53,7 @@ def test_overload_at_the_cheapest_dispatch(net, unswitched, switched):
     ],
 )
 def test_priced_n_1(net, unswitched, overload, switched):
-    options = {"contingencies": "n-1", "emergency_rating": 1.25, "overload_cost": 1000}
+    options = {"contingencies": "n-1-meshed", "emergency_rating": 1.25, "overload_cost": 1000}
     result = assert_best_opening(net, unswitched, switched, **options)
     assert result.base_overload == pytest.approx(overload, abs=1e-3)
 

@@ -14,14 +14,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:n.optimize")
 
 # name: how the grid is drawn, which outages count, emergency rating, reclosing angle
 VARIANTS = {
-    "n-1": ({}, "n-1", 1.3, None),
+    "n-1-meshed": ({}, "n-1-meshed", 1.3, None),
     "listed": ({}, [0, 3, 5, 7], {1: 1.5, 4: 1.2, 8: 2.0}, None),
-    "shifter": ({"shift": 2.0}, "n-1", 1.3, None),
+    "shifter": ({"shift": 2.0}, "n-1-meshed", 1.3, None),
     "closable": ({"ties": 2}, None, 1.0, None),
-    "closable n-1": ({"ties": 2}, "n-1", 1.2, None),
+    "closable n-1": ({"ties": 2}, "n-1-meshed", 1.2, None),
     "reclose": ({}, None, 1.0, 0.06),
     "reclose shifter": ({"shift": -4.0}, None, 1.0, 0.06),
-    "everything": ({"ties": 1}, "n-1", 1.4, 0.05),
+    "everything": ({"ties": 1}, "n-1-meshed", 1.4, 0.05),
 }
 
 
@@ -29,7 +29,7 @@ VARIANTS = {
 def brute_force(variant, seed, budget):
     drawn, listed, rating, reclose = VARIANTS[variant]
     case = random_case(seed, **drawn)
-    outages = [index for index in outages_of(case) if listed == "n-1" or index in (listed or ())]
+    outages = [index for index in outages_of(case) if listed == "n-1-meshed" or index in (listed or ())]
     return case, all_costs(case, budget, outages=outages, rating=rating, reclose=reclose)
 
 
@@ -98,7 +98,7 @@ def test_reclosing_angle_is_that_across_the_breaker(host):
 def test_no_outage_overloads_the_hosts_power_flow(host):
     case = random_case(2, shift=2.0)
     net = host.build(case)
-    result = pps.run_ots(net, contingencies="n-1", emergency_rating=1.3, threads=1)
+    result = pps.run_ots(net, contingencies="n-1-meshed", emergency_rating=1.3, threads=1)
     assert result.opened
     assert result.stats["bridges_left_out"] == [host.element(case, 5)]
     pps.apply(net, result)
@@ -116,7 +116,7 @@ def test_unswitched_cost_is_that_of_pypsas_secure_optimisation(pypsa_host):
     net.snapshot_weightings["objective"] = [2.0, 3.0]
     net.loads_t.p_set = net.get_switchable_as_dense("Load", "p_set").mul([1.0, 0.7], axis=0)
     theirs = net.copy()
-    result = pps.run_ots(net, contingencies="n-1", max_open=0)
+    result = pps.run_ots(net, contingencies="n-1-meshed", max_open=0)
     outages = [str(index) for index in outages_of(case)]
     theirs.optimize.optimize_security_constrained(branch_outages=outages, log_to_console=False)
     assert len(result.binding_outages)
@@ -128,7 +128,9 @@ def test_unswitched_cost_is_that_of_pypsas_secure_optimisation(pypsa_host):
 @pytest.mark.parametrize("more", [{}, {"angle_limit": 3.0}], ids=["shift factors", "angles"])
 def test_prices_are_finite_differences_and_the_books_close(host, more):
     case, step = random_case(0), 1e-3
-    result = pps.run_ots(host.build(case), contingencies="n-1", emergency_rating=1.3, max_open=2, **more)
+    result = pps.run_ots(
+        host.build(case), contingencies="n-1-meshed", emergency_rating=1.3, max_open=2, **more
+    )
     closed, conditions = case.closed ^ acted(result), {"outages": outages_of(case), "rating": 1.3}
     cost, data = cost_of(case, closed, **conditions), result.data.isel(snapshot=0)
 

@@ -23,7 +23,12 @@ def pglib(name):
 )
 def test_best_single_opening(name, rating, outages, unswitched, switched, ends):
     result = pps.run_ots(
-        pglib(name), contingencies="n-1", emergency_rating=rating, max_open=1, threads=1, time_limit=None
+        pglib(name),
+        contingencies="n-1-meshed",
+        emergency_rating=rating,
+        max_open=1,
+        threads=1,
+        time_limit=None,
     )
     assert result.status == "optimal"
     assert result.stats["outages"] == outages
@@ -35,13 +40,13 @@ def test_best_single_opening(name, rating, outages, unswitched, switched, ends):
 
 def test_five_buses_have_no_secure_opening():
     with pytest.raises(pps.InfeasibleError):
-        pps.run_ots(pglib("case5_pjm"), contingencies="n-1", exact_open=1)
+        pps.run_ots(pglib("case5_pjm"), contingencies="n-1-meshed", exact_open=1)
 
 
 def test_the_papers_case_at_light_load_gains_nothing():
     net = pps.cases.ieee118_congested()
     net.load["p_mw"] *= 0.8
-    result = pps.run_ots(net, contingencies="n-1", emergency_rating=1.25, max_open=1, time_limit=None)
+    result = pps.run_ots(net, contingencies="n-1-meshed", emergency_rating=1.25, max_open=1, time_limit=None)
     assert (result.status, result.opened, result.stats["outages"]) == ("optimal", [], 173)
     assert result.cost == pytest.approx(1407.309, rel=1e-6)
 
@@ -52,7 +57,7 @@ def test_the_papers_case_at_full_load_is_not_secure(max_open):
     with pytest.raises(pps.InfeasibleError):
         pps.run_ots(
             pps.cases.ieee118_congested(),
-            contingencies="n-1",
+            contingencies="n-1-meshed",
             emergency_rating=1.5,
             max_open=max_open,
             time_limit=None,

@@ -21,7 +21,7 @@ OBJECTIVES = {
 }
 LOSSES = {
     "none": [],
-    "branches": "n-1",
+    "branches": "n-1-meshed",
     "others": [[("unit", 1)], [("unit", 5)], [("bus", 2)], [("bus", 4)], [("branch", 0), ("branch", 7)]],
 }
 
@@ -34,7 +34,7 @@ def posed(host, objective, losses, seed):
     case = random_case(
         random.integers(10**6), features - ({"weights"} if host == "pypsa" else set()), snapshots
     )
-    lost = case.n_1() if LOSSES[losses] == "n-1" else LOSSES[losses]
+    lost = case.n_1() if LOSSES[losses] == "n-1-meshed" else LOSSES[losses]
     question = Question(case, contingencies=tuple(map(tuple, lost)), **OBJECTIVES[objective])
     question = replace(
         question, rating=2.5 if objective == "cost" else 1.2, new_bridges=bool(random.random() < 0.7)

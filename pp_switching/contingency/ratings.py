@@ -1,0 +1,111 @@
+"""The limits on the operator's own terms: `rating_factor`, `tolerate_existing`, `monitored` and no new harm.
+
+The last three start from the flows of the unswitched grid at the units' set-points, in DC or in AC.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pp_switching.contingency.analysis import Flows, violations
+from pp_switching.contingency.listing import by_branch
+from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints
+from pp_switching.core.limits import NO_OUTAGE, Contingency, Limits, group_id
+from pp_switching.core.options import Options
+from pp_switching.errors import InputError
+
+WITHIN = 1e-3  # MW or MVA; a branch that passes its rating by no more is within its limits
+
+
+def rating_factors(grid: Grid, options: Options) -> Floats:
+    """(K,)"""
+    return by_branch(grid, "rating_factor", options.rating_factor, {}, 0.0)
+
+
+def with_circuits(limits: Limits, grid: Grid, listed: Sequence[Contingency]) -> Limits:
+    """A branch that loses one of its circuits loses that share of its rating."""
+    numbers = [number for number, contingency in enumerate(listed) if contingency.one_circuit]
+    if not numbers:
+        return limits
+    branches = [listed[number].branches[0] for number in numbers]
+    circuits = np.array([grid.circuits[grid.branches[branch]] for branch in branches])
+    lost, shape = (
+        np.nan_to_num(limits.emergency[:, branches] / circuits, posinf=0.0),
+        (len(listed), len(grid.branches)),
+    )
+    return replace(limits, extra=[sparse.csr_array((-row, (numbers, branches)), shape=shape) for row in lost])
+
+
+def on_operators_terms(
+    limits: Limits,
+    grid: Grid,
+    listed: Sequence[Contingency],
+    options: Options,
+    flow: Floats,
+    after: Callable[[int], Iterable[Flows]],
+) -> Limits:
+    """`flow` is (S, K) with all in, and `after` gives a snapshot's flows after all contingencies."""
+    size = np.abs(flow)
+    if options.tolerate_existing is not None:
+        whole = np.nan_to_num(limits.normal / rating_factors(grid, options), posinf=0.0)
+        kept = np.where(size > limits.normal + WITHIN, size + options.tolerate_existing * whole, 0.0)
+        limits = replace(
+            limits, normal=np.maximum(limits.normal, kept), emergency=np.maximum(limits.emergency, kept)
+        )
+    limits = with_circuits(limits, grid, listed)
+    forbids_harm = options.objective.fixed_dispatch and not options.allow_new_overloads
+    if options.monitored is None and not forbids_harm:
+        return limits
+    whole_branches, pairs = monitored_limits(grid, listed, options)
+    # A limit that is not to be relieved may stay as far passed as it is.
+    stays = np.tile(~whole_branches, (2, len(flow), 1))
+    stays[0][:, pairs[pairs[:, 0] == NO_OUTAGE, 1]] = False
+    pairs, extra, key = pairs[pairs[:, 0] != NO_OUTAGE], [], np.array([len(grid.branches), 1])
+    for snapshot in range(len(flow)):
+        ratings = limits.after_outage(snapshot)
+        passed = violations(after(snapshot) if listed else (), ratings, 0.0)
+        excess = np.abs(passed.flow) - passed.rating
+        if forbids_harm:
+            worst = size[snapshot] - limits.normal[snapshot]
+            np.maximum.at(worst, passed.branch, excess)
+            stays[:, snapshot] |= worst <= WITHIN
+        places = np.column_stack([passed.contingency, passed.branch])
+        kept = stays[1, snapshot, passed.branch] & ~np.isin(places @ key, pairs @ key)
+        more = sparse.csr_array(
+            (excess[kept], tuple(places[kept].T)), shape=(len(listed), len(grid.branches))
+        )
+        extra.append(more if ratings.extra is None else more + ratings.extra)
+    return replace(
+        limits,
+        normal=np.where(stays[0], np.maximum(limits.normal, size), limits.normal),
+        hard=limits.hard | (stays & (not options.allow_new_overloads)),
+        extra=extra if any(matrix.nnz for matrix in extra) else (),
+        relieved=pairs if limits.priced else pairs[:0],
+    )
+
+
+def monitored_limits(grid: Grid, listed: Sequence[Contingency], options: Options) -> tuple[Flags, Ints]:
+    """The (K,) branches of which every limit is to be relieved, and further (contingency, branch) pairs."""
+    if options.monitored is None:
+        return np.ones(len(grid.branches), dtype=bool), np.zeros((0, 2), dtype=int)
+    numbers: dict[frozenset[Element], int] = {frozenset(): NO_OUTAGE}
+    numbers |= {frozenset(contingency.elements): number for number, contingency in enumerate(listed)}
+    named = [entry for entry in options.monitored if not isinstance(entry[0], str)]
+    grid.find_branches([branch for branch, _ in named], "monitored")
+    lost = [frozenset(grid.whole.get(element, element) for element in group) for _, group in named]
+    if strangers := [
+        group_id(sorted(group, key=str)) for group in dict.fromkeys(lost) if group not in numbers
+    ]:
+        raise InputError(
+            f"monitored names the loss of {', '.join(strangers)}, which contingencies does not list. "
+            "Add it there, or leave those pairs out."
+        )
+    pairs = [
+        (numbers[group], grid.branch_index[branch]) for (branch, _), group in zip(named, lost, strict=True)
+    ]
+    whole = grid.find_branches(
+        [entry for entry in options.monitored if isinstance(entry[0], str)], "monitored"
+    )
+    return whole, np.array([pair for pair in pairs if not whole[pair[1]]], dtype=int).reshape(-1, 2)
