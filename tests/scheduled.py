@@ -415,7 +415,7 @@ def _pypsa_network(case):
     def add(table, items, **columns):
         names = [str(index) for index in items]
         values = {name: [of(item) for item in items.values()] for name, of in columns.items()}
-        if "p_set" in values:
+        if "p_set" in values and names:
             values["p_set"] = pd.DataFrame(np.transpose(values["p_set"]), net.snapshots, names)
         if names:
             net.add(table, names, **values)
