@@ -12,7 +12,7 @@ import pp_switching as pps
 
 
 def radial_case(seed, features=(), snapshots=1):
-    """The spur goes on to a bus with a load, a tie leads back from there, and two lines have several circuits."""
+    """The spur goes on to a bus with a load, a tie leads back from there, and lines have several circuits."""
     case = scheduled.random_case(seed, features, snapshots)
     branches = (
         *case.branches,
@@ -139,7 +139,7 @@ def test_a_standing_overload_may_stay_with_a_share_of_its_rating():
 
 
 def three_plants(host):
-    """The slack hangs on one line. Plants of 100 and 300 MW run at 90 and 60 MW, and the town takes 250 MW."""
+    """The slack hangs on one line. Plants of 100 and 300 MW run at 90 and 60, and the town takes 250."""
     branches = [Branch(0, 3, 10.0, 1.0), Branch(1, 3, 10.0, 1.0), Branch(2, 3, 10.0, 1.0)]
     units = [
         Unit("gen", bus, (power,), 0.0, most)

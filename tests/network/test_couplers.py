@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from checks import for_host
 from oracle import HOSTS, Branch, Opf, build, indices, random_case
+from scanned import flows_after
 
 import pp_switching as pps
 from pp_switching.network.factors import LinearNetwork
@@ -42,9 +43,9 @@ def test_flows_and_outages_equal_those_of_a_very_stiff_branch(seed):
         flow = factors.power_flow(injection[None], shift)[0][0]
         np.testing.assert_allclose(flow, case.power_flow(injection, opened)[0], atol=1e-3)
         outages = np.flatnonzero(factors.closed & ~graph.bridges(factors.closed))
-        for lost, shares in zip(outages.tolist(), factors.lodf_block(outages), strict=True):
+        for lost, scanned in zip(outages.tolist(), flows_after(factors, outages, flow), strict=True):
             after = case.power_flow(injection, (*opened, lost))[0]
-            np.testing.assert_allclose(flow + shares * flow[lost], after, atol=1e-3)
+            np.testing.assert_allclose(scanned, after, atol=1e-3)
 
 
 @pytest.mark.slow

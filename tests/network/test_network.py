@@ -8,7 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import Branch, Case, random_case
+from scanned import flows_after, scan_of
 
+from pp_switching.core.limits import Ratings
 from pp_switching.network import factorisation
 from pp_switching.network import factors as factors_module
 from pp_switching.network.detours import Detours, longest_simple_path
@@ -115,8 +117,8 @@ def closed_but(case, opened):
 @pytest.mark.parametrize("seed", range(6))
 def test_updated_factors_equal_a_dense_power_flow(seed, tight_memory, monkeypatch):
     if tight_memory:
-        for name, value in {"_MOST_UPDATES": 2, "_OUTAGE_BLOCK_NUMBERS": 30}.items():
-            monkeypatch.setattr(factors_module, name, value)
+        monkeypatch.setattr(factors_module, "_MOST_UPDATES", 2)
+        monkeypatch.setattr("pp_switching.contingency.dc._SOLVED_NUMBERS", 30)
         monkeypatch.setattr(factorisation, "_CACHED_NUMBERS", 30)
     random = np.random.default_rng(seed)
     case = random_case(seed, ["negative", "parallel", "shift", "vector_group", "islands"], buses=6)
@@ -131,15 +133,33 @@ def test_updated_factors_equal_a_dense_power_flow(seed, tight_memory, monkeypatc
         np.testing.assert_allclose(fast_flow[0], flow, atol=1e-6)
         np.testing.assert_allclose(fast_angle[0], angle, atol=1e-8)
         outages = np.flatnonzero(factors.closed & ~factors.graph.bridges(factors.closed))
-        blocks = factors.outage_blocks(outages)
-        lodf = np.concatenate([factors.lodf_block(block) for block in blocks])
-        for lost, shares in zip(outages.tolist(), lodf, strict=True):
-            after = case.power_flow(injection, (*opened, lost))[0]
-            np.testing.assert_allclose(flow + shares * flow[lost], after, atol=1e-5)
-            others = np.delete(np.arange(len(flow)), lost)
-            np.testing.assert_allclose(
-                factors.lodf(np.full(len(others), lost), others), shares[others], atol=1e-9
-            )
+        for lost, scanned in zip(outages.tolist(), flows_after(factors, outages, flow), strict=True):
+            np.testing.assert_allclose(scanned, case.power_flow(injection, (*opened, lost))[0], atol=1e-5)
+            shares = factors.lodf(np.full(len(flow), lost), np.arange(len(flow)))
+            np.testing.assert_allclose(flow + shares * flow[lost], scanned, atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_new_busbars_by_the_old_lu_equal_a_new_one(seed):
+    """With an opening too, and through the kept table of the fused grid."""
+    random, count = np.random.default_rng(seed), 6
+    ends = np.array(np.triu_indices(count, 1))
+    susceptance, closed = random.uniform(50, 500, ends.shape[1]), np.arange(ends.shape[1]) != 7
+    split, origin = ends.copy(), np.append(np.arange(count), [0, 5])
+    split[0, :2], split[1, [4, 8]] = count, count + 1
+    graph, injection = Graph(count + 2, *split), random.normal(0, 50, (1, count + 2))
+    whole = LinearNetwork(Graph(count, *ends), susceptance, np.ones_like(closed))
+    updated = whole.split(graph, origin).factors(closed)
+    fresh = LinearNetwork(graph, susceptance, closed).factors(closed)
+    assert updated.base.whole is whole.factors(closed).base
+    np.testing.assert_allclose(updated.angles(injection), fresh.angles(injection), atol=1e-12)
+    flow, every = fresh.power_flow(injection, np.zeros((1, len(closed))))[0][0], np.arange(len(closed))
+    np.testing.assert_allclose(updated.ptdf(every), fresh.ptdf(every), atol=1e-12)
+    outages = np.flatnonzero(closed & ~graph.bridges(closed))
+    worst, _ = scan_of(updated, outages).worst(flow, np.zeros(0), Ratings(1.0 + every), 0.0 * every)
+    np.testing.assert_allclose(
+        np.abs(worst), np.abs(flows_after(fresh, outages, flow)).max(axis=0), rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize("second", [700.0, 333.3, 1e5 / 7])
