@@ -241,6 +241,7 @@ def test_a_bus_that_does_not_balance_at_the_solved_voltages_is_named(kind, tmp_p
 
     network = ucte_network()
     assert not said()
+    network.update_loads(id="FCHARL11_load", p0=950.0)  # for the generators to share
     pypowsybl.loadflow.run_ac(network)
     assert not said()
     network.update_loads(id="FBRAVO21_load", p0=210.0, p=210.0)

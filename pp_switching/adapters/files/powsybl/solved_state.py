@@ -34,7 +34,9 @@ def compare_with_solved_state(path: Path, net: Net, network: Any, buses: Buses) 
     state = state.assign(bus=buses.terminals.groupby("bus_id")["bus"].min()).dropna()
     labels = state["bus"].to_numpy(int)
     pu = state["v_mag"].to_numpy() / buses.kv(labels) * np.exp(1j * np.radians(state["v_angle"].to_numpy()))
-    missing = pd.Series(_missing_power(net, labels, pu), net.bus["name"].to_numpy()[labels])
+    missing = pd.Series(
+        _missing_power(_as_solved(net, network), labels, pu), net.bus["name"].to_numpy()[labels]
+    )
     missing = missing[missing != 0].sort_values(key=abs, ascending=False)
     if len(missing):
         mw = missing.iloc[0]
@@ -51,10 +53,17 @@ def _has_slack(net: Net) -> bool:
     return bool(len(net.ext_grid) or net.gen["slack"].any())
 
 
+def _as_solved(net: Net, network: Any) -> Net:
+    """A copy with the shunts' losses, and with the generators' shares of the slack if the file gives them."""
+    net, output = copy.deepcopy(net), -network.get_generators(attributes=["p"])["p"]
+    net.shunt["p_mw"] = net.shunt.get("losses_mw", 0.0)
+    for table in (net.gen, net.sgen):
+        table["p_mw"] = table["origin_id"].map(output).astype(float).fillna(table["p_mw"])
+    return net
+
+
 def _case(net: Net, labels: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
     """pandapower's arrays for the supplied part of the net, and the rows of these buses there."""
-    net = copy.deepcopy(net)
-    net.shunt["p_mw"] = net.shunt.get("losses_mw", 0.0)
     net.gen["vm_pu"] = net.ext_grid["vm_pu"] = 1.0  # They do not count here, and must not conflict.
     net["_options"] = {}
     _add_ppc_options(
