@@ -183,6 +183,14 @@ def test_a_file_that_pypowsybl_wrote_gives_the_flows_of_its_network(tmp_path):
     assert flows(net) == pytest.approx(flows(original), abs=1e-6)
 
 
+def test_a_record_that_repeats_an_identifier_is_not_lost(read):
+    lines = [f"{ends},'1',0.0,0.1,0.0,100.0" for ends in ("1,2", "2,3", "1,3", "1,3")]
+    with pytest.warns(pps.SwitchingWarning, match="repeats the identifier"):
+        net = read(raw(line=lines, load=["3,'1',1,1,1,45.0"] * 2))
+    assert flows(net) == pytest.approx([18, 18, 36, 36])
+    assert net.line["description"].tolist() == ["A_B_1", "B_C_1", "A_C_1", "A_C_1#2"]
+
+
 def test_a_system_switching_device_is_a_branch(read):
     devices = [f"1,3,'{name}',0.1,50.0,{'0,' * 11}{status}" for name, status in (("@1", 1), ("@2", 0))]
     assert flows(read(raw(34, device=devices))) == pytest.approx([18, 18, 36, 36, 0])

@@ -1,5 +1,6 @@
 """What the records of a PSS/E file mean, where pypowsybl reads them otherwise, refuses or drops them."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +10,17 @@ from pp_switching.adapters.files.powsybl.raw import Record, Records, as_rawx, re
 from pp_switching.adapters.files.powsybl.tables import warn_of
 from pp_switching.errors import InputError, warn
 
-# The tables of equipment, with their fields for its buses and for its status.
+# The tables of equipment, with their fields for its buses, its status and its identifier.
 _EQUIPMENT = {
-    **dict.fromkeys(("load", "fixshunt", "swshunt", "generator"), (["ibus"], "stat")),
-    "acline": (["ibus", "jbus"], "stat"),
-    "transformer": (["ibus", "jbus", "kbus"], "stat"),
-    "twotermdc": (["ipr", "ipi"], "mdc"),
-    "vscdc": (["ibus1", "ibus2"], "mdc"),
-    "facts": (["ibus", "jbus"], "mode"),
+    "load": (["ibus"], "stat", "loadid"),
+    "fixshunt": (["ibus"], "stat", "shntid"),
+    "swshunt": (["ibus"], "stat", "shntid"),
+    "generator": (["ibus"], "stat", "machid"),
+    "acline": (["ibus", "jbus"], "stat", "ckt"),
+    "transformer": (["ibus", "jbus", "kbus"], "stat", "ckt"),
+    "twotermdc": (["ipr", "ipi"], "mdc", "name"),
+    "vscdc": (["ibus1", "ibus2"], "mdc", "name"),
+    "facts": (["ibus", "jbus"], "mode", "name"),
 }
 _UNREAD = {
     "ntermdc": "multi-terminal DC lines",
@@ -36,9 +40,13 @@ def corrected_rawx(path: Path, records: Records) -> bytes:
     case, buses = records["caseid"][0], _buses(records)
     require(case, case["sbase"] > 0, "SBASE must be above 0")
     records["acline"] += [_PLAIN_BRANCH | device for device in records.pop("sysswd", [])]
-    for table, (fields, status) in _EQUIPMENT.items():
+    for table, (fields, status, identifier) in _EQUIPMENT.items():
         for record in records[table]:
             _connect(record, fields, status, buses, case)
+        _tell_apart(records[table], [] if identifier == "name" else fields, identifier)
+    for line in records["acline"]:
+        ends = (buses[line[end]]["name"].strip() for end in ("ibus", "jbus"))
+        line["name"] = line["name"] or "_".join([*ends, line["ckt"]])
     for load in records["load"]:
         _correct_load(load, buses[load["ibus"]]["vm"] or 1.0)
     _correct_generators(path, records["generator"], buses)
@@ -46,6 +54,9 @@ def corrected_rawx(path: Path, records: Records) -> bytes:
         _complete_transformer(transformer, buses, case["sbase"])
     for shunt in records["swshunt"]:  # pypowsybl would move BINIT to the nearest step.
         shunt.update(modsw=0, s1=1, n1=1, b1=shunt["binit"])
+    for line in records["twotermdc"]:
+        if not line["mdc"]:  # A blocked line often has no voltage, which pypowsybl refuses.
+            line["vschd"] = line["vschd"] or 1.0
     for terminal in records["subterm"]:
         if terminal["type"] not in ("B", "2", "3"):
             terminal.update(jbus=0, kbus=0)
@@ -61,6 +72,7 @@ def _buses(records: Records) -> Buses:
     buses: Buses = {}
     for bus in records["bus"]:
         bus.update(ibus=abs(bus["ibus"]), ide=abs(bus["ide"]))
+        require(bus, 0 < bus["ibus"] <= 999_997, "the bus number must be 1 to 999997")
         require(bus, bus["ibus"] not in buses, f"bus {bus['ibus']:.0f} is listed twice")
         require(bus, min(bus["baskv"], bus["vm"]) >= 0, "BASKV and VM must not be negative")
         require(bus, bus["ide"] in (1, 2, 3, 4), "the bus type IDE must be 1, 2, 3 or 4")
@@ -88,6 +100,23 @@ def _connect(record: Record, fields: list[str], status: str, buses: Buses, case:
             record[status] = rest if record[status] in (1, rest) else 0
 
 
+def _tell_apart(records: list[Record], buses: list[str], identifier: str) -> None:
+    """pypowsybl would keep only one of the records with the same buses and identifier."""
+    seen, repeated = Counter[tuple[Any, ...]](), []
+    for record in records:
+        key = (*(record[bus] for bus in buses), record[identifier].strip())
+        seen[key] += 1
+        if seen[key] > 1:
+            record[identifier] = f"{key[-1]}#{seen[key]}"
+            repeated.append(record)
+    if repeated:
+        more = f", as do {len(repeated) - 1} more" if len(repeated) > 1 else ""
+        warn(
+            f"{repeated[0]['place']} repeats the identifier of an earlier record{more}. It is read as "
+            f"a further element, {repeated[0][identifier]!r}. If it replaces the earlier one, delete that."
+        )
+
+
 def _correct_load(load: Record, vm: float) -> None:
     """P + jQ = PL + jQL + (IP + jIQ) vm + (YP - jYQ) vm^2, less any distributed generation."""
     load["pl"] += load.pop("ip") * vm + load.pop("yp") * vm**2 - load.pop("dgenp") * load["dgenm"]
@@ -105,7 +134,8 @@ def _correct_generators(path: Path, generators: list[Record], buses: Buses) -> N
         unit["qb"], unit["qt"] = sorted((unit["qb"], unit["qt"]))
         if unit["vs"] <= 0:
             unit["vs"] = bus["vm"] or 1.0
-        unit["ireg"] = abs(unit["ireg"]) if abs(unit["ireg"]) in buses else 0
+        held = buses.get(abs(unit["ireg"]))
+        unit["ireg"] = held["ibus"] if held and held["ide"] != _ISOLATED_BUS else 0
     warn_of(
         path,
         idle,
@@ -122,6 +152,8 @@ def _complete_transformer(record: Record, buses: Buses, sbase: float) -> None:
         kv = buses[record[field]]["baskv"] if record[field] else 1.0
         record[f"sbase{pair}"] = record[f"sbase{pair}"] or sbase
         record[f"windv{winding}"] = record[f"windv{winding}"] or (kv if record["cw"] == 2 else 1.0)
+        for low, high in ((f"{part}mi{winding}", f"{part}ma{winding}") for part in "rv"):
+            record[low], record[high] = sorted((record[low], record[high]))
         require(record, kv > 0 or record["cw"] != 2, "CW is 2, so its buses need a BASKV")
         require(record, record[f"windv{winding}"] > 0, f"WINDV{winding} must be above 0")
         if record["kbus"] or pair == "1_2":

@@ -32,7 +32,7 @@ _CONVERTER = (
 # is passed over. One without "=" must be given.
 _LAYOUTS = {
     "caseid": ["ic=0 sbase=100 rev="],
-    "bus": ["ibus name= baskv=0 ide=1 gl=0@30 bl=0@30 - - -@31+ vm=1 va=0 nvhi=1.1@33+ nvlo=0.9@33+"],
+    "bus": ["ibus name= baskv=0 ide=1 gl=0@30 bl=0@30 area=1 - -@31+ vm=1 va=0 nvhi=1.1@33+ nvlo=0.9@33+"],
     "load": [
         "ibus loadid=1 stat=1 - - pl=0 ql=0 ip=0 iq=0 yp=0 yq=0 - - - dgenp=0@34+ dgenq=0@34+ dgenm=0@34+"
     ],
@@ -161,8 +161,8 @@ def _record(place: str, table: str, layout: list[str], given: dict[str, Any]) ->
             record[name] = number if math.isfinite(number) else float(default) if default else None
         except ValueError:
             raise InputError(
-                f"{place}: {name.upper()} must be a number, not {str(value)[:40]!r}. Correct the record, or "
-                "save the case again as RAW with bus numbers."
+                f"{place}: {name.upper()} must be a number, not {str(value)[:40]!r}. Correct the record. "
+                "Names with blanks need quotes, and buses must be given by number."
             ) from None
     return record
 
