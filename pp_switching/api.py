@@ -175,8 +175,8 @@ class EditableModel:
 
     def __init__(self, net: Any, options: Options) -> None:
         self._model = model = pipeline.read(net, options)
-        posed, model.editable = pipeline.pose(model), True
-        model.generated = complete_model(self.model, posed.problem, posed.matrices.column_labels, options)
+        model.editable = True
+        model.generated = complete_model(self.model, model.problem, model.matrices.column_labels, options)
 
     @property
     def model(self) -> "linopy.Model":

@@ -34,7 +34,7 @@ def refuse_newer(path: object, version: int, known: int) -> None:
 def result_record(stored: Mapping[str, Any], data: xr.Dataset) -> tuple[dict[str, Any], xr.Dataset]:
     """Of a pickled `Result`, or of a study's case. Release 0.1 knew neither splits nor taps nor AC."""
     record: dict[str, Any] = {"splits": [], "taps": [], "frontier": [], "assumed": [], **stored}
-    if "user_constraints" not in record:  # so the problem cannot be posed again
+    if "user_constraints" not in record:  # so the problem cannot be built again
         record |= {"user_constraints": False, "options": None}
     return (
         _numbered_from_zero(record, data)

@@ -1,13 +1,13 @@
 """One run, from top to bottom as the data flows.
 
-network --read--> Model --pose--> Problem --search, proof--> Topology and bound
-        --verify, price--> Result --write--> tables on the network
+network --read--> Model with its Problem --search, proof--> Topology and bound
+        --confirm, price--> Result --write--> tables on the network
 """
 
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any, TypeGuard
@@ -27,16 +27,15 @@ from pp_switching.errors import InputError, warn
 from pp_switching.formulation import build
 from pp_switching.formulation.naming import topology_named
 from pp_switching.formulation.problem import Problem
-from pp_switching.formulation.program import ModelMatrices
 from pp_switching.formulation.reconfigured import reconfigured
-from pp_switching.formulation.standalone import Generated
 from pp_switching.formulation.update import same_model, update
 from pp_switching.market.dataset import DatasetBuilder
 from pp_switching.opf.ac.ipopt import check_installed
 from pp_switching.proof.milp_solver import check_solver
 from pp_switching.result import Result
 from pp_switching.results.ac_check import CheckedInAc
-from pp_switching.results.assembly import Posed, Priced, price, price_ac
+from pp_switching.results.assembly import Priced, price, price_ac
+from pp_switching.results.model import Model
 from pp_switching.runtime.supervise import first_interrupt_stops, supervised
 from pp_switching.runtime.threads import Caller, lasting_thread, one_blas_thread
 from pp_switching.solve.ac_driver import AcDriver
@@ -44,24 +43,6 @@ from pp_switching.solve.dc_driver import DcDriver
 from pp_switching.solve.warm_start import WarmStart
 
 _RATED = ("line", "trafo", "trafo3w", "impedance")  # pandapower's tables that may hold limits after an outage
-
-
-@dataclass(eq=False)
-class Model:
-    """A network read into a linopy model that has its switching variables."""
-
-    net: Any
-    options: Options
-    adapter: Adapter
-    declared: build.Declared
-    generated: Generated = field(default_factory=Generated)  # by `build_model`, for the user alone
-    editable: bool = False  # the user may have added rows
-
-    @property
-    def network_angles(self) -> bool:
-        """Whether the network's own angle limits hold."""
-        chosen = self.options.network_angle_limits
-        return self.adapter.enforces_angle_range if chosen is None else bool(chosen)
 
 
 Named = Sequence[Element | Split]
@@ -75,8 +56,8 @@ def run(net: Any, options: Options, given: Named | None = None, model: Model | N
     """A `given` topology is priced with no search. A `model` is the network, read already."""
     clock, searching = start_clocks(options)
     with first_interrupt_stops(searching):
-        model = model or read(net, options)
-        solution, result = _answer(model, pose(model), clock, searching, given, True)
+        model = read(net, options) if model is None else model.read_again()
+        solution, result = _answer(model, clock, searching, given, True)
         model.adapter.write(solution, result)
     return result
 
@@ -87,16 +68,6 @@ def read(net: Any, options: Options, set_points: Floats | None = None) -> Model:
     declared = build.declare(adapter, options, set_points)
     adapter.add_user_constraints()
     return Model(net, options, adapter, declared)
-
-
-def pose(model: Model, matrices: ModelMatrices | None = None, earlier: Problem | None = None) -> Posed:
-    """`matrices` stand in for those of the linopy model, where they are updated from an `earlier` problem."""
-    dispatch, generated = model.declared.dispatch, model.generated
-    matrices = matrices or ModelMatrices(
-        dispatch.model, dispatch.constant_cost, dispatch.balance, generated.rows, generated.variables
-    )
-    problem = build.pose(model.declared, matrices, model.options, model.network_angles, earlier)
-    return Posed(model.adapter, matrices, problem, model.options, model.declared)
 
 
 @dataclass(frozen=True)
@@ -113,7 +84,7 @@ class Runs:
     """
 
     def __init__(self) -> None:
-        self._last: tuple[Model, Posed] | None = None
+        self._last: Model | None = None
         self._build_dataset = DatasetBuilder()
         self._chunk: _Chunk | None = None
 
@@ -132,32 +103,30 @@ class Runs:
         self, net: Any, options: Options, clocks: tuple[Clock, Clock], given: Named | None, write: bool
     ) -> Result:
         """A result that is not written has no settlement, and no tables in its stats."""
-        model, posed = self._updated(net, options) or self._read(net, options)
-        self._last = (model, posed) if not options.power_flow.is_ac and _can_update(model.adapter) else None
-        posed = replace(posed, build_dataset=self._build_dataset, brief=not (write or options.ac_check))
-        solution, result = _answer(model, posed, *clocks, given, False, self._chunk)
+        model, self._last = self._updated(net, options), None  # so that memory never holds two models
+        model = model or read(net, options)
+        model.build_dataset, model.brief = self._build_dataset, not (write or options.ac_check)
+        if model.problem.ac is None and _can_update(model.adapter):
+            self._last = model
+        solution, result = _answer(model, *clocks, given, False, self._chunk)
         if write:
             model.adapter.write(solution, result)
         return result
 
-    def _read(self, net: Any, options: Options) -> tuple[Model, Posed]:
-        self._last = None  # so that memory never holds two models
-        model = read(net, options)
-        return model, pose(model)
-
-    def _updated(self, net: Any, options: Options) -> tuple[Model, Posed] | None:
+    def _updated(self, net: Any, options: Options) -> Model | None:
         """Such a `Model` stays in here, as its linopy model has the numbers of an earlier window."""
-        if self._last is None:
+        if (last := self._last) is None:
             return None
-        last, posed = self._last
         if not (_can_update(before := last.adapter) and same_model(last.options, options)):
             return None
         if (adapter := before.updated(net)) is None:
             return None
-        if (new := update(last.declared, posed.matrices, before.parameters(), adapter, options)) is None:
+        if (new := update(last.declared, last.matrices, before.parameters(), adapter, options)) is None:
             return None
         model = Model(net, options, adapter, new[0])
-        return model, pose(model, new[1], posed.problem)
+        model.matrices = new[1]
+        model.problem = build.problem_of(new[0], new[1], options, model.network_angles, last.problem)
+        return model
 
 
 def _can_update(adapter: Adapter) -> TypeGuard[Updatable]:
@@ -166,7 +135,6 @@ def _can_update(adapter: Adapter) -> TypeGuard[Updatable]:
 
 def _answer(
     model: Model,
-    posed: Posed,
     clock: Clock,
     searching: Clock,
     given: Named | None,
@@ -174,7 +142,7 @@ def _answer(
     chunk: _Chunk | None = None,
 ) -> Priced:
     options = model.options
-    solution, result = _solve(model.net, posed, clock, searching, given, frontier, chunk)
+    solution, result = _solve(model, clock, searching, given, frontier, chunk)
     if options.keep_savings is not None and math.isnan(result.base_cost):
         warn(
             "keep_savings has no savings to keep, as the unswitched grid is infeasible. This is the best "
@@ -194,15 +162,14 @@ def _answer(
 
 
 def _solve(
-    net: Any,
-    posed: Posed,
+    model: Model,
     clock: Clock,
     searching: Clock,
     given: Named | None,
     frontier: bool,
     chunk: _Chunk | None = None,
 ) -> Priced:
-    problem, options = posed.problem, posed.options
+    problem, options = model.problem, model.options
     starts = (
         []
         if options.start is None or given is not None
@@ -210,16 +177,16 @@ def _solve(
     )
     topology = None if given is None else _given(problem, given, options)
     if options.power_flow.is_ac:
-        ac = AcDriver(problem, posed.declared.slack_ports, options, clock, searching)
+        ac = AcDriver(problem, model.declared.slack_ports, options, clock, searching)
         in_ac = partial(ac.solve, starts, frontier) if topology is None else partial(ac.evaluate, topology)
-        return price_ac(posed, ac, supervised(in_ac, ac.found, clock, searching, options.progress))
+        return price_ac(model, ac, supervised(in_ac, ac.found, clock, searching, options.progress))
     if options.ac_check and topology is None:
-        checked = CheckedInAc(net, posed, clock, searching)
+        checked = CheckedInAc(model, clock, searching)
         dc = DcDriver(problem, options, clock, checked.fallback.search_clock)
         optimum = supervised(
             partial(dc.solve, starts, False), dc.found, clock, dc.searching, options.progress
         )
-        return checked.answer(price(posed, dc, optimum), dc.found)
+        return checked.answer(price(model, dc, optimum), dc.found)
     dc = DcDriver(problem, options, clock, searching, None if chunk is None else chunk.warm)
     job = (
         partial(dc.solve, starts, frontier)
@@ -228,7 +195,7 @@ def _solve(
     )
     if chunk is not None:
         job = partial(chunk.call, job)
-    return price(posed, dc, supervised(job, dc.found, clock, searching, options.progress))
+    return price(model, dc, supervised(job, dc.found, clock, searching, options.progress))
 
 
 def _given(problem: Problem, actions: Named, options: Options) -> Topology:

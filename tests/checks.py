@@ -12,7 +12,7 @@ from oracle import HOSTS, Opf, build, indices, label, random_case
 import pp_switching as pps
 from pp_switching.adapters import host_of
 from pp_switching.core.options import Options
-from pp_switching.pipeline import pose, read
+from pp_switching.pipeline import read
 
 _OF_DISPATCH = ("angle_limit", "angle_diff_limit")
 _OF_TOPOLOGY = ("max_open", "exact_open", "switchable", "switching_cost")
@@ -69,7 +69,7 @@ def by_branch(result, name):
 
 def posed(case, host=HOST, **options):
     """The solver's problem, and the position in the case of each of its branches."""
-    problem = pose(read(build(host, case), Options(**for_host(host, case, options)))).problem
+    problem = read(build(host, case), Options(**for_host(host, case, options))).problem
     assert (problem.grid.bus_node == np.arange(len(case.demand))).all()
     return problem, np.array([int(name) for _, name in problem.grid.branches])
 

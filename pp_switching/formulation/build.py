@@ -1,7 +1,7 @@
 """The switching model, as a list of its parts.
 
 `declare` adds the switching variables to a host's dispatch model, so that users can write rows on them.
-`pose` then reads that model into a `Problem`. `build` lists the families of equations that make it the MILP.
+`problem_of` reads that model into a `Problem`. `build` lists the equations that make it the MILP.
 """
 
 from collections.abc import Iterator
@@ -199,7 +199,7 @@ def _define_objective(
     return set_point, redispatch
 
 
-def pose(
+def problem_of(
     declared: Declared,
     matrices: ModelMatrices,
     options: Options,
@@ -354,9 +354,9 @@ def _rules(
     return Rules(decisions, may_close, may_open, options.budget, exact, dispatch.rule_program())
 
 
-def _refuse_loose_balance(grid: Grid, dispatch: Dispatch, posed: DispatchProgram) -> None:
+def _refuse_loose_balance(grid: Grid, dispatch: Dispatch, found: DispatchProgram) -> None:
     """Prices, big-Ms and PTDFs all rest on these rows."""
-    is_equation = np.append(posed.program.row_lower == posed.program.row_upper, False)[posed.balance]
+    is_equation = np.append(found.program.row_lower == found.program.row_upper, False)[found.balance]
     for _, node in np.argwhere((dispatch.balance >= 0) & ~is_equation):
         raise InputError(
             f"The nodal balance of {grid.describe_node(node)} was removed from the model, or is no equation. "

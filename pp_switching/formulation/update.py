@@ -25,7 +25,7 @@ class Updated(Source, Protocol):
 
 
 def same_model(first: Options, second: Options) -> bool:
-    """A charge's size is read when the problem is posed; only whether there is one shapes the model."""
+    """A charge's size is read when the problem is built; only whether there is one shapes the model."""
     charges = "switching_cost", "change_cost"
     return same(first, second, "start", *charges) and all(
         bool(getattr(first, name)) == bool(getattr(second, name)) for name in charges

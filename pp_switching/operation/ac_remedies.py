@@ -12,7 +12,7 @@ import numpy as np
 from pp_switching.core.topology import UNSWITCHED
 from pp_switching.network.power_flow import PowerFlow
 from pp_switching.operation.aftermath import Aftermath, Remedy, Snapshot, overload_of
-from pp_switching.pipeline import Model, pose
+from pp_switching.results.model import Model
 from pp_switching.results.pricing import AcFlows, at_set_points
 
 _MVA = 1e-4  # less is no overload, and no help
@@ -20,8 +20,8 @@ _MVA = 1e-4  # less is no overload, and no help
 
 class AcRemedies:
     def __init__(self, model: Model, top: int) -> None:
-        posed, self._top = pose(model), top
-        self._flows = AcFlows(posed, at_set_points(posed), posed.problem.contingencies)
+        self._top = top
+        self._flows = AcFlows(model, at_set_points(model), model.problem.contingencies)
 
     def of(
         self, snapshot: int, dc: Snapshot, propose: Callable[[Aftermath], list[Remedy]]

@@ -1,4 +1,4 @@
-"""The problem that a result answers, posed again from its network and its options."""
+"""The problem that a result answers, built again from its network and its options."""
 
 import math
 from collections.abc import Callable
@@ -16,8 +16,9 @@ from pp_switching.core.schedule import Schedule
 from pp_switching.core.topology import UNSWITCHED
 from pp_switching.errors import InputError
 from pp_switching.network.balancing import with_slack_distributed
-from pp_switching.pipeline import USER_CONSTRAINTS, Model, pose, read
+from pp_switching.pipeline import USER_CONSTRAINTS, read
 from pp_switching.result import Result
+from pp_switching.results.model import Model
 from pp_switching.results.pricing import AcFlows, pricer_for
 from pp_switching.runtime.quiet import quietly
 
@@ -46,10 +47,10 @@ class Origin:
         keywords |= {"extra_functionality": source if callable(source) else None}
         self.options = Options.from_keywords({k: v for k, v in keywords.items() if k not in without})
         with quietly():
-            self.pricer = pricer_for(pose(read(self.net, self.options, self.set_points)))
+            self.pricer = pricer_for(read(self.net, self.options, self.set_points))
         self._check_grid()
         if isinstance(source, Model):
-            demand, self.pricer = self.pricer.problem.dispatch.demand, pricer_for(pose(source))
+            demand, self.pricer = self.pricer.problem.dispatch.demand, pricer_for(source.read_again())
             if not np.allclose(demand, self.pricer.problem.dispatch.demand):
                 raise _changed("its demand differs")
         self.topology = self.pricer.topology_of(result)
@@ -62,8 +63,8 @@ class Origin:
     @cached_property
     def schedule(self) -> Schedule:
         with quietly():
-            posed, distributed = self.pricer.posed, self.options.distributed_slack
-            return posed.declared.schedule or with_slack_distributed(posed.adapter.schedule(), distributed)
+            model, distributed = self.pricer.model, self.options.distributed_slack
+            return model.declared.schedule or with_slack_distributed(model.adapter.schedule(), distributed)
 
     def ac_costs(self, ac_limit: str | None) -> tuple[float, float]:
         """Of the AC OPF, unswitched and switched; NaN where Ipopt finds no solution."""
@@ -84,7 +85,7 @@ class Origin:
             )
             with quietly():
                 model = read(self.net, options, own.to_numpy())
-        pricer = pricer_for(pose(model))
+        pricer = pricer_for(model)
         before, after = (pricer.cost(own) for own in (UNSWITCHED, pricer.topology_of(result)))
         return before if before < math.inf else math.nan, after if after < math.inf else math.nan
 
@@ -121,7 +122,7 @@ class Origin:
 
     def _check_power_flow(self) -> None:
         """Ipopt need not end at the same optimum again, but the result's dispatch must give its flows."""
-        data, loading = self.result.data, AcFlows(self.pricer.posed, self.result).loading(self.topology)
+        data, loading = self.result.data, AcFlows(self.pricer.model, self.result).loading(self.topology)
         recorded = data["loading"].to_numpy()
         same = np.isclose(loading, recorded, rtol=_SAME_FLOW, atol=_SAME_FLOW * recorded.max(initial=0.0))
         same |= np.isinf(data["susceptance"].to_numpy())
@@ -145,7 +146,7 @@ def _user_constraints(result: Result) -> Callable[..., Any] | Model | None:
         raise InputError(f"Expected the Result of run_ots or evaluate, not {type(result).__name__}.")
     if result.options is None:
         raise InputError(
-            "The result does not record the options of one run, so its problem cannot be posed again. "
+            "The result does not record the options of one run, so its problem cannot be built again. "
             f"Pass a result of run_ots or evaluate, such as {_EVALUATED}."
         )
     if result.has_user_constraints and result not in USER_CONSTRAINTS:

@@ -165,7 +165,7 @@ class _Way:
     """The topologies between the unswitched grid and the result. Other snapshots keep the result's."""
 
     def __init__(self, origin: Origin, snapshot: Any) -> None:
-        self._origin, self._pricer = origin, pricer_for(origin.pricer.posed, like=origin.result)
+        self._origin, self._pricer = origin, pricer_for(origin.pricer.model, like=origin.result)
         self._problem = problem = origin.pricer.problem
         self.grid = problem.grid
         self._snapshots = self._chosen(snapshot)
@@ -279,7 +279,7 @@ class _Way:
         """The highest loading with the dispatch of one result, on the topology `done` of the other."""
         topology = self._topology(done)
         if units.power_flow.is_ac:
-            return float(self._loading(AcFlows(self._pricer.posed, units).loading(topology)).max())
+            return float(self._loading(AcFlows(self._pricer.model, units).loading(topology)).max())
         closed = switches.data["status"].to_numpy()
         return float(self._loading(self._pricer.flows_on(closed, units, topology, shift_of(switches))).max())
 

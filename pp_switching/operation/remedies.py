@@ -23,7 +23,8 @@ from pp_switching.operation.corrective_flips import best_flips
 from pp_switching.operation.corrective_splits import SplitFinder
 from pp_switching.operation.corrective_taps import best_shift, best_tap
 from pp_switching.operation.names import Names
-from pp_switching.pipeline import Model, pose, read
+from pp_switching.pipeline import read
+from pp_switching.results.model import Model
 from pp_switching.runtime.quiet import keeping_warning_filters
 from pp_switching.runtime.threads import one_blas_thread
 
@@ -115,7 +116,7 @@ class _Actions:
             if not self._is_refused(element_id(shifter.element), "shiftable", looped[shifter.branches])
         ]
         if not all(shifter.has_taps for shifter in self._shifters):
-            dispatch = pose(model).problem.dispatch
+            dispatch = model.problem.dispatch
             self._shift_range = dispatch.bounds(dispatch.shift)
 
     def _stations(self, ports: Floats, looped: Flags) -> list[Station]:

@@ -98,7 +98,7 @@ def check_security(
         contingencies = "n-1" if own.contingencies is None else own.contingencies
     rating = own.emergency_rating if emergency_rating is None else emergency_rating
     options = replace(own, contingencies=contingencies, emergency_rating=rating)
-    declared = origin.pricer.posed.declared
+    declared = origin.pricer.model.declared
     with quietly():
         schedule = partial(getattr, origin, "schedule")
         bridges = unswitched_bridges(grid, declared.connectivity)
@@ -224,7 +224,7 @@ class _AcAnalysis:
     def __init__(
         self, origin: Origin, topology: Topology, result: Result, contingencies: Contingencies
     ) -> None:
-        self._flows, self._topology = AcFlows(origin.pricer.posed, result, contingencies), topology
+        self._flows, self._topology = AcFlows(origin.pricer.model, result, contingencies), topology
 
     def flows(self, point: OperatingPoint, contingencies: Ints) -> Iterator[Flows]:
         outages, branches = self._flows.outages(self._topology, point.snapshot), np.arange(len(point.flow))

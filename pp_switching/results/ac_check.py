@@ -22,7 +22,8 @@ from pp_switching.core.values import plain
 from pp_switching.errors import InputError, NoSolutionError, logger, warn
 from pp_switching.opf.optimum import Optimum
 from pp_switching.result import Result
-from pp_switching.results.assembly import Posed, Priced
+from pp_switching.results.assembly import Priced
+from pp_switching.results.model import Model
 from pp_switching.results.pricing import Pricer
 from pp_switching.solve.fallback import Fallback, Passed, Rejection
 
@@ -254,8 +255,8 @@ class AcVerifier:
 class CheckedInAc:
     """The option `ac_check`: the cheapest topology that adds no violation in the host's AC power flow."""
 
-    def __init__(self, net: Any, posed: Posed, clock: Clock, searching: Clock) -> None:
-        self._pricer, self._clock, self._searching = Pricer(posed), clock, searching
+    def __init__(self, model: Model, clock: Clock, searching: Clock) -> None:
+        self._pricer, self._clock, self._searching = Pricer(model), clock, searching
         self.shifts, self.cost = self._pricer.shifts, self._pricer.cost
         self._rejected: list[dict[str, Any]] = []
         self._passed: list[list[Any]] = []  # the points of the frontier
@@ -263,15 +264,15 @@ class CheckedInAc:
         self._optimum: dict[Topology, Priced] = {}
         # First, so that there is an answer whenever the run stops, and a fault in the AC data shows at once.
         self._base = base = self._pricer.priced(UNSWITCHED, clock.seconds_left / 2)
-        settings = posed.options.ac_check if isinstance(posed.options.ac_check, Mapping) else {}
-        self._verifier = AcVerifier(net, settings, self._pricer, base and base[1])
-        is_allowed = posed.problem.allows(posed.problem.rules.decisions.unswitched)
+        settings = model.options.ac_check if isinstance(model.options.ac_check, Mapping) else {}
+        self._verifier = AcVerifier(model.net, settings, self._pricer, base and base[1])
+        is_allowed = model.problem.allows(model.problem.rules.decisions.unswitched)
         first = self._keep(UNSWITCHED, base) if base is not None and is_allowed else None
         self._converged = self._verifier.converges_unswitched
-        self.fallback = Fallback(posed.problem, self, first, clock, searching)
+        self.fallback = Fallback(model.problem, self, first, clock, searching)
 
     def answer(self, optimum: Priced, found: Incumbents[Optimum]) -> Priced:
-        self._pricer.posed.adapter.complete(*optimum)
+        self._pricer.model.adapter.complete(*optimum)
         self._optimum = {(topology := self._pricer.topology_of(optimum[1])): optimum}
         self.fallback.run(topology, optimum[1].cost, found)
         return self._outcome(optimum[1], self.fallback)
@@ -314,7 +315,7 @@ class CheckedInAc:
         solution, result = self._best
         objective = fallback.best.objective
         bound = min(found.bound, objective)
-        gap = max(self._pricer.posed.options.mip_gap * abs(objective), fallback.noise / 10)
+        gap = max(self._pricer.model.options.mip_gap * abs(objective), fallback.noise / 10)
         report = {
             "checked": len(fallback.verdicts),
             "dc_cost": float(found.cost),

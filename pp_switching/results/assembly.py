@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.adapters import Adapter
 from pp_switching.core.equipment import Split, TapSetting
 from pp_switching.core.grid import Floats, Grid, Ints, Solution, Units
 from pp_switching.core.incumbents import Candidate, E, Evaluation
@@ -21,10 +20,9 @@ from pp_switching.core.tables import OVERLOADED, Outages
 from pp_switching.core.topology import Topology, action_count, only
 from pp_switching.core.values import plain
 from pp_switching.errors import warn
-from pp_switching.formulation.build import Declared
 from pp_switching.formulation.naming import splits_of, switched_branches, tap_positions
 from pp_switching.formulation.problem import Problem, per_normal_rating
-from pp_switching.formulation.program import ModelMatrices, pick
+from pp_switching.formulation.program import pick
 from pp_switching.market.dataset import (
     build_dataset,
     with_busbars,
@@ -39,37 +37,23 @@ from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.monitoring import after_contingencies, is_flow_range
 from pp_switching.opf.optimum import Optimum
 from pp_switching.result import Result
+from pp_switching.results.model import Model
 from pp_switching.solve.ac_driver import AcDriver
 from pp_switching.solve.dc_driver import DcDriver
-
-__all__ = ["Result"]
 
 Priced = tuple[Solution, Result]
 _NO_SETTLEMENT = pd.Series(dtype=float, name="settlement")
 
 
-@dataclass(frozen=True, eq=False)
-class Posed:
-    """A problem, and the way back from its columns and rows to the host's network."""
-
-    adapter: Adapter
-    matrices: ModelMatrices
-    problem: Problem
-    options: Options
-    declared: Declared
-    build_dataset: Callable[..., xr.Dataset] = build_dataset  # a series has a quicker one
-    brief: bool = False  # leaves out the settlement and the tables of the stats, which a series does not keep
-
-
-def price(posed: Posed, driver: DcDriver, optimum: Optimum) -> Priced:
+def price(model: Model, driver: DcDriver, optimum: Optimum) -> Priced:
     """``LMP = dual of the nodal balance / weight of the snapshot``; a flowgate price is a rating's dual."""
     problem, matrices, adapter = (
         driver.opf.for_topology(optimum.topology).problem,
-        posed.matrices,
-        posed.adapter,
+        model.matrices,
+        model.adapter,
     )
     grid, dispatch, emergency = (
-        _grid_as_switched(posed.problem, problem, optimum.topology),
+        _grid_as_switched(model.problem, problem, optimum.topology),
         problem.dispatch,
         problem.limits.emergency,
     )
@@ -80,7 +64,7 @@ def price(posed: Posed, driver: DcDriver, optimum: Optimum) -> Priced:
         problem.connectivity.closed(optimum.statuses),
         _reduced_costs(problem, optimum)[columns],
     )
-    splits = splits_of(posed.problem, optimum.topology)
+    splits = splits_of(model.problem, optimum.topology)
     solution = Solution(
         grid=grid,
         port_node=dispatch.port_node if splits else None,
@@ -101,45 +85,49 @@ def price(posed: Posed, driver: DcDriver, optimum: Optimum) -> Priced:
     # One more MW of rating is that many more of emergency rating.
     np.add.at(flowgate, (binding[:, 0], binding[:, 1]), prices * per_normal_rating(problem, binding))
     units = adapter.units(solution)
-    data = posed.build_dataset(grid, solution, units, flowgate, pick(optimum.values, dispatch.loss, 0.0))
-    data = _with_busbars(data, posed, solution, units, optimum.topology)
+    data = model.build_dataset(grid, solution, units, flowgate, pick(optimum.values, dispatch.loss, 0.0))
+    data = _with_busbars(data, model, solution, units, optimum.topology)
     worst_outages = cache(partial(_worst_outages, driver))
     if contingencies is not None:
         data = with_security(data, emergency, contingencies.listed, binding[after], prices[after])
-        if not posed.brief:
+        if not model.brief:
             data = _with_worst_outages(data, *worst_outages(optimum))
-    data = _with_objective(data, posed, optimum, driver.base, partial(_worst_limits, problem, worst_outages))
-    return solution, _result(posed, problem, driver, optimum, data, _taps(posed.problem, optimum))
+    data = _with_objective(data, model, optimum, driver.base, partial(_worst_limits, problem, worst_outages))
+    return solution, _result(model, problem, driver, optimum, data, _taps(model.problem, optimum))
 
 
-def price_ac(posed: Posed, driver: AcDriver, optimum: AcOptimum) -> Priced:
+def price_ac(model: Model, driver: AcDriver, optimum: AcOptimum) -> Priced:
     """The same from Ipopt's multipliers."""
-    problem, matrices, own = optimum.split.problem, posed.matrices, gathered(optimum)
+    problem, matrices, solved = optimum.split.problem, model.matrices, gathered(optimum)
     columns, rows = slice(matrices.program.column_count), slice(matrices.program.row_count)
     solution = Solution(
-        grid=_grid_as_switched(posed.problem, problem, optimum.topology),
+        grid=_grid_as_switched(model.problem, problem, optimum.topology),
         port_node=problem.dispatch.port_node if only(optimum.topology, "split") else None,
-        closed=own.closed,
-        flow=own.flow,
-        angle=own.angle,
-        lmp=own.lmp,
-        values=matrices.values_by_label(own.values[columns]),
-        duals=matrices.duals_by_label(own.row_duals[rows], own.reduced_costs[columns]),
+        closed=solved.closed,
+        flow=solved.flow,
+        angle=solved.angle,
+        lmp=solved.lmp,
+        values=matrices.values_by_label(solved.values[columns]),
+        duals=matrices.duals_by_label(solved.row_duals[rows], solved.reduced_costs[columns]),
         cost=optimum.cost,
-        ac=own.state,
+        ac=solved.state,
     )
-    units, loss = posed.adapter.units(solution), own.state.power.real.sum(axis=0)
-    data = build_dataset(solution.grid, solution, units, own.flowgate_price, loss)
-    data = _with_busbars(data, posed, solution, units, optimum.topology)
-    data = with_ac(data, solution, units, own.loading, own.admittance_price)
+    units, loss = model.adapter.units(solution), solved.state.power.real.sum(axis=0)
+    data = build_dataset(solution.grid, solution, units, solved.flowgate_price, loss)
+    data = _with_busbars(data, model, solution, units, optimum.topology)
+    data = with_ac(data, solution, units, solved.loading, solved.admittance_price)
     if problem.contingencies is not None:
         data = with_security(
-            data, problem.limits.emergency, problem.contingencies.listed, own.binding, own.binding_prices
+            data,
+            problem.limits.emergency,
+            problem.contingencies.listed,
+            solved.binding,
+            solved.binding_prices,
         )
-        if not posed.brief:
-            data = _with_worst_outages(data, *_worst_ac_outages(optimum, own.loading))
-    data = _with_objective(data, posed, optimum, driver.base, worst_limits)
-    result = _result(posed, problem, driver, optimum, data, [])
+        if not model.brief:
+            data = _with_worst_outages(data, *_worst_ac_outages(optimum, solved.loading))
+    data = _with_objective(data, model, optimum, driver.base, worst_limits)
+    result = _result(model, problem, driver, optimum, data, [])
     if any(snapshot.has_rough_prices for snapshot in optimum.snapshots):
         warn(
             "The dispatch did not settle under the contingencies. Its cost and its flows are true, but it "
@@ -150,7 +138,7 @@ def price_ac(posed: Posed, driver: AcDriver, optimum: AcOptimum) -> Priced:
 
 
 def _result(
-    posed: Posed,
+    model: Model,
     problem: Problem,
     driver: DcDriver | AcDriver,
     optimum: Evaluation,
@@ -159,19 +147,19 @@ def _result(
 ) -> Result:
     objective, found = optimum.objective, driver.found
     bound = objective if objective - found.bound <= 10 * found.noise else found.bound
-    opened, switched_in = switched_branches(posed.problem, optimum.topology)
+    opened, switched_in = switched_branches(model.problem, optimum.topology)
     return Result(
-        status="optimal" if objective - bound <= posed.options.mip_gap * abs(objective) else "feasible",
+        status="optimal" if objective - bound <= model.options.mip_gap * abs(objective) else "feasible",
         cost=optimum.cost,
         base_cost=driver.base_cost if optimum.topology or taps else optimum.cost,
         bound=bound,
         switching_cost=optimum.charge,
         opened=opened,
         closed=switched_in,
-        settlement=_NO_SETTLEMENT if posed.brief else settle(data),
+        settlement=_NO_SETTLEMENT if model.brief else settle(data),
         data=data,
-        stats=_stats(driver) | ({} if posed.brief else _candidate_tables(driver)),
-        splits=[Split(**split) for split in plain(splits_of(posed.problem, optimum.topology))],
+        stats=_stats(driver) | ({} if model.brief else _candidate_tables(driver)),
+        splits=[Split(**split) for split in plain(splits_of(model.problem, optimum.topology))],
         tap_settings=taps,
         outages=_outages(problem, data),
         frontier_points=_frontier(driver, optimum),
@@ -180,27 +168,27 @@ def _result(
 
 
 def _with_busbars(
-    data: xr.Dataset, posed: Posed, solution: Solution, units: Units, topology: Topology
+    data: xr.Dataset, model: Model, solution: Solution, units: Units, topology: Topology
 ) -> xr.Dataset:
-    stations = [posed.problem.rules.stations[split.position] for split in sorted(only(topology, "split"))]
-    return with_busbars(data, solution, units, stations, posed.problem.grid) if stations else data
+    stations = [model.problem.rules.stations[split.position] for split in sorted(only(topology, "split"))]
+    return with_busbars(data, solution, units, stations, model.problem.grid) if stations else data
 
 
 def _with_objective(
     data: xr.Dataset,
-    posed: Posed,
+    model: Model,
     optimum: E,
     base: E | None,
     worst: Callable[[E], tuple[Floats, Floats, Ints]],
 ) -> xr.Dataset:
-    declared, options = posed.declared, posed.options
+    declared, options = model.declared, model.options
     if declared.schedule is not None and declared.set_point is not None:
         data = with_redispatch(data, declared.schedule, declared.set_point, declared.redispatch_price)
     if options.overload_price is None:
         return data
     flow, limit, contingency = worst(optimum)
     before = flow, limit
-    if optimum.topology or posed.problem.rules.shifters:
+    if optimum.topology or model.problem.rules.shifters:
         before = (np.nan * flow, limit) if base is None else worst(base)[:2]
     return with_overloads(
         data, flow, limit, contingency, np.abs(before[0]) - before[1], options.overload_price
@@ -258,13 +246,13 @@ def _frontier(driver: DcDriver | AcDriver, optimum: Evaluation) -> list[list[Any
     """(Number of actions, cost, actions). Only `keep_savings` leaves some beyond the answer."""
     count, cuts = action_count(optimum.topology), driver.options.keep_savings is not None
     known = [
-        (own, found)
-        for own, found in sorted(driver.found.by_count.items())
-        if own < count or (cuts and own > count)
+        (actions, found)
+        for actions, found in sorted(driver.found.by_count.items())
+        if actions < count or (cuts and actions > count)
     ]
     points = [
-        [own, found.cost, plain(_actions(driver.opf.problem, found.topology))]
-        for own, found in [*known, (count, optimum)]
+        [actions, found.cost, plain(_actions(driver.opf.problem, found.topology))]
+        for actions, found in [*known, (count, optimum)]
     ]
     return [[0, driver.base_cost, []]] * (count > 0) + points
 

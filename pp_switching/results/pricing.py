@@ -26,7 +26,8 @@ from pp_switching.opf.dc import DcOpf
 from pp_switching.opf.solvers import Solvers
 from pp_switching.proof.milp import best_dispatch
 from pp_switching.result import Result
-from pp_switching.results.assembly import Posed, Priced, price, price_ac
+from pp_switching.results.assembly import Priced, price, price_ac
+from pp_switching.results.model import Model
 from pp_switching.runtime.threads import in_thread, one_blas_thread
 from pp_switching.solve.ac_driver import AcDriver
 from pp_switching.solve.dc_driver import DcDriver
@@ -41,9 +42,9 @@ class Pricer:
     shift is optimised or, with `like`, is that of this result.
     """
 
-    def __init__(self, posed: Posed, like: Result | None = None) -> None:
-        self.posed, self.problem, self.statuses = posed, posed.problem, posed.problem.rules.decisions.statuses
-        self._solvers, self._like = Solvers(posed.options), like
+    def __init__(self, model: Model, like: Result | None = None) -> None:
+        self.model, self.problem, self.statuses = model, model.problem, model.problem.rules.decisions.statuses
+        self._solvers, self._like = Solvers(model.options), like
         self.shifts = frozenset(
             Action(position, "tap")
             for position, shifter in enumerate(self.problem.rules.shifters)
@@ -119,13 +120,13 @@ class Pricer:
         """None if infeasible. Solved from scratch, so that among equal dispatches it is always the same."""
         clock = Clock(seconds if len(self.problem.dispatch.integers) else None)
         opf, rest = self._parted(topology)
-        posed = replace(self.posed, problem=opf.problem)
-        driver = DcDriver(posed.problem, posed.options, clock, clock)
+        model = self.model.with_problem(opf.problem)
+        driver = DcDriver(model.problem, model.options, clock, clock)
         try:
-            priced = price(posed, driver, in_thread(driver.evaluate, rest, False).result())
+            priced = price(model, driver, in_thread(driver.evaluate, rest, False).result())
         except InfeasibleError:
             return None
-        posed.adapter.complete(*priced)
+        model.adapter.complete(*priced)
         return priced
 
     def flows_on(self, closed: Flags, result: Result, topology: Topology, tapped: Floats) -> Floats:
@@ -140,7 +141,7 @@ class Pricer:
         injection = data["flow"].to_numpy() @ unsplit + half_loss @ abs(unsplit)
         injection = np.pad(injection, ((0, 0), (0, grid.node_count - first.grid.node_count)))
         injection -= half_loss @ abs(graph.incidence)
-        if (schedule := self.posed.declared.schedule) is not None and only(topology, "split"):
+        if (schedule := self.model.declared.schedule) is not None and only(topology, "split"):
             ports = schedule.injection(schedule.p_of(data["power"].to_numpy()[:, : len(schedule.elements)]))
             np.add.at(injection.T, split.dispatch.port_node, ports.T)
             np.subtract.at(injection.T, schedule.port_node, ports.T)
@@ -185,8 +186,8 @@ def shift_of(result: Result) -> Floats:
 _KEPT_GRIDS = 8
 
 
-def pricer_for(posed: Posed, like: Result | None = None) -> Pricer:
-    return (AcPricer if posed.options.power_flow.is_ac else Pricer)(posed, like)
+def pricer_for(model: Model, like: Result | None = None) -> Pricer:
+    return (AcPricer if model.options.power_flow.is_ac else Pricer)(model, like)
 
 
 class AcPricer(Pricer):
@@ -197,8 +198,8 @@ class AcPricer(Pricer):
 
     @cached_property
     def _driver(self) -> AcDriver:
-        clock, options = Clock(), replace(self.posed.options, threads=1)
-        driver = AcDriver(self.problem, self.posed.declared.slack_ports, options, clock, clock)
+        clock, options = Clock(), replace(self.model.options, threads=1)
+        driver = AcDriver(self.problem, self.model.declared.slack_ports, options, clock, clock)
         if self._like is not None and (outages := self._like.outages) and outages.diverged is not None:
             driver.opf.tolerate(outages.diverged)
         return driver
@@ -217,19 +218,19 @@ class AcPricer(Pricer):
     def priced(self, topology: Topology, seconds: float | None = None) -> Priced | None:
         if (optimum := self._solved(topology)) is None:
             return None
-        priced = price_ac(self.posed, self._driver, optimum)
-        self.posed.adapter.complete(*priced)
+        priced = price_ac(self.model, self._driver, optimum)
+        self.model.adapter.complete(*priced)
         return priced
 
 
 class AcFlows:
-    """The units keep the result's MW, Mvar and held voltages, in any topology of the posed problem."""
+    """The units keep the result's MW, Mvar and held voltages, in any topology of the problem."""
 
-    def __init__(self, posed: Posed, result: Result, contingencies: Contingencies | None = None) -> None:
-        schedule, data, ac = posed.declared.schedule, result.data, ac_of(posed.problem)
+    def __init__(self, model: Model, result: Result, contingencies: Contingencies | None = None) -> None:
+        schedule, data, ac = model.declared.schedule, result.data, ac_of(model.problem)
         assert schedule is not None
-        self.problem = problem = replace(posed.problem, contingencies=contingencies)
-        self._slack_ports, self._shift = posed.declared.slack_ports, shift_of(result)
+        self.problem = problem = replace(model.problem, contingencies=contingencies)
+        self._slack_ports, self._shift = model.declared.slack_ports, shift_of(result)
         self._split = lru_cache(_KEPT_GRIDS)(partial(SplitGrid.of, problem))
         self._answered = self._split(topology_named(problem, (), result.splits))
         self._size, self._angle = _by_node(result, self._answered.problem.grid.node_count)
@@ -293,9 +294,9 @@ def _by_node(result: Result, count: int) -> tuple[Floats, Floats]:
     return values[0], values[1]
 
 
-def at_set_points(posed: Posed) -> Result:
+def at_set_points(model: Model) -> Result:
     """The unswitched power flow of a problem whose dispatch is fixed."""
-    intact = replace(posed, problem=replace(posed.problem, contingencies=None))
+    intact = model.with_problem(replace(model.problem, contingencies=None))
     clock = Clock()
-    driver = AcDriver(intact.problem, posed.declared.slack_ports, posed.options, clock, clock)
+    driver = AcDriver(intact.problem, model.declared.slack_ports, model.options, clock, clock)
     return price_ac(intact, driver, driver.evaluate(UNSWITCHED))[1]

@@ -55,7 +55,7 @@ def rates(name):
 
     measure.ready()
     net, random = _scheduled(name), np.random.default_rng(0)
-    problem = pipeline.pose(pipeline.read(net, pipeline.read_options(net, OVERLOAD))).problem
+    problem = pipeline.read(net, pipeline.read_options(net, OVERLOAD)).problem
     evaluator = DcEvaluator(problem, Solvers().opf(problem))
     with one_blas_thread:
         evaluator.evaluate(frozenset(), Clock())

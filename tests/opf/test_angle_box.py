@@ -16,7 +16,7 @@ from pp_switching.opf import dense_lp
 from pp_switching.opf.angle_lp import AngleOpf
 from pp_switching.opf.ptdf_lp import PtdfOpf
 from pp_switching.opf.solvers import Solvers
-from pp_switching.pipeline import pose, read
+from pp_switching.pipeline import read
 
 pytestmark = pytest.mark.filterwarnings("ignore::pp_switching.SwitchingWarning")
 
@@ -86,7 +86,7 @@ def single_flips(problem):
 def scheduled_problem(seed, features, question, **options):
     question = scheduled.Question(scheduled.random_case(seed, features), **question)
     options = Options(**question.options(HOST), **options)
-    return pose(read(scheduled.network(HOST, question), options)).problem
+    return read(scheduled.network(HOST, question), options).problem
 
 
 LOST = ((("branch", 0),), (("branch", 7),), (("unit", 1),), (("bus", 2),))
@@ -108,7 +108,7 @@ def test_both_lps_agree_in_the_box(name):
 @pytest.mark.slow
 def test_both_lps_agree_over_a_day():
     pytest.importorskip("pypsa")
-    problem = pose(read(Day(storage=True, ramps=True).network(), Options(angle_limit=0.032))).problem
+    problem = read(Day(storage=True, ramps=True).network(), Options(angle_limit=0.032)).problem
     assert_both_lps_agree(problem, single_flips(problem))
 
 

@@ -15,7 +15,7 @@ from pp_switching.opf.evaluator import DcEvaluator
 from pp_switching.opf.solvers import Solvers
 from pp_switching.opf.transport import Transport
 from pp_switching.opf.unloading import WorkingSet, unload
-from pp_switching.pipeline import pose, read
+from pp_switching.pipeline import read
 
 pytestmark = pytest.mark.filterwarnings("ignore::pp_switching.SwitchingWarning")
 
@@ -119,7 +119,7 @@ def test_a_continuation_takes_couplers_and_closable_branches():
         if question.value() == math.inf:
             continue
         options = Options(max_open=2, **question.options(HOST))
-        best, unswitched = proposals(pose(read(scheduled.network(HOST, question), options)).problem)
+        best, unswitched = proposals(read(scheduled.network(HOST, question), options).problem)
         gains.append(unswitched - best)
     assert max(gains) > 1
 

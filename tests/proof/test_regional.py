@@ -19,7 +19,7 @@ from pp_switching.formulation import cuts
 from pp_switching.formulation.milp import RegionalPrograms, Tangents, transport_program
 from pp_switching.formulation.reconfigured import with_free_taps
 from pp_switching.opf.solvers import Solvers
-from pp_switching.pipeline import pose, read
+from pp_switching.pipeline import read
 from pp_switching.proof import milp_solver
 from pp_switching.proof.relaxation import relax_regionally
 from pp_switching.solve.strategy import Size, strategy
@@ -139,7 +139,7 @@ def test_no_region_passes_the_cost_under_contingencies(seed):
         if question.value() < math.inf:
             break
     options = Options(max_open=2, **question.options(HOST))
-    problem = pose(read(scheduled.network(HOST, question), options)).problem
+    problem = read(scheduled.network(HOST, question), options).problem
     numbers = range(len(problem.contingencies))
     costs = [(statuses_of(problem, own), cost) for own, cost in question.values(2).items()]
     assert_relaxes(problem, costs, [(0, number) for number in numbers], is_exact=True)
@@ -153,7 +153,7 @@ def test_no_region_passes_the_cost_under_contingencies(seed):
 )
 def test_no_region_passes_the_cost_of_a_day(day, topology):
     pytest.importorskip("pypsa")
-    problem = pose(read(day.network(), Options(topology=topology, switchable=SWITCHABLE))).problem
+    problem = read(day.network(), Options(topology=topology, switchable=SWITCHABLE)).problem
     names, shared, costs = [name for _, name in problem.grid.branches], topology == "shared", []
     for own in itertools.product(CHOICES[:3], repeat=1 if shared else HOURS):
         statuses = np.array([[name not in opened for name in names] for opened in own])
@@ -167,7 +167,7 @@ def test_no_region_passes_the_cost_with_a_free_phase_shifter():
     case = random_case(3, ("shift",))
     net = build("pypsa", case)
     net.transformers[["phase_shift_min", "phase_shift_max"]] = -5.0, 5.0
-    problem = with_free_taps(pose(read(net, Options(max_open=2, shiftable="all"))).problem)
+    problem = with_free_taps(read(net, Options(max_open=2, shiftable="all")).problem)
     assert (problem.dispatch.shift >= 0).any()
     opf, costs, gains = Solvers().opf(problem), [], []
     for opened, fixed in enumerated(case, {"max_open": 2}).items():

@@ -135,7 +135,7 @@ def test_a_local_worker_that_dies_is_reported():
         list(pool.map(range(3)))
 
 
-@pytest.mark.parametrize(("owner", "name"), [(pipeline, "pose"), (pipeline.DcDriver, "solve")])
+@pytest.mark.parametrize(("owner", "name"), [(pipeline.build, "problem_of"), (pipeline.DcDriver, "solve")])
 def test_an_hour_cut_short_by_ctrl_c_is_not_stored(owner, name, tmp_path, monkeypatch):
     original, calls = getattr(owner, name), itertools.count()
 

@@ -8,7 +8,7 @@ from series.enumeration import Day
 
 from pp_switching.core.options import Options
 from pp_switching.opf.solvers import Solvers
-from pp_switching.pipeline import pose, read
+from pp_switching.pipeline import read
 from pp_switching.solve import finish
 
 pytest.importorskip("pypsa")
@@ -19,7 +19,7 @@ pytest.importorskip("pypsa")
 @pytest.mark.parametrize("day", [Day(), Day(storage=True, ramps=True)], ids=["independent", "coupled"])
 def test_the_rise_by_snapshot_is_a_lower_bound(day, topology, monkeypatch):
     monkeypatch.setattr(finish, "_LARGE", 0)
-    problem = pose(read(day.network(), Options(topology=topology))).problem
+    problem = read(day.network(), Options(topology=topology)).problem
     whole, rises = Solvers().opf(problem), []
     topologies = [problem.rules.decisions.unswitched]
     for branch in np.flatnonzero(problem.rules.free[0]):

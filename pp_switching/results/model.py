@@ -1,0 +1,58 @@
+"""What ties a problem to the network that it was read from."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import xarray as xr
+
+from pp_switching.adapters import Adapter
+from pp_switching.core.options import Options
+from pp_switching.formulation import build
+from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.program import ModelMatrices
+from pp_switching.formulation.standalone import Generated
+from pp_switching.market.dataset import build_dataset
+
+
+@dataclass(eq=False)
+class Model:
+    """A network read into a linopy model, its problem, and the way back from that to the network."""
+
+    net: Any
+    options: Options
+    adapter: Adapter
+    declared: build.Declared
+    generated: Generated = field(default_factory=Generated)  # by `build_model`, for the user alone
+    editable: bool = False  # the user may have added rows
+    build_dataset: Callable[..., xr.Dataset] = build_dataset  # a series has a quicker one
+    brief: bool = False  # leaves out the settlement and the tables of the stats, which a series does not keep
+
+    @cached_property
+    def matrices(self) -> ModelMatrices:
+        dispatch, generated = self.declared.dispatch, self.generated
+        return ModelMatrices(
+            dispatch.model, dispatch.constant_cost, dispatch.balance, generated.rows, generated.variables
+        )
+
+    @cached_property
+    def problem(self) -> Problem:
+        return build.problem_of(self.declared, self.matrices, self.options, self.network_angles, None)
+
+    def read_again(self) -> "Model":
+        """With the rows that the linopy model has now."""
+        return replace(self)
+
+    def with_problem(self, problem: Problem) -> "Model":
+        """One with the same columns and rows."""
+        model = copy.copy(self)
+        model.matrices, model.problem = self.matrices, problem
+        return model
+
+    @property
+    def network_angles(self) -> bool:
+        """Whether the network's own angle limits hold."""
+        chosen = self.options.network_angle_limits
+        return self.adapter.enforces_angle_range if chosen is None else bool(chosen)
