@@ -37,6 +37,13 @@ class AcNetwork:
     voltage_range: Floats  # (2, S, B)
     port_voltage: Floats  # (2, S, P) what a port allows at its bus; 0 to inf if it does not care
     holds_voltage: Flags  # (P,) in the host's power flow, so also after a contingency
+    set_voltage: Floats  # (S, P) what it holds there, at its `regulated_node`; NaN if none, or optimised
+    regulated_node: Ints  # (P,) -1 for its own
+    reactive_limits: Floats  # (2, S, P) Mvar within which it holds a voltage; NaN lifts its curve too
+    is_compensator: Flags  # (P,) its limits are susceptances, so those in Mvar are for 1 per unit
+    curve_ports: Ints  # (C,) those whose limits follow their MW, in the OPF too
+    curves: Floats  # (3, C, points) ascending MW, and the least and the most Mvar; flat beyond the ends
+    link: Ints  # (P,) the ends of an HVDC link share a number, and lose their power together; else -1
     reactive_range: Floats  # (2, S, P) Mvar into the grid, apart from `port_admittance`; may be infinite
     reactive_cost: Floats  # (3, P) per hour: a constant, per Mvar into the grid, and per Mvar squared
     port_admittance: Complexes  # (S, P) to earth. The dispatch model has its MW at 1 per unit already
@@ -49,9 +56,25 @@ class AcNetwork:
     def of_snapshot(self, snapshot: int) -> "AcNetwork":
         ranges: dict[str, Any] = {
             name: getattr(self, name)[:, [snapshot]]
-            for name in ("voltage_range", "port_voltage", "reactive_range")
+            for name in ("voltage_range", "port_voltage", "reactive_limits", "reactive_range")
         }
-        return replace(self, port_admittance=self.port_admittance[[snapshot]], **ranges)
+        rows: dict[str, Any] = {
+            name: getattr(self, name)[[snapshot]] for name in ("port_admittance", "set_voltage")
+        }
+        return replace(self, **rows, **ranges)
+
+    def on_curves(self, active: Floats) -> Floats:
+        """(2, C) the least and the most Mvar of the `curve_ports`, at these (P,) MW."""
+        start, length, slope = self.curve_segments
+        along = np.minimum(np.maximum(active[self.curve_ports] - start, 0.0), length)
+        return self.curves[1:, :, 0] + (slope * along).sum(axis=1)
+
+    @cached_property
+    def curve_segments(self) -> tuple[Floats, Floats, Floats]:
+        """(points - 1, C) the MW at which each starts and its length, and (2, points - 1, C) Mvar per MW."""
+        curves = self.curves.transpose(0, 2, 1).copy()
+        length, *rise = np.diff(curves, axis=1)
+        return curves[0, :-1], length, np.array(rise) / np.where(length > 0, length, np.inf)
 
     @cached_property
     def is_ideal(self) -> Flags:
@@ -59,12 +82,16 @@ class AcNetwork:
 
     @cached_property
     def end_admittance(self) -> Complexes:
-        """(2, 2, K) while closed and without the shift: each end's current per own and per far voltage."""
+        """(2, 2, K) while closed and without the shift: each end's current per near and per far voltage."""
         series = np.divide(
             1, self.impedance, out=np.zeros(self.impedance.shape, complex), where=~self.is_ideal
         )
-        own = (series + self.charging) * [1 / self.ratio**2, np.ones_like(self.ratio)]
-        return np.array([own, -series / self.ratio])
+        near = (series + self.charging) * [1 / self.ratio**2, np.ones_like(self.ratio)]
+        return np.array([near, -series / self.ratio])
+
+    @cached_property
+    def largest_admittance(self) -> float:
+        return float(np.abs(self.end_admittance).max(initial=0.0))
 
 
 def in_ac(units: Units, state: AcState | None) -> Units:

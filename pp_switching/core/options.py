@@ -137,6 +137,7 @@ class Options:
     rating_factor: float | Mapping[Element, float] = 1.0
     tolerate_existing: float | None = None
     monitored: Iterable[Any] | None = None
+    reactive_limits: bool = True
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":

@@ -1,7 +1,7 @@
 """The AC OPF of one snapshot and one topology, as a list of its parts.
 
 It keeps the units, the costs and the user's rows of the dispatch program, and replaces the flows by those of
-`network.circuit`. A status only changes parameters and bounds. Inside, powers are in units of `Scale.power`.
+`network.ac_grid`. A status only changes parameters and bounds. Inside, powers are in units of `Scale.power`.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from pp_switching.formulation.ac_snapshots import Part, SplitGrid, ac_of, users_
 from pp_switching.formulation.nlp import Blocks, Entries, Nlp, Terms
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
-from pp_switching.network.circuit import Circuit
+from pp_switching.network.ac_grid import AcGrid
 
 NONE_MONITORED: Ints = np.zeros((0, 3), dtype=int)
 """A monitored limit is a row of (side, branch, contingency)."""
@@ -92,7 +92,7 @@ class AcModel:
         elastic: bool = False,
     ) -> None:
         self.split, self.part, self.snapshot, self.problem = split, part, snapshot, split.problem
-        self.circuit: Circuit = split.circuit(snapshot, statuses)
+        self.circuit: AcGrid = split.circuit(snapshot, statuses)
         self.scale, self.after, self.elastic = Scale(scale.power, 1.0) if elastic else scale, after, elastic
         self.columns, self.rows, self.is_possible = Blocks(), Blocks(), True
         self._linear, self._outputs, self._limit_inputs = Entries(), Entries(), Entries()

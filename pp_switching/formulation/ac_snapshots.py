@@ -14,7 +14,7 @@ from pp_switching.errors import InputError
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
 from pp_switching.formulation.reconfigured import reconfigured
-from pp_switching.network.circuit import Circuit
+from pp_switching.network.ac_grid import AcGrid
 
 _LEAST_VOLTAGE = 0.2  # per unit; the equations are singular at 0
 
@@ -140,10 +140,10 @@ class SplitGrid:
             narrow.at(ends[side].T, port_node, ac.port_voltage[side].T)
         return ends
 
-    def circuit(self, snapshot: int, statuses: Flags) -> Circuit:
+    def circuit(self, snapshot: int, statuses: Flags) -> AcGrid:
         problem, ac = self.problem, ac_of(self.problem)
         present = problem.grid.present[snapshot]
-        return Circuit(
+        return AcGrid(
             problem.connectivity.graph,
             ac,
             statuses[problem.connectivity.group[snapshot]] & present,

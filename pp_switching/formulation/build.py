@@ -174,6 +174,8 @@ def _read_ac(source: Source, options: Options) -> AcNetwork:
     _refuse_extendable(source.grid, source.dispatch, 'power_flow="ac"')
     for sentence in ac.assumed:
         warn(sentence)
+    if not options.reactive_limits:
+        ac = replace(ac, reactive_limits=np.full_like(ac.reactive_limits, np.nan))
     if options.ac_limit is None:
         return ac
     return replace(ac, limits_current=np.full(len(ac.ratio), options.ac_limit == "current"))

@@ -1,161 +1,306 @@
-"""The AC power flow after a change to the grid, by Newton's method, and how it answers to the set-points.
+"""The AC power flow, by Newton's method, and how it answers to the set-points.
 
-The unknowns z are the angles, the magnitudes that no port holds, and the MW s that an island's slacks add:
+The unknowns x are the angles, and the magnitudes that no unit holds at its own joint. There are E more, u:
+the MW that each island's slacks add, and the Mvar of the units that hold a voltage from afar. Each of those
+has a column of C, and holds one x: the island's reference angle, or that voltage. A step solves
 
-    F(z) = drawn(voltage) - injection - share * s = 0
+    J dx - C du = injection - drawn(x),    dx[held] = target - x[held]
 
-with its real part at every joint, and its imaginary part where the magnitude is unknown. A function h of the
-voltages then changes by ``a`` per MW injected, where ``J' a = dh/dz`` and J is the Jacobian of F.
+with the factors of J alone. Between runs of Newton's method, `controls` keeps the units within their limits.
 """
 
-from dataclasses import dataclass
+import contextlib
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from pp_switching.core.grid import Complexes, Flags, Floats, Ints
-from pp_switching.network.circuit import Circuit, sum_at
+from pp_switching.network.ac_grid import AcGrid, sum_at
+from pp_switching.network.controls import SetPoints, Slacks, VoltageControl
+from pp_switching.network.factorisation import SingularNetworkError
+from pp_switching.network.factors import LinearNetwork
 
-_ITERATIONS = 30
-_MISMATCH = 1e-7  # MVA
+_ITERATIONS, _ROUNDS = 25, 30
+_ROUGH, _MISMATCH = 0.05, 1e-6  # MVA, while units may still switch and at the end
 _ROUNDING = 1e-14  # of the largest admittance
-_FAST = 0.25  # while the mismatch falls by this factor, the factors of the Jacobian are used again
-_COLLAPSED = 0.3  # per unit
+_FAST = 0.15  # while the mismatch falls by this factor, the factors of the Jacobian are used again
+_LONGEST_STEP = 1.0, 0.3  # rad and per unit
+_COLLAPSED, _UNREALISTIC = 0.2, 0.5  # per unit, on the way and at the end
 
 
-@dataclass(frozen=True, eq=False)
-class SetPoints:
-    """By node. The `voltage` is where Newton's method starts, and its magnitude stays where it is `held`."""
+class AcPowerFlow:
+    """It begins at `start`: a solved power flow, (N, 2) angles and magnitudes, or else the DC power flow.
 
-    injection: Complexes  # MVA, apart from what admittances draw
-    voltage: Complexes
-    held: Flags
-    share: Floats  # of what its island lacks
-    supplied: Flags
+    Of each island of a solved `start`, the largest part that has a slack stays supplied. Otherwise every part
+    with a slack is. After splits, `origin` gives each node its node in the `start`.
+    """
 
+    def __init__(
+        self,
+        grid: AcGrid,
+        set_points: SetPoints,
+        start: "AcPowerFlow | Floats | None" = None,
+        origin: Ints | slice = slice(None),
+    ) -> None:
+        from pp_switching.network import jacobian
 
-class PowerFlow:
-    def __init__(self, circuit: Circuit, set_points: SetPoints, island: Ints) -> None:
-        """`island` is by node. Where none of an island's nodes has a share, its first takes all."""
-        self.circuit, size, joint, first = circuit, circuit.size, circuit.joint, circuit.first_node
-        self.voltage, self._injection = set_points.voltage[first], sum_at(joint, set_points.injection, size)
-        live = np.flatnonzero(circuit.has_branch & set_points.supplied[first])
-        _, anchors, own = np.unique(island[first][live], return_index=True, return_inverse=True)
-        share = np.bincount(joint, set_points.share, size)[live]
-        share[anchors[np.bincount(own, share) == 0]] = 1.0
-        held = np.bincount(joint, set_points.held, size)[live] > 0
-        held |= (np.bincount(own, held) == 0)[own] & (share > 0)
-        self._live, self._free, self._island, self._share = live, live[~held], own, share
-        self._beyond: Complexes | None = None
-        self._anchors, self._held = anchors, live[held]
-        # An island's s takes the place of its first angle. Unknowns and equations have the same positions.
-        self._place = np.full((2, size), -1)
-        self._place[0, live], self._place[1, self._free] = (
-            np.arange(len(live)),
-            len(live) + np.arange(sum(~held)),
+        self.grid, self.set_points, self._kernels = grid, set_points, jacobian
+        self._pattern, self._port_joint = jacobian.pattern_of(grid.joints), grid.joint[grid.port_node]
+        earlier = start if isinstance(start, AcPowerFlow) else None
+        self._find_islands(None if earlier is None else earlier.island[origin])
+        self._set_units(np.zeros(len(grid.port_node), dtype=int) if earlier is None else earlier.at_limit)
+        if start is None:
+            self._state = self._dc_start()
+        else:
+            self._state = (start.state if isinstance(start, AcPowerFlow) else start)[origin][grid.first_node]
+        if earlier is not None:
+            ports, island = self._slacks.ports, self._slacks.island
+            self._total += np.bincount(island, (earlier._active - self._given.real)[ports], len(self._total))
+        self.voltage: Complexes = np.empty(grid.size, dtype=complex)  # (M,) of no meaning where not supplied
+        self._drawn, self._beyond = np.empty(grid.size, dtype=complex), np.zeros(0, dtype=complex)
+        self._follow_limits()
+        self._choose_unknowns()
+
+    def _find_islands(self, before: Ints | None) -> None:
+        grid, set_points, size = self.grid, self.set_points, self.grid.size
+        self._connected = np.ones(len(grid.port_node), dtype=bool)
+        self._connected[grid.lost_ports] = False
+        part = self._kernels.islands(size, grid.ends, grid.closed)
+        is_electric = grid.joints.is_wired[self._port_joint] | ~np.isnan(set_points.voltage)
+        parts = np.unique(
+            part[self._port_joint[self._connected & is_electric & np.isfinite(set_points.rank)]]
         )
-        self._column = self._place.copy()
-        self._column[0, live[anchors]] = -1
+        if before is not None and len(parts) > 1:
+            nodes = np.bincount(part[grid.joint[before >= 0]], minlength=size)[parts]
+            was = np.full(size, -1)
+            np.maximum.at(was, part[grid.joint], before)
+            order = np.argsort(-nodes, kind="stable")[: np.count_nonzero(nodes)]
+            parts = np.sort(parts[order][np.unique(was[parts][order], return_index=True)[1]])
+        number = np.full(size, -1)
+        number[parts] = np.arange(len(parts))
+        self._island, self._total = number[part], np.zeros(len(parts))
+        self._is_live = self._island >= 0
+
+    def _set_units(self, at_limit: Ints) -> None:
+        grid, set_points, joint, count = self.grid, self.set_points, self._port_joint, len(self._total)
+        live = self._connected & self._is_live[joint]
+        self._connected &= live | ~grid.joints.is_wired[joint]
+        self._given, link = set_points.power * self._connected, grid.ac.link
+        if len(broken := link[~self._connected & (link >= 0)]):
+            self._given[np.isin(link, broken)] = 0.0
+        ports = np.flatnonzero(live & np.isfinite(set_points.rank))
+        self._slacks = slacks = Slacks(set_points, self._given.real, ports, self._island[joint[ports]], count)
+        ports = np.flatnonzero(live & ~np.isnan(set_points.voltage))
+        self._control = control = VoltageControl(grid, set_points, ports, self._island, at_limit)
+        self._given.imag[control.ports] = 0.0
+        self._fixed = sum_at(joint, self._given, grid.size)
+        if np.ndim(set_points.other_power):
+            self._fixed += np.bincount(grid.joint, set_points.other_power, grid.size)
+        first = np.full(count, len(joint))
+        np.minimum.at(first, slacks.island, slacks.ports)
+        self._reference = joint[first]
+
+    def _dc_start(self) -> Floats:
+        grid, state = self.grid, np.tile([0.0, 1.0], (self.grid.size, 1))
+        live, impedance = self._is_live, grid.ac.impedance[0]
+        lacking = -np.bincount(self._island[live], self._fixed.real[live], len(self._total)).astype(float)
+        self._total += lacking
+        injection = np.zeros((1, grid.graph.node_count))
+        injection[0, grid.first_node] = self._fixed.real * live
+        np.add.at(injection[0], grid.port_node[self._slacks.ports], self._slacks.shared(lacking)[0])
+        with contextlib.suppress(SingularNetworkError), np.errstate(divide="ignore"):
+            susceptance = np.where(impedance.imag < 0, -1.0, 1.0) / np.abs(impedance) / grid.ac.ratio
+            factors = LinearNetwork(grid.graph, susceptance, grid.closed).factors(grid.closed)
+            state[:, 0] = factors.power_flow(injection, grid.shift[None])[1][0, grid.first_node]
+        state[live, 0] -= state[self._reference, 0][self._island[live]]
+        return state
+
+    def _follow_limits(self, may_switch: bool = False) -> bool:
+        """Sets the injections. True if a joint has reached or left a reactive limit."""
+        slacks, control = self._slacks, self._control
+        added, self._shares = slacks.shared(self._total)
+        self._active = self._given.real.copy()
+        self._active[slacks.ports] += added
+        control.set_limits(self._active)
+        switched = may_switch and control.switch(self._state[:, 1], self._active)
+        control.hold_limits()
+        self._injection = self._fixed + np.bincount(self._port_joint[slacks.ports], added, self.grid.size)
+        self._injection.imag[control.joints] += control.mvar
+        self._shunt = self.grid.shunt.copy()
+        self._shunt.imag[control.joints] += control.susceptance
+        return switched
+
+    def _choose_unknowns(self) -> None:
+        control, count = self._control, len(self._total)
+        holds = control.at_limit == 0
+        self._local, self._remote = holds & ~control.is_remote, np.flatnonzero(holds & control.is_remote)
+        self._free = np.repeat(self._is_live[:, None], 2, axis=1)
+        self._free[control.joints[self._local], 1] = False
+        self._state[control.joints[self._local], 1] = control.target[self._local]
+        # Where no unit holds a voltage, a slack keeps the one that it has.
+        unheld = np.bincount(self._island[control.joints[holds]], minlength=count) == 0
+        self._free[self._reference[unheld], 1] = False
+        self._held, self._targets = 2 * self._reference, self._state[self._reference, 0]
+        self._keys: Floats = np.zeros(0)
+        self._group, self._blocks = self._remote, np.zeros((0, 4))
+        if len(remote := self._remote):
+            far, first, group = np.unique(control.regulated[remote], return_index=True, return_inverse=True)
+            self._held = np.append(self._held, 2 * far + 1)
+            self._targets = np.append(self._targets, control.target[remote[first]])
+            self._group, self._keys = count + group, control.shares(remote)
+            control.mvar[remote] = self._keys * np.bincount(group, control.mvar[remote])[group]
+            self._follow_limits()
+
+    def _mismatch(self) -> Floats:
+        """(1, M, 2) MW and Mvar."""
+        grid = self.grid
+        self._kernels.balance(
+            self._state, grid.ends, grid.turned_admittance, self._shunt, self.voltage, self._drawn
+        )
+        return (self._injection - self._drawn).view(float).reshape(1, -1, 2) * self._free
+
+    def _factorise(self) -> None:
+        grid, kernels, pattern, slacks = self.grid, self._kernels, self._pattern, self._slacks
+        self._blocks = blocks = np.zeros((grid.size + 2 * len(pattern.later), 4))
+        arrays = self._state, grid.ends, grid.turned_admittance, self.voltage, self._drawn, self._free
+        kernels.assemble(blocks, pattern.place, *arrays)
+        # J is singular without a tie to earth. As the reference angle stays, the tie carries nothing.
+        tie = np.abs(blocks[self._reference]).sum(axis=1) + 1.0
+        blocks[self._reference, 0] += tie
+        kernels.factorise(blocks, *pattern[:3])
+        self._columns = np.zeros((len(self._held), grid.size, 2))
+        np.add.at(self._columns, (slacks.island, self._port_joint[slacks.ports], 0), self._shares)
+        self._columns[self._group, self._control.joints[self._remote], 1] = self._keys
+        moves = self._columns.copy()
+        kernels.solve(blocks, *pattern[:3], moves)
+        self._moves = moves.reshape(len(moves), 2 * grid.size)
+        self._inverse = np.linalg.inv(self._moves[:, self._held])
+
+    def _step(self, mismatch: Floats) -> tuple[Floats, Floats]:
+        """(M, 2) dx and (E,) du."""
+        self._kernels.solve(self._blocks, *self._pattern[:3], mismatch)
+        step = mismatch.ravel()
+        added = (self._targets - self._state.ravel()[self._held] - step[self._held]) @ self._inverse
+        return (step + np.dot(added, self._moves)).reshape(-1, 2), added
+
+    def _converges(self, tolerance: float) -> bool:
+        before, control, count = np.inf, self._control, len(self._total)
+        for _ in range(_ITERATIONS):
+            worst = np.abs(mismatch := self._mismatch()).max()
+            if worst <= tolerance and (np.abs(self._targets - self._state.ravel()[self._held]) < 1e-9).all():
+                control.mvar[self._local] += (self._drawn - self._injection).imag[control.joints[self._local]]
+                return True
+            if not len(self._blocks) or worst > _FAST * before:
+                self._factorise()
+            (step, added), before = self._step(mismatch), worst
+            length = max(np.abs(step[:, kind]).max() / most for kind, most in enumerate(_LONGEST_STEP))
+            if length > 1:
+                step, added = step / length, added / length
+            self._state += step
+            if not (np.isfinite(length) and self._state[:, 1].min() > _COLLAPSED):
+                return False
+            self._injection += np.dot(added, self._columns.reshape(len(added), -1)).view(complex)
+            self._total += added[:count]
+            control.mvar[self._remote] += self._keys * added[self._group]
+        return False
 
     def solve(self) -> bool:
         """Whether it converges."""
-        live, free, added = self._live, self._free, np.zeros(len(self._anchors))
-        angle, size, before, factors = np.angle(self.voltage), np.abs(self.voltage), np.inf, None
-        tolerance = max(_MISMATCH, _ROUNDING * np.abs(self.circuit.admittance).max(initial=0.0))
-        for _ in range(_ITERATIONS):
-            mismatch = self._mismatch(added)
-            if (worst := np.abs(mismatch).max(initial=0.0)) <= tolerance:
-                return True
-            try:
-                factors = self._factorised() if factors is None or worst > _FAST * before else factors
-            except RuntimeError:  # singular
-                return False
-            step, before = factors.solve(mismatch), worst
-            added -= step[self._anchors]
-            step[self._anchors] = 0.0
-            angle[live] -= step[: len(live)]
-            size[free] -= step[len(live) :]
-            if not (np.isfinite(step).all() and (size[free] > _COLLAPSED).all()):
-                return False
-            self.voltage = size * np.exp(1j * angle)
+        exact = max(_MISMATCH, _ROUNDING * self.grid.ac.largest_admittance)
+        tolerance = max(_ROUGH, exact)
+        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(invalid="ignore", over="ignore"):
+            for _ in range(_ROUNDS):
+                if not self._converges(tolerance):
+                    break
+                if self._follow_limits(may_switch=True):
+                    self._choose_unknowns()
+                    tolerance = max(_ROUGH, exact)
+                elif tolerance > exact:
+                    tolerance = exact
+                elif np.abs(self._mismatch()).max() <= 10 * exact:
+                    return bool(self._state[self._is_live, 1].min(initial=1.0) > _UNREALISTIC)
         return False
-
-    def _mismatch(self, added: Floats) -> Floats:
-        lacking = self.circuit.drawn(self.voltage) - self._injection
-        return np.append(
-            lacking.real[self._live] - self._share * added[self._island], lacking.imag[self._free]
-        )
 
     def estimate(self) -> bool:
         """In place of `solve`: `power` as one step of Newton's method has it, at the voltages of the start.
 
         That is linear, as the DC power flow is, so it exists where the voltage collapses.
         """
+        mismatch, ends = self._mismatch(), self.grid.ends
         try:
-            step = self._factorised().solve(self._mismatch(np.zeros(len(self._anchors))))
-        except RuntimeError:  # singular
+            self._factorise()
+        except np.linalg.LinAlgError:
             return False
-        change, ends = -np.append(step, 0.0)[self._column], self.circuit.ends
-        by_slope = np.array([change[0, ends], change[0, ends[::-1]], change[1, ends], change[1, ends[::-1]]])
-        self._beyond = (self.circuit.slopes(self.voltage) * by_slope).sum(axis=0)
-        return bool(np.isfinite(step).all())
+        angle, size = self._step(mismatch)[0].T
+        by_slope = np.array([angle[ends], angle[ends[::-1]], size[ends], size[ends[::-1]]])
+        self._beyond = (self.grid.slopes(self.voltage) * by_slope).sum(axis=0)
+        return bool(np.isfinite(self._beyond).all())
 
     @property
     def is_estimate(self) -> bool:
-        return self._beyond is not None
+        return bool(len(self._beyond))
+
+    @cached_property
+    def state(self) -> Floats:
+        """(N, 2) angles and magnitudes. A node that is not supplied keeps those of the start."""
+        return self._state[self.grid.joint]
+
+    @cached_property
+    def island(self) -> Ints:
+        """(N,) -1 where the node is not supplied."""
+        return self._island[self.grid.joint]
+
+    @cached_property
+    def at_limit(self) -> Ints:
+        """(P,) -1 or 1 where a port has given up its voltage at its lower or upper reactive limit, else 0."""
+        at_limit, control = np.zeros(len(self._given), dtype=int), self._control
+        at_limit[control.ports] = control.at_limit[control.of_port]
+        return at_limit
+
+    @property
+    def connected(self) -> Flags:
+        """(P,) the ports that are neither lost nor cut off."""
+        return self._connected
+
+    @cached_property
+    def port_power(self) -> Complexes:
+        """(P,) MVA into the grid, apart from what admittances draw."""
+        power = self._active + 1j * self._given.imag
+        power.imag[self._control.ports] = self._control.by_port(self._state[:, 1])
+        return power
 
     @cached_property
     def power(self) -> Complexes:
-        """(2, K) of the solution."""
-        return self.circuit.power(self.voltage) + (0.0 if self._beyond is None else self._beyond)
+        """(2, K) MVA into each end; 0 for an ideal switch."""
+        power = self.grid.power(self.voltage * self._is_live)
+        return power + self._beyond if self.is_estimate else power
 
     @cached_property
     def loading(self) -> Floats:
-        """(2, K) of the solution."""
-        return self.circuit.loading(self.voltage, self.power)
-
-    def _entries(self) -> tuple[Complexes, Ints, Ints, Ints]:
-        """The slopes of `drawn`: each with its joint, and by which kind of unknown at which joint."""
-        circuit, joints = self.circuit, np.arange(self.circuit.size)
-        own, far, count = circuit.ends.ravel(), circuit.ends[::-1].ravel(), circuit.ends.size
-        return (
-            np.append(circuit.slopes(self.voltage), 2 * np.conj(circuit.shunt) * np.abs(self.voltage)),
-            np.concatenate([own, own, own, own, joints]),
-            np.repeat([0, 1], [2 * count, 2 * count + len(joints)]),
-            np.concatenate([own, far, own, far, joints]),
-        )
-
-    def _factorised(self) -> Any:
-        slopes, joints, kinds, at = self._entries()
-        takers, column = np.flatnonzero(self._share), self._column[kinds, at]
-        values = np.concatenate([slopes.real, slopes.imag, -self._share[takers]])
-        rows = np.concatenate([self._place[0, joints], self._place[1, joints], takers])
-        columns = np.concatenate([column, column, self._anchors[self._island[takers]]])
-        used, size = (rows >= 0) & (columns >= 0), len(self._live) + len(self._free)
-        matrix = sparse.csc_array((values[used], (rows[used], columns[used])), shape=(size, size))
-        return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, panel_size=1, relax=1)
+        """(2, K) see `AcGrid.loading`."""
+        return self.grid.loading(self.voltage, self.power)
 
     def responses(self, sides: Ints, branches: Ints) -> Floats:
-        """(E, 3, 3, M): an end's MW, Mvar and voltage, per MW, Mvar and held per unit at each joint."""
-        circuit, count = self.circuit, len(branches)
-        own, far = circuit.ends[sides, branches], circuit.ends[1 - sides, branches]
-        direct, rows = np.zeros((count, 3, 2, circuit.size)), np.arange(count)
-        for slope, kind, at in zip(
-            circuit.slopes(self.voltage)[:, sides, branches], (0, 0, 1, 1), (own, far) * 2, strict=True
-        ):
-            direct[rows, 0, kind, at] += slope.real
-            direct[rows, 1, kind, at] += slope.imag
-        direct[rows, 2, 1, own] = not self.is_estimate
-        flat, unknown, equation = direct.reshape(3 * count, 2, -1), self._column >= 0, self._place >= 0
-        by_unknown = np.zeros((3 * count, np.count_nonzero(equation)))
-        by_unknown[:, self._column[unknown]] = flat[:, unknown]
-        response = np.zeros((3 * count, 3, circuit.size))
-        response[:, :2][:, equation] = self._factorised().solve(by_unknown.T, "T").T[:, self._place[equation]]
-        slopes, joints, kinds, at = self._entries()
-        by_size = sparse.csr_array((slopes * kinds, (at, joints)), shape=(circuit.size,) * 2)
-        indirect = (by_size @ (response[:, 0] - 1j * response[:, 1]).T).real.T
-        response[:, 2, self._held] = (flat[:, 1] - indirect)[:, self._held]
-        return response.reshape(count, 3, 3, -1)
+        """(R, 3, 3, M): an end's MW, Mvar and voltage, per MW, Mvar and held per unit at each joint.
+
+        A function h of x changes by ``a`` per MW or Mvar, where ``J' a = dh/dx + b`` and ``C' a = 0``. The
+        multipliers b are 0 but at the x that are held.
+        """
+        grid, count = self.grid, len(branches)
+        near, far = grid.ends[sides, branches], grid.ends[1 - sides, branches]
+        direct, rows = np.zeros((count, 3, grid.size, 2)), np.arange(count)
+        slopes = grid.slopes(self.voltage)[:, sides, branches]
+        for slope, kind, at in zip(slopes, (0, 0, 1, 1), (near, far) * 2, strict=True):
+            direct[rows, 0, at, kind] += slope.real
+            direct[rows, 1, at, kind] += slope.imag
+        direct[rows, 2, near, 1] = not self.is_estimate
+        self._factorise()
+        flat = direct.reshape(3 * count, 2 * grid.size)
+        by_target = flat @ self._moves.T @ self._inverse.T
+        flat[:, self._held] -= by_target
+        blocks, adjoint = self._kernels.transposed(self._blocks, grid.size), flat.reshape(-1, grid.size, 2)
+        self._kernels.solve(blocks, *self._pattern[:3], adjoint)
+        by_voltage, islands = adjoint[:, :, 1] * (self._is_live & ~self._free[:, 1]), len(self._total)
+        by_voltage[:, self._held[islands:] // 2] = by_target[:, islands:]
+        response = np.concatenate([adjoint * self._free, by_voltage[:, :, None]], axis=2)
+        return response.transpose(0, 2, 1).reshape(count, 3, 3, grid.size)

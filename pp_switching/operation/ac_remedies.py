@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from pp_switching.core.topology import UNSWITCHED
-from pp_switching.network.power_flow import PowerFlow
 from pp_switching.operation.aftermath import Aftermath, Remedy, Snapshot, overload_of
+from pp_switching.opf.ac.newton import PowerFlow
 from pp_switching.results.model import Model
 from pp_switching.results.pricing import AcFlows, at_set_points
 

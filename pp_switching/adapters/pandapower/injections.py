@@ -246,7 +246,7 @@ def read_schedule(net: Net, grid: Grid, units: Injections, power: Ints, with_set
     up = np.where(np.isin(units.table, (*GENERATOR_TABLES, "dcline")) & ~runs_back, 1.0, -1.0)
     slack = is_slack(net, units)
     weight = np.zeros(count)
-    for table in ("ext_grid", "gen", "xward"):
+    for table in ("ext_grid", "gen", "sgen", "storage", "xward"):
         given = numbers(net, table, "slack_weight", 0.0)
         refuse(
             net, table, ~np.isfinite(given) | (given < 0), "slack_weight is negative or infinite. Correct it."

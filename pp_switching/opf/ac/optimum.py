@@ -11,7 +11,7 @@ from pp_switching.formulation.ac_model import RELIEF_PRICE, AcModel
 from pp_switching.formulation.ac_snapshots import SplitGrid
 from pp_switching.formulation.nlp import Point, WarmStart
 from pp_switching.formulation.program import pick
-from pp_switching.network.circuit import Circuit
+from pp_switching.network.ac_grid import AcGrid
 from pp_switching.opf.ac.outages import Scan
 
 _SLACK = 1e-4  # an interior-point method leaves a trace of a price on a limit that is this far from binding
@@ -19,7 +19,7 @@ _SLACK = 1e-4  # an interior-point method leaves a trace of a price on a limit t
 
 @dataclass(frozen=True, eq=False)
 class AcSnapshot:
-    circuit: Circuit  # with the phase shifts as chosen
+    circuit: AcGrid  # with the phase shifts as chosen
     cost: float  # of the columns that this snapshot sets free, and of its reactive power
     columns: Ints  # those, in the dispatch program
     values: Floats  # by column of the dispatch program; 0 for the free ones of other snapshots

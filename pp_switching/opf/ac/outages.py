@@ -15,10 +15,10 @@ from pp_switching.core.grid import Complexes, Floats, Ints
 from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.formulation.ac_model import Linearised, lost_ports
 from pp_switching.formulation.problem import Problem
-from pp_switching.network.circuit import Circuit
+from pp_switching.network.ac_grid import AcGrid
 from pp_switching.network.factorisation import SingularNetworkError
 from pp_switching.network.factors import LinearNetwork
-from pp_switching.network.power_flow import PowerFlow, SetPoints
+from pp_switching.opf.ac.newton import PowerFlow, SetPoints
 
 ALL_OUTAGES = 3e5  # outages times branches, up to which every outage is taken
 _SUSPECT, _SUSPECTS = 0.85, 2  # a share of the rating, and the outages taken for each branch beyond it
@@ -38,7 +38,7 @@ class Outages:
     """`controls` are those of `Linearised`, `angle` is by node, and `slack_ports` has one for each island."""
 
     def __init__(
-        self, problem: Problem, circuit: Circuit, controls: Floats, angle: Floats, slack_ports: Ints
+        self, problem: Problem, circuit: AcGrid, controls: Floats, angle: Floats, slack_ports: Ints
     ) -> None:
         self._problem, self._circuit, listed = problem, circuit, problem.contingencies
         self._branch = np.full(1, -1) if listed is None else listed.branch

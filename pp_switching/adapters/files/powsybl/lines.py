@@ -36,7 +36,7 @@ def add_lines(net: Net, network: Any, buses: Buses, ratings: Ratings) -> pd.Data
     inner, attached = buses.of(alone), buses.is_attached(alone)
     outer = buses.add_beside(renamed(alone, "boundary"), inner)
     rows = alone.assign(g1=alone["g"], b1=alone["b"], g2=0.0, b2=0.0)
-    rating = ratings.at((alone.index, "NONE", buses.kv(inner)))
+    rating = ratings.at(*((alone.index, side, buses.kv(inner)) for side in ("NONE", "no limit")))
     _add(net, rows, np.array([inner, outer]), np.array([attached, attached]), rating)
     return alone.assign(bus=outer)
 

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from pp_switching.adapters.files.powsybl.tables import Record, warn_of
@@ -70,15 +71,19 @@ class Ratings:
     def at(self, *ends: tuple[Any, Any, Any]) -> pd.DataFrame:
         """The columns of branches whose `ends` are each given as ids, side or sides, and kV."""
         found: list[list[_Limit]] = [[] for _ in ends[0][0]]
-        for ids, side, voltages in ends:
+        lowest = np.full((len(ends), len(found)), PLACEHOLDER_RATING, dtype=float)
+        for end, (ids, side, voltages) in enumerate(ends):
             sides = [side] * len(ids) if isinstance(side, str) else side
-            for limits, name, at, kv in zip(found, ids, sides, voltages, strict=True):
+            for row, (limits, name, at, kv) in enumerate(zip(found, ids, sides, voltages, strict=True)):
                 for limit in self._limits.get((name, at), ()):
                     mva = kv * math.sqrt(3) / 1e3 if limit.type == "current" else 1.0
                     limits.append(
                         _Limit(limit.type, limit.permanent * mva, limit.temporary * mva, limit.seconds)
                     )
-        return pd.DataFrame(map(_lowest, found), columns=list(_COLUMNS), dtype=object).astype(_COLUMNS)
+                    lowest[end, row] = min(lowest[end, row], limits[-1].permanent)
+        table = pd.DataFrame(map(_lowest, found), columns=list(_COLUMNS), dtype=object).astype(_COLUMNS)
+        factors = lowest / lowest.min(axis=0) if len(ends) > 1 else ()
+        return table.assign(**{f"limit_factor_{end}": factor for end, factor in enumerate(factors, 1)})
 
     def of_branches(self, ids: Any, kv: Any) -> pd.DataFrame:
         """`kv` is (2, rows)."""

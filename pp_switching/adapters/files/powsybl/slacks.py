@@ -13,6 +13,8 @@ from pp_switching.core.grid import Flags
 from pp_switching.errors import warn
 
 _BALANCED_MW = 1.0  # what pypowsybl leaves with the slack before it distributes the rest
+_IDLE_MW, _PLAUSIBLE_MW = 1e-4, 1e4
+_USUAL_DROOP = 4.0
 
 
 def choose_slacks(
@@ -60,6 +62,33 @@ def choose_slacks(
     return is_slack
 
 
+def participation(network: Any) -> pd.DataFrame:
+    """By generator and battery, its `slack_weight` and the MW into the grid within which it takes part.
+
+    As in pypowsybl, one takes no part if it is idle or outside those limits, and none changes its sign. The
+    weights are the participation factors if all have one, and otherwise the maximum power over the droop.
+    """
+    columns = ["target_p", "min_p", "max_p"]
+    parts = [get(attributes=columns) for get in (network.get_generators, network.get_batteries)]
+    rows = pd.concat(parts).join(network.get_extensions("activePowerControl"))
+    power, least, most = (
+        rows["target_p"],
+        *(rows[f"{end}_target_p"].fillna(rows[f"{end}_p"]) for end in ("min", "max")),
+    )
+    takes_part = rows["participate"].ne(False) & power.between(least, most) & (rows["max_p"] <= _PLAUSIBLE_MW)
+    takes_part &= (power.abs() >= _IDLE_MW) & (most - least >= _IDLE_MW)
+    weight = rows["participation_factor"]
+    if weight[takes_part].isna().any() or not (weight[takes_part] > 0).any():
+        weight = rows["max_p"] / rows["droop"].fillna(_USUAL_DROOP) * _USUAL_DROOP
+    return pd.DataFrame(
+        {
+            "slack_weight": weight.where(takes_part & weight.between(0, np.inf, "neither"), 0.0),
+            "min_target_p_mw": least.where(power < 0, least.clip(lower=0)).where(takes_part),
+            "max_target_p_mw": most.where(power > 0, most.clip(upper=0)).where(takes_part),
+        }
+    )
+
+
 def _marked_buses(
     net: Net, network: Any, buses: Buses, sources: pd.DataFrame, references: list[str]
 ) -> pd.DataFrame:
@@ -79,10 +108,15 @@ def _marked_buses(
 
 
 def _add_ext_grid(net: Net, bus: int, kv: float, power: float) -> str:
-    """Its limits hold it at the `power` that balances the island, as it is no plant to redispatch."""
+    """Its limits hold it at the `power` that balances the island, as it is no plant to redispatch.
+
+    Nor does it hold a voltage in the power flow, as the file has no unit there.
+    """
     name = f"{net.bus.at[bus, 'name']} (slack)"
     vm_pu = kv / net.bus.at[bus, "vn_kv"] if kv > 0 else 1.0
-    pp.create_ext_grid(net, bus, vm_pu, name=name, min_p_mw=power, max_p_mw=power)
+    pp.create_ext_grid(
+        net, bus, vm_pu, name=name, min_p_mw=power, max_p_mw=power, slack_weight=0.0, target_q_mvar=0.0
+    )
     return name
 
 

@@ -8,16 +8,19 @@ import pandapower as pp
 import pandas as pd
 
 from pp_switching.adapters.files.powsybl.buses import Buses
-from pp_switching.adapters.files.powsybl.slacks import choose_slacks
+from pp_switching.adapters.files.powsybl.slacks import choose_slacks, participation
 from pp_switching.adapters.files.powsybl.tables import Net, add_rows, refuse, renamed, set_columns, warn_of
 
 _UNLIMITED = 1e9
 _NEGLIGIBLE_MW = 1e-3
+_RUNNING_MW = 0.01
+_LEAST_RANGE_MVAR = 1.0
+_PLAUSIBLE_PU, _CHECKED_KV = (0.8, 1.2), 20.0
 _UNITS = (("p", "mw"), ("q", "mvar"))
 # MW and Mvar into the grid, and kV; `bus_id` is pypowsybl's electrical bus.
 _SOURCE = {
-    **dict.fromkeys(("name", "bus_id"), object),
-    **dict.fromkeys(("p", "q", "kv", "min_p", "max_p", "min_q", "max_q"), float),
+    **dict.fromkeys(("name", "bus_id", "regulated_bus_name"), object),
+    **dict.fromkeys(("p", "q", "kv", "min_p", "max_p", "min_q", "max_q", "target_vm_pu"), float),
     **dict.fromkeys(("connected", "holds_voltage", "is_generator", "in_file"), bool),
     "bus": int,
 }
@@ -33,7 +36,7 @@ def add_units(
         _compensators(path, network),
         _voltage_source_stations(network, stations),
     ]
-    parts = [_with_local_target(path, network, part, buses, voltages) for part in parts if len(part)]
+    parts = [_with_targets(net, network, part, buses, voltages) for part in parts if len(part)]
     parts.append(_boundary_generation(network, boundaries))
     sources = pd.concat([part[list(_SOURCE)].astype(_SOURCE) for part in parts])
     loads = _loads(network, buses, boundaries, stations)
@@ -51,6 +54,46 @@ def add_units(
         add_rows(net, "load", pp.create_loads, rows, bool(in_file), controllable=False, **_powers(rows))
     _add_batteries(path, net, batteries)
     _add_shunts(path, net, network, buses)
+    _add_curves(net, network)
+    _mark(net, "svc", pd.Series(True, network.get_static_var_compensators(attributes=[]).index, object))
+    links = network.get_hvdc_lines()
+    ends = [pd.Series(links.index, links[f"converter_station{side}_id"], object) for side in (1, 2)]
+    _mark(net, "hvdc_link", pd.concat(ends))
+    for column, values in participation(network).items():
+        _mark(net, str(column), values)
+    for table in ("gen", "sgen", "storage"):
+        net[table]["slack_weight"] = net[table].get("slack_weight", 0.0)
+        net[table]["slack_weight"] = net[table]["slack_weight"].fillna(0.0)
+
+
+def _mark(net: Net, column: str, values: pd.Series) -> None:
+    """Gives the units with these ids a column."""
+    for table in ("gen", "sgen", "load", "storage"):
+        if len(net[table]) and net[table]["origin_id"].isin(values.index).any():
+            net[table][column] = net[table]["origin_id"].map(values)
+
+
+def _add_curves(net: Net, network: Any) -> None:
+    """Those of the units whose Mvar can change, and whose limits depend on their MW."""
+    points = network.get_reactive_capability_curve_points().droplevel(1)
+    points = points[(points.groupby(level=0)[["min_q", "max_q"]].transform("nunique") > 1).any(axis=1)]
+    points = points[points.index.isin([*net.gen["name"], *net.sgen["name"][net.sgen["controllable"] == 1]])]
+    if not len(points):
+        return
+    number, ids = pd.factorize(points.index)
+    net["q_capability_curve_table"] = pd.DataFrame(
+        {"id_q_capability_curve": number}
+        | {
+            new: points[old].to_numpy()
+            for new, old in (("p_mw", "p"), ("q_min_mvar", "min_q"), ("q_max_mvar", "max_q"))
+        }
+    )
+    for rows in (net.gen, net.sgen):
+        rows["reactive_capability_curve"] = has_curve = rows["name"].isin(ids)
+        rows["id_q_capability_characteristic"] = pd.Series(
+            ids.get_indexer(rows["name"]), rows.index, "Int64"
+        ).where(has_curve)
+        rows["curve_style"] = np.where(has_curve, np.array("straightLineYValues", object), np.array(None))
 
 
 def _powers(rows: pd.DataFrame, sign: float = 1.0) -> dict[str, Any]:
@@ -76,12 +119,12 @@ def _target_q(rows: pd.DataFrame) -> pd.Series:
 def _generators(network: Any) -> pd.DataFrame:
     rows = network.get_generators(all_attributes=True)
     # As in pypowsybl's power flow, a plant at 0 MW with a minimum above that is not running.
-    is_stopped = (rows["target_p"] == 0) & (rows["min_p"] > 0) & ~rows["condenser"]
+    is_stopped = (rows["target_p"].abs() < _RUNNING_MW) & (rows["min_p"] > _RUNNING_MW) & ~rows["condenser"]
     return rows.assign(
         p=rows["target_p"],
         q=_target_q(rows),
-        min_p=rows["min_p"].where(~is_stopped, 0.0),
-        max_p=rows["max_p"].where(~is_stopped, 0.0),
+        min_p=rows["min_p"].where(~is_stopped, rows["target_p"]),
+        max_p=rows["max_p"].where(~is_stopped, rows["target_p"]),
         min_q=rows["min_q_at_target_p"],
         max_q=rows["max_q_at_target_p"],
         holds_voltage=_holds_voltage(rows) & (~is_stopped | rows["fictitious"]),
@@ -115,7 +158,13 @@ def _stations(path: Path, network: Any) -> pd.Series:
     tables = network.get_vsc_converter_stations(), network.get_lcc_converter_stations()
     kept = {name: 1 - loss / 100 for rows in tables for name, loss in rows["loss_factor"].items()}
     power = dict.fromkeys(kept, 0.0)
-    links = links[links["connected1"] & links["connected2"]]
+    # A converter with nothing else at its bus has no grid to work into.
+    others = [network.get_injections().query("type != 'BUSBAR_SECTION'")["bus_id"]]
+    for rows in (network.get_branches(), network.get_3_windings_transformers()):
+        others += [rows[column] for column in rows.filter(regex=r"^bus\d_id$")]
+    bus_ids = pd.concat([rows["bus_id"] for rows in tables])
+    works = bus_ids.index[(bus_ids != "") & (bus_ids.map(pd.concat(others).value_counts()) > 1)]
+    links = links[links["converter_station1_id"].isin(works) & links["converter_station2_id"].isin(works)]
     for link in links.itertuples():
         ends = link.converter_station1_id, link.converter_station2_id
         rectifier, inverter = ends if link.converters_mode.startswith("SIDE_1_RECTIFIER") else ends[::-1]
@@ -144,26 +193,36 @@ def _voltage_source_stations(network: Any, stations: pd.Series) -> pd.DataFrame:
     )
 
 
-def _with_local_target(
-    path: Path, network: Any, rows: pd.DataFrame, buses: Buses, voltages: pd.Series
+def _with_targets(
+    net: Net, network: Any, rows: pd.DataFrame, buses: Buses, voltages: pd.Series
 ) -> pd.DataFrame:
-    """pandapower's units hold the voltage of their own bus only."""
+    """As in pypowsybl, a unit holds no voltage without a reactive range, a plausible target or its bus.
+
+    pandapower's own power flow knows no remote control, so `kv` is always for the unit's own bus.
+    """
     bus, held = buses.of(rows), rows["regulated_bus_id"]
-    is_remote = rows["connected"] & rows["holds_voltage"] & (held != rows["bus_id"])
-    local = rows["regulation_value"].fillna(rows["local_target_v"])
-    if is_remote.any():
-        levels = network.get_buses()["voltage_level_id"]
-        far_kv = held.map(levels).map(network.get_voltage_levels()["nominal_v"])
-        solved = rows["bus_id"].map(voltages[voltages > 0])
-        remote = solved.fillna(rows["local_target_v"]).fillna(local / far_kv * buses.kv(bus))
-        local = local.where(~is_remote, remote)
-    warn_of(
-        path,
-        rows.index[is_remote],
-        "it regulates the voltage of another bus in the file, but here that of its own. This matters only "
-        "in AC. Check its vm_pu.",
+    terminals = buses.terminals.set_index("bus_id", append=True)["bus"]
+    far = terminals[~terminals.index.duplicated()].reindex(
+        list(zip(rows["regulated_element_id"], held, strict=True))
     )
-    return rows.assign(bus=bus, kv=local, in_file=True)
+    is_remote = rows["connected"] & (held != rows["bus_id"])
+    far_bus = np.where(is_remote & far.notna().to_numpy(), far, bus).astype(int)
+    kv = rows["regulation_value"].fillna(rows["local_target_v"])
+    target, points = kv / buses.kv(far_bus), network.get_reactive_capability_curve_points()
+    widest = (points["max_q"] - points["min_q"]).groupby(level=0).max().reindex(rows.index)
+    holds = rows["holds_voltage"] & ~(widest.fillna(rows["max_q"] - rows["min_q"]) < _LEAST_RANGE_MVAR)
+    holds &= target.between(*_PLAUSIBLE_PU) | (buses.kv(far_bus) <= _CHECKED_KV)
+    holds &= ~is_remote | (held != "")
+    is_remote &= holds
+    solved = rows["bus_id"].map(voltages[voltages > 0])
+    return rows.assign(
+        bus=bus,
+        in_file=True,
+        holds_voltage=holds,
+        kv=kv.where(~is_remote, solved.fillna(rows["local_target_v"]).fillna(target * buses.kv(bus))),
+        target_vm_pu=target.where(is_remote),
+        regulated_bus_name=np.where(is_remote, net.bus["name"].to_numpy()[far_bus], np.array(None)),
+    )
 
 
 def _boundary_generation(network: Any, boundaries: pd.DataFrame) -> pd.DataFrame:
@@ -173,7 +232,8 @@ def _boundary_generation(network: Any, boundaries: pd.DataFrame) -> pd.DataFrame
     rows = rows[rows["voltage_regulator_on"] | (rows[["target_p", "target_q"]].fillna(0.0) != 0).any(axis=1)]
     return renamed(rows, "boundary generation").assign(
         **dict.fromkeys(("p", "min_p", "max_p"), rows["target_p"].to_numpy()),
-        **dict.fromkeys(("min_q", "max_q"), np.nan),
+        **dict.fromkeys(("min_q", "max_q", "target_vm_pu"), np.nan),
+        regulated_bus_name=None,
         **dict.fromkeys(("is_generator", "in_file"), False),
         q=rows["target_q"].to_numpy(),
         kv=rows["target_v"].to_numpy(),
@@ -203,6 +263,12 @@ def _add_sources(net: Net, sources: pd.DataFrame, buses: Buses, voltages: pd.Ser
         set_columns(
             net, table, labels, **{new: _finite(rows[old].where(is_free)) for old, new in limits.items()}
         )
+        if holds and (remote := rows["regulated_bus_name"].notna().to_numpy()).any():
+            set_columns(
+                net, table, labels[remote], **rows.loc[remote, ["regulated_bus_name", "target_vm_pu"]]
+            )
+        if holds and (fixed := ~rows["holds_voltage"].to_numpy()).any():
+            set_columns(net, table, labels[fixed], target_q_mvar=rows["q"][fixed].fillna(0.0))
 
 
 def _loads(network: Any, buses: Buses, boundaries: pd.DataFrame, stations: pd.Series) -> pd.DataFrame:

@@ -3,17 +3,20 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from pandapower.pypower import idx_brch as column
 from pandapower.pypower.idx_bus import BASE_KV
 
 from pp_switching.adapters.pandapower.case import SIDES, Case
 from pp_switching.adapters.pandapower.charging import Charging, read_charging
-from pp_switching.adapters.pandapower.inputs import Net, bus_positions, finite, numbers
+from pp_switching.adapters.pandapower.inputs import Net, bus_positions, finite, numbers, refuse
 from pp_switching.adapters.pandapower.network import WINDINGS, Network, branch_elements
 from pp_switching.core.grid import Complexes, Element, Flags, Floats, Ints, element_id
 from pp_switching.errors import InputError
 
 _STAR_MARGIN = 2.0  # pandapower rates a winding at its bus alone, so its star end must never bind
+_UNRATED_END = 10.0  # times the rating of the other end
+_SIDE_TABLES = {"line", "trafo", "impedance"}
 _AC_COLUMNS = {
     "line": ("r_ohm_per_km", "c_nf_per_km", "g_us_per_km"),
     "impedance": ("rft_pu", "rtf_pu", "xtf_pu", "gf_pu", "bf_pu", "gt_pu", "bt_pu"),
@@ -130,7 +133,10 @@ def lacks_impedance(network: Network, models: PiModels) -> Flags:
 
 
 def current_scale(net: Net, case: Case) -> Floats:
-    """(2, R) an end's base voltage over the voltage at which its rating in MVA is meant."""
+    """(2, R) an end's base voltage over the voltage at which its rating in MVA is meant.
+
+    An operator's file limits the current at each end by itself, at a factor on the lower of the two limits.
+    """
     rated = (base := case.bus[end_rows(case), BASE_KV]).copy()
     if "line" in case.rows:
         rated[:, case.rows["line"]] = numbers(net, "bus", "vn_kv")[bus_positions(net, "line", "from_bus")]
@@ -140,7 +146,14 @@ def current_scale(net: Net, case: Case) -> Floats:
         high, middle, low = (numbers(case.stand_in, "trafo3w", f"vn_{side}_kv") for side in SIDES)
         star = high / _STAR_MARGIN
         rated[:, case.rows["trafo3w"]] = np.r_[high, star, star], np.r_[star, middle, low]
-    return np.divide(base, rated, out=np.ones(base.shape), where=rated > 0)
+    scale = np.divide(base, rated, out=np.ones(base.shape), where=rated > 0)
+    for table in case.rows.keys() & _SIDE_TABLES if "origin_format" in net else ():
+        factors = np.array([numbers(net, table, f"limit_factor_{side}", 1.0) for side in (1, 2)])
+        refuse(
+            net, table, factors.min(axis=0) < 1, "limit_factor_1 or limit_factor_2 is below 1. Correct it."
+        )
+        scale[:, case.rows[table]] *= np.minimum(factors, _UNRATED_END)
+    return scale
 
 
 def limits_current(net: Net, case: Case) -> Flags:
@@ -149,6 +162,9 @@ def limits_current(net: Net, case: Case) -> Flags:
     limits = np.ones(len(case.branch), dtype=bool)
     for table in case.rows.keys() & by_power:
         limits[case.rows[table]] = False
+    for table in case.rows.keys() & _SIDE_TABLES if "origin_format" in net else ():
+        given = net[table].get("permanent_limit_type", np.full(len(net[table]), None))
+        limits[case.rows[table]] = np.where(pd.isna(given), limits[case.rows[table]], given == "current")
     return limits
 
 

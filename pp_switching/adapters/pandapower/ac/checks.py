@@ -53,7 +53,7 @@ def _check_loads(net: Net, used: Flags) -> None:
 
 
 def _check_capability(net: Net, table: str, used: Flags, objective: Objective) -> None:
-    if table in ("gen", "sgen"):
+    if table in ("gen", "sgen") and "origin_format" not in net:
         fault = (
             f"{_CANNOT} a reactive capability curve. Set reactive_capability_curve to False, and give "
             "min_q_mvar and max_q_mvar."

@@ -4,6 +4,7 @@ import numpy as np
 
 from pp_switching.adapters.pandapower.ac import branches as ac_branches
 from pp_switching.adapters.pandapower.ac import ports as ac_ports
+from pp_switching.adapters.pandapower.ac.controls import read_controls
 from pp_switching.adapters.pandapower.ac.voltages import bus_voltages, port_voltages
 from pp_switching.adapters.pandapower.injections import Injections
 from pp_switching.adapters.pandapower.inputs import Net
@@ -42,7 +43,9 @@ def read_ac_network(net: Net, network: Network, units: Injections, objective: Ob
         current_scale=ac_branches.current_scale(net, case)[:, rows],
         voltage_range=voltage_range[:, None],
         port_voltage=port_voltage[:, None],
-        holds_voltage=np.isin(units.table[units.port_unit], ac_ports.VOLTAGE_HOLDERS),
+        **read_controls(
+            net, grid, units, np.where(port_voltage[0] == port_voltage[1], port_voltage[0], np.nan)
+        ),
         reactive_range=reactive_range[:, None],
         reactive_cost=reactive_cost,
         port_admittance=ac_ports.port_admittances(net, units, case.base_kv)[None],

@@ -56,9 +56,11 @@ def reactive_ranges(net: Net, units: Injections, limited: bool) -> tuple[Floats,
     for group in port_groups(net, units):
         table = group.table
         is_free = group.used & (is_controllable(net, table) & limited | (table in VOLTAGE_HOLDERS))
+        if not limited and table in VOLTAGE_HOLDERS:
+            is_free &= np.isnan(numbers(net, table, "target_q_mvar", np.nan))
         limits = np.tile([[-np.inf], [np.inf]], len(is_free))
         if limited and (is_free.any() or table == "sgen"):
-            limits = _reactive_limits(net, group, is_free | (group.used & (table == "sgen")))
+            limits = reactive_limits(net, group, is_free | (group.used & (table == "sgen")))
             unlimited[table] = unlimited.get(table, False) | (is_free & np.isinf(limits).any(axis=0))
         if (is_fixed := group.used & ~is_free).any():
             limits = np.where(is_free, limits, _fixed_reactive(net, table, is_fixed, limits))
@@ -72,7 +74,7 @@ def reactive_ranges(net: Net, units: Injections, limited: bool) -> tuple[Floats,
     return allowed, [sentence] if named else []
 
 
-def _reactive_limits(net: Net, group: PortGroup, used: Flags) -> Floats:
+def reactive_limits(net: Net, group: PortGroup, used: Flags) -> Floats:
     name = f"q{group.end}_mvar"
     lower, upper = column_limits(net, group.table, name)
     empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
@@ -89,6 +91,8 @@ def _fixed_reactive(net: Net, table: str, used: Flags, limits: Floats) -> Floats
 
     if table == "shunt":
         return np.zeros(len(used))
+    if table in VOLTAGE_HOLDERS:
+        return column("target_q_mvar")
     if table == "ward":
         return column("qs_mvar")
     if table == "motor":

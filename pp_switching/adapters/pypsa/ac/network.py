@@ -9,7 +9,7 @@ from pp_switching.adapters.pypsa.network import REACTIVE, listing
 from pp_switching.adapters.pypsa.passive import Branches
 from pp_switching.adapters.pypsa.units import UnitIndex
 from pp_switching.core.ac import ASSUMED_VOLTAGE, AcNetwork
-from pp_switching.core.grid import Complexes, Flags, Floats, Grid
+from pp_switching.core.grid import Complexes, Flags, Floats, Grid, Ints
 from pp_switching.core.objective import Objective
 from pp_switching.core.schedule import Schedule
 from pp_switching.network.balancing import first_slacks
@@ -51,6 +51,13 @@ def read_ac_network(
         voltage_range=np.where(has_branch, voltage, 1.0),
         port_voltage=port_voltage,
         holds_voltage=holds,
+        set_voltage=np.where(port_voltage[0] > 0, port_voltage[0], np.nan),
+        regulated_node=np.full(ports, -1),
+        reactive_limits=_reactive_limits(grid, graph, index, schedule, holds),
+        is_compensator=np.zeros(ports, dtype=bool),
+        curve_ports=np.zeros(0, dtype=int),
+        curves=np.zeros((3, 0, 1)),
+        link=np.where(np.bincount(schedule.port_unit)[schedule.port_unit] > 1, schedule.port_unit, -1),
         reactive_range=reactive,
         reactive_cost=np.zeros((3, ports)),
         port_admittance=_port_admittance(index, schedule),
@@ -84,11 +91,26 @@ def _port_admittance(index: UnitIndex, schedule: Schedule) -> Complexes:
 def _holds_voltage(grid: Grid, graph: Graph, index: UnitIndex, schedule: Schedule) -> Flags:
     """(P,) the PV generators and each island's slack. `n.pf()` makes every further slack a PV generator."""
     number, control = index.number["Generator"], index.axes.by_scenario("Generator", "control")[0]
-    slacks = [
-        first_slacks(schedule, graph.islands(grid.closed & row)) for row in np.unique(grid.present, axis=0)
-    ]
-    units = np.concatenate([number[(number >= 0) & np.isin(control, ["PV", "Slack"])], *slacks])
+    units = np.append(
+        number[(number >= 0) & np.isin(control, ["PV", "Slack"])], _slacks(grid, graph, schedule)
+    )
     return np.isin(schedule.port_unit, units)
+
+
+def _slacks(grid: Grid, graph: Graph, schedule: Schedule) -> Ints:
+    built = np.unique(grid.present, axis=0)
+    return np.concatenate([first_slacks(schedule, graph.islands(grid.closed & row)) for row in built])
+
+
+def _reactive_limits(grid: Grid, graph: Graph, index: UnitIndex, schedule: Schedule, holds: Flags) -> Floats:
+    """(2, S, P) those of the PV generators. As in pandapower, a slack has none."""
+    axes, number = index.axes, index.number["Generator"]
+    limits = np.full((2, *schedule.gain.shape), np.nan)
+    if (used := (number >= 0) & ~np.isin(number, _slacks(grid, graph, schedule))).any():
+        port, sign = schedule.first_port[number], axes.series("Generator", "sign")
+        given = _own_limits(axes, "Generator", axes.active("Generator") & used & holds[port], [])[1]
+        limits[:, :, port[used]] = np.sort(given * np.where(sign == 0, 1.0, sign), axis=0)[:, :, used]
+    return limits
 
 
 def _set_voltage(axes: Axes, schedule: Schedule, is_held: Flags) -> Floats:
