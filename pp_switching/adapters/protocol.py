@@ -33,7 +33,7 @@ class Adapter(Protocol):
     def shifters(self) -> list[Shifter]:
         """Those that the options `shiftable` and `taps` name, checked."""
 
-    def ac_network(self) -> AcNetwork:
+    def ac_network(self, schedule: Schedule) -> AcNetwork:
         """For ``power_flow="ac"``. Refuses what it cannot model."""
 
     def units(self, solution: Solution) -> Units: ...

@@ -25,6 +25,7 @@ class OperatingPoint:
     injection: Floats  # (P,) MW into the grid
     flow: Floats  # (K,) as in `Flows`
     voltage: Complexes | None = None  # (N,) per unit, in AC
+    reactive: Floats | None = None  # (P,) Mvar into the grid, where they are not the set-points
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pp_switching.core.grid import AcState, Complexes, Element, Flags, Floats, Ints, Units
+from pp_switching.core.schedule import Schedule
 
 ASSUMED_VOLTAGE = 0.9, 1.1
 """Per unit, where a bus has no limit of its own."""
@@ -35,6 +36,7 @@ class AcNetwork:
     limits_current: Flags  # (K,) the host's loading is one of current, not of apparent power
     current_scale: Floats  # (2, K) MVA at 1 per unit that the rated current carries, per MW of `Grid.limit`
     voltage_range: Floats  # (2, S, B)
+    voltage_limits: Floats  # (2, S, B) the same as far as the network gives them, whatever the objective
     port_voltage: Floats  # (2, S, P) what a port allows at its bus; 0 to inf if it does not care
     holds_voltage: Flags  # (P,) in the host's power flow, so also after a contingency
     set_voltage: Floats  # (S, P) what it holds there, at its `regulated_node`; NaN if none, or optimised
@@ -47,6 +49,7 @@ class AcNetwork:
     reactive_range: Floats  # (2, S, P) Mvar into the grid, apart from `port_admittance`; may be infinite
     reactive_cost: Floats  # (3, P) per hour: a constant, per Mvar into the grid, and per Mvar squared
     port_admittance: Complexes  # (S, P) to earth. The dispatch model has its MW at 1 per unit already
+    schedule: Schedule  # who shares the imbalance
     # T branches that are not in `Grid.branches`, but are energised from one end.
     stubs: list[Element] = field(default_factory=list)
     stub_node: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
@@ -56,12 +59,18 @@ class AcNetwork:
     def of_snapshot(self, snapshot: int) -> "AcNetwork":
         ranges: dict[str, Any] = {
             name: getattr(self, name)[:, [snapshot]]
-            for name in ("voltage_range", "port_voltage", "reactive_limits", "reactive_range")
+            for name in (
+                "voltage_range",
+                "voltage_limits",
+                "port_voltage",
+                "reactive_limits",
+                "reactive_range",
+            )
         }
         rows: dict[str, Any] = {
             name: getattr(self, name)[[snapshot]] for name in ("port_admittance", "set_voltage")
         }
-        return replace(self, **rows, **ranges)
+        return replace(self, schedule=self.schedule.of_snapshot(snapshot), **rows, **ranges)
 
     def on_curves(self, active: Floats) -> Floats:
         """(2, C) the least and the most Mvar of the `curve_ports`, at these (P,) MW."""

@@ -35,7 +35,7 @@ _POSITIVE = (
     "reclose_angle_limit",
 )
 _NOT_NEGATIVE = ("switching_cost", "change_cost", "mip_gap", "keep_savings", "tolerate_existing")
-_FLAGS = ("new_bridges", "propagate_faults", "distributed_slack", "allow_new_overloads")
+_FLAGS = ("new_bridges", "propagate_faults", "distributed_slack", "allow_new_overloads", "reactive_limits")
 _BY_ELEMENT = ("emergency_rating", "rating_factor", "taps")
 _CHOICES: dict[str, tuple[str, ...]] = {
     "method": ("auto", "search", "exact", "sequential"),

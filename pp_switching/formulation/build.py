@@ -91,7 +91,7 @@ class Source(Protocol):
 
     def shifters(self) -> list[Shifter]: ...
 
-    def ac_network(self) -> AcNetwork: ...
+    def ac_network(self, schedule: Schedule) -> AcNetwork: ...
 
 
 def declare(source: Source, options: Options, set_points: Floats | None = None) -> Declared:
@@ -124,7 +124,7 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
     if not options.new_bridges:
         connectivity = replace(connectivity, protected=~bridges())
     needs_units = options.objective.uses_set_points or bool(contingencies and contingencies.schedule)
-    ac = _read_ac(source, options) if options.power_flow.is_ac else None
+    ac = _read_ac(source, read_schedule(), options) if options.power_flow.is_ac else None
     schedule = read_schedule() if needs_units or options.splittable is not None or ac is not None else None
     stations, shifters = read_equipment(source, connectivity, options)
     set_point, price = _define_objective(grid, dispatch, connectivity, schedule, options)
@@ -169,8 +169,8 @@ def read_equipment(
     return stations, source.shifters() if options.shiftable is not None or options.taps else []
 
 
-def _read_ac(source: Source, options: Options) -> AcNetwork:
-    ac = source.ac_network()
+def _read_ac(source: Source, schedule: Schedule, options: Options) -> AcNetwork:
+    ac = source.ac_network(schedule)
     _refuse_extendable(source.grid, source.dispatch, 'power_flow="ac"')
     for sentence in ac.assumed:
         warn(sentence)

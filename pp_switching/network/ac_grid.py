@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from pp_switching.core.ac import AcNetwork
-from pp_switching.core.grid import Complexes, Flags, Floats, Ints
+from pp_switching.core.grid import Complexes, Flags, Floats, Grid, Ints
 from pp_switching.network.graph import Graph
 
 _NONE: Ints = np.zeros(0, dtype=int)
@@ -56,6 +56,24 @@ class AcGrid:
     port_admittance: Complexes  # (P,)
     lost_ports: Ints = field(default_factory=_NONE.copy)
     share_left: Floats | float = 1.0  # (K,) of a branch's parallel circuits
+
+    @classmethod
+    def of(cls, grid: Grid, ac: AcNetwork, snapshot: int, closed: Flags, port_node: Ints) -> "AcGrid":
+        graph, present = Graph(grid.node_count, grid.from_node, grid.to_node), grid.present[snapshot]
+        return cls(
+            graph,
+            ac,
+            closed & present,
+            present,
+            grid.shift[snapshot],
+            port_node,
+            ac.port_admittance[snapshot],
+        )
+
+    def held_voltages(self, size: Floats) -> Floats:
+        """(P,) the targets with which the ports keep these (N,) magnitudes; NaN for those that hold none."""
+        far = self.ac.regulated_node
+        return np.where(self.ac.holds_voltage, size[np.where(far < 0, self.port_node, far)], np.nan)
 
     def without(self, branches: Ints, ports: Ints = _NONE) -> "AcGrid":
         energised, admittance = self.energised.copy(), self.port_admittance.copy()
@@ -157,10 +175,7 @@ class AcGrid:
         return power
 
     def loading(self, voltage: Complexes, power: Complexes) -> Floats:
-        """(2, K) what each end's rating is compared with: MVA, or the current as MVA at nominal voltage.
-
-        Where some of a branch's circuits are lost, it is what all would carry if loaded as the others are.
-        """
+        """(2, K) what each end's rating is compared with: MVA, or the current as MVA at nominal voltage."""
         ac = self.ac
         by_current = np.abs(voltage)[self.ends] * ac.current_scale
-        return np.abs(power) * (self.closed / self.share_left) / np.where(ac.limits_current, by_current, 1.0)
+        return np.abs(power) * self.closed / np.where(ac.limits_current, by_current, 1.0)

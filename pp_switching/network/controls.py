@@ -10,9 +10,10 @@ import numpy as np
 
 from pp_switching.core.ac import AcNetwork
 from pp_switching.core.grid import Complexes, Flags, Floats, Ints
-from pp_switching.core.schedule import Schedule
 from pp_switching.network.ac_grid import AcGrid
+from pp_switching.network.balancing import able_to_balance
 
+_UNLIMITED = np.array([[-np.inf], [np.inf]])
 _MOST_SWITCHES = 3  # a joint that has reached a limit so often stays there
 _MVAR, _PER_UNIT = 1e-4, 1e-8  # by which a limit and a target must be passed
 
@@ -24,37 +25,45 @@ class SetPoints:
     power: Complexes  # MVA, apart from what admittances draw; the Mvar count only where no voltage is held
     voltage: Floats  # per unit that it holds, at its `AcNetwork.regulated_node`; else NaN
     reactive_limits: Floats  # (2, P) as in `AcNetwork`
-    rank: Floats  # an island's ports of the lowest rank share its imbalance; inf for those that never do
-    weight: Floats  # by which they share it
+    rank: Floats  # where none has a `weight`, an island's ports of the lowest rank balance it; inf for never
+    capacity: Floats  # by which those share
+    weight: Floats  # by which ports make up for lost units
+    distributed: bool  # they share every other imbalance too
     power_range: Floats  # (2, P) MW within which they do, for as long as any of them can
     other_power: Floats | float = 0.0  # (N,) MW that belong to no port
 
     @classmethod
-    def of(cls, ac: AcNetwork, schedule: Schedule, snapshot: int, active: Floats) -> "SetPoints":
+    def of(cls, ac: AcNetwork, snapshot: int, injection: Floats) -> "SetPoints":
         """Those of a fixed dispatch, with the (P,) MW that `Schedule.injection` gives."""
-        least, most = ac.reactive_range[:, snapshot]
-        power = active + ac.port_admittance[snapshot].real + 1j * np.clip(0.0, least, most)
-        ports, count = schedule.first_port, len(active)
-        rank, weight = np.full(count, np.inf), np.ones(count)
-        rank[ports[schedule.slacks]] = 1 + np.arange(len(schedule.slacks))
-        shares = schedule.slack_weight > 0
-        rank[ports[shares]], weight[ports[shares]] = 0, schedule.slack_weight[shares]
-        power_range = np.tile([[-np.inf], [np.inf]], count)
+        (least, most), schedule = ac.reactive_range[:, snapshot], ac.schedule
+        power = injection + ac.port_admittance[snapshot].real + 1j * np.clip(0.0, least, most)
+        rank = np.where(able_to_balance(schedule), len(schedule.slacks), np.inf)
+        rank[schedule.slacks] = np.arange(len(schedule.slacks))
+        unit, is_first = schedule.port_unit, np.isin(np.arange(len(power)), schedule.first_port)
         return cls(
-            power, ac.set_voltage[snapshot], ac.reactive_limits[:, snapshot], rank, weight, power_range
+            power=power,
+            voltage=ac.set_voltage[snapshot],
+            reactive_limits=ac.reactive_limits[:, snapshot],
+            rank=np.where(is_first, rank[unit], np.inf),
+            capacity=np.where(schedule.capacity > 0, schedule.capacity, 1.0)[unit],
+            weight=schedule.slack_weight[unit] * is_first,
+            distributed=schedule.distributed,
+            power_range=np.where(schedule.distributed, schedule.power_range[:, snapshot, unit], _UNLIMITED),
         )
 
 
 class Slacks:
     """``MW = clip(set-point + weight * level)``, with one level for each island."""
 
-    def __init__(self, set_points: SetPoints, active: Floats, ports: Ints, island: Ints, count: int) -> None:
+    def __init__(
+        self, set_points: SetPoints, active: Floats, ports: Ints, island: Ints, count: int, by_weight: bool
+    ) -> None:
         """`island` numbers those of the live `ports` from 0 to `count`."""
-        rank, lowest = set_points.rank[ports], np.full(count, np.inf)
-        np.minimum.at(lowest, island, rank)
-        takes = (rank == lowest[island]) & np.isfinite(rank)
+        weight, lowest = set_points.weight[ports] * by_weight, np.full(count, np.inf)
+        np.minimum.at(lowest, island, rank := np.where(weight > 0, -1, set_points.rank[ports]))
+        takes = rank == lowest[island]
         self.ports, self.island, self._count = ports[takes], island[takes], count
-        self._weight = set_points.weight[self.ports]
+        self._weight = np.where(weight > 0, weight, set_points.capacity[ports])[takes]
         least, most = set_points.power_range[:, self.ports] - active[self.ports]
         self._least, self._most = np.minimum(least, 0.0), np.maximum(most, 0.0)
 
@@ -105,7 +114,7 @@ class VoltageControl:
         """For these (P,) MW. A compensator's are for 1 per unit."""
         limits = self._given.copy()
         limits[:, self._ac.curve_ports] = self._ac.on_curves(active)
-        self._limits = limits = np.where(self._is_unlimited, [[-np.inf], [np.inf]], limits[:, self.ports])
+        self._limits = limits = np.where(self._is_unlimited, _UNLIMITED, limits[:, self.ports])
         self._fixed = np.array([self._summed(row) for row in np.where(self._is_compensator, 0.0, limits)])
         self._varying = np.array([self._summed(row) for row in np.where(self._is_compensator, limits, 0.0)])
 

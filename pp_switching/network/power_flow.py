@@ -10,6 +10,7 @@ with the factors of J alone. Between runs of Newton's method, `controls` keeps t
 """
 
 import contextlib
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -54,12 +55,21 @@ class AcPowerFlow:
         else:
             self._state = (start.state if isinstance(start, AcPowerFlow) else start)[origin][grid.first_node]
         if earlier is not None:
-            ports, island = self._slacks.ports, self._slacks.island
-            self._total += np.bincount(island, (earlier._active - self._given.real)[ports], len(self._total))
+            was = earlier.island + 1
+            lacking = np.bincount(
+                was[earlier.grid.port_node], earlier._active - self._given.real, was.max() + 1
+            )
+            self._total += lacking[was[origin][grid.first_node[self._reference]]]
         self.voltage: Complexes = np.empty(grid.size, dtype=complex)  # (M,) of no meaning where not supplied
         self._drawn, self._beyond = np.empty(grid.size, dtype=complex), np.zeros(0, dtype=complex)
         self._follow_limits()
         self._choose_unknowns()
+
+    def changed(
+        self, grid: AcGrid, set_points: SetPoints | None = None, origin: Ints | slice = slice(None)
+    ) -> "AcPowerFlow":
+        """The unsolved power flow after an outage or an action. By default the units start as here."""
+        return AcPowerFlow(grid, set_points or self.settled, self, origin)
 
     def _find_islands(self, before: Ints | None) -> None:
         grid, set_points, size = self.grid, self.set_points, self.grid.size
@@ -89,7 +99,8 @@ class AcPowerFlow:
         if len(broken := link[~self._connected & (link >= 0)]):
             self._given[np.isin(link, broken)] = 0.0
         ports = np.flatnonzero(live & np.isfinite(set_points.rank))
-        self._slacks = slacks = Slacks(set_points, self._given.real, ports, self._island[joint[ports]], count)
+        by_weight, island = set_points.distributed or not self._connected.all(), self._island[joint[ports]]
+        self._slacks = slacks = Slacks(set_points, self._given.real, ports, island, count, by_weight)
         ports = np.flatnonzero(live & ~np.isnan(set_points.voltage))
         self._control = control = VoltageControl(grid, set_points, ports, self._island, at_limit)
         self._given.imag[control.ports] = 0.0
@@ -268,6 +279,23 @@ class AcPowerFlow:
         power = self._active + 1j * self._given.imag
         power.imag[self._control.ports] = self._control.by_port(self._state[:, 1])
         return power
+
+    @cached_property
+    def settled(self) -> SetPoints:
+        """The set-points with what the slacks have added."""
+        power = self.set_points.power.copy()
+        power.real[self._slacks.ports] = self._active[self._slacks.ports]
+        return replace(self.set_points, power=power)
+
+    @property
+    def magnitude(self) -> Floats:
+        """(N,) per unit; NaN where the node is not supplied."""
+        return np.where(self._is_live, self._state[:, 1], np.nan)[self.grid.joint]
+
+    @property
+    def flow(self) -> Floats:
+        """(K,) the higher `loading` of each branch, with the sign of the MW from its from end."""
+        return np.copysign(np.maximum(*self.loading), self.power[0].real)
 
     @cached_property
     def power(self) -> Complexes:

@@ -101,10 +101,10 @@ class PandapowerAdapter:
     def shifters(self) -> list[Shifter]:
         return read_shifters(self._net, self.grid, self._options)
 
-    def ac_network(self) -> AcNetwork:
+    def ac_network(self, schedule: Schedule) -> AcNetwork:
         assert self._options.power_flow.is_ac, "in DC, the units leave out most shunts"
         check_ac_tables(self._net, self._network, self._injections, self._objective)
-        return read_ac_network(self._net, self._network, self._injections, self._objective)
+        return read_ac_network(self._net, self._network, self._injections, schedule, self._objective)
 
     def units(self, solution: Solution) -> Units:
         units = self._injections

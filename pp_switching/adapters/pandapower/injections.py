@@ -268,6 +268,12 @@ def read_schedule(net: Net, grid: Grid, units: Injections, power: Ints, with_set
     is_generator = np.isin(units.table, GENERATOR_TABLES) & has_variable
     capacity = np.maximum(np.where(np.isfinite(most), most, given), 0.0) * is_generator
     is_operators = "origin_format" in net
+    power_range = np.where(is_generator, [least, most], [[-np.inf], [np.inf]])
+    for table in ("gen", "sgen", "storage") if is_operators else ():
+        here = units.table == table
+        for side, (end, narrow) in enumerate((("min", np.fmax), ("max", np.fmin))):
+            limit = numbers(net, table, f"{end}_target_p_mw", np.nan)[units.position[here]]
+            power_range[side, here] = narrow(power_range[side, here], limit)
     if is_operators and not weight[units.table != "ext_grid"].any():
         weight = capacity
     fixed = units.offset + units.gain * np.where(has_variable, 0.0, units.lower)[units.port_unit]
@@ -281,7 +287,7 @@ def read_schedule(net: Net, grid: Grid, units: Injections, power: Ints, with_set
         angle_holders=int(slack.sum()),
         slack_weight=weight,
         distributed=is_operators,
-        power_range=np.where(is_generator, [least, most], [[-np.inf], [np.inf]])[:, None],
+        power_range=power_range[:, None],
         capacity=capacity,
         is_load=~np.isin(units.table, (*GENERATOR_TABLES, "storage", "dcline", "shunt")),
         port_unit=units.port_unit,

@@ -91,12 +91,12 @@ class PypsaAdapter:
     def shifters(self) -> list[Shifter]:
         return self._shifters
 
-    def ac_network(self) -> AcNetwork:
+    def ac_network(self, schedule: Schedule) -> AcNetwork:
         objective = self._options.objective
         if not self._options.power_flow.is_ac:
             check_for_ac(self._axes, objective)
         refuse_integers(self._axes, self.dispatch.model)
-        return read_ac_network(self._branches, self.grid, self._unit_index, self.schedule(), objective)
+        return read_ac_network(self._branches, self.grid, self._unit_index, schedule, objective)
 
     def units(self, solution: Solution) -> Units:
         units = read_units(self._unit_index, self.grid, self.dispatch, solution)

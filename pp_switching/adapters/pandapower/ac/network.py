@@ -5,16 +5,19 @@ import numpy as np
 from pp_switching.adapters.pandapower.ac import branches as ac_branches
 from pp_switching.adapters.pandapower.ac import ports as ac_ports
 from pp_switching.adapters.pandapower.ac.controls import read_controls
-from pp_switching.adapters.pandapower.ac.voltages import bus_voltages, port_voltages
+from pp_switching.adapters.pandapower.ac.voltages import bus_voltages, port_voltages, voltage_limits
 from pp_switching.adapters.pandapower.injections import Injections
 from pp_switching.adapters.pandapower.inputs import Net
 from pp_switching.adapters.pandapower.network import Network
 from pp_switching.core.ac import AcNetwork
 from pp_switching.core.grid import Floats
 from pp_switching.core.objective import Objective
+from pp_switching.core.schedule import Schedule
 
 
-def read_ac_network(net: Net, network: Network, units: Injections, objective: Objective) -> AcNetwork:
+def read_ac_network(
+    net: Net, network: Network, units: Injections, schedule: Schedule, objective: Objective
+) -> AcNetwork:
     """`units` must have been read for AC."""
     grid, case, rows = network.grid, network.case, network.branch_row
     models = ac_branches.pi_models(net, case)
@@ -42,6 +45,7 @@ def read_ac_network(net: Net, network: Network, units: Injections, objective: Ob
         limits_current=ac_branches.limits_current(net, case)[rows],
         current_scale=ac_branches.current_scale(net, case)[:, rows],
         voltage_range=voltage_range[:, None],
+        voltage_limits=voltage_limits(net, "bus")[:, None],
         port_voltage=port_voltage[:, None],
         **read_controls(
             net, grid, units, np.where(port_voltage[0] == port_voltage[1], port_voltage[0], np.nan)
@@ -49,6 +53,7 @@ def read_ac_network(net: Net, network: Network, units: Injections, objective: Ob
         reactive_range=reactive_range[:, None],
         reactive_cost=reactive_cost,
         port_admittance=ac_ports.port_admittances(net, units, case.base_kv)[None],
+        schedule=schedule,
         stubs=ac_branches.stub_elements(net, network, stub_row),
         stub_node=network.row_node[ac_branches.end_rows(case)[stub_side, stub_row]],
         stub_admittance=models.one_ended[stub_side, stub_row],

@@ -40,6 +40,7 @@ def read_ac_network(
         voltage = _voltage_range(axes, has_branch, assumed)
         reactive = _reactive_range(index, schedule, has_branch, None, assumed)
     _refuse_unexcited(axes, grid, graph, index, schedule, reactive)
+    given = np.array([axes.series("Bus", f"v_mag_pu_{end}") for end in ("min", "max")])
     impedance, charging, ratio = _pi_models(branches)
     return AcNetwork(
         impedance=np.array([impedance, impedance]),
@@ -49,6 +50,7 @@ def read_ac_network(
         limits_current=np.zeros(count, dtype=bool),
         current_scale=np.ones((2, count)),
         voltage_range=np.where(has_branch, voltage, 1.0),
+        voltage_limits=np.where(has_branch & ~np.isnan(given), given, _NO_LIMITS),
         port_voltage=port_voltage,
         holds_voltage=holds,
         set_voltage=np.where(port_voltage[0] > 0, port_voltage[0], np.nan),
@@ -61,6 +63,7 @@ def read_ac_network(
         reactive_range=reactive,
         reactive_cost=np.zeros((3, ports)),
         port_admittance=_port_admittance(index, schedule),
+        schedule=schedule,
         assumed=assumed,
     )
 
