@@ -19,7 +19,7 @@ FOLDERS = [path.name for path in ROOT.iterdir() if (path / "__init__.py").exists
 
 TYPES = ["errors", "core", "migrations", "result"]
 BELOW_OPF = [*TYPES, "runtime", "network", "contingency", "formulation"]
-BELOW_RESULTS = [*BELOW_OPF, "opf", "search", "proof", "solve", "market", "adapters"]
+BELOW_RESULTS = [*BELOW_OPF, "opf", "screening", "search", "proof", "solve", "market", "adapters"]
 NO_SOLVER = [*TYPES, "runtime", "network", "contingency", "adapters", "market", "results", "pipeline"]
 # The table of docs/architecture.md: what each part may import besides itself.
 ALLOWED = {
@@ -33,9 +33,10 @@ ALLOWED = {
     "contingency": [*TYPES, "network"],
     "formulation": [*TYPES, "network", "contingency"],
     "opf": [*BELOW_OPF, "highspy"],
+    "screening": [*BELOW_OPF, "opf", "highspy"],
     "search": [*TYPES, "runtime"],
-    "proof": [*BELOW_OPF, "opf", "highspy"],
-    "solve": [*BELOW_OPF, "opf", "search", "proof"],
+    "proof": [*BELOW_OPF, "opf", "screening", "highspy"],
+    "solve": [*BELOW_OPF, "opf", "screening", "search", "proof"],
     "market": [*TYPES, "network", "contingency"],
     "results": BELOW_RESULTS,
     "pipeline": [*BELOW_RESULTS, "results"],

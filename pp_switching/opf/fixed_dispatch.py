@@ -1,9 +1,8 @@
-"""The overload of a topology whose dispatch is fixed, and of every flip from it. Neither needs an LP.
+"""The overload of a topology whose dispatch is fixed, which needs no LP.
 
     overload[k] = max(0, |f[k]| - rating[k], |worst f'[k]| - emergency[k])
 
-Each overloaded branch's worst limit has its price as dual. For a flip, the same formula over the monitored
-limits alone is exact for those limits, and so a lower bound on the new overload.
+Each overloaded branch's worst limit has its price as dual.
 """
 
 from dataclasses import replace
@@ -11,18 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.grid import Flags, Floats
 from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.formulation.problem import Problem
-from pp_switching.network.factors import Factors
-from pp_switching.opf.flips import Flips, PostContingency
 from pp_switching.opf.monitoring import OVERLOAD, after_contingencies, lost_branch, other_terms
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.ptdf_lp import PtdfOpf
-from pp_switching.opf.screening import Screen
 
 _NEAR = 0.8  # of its rating, from which a flow is monitored
-_FLIP_BLOCK_NUMBERS = 100_000
 
 
 class FixedOpf(PtdfOpf):
@@ -98,36 +93,3 @@ class FixedOpf(PtdfOpf):
             monitored_duals=duals,
             basis=None,
         )
-
-
-class OverloadScreen(Screen):
-    def lower_bounds(self, optimum: Optimum, factors: list[Factors], branches: Ints) -> Floats:
-        """On the cost after each flip; -inf where nothing is known."""
-        if self.problem.grid.is_coupler.any():
-            return np.full(len(branches), -np.inf)
-        bounds = np.full(len(branches), self.problem.dispatch.program.offset)
-        for snapshot, own in enumerate(factors):
-            bounds += self._penalty(optimum, snapshot, own, branches, only_exact=True)
-        return bounds
-
-    def in_snapshot(
-        self, optimum: Optimum, snapshot: int, factors: Factors, branches: Ints, cutoff: float
-    ) -> Floats:
-        dispatch = self.problem.dispatch
-        own = dispatch.overload[snapshot][dispatch.overload[snapshot] >= 0]
-        now = dispatch.program.cost[own] @ optimum.values[own]
-        return self._penalty(optimum, snapshot, factors, branches, only_exact=False) - now
-
-    def _penalty(
-        self, optimum: Optimum, snapshot: int, factors: Factors, branches: Ints, only_exact: bool
-    ) -> Floats:
-        problem, monitored = self.problem, optimum.monitored[optimum.monitored[:, 0] == snapshot]
-        states = PostContingency(problem, optimum, snapshot, factors)
-        limits = states.at(monitored[np.argsort(monitored[:, 1], kind="stable")])
-        limits, penalty = limits[limits.exact | (not only_exact)], np.zeros(len(branches))
-        size = max(16, _FLIP_BLOCK_NUMBERS // max(len(limits.flow), 1))
-        for start in range(0, len(branches), size):
-            flips = Flips.of(problem, optimum, snapshot, factors, branches[start : start + size])
-            penalty[start : start + size] = limits.penalty(flips.flows(factors, limits, states))
-            self.leverage[flips.branches] = np.where(flips.is_bridge, 0.1, 1 / np.abs(flips.slope))
-        return penalty

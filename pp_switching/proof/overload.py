@@ -11,12 +11,12 @@ from pp_switching.core.topology import UNSWITCHED, Action
 from pp_switching.formulation.problem import Problem
 from pp_switching.network.stations import MOST_LISTED_BAYS, setting_of
 from pp_switching.opf.dc import allowed
-from pp_switching.opf.fixed_dispatch import OverloadScreen
 from pp_switching.opf.optimum import Optimum
-from pp_switching.opf.reduced_model import ReducedModels
 from pp_switching.opf.solvers import Solvers
-from pp_switching.opf.split_screening import SplitScreen
 from pp_switching.runtime.threads import in_thread
+from pp_switching.screening.openings import OverloadScreen
+from pp_switching.screening.reduced_model import ReducedModels
+from pp_switching.screening.splits import SplitScreen
 
 _SINGLE_PRECISION = 1e-5  # of the flows, which is far more than a scan is off by
 

@@ -13,13 +13,13 @@ from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.rules import Rules
 from pp_switching.network.factorisation import SingularNetworkError
-from pp_switching.opf.ac.calibration import calibrated, dc_factors
-from pp_switching.opf.ac.evaluator import AcEvaluator, AcInfeasibilityEvaluator, Trials
 from pp_switching.opf.ac.opf import AcOpf
 from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.ac.snapshot import SMALL
 from pp_switching.opf.solvers import Solvers
 from pp_switching.proof.milp import reconfigurations
+from pp_switching.screening.ac_evaluator import AcEvaluator, AcInfeasibilityEvaluator, Trials
+from pp_switching.screening.calibration import calibrated, dc_factors
 from pp_switching.search.greedy import exchange, greedy, repair
 from pp_switching.search.iterated import iterate
 from pp_switching.search.local import LocalSearch

@@ -17,13 +17,13 @@ from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.reconfigured import with_free_taps
 from pp_switching.opf.dc import DcOpf
-from pp_switching.opf.evaluator import DcEvaluator, DcSnapshotEvaluator, InfeasibilityEvaluator
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
-from pp_switching.opf.station_evaluator import StationEvaluator, evaluator_of
 from pp_switching.opf.taps import TapSetter
 from pp_switching.proof.milp import best_dispatch
 from pp_switching.runtime.threads import in_thread
+from pp_switching.screening.evaluator import DcEvaluator, DcSnapshotEvaluator, InfeasibilityEvaluator
+from pp_switching.screening.station_evaluator import StationEvaluator, evaluator_of
 from pp_switching.search.greedy import greedy, repair, trace_frontier
 from pp_switching.search.iterated import iterate
 from pp_switching.search.local import LocalSearch

@@ -19,12 +19,12 @@ from pp_switching.core.incumbents import Candidate, Incumbents
 from pp_switching.core.options import Options
 from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.problem import Problem
-from pp_switching.opf.evaluator import DcEvaluator, DcSnapshotEvaluator
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
-from pp_switching.opf.station_evaluator import evaluator_of
 from pp_switching.runtime.parallel import Worker
 from pp_switching.runtime.threads import in_thread
+from pp_switching.screening.evaluator import DcEvaluator, DcSnapshotEvaluator
+from pp_switching.screening.station_evaluator import evaluator_of
 from pp_switching.search.iterated import iterate
 from pp_switching.search.local import LocalSearch
 from pp_switching.search.snapshots import Improvement, Task, improve

@@ -49,9 +49,9 @@ def rates(name):
 
     from pp_switching import pipeline
     from pp_switching.core.clock import Clock
-    from pp_switching.opf.evaluator import DcEvaluator
     from pp_switching.opf.solvers import Solvers
     from pp_switching.runtime.threads import one_blas_thread
+    from pp_switching.screening.evaluator import DcEvaluator
 
     measure.ready()
     net, random = _scheduled(name), np.random.default_rng(0)

@@ -9,8 +9,7 @@ from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.formulation.ac_snapshots import ac_of
 from pp_switching.formulation.problem import Problem, per_normal_rating
 from pp_switching.network.ac_grid import sum_at
-from pp_switching.opf.ac.optimum import AcOptimum, AcSnapshot
-from pp_switching.opf.ac.ranking import worth
+from pp_switching.opf.ac.optimum import AcOptimum, AcSnapshot, worth
 
 _IDLE_MW = 1e-4
 

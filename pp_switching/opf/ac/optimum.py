@@ -111,3 +111,8 @@ def read_snapshot(model: AcModel, point: Point) -> AcSnapshot:
         lacking=([1, 1j] @ lacking)[circuit.joint],
         warm=WarmStart.of(point, model.columns, model.rows),
     )
+
+
+def worth(price: Complexes, power: Complexes) -> Floats:
+    """(2, K) ends to (K,) branches."""
+    return (price.conj() * power).real.sum(axis=0)

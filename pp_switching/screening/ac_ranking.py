@@ -10,21 +10,16 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_switching.core.grid import Complexes, Flags, Floats, Ints
+from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.formulation.problem import Problem
 from pp_switching.network.bays import ISLANDING, Bays
 from pp_switching.network.factors import Factors, Update
 from pp_switching.network.stations import MOST_LISTED_BAYS, Station
-from pp_switching.opf.ac.optimum import AcSnapshot
+from pp_switching.opf.ac.optimum import AcSnapshot, worth
 
 _LISTED_BAYS, _SAMPLES = 10, 500  # beyond so many bays, a station's splits are sampled
 _BLOCK = 256  # branches at a time
 _NEW_OVERLOAD = 0.5  # the price of a MW beyond a rating, as a share of the highest flowgate price
-
-
-def worth(price: Complexes, power: Complexes) -> Floats:
-    """(2, K) ends to (K,) branches."""
-    return (price.conj() * power).real.sum(axis=0)
 
 
 class Ranking:

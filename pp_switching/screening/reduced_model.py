@@ -23,10 +23,10 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
 from pp_switching.network.factors import Factors
 from pp_switching.opf.angle_box import MILLIRAD
-from pp_switching.opf.flips import Flips, PostContingency
 from pp_switching.opf.monitoring import is_flow_range, limit_range, lodf_of, lost_branch, other_terms, ptdf_of
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.ptdf_lp import Injectors, on_columns
+from pp_switching.screening.flips import Flips, PostContingency
 
 _REDISPATCH_STEPS = 70
 _THREATENED = 100

@@ -9,7 +9,7 @@ from oracle import Opf
 
 from pp_switching.opf.angle_lp import AngleOpf
 from pp_switching.opf.ptdf_lp import PtdfOpf
-from pp_switching.opf.screening import Screen
+from pp_switching.screening.openings import Screen
 
 FEATURES = [AWKWARD, ("quadratic", "islands"), ("piecewise", "negative_unrated"), ("tight",)]
 

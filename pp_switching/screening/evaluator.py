@@ -16,15 +16,13 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
 from pp_switching.formulation.snapshot import one_snapshot, snapshot_of_columns
 from pp_switching.network.factors import Factors
-from pp_switching.opf.continuation import Continuation, suits_continuation
 from pp_switching.opf.dc import DcOpf
-from pp_switching.opf.fixed_dispatch import OverloadScreen
-from pp_switching.opf.flips import closed_flow
 from pp_switching.opf.optimum import Optimum
-from pp_switching.opf.restricted_milp import propose
-from pp_switching.opf.screening import Screen, first_order, is_crowded
 from pp_switching.opf.solvers import Solvers
-from pp_switching.opf.stretches import ranked_stretches
+from pp_switching.screening.continuation import Continuation, suits_continuation
+from pp_switching.screening.flips import closed_flow
+from pp_switching.screening.openings import OverloadScreen, Screen, first_order, is_crowded, ranked_stretches
+from pp_switching.screening.restricted_milp import propose
 
 _NEIGHBOURHOOD = 14, 28  # branches in a restricted MILP
 _MILP_ROUNDS = 3

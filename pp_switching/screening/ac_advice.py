@@ -21,15 +21,15 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.network.factorisation import SingularNetworkError
 from pp_switching.network.factors import Update
 from pp_switching.network.stations import setting_of
-from pp_switching.opf.ac.calibration import calibrated, dc_factors
 from pp_switching.opf.ac.optimum import AcOptimum
-from pp_switching.opf.ac.ranking import Ranking, some_assignments
 from pp_switching.opf.ac.snapshot import SMALL
-from pp_switching.opf.evaluator import DcEvaluator
 from pp_switching.opf.optimum import Optimum
-from pp_switching.opf.screening import first_order
 from pp_switching.opf.solvers import Solvers
-from pp_switching.opf.station_evaluator import StationEvaluator
+from pp_switching.screening.ac_ranking import Ranking, some_assignments
+from pp_switching.screening.calibration import calibrated, dc_factors
+from pp_switching.screening.evaluator import DcEvaluator
+from pp_switching.screening.openings import first_order
+from pp_switching.screening.station_evaluator import StationEvaluator
 
 _SCREENED = 240  # branches
 _RANKED_STATIONS = 30

@@ -18,10 +18,10 @@ from pp_switching.core.topology import Action, Topology, only, place
 from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.problem import Problem
 from pp_switching.network.stations import setting_of
-from pp_switching.opf.ac.advice import Advice
 from pp_switching.opf.ac.opf import AcOpf
 from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.solvers import Solvers
+from pp_switching.screening.ac_advice import Advice
 
 _SOLVED = 4, 12  # flips of one screen, on the largest and the smallest grids
 _SOLVED_FLOWS = 4000  # those flips times branches

@@ -12,7 +12,7 @@ from pp_switching.formulation.program import Program
 from pp_switching.network.factors import Factors
 from pp_switching.opf.lp import WITHOUT_HEURISTICS, cost_scale, pass_program, quiet_highs
 from pp_switching.opf.optimum import Optimum
-from pp_switching.opf.reduced_model import ReducedModel, ReducedModels
+from pp_switching.screening.reduced_model import ReducedModel, ReducedModels
 
 _NODES = 300
 _NEGLIGIBLE = 1e-4

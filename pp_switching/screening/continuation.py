@@ -21,7 +21,7 @@ from pp_switching.opf.dc import DcOpf
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.soft_lp import SoftOpf, SoftOptimum
 from pp_switching.opf.transport import Transport
-from pp_switching.opf.unloading import WorkingSet, unload
+from pp_switching.screening.unloading import WorkingSet, unload
 
 _STEPS, _MOST_ROUNDS, _STEPS_PER_WORK = 25, 60, 12
 _WORKING_SET, _LOCAL_WORKING_SET = 250, 200  # branches, a third of them the most loaded

@@ -7,23 +7,30 @@ and m basic variables they form one (m, n) tableau plus a row and a column each,
 on all at once give a close estimate.
 """
 
+import math
+
 import numpy as np
 from scipy import linalg
 
+from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.topology import Topology
 from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.rules import Rules
 from pp_switching.network.factors import Factors
-from pp_switching.opf.batch_simplex import Batch, solve_batch
-from pp_switching.opf.flips import closed_flow
 from pp_switching.opf.monitoring import is_flow_range
 from pp_switching.opf.optimum import Optimum
-from pp_switching.opf.reduced_model import ReducedModel, ReducedModels
+from pp_switching.screening.batch_simplex import Batch, solve_batch
+from pp_switching.screening.flips import Flips, PostContingency, closed_flow
+from pp_switching.screening.reduced_model import ReducedModel, ReducedModels
 
 _PIVOTS = 14
+_FLIP_BLOCK_NUMBERS = 100_000
 _RESPONSE_NUMBERS = 4_000_000  # flips times nodes at a time, which bounds the memory
 _MANY_LIMITS = 300  # in one snapshot; with more, a few pivots tell nothing
 _RANKING_ONLY = 0.05  # of a first-order guess, which a flip is unlikely to keep
 _AFTER_A_MISS = 0.1  # of that guess
+_SCREENED = 80
 
 
 def is_crowded(optimum: Optimum) -> bool:
@@ -161,3 +168,98 @@ def change_in_cost(model: ReducedModel, cutoff: float) -> Floats:
         right=right,
     )
     return solve_batch(tableau, batch, cutoff, _PIVOTS)
+
+
+def ranked_stretches(
+    screen: Screen, at: Optimum, factors: list[Factors], min_gain: float, refused: set[Topology], clock: Clock
+) -> list[Topology]:
+    """With a topology per snapshot, the flips of one branch over consecutive snapshots.
+
+    Each changes the objective by about the sum of its screened changes, plus `change_cost` for each change
+    of status that it adds.
+    """
+    rules = screen.problem.rules
+    guess = np.where(rules.free, np.minimum(first_order(screen.problem, at), 0.0), 0.0).sum(axis=0)
+    acted = ((at.statuses != rules.decisions.unswitched) & rules.free).any(axis=0)
+    favoured = np.argsort(guess * screen.leverage)[: min(_SCREENED, np.count_nonzero(guess))]
+    branches, changes = np.union1d(favoured, np.flatnonzero(acted)), []
+    for snapshot, own in enumerate(factors):
+        if clock.expired or not len(branches):
+            return []
+        clock.count()
+        changes.append(screen.in_snapshot(at, snapshot, own, branches, math.inf))
+    pairs = zip(branches, np.transpose(changes), strict=True)
+    stretches = filter(None, (_best_stretch(rules, at, *pair, min_gain, refused) for pair in pairs))
+    return [topology ^ at.topology for _, topology in sorted(stretches, key=lambda stretch: stretch[0])]
+
+
+def _best_stretch(
+    rules: Rules, at: Optimum, branch: int, changes: Floats, min_gain: float, refused: set[Topology]
+) -> tuple[float, Topology] | None:
+    """The change in the objective and the topology, for the best allowed stretch among the most promising."""
+    decisions, now = rules.decisions, at.statuses[:, branch]
+    count, choices = len(now), []
+    changes = np.clip(np.where(rules.free[:, branch], changes, np.inf), -1e15, 1e15)
+    padded = np.concatenate([[decisions.initial[branch]], now])
+    switches = np.append(0, np.cumsum(padded[1:] != padded[:-1]))
+    first, end = np.triu_indices(count + 1, 1)
+    for status in (False, True):
+        sums = np.append(0.0, np.cumsum(np.where(now != status, changes, 0.0)))
+        after = np.append(now, status)[end] != status
+        more = (
+            1 * (padded[first] != status) + after - (switches[np.minimum(end + 1, count)] - switches[first])
+        )
+        gain = sums[end] - sums[first] + decisions.change_cost * more
+        if decisions.max_changes is not None:
+            made = np.count_nonzero(at.statuses != np.vstack([decisions.initial, at.statuses[:-1]]))
+            gain[made + more > decisions.max_changes] = np.inf
+        best = np.argsort(gain, kind="stable")[
+            : min(4 * count, np.count_nonzero(gain < decisions.switching_cost))
+        ]
+        choices += [(gain[i], sums[end[i]] - sums[first[i]], first[i], end[i], status) for i in best]
+    for _, change, start, stop, status in sorted(choices):
+        statuses = at.statuses.copy()
+        statuses[start:stop, branch] = status
+        in_all = change + decisions.charge(statuses) - at.charge
+        if (
+            in_all < -min_gain
+            and rules.admit(statuses)
+            and (new := decisions.topology(statuses)) not in refused
+        ):
+            return in_all, new
+    return None
+
+
+class OverloadScreen(Screen):
+    """At a fixed dispatch. A flip's overload on the monitored limits alone is a lower bound on the whole."""
+
+    def lower_bounds(self, optimum: Optimum, factors: list[Factors], branches: Ints) -> Floats:
+        """On the cost after each flip; -inf where nothing is known."""
+        if self.problem.grid.is_coupler.any():
+            return np.full(len(branches), -np.inf)
+        bounds = np.full(len(branches), self.problem.dispatch.program.offset)
+        for snapshot, own in enumerate(factors):
+            bounds += self._penalty(optimum, snapshot, own, branches, only_exact=True)
+        return bounds
+
+    def in_snapshot(
+        self, optimum: Optimum, snapshot: int, factors: Factors, branches: Ints, cutoff: float
+    ) -> Floats:
+        dispatch = self.problem.dispatch
+        own = dispatch.overload[snapshot][dispatch.overload[snapshot] >= 0]
+        now = dispatch.program.cost[own] @ optimum.values[own]
+        return self._penalty(optimum, snapshot, factors, branches, only_exact=False) - now
+
+    def _penalty(
+        self, optimum: Optimum, snapshot: int, factors: Factors, branches: Ints, only_exact: bool
+    ) -> Floats:
+        problem, monitored = self.problem, optimum.monitored[optimum.monitored[:, 0] == snapshot]
+        states = PostContingency(problem, optimum, snapshot, factors)
+        limits = states.at(monitored[np.argsort(monitored[:, 1], kind="stable")])
+        limits, penalty = limits[limits.exact | (not only_exact)], np.zeros(len(branches))
+        size = max(16, _FLIP_BLOCK_NUMBERS // max(len(limits.flow), 1))
+        for start in range(0, len(branches), size):
+            flips = Flips.of(problem, optimum, snapshot, factors, branches[start : start + size])
+            penalty[start : start + size] = limits.penalty(flips.flows(factors, limits, states))
+            self.leverage[flips.branches] = np.where(flips.is_bridge, 0.1, 1 / np.abs(flips.slope))
+        return penalty

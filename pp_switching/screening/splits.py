@@ -20,7 +20,6 @@ from pp_switching.network.bays import ISLANDING, Bays, holds_together
 from pp_switching.network.factorisation import SingularNetworkError
 from pp_switching.network.factors import Factors
 from pp_switching.network.stations import Station, with_split
-from pp_switching.opf.flips import LimitFlows, PostContingency
 from pp_switching.opf.monitoring import (
     OVERLOAD,
     is_flow_range,
@@ -29,8 +28,9 @@ from pp_switching.opf.monitoring import (
     worst_limits,
 )
 from pp_switching.opf.optimum import Optimum
-from pp_switching.opf.reduced_model import ReducedModels
-from pp_switching.opf.screening import change_in_cost
+from pp_switching.screening.flips import LimitFlows, PostContingency
+from pp_switching.screening.openings import change_in_cost
+from pp_switching.screening.reduced_model import ReducedModels
 
 _WATCHED = 40  # limits of normal operation, and as many that are monitored, for the first ranking
 _PENALTIES = np.array([0.05, 0.5, 5.0])  # of a new overload, in times the largest dual
