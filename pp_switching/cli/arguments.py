@@ -6,8 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pp_switching import __version__
-from pp_switching.cli.elements import Elements
-from pp_switching.cli.flags import OPTIONS, SWITCHED
+from pp_switching.cli.flags import OPTIONS, SWITCHED, Elements
 from pp_switching.errors import InputError
 from pp_switching.operation.names import Names
 

@@ -19,17 +19,15 @@ from pp_switching.cli.arguments import options_of
 from pp_switching.cli.destinations import OutputFolder, check_files
 from pp_switching.core.objective import PowerFlow
 from pp_switching.errors import InfeasibleError, InputError, NoSolutionError, SwitchingError, warn
+from pp_switching.market.figures import is_switched_at_all
 from pp_switching.operation.names import Names
 from pp_switching.pipeline import read_options
-from pp_switching.report import answer, power_flow, wording
+from pp_switching.report import document, power_flow, wording
 from pp_switching.report.sections import series_headline
 from pp_switching.runtime.atomic import drafted
 from pp_switching.studies.choices import against_unswitched
-from pp_switching.studies.entry import INFEASIBLE, run_unswitched
-from pp_switching.studies.equipment import is_switched_at_all
-from pp_switching.studies.portfolio import read_portfolio
-from pp_switching.studies.rights import check_portfolio
-from pp_switching.studies.settings import for_unswitched
+from pp_switching.studies.entry import INFEASIBLE, for_unswitched, run_unswitched
+from pp_switching.studies.rights import check_portfolio, read_portfolio
 from pp_switching.studies.study import TABLE_NAMES
 
 _BUILT_IN = "The 118-bus case of Hedman, O'Neill, Fisher and Oren (2008)"
@@ -202,9 +200,9 @@ def study(arguments: argparse.Namespace) -> int:
     )
     _show(arguments, printing.columns(wording.entries_table(swept), left=2))
     errors, checks = _Errors(), {}
-    if (entry := answer.leading_entry(swept)) is not None:
-        best = answer.result_of(entry)
-        _show(arguments, printing.answer(answer.reference_of(swept, entry), best, arguments.names))
+    if (entry := document.leading_entry(swept)) is not None:
+        best = document.result_of(entry)
+        _show(arguments, printing.answer(document.reference_of(swept, entry), best, arguments.names))
         checks = _checks(arguments, net, best, errors)
         _show(arguments, printing.checks(checks, arguments.names))
     elif swept.complete:

@@ -10,12 +10,19 @@ import pandas as pd
 
 from pp_switching.core.objective import PowerFlow
 from pp_switching.core.tables import OVERLOADED, branch_name
+from pp_switching.market.figures import (
+    ac_state,
+    bus_name,
+    busbar_prices,
+    contingency_id,
+    is_switched_at_all,
+    moved_units,
+    with_label,
+)
 from pp_switching.operation import ActionList, SwitchingPlan
 from pp_switching.operation.names import Names
 from pp_switching.report import power_flow, wording
 from pp_switching.result import SUMMARY_FIGURES, Result
-from pp_switching.studies.equipment import busbar_prices, is_switched_at_all
-from pp_switching.studies.tables import ac_state, bus_name, contingency_id, moved_units
 
 JSON_VERSION = 1
 _WIDTH = 100
@@ -76,14 +83,8 @@ def _split_sentences(result: Result, names: Names) -> list[str]:
 def _branches(result: Result) -> str:
     table = wording.action_table(result)
     cells = [
-        plain(
-            (
-                row["branch"]
-                if row["branch"].endswith(f" {row['name']}")
-                else f"{row['name']} [{row['branch']}]"
-            )
-            + (f" in {row['snapshots']} snapshots" if "snapshots" in row else "")
-        )
+        plain(with_label(row["name"], row["branch"]))
+        + (f" in {row['snapshots']} snapshots" if "snapshots" in row else "")
         for row in table.to_dict("records")
     ]
     if result.closed or result.splits:
@@ -230,11 +231,11 @@ def _with_names(value: Any, names: Names) -> Any:
     if not isinstance(value, dict):
         return value
     named = {
-        _NAME_KEYS[key]: names.nested(own)
-        for key, own in value.items()
-        if key in _NAME_KEYS and (own is None or isinstance(own, list | tuple))
+        _NAME_KEYS[key]: names.nested(part)
+        for key, part in value.items()
+        if key in _NAME_KEYS and (part is None or isinstance(part, list | tuple))
     }
-    return {key: _with_names(own, names) for key, own in value.items()} | named
+    return {key: _with_names(part, names) for key, part in value.items()} | named
 
 
 def remedies_as_json(table: pd.DataFrame, model: PowerFlow, names: Names = _NO_NAMES) -> dict[str, Any]:
@@ -248,10 +249,6 @@ def remedies_as_json(table: pd.DataFrame, model: PowerFlow, names: Names = _NO_N
             is_split = row["kind"] == "split"
             row["name"] = names.name(("bus", action["bus"])) if is_split else names.nested(action)
     return {"format_version": JSON_VERSION, "power_flow": model, "remedies": _with_names(rows, names)}
-
-
-def _redispatch(result: Result) -> Any:
-    return _records(moved_units(result))
 
 
 def _equipment(result: Result, names: Names) -> dict[str, Any]:
@@ -307,7 +304,10 @@ def as_json(
 
     moved = {}
     if after.objective.pays_redispatch:
-        moved = {"redispatch": _redispatch(after), "base_redispatch": before and _redispatch(before)}
+        moved = {
+            "redispatch": _records(moved_units(after)),
+            "base_redispatch": before and _records(moved_units(before)),
+        }
     content = {
         "format_version": JSON_VERSION,
         "status": after.status,
@@ -347,4 +347,4 @@ def _frontier_rows(result: Result, names: Names) -> pd.DataFrame:
         return names.name(("bus", action["bus"]) if isinstance(action, dict) else action)
 
     table = result.frontier.reset_index()
-    return table.assign(action_names=pd.Series([list(map(name, own)) for own in table["actions"]]))
+    return table.assign(action_names=pd.Series([list(map(name, actions)) for actions in table["actions"]]))

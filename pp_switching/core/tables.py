@@ -1,7 +1,7 @@
 """The tables that a `Result` derives: actions, overloads and the frontier."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,11 +65,11 @@ def describe_action(action: str, element: Element, name: str, ends: list[str]) -
     return words if name in (str(element[1]), "-".join(ends)) else f"{words}, named {name}"
 
 
-def describe_split(split: Split, name: str) -> str:
+def describe_split(split: Split, name: str, called: Callable[[Element], str] = element_id) -> str:
     """``Split bus 7, named North: move line 3 and load 2 to a second busbar``, and by what switches."""
 
     def listed(elements: list[Element]) -> str:
-        *first, last = map(element_id, elements)
+        *first, last = map(called, elements)
         return f"{', '.join(first)} and {last}" if first else last
 
     words = f"Split bus {split.bus}" + f", named {name}" * (name != str(split.bus))

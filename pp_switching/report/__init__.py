@@ -14,12 +14,11 @@ from pp_switching.report.charts import (
     settlement,
     solver_effort,
 )
+from pp_switching.report.diagrams import station_diagrams
 from pp_switching.report.document import write_report
 from pp_switching.report.interactive import interactive_map
 from pp_switching.report.maps import network_map, network_maps
-from pp_switching.report.relief import frontier, overloads
-from pp_switching.report.stations import station_diagrams
-from pp_switching.report.timelines import branch_status, savings_duration
+from pp_switching.report.relief import branch_status, frontier, overloads, savings_duration
 
 __all__ = [
     "branch_status",

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from pp_switching.core.objective import Objective
 from pp_switching.core.values import suggest
 from pp_switching.errors import InputError
+from pp_switching.market.figures import with_label
 from pp_switching.report import style, wording
 from pp_switching.studies import Study
 from pp_switching.studies.entry import Entry
@@ -69,11 +70,8 @@ def _money(study: Study) -> str:
 def _names(table: pd.DataFrame, key: str, chosen: pd.Index) -> list[str]:
     """Parallel branches often share a name, and are then told apart by their labels."""
     names = table.drop_duplicates(key).set_index(key)["name"]
-    full = {
-        each: each if str(each).endswith(f" {names[each]}") else f"{names[each]} [{each}]" for each in chosen
-    }
     shared = names.duplicated(keep=False)
-    return [style.literal(full[each] if shared[each] else names[each]) for each in chosen]
+    return [style.literal(with_label(names[each], each) if shared[each] else names[each]) for each in chosen]
 
 
 def _most_varied(wide: pd.DataFrame, count: int) -> pd.Index:
@@ -250,11 +248,11 @@ def load_levels(study: Study, ax: Axes | None = None) -> Axes:
         del looks["no network"]
     for side, (label, (colour, hatch)) in enumerate(looks.items()):
         offset = side - (len(looks) - 1) / 2
-        own = [entry for entry in entries if entry.label == label]
-        places = [levels.index(entry.setting) + 0.27 * offset for entry in own]
-        costs = [np.nan if entry.result is None else entry.result.cost for entry in own]
+        labelled = [entry for entry in entries if entry.label == label]
+        places = [levels.index(entry.setting) + 0.27 * offset for entry in labelled]
+        costs = [np.nan if entry.result is None else entry.result.cost for entry in labelled]
         ax.bar(places, costs, 0.27, color=colour, hatch=hatch, edgecolor="white", label=label.capitalize())
-        for place, entry in zip(places, own, strict=True):
+        for place, entry in zip(places, labelled, strict=True):
             where = ax.get_xaxis_transform()
             ax.text(place, 0.03, entry.failure, transform=where, rotation=90, ha="center", fontsize="small")
     ax.set_xticks(range(len(levels)), [f"{100 * level:.4g}" for level in levels])

@@ -13,12 +13,11 @@ import numpy as np
 import pandas as pd
 
 from pp_switching.core.grid import Flags, Floats, element_id
+from pp_switching.market.figures import bus_name, is_switched_at_all
 from pp_switching.operation.security import SecurityCheck
-from pp_switching.report import layout, map_layout, maps, naming, operating, style, wording
+from pp_switching.report import document, map_layout, maps, operating, style, wording
 from pp_switching.report.map_state import NO_RATING, literal, read_state, split_nodes, violations_of
 from pp_switching.result import Result
-from pp_switching.studies.equipment import is_switched_at_all
-from pp_switching.studies.tables import bus_name
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -91,13 +90,13 @@ def caption(result: Result, checks: list[operating.Check]) -> str:
 
 class _Map:
     def __init__(self, result: Result, before: Result | None, checks: list[SecurityCheck]) -> None:
-        self._result, self._data = result, layout.unsplit(result.data)
+        self._result, self._data = result, map_layout.unsplit(result.data)
         results = [result] if before is None else [before, result]
         # A closable branch is only in the results that were allowed to close it.
         columns = ["branch_name", "from_node", "to_node"]
         tables = [
             pd.DataFrame({name: data[name].to_numpy() for name in columns}, data.indexes["branch"])
-            for data in (layout.unsplit(one.data) for one in results[::-1])
+            for data in (map_layout.unsplit(one.data) for one in results[::-1])
         ]
         self._branches = (joined := pd.concat(tables))[~joined.index.duplicated()]
         self._ends = self._branches[columns[1:]].to_numpy(dtype=int)
@@ -118,7 +117,7 @@ class _Map:
         self._width = float(np.clip(self._size / 7, 0.95, 1.3))
 
     def _place(self) -> None:
-        position, aspect = layout.node_positions(self._data, self._ends.T, refine=map_layout.untangled)
+        position, aspect = map_layout.node_positions(self._data, self._ends.T, refine=map_layout.untangled)
         self._position = map_layout.fanned_out(position * [1, aspect])
         self._routes = map_layout.routes(self._position, self._ends)
         self._aspect, self._buses = aspect, dict[int, list[str]]()
@@ -159,11 +158,11 @@ class _Map:
         group = {"name": name, "legendgroup": " ".join([name, *views]), "hoverinfo": "skip"}
         line |= {"width": line["width"] * self._width, "simplify": False}
         trace = {"mode": "lines", "line": line, "showlegend": name not in (*_SYMBOLS, *_ACTIONS, "Branch")}
-        yield _Layer(views, group | trace, [self._lines(own, "dash" not in line) for own in chosen])
+        yield _Layer(views, group | trace, [self._lines(selected, "dash" not in line) for selected in chosen])
         if name in _SYMBOLS:  # a short branch would vanish among thousands
             marker = {"symbol": _SYMBOLS[name], "color": line["color"], "size": 10}
             trace = {"mode": "markers", "marker": marker | {"line": {"color": "white", "width": 0.8}}}
-            yield _Layer(views, group | trace, [self._xy(self._routes[own, 1]) for own in chosen])
+            yield _Layer(views, group | trace, [self._xy(self._routes[selected, 1]) for selected in chosen])
 
     def _branch_layers(self) -> Iterator[_Layer]:
         closed, opened = self._column("closed", False), self._among(self._result.opened)
@@ -219,13 +218,15 @@ class _Map:
         marker = {"size": 1.25 * self._size, "colorscale": "Viridis", "cmin": scale.vmin, "cmax": scale.vmax}
         marker |= {"showscale": True, "colorbar": bar | {"outlinewidth": 0}}
         colours = np.where(np.isfinite(prices), prices.round(4).astype(object), _PALE).tolist()
-        yield _Layer((_LMP,), trace | {"marker": marker}, [{"marker.color": own} for own in colours])
+        yield _Layer((_LMP,), trace | {"marker": marker}, [{"marker.color": colour} for colour in colours])
 
     def _action_layers(self) -> Iterator[_Layer]:
         result, names = self._result, self._branches["branch_name"].to_numpy()
         chosen = {"Opened": self._among(result.opened), "Closed": self._among(result.closed)}
         chosen["Tap moved"] = self._branches.index.isin(list(self._taps()))
-        marks = {name: (self._routes[own, 1], list(names[own])) for name, own in chosen.items()}
+        marks = {
+            name: (self._routes[selected, 1], list(names[selected])) for name, selected in chosen.items()
+        }
         buses = [f"bus {bus_name(result.data, split.bus)}" for split in result.splits]
         marks["Split"] = self._position[split_nodes(result)], buses
         marked = np.vstack([points for points, _ in marks.values()])
@@ -283,10 +284,10 @@ class _Map:
         actions = dict.fromkeys(map(element_id, result.opened), "open it")
         actions |= dict.fromkeys(map(element_id, result.closed), "close it") | self._taps()
         texts, sides = [], self._column("text", "open").T
-        for (branch, name, *ends), own in zip(self._branches.itertuples(), sides, strict=True):
+        for (branch, name, *ends), side_texts in zip(self._branches.itertuples(), sides, strict=True):
             title = f"<b>{literal(name)}</b>" + f" ({literal(branch)})" * (not branch.endswith(f" {name}"))
             start, end = (named.get(node, "the star point") for node in ends)
-            lines = [title, f"From {start} to {end}", *self._sides(own)]
+            lines = [title, f"From {start} to {end}", *self._sides(side_texts)]
             texts.append("<br>".join(lines + [f"<b>Action:</b> {actions.get(branch)}"] * (branch in actions)))
         points = self._routes[:, 1]
         if len(texts) <= _FEW_BRANCHES:  # whose lines are long on the screen
@@ -296,7 +297,7 @@ class _Map:
         yield _Layer(
             (), trace | {"name": "Branch figures", "hovertext": texts[::-1]} | self._xy(points[::-1])
         )
-        name = naming.labelled_namer(result.data)
+        name = document.labelled_namer(result.data)
         splits = dict(zip(split_nodes(result), result.splits, strict=True))
         texts = []
         for node, (_, *fused) in self._buses.items():
@@ -372,9 +373,9 @@ def _restyle(layers: list[_Layer], state: int) -> list[Any]:
     """The arguments of `Plotly.restyle`, which takes the same attributes for every trace."""
     places = [place for place, layer in enumerate(layers) if layer.by_state]
     changes = [(layers[place].trace, layers[place].by_state[state]) for place in places]
-    update = {key: [own.get(key, trace.get(key)) for trace, own in changes] for key in ("x", "y")}
+    update = {key: [change.get(key, trace.get(key)) for trace, change in changes] for key in ("x", "y")}
     update["marker.color"] = [
-        own.get("marker.color", trace.get("marker", {}).get("color")) for trace, own in changes
+        change.get("marker.color", trace.get("marker", {}).get("color")) for trace, change in changes
     ]
     return [update, places]
 

@@ -11,12 +11,11 @@ import pandas as pd
 
 from pp_switching.core.grid import Floats, element_id
 from pp_switching.core.tables import OVERLOADED, contingencies_of
+from pp_switching.market.figures import busbar_prices, is_congested, mean
 from pp_switching.operation.security import SecurityCheck
 from pp_switching.report import wording
 from pp_switching.report.wording import figure, money
 from pp_switching.result import Result
-from pp_switching.studies.equipment import busbar_prices
-from pp_switching.studies.tables import is_congested, mean
 
 # A label that is wider than the map would be cut off.
 _LONGEST_NAME, _SHORT_NAME = 80, 24
@@ -49,11 +48,11 @@ def read_state(title: str, result: Result, node_count: int, violations: pd.DataF
     """`violations` are those of `violations_of`."""
     data = result.data
     node = data["node"].to_numpy()
-    own = (node >= 0) & (node < node_count)  # the rest are dead, or on the second busbar of a split
+    is_shown = (node >= 0) & (node < node_count)  # the rest are dead, or on the second busbar of a split
 
     def by_node(values: Floats) -> Floats:
         spread = np.full(node_count, np.nan)
-        spread[node[own]] = values[own]
+        spread[node[is_shown]] = values[is_shown]
         return spread
 
     is_one, lmp = data.sizes["snapshot"] == 1, np.full(node_count, np.nan)
@@ -114,23 +113,25 @@ def _branches(result: Result, violations: pd.DataFrame | None) -> pd.DataFrame:
         return f"{_NEXT_LINE}in snapshot {literal(wording.moment(snapshot))}" * (count > 1)
 
     snapshots, lines = list(data.indexes["snapshot"]), []
-    price = mean(data, "flowgate_price") * (result.objective.has_prices)
+    price = mean(data, "flowgate_price") * result.objective.has_prices
     for step, k in zip(*at, strict=True):
         mva = f" ({figure(size[step, k])} MVA)" * ("loading" in data)
         share = _share(loading[k], limit[step, k], unit)
-        own = [f"{figure(flow[step, k])} MW{mva}, {share}{when(snapshots[step])}"] if closed[k] else ["open"]
+        sentences = (
+            [f"{figure(flow[step, k])} MW{mva}, {share}{when(snapshots[step])}"] if closed[k] else ["open"]
+        )
         if 0 < closed[k] < count:
-            own.append(f"Open in {count - closed[k]} of {count} snapshots")
+            sentences.append(f"Open in {count - closed[k]} of {count} snapshots")
         if price[k] >= 0.005:
-            own.append(f"{'Flowgate' if count == 1 else 'Mean flowgate'} price {money(price[k])}")
-        lines.append(own)
+            sentences.append(f"{'Flowgate' if count == 1 else 'Mean flowgate'} price {money(price[k])}")
+        lines.append(sentences)
     worst, outage_lines = np.full(len(lines), np.nan), {}
     for k, percent, text in _outages(result, violations, when):
         if not worst[k] >= percent - 0.05:
             worst[k], outage_lines[k] = percent, text
     has_outages = "outage_flow" in data
     if has_outages or violations is not None:
-        none = f"No outage{' checked in AC' * (result.power_flow == 'ac')} raises its flow"
+        none = f"No outage{' checked in AC' * result.power_flow.is_ac} raises its flow"
         for k in np.flatnonzero((closed > 0) & ~np.isnan(loading)).tolist():
             lines[k].append(outage_lines.get(k, none if has_outages else "The N-1 check lists no overload"))
     overloaded = data["overload"].to_numpy().max(axis=0) > OVERLOADED if "overload" in data else False
@@ -139,7 +140,9 @@ def _branches(result: Result, violations: pd.DataFrame | None) -> pd.DataFrame:
     blank = np.where(np.isnan(loading), NO_RATING, "Not checked" if violations is None else "No overload")
     columns = {"closed": closed > 0, "loading": loading, "worst": worst, "blank": blank}
     columns |= {"congested": is_congested(data), "overloaded": overloaded}
-    return pd.DataFrame(columns | {"text": [_NEXT_LINE.join(own) for own in lines]}, data.indexes["branch"])
+    return pd.DataFrame(
+        columns | {"text": [_NEXT_LINE.join(sentences) for sentences in lines]}, data.indexes["branch"]
+    )
 
 
 def _outages(

@@ -14,11 +14,10 @@ from matplotlib.patheffects import withStroke
 from pp_switching.core.grid import Floats, element_id
 from pp_switching.core.tables import OVERLOADED
 from pp_switching.errors import InputError
+from pp_switching.market.figures import bus_name, busbar_prices, is_congested, mean
 from pp_switching.report import style
-from pp_switching.report.layout import node_positions, unsplit
+from pp_switching.report.map_layout import node_positions, unsplit
 from pp_switching.result import Result
-from pp_switching.studies.equipment import busbar_prices
-from pp_switching.studies.tables import bus_name, is_congested, mean
 
 _COLOURS = "viridis"
 _NAMED = 8

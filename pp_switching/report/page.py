@@ -58,7 +58,7 @@ def document(title: str, parts: Iterable[str]) -> str:
         # A browser hashes a script after it has unified the line ends.
         scripts = [get_plotlyjs().replace("\r\n", "\n"), _DRAW]
         hashes = (base64.b64encode(hashlib.sha256(code.encode()).digest()).decode() for code in scripts)
-        policy += "; script-src " + " ".join(f"'sha256-{own}'" for own in hashes)
+        policy += "; script-src " + " ".join(f"'sha256-{digest}'" for digest in hashes)
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{policy}">'

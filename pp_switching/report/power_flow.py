@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pp_switching.core.tables import OVERLOADED
+from pp_switching.market.figures import ac_state, loading
 from pp_switching.report import wording
 from pp_switching.report.wording import counted, figure, money
 from pp_switching.result import Result
 from pp_switching.series import SeriesResult
-from pp_switching.studies.tables import ac_state, loading
 
 FLAG = "--power-flow ac"
 OPTION = f'power_flow="ac", or {FLAG} on the command line'
@@ -102,5 +102,9 @@ def state_table(
         return [money(losses), figure(least, 3), figure(most, 3), figure(highest)]
 
     labels = [f"Losses ({wording.power_unit(after.data)})", "Lowest voltage (pu)", "Highest voltage (pu)"]
-    known = {side: column(own) for side, own in zip(sides, (before, after), strict=True) if own is not None}
+    known = {
+        side: column(result)
+        for side, result in zip(sides, (before, after), strict=True)
+        if result is not None
+    }
     return pd.DataFrame({"AC power flow": [*labels, "Highest loading (%)"], **known})

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from pp_switching.report import charts, page, power_flow, timelines, wording
+from pp_switching.report import charts, page, power_flow, relief, wording
 from pp_switching.report.wording import counted, figure, money, percent
 from pp_switching.series import SeriesResult
 from pp_switching.studies import Study
@@ -165,7 +165,8 @@ def series_headline(series: SeriesResult, option: str = power_flow.OPTION) -> It
 
 def _series_savings(series: SeriesResult) -> str:
     span = counted(int(series.table["saved"].notna().sum()), "snapshot", "snapshots")
-    unit = "" if series.objective.has_prices else f" {series._overload_unit}"
+    unit = series.objective.unit(series.power_flow)
+    unit = unit and f" {unit}h"
     what = "an overload of " if unit else "redispatch costs " * series.objective.pays_redispatch
     before, after, savings = series.base_cost, series.cost, series.savings
     penalty = " These figures include the penalty for overload, which nobody pays." * bool(
@@ -199,18 +200,18 @@ def of_series(series: SeriesResult) -> Iterator[str]:
     yield page.facts(series_headline(series))
     yield page.heading("Savings")
     yield page.figure(
-        partial(timelines.savings_duration, series), "The hours, sorted by what switching saves in them."
+        partial(relief.savings_duration, series), "The hours, sorted by what switching saves in them."
     )
     if "overload" in series.table:
         yield page.heading("Overloads before and after")
         yield page.figure(
-            partial(timelines.overload_over_time, series), "The overload in each snapshot, over all branches."
+            partial(relief.overload_over_time, series), "The overload in each snapshot, over all branches."
         )
     one, many = ("element", "elements") if wording.has_equipment(series.ranking) else ("branch", "branches")
     yield page.heading(f"The {many} that matter")
-    size = timelines.status_size(len(series.ranking))
+    size = relief.status_size(len(series.ranking))
     yield page.figure(
-        partial(timelines.branch_status, series),
+        partial(relief.branch_status, series),
         f"When each {one} is switched, the most profitable first.",
         size,
     )

@@ -8,16 +8,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.core.grid import element_id
+from pp_switching.core.grid import Element, element_id
 from pp_switching.core.objective import Objective
 from pp_switching.core.tables import OVERLOADED, branch_name
+from pp_switching.market.figures import (
+    bus_name,
+    busbar_prices,
+    distinct_names,
+    is_switched_at_all,
+    unit_names,
+    with_label,
+)
 from pp_switching.market.settlement import total
+from pp_switching.operation.names import Names
 from pp_switching.result import REDISPATCH, Result, Totals, listing
 from pp_switching.series import SeriesResult
 from pp_switching.studies import Study
-from pp_switching.studies.equipment import busbar_prices, is_switched_at_all
-from pp_switching.studies.participants import unit_names
-from pp_switching.studies.tables import bus_name, distinct_names
 
 TERMS = {
     "generation_cost": "Generation cost",
@@ -146,14 +152,14 @@ def action_count(result: Result) -> int:
 
 def action_sentence(result: Result) -> str:
     parts = [
-        f"{verb} {counted(len(own), *nouns)}"
-        for verb, own, nouns in (
+        f"{verb} {counted(len(elements), *nouns)}"
+        for verb, elements, nouns in (
             ("open", result.opened, ("branch", "branches")),
             ("close", result.closed, ("branch", "branches")),
             ("split", result.splits, ("bus", "buses")),
             ("move", result.moved_taps, ("phase shifter", "phase shifters")),
         )
-        if own
+        if elements
     ]
     *first, last = parts or ["switch nothing"]
     return (f"{', '.join(first)} and {last}" if first else last).capitalize()
@@ -330,7 +336,7 @@ def frontier_table(result: Result, named: bool = False) -> pd.DataFrame:
             ("switched back", zip([[], *sets], sets, strict=False)),
         ):
             columns[label] = [
-                listing([name(k) for k in own if k not in other], _NAMED) for own, other in pairs
+                listing([name(k) for k in actions if k not in other], _NAMED) for actions, other in pairs
             ]
     columns[heading(result.objective, result.data)] = list(frontier["cost"].map(money))
     columns["fall" if result.overload_cost else "savings"] = list(frontier["savings"].map(percent))
@@ -433,3 +439,16 @@ def ranking_table(series: SeriesResult) -> pd.DataFrame:
         f"share of {share}": ranking["saved"].map(money),
     }
     return pd.DataFrame(columns)
+
+
+def labelled_namer(data: xr.Dataset, of_net: Names | None = None) -> Callable[[Element], str]:
+    """Gives an element's name with its label, as in ``North 1 [line 7]``, or the label alone."""
+    names = trafo3w_names(data)
+    for kind in ("unit", "branch"):
+        names |= zip(data[kind].to_numpy(), data[f"{kind}_name"].to_numpy(), strict=True)
+
+    def name(element: Element) -> str:
+        label = element_id(element)
+        return with_label(names.get(label) or (of_net.name(element) if of_net else None) or label, label)
+
+    return name

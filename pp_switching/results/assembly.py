@@ -25,12 +25,12 @@ from pp_switching.formulation.problem import Problem, per_normal_rating
 from pp_switching.formulation.program import pick
 from pp_switching.market.dataset import (
     build_dataset,
+    with_ac,
     with_busbars,
     with_overloads,
     with_redispatch,
     with_security,
 )
-from pp_switching.market.reactive import with_ac
 from pp_switching.market.settlement import settle
 from pp_switching.opf.ac.gathering import gathered, worst_limits
 from pp_switching.opf.ac.optimum import AcOptimum

@@ -1,26 +1,26 @@
 """A worker's task: the windows of one chunk, each started from the one before."""
 
 import threading
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import astuple, dataclass, field, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pp_switching.adapters.timeline import InitialConditions, Template
-from pp_switching.core.grid import Element, Flags, Floats, element_id
+from pp_switching.core.grid import STATUS, STEP, Element, Flags, Floats, element_id
 from pp_switching.core.options import Options
 from pp_switching.core.tables import branch_name
 from pp_switching.core.values import plain, suggest
 from pp_switching.errors import InfeasibleError, InputError, NoSolutionError
+from pp_switching.market.figures import ac_figures
 from pp_switching.pipeline import Runs, start_clocks, with_taps_held
 from pp_switching.result import REDISPATCH, Result
-from pp_switching.series.ac_figures import ac_figures
-from pp_switching.series.handover import Handover
-from pp_switching.series.plan import Window
 from pp_switching.series.record import FIGURES, Block, Record
+from pp_switching.series.windows import Window
 
+_STORED_AS = ("switched", "held", "state", "base_state", "splits")  # keys in a chunk's file
 _USUALLY_KEPT: tuple[str, ...] = (
     "lmp",
     "busbar_lmp",
@@ -34,6 +34,50 @@ _USUALLY_KEPT: tuple[str, ...] = (
 _USUALLY_KEPT += ("voltage", "busbar_voltage", "loading", "reactive_power", "reactive_lmp")
 _ONLY_WITH_SPLITS = ("busbar_lmp", "busbar_angle", "busbar_power")
 _ONLY_WITH_AC_SPLITS = ("busbar_voltage", "busbar_reactive_lmp")
+
+
+@dataclass(frozen=True)
+class Handover:
+    switched: list[Element]  # in the last snapshot, against the network as it stands
+    held: dict[str, int] = field(default_factory=dict)  # branch id -> snapshots until it may change again
+    conditions: InitialConditions = field(default_factory=dict)
+    base_conditions: InitialConditions = field(default_factory=dict)  # of the horizon without switching
+    splits: list[dict[str, Any]] = field(default_factory=list)  # only for the search to start from
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "Handover":
+        switched = [(table, label) for table, label in stored["switched"]]
+        return cls(switched, *(stored[key] for key in _STORED_AS[1:]))
+
+    def stored(self) -> dict[str, Any]:
+        return dict(zip(_STORED_AS, astuple(self), strict=True))
+
+    def held_after(self, count: int, ids: list[str], changes: Flags, min_duration: int) -> dict[str, int]:
+        """`held` after `count` snapshots with these (count, ids) changes of status."""
+        held = {branch: left - count for branch, left in self.held.items()}
+        for step, branch in np.argwhere(changes).tolist():
+            held[ids[branch]] = step + min_duration - count
+        return {branch: left for branch, left in held.items() if left > 0}
+
+    def holding(self, options: Options) -> Callable[..., Any] | None:
+        """The user's `extra_functionality`, and rows that keep the held branches as they are."""
+        user = options.extra_functionality
+        if not self.held:
+            return user
+        switched, closable = (
+            set(map(element_id, listed or ())) for listed in (self.switched, options.closable)
+        )
+
+        def hold(net: Any, snapshots: Any) -> None:
+            status = net.model[STATUS]
+            for number, (branch, left) in enumerate(self.held.items()):
+                first = status.sel(branch=branch, drop=True).isel({STEP: slice(left)})
+                is_closed = (branch in switched) == (branch in closable)
+                net.model.add_constraints(first == int(is_closed), name=f"ots_held_{number}")
+            if user is not None:
+                user(net, snapshots)
+
+        return hold
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +199,7 @@ class _WindowRun:
         if options.objective.pays_redispatch:
             figures |= {name: total(result, name) for name in REDISPATCH}
         if options.power_flow.is_ac and result is not None:
-            figures |= {name: own[: self.count] for name, own in ac_figures(result, self.hours).items()}
+            figures |= {name: values[: self.count] for name, values in ac_figures(result, self.hours).items()}
         return figures
 
     def _attempt(self, switching: bool) -> _Attempt:

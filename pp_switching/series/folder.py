@@ -23,9 +23,9 @@ from pp_switching.core.options import Options
 from pp_switching.errors import InputError, warn
 from pp_switching.runtime.atomic import check_folder, make_folder, replacing
 from pp_switching.series.fingerprint import fingerprint
-from pp_switching.series.plan import Plan
 from pp_switching.series.record import Block, Record
 from pp_switching.series.result import SeriesResult, summarise
+from pp_switching.series.windows import Plan
 
 FORMAT_VERSION = 1
 _MANIFEST = "series.json"

@@ -1,4 +1,4 @@
-"""What is kept of solved windows."""
+"""What is kept of solved windows, and the tables that join it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_switching.core.grid import Floats
+from pp_switching.core.equipment import SAME_TAP
+from pp_switching.core.grid import Floats, element_id
 
 FIGURES = ("cost", "base_cost", "switching_cost", "gap")
 FURTHER_FIGURES: tuple[str, ...] = ("overload", "base_overload", "redispatch_up", "redispatch_down")
 FURTHER_FIGURES += ("losses", "min_voltage", "max_voltage", "outages_checked", "outages_diverged")
 """Only in runs whose options give rise to them."""
 ALWAYS_KEPT = ("figures", "status", "taps", "base_taps")
+SPLIT_COLUMNS = ["table", "bus", "name", "moved", "closed", "opened"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,3 +60,57 @@ def joined(records: Sequence[Record], name: str, snapshots: pd.Index) -> pd.Data
     for block in blocks:
         values[np.ix_(block.positions, columns.get_indexer(list(block.columns)))] = block.values
     return pd.DataFrame(values, index=snapshots, columns=columns, copy=False)
+
+
+def split_table(records: Sequence[Record], snapshots: pd.Index) -> pd.DataFrame:
+    """A row for each snapshot and split."""
+    splits = [split for record in records for split in record.splits]
+    rows = sorted(
+        ((position, split) for split in splits for position in range(*split["snapshots"])),
+        key=lambda row: row[0],
+    )
+    return pd.DataFrame(
+        [
+            [*(split[name] for name in SPLIT_COLUMNS[:3])]
+            + [list(map(tuple, split[name])) for name in SPLIT_COLUMNS[3:]]
+            for _, split in rows
+        ],
+        snapshots[[position for position, _ in rows]],
+        SPLIT_COLUMNS,
+    )
+
+
+def shifter_table(records: Sequence[Record], taps: pd.DataFrame, snapshots: pd.Index) -> pd.DataFrame:
+    """By transformer: its table, label and name, and (S,) where it stood."""
+    about = {shifter: facts for record in records for shifter, facts in record.shifters.items()}
+    standing = joined(records, "base_taps", snapshots)
+    rows = [(*about[shifter], standing[shifter].to_numpy()) for shifter in taps]
+    return pd.DataFrame(rows, taps.columns, ["table", "label", "name", "standing"])
+
+
+def split_usage(splits: pd.DataFrame, is_solved: pd.Series) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """By bus, what a ranking says of it; and by snapshot and bus, whether it is split."""
+    about, used = {}, {}
+    for (table, bus, name), of_bus in splits.groupby(SPLIT_COLUMNS[:3], sort=False):
+        way = np.zeros(len(is_solved), dtype=int)
+        way[is_solved.index.get_indexer(of_bus.index)] = 1 + pd.factorize(of_bus["moved"].map(frozenset))[0]
+        key = element_id((str(table), bus))
+        about[key] = table, bus, name, "split", np.count_nonzero(np.diff(way[is_solved.to_numpy()]))
+        used[key] = way > 0
+    return _tables(about, used, is_solved.index)
+
+
+def tap_usage(taps: pd.DataFrame, shifters: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The same for the taps that ever leave where they stood."""
+    about, used = {}, {}
+    for shifter, (table, label, name, standing) in shifters.iterrows():
+        if (is_moved := np.abs(taps[shifter].to_numpy() - standing) > SAME_TAP).any():
+            changes = int((taps[shifter].dropna().diff().abs() > SAME_TAP).sum())
+            about[f"tap of {shifter}"] = table, label, name, "tap", changes
+            used[f"tap of {shifter}"] = is_moved
+    return _tables(about, used, taps.index)
+
+
+def _tables(about: dict, used: dict, snapshots: pd.Index) -> tuple[pd.DataFrame, pd.DataFrame]:
+    columns = ["table", "label", "name", "action", "changes"]
+    return pd.DataFrame(list(about.values()), list(about), columns), pd.DataFrame(used, snapshots, dtype=bool)

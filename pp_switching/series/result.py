@@ -15,9 +15,19 @@ from pp_switching.core.grid import Element, Flags, Floats
 from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.errors import InputError
 from pp_switching.result import Totals, fraction, listing, split_cost, summary_html, summary_text
-from pp_switching.series import equipment
-from pp_switching.series.plan import Plan
-from pp_switching.series.record import ALWAYS_KEPT, FIGURES, FURTHER_FIGURES, Record, joined
+from pp_switching.series.record import (
+    ALWAYS_KEPT,
+    FIGURES,
+    FURTHER_FIGURES,
+    SPLIT_COLUMNS,
+    Record,
+    joined,
+    shifter_table,
+    split_table,
+    split_usage,
+    tap_usage,
+)
+from pp_switching.series.windows import Plan
 
 _NOT_RUN = "not run"
 _LISTED = 5
@@ -55,7 +65,7 @@ class SeriesResult(Totals):
     branches: pd.DataFrame
     frames: dict[str, pd.DataFrame]
     objective: Objective = Objective.COST
-    split_table: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=equipment.SPLIT_COLUMNS))
+    split_table: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=SPLIT_COLUMNS))
     tap_table: pd.DataFrame = field(default_factory=pd.DataFrame)
     _shifters: pd.DataFrame = field(default_factory=pd.DataFrame)
     power_flow: PowerFlow = PowerFlow.DC
@@ -130,8 +140,8 @@ class SeriesResult(Totals):
         )
         parts = [
             (about, pd.DataFrame(switched[:, ever], self.table.index, branches.index)),
-            equipment.split_usage(self.split_table, self.table["cost"].notna()),
-            equipment.tap_usage(self.tap_table, self._shifters),
+            split_usage(self.split_table, self.table["cost"].notna()),
+            tap_usage(self.tap_table, self._shifters),
         ]
         abouts, used = zip(*([part for part in parts if len(part[0])] or parts[:1]), strict=True)
         return pd.concat(abouts).rename_axis("branch"), pd.concat(used, axis=1)
@@ -260,7 +270,7 @@ def summarise(
     window = np.arange(len(snapshots)) // plan.window
     figures = joined(records, "figures", snapshots)
     cost, base_cost, charge, gap = figures.reindex(columns=FIGURES).to_numpy().T
-    splits = equipment.split_table(records, snapshots)
+    splits = split_table(records, snapshots)
     taps = joined(records, "taps", snapshots).rename_axis(columns="transformer")
     split_count = np.bincount(snapshots.get_indexer(splits.index), minlength=len(snapshots))
     columns = {
@@ -282,7 +292,7 @@ def summarise(
     columns["message"] = outcomes[window, 1]
     kept = sorted({name for record in records for name in record.blocks} - {*ALWAYS_KEPT})
     frames = {name: joined(records, name, snapshots) for name in kept}
-    table, shifters = pd.DataFrame(columns, snapshots), equipment.shifter_table(records, taps, snapshots)
+    table, shifters = pd.DataFrame(columns, snapshots), shifter_table(records, taps, snapshots)
     assumed = list(dict.fromkeys(text for record in records for text in record.assumed))
     return SeriesResult(
         table, status, branches, frames, objective, splits, taps, shifters, power_flow, assumed, overload_cost

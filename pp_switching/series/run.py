@@ -1,13 +1,17 @@
 """The call that solves a long series of snapshots."""
 
-from collections.abc import Callable, Iterable, Iterator
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict, fields, replace
 from functools import partial
 from typing import Any
 
+import pandas as pd
 from tqdm.auto import tqdm
 
 from pp_switching.adapters import host_of
+from pp_switching.adapters.files import read_table
 from pp_switching.adapters.files.source import AnyPath
 from pp_switching.adapters.timeline import Timeline
 from pp_switching.core.options import Options
@@ -17,14 +21,12 @@ from pp_switching.pipeline import read_options
 from pp_switching.runtime.atomic import check_folder
 from pp_switching.runtime.parallel import Workers, solver_threads
 from pp_switching.runtime.supervise import wants_bar
-from pp_switching.series.chunk import Setup, Task, solve_chunk
+from pp_switching.series.chunk import Handover, Setup, Task, solve_chunk
 from pp_switching.series.fingerprint import fingerprint, refuse_unknown_inputs, settings_digest
 from pp_switching.series.folder import Folder
-from pp_switching.series.handover import Handover
-from pp_switching.series.plan import Plan, check_options, make_plan
-from pp_switching.series.profile_files import with_files_read
 from pp_switching.series.record import Record
 from pp_switching.series.result import SeriesResult, summarise
+from pp_switching.series.windows import Plan, check_options, make_plan
 
 _WITHOUT_EFFECT = ("progress", "threads", "snapshots")  # the snapshots are part of the timeline
 
@@ -185,3 +187,42 @@ def _warn_of_failures(series: SeriesResult, plan: Plan) -> None:
             f"{series.failed.index[0]}, and are left out of the totals.{after} "
             "See the result's table `failed` for the reasons."
         )
+
+
+def with_files_read(profiles: Any, encoding: str | None) -> Any:
+    """The profiles, with a DataFrame in place of each path."""
+    if isinstance(profiles, Mapping):
+        return {key: _read(source, encoding) for key, source in profiles.items()}
+    return _read(profiles, encoding)
+
+
+def _read(source: Any, encoding: str | None) -> Any:
+    if not isinstance(source, str | os.PathLike):
+        return source
+    table = read_table(source, encoding=encoding)
+    if re.fullmatch(r"[a-z]\w*\.\d+\.[a-z]\w*|(load|s?gen|storage)\..+\.\w+", str(table.columns[0])):
+        raise InputError(
+            f"{source}: the first column, {table.columns[0]!r}, is a profile, where the time steps belong. "
+            "Add a first column that labels the rows."
+        )
+    steps = table.iloc[:, 0]
+    if (steps == "").any():
+        raise InputError(
+            f"{source}, line {steps.index[steps == ''][0]}: the time step is empty. Label the row."
+        )
+    return table.iloc[:, 1:].set_axis(_steps(source, steps.tolist()), axis="index")
+
+
+def _steps(source: Any, labels: list[str]) -> pd.Index:
+    """Whole numbers and ISO times are read as such. Other labels stay text: 01/02 could be either month."""
+    if all(re.fullmatch(r"[+-]?\d{1,18}", label) for label in labels):
+        return pd.Index([int(label) for label in labels])
+    if not all(re.match(r"\d{4}-\d\d-\d\d", label) for label in labels):
+        return pd.Index(labels)
+    has_offset = any(re.search(r":\d\d(\.\d+)? ?(Z|[+-]\d\d(:?\d\d)?)$", label) for label in labels)
+    times = pd.to_datetime(labels, format="ISO8601", utc=has_offset, errors="coerce")
+    if times.hasnans:
+        raise InputError(
+            f"{source}: {labels[times.isna().argmax()]!r} is not a time. Write it like 2030-01-31 23:00."
+        )
+    return times

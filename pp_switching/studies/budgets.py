@@ -10,15 +10,19 @@ from pp_switching.core.grid import Element
 from pp_switching.core.options import BUDGETS, Options
 from pp_switching.core.values import branch_list
 from pp_switching.errors import InputError
-from pp_switching.studies.entry import UNSWITCHED, Job, Variant, solve_once, solve_unswitched
-from pp_switching.studies.runner import Checkpoint, checked, run
-from pp_switching.studies.settings import (
+from pp_switching.studies.entry import (
+    UNSWITCHED,
+    Job,
+    Variant,
     for_unswitched,
     is_ac,
     positive_numbers,
     require_cost_objective,
+    solve_once,
+    solve_unswitched,
     without,
 )
+from pp_switching.studies.runner import Checkpoint, checked, run
 from pp_switching.studies.study import Study
 
 Budgets = Iterable[int | None]
@@ -126,7 +130,7 @@ def load_levels(
     unswitched = for_unswitched(options)
     floor = without(unswitched, "closable", *_OF_THE_NETWORK) | {"network_angle_limits": False}
     sides = {"unswitched": unswitched, "switched": options}
-    if options.get("objective", "cost") == "cost" and not is_ac(options):
+    if options.get("objective", Options.objective).settles_market and not is_ac(options):
         sides["no network"] = floor
     jobs = []
     for level in positive_numbers("levels", levels):

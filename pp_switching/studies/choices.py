@@ -7,20 +7,23 @@ from typing import Any
 from pp_switching.api import build_model
 from pp_switching.errors import InfeasibleError, InputError, NoSolutionError, warn
 from pp_switching.result import Result
-from pp_switching.studies.dataset import effort_names, is_within
 from pp_switching.studies.entry import (
     INFEASIBLE,
     NO_SOLUTION,
     UNSWITCHED,
     Entry,
     Job,
+    refuse_keep_savings,
+    refuse_options,
+    require_one_topology,
     solve_once,
     unless_interrupted,
     unswitched_job,
     whole_taps,
+    without,
 )
 from pp_switching.studies.runner import Checkpoint, checked, run
-from pp_switching.studies.settings import refuse_keep_savings, refuse_options, require_one_topology, without
+from pp_switching.studies.stacking import effort_names, is_within
 from pp_switching.studies.study import Study
 
 

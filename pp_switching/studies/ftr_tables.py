@@ -10,7 +10,7 @@ from pp_switching.core.grid import Floats, Ints
 from pp_switching.market.ftr import Auction
 from pp_switching.market.settlement import total
 from pp_switching.result import Result
-from pp_switching.studies.dataset import Stacked
+from pp_switching.studies.stacking import Stacked
 from pp_switching.studies.tables import by_entry
 
 

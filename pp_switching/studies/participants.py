@@ -2,28 +2,15 @@
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from pp_switching.core.grid import Floats
+from pp_switching.market.figures import distinct_names, network_rent, unit_names
 from pp_switching.market.settlement import total
 from pp_switching.result import Result
-from pp_switching.studies.dataset import Stacked
-from pp_switching.studies.tables import distinct_names, per_entry
+from pp_switching.studies.stacking import Stacked
+from pp_switching.studies.tables import per_entry
 
 _WHO = ["participant", "kind", "name"]
-
-
-def network_rent(data: xr.Dataset) -> Floats:
-    """(K,) what each branch collects, once its losses and, in AC, its reactive power are bought."""
-    rent = total(data, "congestion_rent") + total(data, "loss_rent")
-    return rent + total(data, "reactive_rent") if "voltage" in data else rent
-
-
-def unit_names(data: xr.Dataset) -> list[str]:
-    """A unit with no name of its own is known by its bus."""
-    bus_name = dict(zip(data["bus"].to_numpy(), data["bus_name"].to_numpy(), strict=True))
-    units = zip(*(data[column].to_numpy() for column in ("unit", "unit_name", "unit_bus")), strict=True)
-    return [f"{unit} at bus {bus_name[bus]}" if name == unit else name for unit, name, bus in units]
 
 
 def accounts(result: Result) -> pd.DataFrame:

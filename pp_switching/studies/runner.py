@@ -1,7 +1,9 @@
-"""Runs a study's jobs: here or on an executor, with a progress bar and a checkpoint."""
+"""Runs a study's jobs, with a checkpoint, and lets a sweep's runs learn from one another."""
 
 import json
+import math
 import os
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -16,12 +18,11 @@ from pp_switching.runtime.atomic import check_file_destination
 from pp_switching.runtime.parallel import Workers, solver_threads
 from pp_switching.runtime.supervise import wants_bar
 from pp_switching.series.fingerprint import fingerprint, refuse_unknown_inputs, settings_digest
-from pp_switching.studies.entry import NO_SOLUTION, Entry, Job, unless_interrupted
-from pp_switching.studies.neighbours import Finished, is_dearer, rerun_from_neighbours, share_bounds
-from pp_switching.studies.settings import is_ac, without
+from pp_switching.studies.entry import NO_SOLUTION, Entry, Job, is_ac, unless_interrupted, without
 from pp_switching.studies.study import Study
 
 Checkpoint = str | os.PathLike[str] | None
+Finished = Iterator[tuple[Job, list[Entry]]]
 
 
 def checked(net: Any, options: dict[str, Any], *set_by_study: str) -> dict[str, Any]:
@@ -168,3 +169,58 @@ class _Ledger:
 
 def _job_digest(job: Job) -> str:
     return fingerprint([without(job.options, "progress", "threads"), asdict(job.variant), job.parameters])
+
+
+def is_dearer(objective: float, other: float) -> bool:
+    return objective > other + 1e-7 * abs(other)
+
+
+def rerun_from_neighbours(net: Any, jobs: list[Job], done: Mapping[str, list[Entry]]) -> Finished:
+    """Runs a budget again where another met a cheaper topology that fits it. The caller updates `done`.
+
+    It goes down the budgets and then up, so that no cost is left above that of a smaller budget.
+    """
+    jobs = [job for job in jobs if job.neighbours]
+    tried = dict.fromkeys((job.name for job in jobs), math.inf)
+    for job in [*reversed(jobs), *jobs]:
+        (first,) = done[job.name]
+        objective, start = _best_known(job, [done[name][0] for name in job.neighbours])
+        if first.outcome == "optimal" or not is_dearer(min(first.objective, tried[job.name]), objective):
+            continue
+        tried[job.name] = objective
+        (again,) = replace(job, options={**job.options, "start": start}).run(net, [])
+        if again.result is not None:
+            unless_interrupted(again.result)
+        # A start holds no taps or commitment, so the run can still end above the first.
+        best = min(again, first, key=lambda entry: entry.objective)
+        _raise_bound(job, best, [first, again])
+        yield job, [best]
+
+
+def share_bounds(jobs: list[Job], done: Mapping[str, list[Entry]]) -> Finished:
+    """A larger budget allows every topology that a smaller one does, so its bound holds there too."""
+    for job in (job for job in jobs if job.neighbours):
+        others = [done[name][0] for name in job.neighbours]
+        if _raise_bound(job, done[job.name][0], [other for other in others if other.budget > job.budget]):
+            yield job, done[job.name]
+
+
+def _best_known(job: Job, others: list[Entry]) -> tuple[float, list[Any]]:
+    """The objective and the actions of the best topology on their frontiers that is within the budget."""
+    charge = job.options.get("switching_cost", 0.0)
+    known = [
+        (cost + charge * len(actions), actions)
+        for frontier in (other.result.frontier for other in others if other.result is not None)
+        for cost, actions in zip(frontier["cost"], frontier["actions"], strict=True)
+        if 0 < len(actions) <= job.budget and not math.isnan(cost)
+    ]
+    return min(known, key=lambda each: each[0], default=(math.inf, []))
+
+
+def _raise_bound(job: Job, entry: Entry, others: list[Entry]) -> bool:
+    bounds = [other.result.bound for other in others if other.result is not None]
+    bound = min(max(filter(math.isfinite, bounds), default=-math.inf), entry.objective)
+    if entry.result is None or bound == -math.inf or entry.result.bound >= bound:
+        return False
+    job.set_bound(entry.result, bound)
+    return True

@@ -10,24 +10,22 @@ from pp_switching.api import build_model, constant_cost, run_ots
 from pp_switching.core.options import Options
 from pp_switching.errors import InputError
 from pp_switching.result import Result
-from pp_switching.studies.dataset import EFFORT, effort_names
 from pp_switching.studies.entry import (
     NO_SOLUTION,
     UNSWITCHED,
     Entry,
     Job,
-    unless_interrupted,
-    unswitched_job,
-    whole_taps,
-)
-from pp_switching.studies.runner import Checkpoint, checked, run
-from pp_switching.studies.settings import (
     is_ac,
     positive_numbers,
     refuse_keep_savings,
     refuse_options,
     require_one_topology,
+    unless_interrupted,
+    unswitched_job,
+    whole_taps,
 )
+from pp_switching.studies.runner import Checkpoint, checked, run
+from pp_switching.studies.stacking import EFFORT, effort_names
 from pp_switching.studies.study import Study
 
 _UNKNOWN_EFFORT: dict[str, Any] = dict.fromkeys(EFFORT, math.nan)

@@ -17,17 +17,17 @@ from pp_switching.core.values import suggest
 from pp_switching.errors import InputError
 from pp_switching.result import Result
 from pp_switching.runtime.atomic import check_file_destination, drafted, make_folder, write_csv
-from pp_switching.studies import ac_tables, equipment, ftr_tables, participants, tables
-from pp_switching.studies.dataset import Stacked, stack
+from pp_switching.studies import ftr_tables, participants, tables
 from pp_switching.studies.entry import Entry, actions_of
+from pp_switching.studies.stacking import Stacked, stack
 
 FORMAT, FORMAT_VERSION = "pp_switching study", 1
 
 _TABLES: dict[str, Callable[[Stacked], pd.DataFrame]] = {
     "cases": tables.entries,
     "actions": tables.actions,
-    "splits": equipment.splits,
-    "taps": equipment.taps,
+    "splits": tables.splits,
+    "taps": tables.taps,
     "frontier": tables.frontier,
     "overloads": tables.overloads,
     "redispatch": tables.redispatch,
@@ -56,8 +56,8 @@ _WITHOUT_PRICES = (
     "effort",
 )
 _AC_TABLES: dict[str, Callable[[Stacked], pd.DataFrame]] = {
-    "voltages": ac_tables.voltages,
-    "checked_outages": ac_tables.checked_outages,
+    "voltages": tables.voltages,
+    "checked_outages": tables.checked_outages,
 }
 TABLE_NAMES = (*_TABLES, *_AC_TABLES, *ftr_tables.MAKERS)
 _PICKS: dict[str, Callable[[Result], float]] = {

@@ -9,35 +9,27 @@ import xarray as xr
 
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Floats, element_id
-from pp_switching.core.limits import group_id
+from pp_switching.core.tables import branch_name
+from pp_switching.market.figures import (
+    NOISE,
+    ac_state,
+    bus_name,
+    busbar_prices,
+    contingency_id,
+    distinct_names,
+    is_congested,
+    loading,
+    mean,
+    moved_units,
+    typical_size,
+)
 from pp_switching.market.settlement import total
 from pp_switching.result import Result
-from pp_switching.series.ac_figures import voltage_range
-from pp_switching.studies.dataset import Stacked, effort_names
 from pp_switching.studies.entry import Entry
+from pp_switching.studies.stacking import Stacked, effort_names
 
 # A base below this share of the mean size of its kind is too near zero for a percent change.
 _SMALL_PRICE, _SMALL_TOTAL = 0.02, 1e-3
-_AT_LIMIT, _AT_AC_LIMIT = 1 - 1e-6, 1 - 1e-4  # Ipopt stops just inside
-_NOISE = 1e-7
-
-
-def mean(data: xr.Dataset, name: str) -> Floats:
-    return total(data, name) / data["weight"].to_numpy().sum()
-
-
-def distinct_names(data: xr.Dataset) -> pd.Series:
-    """By branch, a name that no other has: parallel lines often share one, as do a line and a transformer."""
-    names = pd.Series(data["branch_name"].to_numpy(), data["branch"].to_numpy())
-    full = [branch if branch.endswith(f" {name}") else f"{name} [{branch}]" for branch, name in names.items()]
-    return names.mask(names.duplicated(keep=False) | names.str.isdigit(), pd.Series(full, names.index))
-
-
-def contingency_id(contingency: Any) -> str:
-    """Of an element, or of several that are lost together. Empty for normal operation."""
-    if not isinstance(contingency, tuple):
-        return ""
-    return group_id([contingency] if isinstance(contingency[0], str) else contingency)
 
 
 def action_id(action: Any) -> str:
@@ -47,39 +39,8 @@ def action_id(action: Any) -> str:
     return element_id(action)
 
 
-def bus_name(data: xr.Dataset, bus: Any) -> str:
-    return str(data["bus_name"].sel(bus=bus).item())
-
-
-def loading(data: xr.Dataset) -> Floats:
-    """(S, K) flow as a fraction of the limit; 0 where unrated or dead. In AC it is the worse end's MVA."""
-    flow, limit = (
-        np.abs(data["loading" if "loading" in data else "flow"].to_numpy()),
-        data["limit"].to_numpy(),
-    )
-    return np.divide(flow, limit, out=np.zeros_like(flow), where=limit > 0)
-
-
-def ac_state(result: Result) -> dict[str, float]:
-    """The weighted losses, and the range of the voltages over all snapshots."""
-    least, most = voltage_range(result.data)
-    return {"losses": result.settlement["losses"], "min_voltage": least.min(), "max_voltage": most.max()}
-
-
-def is_congested(data: xr.Dataset) -> np.ndarray:
-    """(K,) at its limit in some snapshot: before or after an outage, or at the capacity that was built."""
-    priced = data["flowgate_price"].to_numpy() > _NOISE * _typical(data["lmp"].to_numpy())
-    full = _AT_AC_LIMIT if "loading" in data else _AT_LIMIT
-    return np.asarray(((loading(data) >= full) | priced).any(axis=0))
-
-
-def _typical(values: Floats) -> float:
-    sizes = np.abs(values[np.isfinite(values)])
-    return float(sizes.mean()) if len(sizes) else 0.0
-
-
 def _percent_of(values: Floats, base: Floats, small: float = _SMALL_PRICE) -> Floats:
-    is_usable = np.abs(base) > max(small * _typical(base), 1e-9)
+    is_usable = np.abs(base) > max(small * typical_size(base), 1e-9)
     return np.divide(100 * values, base, out=np.full(len(base), np.nan), where=is_usable)
 
 
@@ -140,7 +101,7 @@ def actions(study: Stacked) -> pd.DataFrame:
 def frontier(study: Stacked) -> pd.DataFrame:
     def rows(result: Result, _: Result | None) -> list[object]:
         table = result.frontier.reset_index()
-        listed = ["; ".join(map(action_id, own)) for own in table["actions"]]
+        listed = ["; ".join(map(action_id, switched)) for switched in table["actions"]]
         return [table["at_most"], table["cost"], table["savings"], listed]
 
     return per_entry(study, ("at_most", "cost", "savings", "actions"), rows)
@@ -157,19 +118,6 @@ def overloads(study: Stacked) -> pd.DataFrame:
         return [table["snapshot"], ids, names, lost, *(table[name] for name in figures)]
 
     return per_entry(study, ("snapshot", "branch", "name", "contingency", *figures), rows)
-
-
-def moved_units(result: Result) -> pd.DataFrame:
-    """The units that ``objective="redispatch"`` moves `up` or `down`, and the `cost` of that."""
-    data = result.data
-    if "redispatch_up" not in data:
-        return pd.DataFrame(columns=["unit", "name", "up", "down", "cost"])
-    table = pd.DataFrame(
-        {"unit": data["unit"].to_numpy(), "name": data["unit_name"].to_numpy()}
-        | {way: total(data, f"redispatch_{way}") for way in ("up", "down")}
-        | {"cost": total(data, "cost")}
-    )
-    return table[table["up"] + table["down"] > 0].reset_index(drop=True)
 
 
 def redispatch(study: Stacked) -> pd.DataFrame:
@@ -285,7 +233,7 @@ def branch_volatility(study: Stacked) -> pd.DataFrame:
 def congestion(study: Stacked) -> pd.DataFrame:
     def rows(result: Result, _: Result | None) -> list[object]:
         data = result.data
-        noise = _NOISE * _typical(data["lmp"].to_numpy()) * (np.abs(data["flow"].to_numpy()) + 1)
+        noise = NOISE * typical_size(data["lmp"].to_numpy()) * (np.abs(data["flow"].to_numpy()) + 1)
         has_rent = (np.abs(data["congestion_rent"].to_numpy()) > noise).any(axis=0)
         return [[int(is_congested(data).sum())], [int(has_rent.sum())]]
 
@@ -322,3 +270,52 @@ def binding_outages(study: Stacked) -> pd.DataFrame:
         ]
 
     return per_entry(study, ("snapshot", "outage", "branch", "price"), rows)
+
+
+def splits(study: Stacked) -> pd.DataFrame:
+    lists, prices = ("moved", "closed", "opened"), ["lmp", "busbar_lmp"]
+
+    def rows(result: Result, _: Result | None) -> list[object]:
+        buses = [split.bus for split in result.splits]
+        listed = [["; ".join(map(element_id, split[name])) for split in result.splits] for name in lists]
+        return [buses, [bus_name(result.data, bus) for bus in buses], *listed, *busbar_prices(result).T]
+
+    table = per_entry(study, ("bus", "name", *lists, *prices), rows)
+    return table.drop(columns=prices) if not study.objective.has_prices else table
+
+
+def taps(study: Stacked) -> pd.DataFrame:
+    columns = ("snapshot", "transformer", "name", "before", "position")
+
+    def rows(result: Result, _: Result | None) -> list[object]:
+        snapshots = result.data.indexes["snapshot"]
+        found = [
+            (snapshot, element_id(element), branch_name(result.data, element), old, new)
+            for element, before, after in result.moved_taps
+            for snapshot, old, new in zip(
+                snapshots,
+                *(np.broadcast_to(positions, len(snapshots)) for positions in (before, after)),
+                strict=True,
+            )
+        ]
+        return [[row[place] for row in found] for place in range(len(columns))]
+
+    return per_entry(study, columns, rows)
+
+
+def voltages(study: Stacked) -> pd.DataFrame:
+    def rows(result: Result, _: Result | None) -> list[object]:
+        data, voltage = result.data, result.data["voltage"].to_numpy()
+        ends = np.fmin.reduce(voltage), np.fmax.reduce(voltage)
+        return [data["bus"].to_numpy(), data["bus_name"].to_numpy(), *ends, mean(data, "reactive_lmp")]
+
+    table = per_entry(study, ("bus", "name", "min_voltage", "max_voltage", "reactive_lmp"), rows)
+    return table.drop(columns="reactive_lmp") if not study.objective.has_prices else table
+
+
+def checked_outages(study: Stacked) -> pd.DataFrame:
+    def rows(result: Result, _: Result | None) -> list[object]:
+        table = result.checked_outages
+        return [table["snapshot"], table["outage"].map(contingency_id), table["check"]]
+
+    return per_entry(study, ("snapshot", "outage", "check"), rows)

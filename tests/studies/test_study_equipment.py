@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 import pp_switching as pps
 from pp_switching import report, studies
-from pp_switching.report import answer
-from pp_switching.report.stations import read_station
+from pp_switching.report import document
+from pp_switching.report.diagrams import read_station
 
 
 @pytest.fixture(scope="module")
@@ -49,9 +49,9 @@ def test_the_station_and_the_map(swept):
     report.network_maps(before, after, maps)
     assert f"Busbar 2: LMP {solved.res_bus.lam_p[5]:.2f}" in [text.get_text() for text in diagrams[1].texts]
     assert {"Split", "Tap moved"} <= {text.get_text() for text in maps[1].get_legend().texts}
-    what_to_do = dict(answer.headline(swept, swept._entries["J=1"]))["What to do"]
+    what_to_do = dict(document.headline(swept, swept._entries["J=1"]))["What to do"]
     assert what_to_do == "Split 1 bus and move 1 phase shifter: split of bus H, tap of <b>$x^$."
-    assert "The cost falls" in dict(answer.headline(swept, swept._entries["J=0"]))["What it saves"]
+    assert "The cost falls" in dict(document.headline(swept, swept._entries["J=0"]))["What it saves"]
 
 
 def test_a_stopped_run_is_priced_with_its_splits_and_taps(swept):

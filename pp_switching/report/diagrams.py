@@ -11,11 +11,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from pp_switching.errors import InputError
+from pp_switching.market.figures import bus_name, busbar_prices, mean
 from pp_switching.report import page, style, wording
-from pp_switching.report.layout import unsplit
+from pp_switching.report.map_layout import unsplit
 from pp_switching.result import Result
-from pp_switching.studies.equipment import busbar_prices
-from pp_switching.studies.tables import bus_name, mean
 
 _MOST_DRAWN = 12
 _COLOURS = (style.BLUE, style.RED)
@@ -98,11 +97,11 @@ def read_station(result: Result, bus: Hashable) -> Station:
         nodes, prices = [*nodes, data["busbar_node"].item(place)], list(busbar_prices(result)[place])
     bays: dict[tuple[str, Any], Bay] = {}
     for busbar, node in enumerate(nodes):
-        own = dict([*_branch_bays(data, whole, node), *_unit_bays(data, node)])
+        attached = dict([*_branch_bays(data, whole, node), *_unit_bays(data, node)])
         # A result has the power of a unit's first end only, and a branch's flow without its losses.
-        if abs(rest := -sum(bay.flow for bay in own.values())) >= 0.05:
-            own[_REST, busbar] = Bay("ends of links, and losses", "", 0, rest)
-        bays |= {key: replace(bay, busbar=busbar) for key, bay in own.items()}
+        if abs(rest := -sum(bay.flow for bay in attached.values())) >= 0.05:
+            attached[_REST, busbar] = Bay("ends of links, and losses", "", 0, rest)
+        bays |= {key: replace(bay, busbar=busbar) for key, bay in attached.items()}
     return Station(bays, [math.nan] * len(nodes) if not result.objective.has_prices else prices)
 
 

@@ -162,8 +162,8 @@ def _with_every_element(parts: list[xr.Dataset], dim: str) -> list[xr.Dataset]:
     known = pd.concat(sorted(described, key=len, reverse=True))
     known = known[~known.index.duplicated()]
     widened = []
-    for part, own in zip(parts, described, strict=True):
-        table = pd.concat([own, known.drop(own.index)]).loc[known.index]
+    for part, present in zip(parts, described, strict=True):
+        table = pd.concat([present, known.drop(present.index)]).loc[known.index]
         coordinates = {name: (dim, table[name].to_numpy(), part[name].attrs) for name in table}
         labels = np.array(known.index, dtype=object)
         widened.append(part.drop_vars(list(table)).reindex({dim: labels}).assign_coords(coordinates))
@@ -187,8 +187,8 @@ def _details(result: Result, everything: xr.Dataset) -> str:
         },
         "binding": {name: data[name].to_numpy().tolist() for name in ragged},
         "busbars": {
-            name: [own.dims, own.to_numpy().tolist(), own.attrs, name in data.coords]
-            for name, own in apart.items()
+            name: [values.dims, values.to_numpy().tolist(), values.attrs, name in data.coords]
+            for name, values in apart.items()
         },
         "elements": {
             dim: data[dim].to_numpy().tolist()

@@ -1,11 +1,11 @@
 """How the snapshots are cut into windows and chunks. It is the same for every executor."""
 
 import math
-import numbers
 from dataclasses import dataclass
 from typing import Any
 
 from pp_switching.core.options import Options
+from pp_switching.core.values import whole_number
 from pp_switching.errors import InputError, warn
 
 _SNAPSHOTS_PER_CHUNK = 24
@@ -60,14 +60,14 @@ def make_plan(snapshot_count: int, window: Any, overlap: Any, rolling: Any, chun
         )
     if rolling and window is None:
         raise InputError("A rolling horizon needs a window. Give its number of snapshots, such as window=24.")
-    window = 1 if window is None else _count("window", window, 1)
-    overlap = _count("overlap", overlap, 0)
+    window = 1 if window is None else whole_number("window", window, 1)
+    overlap = whole_number("overlap", overlap, 0)
     if overlap and not rolling:
         raise InputError("overlap belongs to a rolling horizon. Pass rolling=True, or leave overlap out.")
     if chunk is None:
         spread = math.ceil(snapshot_count / window / _FEWEST_CHUNKS)
         chunk = 1 if rolling else max(min(spread, _SNAPSHOTS_PER_CHUNK // window), 1)
-    return Plan(snapshot_count, window, overlap, bool(rolling), _count("chunk", chunk, 1))
+    return Plan(snapshot_count, window, overlap, bool(rolling), whole_number("chunk", chunk, 1))
 
 
 def check_options(plan: Plan, options: Options, window_given: bool) -> None:
@@ -100,9 +100,3 @@ def check_options(plan: Plan, options: Options, window_given: bool) -> None:
             "extra_functionality sees one snapshot at a time, so it cannot tie snapshots together. "
             "Pass window=1 if that is meant, or a longer window."
         )
-
-
-def _count(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
