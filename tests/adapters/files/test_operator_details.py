@@ -158,3 +158,14 @@ def test_units_are_read_without_the_columns_that_pypowsybl_deprecates(mode, tmp_
         assert "target_v" not in network.get_generators(all_attributes=True)
         net = pps.read_network(path)
     assert_flows_of_pypowsybl(path, net, ac=True)
+
+
+def test_a_slack_that_the_surplus_cannot_reach_is_moved(tmp_path):
+    network = ucte_network()
+    network.update_lines(id=["FALPHA12 FDELTA11 1", "FCHARL11 FDELTA11 1"], x=[900.0, 900.0])
+    network.update_generators(id="FALPHA11_generator", target_p=1900.0, max_p=2000.0)
+    network.create_extensions("referencePriorities", id="FDELTA11_generator", priority=1)
+    with pytest.warns(pps.SwitchingWarning, match="the slack is 'FALPHA11_generator' instead"):
+        net = pps.read_network(path := export(network, tmp_path))
+    assert net.gen["p_mw"].tolist() == [1900, 100]
+    assert_flows_of_pypowsybl(path, net, ac=True)

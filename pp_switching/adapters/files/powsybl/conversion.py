@@ -16,6 +16,7 @@ import pypowsybl
 from pp_switching.adapters.files.powsybl.buses import Buses
 from pp_switching.adapters.files.powsybl.lines import add_lines
 from pp_switching.adapters.files.powsybl.ratings import Ratings
+from pp_switching.adapters.files.powsybl.slacks import move_weak_slacks
 from pp_switching.adapters.files.powsybl.solved_state import compare_with_solved_state
 from pp_switching.adapters.files.powsybl.tables import Net, Record, refuse, warn_of
 from pp_switching.adapters.files.powsybl.transformers import add_transformers
@@ -49,6 +50,7 @@ def to_net(
             net[table][column] = pd.Series(texts, net[table].index, object)
     _warn_of_missing_ratings(path, net)
     compare_with_solved_state(path, net, network, buses)
+    move_weak_slacks(path, net, network)
     return net
 
 

@@ -1,5 +1,6 @@
 """One slack for each island that has a source of power."""
 
+import copy
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,10 @@ from pp_switching.adapters.files.powsybl.buses import Buses
 from pp_switching.adapters.files.powsybl.tables import Net
 from pp_switching.core.grid import Flags
 from pp_switching.errors import warn
+from pp_switching.runtime.quiet import quietly
 
+_MOST_LOSSES = 0.05  # of the load
+_TRIED_SLACKS = 3
 _BALANCED_MW = 1.0  # what pypowsybl leaves with the slack before it distributes the rest
 _IDLE_MW, _PLAUSIBLE_MW = 1e-4, 1e4
 _USUAL_DROOP = 4.0
@@ -130,3 +134,37 @@ def _warn_of_imbalance(path: Path, surpluses: list[tuple[float, str, bool]]) -> 
             f"without losses. In DC the slack {name!r}{chosen} takes all of that, where pypowsybl by default "
             f"shares it among the generators.{others} If the flows near the slack matter, balance p_mw first."
         )
+
+
+def move_weak_slacks(path: Path, net: Net, network: Any) -> None:
+    """Where a large imbalance cannot reach the slack, takes a well-meshed one, as pypowsybl always does."""
+    signs = {"gen": 1, "sgen": 1, "load": -1, "storage": -1}
+    infeed = pd.concat([sign * net[table]["p_mw"][net[table]["in_service"]] for table, sign in signs.items()])
+    is_large = abs(infeed.sum()) > _MOST_LOSSES * -infeed.clip(upper=0).sum()
+    if not (is_large and net.gen["slack"].any()) or _converges(trial := copy.deepcopy(net)):
+        return
+    node = net.gen["origin_id"].map(network.get_generators(attributes=["bus_id"])["bus_id"])
+    island = node.map(network.get_buses(attributes=["synchronous_component"])["synchronous_component"])
+    gens = net.gen[island == 0]  # the largest
+    if not gens["slack"].any():
+        return
+    branches = network.get_branches(attributes=["bus1_id", "bus2_id"]).stack().value_counts()
+    ranked = node[gens.index].drop_duplicates().map(branches).sort_values(ascending=False, kind="stable")
+    for label in ranked.index[:_TRIED_SLACKS]:
+        trial.gen.loc[gens.index, "slack"] = gens.index == label
+        if _converges(trial):
+            net.gen["slack"] = trial.gen["slack"]
+            warn(
+                f"{path} has no AC power flow with its whole imbalance at that slack, so the slack is "
+                f"{gens.at[label, 'name']!r} instead. If the flows near it matter, balance p_mw first."
+            )
+            return
+
+
+def _converges(net: Net) -> bool:
+    try:
+        with quietly("pandapower"):
+            pp.runpp(net, numba=False)
+    except (pp.LoadflowNotConverged, ArithmeticError, UserWarning):
+        return False
+    return True
