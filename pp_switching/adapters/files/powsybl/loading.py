@@ -6,6 +6,7 @@ pypowsybl never sees the path. It gets a checked copy in memory, so it finds no 
 import io
 import logging
 import os
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -20,12 +21,12 @@ from pp_switching.adapters.files.powsybl.markup import Outline, in_utf8, outline
 from pp_switching.adapters.files.powsybl.psse import correct_impedances, corrected_rawx, second_ratings
 from pp_switching.adapters.files.powsybl.psse_dc import correct_dc_lines
 from pp_switching.adapters.files.powsybl.raw import psse_records
-from pp_switching.adapters.files.powsybl.ucte import check_ucte
 from pp_switching.adapters.files.powsybl.unpacking import Document, unpack
 from pp_switching.adapters.files.source import as_input_error, decode, import_for
-from pp_switching.errors import InputError
+from pp_switching.errors import InputError, warn
 from pp_switching.runtime.quiet import ignoring
 
+_SHORTEST_UCTE = {"L": 44, "T": 69, "R": 38}  # characters up to a record's last mandatory field
 _FORMATS = {
     ".uct": ("UCTE", "network.uct"),
     ".ucte": ("UCTE", "network.uct"),
@@ -84,7 +85,7 @@ def _choose(
             kind, name = _FORMATS[document.suffix]
             text = decode(document.place, document.content, encoding)
             if kind == "UCTE":
-                check_ucte(document.place, text)
+                _check_ucte(document.place, text)
             whole.append((document.place, kind, {name: text.encode()}))
         elif (found := outline(document)).format == "CGMES":
             cgmes.append((in_utf8(document, found.encoding), found))
@@ -101,6 +102,24 @@ def _choose(
     if cgmes:
         return "CGMES", cgmes_files(path, cgmes), [found for _, found in cgmes]
     return whole[0][1], whole[0][2], []
+
+
+def _check_ucte(place: str, text: str) -> None:
+    """The format has no end mark, and pypowsybl reads what there is."""
+    blocks = re.findall(r"^##(TT|[A-Z])", text, flags=re.MULTILINE)
+    if not {"N"} < set(blocks) or not {"L", "T"} & set(blocks):
+        raise InputError(
+            f"{place} is cut short or not a UCTE-DEF file, as it lacks the nodes (##N) or the branches (##L, "
+            "##T). Save or download it again."
+        )
+    last = text.rpartition("\n")[2]
+    if not last.strip() or re.match("##[A-Z]", last):
+        return
+    if len(last) < _SHORTEST_UCTE.get(blocks[-1], 0):
+        raise InputError(
+            f"{place} is cut short, as its last record is incomplete. Save or download it again."
+        )
+    warn(f"{place} does not end with a line break, so it may be cut short. Check its last record.")
 
 
 def _zipped(files: dict[str, bytes]) -> io.BytesIO:
