@@ -52,7 +52,7 @@ _PICKLED = (
 )
 # For users to read. The package reads the fields.
 _ALSO_IN_STATS = ("options", "taps", "assumed", "outages", "bridges_left_out", "contingencies", "ac_outages")
-_STORED = (*_ALSO_IN_STATS, "splits", "frontier", "user_constraints", "lost_load")
+_STORED = (*_ALSO_IN_STATS, "splits", "frontier", "user_constraints", "lost_load", "closed_switches")
 
 
 class Totals:
@@ -136,6 +136,7 @@ class Result(Totals):
         data: Everything per snapshot, bus, branch and unit.
         stats: The incumbent's history, the model's size and the solver's effort.
         splits: The split stations, each with its `bus` and the elements `moved` to its new busbar.
+        closed_switches: The switches between buses that putting in the branches of `closed` leaves closed.
         tap_settings: For each transformer in `shiftable`, where it stood and its position.
         outages: The contingencies that were respected; None without any.
         assumed: In AC, what was assumed where the network lacks limits.
@@ -161,6 +162,7 @@ class Result(Totals):
     frontier_points: list[list[Any]] = field(default_factory=list)
     options: Options | None = None
     has_user_constraints: bool = False
+    closed_switches: list[Element] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         of_run = {name: value for name, value in self.stats.items() if name not in _STORED}
@@ -173,6 +175,8 @@ class Result(Totals):
         record["user_constraints"] = self.has_user_constraints
         if self.options is not None:
             record["options"] = self.options.record()
+        if self.closed_switches:
+            record["closed_switches"] = plain(self.closed_switches)
         if self.tap_settings:
             record["taps"] = plain(self.tap_settings)
         if self.power_flow.is_ac:
@@ -208,6 +212,7 @@ class Result(Totals):
             frontier_points=record["frontier"],
             options=None if record["options"] is None else Options.from_record(record["options"]),
             has_user_constraints=record["user_constraints"],
+            closed_switches=list(map(tuple, record.get("closed_switches", ()))),
         )
 
     def __getstate__(self) -> dict[str, Any]:

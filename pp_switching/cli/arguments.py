@@ -38,6 +38,7 @@ _WORDS: dict[str, dict[str, Any]] = {
     "switchable": {"none": []},
     "splittable": {"all": "all"},
     "shiftable": {"all": "all"},
+    "closable": {"all": "all"},
 }
 _LISTS: dict[str, Callable[[Elements, Any], Any]] = {
     **dict.fromkeys(("switchable", "closable", "shiftable", "initial_open"), Elements.element),

@@ -11,21 +11,40 @@ from pp_switching.core.grid import Element, Flags, Floats, Ints
 SAME_TAP = 1e-6  # degrees
 
 
+class Operation(NamedTuple):
+    switch: int  # its position in `Switches`
+    closes: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Switches:
+    """The W ideal switches between buses that are in service. Buses are positions in `Grid.buses`."""
+
+    elements: list[Element]
+    bus: Ints  # (2, W)
+    closed: Flags
+    is_fictitious: Flags  # nobody can operate it
+    is_breaker: Flags  # it clears a fault
+    breaks_load: Flags  # it may make and break a current
+    terminals: Ints  # (B,) how many elements end at each bus, be they energised or not
+    unprotected: Flags  # (B,) the elements at the bus have no breakers but those that are listed here
+
+    @classmethod
+    def none(cls, bus_count: int) -> "Switches":
+        no, counts = np.zeros(0, dtype=bool), np.zeros(bus_count, dtype=int)
+        return cls([], np.zeros((2, 0), dtype=int), no, no, no, no, counts, counts > 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Switchgear:
-    """Where elements attach to buses, and the W ideal switches between buses that are in service.
-
-    Buses are given as positions in `Grid.buses`. A switch that is in `Grid.branches` is not listed here.
-    """
+    """Where elements attach to buses. A closable branch is attached where its `closings` would put it."""
 
     bus_table: str  # the host's name for its table of buses
     end_bus: Ints  # (2, K) of each branch's from and to end; -1 at an internal bus
     port_bus: Ints  # (P,) of the ports of the `Schedule`
     others: list[tuple[Element, int]]  # in service, but neither a unit nor a branch of the DC model
-    switches: list[Element] = field(default_factory=list)
-    switch_bus: Ints = field(default_factory=lambda: np.zeros((2, 0), dtype=int))
-    switch_closed: Flags = field(default_factory=lambda: np.zeros(0, dtype=bool))
-    is_breaker: Flags = field(default_factory=lambda: np.zeros(0, dtype=bool))  # it can interrupt a current
+    switches: Switches
+    closings: dict[Element, list[Operation]] = field(default_factory=dict)  # of the closable that need some
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +90,7 @@ class Split(dict[str, Any]):
         bus: The label of the bus that is split.
         moved: The (table, label) pairs on the new busbar.
         closed: Where the station has switches, those to close first.
-        opened: Those to open then, in this order.
+        opened: Those to open then, in this order. A coupler that is open now may be in both lists.
     """
 
     def __init__(

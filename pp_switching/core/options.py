@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -91,7 +91,7 @@ class Options:
     max_open: int | None = None
     exact_open: int | None = None
     switchable: Iterable[Element] | None = None
-    closable: Iterable[Element] | None = None
+    closable: str | Collection[Element] | None = None
     switching_cost: float = 0.0
     angle_limit: float | None = None
     angle_diff_limit: float | None = None
@@ -170,7 +170,7 @@ class Options:
         object.__setattr__(self, "objective", Objective(self.objective))
         object.__setattr__(self, "power_flow", PowerFlow(self.power_flow))
         for name in _BRANCH_LISTS:
-            if (value := getattr(self, name)) is not None:
+            if (value := getattr(self, name)) is not None and not (name == "closable" and is_all(value)):
                 object.__setattr__(self, name, branch_list(name, value))
         if self.contingencies is not None and not (
             isinstance(self.contingencies, str) and self.contingencies in (N_1, MESHED)
@@ -236,6 +236,8 @@ class Options:
             branch_list("start", self.start)
         if self.taps is not None:
             object.__setattr__(self, "taps", tap_dict(self.taps))
+        if is_all(self.closable) and self.min_duration > 1:
+            raise InputError('closable="all" does not work together with min_duration. List the branches.')
         if self.max_splits is not None and self.splittable is None:
             raise InputError('max_splits needs buses to split. Give splittable too, such as "all".')
         if self.splittable is not None and self.topology == "per_snapshot":

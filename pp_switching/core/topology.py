@@ -11,7 +11,7 @@ class Action(NamedTuple):
     """A tap is a set-point, so no budget counts it. It is listed here as it changes the grid's equations."""
 
     position: int  # in `Grid.branches`; for a split in `Rules.stations`, for a tap in `Rules.shifters`
-    kind: Literal["open", "close", "split", "tap"]
+    kind: Literal["open", "close", "split", "move", "tap"]  # a move's position is in `Switchyard.moves`
     snapshot: int = EVERY_SNAPSHOT  # a position only if the branch is not switched in all of them
     setting: int = 0  # of a split, a bit for each bay that moves; of a tap, its row in the `Shifter`
 

@@ -37,6 +37,7 @@ from pp_switching.network.balancing import (
 )
 from pp_switching.network.connectivity import Connectivity
 from pp_switching.network.stations import Station, find_stations
+from pp_switching.network.switchyard import Switchyard
 
 
 def build(problem: Problem, big_m: BigM) -> dict[str, Rows]:
@@ -71,6 +72,7 @@ class Declared:
     stations: list[Station]
     shifters: list[Shifter]
     ac: AcNetwork | None
+    yard: Switchyard
 
     @property
     def slack_ports(self) -> Ints:
@@ -109,9 +111,15 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
 
     grid, dispatch = source.grid, source.dispatch
     connectivity = Connectivity.of(grid, options.topology == "per_snapshot")
-    switchable = grid.switchable & grid.can_switch
+    yard = Switchyard(grid, source.switchgear())
+    switchable = grid.switchable & grid.can_switch & yard.opens_alone
     if options.switchable is not None:
         switchable = grid.find_switchable(options.switchable, "switchable")
+        for index in np.flatnonzero(switchable & ~yard.opens_alone)[:1]:
+            warn(
+                f"{element_id(grid.branches[index])} has no breakers of its own, so opening it would take out "
+                "more. No run opens such a branch, and evaluate prices the grid without it alone."
+            )
     switchable = (switchable | ~grid.closed) & grid.present.any(axis=0)
     bridges, contingencies = cache(lambda: unswitched_bridges(grid, connectivity)), None
     if options.contingencies is not None:
@@ -152,6 +160,7 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
         stations,
         shifters,
         ac,
+        yard,
     )
 
 
@@ -276,6 +285,7 @@ def problem_of(
     rules = _rules(program, decisions, declared.connectivity, options)
     rules = replace(
         rules,
+        may_open=rules.may_open & declared.yard.opens_alone,
         stations=_with_idle_bays(declared, program),
         max_splits=options.max_splits,
         shifters=declared.shifters,

@@ -1,13 +1,15 @@
 """Splits and taps as the statuses of further branches, so that the MILP of openings covers them too.
 
 A station gets a second busbar behind a coupler of status c. Each bay that can move gets a node of its own,
-with a disconnector to each busbar, of statuses 1 - y and y. With w the bay's number of branches:
+with a disconnector to each busbar, of statuses 1 - y and y. With w the bay's number of branches, and m the
+fewest on a busbar:
 
-    y <= 1 - c        2 (1 - c) <= sum of w y <= sum of w - 2        sum of all 1 - c <= max_splits
+    y <= 1 - c        m (1 - c) <= sum of w y <= sum of w - m        sum of all 1 - c <= max_splits
 
-Where switches allow only some assignments, y is a convex combination of those. A tap that changes only the
-shift has a binary for each position. One that changes the susceptance too has a parallel branch for each
-position, of which one is closed, in series with a coupler that keeps the transformer's rating and status.
+Where switches allow only some assignments, y is a convex combination of those, or a row cuts off each of the
+others, whichever are fewer. A tap that changes only the shift has a binary for each position. One that
+changes the susceptance too has a parallel branch for each position, of which one is closed, in series with a
+coupler that keeps the transformer's rating and status.
 """
 
 from dataclasses import dataclass, field, replace
@@ -22,7 +24,7 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import Rows
 from pp_switching.formulation.reconfigured import with_dispatch, with_nodes
 from pp_switching.network.graph import Graph
-from pp_switching.network.stations import FEWEST_BRANCHES, MOST_LISTED_BAYS, Station, setting_of
+from pp_switching.network.stations import MOST_LISTED_BAYS, Station, setting_of
 
 
 @dataclass(eq=False)
@@ -240,25 +242,30 @@ class NodeBreaker:
     def _define_station(
         self, station: Station, coupler: int, bays: Ints, first: Ints, second: Ints
     ) -> list[Rows]:
-        counts, most = station.branch_count[bays], station.branch_count.sum() - FEWEST_BRANCHES
+        counts, fewest = station.branch_count[bays], station.fewest_branches
+        most = station.branch_count.sum() - fewest
         rows = [
             Rows.of([(1.0, first), (1.0, second)], 1.0, 1.0),
             Rows.of([(1.0, second), (1.0, coupler)], upper=1.0),
-            _row([*second, coupler], [*counts, FEWEST_BRANCHES], FEWEST_BRANCHES, np.inf),
+            _row([*second, coupler], [*counts, fewest], fewest, np.inf),
             _row(second, counts, -np.inf, most),
         ]
         if station.busbars is None:
             return rows
         if len(station.movable) > MOST_LISTED_BAYS:
             self.loose = f"the switches of bus {station.bus}"
-        elif len(allowed := station.assignments[:, bays]) < len(replace(station, busbars=None).assignments):
-            shares = self._add_columns(len(allowed), 0.0, 1.0)
-            rows.append(_row([*shares, coupler], 1.0, 1.0, 1.0))
-            rows += [
-                _row([*shares[moves], own], [*np.ones(moves.sum()), -1.0], 0.0, 0.0)
-                for moves, own in zip(allowed.T, second, strict=True)
-            ]
-        return rows
+            return rows
+        allowed, bits = station.assignments[:, bays], 1 << np.arange(len(bays))
+        barred = np.setdiff1d(np.arange(2 ** len(bays)), allowed @ bits)[:, None] & bits > 0
+        barred = barred[(fewest <= barred @ counts) & (barred @ counts <= most)]
+        if len(barred) < len(allowed):
+            return rows + [_row(second, 1.0 - 2 * moves, 1.0 - moves.sum(), np.inf) for moves in barred]
+        shares = self._add_columns(len(allowed), 0.0, 1.0)
+        rows.append(_row([*shares, coupler], 1.0, 1.0, 1.0))
+        return rows + [
+            _row([*shares[moves], status], [*np.ones(moves.sum()), -1.0], 0.0, 0.0)
+            for moves, status in zip(allowed.T, second, strict=True)
+        ]
 
     def _define_tap(self, shifter: Shifter, parts: _TapParts, status: Ints) -> list[Rows]:
         if parts.copies is not None:

@@ -1,162 +1,274 @@
-"""Which splits the switches of a station allow, and which switches to operate for one.
+"""Which splits the switches of a station allow, and how to operate them for one.
 
-The buses and switches are reduced to a small graph. Its G *bays* hold elements that can only move together,
-its H junctions are busbars with nothing of their own, and its edges are switches in series. A split is
-possible if the junctions can be dealt out to the two sides so that the bays of each side are connected.
-Sets of these G + H vertices are the bits of an integer.
+The buses and switches are reduced to a small graph, whose edges are *chains* of switches in series. A *bay*
+holds elements that can only move together. Most bays hang on one of several busbar *sections* by their
+selectors. Any other, as in a ring, is a section itself. A *scheme* deals the sections out to two sides that
+are each connected, with a breaker between them. An assignment m of the bays then takes
+
+    min over the schemes s of    operations(s) + sum over the bays g of  cost(s, g, m_g)
+
+operations, where the cost is 0 if the bay's section is on side m_g, and else that of changing its selector.
+The order is safe by construction: the couplers close, which makes all sections one node; the bays change
+over one at a time; the disconnectors between the sides open; and the breakers between them open last.
+Sets of sections are the bits of an integer.
 """
 
 from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations, islice
 
 import numpy as np
 
-from pp_switching.core.equipment import Switchgear
-from pp_switching.core.grid import Flags, Ints
-from pp_switching.network.graph import Graph
+from pp_switching.core.equipment import Operation
+from pp_switching.core.grid import Flags, Floats
+from pp_switching.network.switches import SwitchState
 
-MOST_VERTICES, MOST_JUNCTIONS = 62, 14
-_SETS_AT_ONCE = 2**16
-
-Chain = tuple[int, ...]
+MOST_SCHEMES = 20_000
+_MOST_SPARES = 3  # dead sections that one split energises
+_NEVER = 1e4  # operations; finite, so that sums of products work
+_NUMBERS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
-class Operations:
-    """Positions in `Switchgear.switches`, in the order in which they are operated."""
+class _Chain:
+    switches: tuple[int, ...]
+    open: tuple[int, ...]
+    breaker: int | None
 
-    closed: list[int]
-    opened: list[int]
+    def __add__(self, other: "_Chain") -> "_Chain":
+        breaker = other.breaker if self.breaker is None else self.breaker
+        return _Chain(self.switches + other.switches, self.open + other.open, breaker)
 
-    def __len__(self) -> int:
-        return len(self.closed) + len(self.opened)
+
+@dataclass(frozen=True)
+class _Scheme:
+    sides: tuple[int, int]
+    closed: list[_Chain]
+    opened: list[_Chain]
+
+
+_Around = dict[int, dict[int, list[_Chain]]]
 
 
 class Busbars:
-    def __init__(self, gear: Switchgear, switches: Ints, ends: dict[int, int], first_bus: int) -> None:
-        """`ends` has each bus that holds an element, with its number of closed branch ends.
-
-        Bay 0 is that of `first_bus`.
-        """
-        self._gear, self._switches = gear, switches
-        edges, members = _reduced(gear, switches, ends)
-        order = sorted(members, key=lambda bus: (first_bus not in members[bus], min(members[bus])))
-        self.bays, vertex = [members[bus] for bus in order], {bus: bay for bay, bus in enumerate(order)}
-        junctions = sorted({end for one, other, _ in edges for end in (one, other)} - vertex.keys())
-        vertex |= {bus: len(self.bays) + number for number, bus in enumerate(junctions)}
-        self.junction_count = len(junctions)
-        self._edges = [(vertex[one], vertex[other], chain) for one, other, chain in edges]
-        self._neighbours = [0] * (len(self.bays) + len(junctions))
-        for one, other, _ in self._edges:
-            self._neighbours[one] |= 1 << other
-            self._neighbours[other] |= 1 << one
+    def __init__(
+        self,
+        state: SwitchState,
+        switches: list[int],
+        held: Collection[int],
+        first_bus: int,
+        fills_a_busbar: Callable[[list[int]], bool],
+    ) -> None:
+        """The `held` buses have elements, and are all connected. Bay 0 is that of `first_bus`."""
+        self._state, self.switches = state, switches
+        around, members = _reduced(state, switches, held, fills_a_busbar)
+        order = sorted(members, key=lambda point: (first_bus not in members[point], min(members[point])))
+        self.bays, hanging = [members[point] for point in order], _hanging(around, order)
+        section = {point: at for at, point in enumerate(sorted({*around, *order} - hanging))}
+        self._section_count = len(section)
+        self._selectors = [
+            [(section[far], chain) for far, chains in around[point].items() for chain in chains]
+            if point in hanging
+            else [(section[point], _Chain((), (), None))]
+            for point in order
+        ]
+        self._links = sorted(
+            (
+                (section[one], section[other], chain)
+                for one in section
+                for other, chains in around[one].items()
+                for chain in chains
+                if one < other and other in section
+            ),
+            key=lambda link: (len(link[2].open), link[2].breaker is None),
+        )
+        self.schemes = list(islice(self._schemes(), MOST_SCHEMES + 1))
 
     @property
     def is_too_large(self) -> bool:
-        return len(self._neighbours) > MOST_VERTICES or self.junction_count > MOST_JUNCTIONS
+        return len(self.schemes) > MOST_SCHEMES
 
-    def _sides(self, moved: Flags) -> tuple[Ints, Flags]:
-        """(C, 2 ** H) the vertices of the new busbar for each deal of the junctions, and if that works."""
-        count = len(self.bays)
-        sides = (moved @ (1 << np.arange(count)))[:, None] | (np.arange(2**self.junction_count) << count)
-        return sides, self._connected(sides) & self._connected(~sides & (2 ** len(self._neighbours) - 1))
+    def _neighbours(self, only_closed: bool) -> list[int]:
+        neighbours = [0] * self._section_count
+        for one, other, chain in self._links:
+            if not (only_closed and chain.open):
+                neighbours[one] |= 1 << other
+                neighbours[other] |= 1 << one
+        return neighbours
 
-    def _connected(self, side: Ints) -> Flags:
-        bays = side & (2 ** len(self.bays) - 1)
-        reached, before = bays & -bays, None
-        while before is None or (reached != before).any():
-            before = reached
-            for vertex, neighbours in enumerate(self._neighbours):
-                reached = reached | ((reached >> vertex) & 1) * (neighbours & side)
-        return reached & bays == bays
+    def _schemes(self) -> Iterator[_Scheme]:
+        if all(chain.breaker is None for _, _, chain in self._links):
+            return
+        home = next(section for section, chain in self._selectors[0] if not chain.open)
+        spares = _components(self._neighbours(True), 2**self._section_count - 1)
+        spares.remove(live := next(part for part in spares if part >> home & 1))
+        neighbours = self._neighbours(False)
+        for count in range(_MOST_SPARES + 1):
+            for used in (live + sum(chosen) for chosen in combinations(spares, count)):
+                for side in _bonds(neighbours, used):
+                    if (scheme := self._scheme(side, used ^ side)) is not None:
+                        yield scheme
 
-    def allow(self, moved: Flags) -> Flags:
-        """For (C, G) assignments of the bays."""
-        size = max(1, _SETS_AT_ONCE >> self.junction_count)
-        parts = [
-            self._sides(moved[start : start + size])[1].any(axis=1) for start in range(0, len(moved), size)
+    def _scheme(self, first: int, second: int) -> _Scheme | None:
+        """By Kruskal's algorithm within each side, where a chain costs the switches that are open in it."""
+        part, closed, across = list(range(self._section_count)), [], []
+        for one, other, chain in self._links:
+            ends = 1 << one | 1 << other
+            if ends & first and ends & second:
+                across.append(chain)
+            elif ends in (ends & first, ends & second) and (kept := part[one]) != (merged := part[other]):
+                part = [kept if number == merged else number for number in part]
+                closed += [chain] if chain.open else []
+        if (coupler := next((chain for chain in across if chain.breaker is not None), None)) is None:
+            return None
+        opened = [chain for chain in across if not chain.open or chain is coupler]
+        return _Scheme((first, second), [coupler, *closed], opened)
+
+    @cached_property
+    def _costs(self) -> tuple[Floats, Floats]:
+        """(schemes,) the operations of each, and (schemes, G, 2) those that put a bay on either side."""
+        at_section = np.full((len(self.bays), self._section_count), _NEVER, dtype=np.float32)
+        for costs, selectors in zip(at_section, self._selectors, strict=True):
+            for section, chain in selectors:
+                costs[section] = min(costs[section], len(chain.open) + bool(chain.open))
+        sections = range(self._section_count)
+        sides = np.array(
+            [[[side >> at & 1 for at in sections] for side in one.sides] for one in self.schemes]
+        )
+        fixed = [len(one.opened) + sum(len(chain.open) for chain in one.closed) for one in self.schemes]
+        by_bay = np.where(sides[:, None] > 0, at_section[:, None], _NEVER).min(axis=3)
+        return np.array(fixed, dtype=np.float32), by_bay
+
+    def by_couplers(self) -> tuple[Flags, Flags]:
+        """(schemes, G) the assignment of each if no bay changes over, and the bays that could."""
+        by_bay = self._costs[1]
+        return by_bay[..., 1] == 0, by_bay.max(axis=2) < _NEVER
+
+    def _by_scheme(self, moved: Flags) -> Floats:
+        """(2, schemes, C) the operations, with the moved bays on the second side or on the first."""
+        fixed, by_bay = self._costs
+        change = (by_bay[..., 1] - by_bay[..., 0]) @ moved.T.astype(np.float32)
+        return (fixed + by_bay.sum(axis=1).T)[..., None] + np.array([change, -change])
+
+    def operation_counts(self, moved: Flags) -> Floats:
+        """For (C, G) assignments of the bays; inf where the switches cannot make it."""
+        blocks = np.array_split(moved, 1 + len(moved) * len(self.schemes) // _NUMBERS_AT_ONCE)
+        counts = np.concatenate([self._by_scheme(block).min(axis=(0, 1)) for block in blocks])
+        return np.where(counts < _NEVER, counts, np.inf)
+
+    def operations(self, moved: Flags) -> list[Operation]:
+        """The fewest, in order, for a (G,) assignment that the switches can make."""
+        number, swapped = divmod(int(self._by_scheme(moved[None])[..., 0].T.argmin()), 2)
+        scheme, breaks_load = self.schemes[number], self._state.breaks_load
+        steps = [
+            Operation(switch, True)
+            for chain in scheme.closed
+            for switch in sorted(chain.open, key=breaks_load.__getitem__)
         ]
-        return np.concatenate([np.zeros(0, dtype=bool), *parts])
+        for selectors, side in zip(self._selectors, (moved ^ bool(swapped)).tolist(), strict=True):
+            usable = [chain for section, chain in selectors if scheme.sides[side] >> section & 1]
+            if (new := min(usable, key=lambda chain: len(chain.open))).open:
+                old = next(chain for _, chain in selectors if not chain.open)
+                steps += [
+                    *(Operation(switch, True) for switch in new.open),
+                    Operation(old.switches[0], False),
+                ]
+        parting = [chain.switches[0] if chain.breaker is None else chain.breaker for chain in scheme.opened]
+        return steps + [Operation(switch, False) for switch in sorted(parting, key=breaks_load.__getitem__)]
 
-    def operations(self, moved: Flags) -> Operations:
-        """The fewest, for a (G,) assignment that is allowed. Among equals, a breaker parts the station."""
-        sides, works = self._sides(moved[None])
-        return min(
-            map(self._operations, sides[works].tolist()),
-            key=lambda own: (len(own), not self._gear.is_breaker[own.opened].any()),
-        )
-
-    def _operations(self, side: int) -> Operations:
-        gear, part = self._gear, list(range(len(self._neighbours)))
-        opened, needed = [], []
-        # Kruskal's algorithm within each side, where a chain costs the switches that are open in it.
-        for one, other, chain in sorted(self._edges, key=lambda edge: len(self._open_in(edge[2]))):
-            if (side >> one ^ side >> other) & 1:
-                if not self._open_in(chain):
-                    opened.append(max(chain, key=lambda switch: gear.is_breaker[switch]))
-            elif (kept := part[one]) != (merged := part[other]):
-                part = [kept if own == merged else own for own in part]
-                needed.append((one, other, chain))
-        # A junction at the end of the tree need not be reached.
-        for _ in range(self.junction_count):
-            degree = np.bincount([end for edge in needed for end in edge[:2]], minlength=len(part))
-            degree[: len(self.bays)] = 2
-            needed = [edge for edge in needed if degree[edge[0]] > 1 and degree[edge[1]] > 1]
-        closed = [switch for _, _, chain in needed for switch in self._open_in(chain)]
-        # Disconnectors are operated while the station is still one node, and a breaker parts it last.
-        return Operations(
-            *(sorted(own, key=lambda at: (gear.is_breaker[at], at)) for own in (closed, opened))
-        )
-
-    def _open_in(self, chain: Chain) -> list[int]:
-        return [switch for switch in chain if not self._gear.switch_closed[switch]]
-
-    def buses_after(self, moved: Flags) -> tuple[Ints, Ints]:
+    def buses_after(self, moved: Flags) -> tuple[list[int], list[int]]:
         """The buses of the first busbar and of the new one."""
-        operations, closed = self.operations(moved), self._gear.switch_closed.copy()
-        closed[operations.closed], closed[operations.opened] = True, False
-        buses, ends = np.unique(self._gear.switch_bus[:, self._switches], return_inverse=True)
-        part = Graph(len(buses), *ends.reshape(2, -1)).islands(closed[self._switches])
-        first, second = (part[np.searchsorted(buses, self.bays[bay][0])] for bay in (0, int(moved.argmax())))
-        return buses[part == first], buses[part == second]
+        state = self._state.after(self.operations(moved))
+        return sorted(state.part(self.bays[0][0])), sorted(state.part(self.bays[int(moved.argmax())][0]))
+
+
+def _components(neighbours: list[int], sections: int) -> list[int]:
+    found = []
+    while sections:
+        part = waiting = sections & -sections
+        while waiting:
+            lowest = waiting & -waiting
+            new = neighbours[lowest.bit_length() - 1] & sections & ~part
+            part, waiting = part | new, waiting ^ lowest | new
+        found.append(part)
+        sections ^= part
+    return found
+
+
+def _bonds(neighbours: list[int], sections: int) -> Iterator[int]:
+    """One side of each way to cut the sections into two connected sets. It grows by a neighbour at a time."""
+    if len(_components(neighbours, sections)) > 1:
+        return
+    seen: set[int] = set()
+    grown = [sections & -sections]
+    for start in grown:
+        for rest in _components(neighbours, sections ^ start):
+            if (side := sections ^ rest) not in seen:
+                seen.add(side)
+                yield side
+                grown += [
+                    side | 1 << at for at, near in enumerate(neighbours) if rest >> at & 1 and near & side
+                ]
+
+
+def _hanging(around: _Around, bays: list[int]) -> set[int]:
+    """The bays that have nothing but selectors, of which one is closed. No two of them are neighbours."""
+    found: set[int] = set()
+    for point in sorted(bays, key=lambda point: (len(around[point]), point)):
+        chains = [chain for parallel in around[point].values() for chain in parallel]
+        has_selectors = all(chain.breaker is None for chain in chains)
+        if has_selectors and sum(not chain.open for chain in chains) == 1 and found.isdisjoint(around[point]):
+            found.add(point)
+    return found
 
 
 def _reduced(
-    gear: Switchgear, switches: Ints, ends: dict[int, int]
-) -> tuple[list[tuple[int, int, Chain]], dict[int, list[int]]]:
-    """The edges, and for each bus that stands for a bay, the buses of that bay which hold elements."""
-    members, ends = {bus: [bus] for bus in ends}, dict(ends)
-    around: dict[int, dict[int, list[Chain]]] = defaultdict(dict)
+    state: SwitchState,
+    switches: list[int],
+    held: Collection[int],
+    fills_a_busbar: Callable[[list[int]], bool],
+) -> tuple[_Around, dict[int, list[int]]]:
+    """The chains between the points that are left, and for each point that is a bay, its held buses."""
+    members: dict[int, list[int]] = {}
+    around: _Around = defaultdict(dict)
+    beside_breaker = set()
 
-    def join(one: int, other: int, chain: Chain) -> None:
+    def join(one: int, other: int, chain: _Chain) -> None:
         around[other][one] = around[one].setdefault(other, [])
         around[one][other].append(chain)
 
-    for switch, one, other in zip(switches.tolist(), *gear.switch_bus[:, switches].tolist(), strict=True):
-        if one != other:
-            join(one, other, (switch,))
+    for bus in held:
+        members.setdefault(state.point[bus], []).append(bus)
+    for switch in switches:
+        one, other = (state.point[bus] for bus in state.ends[switch])
+        if one != other and state.is_real[switch]:
+            breaker = switch if state.breaks_load[switch] else None
+            join(one, other, _Chain((switch,), () if state.is_closed(switch) else (switch,), breaker))
+    for bus in {bus for switch in switches for bus in state.ends[switch]}:
+        if any(state.breaks_load[switch] for switch, _ in state.around[bus]):
+            beside_breaker.add(state.point[bus])
     waiting = sorted(around)
     while waiting:
-        if (bus := waiting.pop()) not in around:
+        if (point := waiting.pop()) not in around:
             continue
-        own = around[bus]
-        if bus not in members and len(own) == 2 == sum(map(len, own.values())):
-            (one, (first,)), (other, (second,)) = own.items()
-            join(one, other, first + second)
-        elif len(own) != 1 or ends.get(bus, 0) >= 2:
+        near = around[point]
+        chains = [chain for parallel in near.values() for chain in parallel]
+        has_breaker = any(chain.breaker is not None for chain in chains)
+        if point not in members and len(near) == len(chains) == 2:
+            # The selectors of a bay that is out of use are no way to join two busbars.
+            if has_breaker or point not in beside_breaker or not (chains[0].open or chains[1].open):
+                one, other = near
+                join(one, other, chains[0] + chains[1])
+        elif len(near) != 1:
             continue
-        elif bus in members:  # it has too few branches for a busbar, so it goes where its neighbour goes
-            (neighbour,) = own
-            members[neighbour] = members.get(neighbour, []) + members.pop(bus)
-            ends[neighbour] = ends.get(neighbour, 0) + ends.pop(bus)
-        for neighbour in around.pop(bus):
-            del around[neighbour][bus]
+        elif point in members:
+            if all(chain.open for chain in chains) or (has_breaker and fills_a_busbar(members[point])):
+                continue
+            (neighbour,) = near  # it cannot be a busbar by itself, so it goes where its neighbour goes
+            members[neighbour] = members.get(neighbour, []) + members.pop(point)
+        for neighbour in around.pop(point):
+            del around[neighbour][point]
             waiting.append(neighbour)
-    edges = [
-        (one, other, chain)
-        for one, own in around.items()
-        for other, chains in own.items()
-        for chain in chains
-        if one < other
-    ]
-    return edges, members
+    return around, members

@@ -7,19 +7,25 @@ A *bay* is what moves as one: an element or, where switches decide, all that han
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import combinations
+from math import comb
+from typing import Any
 
 import numpy as np
 
 from pp_switching.core.equipment import Split, Switchgear
-from pp_switching.core.grid import Element, Flags, Grid, Ints, element_id
+from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints, element_id
 from pp_switching.core.schedule import Schedule
 from pp_switching.errors import InputError, warn
 from pp_switching.network.busbars import Busbars
 from pp_switching.network.graph import Graph
+from pp_switching.network.switches import SwitchState
 
-FEWEST_BRANCHES = 2  # on each busbar
+FEWEST_BRANCHES = 2  # on each busbar; where there are switches, one with a unit will do
 MOST_LISTED_BAYS = 17
+MOST_LISTED = 1024  # assignments of a station, see `Station.listed`
+_MOST_MOVED = 10  # bays in a listed assignment
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +45,19 @@ class Station:
 
     def allows(self, moved: Flags) -> Flags:
         """For (C, G) assignments."""
-        count = moved @ self.branch_count
-        allowed = ~moved[:, 0] & (np.minimum(count, self.branch_count.sum() - count) >= FEWEST_BRANCHES)
-        if self.busbars is not None:
-            allowed[allowed] = self.busbars.allow(moved[allowed])
+        allowed = ~moved[:, 0] & self._fills_both(moved)
+        allowed[allowed] = np.isfinite(self.operation_counts(moved[allowed]))
         return allowed
+
+    @property
+    def fewest_branches(self) -> int:
+        return FEWEST_BRANCHES if self.busbars is None else 1
+
+    def _fills_both(self, moved: Flags) -> Flags:
+        counts = np.array([self.branch_count, np.bincount(self.port_bay, minlength=len(self.idle))], float)
+        on_new = counts @ moved.T
+        branches, ports = np.stack([on_new, counts.sum(axis=1)[:, None] - on_new], axis=1)
+        return ((branches >= self.fewest_branches) & (branches + ports >= FEWEST_BRANCHES)).all(axis=0)
 
     def with_active_ports(self, active: Flags) -> "Station":
         """With only these of the (P,) ports keeping their bays from being idle."""
@@ -62,8 +76,34 @@ class Station:
         moved = np.zeros((2 ** len(self.movable), len(self.idle)), dtype=bool)
         moved[:, self.movable] = np.arange(len(moved))[:, None] >> np.arange(len(self.movable)) & 1
         moved = moved[self.allows(moved)]
+        moved = moved[np.argsort(self.operation_counts(moved), kind="stable")]
         active = moved[:, self.movable] @ (~self.idle[self.movable] << np.arange(len(self.movable)))
         return moved[np.unique(active, return_index=True)[1]]
+
+    @cached_property
+    def listed(self) -> tuple[Flags, Ints]:
+        """(C, G) allowed assignments of a station of any size, and (C,) their operations, the fewest first.
+
+        They are those of the couplers alone, then with one bay moved, with two, and so on, as far as
+        `MOST_LISTED` leaves room.
+        """
+        if self.busbars is None:
+            starts, free = np.zeros((1, len(self.idle)), dtype=bool), ~self.idle[None]
+        else:
+            starts, free = self.busbars.by_couplers()
+        sizes = free.sum(axis=1).tolist()
+        totals = np.cumsum([sum(comb(size, count) for size in sizes) for count in range(_MOST_MOVED + 1)])
+        most = max(np.count_nonzero(totals <= MOST_LISTED) - 1, self.fewest_branches)
+        blocks = []
+        for start, bays, size in zip(starts, free, sizes, strict=True):
+            blocks.append(block := np.tile(start, (len(changes := _subsets(size, most)), 1)))
+            block[:, bays] ^= changes
+        moved = np.concatenate(blocks)
+        moved ^= moved[:, :1]
+        packed = np.packbits(moved := moved[self._fills_both(moved)], axis=1)
+        moved = moved[np.sort(np.unique(packed.view(f"V{packed.shape[1]}"), return_index=True)[1])]
+        order = np.argsort(counts := self.operation_counts(moved), kind="stable")
+        return moved[order], counts[order].astype(int)
 
     @property
     def most_assignments(self) -> float:
@@ -74,9 +114,12 @@ class Station:
         """The assignment of an `Action`."""
         return np.array([setting >> bay & 1 for bay in range(len(self.idle))], dtype=bool)
 
+    def operation_counts(self, moved: Flags) -> Floats:
+        """(C,) how often a switch is operated: 0 without switches, and inf where there is no safe order."""
+        return np.zeros(len(moved)) if self.busbars is None else self.busbars.operation_counts(moved)
+
     def operation_count(self, moved: Flags) -> int:
-        """The switches to operate or, without switches, 0."""
-        return 0 if self.busbars is None else len(self.busbars.operations(moved))
+        return int(self.operation_counts(moved[None])[0])
 
     def beside(self, moved: Flags) -> Flags:
         """(C, G) the allowed assignments with one bay on the other busbar."""
@@ -109,7 +152,8 @@ class Station:
             return Split(self.bus, elements)
         operations = self.busbars.operations(moved)
         closed, opened = (
-            [self.gear.switches[at] for at in own] for own in (operations.closed, operations.opened)
+            [self.gear.switches.elements[switch] for switch, closes in operations if closes == wanted]
+            for wanted in (True, False)
         )
         return Split(self.bus, dict.fromkeys(elements), closed, opened)
 
@@ -130,10 +174,16 @@ class Station:
                     "Move both or neither."
                 )
         moved ^= moved[0]
-        if min(self.branch_count[moved].sum(), self.branch_count[~moved].sum()) < FEWEST_BRANCHES:
-            raise InputError(f"{start} leaves a busbar with fewer than two branches. Give each at least two.")
+        if not self._fills_both(moved[None])[0]:
+            other = "" if self.busbars is None else ", or one and a unit"
+            raise InputError(
+                f"{start} leaves a busbar with fewer than two branches. Give each at least two{other}."
+            )
         if not self.allows(moved[None])[0]:
-            raise InputError(f"{start} cannot be made with the station's switches. Move other elements.")
+            raise InputError(
+                f"{start} cannot be made with the station's switches, unless a disconnector breaks a current "
+                "or a fictitious switch is operated. Move other elements."
+            )
         return moved
 
 
@@ -152,6 +202,16 @@ def with_split(grid: Grid, port_node: Ints, station: Station, moved: Flags) -> t
     ), port_node
 
 
+@cache
+def _subsets(size: int, most: int) -> Flags:
+    """(C, size) all with at most so many members."""
+    chosen = [members for count in range(most + 1) for members in combinations(range(size), count)]
+    subsets = np.zeros((len(chosen), size), dtype=bool)
+    for row, members in zip(subsets, chosen, strict=True):
+        row[list(members)] = True
+    return subsets
+
+
 def setting_of(moved: Flags) -> int:
     """The inverse of `Station.moved`."""
     return sum(1 << bay for bay in np.flatnonzero(moved).tolist())
@@ -163,7 +223,7 @@ def find_stations(
     """Those of ``"all"`` nodes that can be split, or those of the named buses, which must."""
     reader = _Reader(grid, gear, schedule)
     if isinstance(named, str):
-        nodes = np.flatnonzero(reader.branch_count >= 2 * FEWEST_BRANCHES).tolist()
+        nodes = np.flatnonzero(reader.branch_count >= 2 * reader.fewest).tolist()
         return [station for station in map(reader.station, nodes) if isinstance(station, Station)]
     stations: dict[int, Station] = {}
     for label in named:
@@ -209,21 +269,31 @@ class _Reader:
         self._attached: dict[int, list[_Attached]] = defaultdict(list)
         for one in attached:
             self._attached[int(grid.bus_node[one.bus])].append(one)
-        self._switch_node = self._nodes_of_switches()
-        self._has_switches = set(grid.bus_node[gear.switch_bus[:, gear.switch_closed]].ravel().tolist())
-        self._has_switches |= set(self._switch_node.tolist())
+        self._state, switches = SwitchState(gear.switches), gear.switches
+        self._switches: dict[int, list[int]] = defaultdict(list)  # by the node that they lie within
+        for switch, node in enumerate(self._nodes_of_switches().tolist()):
+            self._switches[node].append(switch)
+        self._switches.pop(-1, None)
+        self.fewest = np.where(np.isin(np.arange(grid.node_count), list(self._switches)), 1, FEWEST_BRANCHES)
+        self._held: dict[int, list[int]] = defaultdict(list)
+        for bus in np.flatnonzero(switches.terminals).tolist():
+            self._held[int(grid.bus_node[bus])].append(bus)
+        self._first_bus = dict(zip(*np.unique(grid.bus_node, return_index=True), strict=True))
 
     def _nodes_of_switches(self) -> Ints:
         """(W,) the node that each lies within, or -1. A spare busbar belongs to the one node beside it."""
-        node, ends = self._grid.bus_node.copy(), self._gear.switch_bus
-        dead = Graph(len(node), *ends).islands(node[ends].max(axis=0) < 0)
-        beside = defaultdict(set)
-        for one, other in ends[:, (node[ends] < 0).sum(axis=0) == 1].T.tolist():
-            beside[dead[one if node[one] < 0 else other]].add(max(node[one], node[other]))
-        occupied = {dead[one.bus] for one in self._attached[-1]}
-        for part, nodes in beside.items():
-            if len(nodes) == 1 and part not in occupied:
-                node[dead == part] = nodes.pop()
+        switches, node = self._gear.switches, self._grid.bus_node.copy()
+        ends, graph = switches.bus, Graph(len(node), *switches.bus)
+        part, taken = graph.islands(switches.closed), (switches.terminals > 0) | (node >= 0)
+        taken[ends[:, [switch for closing in self._gear.closings.values() for switch, _ in closing]]] = True
+        is_spare = ~np.isin(part, part[taken])
+        spare, beside = graph.islands(is_spare[ends].all(axis=0)), defaultdict(set)
+        for one, other in ends[:, is_spare[ends].any(axis=0) & (node[ends] >= 0).any(axis=0)].T.tolist():
+            beside[spare[one if is_spare[one] else other]].add(max(node[one], node[other]))
+        owner = np.full(len(node), -1)
+        for group, nodes in beside.items():
+            owner[group] = nodes.pop() if len(nodes) == 1 else -1
+        node[is_spare] = owner[spare[is_spare]]
         return np.where(node[ends[0]] == node[ends[1]], node[ends[0]], -1)
 
     def _branch_ends(self, attached: Iterable[_Attached]) -> int:
@@ -231,31 +301,39 @@ class _Reader:
 
     def station(self, node: int, label: Hashable = None) -> Station | str:
         """Or why there is none."""
-        if (count := self.branch_count[node]) < 2 * FEWEST_BRANCHES:
-            return f"it has {count} branches in service, and each busbar needs {FEWEST_BRANCHES}"
+        if (count := self.branch_count[node]) < 2 * self.fewest[node]:
+            return f"it has {count} branches in service, and each busbar needs {self.fewest[node]}"
         attached, busbars = self._attached[node], None
         # A slack stays, so that the angles keep their reference.
         slacks = [one for one in attached if one.port in self._slack_ports]
         first = (slacks or [one for one in attached if self._branch_ends([one])])[0]
-        groups: dict[Hashable, list[_Attached]] = {}
-        if node in self._has_switches:
+        groups: dict[Any, list[_Attached]] = {}
+        if node in self._switches:
+            groups = {bus: [] for bus in self._held[node]}
             for one in attached:
                 groups.setdefault(one.bus, []).append(one)
-            ends = {own[0].bus: self._branch_ends(own) for own in groups.values()}
-            busbars = Busbars(self._gear, np.flatnonzero(self._switch_node == node), ends, first.bus)
+
+            def fills_a_busbar(buses: list[int]) -> bool:
+                there = [one for bus in buses for one in groups[bus]]
+                ends = self._branch_ends(there)
+                return ends > 0 and ends + sum(one.port is not None for one in there) >= FEWEST_BRANCHES
+
+            busbars = Busbars(self._state, self._switches[node], groups, first.bus, fills_a_busbar)
             bays = [[one for bus in buses for one in groups[bus]] for buses in busbars.bays]
         else:
             for one in [first, *(one for one in attached if one is not first)]:
                 groups.setdefault(one.element, []).append(one)
             bays = list(groups.values())
         if label is None:
-            label = self._grid.buses[[np.argmax(self._grid.bus_node == node)]].tolist()[0]
+            label = self._grid.buses[[self._first_bus[node]]].tolist()[0]
         if busbars is not None and busbars.is_too_large:
             warn(f"The station of bus {label} has too many busbar sections to search, so it is left whole.")
             return "it has too many busbar sections"
+        if busbars is not None and not busbars.schemes:
+            return "it has no breaker that could part it into two busbars"
         station = self._from_bays(node, label, bays, busbars)
         if busbars is not None and not station.most_assignments:
-            return "its switches cannot give two busbars with two branches each"
+            return "its switches cannot give two busbars with two branches each, or with one and a unit"
         return station
 
     def _from_bays(

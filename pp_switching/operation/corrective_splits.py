@@ -163,7 +163,7 @@ class _Judge:
 
 
 def _assignments(station: Station) -> Flags:
-    most = _LISTED_SETS >> (0 if station.busbars is None else station.busbars.junction_count)
+    most = _LISTED_SETS
     if 2 ** (count := len(station.movable)) <= min(2**_LISTED_BAYS, most):
         return station.assignments
     random, size = np.random.default_rng(0), min(_SAMPLES, most)

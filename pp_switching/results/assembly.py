@@ -160,6 +160,7 @@ def _result(
         data=data,
         stats=_stats(driver) | ({} if model.brief else _candidate_tables(driver)),
         splits=[Split(**split) for split in plain(splits_of(model.problem, optimum.topology))],
+        closed_switches=model.declared.yard.closed_for(switched_in),
         tap_settings=taps,
         outages=_outages(problem, data),
         frontier_points=_frontier(driver, optimum),

@@ -14,7 +14,7 @@ from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.formulation.problem import Problem
 from pp_switching.network.bays import ISLANDING, Bays
 from pp_switching.network.factors import Factors, Update
-from pp_switching.network.stations import MOST_LISTED_BAYS, Station
+from pp_switching.network.stations import Station
 from pp_switching.opf.ac.optimum import AcSnapshot, worth
 
 _LISTED_BAYS, _SAMPLES = 10, 500  # beyond so many bays, a station's splits are sampled
@@ -82,8 +82,8 @@ def some_assignments(station: Station, random: np.random.Generator) -> Flags:
     """(C, G) all of a small station's."""
     if len(station.movable) <= _LISTED_BAYS:
         return station.assignments
-    if station.busbars is not None and len(station.movable) <= MOST_LISTED_BAYS:
-        return random.permutation(station.assignments)[:_SAMPLES]
+    if station.busbars is not None:
+        return random.permutation(station.listed[0])[:_SAMPLES]
     moved = np.zeros((_SAMPLES, len(station.idle)), dtype=bool)
     moved[:, station.movable] = random.random((_SAMPLES, len(station.movable))) < random.random((_SAMPLES, 1))
     return moved[station.allows(moved)]

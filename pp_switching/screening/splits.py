@@ -123,6 +123,8 @@ class SplitScreen:
         else:
             moved = np.zeros((_SAMPLES, len(station.idle)), dtype=bool)
             moved[:, station.movable] = random.random((_SAMPLES, count)) < random.random((_SAMPLES, 1))
+            if station.busbars is not None:  # few assignments at random would suit its switches
+                moved = np.concatenate([station.listed[0][:_SAMPLES], moved])
             moved = self._allowed(station, moved)
         if not len(moved):
             return moved, np.zeros(0)

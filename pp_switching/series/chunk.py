@@ -64,6 +64,7 @@ class Handover:
         user = options.extra_functionality
         if not self.held:
             return user
+        assert not isinstance(options.closable, str), "refused together with min_duration"
         switched, closable = (
             set(map(element_id, listed or ())) for listed in (self.switched, options.closable)
         )

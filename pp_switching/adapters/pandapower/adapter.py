@@ -16,6 +16,7 @@ from pp_switching.adapters.pandapower.inputs import Net
 from pp_switching.adapters.pandapower.model import build_dispatch, read_parameters
 from pp_switching.adapters.pandapower.network import Network, read_network
 from pp_switching.adapters.pandapower.results import result_tables
+from pp_switching.adapters.pandapower.switches import refuse_unknown_impedance
 from pp_switching.adapters.pandapower.switchgear import read_switchgear
 from pp_switching.adapters.pandapower.taps import read_shifters
 from pp_switching.core.ac import AcNetwork, in_ac
@@ -47,7 +48,7 @@ class PandapowerAdapter:
 
     def __init__(self, net: Net, options: Options) -> None:
         self._options, self._objective = options, options.objective
-        self._read_units(net, read_network(net, tuple(options.closable or ())))
+        self._read_units(net, read_network(net, options.closable or ()))
         self.dispatch, self._variables = build_dispatch(self.grid, self._injections, self._costs)
 
     def _read_units(self, net: Net, network: Network, earlier: tuple[Net, Injections] | None = None) -> None:
@@ -67,7 +68,7 @@ class PandapowerAdapter:
         """For another time step of the same template. None unless only `parameters` differ."""
         network = self._network
         if not same_network(net, self._net):
-            network = read_network(net, tuple(self._options.closable or ()))
+            network = read_network(net, self._options.closable or ())
             rated_alike = same(np.isfinite(network.grid.limit), np.isfinite(self.grid.limit))
             if not (rated_alike and same(network.grid, self.grid, "limit")):
                 return None
@@ -96,6 +97,8 @@ class PandapowerAdapter:
         return schedule
 
     def switchgear(self) -> Switchgear:
+        if self._options.splittable is not None:
+            refuse_unknown_impedance(self._net)
         return read_switchgear(self._net, self._network, self._injections)
 
     def shifters(self) -> list[Shifter]:

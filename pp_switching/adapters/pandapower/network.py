@@ -24,12 +24,12 @@ from pp_switching.adapters.pandapower.inputs import (
     numbers,
     refuse,
 )
+from pp_switching.adapters.pandapower.switches import SWITCHABLE_TABLES, Closings, find_closings
 from pp_switching.adapters.shifts import in_same_turn, surplus_turns
 from pp_switching.core.grid import PLACEHOLDER_RATING, Element, Flags, Floats, Grid, Ints, element_id
 from pp_switching.errors import InputError
 from pp_switching.network.graph import Graph
 
-SWITCHABLE_TABLES = ("line", "trafo", "impedance")
 WINDINGS = ("trafo3w_hv", "trafo3w_mv", "trafo3w_lv")
 SHIFT_COLUMNS = {
     "trafo": ("trafo", "shift_degree"),
@@ -54,10 +54,19 @@ class Network:
     loose_end: (
         Flags  # (R, 2) the from or to end is behind an open switch, or is a line's at a bus out of service
     )
+    closings: Closings  # of the closable branches that switches between buses would put in
 
 
-def read_network(net: Net, closable: Collection[Element] = ()) -> Network:
+def read_network(net: Net, closable: str | Collection[Element] = ()) -> Network:
     check_tables(net)
+    if not isinstance(closable, str) and not (closable and (net.switch["et"] == "b").any()):
+        return _read(net, closable, {})
+    grid = _read(net, (), {}).grid
+    island = Graph(grid.node_count, grid.from_node, grid.to_node).islands(grid.closed)
+    return _read(*find_closings(net, np.append(island, -1)[grid.bus_node], closable, grid.branch_index))
+
+
+def _read(net: Net, closable: Collection[Element], closings: Closings) -> Network:
     named = {t: net[t].index.isin([label for name, label in closable if name == t]) for t in BRANCH_BUSES}
     couplers = {"switch": _closable_couplers(net, closable)}
     try:
@@ -114,7 +123,7 @@ def read_network(net: Net, closable: Collection[Element] = ()) -> Network:
             if count > 1
         },
     )
-    return Network(grid, case, rows, surplus[0], row_node, loose_end)
+    return Network(grid, case, rows, surplus[0], row_node, loose_end, closings)
 
 
 def _connections(net: Net, case: Case) -> tuple[Flags, Flags, Flags, dict[int, float]]:
@@ -246,7 +255,8 @@ def _closable_rows(
             if not live[case.bus_row[bus]]:
                 raise InputError(
                     f"{start}, which would energise bus {net.bus.index[bus]}: that bus is out of service "
-                    "or has no path to a slack. Connect the bus first, or leave the branch out."
+                    "or has no path to a slack, and no breaker of its own would give it one. Connect the bus "
+                    "first, or leave the branch out."
                 )
         chosen[row] = True
     return chosen

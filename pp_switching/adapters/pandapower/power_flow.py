@@ -49,7 +49,9 @@ def as_solved(net: Net, result: Result) -> tuple[Net, dict[str, Any]]:
                 f"The net has no {element_id((table, label))}. Pass the network that was solved, or a copy."
             )
         if table == "switch":
-            net.switch.at[label, "closed"] = False
+            # Those without an impedance are undone already, unless the result is too old to list them.
+            if net.switch.at[label, "z_ohm"] > 0 or not result.closed_switches:
+                net.switch.at[label, "closed"] = False
         elif label not in open_switches["element"][open_switches["et"] == SWITCH_TYPES.get(table)].tolist():
             net[table].at[label, "in_service"] = (table, label) in result.opened
     follow_trafos(net)

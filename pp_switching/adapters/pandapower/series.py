@@ -35,7 +35,7 @@ _DISPATCHABLE = ("gen", "sgen", "load", "storage")
 class NetTemplate:
     net: Net
     branches_vary: bool
-    closable: tuple[Element, ...]
+    closable: str | Collection[Element]
     is_weighted = needs_tables = False
 
     def network(
@@ -129,7 +129,7 @@ def read_timeline(net: Net, profiles: Any, weights: Any, options: Options) -> Ne
     bare.pop("profiles", None)  # SimBench keeps a year of them here
     tables = ("bus", "switch", "ext_grid", "gen", *BRANCH_BUSES)
     vary = any(profile.table in tables and profile.column in ("in_service", "closed") for profile in read)
-    template = NetTemplate(bare, vary, tuple(options.closable or ()))
+    template = NetTemplate(bare, vary, options.closable or ())
     return NetTimeline(steps, hours, template, read, options.objective, options.power_flow)
 
 
@@ -229,7 +229,10 @@ def _warn_of_idle(net: Net, profile: Profile, idle: Flags, reason: str) -> None:
 def previous_topology(net: Net, options: Options | None = None) -> list[Element | Split]:
     """The actions of the last result on the net, as far as the net and the options allow them."""
     options = options or Options()
-    closable = tuple(options.closable or ())
+    closable = options.closable or ()
+    if isinstance(closable, str):
+        grid = read_network(net, closable).grid
+        closable = [grid.branches[branch] for branch in np.flatnonzero(~grid.closed)]
     opened = [
         (table, int(label))
         for table in SWITCHABLE_TABLES
@@ -250,7 +253,7 @@ def previous_topology(net: Net, options: Options | None = None) -> list[Element 
 
 
 def usable_actions(
-    net: Net, actions: Iterable[Element | Split], closable: Collection[Element]
+    net: Net, actions: Iterable[Element | Split], closable: str | Collection[Element]
 ) -> list[Element | Split]:
     return _usable(net, read_network(net, closable), list(actions))
 

@@ -29,7 +29,7 @@ from pp_switching.adapters.pandapower.inputs import (
 )
 from pp_switching.adapters.pandapower.network import SHIFT_COLUMNS, SWITCHABLE_TABLES, Network, read_network
 from pp_switching.adapters.pandapower.splitting import added_buses, by_bus, foreign, set_splits, set_taps
-from pp_switching.adapters.pandapower.switchgear import BUS_COLUMNS
+from pp_switching.adapters.pandapower.switches import BUS_COLUMNS
 from pp_switching.core.grid import Floats, Grid, Ints, element_id
 from pp_switching.errors import InputError, warn
 from pp_switching.network.graph import Graph
@@ -59,9 +59,8 @@ def apply(net: Net, result: Result, **where: object) -> None:
     notes = _set_statuses(trial, data)
     network = read_network(trial)
     grid = network.grid
-    _set_shifts(
-        trial, network, _matching_branches(grid, data, by_bus(trial, result, "node"))["shift"].to_numpy()
-    )
+    node = by_bus(trial, result, "node")
+    _set_shifts(trial, network, _matching_branches(grid, data, node, result)["shift"].to_numpy())
     limited, ac = not result.objective.fixed_dispatch, result.power_flow.is_ac
     units = read_injections(trial, grid.bus_node >= 0, network.case.base_kv, limited, ac)
     data = _matching_units(grid, units, data, added_buses(trial, result))
@@ -94,6 +93,7 @@ def apply(net: Net, result: Result, **where: object) -> None:
 
 def _set_statuses(net: Net, data: xr.Dataset) -> list[str]:
     notes = []
+    energised = None if data["was_closed"].all() else read_network(net).grid.branch_index
     for table in SWITCHABLE_TABLES:
         here = data["branch_table"].to_numpy() == table
         labels = data["branch_label"].to_numpy()[here]
@@ -109,6 +109,8 @@ def _set_statuses(net: Net, data: xr.Dataset) -> list[str]:
                 f"{listing(table, labels[restored])}: it was opened after the run, and apply has closed it "
                 "again, as it is closed in the result. To keep it open, open it and run again."
             )
+        if energised is not None:
+            conducts &= np.array([(table, label) in energised for label in labels], dtype=bool)
         # A branch that stays open behind its switch keeps its status.
         put(net, table, "in_service", rows, closed | (in_service & ~conducts & ~was_closed))
         put(net, "switch", "closed", switched & net.switch["element"].isin(labels[closed]).to_numpy(), True)
@@ -130,7 +132,7 @@ def _match(ids: list[str], known: np.ndarray) -> Ints:
     return position
 
 
-def _matching_branches(grid: Grid, data: xr.Dataset, bus_node: np.ndarray) -> xr.Dataset:
+def _matching_branches(grid: Grid, data: xr.Dataset, bus_node: np.ndarray, result: Result) -> xr.Dataset:
     """The result's closed branches in the grid's order. They must be the same, but for full turns."""
     ends, status = np.array([data["from_node"], data["to_node"]]), data["status"].to_numpy()
     # An ideal switch that the result closes is no branch any more: it fuses its nodes.
@@ -146,6 +148,8 @@ def _matching_branches(grid: Grid, data: xr.Dataset, bus_node: np.ndarray) -> xr
     # Nodes may be numbered differently, but must pair off one to one.
     here = np.r_[grid.bus_node, grid.from_node, grid.to_node]
     there = fused[np.r_[bus_node, data["from_node"], data["to_node"]]]
+    if result.closed_switches:  # they energise the buses of a bay
+        here, there = here[there >= 0], there[there >= 0]
     pairs = np.unique(np.column_stack([here, there]), axis=0)
     if not len(pairs) == len(np.unique(here)) == len(np.unique(there)):
         raise foreign("its buses are connected differently")

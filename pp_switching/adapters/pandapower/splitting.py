@@ -1,4 +1,4 @@
-"""Carry a result's splits and taps out on a net's tables, and take them back."""
+"""Carry a result's splits, closed switches and taps out on a net's tables, and take them back."""
 
 from collections.abc import Hashable
 
@@ -7,7 +7,7 @@ import pandapower
 import pandas as pd
 
 from pp_switching.adapters.pandapower.inputs import SWITCH_TYPES, Net, flags, names
-from pp_switching.adapters.pandapower.switchgear import BUS_COLUMNS
+from pp_switching.adapters.pandapower.switches import BUS_COLUMNS
 from pp_switching.adapters.pandapower.taps import tap_columns
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Floats, element_id
@@ -48,6 +48,7 @@ def by_bus(net: Net, result: Result, name: str) -> Floats:
 def set_splits(net: Net, result: Result) -> None:
     """A bus that an earlier call has added is used again."""
     second = {bus: new for new, bus in added_buses(net, result).items()}
+    _operate(net, result.closed_switches, [])
     for split in result.splits:
         if split.opened:
             _operate(net, split.closed, split.opened)
@@ -70,6 +71,7 @@ def undo_splits(net: Net, result: Result) -> None:
     for split in result.splits:
         _operate(net, split.opened, split.closed)
         _put_back_in_service(net, split, known)
+    _operate(net, [], result.closed_switches)
 
 
 def set_taps(net: Net, result: Result, *, undo: bool = False) -> None:

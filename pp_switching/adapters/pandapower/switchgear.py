@@ -10,47 +10,30 @@ from pp_switching.adapters.pandapower.charging import is_charging, read_charging
 from pp_switching.adapters.pandapower.injections import Injections
 from pp_switching.adapters.pandapower.inputs import (
     BRANCH_BUSES,
-    UNIT_TABLES,
     Net,
     bus_positions,
     flags,
-    labels,
     numbers,
-    refuse,
 )
 from pp_switching.adapters.pandapower.network import Network, branch_elements
+from pp_switching.adapters.pandapower.switches import BUS_COLUMNS, UNIT_BUSES, read_switches
 from pp_switching.core.equipment import Split, Switchgear
 from pp_switching.core.grid import Element, Floats, Grid, Ints, Solution
 from pp_switching.result import Result
 
-UNIT_BUSES = dict.fromkeys((*UNIT_TABLES, "asymmetric_load", "asymmetric_sgen", "svc", "ssc"), ("bus",)) | {
-    "dcline": ("from_bus", "to_bus")
-}
-BUS_COLUMNS = BRANCH_BUSES | UNIT_BUSES
-"""Where each table but that of switches names its buses."""
 EndNodes = dict[str, dict[str, Ints]]
 """By table and column of buses, the node that each row is at after switching, or -1."""
 
 
 def read_switchgear(net: Net, network: Network, units: Injections) -> Switchgear:
-    case, switch = network.case, network.case.stand_in.switch
-    end_bus, between_buses = end_buses(case), (switch["et"] == "b").to_numpy()
-    impedance = numbers(net, "switch", "z_ohm")
-    fault = "z_ohm is missing or not finite, and a split may close it. Set it to 0 for an ideal switch."
-    refuse(net, "switch", between_buses & ~np.isfinite(impedance), fault)
-    ideal = between_buses & (impedance <= 0) & ~case.switch_is_branch
-    switch_bus = switch[["bus", "element"]].to_numpy(dtype=int)[ideal].T
-    live = flags(net, "bus", "in_service")[switch_bus].all(axis=0)
-    rows = np.flatnonzero(ideal)[live]
+    end_bus = end_buses(network.case)
     return Switchgear(
         bus_table="bus",
         end_bus=end_bus[:, network.branch_row],
         port_bus=units.port_bus,
         others=[*_other_ends(net, network, end_bus), *_other_units(net, units)],
-        switches=[("switch", label) for label in np.array(labels(net, "switch"), dtype=int)[rows].tolist()],
-        switch_bus=switch_bus[:, live],
-        switch_closed=flags(net, "switch", "closed")[rows],
-        is_breaker=switch.get("type", switch["et"]).isin(["CB"]).to_numpy(dtype=bool)[rows],
+        switches=read_switches(net),
+        closings=network.closings,
     )
 
 

@@ -53,13 +53,27 @@ def read_shifters(net: Net, grid: Grid, options: Options) -> list[Shifter]:
             raise InputError(f"The tap of {element_id(element)} cannot be moved: {fault}")
         warn(f"The tap of {element_id(element)} stays where it is: {fault}")
         del found[element]
+    for element in [element for element in found if _is_off_load(net, element)]:
+        if element in named:
+            raise InputError(
+                f"The tap of {element_id(element)} cannot be moved under load, as the file says. Leave it "
+                "out, or set its oltc to True."
+            )
+        del found[element]
     if takes_all and not found:
         warn(
             'shiftable="all" finds no tap that can move and shifts the phase. A phase shifter needs tap_min, '
-            "tap_max, tap_pos, tap_side, tap_changer_type and a step that turns the angle."
+            "tap_max, tap_pos, tap_side, tap_changer_type and a step that turns the angle, and in an "
+            "operator's file it must be able to move under load."
         )
     _warn_of_controllers(net, found)
     return list(found.values())
+
+
+def _is_off_load(net: Net, element: Element) -> bool:
+    """pandapower's default for `oltc` is False, so it counts only beside what a file says of its buses."""
+    table, label = element
+    return "node_breaker" in net.bus and not flags(net, table, "oltc", True)[net[table].index.get_loc(label)]
 
 
 def tap_columns(net: Net, elements: Collection[Element]) -> dict[Element, str]:

@@ -18,6 +18,7 @@ from pp_switching.adapters.pypsa.passive import (
     ENFORCES_ANGLE_RANGE,
     Branches,
     build_grid,
+    inactive_branches,
     put_in_service,
     snapshot_weights,
     take_out_dead_branches,
@@ -45,7 +46,7 @@ class PypsaAdapter:
         self._options = options
         work = copy_network(net)
         self._axes = axes = Axes(work, select_snapshots(work, options.snapshots))
-        closable = options.closable or ()
+        closable = inactive_branches(axes) if isinstance(options.closable, str) else options.closable or ()
         put_in_service(axes, closable)
         ranges = take_ranges(axes, options)
         self._set_points = (

@@ -14,7 +14,7 @@ from pp_switching.adapters.pypsa import summary
 from pp_switching.adapters.pypsa.changes import Changes
 from pp_switching.adapters.pypsa.network import CAPACITY, DEMANDS, listing, port_columns
 from pp_switching.adapters.pypsa.units import KINDS, UnitIndex
-from pp_switching.core.equipment import Split, Switchgear
+from pp_switching.core.equipment import Split, Switches, Switchgear
 from pp_switching.core.grid import Grid, Solution, Units, element_id
 from pp_switching.core.schedule import Schedule
 from pp_switching.errors import InputError
@@ -167,7 +167,7 @@ def read_switchgear(grid: Grid, index: UnitIndex, named: str | Iterable[Hashable
             f"{listing('Bus', buses)} cannot be split: each busbar needs {FEWEST_BRANCHES} active lines or "
             "transformers, and links and processes do not count. Leave it out."
         )
-    return Switchgear("Bus", ends, port_bus, [])
+    return Switchgear("Bus", ends, port_bus, [], Switches.none(len(grid.buses)))
 
 
 def refuse_altered_ports(schedule: Schedule, solution: Solution, units: Units) -> None:

@@ -140,6 +140,7 @@ class Buses:
             origin_id=np.where(frame["in_file"], frame.index.to_numpy(object), np.array(None)),
             type=np.where(frame["in_file"], "b", "n"),
             voltage_level=frame["level"].to_numpy(object),
+            node_breaker=frame["level"].isin(self._detailed).to_numpy(object),
             substation=np.array([name or None for name in levels["substation_id"]], dtype=object),
             geo=np.array([places.get(name) for name in levels["substation_id"]], dtype=object),
             min_vm_pu=levels["low_voltage_limit"].to_numpy() / kv,
