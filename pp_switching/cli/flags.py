@@ -179,9 +179,7 @@ OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
         "max_open": _flag(int, "J", "take at most this many actions: openings, closings and splits"),
         "exact_open": _flag(int, "J", "take exactly this many actions"),
         "switchable": _branches("the branches that may be opened, or none (default: all)", "none"),
-        "closable": _branches(
-            "the open branches and couplers that may be closed, as line:7 or switch:12, or all", "all"
-        ),
+        "closable": _branches("what may be closed, as line:7 or the coupler switch:12, or all", "all"),
         "splittable": _list(str, "BUS", "the buses that may be split into two busbars, or all"),
         "max_splits": _flag(int, "N", "split at most this many buses"),
         "shiftable": _branches("the phase shifters whose taps may move, as trafo:0, or all", "all"),

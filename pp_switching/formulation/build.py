@@ -117,8 +117,8 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
         switchable = grid.find_switchable(options.switchable, "switchable")
         for index in np.flatnonzero(switchable & ~yard.opens_alone)[:1]:
             warn(
-                f"{element_id(grid.branches[index])} has no breakers of its own, so opening it would take out "
-                "more. No run opens such a branch, and evaluate prices the grid without it alone."
+                f"{element_id(grid.branches[index])} has no breakers of its own, so opening it would take "
+                "out more. No run opens such a branch, and evaluate prices the grid without it alone."
             )
     switchable = (switchable | ~grid.closed) & grid.present.any(axis=0)
     bridges, contingencies = cache(lambda: unswitched_bridges(grid, connectivity)), None

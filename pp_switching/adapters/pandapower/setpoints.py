@@ -29,10 +29,11 @@ from pp_switching.adapters.pandapower.inputs import (
 )
 from pp_switching.adapters.pandapower.network import SHIFT_COLUMNS, SWITCHABLE_TABLES, Network, read_network
 from pp_switching.adapters.pandapower.splitting import added_buses, by_bus, foreign, set_splits, set_taps
-from pp_switching.adapters.pandapower.switches import BUS_COLUMNS
+from pp_switching.adapters.pandapower.switches import BUS_COLUMNS, read_switches
 from pp_switching.core.grid import Floats, Grid, Ints, element_id
 from pp_switching.errors import InputError, warn
 from pp_switching.network.graph import Graph
+from pp_switching.network.switches import SwitchState
 from pp_switching.result import Result
 
 _CHANGED_TABLES = (*BUS_COLUMNS, "bus", "switch", "measurement")
@@ -60,7 +61,7 @@ def apply(net: Net, result: Result, **where: object) -> None:
     network = read_network(trial)
     grid = network.grid
     node = by_bus(trial, result, "node")
-    _set_shifts(trial, network, _matching_branches(grid, data, node, result)["shift"].to_numpy())
+    _set_shifts(trial, network, _matching_branches(grid, data, node)["shift"].to_numpy())
     limited, ac = not result.objective.fixed_dispatch, result.power_flow.is_ac
     units = read_injections(trial, grid.bus_node >= 0, network.case.base_kv, limited, ac)
     data = _matching_units(grid, units, data, added_buses(trial, result))
@@ -118,7 +119,13 @@ def _set_statuses(net: Net, data: xr.Dataset) -> list[str]:
     labels = data["branch_label"].to_numpy()[couplers]
     if ((rows := net.switch.index.get_indexer(labels)) < 0).any():
         raise foreign(f"the net has no {listing('switch', labels[rows < 0])}")
-    put(net, "switch", "closed", rows, data["status"].to_numpy()[couplers])
+    closed = data["status"].to_numpy()[couplers]
+    if (flags(net, "switch", "closed")[rows] & ~closed).any():
+        # A breaker that stands closed behind an open disconnector couples nothing, so it stays as it is.
+        state = SwitchState(read_switches(net))
+        idle = [state.switches.elements[way.breaker][1] for way in state.couplings]
+        closed |= flags(net, "switch", "closed")[rows] & np.isin(labels, idle)
+    put(net, "switch", "closed", rows, closed)
     return notes
 
 
@@ -132,13 +139,13 @@ def _match(ids: list[str], known: np.ndarray) -> Ints:
     return position
 
 
-def _matching_branches(grid: Grid, data: xr.Dataset, bus_node: np.ndarray, result: Result) -> xr.Dataset:
+def _matching_branches(grid: Grid, data: xr.Dataset, bus_node: np.ndarray) -> xr.Dataset:
     """The result's closed branches in the grid's order. They must be the same, but for full turns."""
     ends, status = np.array([data["from_node"], data["to_node"]]), data["status"].to_numpy()
     # An ideal switch that the result closes is no branch any more: it fuses its nodes.
     fuses = status & (data["branch_table"].to_numpy() == "switch") & np.isinf(data["susceptance"].to_numpy())
     fused = np.append(Graph(max(bus_node.max(), ends.max(initial=0)) + 1, *ends).islands(fuses), -1)
-    closed = np.flatnonzero(status & ~fuses)
+    closed, has_closable = np.flatnonzero(status & ~fuses), not data["was_closed"].all()
     ids = [element_id(branch) for branch in grid.branches]
     data = data.isel(branch=closed[_match(ids, data["branch"].to_numpy()[closed])])
     same = np.isclose(grid.susceptance, data["susceptance"].to_numpy(), rtol=1e-6, atol=0)
@@ -148,7 +155,7 @@ def _matching_branches(grid: Grid, data: xr.Dataset, bus_node: np.ndarray, resul
     # Nodes may be numbered differently, but must pair off one to one.
     here = np.r_[grid.bus_node, grid.from_node, grid.to_node]
     there = fused[np.r_[bus_node, data["from_node"], data["to_node"]]]
-    if result.closed_switches:  # they energise the buses of a bay
+    if has_closable:  # the result has the buses of their bays dead
         here, there = here[there >= 0], there[there >= 0]
     pairs = np.unique(np.column_stack([here, there]), axis=0)
     if not len(pairs) == len(np.unique(here)) == len(np.unique(there)):

@@ -108,8 +108,12 @@ def find_closings(
                 by_dead_bus[bus].append((live, coupling))
     takes_all, index = isinstance(closable, str), {one: at for at, one in enumerate(state.switches.elements)}
     named = [*_open_branches(net, conducting), *by_breaker] if isinstance(closable, str) else closable
-    stand_in, found, closings, taken = copy.copy(net), [], Closings(), set[int]()
+    stand_in, found, closings, taken, met = copy.copy(net), [], Closings(), set[int](), set[int]()
     dict.update(stand_in, {table: net[table].copy() for table in (*SWITCHABLE_TABLES, "switch")})
+
+    def is_free(way: Coupling) -> bool:
+        return taken.isdisjoint({*way.between, *way.buses}) and met.isdisjoint(way.between)
+
     for element in named:
         table, label = element
         columns = ("bus", "element") if table == "switch" else BRANCH_BUSES.get(table, ())
@@ -117,7 +121,7 @@ def find_closings(
         if element in index or takes_all or (table in SWITCHABLE_TABLES and label in net[table].index):
             buses = net.bus.index.get_indexer([net[table].at[label, end] for end in columns]).tolist()
         if element in index:
-            ways = [way for way in by_breaker[element] if taken.isdisjoint(way.between)][:1]
+            ways = [way for way in by_breaker[element] if is_free(way)][:1]
             buses = list(ways[0].buses) if ways else buses
             if not state.breaks_load[index[element]] and not state.is_closed(index[element]):
                 raise InputError(
@@ -125,7 +129,7 @@ def find_closings(
                     "fictitious, so it cannot make a current. Name the breaker of that coupler."
                 )
         for side, bus in enumerate(buses if table != "switch" else ()):
-            for live, way in [pair for pair in by_dead_bus[bus] if taken.isdisjoint(pair[1].between)][:1]:
+            for live, way in [pair for pair in by_dead_bus[bus] if is_free(pair[1])][:1]:
                 buses[side] = live
                 ways.append(way)
         is_live = bool(buses) and (island[buses] >= 0).all()
@@ -135,6 +139,7 @@ def find_closings(
         if ways and is_live:
             closings[element] = [step for way in ways for step in way.operations]
             taken.update(bus for way in ways for bus in way.between)
+            met.update(buses)
             for column, bus in zip(columns, buses, strict=True):
                 stand_in[table].at[label, column] = net.bus.index[bus]
             stand_in[table].at[label, "closed" if table == "switch" else "in_service"] = False
