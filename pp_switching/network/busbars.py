@@ -17,7 +17,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations, islice
+from itertools import combinations, compress, islice
 
 import numpy as np
 
@@ -40,13 +40,6 @@ class _Chain:
     def __add__(self, other: "_Chain") -> "_Chain":
         breaker = other.breaker if self.breaker is None else self.breaker
         return _Chain(self.switches + other.switches, self.open + other.open, breaker)
-
-
-@dataclass(frozen=True)
-class _Scheme:
-    sides: tuple[int, int]
-    closed: list[_Chain]
-    opened: list[_Chain]
 
 
 _Around = dict[int, dict[int, list[_Chain]]]
@@ -84,11 +77,10 @@ class Busbars:
             ),
             key=lambda link: (len(link[2].open), link[2].breaker is None),
         )
-        self.schemes = list(islice(self._schemes(), MOST_SCHEMES + 1))
-
-    @property
-    def is_too_large(self) -> bool:
-        return len(self.schemes) > MOST_SCHEMES
+        sides = list(islice(self._sides_of_schemes(), MOST_SCHEMES + 1))
+        self.is_too_large, bits = len(sides) > MOST_SCHEMES, range(self._section_count)
+        on_side = np.array([side >> at & 1 for pair in sides for side in pair for at in bits], dtype=bool)
+        self._read_schemes(on_side.reshape(-1, 2, self._section_count))
 
     def _neighbours(self, only_closed: bool) -> list[int]:
         neighbours = [0] * self._section_count
@@ -98,7 +90,7 @@ class Busbars:
                 neighbours[other] |= 1 << one
         return neighbours
 
-    def _schemes(self) -> Iterator[_Scheme]:
+    def _sides_of_schemes(self) -> Iterator[tuple[int, int]]:
         if all(chain.breaker is None for _, _, chain in self._links):
             return
         home = next(section for section, chain in self._selectors[0] if not chain.open)
@@ -107,24 +99,27 @@ class Busbars:
         neighbours = self._neighbours(False)
         for count in range(_MOST_SPARES + 1):
             for used in (live + sum(chosen) for chosen in combinations(spares, count)):
-                for side in _bonds(neighbours, used):
-                    if (scheme := self._scheme(side, used ^ side)) is not None:
-                        yield scheme
+                yield from ((side, used ^ side) for side in _bonds(neighbours, used))
 
-    def _scheme(self, first: int, second: int) -> _Scheme | None:
-        """By Kruskal's algorithm within each side, where a chain costs the switches that are open in it."""
-        part, closed, across = list(range(self._section_count)), [], []
-        for one, other, chain in self._links:
-            ends = 1 << one | 1 << other
-            if ends & first and ends & second:
-                across.append(chain)
-            elif ends in (ends & first, ends & second) and (kept := part[one]) != (merged := part[other]):
-                part = [kept if number == merged else number for number in part]
-                closed += [chain] if chain.open else []
-        if (coupler := next((chain for chain in across if chain.breaker is not None), None)) is None:
-            return None
-        opened = [chain for chain in across if not chain.open or chain is coupler]
-        return _Scheme((first, second), [coupler, *closed], opened)
+    def _read_schemes(self, on_side: Flags) -> None:
+        """From (schemes, 2, sections), the links that each closes and opens. One with no breaker is dropped.
+
+        By Kruskal's algorithm within each side, where a link costs the switches that are open in it.
+        """
+        side = on_side[:, 0] + 2 * on_side[:, 1]
+        part, has_coupler = np.tile(np.arange(self._section_count), (len(side), 1)), np.zeros(len(side), bool)
+        closes, opens = np.zeros((2, len(self._links), len(side)), dtype=bool)
+        for link, (one, other, chain) in enumerate(self._links if len(side) else ()):
+            product, kept, merged = side[:, one] * side[:, other], part[:, one, None], part[:, other, None]
+            is_across, joins = product == 2, (product % 3 == 1) & (kept != merged)[:, 0]
+            part = np.where(joins[:, None] & (part == merged), kept, part)
+            couples = is_across & ~has_coupler & (chain.breaker is not None)
+            closes[link], opens[link] = joins | couples, couples if chain.open else is_across
+            has_coupler |= couples
+        self._on_side, self._closes, self._opens = (
+            array[has_coupler] for array in (on_side, closes.T, opens.T)
+        )
+        self.scheme_count = len(self._on_side)
 
     @cached_property
     def _costs(self) -> tuple[Floats, Floats]:
@@ -133,13 +128,9 @@ class Busbars:
         for costs, selectors in zip(at_section, self._selectors, strict=True):
             for section, chain in selectors:
                 costs[section] = min(costs[section], len(chain.open) + bool(chain.open))
-        sections = range(self._section_count)
-        sides = np.array(
-            [[[side >> at & 1 for at in sections] for side in one.sides] for one in self.schemes]
-        )
-        fixed = [len(one.opened) + sum(len(chain.open) for chain in one.closed) for one in self.schemes]
-        by_bay = np.where(sides[:, None] > 0, at_section[:, None], _NEVER).min(axis=3)
-        return np.array(fixed, dtype=np.float32), by_bay
+        fixed = self._opens.sum(axis=1) + self._closes @ [len(chain.open) for _, _, chain in self._links]
+        by_bay = np.where(self._on_side[:, None], at_section[:, None], _NEVER).min(axis=3)
+        return fixed.astype(np.float32), by_bay
 
     def by_couplers(self) -> tuple[Flags, Flags]:
         """(schemes, G) the assignment of each if no bay changes over, and the bays that could."""
@@ -154,28 +145,29 @@ class Busbars:
 
     def operation_counts(self, moved: Flags) -> Floats:
         """For (C, G) assignments of the bays; inf where the switches cannot make it."""
-        blocks = np.array_split(moved, 1 + len(moved) * len(self.schemes) // _NUMBERS_AT_ONCE)
+        blocks = np.array_split(moved, 1 + len(moved) * self.scheme_count // _NUMBERS_AT_ONCE)
         counts = np.concatenate([self._by_scheme(block).min(axis=(0, 1)) for block in blocks])
         return np.where(counts < _NEVER, counts, np.inf)
 
     def operations(self, moved: Flags) -> list[Operation]:
         """The fewest, in order, for a (G,) assignment that the switches can make."""
         number, swapped = divmod(int(self._by_scheme(moved[None])[..., 0].T.argmin()), 2)
-        scheme, breaks_load = self.schemes[number], self._state.breaks_load
+        chains, breaks_load = [chain for _, _, chain in self._links], self._state.breaks_load
         steps = [
             Operation(switch, True)
-            for chain in scheme.closed
+            for chain in sorted(compress(chains, self._closes[number]), key=lambda one: one.breaker is None)
             for switch in sorted(chain.open, key=breaks_load.__getitem__)
         ]
         for selectors, side in zip(self._selectors, (moved ^ bool(swapped)).tolist(), strict=True):
-            usable = [chain for section, chain in selectors if scheme.sides[side] >> section & 1]
+            usable = [chain for section, chain in selectors if self._on_side[number, int(side), section]]
             if (new := min(usable, key=lambda chain: len(chain.open))).open:
                 old = next(chain for _, chain in selectors if not chain.open)
                 steps += [
                     *(Operation(switch, True) for switch in new.open),
                     Operation(old.switches[0], False),
                 ]
-        parting = [chain.switches[0] if chain.breaker is None else chain.breaker for chain in scheme.opened]
+        opened = compress(chains, self._opens[number])
+        parting = [chain.switches[0] if chain.breaker is None else chain.breaker for chain in opened]
         return steps + [Operation(switch, False) for switch in sorted(parting, key=breaks_load.__getitem__)]
 
     def buses_after(self, moved: Flags) -> tuple[list[int], list[int]]:
@@ -256,11 +248,12 @@ def _reduced(
         near = around[point]
         chains = [chain for parallel in near.values() for chain in parallel]
         has_breaker = any(chain.breaker is not None for chain in chains)
-        if point not in members and len(near) == len(chains) == 2:
-            # The selectors of a bay that is out of use are no way to join two busbars.
-            if has_breaker or point not in beside_breaker or not (chains[0].open or chains[1].open):
-                one, other = near
-                join(one, other, chains[0] + chains[1])
+        is_unused_bay = point in beside_breaker and not (has_breaker or point in members)
+        if is_unused_bay and sum(not chain.open for chain in chains) < 2:
+            pass  # its selectors are no way to join two busbars
+        elif point not in members and len(near) == len(chains) == 2:
+            one, other = near
+            join(one, other, chains[0] + chains[1])
         elif len(near) != 1:
             continue
         elif point in members:

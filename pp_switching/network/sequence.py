@@ -47,15 +47,10 @@ def operations_of(
             steps = yard.changeover(state, yard.moves[action.position].new, yard.moves[action.position].old)
         elif action.kind == "split":
             steps = _split(stations[action.position], action.setting, state, model)
-        if steps is None:
+        if steps is None or (needed := state.checked(steps)) is None:
             return None
-        found.append(needed := list[Operation]())
-        for step in steps:
-            if state.is_closed(step.switch) != step.closes:
-                if not state.may_operate(step.switch):
-                    return None
-                state = state.after([step])
-                needed.append(step)
+        found.append(needed)
+        state = state.after(needed)
     return found if model.is_made_by(state, [step.switch for steps in found for step in steps]) else None
 
 
@@ -80,7 +75,7 @@ def _split(station: Station, setting: int, state: SwitchState, model: "_Topology
     switches = sorted({switch for bus in buses for switch, far in state.around[bus] if far in buses})
     busbars = Busbars(state, switches, held, first, lambda bay: set(bay) in (stays, set(held) - stays))
     moved = np.array([bay[0] not in stays for bay in busbars.bays])
-    if not (busbars.schemes and moved.any() and np.isfinite(busbars.operation_counts(moved[None])[0])):
+    if not (busbars.scheme_count and moved.any() and np.isfinite(busbars.operation_counts(moved[None])[0])):
         return None
     return busbars.operations(moved)
 

@@ -93,7 +93,7 @@ class Station:
             starts, free = self.busbars.by_couplers()
         sizes = free.sum(axis=1).tolist()
         totals = np.cumsum([sum(comb(size, count) for size in sizes) for count in range(_MOST_MOVED + 1)])
-        most = max(np.count_nonzero(totals <= MOST_LISTED) - 1, self.fewest_branches)
+        most = max(int((totals <= MOST_LISTED).sum()) - 1, self.fewest_branches)
         blocks = []
         for start, bays, size in zip(starts, free, sizes, strict=True):
             blocks.append(block := np.tile(start, (len(changes := _subsets(size, most)), 1)))
@@ -287,7 +287,7 @@ class _Reader:
         part, taken = graph.islands(switches.closed), (switches.terminals > 0) | (node >= 0)
         taken[ends[:, [switch for closing in self._gear.closings.values() for switch, _ in closing]]] = True
         is_spare = ~np.isin(part, part[taken])
-        spare, beside = graph.islands(is_spare[ends].all(axis=0)), defaultdict(set)
+        spare, beside = graph.islands(is_spare[ends[0]] & is_spare[ends[1]]), defaultdict(set)
         for one, other in ends[:, is_spare[ends].any(axis=0) & (node[ends] >= 0).any(axis=0)].T.tolist():
             beside[spare[one if is_spare[one] else other]].add(max(node[one], node[other]))
         owner = np.full(len(node), -1)
@@ -329,7 +329,7 @@ class _Reader:
         if busbars is not None and busbars.is_too_large:
             warn(f"The station of bus {label} has too many busbar sections to search, so it is left whole.")
             return "it has too many busbar sections"
-        if busbars is not None and not busbars.schemes:
+        if busbars is not None and not busbars.scheme_count:
             return "it has no breaker that could part it into two busbars"
         station = self._from_bays(node, label, bays, busbars)
         if busbars is not None and not station.most_assignments:

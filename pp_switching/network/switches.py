@@ -84,6 +84,16 @@ class SwitchState:
         one, other = map(self.after([(switch, False)]).part, self.ends[switch])
         return one == other or not (self.terminals(one) and self.terminals(other))
 
+    def checked(self, steps: Iterable[Operation]) -> list[Operation] | None:
+        """Those that change a switch; None unless each may be carried out when its turn comes."""
+        done: list[Operation] = []
+        for step in steps:
+            if (state := self.after(done)).is_closed(step.switch) != step.closes:
+                if not state.may_operate(step.switch):
+                    return None
+                done.append(step)
+        return done
+
     def ordered(self, settings: Mapping[int, bool]) -> list[Operation] | None:
         """A safe order for those that change a switch, if any. Breakers close first and open last."""
         waiting = [Operation(*pair) for pair in settings.items() if self.is_closed(pair[0]) != pair[1]]

@@ -169,7 +169,7 @@ class Switchyard:
         steps = [Operation(new, True), Operation(old, False)]
         one, other = map(state.part, state.ends[new])
         if one == other:
-            return steps
+            return state.checked(steps)
         near = one | other
         near = near.union(*(state.part(far) for _, far in state.border(near, closed=False)))
         breakers = {switch for bus in near for switch, _ in state.around[bus] if state.breaks_load[switch]}
@@ -180,4 +180,4 @@ class Switchyard:
             if not (one.isdisjoint(coupling.buses) or other.isdisjoint(coupling.buses))
             and new not in dict(coupling.operations)
         ]
-        return min(ways, key=len, default=None)
+        return min(filter(None, map(state.checked, ways)), key=len, default=None)

@@ -13,9 +13,10 @@ from pp_switching.core.clock import Clock
 from pp_switching.core.options import Options
 from pp_switching.core.values import plain
 from pp_switching.errors import InputError, warn
-from pp_switching.operation.action_list import COLUMNS, Order, Ordered, list_actions
+from pp_switching.operation.action_list import Order, Ordered, list_actions
 from pp_switching.operation.names import is_from_operator
 from pp_switching.operation.powsybl_actions import powsybl_actions
+from pp_switching.operation.switching_order import COLUMNS
 from pp_switching.result import Result
 from pp_switching.runtime.atomic import check_file_destination, drafted, write_csv
 from pp_switching.runtime.quiet import keeping_warning_filters

@@ -1,36 +1,32 @@
 """A result as rows that someone can carry out: switches, taps and set-points, in the order of its plan."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Floats, element_id
 from pp_switching.errors import InputError, NoSolutionError
 from pp_switching.operation.names import Names
 from pp_switching.operation.origin import Origin
-from pp_switching.operation.plan import origin_of_plan, planned
+from pp_switching.operation.plan import Stage, origin_of_plan, planned
+from pp_switching.operation.switching_order import Row, Rows, named, numbered
 from pp_switching.result import Result
 from pp_switching.results.ac_check import LOADING_NOISE
 
-COLUMNS = ["step", "snapshot", "action", "table", "label", "name", "part_of", "before", "after", "unit"]
-COLUMNS += ["together", "description"]
-Row = dict[str, Any]
 Order = Literal["safe", "conditional", "not safe", "not checked"]
 
 _SAME_MW = {"dc": 1e-6, "ac": 1e-3}
 _SAME_DEGREES = 1e-6
-_SWITCH_TYPES = {"line": "l", "trafo": "t"}
 _LISTED = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Ordered:
-    """The rows have the keys `COLUMNS`. `note` says in sentences what the verdict on their `order` means."""
+    """The rows are those of `switching_order`. `note` says what the verdict on their `order` means."""
 
     rows: list[Row]
     order: Order
@@ -66,7 +62,7 @@ def list_actions(net: Any, result: Result, clock: Clock) -> Ordered:
             " The answer also relies on set-points of voltage and reactive power, which are not among the "
             "rows. apply() sets them on the network."
         )
-    return Ordered(rows, order, note)
+    return Ordered(numbered(rows), order, note)
 
 
 def _steps(numbers: set[int]) -> str:
@@ -94,7 +90,8 @@ def _verdict(result: Result, rows: list[Row], parts: list["_Part"]) -> tuple[Ord
     if "overload" in result.data:
         note = (
             f"The order is safe in the {model} model: no step overloads a branch that is within its rating "
-            "at the start and at the end, and none leaves more overload in all than the start or the end has."
+            "at the start and at the end, and none leaves more overload than the start or the end has, in "
+            "all or, beyond a percent of its rating, on any branch."
         )
         return "safe", note + " The answer itself leaves an overload." * bool(result.overload > 0)
     return "safe", f"The order is safe in the {model} model: after each step, the grid is within its limits."
@@ -107,6 +104,7 @@ class _Part:
         self._origin, self._result, self._at, self.proven = origin, origin.result, at, True
         self.has_groups, self.highest_midway = False, -math.inf
         self._names, data = Names(origin.net), origin.result.data
+        self._rows = Rows(origin.net)
         self._labels = data.indexes["snapshot"]
         self._snapshots = list(range(len(self._labels))) if at is None else [at]
         self._splits = {split.bus: split for split in self._result.splits}
@@ -118,19 +116,20 @@ class _Part:
         """Step 0 moves the units to the best dispatch of the unswitched grid, from which the plan starts."""
         plan, reached = planned(self._origin, None if self._at is None else self._labels[self._at], clock)
         self.proven, self.has_groups, power = plan.proven, bool(plan.together), self._set_points()
-        rows = _in_step(0, False, self._redispatch(power, reached[0]))
-        highest = _highest_loading(reached[0], self._snapshots)
+        rows = _in_step(0, False, self._redispatch(power, reached[0].dispatch))
         for number, (_, own) in enumerate(plan.steps.groupby("step"), 1):
-            switching = [row for one in own.itertuples() for row in self._switching(one.action, one.branch)]
-            moves, step = self._redispatch(power, reached[number]), own.iloc[0]
-            # Where ratings may be passed, the grid may carry as much within a step as at either end of it.
-            allowed, highest = max(100.0, highest, step["loading"]) + LOADING_NOISE, step["loading"]
-            switches_first = not moves or step["loading_before_redispatch"] <= allowed
-            units_first = not switches_first and step["loading_before_switching"] <= allowed
+            switching = [
+                row
+                for one in own.itertuples()
+                for row in self._switching(one.action, one.branch, one.switches)
+            ]
+            moves, step = self._redispatch(power, reached[number].dispatch), own.iloc[0]
+            passed = _highest_passed(reached[number - 1], reached[number])
+            switches_first = not moves or passed[0] == 0
+            units_first = not switches_first and passed[1] == 0
             together = bool(step["together"]) or not (switches_first or units_first)
             if together:
-                midway = min(step["loading_before_redispatch"], step["loading_before_switching"])
-                self.highest_midway = float(np.fmax(self.highest_midway, midway))
+                self.highest_midway = float(np.fmax(self.highest_midway, min(passed)))
             rows += _in_step(number, together, moves + switching if units_first else switching + moves)
         return rows
 
@@ -145,63 +144,39 @@ class _Part:
         actions += [("open", one) for one in result.opened if acted[element_id(one)]]
         actions += [("split", ("Bus" if self._names.is_pypsa else "bus", bus)) for bus in self._splits]
         actions += [("tap", element) for element in self._taps]
-        rows = [row for action in actions for row in self._switching(*action)]
+        rows = [row for action in actions for row in self._switching(*action, self._switches_alone(*action))]
         return _in_step(None, False, rows + self._redispatch(self._set_points(), result))
 
+    def _switches_alone(self, action: str, element: Element) -> list[tuple[str, Element]]:
+        """What the action operates from the unswitched grid."""
+        yard = self._origin.pricer.model.declared.yard
+        if action == "split":
+            split = self._splits[element[1]]
+            return [("close", one) for one in split.closed] + [("open", one) for one in split.opened]
+        if action == "open":
+            breakers = yard.opening(yard.grid.branch_index[element]).breakers
+            return [("open", yard.gear.switches.elements[at]) for at in breakers]
+        return named(yard, yard.gear.closings.get(element, [])) if action == "close" else []
+
     def _row(self, action: str, element: Element, words: str, at: int | None = None, **more: Any) -> Row:
-        """`words` have ``{}`` in place of the element."""
-        at, name, said = self._at if at is None else at, self._names.name(element), self._names.words(element)
-        if name not in (None, str(element[1])) and not self._names.are_identifiers:
-            said += f" ({name})"
+        return self._rows.row(action, element, words, **more) | self._snapshot(at)
+
+    def _snapshot(self, at: int | None) -> Row:
+        at = self._at if at is None else at
         label = None if at is None or len(self._labels) == 1 else self._labels[at]
-        return dict.fromkeys(COLUMNS) | {
-            "snapshot": " / ".join(map(str, label)) if isinstance(label, tuple) else _text(label),
-            "action": action,
-            "table": element[0],
-            "label": element[1],
-            "name": name,
-            "description": words.replace("{}", said),
-            **more,
-        }
+        return {"snapshot": " / ".join(map(str, label)) if isinstance(label, tuple) else _text(label)}
 
-    def _switching(self, action: str, element: Element) -> Iterator[Row]:
+    def _switching(self, action: str, element: Element, switches: list[tuple[str, Element]]) -> Iterable[Row]:
         if action == "tap":
-            yield from self._tap(element)
-        elif action == "split":
-            yield from self._split(element, self._splits[element[1]])
-        else:
-            yield self._row(action, element, f"{action.capitalize()} {{}}")
-            for switch in self._open_switches(element) if action == "close" else ():
-                yield self._row("close", switch, "Close {}", part_of=self._whole("closing", element))
-
-    def _whole(self, kind: str, element: Element) -> str:
-        return f"{kind} of {self._names.words(element)}"
-
-    def _open_switches(self, branch: Element) -> list[Element]:
-        if branch[0] not in _SWITCH_TYPES:
-            return []
-        switch = self._origin.net.switch
-        own = (switch["et"] == _SWITCH_TYPES[branch[0]]) & (switch["element"] == branch[1])
-        if self._names.are_identifiers:  # one that the file lacks stands for a disconnected end
-            own &= switch.index.isin(self._names.column("switch", "origin_id"))
-        return [("switch", label) for label in switch.index[own & ~switch["closed"].astype(bool)].tolist()]
-
-    def _split(self, bus: Element, split: Split) -> Iterator[Row]:
-        whole, has_switches = self._whole("split", bus), bool(split.closed or split.opened)
-        how = "operating the switches" if has_switches else "moving the elements"
-        yield self._row("split", bus, f"Split {{}} by {how} that follow")
-        for action, switches in (("close", split.closed), ("open", split.opened)):
-            for switch in switches:
-                yield self._row(action, switch, f"{action.capitalize()} {{}}", part_of=whole)
-        for element in () if has_switches else split.moved:
-            yield self._row("move", element, "Move {} to the second busbar", part_of=whole)
+            return self._tap(element)
+        moved = self._splits[element[1]].moved if action == "split" else []
+        return [row | self._snapshot(None) for row in self._rows.of(action, element, switches, moved)]
 
     def _tap(self, element: Element) -> Iterator[Row]:
         before, after = self._taps[element]
         if not self._names.is_pypsa:
             if before != after:
-                words = f"Move the tap of {{}} from {before[0]:g} to {after[0]:g}"
-                yield self._row("tap", element, words, before=before[0], after=after[0], unit="position")
+                yield self._rows.tap(element, before[0], after[0]) | self._snapshot(None)
             return
         for at in self._snapshots:
             if abs(after[at] - before[at]) > _SAME_DEGREES:
@@ -249,9 +224,12 @@ def _in_step(step: int | None, together: bool, rows: list[Row]) -> list[Row]:
     return [row | {"step": step, "together": together} for row in rows]
 
 
-def _highest_loading(reached: Result | None, snapshots: list[int]) -> float:
-    if reached is None:
-        return 0.0
-    flow = np.abs(reached.data[reached.power_flow.rated_variable].to_numpy()[snapshots])
-    limit = reached.data["limit"].to_numpy()[snapshots]
-    return float(np.divide(100 * flow, limit, out=np.zeros_like(flow), where=limit > 0).max(initial=0.0))
+def _highest_passed(before: Stage, after: Stage) -> list[float]:
+    """If the switches go first, and if the units do: the highest loading that is too high, or else 0.
+
+    Within a step, each branch may carry its limit, or as much as at either end of the step.
+    """
+    allowed = np.fmax(np.fmax(before.loading, after.loading), 100.0) + LOADING_NOISE
+    return [
+        float(way[~(way <= allowed)].max(initial=0.0)) for way in (after.switched_first, after.moved_first)
+    ]

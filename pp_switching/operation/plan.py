@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,11 @@ from pp_switching.core.options import Options
 from pp_switching.core.tables import describe_tap
 from pp_switching.core.topology import Action, Topology, only
 from pp_switching.errors import InputError, NoSolutionError
+from pp_switching.network.sequence import operations_of
 from pp_switching.operation.names import Names
 from pp_switching.operation.ordering import Taken, order_actions
 from pp_switching.operation.origin import Origin
+from pp_switching.operation.switching_order import named, why_no_order
 from pp_switching.result import Result, snapshot_position
 from pp_switching.results.ac_check import Printed
 from pp_switching.results.pricing import AcFlows, pricer_for, shift_of
@@ -29,6 +31,7 @@ _STEP_COLUMNS += ["loading_before_switching"]
 _REDISPATCH_COLUMNS = ["step", "snapshot", "unit", "change", "power"]
 _IDLE_MW = 1e-6
 _SAME_OVERLOAD = 1e-3  # MW
+_ALLOWANCE = 0.01  # of its limit, by which a standing overload may rise on the way
 _MOST_ORDERS = 50  # that are tried for one which adds no overload
 
 
@@ -41,8 +44,9 @@ class SwitchingPlan(Printed):
             the step: `cost`, `savings` so far, `redispatch` (MW moved), the highest `loading` (percent of
             the limit) and its `worst_branch`, the highest `loading_before_redispatch` and, if the units move
             first, the highest `loading_before_switching`, and the `angle` in degrees across the breaker once
-            opened, or just before it is closed. A ``"split"`` has its bus as `branch` and its `switches` in
-            the order to operate them, and a ``"tap"`` has its new `position`. Each has a `description`.
+            opened, or just before it is closed. `switches` lists those between buses that the action
+            operates, in order. A ``"split"`` has its bus as `branch`, and a ``"tap"`` has its new
+            `position`. Each has a `description`.
             With `overload_cost`, `cost` is also split into the `bill` and the `penalty`.
         redispatch: `step`, `snapshot`, `unit`, the `change` of its injection and its new `power`, in MW.
         proven: False if the search was cut short, so that an order with smaller steps may exist.
@@ -80,8 +84,8 @@ def switching_plan(
 
     Feasible means under the result's own options: its outages, angle limits and constraints, in all its
     snapshots. If ratings may be passed, no step may overload a branch that is within its rating at the start
-    and at the end, or leave more overload in all than either has. Where no order allows that, the plan says
-    which actions must go together.
+    and at the end, load another by over a percent of its rating more than either does, or leave more overload
+    in all. Where no order allows that, the plan says which actions must go together.
 
     Args:
         net: The network that was solved, before or after `apply`. It stays as it is.
@@ -93,18 +97,28 @@ def switching_plan(
     return planned(origin_of_plan(net, result), snapshot, clock)[0]
 
 
+class Stage(NamedTuple):
+    """The grid after a step. The (K,) loadings are in percent, and NaN where there is no such state."""
+
+    dispatch: Result | None  # None for a start that is infeasible
+    loading: Floats
+    switched_first: Floats  # after the step's switching, before its redispatch
+    moved_first: Floats  # the other way round
+
+
 def origin_of_plan(net: Any, result: Result) -> Origin:
     # Rules on how often statuses change bind the schedule, not the topologies on the way to one of its rows.
     return Origin(net, result, without=("max_changes", "min_duration"))
 
 
-def planned(origin: Origin, snapshot: Any, clock: Clock) -> tuple[SwitchingPlan, list[Result | None]]:
-    """The plan, and the dispatch at its start, None if that is infeasible, and after each of its steps."""
+def planned(origin: Origin, snapshot: Any, clock: Clock) -> tuple[SwitchingPlan, list[Stage]]:
+    """The plan, and a stage for its start and for each of its steps."""
     _refuse_investment(origin.result)
     way = _Way(origin, snapshot)
     steps, proven = _ordered(way, clock)
     start = before = way.dispatch(frozenset())
-    rows, moves, done, reached = [], [], Taken(), [start]
+    rows, moves, done, reached = [], [], Taken(), [way.stage(None, start, Taken(), Taken())]
+    switches = way.switches([index for step in steps for index in step])
     for number, step in enumerate(steps, 1):
         earlier, done = done, done | set(step)
         after = way.dispatch(done)
@@ -112,12 +126,18 @@ def planned(origin: Origin, snapshot: Any, clock: Clock) -> tuple[SwitchingPlan,
             raise NoSolutionError(f"The dispatch after step {number} could not be confirmed. Run again.")
         change = way.power(after) - way.power(before)
         figures = _savings(start, after) | {"redispatch": _moved(change)}
-        figures |= way.loadings(before, after, earlier, done)
+        reached.append(stage := way.stage(before, after, earlier, done))
+        figures |= {
+            "loading": stage.loading.max(),
+            "worst_branch": way.grid.branches[int(stage.loading.argmax())],
+            "loading_before_redispatch": stage.switched_first.max(),
+            "loading_before_switching": stage.moved_first.max(),
+        }
         for index in step:
-            own = way.described(way.actions[index], before, after)
+            own = way.described(way.actions[index], before, after) | {"switches": switches[index]}
             rows.append({"step": number, "together": len(step) > 1} | figures | own)
         moves += [(number, *move) for move in way.moves(change, after)]
-        reached.append(before := after)
+        before = after
     columns = _STEP_COLUMNS + ["bill", "penalty"] * bool(origin.result.overload_cost)
     tables = pd.DataFrame(rows, columns=columns), pd.DataFrame(moves, columns=_REDISPATCH_COLUMNS)
     return SwitchingPlan(*tables, proven), reached
@@ -229,7 +249,7 @@ class _Way:
         return self._dispatches[done]
 
     def adds_overload(self, done: Taken) -> bool:
-        """In any snapshot: on a branch that has none at either end of the way, or in all, beyond both."""
+        """In any snapshot: beyond what both ends of the way have, on any one branch or in all."""
         result = self._origin.result
         if "overload" not in result.data or (reached := self.dispatch(done)) is None:
             return False
@@ -238,8 +258,9 @@ class _Way:
             for own in (self.dispatch(frozenset()) or result, result, reached)
         )
         is_new = (now > _SAME_OVERLOAD) & (np.maximum(start, end) == 0)
+        is_worse = now > np.maximum(start, end) + _ALLOWANCE * self.grid.limit[self._snapshots]
         most = np.maximum(start.sum(axis=1), end.sum(axis=1))
-        return bool(is_new.any() or (now.sum(axis=1) > most + _SAME_OVERLOAD).any())
+        return bool((is_new | is_worse).any() or (now.sum(axis=1) > most + _SAME_OVERLOAD).any())
 
     def power(self, reached: Result | None) -> Floats:
         """(snapshots, U); NaN for a start that has no feasible dispatch."""
@@ -260,32 +281,33 @@ class _Way:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(flow <= _IDLE_MW, 0.0, 100 * flow / limit).max(axis=0)
 
-    def loadings(self, before: Result | None, after: Result, earlier: Taken, done: Taken) -> dict[str, Any]:
+    def stage(self, before: Result | None, after: Result | None, earlier: Taken, done: Taken) -> Stage:
+        unknown = np.full(len(self.grid.branches), np.nan)
+        if after is None:
+            return Stage(None, unknown, unknown, unknown)
         loading = self._loading(after.data[after.power_flow.rated_variable].to_numpy())
-        worst, switched_first, moved_first = int(loading.argmax()), math.nan, math.nan
-        if before is not None:
-            switched_first, moved_first = (
-                self._midway(before, after, done),
-                self._midway(after, before, earlier),
-            )
-        return {
-            "loading": loading[worst],
-            "worst_branch": self.grid.branches[worst],
-            "loading_before_redispatch": switched_first,
-            "loading_before_switching": moved_first,
-        }
+        if before is None:
+            return Stage(after, loading, unknown, unknown)
+        return Stage(after, loading, self._midway(before, after, done), self._midway(after, before, earlier))
 
-    def _midway(self, units: Result, switches: Result, done: Taken) -> float:
-        """The highest loading with the dispatch of one result, on the topology `done` of the other."""
+    def _midway(self, units: Result, switches: Result, done: Taken) -> Floats:
+        """The loadings with the dispatch of one result, on the topology `done` of the other."""
         topology = self._topology(done)
         if units.power_flow.is_ac:
-            return float(self._loading(AcFlows(self._pricer.model, units).loading(topology)).max())
+            return self._loading(AcFlows(self._pricer.model, units).loading(topology))
         closed = switches.data["status"].to_numpy()
-        return float(self._loading(self._pricer.flows_on(closed, units, topology, shift_of(switches))).max())
+        return self._loading(self._pricer.flows_on(closed, units, topology, shift_of(switches)))
+
+    def switches(self, order: list[int]) -> dict[int, list[tuple[str, Element]]]:
+        """What each action operates if they are taken in this order."""
+        yard, actions = self._pricer.model.declared.yard, [self.actions[index] for index in order]
+        if (operations := operations_of(yard, self._problem.rules.stations, actions)) is None:
+            raise InputError(self._names.reworded(why_no_order(yard, actions)))
+        return {index: named(yard, steps) for index, steps in zip(order, operations, strict=True)}
 
     def described(self, action: Action, before: Result | None, after: Result) -> dict[str, Any]:
         """What a row of the plan says of the action itself."""
-        own: dict[str, Any] = {"action": action.kind, "angle": math.nan, "switches": [], "position": math.nan}
+        own: dict[str, Any] = {"action": action.kind, "angle": math.nan, "position": math.nan}
         if action.kind == "tap":
             return own | self._tap(action)
         if action.kind == "split":
@@ -294,9 +316,6 @@ class _Way:
                 (station.gear.bus_table, station.bus),
                 station.as_split(station.moved(action.setting)),
             )
-            own["switches"] = [("close", one) for one in split.closed] + [
-                ("open", one) for one in split.opened
-            ]
             own["angle"] = self._angle_between_busbars(station.node, after)
         else:
             element = self.grid.branches[action.position]

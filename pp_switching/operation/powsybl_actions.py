@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from pp_switching.operation.action_list import Row
+from pp_switching.core.grid import Element
 from pp_switching.operation.names import Names
+from pp_switching.operation.switching_order import Row
 
 _VERSION = "1.2"  # of PowSyBl's format
 _GENERATORS = ("gen", "sgen", "ext_grid")
@@ -17,21 +18,21 @@ class _InexpressibleError(Exception):
 def powsybl_actions(net: Any, rows: list[Row]) -> tuple[dict[str, Any], list[str]]:
     """The list, and phrases that name the actions which it cannot express.
 
-    PowSyBl takes a strategy's actions at once, so each unit appears only with its last set-point.
+    PowSyBl takes a strategy's actions at once, so each unit and each switch appears only with its last row.
     """
     names, actions, lacking = Names(net), list[dict[str, Any]](), dict[str, dict[str, None]]()
     half_open = _with_an_open_end(net, names)
-    last = {(row["table"], row["label"]): row for row in rows if row["action"] == "redispatch"}
+    rows = [row for row in rows if row["number"] is not None]
+    last = {(row["table"], row["label"], row["action"] == "tap"): row for row in rows}
     for row in rows:
-        if row["action"] == "redispatch" and row is not last[row["table"], row["label"]]:
+        if row["action"] != "move" and row is not last[row["table"], row["label"], row["action"] == "tap"]:
             continue
         try:
             if row["action"] == "close" and (row["table"], row["label"]) in half_open:
                 raise _InexpressibleError(
                     "the security analysis does not close a branch that is open at one end"
                 )
-            if (action := _action(names, row)) is not None:
-                actions.append(action)
+            actions.append(_action(names, row))
         except _InexpressibleError as reason:
             what = row["part_of"] or f"{_NOUNS[row['action']]} of {names.words((row['table'], row['label']))}"
             lacking.setdefault(str(reason), {})[f"the {what}"] = None
@@ -45,17 +46,15 @@ def powsybl_actions(net: Any, rows: list[Row]) -> tuple[dict[str, Any], list[str
     return {"version": _VERSION, "actions": numbered}, phrases
 
 
-def _with_an_open_end(net: Any, names: Names) -> set[tuple[str, int]]:
-    """The branches that the file disconnects at one end only, where an auxiliary switch shows that."""
+def _with_an_open_end(net: Any, names: Names) -> set[Element]:
+    """The branches that the file disconnects at one end only. An auxiliary switch shows that, or a column."""
     own = net.switch[~net.switch.index.isin(names.column("switch", "origin_id"))]
-    return set(zip(own["et"].map({"l": "line", "t": "trafo"}), own["element"], strict=True))
+    marked = {("impedance", label) for label in names.column("impedance", "open_end")}
+    return marked.union(zip(own["et"].map({"l": "line", "t": "trafo"}), own["element"], strict=True))
 
 
-def _action(names: Names, row: Row) -> dict[str, Any] | None:
-    """None for a row that the rows after it carry out."""
+def _action(names: Names, row: Row) -> dict[str, Any]:
     kind, table, label = row["action"], row["table"], row["label"]
-    if kind == "split":
-        return None
     if kind == "move":
         raise _InexpressibleError("the file has no switches there")
     if (known_as := names.column(table, "origin_id").get(label)) is None:

@@ -86,7 +86,7 @@ def test_a_split(pandapower_host, tmp_path, has_switches):
         (row["action"], row["table"], row["label"]) for row in rows if row["part_of"] == "split of bus 0"
     ]
     if has_switches:
-        assert [part[0] for part in parts] == ["close", "close", "open", "open", "open"]
+        assert [part[0] for part in parts] == ["close", "open", "close", "open", "open"]
         assert net.switch.at[parts[-1][2], "type"] == "CB"
     else:
         assert parts == [("move", "line", 1), ("move", "line", 2)]

@@ -123,8 +123,8 @@ def _set_statuses(net: Net, data: xr.Dataset) -> list[str]:
     if (flags(net, "switch", "closed")[rows] & ~closed).any():
         # A breaker that stands closed behind an open disconnector couples nothing, so it stays as it is.
         state = SwitchState(read_switches(net))
-        idle = [state.switches.elements[way.breaker][1] for way in state.couplings]
-        closed |= flags(net, "switch", "closed")[rows] & np.isin(labels, idle)
+        idle = {state.switches.elements[way.breaker][1] for way in state.couplings}
+        closed |= flags(net, "switch", "closed")[rows] & pd.Index(labels).isin(idle)
     put(net, "switch", "closed", rows, closed)
     return notes
 

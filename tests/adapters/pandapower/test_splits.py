@@ -73,7 +73,7 @@ def test_the_best_split_is_found_and_made(layout, costs):
 
     (split,) = result.splits
     coupler = split.opened[-1][1] if split.opened else replay.switch.index[-1]
-    assert replay.switch.type[coupler] == ("DS" if layout == "spare" else "CB")
+    assert replay.switch.type[coupler] == "CB"
     replay.switch.loc[coupler, "closed"] = True
     before.gen["p_mw"] = replay.gen.p_mw
     np.testing.assert_allclose(power_flow(replay).res_line.p_from_mw, power_flow(before).res_line.p_from_mw)

@@ -51,6 +51,13 @@ def _add(net: Net, rows: pd.DataFrame, ends: Ints, attached: Flags, rating: pd.D
             mva = rating["permanent_limit_mva"].to_numpy()[kept]
             labels = add(net, rows[kept], ends[:, kept], attached[:, kept], shunt[:, kept], mva)
             set_columns(net, table, labels, **dict(rating[kept].items()))
+            if table == "impedance":  # it can have no switch that would show this
+                open_end = np.select(
+                    [attached[1] & ~attached[0], attached[0] & ~attached[1]], ["from", "to"], ""
+                )
+                set_columns(
+                    net, table, labels, open_end=np.where(open_end == "", np.array(None), open_end)[kept]
+                )
 
 
 def _add_lines(net: Net, rows: pd.DataFrame, ends: Ints, attached: Flags, shunt: Any, mva: Floats) -> Ints:
