@@ -1,6 +1,7 @@
 """The options `contingencies` and `emergency_rating`, on a given grid."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from numbers import Real
 from typing import Any
@@ -8,18 +9,47 @@ from typing import Any
 import numpy as np
 
 from pp_switching.core.grid import BUS_TABLES, Element, Flags, Floats, Grid, element_id
-from pp_switching.core.limits import Contingency
+from pp_switching.core.limits import Contingency, group_id
 from pp_switching.core.options import MESHED, Options
 from pp_switching.core.schedule import Schedule
-from pp_switching.errors import InputError, logger
+from pp_switching.errors import InputError, logger, warn
 from pp_switching.network.connectivity import Connectivity
 from pp_switching.network.graph import Graph
+from pp_switching.network.switchyard import Switchyard
 
 
 def list_contingencies(
-    grid: Grid, options: Options, schedule: Callable[[], Schedule], bridges: Flags
+    yard: Switchyard, options: Options, schedule: Callable[[], Schedule], bridges: Flags
 ) -> tuple[list[Contingency], list[Element]]:
     """With the (K,) `bridges` that ``"n-1-meshed"`` leaves out. `schedule` is called only for units."""
+    listed, left_out = _listed(yard.grid, options, schedule, bridges)
+    if options.propagate_faults and yard.gear.switches.unprotected.any():
+        listed = [_propagated(yard, contingency, schedule) for contingency in listed]
+    return listed, left_out
+
+
+def _propagated(yard: Switchyard, lost: Contingency, schedule: Callable[[], Schedule]) -> Contingency:
+    grid = yard.grid
+    named = [at for at in lost.branches if grid.whole.get(one := grid.branches[at], one) in lost.elements]
+    buses = [grid.buses.get_loc(label) for table, label in lost.elements if table in BUS_TABLES]
+    trip = yard.tripped(named, lost.ports, buses)
+    if any(part.node not in lost.nodes for part in trip.parted):
+        warn(
+            f"After the outage of {group_id(lost.elements)}, the open breakers part the station of "
+            f"{grid.describe_node(trip.parted[0].node)}. What is left of it is taken to stay one node."
+        )
+    branches, ports = tuple(sorted({*lost.branches, *trip.branches})), lost.ports
+    if len(trip.ports) > len(ports):  # a link is lost with all its ends
+        unit = schedule().port_unit
+        ports = tuple(np.flatnonzero(np.isin(unit, unit[trip.ports])).tolist())
+    if (branches, ports) == (lost.branches, lost.ports):
+        return lost
+    return replace(lost, branches=branches, ports=ports, one_circuit=False)
+
+
+def _listed(
+    grid: Grid, options: Options, schedule: Callable[[], Schedule], bridges: Flags
+) -> tuple[list[Contingency], list[Element]]:
     assert options.contingencies is not None
     parts: dict[Element, list[int]] = {}
     for index, branch in enumerate(grid.branches):

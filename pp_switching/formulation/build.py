@@ -123,7 +123,7 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
     switchable = (switchable | ~grid.closed) & grid.present.any(axis=0)
     bridges, contingencies = cache(lambda: unswitched_bridges(grid, connectivity)), None
     if options.contingencies is not None:
-        listed, left_out = list_contingencies(grid, options, read_schedule, bridges())
+        listed, left_out = list_contingencies(yard, options, read_schedule, bridges())
         contingencies = replace(Contingencies.of(listed, grid, read_schedule), left_out=left_out)
         first = np.unique(connectivity.period, return_index=True)[1].tolist()
         severing = [one for pair in enumerate(first) for one in contingencies.severing(*pair)]

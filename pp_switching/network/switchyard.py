@@ -84,13 +84,15 @@ class Switchyard:
         node = int(self.grid.bus_node[held[0]]) if held else -1
         return Terminals(node, held, ends, ports, sum(bool(self.grid.closed[branch]) for _, branch in ends))
 
-    def tripped(self, branches: Iterable[int] = (), ports: Iterable[int] = ()) -> Trip:
+    def tripped(
+        self, branches: Iterable[int] = (), ports: Iterable[int] = (), buses: Iterable[int] = ()
+    ) -> Trip:
         """By a fault on these, which spreads through all closed switches but real breakers."""
-        return self._spread(self.state, branches, ports, self._clears_faults)
+        return self._spread(self.state, self._clears_faults, branches, ports, buses)
 
     def opening(self, branch: int, state: SwitchState | None = None) -> Trip:
         """What opening the branch takes out. Here a load-break switch serves as well as a breaker."""
-        return self._spread(state or self.state, [branch], (), self.state.breaks_load)
+        return self._spread(state or self.state, self.state.breaks_load, [branch])
 
     @cached_property
     def opens_alone(self) -> Flags:
@@ -103,11 +105,16 @@ class Switchyard:
         return alone
 
     def _spread(
-        self, state: SwitchState, named: Iterable[int], named_ports: Iterable[int], stops: Sequence[bool]
+        self,
+        state: SwitchState,
+        stops: Sequence[bool],
+        named: Iterable[int],
+        named_ports: Iterable[int] = (),
+        buses: Iterable[int] = (),
     ) -> Trip:
         grid, unprotected = self.grid, self.gear.switches.unprotected
         branches, ports, dead = set[int](), set(named_ports), set[int]()
-        faulted, waiting = list(named), self.gear.port_bus[sorted(ports)].tolist()
+        faulted, waiting = list(named), [*buses, *self.gear.port_bus[sorted(ports)].tolist()]
         while faulted or waiting:
             if faulted and (branch := faulted.pop()) not in branches:
                 element = grid.branches[branch]

@@ -103,9 +103,9 @@ def check_security(
         schedule = partial(getattr, origin, "schedule")
         bridges = unswitched_bridges(grid, declared.connectivity)
         switched = origin.pricer.problem_of(origin.topology).grid
-        left_out = list_contingencies(grid, options, schedule, bridges)[1]
+        left_out = list_contingencies(declared.yard, options, schedule, bridges)[1]
         looped = no_longer_bridges(switched, result.data["status"].to_numpy(), left_out).max(axis=0)
-        listed, left_out = list_contingencies(grid, options, schedule, bridges & ~looped)
+        listed, left_out = list_contingencies(declared.yard, options, schedule, bridges & ~looped)
         unswitched = Contingencies.of(listed, grid, schedule)
         before, after = (
             _Side(origin, topology, side, unswitched, options, looped)
