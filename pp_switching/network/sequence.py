@@ -130,14 +130,15 @@ class _Topology:
         return all(len(nodes) == 1 for nodes in live) and len(set().union(*live)) == len(live)
 
 
-def actions_of(yard: Switchyard, stations: Sequence[Station], settings: Mapping[int, bool]) -> list[Action]:
-    """What these states of switches amount to, which may be nothing. `SwitchState.ordered` orders them.
+def actions_of(
+    yard: Switchyard, stations: Sequence[Station], settings: Mapping[int, bool]
+) -> tuple[list[Action], list[Operation]]:
+    """What these states of switches amount to, which may be nothing, and the order in which to reach them.
 
     A branch that they leave open at one end counts as opened. An `InputError` says, in words that follow
     the name of the settings, why they are no action.
     """
-    if (steps := yard.state.ordered(settings)) is None:
-        raise InputError("operates a fictitious switch, or makes or breaks a current with a disconnector")
+    steps = [Operation(*pair) for pair in settings.items() if yard.state.is_closed(pair[0]) != pair[1]]
     grid, state = yard.grid, yard.state.after(steps)
     actions = [
         Action(grid.branch_index[element], "close")
@@ -162,7 +163,13 @@ def actions_of(yard: Switchyard, stations: Sequence[Station], settings: Mapping[
         model.take(action)
     if not model.is_made_by(state, [switch for switch, _ in steps]):
         raise InputError("connects buses in a way that is no split, move, opening or closing of closable")
-    return actions
+    if (order := yard.state.ordered(settings)) is not None:
+        return actions, order
+    # A breaker that ends as it stands may have to be operated on the way.
+    order = [step for steps in operations_of(yard, stations, actions) or () for step in steps]
+    if {pair for pair in dict(order).items() if yard.state.is_closed(pair[0]) != pair[1]} != set(steps):
+        raise InputError("operates a fictitious switch, or makes or breaks a current with a disconnector")
+    return actions, order
 
 
 def _split_of(stations: Sequence[Station], node: int, busbars: list[set[int]]) -> Action:

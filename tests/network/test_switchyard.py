@@ -139,7 +139,7 @@ class Grid:
 
     def actions(self, order):
         names = self.net.switch.name.tolist()
-        return actions_of(self.yard, self.stations, {names.index(one[1:]): one[0] == "+" for one in order})
+        return actions_of(self.yard, self.stations, {names.index(one[1:]): one[0] == "+" for one in order})[0]
 
     def split(self, *lines):
         (position,) = (at for at, one in enumerate(self.stations) if one.bus == self.bars[0])
@@ -171,11 +171,11 @@ def test_a_net_that_draws_no_breakers_of_bays_trips_each_branch_alone():
 
 def test_a_split_moves_one_bay_at_a_time_and_leaves_a_lost_one():
     grid = Grid().read()
-    split = grid.split("b", "d")
+    split = grid.split("b", "d", "spare")
     assert grid.order(split) == ["+a2", "-a1", "+d1", "-d2", "-c"]
     assert grid.order(split, outage=grid.yard.tripped([grid.at["a"]])) == ["+d1", "-d2", "-c"]
     assert grid.actions(grid.order(split)) == [split]
-    assert grid.actions(["-c"]) == [grid.split("a", "b")]
+    assert grid.actions(["-c"]) == [grid.split("a", "b", "spare")]
     assert grid.actions(["-a CB"]) == [Action(grid.at["a"], "open")]
     with pytest.raises(pps.InputError, match="disconnector"):
         grid.actions(["-c1"])
