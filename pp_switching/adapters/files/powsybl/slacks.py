@@ -141,12 +141,12 @@ def move_weak_slacks(path: Path, net: Net, network: Any) -> None:
     signs = {"gen": 1, "sgen": 1, "load": -1, "storage": -1}
     infeed = pd.concat([sign * net[table]["p_mw"][net[table]["in_service"]] for table, sign in signs.items()])
     is_large = abs(infeed.sum()) > _MOST_LOSSES * -infeed.clip(upper=0).sum()
-    if not (is_large and net.gen["slack"].any()) or _converges(trial := copy.deepcopy(net)):
+    if not (is_large and net.gen["slack"].any()):
         return
     node = net.gen["origin_id"].map(network.get_generators(attributes=["bus_id"])["bus_id"])
     island = node.map(network.get_buses(attributes=["synchronous_component"])["synchronous_component"])
     gens = net.gen[island == 0]  # the largest
-    if not gens["slack"].any():
+    if not gens["slack"].any() or _converges(trial := copy.deepcopy(net)):
         return
     branches = network.get_branches(attributes=["bus1_id", "bus2_id"]).stack().value_counts()
     ranked = node[gens.index].drop_duplicates().map(branches).sort_values(ascending=False, kind="stable")
