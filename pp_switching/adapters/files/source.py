@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from pp_switching.adapters import VERSIONS, check_version
 from pp_switching.errors import InputError, SwitchingError, SwitchingWarning
 
 AnyPath: TypeAlias = str | os.PathLike[str]
@@ -97,7 +98,10 @@ def as_input_error(fault: str, remedy: str) -> Iterator[None]:
 def import_for(path: Path, module: str, extra: str) -> Any:
     """A library that this file needs and that may not be installed."""
     try:
-        return importlib.import_module(module)
+        library = importlib.import_module(module)
     except ImportError as error:
         remedy = f'Install it with: pip install "pp_switching[{extra}]"'
         raise InputError(f"{path} needs {module}, which cannot be imported ({error}). {remedy}") from error
+    if module in VERSIONS:
+        check_version(module)
+    return library

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from adapters.pandapower.nets import fresh, pp, triangle, zoo
+from adapters.pandapower.nets import fresh, pp, triangle, with_dead_buses_blank, zoo
 from adapters.pandapower.stations import station
 
 import pp_switching as pps
@@ -71,7 +71,7 @@ def power_flow(net, **options):
     solved = copy.deepcopy(net)
     pp.reset_results(solved)
     pp.runpp(solved, numba=False, tolerance_mva=1e-9, **options)
-    return solved
+    return with_dead_buses_blank(solved)
 
 
 def assert_runpp_confirms(net, result, tolerance=2e-3):

@@ -129,12 +129,19 @@ def zoo():
     return net
 
 
+def with_dead_buses_blank(solved):
+    """pandapower 3.4 gives zeros for a bus out of service, where later versions and our tables give NaN."""
+    if pp.__version__.startswith("3.4."):
+        solved.res_bus.loc[~solved.bus.in_service] = np.nan
+    return solved
+
+
 def dc_opf(net):
     """rundcopp on a copy, as it leaves lookups behind that spoil a later run."""
     solved = copy.deepcopy(net)
     pp.reset_results(solved)
     pp.rundcopp(solved)
-    return solved
+    return with_dead_buses_blank(solved)
 
 
 def assert_power_flow_confirms(net, result):
@@ -143,6 +150,7 @@ def assert_power_flow_confirms(net, result):
     pps.apply(replay, result)
     pp.reset_results(replay)
     pp.rundcpp(replay)
+    with_dead_buses_blank(replay)
     for table, columns in FLOW_COLUMNS.items():
         actual, expected = replay[f"res_{table}"][columns], net[f"res_{table}"][columns]
         np.testing.assert_allclose(actual.fillna(0.0), expected, atol=1e-5, err_msg=table)
