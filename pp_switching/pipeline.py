@@ -177,7 +177,7 @@ def _solve(
     )
     topology = None if given is None else _given(problem, given, options)
     if options.power_flow.is_ac:
-        ac = AcDriver(problem, model.declared.slack_ports, options, clock, searching)
+        ac = AcDriver(problem, options, clock, searching)
         in_ac = partial(ac.solve, starts, frontier) if topology is None else partial(ac.evaluate, topology)
         return price_ac(model, ac, supervised(in_ac, ac.found, clock, searching, options.progress))
     if options.ac_check and topology is None:

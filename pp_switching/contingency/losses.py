@@ -281,7 +281,7 @@ class _Finder:
             return cut_off, sparse.csr_array((len(self._of), 0))
         node, count = self._of.port_node, len(self._able)
         to_unit, members = (
-            _matrix(schedule.port_unit[:, None], count),
+            _matrix(schedule.link[:, None], count),
             _matrix(self._island[:, None], len(self._island)),
         )
         tripped = _matrix((contingency.ports for contingency in self._of.listed), len(node))

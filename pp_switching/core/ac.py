@@ -43,13 +43,14 @@ class AcNetwork:
     regulated_node: Ints  # (P,) -1 for its own
     reactive_limits: Floats  # (2, S, P) Mvar within which it holds a voltage; NaN lifts its curve too
     is_compensator: Flags  # (P,) its limits are susceptances, so those in Mvar are for 1 per unit
-    curve_ports: Ints  # (C,) those whose limits follow their MW, in the OPF too
+    curve_ports: Ints  # (C,) those whose limits follow their MW
     curves: Floats  # (3, C, points) ascending MW, and the least and the most Mvar; flat beyond the ends
-    link: Ints  # (P,) the ends of an HVDC link share a number, and lose their power together; else -1
     reactive_range: Floats  # (2, S, P) Mvar into the grid, apart from `port_admittance`; may be infinite
     reactive_cost: Floats  # (3, P) per hour: a constant, per Mvar into the grid, and per Mvar squared
     port_admittance: Complexes  # (S, P) to earth. The dispatch model has its MW at 1 per unit already
     schedule: Schedule  # who shares the imbalance
+    capability: Floats = field(default_factory=lambda: np.zeros((5, 0)))
+    """For the OPF, rows of a port and ``a MW + b Mvar + c voltage <= d``, to keep it within those."""
     # T branches that are not in `Grid.branches`, but are energised from one end.
     stubs: list[Element] = field(default_factory=list)
     stub_node: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))

@@ -31,6 +31,15 @@ class Schedule:
     port_node: Ints  # (P,)
     gain: Floats  # (S, P)
     fixed: Floats  # (S, P)
+    partners: tuple[tuple[int, int], ...] = ()  # units that are the two converters of one HVDC link
+
+    @cached_property
+    def link(self) -> Ints:
+        """(P,) ports with the same unit here lose their power together."""
+        unit = np.arange(len(self.elements))
+        for one, other in self.partners:
+            unit[other] = one
+        return unit[self.port_unit]
 
     @cached_property
     def first_port(self) -> Ints:

@@ -60,21 +60,12 @@ class Watched:
 class Linearised:
     """The MW, Mvar and voltage of C ends after contingencies, as ``constant + slopes @ controls``.
 
-    The controls are each node's MW, Mvar and voltage, and then the MW and Mvar of `lost_ports`.
+    The controls are each node's MW, Mvar and voltage, and then the MW and Mvar of each port.
     """
 
     monitored: Ints  # (C, 3)
     slopes: Floats  # (C, 3, controls)
     constant: Floats  # (C, 3)
-
-
-def lost_ports(problem: Problem) -> Ints:
-    ports = (
-        np.zeros(0, int)
-        if problem.contingencies is None
-        else problem.contingencies.by_snapshot[0].transfers.port
-    )
-    return np.unique(ports[ports >= 0])
 
 
 class AcModel:
@@ -92,11 +83,11 @@ class AcModel:
         elastic: bool = False,
     ) -> None:
         self.split, self.part, self.snapshot, self.problem = split, part, snapshot, split.problem
-        self.circuit: AcGrid = split.circuit(snapshot, statuses)
+        self.ac_grid: AcGrid = split.ac_grid(snapshot, statuses)
         self.scale, self.after, self.elastic = Scale(scale.power, 1.0) if elastic else scale, after, elastic
         self.columns, self.rows, self.is_possible = Blocks(), Blocks(), True
         self._linear, self._outputs, self._limit_inputs = Entries(), Entries(), Entries()
-        self._keys = split.key[self.circuit.first_node]
+        self._keys = split.key[self.ac_grid.first_node]
         side, branch = np.nonzero(watched.ends)
         intact = np.column_stack([side, branch, np.full(len(side), NO_OUTAGE)])
         self.monitored: Ints = intact if after is None else np.vstack([intact, after.monitored])
@@ -104,6 +95,7 @@ class AcModel:
         self._define_voltages()
         self._define_dispatch(statuses)
         self._define_reactive_power()
+        self._define_capabilities()
         self._define_balances()
         self._define_user_rows()
         self._define_angle_limits(watched.angles)
@@ -114,19 +106,19 @@ class AcModel:
 
     def _by_joint(self, ends: Floats) -> Floats:
         """(2, N) ranges to the (2, M) ranges that they have in common."""
-        joined = np.tile([[-np.inf], [np.inf]], self.circuit.size)
-        np.maximum.at(joined[0], self.circuit.joint, ends[0])
-        np.minimum.at(joined[1], self.circuit.joint, ends[1])
+        joined = np.tile([[-np.inf], [np.inf]], self.ac_grid.size)
+        np.maximum.at(joined[0], self.ac_grid.joint, ends[0])
+        np.minimum.at(joined[1], self.ac_grid.joint, ends[1])
         return joined
 
     def _define_voltages(self) -> None:
         """An angle and a magnitude at each joint. Where they change nothing, they are held."""
-        circuit, dispatch = self.circuit, self.problem.dispatch
+        ac_grid, dispatch = self.ac_grid, self.problem.dispatch
         angle = self._by_joint(dispatch.bounds(dispatch.angle[self.snapshot]))
         size = self._by_joint(self.split.voltage_range[:, self.snapshot])
         self.is_possible &= bool((size[0] <= size[1]).all())
-        angle = np.where(circuit.has_branch, angle, np.clip(0.0, *angle))
-        size = np.where(circuit.has_branch | (circuit.shunt != 0), size, np.clip(1.0, *size))
+        angle = np.where(ac_grid.has_branch, angle, np.clip(0.0, *angle))
+        size = np.where(ac_grid.has_branch | (ac_grid.shunt != 0), size, np.clip(1.0, *size))
         self.angle = self.columns.add("angle", self._keys, *angle)
         self.voltage = self.columns.add("voltage", self._keys, *size)
 
@@ -146,16 +138,17 @@ class AcModel:
         self.held[free] = self.held[dispatch.angle] = 0.0
         entries = Entries()
         entries.add(free, self.column_of[free], power)
-        entries.add(dispatch.angle[self.snapshot], self.angle[self.circuit.joint])
+        entries.add(dispatch.angle[self.snapshot], self.angle[self.ac_grid.joint])
         self.expansion = entries.matrix(program.column_count, self.columns.count)
 
     def _define_reactive_power(self) -> None:
         """``Mvar of a port = offset + share * x``. Free ports of one joint act as one, each by its range."""
-        ac, power = self.circuit.ac, self.scale.power
+        ac, power = self.ac_grid.ac, self.scale.power
         least, most = ac.reactive_range[:, self.snapshot]
-        free, joint = np.flatnonzero(least < most), self.circuit.joint[self.circuit.port_node]
+        free, joint = np.flatnonzero(least < most), self.ac_grid.joint[self.ac_grid.port_node]
         finite = np.isfinite(least) & np.isfinite(most)
         alone = ac.reactive_cost[1:].any(axis=0) | (np.isfinite(least) != np.isfinite(most))
+        alone[ac.capability[0].astype(int)] = True
         kind = np.where(alone, -1 - np.arange(len(joint)), 2 * joint + finite)[free]
         _, first, group = np.unique(kind, return_index=True, return_inverse=True)
         lower, upper = (np.bincount(group, own[free], len(first)) for own in (least, most))
@@ -169,6 +162,27 @@ class AcModel:
         self.port_offset[free] -= share * np.where(finite[free], lower[group], 0.0)
 
     @cached_property
+    def _port_active(self) -> tuple[Ints, Floats, Floats]:
+        """``MW of a port = gain * scale * x[columns] + fixed``, summed over its (2, P) columns."""
+        dispatch = self.problem.dispatch
+        columns, gain = (
+            dispatch.port_columns[:, self.snapshot],
+            dispatch.port_gain[self.snapshot] * [[1.0], [-1.0]],
+        )
+        fixed = (gain * pick(self.held, columns, 0.0)).sum(axis=0) + dispatch.port_fixed[self.snapshot]
+        return self.column_of[columns], gain, fixed
+
+    def _define_capabilities(self) -> None:
+        """``a MW + b Mvar + c voltage <= d``, for capability curves and compensators."""
+        ac_grid, power, (columns, gain, fixed) = self.ac_grid, self.scale.power, self._port_active
+        ports, (a, b, c, d) = ac_grid.ac.capability[0].astype(int), ac_grid.ac.capability[1:]
+        room = d - a * fixed[ports] - b * self.port_offset[ports]
+        places = self.rows.add("capability", np.arange(len(ports)), upper=room / power)
+        self._linear.add(places, columns[:, ports], a * gain[:, ports])
+        self._linear.add(places, self.port_column[ports], b * self.port_share[ports] / power)
+        self._linear.add(places, self.voltage[ac_grid.joint[ac_grid.port_node[ports]]], c / power)
+
+    @cached_property
     def injections(self) -> sparse.csr_array:
         """(N, columns of the dispatch program) MW"""
         count = self.problem.grid.node_count
@@ -177,29 +191,29 @@ class AcModel:
     @cached_property
     def demand(self) -> Floats:
         """(N,) MW, without what the ports' admittances draw at 1 per unit."""
-        circuit, demand = self.circuit, self.problem.dispatch.demand[self.snapshot]
-        return demand - np.bincount(circuit.port_node, circuit.port_admittance.real, len(demand))
+        ac_grid, demand = self.ac_grid, self.problem.dispatch.demand[self.snapshot]
+        return demand - np.bincount(ac_grid.port_node, ac_grid.port_admittance.real, len(demand))
 
     def _define_balances(self) -> None:
         """At each joint, in MW and in Mvar: injections - what the ends and the shunts draw = fixed demand."""
-        circuit, power, size = self.circuit, self.scale.power, self.circuit.size
-        joint, active = circuit.joint[circuit.port_node], (self.injections @ self.expansion).tocoo()
+        ac_grid, power, size = self.ac_grid, self.scale.power, self.ac_grid.size
+        joint, active = ac_grid.joint[ac_grid.port_node], (self.injections @ self.expansion).tocoo()
         target = np.array(
             [
-                np.bincount(circuit.joint, self.demand - self.injections @ self.held, size),
+                np.bincount(ac_grid.joint, self.demand - self.injections @ self.held, size),
                 -np.bincount(joint, self.port_offset, size),
             ]
         )
-        sources = circuit.joint[active.row], joint[self.port_column >= 0]
-        needed = circuit.has_branch | np.array([np.bincount(own, minlength=size) > 0 for own in sources])
-        needed[0] |= circuit.shunt.real != 0
+        sources = ac_grid.joint[active.row], joint[self.port_column >= 0]
+        needed = ac_grid.has_branch | np.array([np.bincount(own, minlength=size) > 0 for own in sources])
+        needed[0] |= ac_grid.shunt.real != 0
         self.is_possible &= bool((np.abs(target[0, ~needed[0]]) <= _HOLDS).all())
         self.balance, keys = np.full((2, size), -1), (2 * self._keys + [[0], [1]])[needed]
         self.balance[needed] = self.rows.add("balance", keys, *[target[needed] / power] * 2)
         self._linear.add(self.balance[0, sources[0]], active.col, active.data / power)
         self._linear.add(self.balance[1, joint], self.port_column, self.port_share / power)
-        self._shunted = np.flatnonzero(circuit.shunt)
-        at = np.append(circuit.ends, self._shunted)
+        self._shunted = np.flatnonzero(ac_grid.shunt)
+        at = np.append(ac_grid.ends, self._shunted)
         self._outputs.add(2 * np.arange(len(at)) + [[0], [1]], self.balance[:, at], -1.0)
         if self.elastic:
             slacks = self.columns.add("slack", 2 * keys + [[0], [1]], 0.0)
@@ -224,13 +238,13 @@ class AcModel:
 
     def _define_angle_limits(self, watched: Flags) -> None:
         """On ``angle_from - angle_to`` while closed, and on the same less the shift while open."""
-        circuit, limits = self.circuit, self.problem.limits
+        ac_grid, limits = self.ac_grid, self.problem.limits
         branches = np.flatnonzero(watched | np.isfinite(limits.open_angle))
-        reclosing = np.where(circuit.energised, limits.open_angle, np.inf) * [[-1.0], [1.0]] + circuit.shift
-        bounds = np.where(circuit.closed, limits.closed_angle, reclosing)[:, branches]
+        reclosing = np.where(ac_grid.energised, limits.open_angle, np.inf) * [[-1.0], [1.0]] + ac_grid.shift
+        bounds = np.where(ac_grid.closed, limits.closed_angle, reclosing)[:, branches]
         places = self.rows.add("angle", branches, *bounds)
-        self._linear.add(places, self.angle[circuit.ends[:, branches]], [[1.0], [-1.0]])
-        self._linear.add(places, self._shift_columns[branches], -self._radians * ~circuit.closed[branches])
+        self._linear.add(places, self.angle[ac_grid.ends[:, branches]], [[1.0], [-1.0]])
+        self._linear.add(places, self._shift_columns[branches], -self._radians * ~ac_grid.closed[branches])
 
     @property
     def _shift_columns(self) -> Ints:
@@ -243,12 +257,12 @@ class AcModel:
 
     def _define_ratings(self, intact: int) -> None:
         """``p**2 + q**2 <= (rating + overload)**2``, times ``(scale * v)**2`` for a limit on current."""
-        circuit, (side, branch, contingency) = self.circuit, self.monitored.T
-        keys = (contingency * len(circuit.closed) + branch) * 2 + side
+        ac_grid, (side, branch, contingency) = self.ac_grid, self.monitored.T
+        keys = (contingency * len(ac_grid.closed) + branch) * 2 + side
         self._limit_keys, count = 3 * keys[:, None] + np.arange(3), len(keys)
         self.limited = np.full((count, 4), -1)
         self.limited[:intact, :2] = self.columns.add("end", self._limit_keys[:intact, :2])
-        self.limited[:intact, 2] = self.voltage[circuit.ends[side, branch]][:intact]
+        self.limited[:intact, 2] = self.voltage[ac_grid.ends[side, branch]][:intact]
         self.limited[intact:, :3] = self.columns.add("end after", self._limit_keys[intact:])
         self.limited[:, 3] = self.column_of[self.problem.dispatch.overload[self.snapshot, branch]]
         if not self.problem.limits.priced:
@@ -257,30 +271,28 @@ class AcModel:
             self.limited[intact:, 3] = self.columns.add("relief", yielding, 0.0)[own]
         places = self.rows.add("end", self._limit_keys[:intact, :2], 0.0, 0.0)
         self._linear.add(places, self.limited[:intact, :2])
-        self._outputs.add(2 * (side * len(circuit.closed) + branch)[:intact, None] + [0, 1], places, -1.0)
-        self.rating_rows = self.rows.add("rating", keys, upper=np.where(circuit.closed[branch], 0.0, np.inf))
+        self._outputs.add(2 * (side * len(ac_grid.closed) + branch)[:intact, None] + [0, 1], places, -1.0)
+        self.rating_rows = self.rows.add("rating", keys, upper=np.where(ac_grid.closed[branch], 0.0, np.inf))
         self._limit_inputs.add(np.arange(4 * count).reshape(count, 4), self.limited)
 
     @cached_property
     def controls(self) -> tuple[sparse.csr_array, Floats]:
         """Those of `Linearised`, as a matrix on x and a constant."""
-        circuit, dispatch, count = self.circuit, self.problem.dispatch, self.problem.grid.node_count
-        lost, nodes, entries = lost_ports(self.problem), np.arange(count), Entries()
-        ports = 3 * count + np.arange(2 * len(lost)).reshape(2, -1)
+        ac_grid, count = self.ac_grid, self.problem.grid.node_count
+        nodes, entries = np.arange(count), Entries()
+        ports = 3 * count + np.arange(2 * len(ac_grid.port_node)).reshape(2, -1)
         entries.add_matrix(nodes, self.injections @ self.expansion)
-        entries.add(count + circuit.port_node, self.port_column, self.port_share)
-        entries.add(2 * count + nodes, self.voltage[circuit.joint])
-        gain = dispatch.port_gain[self.snapshot, lost] * [[1.0], [-1.0]]
-        columns = dispatch.port_columns[:, self.snapshot, lost]
-        entries.add(ports[0], self.column_of[columns], gain * self.scale.power)
-        entries.add(ports[1], self.port_column[lost], self.port_share[lost])
-        fixed = dispatch.port_fixed[self.snapshot] + circuit.port_admittance.real
+        entries.add(count + ac_grid.port_node, self.port_column, self.port_share)
+        entries.add(2 * count + nodes, self.voltage[ac_grid.joint])
+        columns, gain, fixed = self._port_active
+        entries.add(ports[0], columns, gain * self.scale.power)
+        entries.add(ports[1], self.port_column, self.port_share)
         constant = [
             self.injections @ self.held - self.demand,
-            np.bincount(circuit.port_node, self.port_offset, count),
+            np.bincount(ac_grid.port_node, self.port_offset, count),
             np.zeros(count),
-            (gain * pick(self.held, columns, 0.0)).sum(axis=0) + fixed[lost],
-            self.port_offset[lost],
+            fixed + ac_grid.port_admittance.real,
+            self.port_offset,
         ]
         return entries.matrix(3 * count + ports.size, self.columns.count), np.concatenate(constant)
 
@@ -299,17 +311,17 @@ class AcModel:
 
     def _ends(self) -> Terms:
         """The 2 K ends, and then the shunts, as ends that lead nowhere."""
-        circuit, count = self.circuit, self.circuit.ends.size + len(self._shunted)
-        inputs, first = Entries(), 3 * np.arange(circuit.ends.size).reshape(2, -1)
-        inputs.add(3 * np.arange(count), self.voltage[np.append(circuit.ends, self._shunted)])
-        inputs.add(first + 1, self.voltage[circuit.ends[::-1]])
-        inputs.add(first + 2, self.angle[circuit.ends])
-        inputs.add(first + 2, self.angle[circuit.ends[::-1]], -1.0)
+        ac_grid, count = self.ac_grid, self.ac_grid.ends.size + len(self._shunted)
+        inputs, first = Entries(), 3 * np.arange(ac_grid.ends.size).reshape(2, -1)
+        inputs.add(3 * np.arange(count), self.voltage[np.append(ac_grid.ends, self._shunted)])
+        inputs.add(first + 1, self.voltage[ac_grid.ends[::-1]])
+        inputs.add(first + 2, self.angle[ac_grid.ends])
+        inputs.add(first + 2, self.angle[ac_grid.ends[::-1]], -1.0)
         inputs.add(first + 2, self._shift_columns, [[-self._radians], [self._radians]])
         none = np.zeros(len(self._shunted))
-        own = np.append(circuit.admittance[0], circuit.shunt[self._shunted]) / self.scale.power
-        far = np.append(circuit.admittance[1], none) / self.scale.power
-        shift = circuit.shift + np.radians(pick(self.held, self.problem.dispatch.shift[self.snapshot], 0.0))
+        own = np.append(ac_grid.admittance[0], ac_grid.shunt[self._shunted]) / self.scale.power
+        far = np.append(ac_grid.admittance[1], none) / self.scale.power
+        shift = ac_grid.shift + np.radians(pick(self.held, self.problem.dispatch.shift[self.snapshot], 0.0))
         return Terms(
             inputs.matrix(3 * count, self.columns.count),
             self._outputs.matrix(2 * count, self.rows.count),
@@ -318,10 +330,7 @@ class AcModel:
 
     def _limits(self) -> Terms:
         ac, limits, (side, branch, contingency) = ac_of(self.problem), self.problem.limits, self.monitored.T
-        rating = np.where(
-            contingency == NO_OUTAGE,
-            *(own[self.snapshot, branch] for own in (limits.normal, limits.emergency)),
-        )
+        rating = limits.rating(np.full(len(branch), self.snapshot), branch, contingency)
         rating, current, outputs = rating / self.scale.power, ac.limits_current[branch], Entries()
         rating = np.where(np.isfinite(rating), rating, 0.0)
         outputs.add(np.arange(len(branch)), self.rating_rows)
@@ -340,7 +349,7 @@ class AcModel:
             cost[self.columns.places["slack"]] = 1.0
         else:
             cost[self.columns.places.get("relief", -1)] = RELIEF_PRICE
-            reactive = self.circuit.ac.reactive_cost * self.problem.grid.weights[self.snapshot]
+            reactive = self.ac_grid.ac.reactive_cost * self.problem.grid.weights[self.snapshot]
             for columns, linear, curved in (
                 (self.column_of[free], program.cost[free], program.square[free]),
                 (self.port_column, *reactive[1:]),

@@ -140,7 +140,7 @@ class SplitGrid:
             narrow.at(ends[side].T, port_node, ac.port_voltage[side].T)
         return ends
 
-    def circuit(self, snapshot: int, statuses: Flags) -> AcGrid:
+    def ac_grid(self, snapshot: int, statuses: Flags) -> AcGrid:
         problem, ac = self.problem, ac_of(self.problem)
         present = problem.grid.present[snapshot]
         return AcGrid(

@@ -31,7 +31,6 @@ from pp_switching.formulation.program import ModelMatrices, Rows
 from pp_switching.formulation.rules import TOLERANCE, Decisions, Rules
 from pp_switching.network.balancing import (
     balanced_set_points,
-    first_slacks,
     unswitched_network,
     with_slack_distributed,
 )
@@ -73,12 +72,6 @@ class Declared:
     shifters: list[Shifter]
     ac: AcNetwork | None
     yard: Switchyard
-
-    @property
-    def slack_ports(self) -> Ints:
-        """One for each island that has a slack."""
-        assert self.schedule is not None
-        return self.schedule.first_port[first_slacks(self.schedule, self.connectivity.islands[0])]
 
 
 class Source(Protocol):

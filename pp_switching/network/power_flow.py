@@ -95,9 +95,9 @@ class AcPowerFlow:
         grid, set_points, joint, count = self.grid, self.set_points, self._port_joint, len(self._total)
         live = self._connected & self._is_live[joint]
         self._connected &= live | ~grid.joints.is_wired[joint]
-        self._given, link = set_points.power * self._connected, grid.ac.link
-        if len(broken := link[~self._connected & (link >= 0)]):
-            self._given[np.isin(link, broken)] = 0.0
+        link = grid.ac.schedule.link
+        self._has_power = np.bincount(link, ~self._connected)[link] == 0
+        self._given = set_points.power * self._has_power
         ports = np.flatnonzero(live & np.isfinite(set_points.rank))
         by_weight, island = set_points.distributed or not self._connected.all(), self._island[joint[ports]]
         self._slacks = slacks = Slacks(set_points, self._given.real, ports, island, count, by_weight)
@@ -270,8 +270,8 @@ class AcPowerFlow:
 
     @property
     def connected(self) -> Flags:
-        """(P,) the ports that are neither lost nor cut off."""
-        return self._connected
+        """(P,) the ports that are neither lost nor cut off, nor an end of a link that is."""
+        return self._has_power
 
     @cached_property
     def port_power(self) -> Complexes:

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from pp_switching.core.topology import UNSWITCHED
+from pp_switching.network.power_flow import AcPowerFlow
 from pp_switching.operation.aftermath import Aftermath, Remedy, Snapshot, overload_of
-from pp_switching.opf.ac.newton import PowerFlow
 from pp_switching.results.model import Model
 from pp_switching.results.pricing import AcFlows, at_set_points
 
@@ -29,13 +29,12 @@ class AcRemedies:
         """Each contingency that overloads, with the overload (inf without convergence) and the remedies."""
         flows, limit = self._flows, self._flows.problem.limits.emergency[snapshot]
 
-        def overload(flow: PowerFlow | None) -> float:
+        def overload(flow: AcPowerFlow | None) -> float:
             return math.inf if flow is None else float(overload_of(flow.loading.max(axis=0), limit))
 
         outages = flows.outages(UNSWITCHED, snapshot)
         for number in outages.numbers.tolist():
             flow = outages.after(number)
-            outages.voltages.clear()
             if (before := overload(flow)) <= _MVA:
                 continue
             after = dc.after(number)

@@ -230,7 +230,6 @@ class _AcAnalysis:
         outages, branches = self._flows.outages(self._topology, point.snapshot), np.arange(len(point.flow))
         for number in contingencies.tolist():
             flow = outages.after(number)
-            outages.voltages.clear()
             loading = np.nan * branches if flow is None else flow.loading.max(axis=0)
             yield Flows(np.array([number]), branches, loading[None])
 

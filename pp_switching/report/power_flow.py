@@ -54,7 +54,7 @@ def series_facts(series: SeriesResult, option: str) -> Iterator[tuple[str, str]]
         text = f"Over all snapshots, an AC power flow checked {counted(checked, 'outage', 'outages')}."
         if diverged:
             text += f" It does not converge after {diverged:,} more, whose flows are a linear estimate."
-        yield "Outages", text + " Any others were screened out in DC."
+        yield "Outages", text
     if series.assumed:
         yield "What was assumed", " ".join(series.assumed)
 

@@ -235,12 +235,13 @@ def _worst_outages(driver: DcDriver, optimum: Optimum) -> tuple[Floats, Floats, 
 
 
 def _worst_ac_outages(optimum: AcOptimum, loading: Floats) -> tuple[Floats, Floats, Ints]:
-    """The same in MVA, among the contingencies that were not screened out."""
-    worst, culprit = np.zeros_like(loading), np.full(loading.shape, NO_OUTAGE)
+    """The same in MVA."""
+    worst, cause = np.zeros_like(loading), np.full(loading.shape, NO_OUTAGE)
+    rating = optimum.split.problem.limits.emergency.copy()
     for at, snapshot in enumerate(optimum.snapshots):
         if snapshot.scan is not None:
-            worst[at], culprit[at] = snapshot.scan.worst, snapshot.scan.culprit
-    return worst, optimum.split.problem.limits.emergency, culprit
+            worst[at], rating[at], cause[at] = snapshot.scan.worst, snapshot.scan.rating, snapshot.scan.cause
+    return worst, rating, cause
 
 
 def _frontier(driver: DcDriver | AcDriver, optimum: Evaluation) -> list[list[Any]]:
@@ -355,6 +356,6 @@ def _with_ac_run(result: Result, driver: AcDriver, optimum: AcOptimum) -> Result
     return replace(
         result,
         stats=result.stats | {"ac_solves": driver.opf.solves, "ipopt_iterations": driver.opf.iterations},
-        assumed=list(optimum.snapshots[0].circuit.ac.assumed),
+        assumed=list(optimum.snapshots[0].ac_grid.ac.assumed),
         outages=result.outages and replace(result.outages, checked=checked, diverged=diverged),
     )

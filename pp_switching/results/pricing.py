@@ -14,14 +14,13 @@ from pp_switching.core.grid import Element, Flags, Floats, Ints
 from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.core.topology import EVERY_SNAPSHOT, UNSWITCHED, Action, Topology, only
 from pp_switching.errors import InfeasibleError, UnsolvedError
-from pp_switching.formulation.ac_model import lost_ports
 from pp_switching.formulation.ac_snapshots import SplitGrid, ac_of
 from pp_switching.formulation.naming import topology_named
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.reconfigured import with_dispatch
 from pp_switching.network.factors import LinearNetwork
 from pp_switching.opf.ac.optimum import AcOptimum
-from pp_switching.opf.ac.outages import Outages
+from pp_switching.opf.ac.outages import ANY_VOLTAGE, Outages
 from pp_switching.opf.dc import DcOpf
 from pp_switching.opf.solvers import Solvers
 from pp_switching.proof.milp import best_dispatch
@@ -199,9 +198,9 @@ class AcPricer(Pricer):
     @cached_property
     def _driver(self) -> AcDriver:
         clock, options = Clock(), replace(self.model.options, threads=1)
-        driver = AcDriver(self.problem, self.model.declared.slack_ports, options, clock, clock)
+        driver = AcDriver(self.problem, options, clock, clock)
         if self._like is not None and (outages := self._like.outages) and outages.diverged is not None:
-            driver.opf.tolerate(outages.diverged)
+            driver.opf.tolerate([[*diverged, ANY_VOLTAGE] for diverged in outages.diverged])
         return driver
 
     def _solved(self, topology: Topology) -> AcOptimum | None:
@@ -230,7 +229,7 @@ class AcFlows:
         schedule, data, ac = model.declared.schedule, result.data, ac_of(model.problem)
         assert schedule is not None
         self.problem = problem = replace(model.problem, contingencies=contingencies)
-        self._slack_ports, self._shift = model.declared.slack_ports, shift_of(result)
+        self._shift = shift_of(result)
         self._split = lru_cache(_KEPT_GRIDS)(partial(SplitGrid.of, problem))
         self._answered = self._split(topology_named(problem, (), result.splits))
         self._size, self._angle = _by_node(result, self._answered.problem.grid.node_count)
@@ -251,23 +250,19 @@ class AcFlows:
     def outages(self, topology: Topology, snapshot: int) -> Outages:
         split = self._split(only(topology, "split"))
         problem, count = split.problem, split.problem.grid.node_count
-        circuit = split.circuit(snapshot, problem.rules.decisions.statuses(topology))
-        node, lost = circuit.port_node, lost_ports(problem)
+        ac_grid = split.ac_grid(snapshot, problem.rules.decisions.statuses(topology))
+        node = ac_grid.port_node
         known = dict(zip(self._answered.key.tolist(), range(len(self._answered.key)), strict=True))
         like = [known.get(*pair) for pair in zip(split.key.tolist(), split.origin.tolist(), strict=True)]
-        size, holds = self._size[snapshot, like], circuit.ac.holds_voltage
+        size, holds = self._size[snapshot, like], ac_grid.ac.holds_voltage
         size[node[holds]] = self._size[snapshot, self._answered.problem.dispatch.port_node[holds]]
         active, reactive = self._active[snapshot], self._reactive[snapshot]
         injection = np.bincount(
             np.append(node, self._others[1]), np.append(active, self._others[0][snapshot]), count
         )
-        controls = np.concatenate(
-            [injection, np.bincount(node, reactive, count), size, active[lost], reactive[lost]]
-        )
-        circuit = replace(circuit, shift=self._shift[snapshot])
-        return Outages(
-            problem, circuit, controls.astype(float), self._angle[snapshot, like], self._slack_ports
-        )
+        controls = np.concatenate([injection, np.bincount(node, reactive, count), size, active, reactive])
+        ac_grid = replace(ac_grid, shift=self._shift[snapshot])
+        return Outages(problem, snapshot, ac_grid, controls.astype(float), self._angle[snapshot, like])
 
     def loading(self, topology: Topology) -> Floats:
         """(S, K) with no outage; NaN where the power flow diverges."""
@@ -298,5 +293,5 @@ def at_set_points(model: Model) -> Result:
     """The unswitched power flow of a problem whose dispatch is fixed."""
     intact = model.with_problem(replace(model.problem, contingencies=None))
     clock = Clock()
-    driver = AcDriver(intact.problem, model.declared.slack_ports, model.options, clock, clock)
+    driver = AcDriver(intact.problem, model.options, clock, clock)
     return price_ac(intact, driver, driver.evaluate(UNSWITCHED))[1]

@@ -27,16 +27,16 @@ class Ranking:
 
     def __init__(self, problem: Problem, snapshot: int, at: AcSnapshot, factors: Factors) -> None:
         self._problem, self._snapshot, self._at, self._factors = problem, snapshot, at, factors
-        circuit, (own, far) = at.circuit, at.circuit.parts(at.voltage, as_if_closed=True)
+        ac_grid, (own, far) = at.ac_grid, at.ac_grid.parts(at.voltage, as_if_closed=True)
         self._closed_power = own + far
         torque = worth(at.end_price, 1j * far * [[1], [-1]])
-        self._law_price = np.where(circuit.ac.is_ideal, 0.0, torque / problem.grid.scaled_susceptance)
-        price = np.abs(np.nan_to_num(at.price.real))[circuit.graph.from_node]
-        self._loss_price = price * np.maximum(circuit.ac.impedance[0].real, 0.0)
+        self._law_price = np.where(ac_grid.ac.is_ideal, 0.0, torque / problem.grid.scaled_susceptance)
+        price = np.abs(np.nan_to_num(at.price.real))[ac_grid.graph.from_node]
+        self._loss_price = price * np.maximum(ac_grid.ac.impedance[0].real, 0.0)
 
     def slopes(self, branches: Ints) -> Floats:
         """The change in cost by the slope of each status alone, which best ranks small steps in voltage."""
-        sign = np.where(self._at.circuit.closed[branches], -1.0, 1.0)
+        sign = np.where(self._at.ac_grid.closed[branches], -1.0, 1.0)
         return sign * worth(self._at.end_price, self._closed_power)[branches]
 
     def flips(self, branches: Ints, with_losses: bool) -> Floats:
@@ -48,7 +48,7 @@ class Ranking:
 
     def _flips(self, branches: Ints, with_losses: bool) -> Floats:
         at, power, update = self._at, self._closed_power, Update(self._factors, branches)
-        sign = np.where(at.circuit.closed[branches], -1.0, 1.0)
+        sign = np.where(at.ac_grid.closed[branches], -1.0, 1.0)
         slope = np.where(np.abs(update.slope) < ISLANDING, np.inf, update.slope)
         flow = (power[0] - power[1]).real[branches] / 2
         beyond = -flow / slope - sign * flow
@@ -57,7 +57,7 @@ class Ranking:
             moved = self._factors.across(update.response) * self._factors.susceptance
             moved[np.arange(len(branches)), branches] = 0.0
             change += moved**2 @ self._loss_price * (flow / slope) ** 2
-        return np.where(np.isinf(slope) | ~at.circuit.energised[branches], 0.0, change)
+        return np.where(np.isinf(slope) | ~at.ac_grid.energised[branches], 0.0, change)
 
     @cached_property
     def _room(self) -> Floats:

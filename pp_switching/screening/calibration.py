@@ -27,10 +27,10 @@ def dc_factors(optimum: AcOptimum) -> list[Factors]:
     """For each snapshot."""
     problem, known = optimum.split.problem, {}
     for own in optimum.snapshots:
-        if (key := own.circuit.closed.tobytes()) not in known:
-            network = LinearNetwork(own.circuit.graph, problem.grid.susceptance, own.circuit.closed)
-            known[key] = network.factors(own.circuit.closed)
-    return [known[own.circuit.closed.tobytes()] for own in optimum.snapshots]
+        if (key := own.ac_grid.closed.tobytes()) not in known:
+            network = LinearNetwork(own.ac_grid.graph, problem.grid.susceptance, own.ac_grid.closed)
+            known[key] = network.factors(own.ac_grid.closed)
+    return [known[own.ac_grid.closed.tobytes()] for own in optimum.snapshots]
 
 
 def calibrated(problem: Problem, optimum: AcOptimum, factors: list[Factors]) -> Problem:
@@ -39,13 +39,13 @@ def calibrated(problem: Problem, optimum: AcOptimum, factors: list[Factors]) -> 
     shift, normal, emergency = grid.shift.copy(), limits.normal.copy(), limits.emergency.copy()
     demand, premium = np.zeros((2, len(shift), grid.node_count))
     for at, (own, factor) in enumerate(zip(optimum.snapshots, factors, strict=True)):
-        circuit, flow = own.circuit, own.flow
-        has_law = circuit.closed & ~grid.is_coupler
-        shift[at] += np.where(has_law, own.across - flow / grid.susceptance - circuit.shift, 0.0)
-        beyond = np.where(circuit.closed, own.loading.max(axis=0) - np.abs(flow), 0.0)
+        ac_grid, flow = own.ac_grid, own.flow
+        has_law = ac_grid.closed & ~grid.is_coupler
+        shift[at] += np.where(has_law, own.across - flow / grid.susceptance - ac_grid.shift, 0.0)
+        beyond = np.where(ac_grid.closed, own.loading.max(axis=0) - np.abs(flow), 0.0)
         normal[at] = np.maximum(normal[at] - beyond, _LEAST_RATING * normal[at]) + _ROOM
         if own.scan is not None and problem.contingencies is not None:
-            lost = problem.contingencies.branch[own.scan.culprit]
+            lost = problem.contingencies.branch[own.scan.cause]
             lost = lost[single := np.flatnonzero(lost >= 0)]
             after = flow[single] + factor.lodf(lost, single) * flow[lost]
             beyond[single] = np.abs(own.scan.worst[single]) - np.abs(after)
@@ -89,6 +89,6 @@ def _congestion_prices(problem: Problem, own: AcSnapshot, factors: Factors) -> F
     np.add.at(weights, branch, price)
     np.add.at(weights, lost[single], price[single] * lodf)
     prices = -factors.weighted_ptdf(weights[None])[0, : len(own.price)]
-    island = own.circuit.graph.islands(own.circuit.closed)
+    island = own.ac_grid.graph.islands(own.ac_grid.closed)
     level = np.bincount(island, np.nan_to_num(own.price.real - prices)) / np.bincount(island)
     return prices + level[island]

@@ -10,7 +10,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.grid import Ints
 from pp_switching.core.incumbents import Candidate, Incumbents
 from pp_switching.core.options import Options
 from pp_switching.core.topology import UNSWITCHED, Topology, by_snapshot, joined
@@ -37,14 +36,13 @@ _LACKING = 1e-3  # MW or Mvar
 
 
 class AcDriver(Driver[AcOptimum]):
-    """`slack_ports` balance the islands after a contingency. A driver of one snapshot has a `whole`."""
+    """A driver of one snapshot has a `whole`."""
 
     _shares = AC_SHARES
 
     def __init__(
         self,
         problem: Problem,
-        slack_ports: Ints,
         options: Options,
         clock: Clock,
         searching: Clock,
@@ -52,7 +50,7 @@ class AcDriver(Driver[AcOptimum]):
     ) -> None:
         super().__init__(problem, options, clock, searching)
         pool = Pool(thread_count(options, core_count())) if whole is None else whole.opf.pool
-        self.opf: AcOpf = AcOpf(problem, slack_ports, pool)
+        self.opf: AcOpf = AcOpf(problem, pool)
         self._whole, self._setup_seconds, self._has_tried_unswitched = whole, clock.elapsed, False
         self._later: float = (whole or self)._to_price  # seconds needed after this driver's answer
         self.solvers = (whole or self).solvers
@@ -216,7 +214,7 @@ class AcDriver(Driver[AcOptimum]):
         values = np.clip(0.0, program.lower, program.upper) if base is None else base.snapshots[0].values
         for at in range(len(self.opf.parts)):
             part = replace(one_snapshot(problem, at, owner, values), ac=ac_of(problem).of_snapshot(at))
-            driver = AcDriver(part, self.opf.slack_ports, self.options, self.clock, self.searching, self)
+            driver = AcDriver(part, self.options, self.clock, self.searching, self)
             if base is None:
                 driver.base = _unswitched(driver.opf, self._unmetered())
             else:
@@ -274,9 +272,9 @@ class _Unmetered(Clock):
 
 
 def _unswitched(opf: AcOpf, clock: Clock) -> AcOptimum | None:
-    """No other topology may then diverge after more contingencies than this one does."""
+    """No other topology may then diverge, or pass a voltage limit, where this one does not."""
     (base,) = opf.dispatch([UNSWITCHED], clock, lenient=True)
-    opf.tolerate(None if base is None else [one.scan.diverged if one.scan else [] for one in base.snapshots])
+    opf.tolerate(None if base is None else [one.scan.faults if one.scan else [] for one in base.snapshots])
     return base
 
 

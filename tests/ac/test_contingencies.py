@@ -132,17 +132,11 @@ def test_an_outage_without_a_power_flow_is_named_and_not_passed_as_secure():
     assert (indices(table["outage"]), table["overload"].tolist()) == ((0,), [np.inf])
 
 
-def test_screening_in_dc_finds_each_branchs_worst_outage(monkeypatch):
+def test_an_answer_has_had_every_outage_in_ac_though_few_come_near_a_rating():
     net = build_ac(HOST, random_case(1, [], buses=12, loops=12))
-    pps.apply(net, pps.evaluate(net, overload_cost=100, **AC))
-    options = AC | {"objective": "overload", "contingencies": "n-1-meshed"}
-    every = pps.evaluate(net, **options)
-    monkeypatch.setattr("pp_switching.opf.ac.outages.ALL_OUTAGES", 0)
-    some = pps.evaluate(net, **options)
-    assert set(every.checked_outages["check"]) == {"checked"}
-    assert set(some.checked_outages["check"]) == {"checked", "screened"}
-    assert some.cost == pytest.approx(every.cost)
-    assert every.cost > 1
+    result = pps.evaluate(net, overload_cost=100, contingencies="n-1", **AC)
+    assert set(result.checked_outages["check"]) == {"checked"}
+    assert len(result.checked_outages) == result.data.sizes["branch"]
 
 
 def test_redispatch_pays_for_the_losses_and_the_congestion():
@@ -187,3 +181,38 @@ def test_several_slacks_share_the_power_as_in_the_hosts_power_flow():
     ours = net.res_line["loading_percent"].copy()
     pp.runpp(net, numba=False)
     assert ours.tolist() == pytest.approx(net.res_line["loading_percent"].tolist(), abs=1e-4)
+
+
+def test_no_saving_comes_from_a_voltage_that_is_too_low_only_after_switching():
+    pp = pytest.importorskip("pandapower")
+    net = pp.create_empty_network()
+    plant, town = pp.create_buses(net, 2, 110.0, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_poly_cost(
+        net, pp.create_ext_grid(net, plant, min_q_mvar=-200, max_q_mvar=200), "ext_grid", 10.0
+    )
+    pp.create_load(net, town, 100.0, 40.0)
+    limits = {"min_p_mw": 0.0, "max_p_mw": 100.0, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    pp.create_poly_cost(net, pp.create_sgen(net, town, 0.0, controllable=True, **limits), "sgen", 50.0)
+    for ohm, mva in ((30, 300), (30, 300), (15, 50)):
+        pp.create_line_from_parameters(
+            net, plant, town, 1, 0.1, ohm, 0, mva / 110 / 3**0.5, max_loading_percent=100
+        )
+    options = AC | {"contingencies": [("line", 0)], "max_open": 1, "switchable": [("line", 2)]}
+    assert not pps.run_ots(net, **options).opened
+    net.bus["min_vm_pu"] = 0.75
+    assert pps.run_ots(net, **options).opened == [("line", 2)]
+
+
+def test_one_circuit_of_two_has_half_the_rating():
+    pp = pytest.importorskip("pandapower")
+    net = pp.create_empty_network()
+    plant, town = pp.create_buses(net, 2, 110.0, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_poly_cost(net, pp.create_ext_grid(net, plant, min_q_mvar=-99, max_q_mvar=99), "ext_grid", 10.0)
+    pp.create_load(net, town, 100.0)
+    limits = {"min_p_mw": 0.0, "max_p_mw": 100.0, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    pp.create_poly_cost(net, pp.create_sgen(net, town, 0.0, controllable=True, **limits), "sgen", 50.0)
+    pp.create_line_from_parameters(net, plant, town, 1, 0.5, 5, 0, 0.3, parallel=2, max_loading_percent=100)
+    pps.apply(net, pps.evaluate(net, contingencies="n-1", power_flow="ac", threads=1))
+    net.line["parallel"] = 1
+    pp.runpp(net, numba=False)
+    assert net.res_line.at[0, "loading_percent"] == pytest.approx(100, abs=0.01)

@@ -287,6 +287,7 @@ def read_schedule(net: Net, grid: Grid, units: Injections, power: Ints, with_set
         angle_holders=int(slack.sum()),
         slack_weight=weight,
         distributed=is_operators,
+        partners=_converter_pairs(net, units),
         power_range=power_range[:, None],
         capacity=capacity,
         is_load=~np.isin(units.table, (*GENERATOR_TABLES, "storage", "dcline", "shunt")),
@@ -295,6 +296,15 @@ def read_schedule(net: Net, grid: Grid, units: Injections, power: Ints, with_set
         gain=(units.gain * (up * has_variable)[units.port_unit])[None],
         fixed=fixed[None],
     )
+
+
+def _converter_pairs(net: Net, units: Injections) -> tuple[tuple[int, int], ...]:
+    ends: dict[str, list[int]] = {}
+    for table in (table for table in UNIT_TABLES if "hvdc_link" in net[table]):
+        for unit in np.flatnonzero(units.table == table).tolist():
+            if isinstance(link := net[table]["hvdc_link"].iloc[units.position[unit]], str):
+                ends.setdefault(link, []).append(unit)
+    return tuple((pair[0], pair[1]) for pair in ends.values() if len(pair) == 2)
 
 
 def _set_points(net: Net, table: str, used: np.ndarray) -> Floats:

@@ -10,7 +10,7 @@ from pandapower.pypower.idx_brch import BR_STATUS, F_BUS, SHIFT, T_BUS
 from pandapower.pypower.idx_bus import BUS_TYPE, NONE
 
 from pp_switching.adapters.pandapower.ac.ports import port_admittances
-from pp_switching.adapters.pandapower.ac.setpoints import set_reactive
+from pp_switching.adapters.pandapower.ac.setpoints import set_as_settled, set_reactive
 from pp_switching.adapters.pandapower.charging import follow_trafos
 from pp_switching.adapters.pandapower.injections import (
     Injections,
@@ -69,6 +69,10 @@ def apply(net: Net, result: Result, **where: object) -> None:
         notes += _set_ac_dispatch(trial, network, units, data, by_bus(trial, result, "voltage"))
     elif limited:
         notes += _set_power(trial, units, data["power"].to_numpy(), _SAME_MW)
+    elif ac:
+        shared = result.options and result.options.distributed_slack
+        power = data["power"].to_numpy() if shared or (shared is None and "origin_format" in net) else None
+        set_as_settled(trial, units, power, by_bus(trial, result, "voltage"))
     if limited or ac:  # a power flow would go on feeding the live end of a dcline whose other end is dead
         idle = ~np.isin(np.arange(len(trial.dcline)), units.position[units.table == "dcline"])
         put(trial, "dcline", "in_service", idle, False)
@@ -87,8 +91,8 @@ def apply(net: Net, result: Result, **where: object) -> None:
         if len(trial[table]) != len(net[table]):
             net[table] = trial[table]
         # Column by column, so that whoever holds a table of the net sees the change.
-        for column in net[table].columns.drop_duplicates(keep=False) if len(net[table]) else ():
-            if not trial[table][column].equals(net[table][column]):
+        for column in trial[table].columns.drop_duplicates(keep=False) if len(net[table]) else ():
+            if not trial[table][column].equals(net[table].get(column)):
                 net[table][column] = trial[table][column]
 
 
@@ -193,7 +197,7 @@ def _set_ac_dispatch(
     admittance, squared = port_admittances(net, units, network.case.base_kv)[:count], voltage[:count] ** 2
     notes = _set_power(net, units, data["power"].to_numpy() + admittance.real * (squared - 1), _SAME_MW_IN_AC)
     return notes + set_reactive(
-        net, units, data["reactive_power"].to_numpy() - admittance.imag * squared, voltage
+        net, units, data["reactive_power"].to_numpy() - admittance.imag * squared, bus_voltage
     )
 
 

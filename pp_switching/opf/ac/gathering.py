@@ -35,7 +35,7 @@ def gathered(optimum: AcOptimum) -> Gathered:
     problem, snapshots = optimum.split.problem, optimum.snapshots
     grid, dispatch, program, ac = problem.grid, problem.dispatch, problem.dispatch.program, ac_of(problem)
     weights = np.where(grid.weights != 0, grid.weights, np.nan)[:, None]
-    closed = np.array([own.circuit.closed for own in snapshots])
+    closed = np.array([own.ac_grid.closed for own in snapshots])
     size, angle, reactive, price = (
         np.array([getattr(own, name) for own in snapshots]) for name in ("size", "angle", "reactive", "price")
     )
@@ -71,7 +71,7 @@ def gathered(optimum: AcOptimum) -> Gathered:
         closed=closed,
         flow=flow + 0.0,
         loading=np.array(
-            [own.circuit.loading(own.voltage, power[:, at]).max(axis=0) for at, own in enumerate(snapshots)]
+            [own.ac_grid.loading(own.voltage, power[:, at]).max(axis=0) for at, own in enumerate(snapshots)]
         ),
         angle=angle,
         lmp=price.real / weights + 0.0,
@@ -87,15 +87,15 @@ def gathered(optimum: AcOptimum) -> Gathered:
 
 def _power(problem: Problem, snapshot: int, own: AcSnapshot) -> Complexes:
     """(2, K) with the flows of ideal switches."""
-    circuit, dispatch, count = own.circuit, problem.dispatch, problem.grid.node_count
+    ac_grid, dispatch, count = own.ac_grid, problem.dispatch, problem.grid.node_count
     active = (
         dispatch.injections[snapshot * count : (snapshot + 1) * count] @ own.values
         - dispatch.demand[snapshot]
     )
-    nodes = np.append(circuit.port_node, circuit.ac.stub_node)
-    admittance = sum_at(nodes, np.append(circuit.port_admittance, circuit.ac.stub_admittance), count)
-    ports = sum_at(circuit.port_node, circuit.port_admittance.real + 1j * own.reactive, count)
-    return circuit.with_switches(own.power, active + ports - np.conj(admittance) * own.size**2)
+    nodes = np.append(ac_grid.port_node, ac_grid.ac.stub_node)
+    admittance = sum_at(nodes, np.append(ac_grid.port_admittance, ac_grid.ac.stub_admittance), count)
+    ports = sum_at(ac_grid.port_node, ac_grid.port_admittance.real + 1j * own.reactive, count)
+    return ac_grid.with_switches(own.power, active + ports - np.conj(admittance) * own.size**2)
 
 
 def _rating_prices(problem: Problem, snapshots: list[AcSnapshot]) -> tuple[Floats, Ints, Floats]:
@@ -120,11 +120,13 @@ def worst_limits(optimum: AcOptimum) -> tuple[Floats, Floats, Ints]:
     scans = [own.scan for own in snapshots if own.scan is not None]
     if not scans:
         return loading, limits.normal, np.full(loading.shape, NO_OUTAGE)
-    worst, culprit = np.array([scan.worst for scan in scans]), np.array([scan.culprit for scan in scans])
+    worst, rating, cause = (
+        np.array([getattr(scan, name) for scan in scans]) for name in ("worst", "rating", "cause")
+    )
     with np.errstate(invalid="ignore"):
-        after = np.abs(worst) - limits.emergency > np.abs(loading) - limits.normal
+        after = np.abs(worst) - rating > np.abs(loading) - limits.normal
     return (
         np.where(after, worst, loading),
-        np.where(after, limits.emergency, limits.normal),
-        np.where(after, culprit, NO_OUTAGE),
+        np.where(after, rating, limits.normal),
+        np.where(after, cause, NO_OUTAGE),
     )

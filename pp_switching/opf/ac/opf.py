@@ -16,6 +16,7 @@ from pp_switching.formulation.ac_model import AcModel, Scale, Watched
 from pp_switching.formulation.ac_snapshots import SplitGrid, ac_of, parts_of
 from pp_switching.formulation.problem import Problem
 from pp_switching.opf.ac.optimum import AcOptimum, AcSnapshot
+from pp_switching.opf.ac.outages import ANY_VOLTAGE, Fault
 from pp_switching.opf.ac.pool import Pool, Solver
 from pp_switching.opf.ac.secure import SecureOpf
 from pp_switching.opf.ac.snapshot import SnapshotOpf, first_limits, near_limits
@@ -24,15 +25,13 @@ _KEPT_GRIDS = 16
 
 
 class AcOpf:
-    """`slack_ports` balance the islands after a contingency."""
-
-    def __init__(self, problem: Problem, slack_ports: Ints, pool: Pool, elastic: bool = False) -> None:
-        self.problem, self.pool, self.slack_ports, self.elastic = problem, pool, slack_ports, elastic
+    def __init__(self, problem: Problem, pool: Pool, elastic: bool = False) -> None:
+        self.problem, self.pool, self.elastic = problem, pool, elastic
         self.parts, self.scale = parts_of(problem), Scale.of(problem)
         self.solves = self.iterations = 0
         self.seconds_per_topology = 0.0  # of late
-        self.tolerated: list[set[int]] = [set() for _ in self.parts]
-        """By snapshot, the contingencies whose power flow may diverge, as it does in the unswitched grid."""
+        self.tolerated: list[set[Fault]] = [set() for _ in self.parts]
+        """By snapshot, what may go wrong after a contingency, as it does in the unswitched grid."""
         self._lock = threading.Lock()
         self._watched: Watched | None = None
         self._split = lru_cache(_KEPT_GRIDS)(partial(SplitGrid.of, problem))
@@ -40,14 +39,14 @@ class AcOpf:
     def split(self, topology: Topology) -> SplitGrid:
         return self._split(only(topology, "split"))
 
-    def tolerate(self, diverged: Sequence[Iterable[int]] | None) -> None:
-        """By snapshot. None stands for all contingencies."""
-        every = range(len(self.problem.contingencies or ()))
+    def tolerate(self, faults: Sequence[Iterable[Fault]] | None) -> None:
+        """By snapshot. None stands for all."""
+        every: list[Fault] = [*range(len(self.problem.contingencies or ())), ANY_VOLTAGE]
         for at, tolerated in enumerate(self.tolerated):
-            tolerated.update(every if diverged is None else diverged[at])
+            tolerated.update(every if faults is None else faults[at])
 
     def elastic_twin(self) -> "AcOpf":
-        return AcOpf(self.problem, self.slack_ports, self.pool, elastic=True)
+        return AcOpf(self.problem, self.pool, elastic=True)
 
     def adopted(self, topology: Topology, solution: AcSnapshot, columns: Ints) -> AcOptimum | None:
         """A snapshot's solution in a larger problem, of which this one has these `columns`."""
@@ -66,7 +65,7 @@ class AcOpf:
     ) -> list[AcOptimum | None]:
         """None where no solution was found, or none with an objective below `cutoff`.
 
-        A contingency whose power flow diverges is such a failure, unless `lenient`.
+        A new `Fault` after a contingency is such a failure, unless `lenient`.
         """
         # One topology keeps the cores busy with its snapshots, and several do with themselves.
         every, watched = range(len(self.parts)), self._watched
@@ -90,7 +89,7 @@ class AcOpf:
                     solution = run.solve(ceiling)
                 else:
                     is_fixed = split.problem.dispatch_is_fixed
-                    secure = SecureOpf(run, self.slack_ports, self.tolerated[at], lenient, is_fixed)
+                    secure = SecureOpf(run, self.tolerated[at], lenient, is_fixed)
                     solution = secure.solve(ceiling)
                 self._count(run.solves, run.iterations, clock)
                 seen.extend([run.watched] * (watched is not None and start is not None))

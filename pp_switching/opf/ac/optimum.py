@@ -19,7 +19,7 @@ _SLACK = 1e-4  # an interior-point method leaves a trace of a price on a limit t
 
 @dataclass(frozen=True, eq=False)
 class AcSnapshot:
-    circuit: AcGrid  # with the phase shifts as chosen
+    ac_grid: AcGrid  # with the phase shifts as chosen
     cost: float  # of the columns that this snapshot sets free, and of its reactive power
     columns: Ints  # those, in the dispatch program
     values: Floats  # by column of the dispatch program; 0 for the free ones of other snapshots
@@ -41,27 +41,27 @@ class AcSnapshot:
     @cached_property
     def voltage(self) -> Complexes:
         """(M,)"""
-        return (self.size * np.exp(1j * self.angle))[self.circuit.first_node]
+        return (self.size * np.exp(1j * self.angle))[self.ac_grid.first_node]
 
     @cached_property
     def power(self) -> Complexes:
         """(2, K)"""
-        return self.circuit.power(self.voltage)
+        return self.ac_grid.power(self.voltage)
 
     @cached_property
     def loading(self) -> Floats:
         """(2, K)"""
-        return self.circuit.loading(self.voltage, self.power)
+        return self.ac_grid.loading(self.voltage, self.power)
 
     @cached_property
     def flow(self) -> Floats:
         """(K,) MW, the mean of both ends; 0 for an ideal switch."""
-        return (self.power[0] - self.power[1]).real / 2 * self.circuit.closed
+        return (self.power[0] - self.power[1]).real / 2 * self.ac_grid.closed
 
     @property
     def across(self) -> Floats:
         """(K,) rad"""
-        return self.circuit.graph.incidence @ self.angle
+        return self.ac_grid.graph.incidence @ self.angle
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +74,10 @@ class AcOptimum(Evaluation):
 def read_snapshot(model: AcModel, point: Point) -> AcSnapshot:
     """The multiplier of a row is minus the change in Ipopt's objective per unit of its bound."""
     assert point.multipliers is not None and point.row_multipliers is not None
-    circuit, nlp, scale, x = model.circuit, model.nlp, model.scale, point.x
+    ac_grid, nlp, scale, x = model.ac_grid, model.nlp, model.scale, point.x
     dispatch, duals = model.problem.dispatch, -scale.price * point.row_multipliers
-    values, count = model.held + model.expansion @ x, len(circuit.joint)
-    prices = pick(duals, model.balance, np.nan)[:, circuit.joint]
+    values, count = model.held + model.expansion @ x, len(ac_grid.joint)
+    prices = pick(duals, model.balance, np.nan)[:, ac_grid.joint]
     if model.after is not None and len(model.after.monitored):
         unit = np.tile([1.0, 1.0, scale.power], len(model.after.monitored))
         slopes = model.after.slopes[:, :, : 2 * count].reshape(len(unit), -1)
@@ -89,26 +89,26 @@ def read_snapshot(model: AcModel, point: Point) -> AcSnapshot:
     per_rating = (rating + overload) * (by_current * v**2 + by_power)
     binds = weight * (p**2 + q**2 - (rating + overload) * per_rating) > -_SLACK
     relief = x[model.columns.places.get("relief", slice(0))] * (not model.elastic)
-    lacking = np.zeros((2, circuit.size))
+    lacking = np.zeros((2, ac_grid.size))
     if model.elastic:
         lacking[model.balance >= 0] = scale.power * np.subtract(*x[model.columns.places["slack"]])
-    shift = circuit.shift + np.radians(pick(values, dispatch.shift[model.snapshot], 0.0))
+    shift = ac_grid.shift + np.radians(pick(values, dispatch.shift[model.snapshot], 0.0))
     return AcSnapshot(
-        circuit=circuit if (shift == circuit.shift).all() else replace(circuit, shift=shift),
+        ac_grid=ac_grid if (shift == ac_grid.shift).all() else replace(ac_grid, shift=shift),
         cost=float(x @ (nlp.cost + nlp.square * x) - RELIEF_PRICE * relief.sum()) * scale.power * scale.price,
         columns=model.free,
         values=values,
         reduced_costs=-scale.price * point.multipliers[model.column_of[model.free]],
-        angle=x[model.angle][circuit.joint],
-        size=x[model.voltage][circuit.joint],
+        angle=x[model.angle][ac_grid.joint],
+        size=x[model.voltage][ac_grid.joint],
         reactive=model.port_offset + model.port_share * pick(x, model.port_column, 0.0),
         price=price,
-        end_price=-(nlp.ends.outputs @ duals)[: 2 * circuit.ends.size].reshape(2, -1, 2) @ [1, 1j],
+        end_price=-(nlp.ends.outputs @ duals)[: 2 * ac_grid.ends.size].reshape(2, -1, 2) @ [1, 1j],
         rows=model.user_rows,
         row_duals=duals[model.rows.places["user"]],
         monitored=model.monitored,
         rating_prices=np.maximum(-duals[model.rating_rows], 0.0) * 2 * weight * per_rating * binds,
-        lacking=([1, 1j] @ lacking)[circuit.joint],
+        lacking=([1, 1j] @ lacking)[ac_grid.joint],
         warm=WarmStart.of(point, model.columns, model.rows),
     )
 

@@ -6,6 +6,7 @@ overloads are judged by the power flows alone.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.formulation.ac_model import NONE_MONITORED, RELIEF_PRICE, AcModel
 from pp_switching.formulation.program import pick
 from pp_switching.opf.ac.optimum import AcSnapshot
-from pp_switching.opf.ac.outages import Outages, Scan
+from pp_switching.opf.ac.outages import ANY_VOLTAGE, Fault, Outages, Scan
 from pp_switching.opf.ac.snapshot import SnapshotOpf, Solved
 
 _LINEARISATIONS = 25
@@ -32,22 +33,18 @@ class _Step:
     scan: Scan
 
     @property
-    def emergency(self) -> Floats:
-        return self.solved.model.problem.limits.emergency[self.solved.model.snapshot]
-
-    @property
     def _tolerance(self) -> Floats:
-        return _AGREES * np.where(np.isfinite(self.emergency), self.emergency, 0.0) + _AGREES_MW
+        return _AGREES * np.where(np.isfinite(self.scan.rating), self.scan.rating, 0.0) + _AGREES_MW
 
     @property
     def _excess(self) -> Floats:
         """(K,) MW beyond the ratings in the power flows."""
-        return np.abs(self.scan.worst) - self.emergency
+        return np.abs(self.scan.worst) - self.scan.rating
 
     @property
     def _allowed(self) -> Floats:
         """(K,) the same in the program."""
-        model, allowed = self.solved.model, np.zeros(len(self.emergency))
+        model, allowed = self.solved.model, np.zeros(len(self.scan.rating))
         np.maximum.at(allowed, model.monitored[:, 1], pick(self.solved.x, model.limited[:, 3], 0.0))
         return allowed * model.scale.power
 
@@ -72,8 +69,8 @@ class _Step:
     @property
     def passed(self) -> Ints:
         """The worst limit of each branch that is beyond its rating, as a monitored one."""
-        branches = np.flatnonzero((self._excess > 0) & (self.scan.culprit != NO_OUTAGE))
-        return np.column_stack([self.scan.side[branches], branches, self.scan.culprit[branches]])
+        branches = np.flatnonzero((self._excess > 0) & (self.scan.cause != NO_OUTAGE))
+        return np.column_stack([self.scan.side[branches], branches, self.scan.cause[branches]])
 
     @property
     def holds(self) -> bool:
@@ -94,12 +91,10 @@ class _Step:
 
 
 class SecureOpf:
-    """Any power flow that diverges, but for the `tolerated`, is a failure unless `lenient`."""
+    """Any fault but the `tolerated` is a failure, unless `lenient`. What it returns has had all outages."""
 
-    def __init__(
-        self, opf: SnapshotOpf, slack_ports: Ints, tolerated: set[int], lenient: bool, is_fixed: bool
-    ) -> None:
-        self._opf, self._slack_ports, self._tolerated, self._lenient = opf, slack_ports, tolerated, lenient
+    def __init__(self, opf: SnapshotOpf, tolerated: set[Fault], lenient: bool, is_fixed: bool) -> None:
+        self._opf, self._tolerated, self._lenient = opf, tolerated, lenient
         self._is_fixed = is_fixed  # the dispatch
         monitored = NONE_MONITORED if opf.near is None else opf.near.monitored
         self._monitored = monitored[monitored[:, 2] != NO_OUTAGE]
@@ -109,15 +104,16 @@ class SecureOpf:
         if (solved := self._from_near() or self._opf.within_limits(None, cutoff)) is None:
             return None
         is_fixed = self._is_fixed
-        if (step := self._step(solved, cutoff if is_fixed else -math.inf)) is None:
+        if (step := self._step(solved, cutoff)) is None:
             return None
         step = self._with_prices(step, cutoff) if is_fixed else self._improved(step, cutoff)
-        if step is None or not step.holds or self._collapses(step):
+        if step is None or step.merit >= cutoff or not step.holds or self._collapses(step):
             return None
         return replace(step.solution, has_rough_prices=not (is_fixed or step.agrees))
 
     def _collapses(self, step: _Step) -> bool:
-        return not (self._lenient or self._tolerated.issuperset(step.scan.diverged))
+        faults = step.scan.diverged if ANY_VOLTAGE in self._tolerated else step.scan.faults
+        return not (self._lenient or self._tolerated.issuperset(faults))
 
     def _from_near(self) -> Solved | None:
         """Linearised at a neighbour's secure dispatch, which saves the way there from an insecure one."""
@@ -131,34 +127,36 @@ class SecureOpf:
 
     def _outages(self, model: AcModel, x: Floats) -> tuple[Outages, Ints]:
         """With the numbers of the suspects."""
-        (matrix, constant), angle = model.controls, x[model.angle][model.circuit.joint]
-        outages = Outages(model.problem, model.circuit, matrix @ x + constant, angle, self._slack_ports)
-        numbers = outages.numbers
-        suspects = outages.suspects(model.problem.limits.emergency[model.snapshot])
+        (matrix, constant), angle = model.controls, x[model.angle][model.ac_grid.joint]
+        outages = Outages(model.problem, model.snapshot, model.ac_grid, matrix @ x + constant, angle)
+        numbers, suspects = outages.numbers, outages.suspects()
         return outages, numbers[np.isin(numbers, [*suspects, *self._monitored[:, 2], *self._surprises])]
 
-    def _step(self, solved: Solved, settles_below: float = -math.inf) -> _Step | None:
-        """Where outages are few, all are taken once the suspects agree, or leave a merit below that."""
+    def _step(self, solved: Solved, cutoff: float) -> _Step | None:
+        """All outages are taken once the suspects leave a merit below the `cutoff` and no more to improve."""
         outages, suspects = self._outages(solved.model, solved.x)
         if (scan := outages.scan(suspects, self._opf.stopped)) is None:
             return None
         step = _Step(solved, outages, scan)
-        if outages.are_few and (step.agrees or step.merit < settles_below):
-            if (scan := outages.scan(outages.numbers, self._opf.stopped)) is None:
-                return None
-            step = _Step(solved, outages, scan)
-            self._surprises += np.setdiff1d(
-                scan.culprit[np.abs(scan.worst) > step.emergency], suspects
-            ).tolist()
+        if (self._is_fixed or step.agrees) and step.merit < cutoff:
+            return self._with_all_outages(step, self._opf.stopped)
         return step
+
+    def _with_all_outages(self, step: _Step, stopped: Callable[[], bool]) -> _Step | None:
+        taken = step.scan.checked + step.scan.diverged
+        if len(taken) == len(step.outages.numbers):
+            return step
+        if (scan := step.outages.scan(step.outages.numbers, stopped)) is None:
+            return None
+        self._surprises += np.setdiff1d(scan.cause[np.abs(scan.worst) > scan.rating], taken).tolist()
+        return replace(step, scan=scan)
 
     def _next(self, step: _Step, damping: float) -> Solved | None:
         self._opf.near = step.solved.solution
         return self._linearised(step.solved.model, step.outages, step.scan, damping)
 
     def _linearised(self, model: AcModel, outages: Outages, scan: Scan, damping: float) -> Solved | None:
-        limit = model.problem.limits.emergency[model.snapshot]
-        if (after := outages.linearised(scan, self._monitored, limit, self._opf.stopped)) is None:
+        if (after := outages.linearised(scan, self._monitored, self._opf.stopped)) is None:
             return None
         self._monitored = after.monitored
         return self._opf.within_limits(after, math.inf, damping)
@@ -175,7 +173,7 @@ class SecureOpf:
         for _ in range(_LINEARISATIONS):
             if step.agrees:
                 return step
-            if (solved := self._next(step, damping)) is None or (trial := self._step(solved)) is None:
+            if (solved := self._next(step, damping)) is None or (trial := self._step(solved, cutoff)) is None:
                 break
             known = len(self._monitored)
             self._monitored = np.unique(np.vstack([self._monitored, trial.passed]), axis=0)
@@ -191,4 +189,4 @@ class SecureOpf:
         # Out of time or rounds, the last step still has a dispatch and its true cost, but only rough prices.
         if not (step.agrees or (self._lenient and step.is_linearised)):
             return None
-        return self._step(step.solved, math.inf) or step
+        return step if step.agrees else self._with_all_outages(step, lambda: False)

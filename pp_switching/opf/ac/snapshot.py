@@ -52,7 +52,7 @@ def _beyond(problem: Problem, snapshot: int, solution: AcSnapshot, share: float)
     """The limits of which the solution uses more than this share."""
     (least, most), across, every = problem.limits.closed_angle, solution.across, all_limits(problem, snapshot)
     room = (1 - share) * np.minimum((most - least) / 2, 1.0)
-    angles = ((across > most - room) | (across < least + room)) & solution.circuit.closed
+    angles = ((across > most - room) | (across < least + room)) & solution.ac_grid.closed
     return Watched((solution.loading > share * problem.limits.normal[snapshot]) & every.ends, angles)
 
 
@@ -119,7 +119,7 @@ class SnapshotOpf:
                 weight[model.column_of[model.part.columns]] = damping
                 weight[model.voltage] = _VOLTAGE_DAMPING * damping
                 nlp = replace(nlp, cost=nlp.cost - 2 * weight * centre, square=nlp.square + weight)
-            ceiling = math.inf if damping or len(model.circuit.closed) <= SMALL else cutoff / unit
+            ceiling = math.inf if damping or len(model.ac_grid.closed) <= SMALL else cutoff / unit
             outcome = self._solved(nlp, start, ceiling)
             every = all_limits(model.problem, model.snapshot)
             retries = (
@@ -145,7 +145,7 @@ class SnapshotOpf:
 
 def _start(model: AcModel, near: AcSnapshot | None) -> Point:
     """Cold, all is in the middle of its range, and the angles follow the phase shifts."""
-    (lower, upper), circuit = model.columns.bounds, model.circuit
+    (lower, upper), ac_grid = model.columns.bounds, model.ac_grid
     bounded = np.isfinite(lower) & np.isfinite(upper)
     guess = np.clip(0.0, lower, upper)
     guess[bounded] = (lower[bounded] + upper[bounded]) / 2
@@ -154,11 +154,11 @@ def _start(model: AcModel, near: AcSnapshot | None) -> Point:
     if near is None:
         guess[model.angle] = _angles(model)
         return Point(guess)
-    origin = model.split.origin[circuit.first_node]
+    origin = model.split.origin[ac_grid.first_node]
     guess[model.angle], guess[model.voltage] = near.angle[origin], near.size[origin]
     point = near.warm.point(model.columns, model.rows, guess)
     intact = len(model.monitored) - (0 if model.after is None else len(model.after.monitored))
-    power = circuit.power(point.x[model.voltage] * np.exp(1j * point.x[model.angle])) / model.scale.power
+    power = ac_grid.power(point.x[model.voltage] * np.exp(1j * point.x[model.angle])) / model.scale.power
     power = power[*model.monitored[:intact].T[:2]]
     point.x[model.limited[:intact, :2]] = np.column_stack([power.real, power.imag])
     if model.after is not None:
@@ -169,14 +169,14 @@ def _start(model: AcModel, near: AcSnapshot | None) -> Point:
 
 
 def _angles(model: AcModel) -> Floats:
-    circuit, (lower, upper) = model.circuit, model.columns.bounds[:, model.angle]
-    angle, island = np.zeros(circuit.size), circuit.graph.islands(circuit.closed)[circuit.first_node]
+    ac_grid, (lower, upper) = model.ac_grid, model.columns.bounds[:, model.angle]
+    angle, island = np.zeros(ac_grid.size), ac_grid.graph.islands(ac_grid.closed)[ac_grid.first_node]
     with contextlib.suppress(SingularNetworkError):
-        if circuit.shift.any():
-            network = LinearNetwork(circuit.graph, model.problem.grid.susceptance, circuit.closed)
-            idle = np.zeros((1, len(circuit.joint)))
-            angle = network.factors(circuit.closed).power_flow(idle, circuit.shift[None])[1][0]
-            angle = angle[circuit.first_node]
+        if ac_grid.shift.any():
+            network = LinearNetwork(ac_grid.graph, model.problem.grid.susceptance, ac_grid.closed)
+            idle = np.zeros((1, len(ac_grid.joint)))
+            angle = network.factors(ac_grid.closed).power_flow(idle, ac_grid.shift[None])[1][0]
+            angle = angle[ac_grid.first_node]
     offset = np.zeros(island.max() + 1)
     offset[island[lower == upper]] = (lower - angle)[lower == upper]
     return np.clip(angle + offset[island], lower, upper)

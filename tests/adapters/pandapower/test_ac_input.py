@@ -56,7 +56,9 @@ REFUSED = {
     "ssc 0.*ac.*gen": lambda net: pp.create_ssc(net, 1, 0.0, 5.0),
     "asymmetric_load 0.*ac": lambda net: pp.create_asymmetric_load(net, 1, 1.0),
     "load 0: const_i_q_percent.*ac": setting("load", const_i_q_percent=30.0),
-    "gen 0.*ac.*capability curve": setting("gen", reactive_capability_curve=True),
+    "gen 0.*its curve in net.q_capability_curve_table is missing": setting(
+        "gen", reactive_capability_curve=True
+    ),
     "gen 0 has a piecewise.*ac": lambda net: pp.create_pwl_cost(net, 0, "gen", [[0, 9, 1]], "q", check=False),
     "ext_grid 0 has a concave.*ac": setting("poly_cost", cq2_eur_per_mvar2=-1.0),
     "line 3 has no impedance.*ac": without_impedance,

@@ -44,6 +44,8 @@ def choose_slacks(
     ranked = sources.assign(row=np.arange(len(sources)), island=sources["bus_id"].map(island))
     ranked = ranked[ranked["is_generator"] & ranked["connected"]].assign(size=ranked["p"].abs())
     ranked = ranked.sort_values(["holds_voltage", "size", "max_p"], ascending=False, kind="stable")
+    sharing = participation(network).query("slack_weight > 0").index
+    shared = set(sources["bus_id"][sources.index.isin(sharing)].map(island))
     is_slack, surpluses = np.zeros(len(sources), dtype=bool), []
     for number, units in infeed.groupby("island"):
         candidates, is_marked = ranked[ranked["island"] == number], number in first_marked.index
@@ -53,15 +55,16 @@ def choose_slacks(
             candidates = candidates.iloc[
                 np.argsort(candidates["bus"].to_numpy() != place["bus"], kind="stable")
             ]
+        surplus = 0.0 if number in shared else units["p"].sum()
         if len(candidates):
             name, is_slack[candidates["row"].iloc[0]] = candidates.index[0], True
         elif is_marked or units["p"].max() > 0:
             inside = buses.terminals["bus"][buses.terminals["bus_id"] == place["bus_id"]]
             bus = place["bus"] if place["bus"] in inside.to_numpy() else inside.min()  # not beyond a boundary
-            name = _add_ext_grid(net, int(bus), nodes.at[place["bus_id"], "v_mag"], -units["p"].sum())
+            name = _add_ext_grid(net, int(bus), nodes.at[place["bus_id"], "v_mag"], -surplus)
         else:
             continue
-        surpluses.append((units["p"].sum(), name, is_marked))
+        surpluses.append((surplus, name, is_marked))
     _warn_of_imbalance(path, surpluses)
     return is_slack
 
@@ -112,7 +115,7 @@ def _marked_buses(
 
 
 def _add_ext_grid(net: Net, bus: int, kv: float, power: float) -> str:
-    """Its limits hold it at the `power` that balances the island, as it is no plant to redispatch.
+    """Its limits hold it at the `power` that no generator makes up, as it is no plant to redispatch.
 
     Nor does it hold a voltage in the power flow, as the file has no unit there.
     """
@@ -131,8 +134,8 @@ def _warn_of_imbalance(path: Path, surpluses: list[tuple[float, str, bool]]) -> 
         others = f" The same holds in {len(large) - 1} more of its islands." if len(large) > 1 else ""
         warn(
             f"{path}: generation is {abs(surplus):,.1f} MW {'above' if surplus > 0 else 'below'} the load, "
-            f"without losses. In DC the slack {name!r}{chosen} takes all of that, where pypowsybl by default "
-            f"shares it among the generators.{others} If the flows near the slack matter, balance p_mw first."
+            f"without losses, and no generator there can share that. The slack {name!r}{chosen} takes all of "
+            f"it.{others} If the flows near the slack matter, balance p_mw first."
         )
 
 

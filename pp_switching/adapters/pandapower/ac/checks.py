@@ -53,12 +53,6 @@ def _check_loads(net: Net, used: Flags) -> None:
 
 
 def _check_capability(net: Net, table: str, used: Flags, objective: Objective) -> None:
-    if table in ("gen", "sgen") and "origin_format" not in net:
-        fault = (
-            f"{_CANNOT} a reactive capability curve. Set reactive_capability_curve to False, and give "
-            "min_q_mvar and max_q_mvar."
-        )
-        refuse(net, table, used & flags(net, table, "reactive_capability_curve", False), fault)
     if _LEFT_OUT in net[table]:
         notes = net[table][_LEFT_OUT].fillna("").astype(str).to_numpy()
         for note in sorted(set(notes[used]) - {""}):
@@ -85,7 +79,6 @@ def _check_settings(net: Net, network: Network, objective: Objective) -> None:
             network.grid.shift.any() or len(network.grid.reference_angles) > 1,
         ),
         "distributed_slack": (False, is_power_flow),
-        "enforce_q_lims": (False, is_power_flow),
         "enforce_p_lims": (False, is_power_flow),
     }
     for name, value in net.get("user_pf_options", {}).items():

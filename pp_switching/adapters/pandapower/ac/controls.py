@@ -8,68 +8,89 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_switching.adapters.pandapower.ac.ports import VOLTAGE_HOLDERS, port_groups, reactive_limits
+from pp_switching.adapters.pandapower.ac.ports import (
+    VOLTAGE_HOLDERS,
+    PortGroup,
+    follows_curve,
+    port_groups,
+    reactive_limits,
+)
 from pp_switching.adapters.pandapower.injections import Injections, is_slack
 from pp_switching.adapters.pandapower.inputs import Net, flags, numbers, refuse
 from pp_switching.core.grid import Flags, Floats, Grid, Ints
 
 _CURVE_COLUMNS = ["p_mw", "q_min_mvar", "q_max_mvar"]
+_FAR_MW = 1e6
+_GIVEN_UP = 0.1  # of a curve's widest range, where it is not convex
 
 
-def read_controls(net: Net, grid: Grid, units: Injections, local_voltage: Floats) -> dict[str, Any]:
-    """Those fields of `AcNetwork`. `local_voltage` is by port, and NaN where it is optimised."""
+def read_controls(net: Net, grid: Grid, units: Injections, fixed_dispatch: bool) -> dict[str, Any]:
+    """Those fields of `AcNetwork`."""
     count = len(units.port_unit)
     holds, is_compensator = np.zeros((2, count), dtype=bool)
-    voltage, regulated = local_voltage.copy(), np.full(count, -1)
-    limits, links = np.tile([[-np.inf], [np.inf]], count), np.full(count, None)
-    curve_ports, curves = [np.zeros(0, dtype=int)], []
+    voltage, regulated, limits = np.full(count, np.nan), np.full(count, -1), np.full((2, count), np.nan)
+    curve_ports, curves, rows_of_opf = [], [], []
     for group in port_groups(net, units):
         table, ports, rows = group.table, group.ports, group.rows
-        if "hvdc_link" in net[table]:
-            links[ports] = net[table]["hvdc_link"].to_numpy()[rows]
         if table in VOLTAGE_HOLDERS:
             holds[ports] = np.isnan(numbers(net, table, "target_q_mvar", np.nan))[rows]
             limits[:, ports] = reactive_limits(net, group, group.used)[:, rows]
+            voltage[ports] = target_voltages(net, group)[rows]
         if table == "gen":
-            target = numbers(net, table, "target_vm_pu", np.nan)
-            refuse(net, table, target <= 0, "target_vm_pu is 0 or negative. Set it to the voltage to hold.")
-            voltage[ports] = np.where(np.isnan(target[rows] + voltage[ports]), voltage[ports], target[rows])
-            regulated[ports], is_supplied = (part[rows] for part in _regulated_nodes(net, grid, group.used))
+            regulated[ports], is_supplied = (
+                part[rows] for part in regulated_nodes(net, grid.bus_node, group.used)
+            )
             holds[ports] &= is_supplied
             is_compensator[ports] = flags(net, table, "svc", False)[rows]
-        if table in ("gen", "sgen"):
-            has_curve = group.used & flags(net, table, "reactive_capability_curve", False)
-            has_curve &= (table == "gen") | flags(net, table, "controllable", False)
-            curve_ports.append(ports[has_curve[rows]])
-            curves += _curves(net, table, has_curve)
+        has_curve = follows_curve(net, group)
+        for port, row, curve in zip(
+            ports[has_curve[rows]], np.flatnonzero(has_curve), _curves(net, table, has_curve), strict=True
+        ):
+            curve_ports.append(port)
+            curves.append(curve)
+            if not fixed_dispatch:
+                sides = _within_curve(
+                    curve, units.lower[port], units.upper[port], net[table]["p_mw"].iloc[row]
+                )
+                rows_of_opf += [(port, a, b, 0.0, d) for a, b, d in sides]
+    # The tangent 2 v - 1 stands in for v**2, which it never exceeds.
+    for port in np.flatnonzero(is_compensator & (not fixed_dispatch)):
+        sides = [(sign, sign * mvar) for sign, mvar in zip((-1, 1), limits[:, port], strict=True)]
+        rows_of_opf += [(port, 0.0, sign, -2 * most, -most) for sign, most in sides if np.isfinite(most)]
     # runpp lets a slack pass its limits. In an operator's file, the slack is a plant like any other.
-    unlimited = (
-        is_slack(net, units)[units.port_unit]
-        & ((units.table != "gen") | ("origin_format" not in net))[units.port_unit]
-    )
-    limits[:, unlimited] = np.nan
+    unlimited = is_slack(net, units) & ((units.table != "gen") | ("origin_format" not in net))
+    limits[:, unlimited[units.port_unit]] = np.nan
     points = max((curve.shape[1] for curve in curves), default=1)
     padded = [np.pad(curve, ((0, 0), (0, points - curve.shape[1])), "edge") for curve in curves]
-    shared = np.where(np.bincount(units.port_unit)[units.port_unit] > 1, count + units.port_unit, -1)
     return {
         "holds_voltage": holds,
-        "set_voltage": np.where(holds, voltage, np.nan)[None],
+        "set_voltage": np.where(holds & fixed_dispatch, voltage, np.nan)[None],
         "regulated_node": regulated,
         "reactive_limits": limits[:, None],
         "is_compensator": is_compensator,
-        "curve_ports": np.concatenate(curve_ports),
+        "curve_ports": np.array(curve_ports, dtype=int),
         "curves": np.reshape(padded, (-1, 3, points)).transpose(1, 0, 2),
-        "link": np.maximum(pd.factorize(links)[0], shared),
+        "capability": np.reshape(rows_of_opf, (-1, 5)).T,
     }
 
 
-def _regulated_nodes(net: Net, grid: Grid, used: Flags) -> tuple[Ints, Flags]:
+def target_voltages(net: Net, group: PortGroup) -> Floats:
+    """By row. Where `apply` has put another voltage in vm_pu, the target counts until vm_pu is changed."""
+    table, name = group.table, f"vm{group.end}_pu"
+    voltage, target = numbers(net, table, name), numbers(net, table, f"target_{name}", np.nan)
+    refuse(net, table, target <= 0, f"target_{name} is 0 or negative. Set it to the voltage to hold.")
+    counts = np.abs(voltage - numbers(net, table, f"applied_{name}", np.nan)) < 1e-9
+    counts |= pd.notna(np.asarray(net[table].get("regulated_bus_name")))
+    return np.where(counts & ~np.isnan(target), target, voltage)
+
+
+def regulated_nodes(net: Net, bus_node: Ints, used: Flags) -> tuple[Ints, Flags]:
     """By gen: -1 for its own, and whether that node is supplied."""
     names = net.gen.get("regulated_bus_name", pd.Series(None, net.gen.index, object))
     is_remote = used & names.notna().to_numpy()
     if not is_remote.any():
         return np.full(len(used), -1), used
-    nodes = pd.Series(grid.bus_node, net.bus["name"].to_numpy())
+    nodes = pd.Series(bus_node, net.bus["name"].to_numpy())
     node = names.map(nodes[~nodes.index.duplicated()]).to_numpy(float)
     fault = "no bus has the name in regulated_bus_name. Correct it, or empty it and target_vm_pu."
     refuse(net, "gen", is_remote & np.isnan(node), fault)
@@ -95,3 +116,27 @@ def _curves(net: Net, table: str, used: Flags) -> list[Floats]:
     )
     refuse(net, table, faulty, fault)
     return curves
+
+
+def _within_curve(curve: Floats, lower: float, upper: float, set_point: float) -> list[tuple[float, ...]]:
+    """Rows (a, b, d) of ``a MW + b Mvar <= d``: the lines of the curve's segments between these MW.
+
+    They give a convex curve exactly. Of any other they cut off some, so segments are added outwards from the
+    set-point only while that is little, and the unit stays within those.
+    """
+    lower, upper = max(lower, -_FAR_MW), min(upper, _FAR_MW)
+    mw = np.r_[lower, np.unique(curve[0, (lower < curve[0]) & (curve[0] < upper)]), upper]
+    mvar = np.array([-np.interp(mw, curve[0], curve[1]), np.interp(mw, curve[0], curve[2])])
+    slope = np.diff(mvar) / np.maximum(np.diff(mw), 1e-9)
+    level = mvar[:, :-1] - slope * mw[:-1]
+    cut = (mvar[:, None] - level[..., None] - slope[..., None] * mw).max(axis=0)  # by segment and point
+    allowed = _GIVEN_UP * mvar.sum(axis=0).max()
+    first = last = int(np.clip(np.searchsorted(mw, set_point) - 1, 0, len(mw) - 2))
+    while last < len(mw) - 2 and cut[first : last + 2, first : last + 3].max() <= allowed:
+        last += 1
+    while first > 0 and cut[first - 1 : last + 1, first - 1 : last + 2].max() <= allowed:
+        first -= 1
+    rows = [
+        (-slope[side, at], 2 * side - 1, level[side, at]) for side in (0, 1) for at in range(first, last + 1)
+    ]
+    return rows + [(-1, 0, -mw[first])] * (first > 0) + [(1, 0, mw[last + 1])] * (last < len(mw) - 2)

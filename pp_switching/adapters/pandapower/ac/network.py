@@ -47,9 +47,7 @@ def read_ac_network(
         voltage_range=voltage_range[:, None],
         voltage_limits=voltage_limits(net, "bus")[:, None],
         port_voltage=port_voltage[:, None],
-        **read_controls(
-            net, grid, units, np.where(port_voltage[0] == port_voltage[1], port_voltage[0], np.nan)
-        ),
+        **read_controls(net, grid, units, objective.fixed_dispatch),
         reactive_range=reactive_range[:, None],
         reactive_cost=reactive_cost,
         port_admittance=ac_ports.port_admittances(net, units, case.base_kv)[None],

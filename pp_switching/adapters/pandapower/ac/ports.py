@@ -49,6 +49,12 @@ def is_pinned(net: Net, table: str, limited: bool) -> Flags:
     return ~(flags(net, table, "controllable", False) if table == "ext_grid" else is_controllable(net, table))
 
 
+def follows_curve(net: Net, group: PortGroup) -> Flags:
+    """By row: its Mvar can change, within a capability curve."""
+    is_free = (group.table == "gen") | ((group.table == "sgen") & is_controllable(net, group.table))
+    return group.used & is_free & flags(net, group.table, "reactive_capability_curve", False)
+
+
 def reactive_ranges(net: Net, units: Injections, limited: bool) -> tuple[Floats, list[str]]:
     """(2, P) Mvar into the grid, and what was assumed."""
     allowed = np.zeros((2, len(units.port_unit)))
@@ -61,7 +67,10 @@ def reactive_ranges(net: Net, units: Injections, limited: bool) -> tuple[Floats,
         limits = np.tile([[-np.inf], [np.inf]], len(is_free))
         if limited and (is_free.any() or table == "sgen"):
             limits = reactive_limits(net, group, is_free | (group.used & (table == "sgen")))
-            unlimited[table] = unlimited.get(table, False) | (is_free & np.isinf(limits).any(axis=0))
+            has_rows = follows_curve(net, group) | (flags(net, table, "svc", False) & (table == "gen"))
+            lacks_limit = is_free & ~has_rows & np.isinf(limits).any(axis=0)
+            unlimited[table] = unlimited.get(table, False) | lacks_limit
+            limits[:, has_rows] = [[-np.inf], [np.inf]]  # `AcNetwork.capability` holds them
         if (is_fixed := group.used & ~is_free).any():
             limits = np.where(is_free, limits, _fixed_reactive(net, table, is_fixed, limits))
         injects = table in (*GENERATOR_TABLES, "dcline")

@@ -59,7 +59,6 @@ def read_ac_network(
         is_compensator=np.zeros(ports, dtype=bool),
         curve_ports=np.zeros(0, dtype=int),
         curves=np.zeros((3, 0, 1)),
-        link=np.where(np.bincount(schedule.port_unit)[schedule.port_unit] > 1, schedule.port_unit, -1),
         reactive_range=reactive,
         reactive_cost=np.zeros((3, ports)),
         port_admittance=_port_admittance(index, schedule),
