@@ -40,7 +40,7 @@ def run_ots(net: Any, **options: Any) -> Result:
         exact_open (None): Exactly this many actions, even if fewer would cost less.
         switchable (None): The branches that may be opened. By default those marked in a `switchable`
             column, where a table has one; else all in service, but for extendable ones.
-        closable (None): Branches out of service or behind an open switch that may be put in.
+        closable (None): Branches out of service or behind an open switch that may be put in, or ``"all"``.
         splittable (None): ``"all"`` or the labels of the buses that may be split into two busbars.
         max_splits (None): At most this many of the actions are splits.
         shiftable (None): ``"all"`` or the transformers whose phase shift may move. That is no action.

@@ -220,3 +220,36 @@ def test_no_run_opens_a_leg_alone(tmp_path):
         assert pps.write_actions(net, alone, tmp_path / "a.csv").order == "not checked"
     with pytest.warns(pps.SwitchingWarning, match="no breakers of its own"):
         assert not pps.run_ots(net, objective="overload", switchable=[("line", 6)], threads=1).opened
+
+
+@pytest.mark.slow
+def test_closable_all_takes_the_inactive_lines_of_pypsa_that_join_no_islands():
+    pypsa = pytest.importorskip("pypsa")
+    net = pypsa.Network()
+    net.add("Bus", ["a", "b", "island"])
+    net.add("Generator", ["cheap", "dear"], bus=["a", "b"], p_nom=100, marginal_cost=[10, 50])
+    net.add("Load", "town", bus="b", p_set=100)
+    ends = {"bus0": "a", "bus1": ["b", "b", "island"], "active": [True, False, False]}
+    net.add("Line", ["in", "spare", "far"], x=1, s_nom=60, **ends)
+    result = pps.run_ots(net, closable="all", threads=1)
+    assert (result.closed, result.cost) == ([("Line", "spare")], pytest.approx(1000))
+
+
+def test_an_off_load_tap_changer_of_a_file_stays():
+    net = Grid().net
+    taps = {
+        "tap_side": "hv",
+        "tap_neutral": 0,
+        "tap_pos": 0,
+        "tap_min": -1,
+        "tap_max": 1,
+        "tap_step_degree": 1,
+    }
+    pp.create_transformer_from_parameters(
+        net, 0, 1, 100, 110, 110, 0, 10, 0, 0, tap_changer_type="Ideal", **taps
+    )
+    options = Options(objective="overload", shiftable=[("trafo", 0)])
+    assert len(read(net, options).shifters()) == 1
+    net.bus["node_breaker"] = False
+    with pytest.raises(pps.InputError, match="cannot be moved under load"):
+        read(net, options).shifters()

@@ -123,7 +123,7 @@ def find_closings(
         if element in index:
             ways = [way for way in by_breaker[element] if is_free(way)][:1]
             buses = list(ways[0].buses) if ways else buses
-            if not state.breaks_load[index[element]] and not state.is_closed(index[element]):
+            if not state.breaks_load[index[element]] and buses[0] not in state.part(buses[1]):
                 raise InputError(
                     f"The option closable names {element_id(element)}, which is a disconnector or is "
                     "fictitious, so it cannot make a current. Name the breaker of that coupler."

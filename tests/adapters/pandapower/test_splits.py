@@ -38,7 +38,7 @@ def subsets(items):
 def costs():
     """rundcopp's for each split of the hub, by what leaves line 0."""
     found = {}
-    for lines, units in itertools.product(itertools.combinations(BAYS[1:4], 2), subsets(BAYS[4:])):
+    for lines, units in itertools.product(subsets(BAYS[1:4])[1:], subsets(BAYS[4:])):
         try:
             found[frozenset([*lines, *units])] = dc_opf(split_by_hand([*lines, *units])).res_cost
         except pp.OPFNotConverged:
@@ -47,7 +47,9 @@ def costs():
 
 
 def is_possible(layout, moved):
-    """A ring parts into two arcs, and a string of one and a half breakers parts anywhere."""
+    """A ring parts into two arcs. With switches, a busbar may have one line if it has a unit too."""
+    if len(moved & set(BAYS[:4])) != 2 and (layout == "bus" or len(moved) in (1, len(BAYS) - 1)):
+        return False
     ring = [BAYS[at] in moved for at in (0, 4, 2, 1, 5, 3)]
     return layout != "ring" or (ring != np.roll(ring, 1)).sum() == 2
 
