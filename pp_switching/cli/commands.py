@@ -27,7 +27,7 @@ from pp_switching.report.sections import series_headline
 from pp_switching.runtime.atomic import drafted
 from pp_switching.studies.choices import against_unswitched
 from pp_switching.studies.entry import INFEASIBLE, for_unswitched, run_unswitched
-from pp_switching.studies.rights import check_portfolio, read_portfolio
+from pp_switching.studies.rights import check_portfolio
 from pp_switching.studies.study import TABLE_NAMES
 
 _BUILT_IN = "The 118-bus case of Hedman, O'Neill, Fisher and Oren (2008)"
@@ -186,9 +186,7 @@ def study(arguments: argparse.Namespace) -> int:
     exact = "exact_open" in options
     largest = options.pop("exact_open" if exact else "max_open", _USUAL_BUDGET)
     if arguments.ftr:
-        check_portfolio(
-            net, read_portfolio(arguments.ftr, _csv_encoding(arguments)), arguments.ftr_buses, options
-        )
+        check_portfolio(net, arguments.ftr, arguments.ftr_buses, _csv_encoding(arguments), options)
     folder = OutputFolder(arguments, "study.nc", TABLE_NAMES, [arguments.file, arguments.ftr])
     if arguments.overwrite and folder.checkpoint.is_file():
         folder.checkpoint.unlink()

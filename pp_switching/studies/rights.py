@@ -65,8 +65,8 @@ def ftrs(
     else:
         _require_market(options.get("objective"), options.get("power_flow"))
         refuse_equipment(options)
-        if rights is not None:
-            check_portfolio(subject, rights, buses, options)
+        if portfolio is not None:
+            check_portfolio(subject, portfolio, buses, encoding, options)
         study = sweep(subject, **options)
     _require_market(study.objective, study.power_flow)
     _check_contingencies(study)
@@ -89,10 +89,13 @@ def ftrs(
     return with_rights
 
 
-def check_portfolio(net: Any, rights: pd.DataFrame, buses: str | None, options: dict[str, Any]) -> None:
+def check_portfolio(
+    net: Any, portfolio: Portfolio, buses: str | None, encoding: str | None, options: dict[str, Any]
+) -> None:
     """Raises what a misspelt bus would raise only after the sweep."""
     _require_market(options.get("objective"), options.get("power_flow"))
     refuse_equipment(options)
+    rights = read_portfolio(portfolio, encoding)
     reading = {name: options[name] for name in ("snapshots", "multi_investment_periods") if name in options}
     grid = host_of(net).read(net, Options(**reading)).grid
     find_buses(rights, list(grid.buses), grid.bus_names, buses)

@@ -20,7 +20,7 @@ TIGHT, LEFT = {"ab": 140.0, "bc": 200.0, "ac": 60.0}, np.array([0.0, 0.0, 10.0])
 # By column, per hour. Relief by redispatch takes 1.5 MW each way per MW on a-c, and 1 per MW on a-b.
 EXPECTED = {
     "overload": (
-        {"objective": "overload"},
+        {"objective": "overload", "allow_new_overloads": True},
         {"cost": LEFT, "base_cost": EXCESS, "overload": LEFT, "base_overload": EXCESS},
     ),
     "priced": (
