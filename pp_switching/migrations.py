@@ -16,9 +16,12 @@ import xarray as xr
 from pp_switching.core.grid import Flags
 from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.core.objective import Objective, PowerFlow
+from pp_switching.core.options import MESHED, N_1
 from pp_switching.core.tables import branches_of
 from pp_switching.errors import InputError
 
+DEFAULTS = {"defaults_version": 2}
+"""Marks what was stored after release 0.2, in which ``"n-1"`` and some defaults meant something else."""
 SETTINGS = "the settings of the network"
 """The digest that the folders of release 0.1 lack."""
 _REACTIVE_COSTS = ["cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"]
@@ -36,6 +39,10 @@ def result_record(stored: Mapping[str, Any], data: xr.Dataset) -> tuple[dict[str
     record: dict[str, Any] = {"splits": [], "taps": [], "frontier": [], "assumed": [], **stored}
     if "user_constraints" not in record:  # so the problem cannot be built again
         record |= {"user_constraints": False, "options": None}
+    if record.get("options") and "defaults_version" not in record:
+        record["options"] = options = record["options"] | changed_options(record["options"])
+        if "contingencies" in options or "objective" in options:
+            options |= {"distributed_slack": False, "propagate_faults": False}
     return (
         _numbered_from_zero(record, data)
         if "outages" in record and "lost_load" not in record
@@ -61,6 +68,24 @@ def _numbered_from_zero(record: dict[str, Any], data: xr.Dataset) -> tuple[dict[
             outage_limit=data["emergency_limit"].variable.where(data["outage_flow"].notnull().variable)
         )
     return record, data
+
+
+def changed_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """What to pass today, so that these options mean what they did in release 0.2."""
+    changed: dict[str, Any] = {"contingencies": MESHED} if options.get("contingencies") == N_1 else {}
+    if Objective(options.get("objective", "cost")).fixed_dispatch and not options.get("allow_new_overloads"):
+        changed["allow_new_overloads"] = True
+    return changed
+
+
+def series_inputs(manifest: Mapping[str, Any], digest: Callable[[Any], str]) -> dict[str, str]:
+    """The digests of the call that means today what the folder's did."""
+    inputs = dict(manifest["input"])
+    if "defaults_version" in manifest:
+        return inputs
+    outages = N_1 if inputs.get("contingencies") == digest(N_1) else None
+    changed = changed_options({"objective": manifest["objective"], "contingencies": outages})
+    return inputs | {name: digest(value) for name, value in changed.items()}
 
 
 def study_case(details: Mapping[str, Any]) -> dict[str, Any]:

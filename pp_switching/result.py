@@ -52,7 +52,15 @@ _PICKLED = (
 )
 # For users to read. The package reads the fields.
 _ALSO_IN_STATS = ("options", "taps", "assumed", "outages", "bridges_left_out", "contingencies", "ac_outages")
-_STORED = (*_ALSO_IN_STATS, "splits", "frontier", "user_constraints", "lost_load", "closed_switches")
+_STORED = (
+    *_ALSO_IN_STATS,
+    "splits",
+    "frontier",
+    "user_constraints",
+    *migrations.DEFAULTS,
+    "lost_load",
+    "closed_switches",
+)
 
 
 class Totals:
@@ -172,6 +180,7 @@ class Result(Totals):
     def _record(self) -> dict[str, Any]:
         """The fields after `stats` as plain data, which is how a pickle and a study's file hold them."""
         record: dict[str, Any] = {"splits": plain(self.splits), "frontier": self.frontier_points}
+        record |= migrations.DEFAULTS
         record["user_constraints"] = self.has_user_constraints
         if self.options is not None:
             record["options"] = self.options.record()

@@ -65,7 +65,7 @@ class Folder:
         if not os.path.isfile(path / _MANIFEST):
             raise InputError(f"{path} has no {_MANIFEST}. Name a folder that run_series wrote.")
         try:
-            stored = migrations.series_manifest(json.loads((path / _MANIFEST).read_text(encoding="utf-8")))
+            stored = _manifest(path)
             if (version := stored["format_version"]) <= FORMAT_VERSION:
                 snapshots, weights = _snapshots(stored["snapshots"]), np.array(stored["weights"], dtype=float)
                 plan, objective = Plan(**stored["plan"]), Objective(stored["objective"])
@@ -104,7 +104,8 @@ class Folder:
             check_folder(make_folder(path))
         if (path / _MANIFEST).is_file():
             old = cls.open(path).digests
-            if not (differing := migrations.differing_inputs(old, digests, older)):
+            inputs = migrations.series_inputs(_manifest(path), fingerprint)
+            if not (differing := migrations.differing_inputs(inputs, digests, older)):
                 return replace(new, digests=old)
             if any(path.glob(_CHUNKS)):
                 raise InputError(
@@ -116,6 +117,7 @@ class Folder:
             raise InputError(f"{path} exists and is not a folder of run_series. Name a new or empty folder.")
         manifest = {
             "format_version": FORMAT_VERSION,
+            **migrations.DEFAULTS,
             "plan": asdict(plan),
             "input": digests,
             "objective": new.objective,
@@ -184,6 +186,10 @@ class Folder:
 
     def _file(self, number: int) -> Path:
         return self.path / _CHUNKS.replace("*", f"{number:06d}")
+
+
+def _manifest(folder: Path) -> dict[str, Any]:
+    return migrations.series_manifest(json.loads((folder / _MANIFEST).read_text(encoding="utf-8")))
 
 
 def _stored_snapshots(snapshots: pd.Index) -> dict[str, Any]:

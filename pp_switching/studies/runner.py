@@ -112,6 +112,7 @@ class _Ledger:
         self.interrupted = False  # possibly in a second run of a job, when all have an entry
         self._digests: dict[str, str] = {}
         if path is not None:
+            self._attributes |= migrations.DEFAULTS
             self._attributes["network_digest"] = fingerprint(host_of(net).input_tables(net))
             self._attributes["settings_digest"] = settings_digest(net)
             self._digests = {job.name: _job_digest(job) for job in jobs}
@@ -135,6 +136,8 @@ class _Ledger:
                 for name in ("network_digest", "settings_digest")
             ),
             "another power_flow": stored.power_flow != self._attributes.get("power_flow", "dc"),
+            "a release in which these options meant something else": "defaults_version" not in attributes
+            and bool(migrations.changed_options(self.jobs[0].options)),
             "other options": any(
                 self._digests.get(name, digest) != digest for name, digest in finished.items()
             ),
