@@ -15,7 +15,7 @@ import pandas as pd
 from pp_switching.core.grid import Flags, Floats, element_id
 from pp_switching.market.figures import bus_name, is_switched_at_all
 from pp_switching.operation.security import SecurityCheck
-from pp_switching.report import document, map_layout, maps, operating, style, wording
+from pp_switching.report import map_layout, maps, operating, style, wording
 from pp_switching.report.map_state import NO_RATING, literal, read_state, split_nodes, violations_of
 from pp_switching.result import Result
 
@@ -297,7 +297,7 @@ class _Map:
         yield _Layer(
             (), trace | {"name": "Branch figures", "hovertext": texts[::-1]} | self._xy(points[::-1])
         )
-        name = document.labelled_namer(result.data)
+        name = wording.labelled_namer(result.data)
         splits = dict(zip(split_nodes(result), result.splits, strict=True))
         texts = []
         for node, (_, *fused) in self._buses.items():

@@ -37,7 +37,7 @@ def test_the_demo_shows_splits_that_hold_after_outages_and_in_ac(tmp_path, monke
         net,
         [(branch["table"], branch["label"]) for branch in answer["opened"]],
         splits=[{"bus": own["bus"], "moved": list(map(tuple, own["moved"]))} for own in answer["splits"]],
-        contingencies="n-1",
+        contingencies="n-1-meshed",
     )
     assert result.cost == pytest.approx(answer["cost"])
     pps.apply(net, result)

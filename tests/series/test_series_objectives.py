@@ -65,7 +65,7 @@ def test_each_snapshot_has_its_figures_and_the_folder_keeps_them(host, name, tmp
         )
         by_element = series.frames["redispatch_up" if name == "redispatch" else "overload"]
         assert list(by_element.sum(axis=1)) == pytest.approx(LEFT)
-    with pytest.raises(pps.InputError, match=f"differs in: {next(iter(options))}"):
+    with pytest.raises(pps.InputError, match=f"differs in: {', '.join(sorted(options))}"):
         run(host, folder=tmp_path)
 
 
