@@ -127,7 +127,7 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
     needs_units = options.objective.uses_set_points or bool(contingencies and contingencies.schedule)
     ac = _read_ac(source, read_schedule(), options) if options.power_flow.is_ac else None
     schedule = read_schedule() if needs_units or options.splittable is not None or ac is not None else None
-    stations, shifters = read_equipment(source, connectivity, options)
+    stations, shifters = read_equipment(source, yard, connectivity, contingencies, options)
     set_point, price = _define_objective(grid, dispatch, connectivity, schedule, options)
     for index in np.flatnonzero(rated_couplers_in_loops(grid, connectivity))[:1]:
         warn(
@@ -158,7 +158,11 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
 
 
 def read_equipment(
-    source: Source, connectivity: Connectivity, options: Options
+    source: Source,
+    yard: Switchyard,
+    connectivity: Connectivity,
+    contingencies: Contingencies | None,
+    options: Options,
 ) -> tuple[list[Station], list[Shifter]]:
     stations = []
     if options.splittable is not None:
@@ -167,7 +171,10 @@ def read_equipment(
                 "splittable needs the same branches in all snapshots, and here they differ between "
                 "investment periods. Choose the snapshots of one period."
             )
-        stations = find_stations(source.grid, source.switchgear(), source.schedule(), options.splittable)
+        listed = contingencies.listed if contingencies is not None and options.propagate_faults else ()
+        spreading = (lost for lost in listed if len(lost.branches) + len(lost.ports) > 1 and not lost.nodes)
+        gear = yard.keeping(yard.tripped(lost.branches, lost.ports) for lost in spreading)
+        stations = find_stations(source.grid, gear, source.schedule(), options.splittable)
     return stations, source.shifters() if options.shiftable is not None or options.taps else []
 
 

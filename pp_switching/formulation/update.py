@@ -51,7 +51,9 @@ def update(
         if not same(schedule.capacity, contingencies.schedule.capacity) and not contingencies.has_slacks:
             return None
         contingencies = replace(contingencies, schedule=schedule)
-    stations, shifters = read_equipment(source, declared.connectivity, options)
+    stations, shifters = read_equipment(
+        source, declared.yard, declared.connectivity, declared.contingencies, options
+    )
     if schedule is not None and declared.set_point is not None:
         set_point = balanced_set_points(source.grid, declared.connectivity, schedule)
     declared = replace(

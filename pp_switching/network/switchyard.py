@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -89,6 +89,12 @@ class Switchyard:
     ) -> Trip:
         """By a fault on these, which spreads through all closed switches but real breakers."""
         return self._spread(self.state, self._clears_faults, branches, ports, buses)
+
+    def keeping(self, trips: Iterable[Trip]) -> Switchgear:
+        """The switchgear without the use of the disconnectors that would change what these take out."""
+        switches, dead = self.gear.switches, [bus for trip in trips for bus in trip.dead]
+        fixed = np.isin(switches.bus, dead).any(axis=0) & ~switches.breaks_load
+        return replace(self.gear, switches=replace(switches, is_fictitious=switches.is_fictitious | fixed))
 
     def opening(self, branch: int, state: SwitchState | None = None) -> Trip:
         """What opening the branch takes out. Here a load-break switch serves as well as a breaker."""

@@ -101,10 +101,12 @@ class Rows:
     def of(self, action: str, element: Element, switches: Named, moved: Iterable[Element] = ()) -> list[Row]:
         """A row for the action, and one for each of its switches or, if a split has none, of its elements."""
         whole = f"{_NOUNS[action]} of {self._names.words(element)}"
-        if element[0] == "switch" and len(switches) < 2:
-            return [self.row(action, element, f"{action.capitalize()} {{}}")]
         switches = [*switches, *self._at_ends(action, element)]
         parts = [self.row(verb, one, f"{verb.capitalize()} {{}}", part_of=whole) for verb, one in switches]
+        if element[0] == "switch" and len(switches) > 1:
+            return parts  # a heading would name the breaker before its turn
+        if element[0] == "switch":
+            return [self.row(action, element, f"{action.capitalize()} {{}}")]
         if action == "split" and not switches:
             parts = [self.row("move", one, "Move {} to the second busbar", part_of=whole) for one in moved]
         elif action in ("open", "close") and not self._is_switched(action, element):
@@ -136,7 +138,7 @@ class Rows:
         """Whether its switches do it all: in a node-breaker file, or with a breaker to open at each end."""
         table, label = branch
         if table not in _ENDS:
-            return table == "switch"
+            return False
         detailed = self._names.column("bus", "node_breaker")
         if all(detailed.get(self._net[table].at[label, end]) == "True" for end in _ENDS[table]):
             return True

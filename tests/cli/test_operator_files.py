@@ -66,7 +66,7 @@ def test_a_split_with_an_opening():
     moved = [element(net, "line", name) for name in ("hub-north", "hub-east")]
     splits = [{"bus": element(net, "bus", "hub busbar 1")[1], "moved": moved}]
     result = pps.evaluate(net, [element(net, "line", "north-east")], splits=splits, **OVERLOAD)
-    assert_replays(path, net, result, "SWITCH", "TERMINALS_CONNECTION")
+    assert_replays(path, net, result, "SWITCH")
 
 
 @pytest.mark.slow

@@ -163,6 +163,17 @@ def test_a_fault_without_a_real_breaker_takes_the_bays_of_its_busbar():
     assert grid.yard.tripped([grid.at["d"]]).branches == [grid.at[name] for name in "def"]
 
 
+@pytest.mark.slow
+def test_no_bay_moves_to_a_busbar_that_an_outage_takes():
+    net = Grid().net
+    net.switch["fictitious"] = net.switch.name == "d CB"
+    keywords = {"objective": "overload", "contingencies": [("line", 2)]}
+    split = {"bus": 3, "moved": [("line", 1), ("line", 2)]}
+    assert pps.evaluate(net, splits=[split], propagate_faults=False, **keywords).splits
+    with pytest.raises(pps.InputError, match=r"no switch can do that|cannot be made"):
+        pps.evaluate(net, splits=[split], **keywords)
+
+
 def test_a_net_that_draws_no_breakers_of_bays_trips_each_branch_alone():
     grid = Grid()
     grid.net.switch.loc[grid.net.switch.name != "c", "type"] = "DS"
@@ -203,11 +214,23 @@ def test_closings_are_applied_and_written(tmp_path):
     before = pps.write_actions(net, result, tmp_path / "before.csv").table
     operations = before.dropna(subset="number")
     assert operations["number"].tolist() == list(range(1, 8))
+    assert before["name"].tolist().count("c") == 1
     assert operations.set_index("name").loc[["c2", "c"], "kind"].tolist() == ["disconnector", "breaker"]
     pps.apply(net, result)
     assert pps.write_actions(net, result, tmp_path / "after.csv").table.equals(before)
     pp.rundcpp(net)
     assert net.res_line.p_from_mw.tolist() == pytest.approx(result.data["flow"].to_numpy()[0, :9], abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_closings_in_ac():
+    net = Grid(coupled=False).net
+    result = pps.evaluate(net, closed=[("line", 8), ("switch", 1)], objective="overload", power_flow="ac")
+    pps.apply(net, result)
+    pp.runpp(net, numba=False)
+    mean = (net.res_line.p_from_mw - net.res_line.p_to_mw) / 2
+    assert mean.tolist() == pytest.approx(result.data["flow"].to_numpy()[0, :9], abs=1e-3)
 
 
 @pytest.mark.slow

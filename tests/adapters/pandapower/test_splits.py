@@ -81,6 +81,14 @@ def test_the_best_split_is_found_and_made(layout, costs):
     np.testing.assert_allclose(power_flow(replay).res_line.p_from_mw, power_flow(before).res_line.p_from_mw)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["double", "ring"])
+def test_the_milp_has_the_splits_that_the_switches_allow(layout, costs):
+    result = pps.run_ots(station(layout), method="exact", switchable=[], splittable=[HUB], threads=1)
+    least = min(costs[moved] for moved in costs if is_possible(layout, moved))
+    assert (result.cost, result.bound) == pytest.approx((least, least), rel=1e-4)
+
+
 def test_both_busbars_are_in_the_tables():
     net, by_hand = hub(), dc_opf(split_by_hand(MOVED))
     pps.evaluate(net, splits=SPLIT)
