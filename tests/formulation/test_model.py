@@ -1,5 +1,6 @@
 """The linopy model in users' hands: their rows, their own call of a solver, and other solvers."""
 
+import locale
 import math
 
 import numpy as np
@@ -162,23 +163,27 @@ def test_without_a_valid_big_m_the_model_is_refused_but_the_problem_is_solved():
     assert assert_finds_optimum(HOST, case, method="exact").opened
 
 
-@pytest.mark.parametrize("features", [AWKWARD, ["quadratic"], ["tight"]], ids=str)
-def test_scip_proves_the_same_optimum_without_its_log(features, capfd):
+@pytest.fixture
+def scip():
     pytest.importorskip("pyscipopt")
+    # PySCIPOpt restores C.UTF-8 as en_US.UTF-8, which may not be installed.
+    locale.setlocale(locale.LC_NUMERIC, "C")
+
+
+@pytest.mark.parametrize("features", [AWKWARD, ["quadratic"], ["tight"]], ids=str)
+def test_scip_proves_the_same_optimum_without_its_log(scip, features, capfd):
     case = first_case(features, gains_by_switching)
     assert_finds_optimum(HOST, case, method="exact", solver_name="scip", switching_cost=3.0, **BUDGET)
     # SCIP prints this line while linopy reads the problem, before any option is set.
     assert all(line.startswith("original problem has") for line in capfd.readouterr().out.splitlines())
 
 
-def test_scip_proves_infeasibility():
-    pytest.importorskip("pyscipopt")
+def test_scip_proves_infeasibility(scip):
     case = Case(TRIANGLE.demand, TRIANGLE.branches, TRIANGLE.generators[:1])
     assert not assert_finds_optimum(HOST, case, method="exact", solver_name="scip", switchable=(1, 2))
 
 
-def test_a_solver_that_reports_no_bound_proves_the_gap_that_it_was_given(case, monkeypatch):
-    pytest.importorskip("pyscipopt")
+def test_a_solver_that_reports_no_bound_proves_the_gap_that_it_was_given(scip, case, monkeypatch):
     monkeypatch.setattr(milp, "_reported_bound", lambda model: None)
     assert_finds_optimum(HOST, case, method="exact", solver_name="scip", **BUDGET)
     loose = {"solver_name": "scip", "solver_options": {"limits/absgap": 1e6}}

@@ -57,7 +57,7 @@ def test_every_single_opening_costs_what_it_does_in_matpower():
 
 def test_names_and_angle_limits_are_the_files_and_survive_json():
     net = pp.from_json_string(pp.to_json(pps.read_network(AWKWARD)))
-    grid = pps.hosts.host_of(net).read(net, pps.core.options.Options()).grid
+    grid = pps.adapters.host_of(net).read(net, pps.core.options.Options()).grid
     ranges = dict(zip(grid.branch_names, np.rad2deg(grid.angle_range.T).round(9).tolist(), strict=True))
     assert ranges == {
         "10-20 (row 1)": [-np.inf, np.inf],

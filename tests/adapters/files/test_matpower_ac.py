@@ -62,7 +62,7 @@ def test_charging_counts_in_the_limit_and_the_reference_voltage_is_free(tmp_path
     assert abs(net.res_bus.vm_pu[0] - 1) > 0.005
     assert not [unit for unit in result.data["unit"].to_numpy() if "ward" in unit]
     assert_runpp_confirms(net, result)
-    flow = pps.hosts.host_of(net).ac_power_flow(net, result, {})
+    flow = pps.adapters.host_of(net).ac_power_flow(net, result, {})
     assert flow.loading[0, flow.branches.index(("trafo", 0))] == pytest.approx(80.0, abs=1e-2)
 
 
@@ -81,7 +81,7 @@ def test_charging_opens_and_moves_with_its_transformer(tmp_path, kind):
         pps.apply(applied, result)
         assert applied.ward.bus.tolist() == buses and applied.ward.in_service.tolist() == in_service
         assert not [element for split in result.splits for element in split.moved if element[0] == "ward"]
-        restored = pps.hosts.host_of(net).as_solved(applied, result)[0]
+        restored = pps.adapters.host_of(net).as_solved(applied, result)[0]
         pd.testing.assert_frame_equal(restored.ward, net.ward)
 
 

@@ -132,7 +132,10 @@ def test_columns_added_by_hand_get_their_types(tmp_path):
         add_column(sheet, "km", "1.250,5", "2,25", 3)
         add_column(sheet, "doubtful", "1,250", "2,125", "3")
         costs = sheet.parent["poly_cost"]
-        at = [cell.value for cell in costs[1]].index("redispatch_up_eur_per_mw") + 1
+        # pandapower 3.4 has no such column, so there it comes last.
+        at = [*(cell.value for cell in costs[1]), "redispatch_up_eur_per_mw"].index(
+            "redispatch_up_eur_per_mw"
+        ) + 1
         costs.cell(1, at, "Redispatch up EUR per MW")
         costs.cell(2, at, " 12.5")
 

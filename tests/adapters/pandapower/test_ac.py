@@ -106,7 +106,7 @@ def test_check_ac_finds_the_limits_kept(ac_limit):
     net = ac_zoo()
     net.impedance["sn_mva"] = 12.0
     result = evaluate(net, ac_limit=ac_limit)
-    flow = pps.hosts.host_of(net).ac_power_flow(net, result, {})
+    flow = pps.adapters.host_of(net).ac_power_flow(net, result, {})
     loading = dict(zip(flow.branches, flow.loading[0], strict=True))
     for branch in (("line", 0), ("trafo", 6), ("impedance", 3)):
         own = result.data.isel(snapshot=0).sel(branch=f"{branch[0]} {branch[1]}")
