@@ -33,6 +33,7 @@ def test_the_summary_row():
     expected = {"format_version": 1, "status": "optimal", "cost": 1000, "base_cost": 2600, "savings": 16 / 26}
     expected |= {"bound": result.bound, "gap": result.gap, "switching_cost": 5, "opened": 1, "closed": 0}
     expected |= {"objective": "cost", "overload": 0, "base_overload": 0, "splits": 0, "taps_moved": 0}
+    expected |= {"bill": 1000, "base_bill": 2600, "bill_savings": 16 / 26, "penalty": 0, "base_penalty": 0}
     expected["power_flow"] = "dc"
     assert row == pytest.approx(expected | result.settlement.to_dict())
 
