@@ -122,9 +122,10 @@ class Contingencies:
 
     @property
     def has_slacks(self) -> bool:
-        """Whether slacks make up for every loss, so that the capacities of the generators do not matter."""
+        """Whether slacks and weighted units make up for every loss, so that no capacity matters."""
         assert self.schedule is not None
-        slacks = self.schedule.first_port[self.schedule.slacks]
+        weighted = np.flatnonzero(self.schedule.slack_weight)
+        slacks = self.schedule.first_port[np.union1d(self.schedule.slacks, weighted)]
         return all(np.isin(losses.takers, slacks).all() for losses in self.by_snapshot)
 
     def moved(self, grid: Grid, port_node: Ints) -> "Contingencies":
