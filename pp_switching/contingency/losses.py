@@ -120,13 +120,17 @@ class Contingencies:
         numbers[self.branch[alone]] = alone
         return numbers
 
-    @property
-    def has_slacks(self) -> bool:
-        """Whether slacks and weighted units make up for every loss, so that no capacity matters."""
-        assert self.schedule is not None
-        weighted = np.flatnonzero(self.schedule.slack_weight)
-        slacks = self.schedule.first_port[np.union1d(self.schedule.slacks, weighted)]
-        return all(np.isin(losses.takers, slacks).all() for losses in self.by_snapshot)
+    def with_schedule(self, schedule: Schedule) -> "Contingencies":
+        """One in which the same units are able to balance, perhaps with other capacities."""
+        updated = replace(self, schedule=schedule)
+        if self.schedule is not None and np.array_equal(schedule.capacity, self.schedule.capacity):
+            return updated
+        return updated._with_shares_anew()
+
+    def _with_shares_anew(self) -> "Contingencies":
+        return replace(
+            self, by_snapshot=[_with_shares(self, one, at) for at, one in enumerate(self.by_snapshot)]
+        )
 
     def moved(self, grid: Grid, port_node: Ints) -> "Contingencies":
         """On the grid with more busbars, or other taps, where no contingency cuts off more."""
@@ -136,9 +140,7 @@ class Contingencies:
         """The slacks then keep within their limits, if they are distributed. `power` is (S, P) MW."""
         if self.schedule is None or not self.schedule.distributed:
             return self
-        fixed = replace(self, power=power)
-        losses = [_with_shares(fixed, one, at) for at, one in enumerate(self.by_snapshot)]
-        return replace(fixed, by_snapshot=losses)
+        return replace(self, power=power)._with_shares_anew()
 
     def of_snapshot(self, snapshot: int, grid: Grid) -> "Contingencies":
         """For a `grid` that has only that one."""

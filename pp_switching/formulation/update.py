@@ -15,7 +15,7 @@ from pp_switching.core.values import same
 from pp_switching.formulation import objective
 from pp_switching.formulation.build import Declared, Source, read_equipment
 from pp_switching.formulation.program import ModelMatrices
-from pp_switching.network.balancing import balanced_set_points, with_slack_distributed
+from pp_switching.network.balancing import able_to_balance, balanced_set_points, with_slack_distributed
 
 
 class Updated(Source, Protocol):
@@ -48,9 +48,9 @@ def update(
         return None
     contingencies = declared.contingencies
     if contingencies is not None and schedule is not None and contingencies.schedule is not None:
-        if not same(schedule.capacity, contingencies.schedule.capacity) and not contingencies.has_slacks:
+        if not same(able_to_balance(schedule), able_to_balance(contingencies.schedule)):
             return None
-        contingencies = replace(contingencies, schedule=schedule)
+        contingencies = contingencies.with_schedule(schedule)
     stations, shifters = read_equipment(
         source, declared.yard, declared.connectivity, declared.contingencies, options
     )
