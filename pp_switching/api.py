@@ -73,6 +73,7 @@ def run_ots(net: Any, **options: Any) -> Result:
             extra `ac`.
         ac_limit (None): In AC, whether ratings limit the ``"current"`` or the apparent ``"power"``. By
             default what the host's loading means.
+        reactive_limits (True): In an AC power flow, a generator at a reactive limit gives up its voltage.
         method ("auto"): ``"auto"`` searches, then proves. Or ``"search"``, ``"exact"``, ``"sequential"``.
         step (1): Actions added in each round of ``method="sequential"``.
         start (None): Where the search begins: branches to switch, a `Result`, or ``"previous"`` for the

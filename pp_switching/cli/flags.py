@@ -211,6 +211,11 @@ OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
             "pp_switching[ac]",
         ),
         "ac_limit": _choice(("current", "power"), "whether a rating limits current or apparent power in AC"),
+        "reactive_limits": {
+            "action": argparse.BooleanOptionalAction,
+            "help": "whether a generator at a reactive limit gives up its voltage in an AC power flow "
+            "(default: it does)",
+        },
         "ac_check": _switch("optimise in DC, but reject answers that add a violation in an AC power flow"),
     },
     "limits on voltage angles, in radians": {

@@ -129,8 +129,8 @@ class AcModel:
         free = np.union1d(self.part.columns, overload[overload >= 0])
         bounds = dispatch.bounds(free)
         if not self.problem.limits.priced:  # the rating is no bound of the user's, and holds elsewhere
-            own = np.searchsorted(free, dispatch.flow[self.snapshot, self.part.tied])
-            bounds[:, own] = users_flow_bounds(self.problem, self.snapshot)[:, self.part.tied]
+            tied = np.searchsorted(free, dispatch.flow[self.snapshot, self.part.tied])
+            bounds[:, tied] = users_flow_bounds(self.problem, self.snapshot)[:, self.part.tied]
         self.free, self.column_of = free, np.full(program.column_count + 1, -1)
         self.column_of[free] = self.columns.add("dispatch", free, *(bounds / power))
         self.held = np.where(program.lower == program.upper, program.lower, 0.0)
@@ -151,7 +151,7 @@ class AcModel:
         alone[ac.capability[0].astype(int)] = True
         kind = np.where(alone, -1 - np.arange(len(joint)), 2 * joint + finite)[free]
         _, first, group = np.unique(kind, return_index=True, return_inverse=True)
-        lower, upper = (np.bincount(group, own[free], len(first)) for own in (least, most))
+        lower, upper = (np.bincount(group, end[free], len(first)) for end in (least, most))
         self.port_column, self.port_share = np.full(len(joint), -1), np.zeros(len(joint))
         self.port_column[free] = self.columns.add("reactive", free[first], lower / power, upper / power)[
             group
@@ -205,7 +205,9 @@ class AcModel:
             ]
         )
         sources = ac_grid.joint[active.row], joint[self.port_column >= 0]
-        needed = ac_grid.has_branch | np.array([np.bincount(own, minlength=size) > 0 for own in sources])
+        needed = ac_grid.has_branch | np.array(
+            [np.bincount(joints, minlength=size) > 0 for joints in sources]
+        )
         needed[0] |= ac_grid.shunt.real != 0
         self.is_possible &= bool((np.abs(target[0, ~needed[0]]) <= _HOLDS).all())
         self.balance, keys = np.full((2, size), -1), (2 * self._keys + [[0], [1]])[needed]
@@ -223,9 +225,9 @@ class AcModel:
         """The other rows of the dispatch program, in which ``flow = (p_from - p_to) / 2``."""
         dispatch, program, power = self.problem.dispatch, self.problem.dispatch.program, self.scale.power
         rows = self.part.rows
-        own = program.matrix[rows]
-        room = np.array([program.row_lower[rows], program.row_upper[rows]]) - own @ self.held
-        matrix = own @ self.expansion
+        terms = program.matrix[rows]
+        room = np.array([program.row_lower[rows], program.row_upper[rows]]) - terms @ self.held
+        matrix = terms @ self.expansion
         used = np.diff(matrix.indptr) > 0
         self.is_possible &= bool((room[:, ~used] * [[1], [-1]] <= _HOLDS).all())
         self.user_rows, places = rows[used], np.full(len(rows), -1)
@@ -267,8 +269,8 @@ class AcModel:
         self.limited[:, 3] = self.column_of[self.problem.dispatch.overload[self.snapshot, branch]]
         if not self.problem.limits.priced:
             # A linearisation can be infeasible where the power flows are not, so hard ratings give way too.
-            yielding, own = np.unique(branch[intact:], return_inverse=True)
-            self.limited[intact:, 3] = self.columns.add("relief", yielding, 0.0)[own]
+            yielding, place = np.unique(branch[intact:], return_inverse=True)
+            self.limited[intact:, 3] = self.columns.add("relief", yielding, 0.0)[place]
         places = self.rows.add("end", self._limit_keys[:intact, :2], 0.0, 0.0)
         self._linear.add(places, self.limited[:intact, :2])
         self._outputs.add(2 * (side * len(ac_grid.closed) + branch)[:intact, None] + [0, 1], places, -1.0)
@@ -319,13 +321,15 @@ class AcModel:
         inputs.add(first + 2, self.angle[ac_grid.ends[::-1]], -1.0)
         inputs.add(first + 2, self._shift_columns, [[-self._radians], [self._radians]])
         none = np.zeros(len(self._shunted))
-        own = np.append(ac_grid.admittance[0], ac_grid.shunt[self._shunted]) / self.scale.power
+        near = np.append(ac_grid.admittance[0], ac_grid.shunt[self._shunted]) / self.scale.power
         far = np.append(ac_grid.admittance[1], none) / self.scale.power
         shift = ac_grid.shift + np.radians(pick(self.held, self.problem.dispatch.shift[self.snapshot], 0.0))
         return Terms(
             inputs.matrix(3 * count, self.columns.count),
             self._outputs.matrix(2 * count, self.rows.count),
-            np.column_stack([own.real, own.imag, far.real, far.imag, np.concatenate([shift, -shift, none])]),
+            np.column_stack(
+                [near.real, near.imag, far.real, far.imag, np.concatenate([shift, -shift, none])]
+            ),
         )
 
     def _limits(self) -> Terms:

@@ -64,8 +64,8 @@ def parts_of(problem: Problem) -> list[Part]:
     free[dispatch.angle] = free[dispatch.flow[~tied]] = free[dispatch.overload[~tied_overload]] = False
     of_column, of_row = np.split(owner[group], [program.column_count])
     return [
-        Part(np.flatnonzero(free[:-1] & (of_column == at)), dispatch.local_rows[of_row == at], *own)
-        for at, own in enumerate(zip(tied, tied_overload, strict=True))
+        Part(np.flatnonzero(free[:-1] & (of_column == at)), dispatch.local_rows[of_row == at], *ties)
+        for at, ties in enumerate(zip(tied, tied_overload, strict=True))
     ]
 
 

@@ -49,7 +49,7 @@ class Nlp:
         digest = hashlib.blake2b()
         for matrix in (
             self.linear,
-            *(own for t in (self.ends, self.limits) for own in (t.inputs, t.outputs)),
+            *(matrix for t in (self.ends, self.limits) for matrix in (t.inputs, t.outputs)),
         ):
             for array in (np.array(matrix.shape), matrix.indptr, matrix.indices, matrix.data):
                 digest.update(array.tobytes())
@@ -96,12 +96,12 @@ class Blocks:
     def filled(self, known: Keyed, values: Floats) -> Floats:
         """`values`, with the `known` ones in their places."""
         values = values.copy()
-        for name, (keys, own) in known.items():
+        for name, (keys, earlier) in known.items():
             if name in self._keys and len(keys):
                 order = np.argsort(keys, kind="stable")
                 found = order[np.searchsorted(keys, self._keys[name], sorter=order) % len(keys)]
                 same = keys[found] == self._keys[name]
-                values[self.places[name].ravel()[same]] = own[found[same]]
+                values[self.places[name].ravel()[same]] = earlier[found[same]]
         return values
 
 
@@ -112,7 +112,7 @@ class Entries:
         self._parts: list[list[Any]] = [[np.zeros(0, dtype=int)] * 3]
 
     def add(self, rows: ArrayLike, columns: ArrayLike, values: ArrayLike = 1.0) -> None:
-        self._parts.append([own.ravel() for own in np.broadcast_arrays(rows, columns, values)])
+        self._parts.append([part.ravel() for part in np.broadcast_arrays(rows, columns, values)])
 
     def add_matrix(self, rows: Ints, matrix: sparse.sparray) -> None:
         entries = matrix.tocoo()

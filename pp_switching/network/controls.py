@@ -15,6 +15,7 @@ from pp_switching.network.balancing import able_to_balance
 
 _UNLIMITED = np.array([[-np.inf], [np.inf]])
 _MOST_SWITCHES = 3  # a joint that has reached a limit so often stays there
+_PLAUSIBLE_MVAR = 1e4
 _MVAR, _PER_UNIT = 1e-4, 1e-8  # by which a limit and a target must be passed
 
 
@@ -144,9 +145,11 @@ class VoltageControl:
         return bool((after != before).any())
 
     def shares(self, joints: Ints) -> Floats:
-        """Of the Mvar with which these hold a voltage together: by their ranges, or else by their units."""
-        width, regulated = np.diff(self._fixed + self._varying, axis=0)[0, joints], self.regulated[joints]
-        lacks_range = np.bincount(regulated, np.isinf(width) | (width == 0))[regulated] > 0
+        """Of the Mvar with which these hold a voltage together: by their widest ranges, or else by units."""
+        width, regulated = np.diff(self._given, axis=0)[0], self.regulated[joints]
+        width[self._ac.curve_ports] = (self._ac.curves[2] - self._ac.curves[1]).max(axis=1)
+        width = self._summed(width[self.ports])[joints]
+        lacks_range = np.bincount(regulated, ~((width > 0) & (width < _PLAUSIBLE_MVAR)))[regulated] > 0
         width = np.where(lacks_range, np.bincount(self.of_port)[joints], width)
         return width / np.bincount(regulated, width)[regulated]
 

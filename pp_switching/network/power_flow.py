@@ -22,7 +22,7 @@ from pp_switching.network.factorisation import SingularNetworkError
 from pp_switching.network.factors import LinearNetwork
 
 _ITERATIONS, _ROUNDS = 25, 30
-_ROUGH, _MISMATCH = 0.05, 1e-6  # MVA, while units may still switch and at the end
+_ROUGH, _MISMATCH = 0.05, 1e-5  # MVA, while units may still switch and at the end
 _ROUNDING = 1e-14  # of the largest admittance
 _FAST = 0.15  # while the mismatch falls by this factor, the factors of the Jacobian are used again
 _LONGEST_STEP = 1.0, 0.3  # rad and per unit
@@ -81,9 +81,8 @@ class AcPowerFlow:
             part[self._port_joint[self._connected & is_electric & np.isfinite(set_points.rank)]]
         )
         if before is not None and len(parts) > 1:
-            nodes = np.bincount(part[grid.joint[before >= 0]], minlength=size)[parts]
-            was = np.full(size, -1)
-            np.maximum.at(was, part[grid.joint], before)
+            supplied, was = part[grid.joint[before >= 0]], np.full(size, -1)
+            nodes, was[supplied] = np.bincount(supplied, minlength=size)[parts], before[before >= 0]
             order = np.argsort(-nodes, kind="stable")[: np.count_nonzero(nodes)]
             parts = np.sort(parts[order][np.unique(was[parts][order], return_index=True)[1]])
         number = np.full(size, -1)
@@ -228,7 +227,7 @@ class AcPowerFlow:
                     tolerance = max(_ROUGH, exact)
                 elif tolerance > exact:
                     tolerance = exact
-                elif np.abs(self._mismatch()).max() <= 10 * exact:
+                elif np.abs(self._mismatch()).max() <= 5 * exact:
                     return bool(self._state[self._is_live, 1].min(initial=1.0) > _UNREALISTIC)
         return False
 

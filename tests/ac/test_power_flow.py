@@ -17,7 +17,7 @@ from pp_switching.network.ac_grid import Joints
 from pp_switching.network.graph import Graph
 
 pp = pytest.importorskip("pandapower")
-pytestmark = pytest.mark.filterwarnings("ignore::pp_switching.SwitchingWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::pp_switching.SwitchingWarning", "ignore::DeprecationWarning")
 
 
 def scan_of(net):
@@ -113,7 +113,7 @@ def operators(tmp_path_factory):
             id=f"L{one}{other}", r=2.0, x=30.0, g1=0.0, b1=2e-4 * (one == "1"), g2=0.0, b2=0.0, **ends
         )
     for side, amperes in (("ONE", 900.0), ("TWO", 700.0)):
-        network.create_operational_limits(
+        network.create_loading_limits(
             element_id="L12", side=side, name="p", type="CURRENT", value=amperes, acceptable_duration=-1
         )
     plants = {
@@ -145,13 +145,13 @@ def operators(tmp_path_factory):
         **at_bus("4"),
     )
     network.create_extensions("activePowerControl", id="G2", droop=8.0, participate=True)
-    for at in "26":
+    for at in "36":
         network.create_vsc_converter_stations(
             id=f"H{at}", loss_factor=1.0, voltage_regulator_on=False, target_q=0.0, **at_bus(at)
         )
     stations = {
         "converter_station1_id": "H6",
-        "converter_station2_id": "H2",
+        "converter_station2_id": "H3",
         "converters_mode": "SIDE_1_RECTIFIER_SIDE_2_INVERTER",
     }
     network.create_hvdc_lines(id="H", r=1.0, nominal_v=400.0, max_p=200.0, target_p=60.0, **stations)
@@ -217,11 +217,9 @@ def town_with_a_plant(points):
     return net
 
 
-@pytest.mark.parametrize("middle", [55.0, 20.0], ids=["convex", "not convex"])
+@pytest.mark.parametrize("middle", [55.0, 35.0], ids=["convex", "not convex"])
 def test_the_opf_keeps_to_a_capability_curve(middle):
-    net = town_with_a_plant(
-        [(0.0, -60.0, 60.0), (80.0, -40.0, middle + 15 * (middle < 30)), (100.0, -10.0, 35.0)]
-    )
+    net = town_with_a_plant([(0.0, -60.0, 60.0), (80.0, -40.0, middle), (100.0, -10.0, 35.0)])
     pps.evaluate(net, power_flow="ac", threads=1)
     (mw, mvar), curve = net.res_gen.loc[0, ["p_mw", "q_mvar"]], net.q_capability_curve_table
     assert mvar == pytest.approx(np.interp(mw, curve["p_mw"], curve["q_max_mvar"]), abs=1e-3)
@@ -234,3 +232,17 @@ def test_in_the_opf_a_compensator_gives_less_at_a_low_voltage():
     pps.evaluate(net, power_flow="ac", threads=1)
     mvar, voltage = net.res_gen.loc[0, ["q_mvar", "vm_pu"]]
     assert 0.99 * 60 * voltage**2 < mvar <= 60 * voltage**2 < 59
+
+
+def test_a_voltage_that_apply_writes_for_runpp_leaves_the_target():
+    from pp_switching.adapters.pandapower.ac.setpoints import set_as_settled
+
+    net = town_with_a_plant([])
+    adapter = host_of(net).read(net, Options(objective="overload", power_flow="ac"))
+    before = scan_of(net).before
+    set_as_settled(net, adapter._injections, None, before.magnitude)
+    pp.runpp(net, numba=False)
+    assert net.res_gen.at[0, "q_mvar"] == pytest.approx(60, abs=1e-3)
+    assert scan_of(net).before.set_points.voltage == pytest.approx(before.set_points.voltage, nan_ok=True)
+    net.gen["vm_pu"] = 0.93
+    assert scan_of(net).before.magnitude[1] == pytest.approx(0.93)

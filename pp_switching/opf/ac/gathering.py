@@ -35,11 +35,12 @@ def gathered(optimum: AcOptimum) -> Gathered:
     problem, snapshots = optimum.split.problem, optimum.snapshots
     grid, dispatch, program, ac = problem.grid, problem.dispatch, problem.dispatch.program, ac_of(problem)
     weights = np.where(grid.weights != 0, grid.weights, np.nan)[:, None]
-    closed = np.array([own.ac_grid.closed for own in snapshots])
+    closed = np.array([solution.ac_grid.closed for solution in snapshots])
     size, angle, reactive, price = (
-        np.array([getattr(own, name) for own in snapshots]) for name in ("size", "angle", "reactive", "price")
+        np.array([getattr(solution, name) for solution in snapshots])
+        for name in ("size", "angle", "reactive", "price")
     )
-    power = np.stack([_power(problem, at, own) for at, own in enumerate(snapshots)], axis=1)
+    power = np.stack([_power(problem, at, solution) for at, solution in enumerate(snapshots)], axis=1)
     flow, squared = (power[0] - power[1]).real / 2, size[:, dispatch.port_node] ** 2
     state = AcState(
         voltage=size,
@@ -53,25 +54,28 @@ def gathered(optimum: AcOptimum) -> Gathered:
     )
 
     values, row_duals = np.append(snapshots[0].values, 0.0), np.zeros(program.row_count + 1)
-    for at, own in enumerate(snapshots):
-        mine = np.append(own.columns, dispatch.overload[at][dispatch.overload[at] >= 0])
-        values[mine], row_duals[own.rows] = own.values[mine], own.row_duals
+    for at, solution in enumerate(snapshots):
+        mine = np.append(solution.columns, dispatch.overload[at][dispatch.overload[at] >= 0])
+        values[mine], row_duals[solution.rows] = solution.values[mine], solution.row_duals
     values[dispatch.flow], values[dispatch.angle] = flow, angle
     row_duals[dispatch.balance] = np.nan_to_num(price.real)
     values, row_duals = values[:-1], row_duals[:-1]
     reduced = np.append(program.cost + 2 * program.square * values - program.matrix.T @ row_duals, 0.0)
-    for own in snapshots:
-        reduced[own.columns] = own.reduced_costs
+    for solution in snapshots:
+        reduced[solution.columns] = solution.reduced_costs
     flowgate, binding, binding_prices = _rating_prices(problem, snapshots)
     reduced[dispatch.flow] = -np.sign(flow) * flowgate
-    slope = np.array([worth(own.end_price, own.power) for own in snapshots])
+    slope = np.array([worth(solution.end_price, solution.power) for solution in snapshots])
     per_mw = np.divide(slope, np.abs(flow), out=np.zeros_like(slope), where=np.abs(flow) > _IDLE_MW)
     return Gathered(
         state=state,
         closed=closed,
         flow=flow + 0.0,
         loading=np.array(
-            [own.ac_grid.loading(own.voltage, power[:, at]).max(axis=0) for at, own in enumerate(snapshots)]
+            [
+                solution.ac_grid.loading(solution.voltage, power[:, at]).max(axis=0)
+                for at, solution in enumerate(snapshots)
+            ]
         ),
         angle=angle,
         lmp=price.real / weights + 0.0,
@@ -85,29 +89,31 @@ def gathered(optimum: AcOptimum) -> Gathered:
     )
 
 
-def _power(problem: Problem, snapshot: int, own: AcSnapshot) -> Complexes:
+def _power(problem: Problem, snapshot: int, solution: AcSnapshot) -> Complexes:
     """(2, K) with the flows of ideal switches."""
-    ac_grid, dispatch, count = own.ac_grid, problem.dispatch, problem.grid.node_count
+    ac_grid, dispatch, count = solution.ac_grid, problem.dispatch, problem.grid.node_count
     active = (
-        dispatch.injections[snapshot * count : (snapshot + 1) * count] @ own.values
+        dispatch.injections[snapshot * count : (snapshot + 1) * count] @ solution.values
         - dispatch.demand[snapshot]
     )
     nodes = np.append(ac_grid.port_node, ac_grid.ac.stub_node)
     admittance = sum_at(nodes, np.append(ac_grid.port_admittance, ac_grid.ac.stub_admittance), count)
-    ports = sum_at(ac_grid.port_node, ac_grid.port_admittance.real + 1j * own.reactive, count)
-    return ac_grid.with_switches(own.power, active + ports - np.conj(admittance) * own.size**2)
+    ports = sum_at(ac_grid.port_node, ac_grid.port_admittance.real + 1j * solution.reactive, count)
+    return ac_grid.with_switches(solution.power, active + ports - np.conj(admittance) * solution.size**2)
 
 
 def _rating_prices(problem: Problem, snapshots: list[AcSnapshot]) -> tuple[Floats, Ints, Floats]:
     """Weighted. One more MW of rating is that many more of emergency rating."""
     rows = np.vstack(
         [
-            np.column_stack([np.full(len(own.monitored), at), own.monitored[:, 1:]])
-            for at, own in enumerate(snapshots)
+            np.column_stack([np.full(len(solution.monitored), at), solution.monitored[:, 1:]])
+            for at, solution in enumerate(snapshots)
         ]
     )
     rows, same = np.unique(rows, axis=0, return_inverse=True)
-    prices = np.bincount(same.ravel(), np.concatenate([own.rating_prices for own in snapshots]), len(rows))
+    prices = np.bincount(
+        same.ravel(), np.concatenate([solution.rating_prices for solution in snapshots]), len(rows)
+    )
     after, flowgate = rows[:, 2] != NO_OUTAGE, np.zeros(problem.grid.limit.shape)
     np.add.at(flowgate, (rows[:, 0], rows[:, 1]), prices * per_normal_rating(problem, rows))
     return flowgate, rows[after & (prices > 0)], prices[after & (prices > 0)]
@@ -116,8 +122,8 @@ def _rating_prices(problem: Problem, snapshots: list[AcSnapshot]) -> tuple[Float
 def worst_limits(optimum: AcOptimum) -> tuple[Floats, Floats, Ints]:
     """(S, K) the worst loading beside its rating, signed as the MW; that rating; and the contingency."""
     limits, snapshots = optimum.split.problem.limits, optimum.snapshots
-    loading = np.array([np.copysign(own.loading.max(axis=0), own.flow) for own in snapshots])
-    scans = [own.scan for own in snapshots if own.scan is not None]
+    loading = np.array([np.copysign(solution.loading.max(axis=0), solution.flow) for solution in snapshots])
+    scans = [solution.scan for solution in snapshots if solution.scan is not None]
     if not scans:
         return loading, limits.normal, np.full(loading.shape, NO_OUTAGE)
     worst, rating, cause = (

@@ -125,10 +125,10 @@ def _assembled(shape: tuple[int, int], parts: list[tuple[Ints, Ints, Ints, Float
     keys = [columns.astype(np.int64) * shape[0] + rows for rows, columns, *_ in parts]
     known, places = np.unique(np.concatenate(keys), return_inverse=True)
     values = ca.MX.zeros(len(known))
-    for own, (_, _, entry, factor, vector) in zip(
-        np.split(places, np.cumsum([len(own) for own in keys])[:-1]), parts, strict=True
+    for place, (_, _, entry, factor, vector) in zip(
+        np.split(places, np.cumsum([len(part) for part in keys])[:-1]), parts, strict=True
     ):
-        values += _constant(sparse.coo_array((factor, (own, entry)), (len(known), vector.numel()))) @ vector
+        values += _constant(sparse.coo_array((factor, (place, entry)), (len(known), vector.numel()))) @ vector
     columns, rows = np.divmod(known, max(shape[0], 1))
     starts = np.searchsorted(columns, np.arange(shape[1] + 1))
     return ca.MX(ca.Sparsity(*shape, starts.tolist(), rows.tolist()), ca.densify(values))
@@ -144,15 +144,15 @@ def _solver(nlp: Nlp, warm: bool, callback: Any) -> Any:
     objective, rows, diagonal = ca.dot(cost + square * x, x), _constant(linear) @ x, np.arange(width)
     jacobian = [(linear.row, linear.col, 0 * linear.row, linear.data, ca.MX.ones(1))]
     hessian = [(diagonal, diagonal, diagonal, np.full(width, 2.0), scale * square)]
-    for terms, own, functions in zip(kinds, parameters, _functions(), strict=True):
+    for terms, given, functions in zip(kinds, parameters, _functions(), strict=True):
         if count := len(terms.parameters):
             value, first, second = (function.map(count) for function in functions)
             inputs, outputs = ca.reshape(_constant(terms.inputs) @ x, -1, count), _constant(terms.outputs)
-            own, weights = ca.reshape(own, -1, count), ca.reshape(outputs @ multipliers, -1, count)
-            rows += outputs.T @ ca.vec(value(inputs, own))
-            jacobian.append((*_outer(terms.outputs, terms.inputs, count), ca.vec(first(inputs, own))))
+            given, weights = ca.reshape(given, -1, count), ca.reshape(outputs @ multipliers, -1, count)
+            rows += outputs.T @ ca.vec(value(inputs, given))
+            jacobian.append((*_outer(terms.outputs, terms.inputs, count), ca.vec(first(inputs, given))))
             row, column, entry, factor = _outer(terms.inputs, terms.inputs, count)
-            upper, curvature = row <= column, ca.vec(second(inputs, own, weights))
+            upper, curvature = row <= column, ca.vec(second(inputs, given, weights))
             hessian.append((row[upper], column[upper], entry[upper], factor[upper], curvature))
     rows = ca.densify(rows)
     options = {
@@ -194,7 +194,7 @@ def _watcher() -> type:
             return True
 
         def eval_buffer(self, arguments: list[Any], results: list[Any]) -> int:
-            arrays = (np.zeros(0) if own is None else np.frombuffer(own) for own in arguments[:5])
+            arrays = (np.zeros(0) if raw is None else np.frombuffer(raw) for raw in arguments[:5])
             np.frombuffer(results[0])[0] = self.stops is not None and self.stops(*arrays)
             return 0
 

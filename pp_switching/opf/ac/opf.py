@@ -70,7 +70,11 @@ class AcOpf:
         # One topology keeps the cores busy with its snapshots, and several do with themselves.
         every, watched = range(len(self.parts)), self._watched
         apart = len(topologies) == 1
-        jobs = [(own, part) for own in topologies for part in ([[at] for at in every] if apart else [every])]
+        jobs = [
+            (topology, part)
+            for topology in topologies
+            for part in ([[at] for at in every] if apart else [every])
+        ]
         seen: list[Watched] = []
         fixed_cost = cache(self._fixed_cost)
 
@@ -103,12 +107,13 @@ class AcOpf:
         if topologies and clock.seconds_left > 0:
             seconds = (time.monotonic() - started) / len(topologies)
             self.seconds_per_topology += 0.25 * (seconds - self.seconds_per_topology)
-        for own in seen:
-            self._watched = own if self._watched is None else self._watched | own
+        for limits in seen:
+            self._watched = limits if self._watched is None else self._watched | limits
         if apart:
             parts = [[snapshot for part in parts for snapshot in part]]
         optima = [
-            self._optimum(own, part, fixed_cost(own)) for own, part in zip(topologies, parts, strict=True)
+            self._optimum(topology, part, fixed_cost(topology))
+            for topology, part in zip(topologies, parts, strict=True)
         ]
         return [optimum if optimum and optimum.objective < cutoff else None for optimum in optima]
 
@@ -135,7 +140,7 @@ class AcOpf:
         split = self.split(topology)
         statuses = split.problem.rules.decisions.statuses(topology)
         charge = 0.0 if self.elastic else split.problem.rules.decisions.charge(statuses)
-        cost = fixed_cost - charge + sum(own.cost for own in snapshots)
+        cost = fixed_cost - charge + sum(solution.cost for solution in snapshots)
         return AcOptimum(
             topology, cost, charge, action_count(topology), np.zeros(0), statuses, split, snapshots
         )

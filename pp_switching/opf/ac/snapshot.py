@@ -68,8 +68,8 @@ class Solved(NamedTuple):
             return solution
         dispatch, values = problem.dispatch, solution.values.copy()
         excess = np.maximum(solution.loading.max(axis=0) - problem.limits.normal[at], after_outages)
-        own = (dispatch.overload[at] >= 0) & ~self.model.part.tied_overload
-        values[dispatch.overload[at, own]] = np.where(excess > _NO_OVERLOAD, excess, 0.0)[own]
+        is_free = (dispatch.overload[at] >= 0) & ~self.model.part.tied_overload
+        values[dispatch.overload[at, is_free]] = np.where(excess > _NO_OVERLOAD, excess, 0.0)[is_free]
         cost = solution.cost + float(dispatch.program.cost @ (values - solution.values))
         if problem.dispatch_is_fixed:  # the same, without the rounding of that difference
             cost = float(dispatch.program.cost @ values)

@@ -128,7 +128,9 @@ def _add_ext_grid(net: Net, bus: int, kv: float, power: float) -> str:
 
 
 def _warn_of_imbalance(path: Path, surpluses: list[tuple[float, str, bool]]) -> None:
-    large = sorted((own for own in surpluses if abs(own[0]) > _BALANCED_MW), key=lambda own: -abs(own[0]))
+    large = sorted(
+        (found for found in surpluses if abs(found[0]) > _BALANCED_MW), key=lambda found: -abs(found[0])
+    )
     for surplus, name, is_marked in large[:1]:
         chosen = "" if is_marked else ", chosen here as the file names none,"
         others = f" The same holds in {len(large) - 1} more of its islands." if len(large) > 1 else ""

@@ -40,9 +40,9 @@ class PiModels:
     @property
     def one_ended(self) -> Complexes:
         """(2, R) the admittance to earth at an end while the other is open."""
-        own, far = self.impedance, self.impedance[::-1]
+        near, far = self.impedance, self.impedance[::-1]
         with np.errstate(all="ignore"):
-            through = (self.charging * self.rise)[::-1] * np.where(own == far, 1.0, far / own)
+            through = (self.charging * self.rise)[::-1] * np.where(near == far, 1.0, far / near)
             return (self.charging + through) / np.array([self.ratio**2, np.ones(len(self.ratio))])
 
 

@@ -29,12 +29,12 @@ class AcResults:
 
     def drawn(self, units: Injections, port_node: Ints) -> tuple[Ints, Ints, Floats]:
         """The bus, the node and the Mvar of all that counts in a bus's own power."""
-        own = units.table[units.port_unit] != "dcline"
+        counts = units.table[units.port_unit] != "dcline"
         ward_bus = self._net.bus.index.get_indexer(ward_states(self._net)[0][self._charging.ward])
         return (
-            np.r_[units.port_bus[own], ward_bus],
-            np.r_[port_node[own], np.maximum(self._ward_node, 0)],
-            np.r_[0.0 - self._state.reactive[0, own], self._ward_mvar],
+            np.r_[units.port_bus[counts], ward_bus],
+            np.r_[port_node[counts], np.maximum(self._ward_node, 0)],
+            np.r_[0.0 - self._state.reactive[0, counts], self._ward_mvar],
         )
 
     def fill_flows(self, branch: Floats) -> None:

@@ -28,6 +28,7 @@ def port_voltages(net: Net, grid: Grid, units: Injections, limited: bool) -> Flo
         if table not in VOLTAGE_HOLDERS:
             continue
         pinned = group.used & is_pinned(net, table, limited)
+        pinned &= limited | np.isnan(numbers(net, table, "target_q_mvar", np.nan))
         set_point = finite(net, table, name, pinned)
         refuse(net, table, set_point <= 0, f"{name} is 0 or negative. Set it to the voltage to hold.")
         held[group.ports] = np.where(pinned, set_point, np.nan)[group.rows]
@@ -50,10 +51,10 @@ def port_voltages(net: Net, grid: Grid, units: Injections, limited: bool) -> Flo
 
 def bus_voltages(net: Net, grid: Grid, port_bus: Ints, port_voltage: Floats) -> tuple[Floats, list[str]]:
     """(2, B), and what was assumed. A bus without a limit has that of the buses that it is fused with."""
-    node, live, own = grid.bus_node, grid.bus_node >= 0, voltage_limits(net, "bus")
-    _refuse_empty(net, "bus", own, live)
+    node, live, limits = grid.bus_node, grid.bus_node >= 0, voltage_limits(net, "bus")
+    _refuse_empty(net, "bus", limits, live)
     pinned = port_voltage[0] == port_voltage[1]
-    of_buses = _by_node(grid, node[live], own[:, live])[:, node]
+    of_buses = _by_node(grid, node[live], limits[:, live])[:, node]
     of_units = _by_node(grid, node[port_bus], port_voltage)[:, node]
     held = _by_node(grid, node[port_bus[pinned]], port_voltage[:, pinned])[:, node]
     is_held = _is_given(held)[0]
@@ -66,7 +67,7 @@ def bus_voltages(net: Net, grid: Grid, port_bus: Ints, port_voltage: Floats) -> 
     given = np.vstack([of_buses, of_units])
     given = np.where((given > 0) & (given < np.inf), given, np.nan)
     wide = np.array([np.fmin.reduce(given, initial=assumed[0]), np.fmax.reduce(given, initial=assumed[1])])
-    allowed = np.where(_is_given(own), own, np.where(_is_given(of_buses), of_buses, wide))
+    allowed = np.where(_is_given(limits), limits, np.where(_is_given(of_buses), of_buses, wide))
 
     overruled = live & is_held & ((held[0] < allowed[0]) | (held[0] > allowed[1]))
     allowed[:, overruled] = np.minimum(allowed, held)[0, overruled], np.maximum(allowed, held)[1, overruled]

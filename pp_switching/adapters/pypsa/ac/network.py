@@ -74,8 +74,8 @@ def _pi_models(branches: Branches) -> tuple[Complexes, Complexes, Floats]:
     tap, side = axes.static("Transformer", "tap_ratio").astype(float), axes.static("Transformer", "tap_side")
 
     def ratio_at(end: int) -> Floats:
-        own = np.where((side == end) & (tap != 0), tap, 1.0)  # n.pf() reads 0 as 1, like MATPOWER
-        return branches.gather(lambda c: own if c == "Transformer" else np.ones(len(axes.names(c))))
+        ratio = np.where((side == end) & (tap != 0), tap, 1.0)  # n.pf() reads 0 as 1, like MATPOWER
+        return branches.gather(lambda c: ratio if c == "Transformer" else np.ones(len(axes.names(c))))
 
     # A tap at the to end is its inverse at the from end, with the impedances referred across it.
     at_from, at_to = ratio_at(0), ratio_at(1)
@@ -84,9 +84,9 @@ def _pi_models(branches: Branches) -> tuple[Complexes, Complexes, Floats]:
 
 def _port_admittance(index: UnitIndex, schedule: Schedule) -> Complexes:
     axes, number = index.axes, index.number["ShuntImpedance"]
-    own = axes.series("ShuntImpedance", "g_pu") + 1j * axes.series("ShuntImpedance", "b_pu")
+    shunts = axes.series("ShuntImpedance", "g_pu") + 1j * axes.series("ShuntImpedance", "b_pu")
     admittance = np.zeros(schedule.gain.shape, dtype=complex)
-    admittance[:, schedule.first_port[number[number >= 0]]] = own[:, number >= 0]
+    admittance[:, schedule.first_port[number[number >= 0]]] = shunts[:, number >= 0]
     return admittance
 
 
@@ -161,8 +161,8 @@ def _reactive_range(
         set_point = axes.series(component, "q_set")
         problem = f"q_set is NaN or infinite, and {IN_AC} needs it. Give it a number in every snapshot."
         refuse(axes, component, acts & ~is_free & ~np.isfinite(set_point), problem)
-        own = np.where(acts, np.where(is_free, limits, set_point), 0.0) * np.where(acts, sign, 1.0)
-        reactive[:, :, port[number >= 0]] = np.sort(own, axis=0)[:, :, number >= 0]
+        allowed = np.where(acts, np.where(is_free, limits, set_point), 0.0) * np.where(acts, sign, 1.0)
+        reactive[:, :, port[number >= 0]] = np.sort(allowed, axis=0)[:, :, number >= 0]
     return reactive + 0.0
 
 
