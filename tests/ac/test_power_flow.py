@@ -94,11 +94,11 @@ def test_a_series_capacitor_may_cancel_its_line():
 
 @pytest.fixture(scope="module")
 def operators(tmp_path_factory):
-    """A ring with chords, in which every kind of control acts, and its plant 6 on a spur."""
+    """A ring with chords, in which every kind of control acts, with a plant and a converter on spurs."""
     pypowsybl = pytest.importorskip("pypowsybl")
     network = pypowsybl.network.create_empty()
     network.create_substations(id="S")
-    for at in "123456":
+    for at in "1234567":
         network.create_voltage_levels(
             id=f"V{at}", substation_id="S", topology_kind="BUS_BREAKER", nominal_v=400.0
         )
@@ -107,7 +107,7 @@ def operators(tmp_path_factory):
     def at_bus(at, side=""):
         return {f"voltage_level{side}_id": f"V{at}", f"bus{side}_id": f"B{at}"}
 
-    for one, other in ("12", "23", "34", "45", "51", "24", "13", "56"):
+    for one, other in ("12", "23", "34", "45", "51", "24", "13", "56", "57"):
         ends = at_bus(one, 1) | at_bus(other, 2)
         network.create_lines(
             id=f"L{one}{other}", r=2.0, x=30.0, g1=0.0, b1=2e-4 * (one == "1"), g2=0.0, b2=0.0, **ends
@@ -145,12 +145,12 @@ def operators(tmp_path_factory):
         **at_bus("4"),
     )
     network.create_extensions("activePowerControl", id="G2", droop=8.0, participate=True)
-    for at in "36":
+    for at in "37":
         network.create_vsc_converter_stations(
             id=f"H{at}", loss_factor=1.0, voltage_regulator_on=False, target_q=0.0, **at_bus(at)
         )
     stations = {
-        "converter_station1_id": "H6",
+        "converter_station1_id": "H7",
         "converter_station2_id": "H3",
         "converters_mode": "SIDE_1_RECTIFIER_SIDE_2_INVERTER",
     }

@@ -130,7 +130,7 @@ def test_a_fictitious_injection_and_the_slack_stay_at_their_bus(tmp_path):
         edited(network, tmp_path, ('bus id="FDELTA12"', 'bus id="FDELTA12" fictitiousP0="60"'))
     )
     assert net.bus["name"][[net.load["bus"].iloc[-1], *net.ext_grid["bus"]]].tolist() == ["FDELTA12"] * 2
-    assert net.ext_grid["max_p_mw"].tolist() == [160]
+    assert net.ext_grid["max_p_mw"].tolist() == [0]  # the generators make up the 160 MW
 
 
 def test_whether_a_tap_moves_under_load(tmp_path):

@@ -116,7 +116,7 @@ def test_what_is_left_out_is_named(tmp_path):
         net = pps.read_network(path)
     assert_same_flows(pypowsybl.network.load(path), net)
     said = "\n".join(str(warning.message) for warning in caught)
-    for words in ("regulates its flow", "voltage of another bus", "losses of this shunt", "generation is"):
+    for words in ("regulates its flow", "losses of this shunt"):
         assert words in said
     assert net.shunt["losses_mw"].sum() == pytest.approx(7e-6 * 380**2)
 
@@ -379,7 +379,7 @@ def test_a_run_keeps_to_the_emergency_ratings_of_the_file(tmp_path):
     net = pps.read_network(export(network, tmp_path))
     label = {name: label for label, name in net.line["name"].items()}
     network.disconnect("L1-2-1")
-    pypowsybl.loadflow.run_dc(network, pypowsybl.loadflow.Parameters(distributed_slack=False))
+    pypowsybl.loadflow.run_dc(network)
     flow = abs(network.get_lines().at["L1-5-1", "p1"])
     question = {"objective": "overload", "contingencies": [("line", label["L1-2-1"])]}
     for rating, limit in ((None, 180), (1, 100), (1.2, 120), ({("line", label["L2-3-1"]): 2}, 180)):

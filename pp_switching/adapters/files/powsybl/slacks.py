@@ -61,7 +61,7 @@ def choose_slacks(
         elif is_marked or units["p"].max() > 0:
             inside = buses.terminals["bus"][buses.terminals["bus_id"] == place["bus_id"]]
             bus = place["bus"] if place["bus"] in inside.to_numpy() else inside.min()  # not beyond a boundary
-            name = _add_ext_grid(net, int(bus), nodes.at[place["bus_id"], "v_mag"], -surplus)
+            name = _add_ext_grid(net, int(bus), nodes.at[place["bus_id"], "v_mag"], 0.0 - surplus)
         else:
             continue
         surpluses.append((surplus, name, is_marked))
