@@ -61,6 +61,7 @@ class Shifter:
     positions: Floats  # (n,)
     shift: Floats  # (n, L) rad, added to `Grid.shift`
     susceptance: Floats  # (n, L) MW/rad
+    pi_model: Floats | None = None  # (3, n, L) with taps: resistance, reactance and ratio, as in `AcNetwork`
 
     @property
     def has_taps(self) -> bool:

@@ -80,6 +80,38 @@ def test_outages_with_reactive_limits_are_those_of_runpp():
     assert limited and cut_off
 
 
+def test_a_tap_and_a_new_busbar_give_the_flows_of_runpp():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, 110.0)
+    pp.create_ext_grid(net, 0)
+    pp.create_loads(net, [1, 2], 40.0, 10.0)
+    for start, end in ((0, 1), (0, 2), (1, 2)):
+        pp.create_line_from_parameters(net, start, end, 1, 1.0, 8.0, 100.0, 1)
+    tap = {
+        "tap_min": -4,
+        "tap_max": 4,
+        "tap_pos": 0,
+        "tap_neutral": 0,
+        "tap_side": "lv",
+        "tap_changer_type": "Ratio",
+    }
+    pp.create_transformer_from_parameters(
+        net, 0, 2, 100, 110, 110, 0.5, 10, 0, 0, tap_step_percent=2, tap_step_degree=60, **tap
+    )
+    before = scan_of(net).before
+    (shifter,) = host_of(net).read(net, Options(objective="overload", shiftable="all")).shifters()
+    grid = before.grid.with_tap(shifter, 2)
+    graph = Graph(4, grid.graph.from_node, np.array([1, 3, 3, 2]))
+    flow = before.changed(replace(grid, graph=graph), origin=np.array([0, 1, 2, 2]))
+    assert flow.solve()
+    net.trafo["tap_pos"], net.line.loc[[1, 2], "to_bus"] = shifter.positions[2], pp.create_bus(net, 110.0)
+    pp.runpp(net, numba=False)
+    assert flow.magnitude == pytest.approx(net.res_bus["vm_pu"].to_numpy(), abs=1e-7)
+    assert flow.power[0, 3] == pytest.approx(
+        complex(*net.res_trafo.loc[0, ["p_hv_mw", "q_hv_mvar"]]), abs=1e-4
+    )
+
+
 def test_a_series_capacitor_may_cancel_its_line():
     net = pp.create_empty_network()
     pp.create_buses(net, 5, 110.0)
@@ -174,7 +206,7 @@ def test_outages_are_those_of_pypowsybls_security_analysis(operators):
         assert flow.power[0] == pytest.approx((wanted["p1"] + 1j * wanted["q1"]).to_numpy(), abs=0.2), name
         loading = (wanted.loc["L12", ["i1", "i2"]] / [900, 700]).max()
         assert (abs(flow.flow) / scan.grid.limit[0])[ids.index("L12")] == pytest.approx(loading, abs=1e-3)
-    assert scan.before.at_limit.any()
+    assert sum(scan.after(number).at_limit.any() for number in range(len(ids))) > 2
 
 
 def test_responses_are_finite_differences(operators):

@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 from pandapower.control.controller.trafo_control import TrafoController
-from pandapower.pypower.idx_brch import BR_X, SHIFT, TAP
+from pandapower.pypower.idx_brch import BR_R, BR_X, SHIFT, TAP
 
 from pp_switching.adapters.pandapower.case import CHARACTERISTICS, build_case
 from pp_switching.adapters.pandapower.inputs import BRANCH_BUSES, Net, flags, labels, listing, numbers
@@ -128,7 +128,7 @@ def _shifters(
     for position in np.where(valid, positions, standing):
         alone[table] = trafos.assign(**{f"{changer}_pos": position})
         converted.append(_convert(alone, table))
-    shift, susceptance = np.stack(converted, axis=1)
+    shift, susceptance, *pi_model = np.stack(converted, axis=1)
 
     found = {}
     for at, label in enumerate(labels(alone, table)):
@@ -146,17 +146,19 @@ def _shifters(
                 positions=positions[usable, at],
                 shift=turn[:, changes],
                 susceptance=size[:, changes],
+                pi_model=np.array([part[usable, :, at][:, branches >= 0][:, changes] for part in pi_model]),
             )
     return found
 
 
 def _convert(net: Net, table: str) -> Floats:
-    """(2, windings, rows) the shift in rad and the susceptance in MW/rad."""
+    """(5, windings, rows) the shift in rad, the susceptance in MW/rad, and `Shifter.pi_model`."""
     case = build_case(net, {other: np.ones(len(net[other]), dtype=bool) for other in BRANCH_BUSES})
-    reactance, ratio, shift = case.branch[case.rows[table]][:, [BR_X, TAP, SHIFT]].T
+    resistance, reactance, ratio, shift = case.branch[case.rows[table]][:, [BR_R, BR_X, TAP, SHIFT]].T
     with np.errstate(divide="ignore"):
         susceptance = np.where(ratio > 0, net.sn_mva / (reactance * ratio + 0.0), np.nan)
-    return np.array([np.deg2rad(shift), susceptance]).reshape(2, -1, len(net[table]))
+    pi_model = resistance / net.sn_mva, reactance / net.sn_mva, ratio
+    return np.array([np.deg2rad(shift), susceptance, *pi_model]).reshape(5, -1, len(net[table]))
 
 
 def _curves(net: Net, table: str) -> Floats:

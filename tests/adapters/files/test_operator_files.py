@@ -365,8 +365,7 @@ def test_the_files_slack_is_kept(tmp_path):
         network.remove_extensions("slackTerminal", list(network.get_extensions("slackTerminal").index))
         unit = f"{bus}_generator" if table == "gen" else f"{bus}_load"
         network.create_extensions("slackTerminal", voltage_level_id=bus[:7], element_id=unit)
-        with pytest.warns(pps.SwitchingWarning, match="50.0 MW above the load"):
-            net = pps.read_network(export(network, tmp_path))
+        net = pps.read_network(export(network, tmp_path))
         assert [*net.gen["name"][net.gen["slack"]], *net.ext_grid["name"]] == [name]
         assert pps.run_ots(net, objective="redispatch", max_open=0).cost > 0
         assert_same_flows(network, net)

@@ -10,7 +10,8 @@ from pp_switching.errors import InputError
 
 
 def ac_network(net, **options):
-    return read(net, Options(power_flow="ac", **options)).ac_network()
+    adapter = read(net, Options(power_flow="ac", **options))
+    return adapter.ac_network(adapter.schedule())
 
 
 def test_missing_limits_are_assumed_and_named():

@@ -15,7 +15,7 @@ from pp_switching.core.options import Options
 
 def reading(n, **options):
     adapter = read(n, Options(power_flow="ac", **options))
-    return adapter, adapter.ac_network()
+    return adapter, adapter.ac_network(adapter.schedule())
 
 
 def at_ports(adapter, values):
