@@ -408,7 +408,7 @@ def test_a_bridge_that_a_closing_puts_in_a_loop_is_named_and_checked(power_flow,
     check = pps.check_security(net, result)
     network.connect("L1-5-1")
     network.disconnect("L1-2-1")
-    pypowsybl.loadflow.run_dc(network, pypowsybl.loadflow.Parameters(distributed_slack=False))
+    pypowsybl.loadflow.run_dc(network)
     loading = 100 * abs(network.get_lines().at["L1-5-1", "p1"]) / 150
     [row] = check.violations.itertuples()
     assert not check.secure
