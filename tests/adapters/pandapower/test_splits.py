@@ -277,7 +277,7 @@ def test_simbench_is_relieved_by_switches_alone():
         flows = np.r_[solved.res_line.p_from_mw, solved.res_trafo.p_hv_mw]
         return np.maximum(abs(flows) - 0.7 * np.r_[rating, trafo.sn_mva * trafo.df * trafo.parallel], 0).sum()
 
-    result = pps.run_ots(net, objective="overload", max_open=3, method="search", time_limit=30, **ONLY_SPLITS)
+    result = pps.run_ots(net, objective="overload", max_open=3, method="search", work_limit=60, **ONLY_SPLITS)
     assert result.base_overload == pytest.approx(overload(power_flow(net)))
     replay = assert_tables_confirmed(net, result)
     assert (
