@@ -5,8 +5,8 @@ A contingency is a few `Transfers` t. With Z the angle across each branch per MW
     f' = f + b Z t        t[j] = sign[j] * flow or power, or    t[j] / sign[j] - b Z[j] t = f[j]  if j removes
 
 For one branch alone that is the LODF. Z of the factorised topology is kept. That of any other, with openings,
-closings and splits, is ``Z + U V``, so all its flows take one thin product, in float32 blocks that fit the
-processor's cache. That only picks each branch's worst contingency, whose flow is then computed exactly.
+closings and splits, is ``Z + U V``, so its flows take no solve. `contingency.kernels` goes through them in
+float32. That only picks each branch's worst contingency, whose flow is then computed exactly.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,7 +23,7 @@ from pp_switching.core.limits import NO_OUTAGE, Ratings
 from pp_switching.network.factorisation import Factorisation
 from pp_switching.network.factors import Factors, LinearNetwork
 
-_BLOCK_NUMBERS, _SOLVED_NUMBERS = 120_000, 1_000_000
+_SOLVED_NUMBERS = 1_000_000
 _KEPT_NUMBERS = 60_000_000  # a larger Z is computed anew for each topology
 _ROUGH = 0.999  # what float32 may leave of a flow
 _SINGULAR = 1e-10  # less than this share of a transfer can go round the branches
@@ -115,6 +115,11 @@ class _Table:
         return cls(monitored, flows, [np.concatenate(parts) for parts in coupling.values()])
 
 
+def _entries(matrix: sparse.csr_array) -> tuple[Ints, Ints, Floats]:
+    """Of one type whatever its size, so that the kernel is compiled once."""
+    return matrix.indptr.astype(int, copy=False), matrix.indices.astype(int, copy=False), matrix.data
+
+
 def _blocks(numbers: Ints, size: int) -> list[Ints]:
     return [numbers[start : start + max(size, 1)] for start in range(0, len(numbers), max(size, 1))]
 
@@ -146,7 +151,7 @@ class Scan:
         branch, sign = transfers.branch[group], transfers.sign[group]
         removes = transfers.removes[group]
         acts = removes & self._factors.closed[branch]
-        carries = ~(base.fused & ~base.in_loop)[branch]
+        carries = ~base.fused[branch] | base.in_loop[branch]
         diagonal = np.where(acts, carries / np.where(removes, sign, 1.0), 1.0)
         matrix = (
             diagonal[:, :, None] * np.eye(group.shape[1])
@@ -213,7 +218,12 @@ class Scan:
             table = base.tables[losses] = _Table.of(losses, base, nodes, monitored)
         return table
 
-    def _rough_flows(self, table: _Table, flow: Floats, injection: Floats) -> Iterator[Flows]:
+    def _roughly_worst(
+        self, table: _Table, flow: Floats, injection: Floats, extra: sparse.csr_array | None, floor: Floats
+    ) -> Ints:
+        """(M,) the contingencies of `worst_by_branch`, in float32."""
+        from pp_switching.contingency.kernels import worst_contingencies
+
         factors, losses, monitored = self._factors, self.losses, table.monitored
         (response, weights), first = factors.low_rank, losses.transfers.first
         along = (
@@ -226,18 +236,21 @@ class Scan:
             return table.coupling[index] + np.einsum("rni,njr->nij", across, along[group])
 
         solved = self._transfers(flow, injection, losses.coupled, coupling)
-        # The flows before a contingency ride along as one more rank.
-        left = np.zeros((len(solved), len(response) + 1), dtype=np.float32)
-        left[:, :-1], left[first[:-1], -1] = along * solved[:, None], 1.0
-        right = np.vstack(
-            [factors.across(response, monitored) * factors.base.susceptance[monitored], flow[monitored]]
+        right = (factors.across(response, monitored) * factors.base.susceptance[monitored]).astype(np.float32)
+        place, lost = np.full(len(flow), -1), _entries(losses.branches)
+        place[monitored] = np.arange(len(monitored))
+        return worst_contingencies(
+            first,
+            flow[monitored].astype(np.float32),
+            solved.astype(np.float32),
+            table.flows,
+            (along * solved[:, None]).astype(np.float32, order="C"),
+            right,
+            place,
+            lost,
+            (np.zeros_like(lost[0]), *lost[1:]) if extra is None else _entries(extra),
+            floor[monitored].astype(np.float32),
         )
-        right, solved = right.astype(np.float32), solved.astype(np.float32)[:, None]
-        for block in _blocks(np.arange(len(first) - 1), _BLOCK_NUMBERS // len(monitored)):
-            columns = slice(first[block[0]], first[block[-1] + 1])
-            after = left[columns] @ right
-            after += table.flows[columns] * solved[columns]
-            yield self._block(block, monitored, after)
 
     def worst(
         self, flow: Floats, injection: Floats, ratings: Ratings, floor: Floats, precise: bool = False
@@ -250,7 +263,8 @@ class Scan:
             return worst_by_branch([], ratings, floor)
         if precise or (table := self._table(monitored)) is None:
             return self._worst_of_all(flow, injection, ratings, monitored, floor)
-        worst, cause = worst_by_branch(self._rough_flows(table, flow, injection), ratings, _ROUGH * floor)
+        worst, cause = np.zeros(len(flow)), np.full(len(flow), NO_OUTAGE)
+        cause[monitored] = self._roughly_worst(table, flow, injection, ratings.extra, _ROUGH * floor)
         branches = np.flatnonzero(cause != NO_OUTAGE)
         worst[branches] = self.flows_at(flow, injection, cause[branches], branches)
         return worst, cause

@@ -13,7 +13,7 @@ import numpy as np
 from pp_switching.core.grid import Flags, Grid, Ints, element_id
 from pp_switching.core.limits import Contingency, group_id
 from pp_switching.errors import InputError
-from pp_switching.network.graph import Graph
+from pp_switching.network.graph import Graph, added_islands
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Severing:
         """`labels` are the `Graph.cut_classes`."""
         branches = list(lost.branches)
         near = np.union1d(branches, np.flatnonzero(cut_off[graph.from_node] | cut_off[graph.to_node]))
-        parts = _parts(labels[branches][closed[branches]])
+        parts = added_islands(labels[branches][closed[branches]])
         return cls(group_id(lost.elements), period, branches, cut_off, parts, near, closed[near])
 
     def supplied_parts(self, graph: Graph, closed: Flags) -> tuple[Ints, Ints]:
@@ -47,19 +47,9 @@ class Severing:
 
     def cuts_off_more(self, graph: Graph, closed: Flags, labels: np.ndarray, island: Ints) -> bool:
         tripped = labels[self.branches][closed[self.branches]]
-        if _parts(tripped) == self.parts and (closed[self.near] == self.near_closed).all():
+        if added_islands(tripped) == self.parts and (closed[self.near] == self.near_closed).all():
             return False
         return bool(np.bincount(island[self.supplied_parts(graph, closed)[1]]).max(initial=0) > 1)
-
-
-def _parts(labels: np.ndarray) -> int:
-    """The islands that the loss of some branches adds: so many of their labels are XORs of the others."""
-    basis: list[int] = []
-    for label in labels.tolist():
-        for word in basis:
-            label = min(label, label ^ word)
-        basis += [label] * bool(label)
-    return len(labels) - len(basis)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,8 +93,7 @@ class Connectivity:
         """No island is split, no protected branch is a bridge, and no contingency cuts off more."""
         for group, period, _ in self.configurations:
             closed = statuses[group] & self.built[period]
-            count = self.islands[period].max(initial=0)
-            if self.graph.islands(closed).max(initial=0) != count:
+            if self.graph.island_count(closed) != self.islands[period].max(initial=-1) + 1:
                 return False
             if not (self.protected.any() or self.severing):
                 continue

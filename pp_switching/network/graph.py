@@ -41,6 +41,16 @@ class Graph:
         """(N,) island numbers, counted in the order of their first nodes."""
         return csgraph.connected_components(self._adjacency(closed), directed=False)[1]
 
+    def island_count(self, closed: Flags) -> int:
+        """With few branches open, `cut_classes` that are known already tell that sooner than a search."""
+        if len(opened := np.flatnonzero(~closed)) > _MOST_OPENED or "_all_closed" not in vars(self):
+            return int(self.islands(closed).max(initial=-1)) + 1
+        return self._fewest_islands + added_islands(self._all_closed[opened])
+
+    @cached_property
+    def _fewest_islands(self) -> int:
+        return int(self.islands(np.ones(len(self.from_node), dtype=bool)).max(initial=-1)) + 1
+
     def hops_to_nodes(self, nodes: Ints, most: float = np.inf) -> np.ndarray:
         """(N,) how many branches lie between each node and the nearest given one; inf beyond `most`."""
         return csgraph.dijkstra(self._whole, indices=nodes, unweighted=True, limit=most, min_only=True)
@@ -138,6 +148,16 @@ class Graph:
         for bridge in np.flatnonzero(self.bridges(closed)).tolist():
             child = max(self.from_node[bridge], self.to_node[bridge], key=position.__getitem__)
             yield bridge, order[position[child] : position[child] + size[child]].astype(int)
+
+
+def added_islands(labels: np.ndarray) -> int:
+    """By the loss of some branches: so many of their `Graph.cut_classes` are XORs of the others."""
+    basis: list[int] = []
+    for label in labels.tolist():
+        for word in basis:
+            label = min(label, label ^ word)
+        basis += [label] * bool(label)
+    return len(labels) - len(basis)
 
 
 def _find(root: list[int], node: int) -> int:

@@ -71,7 +71,7 @@ class FixedOpf(PtdfOpf):
         binds[1:] &= ~(binds[:-1] & (np.diff(monitored[:, :2], axis=0) == 0).all(axis=1))
         duals = -side * binds * self._price[snapshot, branch]
         # The LODFs that the law prices need follow from the flows.
-        lost = np.pad(flow, ((0, 0), (0, 1)))[snapshot, lost_branch(problem, monitored)]
+        lost = flow[snapshot, alone := lost_branch(problem, monitored)] * (alone >= 0)
         taken_up = flows - flow[snapshot, branch]
         lodf = np.divide(taken_up, lost, out=np.zeros(len(lost)), where=np.abs(lost) > OVERLOAD)
         price, law_price = self._congestion(
