@@ -63,7 +63,6 @@ def run(net: Any, options: Options, given: Named | None = None, model: Model | N
 
 
 def read(net: Any, options: Options, set_points: Floats | None = None) -> Model:
-    check_installed(options)
     adapter = host_of(net).read(net, options)
     declared = build.declare(adapter, options, set_points)
     adapter.add_user_constraints()

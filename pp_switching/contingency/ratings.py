@@ -38,6 +38,14 @@ def with_circuits(limits: Limits, grid: Grid, listed: Sequence[Contingency]) -> 
     return replace(limits, extra=[sparse.csr_array((-row, (numbers, branches)), shape=shape) for row in lost])
 
 
+def tolerated(size: Floats, normal: Floats, grid: Grid, options: Options) -> Floats:
+    """By `tolerate_existing`, what each branch may keep that carries `size` with all in; else 0."""
+    if options.tolerate_existing is None:
+        return np.zeros_like(size)
+    whole = np.nan_to_num(normal / rating_factors(grid, options), posinf=0.0)
+    return np.where(size > normal + WITHIN, size + options.tolerate_existing * whole, 0.0)
+
+
 def on_operators_terms(
     limits: Limits,
     grid: Grid,
@@ -49,8 +57,7 @@ def on_operators_terms(
     """`flow` is (S, K) with all in, and `after` gives a snapshot's flows after all contingencies."""
     size = np.abs(flow)
     if options.tolerate_existing is not None:
-        whole = np.nan_to_num(limits.normal / rating_factors(grid, options), posinf=0.0)
-        kept = np.where(size > limits.normal + WITHIN, size + options.tolerate_existing * whole, 0.0)
+        kept = tolerated(size, limits.normal, grid, options)
         limits = replace(
             limits, normal=np.maximum(limits.normal, kept), emergency=np.maximum(limits.emergency, kept)
         )

@@ -55,7 +55,6 @@ _NOT_IN_AC = {
     "ac_check": "the answer holds in AC already. Leave it out.",
     "transmission_losses": "the AC power flow has the true losses. Leave it out.",
     "linearized_unit_commitment": "units are not committed there. Leave it out.",
-    "shiftable": "taps stay where they stand. Choose them in DC and apply that result first.",
     "taps": "taps stay where they stand. Set them on the network first.",
     "solver_name": _NO_MILP,
     "solver_options": _NO_MILP,

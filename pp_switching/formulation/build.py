@@ -219,6 +219,11 @@ def problem_of(
 ) -> Problem:
     """`network_angles` says whether the network's own angle limits hold. An `earlier` problem saves time."""
     grid, dispatch, contingencies = declared.grid, declared.dispatch, declared.contingencies
+    if declared.ac is not None and options.shiftable is not None:
+        raise InputError(
+            'shiftable does not work together with power_flow="ac", except in remedies. Choose the taps in '
+            "DC and apply that result first."
+        )
     decisions = _decisions(declared, matrices, options)
     shift, loss = (
         np.full(grid.shift.shape, -1) if labels is None else matrices.columns(labels)

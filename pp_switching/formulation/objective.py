@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.core.grid import STEP, Dispatch, Flags, Floats, Grid, Ints, element_id
+from pp_switching.core.grid import STEP, Dispatch, Floats, Grid, Ints, element_id
 from pp_switching.core.schedule import Schedule
 from pp_switching.errors import InputError, warn
 from pp_switching.formulation.program import Rows, add_matrix, expression
@@ -81,7 +81,7 @@ def define_redispatch(dispatch: Dispatch, grid: Grid, schedule: Schedule, set_po
     Returns those (2, S, U) prices.
     """
     model, has_variable = dispatch.model, schedule.has_variable
-    price = _prices(schedule, has_variable)
+    price = redispatch_prices(schedule)
     ids = pd.Index([element_id(unit) for unit in schedule.elements], name="moved_unit", dtype=object)
     coords = [pd.RangeIndex(len(grid.snapshots), name=STEP), ids]
     up, down = (
@@ -106,9 +106,9 @@ def define_redispatch(dispatch: Dispatch, grid: Grid, schedule: Schedule, set_po
     return price
 
 
-def _prices(schedule: Schedule, has_variable: Flags) -> Floats:
+def redispatch_prices(schedule: Schedule) -> Floats:
     """(2, S, U) NaN where a unit may not move that way."""
-    movable = has_variable & np.isin(np.arange(len(schedule.elements)), schedule.dispatchable)
+    movable = schedule.has_variable & np.isin(np.arange(len(schedule.elements)), schedule.dispatchable)
     if not np.nan_to_num(schedule.price).any():
         # Nets that release 0.1 converted from MATPOWER have zeros for prices that were never given.
         if not np.isnan(schedule.price).all():

@@ -4,8 +4,10 @@ from collections.abc import Iterable, Sequence
 from itertools import count
 from typing import Any
 
+from pp_switching.contingency.actions import PER_DEGREE
 from pp_switching.core.equipment import Operation, Shifter
 from pp_switching.core.grid import Element, element_id
+from pp_switching.core.tables import describe_tap
 from pp_switching.core.topology import Action
 from pp_switching.network.sequence import operations_of
 from pp_switching.network.stations import Station
@@ -30,6 +32,7 @@ def switching_order(
     shifters: Sequence[Shifter],
     actions: Sequence[Action],
     outage: Trip | None = None,
+    snapshot: int = 0,
 ) -> list[Row] | None:
     """The numbered operations of these actions, taken in turn after the `outage`; None if they have no order.
 
@@ -40,7 +43,13 @@ def switching_order(
     found: list[Row] = []
     for action, steps in zip(actions, operations, strict=True):
         at, switches = action.position, named(yard, steps)
-        if action.kind == "tap":
+        if action.kind == "tap" and not shifters[at].has_taps:
+            before = float(shifters[at].standing[snapshot])
+            words = describe_tap(shifters[at], [before], [after := before + action.setting / PER_DEGREE])
+            found.append(
+                rows.row("tap", shifters[at].element, words, before=before, after=after, unit="degrees")
+            )
+        elif action.kind == "tap":
             before, after = shifters[at].positions[[0, action.setting]].tolist()
             found.append(rows.tap(shifters[at].element, before, after))
         elif action.kind == "split":

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from pp_switching.adapters import Adapter
+from pp_switching.core.grid import Floats
 from pp_switching.core.options import Options
-from pp_switching.formulation import build
+from pp_switching.formulation import build, objective
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import ModelMatrices
 from pp_switching.formulation.standalone import Generated
@@ -40,6 +42,19 @@ class Model:
     @cached_property
     def problem(self) -> Problem:
         return build.problem_of(self.declared, self.matrices, self.options, self.network_angles, None)
+
+    @cached_property
+    def redispatch_prices(self) -> Floats:
+        """(2, S, U) up and down, whatever the objective; NaN where a unit may not move that way."""
+        assert self.declared.schedule is not None
+        return objective.redispatch_prices(self.declared.schedule)
+
+    def shift_range(self, snapshot: int) -> Floats:
+        """(2, K) the degrees that a continuous shifter may add."""
+        if (labels := self.declared.dispatch.shift_degrees) is None:
+            return np.zeros((2, len(self.declared.grid.branches)))
+        program, columns = self.matrices.program, self.matrices.columns(labels)[snapshot]
+        return np.array([np.append(bound, 0.0)[columns] for bound in (program.lower, program.upper)])
 
     def read_again(self) -> "Model":
         """With the rows that the linopy model has now."""

@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
+from pp_switching.contingency.update import Bays, pivot
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.formulation.problem import Problem
-from pp_switching.network.bays import ISLANDING, Bays
 from pp_switching.network.factors import Factors, Update
 from pp_switching.network.stations import Station
 from pp_switching.opf.ac.optimum import AcSnapshot, worth
@@ -49,7 +49,7 @@ class Ranking:
     def _flips(self, branches: Ints, with_losses: bool) -> Floats:
         at, power, update = self._at, self._closed_power, Update(self._factors, branches)
         sign = np.where(at.ac_grid.closed[branches], -1.0, 1.0)
-        slope = np.where(np.abs(update.slope) < ISLANDING, np.inf, update.slope)
+        slope = pivot(update.slope)
         flow = (power[0] - power[1]).real[branches] / 2
         beyond = -flow / slope - sign * flow
         change = self.slopes(branches) + self._law_price[branches] * beyond

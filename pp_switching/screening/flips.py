@@ -1,17 +1,16 @@
-"""The flows after each of B flips in one snapshot, at the present dispatch. See `network.factors`."""
+"""The flows after each of B flips in one snapshot, at the present dispatch. See `contingency.update`."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from pp_switching.contingency.dc import Scan
+from pp_switching.contingency.update import pivot, transaction_after_outage
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.formulation.problem import Problem
 from pp_switching.network.factors import Factors, Update
 from pp_switching.opf.monitoring import OVERLOAD, is_other, lodf_of, lost_branch
 from pp_switching.opf.optimum import Optimum
-
-_BRIDGE = 1e-7  # less than this share of a transfer can go round the branch
 
 
 def closed_flow(problem: Problem, optimum: Optimum) -> Floats:
@@ -107,7 +106,7 @@ class Flips:
         cls, problem: Problem, optimum: Optimum, snapshot: int, factors: Factors, branches: Ints
     ) -> "Flips":
         update = Update(factors, branches)
-        is_bridge = np.abs(update.slope) < _BRIDGE
+        is_bridge = np.isinf(pivot(update.slope))
         flow = np.where(is_bridge, 0.0, closed_flow(problem, optimum)[snapshot, branches])
         return cls(update, branches, update.response, flow, np.where(is_bridge, 1.0, update.slope), is_bridge)
 
@@ -122,12 +121,11 @@ class Flips:
         onto_flipped = on_lost / limits.slopes
         onto_flipped *= factors.base.susceptance[self.branches, None]
         on_lost *= susceptance[lost]
-        slope = self.slope[:, None] - onto_flipped * on_lost
-        slope[np.abs(slope) < _BRIDGE] = np.inf
-        carried = self.flow[:, None] + onto_flipped * states.flow[lost]
+        carried = self.flow[:, None]
         if len(states.change) > 1:
-            carried += states.change[:, self.branches].T[:, limits.other]
-        transaction = carried / slope
+            carried = carried + states.change[:, self.branches].T[:, limits.other]
+        # A transaction takes from the other branches what an angle along its column adds to them.
+        transaction = transaction_after_outage(self.slope, -carried, on_lost, onto_flipped, states.flow[lost])
         transaction[self.branches[:, None] == lost] = 0.0
         after = (on_watched * susceptance[watched] + on_lost * limits.lodf) * transaction
         after += limits.flow

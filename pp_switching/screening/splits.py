@@ -1,4 +1,4 @@
-"""Ranks the ways to split a station, by the update of `network.bays`.
+"""Ranks the ways to split a station, by the update of `contingency.update`.
 
 They are ranked at the present dispatch first, and the best are then judged in the reduced model, as openings
 are.
@@ -12,11 +12,11 @@ from scipy import sparse
 
 from pp_switching.contingency.dc import Scan
 from pp_switching.contingency.losses import Contingencies
+from pp_switching.contingency.update import Bays, holds_together, transaction_after_outage
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
-from pp_switching.network.bays import ISLANDING, Bays, holds_together
 from pp_switching.network.factorisation import SingularNetworkError
 from pp_switching.network.factors import Factors
 from pp_switching.network.stations import Station, with_split
@@ -51,14 +51,14 @@ class _Bays(Bays):
         on_lost = moved @ self.change[:, lost]
         # By symmetry, what a split does to the lost branch says what its loss does to the coupler.
         onto_coupler = on_lost * (self.scale / self._factors.base.susceptance[lost] / limits.slopes)
-        slope = self.slope(moved)[:, None] - onto_coupler * on_lost
-        slope[np.abs(slope) < ISLANDING] = np.inf
-        coupler_flow = (moved @ self.coupler_flow)[:, None] - onto_coupler * self._flow[lost]
+        coupler_flow = (moved @ self.coupler_flow)[:, None]
         if len(states.change) > 1:
             by_bay = self.signs @ states.change[:, self.branches].T
             np.subtract.at(by_bay, self.station.port_bay, states.port_change[:, self.station.ports].T)
-            coupler_flow += moved @ by_bay[:, limits.other]
-        return -(moved @ self.effect(limits)) * coupler_flow / slope
+            coupler_flow = coupler_flow + moved @ by_bay[:, limits.other]
+        return (moved @ self.effect(limits)) * transaction_after_outage(
+            self.slope(moved), coupler_flow, on_lost, onto_coupler, self._flow[lost]
+        )
 
 
 class SplitScreen:

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.blas import dger
 
+from pp_switching.contingency.update import ISLANDING
 from pp_switching.core.grid import Flags, Floats
 
-_BRIDGE = 1e-6  # less than this share of a transfer can go round the branch
 _PASSED = 1e-7  # rad
 _JUDGED = 24  # flips that are judged on all branches, after all were on the overloaded ones
 _TENURE = 6  # a flip is not reversed for 2 to so many more steps
@@ -44,7 +44,7 @@ def unload(work: WorkingSet, steps: int, emphasis: float, random: np.random.Gene
     middle, room = work.angle_range.mean(axis=0), np.diff(work.angle_range, axis=0)[0] / 2
     weight, box_weight, conducts = work.penalty.copy(), work.box_penalty, 1.0 * closed
     own, reactance = response.diagonal(), np.where(closed, -1.0, 1.0) / work.susceptance
-    smallest, barred_until = _BRIDGE * np.abs(reactance), np.where(np.isinf(price), np.inf, 0.0)
+    smallest, barred_until = ISLANDING * np.abs(reactance), np.where(np.isinf(price), np.inf, 0.0)
     tenures, judged = 2 + random.integers(_TENURE, size=steps), np.arange(min(_JUDGED, count))
     best, least, paid, beyond, high, low = work.closed, np.inf, 0.0, 0.0, 0, 0
     for step in range(steps + 1):

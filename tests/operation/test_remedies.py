@@ -120,7 +120,7 @@ def test_remedies_equal_enumeration_on_57_buses():
             after = {name: overload(lost, index) for index, name in enumerate(names)}
             expected[outage] = mw, {name: left for name, left in after.items() if left < mw - 1e-6}
     assert len(expected) > 5
-    assert_equals_enumeration(pps.remedies(net), expected, 5)
+    assert_equals_enumeration(pps.remedies(net, allow_new_overloads=True), expected, 5)
     for table in ("line", "gen", "res_line", "res_switching"):
         pd.testing.assert_frame_equal(net[table], before[table])
 

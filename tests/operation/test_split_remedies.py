@@ -134,7 +134,7 @@ def test_the_best_tap_is_that_of_the_hosts_power_flow(pandapower_host, kind):
     net = add_range(pandapower_host.build(case), kind)
     net.sgen["p_mw"] = 1.0
     outages = [("line", 0), ("line", 2), ("trafo", 6)]
-    table = pps.remedies(net, shiftable="all", switchable=[], contingencies=outages)
+    table = pps.remedies(net, shiftable="all", switchable=[], contingencies=outages, allow_new_overloads=True)
     assert set(table["kind"]) == {"tap", None}
     for row in table.itertuples():
         left = {

@@ -1,0 +1,76 @@
+"""The AC power flow that confirms curative actions, and anchors the linear state that ranks the next ones."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pp_switching.contingency.ac import voltage_violations, without
+from pp_switching.contingency.catalogue import Step
+from pp_switching.contingency.columns import Linear
+from pp_switching.contingency.curative import Flow
+from pp_switching.contingency.states import State
+from pp_switching.core.grid import Complexes, Floats
+from pp_switching.core.limits import Contingency
+from pp_switching.network.ac_grid import sum_at
+from pp_switching.network.graph import Graph
+from pp_switching.network.power_flow import AcPowerFlow
+
+
+def anchored(state: State, flow: AcPowerFlow) -> Flow:
+    """The linear state with that power flow's MW and Mvar, each the mean of a branch's two ends."""
+    z, grid = _as_z(state.catalogue.linear, flow), flow.grid
+    by_current = 1 / (flow.state[[grid.graph.from_node, grid.graph.to_node], 1] * grid.ac.current_scale)
+    scale, size = np.where(grid.ac.limits_current, by_current.max(axis=0), 1.0), np.abs(flow.flow)
+    scale = np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)
+    return Flow(replace(state, z=z), size, scale, size - scale * np.abs(z[: len(size)]))
+
+
+def _as_z(linear: Linear, flow: AcPowerFlow) -> Complexes:
+    grid, (angle, size), count = flow.grid, flow.state.T, len(flow.grid.closed)
+    ports = flow.port_power - np.conj(grid.port_admittance) * size[grid.port_node] ** 2 * flow.connected
+    power = flow.power
+    if grid.fuses.any():
+        power = grid.with_switches(power, sum_at(grid.port_node, ports, len(size)))
+    start, end = np.hstack([[grid.graph.from_node, grid.graph.to_node], linear.ends[:, count:]])
+    none = np.zeros(len(start) - count)
+    across = angle[start] - angle[end] - np.append(grid.shift, none)
+    across = across + 1j * (size[start] / np.append(grid.ac.ratio, none + 1) - size[end])
+    return np.concatenate([(power[0] - power[1]) / 2, none, across[linear.open], ports])
+
+
+class AcTrials:
+    """A `PowerFlow` for one contingency. `before` has all in, and `after` is None if that diverges."""
+
+    def __init__(
+        self, before: AcPowerFlow, after: AcPowerFlow | None, lost: Contingency, voltage_limits: Floats
+    ) -> None:
+        self._before, self._after, self._lost, self._limits = before, after, lost, voltage_limits
+        self._violated = voltage_violations([(after or before).magnitude[None]], voltage_limits)
+
+    def __call__(self, steps: Sequence[Step], state: State, redispatch: Floats | None) -> Flow | None:
+        if not steps and redispatch is None:
+            return Flow(state, None) if self._after is None else anchored(state, self._after)
+        equipment, actions = state.catalogue.linear.equipment, [action for step in steps for action in step]
+        (grid, port_node), ac_grid, at = equipment.switched(actions), self._before.grid, equipment.snapshot
+        moves_ends = any(action.kind in ("split", "move") for action in actions)
+        ac_grid = replace(
+            ac_grid,
+            graph=Graph(grid.node_count, grid.from_node, grid.to_node) if moves_ends else ac_grid.graph,
+            ac=equipment.switched_in_ac(ac_grid.ac, actions),
+            closed=grid.closed & grid.present[at],
+            shift=grid.shift[at],
+            port_node=port_node,
+        )
+        start, count = self._after or self._before, equipment.grid.node_count
+        origin = np.append(np.arange(count), grid.origin[count:])
+        set_points = replace(
+            start.settled, power=start.settled.power + (0.0 if redispatch is None else redispatch)
+        )
+        flow = start.changed(without(ac_grid, self._lost, grid), set_points, origin)
+        if self._after is not None and (self._after.connected & ~flow.connected).any():
+            return None
+        if not flow.solve():
+            return Flow(state, None)
+        violated = voltage_violations([flow.magnitude[None]], self._limits[:, origin])
+        return anchored(state, flow)._replace(sound=not (violated & ~self._violated[:, origin]).any())
