@@ -27,7 +27,9 @@ def run_ots(net: Any, **options: Any) -> Result:
     Args:
         net: A pandapower net or a PyPSA Network. Its input data stays as it is.
         **options: Those below. A branch is a (table, label) pair, such as ``("line", 7)`` or
-            ``("Line", "a")``. An action is an opening, a closing or a split.
+            ``("Line", "a")``, or its identifier or name. A list may be the path of a CSV file, and
+            `contingencies`, `monitored` and `permitted` that of PowSyBl's JSON list or of an OpenRAO CRAC.
+            An action is an opening, a closing or a split.
 
     Keyword Args:
         objective ("cost"): Or ``"redispatch"``, the cost of moving units from their set-points, or
@@ -44,6 +46,9 @@ def run_ots(net: Any, **options: Any) -> Result:
         splittable (None): ``"all"`` or the labels of the buses that may be split into two busbars.
         max_splits (None): At most this many of the actions are splits.
         shiftable (None): ``"all"`` or the transformers whose phase shift may move. That is no action.
+        permitted (None): The only actions allowed, each counted as one: a file, or a dict by name such as
+            ``{"a": [("open", "L1")], "b": [("close", "S4")], "c": [("tap", "T2", 3)]}``.
+        encoding (None): That of the lists' files, if it is not UTF-8.
         taps (None): Only for `evaluate`, which sets the taps as given.
         switching_cost (0): Charge for each action, in the objective's units.
         angle_limit (None): Limit on every bus angle, in radians, with no reference angle fixed.
@@ -133,7 +138,9 @@ def evaluate(
             Transformers in `shiftable` that `taps` does not set are optimised.
     """
     with marking_failure(net):
-        opened, closed = branch_list("opened", opened), branch_list("closed", closed)
+        options = pipeline.resolved(net, options | {"opened": opened, "closed": closed, "taps": taps})
+        opened, closed = (branch_list(name, options.pop(name)) for name in ("opened", "closed"))
+        taps = options.pop("taps")
         for name in CHOOSING_A_TOPOLOGY:
             if name in options:
                 raise InputError(
@@ -177,6 +184,7 @@ class EditableModel:
     def __init__(self, net: Any, options: Options) -> None:
         self._model = model = pipeline.read(net, options)
         model.editable = True
+        pipeline.refuse_combined(model.declared.permitted or ())
         model.generated = complete_model(self.model, model.problem, model.matrices.column_labels, options)
 
     @property

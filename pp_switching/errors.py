@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 
 logger = logging.getLogger("pp_switching")
@@ -42,6 +42,12 @@ def intercepting(takes: Callable[[str], bool]) -> Iterator[None]:
         yield
     finally:
         _interceptors.reset(token)
+
+
+def refuse_all(faults: Iterable[str]) -> None:
+    """Names every fault of a list at once, if it has any."""
+    if message := "\n".join(faults):
+        raise InputError(message)
 
 
 def warn(message: str) -> None:

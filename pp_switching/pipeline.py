@@ -16,26 +16,31 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pp_switching.adapters import Adapter, Updatable, host_of
+from pp_switching.adapters.elements import Elements
 from pp_switching.contingency.listing import no_longer_bridges
 from pp_switching.core.clock import Clock
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Floats, Solution, element_id
 from pp_switching.core.limits import group_id
 from pp_switching.core.options import Options
+from pp_switching.core.permitted import Permitted
 from pp_switching.core.topology import Topology
-from pp_switching.errors import InputError, warn
+from pp_switching.core.values import branch_list
+from pp_switching.errors import InputError, SwitchingError, refuse_all, warn
 from pp_switching.formulation import build
 from pp_switching.formulation.naming import topology_named
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.reconfigured import reconfigured
 from pp_switching.formulation.update import same_model, update
 from pp_switching.market.dataset import DatasetBuilder
+from pp_switching.network.permitted import refuse_combined
 from pp_switching.opf.ac.ipopt import check_installed
 from pp_switching.proof.milp_solver import check_solver
 from pp_switching.result import Result
 from pp_switching.results.ac_check import CheckedInAc
 from pp_switching.results.assembly import Priced, price, price_ac
 from pp_switching.results.model import Model
+from pp_switching.runtime.quiet import quietly
 from pp_switching.runtime.supervise import first_interrupt_stops, supervised
 from pp_switching.runtime.threads import Caller, lasting_thread, one_blas_thread
 from pp_switching.solve.ac_driver import AcDriver
@@ -43,6 +48,7 @@ from pp_switching.solve.dc_driver import DcDriver
 from pp_switching.solve.warm_start import WarmStart
 
 _RATED = ("line", "trafo", "trafo3w", "impedance")  # pandapower's tables that may hold limits after an outage
+_LISTS = ("contingencies", "switchable", "closable", "splittable", "shiftable", "snapshots")
 
 
 Named = Sequence[Element | Split]
@@ -168,6 +174,7 @@ def _solve(
     frontier: bool,
     chunk: _Chunk | None = None,
 ) -> Priced:
+    refuse_combined(model.declared.permitted or ())
     problem, options = model.problem, model.options
     starts = (
         []
@@ -211,10 +218,40 @@ def _topology(problem: Problem, actions: Iterable[Any], **keywords: Any) -> Topo
     return topology_named(problem, [action for action in actions if action not in splits], splits, **keywords)
 
 
+def resolved(net: Any, keywords: Mapping[str, Any], as_flags: bool = False) -> dict[str, Any]:
+    """With pairs in place of files, identifiers and names. All their faults are named at once."""
+    given = dict(keywords)
+    elements = Elements(net, given.pop("encoding", None), as_flags)
+    found = elements.resolved(given)
+    if elements.faults:
+        try:  # what is wrong with the other elements shows only in the grid
+            with quietly():
+                lists = {name: found[name] for name in _LISTS if name in found}
+                read(net, read_options(net, lists | {"objective": "overload"}))  # which needs no costs
+        except SwitchingError as error:
+            elements.faults.append(str(error))
+    refuse_all(elements.faults)
+    return found
+
+
+def _with_equipment(keywords: dict[str, Any]) -> dict[str, Any]:
+    """The options that make the adapter read all that `permitted` may use. A list that is given stays."""
+    if not isinstance(permitted := keywords.get("permitted"), Permitted):
+        return keywords
+    has_switches = any(table == "switch" for table, _ in permitted.elements("open", "close"))
+    needed = {"closable": bool(permitted.elements("close")), "splittable": has_switches}
+    given, taps = keywords.get("shiftable"), permitted.elements("tap")
+    if given is not None and not isinstance(given, str):
+        taps = [element for element in taps if element in branch_list("shiftable", given)]
+    equipment = {name: "all" for name, wanted in needed.items() if wanted and keywords.get(name) is None}
+    return keywords | equipment | {"shiftable": taps or None}
+
+
 def read_options(net: Any, keywords: Mapping[str, Any]) -> Options:
-    """Checked, and with `start` as branches where it was a `Result` or ``"previous"``."""
+    """Checked and `resolved`, and with `start` as branches where it was a `Result` or ``"previous"``."""
     if "taps" in keywords:
         raise InputError("taps belongs to evaluate. To let a run choose tap positions, pass shiftable.")
+    keywords = _with_equipment(resolved(net, keywords))
     start, may_split = keywords.get("start"), keywords.get("splittable") is not None
     if isinstance(start, str) and start == "previous":
         options = Options.from_keywords({**keywords, "start": None})

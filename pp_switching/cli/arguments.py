@@ -2,21 +2,19 @@
 
 import argparse
 import re
-from collections.abc import Callable
 from typing import Any
 
 from pp_switching import __version__
-from pp_switching.cli.flags import OPTIONS, SWITCHED, Elements
+from pp_switching.cli.flags import OPTIONS, SWITCHED
 from pp_switching.errors import InputError
-from pp_switching.operation.names import Names
 
 _FILE = (
     "the network: CGMES (a .zip or a folder), UCTE-DEF (.uct), PSS/E (.raw), XIIDM (.xiidm), MATPOWER (.m or "
     ".mat), pandapower (.json or .xlsx) or PyPSA (.nc or a CSV folder)"
 )
 _ELEMENTS = (
-    "Give an element as its table and its label, as line:7, or its name or identifier in the file, as "
-    "line:NAME. For PyPSA, write Line:a. Put FILE before these lists."
+    "Give an element by its name or identifier, or with its table, as line:NAME, line:7 or, for PyPSA, "
+    "Line:a. A list may also be the path of a file. Put FILE before these lists."
 )
 _EXIT_CODES = (
     "exit codes: 0 done, 2 bad input, 3 infeasible, 4 nothing feasible found in time, 130 interrupted"
@@ -39,11 +37,6 @@ _WORDS: dict[str, dict[str, Any]] = {
     "splittable": {"all": "all"},
     "shiftable": {"all": "all"},
     "closable": {"all": "all"},
-}
-_LISTS: dict[str, Callable[[Elements, Any], Any]] = {
-    **dict.fromkeys(("switchable", "closable", "shiftable", "initial_open"), Elements.element),
-    "contingencies": Elements.outage,
-    "splittable": Elements.bus,
 }
 
 
@@ -170,7 +163,9 @@ def _add_folder(files: Any) -> None:
         help="the folder for the results; repeat the command to resume an interrupted run",
     )
     files.add_argument(
-        "--csv-encoding", metavar="NAME", help="that of profiles or a portfolio, if it is not that of FILE"
+        "--csv-encoding",
+        metavar="NAME",
+        help="that of lists, profiles or a portfolio, if it is not that of FILE",
     )
     _refuse_actions(files)
 
@@ -252,22 +247,23 @@ def _flag_of(name: str) -> str:
 
 def options_of(arguments: argparse.Namespace, net: Any) -> dict[str, Any]:
     """The options that were given, so that the library's defaults hold for the rest."""
+    from pp_switching.pipeline import resolved  # here, so that --help need not wait for it
+
     given = {name: getattr(arguments, name, None) for flags in OPTIONS.values() for name in flags}
-    options, names = {name: value for name, value in given.items() if value is not None}, Names(net)
-    for name, read in _LISTS.items():
-        if word := next((word for word in _WORDS.get(name, ()) if word in options.get(name, ())), None):
+    options = {name: value for name, value in given.items() if value is not None}
+    for name, words in _WORDS.items():
+        if word := next((text.lower() for text in options.get(name, ()) if text.lower() in words), None):
             if len(options[name]) > 1:
                 raise InputError(f"--{name} has both {word} and a list of elements. Give one or the other.")
-            options[name] = _WORDS[name][word]
-        elif name in options:
-            options[name] = [read(Elements(net, names, _flag_of(name)), text) for text in options[name]]
+            options[name] = words[word]
     if "snapshots" in options:
         options["snapshots"] = _snapshots(net, options["snapshots"])
     if getattr(arguments, "reoptimize", False) and options.get("power_flow") != "ac":
         options.pop("ac_limit", None)  # it is the check's alone
     if arguments.quiet:
         options["progress"] = False
-    return options
+    encoding = getattr(arguments, "csv_encoding", None) or getattr(arguments, "encoding", None)
+    return resolved(net, options | {"encoding": encoding}, as_flags=True)
 
 
 def _snapshots(net: Any, positions: range) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pp_switching.errors import InputError
+from pp_switching.errors import InputError, refuse_all
 
 if TYPE_CHECKING:
     import linopy
@@ -130,10 +130,10 @@ class Grid:
 
     def find_switchable(self, branches: Iterable[Element], option: str) -> Flags:
         found = self.find_branches(branches, option)
-        for index in np.flatnonzero(found & ~self.can_switch):
-            raise InputError(
-                f"{option} names {self.branches[index]!r}, which cannot be switched. Leave it out."
-            )
+        refuse_all(
+            f"{option} names {self.branches[index]!r}, which cannot be switched. Leave it out."
+            for index in np.flatnonzero(found & ~self.can_switch)
+        )
         return found
 
     def describe_node(self, node: int) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pp_switching.core.grid import Element
 from pp_switching.core.objective import Objective, PowerFlow
+from pp_switching.core.permitted import Permitted
 from pp_switching.core.values import (
     branch_list,
     bus_list,
@@ -78,6 +79,7 @@ CHOOSING_A_TOPOLOGY = (
     "keep_savings",
     "splittable",
     "max_splits",
+    "permitted",
     *_OVER_TIME,
 )
 """The options that have no meaning where the topology is given."""
@@ -137,6 +139,7 @@ class Options:
     tolerate_existing: float | None = None
     monitored: Iterable[Any] | None = None
     reactive_limits: bool = True
+    permitted: Permitted | None = None  # as `pipeline.read_options` makes it of a list or a file
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "Options":
@@ -155,6 +158,8 @@ class Options:
         for name in _BY_ELEMENT:
             if isinstance(pairs := record.get(name), list | tuple):
                 keywords[name] = {tuple(branch): value for branch, value in pairs}
+        if "permitted" in record:
+            keywords["permitted"] = Permitted.from_record(record["permitted"])
         return cls(**keywords)
 
     def __post_init__(self) -> None:
@@ -237,7 +242,12 @@ class Options:
             object.__setattr__(self, "taps", tap_dict(self.taps))
         if is_all(self.closable) and self.min_duration > 1:
             raise InputError('closable="all" does not work together with min_duration. List the branches.')
-        if self.max_splits is not None and self.splittable is None:
+        if not isinstance(self.permitted, Permitted | None):
+            raise InputError(
+                "permitted must be the path of a file, or a dict of named actions such as "
+                f'{{"a": [("open", "L1"), ("close", "L2")]}}, not {self.permitted!r}.'
+            )
+        if self.max_splits is not None and self.splittable is None and self.permitted is None:
             raise InputError('max_splits needs buses to split. Give splittable too, such as "all".')
         if self.splittable is not None and self.topology == "per_snapshot":
             raise InputError(

@@ -33,7 +33,7 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 
 def branch_list(name: str, value: Any) -> tuple[Element, ...]:
     """Checked (table, label) pairs, each once."""
-    example = 'a list of (table, label) pairs, such as [("line", 7)] or [("Line", "a")]'
+    example = 'a CSV file, or a list of names or of (table, label) pairs, such as [("line", 7)]'
     if isinstance(value, str | bytes) or not isinstance(value, Iterable):
         raise InputError(f"{name} must be {example}, not {value!r}.")
     pairs = []

@@ -28,13 +28,14 @@ from pp_switching.formulation import equations, objective
 from pp_switching.formulation.big_m import BigM
 from pp_switching.formulation.problem import DispatchProgram, Problem, flow_range, rated_couplers_in_loops
 from pp_switching.formulation.program import ModelMatrices, Rows
-from pp_switching.formulation.rules import TOLERANCE, Decisions, Rules
+from pp_switching.formulation.rules import TOLERANCE, Decisions, Rules, as_permitted
 from pp_switching.network.balancing import (
     balanced_set_points,
     unswitched_network,
     with_slack_distributed,
 )
 from pp_switching.network.connectivity import Connectivity
+from pp_switching.network.permitted import PermittedAction, permitted_actions, read_openings
 from pp_switching.network.stations import Station, find_stations
 from pp_switching.network.switchyard import Switchyard
 
@@ -52,6 +53,7 @@ def build(problem: Problem, big_m: BigM) -> dict[str, Rows]:
         **equations.define_priced_limits(problem, network),
         **equations.define_angle_limits(problem, big_m),
         **equations.define_budget(problem.rules),
+        **equations.define_usage(problem.rules),
     }
     return {name: block for name, block in rows.items() if len(block)}
 
@@ -72,6 +74,7 @@ class Declared:
     shifters: list[Shifter]
     ac: AcNetwork | None
     yard: Switchyard
+    permitted: list[PermittedAction] | None = None  # where that option is given, the only actions allowed
 
 
 class Source(Protocol):
@@ -128,6 +131,11 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
     ac = _read_ac(source, read_schedule(), options) if options.power_flow.is_ac else None
     schedule = read_schedule() if needs_units or options.splittable is not None or ac is not None else None
     stations, shifters = read_equipment(source, yard, connectivity, contingencies, options)
+    permitted = None
+    if options.permitted is not None:
+        may_open = grid.can_switch if options.switchable is None else switchable
+        permitted = permitted_actions(options.permitted, yard, stations, shifters, may_open)
+        switchable = (read_openings(yard, permitted) | ~grid.closed) & grid.present.any(axis=0)
     set_point, price = _define_objective(grid, dispatch, connectivity, schedule, options)
     for index in np.flatnonzero(rated_couplers_in_loops(grid, connectivity))[:1]:
         warn(
@@ -154,6 +162,7 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
         shifters,
         ac,
         yard,
+        permitted,
     )
 
 
@@ -295,6 +304,8 @@ def problem_of(
         max_splits=options.max_splits,
         shifters=declared.shifters,
     )
+    if options.permitted is not None and declared.permitted is not None:
+        rules = as_permitted(rules, declared.permitted, options.permitted.limits)
     return Problem(grid, declared.connectivity, program, limits, contingencies, rules, declared.ac)
 
 

@@ -205,6 +205,22 @@ def define_budget(rules: Rules) -> dict[str, Rows]:
     return {"budget": Rows(status, np.where(was_closed, -1.0, 1.0), lower, upper)}
 
 
+def define_usage(rules: Rules) -> dict[str, Rows]:
+    """The limits of `permitted`, in each snapshot."""
+    if (usage := rules.usage) is None:
+        return {}
+    pairs = zip(rules.decisions.status, rules.decisions.unswitched, strict=True)
+    return {f"usage_{at}": usage_rows(usage.by_branch, usage.most, *pair) for at, pair in enumerate(pairs)}
+
+
+def usage_rows(weights: Floats, most: Floats, binaries: Ints, standing: Flags) -> Rows:
+    """``sum of weight * |z - z as it stands| <= most``, for (L, n) weights. A binary of -1 cannot change."""
+    kept = binaries >= 0
+    weights, standing, binaries = weights[:, kept], standing[kept], binaries[kept]
+    columns, upper = np.tile(binaries, (len(most), 1)), most - weights @ standing
+    return Rows(columns, np.where(standing, -weights, weights), np.full_like(upper, -np.inf), upper)
+
+
 def define_outage(
     program: Program, problem: Problem, big_m: BigM | None, snapshot: int, number: int
 ) -> Program:

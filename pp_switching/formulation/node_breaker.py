@@ -20,9 +20,11 @@ from scipy import sparse
 from pp_switching.core.equipment import Shifter
 from pp_switching.core.grid import Flags, Floats, Ints, element_id
 from pp_switching.core.topology import Action, Topology, only
+from pp_switching.formulation.equations import usage_rows
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import Rows
 from pp_switching.formulation.reconfigured import with_dispatch, with_nodes
+from pp_switching.formulation.rules import Usage
 from pp_switching.network.graph import Graph
 from pp_switching.network.stations import MOST_LISTED_BAYS, Station, setting_of
 
@@ -216,6 +218,7 @@ class NodeBreaker:
             may_open=longer(rules.may_open, True),
             stations=(),
             shifters=(),
+            usage=None,
         )
         return Problem(grid, connectivity, dispatch, limits, first.contingencies, rules)
 
@@ -230,6 +233,8 @@ class NodeBreaker:
             rows.append(_row(couplers, 1.0, len(couplers) - rules.most_splits, np.inf))
         for position, own in self._taps.items():
             rows += self._define_tap(rules.shifters[position], own, status)
+        if rules.usage is not None:
+            rows.append(self._define_usage(rules.usage, status, couplers))
         dispatch = replace(problem.dispatch, program=self._program.with_rows(*rows), shift=self._shift)
         return with_dispatch(
             replace(problem, rules=replace(problem.rules, rows=dispatch.rule_program())), dispatch
@@ -252,14 +257,15 @@ class NodeBreaker:
         ]
         if station.busbars is None:
             return rows
-        if len(station.movable) > MOST_LISTED_BAYS:
+        if station.free_bays > MOST_LISTED_BAYS:
             self.loose = f"the switches of bus {station.bus}"
             return rows
         allowed, bits = station.assignments[:, bays], 1 << np.arange(len(bays))
-        barred = np.setdiff1d(np.arange(2 ** len(bays)), allowed @ bits)[:, None] & bits > 0
-        barred = barred[(fewest <= barred @ counts) & (barred @ counts <= most)]
-        if len(barred) < len(allowed):
-            return rows + [_row(second, 1.0 - 2 * moves, 1.0 - moves.sum(), np.inf) for moves in barred]
+        if station.permitted is None:
+            barred = np.setdiff1d(np.arange(2 ** len(bays)), allowed @ bits)[:, None] & bits > 0
+            barred = barred[(fewest <= barred @ counts) & (barred @ counts <= most)]
+            if len(barred) < len(allowed):
+                return rows + [_row(second, 1.0 - 2 * moves, 1.0 - moves.sum(), np.inf) for moves in barred]
         shares = self._add_columns(len(allowed), 0.0, 1.0)
         rows.append(_row([*shares, coupler], 1.0, 1.0, 1.0))
         return rows + [
@@ -284,6 +290,20 @@ class NodeBreaker:
                 for own, values in zip(shift, degrees.T, strict=True)
             ),
         ]
+
+    def _define_usage(self, usage: Usage, status: Ints, couplers: list[int]) -> Rows:
+        """A split opens its coupler, and a tap that moves leaves its first position."""
+        closed, standing = self._first.grid.closed, []
+        for parts in self._taps.values():
+            columns = parts.binaries if parts.copies is None else status[parts.copies[0]]
+            assert columns is not None
+            standing.append(columns[0])
+        return usage_rows(
+            np.hstack([usage.by_branch, usage.by_station, usage.by_shifter[:, list(self._taps)]]),
+            usage.most,
+            np.array([*status[: len(closed)], *couplers, *standing], dtype=int),
+            np.append(closed, np.ones(len(couplers) + len(standing), dtype=bool)),
+        )
 
     def state_of(self, topology: Topology, integers: Floats) -> tuple[Flags, Floats]:
         """The statuses and the integers that stand for a topology of the first problem."""
@@ -315,9 +335,7 @@ class NodeBreaker:
                 moved = np.zeros_like(station.idle)
                 moved[parts.bays] = statuses[0, parts.second]
                 if not station.allows(moved[None])[0]:
-                    listed = (
-                        station.assignments if len(station.movable) <= MOST_LISTED_BAYS else moved[None][:0]
-                    )
+                    listed = station.assignments if station.free_bays <= MOST_LISTED_BAYS else moved[None][:0]
                     if not len(alike := listed[(listed == moved)[:, parts.bays].all(axis=1)]):
                         return None
                     moved = alike[0]

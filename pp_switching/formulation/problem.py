@@ -151,7 +151,9 @@ class Problem:
     def only(self, statuses: Flags) -> "Problem":
         """The dispatch of one topology, whether or not the rules allow it."""
         program = self.dispatch.program.without_limits_on(self.dispatch.rule_rows)
-        rules = replace(self.rules.pinned(statuses), budget=None, exact_budget=False, rows=None, stations=())
+        rules = replace(
+            self.rules.pinned(statuses), budget=None, exact_budget=False, rows=None, stations=(), usage=None
+        )
         return replace(self, dispatch=replace(self.dispatch, program=program), rules=rules)
 
     @cached_property

@@ -9,9 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from pp_switching.core.equipment import Shifter
-from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.grid import Flags, Floats, Ints, element_id
+from pp_switching.core.permitted import UsageLimit
 from pp_switching.core.topology import EVERY_SNAPSHOT, UNSWITCHED, Action, Topology, action_count, only
+from pp_switching.errors import InputError
 from pp_switching.formulation.program import Program
+from pp_switching.network.permitted import PermittedAction, with_permitted_splits, with_permitted_taps
 from pp_switching.network.stations import Station
 
 TOLERANCE = 1e-6
@@ -80,6 +83,16 @@ class Decisions:
 
 
 @dataclass(frozen=True, eq=False)
+class Usage:
+    """L limits on the actions of `permitted`, with what each action adds to each."""
+
+    by_branch: Floats  # (L, K)
+    by_station: Floats  # (L, stations)
+    by_shifter: Floats  # (L, shifters)
+    most: Floats  # (L,)
+
+
+@dataclass(frozen=True, eq=False)
 class Rules:
     decisions: Decisions
     may_close: Flags  # (G, K)
@@ -90,6 +103,7 @@ class Rules:
     stations: Sequence[Station] = ()  # that may be split
     max_splits: int | None = None
     shifters: Sequence[Shifter] = ()
+    usage: Usage | None = None
 
     @property
     def most_splits(self) -> int:
@@ -146,9 +160,20 @@ class Rules:
         most = int(self.free.sum(axis=1).max()) + self.most_splits
         return most if self.budget is None else max(0, min(most, self.budget - forced))
 
-    def obeyed(self, statuses: Flags) -> bool:
+    def within_usage(self, statuses: Flags, topology: Topology) -> bool:
+        """With the splits and taps of the topology."""
+        if (usage := self.usage) is None:
+            return True
+        used = (statuses != self.decisions.unswitched) @ usage.by_branch.T
+        for action in only(topology | self.decisions.taken, "split", "tap"):
+            used += (usage.by_station if action.kind == "split" else usage.by_shifter)[:, action.position]
+        return bool((used <= usage.most).all())
+
+    def obeyed(self, statuses: Flags, topology: Topology = UNSWITCHED) -> bool:
         """The budget aside."""
-        if not np.where(statuses, self.may_close, self.may_open).all():
+        if not (
+            np.where(statuses, self.may_close, self.may_open).all() and self.within_usage(statuses, topology)
+        ):
             return False
         if (rows := self.rows) is None:
             return True
@@ -164,7 +189,7 @@ class Rules:
             (self.budget is None or action_count(topology) <= self.budget)
             and len(splits) <= self.most_splits
             and all(split.setting for split in splits)
-            and self.obeyed(self.decisions.statuses(topology))
+            and self.obeyed(self.decisions.statuses(topology), topology)
         )
 
     def admit(self, statuses: Flags, topology: Topology = UNSWITCHED) -> bool:
@@ -174,7 +199,7 @@ class Rules:
             actions = ((statuses != self.decisions.unswitched) & self.decisions.counted).sum(axis=1) + splits
             if not (actions == self.budget if self.exact_budget else actions <= self.budget).all():
                 return False
-        return splits <= self.most_splits and self.obeyed(statuses)
+        return splits <= self.most_splits and self.obeyed(statuses, topology)
 
     def reconfiguration_counts(self) -> list[float]:
         """Upper limits on the ways to set the taps and split 0, 1, ... stations."""
@@ -214,3 +239,53 @@ class Rules:
             np.where(where, ~statuses, self.may_open),
         )
         return replace(self, may_close=may_close, may_open=may_open)
+
+
+def as_permitted(rules: Rules, permitted: Sequence[PermittedAction], limits: Sequence[UsageLimit]) -> Rules:
+    """Only the preventive actions that are one each. Here a tap counts in the budget too."""
+    usable = [one for one in permitted if one.named.preventive and len(one.actions) == 1]
+    stations, shifters = (
+        with_permitted_splits(rules.stations, usable),
+        with_permitted_taps(rules.shifters, usable),
+    )
+    limits, budget = [limit for limit in limits if not limit.curative], rules.budget
+    if shifters and budget is not None:
+        limits.append(UsageLimit(False, budget, {one.named.name: 1 for one in usable}))
+    closed = rules.decisions.unswitched
+    may_change = np.zeros(closed.shape[1], dtype=bool)
+    weights = {
+        kind: np.zeros((len(limits), count))
+        for kind, count in (
+            ("open", closed.shape[1]),
+            ("split", len(rules.stations)),
+            ("tap", len(rules.shifters)),
+        )
+    }
+    for one in usable:
+        at, kind = one.actions[0].position, one.actions[0].kind.replace("close", "open")
+        if kind == "open":
+            may_change[at] = True
+        if kind in weights:
+            added = [limit.weights.get(one.named.name, 0) for limit in limits]
+            weights[kind][:, at] = np.maximum(weights[kind][:, at], added)
+    most = np.array([limit.most for limit in limits], dtype=float)
+    binds = sum(by_kind.sum(axis=1) for by_kind in weights.values()) > most
+    for at, shifter in shifters.items():
+        if rules.exact_budget or (not shifter.has_taps and weights["tap"][binds, at].any()):
+            raise InputError(
+                f"permitted has the tap of {element_id(shifter.element)}, which "
+                f"{'exact_open' if rules.exact_budget else 'is continuous, and which max_open or a limit'} "
+                "cannot count. Leave one of them out."
+            )
+    for limit in limits if not rules.exact_budget else ():  # the search makes more of a budget
+        if usable and all(limit.weights.get(one.named.name) for one in usable):
+            budget = limit.most if budget is None else min(budget, limit.most)
+    by_station, by_shifter = weights["split"][:, list(stations)], weights["tap"][:, list(shifters)]
+    usage = Usage(*(values[binds] for values in (weights["open"], by_station, by_shifter, most)))
+    return replace(
+        rules.pinned(closed, ~may_change),
+        budget=budget,
+        stations=list(stations.values()),
+        shifters=list(shifters.values()),
+        usage=usage if binds.any() else None,
+    )

@@ -85,7 +85,15 @@ def one_snapshot(problem: Problem, snapshot: int, owner: Ints, values: Floats) -
         alone,
         limits.of_snapshot(snapshot),
         None if problem.contingencies is None else problem.contingencies.of_snapshot(snapshot, grid),
-        Rules(decisions, may_close, may_open, rules.budget, rules.exact_budget, alone.rule_program()),
+        Rules(
+            decisions,
+            may_close,
+            may_open,
+            rules.budget,
+            rules.exact_budget,
+            alone.rule_program(),
+            usage=rules.usage,
+        ),
     )
 
 

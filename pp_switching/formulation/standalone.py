@@ -51,8 +51,9 @@ def complete_model(
         writer.add_rows("ots_rating", Rows.of([(1.0, problem.dispatch.flow[rated])], -most, most))
     if STATUS in model.variables:
         status = model.variables[STATUS]
-        held = ~first.rules.may_open[:, first.rules.decisions.status[0] >= 0].reshape(status.shape)
-        status.update(lower=status.lower.copy(data=1.0 * held))
+        bounds = np.array([~first.rules.may_open, first.rules.may_close], dtype=float)
+        lower, upper = bounds[..., first.rules.decisions.status[0] >= 0].reshape(2, *status.shape)
+        status.update(lower=status.lower.copy(data=lower), upper=status.upper.copy(data=upper))
     if (problem.rules.decisions.status >= 0).any():
         _define_charge(writer, problem.rules.decisions)
         _define_connectivity(writer, problem)

@@ -40,7 +40,11 @@ def update(
     `before` are the parameters of the adapter that `declared` came from.
     """
     # If the old numbers do not give the old matrices, the model has parts that this function does not know.
-    if declared.ac is not None or not matrices.holds(_as_declared(before, declared, options)):
+    if (
+        declared.ac is not None
+        or declared.permitted is not None
+        or not matrices.holds(_as_declared(before, declared, options))
+    ):
         return None
     schedule, set_point = None if declared.schedule is None else source.schedule(), None
     schedule = schedule and with_slack_distributed(schedule, options.distributed_slack)

@@ -170,9 +170,9 @@ class Busbars:
         parting = [chain.switches[0] if chain.breaker is None else chain.breaker for chain in opened]
         return steps + [Operation(switch, False) for switch in sorted(parting, key=breaks_load.__getitem__)]
 
-    def buses_after(self, moved: Flags) -> tuple[list[int], list[int]]:
+    def buses_after(self, moved: Flags, operations: list[Operation]) -> tuple[list[int], list[int]]:
         """The buses of the first busbar and of the new one."""
-        state = self._state.after(self.operations(moved))
+        state = self._state.after(operations)
         return sorted(state.part(self.bays[0][0])), sorted(state.part(self.bays[int(moved.argmax())][0]))
 
 

@@ -34,7 +34,9 @@ def operations_of(
     for action in actions:
         model.take(action)
         steps: list[Operation] | None = []
-        if action.kind == "open":
+        if action in yard.permitted:
+            steps = yard.permitted[action]
+        elif action.kind == "open":
             trip = yard.opening(action.position, state)
             further = [branch for branch in set(trip.branches) - may_go if yard.grid.closed[branch]]
             if further or not model.lost_ports.issuperset(trip.ports):
@@ -64,8 +66,10 @@ def _split(station: Station, setting: int, state: SwitchState, model: "_Topology
     if (busbars := station.busbars) is None:
         return []
     buses = {bus for switch in busbars.switches for bus in state.ends[switch]}
-    if not any(switch in state.changed for bus in buses for switch, _ in state.around[bus]):
-        return busbars.operations(station.moved(setting))
+    if station.permitted or not any(
+        switch in state.changed for bus in buses for switch, _ in state.around[bus]
+    ):
+        return station.operations(station.moved(setting))
     first = next((bus for bay in busbars.bays for bus in bay if model.is_live(bus)), busbars.bays[0][0])
     live = state.part(first)
     buses = live | {bus for bus in buses - live if not state.terminals(state.part(bus))}

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from pp_switching.core.equipment import Split, Switchgear
+from pp_switching.core.equipment import Operation, Split, Switchgear
 from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints, element_id
 from pp_switching.core.schedule import Schedule
-from pp_switching.errors import InputError, warn
+from pp_switching.errors import InputError, refuse_all, warn
 from pp_switching.network.busbars import Busbars
 from pp_switching.network.graph import Graph
 from pp_switching.network.switches import SwitchState
@@ -42,6 +42,7 @@ class Station:
     idle: Flags  # (G,) nothing in the bay ever carries active power
     gear: Switchgear
     busbars: Busbars | None  # None where the network has no switches for it
+    permitted: dict[int, list[Operation]] | None = None  # the only splits, by their setting
 
     def allows(self, moved: Flags) -> Flags:
         """For (C, G) assignments."""
@@ -70,9 +71,16 @@ class Station:
         """The bays that are worth moving. Switches may force an idle one to go along."""
         return np.flatnonzero(~self.idle[1:] | (self.busbars is not None)) + 1
 
+    @property
+    def free_bays(self) -> int:
+        """Listing its `assignments` takes two to the power of this."""
+        return len(self.movable) if self.permitted is None else 0
+
     @cached_property
     def assignments(self) -> Flags:
         """(C, G) all that are allowed, and differ in more than idle bays. See `MOST_LISTED_BAYS`."""
+        if self.permitted is not None:
+            return np.array([self.moved(setting) for setting in self.permitted])
         moved = np.zeros((2 ** len(self.movable), len(self.idle)), dtype=bool)
         moved[:, self.movable] = np.arange(len(moved))[:, None] >> np.arange(len(self.movable)) & 1
         moved = moved[self.allows(moved)]
@@ -87,6 +95,8 @@ class Station:
         They are those of the couplers alone, then with one bay moved, with two, and so on, as far as
         `MOST_LISTED` leaves room.
         """
+        if self.permitted is not None:
+            return self.assignments, self.operation_counts(self.assignments).astype(int)
         if self.busbars is None:
             starts, free = np.zeros((1, len(self.idle)), dtype=bool), ~self.idle[None]
         else:
@@ -108,7 +118,7 @@ class Station:
     @property
     def most_assignments(self) -> float:
         """Their number where that is quickly known, else an upper limit."""
-        return len(self.assignments) if len(self.movable) <= 8 else 2.0 ** len(self.movable)
+        return len(self.assignments) if self.free_bays <= 8 else 2.0 ** len(self.movable)
 
     def moved(self, setting: int) -> Flags:
         """The assignment of an `Action`."""
@@ -116,7 +126,16 @@ class Station:
 
     def operation_counts(self, moved: Flags) -> Floats:
         """(C,) how often a switch is operated: 0 without switches, and inf where there is no safe order."""
+        if self.permitted is not None:
+            ways = (self.permitted.get(setting_of(one)) for one in moved)
+            return np.array([np.inf if steps is None else len(steps) for steps in ways], dtype=float)
         return np.zeros(len(moved)) if self.busbars is None else self.busbars.operation_counts(moved)
+
+    def operations(self, moved: Flags) -> list[Operation]:
+        """In order, for a (G,) assignment that is allowed."""
+        if self.permitted is not None:
+            return self.permitted[setting_of(moved)]
+        return [] if self.busbars is None else self.busbars.operations(moved)
 
     def operation_count(self, moved: Flags) -> int:
         return int(self.operation_counts(moved[None])[0])
@@ -150,7 +169,7 @@ class Station:
         elements = [element for bay in np.flatnonzero(moved).tolist() for element in self.elements[bay]]
         if self.busbars is None:
             return Split(self.bus, elements)
-        operations = self.busbars.operations(moved)
+        operations = self.operations(moved)
         closed, opened = (
             [self.gear.switches.elements[switch] for switch, closes in operations if closes == wanted]
             for wanted in (True, False)
@@ -179,6 +198,8 @@ class Station:
             raise InputError(
                 f"{start} leaves a busbar with fewer than two branches. Give each at least two{other}."
             )
+        if self.permitted is not None and setting_of(moved) not in self.permitted:
+            raise InputError(f"{start} is not permitted. Leave it out.")
         if not self.allows(moved[None])[0]:
             raise InputError(
                 f"{start} cannot be made with the station's switches, unless a disconnector breaks a current "
@@ -226,15 +247,18 @@ def find_stations(
         nodes = np.flatnonzero(reader.branch_count >= 2 * reader.fewest).tolist()
         return [station for station in map(reader.station, nodes) if isinstance(station, Station)]
     stations: dict[int, Station] = {}
+    faults = []
     for label in named:
         if label not in grid.buses or (node := int(grid.bus_node[grid.buses.get_loc(label)])) < 0:
-            raise InputError(
-                f"The bus {label!r} is unknown or not supplied, so it cannot be split. Name a bus by its "
-                f"label, such as {grid.buses.tolist()[0]!r}."
+            faults.append(
+                f"The bus {label!r} is unknown or not supplied, so it cannot be split. Give splittable a "
+                f"bus's label, such as {grid.buses.tolist()[0]!r}."
             )
-        if isinstance(station := reader.station(node, label), str):
-            raise InputError(f"{gear.bus_table} {label} cannot be split: {station}. Leave it out.")
-        stations.setdefault(node, station)
+        elif isinstance(station := reader.station(node, label), str):
+            faults.append(f"{gear.bus_table} {label} cannot be split: {station}. Leave it out of splittable.")
+        else:
+            stations.setdefault(node, station)
+    refuse_all(faults)
     return list(stations.values())
 
 

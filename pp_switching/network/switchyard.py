@@ -9,6 +9,7 @@ import numpy as np
 
 from pp_switching.core.equipment import Operation, Switchgear
 from pp_switching.core.grid import Element, Flags, Grid
+from pp_switching.core.topology import Action
 from pp_switching.network.switches import SwitchState
 
 
@@ -63,6 +64,7 @@ class Switchyard:
         for port, bus in enumerate(gear.port_bus.tolist()):
             self._ports[bus].append(port)
         self.held = {*self._ends, *self._ports} - {-1}
+        self.permitted: dict[Action, list[Operation]] = {}  # openings that only these switches may make
         self._clears_faults: list[bool] = gear.switches.is_breaker.tolist()
 
     @cached_property

@@ -5,17 +5,11 @@ from collections.abc import Hashable
 from typing import Any
 
 from pp_switching.adapters import host_of
+from pp_switching.adapters.elements import TABLES, WINDINGS
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, element_id
 from pp_switching.core.tables import describe_split
 
-TABLES = (
-    *("bus", "line", "trafo", "trafo3w", "impedance", "switch", "tcsc", "dcline"),
-    *("gen", "sgen", "ext_grid", "load", "storage", "shunt", "ward", "xward", "motor", "svc", "ssc"),
-    *("asymmetric_load", "asymmetric_sgen"),
-)
-"""Of a pandapower net, those whose elements an answer can name."""
-WINDINGS = ("trafo3w_hv", "trafo3w_mv", "trafo3w_lv")
 _ANY_TABLE = "|".join([*WINDINGS, *TABLES])
 _LABELLED = re.compile(rf"\b({_ANY_TABLE}) (\d+)\b")
 _MENTIONED = re.compile(rf"\b({_ANY_TABLE})(?: |', )(\d+)\b")

@@ -28,7 +28,7 @@ from pp_switching.errors import InputError, NoSolutionError
 from pp_switching.network.switchyard import Trip
 from pp_switching.operation.names import Names, is_from_operator
 from pp_switching.operation.switching_order import Row, Rows, switching_order
-from pp_switching.pipeline import read
+from pp_switching.pipeline import read, read_options
 from pp_switching.results.model import Model
 from pp_switching.runtime.quiet import keeping_warning_filters
 from pp_switching.runtime.threads import one_blas_thread
@@ -92,7 +92,7 @@ def remedies(
         if (name, given[name]) != ("objective", "overload"):
             hint = "Use max_actions" if name == "max_open" else "Leave it out"
             raise InputError(f"{name} has no meaning in remedies. {hint}.")
-    model, blocks = read(net, Options.from_keywords(usual | given)), []
+    model, blocks = read(net, read_options(net, usual | given)), []
     with one_blas_thread:
         for at in range(len(model.declared.grid.snapshots)):
             snapshot = _Snapshot(model, at, redispatch)

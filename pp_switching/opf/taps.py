@@ -74,6 +74,8 @@ class TapSetter:
         if topology in self._seen or (self._clock.expired and self._best is not None):
             return False
         self._seen.add(topology)
+        if not self._rules.within_usage(self._rules.decisions.statuses(topology), topology):
+            return False
         cutoff = (
             math.inf if self._best is None else self._best.objective - _SAME_COST * abs(self._best.objective)
         )

@@ -306,7 +306,7 @@ def enumerate_reconfigurations(
     problem: Problem, found: Incumbents[Optimum], clock: Clock, solvers: Solvers
 ) -> None:
     """Each way to split and to set the taps, with all the openings and closings that are left."""
-    if any(len(station.movable) > MOST_LISTED_BAYS for station in problem.rules.stations):
+    if any(station.free_bays > MOST_LISTED_BAYS for station in problem.rules.stations):
         return
     opf, bound = solvers.opf(problem), math.inf
     for topology in reconfigurations(problem.rules):

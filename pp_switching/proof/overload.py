@@ -45,7 +45,7 @@ def suits_split_scan(problem: Problem) -> bool:
         and rules.budget == 1
         and not (rules.has_taps or rules.exact_budget or problem.grid.is_coupler.any())
         and problem.allows(rules.decisions.unswitched)
-        and all(len(station.movable) <= MOST_LISTED_BAYS for station in rules.stations)
+        and all(station.free_bays <= MOST_LISTED_BAYS for station in rules.stations)
     )
 
 

@@ -276,7 +276,8 @@ def _grid_as_switched(first: Problem, split: Problem, topology: Topology) -> Gri
     bus_node = first.grid.bus_node.copy()
     for node, action in enumerate(sorted(only(topology, "split")), first.grid.node_count):
         if (station := first.rules.stations[action.position]).busbars is not None:
-            stay, go = station.busbars.buses_after(station.moved(action.setting))
+            going = station.moved(action.setting)
+            stay, go = station.busbars.buses_after(going, station.operations(going))
             bus_node[bus_node == station.node] = -1
             bus_node[stay], bus_node[go] = station.node, node
     return split.grid if split is first else replace(split.grid, bus_node=bus_node)

@@ -80,7 +80,7 @@ class Ranking:
 
 def some_assignments(station: Station, random: np.random.Generator) -> Flags:
     """(C, G) all of a small station's."""
-    if len(station.movable) <= _LISTED_BAYS:
+    if station.free_bays <= _LISTED_BAYS:
         return station.assignments
     if station.busbars is not None:
         return random.permutation(station.listed[0])[:_SAMPLES]

@@ -117,7 +117,7 @@ class SplitScreen:
         self, station: Station, size: int, listed_bays: int, random: np.random.Generator
     ) -> tuple[Flags, Floats]:
         """The (C, G) most promising assignments and a rough change in cost by each, the best first."""
-        bays, count = self._of(station), len(station.movable)
+        bays, count = self._of(station), station.free_bays
         if count <= listed_bays:
             moved = station.assignments[self._holds_together(station, station.assignments)]
         else:

@@ -69,7 +69,7 @@ def run_series(
         trust_function: Resume with `extra_functionality`, on your word that all it reads is as it was.
         **options: Those of `run_ots`. Limits such as `time_limit` hold for each window.
     """
-    checked = read_options(net, options)
+    checked = read_options(net, options | {"encoding": encoding})
     host = host_of(net)
     if host.NAME == "pandapower":  # PyPSA refuses profiles, whatever they hold
         profiles = with_files_read(profiles, encoding)

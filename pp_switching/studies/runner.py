@@ -21,6 +21,8 @@ from pp_switching.series.fingerprint import fingerprint, refuse_unknown_inputs, 
 from pp_switching.studies.entry import NO_SOLUTION, Entry, Job, is_ac, unless_interrupted, without
 from pp_switching.studies.study import Study
 
+_EQUIPMENT = ("closable", "splittable", "shiftable")
+
 Checkpoint = str | os.PathLike[str] | None
 Finished = Iterator[tuple[Job, list[Entry]]]
 
@@ -31,7 +33,8 @@ def checked(net: Any, options: dict[str, Any], *set_by_study: str) -> dict[str, 
         if name in options:
             raise InputError(f"This study sets {name} itself. Leave it out.")
     valid = read_options(net, options)
-    return {name: getattr(valid, name) for name in options}
+    implied = [name for name in _EQUIPMENT if valid.permitted is not None and getattr(valid, name)]
+    return {name: getattr(valid, name) for name in (*options, *implied) if name != "encoding"}
 
 
 def run(

@@ -63,7 +63,7 @@ def test_digits(triangle):
         ("line:twin", "ambiguous: 2 have that name.*line:label=0, line:label=1"),
         ("line:nort", "no line is named 'nort'. Did you mean 'line:north'"),
         ("trafo:north", "written line:north"),
-        ("cable:x", "no cable is named 'x'"),
+        ("cable:x", "is unknown"),
     ],
 )
 def test_unknown_and_ambiguous_names(triangle, text, fault):

@@ -1,7 +1,7 @@
 """The passive network of a net as a `Grid`: which branches conduct, and which buses a slack reaches."""
 
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,7 +27,7 @@ from pp_switching.adapters.pandapower.inputs import (
 from pp_switching.adapters.pandapower.switches import SWITCHABLE_TABLES, Closings, find_closings
 from pp_switching.adapters.shifts import in_same_turn, surplus_turns
 from pp_switching.core.grid import PLACEHOLDER_RATING, Element, Flags, Floats, Grid, Ints, element_id
-from pp_switching.errors import InputError
+from pp_switching.errors import InputError, refuse_all
 from pp_switching.network.graph import Graph
 
 WINDINGS = ("trafo3w_hv", "trafo3w_mv", "trafo3w_lv")
@@ -205,61 +205,70 @@ def _slack_angles(net: Net, case: Case, bus_is_out: Flags) -> dict[int, float]:
 
 def _closable_couplers(net: Net, closable: Collection[Element]) -> Flags:
     """By row of net.switch."""
-    chosen = np.zeros(len(net.switch), dtype=bool)
-    for label in (label for table, label in closable if table == "switch"):
-        start = f"The option closable names switch {label}"
-        if label not in net.switch.index:
-            raise InputError(f"{start}, which is not in net.switch. Use a label from its index.")
-        row = net.switch.index.get_loc(label)
-        bus, other, code = net.switch[["bus", "element", "et"]].iloc[row]
-        if code != "b":
-            table = next(table for table, letter in SWITCH_TYPES.items() if letter == code)
-            raise InputError(f"{start}, which is not between two buses. Name its {table} {other} instead.")
-        if flags(net, "switch", "closed")[row]:
-            raise InputError(f"{start}, which is closed already. Leave it out.")
-        ends = net.bus.index.get_indexer([bus, other])
-        if (ends < 0).any() or not flags(net, "bus", "in_service")[ends].all():
-            raise InputError(f"{start}, which ends at a bus that is not in service. Leave it out.")
-        if np.ptp(numbers(net, "bus", "vn_kv")[ends]) > 0:
-            raise InputError(f"{start}, whose buses differ in vn_kv. Give them the same, or leave it out.")
-        chosen[row] = True
-    return chosen
+    return net.switch.index.isin(
+        [label for table, label in closable if table == "switch" and not _coupler_fault(net, label)]
+    )
+
+
+def _coupler_fault(net: Net, label: Hashable) -> str:
+    if label not in net.switch.index:
+        return "which is not in net.switch. Use a label from its index."
+    row = net.switch.index.get_loc(label)
+    bus, other, code = (net.switch[column].iloc[row] for column in ("bus", "element", "et"))
+    if code != "b":
+        table = next(table for table, letter in SWITCH_TYPES.items() if letter == code)
+        return f"which is not between two buses. Name its {table} {other} instead."
+    if flags(net, "switch", "closed")[row]:
+        return "which is closed already. Leave it out."
+    ends = net.bus.index.get_indexer([bus, other])
+    if (ends < 0).any() or not flags(net, "bus", "in_service")[ends].all():
+        return "which ends at a bus that is not in service. Leave it out."
+    if np.ptp(numbers(net, "bus", "vn_kv")[ends]) > 0:
+        return "whose buses differ in vn_kv. Give them the same, or leave it out."
+    return ""
 
 
 def _closable_rows(
     net: Net, case: Case, elements: list[Element], closable: Collection[Element], closed: Flags, live: Flags
 ) -> Flags:
-    chosen = np.zeros(len(elements), dtype=bool)
     row_of = {element: row for row, element in enumerate(elements)} if closable else {}
-    for element in closable:
-        start = f"The option closable names {element_id(element)}"
-        if element[0] not in (*SWITCHABLE_TABLES, "switch"):
-            raise InputError(
-                f"{start}, but only a line, trafo or impedance can be closed, or a switch between two buses. "
-                "Leave it out."
-            )
-        if element not in row_of:
-            raise InputError(f"{start}, which is not in net.{element[0]}. Use a label from its index.")
-        row = row_of[element]
+    is_disconnector = net.switch.get("type", net.switch["et"]).isin(["DS"]).to_numpy()
+    cannot_make_current = is_disconnector | flags(net, "switch", "fictitious", False)
+
+    def fault(table: str, label: Hashable) -> str:
+        if table not in (*SWITCHABLE_TABLES, "switch"):
+            return "but only a line, trafo or impedance can be closed, or a coupler. Leave it out."
+        if table == "switch" and (words := _coupler_fault(net, label)):
+            return words
+        if (row := row_of.get((table, label))) is None:
+            return f"which is not in net.{table}. Use a label from its index."
         if closed[row]:
-            raise InputError(f"{start}, which is closed already. Leave it out, or list it in switchable.")
-        if element[0] in ("line", "trafo") and net[element[0]].at[element[1], "parallel"] == 0:
-            raise InputError(f"{start}, which has no circuit, as parallel is 0. Set it to 1 or more.")
-        if element[0] == "switch" and case.branch[row, F_BUS] == case.branch[row, T_BUS]:
-            raise InputError(
-                f"{start}, whose buses are joined by closed switches already. Leave it out: a split of that "
-                "station closes it where it needs to."
+            return "which is closed already. Leave it out, or list it in switchable."
+        if table in ("line", "trafo") and net[table].at[label, "parallel"] == 0:
+            return "which has no circuit, as parallel is 0. Set it to 1 or more."
+        if table == "switch" and case.branch[row, F_BUS] == case.branch[row, T_BUS]:
+            return (
+                "whose buses are joined by closed switches already. Leave it out: a split of that station "
+                "closes it where it needs to."
             )
-        for column in BRANCH_BUSES.get(element[0], ("bus", "element")):
-            bus = case.stand_in[element[0]].at[element[1], column]
-            if not live[case.bus_row[bus]]:
-                raise InputError(
-                    f"{start}, which would energise bus {net.bus.index[bus]}: that bus is out of service "
-                    "or has no path to a slack, and no breaker of its own would give it one. Connect the bus "
-                    "first, or leave the branch out."
+        if table == "switch" and cannot_make_current[net.switch.index.get_loc(label)]:
+            return (
+                "which is a disconnector or is fictitious, so it cannot make a current. Name the breaker of "
+                "that coupler."
+            )
+        for column in BRANCH_BUSES.get(table, ("bus", "element")):
+            if not live[case.bus_row[bus := case.stand_in[table].at[label, column]]]:
+                return (
+                    f"which would energise bus {net.bus.index[bus]}: that bus is out of service or has no "
+                    "path to a slack, and no breaker of its own would give it one. Connect the bus first, or "
+                    "leave the branch out."
                 )
-        chosen[row] = True
-    return chosen
+        return ""
+
+    refuse_all(
+        f"The option closable names {element_id(one)}, {words}" for one in closable if (words := fault(*one))
+    )
+    return np.isin(np.arange(len(elements)), [row_of[element] for element in closable])
 
 
 def _refuse_branches(branches: list[Element], faulty: Flags, fault: str) -> None:

@@ -19,8 +19,7 @@ from pp_switching.adapters.pandapower.inputs import (
     refuse,
 )
 from pp_switching.core.equipment import Operation, Switches
-from pp_switching.core.grid import Element, Flags, Ints, element_id
-from pp_switching.errors import InputError
+from pp_switching.core.grid import Element, Flags, Ints
 from pp_switching.network.graph import Graph
 from pp_switching.network.switches import Coupling, SwitchState
 
@@ -123,11 +122,6 @@ def find_closings(
         if element in index:
             ways = [way for way in by_breaker[element] if is_free(way)][:1]
             buses = list(ways[0].buses) if ways else buses
-            if not state.breaks_load[index[element]] and buses[0] not in state.part(buses[1]):
-                raise InputError(
-                    f"The option closable names {element_id(element)}, which is a disconnector or is "
-                    "fictitious, so it cannot make a current. Name the breaker of that coupler."
-                )
         for side, bus in enumerate(buses if table != "switch" else ()):
             for live, way in [pair for pair in by_dead_bus[bus] if is_free(pair[1])][:1]:
                 buses[side] = live

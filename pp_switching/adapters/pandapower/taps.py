@@ -13,7 +13,7 @@ from pp_switching.adapters.pandapower.network import WINDINGS
 from pp_switching.core.equipment import Shifter
 from pp_switching.core.grid import Element, Flags, Floats, Grid, element_id
 from pp_switching.core.options import Options
-from pp_switching.errors import InputError, warn
+from pp_switching.errors import refuse_all, warn
 
 _PARTS = {"trafo": ("trafo",), "trafo3w": WINDINGS}
 _CHANGERS = {"trafo": ("tap", "tap2"), "trafo3w": ("tap",)}
@@ -27,39 +27,40 @@ def read_shifters(net: Net, grid: Grid, options: Options) -> list[Shifter]:
     named = list(dict.fromkeys([*listed, *(options.taps or ())]))
     known = dict.fromkeys(grid.whole.get(branch, branch) for branch in grid.branches)
     transformers = {element: None for element in known if element[0] in _PARTS}
-    for element in named:
-        if element not in transformers:
-            raise InputError(
-                f"{element_id(element)} is not a transformer that is in service and connected, so it has no "
-                'tap to move. Name one as ("trafo", label) or ("trafo3w", label).'
-            )
     found = {}
     for table in _PARTS:
         chosen = net[table].index.isin(
-            [label for kind, label in (transformers if takes_all else named) if kind == table]
+            [one[1] for one in transformers if one[0] == table and (takes_all or one in named)]
         )
         for changer in _CHANGERS[table]:
             for row, shifter in _shifters(net, grid.branch_index, table, changer, chosen).items():
                 found[shifter.element], chosen[row] = shifter, False
-    for element in named:
-        if element not in found:
-            raise InputError(f"{element_id(element)} cannot shift the phase: {_fault(net, element)}")
+    faults = [
+        f"{element_id(element)} cannot shift the phase: {_fault(net, element)}"
+        if element in transformers
+        else f"{element_id(element)} is not a transformer that is in service and connected, so it has no "
+        'tap to move. Name one as ("trafo", label) or ("trafo3w", label).'
+        for element in named
+        if element not in found
+    ]
     for element in _sharing_a_characteristic(net, found):
         fault = (
             "it shares its id_characteristic_table with another transformer, and pandapower uses the values "
             "of one tap position for both. Give it a characteristic of its own."
         )
         if element in named:
-            raise InputError(f"The tap of {element_id(element)} cannot be moved: {fault}")
-        warn(f"The tap of {element_id(element)} stays where it is: {fault}")
+            faults.append(f"The tap of {element_id(element)} cannot be moved: {fault}")
+        else:
+            warn(f"The tap of {element_id(element)} stays where it is: {fault}")
         del found[element]
     for element in [element for element in found if _is_off_load(net, element)]:
         if element in named:
-            raise InputError(
+            faults.append(
                 f"The tap of {element_id(element)} cannot be moved under load, as the file says. Leave it "
                 "out, or set its oltc to True."
             )
         del found[element]
+    refuse_all(faults)
     if takes_all and not found:
         warn(
             'shiftable="all" finds no tap that can move and shifts the phase. A phase shifter needs tap_min, '

@@ -13,7 +13,7 @@ from pp_switching.adapters.pypsa.checks import refuse
 from pp_switching.adapters.pypsa.network import BRANCHES, listing
 from pp_switching.adapters.shifts import full_turn_warning, in_same_turn, surplus_turns
 from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints
-from pp_switching.errors import InputError, warn
+from pp_switching.errors import InputError, refuse_all, warn
 from pp_switching.network.graph import Graph
 
 ENFORCES_ANGLE_RANGE = hasattr(constraints, "define_voltage_angle_constraints")
@@ -76,17 +76,20 @@ def inactive_branches(axes: Axes) -> list[Element]:
 
 def put_in_service(axes: Axes, closable: Iterable[Element]) -> None:
     """Activate the closable branches, so that PyPSA gives them flow variables."""
+    faults = []
     for component, name in closable:
         if component not in BRANCHES or name not in axes.names(component):
-            raise InputError(
+            faults.append(
                 f"The option closable names {(component, name)!r}, which is not in the network. "
                 "Write a branch as ('Line', name) or ('Transformer', name), with its name as a string."
             )
+            continue
         static = axes.net.c[component].static
         rows = static.index.get_level_values(-1) == name
         if static.loc[rows, "active"].any():
-            raise InputError(f"{listing(component, [name])} is active already. Leave it out of closable.")
+            faults.append(f"{listing(component, [name])} is active already. Leave it out of closable.")
         static.loc[rows, "active"] = True
+    refuse_all(faults)
 
 
 def has_no_admittance(axes: Axes, component: str) -> Flags:

@@ -14,7 +14,7 @@ from pp_switching.adapters.pypsa.network import listing
 from pp_switching.core.equipment import Shifter
 from pp_switching.core.grid import STEP, Dispatch, Element, Flags, Floats, Grid, element_id
 from pp_switching.core.options import Options
-from pp_switching.errors import InputError, warn
+from pp_switching.errors import InputError, refuse_all, warn
 from pp_switching.result import Result
 
 CHANGE = "ots_shift"
@@ -33,19 +33,22 @@ def take_ranges(axes: Axes, options: Options) -> Ranges:
         return {}
     names, takes_all = axes.names(_TABLE), isinstance(options.shiftable, str)
     listed = [*(() if takes_all else options.shiftable or ()), *(options.taps or ())]
-    for table, name in listed:
-        if table != _TABLE or name not in names:
-            raise InputError(
-                f"shiftable or taps names {(table, name)!r}, which is not a transformer of the network. "
-                "Write one as ('Transformer', name), with its name as a string."
-            )
     is_listed = names.isin([name for _, name in listed])
     low, high = ends = np.array([_end(axes, attribute) for attribute in _ENDS])
     has_range, active = (low < high).any(axis=0), axes.static(_TABLE, "active").astype(bool)
     remedy = "Give it a phase_shift_min below its phase_shift_max, in degrees"
-    refuse(axes, _TABLE, is_listed & ~has_range, f"it has no range of phase shifts. {remedy}.")
-    problem = "it is not active, so its phase shift does nothing. Leave it out of shiftable and taps."
-    refuse(axes, _TABLE, is_listed & ~active, problem)
+    faults = [
+        f"shiftable or taps names {(table, name)!r}, which is not a transformer of the network. "
+        "Write one as ('Transformer', name), with its name as a string."
+        for table, name in listed
+        if table != _TABLE or name not in names
+    ]
+    for is_bad, problem in (
+        (~has_range, f"it has no range of phase shifts. {remedy}."),
+        (~active, "it is not active, so its phase shift does nothing. Leave it out of shiftable and taps."),
+    ):
+        faults += [f"{listing(_TABLE, [name])}: {problem}" for name in names[is_listed & is_bad]]
+    refuse_all(faults)
     if takes_all and not (has_range & active).any():
         warn(f'shiftable="all" finds no active transformer with a range of phase shifts. {remedy}.')
     chosen = is_listed | (takes_all & has_range & active)

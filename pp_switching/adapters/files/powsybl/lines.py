@@ -30,6 +30,7 @@ def add_lines(net: Net, network: Any, buses: Buses, ratings: Ratings) -> pd.Data
     )
     ends = np.array([buses.of(one), buses.of(two)])
     rating = ratings.at(*((half.index, "NONE", buses.kv(buses.of(half))) for half in (one, two)))
+    rating = rating.assign(origin_id_from=one.index.to_numpy(object), origin_id_to=two.index.to_numpy(object))
     _add(net, ties, ends, np.array([buses.is_attached(one), buses.is_attached(two)]), rating)
 
     alone = halves[~halves["paired"]]
