@@ -113,10 +113,11 @@ class AcPowerFlow:
     def _dc_start(self) -> Floats:
         grid, state = self.grid, np.tile([0.0, 1.0], (self.grid.size, 1))
         live, impedance = self._is_live, grid.ac.impedance[0]
-        lacking = -np.bincount(self._island[live], self._fixed.real[live], len(self._total)).astype(float)
+        active = (self._fixed - grid.shunt).real * live
+        lacking = -np.bincount(self._island[live], active[live], len(self._total)).astype(float)
         self._total += lacking
         injection = np.zeros((1, grid.graph.node_count))
-        injection[0, grid.first_node] = self._fixed.real * live
+        injection[0, grid.first_node] = active
         np.add.at(injection[0], grid.port_node[self._slacks.ports], self._slacks.shared(lacking)[0])
         with contextlib.suppress(SingularNetworkError), np.errstate(divide="ignore"):
             susceptance = np.where(impedance.imag < 0, -1.0, 1.0) / np.abs(impedance) / grid.ac.ratio

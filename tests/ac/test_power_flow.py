@@ -112,6 +112,28 @@ def test_a_tap_and_a_new_busbar_give_the_flows_of_runpp():
     )
 
 
+def test_it_converges_from_its_dc_start_where_shunts_draw_much_of_the_load():
+    net = pytest.importorskip("pandapower.networks").case145()
+    net.gen[["min_q_mvar", "max_q_mvar"]] = np.nan
+    flow = scan_of(net).before
+    pp.runpp(net, numba=False)
+    assert flow.magnitude == pytest.approx(net.res_bus["vm_pu"].to_numpy(), abs=1e-7)
+
+
+def test_a_pypsa_generator_at_its_limit_is_a_pq_generator():
+    n = pytest.importorskip("pypsa").Network()
+    n.add("Bus", ["a", "b"], v_nom=110.0)
+    n.add("Line", "ab", bus0="a", bus1="b", r=0.5, x=5.0, s_nom=100.0)
+    n.add("Load", "town", bus="b", p_set=60.0, q_set=70.0)
+    n.add("Generator", ["grid", "plant"], bus=["a", "b"], control=["Slack", "PV"], p_nom=100.0, p_set=10.0)
+    n.generators[["q_min", "q_max"]] = [-5.0, 5.0]
+    flow = scan_of(n).before
+    n.generators.loc["plant", ["control", "q_set"]] = "PQ", 5.0
+    n.pf()
+    assert flow.magnitude == pytest.approx(n.buses_t.v_mag_pu.to_numpy()[0], abs=1e-7)
+    assert flow.magnitude[1] < 0.98
+
+
 def test_a_series_capacitor_may_cancel_its_line():
     net = pp.create_empty_network()
     pp.create_buses(net, 5, 110.0)
