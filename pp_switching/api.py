@@ -32,8 +32,9 @@ def run_ots(net: Any, **options: Any) -> Result:
             An action is an opening, a closing or a split.
 
     Keyword Args:
-        objective ("cost"): Or ``"redispatch"``, the cost of moving units from their set-points, or
-            ``"overload"``, the MW above the ratings with all units at their set-points.
+        objective ("cost"): Or ``"redispatch"``, the cost of moving units from their set-points;
+            ``"overload"``, the MW above the ratings with all units at their set-points; or ``"margin"``, the
+            largest excess of any branch there, negative where all have room. The overload breaks its ties.
         overload_cost (None): The price of a MW of overload. Ratings may then be passed.
         keep_savings (None): A fraction. Return the fewest actions found that keep this share of the best
             savings.

@@ -107,7 +107,7 @@ class Totals:
         def both(after: float, before: float, unit: str = "") -> str:
             return f"{after:,.2f}{unit}" + f" (unswitched {before:,.2f})" * (not math.isnan(before))
 
-        name = str(self.objective) if self.objective.has_prices else f"{self.objective}, {unit}"
+        name = str(self.objective) if self.objective.has_prices else f"{self.objective.label}, {unit}"
         after, before = (self.bill, self.base_bill) if self.overload_cost else (self.cost, self.base_cost)
         rows = []
         if not math.isnan(after) and math.isnan(before) == math.isnan(self.base_cost):
@@ -119,8 +119,9 @@ class Totals:
                 rows.append(
                     ("savings", f"{before - after:,.2f} ({share:.2%})" if with_amount else f"{share:.2%}")
                 )
-        if self.overload_cost:
+        if self.overload_cost or self.objective.is_margin:
             rows.append(("overload", both(self.overload, self.base_overload, f" {unit}")))
+        if self.overload_cost:
             if not math.isnan(self.overload_cost):
                 rows.append(("penalty", f"{both(self.penalty, self.base_penalty)}, which nobody pays"))
             rows.append(("with penalty", f"{both(self.cost, self.base_cost)}, which was minimised"))
@@ -134,7 +135,7 @@ class Result(Totals):
     Attributes:
         status: ``"optimal"`` when proven within ``mip_gap``, else ``"feasible"``.
         cost: The objective, weighted over the snapshots, with the `penalty` for overload but without
-            charges for switching. `bill` is the part that is paid. In MW for ``objective="overload"``.
+            charges for switching. `bill` is the part that is paid. In MW at a fixed dispatch.
         base_cost: The same with no switching; NaN where that is infeasible.
         bound: No allowed topology has ``cost + switching_cost`` below this. NaN in AC if none is known.
         switching_cost: The total charge for the actions taken.
@@ -233,7 +234,7 @@ class Result(Totals):
 
     @property
     def objective(self) -> Objective:
-        """What `cost` measures: ``"cost"``, ``"redispatch"`` or ``"overload"``."""
+        """What `cost` measures: ``"cost"``, ``"redispatch"``, ``"overload"`` or ``"margin"``."""
         return (self.options or Options).objective
 
     @property

@@ -43,10 +43,10 @@ SWITCHED = "what may be switched"
 OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
     "what is minimised": {
         "objective": _choice(
-            ("cost", "redispatch", "overload"),
+            ("cost", "redispatch", "overload", "margin"),
             "cost is the cost of generation (default); redispatch is the cost of moving units from their "
             "set-points; overload is the MW above the ratings with all units at their set-points, and needs "
-            "no costs in the file",
+            "no costs in the file; margin is the largest excess of any branch there",
         ),
         "overload_cost": _flag(float, "PRICE", "allow overloads, and charge this price for each MW of them"),
         "switching_cost": _flag(float, "COST", "charge this much for each action"),

@@ -62,8 +62,7 @@ def on_operators_terms(
             limits, normal=np.maximum(limits.normal, kept), emergency=np.maximum(limits.emergency, kept)
         )
     limits = with_circuits(limits, grid, listed)
-    forbids_harm = options.objective.fixed_dispatch and not options.allow_new_overloads
-    if options.monitored is None and not forbids_harm:
+    if options.monitored is None and not options.forbids_harm:
         return limits
     whole_branches, pairs = monitored_limits(grid, listed, options)
     # A limit that is not to be relieved may stay as far passed as it is.
@@ -74,7 +73,7 @@ def on_operators_terms(
         ratings = limits.after_outage(snapshot)
         passed = violations(after(snapshot) if listed else (), ratings, 0.0)
         excess = np.abs(passed.flow) - passed.rating
-        if forbids_harm:
+        if options.forbids_harm:
             worst = size[snapshot] - limits.normal[snapshot]
             np.maximum.at(worst, passed.branch, excess)
             stays[:, snapshot] |= worst <= WITHIN

@@ -69,6 +69,7 @@ class Limits:
     extra: Sequence[sparse.csr_array] = ()  # by snapshot, as in `Ratings`
     relieved: Ints = field(default_factory=lambda: np.zeros((0, 2), dtype=int))
     """(contingency, branch) pairs that are priced, though the branch's other limits are hard."""
+    by_margin: bool = False  # the branches of a snapshot share one overload, which may be negative
 
     def after_outage(self, snapshot: int) -> Ratings:
         return Ratings(self.emergency[snapshot], self.extra[snapshot] if self.extra else None)

@@ -40,13 +40,19 @@ class Objective(StrEnum):
     COST = "cost"
     REDISPATCH = "redispatch"
     OVERLOAD = "overload"
+    MARGIN = "margin"
 
     __repr__ = str.__repr__
 
     @property
     def fixed_dispatch(self) -> bool:
         """Whether every unit stays at its set-point, whatever its limits."""
-        return self is Objective.OVERLOAD
+        return self in (Objective.OVERLOAD, Objective.MARGIN)
+
+    @property
+    def is_margin(self) -> bool:
+        """Whether only the largest excess over a rating counts, which is negative where all have room."""
+        return self is Objective.MARGIN
 
     @property
     def has_prices(self) -> bool:
@@ -71,7 +77,12 @@ class Objective(StrEnum):
     @property
     def measure(self) -> str:
         """What it is called in a sentence."""
-        return "cost of redispatch" if self.pays_redispatch else self.value
+        return {"redispatch": "cost of redispatch", "margin": "largest excess"}.get(self, self.value)
+
+    @property
+    def label(self) -> str:
+        """The same in one word, for a summary."""
+        return "excess" if self.is_margin else self.value
 
     def unit(self, power_flow: PowerFlow) -> str:
         """Of its value in one snapshot; empty for money."""

@@ -293,7 +293,15 @@ class Options:
             if getattr(self, first) is not None and is_given:
                 raise InputError(f"{first} does not work together with {second}. Leave one of them out.")
         if self.objective.fixed_dispatch and self.overload_cost is not None:
-            raise InputError('objective="overload" counts MW, so overload_cost has no meaning. Leave it out.')
+            raise InputError(
+                f'objective="{self.objective}" counts MW, so overload_cost has no meaning. Leave it out.'
+            )
+        if self.objective.is_margin and self.method == "sequential":
+            raise InputError(
+                'objective="margin" does not work together with method="sequential". Leave the method out.'
+            )
+        if self.objective.is_margin and self.power_flow.is_ac:
+            raise InputError('objective="margin" does not work together with power_flow="ac". Choose "dc".')
         if self.objective.uses_set_points and self.transmission_losses:
             raise InputError(f'objective="{self.objective}" has no losses. Leave transmission_losses out.')
 
@@ -302,6 +310,11 @@ class Options:
         """Whether the ratings with all in may differ from the network's own."""
         scales = hasattr(self.rating_factor, "items") or self.rating_factor != 1
         return scales or self.tolerate_existing is not None or self.monitored is not None
+
+    @property
+    def forbids_harm(self) -> bool:
+        """Whether a branch that is within its limits must stay so. A margin trades one against another."""
+        return self.objective is Objective.OVERLOAD and not self.allow_new_overloads
 
     @property
     def overload_price(self) -> float | None:

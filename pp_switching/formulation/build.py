@@ -19,7 +19,7 @@ from pp_switching.contingency.ratings import on_operators_terms, rating_factors,
 from pp_switching.core.ac import AcNetwork
 from pp_switching.core.equipment import Shifter, Switchgear
 from pp_switching.core.grid import ANGLE, STATUS, Dispatch, Flags, Floats, Grid, Ints, element_id
-from pp_switching.core.limits import Limits
+from pp_switching.core.limits import NO_OUTAGE, Limits
 from pp_switching.core.options import Options
 from pp_switching.core.schedule import Schedule
 from pp_switching.core.values import same
@@ -215,7 +215,7 @@ def _define_objective(
         _refuse_extendable(grid, dispatch, "rating_factor" if price is None else "overload_cost")
         objective.lift_ratings(dispatch)
     if price is not None:
-        objective.define_overload(dispatch, grid, price, only_term=options.objective.fixed_dispatch)
+        objective.define_overload(dispatch, grid, price, options.objective)
     return set_point, redispatch
 
 
@@ -243,11 +243,7 @@ def problem_of(
         options.overload_price is not None,
         np.zeros((len(grid.snapshots), 0)),
     )
-    overload = (
-        dispatch.model.variables[objective.OVERLOAD].labels.to_numpy()
-        if priced
-        else np.full(grid.shift.shape, -1)
-    )
+    overload = objective.overload_labels(dispatch.model, grid) if priced else np.full(grid.shift.shape, -1)
     ports = (
         np.array([no_ports] * 2, dtype=int)
         if schedule is None
@@ -289,12 +285,15 @@ def problem_of(
         closed_angle=closed_angle,
         open_angle=options.reclose_angle_limit or np.inf,
         angle_box=options.angle_limit is not None,
+        by_margin=options.objective.is_margin,
     )
     limits = _with_terms(limits, declared, contingencies, options)
     if options.changes_ratings and not priced:
         lower, upper = np.append(program.program.lower, 0.0), np.append(program.program.upper, 0.0)
         lower[program.flow], upper[program.flow] = -limits.normal, limits.normal
         program = replace(program, program=replace(program.program, lower=lower[:-1], upper=upper[:-1]))
+    if limits.by_margin:
+        program = _with_widest_margin(program, limits)
     limits = replace(limits, flow=flow_range(grid, program, limits))
     rules = _rules(program, decisions, declared.connectivity, options)
     rules = replace(
@@ -314,8 +313,7 @@ def _with_terms(
 ) -> Limits:
     """`on_operators_terms`, from the DC flows of the unswitched grid."""
     grid, schedule, listed = declared.grid, declared.schedule, contingencies.listed if contingencies else []
-    forbids_harm = options.objective.fixed_dispatch and not options.allow_new_overloads
-    if not (forbids_harm or options.tolerate_existing is not None or options.monitored is not None):
+    if not (options.forbids_harm or options.tolerate_existing is not None or options.monitored is not None):
         return with_circuits(limits, grid, listed)
     assert schedule is not None and declared.set_point is not None
     connectivity, power = declared.connectivity, schedule.injection(declared.set_point)
@@ -329,6 +327,19 @@ def _with_terms(
         return Scan(contingencies, snapshot, factors[snapshot]).flows(flow[snapshot], power[snapshot])
 
     return on_operators_terms(limits, grid, listed, options, flow, after)
+
+
+def _with_widest_margin(dispatch: DispatchProgram, limits: Limits) -> DispatchProgram:
+    """A branch that carries nothing has its rating as margin, and the scans leave such branches out."""
+    lower = dispatch.program.lower.copy()
+    for at, columns in enumerate(dispatch.overload):
+        intact = np.column_stack(np.broadcast_arrays(NO_OUTAGE, np.arange(len(columns))))
+        changed = [np.column_stack(extra.nonzero()) for extra in limits.extra[at : at + 1]]
+        number, branch = np.vstack([intact, limits.relieved, *changed]).T
+        limit = np.full(len(branch), at), branch, number
+        ratings = limits.rating(*limit)[~limits.is_hard(*limit) & (columns[branch] >= 0)]
+        lower[columns[columns >= 0]] = -ratings.min() if len(ratings) else 0.0
+    return replace(dispatch, program=replace(dispatch.program, lower=lower))
 
 
 def _share_structure(earlier: DispatchProgram, dispatch: DispatchProgram) -> None:

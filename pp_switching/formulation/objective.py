@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from pp_switching.core.grid import STEP, Dispatch, Floats, Grid, Ints, element_id
+from pp_switching.core.objective import Objective
 from pp_switching.core.schedule import Schedule
 from pp_switching.errors import InputError, warn
 from pp_switching.formulation.program import Rows, add_matrix, expression
@@ -40,15 +41,27 @@ def lift_ratings(dispatch: Dispatch) -> None:
     _set_bounds(dispatch.model, dispatch.flow, -np.inf, np.inf)
 
 
-def define_overload(dispatch: Dispatch, grid: Grid, price: float, only_term: bool) -> None:
-    """Adds ``weight * price * overload`` to the objective."""
+def define_overload(dispatch: Dispatch, grid: Grid, price: float, objective: Objective) -> None:
+    """Adds ``weight * price * overload`` to the objective. For a margin, all branches share one overload."""
     model = dispatch.model
     ids = pd.Index([element_id(branch) for branch in grid.branches], name="rated_branch", dtype=object)
     coords = [pd.RangeIndex(len(grid.snapshots), name=STEP), ids]
-    rated = xr.DataArray(np.isfinite(grid.limit) & grid.present, coords)
-    overload = model.add_variables(0.0, np.inf, coords=coords, name=OVERLOAD, mask=rated)
-    penalty = _sum(model, overload.labels.to_numpy(), price * grid.weights[:, None])
-    model.add_objective(penalty if only_term else model.objective.expression + penalty, overwrite=True)
+    if objective.is_margin:
+        overload = model.add_variables(coords=coords[:1], name=OVERLOAD)
+    else:
+        rated = xr.DataArray(np.isfinite(grid.limit) & grid.present, coords)
+        overload = model.add_variables(0.0, np.inf, coords=coords, name=OVERLOAD, mask=rated)
+    labels = overload.labels.to_numpy().reshape(len(grid.snapshots), -1)
+    penalty = _sum(model, labels, price * grid.weights[:, None])
+    model.add_objective(
+        penalty if objective.fixed_dispatch else model.objective.expression + penalty, overwrite=True
+    )
+
+
+def overload_labels(model: "linopy.Model", grid: Grid) -> Ints:
+    """(S, K) -1 for a branch that has no rating."""
+    labels = model.variables[OVERLOAD].labels.to_numpy().reshape(len(grid.snapshots), -1)
+    return np.where(np.isfinite(grid.limit) & grid.present, labels, -1)
 
 
 def define_fixed_dispatch(

@@ -204,15 +204,51 @@ class Problem:
         islands = np.column_stack(
             [snapshot, self.connectivity.islands[self.connectivity.period[snapshot], node]]
         )
+        is_bounded = program.lower[overload].any() or np.isfinite(program.upper[overload]).any()
         return bool(
             len(np.unique(islands, axis=0)) == len(islands)
-            and not (
-                np.delete(program.cost, overload).any()
-                or program.square.any()
-                or program.lower[overload].any()
-            )
-            and np.isinf(program.upper[overload]).all()
+            and not (np.delete(program.cost, overload).any() or program.square.any())
+            and not (is_bounded and self.ac is not None)
         )
+
+    def with_overloads(self, price: Floats | float, most: Floats | float = np.inf) -> "Problem":
+        """With a new overload for each rated branch, at an (S, K) `price` and of at `most` so many MW."""
+        program, rated = self.dispatch.program, np.isfinite(self.limits.normal) & self.grid.present
+        columns = np.where(rated, program.column_count + np.cumsum(rated).reshape(rated.shape) - 1, -1)
+        most, price = (np.broadcast_to(values, rated.shape)[rated] for values in (most, price))
+        program = program.with_columns(len(price), 0.0, most, price)
+        return replace(
+            self,
+            dispatch=replace(self.dispatch, program=program, overload=columns),
+            limits=replace(self.limits, priced=True, by_margin=False),
+        )
+
+    def without_costs(self) -> "Problem":
+        return replace(self, dispatch=replace(self.dispatch, program=self.dispatch.program.without_costs()))
+
+    def penalty(self, snapshot: int, branches: Ints, hard: Flags, excess: Floats) -> Floats:
+        """(...) what (..., R) MW beyond some limits add to the objective. The limits come by branch."""
+        excess = excess * self.excess_price[hard.astype(int), snapshot, branches]
+        largest = np.zeros(excess.shape[:-1])
+        if self.limits.by_margin:
+            least = self._least_overload[snapshot] * self.grid.weights[snapshot]
+            largest = excess[..., ~hard].max(axis=-1, initial=least)
+            branches, excess = branches[hard], excess[..., hard]
+        if not len(branches):
+            return largest
+        worst = np.maximum.reduceat(excess, np.unique(branches, return_index=True)[1], axis=-1)
+        return largest + np.maximum(worst, 0.0).sum(axis=-1)
+
+    @cached_property
+    def _least_overload(self) -> Floats:
+        return self.dispatch.bounds(self.dispatch.overload)[0].min(axis=1, initial=0.0)
+
+    def margin(self, snapshots: Ints, flow: Floats) -> Floats:
+        """(snapshots, 1) MW below its rating at which a flow still counts, given the flows with all in."""
+        if not self.limits.by_margin:
+            return np.zeros((len(snapshots), 1))
+        room = np.where(self.limits.hard[0, snapshots], np.inf, self.limits.normal[snapshots] - np.abs(flow))
+        return np.clip(room.min(axis=1), 0.0, -self._least_overload[snapshots])[:, None]
 
 
 def per_normal_rating(problem: Problem, limits: Ints) -> Floats:

@@ -2,7 +2,7 @@
 
     overload[k] = max(0, |f[k]| - rating[k], |worst f'[k]| - emergency[k])
 
-Each overloaded branch's worst limit has its price as dual.
+Each overloaded branch's worst limit has its price as dual. For a margin, only the worst of all has.
 """
 
 from dataclasses import replace
@@ -53,9 +53,11 @@ class FixedOpf(PtdfOpf):
         flow, angle = self._power_flow(factors, self._injection)
         if (closed & (np.maximum(flow - limits.flow[1], limits.flow[0] - flow) > OVERLOAD)).any():
             return None
-        near_limits = np.nonzero(np.abs(flow) > _NEAR * limits.normal)
-        side = np.sign(flow[near_limits]).astype(int) * ~limits.hard[0][near_limits]
-        rows, worst = after_contingencies(problem, factors, flow, self._values, _NEAR * limits.emergency)
+        margin = problem.margin(np.arange(len(flow)), flow)
+        near_limits = np.nonzero(closed & (np.abs(flow) > _NEAR * limits.normal - margin))
+        side = np.where(flow[near_limits] < 0, -1, 1) * ~limits.hard[0][near_limits]
+        floor = _NEAR * limits.emergency - margin
+        rows, worst = after_contingencies(problem, factors, flow, self._values, floor)
         monitored = np.vstack([np.column_stack([*near_limits, np.full(len(side), NO_OUTAGE), side]), rows])
         order = np.lexsort((monitored[:, 1], monitored[:, 0]))
         monitored, flows = monitored[order], np.append(flow[near_limits], worst)[order]
@@ -63,12 +65,15 @@ class FixedOpf(PtdfOpf):
         excess = np.abs(flows) - limits.rating(snapshot, branch, contingency)
         if (excess[side == 0] > 2 * OVERLOAD).any():
             return None
-        overload = np.zeros_like(flow)
-        np.maximum.at(overload, (snapshot, branch), excess * (side != 0))
-        if (cost := float(np.vdot(self._price, overload)) + dispatch.program.offset) >= cutoff:
+        values, program, priced = self._values.copy(), dispatch.program, np.flatnonzero(side)
+        columns = dispatch.overload[snapshot[priced], branch[priced]]
+        np.maximum.at(values, columns, excess[priced])
+        cost = program.objective(values[:-1])
+        if cost >= cutoff or (values[columns] > program.upper[columns]).any():
             return None
-        binds = (excess == overload[snapshot, branch]) & (excess > 0) & (side != 0)
-        binds[1:] &= ~(binds[:-1] & (np.diff(monitored[:, :2], axis=0) == 0).all(axis=1))
+        is_worst = (excess[priced] == values[columns]) & (excess[priced] > self._values[columns])
+        binds = np.zeros(len(side), dtype=bool)
+        binds[priced[is_worst][np.unique(columns[is_worst], return_index=True)[1]]] = True
         duals = -side * binds * self._price[snapshot, branch]
         # The LODFs that the law prices need follow from the flows.
         lost = flow[snapshot, alone := lost_branch(problem, monitored)] * (alone >= 0)
@@ -77,8 +82,7 @@ class FixedOpf(PtdfOpf):
         price, law_price = self._congestion(
             factors, monitored, duals, lodf, other_terms(problem, factors, monitored[binds]), duals[binds]
         )
-        values = self._values.copy()
-        values[dispatch.flow], values[dispatch.angle], values[dispatch.overload] = flow, angle, overload
+        values[dispatch.flow], values[dispatch.angle] = flow, angle
         return self._optimum(
             statuses=statuses,
             cost=cost,

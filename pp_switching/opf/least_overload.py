@@ -26,23 +26,18 @@ class LeastOverload:
 
 def least_overload(problem: Problem, solvers: Solvers, clock: Clock) -> LeastOverload | None:
     """Without switching. None if the ratings are not what is at fault, or if time runs out."""
-    dispatch, limits, statuses = problem.dispatch, problem.limits, problem.rules.nearest_allowed
+    limits, statuses = problem.limits, problem.rules.nearest_allowed
     if limits.priced or not problem.suits_ptdf or not problem.connectivity.holds_together(statuses):
         return None
     rated = np.isfinite(limits.normal) & problem.grid.present
-    overload = np.where(rated, dispatch.program.column_count + np.cumsum(rated).reshape(rated.shape) - 1, -1)
-    program = dispatch.program.without_costs().with_columns(int(rated.sum()), 0.0, np.inf, 1.0)
     flow = np.where((np.abs(limits.flow) == limits.normal) & rated, [[[-np.inf]], [[np.inf]]], limits.flow)
-    priced = replace(
-        problem,
-        dispatch=replace(dispatch, program=program, overload=overload),
-        limits=replace(limits, flow=flow, priced=True, hard=np.zeros_like(limits.hard)),
-    )
+    soft = replace(limits, flow=flow, hard=np.zeros_like(limits.hard))
+    priced = replace(problem, limits=soft).without_costs().with_overloads(1.0)
     with contextlib.suppress(UnsolvedError, UnboundedError):
         optimum = solvers.opf(priced).solve(statuses, clock, precise=True)
         if optimum is not None and optimum.cost > _SMALLEST:
             passed = optimum.monitored[optimum.monitored_duals != 0]
-            excess = pick(optimum.values, overload[passed[:, 0], passed[:, 1]], 0.0)
+            excess = pick(optimum.values, priced.dispatch.overload[passed[:, 0], passed[:, 1]], 0.0)
             order = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > OVERLOAD)]
             return LeastOverload(passed[order], excess[order], optimum.cost)
     return None

@@ -105,7 +105,7 @@ def axis_label(objective: Objective, data: xr.Dataset) -> str:
 
 def heading(objective: Objective, data: xr.Dataset) -> str:
     """Of a column that holds the objective."""
-    return f"overload ({overload_unit(data)})" if not objective.has_prices else measure(objective, data)
+    return measure(objective, data) + f" ({overload_unit(data)})" * (not objective.has_prices)
 
 
 def amount(value: float, result: Result) -> str:

@@ -191,9 +191,8 @@ def _with_objective(
     before = flow, limit
     if optimum.topology or model.problem.rules.shifters:
         before = (np.nan * flow, limit) if base is None else worst(base)[:2]
-    return with_overloads(
-        data, flow, limit, contingency, np.abs(before[0]) - before[1], options.overload_price
-    )
+    price = 0.0 if options.objective.is_margin else options.overload_price
+    return with_overloads(data, flow, limit, contingency, np.abs(before[0]) - before[1], price)
 
 
 def _worst_limits(

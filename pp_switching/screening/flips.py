@@ -32,7 +32,7 @@ class LimitFlows:
     other: Ints  # the row of `PostContingency.change`
     flow: Floats
     rating: Floats
-    price: Floats  # of a MW beyond that
+    hard: Flags
     exact: Flags  # whether the update by a flip or a split is
 
     def __getitem__(self, rows: Ints | Flags) -> "LimitFlows":
@@ -40,14 +40,6 @@ class LimitFlows:
 
     def __add__(self, more: "LimitFlows") -> "LimitFlows":
         return LimitFlows(*map(np.concatenate, zip(vars(self).values(), vars(more).values(), strict=True)))
-
-    def penalty(self, flows: Floats) -> Floats:
-        """(..., R) flows to the price of each branch's worst excess, summed. The limits come by branch."""
-        if not len(self.flow):
-            return np.zeros(flows.shape[:-1])
-        first = np.unique(self.monitored[:, 1], return_index=True)[1]
-        worst = np.maximum.reduceat((np.abs(flows) - self.rating) * self.price, first, axis=-1)
-        return np.maximum(worst, 0.0).sum(axis=-1)
 
 
 class PostContingency:
@@ -59,6 +51,7 @@ class PostContingency:
 
     def __init__(self, problem: Problem, optimum: Optimum, snapshot: int, factors: Factors) -> None:
         self._problem, self._factors, self.flow = problem, factors, optimum.flow[snapshot]
+        self._snapshot = snapshot
         self.injection = problem.dispatch.port_injection(optimum.values)[snapshot]
         known = optimum.monitored[optimum.monitored[:, 0] == snapshot]
         self._others = np.unique(known[is_other(problem, known), 2])
@@ -88,8 +81,12 @@ class PostContingency:
         flow = self.flow[branch] + lodf * self.flow[lost] + self.change[other, branch]
         hard = problem.limits.is_hard(snapshot, branch, contingency)
         rating = problem.limits.rating(snapshot, branch, contingency) + 2 * OVERLOAD * hard
-        price = problem.excess_price[hard.astype(int), snapshot, branch]
-        return LimitFlows(monitored, lost, lodf, slopes, other, flow, rating, price, self._exact[other])
+        return LimitFlows(monitored, lost, lodf, slopes, other, flow, rating, hard, self._exact[other])
+
+    def penalty(self, limits: LimitFlows, change: Floats | float = 0.0) -> Floats:
+        """`Problem.penalty` after a (..., R) change of the flows."""
+        excess = np.abs(limits.flow + change) - limits.rating
+        return self._problem.penalty(self._snapshot, limits.monitored[:, 1], limits.hard, excess)
 
 
 @dataclass(frozen=True, eq=False)

@@ -246,8 +246,8 @@ class OverloadScreen(Screen):
         self, optimum: Optimum, snapshot: int, factors: Factors, branches: Ints, cutoff: float
     ) -> Floats:
         dispatch = self.problem.dispatch
-        own = dispatch.overload[snapshot][dispatch.overload[snapshot] >= 0]
-        now = dispatch.program.cost[own] @ optimum.values[own]
+        columns = np.unique(dispatch.overload[snapshot][dispatch.overload[snapshot] >= 0])
+        now = dispatch.program.cost[columns] @ optimum.values[columns]
         return self._penalty(optimum, snapshot, factors, branches, only_exact=False) - now
 
     def _penalty(
@@ -260,6 +260,8 @@ class OverloadScreen(Screen):
         size = max(16, _FLIP_BLOCK_NUMBERS // max(len(limits.flow), 1))
         for start in range(0, len(branches), size):
             flips = Flips.of(problem, optimum, snapshot, factors, branches[start : start + size])
-            penalty[start : start + size] = limits.penalty(flips.flows(factors, limits, states))
+            penalty[start : start + size] = states.penalty(
+                limits, flips.flows(factors, limits, states) - limits.flow
+            )
             self.leverage[flips.branches] = np.where(flips.is_bridge, 0.1, 1 / np.abs(flips.slope))
         return penalty

@@ -178,7 +178,7 @@ class ReducedModels:
         if len(columns := np.unique(overload[side != 0])):
             # Overloads are further steps, which inject nothing.
             redispatch = redispatch.extended(
-                -optimum.values[columns],
+                problem.dispatch.program.lower[columns] - optimum.values[columns],
                 self._far,
                 optimum.reduced_costs[columns],
                 problem.dispatch.program.typical_cost,

@@ -177,9 +177,8 @@ class SplitScreen:
 
     def _overload_change(self, bays: _Bays, moved: Floats, limits: LimitFlows) -> Floats:
         """(C,) on these limits alone, which come branch by branch."""
-        return limits.penalty(limits.flow + bays.changes(moved, limits, self._states)) - limits.penalty(
-            limits.flow
-        )
+        states = self._states
+        return states.penalty(limits, bays.changes(moved, limits, states)) - states.penalty(limits)
 
     def changes(self, stations: list[Station], assignments: list[Flags], cutoff: float) -> Floats:
         """A closer estimate for the assignments of each station, one after the other."""
@@ -215,7 +214,7 @@ class SplitScreen:
         exact = limits[limits.exact]
         blocks = np.array_split(moved, 1 + len(moved) * len(exact.flow) // _BLOCK_NUMBERS)
         changes = np.concatenate([self._overload_change(bays, 1.0 * block, exact) for block in blocks])
-        return moved, changes + exact.penalty(exact.flow) - limits.penalty(limits.flow)
+        return moved, changes + self._states.penalty(exact) - self._states.penalty(limits)
 
     def overload_change(self, station: Station, moved: Flags) -> float:
         """By one (G,) split of a fixed dispatch, with every contingency. It takes no new LU."""
@@ -240,17 +239,20 @@ class SplitScreen:
 
     def _scanned(self, flow: Floats, contingencies: Contingencies | None, factors: Factors) -> float:
         problem, at = self._problem, self._snapshot
-        normal = problem.limits.normal[at] + 2 * OVERLOAD * problem.limits.hard[0, at]
-        penalty = self._price * np.maximum(np.abs(flow) - normal, 0.0)
+        limits, branches = problem.limits, np.flatnonzero(np.isfinite(problem.limits.normal[at]))
+        rows = np.column_stack(np.broadcast_arrays(at, branches, NO_OUTAGE, 0))
+        flows = flow[branches]
         if contingencies is not None:
+            floor = self._emergency - problem.margin(np.array([at]), flow[None])[0]
             scan = Scan(contingencies, at, factors)
-            rows, worst = worst_limits(problem, at, scan, flow, self._states.injection, self._emergency)
-            hard = rows[:, 3] == 0
-            excess = np.abs(worst) - problem.limits.rating(*rows.T[:3]) - 2 * OVERLOAD * hard
-            np.maximum.at(
-                penalty, rows[:, 1], excess * problem.excess_price[hard.astype(int), at, rows[:, 1]]
-            )
-        return float(penalty.sum())
+            after, worst = worst_limits(problem, at, scan, flow, self._states.injection, floor)
+            rows, flows = np.vstack([rows, after]), np.append(flows, worst)
+        order = np.argsort(rows[:, 1], kind="stable")
+        limit = rows[order].T[:3]
+        excess = (
+            np.abs(flows[order]) - limits.rating(*limit) - 2 * OVERLOAD * (hard := limits.is_hard(*limit))
+        )
+        return float(problem.penalty(at, limit[1], hard, excess))
 
     def _in_reduced_model(self, parts: list[tuple[_Bays, Floats]], watch: Ints, cutoff: float) -> Floats:
         """A split's column and row there are sums over those of its branch ends."""

@@ -18,6 +18,7 @@ from pp_switching.core.topology import (
 from pp_switching.errors import InfeasibleError, NoSolutionError, UnsolvedError
 from pp_switching.formulation import cuts
 from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.program import pick
 from pp_switching.formulation.reconfigured import with_free_taps, with_shifts_held
 from pp_switching.opf.dc import allowed
 from pp_switching.opf.least_overload import LeastOverload, least_overload
@@ -32,6 +33,8 @@ from pp_switching.solve.searches import Searches
 from pp_switching.solve.stages import run_stages
 from pp_switching.solve.strategy import DC_SHARES, FEW_TOPOLOGIES, FRONTIER_FLOWS, FRONTIER_TOPOLOGIES
 from pp_switching.solve.warm_start import WarmStart
+
+_TIED = 1e-5  # MWh
 
 
 class DcDriver(Driver[Optimum]):
@@ -53,7 +56,28 @@ class DcDriver(Driver[Optimum]):
         self._least_overload: LeastOverload | None = None
 
     def solve(self, starts: Sequence[Topology] = (), frontier: bool = True) -> Optimum:
-        return self._kept(super().solve(starts, frontier))
+        answer = super().solve(starts, frontier)
+        return self._kept(self._with_ties_broken(answer) if self.problem.limits.by_margin else answer)
+
+    def _with_ties_broken(self, answer: Optimum) -> Optimum:
+        columns = self.problem.dispatch.overload.max(axis=1)
+        if (tied := self._among_ties(answer, pick(answer.values, columns, 0.0))) is None:
+            return answer
+        driver = type(self)(*tied, self.clock, self.searching)
+        with contextlib.suppress(NoSolutionError, InfeasibleError, UnsolvedError):
+            least = driver.solve([answer.topology], False)
+            again = self.opf.dispatch(least.topology, near=answer)
+            if (again := again and self._confirmed(again)) and again.objective <= answer.objective + _TIED:
+                self.found.offer(again)
+                # The phase shifts are those with the least overload. The duals hold for any optimum.
+                first, second = (
+                    one.opf.for_topology(least.topology).problem.dispatch for one in (self, driver)
+                )
+                values = np.append(again.values, 0.0)
+                for name in ("flow", "angle", "shift"):
+                    values[getattr(first, name)] = pick(least.values, getattr(second, name), 0.0)
+                return replace(again, values=values[:-1], flow=least.flow, angle=least.angle)
+        return answer
 
     def evaluate(self, topology: Topology, explain: bool = True, set_taps: bool = False) -> Optimum:
         """The priced dispatch of a given topology, in which `set_taps` chooses those that no option sets."""

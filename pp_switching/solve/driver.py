@@ -7,16 +7,20 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import ClassVar, Generic, Protocol, TypeVar
 
+import numpy as np
+
 from pp_switching.core.clock import Clock
+from pp_switching.core.grid import Floats
 from pp_switching.core.incumbents import Candidate, E, Incumbents
 from pp_switching.core.options import Options
-from pp_switching.core.topology import Topology, by_element
+from pp_switching.core.topology import Topology, action_count, by_element
 from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.problem import Problem
 from pp_switching.opf.solvers import Solvers
-from pp_switching.solve.strategy import FRONTIER_SHARE, Shares
+from pp_switching.solve.strategy import FRONTIER_SHARE, TIED_TOPOLOGIES, TIES_SHARE, Shares
 
 _RUNNERS_UP = 5  # that are tried where the best topology is not confirmed
+_SAME_MARGIN = 1e-7  # MW
 
 
 class Driver(ABC, Generic[E]):
@@ -59,12 +63,27 @@ class Driver(ABC, Generic[E]):
         problem, rules, found, searching = self.problem, self.problem.rules, self.found, self.searching
         traces = (frontier or keeps) and rules.spare_actions > 1 and not rules.exact_budget
         share = self._shares.best if keeps else 1 - FRONTIER_SHARE * traces
+        rest = 1 - TIES_SHARE * problem.limits.by_margin
         if not found.within(0.0):
-            self._search(problem, found, searching.part(share))
+            self._search(problem, found, searching.part(share * rest))
         if traces:
-            self._trace_frontier(problem, found, searching.part(self._shares.frontier if keeps else 1.0))
+            share = self._shares.frontier if keeps else 1.0 if rest == 1 else FRONTIER_SHARE
+            self._trace_frontier(problem, found, searching.part(share))
         if keeps:
             self._keep_savings()
+
+    def _among_ties(self, answer: E, largest: Floats) -> tuple[Problem, Options] | None:
+        """The least summed overload, where no branch passes the answer's (S,) `largest` excess."""
+        problem, rules, options = self.problem, self.problem.rules, self.options
+        if largest.max() <= 0 or self.searching.expired or not (rules.spare_actions or rules.shifters):
+            return None
+        if answer.charge or options.switching_cost or options.keep_savings is not None:
+            problem = replace(problem, rules=replace(rules, budget=action_count(answer.topology)))
+        if rules.topology_count() > TIED_TOPOLOGIES and options.method == "auto":
+            options = replace(options, method="search")
+        most = np.maximum(largest, 0.0)[:, None] + _SAME_MARGIN
+        tied = problem.without_costs().with_overloads(problem.grid.weights[:, None], most)
+        return tied, replace(options, keep_savings=None)
 
     def _keep_savings(self) -> None:
         """Looks for the fewest actions that keep the share, then makes the most of those that are needed."""

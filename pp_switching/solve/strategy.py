@@ -32,6 +32,7 @@ REGIONAL_SHARE, PROBED_SHARE = 0.5, 0.2  # for a time limit of `PATIENT_SECONDS`
 PATIENT_SECONDS = 50
 REPAIR_SHARE = 0.15  # after which a grid that stays insecure is given up
 FRONTIER_SHARE = 0.04
+TIES_SHARE, TIED_TOPOLOGIES = 0.25, 3000  # for breaking the ties of a margin, which up to these is proven
 FRONTIER_TOPOLOGIES, FRONTIER_FLOWS = 300, 100  # up to these, the frontier is enumerated
 
 

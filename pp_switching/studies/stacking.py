@@ -54,7 +54,7 @@ class Stacked:
     def _require_prices(self, what: str) -> None:
         if not self.objective.has_prices:
             raise InputError(
-                f'{what} needs prices, and objective="overload" has none, as it counts MW. '
+                f'{what} needs prices, and objective="{self.objective}" has none, as it counts MW. '
                 "Leave that objective out, and price the overloads with overload_cost."
             )
 

@@ -200,7 +200,9 @@ class Study(Stacked):
     def _overview(self) -> pd.DataFrame:
         table = self.table().set_index("case")
         if not self.objective.has_prices:
-            return table[["outcome", "actions", "overload", "savings", "gap"]]
+            excess = ["excess"] * self.objective.is_margin
+            table = table.rename(columns={"cost": "excess"})
+            return table[["outcome", "actions", *excess, "overload", "savings", "gap"]]
         if "bill" in table:
             return table.filter(
                 ["outcome", "actions", "bill", "bill_savings", "overload", "penalty", "losses", "gap"]
@@ -221,7 +223,7 @@ class Study(Stacked):
 
 
 _FORMATS: Any = {"actions": "{:.0f}".format, "savings": "{:.2%}".format, "bill_savings": "{:.2%}".format}
-_FORMATS |= dict.fromkeys(("cost", "bill", "penalty", "overload", "losses"), "{:,.2f}".format)
+_FORMATS |= dict.fromkeys(("cost", "bill", "penalty", "excess", "overload", "losses"), "{:,.2f}".format)
 _FORMATS["gap"] = lambda gap: "no bound" if gap == math.inf else f"{gap:.2%}"
 
 

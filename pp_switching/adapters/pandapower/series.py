@@ -207,7 +207,7 @@ def _warn_of_idle_ac_profiles(net: Net, profiles: list[Profile], objective: Obje
             continue
         is_limit = re.fullmatch(r"(min|max)_(vm_pu|q\w*_mvar)", column) is not None
         if is_limit and not limited:
-            idle, reason = np.ones(len(rows), dtype=bool), 'has no such limit for objective="overload"'
+            idle, reason = np.ones(len(rows), dtype=bool), f'has no such limit for objective="{objective}"'
         elif table in VOLTAGE_HOLDERS and re.fullmatch(r"vm\w*_pu", column):
             idle = ~is_pinned(net, table, limited)[rows]
             reason = "has its voltage chosen freely. Give profiles of its bus's min_vm_pu and max_vm_pu"
