@@ -2,10 +2,11 @@
 
 import importlib
 import logging
+import sys
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-from pp_switching import cases
+from pp_switching import cases, migrations
 from pp_switching.adapters.files import read_network, write_network
 from pp_switching.api import apply, build_model, evaluate, run_ots
 from pp_switching.errors import (
@@ -49,6 +50,9 @@ __all__ = [
 ]
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
+sys.modules.update(
+    {f"{__name__}.{old}": sys.modules[f"{__name__}.{new}"] for old, new in migrations.MOVED_MODULES.items()}
+)
 
 # Built on the calls above, and imported when first used. None of them needs a host or another extra.
 _LATER_MODULES = ("report", "series", "studies")

@@ -1,34 +1,46 @@
 """What earlier releases stored, brought to today's form. Nothing else in the package knows of them.
 
-Every format is at version 1. Later releases added entries and changed the meaning of none, so a migration
-fills in what an older file lacks. The result tables on a network need none, as each run writes them anew.
+Results, studies and series are at format 2. Up to release 0.2 they were at format 1, in which ``"n-1"`` and
+some defaults meant something else, and contingencies had other numbers. The result tables on a network, the
+command line's JSON and action lists hold no options and have only gained entries, so they are still at 1.
 """
 
+import json
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pp_switching.core.grid import Flags
-from pp_switching.core.limits import NO_OUTAGE
+from pp_switching.core.grid import Element, Flags
+from pp_switching.core.limits import NO_OUTAGE, group_id
 from pp_switching.core.objective import Objective, PowerFlow
-from pp_switching.core.options import MESHED, N_1
+from pp_switching.core.options import MESHED, N_1, Options
 from pp_switching.core.tables import branches_of
-from pp_switching.errors import InputError
+from pp_switching.errors import InputError, warn
 
-DEFAULTS = {"defaults_version": 2}
-"""Marks what was stored after release 0.2, in which ``"n-1"`` and some defaults meant something else."""
+FORMAT_VERSION = 2
+OLDER_JOB = "format 1: "
+"""Marks the digest of a study's job that was made in that format."""
+MOVED_MODULES = {"core.result": "result", "verify": "results", "verify.ac": "results.ac_check"}
+"""Those in which the pickles of release 0.2 look for their classes."""
 SETTINGS = "the settings of the network"
 """The digest that the folders of release 0.1 lack."""
+# The values with which today's options do what release 0.2 did without them.
+_AS_THEN = {
+    "allow_new_overloads": True,
+    "distributed_slack": False,
+    "propagate_faults": False,
+    "reactive_limits": False,
+}
 _REACTIVE_COSTS = ["cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"]
 
 
-def refuse_newer(path: object, version: int, known: int) -> None:
-    if version > known:
+def refuse_newer(path: object, version: int) -> None:
+    if version > FORMAT_VERSION:
         raise InputError(
             f"{path} has format {version}, which is newer than this package. Upgrade pp_switching."
         )
@@ -37,17 +49,18 @@ def refuse_newer(path: object, version: int, known: int) -> None:
 def result_record(stored: Mapping[str, Any], data: xr.Dataset) -> tuple[dict[str, Any], xr.Dataset]:
     """Of a pickled `Result`, or of a study's case. Release 0.1 knew neither splits nor taps nor AC."""
     record: dict[str, Any] = {"splits": [], "taps": [], "frontier": [], "assumed": [], **stored}
+    if "format_version" in record:
+        refuse_newer("The result", record["format_version"])
+        return record, data
     if "user_constraints" not in record:  # so the problem cannot be built again
         record |= {"user_constraints": False, "options": None}
-    if record.get("options") and "defaults_version" not in record:
-        record["options"] = options = record["options"] | changed_options(record["options"])
-        if "contingencies" in options or "objective" in options:
-            options |= {"distributed_slack": False, "propagate_faults": False}
-    return (
-        _numbered_from_zero(record, data)
-        if "outages" in record and "lost_load" not in record
-        else (record, data)
-    )
+    if (options := record["options"]) is not None:
+        record["options"] = options = options | _changed_options(options)
+        if isinstance(listed := options.get("contingencies"), list):
+            options["contingencies"] = _without(listed, record["bridges_left_out"])
+        if listed is not None and data["emergency_limit"].variable.equals(data["limit"].variable):
+            options.setdefault("emergency_rating", 1.0)  # whatever the net's columns say today
+    return _numbered_from_zero(record, data) if "outages" in record else (record, data)
 
 
 def _numbered_from_zero(record: dict[str, Any], data: xr.Dataset) -> tuple[dict[str, Any], xr.Dataset]:
@@ -70,22 +83,71 @@ def _numbered_from_zero(record: dict[str, Any], data: xr.Dataset) -> tuple[dict[
     return record, data
 
 
-def changed_options(options: Mapping[str, Any]) -> dict[str, Any]:
+def _changed_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """What to pass today, so that these options mean what they did in release 0.2."""
-    changed: dict[str, Any] = {"contingencies": MESHED} if options.get("contingencies") == N_1 else {}
-    if Objective(options.get("objective", "cost")).fixed_dispatch and not options.get("allow_new_overloads"):
-        changed["allow_new_overloads"] = True
-    return changed
+    objective, outages = Objective(options.get("objective", "cost")), options.get("contingencies")
+    power_flow = PowerFlow(options.get("power_flow", "dc"))
+    matters = {
+        "allow_new_overloads": objective.fixed_dispatch,
+        "distributed_slack": outages is not None or objective.uses_set_points,
+        "propagate_faults": outages is not None,
+        "reactive_limits": power_flow.is_ac and (outages is not None or objective.fixed_dispatch),
+    }
+    changed: dict[str, Any] = {name: value for name, value in _AS_THEN.items() if matters[name]}
+    return changed | {"power_flow": str(power_flow)} | ({"contingencies": MESHED} if outages == N_1 else {})
 
 
-def series_inputs(manifest: Mapping[str, Any], digest: Callable[[Any], str]) -> dict[str, str]:
-    """The digests of the call that means today what the folder's did."""
-    inputs = dict(manifest["input"])
-    if "defaults_version" in manifest:
-        return inputs
-    outages = N_1 if inputs.get("contingencies") == digest(N_1) else None
-    changed = changed_options({"objective": manifest["objective"], "contingencies": outages})
-    return inputs | {name: digest(value) for name, value in changed.items()}
+def _without(listed: Any, bridges: Collection[Any]) -> list[Any]:
+    """A list of contingencies as release 0.2 took it. A three-winding transformer is lost whole."""
+
+    def whole(elements: Any) -> set[Element]:
+        return {("trafo3w" if table.startswith("trafo3w") else table, label) for table, label in elements}
+
+    left_out = whole(bridges)
+    groups = (whole([entry] if isinstance(entry[0], str) else entry) for entry in listed)
+    return [
+        entry for entry, lost in zip(listed, groups, strict=True) if len(lost) > 1 or not lost <= left_out
+    ]
+
+
+def continued_outages(
+    path: object, options: Options, power_flow: PowerFlow, idle: Collection[str], bridges: Collection[Element]
+) -> Any:
+    """The contingencies with which a series or a study of format 1 goes on, if the options mean the same.
+
+    The `idle` options make no difference on its network.
+    """
+    needed = _changed_options(vars(options) | {"power_flow": power_flow})
+    if wrong := [
+        f"{name}={value!r}"
+        for name, value in needed.items()
+        if name not in idle and getattr(options, name) != value
+    ]:
+        raise InputError(
+            f"{path} comes from a release in which these options meant something else. To go on with it, "
+            f"pass {', '.join(wrong)}. Or choose another path."
+        )
+    if options.contingencies is None or isinstance(options.contingencies, str):
+        return options.contingencies
+    kept = tuple(_without(options.contingencies, bridges))
+    if gone := [
+        group_id([one] if isinstance(one[0], str) else one)
+        for one in options.contingencies
+        if one not in kept
+    ]:
+        warn(
+            f"{path} comes from a release that left out the outages of bridges, so it goes on without "
+            f"{', '.join(gone)}. Choose another path to count them."
+        )
+    return kept
+
+
+def older_call(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of `_changed_options`, but for `power_flow`."""
+    older = {
+        name: value for name, value in options.items() if name not in _AS_THEN or value != _AS_THEN[name]
+    }
+    return older | ({"contingencies": N_1} if options.get("contingencies") == MESHED else {})
 
 
 def study_case(details: Mapping[str, Any]) -> dict[str, Any]:
@@ -97,6 +159,11 @@ def study_checkpoint(
 ) -> dict[str, Any]:
     """Release 0.1 had no digest of the settings, and that of the network took in what a run derives."""
     migrated = {"settings_digest": digests["settings_digest"], **attributes}
+    jobs, mark = (
+        json.loads(attributes.get("jobs", "{}")),
+        OLDER_JOB * (int(attributes["format_version"]) == 1),
+    )
+    migrated["jobs"] = {name: mark + digest for name, digest in jobs.items()}
     if migrated.get("network_digest") == older_network:
         migrated["network_digest"] = digests["network_digest"]
     return migrated

@@ -9,19 +9,22 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from numbers import Real
 from typing import Any, TypeGuard
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from pp_switching import migrations
 from pp_switching.adapters import Adapter, Updatable, host_of
 from pp_switching.adapters.elements import Elements
-from pp_switching.contingency.listing import no_longer_bridges
+from pp_switching.contingency.listing import no_longer_bridges, unswitched_bridges
 from pp_switching.core.clock import Clock
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Floats, Solution, element_id
 from pp_switching.core.limits import group_id
+from pp_switching.core.objective import PowerFlow
 from pp_switching.core.options import Options
 from pp_switching.core.permitted import Permitted
 from pp_switching.core.topology import Topology
@@ -33,6 +36,7 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.reconfigured import reconfigured
 from pp_switching.formulation.update import same_model, update
 from pp_switching.market.dataset import DatasetBuilder
+from pp_switching.network.connectivity import Connectivity
 from pp_switching.network.permitted import refuse_combined
 from pp_switching.opf.ac.ipopt import check_installed
 from pp_switching.proof.milp_solver import check_solver
@@ -270,6 +274,24 @@ def read_options(net: Any, keywords: Mapping[str, Any]) -> Options:
     check_solver(options)
     check_installed(options)
     return options
+
+
+def continued_outages(net: Any, options: Options, power_flow: PowerFlow, path: object) -> Any:
+    """`migrations.continued_outages`, with what that needs to know of the network."""
+    idle, bridges = set[str](), list[Element]()
+    if options.contingencies is not None or options.objective.uses_set_points:
+        first = net.snapshots[:1] if hasattr(net, "snapshots") else None
+        with quietly():
+            adapter = host_of(net).read(net, replace(options, snapshots=first, extra_functionality=None))
+        if options.distributed_slack is None and not adapter.schedule().distributed:
+            idle.add("distributed_slack")
+        if not adapter.switchgear().switches.unprotected.any():
+            idle.add("propagate_faults")
+        grid = adapter.grid
+        is_bridge = unswitched_bridges(grid, Connectivity.of(grid, False))
+        meshed = {grid.whole.get(branch, branch) for branch in compress(grid.branches, ~is_bridge)}
+        bridges = [branch for branch in grid.branches if grid.whole.get(branch, branch) not in meshed]
+    return migrations.continued_outages(path, options, power_flow, idle, bridges)
 
 
 def with_taps_held(net: Any, options: Options) -> Options:

@@ -57,7 +57,8 @@ _STORED = (
     "splits",
     "frontier",
     "user_constraints",
-    *migrations.DEFAULTS,
+    "format_version",
+    "tripped",
     "lost_load",
     "closed_switches",
 )
@@ -181,7 +182,7 @@ class Result(Totals):
     def _record(self) -> dict[str, Any]:
         """The fields after `stats` as plain data, which is how a pickle and a study's file hold them."""
         record: dict[str, Any] = {"splits": plain(self.splits), "frontier": self.frontier_points}
-        record |= migrations.DEFAULTS
+        record["format_version"] = migrations.FORMAT_VERSION
         record["user_constraints"] = self.has_user_constraints
         if self.options is not None:
             record["options"] = self.options.record()
@@ -194,6 +195,7 @@ class Result(Totals):
         if (outages := self.outages) is not None:
             record |= {"outages": outages.count, "bridges_left_out": outages.bridges_left_out}
             record |= {"contingencies": plain(outages.listed), "lost_load": plain(outages.lost_load)}
+            record["tripped"] = plain(outages.tripped)
             if outages.checked is not None:
                 record["ac_outages"] = {"checked": outages.checked, "diverged": outages.diverged}
         return record
@@ -211,6 +213,7 @@ class Result(Totals):
                 listed,
                 list(map(tuple, record["lost_load"])),
                 **record.get("ac_outages", {}),
+                tripped=list(map(tuple, record.get("tripped", ()))),
             )
         return cls(
             **fields,

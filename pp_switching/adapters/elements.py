@@ -170,10 +170,7 @@ class Elements:
                 match[1], "name", match[3].removeprefix("name=")
             )
             for part in [item] if is_one_name or not match else _BEFORE_A_TABLE.split(item):
-                elements = self._find(part, _EVERY)
-                links = [self._cell(element, "hvdc_link") for element in elements]
-                ends = [end for link in links if link for end in self._named(link, _UNITS)]
-                lost += [element for element in dict.fromkeys(elements + ends) if element not in lost]
+                lost += self._find(part, _EVERY)
         return lost
 
     def _monitored(self, value: Any) -> list[Any]:

@@ -25,17 +25,18 @@ def rating_factors(grid: Grid, options: Options) -> Floats:
 
 
 def with_circuits(limits: Limits, grid: Grid, listed: Sequence[Contingency]) -> Limits:
-    """A branch that loses one of its circuits loses that share of its rating."""
-    numbers = [number for number, contingency in enumerate(listed) if contingency.one_circuit]
-    if not numbers:
+    if not any(contingency.one_circuit for contingency in listed):
         return limits
+    return replace(limits, extra=[lost_with_circuit(row, grid, listed) for row in limits.emergency])
+
+
+def lost_with_circuit(rating: Floats, grid: Grid, listed: Sequence[Contingency]) -> sparse.csr_array:
+    """(C, K) `Ratings.extra`: a branch that loses one of its circuits loses that share of its rating."""
+    numbers = [number for number, contingency in enumerate(listed) if contingency.one_circuit]
     branches = [listed[number].branches[0] for number in numbers]
     circuits = np.array([grid.circuits[grid.branches[branch]] for branch in branches])
-    lost, shape = (
-        np.nan_to_num(limits.emergency[:, branches] / circuits, posinf=0.0),
-        (len(listed), len(grid.branches)),
-    )
-    return replace(limits, extra=[sparse.csr_array((-row, (numbers, branches)), shape=shape) for row in lost])
+    lost = np.nan_to_num(rating[branches] / circuits, posinf=0.0)
+    return sparse.csr_array((-lost, (numbers, branches)), shape=(len(listed), len(grid.branches)))
 
 
 def tolerated(size: Floats, normal: Floats, grid: Grid, options: Options) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,9 @@ class Outages:
     # In AC, by snapshot: the contingencies whose power flow converged, and those whose did not.
     checked: list[list[int]] | None = None
     diverged: list[list[int]] | None = None
+    # For each contingency that is not the loss of one whole branch: its number, the positions of the branches
+    # that trip, which are None if a unit or a bus trips too, and the circuits of which it loses one.
+    tripped: list[tuple[int, list[int] | None, float]] = field(default_factory=list)
 
 
 def branches_of(data: xr.Dataset) -> list[Element]:

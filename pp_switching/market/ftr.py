@@ -4,8 +4,8 @@ A portfolio is the (N,) MW that its rights inject at the nodes. It is held in ev
 *simultaneously feasible* if its flows keep every limit of every snapshot, after each listed outage too.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,17 @@ from scipy.optimize import linprog
 
 from pp_switching.contingency.dc import Scan
 from pp_switching.contingency.losses import Contingencies
-from pp_switching.core.grid import Flags, Floats, Grid, Ints
-from pp_switching.core.limits import Contingency, Ratings
+from pp_switching.contingency.ratings import lost_with_circuit
+from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints
+from pp_switching.core.limits import NO_OUTAGE, Contingency, Ratings
+from pp_switching.core.tables import Outages, branches_of
 from pp_switching.errors import InputError, NoSolutionError
 from pp_switching.network.factors import Factors, LinearNetwork
 from pp_switching.network.graph import Graph
 
 _TOLERANCE = 1e-6  # relative, and MW
 _ROWS_AT_ONCE = 500
+_Tripped = tuple[tuple[Element, ...], list[int] | None, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,24 +37,30 @@ class _Network:
     anchors: Ints
     loop_flow: Floats  # (K,) MW that phase shifts drive with no injection at all
     limit: Floats  # (K,) the lowest of these snapshots
-    emergency_limit: Floats  # (K,)
-    outages: Contingencies
+    emergency: Ratings
+    scan: Scan
 
     def flow(self, injection: Floats) -> Floats:
         angles = self.factors.angles(injection[None])[0]
         return self.factors.susceptance * self.factors.across(angles) + self.loop_flow
 
-    def worst_after_outage(self, flow: Floats) -> tuple[Floats, Ints]:
-        """(K,) the largest flow on each branch after any outage, and that outage."""
-        scan, none = Scan(self.outages, 0, self.factors), np.zeros(len(flow))
-        worst, cause = scan.worst(flow, none[:0], Ratings(self.emergency_limit), none, precise=True)
-        return np.abs(worst), self.outages.branch[cause]
+    def worst_after_outage(self, flow: Floats) -> tuple[Floats, Floats, Ints]:
+        """(K,) the flow on each branch after its worst contingency, its limit then, and that contingency."""
+        worst, cause = self.scan.worst(
+            flow, flow[:0], self.emergency, np.full(len(flow), -np.inf), precise=True
+        )
+        limit, found = self.emergency.usual.copy(), np.flatnonzero(cause != NO_OUTAGE)
+        limit[found] = self.emergency.at(cause[found], found)
+        return np.abs(worst), limit, cause
 
 
 class Auction:
-    """The grid that rights are sold on: a result's, with no branch switched."""
+    """The grid that rights are sold on: a result's, with no branch switched.
 
-    def __init__(self, data: xr.Dataset) -> None:
+    A right names no unit, so the contingencies that lose one, or cut off a bus, are `left_out`.
+    """
+
+    def __init__(self, data: xr.Dataset, outages: Outages | None) -> None:
         if "branch_capacity" in data and (extendable := data["branch_capacity"].notnull().to_numpy()).any():
             raise InputError(
                 f"{data['branch'].to_numpy()[extendable][0]} is extendable, so it has no rating to sell "
@@ -63,7 +72,7 @@ class Auction:
         shift, limit = data["shift"].to_numpy(), data["limit"].to_numpy()
         built = data["built"].to_numpy() if "built" in data else np.ones(shift.shape, dtype=bool)
         closed: Flags = built & data["was_closed"].to_numpy()
-        listed = data["is_contingency"].to_numpy() if "is_contingency" in data else False
+        self.left_out: dict[tuple[Element, ...], None] = {}
         emergency = data["emergency_limit"].to_numpy() if "emergency_limit" in data else limit
         _, first, which = np.unique(
             np.hstack([closed, shift]), axis=0, return_index=True, return_inverse=True
@@ -73,13 +82,34 @@ class Auction:
             linear = LinearNetwork(self.graph, data["susceptance"].to_numpy(), closed[row])
             factors = linear.factors(closed[row])
             loop_flow = factors.power_flow(np.zeros((1, self.graph.node_count)), shift[[row]])[0][0]
-            lost = np.flatnonzero(listed & closed[row] & ~self.graph.bridges(closed[row])).tolist()
             grid = Grid.of_branches(self.graph.node_count, *ends, data["susceptance"].to_numpy(), closed[row])
-            outages = Contingencies.of([Contingency((), (branch,)) for branch in lost], grid)
             normal, after = (each[which.ravel() == number].min(axis=0) for each in (limit, emergency))
+            contingencies, ratings = self._contingencies(grid, _tripped(data, outages), after)
+            scan = Scan(contingencies, 0, factors)
             self._networks.append(
-                _Network(factors, linear.island, linear.anchors, loop_flow, normal, after, outages)
+                _Network(factors, linear.island, linear.anchors, loop_flow, normal, ratings, scan)
             )
+
+    def _contingencies(
+        self, grid: Grid, tripped: Iterable[_Tripped], emergency: Floats
+    ) -> tuple[Contingencies, Ratings]:
+        listed, circuits, bridges = list[Contingency](), {}, self.graph.bridges(grid.closed)
+        nodes = self.bus_node[self.bus_node >= 0]
+
+        def parts(lost: list[int]) -> int:
+            closed = grid.closed & ~np.isin(np.arange(len(bridges)), lost)
+            return len(np.unique(self.graph.islands(closed)[nodes]))
+
+        for elements, branches, count in tripped:
+            lost = [branch for branch in branches or () if grid.closed[branch]]
+            cuts_off = parts(lost) > parts([]) if len(lost) > 1 else bridges[lost].any()
+            if branches is None or (cuts_off and count == 1):
+                self.left_out[elements] = None
+            elif lost:
+                listed.append(Contingency((grid.branches[lost[0]],), tuple(lost), one_circuit=count > 1))
+                circuits |= {grid.branches[lost[0]]: count} if count > 1 else {}
+        grid = replace(grid, circuits=circuits)
+        return Contingencies.of(listed, grid), Ratings(emergency, lost_with_circuit(emergency, grid, listed))
 
     def zones(self) -> Ints:
         """(N,) equal for nodes that AC branches join in every snapshot."""
@@ -98,8 +128,7 @@ class Auction:
         shares = []
         for network in self._networks:
             flow = network.flow(injection)
-            after_outage = network.worst_after_outage(flow)[0]
-            for used, limit in ((np.abs(flow), network.limit), (after_outage, network.emergency_limit)):
+            for used, limit in ((np.abs(flow), network.limit), network.worst_after_outage(flow)[:2]):
                 beyond_nothing = np.where(used > _TOLERANCE, np.inf, 0.0)
                 shares.append(np.divide(used, limit, out=beyond_nothing, where=limit > 0))
         return np.max(shares, axis=0)
@@ -157,17 +186,16 @@ class Auction:
     ) -> list[tuple[sparse.csr_array, Floats, Floats]]:
         rows = []
         for number, (network, matrix) in enumerate(zip(self._networks, flows, strict=True)):
-            worst, cause = network.worst_after_outage(network.flow(injection))
-            broken = np.flatnonzero(worst > network.emergency_limit + _TOLERANCE)
+            worst, limit, cause = network.worst_after_outage(network.flow(injection))
+            broken = np.flatnonzero(worst > limit + _TOLERANCE)
             new = np.array(
                 [k for k in broken if (number, k, cause[k]) not in added][:_ROWS_AT_ONCE], dtype=int
             )
             if len(new):
                 added.update((number, int(k), int(cause[k])) for k in new)
-                share = network.factors.lodf(cause[new], new)
-                after = matrix[new] + sparse.diags_array(share) @ matrix[cause[new]]
-                offset = network.loop_flow[new] + share * network.loop_flow[cause[new]]
-                rows.append((after, offset, network.emergency_limit[new]))
+                terms = network.scan.terms(cause[new], new).tocsr()
+                offset = network.loop_flow[new] + terms @ network.loop_flow
+                rows.append((matrix[new] + terms @ matrix, offset, limit[new]))
         return rows
 
     def rights(self, injection: Floats) -> list[tuple[int, int, float]]:
@@ -183,6 +211,16 @@ class Auction:
                 rights.append((bus_of[source], bus_of[sink], float(megawatts)))
                 left[[source, sink]] += -megawatts, megawatts
         return rights
+
+
+def _tripped(data: xr.Dataset, outages: Outages | None) -> Iterator[_Tripped]:
+    """As in `Outages.tripped`, for every contingency and with its elements."""
+    if outages is not None:
+        position = {branch: at for at, branch in enumerate(branches_of(data))}
+        further = {number: (branches, circuits) for number, branches, circuits in outages.tripped}
+        for number, elements in enumerate(outages.listed):
+            named = [position[one] for one in elements] if all(one in position for one in elements) else None
+            yield elements, *further.get(number, (named, 1.0))
 
 
 def _solve(

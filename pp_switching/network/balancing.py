@@ -39,7 +39,7 @@ def first_slacks(schedule: Schedule, island: Ints) -> Ints:
 
 def with_slack_distributed(schedule: Schedule, distributed: bool | None) -> Schedule:
     """As the option says or, without it, as the network's own tool does."""
-    if distributed is None:
+    if distributed is None or not (distributed or schedule.distributed or has_participation(schedule)):
         return schedule
     weight = (
         schedule.slack_weight if schedule.distributed or has_participation(schedule) else schedule.capacity

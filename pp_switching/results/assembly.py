@@ -347,7 +347,16 @@ def _outages(problem: Problem, data: xr.Dataset) -> Outages | None:
         for snapshot, row in enumerate(load):
             lost = contingencies.losses(snapshot, closed[snapshot]).ports @ row
             lost_load += [(snapshot, int(number), float(lost[number])) for number in np.flatnonzero(lost)]
-    return Outages(int(can_fail.sum()), list(contingencies.left_out), listed, lost_load)
+    tripped = [
+        (
+            number,
+            None if one.ports or one.nodes else list(one.branches),
+            float(problem.grid.circuits[one.elements[0]]) if one.one_circuit else 1.0,
+        )
+        for number, one in enumerate(contingencies.listed)
+        if one.one_circuit or one.ports or one.nodes or len(one.branches) != 1
+    ]
+    return Outages(int(can_fail.sum()), list(contingencies.left_out), listed, lost_load, tripped=tripped)
 
 
 def _with_ac_run(result: Result, driver: AcDriver, optimum: AcOptimum) -> Result:

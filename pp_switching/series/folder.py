@@ -27,7 +27,6 @@ from pp_switching.series.record import Block, Record
 from pp_switching.series.result import SeriesResult, summarise
 from pp_switching.series.windows import Plan
 
-FORMAT_VERSION = 1
 _MANIFEST = "series.json"
 _CHUNKS = "chunk-*.npz"
 _DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error)
@@ -66,7 +65,7 @@ class Folder:
             raise InputError(f"{path} has no {_MANIFEST}. Name a folder that run_series wrote.")
         try:
             stored = _manifest(path)
-            if (version := stored["format_version"]) <= FORMAT_VERSION:
+            if (version := stored["format_version"]) <= migrations.FORMAT_VERSION:
                 snapshots, weights = _snapshots(stored["snapshots"]), np.array(stored["weights"], dtype=float)
                 plan, objective = Plan(**stored["plan"]), Objective(stored["objective"])
                 power_flow, digests = PowerFlow(stored["power_flow"]), dict(stored["input"])
@@ -74,8 +73,16 @@ class Folder:
             raise InputError(
                 f"{path / _MANIFEST} is damaged ({error!r}). Restore it, or run again into a new folder."
             ) from error
-        migrations.refuse_newer(path, version, FORMAT_VERSION)
+        migrations.refuse_newer(path, version)
         return cls(path, plan, snapshots, weights, digests, objective, power_flow, stored["overload_cost"])
+
+    @classmethod
+    def of_format_1(cls, folder: AnyPath) -> "Folder | None":
+        """That folder, if it holds results in that format."""
+        if not os.path.isfile((path := as_path(folder)) / _MANIFEST):
+            return None
+        found = cls.open(path)
+        return found if _manifest(path)["format_version"] == 1 and any(path.glob(_CHUNKS)) else None
 
     @classmethod
     def prepare(
@@ -104,10 +111,9 @@ class Folder:
             check_folder(make_folder(path))
         if (path / _MANIFEST).is_file():
             old = cls.open(path).digests
-            inputs = migrations.series_inputs(_manifest(path), fingerprint)
-            if not (differing := migrations.differing_inputs(inputs, digests, older)):
-                return replace(new, digests=old)
             if any(path.glob(_CHUNKS)):
+                if not (differing := migrations.differing_inputs(old, digests, older)):
+                    return replace(new, digests=old)
                 raise InputError(
                     f"{path} holds the results of another call, "
                     f"whose input differs in: {', '.join(differing[:8])}. "
@@ -116,8 +122,7 @@ class Folder:
         elif path.is_file() or not all(file.name.startswith(".") for file in path.iterdir()):
             raise InputError(f"{path} exists and is not a folder of run_series. Name a new or empty folder.")
         manifest = {
-            "format_version": FORMAT_VERSION,
-            **migrations.DEFAULTS,
+            "format_version": migrations.FORMAT_VERSION,
             "plan": asdict(plan),
             "input": digests,
             "objective": new.objective,

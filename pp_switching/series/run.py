@@ -16,8 +16,8 @@ from pp_switching.adapters.files.source import AnyPath
 from pp_switching.adapters.timeline import Timeline
 from pp_switching.core.options import Options
 from pp_switching.errors import InputError, warn
-from pp_switching.migrations import SETTINGS
-from pp_switching.pipeline import read_options
+from pp_switching.migrations import SETTINGS, older_call
+from pp_switching.pipeline import continued_outages, read_options
 from pp_switching.runtime.atomic import check_folder
 from pp_switching.runtime.parallel import Workers, solver_threads
 from pp_switching.runtime.supervise import wants_bar
@@ -81,11 +81,15 @@ def run_series(
     most_at_once = 1 if plan.rolling else plan.chunk_count
     threads = checked.threads or solver_threads(executor, most_at_once)
     each = replace(checked, threads=threads, progress=False, snapshots=None)
+    called = checked
+    if folder is not None and (begun := Folder.of_format_1(folder)) is not None:
+        each = replace(each, contingencies=continued_outages(net, checked, begun.power_flow, begun.path))
+        called = Options(**older_call(vars(checked)))
     setup = Setup(timeline.template, each, plan.rolling, kept)
 
     store, records = None, {}
     if folder is not None:
-        digests = _digests(timeline, plan, checked, kept) | {SETTINGS: settings_digest(net)}
+        digests = _digests(timeline, plan, called, kept) | {SETTINGS: settings_digest(net)}
         older = partial(_derived_digests, timeline)
         store = Folder.prepare(folder, plan, timeline.snapshots, timeline.weights, checked, digests, older)
         if store.finished():

@@ -60,7 +60,7 @@ def _rights(study: Stacked) -> pd.DataFrame:
 
 def _worst_portfolio(study: Stacked) -> pd.DataFrame:
     def rows(result: Result, data: xr.Dataset) -> pd.DataFrame:
-        auction, at_buses = Auction(result.data), np.nan_to_num(data["ftr_worst_injection"].to_numpy())
+        auction, at_buses = Auction(result.data, None), np.nan_to_num(data["ftr_worst_injection"].to_numpy())
         injection = np.zeros(auction.graph.node_count)
         np.add.at(injection, auction.bus_node, at_buses)
         source, sink, megawatts = np.array(auction.rights(injection)).reshape(-1, 3).T

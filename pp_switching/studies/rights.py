@@ -14,7 +14,6 @@ from pp_switching.core.grid import Ints
 from pp_switching.core.limits import group_id
 from pp_switching.core.objective import PowerFlow
 from pp_switching.core.options import Options
-from pp_switching.core.tables import branches_of
 from pp_switching.errors import InputError, warn
 from pp_switching.market.figures import network_rent
 from pp_switching.market.ftr import Auction, prorating_factor, refuse_equipment, shortfall
@@ -69,7 +68,6 @@ def ftrs(
             check_portfolio(subject, portfolio, buses, encoding, options)
         study = sweep(subject, **options)
     _require_market(study.objective, study.power_flow)
-    _check_contingencies(study)
     data = study.data.drop_vars([name for name in study.data.variables if str(name).startswith("ftr_")])
     figures = {
         entry.name: _figures(entry.result, rights, buses)
@@ -111,27 +109,15 @@ def _require_market(objective: str | None, power_flow: str | None) -> None:
         )
 
 
-def _check_contingencies(study: Study) -> None:
-    """Three-winding transformers are only warned of, as ``"n-1"`` holds them."""
-    results = [entry.result for entry in study._entries.values() if entry.result is not None]
-    groups = []
-    for result in results:
-        branches = {(branch,) for branch in branches_of(result.data)}
-        groups += [
-            group for group in (result.outages.listed if result.outages else ()) if group not in branches
-        ]
-    limit = "The feasibility test of FTRs takes only outages of single branches"
-    for group in groups:
-        if len(group) > 1 or group[0][0] != "trafo3w":
-            raise InputError(f"{limit}, and contingencies holds {group_id(group)}. Leave that one out.")
-    if groups:
-        warn(f"{limit}, and leaves out those of three-winding transformers, such as {group_id(groups[0])}.")
-
-
 def _figures(result: Result, rights: Any, buses: str | None) -> dict[str, Any]:
     refuse_equipment(vars(result.options or Options()))
     data = result.data
-    auction, value, rent = Auction(data), total(data, "lmp"), float(network_rent(data).sum())
+    auction, value, rent = Auction(data, result.outages), total(data, "lmp"), float(network_rent(data).sum())
+    if auction.left_out:
+        warn(
+            "A right names no unit, so the feasibility test of FTRs leaves out the contingencies that lose "
+            f"one or cut off a bus: {', '.join(map(group_id, auction.left_out))}. It may admit too much."
+        )
     payout, injection = auction.dearest(value)
     at_buses = np.full(len(value), np.nan)
     if injection is not None:

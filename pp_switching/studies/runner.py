@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from pp_switching import migrations
 from pp_switching.adapters import host_of
 from pp_switching.errors import InputError, warn
-from pp_switching.pipeline import read_options
+from pp_switching.pipeline import continued_outages, read_options
 from pp_switching.runtime.atomic import check_file_destination
 from pp_switching.runtime.parallel import Workers, solver_threads
 from pp_switching.runtime.supervise import wants_bar
@@ -115,12 +115,11 @@ class _Ledger:
         self.interrupted = False  # possibly in a second run of a job, when all have an entry
         self._digests: dict[str, str] = {}
         if path is not None:
-            self._attributes |= migrations.DEFAULTS
             self._attributes["network_digest"] = fingerprint(host_of(net).input_tables(net))
             self._attributes["settings_digest"] = settings_digest(net)
             self._digests = {job.name: _job_digest(job) for job in jobs}
             if os.path.isfile(os.path.expanduser(path)):
-                self._resume(Path(path), fingerprint(host_of(net).input_tables(net, derived=True)))
+                self._resume(net, Path(path))
             if self.count < len(jobs):
                 check_file_destination(path, overwrite=True)
 
@@ -128,10 +127,12 @@ class _Ledger:
     def count(self) -> int:
         return sum(job.name in self.done for job in self.jobs)
 
-    def _resume(self, path: Path, older_digest: str) -> None:
-        stored = Study.load(path)
+    def _resume(self, net: Any, path: Path) -> None:
+        stored, older_digest = Study.load(path), fingerprint(host_of(net).input_tables(net, derived=True))
         attributes = migrations.study_checkpoint(stored.data.attrs, self._attributes, older_digest)
-        finished: dict[str, str] = json.loads(attributes.get("jobs", "{}"))
+        finished: dict[str, str] = attributes["jobs"]
+        if any(digest.startswith(migrations.OLDER_JOB) for digest in finished.values()):
+            self._continue_format_1(net, path, stored, finished)
         differences = {
             "another kind of study": stored.kind != self._kind,
             "another network": any(
@@ -139,8 +140,6 @@ class _Ledger:
                 for name in ("network_digest", "settings_digest")
             ),
             "another power_flow": stored.power_flow != self._attributes.get("power_flow", "dc"),
-            "a release in which these options meant something else": "defaults_version" not in attributes
-            and bool(migrations.changed_options(self.jobs[0].options)),
             "other options": any(
                 self._digests.get(name, digest) != digest for name, digest in finished.items()
             ),
@@ -155,6 +154,23 @@ class _Ledger:
             # Ctrl-C before the first feasible topology looks like a run that found none.
             if not any(entry.failure == NO_SOLUTION for entry in entries):
                 self.done[name] = entries
+
+    def _continue_format_1(self, net: Any, path: Path, stored: Study, finished: Mapping[str, str]) -> None:
+        """The jobs that were finished then keep their digests, and the others mean what those did."""
+        for job in self.jobs:
+            older = migrations.older_call(job.options)
+            for options in (older, without(older, "power_flow")):
+                if finished.get(job.name) == migrations.OLDER_JOB + _job_digest(
+                    replace(job, options=options)
+                ):
+                    self._digests[job.name] = finished[job.name]
+        outages = continued_outages(net, read_options(net, self.jobs[0].options), stored.power_flow, path)
+        self.jobs = [
+            replace(job, options={**job.options, "contingencies": outages})
+            if "contingencies" in job.options
+            else job
+            for job in self.jobs
+        ]
 
     def record(self, job: Job, entries: list[Entry]) -> None:
         for entry in entries:

@@ -21,7 +21,7 @@ from pp_switching.studies import ftr_tables, participants, tables
 from pp_switching.studies.entry import Entry, actions_of
 from pp_switching.studies.stacking import Stacked, stack
 
-FORMAT, FORMAT_VERSION = "pp_switching study", 1
+FORMAT = "pp_switching study"
 
 _TABLES: dict[str, Callable[[Stacked], pd.DataFrame]] = {
     "cases": tables.entries,
@@ -83,7 +83,7 @@ class Study(Stacked):
         data = stack(entries, PowerFlow(attributes.get("power_flow", "dc")))
         data.attrs = {
             "format": FORMAT,
-            "format_version": FORMAT_VERSION,
+            "format_version": migrations.FORMAT_VERSION,
             "kind": kind,
             "complete": int(complete),
         }
@@ -191,7 +191,7 @@ class Study(Stacked):
             raise InputError(f"{path} is damaged or not netCDF ({error}). Run the study again.") from error
         if data.attrs.get("format") != FORMAT:
             raise InputError(f"{path} is netCDF but not a study. Give a file that Study.save wrote.")
-        migrations.refuse_newer(path, data.attrs["format_version"], FORMAT_VERSION)
+        migrations.refuse_newer(path, data.attrs["format_version"])
         data = _with_plain_text(data)
         if levels := data.attrs.pop("snapshot_levels", None):
             data = data.set_index(snapshot=json.loads(levels))

@@ -128,8 +128,7 @@ def test_an_identifier_loses_all_that_it_stands_for(tmp_path):
         ).outages.listed
         return sorted(net[table].at[label, "origin_id"] for table, label in elements)
 
-    for name in ("HVDC1", "VSC2"):
-        assert lost(make.create_four_substations_node_breaker_network(), name) == ["VSC1", "VSC2"]
+    assert lost(make.create_four_substations_node_breaker_network(), "HVDC1") == ["VSC1", "VSC2"]
     tied = make.create_eurostag_tutorial_example1_with_tie_lines_and_areas()
     tie = tied.get_tie_lines().iloc[0]
     assert lost(tied, tie["boundary_line2_id"]) == lost(tied, tie.name) == [tie.name]

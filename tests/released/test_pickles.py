@@ -1,6 +1,8 @@
 """A result that a release pickled opens whole."""
 
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -31,3 +33,11 @@ def test_a_pickled_result_can_be_checked_and_applied():
     assert not pps.check_ac(net, result).passed
     pps.apply(net, result)
     assert net.line.in_service.tolist() == [True, False, True, False]
+
+
+@pytest.mark.slow
+def test_a_pickle_of_release_0_2_opens_before_the_package_is_imported():
+    script = "import pickle, sys; pickle.load(open(sys.argv[1], 'rb'))[0][0].overloads"
+    subprocess.run(
+        [sys.executable, "-c", script, HERE.parent / "stored" / "results_0.2.0.pickle"], check=True
+    )

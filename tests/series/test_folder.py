@@ -196,7 +196,7 @@ def test_a_folder_with_no_results_takes_corrected_input(tmp_path):
 
 def test_a_newer_format_is_refused(folder):
     manifest = folder / "series.json"
-    manifest.write_text(json.dumps({**json.loads(manifest.read_text()), "format_version": 2}))
+    manifest.write_text(json.dumps({**json.loads(manifest.read_text()), "format_version": 3}))
     with pytest.raises(pps.InputError, match="Upgrade"):
         load_series(folder)
 

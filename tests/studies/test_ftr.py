@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -61,6 +63,28 @@ def test_unswitched_the_best_portfolio_claims_exactly_the_rent_with_shifts_and_o
         row = studies.ftrs(pps.evaluate(net, **options)).table("ftr").iloc[0]
         assert row["rent"] > 1000
         assert row["worst_payout"] == pytest.approx(row["rent"])
+
+
+@pytest.mark.parametrize(
+    ("contingencies", "sold"),
+    [
+        ("n-1", 60),  # without one of its circuits, a-c takes half of what a sends, up to 30 MW
+        ([("line", 2)], 90),  # with all in, a-c takes two thirds
+        ([[("line", 1), ("line", 4)]], 60),
+    ],
+)
+def test_rights_hold_after_the_results_own_contingencies(contingencies, sold):
+    """a-c has two circuits, and d hangs on c."""
+    net = network("pandapower", lines={"ab": 200.0, "bc": 200.0, "ac": 30.0, "cd": 200.0, "bc2": 200.0})
+    net.line.loc[[1, 4], "x_ohm_per_km"] = 20.0
+    net.line.loc[2, ["parallel", "x_ohm_per_km"]] = 2, 20.0
+    result = pps.evaluate(net, contingencies=contingencies)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        study = studies.ftrs(result, portfolio(("a", "c", sold)))
+    assert study.table("ftr_loading")["loading_percent"].max() == pytest.approx(100)
+    assert study.table("ftr")["worst_payout"].item() == pytest.approx(study.table("ftr")["rent"].item())
+    assert any("cut off a bus: line 3." in str(one.message) for one in caught) == (contingencies == "n-1")
 
 
 def test_the_worst_payout_equals_a_dense_lp_on_the_118_bus_case():

@@ -59,7 +59,7 @@ def test_foreign_damaged_and_newer_files_are_refused(tmp_path):
     stored, file = Path(__file__).parents[1] / "stored" / "study_v1.nc", tmp_path / "file.nc"
     for write, message in (
         (lambda: xr.Dataset({"a": 1}).to_netcdf(file), "not a study"),
-        (lambda: xr.load_dataset(stored).assign_attrs(format_version=2).to_netcdf(file), "Upgrade"),
+        (lambda: xr.load_dataset(stored).assign_attrs(format_version=3).to_netcdf(file), "Upgrade"),
         (lambda: file.write_bytes(stored.read_bytes()[:2000]), "damaged"),
     ):
         write()
