@@ -21,6 +21,7 @@ nav:
   - Your own grid: [operator-files.md, files.md, pandapower.md, pypsa.md, command-line.md]
   - Reference:
       - options.md
+      - lists.md
       - results.md
       - prices.md
       - congestion.md

@@ -139,9 +139,6 @@ def evaluate(
             Transformers in `shiftable` that `taps` does not set are optimised.
     """
     with marking_failure(net):
-        options = pipeline.resolved(net, options | {"opened": opened, "closed": closed, "taps": taps})
-        opened, closed = (branch_list(name, options.pop(name)) for name in ("opened", "closed"))
-        taps = options.pop("taps")
         for name in CHOOSING_A_TOPOLOGY:
             if name in options:
                 raise InputError(
@@ -149,6 +146,9 @@ def evaluate(
                 )
         if options.get("ac_check"):
             raise InputError("evaluate takes the topology as given. Pass its result to check_ac instead.")
+        options = pipeline.resolved(net, options | {"opened": opened, "closed": closed, "taps": taps})
+        opened, closed = (branch_list(name, options.pop(name)) for name in ("opened", "closed"))
+        taps = options.pop("taps")
         for branch in set(opened) & set(closed):
             raise InputError(f"{branch!r} is both opened and closed. Name it once.")
         stations = split_list(splits)

@@ -129,12 +129,9 @@ def continued_outages(
         )
     if options.contingencies is None or isinstance(options.contingencies, str):
         return options.contingencies
-    kept = tuple(_without(options.contingencies, bridges))
-    if gone := [
-        group_id([one] if isinstance(one[0], str) else one)
-        for one in options.contingencies
-        if one not in kept
-    ]:
+    listed: list[Any] = list(options.contingencies)
+    kept = tuple(_without(listed, bridges))
+    if gone := [group_id([one] if isinstance(one[0], str) else one) for one in listed if one not in kept]:
         warn(
             f"{path} comes from a release that left out the outages of bridges, so it goes on without "
             f"{', '.join(gone)}. Choose another path to count them."

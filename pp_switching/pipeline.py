@@ -235,7 +235,7 @@ def resolved(net: Any, keywords: Mapping[str, Any], as_flags: bool = False) -> d
         except SwitchingError as error:
             elements.faults.append(str(error))
     refuse_all(elements.faults)
-    return found
+    return _with_equipment(found)
 
 
 def _with_equipment(keywords: dict[str, Any]) -> dict[str, Any]:
@@ -248,14 +248,15 @@ def _with_equipment(keywords: dict[str, Any]) -> dict[str, Any]:
     if given is not None and not isinstance(given, str):
         taps = [element for element in taps if element in branch_list("shiftable", given)]
     equipment = {name: "all" for name, wanted in needed.items() if wanted and keywords.get(name) is None}
-    return keywords | equipment | {"shiftable": taps or None}
+    others = {name: value for name, value in keywords.items() if name != "shiftable"}
+    return others | equipment | ({"shiftable": taps} if taps else {})
 
 
 def read_options(net: Any, keywords: Mapping[str, Any]) -> Options:
     """Checked and `resolved`, and with `start` as branches where it was a `Result` or ``"previous"``."""
     if "taps" in keywords:
         raise InputError("taps belongs to evaluate. To let a run choose tap positions, pass shiftable.")
-    keywords = _with_equipment(resolved(net, keywords))
+    keywords = resolved(net, keywords)
     start, may_split = keywords.get("start"), keywords.get("splittable") is not None
     if isinstance(start, str) and start == "previous":
         options = Options.from_keywords({**keywords, "start": None})

@@ -19,8 +19,8 @@ from pp_switching.core.options import MESHED, N_1
 from pp_switching.core.permitted import NamedAction, Permitted, Setting, UsageLimit
 from pp_switching.errors import warn
 
-_TRANSFORMERS = ("trafo", "trafo3w", "Transformer")
-_BRANCHES = ("line", "impedance", "switch", "tcsc", "Line", *_TRANSFORMERS)
+TRANSFORMERS = ("trafo", "trafo3w", "Transformer")
+_BRANCHES = ("line", "impedance", "switch", "tcsc", "Line", *TRANSFORMERS)
 _UNITS = (
     *(
         "dcline",
@@ -36,7 +36,17 @@ _UNITS = (
         "svc",
         "ssc",
     ),
-    *("asymmetric_load", "asymmetric_sgen", "Generator", "Load", "StorageUnit", "Store", "Link"),
+    *(
+        "asymmetric_load",
+        "asymmetric_sgen",
+        "Generator",
+        "Load",
+        "StorageUnit",
+        "Store",
+        "Link",
+        "ShuntImpedance",
+        "Process",
+    ),
 )
 _EVERY = (*BUS_TABLES, *_BRANCHES, *_UNITS)
 TABLES = tuple(table for table in _EVERY if table.islower())
@@ -50,10 +60,10 @@ _WHOLE_NUMBER = re.compile(r"-?\d+")
 _COLUMNS = ("origin_id", "name", "hvdc_link", "origin_id_from", "origin_id_to", "description")
 _PLAIN_LISTS = {
     **dict.fromkeys(("switchable", "closable", "initial_open", "opened", "closed"), _BRANCHES),
-    "shiftable": _TRANSFORMERS,
+    "shiftable": TRANSFORMERS,
     "splittable": BUS_TABLES,
 }
-_BY_ELEMENT = {"emergency_rating": _BRANCHES, "rating_factor": _BRANCHES, "taps": _TRANSFORMERS}
+_BY_ELEMENT = {"emergency_rating": _BRANCHES, "rating_factor": _BRANCHES, "taps": TRANSFORMERS}
 _ACTIONS = ("open", "close", "tap")
 _SUGGESTED = 5
 
@@ -224,7 +234,7 @@ class Elements:
                 "restricts a tap, but PyPSA's shifts are continuous. Permit the tap with no position, and "
                 "set phase_shift_min and phase_shift_max.",
             )
-        for element in self._find(given, _TRANSFORMERS if is_tap else _BRANCHES):
+        for element in self._find(given, TRANSFORMERS if is_tap else _BRANCHES):
             if not (_is_pair(element) and element[0] in _BRANCHES and element[1] in self._rows(element[0])):
                 self._fault(element, "is no branch or switch of the network. Check its table and label.")
                 continue
@@ -318,7 +328,8 @@ class Elements:
     def _rows(self, table: str) -> pd.Index:
         """Its labels; none if the table is another host's."""
         if self._is_pypsa:
-            return pd.Index([]) if table.islower() else self._net.c[table].static.index.unique(-1)
+            is_there = table in self._net.all_components
+            return self._net.c[table].static.index.unique(-1) if is_there else pd.Index([])
         table = "trafo3w" if table in WINDINGS else table
         return self._net[table].index if table in self._net else pd.Index([])
 

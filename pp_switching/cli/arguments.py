@@ -27,8 +27,10 @@ _USAGE = {
     "series": " [FILE] --out DIR",
 }
 _OF_REMEDIES = (
-    *("switchable", "closable", "splittable", "max_splits", "shiftable", "new_bridges"),
-    *("contingencies", "emergency_rating", "power_flow", "ac_limit", "snapshots"),
+    *("switchable", "closable", "splittable", "max_splits", "shiftable", "permitted", "new_bridges"),
+    *("contingencies", "propagate_faults", "distributed_slack", "emergency_rating", "rating_factor"),
+    *("tolerate_existing", "monitored", "allow_new_overloads", "power_flow", "ac_limit", "reactive_limits"),
+    "snapshots",
 )
 # The words that stand in place of a list, and their values.
 _WORDS: dict[str, dict[str, Any]] = {
@@ -61,7 +63,7 @@ def build_parser() -> argparse.ArgumentParser:
             "relieve a built-in 118-bus grid and write a report; options ask your own question",
         ),
         ("solve", _add_solve, "find the best actions for the network in a file"),
-        ("remedies", _add_remedies, "list the best single actions after each outage that overloads the grid"),
+        ("remedies", _add_remedies, "list the best actions after each outage that overloads the grid"),
         ("study", _add_study, "solve for each number of actions up to --max-open (default: 5), and report"),
         ("series", _add_series, "solve a series of time steps, one by one or in windows, and report"),
     ):
@@ -78,6 +80,11 @@ def build_parser() -> argparse.ArgumentParser:
         if name != "demo":
             files.add_argument(
                 "--encoding", metavar="NAME", help="that of the input text, such as cp1250 (default: UTF-8)"
+            )
+            files.add_argument(
+                "--csv-encoding",
+                metavar="NAME",
+                help="that of lists, profiles or a portfolio, if not that of FILE",
             )
         files.add_argument("--overwrite", action="store_true", help="replace output files that exist")
         _add_options(command, _OF_REMEDIES if name == "remedies" else None)
@@ -145,13 +152,27 @@ def _refuse_actions(files: Any) -> None:
 
 
 def _add_remedies(parser: argparse.ArgumentParser, files: Any) -> None:
-    parser.set_defaults(out=None, report=None)
+    parser.set_defaults(out=None)
     files.add_argument("file", metavar="FILE", help=_FILE)
     files.add_argument(
-        "--top", metavar="N", type=int, default=5, help="list this many actions for each outage (default: 5)"
+        "--actions",
+        metavar="PATH",
+        help="write the switching orders to a .csv or .json file; for CGMES, UCTE-DEF, PSS/E and XIIDM, also "
+        "write PowSyBl's contingencies, actions and operator strategies beside it",
     )
+    files.add_argument("--report", metavar="PATH", help="write an HTML page with each outage's remedies")
     _add_json(files)
-    _refuse_actions(files)
+    group = parser.add_argument_group("the remedies")
+    for flag, usual, text in (
+        ("--top", 5, "list this many remedies for each outage"),
+        ("--max-actions", 1, "take at most this many actions in one remedy"),
+    ):
+        group.add_argument(flag, metavar="N", type=int, default=usual, help=f"{text} (default: {usual})")
+    group.add_argument(
+        "--redispatch",
+        action="store_true",
+        help="add the least redispatch where switching alone cannot clear",
+    )
 
 
 def _add_folder(files: Any) -> None:
@@ -161,11 +182,6 @@ def _add_folder(files: Any) -> None:
         metavar="DIR",
         required=True,
         help="the folder for the results; repeat the command to resume an interrupted run",
-    )
-    files.add_argument(
-        "--csv-encoding",
-        metavar="NAME",
-        help="that of lists, profiles or a portfolio, if it is not that of FILE",
     )
     _refuse_actions(files)
 

@@ -17,12 +17,13 @@ from pp_switching.cli import demo as built_in
 from pp_switching.cli import printing
 from pp_switching.cli.arguments import options_of
 from pp_switching.cli.destinations import OutputFolder, check_files
-from pp_switching.core.objective import PowerFlow
 from pp_switching.errors import InfeasibleError, InputError, NoSolutionError, SwitchingError, warn
 from pp_switching.market.figures import is_switched_at_all
+from pp_switching.operation.action_files import write_remedies
 from pp_switching.operation.names import Names
 from pp_switching.pipeline import read_options
-from pp_switching.report import document, power_flow, wording
+from pp_switching.report import document, page, power_flow, wording
+from pp_switching.report.remedies import sections as remedy_sections
 from pp_switching.report.sections import series_headline
 from pp_switching.runtime.atomic import drafted
 from pp_switching.studies.choices import against_unswitched
@@ -42,7 +43,7 @@ _USUAL_BUDGET = 5
 _DEMO_SECONDS = 15.0
 
 
-def _network(arguments: argparse.Namespace) -> tuple[Any, str, dict[str, Any]]:
+def _network(arguments: argparse.Namespace, **implied: Any) -> tuple[Any, str, dict[str, Any]]:
     if arguments.file is None:
         net, title = pps.cases.ieee118_congested(), _BUILT_IN
     else:
@@ -50,7 +51,7 @@ def _network(arguments: argparse.Namespace) -> tuple[Any, str, dict[str, Any]]:
         title = Path(arguments.file).resolve().name
     arguments.names = Names(net)
     options = options_of(arguments, net)
-    read_options(net, options)
+    read_options(net, options | implied)
     if getattr(arguments, "reoptimize", False):
         read_options(net, {"power_flow": "ac"})  # a missing solver is named before the run
     return net, title, options
@@ -169,16 +170,28 @@ def _solve(
 
 
 def remedies(arguments: argparse.Namespace) -> int:
-    net, title, options = _network(arguments)
+    net, title, options = _network(arguments, objective="overload")
     check_files(arguments, net)
     _show(arguments, printing.plain(title))
-    table, model = pps.remedies(net, arguments.top, **options), PowerFlow(options.get("power_flow", "dc"))
+    wanted = {name: getattr(arguments, name) for name in ("top", "max_actions", "redispatch")}
+    table, names, errors = pps.remedies(net, **wanted, **options), arguments.names, _Errors()
     several = (
         len(options.get("snapshots", getattr(net, "snapshots", ()))) > 1 or table["snapshot"].nunique() > 1
     )
-    _show(arguments, printing.remedies(table, several, model, arguments.names), "\n")
-    _write_json(arguments, partial(printing.remedies_as_json, table, model, arguments.names))
-    return 0
+    _show(arguments, printing.remedies(table, several, names), "\n")
+    if arguments.actions is not None:
+        with errors.waiting("--actions"):
+            paths = write_remedies(net, table, arguments.actions, arguments.overwrite)
+            _show(
+                arguments, printing.plain(f"The switching orders are in {', '.join(map(str, paths))}."), "\n"
+            )
+    with errors.waiting("--json"):
+        _write_json(arguments, partial(printing.remedies_as_json, table, names))
+    if arguments.report:
+        with errors.waiting("--report"), drafted(arguments.report, arguments.overwrite) as draft:
+            text = page.document(f"Remedies for {title}", remedy_sections(table, several, names))
+            draft.write_text(text, encoding="utf-8")
+    return errors.exit_code(False)
 
 
 def study(arguments: argparse.Namespace) -> int:

@@ -30,17 +30,23 @@ def _refuse_inputs(outputs: Iterable[str | Path], inputs: Iterable[str | None]) 
             raise InputError(f"Writing {output} would change the command's own input. Choose another path.")
 
 
+def _lists(arguments: argparse.Namespace) -> list[str]:
+    """The files that flags name in place of elements."""
+    given = (text for value in vars(arguments).values() if isinstance(value, list) for text in value)
+    return [text for text in given if isinstance(text, str) and os.path.isfile(os.path.expanduser(text))]
+
+
 def check_files(arguments: argparse.Namespace, net: Any) -> None:
     """Only --out may replace the input, and only with --overwrite."""
     others = [path for path in (arguments.report, arguments.json) if path and path != "-"]
     if arguments.actions is not None:
-        others += action_paths(net, arguments.actions)
+        others += action_paths(net, arguments.actions, arguments.command == "remedies")
     outputs = [_resolved(path) for path in (*others, arguments.out) if path]
     if len(set(outputs)) < len(outputs):
         raise InputError(
             "Two of --out, --report, --json and --actions name the same path. Give each its own."
         )
-    _refuse_inputs(others, [arguments.file])
+    _refuse_inputs(others, [arguments.file, *_lists(arguments)])
     for path in others:
         check_file_destination(path, arguments.overwrite)
     if arguments.out:
@@ -64,7 +70,7 @@ class OutputFolder:
         self.path, self._overwrite = Path(arguments.out).expanduser(), arguments.overwrite
         self.report, self.checkpoint = self.path / "report.html", self.path / checkpoint
         self._files = [self.report, *(self.path / f"{name}.csv" for name in tables)]
-        _refuse_inputs([self.checkpoint, *self._files], inputs)
+        _refuse_inputs([self.checkpoint, *self._files], [*inputs, *_lists(arguments)])
         check_folder(make_folder(self.path))
         self._earlier = self._earlier_files()
         if foreign := [path.name for path in self._files if path.is_file() and not self._may_replace(path)]:

@@ -8,8 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from pp_switching.core.objective import PowerFlow
-from pp_switching.core.tables import OVERLOADED, branch_name
+from pp_switching.adapters.elements import TRANSFORMERS
+from pp_switching.core import values
+from pp_switching.core.tables import branch_name
 from pp_switching.market.figures import (
     ac_state,
     bus_name,
@@ -22,6 +23,7 @@ from pp_switching.market.figures import (
 from pp_switching.operation import ActionList, SwitchingPlan
 from pp_switching.operation.names import Names
 from pp_switching.report import power_flow, wording
+from pp_switching.report.remedies import basis, percent, summary
 from pp_switching.result import SUMMARY_FIGURES, Result
 
 JSON_VERSION = 1
@@ -157,29 +159,25 @@ def _introduced(sentence: str, table: pd.DataFrame, left: int) -> str:
     return "\n".join(lines)
 
 
-def remedies(table: pd.DataFrame, with_snapshots: bool, model: PowerFlow, names: Names = _NO_NAMES) -> str:
+def remedies(table: pd.DataFrame, with_snapshots: bool, names: Names = _NO_NAMES) -> str:
     """Each outage is named in its first row only."""
-    bridges = "The outage of a bridge is left out, as no switching can make up for it."
-    which = "These figures are those of the AC model."
-    if not model.is_ac:
-        which = paragraph(power_flow.dc_sentence(power_flow.FLAG))
+    words = "\n".join(map(paragraph, (summary(table, with_snapshots), basis(table))))
     if not len(table):
-        return f"No outage overloads a branch. {bridges}\n{which}"
+        return words
     is_first, helps = table["rank"] == 1, table["action"].notna()
     text = {"snapshot": table["snapshot"].map(wording.moment).where(is_first, "")} if with_snapshots else {}
     text["outage"] = table["outage"].map(contingency_id).map(names.reworded).where(is_first, "")
-    text["action"] = table["description"]
-    text[f"overload ({model.rating_unit})"] = table["overload"].map(_overload).where(is_first, "")
-    text["after the action"] = table["overload_after"].map(_overload).where(helps, "")
-    cured = int((is_first & (table["overload_after"] <= OVERLOADED)).sum())
-    diverged = is_first & (table["overload"] == math.inf)
-    summary = wording.counted(int((is_first & ~diverged).sum()), "outage overloads", "outages overload")
-    summary += f" the grid{', counted in each snapshot' * with_snapshots}. "
-    if diverged.any():
-        summary += f"After {int(diverged.sum()):,} more, the AC power flow does not converge. "
-    if helped := int((is_first & helps).sum()):
-        summary += f"A single action helps after {helped:,}, and leaves no overload after {cured:,}. "
-    return f"{columns(pd.DataFrame(text), len(text) - 2)}\n\n{paragraph(summary + bridges)}\n{which}"
+    text["cleared"] = table["cleared"].map({True: "yes", False: "no"})
+    text["loading"] = table["loading"].map(percent).where(is_first, "")
+    text["after"] = table["loading_after"].map(percent).where(helps, "")
+    text[f"overload ({table.attrs['power_flow'].rating_unit})"] = (
+        table["overload"].map(_overload).where(is_first, "")
+    )
+    text["left"] = table["overload_after"].map(_overload).where(helps, "")
+    lines = columns(pd.DataFrame(text), len(text) - 4).split("\n")
+    width, described = max(map(len, lines)), ["remedy", *map(plain, table["description"])]
+    rows = (f"{line:<{width}}   {remedy}" for line, remedy in zip(lines, described, strict=True))
+    return "\n".join([*rows, "", words])
 
 
 def _overload(value: float) -> str:
@@ -238,22 +236,35 @@ def _with_names(value: Any, names: Names) -> Any:
     return {key: _with_names(part, names) for key, part in value.items()} | named
 
 
-def remedies_as_json(table: pd.DataFrame, model: PowerFlow, names: Names = _NO_NAMES) -> dict[str, Any]:
+def remedies_as_json(table: pd.DataFrame, names: Names = _NO_NAMES) -> dict[str, Any]:
     rows = _records(table)
     for row, action in zip(rows, table["action"], strict=True):
-        if row["kind"] == "tap":  # JSON has no pairs as keys
-            (((name, label), position),) = action.items()
-            row["action"] = {"table": name, "label": label, "position": position}
-            row["name"] = names.name((name, label))
-        else:
-            is_split = row["kind"] == "split"
-            row["name"] = names.name(("bus", action["bus"])) if is_split else names.nested(action)
-    return {"format_version": JSON_VERSION, "power_flow": model, "remedies": _with_names(rows, names)}
+        row["action"], row["name"] = _action_as_json(action, names)
+    heading = {"format_version": JSON_VERSION, "power_flow": table.attrs["power_flow"]}
+    return heading | {"remedies": _with_names(rows, names)}
+
+
+def _action_as_json(action: Any, names: Names) -> tuple[Any, Any]:
+    """With the name of its element. JSON has no pairs as keys, which taps and redispatch have."""
+    if isinstance(action, list):
+        parts = [_action_as_json(part, names) for part in action]
+        return [part for part, _ in parts], [name for _, name in parts]
+    if not isinstance(action, dict):
+        return values.plain(action), names.nested(action)
+    if "bus" in action:
+        return values.plain(action), names.name(("bus", action["bus"]))
+    is_tap = next(iter(action))[0] in TRANSFORMERS
+    settings = [
+        {"table": table, "label": label, "position" if is_tap else "p_mw": value}
+        for (table, label), value in action.items()
+    ]
+    named = list(map(names.name, action))
+    return (values.plain(settings[0]), named[0]) if is_tap else (values.plain(settings), named)
 
 
 def _equipment(result: Result, names: Names) -> dict[str, Any]:
-    def one_or_all(values: list[float]) -> Any:
-        return values[0] if len(values) == 1 else values
+    def one_or_all(numbers: list[float]) -> Any:
+        return numbers[0] if len(numbers) == 1 else numbers
 
     splits = [
         {**split, "name": bus_name(result.data, split.bus)}

@@ -93,7 +93,11 @@ class Auction:
     def _contingencies(
         self, grid: Grid, tripped: Iterable[_Tripped], emergency: Floats
     ) -> tuple[Contingencies, Ratings]:
-        listed, circuits, bridges = list[Contingency](), {}, self.graph.bridges(grid.closed)
+        listed, circuits, bridges = (
+            list[Contingency](),
+            dict[Element, float](),
+            self.graph.bridges(grid.closed),
+        )
         nodes = self.bus_node[self.bus_node >= 0]
 
         def parts(lost: list[int]) -> int:

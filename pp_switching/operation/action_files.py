@@ -13,9 +13,10 @@ from pp_switching.core.clock import Clock
 from pp_switching.core.options import Options
 from pp_switching.core.values import plain
 from pp_switching.errors import InputError, warn
+from pp_switching.market.figures import contingency_id
 from pp_switching.operation.action_list import Order, Ordered, list_actions
-from pp_switching.operation.names import is_from_operator
-from pp_switching.operation.powsybl_actions import powsybl_actions
+from pp_switching.operation.names import Names, is_from_operator
+from pp_switching.operation.powsybl_actions import powsybl_actions, powsybl_strategies
 from pp_switching.operation.switching_order import COLUMNS
 from pp_switching.result import Result
 from pp_switching.runtime.atomic import check_file_destination, drafted, write_csv
@@ -23,6 +24,7 @@ from pp_switching.runtime.quiet import keeping_warning_filters
 
 FORMAT_VERSION = 1
 _POWSYBL_SUFFIX = ".powsybl.json"
+_OF_REMEDIES = (".contingencies.json", _POWSYBL_SUFFIX, ".strategies.json")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +48,13 @@ class ActionList:
     powsybl_path: Path | None
 
 
-def action_paths(net: Any, path: str | os.PathLike[str]) -> list[Path]:
-    """The user's file and, for a net from an operator's file, PowSyBl's list."""
+def action_paths(net: Any, path: str | os.PathLike[str], of_remedies: bool = False) -> list[Path]:
+    """The user's file and, for a net from an operator's file, PowSyBl's lists."""
     own = Path(path)
     if own.suffix.lower() not in (".csv", ".json"):
         raise InputError(f"Cannot write the actions to {path}. End the name in .csv or .json.")
-    return [own, own.with_suffix(_POWSYBL_SUFFIX)] if is_from_operator(net) else [own]
+    suffixes = _OF_REMEDIES if of_remedies else [_POWSYBL_SUFFIX]
+    return [own, *map(own.with_suffix, suffixes)] if is_from_operator(net) else [own]
 
 
 @keeping_warning_filters()
@@ -97,6 +100,40 @@ def write_actions(
     for message in warnings:
         warn(message)
     return ActionList(table, ordered.order, ordered.note, own, beside[0] if beside and not lacking else None)
+
+
+def write_remedies(
+    net: Any, table: pd.DataFrame, path: str | os.PathLike[str], overwrite: bool
+) -> list[Path]:
+    """The operations of each row of `remedies` and, for an operator's file, PowSyBl's lists."""
+    paths, names, remedies = action_paths(net, path, True), Names(net), list[Any](table.itertuples())
+    rows = [
+        {
+            "outage": names.reworded(contingency_id(remedy.outage)),
+            "rank": remedy.rank,
+            "cleared": remedy.cleared,
+        }
+        | operation
+        | {"snapshot": remedy.snapshot}
+        for remedy in remedies
+        for operation in remedy.operations or [{"description": remedy.description}]
+    ]
+    listed = pd.DataFrame(rows, columns=["outage", "rank", "cleared", *COLUMNS], dtype=object).drop(
+        columns="step"
+    )
+    heading = {"format_version": FORMAT_VERSION, "power_flow": str(table.attrs["power_flow"])}
+    documents, lacking = powsybl_strategies(net, remedies) if paths[1:] else ([], [])
+    if paths[0].suffix.lower() == ".json":
+        records = json.loads(listed.to_json(orient="records", date_format="iso", default_handler=str))
+        documents.insert(0, heading | {"actions": records})
+    with contextlib.ExitStack() as drafts:  # the files take their places only once all are written
+        for target, document in zip(reversed(paths), reversed(documents), strict=False):
+            _dump(document, drafts.enter_context(drafted(target, overwrite)))
+        if len(documents) < len(paths):
+            write_csv(listed.assign(**heading), paths[0], overwrite)
+    if lacking:
+        warn(f"PowSyBl's lists lack {'; '.join(lacking)}. All the remedies are in {paths[0]}.")
+    return paths
 
 
 def _write(ordered: Ordered, table: pd.DataFrame, path: Path, overwrite: bool) -> None:

@@ -1,5 +1,6 @@
-"""The rows of an action list as the JSON that PowSyBl's security analysis loads."""
+"""The rows of an action list, and remedies, as the JSON that PowSyBl's security analysis loads."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from pp_switching.core.grid import Element
@@ -15,12 +16,14 @@ class _InexpressibleError(Exception):
     """Says why a row has no counterpart."""
 
 
-def powsybl_actions(net: Any, rows: list[Row]) -> tuple[dict[str, Any], list[str]]:
+def powsybl_actions(
+    net: Any, rows: list[Row], names: Names | None = None
+) -> tuple[dict[str, Any], list[str]]:
     """The list, and phrases that name the actions which it cannot express.
 
     PowSyBl takes a strategy's actions at once, so each unit and each switch appears only with its last row.
     """
-    names, actions, lacking = Names(net), list[dict[str, Any]](), dict[str, dict[str, None]]()
+    names, actions, lacking = names or Names(net), list[dict[str, Any]](), dict[str, dict[str, None]]()
     half_open = _with_an_open_end(net, names)
     rows = [row for row in rows if row["number"] is not None]
     last = {(row["table"], row["label"], row["action"] == "tap"): row for row in rows}
@@ -46,9 +49,54 @@ def powsybl_actions(net: Any, rows: list[Row]) -> tuple[dict[str, Any], list[str
     return {"version": _VERSION, "actions": numbered}, phrases
 
 
+def powsybl_strategies(net: Any, remedies: Iterable[Any]) -> tuple[list[dict[str, Any]], list[str]]:
+    """From rows of `remedies`: the contingencies, the actions and the strategies, and what they lack."""
+    names, contingencies, actions, strategies, lacking = Names(net), {}, [], [], []
+    for remedy in remedies:
+        lost = [remedy.outage] if isinstance(remedy.outage[0], str) else remedy.outage
+        ids = list(
+            dict.fromkeys(
+                names.column(table, "hvdc_link").get(label) or names.column(table, "origin_id").get(label)
+                for table, label in lost
+            )
+        )
+        outage = " + ".join(known or "?" for known in ids)
+        if None in ids:
+            lacking.append(
+                f"the outage of {' with '.join(map(names.words, lost))}, as the file has no such element"
+            )
+            continue
+        parts = [{"type": "ID_BASED", "identifier": known} for known in ids]
+        contingencies[outage] = {"type": "LIST", "contingencyId": outage, "identifierList": parts}
+        name, (listed, faults) = (
+            f"{outage}, remedy {remedy.rank}",
+            powsybl_actions(net, remedy.operations, names),
+        )
+        lacking += [f"{name}, for {fault}" for fault in faults]
+        if listed["actions"] and not faults:
+            actions += (taken := [one | {"id": f"{name}: {one['id']}"} for one in listed["actions"]])
+            step = {
+                "id": name,
+                "condition": {"type": "TRUE_CONDITION"},
+                "actionIds": [one["id"] for one in taken],
+            }
+            context = {"contingencyContextType": "SPECIFIC", "contingencyId": outage}
+            strategies.append({"id": name, **context, "conditionalActions": [step]})
+    return [
+        {
+            "type": "identifier",
+            "version": "1.2",
+            "name": "outages",
+            "identifiers": list(contingencies.values()),
+        },
+        {"version": _VERSION, "actions": actions},
+        {"version": "1.1", "operatorStrategies": strategies},
+    ], list(dict.fromkeys(lacking))
+
+
 def _with_an_open_end(net: Any, names: Names) -> set[Element]:
     """The branches that the file disconnects at one end only. An auxiliary switch shows that, or a column."""
-    own = net.switch[~net.switch.index.isin(names.column("switch", "origin_id"))]
+    own = net.switch[net.switch["origin_id"].isna()]
     marked = {("impedance", label) for label in names.column("impedance", "open_end")}
     return marked.union(zip(own["et"].map({"l": "line", "t": "trafo"}), own["element"], strict=True))
 

@@ -103,7 +103,9 @@ def remedies(
                     found = sorted([*with_redispatch(search, units, top), *found], key=lambda one: one.rank)
                 blocks.append(snapshot.rows(number, search.unaided, found[:top], units))
     blocks.sort(key=lambda block: -block[0][1])
-    return pd.DataFrame([row for block in blocks for row in block], columns=_COLUMNS)
+    table = pd.DataFrame([row for block in blocks for row in block], columns=_COLUMNS)
+    table.attrs = {"power_flow": model.options.power_flow, "emergency_rating": model.options.emergency_rating}
+    return table
 
 
 class _Snapshot:

@@ -24,6 +24,7 @@ from pp_switching.core.limits import Contingency
 from pp_switching.core.options import Options
 from pp_switching.core.topology import UNSWITCHED, Topology
 from pp_switching.operation.origin import Origin
+from pp_switching.pipeline import resolved
 from pp_switching.result import Result
 from pp_switching.results import ac_check as comparison
 from pp_switching.results.ac_check import SIDES, Printed
@@ -97,7 +98,7 @@ def check_security(
     if contingencies is None:
         contingencies = "n-1" if own.contingencies is None else own.contingencies
     rating = own.emergency_rating if emergency_rating is None else emergency_rating
-    options = replace(own, contingencies=contingencies, emergency_rating=rating)
+    options = replace(own, **resolved(net, {"contingencies": contingencies, "emergency_rating": rating}))
     declared = origin.pricer.model.declared
     with quietly():
         schedule = partial(getattr, origin, "schedule")

@@ -84,8 +84,8 @@ def facts(rows: Iterable[tuple[str, str]]) -> str:
     )
 
 
-def table(frame: pd.DataFrame, left: int = 1) -> str:
-    """The first `left` columns hold text, the rest figures. A long table folds its later rows away."""
+def table(frame: pd.DataFrame, left: int = 1, folds: bool = True) -> str:
+    """The first `left` columns hold text, the rest figures. A long table `folds` later rows away."""
     if not len(frame):
         return ""
 
@@ -101,7 +101,7 @@ def table(frame: pd.DataFrame, left: int = 1) -> str:
         body = "".join(row(cells, "td") for cells in part.itertuples(index=False))
         return f'<div class="table"><table>{row(frame.columns, "th")}{body}</table></div>'
 
-    if len(frame) <= _SHOWN_ROWS + 5:
+    if len(frame) <= _SHOWN_ROWS + 5 or not folds:
         return block(frame)
     rest = frame.iloc[_SHOWN_ROWS:_MOST_ROWS]
     summary = f"{len(rest)} more rows" + (f", of {len(frame):,} in all" if len(frame) > _MOST_ROWS else "")

@@ -13,15 +13,13 @@ from tqdm.auto import tqdm
 from pp_switching import migrations
 from pp_switching.adapters import host_of
 from pp_switching.errors import InputError, warn
-from pp_switching.pipeline import continued_outages, read_options
+from pp_switching.pipeline import continued_outages, read_options, resolved
 from pp_switching.runtime.atomic import check_file_destination
 from pp_switching.runtime.parallel import Workers, solver_threads
 from pp_switching.runtime.supervise import wants_bar
 from pp_switching.series.fingerprint import fingerprint, refuse_unknown_inputs, settings_digest
 from pp_switching.studies.entry import NO_SOLUTION, Entry, Job, is_ac, unless_interrupted, without
 from pp_switching.studies.study import Study
-
-_EQUIPMENT = ("closable", "splittable", "shiftable")
 
 Checkpoint = str | os.PathLike[str] | None
 Finished = Iterator[tuple[Job, list[Entry]]]
@@ -32,9 +30,8 @@ def checked(net: Any, options: dict[str, Any], *set_by_study: str) -> dict[str, 
     for name in set_by_study:
         if name in options:
             raise InputError(f"This study sets {name} itself. Leave it out.")
-    valid = read_options(net, options)
-    implied = [name for name in _EQUIPMENT if valid.permitted is not None and getattr(valid, name)]
-    return {name: getattr(valid, name) for name in (*options, *implied) if name != "encoding"}
+    valid = read_options(net, options := resolved(net, options))
+    return {name: getattr(valid, name) for name in options}
 
 
 def run(

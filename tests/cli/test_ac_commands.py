@@ -10,7 +10,6 @@ from study_networks import ANY_HOST, HOSTS, line, network, scheduled
 
 import pp_switching as pps
 from pp_switching.cli import main, printing
-from pp_switching.core.objective import PowerFlow
 
 IN_AC = ["--power-flow", "ac", "--threads", "1"]
 
@@ -83,7 +82,7 @@ def test_remedies_in_ac(capsys, tmp_path):
     assert [row["overload"] for row in answer["remedies"]] == pytest.approx(list(expected)) and len(expected)
     assert answer["power_flow"] == "ac" and "overload (MVA)" in text and "DC" not in text
     diverged = table.assign(overload=float("inf"), overload_after=float("inf"))
-    assert "no convergence" in in_one_line(printing.remedies(diverged, False, PowerFlow.AC))
+    assert "no convergence" in in_one_line(printing.remedies(diverged, False))
 
 
 @pytest.mark.slow

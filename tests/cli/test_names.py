@@ -90,7 +90,7 @@ def test_actions_are_written_and_their_destination_is_checked_first(tmp_path, mo
         assert fault in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("command", ["remedies", "study", "series"])
+@pytest.mark.parametrize("command", ["study", "series"])
 def test_other_commands_refuse_actions(command, capsys):
     with pytest.raises(SystemExit, match="2"):
         main([command, "grid.json", "--actions", "a.csv"])

@@ -172,3 +172,27 @@ def test_study_series_and_solve_take_each_format(kind):
     net = pps.read_network(path)
     result = pps.run_ots(net, max_open=1, **OVERLOAD)
     assert_replays(path, net, result, "TERMINALS_CONNECTION")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [node_breaker_network, ucte_network])
+def test_pypowsybl_replays_the_remedies(make):
+    path = str(export(network := make(), Path.cwd()))
+    flags = (
+        "--splittable all --closable all --shiftable all --max-actions 2 --redispatch --power-flow dc --top 2"
+    )
+    assert main(["remedies", path, *flags.split(), "--actions", "r.csv", "--json", "r.json"]) == 0
+    rows = [row for row in json.loads(Path("r.json").read_text())["remedies"] if row["operations"]]
+    assert len(pd.read_csv("r.csv").dropna(subset="number")) == sum(len(row["operations"]) for row in rows)
+    analysis = pypowsybl.security.create_analysis()
+    analysis.add_contingencies_from_json_file(str(Path("r.contingencies.json").resolve()))
+    analysis.add_actions_from_json_file(str(Path("r.powsybl.json").resolve()))
+    analysis.add_operator_strategies_from_json_file(str(Path("r.strategies.json").resolve()))
+    analysis.add_monitored_elements(branch_ids=network.get_branches().index.tolist())
+    flows, net = analysis.run_dc(network).branch_results["p1"].abs(), pps.read_network(path)
+    ratings = pd.concat([net.line, net.trafo]).set_index("name")["permanent_limit_mva"]
+    assert len({row["kind"] for row in rows}) > 1
+    for row in rows:
+        after = flows[row["outage_name"], f"{row['outage_name']}, remedy {row['rank']}"]
+        assert 100 * (after / ratings).max() == pytest.approx(row["loading_after"], abs=0.01)
+    assert pps.evaluate(net, contingencies="r.contingencies.json", power_flow="dc", **OVERLOAD).outages.count

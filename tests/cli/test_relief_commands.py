@@ -1,6 +1,7 @@
 """The flags for objectives, contingencies and few actions, and `remedies`, on the triangle."""
 
 import json
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -8,7 +9,7 @@ from study_networks import ANY_HOST, HOSTS, dear_generator, line, network, sched
 
 import pp_switching as pps
 from pp_switching.cli import main
-from pp_switching.cli.arguments import build_parser
+from pp_switching.cli.arguments import build_parser, options_of
 
 DOUBLE = {"ab": 200.0, "ab2": 200.0, "bc": 200.0, "ac": 95.0}
 TRIANGLE_M = """function mpc = triangle
@@ -108,7 +109,9 @@ def test_flags_that_hold_actions_back(capsys):
     ],
 )
 def test_how_contingencies_are_written(text, parsed):
-    assert build_parser().parse_args(["remedies", "f", "--contingencies", text]).contingencies == [parsed]
+    arguments = build_parser().parse_args(["remedies", "f", "--contingencies", text])
+    net = network("pandapower" if text.islower() else "pypsa")
+    assert options_of(arguments, net)["contingencies"] == [parsed]
 
 
 @pytest.mark.slow
@@ -123,13 +126,27 @@ def test_remedies(host, capsys):
         for name, figures in {"bc": (55, 55), "ab": (5, 0), "ab2": (5, 0)}.items()
     }
     assert rows[line(host, "bc", DOUBLE)]["action"] is None
-    assert (
-        "3 outages overload the grid. A single action helps after 2, and leaves no overload after 2." in text
-    )
+    assert "3 outages overload the grid. A remedy helps after 2, and clears 2." in text
     assert "between a and c" in text
     assert "\x1b" not in text
     text, found = answer(capsys, "remedies", file, "--emergency-rating", "2")
     assert (found["remedies"], "No outage overloads a branch" in text) == ([], True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("host", HOSTS)
+def test_remedies_with_redispatch_as_files(host, capsys):
+    """Without a-b, a-c carries all 150 MW, and 0.9 of its rating is 54."""
+    Path("lost.csv").write_text("outage\n<b>\n")
+    flags = "--contingencies lost.csv --rating-factor 0.9 --redispatch --actions a.json --report a.html"
+    _, found = answer(capsys, "remedies", saved(host, names={"ab": "<b>"}), *flags.split())
+    (row,), rows = found["remedies"], json.loads(Path("a.json").read_text())["actions"]
+    moved = dict(zip(row["name"], (unit["p_mw"] for unit in row["action"]), strict=True))
+    for powers in (moved, {one["name"]: one["after"] for one in rows}):
+        assert powers == pytest.approx({"cheap": 54, "dear": 96})
+    assert [(one["number"], one["cleared"]) for one in rows] == [(1, True), (2, True)]
+    page = Path("a.html").read_text(encoding="utf-8")
+    assert "Remedy 1 clears" in page and "<b>" not in page and ("&lt;b&gt;" in page or host != "pypsa")
 
 
 @pytest.mark.slow
@@ -140,6 +157,7 @@ def test_remedies(host, capsys):
         ("remedies --contingencies gen:9", "('gen', 9)"),
         ("remedies --contingencies n-1 gen:0", "both n-1 and"),
         ("remedies --json grid.json --overwrite", "own input"),
+        ("remedies --contingencies lost.csv --actions lost.csv --overwrite", "own input"),
         ("solve --objective overload --overload-cost 5", "overload_cost has no meaning"),
         ("solve --keep-savings 95", "such as 0.95"),
         (
@@ -150,6 +168,7 @@ def test_remedies(host, capsys):
 )
 def test_a_mistake_exits_with_2(flags, message, capsys):
     command, *rest = flags.split()
+    Path("lost.csv").write_text("ab\n")
     assert main([command, saved("pandapower"), *rest]) == 2
     assert message in capsys.readouterr().err
 

@@ -19,8 +19,8 @@ SIZE_LIMIT = 250 * MEGABYTE
 
 _NAME_THE_ENCODING = (
     'Save it as UTF-8, or pass its encoding, such as encoding="cp1252" for Western Europe, "cp1250" for '
-    'Central Europe or "utf-16". On the command line that is --encoding, or --csv-encoding for profiles and '
-    "portfolios alone."
+    'Central Europe or "utf-16". On the command line that is --encoding, or --csv-encoding for lists, '
+    "profiles and portfolios alone."
 )
 
 
