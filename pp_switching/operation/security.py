@@ -18,11 +18,13 @@ from pp_switching.contingency.listing import (
     unswitched_bridges,
 )
 from pp_switching.contingency.losses import Contingencies
-from pp_switching.contingency.ratings import with_circuits
+from pp_switching.contingency.ratings import rating_factors, with_circuits
 from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints, element_id
 from pp_switching.core.limits import Contingency
 from pp_switching.core.options import Options
 from pp_switching.core.topology import UNSWITCHED, Topology
+from pp_switching.errors import InputError
+from pp_switching.network.balancing import with_slack_distributed
 from pp_switching.operation.origin import Origin
 from pp_switching.pipeline import resolved
 from pp_switching.result import Result
@@ -32,6 +34,7 @@ from pp_switching.results.pricing import AcFlows, distinct_rows
 from pp_switching.runtime.quiet import keeping_warning_filters, quietly
 
 _IDLE_MW = 1e-6
+_TERMS = ("rating_factor", "propagate_faults", "encoding")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,6 +83,7 @@ def check_security(
     result: Result,
     contingencies: str | Iterable[Element] | None = None,
     emergency_rating: float | Mapping[Element, float] | None = None,
+    **terms: Any,
 ) -> SecurityCheck:
     """Takes each outage in turn with the dispatch held, unswitched and switched.
 
@@ -92,15 +96,24 @@ def check_security(
         contingencies: ``"n-1"`` or a list, as in `run_ots`. By default the result's own, else ``"n-1"``.
         emergency_rating: The factor on limits after an outage, or a dict of factors by branch. By default
             the result's own.
+        **terms: `rating_factor`, `propagate_faults` and, in DC, `distributed_slack`, for the result's own.
     """
     origin = Origin(net, result)
     grid, own = origin.pricer.problem.grid, origin.options
     if contingencies is None:
         contingencies = "n-1" if own.contingencies is None else own.contingencies
     rating = own.emergency_rating if emergency_rating is None else emergency_rating
-    options = replace(own, **resolved(net, {"contingencies": contingencies, "emergency_rating": rating}))
-    declared = origin.pricer.model.declared
+    given = resolved(net, terms | {"contingencies": contingencies, "emergency_rating": rating})
+    for name in sorted(terms.keys() - {*_TERMS, *["distributed_slack"] * (not own.power_flow.is_ac)}):
+        if name not in vars(own) or terms[name] != getattr(own, name):
+            raise InputError(
+                f"check_security cannot change {name}. Pass it to evaluate, and check that result."
+            )
+    options, declared = replace(own, **given), origin.pricer.model.declared
     with quietly():
+        if options.distributed_slack != own.distributed_slack:
+            units = origin.pricer.model.adapter.schedule()
+            origin.schedule = with_slack_distributed(units, options.distributed_slack)
         schedule = partial(getattr, origin, "schedule")
         bridges = unswitched_bridges(grid, declared.connectivity)
         switched = origin.pricer.problem_of(origin.topology).grid
@@ -145,6 +158,9 @@ class _Side:
         grid, closed = problem.grid, data["status"].to_numpy()
         emergency = host_of(origin.net).limits(origin.net, result) * emergency_factors(
             unswitched.grid, options
+        )
+        emergency *= rating_factors(unswitched.grid, options) / rating_factors(
+            unswitched.grid, origin.options
         )
         self.limits = with_circuits(replace(problem.limits, emergency=emergency, extra=()), grid, listed)
         self.is_ac, shape = result.power_flow.is_ac, (len(closed), len(listed))

@@ -64,7 +64,9 @@ def sections(table: pd.DataFrame, with_snapshots: bool, names: Names) -> Iterato
             continue
         yield page.paragraph(
             f"Remedy {row.rank} {'clears' if row.cleared else 'does not clear'} the outage. The loading goes "
-            f"from {percent(row.loading)} to {percent(row.loading_after)}. {row.description}."
+            f"from {percent(row.loading)} to {percent(row.loading_after)}."
+            + f" Between the actions, it reaches {percent(row.loading_between)}."
+            * (row.loading_between > 0)
         )
         order = pd.DataFrame(row.operations)[list(_ORDER)].dropna(axis=1, how="all").fillna("")
         yield page.table(order.rename(columns=_ORDER), len(_ORDER), folds=False)

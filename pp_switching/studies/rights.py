@@ -18,7 +18,7 @@ from pp_switching.errors import InputError, warn
 from pp_switching.market.figures import network_rent
 from pp_switching.market.ftr import Auction, prorating_factor, refuse_equipment, shortfall
 from pp_switching.market.settlement import total
-from pp_switching.result import Result
+from pp_switching.result import Result, listing
 from pp_switching.studies.budgets import sweep
 from pp_switching.studies.entry import Entry, require_cost_objective
 from pp_switching.studies.study import Study
@@ -116,7 +116,7 @@ def _figures(result: Result, rights: Any, buses: str | None) -> dict[str, Any]:
     if auction.left_out:
         warn(
             "A right names no unit, so the feasibility test of FTRs leaves out the contingencies that lose "
-            f"one or cut off a bus: {', '.join(map(group_id, auction.left_out))}. It may admit too much."
+            f"one or cut off a bus: {listing(map(group_id, auction.left_out), 20)}. It may admit too much."
         )
     payout, injection = auction.dearest(value)
     at_buses = np.full(len(value), np.nan)

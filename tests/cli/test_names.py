@@ -11,6 +11,7 @@ from study_networks import network
 import pp_switching as pps
 from pp_switching.cli import main
 from pp_switching.cli.arguments import build_parser, options_of
+from pp_switching.core.options import Options
 
 
 @pytest.fixture(scope="module")
@@ -103,3 +104,10 @@ def test_every_flag_is_under_a_topic(command, capsys):
         main([command, "--help"])
     headings = re.findall(r"^(\w.*):$", capsys.readouterr().out, re.MULTILINE)
     assert headings[0] == "input and output" and not {"options", "positional arguments"} & set(headings)
+
+
+def test_every_option_has_a_flag():
+    only_in_python = {"start", "solver_options", "extra_functionality", "taps", "progress"}
+    assert (
+        vars(Options()).keys() - vars(build_parser().parse_args(["solve", "file"])).keys() == only_in_python
+    )

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 from operation.small_grids import Branch, Case, acted, is_connected, outages_of, random_case
+from study_networks import network, scheduled
 
 import pp_switching as pps
 
@@ -78,3 +79,18 @@ def test_an_extendable_branch_has_the_capacity_that_was_chosen(pypsa_host):
     assert (row.limit, row.switched) == pytest.approx((45, 200))
     with pytest.raises(pps.InputError, match="Line 1 is extendable"):
         pps.switching_plan(net, result)
+
+
+def test_other_terms_than_the_results():
+    net = scheduled(network("pandapower"))
+    pytest.importorskip("pandapower").create_gen(net, 1, 50.0, max_p_mw=100.0, name="middle")
+    asked, terms = (
+        {"objective": "overload", "rating_factor": 2.0},
+        {"rating_factor": 0.5, "distributed_slack": True},
+    )
+    plain, lost = pps.evaluate(net, **asked), ["middle"]
+    loading = pps.check_security(net, plain, lost, **terms).summary.at["switched", "max_loading"]
+    # a makes up 300 / 500 of the 50 MW, and a-c takes two thirds of all that a sends.
+    assert loading == pytest.approx(100 * (100 + 30) * 2 / 3 / 30)
+    with pytest.raises(pps.InputError, match="cannot change monitored"):
+        pps.check_security(net, plain, monitored=["ac"])

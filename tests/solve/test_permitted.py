@@ -5,7 +5,7 @@ import pickle
 from itertools import combinations
 
 import pytest
-from study_networks import HOSTS, line, network
+from study_networks import HOSTS, costs, line, network, over_time
 
 import pp_switching as pps
 from pp_switching.core.permitted import Permitted, UsageLimit
@@ -31,6 +31,34 @@ def test_only_permitted_branches_are_opened_and_closed(host):
         pps.run_ots(net, permitted={"swap": [("open", "ac"), ("close", "ac3")]})
     with pytest.warns(pps.SwitchingWarning, match="changes nothing.*'close ab'"):
         pps.run_ots(net, permitted=[("close", "ab")])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("host", HOSTS)
+def test_series_and_studies_take_the_lists(host, tmp_path):
+    """Opening a-c would save 2,400, and opening a-b saves nothing."""
+    (path := tmp_path / "permitted.csv").write_text("element\nab\n")
+    net, arguments = over_time(host, [150.0, 150.0], [1.0, 1.0])
+    arguments |= {"folder": tmp_path / "series", "permitted": path}
+    for _ in range(2):
+        assert pps.run_series(net, **arguments).cost == pytest.approx(2 * 3900)
+    assert costs(pps.studies.sweep(network(host), [1], permitted=path))["J=1"] == pytest.approx(3900)
+    path.write_text("element\nac\n")
+    assert costs(pps.studies.sweep(network(host), [1], permitted=path))["J=1"] == pytest.approx(1500)
+    with pytest.raises(pps.InputError, match="differs in: permitted"):
+        pps.run_series(net, **arguments)
+
+
+@pytest.mark.slow
+def test_in_ac(station):
+    pytest.importorskip("casadi")
+    permitted = {name: SETTINGS[name] for name in ("split", "opening")}
+    options = OVERLOAD | {"power_flow": "ac"}
+    result = pps.run_ots(station, permitted=permitted, max_open=1, **options)
+    (split,) = pps.run_ots(station, permitted={"split": SETTINGS["split"]}, **options).splits
+    alone = pps.evaluate(station, splits=[split], **options), pps.evaluate(station, ["hub-west"], **options)
+    assert [station.switch.at[label, "name"] for _, label in split.closed + split.opened] == ["hub coupler"]
+    assert result.cost == pytest.approx(min(one.cost for one in alone), rel=1e-4)
 
 
 @pytest.fixture(scope="module")

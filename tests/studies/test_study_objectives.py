@@ -67,7 +67,7 @@ def test_elements_lost_together_are_named_in_the_tables(tmp_path):
     ]
     assert list(study.table("binding_outages")["outage"]) == [name]
     assert study.result("J=0").overloads["contingency"].item() == tuple(lost)
-    with pytest.raises(pps.InputError, match=f"single branches, and contingencies holds {name}"):
+    with pytest.warns(pps.SwitchingWarning, match=f"leaves out the contingencies .*: {name}"):
         studies.ftrs(study)
 
 
