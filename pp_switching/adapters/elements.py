@@ -12,11 +12,11 @@ import pandas as pd
 
 from pp_switching.adapters import host_of
 from pp_switching.adapters.files.delimited import heading_key, tidy_text
-from pp_switching.adapters.files.lists import Lists, from_rows, read_list
+from pp_switching.adapters.files.lists import from_rows, read_list
 from pp_switching.adapters.files.source import as_path
 from pp_switching.core.grid import BUS_TABLES, Element
 from pp_switching.core.options import MESHED, N_1
-from pp_switching.core.permitted import NamedAction, Permitted, Setting, UsageLimit
+from pp_switching.core.permitted import Lists, NamedAction, Permitted, Setting, UsageLimit
 from pp_switching.errors import warn
 
 TRANSFORMERS = ("trafo", "trafo3w", "Transformer")

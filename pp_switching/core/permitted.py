@@ -1,8 +1,13 @@
-"""The option `permitted`, by the network's own elements. `network.permitted` makes `Action`s of it."""
+"""The option `permitted`, of which `network.permitted` makes `Action`s, and the lists that a file holds."""
 
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pp_switching.core.grid import Element
+
+_LISTED = 10
 
 Span = tuple[float | None, float | None]  # the least and the most; None for no limit
 
@@ -52,6 +57,23 @@ class Permitted(NamedTuple):
         """Those with such a setting, each once."""
         settings = (setting for named in self.actions for setting in named.settings)
         return list(dict.fromkeys(setting.element for setting in settings if setting.action in actions))
+
+
+@dataclass
+class Lists:
+    """What a file holds, and by option, what of it is not used."""
+
+    contingencies: list[tuple[str, list[Any]]] = field(default_factory=list)  # each with its name
+    monitored: list[Any] = field(default_factory=list)  # as in the option
+    actions: list[NamedAction] = field(default_factory=list)
+    limits: list[UsageLimit] = field(default_factory=list)
+    elements: list[Any] = field(default_factory=list)  # for any other option
+    unused: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+
+    def leave_out(self, option: str, what: str, names: Iterable[object]) -> None:
+        if names := [repr(name) for name in dict.fromkeys(names)]:
+            more = f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
+            self.unused[option].append(f"{what} ({', '.join(names[:_LISTED])}{more})")
 
 
 def _tuples(value: Any) -> Any:

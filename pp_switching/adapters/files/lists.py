@@ -6,13 +6,13 @@ They give elements as the file writes them. `adapters.elements` looks those up i
 import json
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from pp_switching.adapters.files.delimited import HEADER_WITHIN, heading_key, read_rows
+from pp_switching.adapters.files.powsybl.crac import add_crac
 from pp_switching.adapters.files.source import as_input_error, read_text
-from pp_switching.core.permitted import NamedAction, Setting, UsageLimit
+from pp_switching.core.permitted import Lists, NamedAction, Setting
 from pp_switching.errors import InputError, refuse_all, warn
 
 Row = Mapping[str, Any]
@@ -21,24 +21,6 @@ _ELEMENT = ("element", "element id", "branch", "branch id", "line", "switch", "b
 _OUTAGE = ("contingency", "contingency id", "outage")
 _NAME = ("id", "name")
 _POSITION = ("tap", "position", "after")
-_LISTED = 10
-
-
-@dataclass
-class Lists:
-    """What a file holds, and by option, what of it is not used."""
-
-    contingencies: list[tuple[str, list[Any]]] = field(default_factory=list)  # each with its name
-    monitored: list[Any] = field(default_factory=list)  # as in the option
-    actions: list[NamedAction] = field(default_factory=list)
-    limits: list[UsageLimit] = field(default_factory=list)
-    elements: list[Any] = field(default_factory=list)  # for any other option
-    unused: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
-
-    def leave_out(self, option: str, what: str, names: Iterable[object]) -> None:
-        if names := [repr(name) for name in dict.fromkeys(names)]:
-            more = f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
-            self.unused[option].append(f"{what} ({', '.join(names[:_LISTED])}{more})")
 
 
 def read_list(path: Path, option: str, encoding: str | None, is_element: Callable[[str], bool]) -> Lists:
@@ -136,8 +118,6 @@ def _from_json(path: Path, encoding: str | None) -> Lists:
         if isinstance(content, list):
             _add_monitors(lists, content)
         elif content.get("type") == "CRAC":
-            from pp_switching.adapters.files.powsybl.crac import add_crac
-
             add_crac(lists, path, content)
         elif "actions" in content:
             _add_actions(lists, content["actions"])

@@ -12,17 +12,14 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from logging.handlers import BufferingHandler
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pp_switching.adapters.files.source import import_for
-from pp_switching.core.permitted import NamedAction, Setting, Span, UsageLimit
+from pp_switching.core.permitted import Lists, NamedAction, Setting, Span, UsageLimit
 from pp_switching.errors import InputError
-
-if TYPE_CHECKING:
-    from pp_switching.adapters.files.lists import Lists
 
 Record = Mapping[str, Any]
 
@@ -35,7 +32,7 @@ _TAPS = np.arange(-250, 251)
 _PLACE = "stand-in"
 
 
-def add_crac(lists: "Lists", path: Path, content: Record) -> None:
+def add_crac(lists: Lists, path: Path, content: Record) -> None:
     crac = _loaded(path, {key: value for key, value in content.items() if key not in _OTHER_RANGES})
     lost = {name: list[str]() for name in _table(crac, "contingencies").index}
     for name, element in _table(crac, "contingency_elements")["network_element_id"].items():
@@ -150,7 +147,7 @@ def _span(ranges: pd.DataFrame) -> Span:
 
 
 def _add_actions(
-    lists: "Lists", crac: Any, content: Record, kinds: Record, lost: Mapping[str, list[Any]]
+    lists: Lists, crac: Any, content: Record, kinds: Record, lost: Mapping[str, list[Any]]
 ) -> None:
     settings, left_out = _settings(crac), defaultdict(list)
     tables = (
@@ -185,7 +182,7 @@ def _add_actions(
         lists.leave_out("permitted", words, names)
 
 
-def _add_limits(lists: "Lists", crac: Any, content: Record, kinds: Record) -> None:
+def _add_limits(lists: Lists, crac: Any, content: Record, kinds: Record) -> None:
     """Several curative instants are taken as one, so the limits of each hold for all."""
     network_actions, shifters = (
         _table(crac, "network_actions")["operator"],
