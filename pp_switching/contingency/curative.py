@@ -164,7 +164,7 @@ class Search:
             if len(listed := self._listed()) >= top:
                 last, operations = listed[top - 1], len(parent.operations) + math.ceil(candidate.operations)
                 hope = candidate.overload, False, False, 0.0, len(steps), False, operations
-                if (*hope, round(candidate.loading, 9)) >= last.rank:
+                if (*hope, round(candidate.loading, 9) if self.is_exact else math.inf) >= last.rank:
                     # Taps sort by their distance, and the others of a beam may have fewer operations.
                     if hope[:-1] > last.rank[:6] or (len(beam) == 1 and not candidate.operations % 1):
                         return
@@ -173,7 +173,7 @@ class Search:
             remedy = self._offer(steps)
             if (
                 remedy is not None
-                and (self.is_exact or remedy.cleared)
+                and (self.is_exact or self._is_cleared)
                 and not (remedy.tight or remedy.between)
             ):
                 rooms[candidate.place] = 0

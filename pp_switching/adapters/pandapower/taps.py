@@ -125,6 +125,11 @@ def _shifters(
     alone = copy.copy(net)
     dict.update(alone, {other: net[other].iloc[:0] for other in BRANCH_BUSES})
     trafos = net[table].iloc[rows]
+    between = (net.switch["et"] == "b").to_numpy()
+    kv = [net.bus["vn_kv"].reindex(net.switch[end][between]).to_numpy() for end in ("bus", "element")]
+    if np.array_equal(*kv):  # then no other bus bears on theirs, and converting all of them is slow
+        buses = net.bus.loc[np.unique(trafos[list(BRANCH_BUSES[table])])]
+        dict.update(alone, bus=buses, switch=net.switch.iloc[:0])
     converted = []
     for position in np.where(valid, positions, standing):
         alone[table] = trafos.assign(**{f"{changer}_pos": position})
