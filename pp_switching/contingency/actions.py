@@ -93,6 +93,11 @@ class Equipment:
             return int(shifter.positions[action.setting])
         return float(shifter.standing[self.snapshot] + action.setting / PER_DEGREE)
 
+    def as_offered(self, actions: Iterable[Action]) -> tuple[Action, ...]:
+        """Without the settings of continuous shifters, which no list has."""
+        free = {(at, "tap") for at, shifter in enumerate(self.shifters) if not shifter.has_taps}
+        return tuple(one._replace(setting=0) if one[:2] in free else one for one in actions)
+
     def record(self, action: Action) -> Any:
         """The branch, a `Split`, a dict like `Result.taps`, or a move's `bus`, `moved` and `to`."""
         at, grid = action.position, self.grid

@@ -1,7 +1,7 @@
 """All actions that one topology offers, with their columns in one sparse matrix."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import chain, groupby
@@ -17,6 +17,7 @@ from pp_switching.core.grid import Flags, Floats, Ints, element_id
 from pp_switching.core.options import Options
 from pp_switching.core.topology import Action
 from pp_switching.errors import InputError, warn
+from pp_switching.network.permitted import PermittedAction
 from pp_switching.network.stations import setting_of
 from pp_switching.network.switchyard import Switchyard
 
@@ -93,7 +94,7 @@ class Catalogue:
         places += [self._taps(at) for at in shifters if at not in self.shift_range]
         for at in (at for at in stations if at not in split):
             station = equipment.stations[at]
-            is_whole = 2 ** len(station.movable) <= min(_LISTED_IN_ALL / len(stations), 2**_MOST_BAYS)
+            is_whole = 2**station.free_bays <= min(_LISTED_IN_ALL / len(stations), 2**_MOST_BAYS)
             moved = station.assignments if is_whole else station.listed[0]
             if len(moved) and station.busbars is None:
                 self.assignments[len(places)] = at, moved
@@ -122,10 +123,18 @@ class Catalogue:
 
     @classmethod
     def of(
-        cls, equipment: Equipment, yard: Switchyard, switchable: Flags, options: Options, shift_range: Floats
+        cls,
+        equipment: Equipment,
+        yard: Switchyard,
+        switchable: Flags,
+        options: Options,
+        shift_range: Floats,
+        permitted: Sequence[PermittedAction] | None = None,
     ) -> "Catalogue":
         """What the options allow. `shift_range` has the (2, K) degrees that a continuous shifter may add."""
         linear = Linear(equipment)
+        if permitted is not None:
+            return cls._of_permitted(linear, permitted, shift_range)
         steps, looped = _flips(linear, yard, switchable, options), linear.factors.base.in_loop
         named = [] if isinstance(options.splittable, str) else [one.node for one in equipment.stations]
         for at, move in enumerate(equipment.moves):
@@ -144,13 +153,28 @@ class Catalogue:
         }
         return cls(linear, steps, stations, shifters)
 
+    @classmethod
+    def _of_permitted(
+        cls, linear: Linear, permitted: Sequence[PermittedAction], shift_range: Floats
+    ) -> "Catalogue":
+        steps: dict[Step, int] = {}
+        shifters, free = linear.equipment.shifters, {}
+        for one in permitted:
+            count = len(one.operations) + len(one.actions) - len(one.by_switches)
+            steps[one.actions] = min(count, steps.get(one.actions, count))
+            for at in (tap.position for tap in one.actions if tap.kind == "tap" and not tap.setting):
+                free[at] = tuple(shift_range[:, shifters[at].branches[0]].tolist())
+        return cls(linear, steps, (), free)
+
     def __len__(self) -> int:
         return len(self.place)
 
     def _is_possible(self, action: Action) -> bool:
         linear, link = self.linear, action.position + len(self.linear.grid.branches) * (action.kind == "move")
-        if action.kind in ("split", "tap"):
-            return True
+        if action.kind == "split":
+            return not linear.factors.base.in_loop[linear.equipment.stations[action.position].branches].any()
+        if action.kind == "tap":
+            return not linear.factors.base.in_loop[linear.equipment.shifters[action.position].branches].any()
         if action.kind == "open":  # one coupler of a loop changes only the others' flows
             return bool(linear.factors.closed[link] and not linear.factors.base.in_loop[link])
         return not linear.factors.closed[link] and not np.ptp(linear.island[linear.ends[:, link]])

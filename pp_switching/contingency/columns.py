@@ -60,7 +60,11 @@ class Columns(NamedTuple):
         values = [np.zeros((*part.offset.shape, len(support))) for part in parts]
         for wide, part in zip(values, parts, strict=True):
             wide[..., np.searchsorted(support, part.support)] = part.values
-        return cls(support, np.hstack(values), *(np.hstack([part[at] for part in parts]) for at in (2, 3)))
+        diagonal, offset = (
+            np.hstack([one.diagonal for one in parts]),
+            np.hstack([one.offset for one in parts]),
+        )
+        return cls(support, np.hstack(values), diagonal, offset)
 
 
 class Linear:

@@ -8,7 +8,6 @@ import heapq
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import combinations, islice, permutations, repeat
 from typing import Any, NamedTuple
 
@@ -17,14 +16,13 @@ import numpy as np
 from pp_switching.contingency.actions import COUPLED
 from pp_switching.contingency.catalogue import Step
 from pp_switching.contingency.states import SAME, Candidate, Goal, State
-from pp_switching.core.grid import Flags, Floats
-from pp_switching.network.graph import Graph
+from pp_switching.core.grid import Flags, Floats, Ints
 
 _HARD, _ELSEWHERE = 1e6, 0.1  # weights of a new overload: in an answer, and on the way to one
 _BEAM, _DC_WORK, _AC_WORK = 8, 10**6, 4 * 10**5  # see `Search._width`
-_DC_TRIALS, _AC_TRIALS, _NEARBY = 2000, 16, 8  # in one round, beyond twice those that are wanted
-_ORDERS = 24
-_AIM = 1e-4  # of a rating, which an estimate of the AC flow must leave free
+_DC_TRIALS, _AC_TRIALS = 2000, 12  # in one round, beyond twice those that are wanted
+_NEARBY, _ORDERS, _RETUNINGS = 6, 24, 3
+_AIM = 1e-4  # of a limit, which an estimate of the AC flow must leave free
 _AC_NOISE = 1e-4  # MVA
 
 
@@ -35,7 +33,7 @@ class Flow(NamedTuple):
     size: Floats | None  # (K,) what the ratings limit; None without convergence
     scale: Floats | float = 1.0  # the size is about ``scale * |state.flow| + rest``
     rest: Floats | float = 0.0
-    sound: bool = True  # it has no new voltage violation
+    voltage_excess: float = 0.0  # the largest share by which a voltage newly passes its limit
 
 
 PowerFlow = Callable[[Sequence[Step], State, Floats | None], Flow | None]
@@ -58,6 +56,21 @@ class Terms:
     new_bridges: bool = True
     most_splits: float = math.inf
     safety: float = 0.0  # a remedy ranks lower if it leaves less than this share of a limit free
+    voltage_tolerance: float = 0.0  # the most `Flow.voltage_excess`
+    permits: Callable[[Sequence[Step]], bool] = bool  # whether these may be taken together
+
+
+class Rank(NamedTuple):
+    """The least is the best."""
+
+    overload: float
+    redispatches: bool = False
+    tight: bool = False
+    cost: float = 0.0
+    actions: int = 0
+    cautions: int = 0
+    operations: int = 0
+    loading: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +82,7 @@ class Remedy:
     harmless: bool
     tight: bool = False  # see `Terms.safety`
     operations: list[Any] = field(default_factory=list)
-    between: float = 0.0  # the highest loading that a sound branch should not have between steps, else 0
+    between: float = 0.0  # the highest loading that a branch should not have between steps, else 0
     redispatch: Floats | None = None  # (P,) MW
     cost: float = 0.0
 
@@ -78,10 +91,17 @@ class Remedy:
         return self.overload == 0
 
     @property
-    def rank(self) -> tuple[float, ...]:
-        overload = round(self.overload / SAME) * SAME if self.overload < math.inf else math.inf
-        first = overload, self.redispatch is not None, self.tight, round(self.cost, 6), len(self.steps)
-        return *first, self.between > 0, len(self.operations), round(self.loading, 9)
+    def rank(self) -> Rank:
+        return Rank(
+            overload=float(np.round(self.overload / SAME)) * SAME,
+            redispatches=self.redispatch is not None,
+            tight=self.tight,
+            cost=round(self.cost, 6),
+            actions=len(self.steps),
+            cautions=2 * (self.between > 0) + (self.flow.voltage_excess > 0),
+            operations=len(self.operations),
+            loading=round(self.loading, 9),
+        )
 
 
 class Search:
@@ -94,29 +114,32 @@ class Search:
         power_flow: PowerFlow = dc_power_flow,
         operations: Callable[[Sequence[Step]], list[Any] | None] = list,
     ) -> None:
-        self.start, self.terms, self._power_flow, self._operations = start, terms, power_flow, operations
-        self.is_exact, self._catalogue = power_flow is dc_power_flow, start.catalogue
+        self.start, self.terms, self._catalogue = start, terms, start.catalogue
+        self._power_flow, self._operations = power_flow, operations
+        self.is_exact = power_flow is dc_power_flow
         self._noise = SAME if self.is_exact else _AC_NOISE
         flow = power_flow((), start, None)
         assert flow is not None
         size = np.full(len(terms.limit), np.inf) if flow.size is None else flow.size
-        self.hard: Flags = (size <= terms.limit + self._noise) & (not terms.allow_new_overloads)
-        self._safe = terms.limit * (1 - terms.safety)
-        self._safe = np.where((size > self._safe) & (size <= terms.limit), terms.limit, self._safe)
-        aim = self._safe * (1 - _AIM * (not self.is_exact))
-        self._aim = np.where(self.hard & (size > aim), terms.limit + self._noise / 2, aim)
+        is_within = size <= terms.limit + self._noise
+        self.hard: Flags = is_within & (not terms.allow_new_overloads)
+        # A branch that has less than a margin left may keep what it has.
+        safe = terms.limit * (1 - terms.safety)
+        aim = safe * (1 - _AIM * (not self.is_exact))
+        self._safe = np.where(is_within & (size > safe), terms.limit, safe)
+        self._aim = np.where(is_within & (size > aim), terms.limit + self._noise / 2, aim)
         self.unaided = self._judged((), flow)
         self.tried: dict[frozenset[Step], Remedy | None] = {frozenset(): self.unaided}
         self._found: dict[frozenset[Any], Remedy] = {}  # the best at each set of places
 
     def best(self, max_actions: int, top: int) -> list[Remedy]:
         """The `top` that help, the best first. It takes no more actions than clearing needs."""
-        beam = [self.unaided] * (not self.unaided.cleared)
+        beam = [] if self.unaided.cleared else [self.unaided]
         for count in range(1, max_actions + 1):
             self._list(beam, top)
             is_whole = math.comb(len(self._catalogue), count) <= self._width
             goes_on = count < max_actions and not self._is_cleared
-            if goes_on or (not self.is_exact and (is_whole or not self._is_cleared)):
+            if beam and (goes_on or (not self.is_exact and (is_whole or not self._is_cleared))):
                 beam = self._widened(beam, is_whole)
             if self._is_cleared:
                 break
@@ -132,100 +155,82 @@ class Search:
     @property
     def _width(self) -> int:
         """Of the beam. In DC a combination costs a pass over the catalogue, and in AC a power flow."""
-        count = len(self.terms.limit)
-        return max(
-            _BEAM, _DC_WORK // (len(self._catalogue) + count**2) if self.is_exact else _AC_WORK // count**2
-        )
+        size = len(self.terms.limit) ** 2
+        return max(_BEAM, _DC_WORK // (len(self._catalogue) + size) if self.is_exact else _AC_WORK // size)
 
-    def goal(self, flow: Flow, new_overload: float = _HARD) -> Goal:
-        """The terms, for the flows of that linear state. `new_overload` is the weight of a hard limit."""
+    def goal(self, flow: Flow, elsewhere: float | None = None) -> Goal:
+        """The terms, for that linear state. With `elsewhere`, a further overload has only that weight."""
         limit = np.maximum((self._aim - flow.rest) / flow.scale, 0.0)
-        return Goal(limit, np.where(self.hard, new_overload, 1.0), self.terms.rating / flow.scale)
+        weight = np.where(self.hard, _HARD, 1.0)
+        if elsewhere is not None:
+            weight = np.where(np.abs(flow.state.flow) > limit, 1.0, elsewhere)
+        return Goal(limit, weight, self.terms.rating / flow.scale)
 
     def _candidates(
-        self, beam: list[Remedy], goal: Callable[[Remedy], Goal], helping: bool, room: int
-    ) -> Iterator[tuple[Candidate, Remedy, Any]]:
-        """With the remedy that each continues, and that one's room by place."""
-        lists, places = [], len(self._catalogue.places) + len(self._catalogue.shift_range)
+        self, beam: list[Remedy], room: int, elsewhere: float | None = None
+    ) -> Iterator[tuple[Candidate, Remedy, Ints]]:
+        """Each with the remedy that it continues, and its room by place. See `goal` for `elsewhere`."""
+        lists = []
         for parent in beam:
-            ceiling = min(self.unaided.overload, parent.overload if parent.harmless else math.inf)
-            rooms = np.full(places, room)
-            ranked = parent.flow.state.ranked(goal(parent), ceiling - SAME if helping else math.inf, rooms)
+            ceiling = min(self.unaided.overload, parent.overload if parent.harmless else math.inf) - SAME
+            rooms = np.full(len(self._catalogue.places) + len(self._catalogue.shift_range), room)
+            goal = self.goal(parent.flow, elsewhere)
+            ranked = parent.flow.state.ranked(goal, ceiling if elsewhere is None else math.inf, rooms)
             lists.append(zip(ranked, repeat(parent), repeat(rooms)))
-        merged = heapq.merge(*lists, key=lambda one: one[0][:3])
-        return (one for one in merged if one[2][one[0].place] > 0)
+        for candidate, parent, rooms in heapq.merge(*lists, key=lambda one: one[0][:3]):
+            if rooms[candidate.place] > 0 and self.terms.permits((*parent.steps, candidate.step)):
+                rooms[candidate.place] -= 1
+                yield candidate, parent, rooms
 
     def _list(self, beam: list[Remedy], top: int) -> None:
         """Tries the most promising, until the next one promises no place among the `top`."""
         trials, room = (_DC_TRIALS, _DC_TRIALS) if self.is_exact else (max(_AC_TRIALS, self._width // 8), 3)
-        candidates = self._candidates(beam, lambda parent: self.goal(parent.flow), True, room)
-        for candidate, parent, rooms in islice(candidates, trials + 2 * top):
+        for candidate, parent, rooms in islice(self._candidates(beam, room), trials + 2 * top):
             steps = (*parent.steps, candidate.step)
-            if len(listed := self._listed()) >= top:
-                last, operations = listed[top - 1], len(parent.operations) + math.ceil(candidate.operations)
-                hope = candidate.overload, False, False, 0.0, len(steps), False, operations
-                if (*hope, round(candidate.loading, 9) if self.is_exact else math.inf) >= last.rank:
-                    # Taps sort by their distance, and the others of a beam may have fewer operations.
-                    if hope[:-1] > last.rank[:6] or (len(beam) == 1 and not candidate.operations % 1):
-                        return
+            hope = Rank(
+                candidate.overload,
+                actions=len(steps),
+                operations=len(parent.steps) + math.ceil(candidate.operations),
+                loading=round(candidate.loading, 9) if self.is_exact else math.inf,
+            )
+            if len(listed := self._listed()) >= top and hope >= listed[top - 1].rank:
+                if candidate.operations % 1:  # a tap, and those come by their distance
                     continue
-            rooms[candidate.place] -= 1
+                return
             remedy = self._offer(steps)
-            if (
-                remedy is not None
-                and (self.is_exact or self._is_cleared)
-                and not (remedy.tight or remedy.between)
-            ):
+            is_flawless = remedy is not None and not (remedy.tight or remedy.between)
+            if is_flawless and (self.is_exact or self._is_cleared):
                 rooms[candidate.place] = 0
 
     def _widened(self, beam: list[Remedy], is_whole: bool) -> list[Remedy]:
         """The next beam, whether or not its combinations help or do harm. In AC, some may clear after all."""
         found: dict[frozenset[Step], Remedy | None] = {}
-
-        def take(steps: tuple[Step, ...]) -> None:
-            self._offer(steps)
-            found[frozenset(steps)] = self.tried[frozenset(steps)]
-
-        def goal(parent: Remedy, elsewhere: float) -> Goal:
-            plain = self.goal(parent.flow, 1.0)
-            return plain._replace(
-                weight=np.where(np.abs(parent.flow.state.flow) > plain.limit, 1.0, elsewhere)
-            )
-
         room = len(self._catalogue) + 1 if is_whole else self._width // 4
-        for elsewhere, most in (
-            [(1.0, math.inf)] if is_whole else [(1.0, self._width // 2), (_ELSEWHERE, self._width)]
-        ):
-            for candidate, parent, rooms in self._candidates(
-                beam, partial(goal, elsewhere=elsewhere), False, room
-            ):
+        shares = [(1.0, math.inf)] if is_whole else [(1.0, self._width // 2), (_ELSEWHERE, self._width)]
+        for elsewhere, most in shares:
+            for candidate, parent, _ in self._candidates(beam, room, elsewhere):
                 if frozenset(steps := (*parent.steps, candidate.step)) not in found:
-                    take(steps)
-                rooms[candidate.place] -= 1
+                    self._offer(steps)
+                    found[frozenset(steps)] = self.outcome(steps)
                 if len(found) >= most:
                     break
-        if not (self.is_exact or is_whole or self._is_cleared) and beam:
+        if not (self.is_exact or is_whole or self._is_cleared):
             parent = min(beam, key=lambda remedy: remedy.overload)
-            for step in self._nearby(parent):
-                self._offer((*parent.steps, step))
-            tried = [
-                one for one in self.tried.values() if one is not None and len(one.steps) > len(parent.steps)
-            ]
-            found |= {
-                frozenset(one.steps): one for one in heapq.nsmallest(2, tried, key=lambda one: one.overload)
-            }
-        # Where the power flow converges without actions, one that makes it diverge leads nowhere.
-        worst = math.inf if self.unaided.flow.size is None else np.finfo(float).max
-        return [remedy for remedy in found.values() if remedy is not None and remedy.overload <= worst]
+            for steps in filter(self.terms.permits, ((*parent.steps, one) for one in self._nearby(parent))):
+                self._offer(steps)
+            tried = [one for one in self.tried.values() if one and len(one.steps) > len(parent.steps)]
+            for one in heapq.nsmallest(2, tried, key=lambda one: one.overload):
+                found[frozenset(one.steps)] = one
+        has_collapsed = self.unaided.flow.size is None  # else a step that diverges leads nowhere
+        return [one for one in found.values() if one and (has_collapsed or one.flow.size is not None)]
 
     def _nearby(self, parent: Remedy) -> list[Step]:
         """What the linear update misjudges: closings, and after a collapse of the voltage any action."""
         catalogue, size = self._catalogue, parent.flow.size
-        lost = [at for what, at in self.start.used if what == "circuit"]
-        trouble = lost if size is None else np.flatnonzero(size > self.terms.limit).tolist()
-        ends, first = catalogue.linear.ends, catalogue.first_entry[:-1]
+        trouble = self.start.lost if size is None else np.flatnonzero(size > self.terms.limit).tolist()
         if not trouble:
             return []
+        ends, first = catalogue.linear.ends, catalogue.first_entry[:-1]
         hops = catalogue.linear.factors.graph.hops_to_nodes(ends[:, trouble].ravel())[ends].min(axis=0)
         order = np.argsort(hops[catalogue.link], kind="stable")
         order = order[catalogue.is_free(parent.flow.state.used)[first[order]]]
@@ -235,118 +240,80 @@ class Search:
 
     def outcome(self, steps: Sequence[Step], redispatch: Floats | None = None) -> Remedy | None:
         """By the power flow; None if the steps cut off a bus or are not allowed together."""
-        if redispatch is None and (key := frozenset(steps)) in self.tried:
-            return self.tried[key]
-        state, remedy = self.start.after(steps) if steps else self.start, None
-        if (not steps or self._is_allowed(steps, state)) and (
-            flow := self._power_flow(steps, state, redispatch)
-        ):
+        if redispatch is None and frozenset(steps) in self.tried:
+            return self.tried[frozenset(steps)]
+        actions, remedy = [action for step in steps for action in step], None
+        state = self.start.after(steps) if steps else self.start
+        is_allowed = sum(action.kind == "split" for action in actions) <= self.terms.most_splits
+        is_allowed = is_allowed and (not steps or state.holds_together(steps, self.terms.new_bridges))
+        if is_allowed and (flow := self._power_flow(steps, state, redispatch)):
             remedy = replace(self._judged(tuple(steps), flow), redispatch=redispatch)
-        if redispatch is None and not any(one[1::2] == ("move", COUPLED) for step in steps for one in step):
+        if redispatch is None and not any(one.kind == "move" and one.setting == COUPLED for one in actions):
             self.tried[frozenset(steps)] = remedy
         return remedy
 
-    def _is_allowed(self, steps: Sequence[Step], state: State) -> bool:
-        linear, actions = self._catalogue.linear, [action for step in steps for action in step]
-        if sum(action.kind == "split" for action in actions) > self.terms.most_splits:
-            return False
-        if not state.islanded and self.terms.new_bridges:
-            return True
-        topologies = []
-        for taken in ((), actions):
-            grid, port_node = linear.equipment.switched(taken)
-            closed = grid.closed & grid.present[linear.equipment.snapshot]
-            closed[[at for what, at in self.start.used if what == "status"]] = False
-            topologies.append((Graph(grid.node_count, grid.from_node, grid.to_node), closed))
-        (before, was_closed), (graph, closed) = topologies
-        if state.islanded:  # only the middle of a tee may go, with all its legs
-            legs = [one.position for step in steps if len(step) > 1 for one in step if one.kind == "open"]
-            ends = np.array([graph.from_node, graph.to_node])
-            dead = np.setdiff1d(ends[:, legs], np.append(ends[:, closed], port_node))
-            if (
-                len(np.intersect1d(dead, np.array([before.from_node, before.to_node])[:, was_closed]))
-                < state.islanded
-            ):
-                return False
-        return (
-            self.terms.new_bridges
-            or not (graph.bridges(closed) & was_closed & ~before.bridges(was_closed)).any()
-        )
-
     def _judged(self, steps: tuple[Step, ...], flow: Flow) -> Remedy:
         if flow.size is None:
-            return Remedy(steps, flow, math.inf, math.nan, False)
+            return Remedy(steps, flow, math.inf, math.nan, harmless=False)
         excess = flow.size - self.terms.limit
-        passed, loading = excess > self._noise, float((flow.size / self.terms.rating).max(initial=0.0))
-        harmless, tight = (
-            flow.sound and not (passed & self.hard).any(),
-            (flow.size > self._safe + self._noise).any(),
-        )
+        passed = excess > self._noise
         return Remedy(
-            steps, flow, float(excess[passed].sum()), loading, harmless, bool(tight) and not passed.any()
+            steps,
+            flow,
+            overload=float(excess[passed].sum()),
+            loading=float((flow.size / self.terms.rating).max(initial=0.0)),
+            harmless=flow.voltage_excess <= self.terms.voltage_tolerance and not (passed & self.hard).any(),
+            tight=not passed.any() and bool((flow.size > self._safe + self._noise).any()),
         )
 
     def _offer(self, steps: tuple[Step, ...]) -> Remedy | None:
         """Lists them if they help, do no harm, need each of their steps and have an order."""
         remedy = self.outcome(steps)
-        for _ in range(3 * (len(steps) > 1 or not self.is_exact)):
-            if remedy is not None and remedy.flow.size is not None and (better := self._retuned(remedy)):
-                remedy = better
+        for _ in range(_RETUNINGS if self._catalogue.shift_range else 0):
+            remedy = remedy and self._retuned(remedy)
         if remedy is None or not remedy.harmless or remedy.overload >= self.unaided.overload - self._noise:
             return None
         places = frozenset(action[:2] for step in steps for action in step)
         known = self._found.get(places)
-        if known is not None and (
-            known.overload < remedy.overload - SAME or set(known.steps) == set(remedy.steps)
-        ):
+        if known and (known.overload < remedy.overload - SAME or set(known.steps) == set(remedy.steps)):
             return known
-        for fewer in map(self.outcome, combinations(remedy.steps, len(steps) - 1)):
-            if (
-                fewer
-                and fewer.harmless
-                and fewer.overload <= remedy.overload + self._noise
-                and fewer.tight <= remedy.tight
-            ):
+        for fewer in filter(None, map(self.outcome, combinations(remedy.steps, len(steps) - 1))):
+            is_as_good = fewer.overload <= remedy.overload + self._noise and fewer.tight <= remedy.tight
+            if is_as_good and fewer.harmless:
                 return None
-        if (remedy := self.ordered(remedy)) is not None and (known is None or self._is_better(remedy, known)):
+        remedy = self.ordered(remedy)
+        if remedy and (known is None or self._rank_in_place(remedy) < self._rank_in_place(known)):
             self._found[places] = remedy
         return remedy
 
-    def _is_better(self, remedy: Remedy, known: Remedy) -> bool:
-        """At the same places. Of taps that do equally well, those that move least."""
-        equipment = self._catalogue.linear.equipment
+    def _rank_in_place(self, remedy: Remedy) -> tuple[float, ...]:
+        """Of taps that do equally well, the one that moves least is best."""
+        position = self._catalogue.linear.equipment.tap_position
+        taps = [action for step in remedy.steps for action in step if action.kind == "tap"]
+        moved = sum(abs(position(tap) - position(tap._replace(setting=0))) for tap in taps)
+        return *remedy.rank[:-1], moved, remedy.rank.loading
 
-        def key(one: Remedy) -> tuple[float, ...]:
-            taps = [action for step in one.steps for action in step if action.kind == "tap"]
-            standing = [equipment.tap_position(tap._replace(setting=0)) for tap in taps]
-            moved = np.abs(np.subtract([equipment.tap_position(tap) for tap in taps], standing)).sum()
-            return *one.rank[:-1], moved, one.rank[-1]
-
-        return key(remedy) < key(known)
-
-    def _retuned(self, remedy: Remedy) -> Remedy | None:
-        """With its continuous shifters set again, from the flows that all its actions give."""
-        for at, (action, *others) in enumerate(remedy.steps):
-            if action.kind == "tap" and action.position in self._catalogue.shift_range and not others:
-                best = remedy.flow.state.best_shift(action, self.goal(remedy.flow))[0]
-                again = self.outcome((*remedy.steps[:at], (best,), *remedy.steps[at + 1 :]))
+    def _retuned(self, remedy: Remedy) -> Remedy:
+        """With a continuous shifter set again, from the flows that all the actions give."""
+        for tap in (action for step in remedy.steps for action in step if action.kind == "tap"):
+            if tap.position in self._catalogue.shift_range and remedy.flow.size is not None:
+                best = remedy.flow.state.best_shift(tap, self.goal(remedy.flow))[0]
+                again = self.outcome([tuple(best if one == tap else one for one in s) for s in remedy.steps])
                 if again and again.harmless and (again.overload < remedy.overload or not remedy.harmless):
                     return again
-        return None
+        return remedy
 
     def ordered(self, remedy: Remedy) -> Remedy | None:
-        """In the order with the least harm on the way; None if the switches or the grid allow none."""
-        assert remedy.flow.size is not None
-        start = remedy.flow.size if self.unaided.flow.size is None else self.unaided.flow.size
-        allowed = np.maximum(
-            np.maximum(self.terms.limit, self.terms.temporary), np.maximum(start, remedy.flow.size)
-        )
+        """In the order with the least harm on the way; None if the switches or the grid allow none.
+
+        Between two steps a branch may carry its limit, its temporary rating, or as much as at either end.
+        """
+        sizes = [size for size in (self.unaided.flow.size, remedy.flow.size) if size is not None]
+        allowed = np.maximum(np.max([self.terms.limit, *sizes], axis=0), self.terms.temporary)
         best = None
         for steps in islice(permutations(remedy.steps), _ORDERS):
-            between = max(
-                map(partial(self._passed, allowed), _stages(steps, remedy.redispatch is not None)),
-                default=0.0,
-            )
+            stages = _stages(steps, with_last=remedy.redispatch is not None)
+            between = max((self._passed(stage, allowed) for stage in stages), default=0.0)
             is_better = between < (math.inf if best is None else best.between)
             if is_better and (operations := self._operations(steps)) is not None:
                 best = replace(remedy, steps=steps, operations=operations, between=between)
@@ -354,21 +321,21 @@ class Search:
                 break
         return best
 
-    def _passed(self, allowed: Floats, steps: Sequence[Step]) -> float:
-        """The highest loading that is above what is allowed on the way, or else 0."""
+    def _passed(self, steps: Sequence[Step], allowed: Floats) -> float:
+        """The highest loading that is above what is `allowed`, or else 0."""
         if (stage := self.outcome(steps)) is None:
             return math.inf
         if stage.flow.size is None:
             return 0.0 if self.unaided.flow.size is None else math.inf
         rating = np.where(np.isinf(self.terms.rating), allowed, self.terms.rating)
         passed = stage.flow.size > allowed + self._noise
-        return float((stage.flow.size[passed] / rating[passed]).max(initial=0.0))
+        return float((stage.flow.size[passed] / np.maximum(rating[passed], SAME)).max(initial=0.0))
 
 
 def _stages(steps: tuple[Step, ...], with_last: bool) -> Iterator[tuple[Step, ...]]:
     """The topologies on the way. While a bay moves, its two busbars are coupled."""
     for count, step in enumerate(steps):
-        if moves := tuple(action._replace(setting=COUPLED) for action in step if action.kind == "move"):
-            yield (*steps[:count], moves[:1])
+        for move in (action for action in step if action.kind == "move"):
+            yield (*steps[:count], (move._replace(setting=COUPLED),))
         if with_last or count + 1 < len(steps):
             yield steps[: count + 1]

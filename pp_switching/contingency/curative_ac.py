@@ -13,8 +13,11 @@ from pp_switching.contingency.states import State
 from pp_switching.core.grid import Complexes, Floats
 from pp_switching.core.limits import Contingency
 from pp_switching.network.ac_grid import sum_at
+from pp_switching.network.controls import SetPoints
 from pp_switching.network.graph import Graph
 from pp_switching.network.power_flow import AcPowerFlow
+
+_IDLE = 1e-4  # MW
 
 
 def anchored(state: State, flow: AcPowerFlow) -> Flow:
@@ -43,10 +46,17 @@ class AcTrials:
     """A `PowerFlow` for one contingency. `before` has all in, and `after` is None if that diverges."""
 
     def __init__(
-        self, before: AcPowerFlow, after: AcPowerFlow | None, lost: Contingency, voltage_limits: Floats
+        self,
+        before: AcPowerFlow,
+        after: AcPowerFlow | None,
+        lost: Contingency,
+        voltage_limits: Floats,
+        as_powsybl: bool = False,
     ) -> None:
-        self._before, self._after, self._lost, self._limits = before, after, lost, voltage_limits
-        self._violated = voltage_violations([(after or before).magnitude[None]], voltage_limits)
+        self._before, self._after, self._lost, self._as_powsybl = before, after, lost, as_powsybl
+        # A limit that is passed already cannot be newly passed.
+        violated = voltage_violations([(after or before).magnitude[None]], voltage_limits)
+        self._limits = np.where(violated, [[0.0], [np.inf]], voltage_limits)
 
     def __call__(self, steps: Sequence[Step], state: State, redispatch: Floats | None) -> Flow | None:
         if not steps and redispatch is None:
@@ -64,13 +74,28 @@ class AcTrials:
         )
         start, count = self._after or self._before, equipment.grid.node_count
         origin = np.append(np.arange(count), grid.origin[count:])
-        set_points = replace(
-            start.settled, power=start.settled.power + (0.0 if redispatch is None else redispatch)
-        )
+        set_points = start.settled if redispatch is None else self._redispatched(start, redispatch, at)
         flow = start.changed(without(ac_grid, self._lost, grid), set_points, origin)
         if self._after is not None and (self._after.connected & ~flow.connected).any():
             return None
         if not flow.solve():
             return Flow(state, None)
-        violated = voltage_violations([flow.magnitude[None]], self._limits[:, origin])
-        return anchored(state, flow)._replace(sound=not (violated & ~self._violated[:, origin]).any())
+        size, limits = flow.magnitude, self._limits[:, origin]
+        side, node = np.nonzero(voltage_violations([size[None]], limits))
+        excess = np.abs(size[node] / limits[side, node] - 1).max(initial=0.0)
+        return anchored(state, flow)._replace(voltage_excess=float(excess))
+
+    def _redispatched(self, start: AcPowerFlow, change: Floats, snapshot: int) -> SetPoints:
+        """PowSyBl shares the imbalance anew from the targets, among the units that then run."""
+        given, ac = start.settled, start.grid.ac
+        if not (self._as_powsybl and given.distributed):
+            return replace(given, power=given.power + change)
+        targets = ac.schedule.injection(np.nan_to_num(ac.schedule.set_point))[snapshot] + change
+        shares = given.weight > 0
+        usual = given.capacity * (
+            np.median(given.weight[shares] / given.capacity[shares]) if shares.any() else 0.0
+        )
+        weight = np.where(
+            change != 0, np.where(shares, given.weight, usual) * (np.abs(targets) > _IDLE), given.weight
+        )
+        return replace(SetPoints.of(ac, snapshot, targets), weight=weight)

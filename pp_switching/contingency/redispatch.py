@@ -50,7 +50,7 @@ class Movable:
 def with_redispatch(search: Search, units: Movable, top: int) -> list[Remedy]:
     """Without switching, and after the combinations that leave the least overload, where those save."""
     tried = [one for one in search.tried.values() if one and one.steps and one.flow.size is not None]
-    tried = [one for one in tried if one.flow.sound]
+    tried = [one for one in tried if one.flow.voltage_excess <= search.terms.voltage_tolerance]
     tried.sort(key=lambda remedy: (not remedy.harmless, remedy.overload))
     found: list[Remedy] = []
     for start in [search.unaided, *tried[: _STARTS + top]]:
@@ -90,7 +90,7 @@ def _cleared(search: Search, start: Remedy, units: Movable) -> Remedy | None:
         if not answer.success:
             return None
         moved = np.subtract(*np.where(answer.x > _IDLE, answer.x, 0.0).reshape(2, -1))
-        remedy = search.outcome(start.steps, np.bincount(units.port, moved, len(linear.port_node)))
+        remedy = search.outcome(start.steps, 1.0 * np.bincount(units.port, moved, len(linear.port_node)))
         if remedy is not None and remedy.cleared and remedy.harmless and not remedy.tight:
             return replace(remedy, cost=float(answer.fun))
     return None

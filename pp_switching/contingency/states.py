@@ -20,6 +20,7 @@ from pp_switching.contingency.losses import Losses, row_of
 from pp_switching.contingency.update import ISLANDING, pivot
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.topology import Action
+from pp_switching.network.graph import Graph
 from pp_switching.network.stations import FEWEST_BRANCHES, Station
 
 Numbers = NDArray[Any]  # real or complex
@@ -93,6 +94,11 @@ class State:
         """(P,) MW"""
         return self.z[self.catalogue.linear.size :].real
 
+    @property
+    def lost(self) -> list[int]:
+        """The branches that the outage takes, wholly or in part."""
+        return sorted(at for what, at in self.used if what == "circuit")
+
     def after_outage(self, losses: Losses, number: int) -> "State":
         """The `losses` are those of the catalogue's topology."""
         linear, rows = self.catalogue.linear, slice(*losses.branches.indptr[number : number + 2])
@@ -137,6 +143,30 @@ class State:
         linear = self.catalogue.linear
         used = self.used.union(*(claims(linear.equipment, step)[0] for step in steps))
         return self._updated(linear.columns(action for step in steps for action in step), used)
+
+    def holds_together(self, steps: Sequence[Step], new_bridges: bool) -> bool:
+        """Of a state `after` those steps. Only the middle of a tee may go dead, with all its legs."""
+        if not self.islanded and new_bridges:
+            return True
+        assert self.earlier is not None
+        before, was_closed, _ = self.earlier._graph([])
+        graph, closed, port_node = self.earlier._graph([action for step in steps for action in step])
+        legs = [one.position for step in steps if len(step) > 1 for one in step if one.kind == "open"]
+        ends = np.array([graph.from_node, graph.to_node])
+        if (
+            len(np.setdiff1d(ends[:, legs][:, was_closed[legs]], np.append(ends[:, closed], port_node)))
+            < self.islanded
+        ):
+            return False
+        return new_bridges or not (graph.bridges(closed) & was_closed & ~before.bridges(was_closed)).any()
+
+    def _graph(self, actions: list[Action]) -> tuple[Graph, Flags, Ints]:
+        """After the outage and these actions: the graph, its closed branches and the nodes of the ports."""
+        equipment = self.catalogue.linear.equipment
+        grid, port_node = equipment.switched(actions)
+        closed = grid.closed & grid.present[equipment.snapshot]
+        closed[[at for at in self.lost if ("status", at) in self.used]] = False
+        return Graph(grid.node_count, grid.from_node, grid.to_node), closed, port_node
 
     def _updated(self, columns: Columns, used: frozenset[Claim] | None = None) -> "State":
         support, (values,), (diagonal,), (offset,) = columns
@@ -230,8 +260,8 @@ class State:
             place for what, at in self.used if what == "circuit" for place in catalogue.at_branch[at]
         }:
             position, moved = catalogue.assignments[place]
-            entries = slice(*catalogue.first_entry[place : place + 2])
-            usable[entries] &= self._fills_both(catalogue.linear.equipment.stations[position], moved)
+            there = slice(*catalogue.first_entry[place : place + 2])
+            usable[there] &= self._fills_both(catalogue.linear.equipment.stations[position], moved)
         return amounts, usable
 
     def _fills_both(self, station: Station, moved: Flags) -> Flags:
@@ -307,8 +337,8 @@ class State:
                 chosen := left[~judged[left] & (room[place[left]] > 0)][: _JUDGED << round_number // 4]
             ):
                 return
-            chosen_columns, starts, *rows = catalogue.rows(entries[chosen])
-            change = self.respond(*rows)[:, : len(flow)] * amounts[chosen_columns, None]
+            chosen_columns, starts, support, values = catalogue.rows(entries[chosen])
+            change = self.respond(support, values)[:, : len(flow)] * amounts[chosen_columns, None]
             size = np.abs(flow + np.add.reduceat(change, starts))
             (overload[chosen], loading[chosen]), judged[chosen] = goal.judge(size), True
             urgency = 1.0 * (size > goal.limit).sum(axis=0)
@@ -342,7 +372,9 @@ class State:
                 action, flow = self.best_shift(Action(position, "tap"), goal)
                 overload, loading = goal.judge(flow)
                 if action.setting and overload < ceiling:
-                    yield Candidate(round(overload / SAME) * SAME, 1.0, float(loading), place, (action,))
+                    yield Candidate(
+                        round(float(overload) / SAME) * SAME, 1.0, float(loading), place, (action,)
+                    )
 
     def best_shift(self, taken: Action, goal: Goal) -> tuple[Action, Numbers]:
         """In place of the setting that a continuous shifter has, the nearest best one, and its flows.

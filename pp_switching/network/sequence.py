@@ -17,14 +17,20 @@ _DEAD = -1
 
 
 def operations_of(
-    yard: Switchyard, stations: Sequence[Station], actions: Sequence[Action], outage: Trip | None = None
+    yard: Switchyard,
+    stations: Sequence[Station],
+    actions: Sequence[Action],
+    outage: Trip | None = None,
+    given: Mapping[Action, list[Operation]] | None = None,
 ) -> list[list[Operation]] | None:
     """For each action in turn, from the state that the `outage` and the earlier actions leave.
 
     None if there is no safe order, or if the switches would not give the topology that the actions stand
-    for. So branches that have no breakers between them must all be opened.
+    for. So branches that have no breakers between them must all be opened. Some may have their
+    operations `given`, as those of a permitted action do.
     """
     model, state, found = _Topology(yard, stations), yard.state, []
+    given = {**yard.permitted, **(given or {})}
     if outage is not None:
         state = state.after((breaker, False) for breaker in _breakers(yard, outage))
         model.lose(outage)
@@ -34,8 +40,8 @@ def operations_of(
     for action in actions:
         model.take(action)
         steps: list[Operation] | None = []
-        if action in yard.permitted:
-            steps = yard.permitted[action]
+        if action in given:
+            steps = given[action]
         elif action.kind == "open":
             trip = yard.opening(action.position, state)
             further = [branch for branch in set(trip.branches) - may_go if yard.grid.closed[branch]]

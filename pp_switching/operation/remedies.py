@@ -1,63 +1,47 @@
 """For each contingency that overloads the grid, the best actions to take afterwards."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import cache, partial
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pp_switching.contingency.ac import AcAnalysis, AcScan, voltage_limits
 from pp_switching.contingency.actions import Equipment
-from pp_switching.contingency.analysis import OperatingPoint, sum_by_outage
 from pp_switching.contingency.catalogue import Catalogue, Step
-from pp_switching.contingency.curative import Remedy, Search, Terms, dc_power_flow
-from pp_switching.contingency.curative_ac import AcTrials, anchored
-from pp_switching.contingency.dc import DcAnalysis
-from pp_switching.contingency.listing import emergency_factors
-from pp_switching.contingency.ratings import monitored_limits, rating_factors, tolerated
+from pp_switching.contingency.curative import Remedy
 from pp_switching.contingency.redispatch import Movable, with_redispatch
-from pp_switching.contingency.states import SAME, State
+from pp_switching.contingency.relief import Relief
 from pp_switching.core.grid import Floats
-from pp_switching.core.limits import Ratings
+from pp_switching.core.limits import Contingency
 from pp_switching.core.options import Options
 from pp_switching.core.values import whole_number
-from pp_switching.errors import InputError, NoSolutionError
+from pp_switching.errors import InputError
+from pp_switching.network.permitted import PermittedAction, within_limits
 from pp_switching.network.switchyard import Trip
 from pp_switching.operation.names import Names, is_from_operator
 from pp_switching.operation.switching_order import Row, Rows, switching_order
 from pp_switching.pipeline import read, read_options
 from pp_switching.results.model import Model
+from pp_switching.runtime.parallel import shared_out
 from pp_switching.runtime.quiet import keeping_warning_filters
-from pp_switching.runtime.threads import one_blas_thread
+from pp_switching.runtime.threads import core_count, one_blas_thread
 
-_OPTIONS = (
-    *("contingencies", "emergency_rating", "switchable", "closable", "new_bridges", "snapshots"),
-    *(
-        "splittable",
-        "max_splits",
-        "shiftable",
-        "power_flow",
-        "ac_limit",
-        "rating_factor",
-        "tolerate_existing",
-    ),
-    *("monitored", "allow_new_overloads", "propagate_faults", "distributed_slack", "reactive_limits"),
-    *("threads", "progress"),
-)
-_COLUMNS = ["outage", "overload", "rank", "action", "overload_after", "description", "kind", "snapshot"]
-_COLUMNS += [
-    "cleared",
-    "loading",
-    "loading_after",
-    "actions",
-    "operations",
-    "loading_between",
-    "redispatch_cost",
+_OPTIONS = {
+    *("contingencies", "propagate_faults", "snapshots", "threads", "progress"),
+    *("switchable", "closable", "splittable", "max_splits", "shiftable", "permitted", "new_bridges"),
+    *("emergency_rating", "rating_factor", "tolerate_existing", "monitored", "allow_new_overloads"),
+    *("power_flow", "ac_limit", "distributed_slack", "reactive_limits"),
+}
+_COLUMNS = [
+    *("outage", "overload", "rank", "action", "overload_after", "description", "kind", "snapshot"),
+    *("cleared", "loading", "loading_after", "actions", "operations"),
+    *("loading_between", "voltage_excess", "redispatch_cost"),
 ]
-_SAFETY = 1e-3  # of a limit: more than the AC power flow differs from the operator's own
+_PROCESSES = 2  # by default, as each holds a catalogue
 
 
 @keeping_warning_filters()
@@ -86,206 +70,167 @@ def remedies(
     if not isinstance(redispatch, bool | np.bool_):
         raise InputError(f"redispatch must be True or False, not {redispatch!r}.")
     usual: dict[str, Any] = {"objective": "overload", "contingencies": "n-1"}
-    usual |= {"power_flow": "ac", "emergency_rating": 1.0} if is_from_operator(net) else {}
+    if is_from_operator(net):
+        usual |= {"power_flow": "ac", "emergency_rating": 1.0}
     given = {name: value for name, value in options.items() if value is not None or name not in usual}
-    for name in sorted(given.keys() & Options.__dataclass_fields__.keys() - set(_OPTIONS)):
+    for name in (field.name for field in fields(Options) if field.name in given.keys() - _OPTIONS):
         if (name, given[name]) != ("objective", "overload"):
             hint = "Use max_actions" if name == "max_open" else "Leave it out"
             raise InputError(f"{name} has no meaning in remedies. {hint}.")
-    model, blocks = read(net, read_options(net, usual | given)), []
+    model = read(net, read_options(net, usual | given))
+    finder = _Finder(model, top, max_actions, bool(redispatch))
+    tasks = list(product(range(len(model.declared.grid.snapshots)), range(len(finder.contingencies))))
     with one_blas_thread:
-        for at in range(len(model.declared.grid.snapshots)):
-            snapshot = _Snapshot(model, at, redispatch)
-            units = snapshot.units
-            for number, search in snapshot.searches():
-                found = search.best(max_actions, top)
-                if units is not None and not any(remedy.cleared for remedy in found):
-                    found = sorted([*with_redispatch(search, units, top), *found], key=lambda one: one.rank)
-                blocks.append(snapshot.rows(number, search.unaided, found[:top], units))
-    blocks.sort(key=lambda block: -block[0][1])
+        blocks = shared_out(finder, tasks, model.options.threads or min(core_count(), _PROCESSES))
+    blocks = sorted(filter(None, blocks), key=lambda block: -block[0]["overload"])
     table = pd.DataFrame([row for block in blocks for row in block], columns=_COLUMNS)
     table.attrs = {"power_flow": model.options.power_flow, "emergency_rating": model.options.emergency_rating}
     return table
 
 
-class _Snapshot:
-    def __init__(self, model: Model, at: int, redispatch: bool) -> None:
-        self._declared = declared = model.declared
-        assert (
-            declared.contingencies is not None
-            and declared.schedule is not None
-            and declared.set_point is not None
-        )
-        self._at, self._options, self._names, self._rows = (
-            at,
-            model.options,
-            Names(model.net),
-            Rows(model.net),
-        )
-        power = declared.schedule.injection(declared.set_point)
-        self._contingencies, self._injection = declared.contingencies.at_fixed_dispatch(power), power[at]
-        schedule, stations = declared.schedule, declared.stations
+class _Finder:
+    """Gives the rows for a snapshot and a contingency. It can be sent to another process."""
+
+    def __init__(self, model: Model, top: int, max_actions: int, redispatch: bool) -> None:
+        declared, self._top, self._max_actions = model.declared, top, max_actions
+        schedule, set_point = declared.schedule, declared.set_point
+        assert declared.contingencies is not None and schedule is not None and set_point is not None
+        self._net, self._options, self._yard = model.net, model.options, declared.yard
+        self._ac, self._switchable, self._permitted = declared.ac, declared.switchable, declared.permitted
+        self._power = schedule.injection(set_point)
+        self.contingencies = declared.contingencies.at_fixed_dispatch(self._power)
+        snapshots, stations = range(len(set_point)), declared.stations
         if declared.ac is None and not redispatch:
-            active = self._injection != 0
-            active[self._contingencies.by_snapshot[at].takers] = True
+            active = self._power.any(axis=0)
+            active[np.concatenate([losses.takers for losses in self.contingencies.by_snapshot])] = True
             stations = [station.with_active_ports(active) for station in stations]
         moves = () if model.options.splittable is None else declared.yard.moves
         elements = [schedule.elements[unit] for unit in schedule.port_unit]
         self._equipment = Equipment(
-            declared.grid, at, schedule.port_node, stations, declared.shifters, moves, elements
+            declared.grid, 0, schedule.port_node, stations, declared.shifters, moves, elements
         )
-        self._catalogue = Catalogue.of(
-            self._equipment, declared.yard, declared.switchable, model.options, model.shift_range(at)
+        self._shift_range = [model.shift_range(at) for at in snapshots]
+        self._units = [
+            Movable.of(schedule, at, model.redispatch_prices, set_point) for at in snapshots if redispatch
+        ]
+        self._ways: dict[Step, list[PermittedAction]] = {}
+        for one in sorted(declared.permitted or (), key=lambda one: len(one.operations)):
+            self._ways.setdefault(one.actions, []).append(one)
+        self._names, self._rows = Names(model.net), Rows(model.net)
+        self._reliefs: dict[int, Relief] = {}  # of the last snapshot
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_reliefs": {}}
+
+    def _move_to(self, at: int) -> None:
+        self._equipment, self._reliefs = replace(self._equipment, snapshot=at), {}
+        catalogue = Catalogue.of(
+            self._equipment,
+            self._yard,
+            self._switchable,
+            self._options,
+            self._shift_range[at],
+            self._permitted,
         )
-        self.units = (
-            Movable.of(schedule, at, model.redispatch_prices, declared.set_point) if redispatch else None
+        self._reliefs[at] = Relief(
+            catalogue,
+            self.contingencies,
+            self._power[at],
+            self._ac,
+            self._options,
+            is_from_operator(self._net),
         )
-        self._is_operators = is_from_operator(model.net)
 
-    def searches(self) -> Iterator[tuple[int, Search]]:
-        """One for each contingency that overloads the grid."""
-        grid, ac, at, contingencies = self._declared.grid, self._declared.ac, self._at, self._contingencies
-        intact, closed = State.intact(self._catalogue, self._injection), grid.closed & grid.present[at]
-        listed = contingencies.listed
-        numbers = np.flatnonzero(
-            [bool(one.ports or one.nodes or closed[list(one.branches)].any()) for one in listed]
+    def __call__(self, task: tuple[int, int]) -> list[Row]:
+        at, number = task
+        if at not in self._reliefs:
+            self._move_to(at)
+        lost = self.contingencies.listed[number]
+        search = self._reliefs[at].search(
+            number, partial(self._operations, lost), partial(self._permits, lost)
         )
-        point = OperatingPoint(grid, at, closed, self._equipment.port_node, self._injection, intact.flow)
-        if ac is None:
-            terms, losses = self._terms(np.abs(intact.flow)), contingencies.by_snapshot[at]
-            lowest = terms(None, None).limit
-            suspects = sum_by_outage(DcAnalysis(contingencies).flows(point, numbers), Ratings(lowest)) > SAME
-            for number in numbers[
-                suspects | np.array([listed[one].one_circuit for one in numbers], bool)
-            ].tolist():
-                start = intact.after_outage(losses, number)
-                search = Search(
-                    start, terms(number, np.abs(start.flow)), dc_power_flow, self._operations(number)
-                )
-                yield from [(number, search)] * (not search.unaided.cleared)
-            return
-        if (before := AcAnalysis(ac, contingencies.listed).power_flow(point)) is None:
-            raise NoSolutionError(
-                "The AC power flow does not converge with all branches in. Check the set-points, or pass "
-                'power_flow="dc".'
-            )
-        scan, limits = AcScan(before, contingencies.listed, grid), voltage_limits(grid, ac, at)
-        terms, intact = self._terms(np.abs(before.flow)), anchored(intact, before).state
-        for number in numbers.tolist():
-            size = None if (after := scan.after(number)) is None else np.abs(after.flow)
-            if size is None or (size > terms(number, size).limit).any():
-                start = intact.after_outage(contingencies.by_snapshot[at], number)
-                trials = AcTrials(before, after, contingencies.listed[number], limits)
-                search = Search(start, terms(number, size), trials, self._operations(number))
-                yield from [(number, search)] * (not search.unaided.cleared)
+        if search is None:
+            return []
+        found = search.best(self._max_actions, self._top)
+        if self._units and not any(remedy.cleared for remedy in found):
+            found += with_redispatch(search, self._units[at], self._top)
+        found = sorted(found, key=lambda remedy: remedy.rank)[: self._top]
+        shared = {
+            "outage": lost.name,
+            "snapshot": self._equipment.grid.snapshots[at],
+            "overload": search.unaided.overload,
+            "loading": 100 * search.unaided.loading,
+        }
+        return [
+            shared | {"rank": rank} | self._row(lost, one)
+            for rank, one in enumerate(found or [search.unaided], 1)
+        ]
 
-    def _terms(self, intact: Floats) -> "partial[Terms]":
-        """From the sizes of the flows with all in, the terms for a contingency and the sizes after it."""
-        grid, options, at, listed = self._declared.grid, self._options, self._at, self._contingencies.listed
-        factor, rating = rating_factors(grid, options), grid.limit[at] * emergency_factors(grid, options)
-        kept = tolerated(intact, grid.limit[at] * factor, grid, options)
-        temporary = grid.limit[at] * emergency_factors(grid, replace(options, emergency_rating=None))
-        relieved, pairs = monitored_limits(grid, listed, options)
+    def _named(self, lost: Contingency, steps: Sequence[Step]) -> list[PermittedAction]:
+        """The permitted action behind each step that has one after that contingency."""
+        ways = (self._ways.get(self._equipment.as_offered(step), ()) for step in steps)
+        return [one for some in ways for one in [one for one in some if one.may_follow(lost.elements)][:1]]
 
-        def terms(number: int | None, size: Floats | None) -> Terms:
-            left = np.ones(len(rating))
-            if number is not None and listed[number].one_circuit:
-                left[list(listed[number].branches)] -= 1 / grid.circuits[listed[number].elements[0]]
-            limit, counts = np.maximum(rating * factor, kept) * left, kept <= rating * factor
-            if size is not None:
-                stays = (
-                    (size > limit)
-                    & ~relieved
-                    & ~np.isin(np.arange(len(size)), pairs[pairs[:, 0] == number, 1])
-                )
-                limit, counts = np.where(stays, size, limit), ~stays & (counts | (size > limit))
-            return Terms(
-                limit,
-                np.where(counts & (rating > 0), rating * left, np.inf),
-                temporary * left,
-                options.allow_new_overloads,
-                options.new_bridges,
-                math.inf if options.max_splits is None else options.max_splits,
-                _SAFETY * (self._is_operators and options.power_flow.is_ac),
-            )
+    def _permits(self, lost: Contingency, steps: Sequence[Step]) -> bool:
+        if (permitted := self._options.permitted) is None:
+            return True
+        named = self._named(lost, steps)
+        return len(named) == len(steps) and within_limits(permitted.limits, named, curative=True)
 
-        return partial(terms)
-
-    def _operations(self, number: int) -> "partial[list[Row] | None]":
-        equipment, yard, lost = self._equipment, self._declared.yard, self._contingencies.listed[number]
+    def _operations(self, lost: Contingency, steps: Sequence[Step]) -> list[Row] | None:
         branches, ports = [] if lost.one_circuit else list(lost.branches), list(lost.ports)
         spreads = self._options.propagate_faults and not lost.nodes
-        trip = cache(lambda: yard.tripped(branches, ports) if spreads else Trip(branches, ports))
+        trip = self._yard.tripped(branches, ports) if spreads else Trip(branches, ports)
+        given = {
+            action: [] if at else list(one.operations)
+            for one in self._named(lost, steps)
+            for at, action in enumerate(one.by_switches)
+        }
+        actions = [action for step in steps for action in step]
+        return switching_order(self._rows, self._yard, self._equipment, actions, trip, given)
 
-        def operations(steps: Sequence[Step]) -> list[Row] | None:
-            return switching_order(
-                self._rows,
-                yard,
-                equipment.stations,
-                equipment.shifters,
-                [one for step in steps for one in step],
-                trip(),
-                self._at,
-            )
+    def _row(self, lost: Contingency, remedy: Remedy) -> Row:
+        equipment, actions = self._equipment, [action for step in remedy.steps for action in step]
+        reworded = self._names.reworded if self._names.are_identifiers else None
+        records = [(equipment.record(action), str(action.kind)) for action in actions]
+        words = [equipment.describe(action, reworded) for action in actions]
+        moved = [] if remedy.redispatch is None else self._redispatch(remedy.redispatch)
+        if moved:
+            records.append(({(row["table"], row["label"]): row["after"] for row in moved}, "redispatch"))
+            words += [row["description"] for row in moved]
+        if named := self._named(lost, remedy.steps):
+            words[0] = f"{', '.join(one.named.name for one in named)}: {words[0]}"
+        if remedy.between:
+            words.append(f"On the way, a branch is loaded to {100 * remedy.between:.1f} %")
+        if excess := remedy.flow.voltage_excess:
+            words.append(f"A voltage newly passes its limit by {100 * excess:.2f} %")
+        if not records:
+            words = ["The AC power flow does not converge" if remedy.flow.size is None else "No action helps"]
+        action, kind = records[0] if records else (None, None)
+        return {
+            "action": [record for record, _ in records] if len(records) > 1 else action,
+            "kind": "combination" if len(records) > 1 else kind,
+            "description": ". ".join(words),
+            "cleared": remedy.cleared,
+            "overload_after": remedy.overload,
+            "loading_after": 100 * remedy.loading,
+            "actions": len(remedy.steps),
+            "operations": [row | {"number": at} for at, row in enumerate(remedy.operations + moved, 1)],
+            "loading_between": 100 * remedy.between or math.nan,
+            "voltage_excess": 100 * excess,
+            "redispatch_cost": remedy.cost,
+        }
 
-        return partial(operations)
-
-    def rows(
-        self, number: int, unaided: Remedy, found: list[Remedy], units: Movable | None
-    ) -> list[tuple[Any, ...]]:
-        outage, label = self._contingencies.listed[number].name, self._declared.grid.snapshots[self._at]
-        reworded, rows = self._names.reworded if self._names.are_identifiers else None, []
-        for rank, remedy in enumerate(found or [unaided], 1):
-            records = [self._equipment.record(step[0]) for step in remedy.steps]
-            kinds, operations = [str(step[0].kind) for step in remedy.steps], list(remedy.operations)
-            words = [self._equipment.describe(action, reworded) for step in remedy.steps for action in step]
-            if units is not None and remedy.redispatch is not None:
-                moved = self._redispatch(units, remedy.redispatch)
-                records.append({(row["table"], row["label"]): row["after"] for row in moved})
-                kinds, operations = [*kinds, "redispatch"], operations + moved
-                words += [row["description"] for row in moved]
-            if remedy.between:
-                words.append(f"Between the actions, a branch is loaded to {100 * remedy.between:.1f} %")
-            if not found:
-                words = [
-                    "The AC power flow does not converge"
-                    if unaided.overload == math.inf
-                    else "No action helps"
-                ]
-            action, kind = (
-                (records, "combination") if len(records) > 1 else (*records, *kinds) or (None, None)
-            )
-            operations = [
-                row | {"number": at, "together": bool(remedy.between)} for at, row in enumerate(operations, 1)
-            ]
-            rows.append(
-                (
-                    *(outage, unaided.overload, rank, action, remedy.overload, ". ".join(words), kind, label),
-                    *(
-                        remedy.cleared,
-                        100 * unaided.loading,
-                        100 * remedy.loading,
-                        len(remedy.steps),
-                        operations,
-                    ),
-                    *(100 * remedy.between or math.nan, remedy.cost),
+    def _redispatch(self, change: Floats) -> list[Row]:
+        units, rows = self._units[self._equipment.snapshot], []
+        for element, before, more in zip(
+            units.elements, units.set_point.tolist(), change[units.port].tolist(), strict=True
+        ):
+            if more:
+                words = f"Set {{}} from {before:,.2f} to {before + more:,.2f} MW"
+                rows.append(
+                    self._rows.row(
+                        "redispatch", element, words, before=before, after=before + more, unit="MW"
+                    )
                 )
-            )
-        return rows
-
-    def _redispatch(self, units: Movable, change: Floats) -> list[Row]:
-        rows = []
-        for unit in np.flatnonzero(change[units.port]).tolist():
-            before, after = units.set_point[unit] + np.array([0.0, change[units.port[unit]]])
-            words = f"Set {{}} from {before:,.2f} to {after:,.2f} MW"
-            rows.append(
-                self._rows.row(
-                    "redispatch",
-                    units.elements[unit],
-                    words,
-                    before=float(before),
-                    after=float(after),
-                    unit="MW",
-                )
-            )
         return rows

@@ -1,16 +1,14 @@
 """Actions as the rows of a switching order: numbered operations, each with its kind of switch and station."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import count
 from typing import Any
 
-from pp_switching.contingency.actions import PER_DEGREE
-from pp_switching.core.equipment import Operation, Shifter
+from pp_switching.contingency.actions import Equipment
+from pp_switching.core.equipment import Operation
 from pp_switching.core.grid import Element, element_id
-from pp_switching.core.tables import describe_tap
 from pp_switching.core.topology import Action
 from pp_switching.network.sequence import operations_of
-from pp_switching.network.stations import Station
 from pp_switching.network.switchyard import Switchyard, Trip
 from pp_switching.operation.names import Names
 
@@ -28,30 +26,27 @@ _ENDS = {"line": ("from_bus", "to_bus"), "trafo": ("hv_bus", "lv_bus"), "impedan
 def switching_order(
     rows: "Rows",
     yard: Switchyard,
-    stations: Sequence[Station],
-    shifters: Sequence[Shifter],
+    equipment: Equipment,
     actions: Sequence[Action],
     outage: Trip | None = None,
-    snapshot: int = 0,
+    given: Mapping[Action, list[Operation]] | None = None,
 ) -> list[Row] | None:
     """The numbered operations of these actions, taken in turn after the `outage`; None if they have no order.
 
-    A branch is named itself only where the network lacks its switches.
+    A branch is named itself only where the network lacks its switches. See `operations_of` for `given`.
     """
-    if (operations := operations_of(yard, stations, actions, outage)) is None:
+    stations, given = equipment.stations, given or {}
+    if (operations := operations_of(yard, stations, actions, outage, given)) is None:
         return None
     found: list[Row] = []
     for action, steps in zip(actions, operations, strict=True):
         at, switches = action.position, named(yard, steps)
-        if action.kind == "tap" and not shifters[at].has_taps:
-            before = float(shifters[at].standing[snapshot])
-            words = describe_tap(shifters[at], [before], [after := before + action.setting / PER_DEGREE])
-            found.append(
-                rows.row("tap", shifters[at].element, words, before=before, after=after, unit="degrees")
-            )
-        elif action.kind == "tap":
-            before, after = shifters[at].positions[[0, action.setting]].tolist()
-            found.append(rows.tap(shifters[at].element, before, after))
+        if action in given and not steps:
+            continue
+        if action.kind == "tap":
+            shifter = equipment.shifters[at]
+            before, after = map(equipment.tap_position, (action._replace(setting=0), action))
+            found.append(rows.tap(shifter.element, before, after, shifter.has_taps))
         elif action.kind == "split":
             split = stations[at].as_split(stations[at].moved(action.setting))
             found += rows.of("split", (yard.gear.bus_table, split.bus), switches, split.moved)
@@ -103,9 +98,10 @@ class Rows:
             said = f"{kind}{said.removeprefix('switch')}" if self._names.are_identifiers else said
         return dict.fromkeys(COLUMNS) | row | {"description": words.replace("{}", said)} | more
 
-    def tap(self, element: Element, before: float, after: float) -> Row:
-        words = f"Move the tap of {{}} from {before:g} to {after:g}"
-        return self.row("tap", element, words, before=before, after=after, unit="position")
+    def tap(self, element: Element, before: float, after: float, has_taps: bool = True) -> Row:
+        what, unit = ("tap", "position") if has_taps else ("phase shift", "degrees")
+        words = f"Move the {what} of {{}} from {before:g} to {after:g}" + " degrees" * (not has_taps)
+        return self.row("tap", element, words, before=before, after=after, unit=unit)
 
     def of(self, action: str, element: Element, switches: Named, moved: Iterable[Element] = ()) -> list[Row]:
         """A row for the action, and one for each of its switches or, if a split has none, of its elements."""

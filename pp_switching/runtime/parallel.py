@@ -9,6 +9,7 @@ import itertools
 import math
 import multiprocessing
 import numbers
+import operator
 import os
 import pickle
 import re
@@ -17,8 +18,10 @@ import sys
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
+from functools import partial
 from typing import Any, NamedTuple, Self, TypeVar
 
 import cloudpickle
@@ -28,12 +31,14 @@ import pandas as pd
 
 from pp_switching.errors import InputError, SwitchingError, intercepting, logger, warn
 from pp_switching.runtime.quiet import ignoring, keeping_warning_filters
+from pp_switching.runtime.threads import in_thread
 
 _ONE_THREAD = dict.fromkeys(
     (f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "NUMEXPR", "NUMBA")), "1"
 ) | {"POLARS_MAX_THREADS": "1"}
 _JOBS_KEPT = 2  # a worker may serve two callers at a time
 _POLL = 0.02  # seconds
+_WORTH_A_PROCESS, _CHUNK_SECONDS = 10.0, 0.2
 Answer = TypeVar("Answer")
 
 
@@ -213,6 +218,51 @@ class Worker:
         pool, self._pool = self._pool, None
         if pool is not None:
             pool.shutdown(kill_workers=True)
+
+
+def shared_out(function: Callable[[Any], Answer], tasks: Sequence[Any], processes: int) -> list[Answer]:
+    """The answers in order. This process works from the first task on, and others join if it takes long."""
+    waiting, answers = deque(enumerate(tasks)), dict[int, Answer]()
+    helpers: list[futures.Future] = []
+    started, done = math.inf, threading.Event()
+
+    def assist(parcel: bytes) -> None:
+        with contextlib.closing(Worker(partial(_receive, "", parcel))) as worker:
+            count = 1
+            while worker.wait(done.is_set) and (taken := _popped(waiting.pop, count)):
+                begun = time.monotonic()
+                found = worker.call(partial(_run_received, [task for _, task in taken]), done.is_set)
+                answers.update(zip((at for at, _ in taken), found or (), strict=False))
+                count = 2 * count if time.monotonic() - begun < _CHUNK_SECONDS else max(count // 2, 1)
+
+    try:
+        while taken := _popped(waiting.popleft, 1):
+            answers[taken[0][0]] = function(taken[0][1])
+            started = min(started, time.monotonic())  # the first task sets things up
+            seconds = time.monotonic() - started
+            if not helpers and seconds > 1 and seconds * len(waiting) / len(answers) > _WORTH_A_PROCESS:
+                parcel = _packed(_Job(operator.call, function)) if processes > 1 else b""
+                helpers = [in_thread(assist, parcel) for _ in range(processes - 1)]
+        # Whatever a helper has not answered by now, or has failed at, is done here.
+        for at, task in enumerate(tasks):
+            if at not in answers:
+                answers[at] = function(task)
+    finally:
+        done.set()
+        futures.wait(helpers)
+    return [answers[at] for at in range(len(tasks))]
+
+
+def _popped(pop: Callable[[], Any], count: int) -> list[Any]:
+    taken = []
+    with contextlib.suppress(IndexError):
+        while len(taken) < count:
+            taken.append(pop())
+    return taken
+
+
+def _run_received(tasks: list[Any]) -> list[Any]:
+    return [_call(_received_jobs[""], task).outcome for task in tasks]
 
 
 def _is_daemon() -> bool:
