@@ -19,7 +19,7 @@ from pp_switching.contingency.states import SAME, Candidate, Goal, State
 from pp_switching.core.grid import Flags, Floats, Ints
 
 _HARD, _ELSEWHERE = 1e6, 0.1  # weights of a new overload: in an answer, and on the way to one
-_BEAM, _DC_WORK, _AC_WORK = 8, 10**6, 4 * 10**5  # see `Search._width`
+_BEAM, _DC_WORK, _AC_WORK = 8, 10**6, 4 * 10**5  # see `Search.width`
 _DC_TRIALS, _AC_TRIALS = 2000, 12  # in one round, beyond twice those that are wanted
 _NEARBY, _ORDERS, _RETUNINGS = 6, 24, 3
 _AIM = 1e-4  # of a limit, which an estimate of the AC flow must leave free
@@ -137,7 +137,7 @@ class Search:
         beam = [] if self.unaided.cleared else [self.unaided]
         for count in range(1, max_actions + 1):
             self._list(beam, top)
-            is_whole = math.comb(len(self._catalogue), count) <= self._width
+            is_whole = math.comb(len(self._catalogue), count) <= self.width
             goes_on = count < max_actions and not self._is_cleared
             if beam and (goes_on or (not self.is_exact and (is_whole or not self._is_cleared))):
                 beam = self._widened(beam, is_whole)
@@ -153,7 +153,7 @@ class Search:
         return any(remedy.cleared and not remedy.tight for remedy in self._found.values())
 
     @property
-    def _width(self) -> int:
+    def width(self) -> int:
         """Of the beam. In DC a combination costs a pass over the catalogue, and in AC a power flow."""
         size = len(self.terms.limit) ** 2
         return max(_BEAM, _DC_WORK // (len(self._catalogue) + size) if self.is_exact else _AC_WORK // size)
@@ -184,7 +184,7 @@ class Search:
 
     def _list(self, beam: list[Remedy], top: int) -> None:
         """Tries the most promising, until the next one promises no place among the `top`."""
-        trials, room = (_DC_TRIALS, _DC_TRIALS) if self.is_exact else (max(_AC_TRIALS, self._width // 8), 3)
+        trials, room = (_DC_TRIALS, _DC_TRIALS) if self.is_exact else (max(_AC_TRIALS, self.width // 8), 3)
         for candidate, parent, rooms in islice(self._candidates(beam, room), trials + 2 * top):
             steps = (*parent.steps, candidate.step)
             hope = Rank(
@@ -205,8 +205,8 @@ class Search:
     def _widened(self, beam: list[Remedy], is_whole: bool) -> list[Remedy]:
         """The next beam, whether or not its combinations help or do harm. In AC, some may clear after all."""
         found: dict[frozenset[Step], Remedy | None] = {}
-        room = len(self._catalogue) + 1 if is_whole else self._width // 4
-        shares = [(1.0, math.inf)] if is_whole else [(1.0, self._width // 2), (_ELSEWHERE, self._width)]
+        room = len(self._catalogue) + 1 if is_whole else self.width // 4
+        shares = [(1.0, math.inf)] if is_whole else [(1.0, self.width // 2), (_ELSEWHERE, self.width)]
         for elsewhere, most in shares:
             for candidate, parent, _ in self._candidates(beam, room, elsewhere):
                 if frozenset(steps := (*parent.steps, candidate.step)) not in found:

@@ -42,6 +42,13 @@ def _as_z(linear: Linear, flow: AcPowerFlow) -> Complexes:
     return np.concatenate([(power[0] - power[1]) / 2, none, across[linear.open], ports])
 
 
+def _from_dc_angles(failed: AcPowerFlow, magnitude: Floats) -> AcPowerFlow:
+    """Another start. Nodes that are joined may have been too far apart for Newton's method."""
+    grid = failed.grid.without(np.zeros(0, dtype=int), np.flatnonzero(~failed.connected))
+    angle = AcPowerFlow(grid, failed.set_points).state[:, 0]
+    return AcPowerFlow(grid, failed.set_points, np.column_stack([angle, magnitude]))
+
+
 class AcTrials:
     """A `PowerFlow` for one contingency. `before` has all in, and `after` is None if that diverges."""
 
@@ -78,7 +85,8 @@ class AcTrials:
         flow = start.changed(without(ac_grid, self._lost, grid), set_points, origin)
         if self._after is not None and (self._after.connected & ~flow.connected).any():
             return None
-        if not flow.solve():
+        joins = any(action.kind in ("close", "move") for action in actions)
+        if not (flow.solve() or (joins and (flow := _from_dc_angles(flow, start.state[origin, 1])).solve())):
             return Flow(state, None)
         size, limits = flow.magnitude, self._limits[:, origin]
         side, node = np.nonzero(voltage_violations([size[None]], limits))

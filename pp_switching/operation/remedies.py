@@ -153,7 +153,7 @@ class _Finder:
             return []
         found = search.best(self._max_actions, self._top)
         if self._units and not any(remedy.cleared for remedy in found):
-            found += with_redispatch(search, self._units[at], self._top)
+            found += with_redispatch(search, self._units[at], self._max_actions)
         found = sorted(found, key=lambda remedy: remedy.rank)[: self._top]
         shared = {
             "outage": lost.name,
