@@ -75,8 +75,8 @@ def run_ots(net: Any, **options: Any) -> Result:
             default 1, or the emergency ratings of an operator's file.
         ac_check (False): Return the cheapest topology found that adds no violation in the host's AC power
             flow; ``stats["ac_check"]`` says what was rejected. A dict holds keywords of `check_ac`.
-        power_flow ("dc"): With ``"ac"``, costs, limits and prices are those of the AC OPF. It needs the
-            extra `ac`.
+        power_flow (None): ``"dc"``, or ``"ac"`` for the limits, costs and prices of the AC grid. By default
+            AC with ``objective="overload"`` on an operator's file. Other objectives need the extra `ac`.
         ac_limit (None): In AC, whether ratings limit the ``"current"`` or the apparent ``"power"``. By
             default what the host's loading means.
         reactive_limits (True): In an AC power flow, a generator at a reactive limit gives up its voltage.

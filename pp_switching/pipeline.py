@@ -47,8 +47,8 @@ from pp_switching.results.model import Model
 from pp_switching.runtime.quiet import quietly
 from pp_switching.runtime.supervise import first_interrupt_stops, supervised
 from pp_switching.runtime.threads import Caller, lasting_thread, one_blas_thread
-from pp_switching.solve.ac_driver import AcDriver
 from pp_switching.solve.dc_driver import DcDriver
+from pp_switching.solve.fixed_driver import ac_driver
 from pp_switching.solve.warm_start import WarmStart
 
 _RATED = ("line", "trafo", "trafo3w", "impedance")  # pandapower's tables that may hold limits after an outage
@@ -187,7 +187,7 @@ def _solve(
     )
     topology = None if given is None else _given(problem, given, options)
     if options.power_flow.is_ac:
-        ac = AcDriver(problem, options, clock, searching)
+        ac = ac_driver(problem, options, clock, searching)
         in_ac = partial(ac.solve, starts, frontier) if topology is None else partial(ac.evaluate, topology)
         return price_ac(model, ac, supervised(in_ac, ac.found, clock, searching, options.progress))
     if options.ac_check and topology is None:
@@ -252,11 +252,23 @@ def _with_equipment(keywords: dict[str, Any]) -> dict[str, Any]:
     return others | equipment | ({"shiftable": taps} if taps else {})
 
 
+def _usual_power_flow(net: Any, keywords: Mapping[str, Any]) -> PowerFlow:
+    """AC at a fixed dispatch on an operator's file, unless an option is given that only DC has."""
+    if not getattr(net, "origin_format", None):
+        return PowerFlow.DC
+    in_dc = {
+        name: value for name, value in keywords.items() if name not in ("power_flow", "ac_limit", "start")
+    }
+    options = Options.from_keywords(in_dc)
+    return PowerFlow.AC if options.objective.fixed_dispatch and options.works_in_ac else PowerFlow.DC
+
+
 def read_options(net: Any, keywords: Mapping[str, Any]) -> Options:
     """Checked and `resolved`, and with `start` as branches where it was a `Result` or ``"previous"``."""
     if "taps" in keywords:
         raise InputError("taps belongs to evaluate. To let a run choose tap positions, pass shiftable.")
     keywords = resolved(net, keywords)
+    keywords["power_flow"] = keywords.get("power_flow") or _usual_power_flow(net, keywords)
     start, may_split = keywords.get("start"), keywords.get("splittable") is not None
     if isinstance(start, str) and start == "previous":
         options = Options.from_keywords({**keywords, "start": None})
@@ -349,8 +361,12 @@ def _warn_of_diverged_outages(result: Result) -> None:
     outages = result.checked_outages
     if len(diverged := outages["outage"][outages["check"] == "diverged"].unique()):
         first = group_id([diverged[0]] if isinstance(diverged[0][0], str) else diverged[0])
+        flows = (
+            "lacks their flows"
+            if result.objective.fixed_dispatch
+            else "has only a linear estimate of their flows"
+        )
         warn(
             f"The AC power flow does not converge after {len(diverged)} of the contingencies, such as "
-            f"{first}. The voltage may collapse there, and the result has only a linear estimate of their "
-            "flows. See result.checked_outages."
+            f"{first}. The voltage may collapse there, and the result {flows}. See result.checked_outages."
         )

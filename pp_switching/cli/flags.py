@@ -108,8 +108,8 @@ OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
     "power flow model": {
         "power_flow": _choice(
             ("dc", "ac"),
-            "dc is the linear model (default); ac adds losses, voltages and reactive power, and needs "
-            "pp_switching[ac]",
+            "dc is the linear model; ac adds losses, voltages and reactive power, and is the default at a "
+            "fixed dispatch on an operator's file",
         ),
         "ac_limit": _choice(("current", "power"), "whether a rating limits current or apparent power in AC"),
         "reactive_limits": _either(

@@ -2,19 +2,21 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pp_switching.contingency.analysis import Flows, OperatingPoint
+from pp_switching.contingency.analysis import Flows, OperatingPoint, violations, worst_by_branch
 from pp_switching.core.ac import AcNetwork
 from pp_switching.core.grid import Flags, Floats, Grid, Ints
-from pp_switching.core.limits import NO_OUTAGE, Contingency
+from pp_switching.core.limits import NO_OUTAGE, Contingency, Ratings
 from pp_switching.network.ac_grid import AcGrid
 from pp_switching.network.controls import SetPoints
 from pp_switching.network.power_flow import AcPowerFlow
 
 _BLOCK = 32  # contingencies
 _WITHIN = 1e-4  # per unit; a voltage that passes its limit by no more is within it
+NEWLY_PASSED = 1e-3  # per unit; every action moves every voltage, so a new violation takes this much
 
 
 def without(ac_grid: AcGrid, contingency: Contingency, grid: Grid) -> AcGrid:
@@ -27,6 +29,53 @@ def without(ac_grid: AcGrid, contingency: Contingency, grid: Grid) -> AcGrid:
     if contingency.nodes:
         ports = np.union1d(ports, np.flatnonzero(np.isin(grid.origin[ac_grid.port_node], contingency.nodes)))
     return ac_grid.without(branches, ports)
+
+
+class Extremes(NamedTuple):
+    """What is kept of a scan: the flows that pass their ratings, and at least each branch's worst."""
+
+    checked: Ints  # the contingencies whose power flow converges
+    diverged: Ints
+    contingency: Ints  # (R,)
+    branch: Ints  # (R,)
+    flow: Floats  # (R,)
+    voltage: Floats  # (2, N) the lowest and the highest; NaN where there is none
+    cause: Ints  # (2, N) their contingencies
+
+    @classmethod
+    def none(cls, node_count: int) -> "Extremes":
+        no, unknown = np.zeros(0, dtype=int), np.full((2, node_count), np.nan)
+        return cls(no, no, no, no, np.zeros(0), unknown, np.full(unknown.shape, NO_OUTAGE))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Extremes"]) -> "Extremes":
+        *rows, voltages, causes = zip(*parts, strict=True)
+        checked, diverged, contingency, branch, flow = map(np.concatenate, rows)
+        return cls(
+            checked, diverged, contingency, branch, flow, *_outermost(np.array(voltages), np.array(causes))
+        )
+
+    def with_flows_of(self, other: "Extremes") -> "Extremes":
+        """For the contingencies that diverge here."""
+        rows = np.isin(other.contingency, self.diverged)
+        names = "contingency", "branch", "flow"
+        return self._replace(
+            **{name: np.append(getattr(self, name), getattr(other, name)[rows]) for name in names}
+        )
+
+    def flows(self, branch_count: int) -> Iterator[Flows]:
+        """With 0 for those that were not kept."""
+        for first in range(0, len(self.checked), _BLOCK):
+            numbers = np.sort(self.checked[first : first + _BLOCK])
+            rows, flow = np.isin(self.contingency, numbers), np.zeros((len(numbers), branch_count))
+            flow[np.searchsorted(numbers, self.contingency[rows]), self.branch[rows]] = self.flow[rows]
+            yield Flows(numbers, np.arange(branch_count), flow)
+
+
+def _outermost(voltages: Floats, causes: Ints) -> tuple[Floats, Ints]:
+    """(c, 2, N) to (2, N): the lowest and the highest."""
+    rows = np.nan_to_num(voltages * [[1], [-1]], nan=np.inf).argmin(axis=0)[None]
+    return np.take_along_axis(voltages, rows, 0)[0], np.take_along_axis(causes, rows, 0)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +106,24 @@ class AcScan:
                 if (flow := self.after(number)) is not None:
                     flows[row], voltages[row] = flow.flow, flow.magnitude
             yield Flows(numbers, branches, flows, voltages)
+
+    def extremes(self, contingencies: Ints, ratings: Ratings) -> Extremes:
+        """Of some contingencies, which are few enough for all their flows to be held."""
+        blocks = list(self.flows(contingencies))
+        converged = np.concatenate([block.converged for block in blocks])
+        worst, cause = worst_by_branch(blocks, ratings, np.full(len(ratings.usual), -np.inf))
+        passed, found = violations(blocks, ratings, 0.0), np.flatnonzero(cause != NO_OUTAGE)
+        voltages = np.vstack([block.voltage for block in blocks if block.voltage is not None])[
+            :, None
+        ].repeat(2, axis=1)
+        return Extremes(
+            contingencies[converged],
+            contingencies[~converged],
+            np.append(passed.contingency, cause[found]),
+            np.append(passed.branch, found),
+            np.append(passed.flow, worst[found]),
+            *_outermost(voltages, np.broadcast_to(contingencies[:, None, None], voltages.shape)),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,9 +161,9 @@ def voltage_limits(grid: Grid, ac: AcNetwork, snapshot: int) -> Floats:
     return limits[:, grid.origin]
 
 
-def voltage_violations(voltages: Iterable[Floats], limits: Floats) -> Flags:
+def voltage_violations(voltages: Iterable[Floats], limits: Floats, tolerance: float = _WITHIN) -> Flags:
     """(2, N) the lower and the upper limits that are passed in any of these (c, N) blocks of magnitudes."""
     passed = np.zeros(limits.shape, dtype=bool)
     for block in voltages:
-        passed |= [(block < limits[0] - _WITHIN).any(axis=0), (block > limits[1] + _WITHIN).any(axis=0)]
+        passed |= [(block < limits[0] - tolerance).any(axis=0), (block > limits[1] + tolerance).any(axis=0)]
     return passed

@@ -56,6 +56,7 @@ class AcNetwork:
     stub_node: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
     stub_admittance: Complexes = field(default_factory=lambda: np.zeros(0, dtype=complex))  # to earth
     assumed: list[str] = field(default_factory=list)  # a sentence for each kind of limit that was missing
+    is_fixed: bool = False  # the units stay at the set-points of `schedule`
 
     def of_snapshot(self, snapshot: int) -> "AcNetwork":
         ranges: dict[str, Any] = {

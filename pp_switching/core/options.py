@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -56,7 +56,6 @@ _NOT_IN_AC = {
     "ac_check": "the answer holds in AC already. Leave it out.",
     "transmission_losses": "the AC power flow has the true losses. Leave it out.",
     "linearized_unit_commitment": "units are not committed there. Leave it out.",
-    "taps": "taps stay where they stand. Set them on the network first.",
     "solver_name": _NO_MILP,
     "solver_options": _NO_MILP,
     **dict.fromkeys(("change_cost", "max_changes", "min_duration"), _TIES_SNAPSHOTS),
@@ -213,6 +212,12 @@ class Options:
         for name, reason in _NOT_IN_AC.items():
             if getattr(self, name) != defaults[name]:
                 raise InputError(f'{name} does not work together with power_flow="ac": {reason}')
+        for name in ("tolerate_existing", "monitored") if not self.objective.fixed_dispatch else ():
+            if getattr(self, name) is not None:
+                raise InputError(
+                    f'{name} does not work together with both objective="{self.objective}" and '
+                    'power_flow="ac". Choose objective="overload" or power_flow="dc".'
+                )
         if self.method in ("exact", "sequential"):
             raise InputError(
                 f'method="{self.method}" does not work together with power_flow="ac", where no MILP proves a '
@@ -304,6 +309,15 @@ class Options:
             raise InputError('objective="margin" does not work together with power_flow="ac". Choose "dc".')
         if self.objective.uses_set_points and self.transmission_losses:
             raise InputError(f'objective="{self.objective}" has no losses. Leave transmission_losses out.')
+
+    @property
+    def works_in_ac(self) -> bool:
+        """Whether no option is given that only the DC model has."""
+        try:
+            replace(self, power_flow=PowerFlow.AC)
+        except InputError:
+            return False
+        return True
 
     @property
     def changes_ratings(self) -> bool:

@@ -76,11 +76,12 @@ def _refuse_unsupported(problem: Problem) -> None:
             'The dispatch has integer variables, such as unit commitment, which power_flow="ac" cannot '
             "choose. Fix them, for instance at the values of a DC run."
         )
-    if problem.contingencies is not None:
+    if problem.contingencies is not None and not ac_of(problem).is_fixed:
         for branch in np.flatnonzero((dispatch.shift >= 0).any(axis=0)):
             raise InputError(
                 f"{element_id(problem.grid.branches[branch])} has a variable phase shift, which does not "
-                'work with both contingencies and power_flow="ac". Give it a fixed phase_shift.'
+                'work with both contingencies and power_flow="ac" unless the dispatch is fixed. Give it a '
+                "fixed phase_shift, and leave it out of shiftable and taps."
             )
     if problem.connectivity.group_count > 1:
         rows = np.append(dispatch.local_rows, dispatch.rule_rows)
@@ -116,7 +117,7 @@ def bus_voltage_range(problem: Problem) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class SplitGrid:
-    """The problem after the splits of a topology."""
+    """The problem after the splits and taps of a topology."""
 
     problem: Problem
     origin: Ints  # (N,) the node that each was split from, or itself
@@ -127,7 +128,7 @@ class SplitGrid:
         positions = np.array([split.position for split in sorted(only(topology, "split"))], dtype=int)
         nodes = np.arange(first.grid.node_count)
         origin = np.append(nodes, [first.rules.stations[at].node for at in positions]).astype(int)
-        problem = reconfigured(first, topology) if len(positions) else first
+        problem = reconfigured(first, topology) if only(topology, "split", "tap") else first
         return cls(problem, origin, np.append(nodes, len(nodes) + positions))
 
     @cached_property

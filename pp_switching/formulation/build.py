@@ -137,6 +137,8 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
         permitted = permitted_actions(options.permitted, yard, stations, shifters, may_open)
         switchable = (read_openings(yard, permitted) | ~grid.closed) & grid.present.any(axis=0)
     set_point, price = _define_objective(grid, dispatch, connectivity, schedule, options)
+    if ac is not None and set_point is not None and options.objective.fixed_dispatch:
+        ac = replace(ac, schedule=replace(ac.schedule, set_point=set_point), is_fixed=True)
     for index in np.flatnonzero(rated_couplers_in_loops(grid, connectivity))[:1]:
         warn(
             f"{element_id(grid.branches[index])} lies in a loop of branches without reactance. Nothing says "
@@ -210,6 +212,8 @@ def _define_objective(
         if options.objective.pays_redispatch:
             redispatch = objective.define_redispatch(dispatch, grid, schedule, set_point)
         else:
+            if options.power_flow.is_ac and schedule.distributed:  # the imbalance is shared with the losses
+                set_point = np.nan_to_num(schedule.set_point)
             objective.define_fixed_dispatch(dispatch, schedule, set_point, connectivity)
     if price is not None or options.changes_ratings:
         _refuse_extendable(grid, dispatch, "rating_factor" if price is None else "overload_cost")
@@ -228,11 +232,6 @@ def problem_of(
 ) -> Problem:
     """`network_angles` says whether the network's own angle limits hold. An `earlier` problem saves time."""
     grid, dispatch, contingencies = declared.grid, declared.dispatch, declared.contingencies
-    if declared.ac is not None and options.shiftable is not None:
-        raise InputError(
-            'shiftable does not work together with power_flow="ac", except in remedies. Choose the taps in '
-            "DC and apply that result first."
-        )
     decisions = _decisions(declared, matrices, options)
     shift, loss = (
         np.full(grid.shift.shape, -1) if labels is None else matrices.columns(labels)
@@ -311,9 +310,11 @@ def problem_of(
 def _with_terms(
     limits: Limits, declared: Declared, contingencies: Contingencies | None, options: Options
 ) -> Limits:
-    """`on_operators_terms`, from the DC flows of the unswitched grid."""
+    """`on_operators_terms`, from the DC flows of the unswitched grid. In AC, `FixedAcOpf` applies them."""
     grid, schedule, listed = declared.grid, declared.schedule, contingencies.listed if contingencies else []
-    if not (options.forbids_harm or options.tolerate_existing is not None or options.monitored is not None):
+    if options.power_flow.is_ac or not (
+        options.forbids_harm or options.tolerate_existing is not None or options.monitored is not None
+    ):
         return with_circuits(limits, grid, listed)
     assert schedule is not None and declared.set_point is not None
     connectivity, power = declared.connectivity, schedule.injection(declared.set_point)

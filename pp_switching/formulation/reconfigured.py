@@ -10,8 +10,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from pp_switching.contingency.actions import Equipment
 from pp_switching.core.grid import Flags, Floats, Ints
-from pp_switching.core.topology import Action, Topology, only
+from pp_switching.core.topology import Topology, only
 from pp_switching.formulation.problem import DispatchProgram, Problem, flow_range
 from pp_switching.network.graph import Graph
 from pp_switching.network.stations import with_split
@@ -20,6 +21,9 @@ from pp_switching.network.stations import with_split
 def reconfigured(problem: Problem, topology: Topology) -> Problem:
     """With the splits and taps of the topology. The new busbars are numbered in the order of the stations."""
     rules, grid, splits = problem.rules, problem.grid, sorted(only(topology, "split"))
+    if problem.ac is not None:
+        equipment = Equipment(grid, 0, problem.dispatch.port_node, rules.stations, rules.shifters)
+        problem = replace(problem, ac=equipment.switched_in_ac(problem.ac, topology))
     if splits:
         split_grid, port_node = grid, problem.dispatch.port_node
         for split in splits:
@@ -29,7 +33,7 @@ def reconfigured(problem: Problem, topology: Topology) -> Problem:
             split_grid.origin[grid.node_count :],
             np.array([split_grid.from_node, split_grid.to_node]),
         )
-        problem = _with_stubs_moved(with_nodes(problem, origin, ends, port_node), splits)
+        problem = with_nodes(problem, origin, ends, port_node)
     if taps := only(topology, "tap"):
         shift, susceptance, held = grid.shift.copy(), grid.susceptance.copy(), np.zeros_like(grid.closed)
         for tap in taps:
@@ -39,17 +43,6 @@ def reconfigured(problem: Problem, topology: Topology) -> Problem:
         problem = replace(problem, grid=replace(problem.grid, shift=shift, susceptance=susceptance))
         problem = with_shifts_held(problem, held)
     return replace(problem, rules=rules.after(topology))
-
-
-def _with_stubs_moved(problem: Problem, splits: list[Action]) -> Problem:
-    if (ac := problem.ac) is None or not ac.stubs:
-        return problem
-    stub_node = ac.stub_node.copy()
-    for node, split in enumerate(splits, problem.grid.node_count - len(splits)):
-        station = problem.rules.stations[split.position]
-        moved = {one for bay in np.flatnonzero(station.moved(split.setting)) for one in station.elements[bay]}
-        stub_node[(stub_node == station.node) & [stub in moved for stub in ac.stubs]] = node
-    return replace(problem, ac=replace(ac, stub_node=stub_node))
 
 
 def with_nodes(problem: Problem, origin: Ints, ends: Ints, port_node: Ints) -> Problem:

@@ -236,7 +236,7 @@ class _Way:
         topology = self._topology(done)
         if done and self._has_rules and not self._problem.rules.obeyed(self._pricer.statuses(topology)):
             return math.inf
-        return self._pricer.cost(topology, self._origin.options.time_limit)
+        return self._pricer.estimate(topology, self._origin.options.time_limit)
 
     def dispatch(self, done: Taken) -> Result | None:
         if len(done) == len(self.actions):
@@ -251,8 +251,10 @@ class _Way:
     def adds_overload(self, done: Taken) -> bool:
         """In any snapshot: beyond what both ends of the way have, on any one branch or in all."""
         result = self._origin.result
-        if "overload" not in result.data or (reached := self.dispatch(done)) is None:
+        if "overload" not in result.data:
             return False
+        if (reached := self.dispatch(done)) is None:  # which an estimate of its cost may not have shown
+            return True
         start, end, now = (
             own.data["overload"].to_numpy()[self._snapshots]
             for own in (self.dispatch(frozenset()) or result, result, reached)
@@ -293,6 +295,8 @@ class _Way:
     def _midway(self, units: Result, switches: Result, done: Taken) -> Floats:
         """The loadings with the dispatch of one result, on the topology `done` of the other."""
         topology = self._topology(done)
+        if units.power_flow.is_ac and units.objective.fixed_dispatch:
+            return self._loading(switches.data["loading"].to_numpy())
         if units.power_flow.is_ac:
             return self._loading(AcFlows(self._pricer.model, units).loading(topology))
         closed = switches.data["status"].to_numpy()

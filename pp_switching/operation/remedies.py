@@ -71,7 +71,7 @@ def remedies(
         raise InputError(f"redispatch must be True or False, not {redispatch!r}.")
     usual: dict[str, Any] = {"objective": "overload", "contingencies": "n-1"}
     if is_from_operator(net):
-        usual |= {"power_flow": "ac", "emergency_rating": 1.0}
+        usual |= {"emergency_rating": 1.0}
     given = {name: value for name, value in options.items() if value is not None or name not in usual}
     for name in (field.name for field in fields(Options) if field.name in given.keys() - _OPTIONS):
         if (name, given[name]) != ("objective", "overload"):

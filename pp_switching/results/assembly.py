@@ -93,7 +93,9 @@ def price(model: Model, driver: DcDriver, optimum: Optimum) -> Priced:
         if not model.brief:
             data = _with_worst_outages(data, *worst_outages(optimum))
     data = _with_objective(data, model, optimum, driver.base, partial(_worst_limits, problem, worst_outages))
-    return solution, _result(model, problem, driver, optimum, data, _taps(model.problem, optimum))
+    return solution, _result(
+        model, problem, driver, optimum, data, _taps(model.problem, optimum.topology, optimum.values)
+    )
 
 
 def price_ac(model: Model, driver: AcDriver, optimum: AcOptimum) -> Priced:
@@ -126,8 +128,10 @@ def price_ac(model: Model, driver: AcDriver, optimum: AcOptimum) -> Priced:
         )
         if not model.brief:
             data = _with_worst_outages(data, *_worst_ac_outages(optimum, solved.loading))
-    data = _with_objective(data, model, optimum, driver.base, worst_limits)
-    result = _result(model, problem, driver, optimum, data, [])
+    data = _with_objective(data, model, optimum, driver.standing, worst_limits)
+    result = _result(
+        model, problem, driver, optimum, data, _taps(model.problem, optimum.topology, solved.values)
+    )
     if any(snapshot.has_rough_prices for snapshot in optimum.snapshots):
         warn(
             "The dispatch did not settle under the contingencies. Its cost and its flows are true, but it "
@@ -282,13 +286,13 @@ def _grid_as_switched(first: Problem, split: Problem, topology: Topology) -> Gri
     return split.grid if split is first else replace(split.grid, bus_node=bus_node)
 
 
-def _taps(problem: Problem, optimum: Optimum) -> list[TapSetting]:
-    positions, rows = tap_positions(problem, optimum.topology), []
+def _taps(problem: Problem, topology: Topology, values: Floats) -> list[TapSetting]:
+    positions, rows = tap_positions(problem, topology), []
     for shifter in problem.rules.shifters:
         if shifter.has_taps:
             rows.append([shifter.element, shifter.standing, [positions[shifter.element]]])
         else:
-            change = pick(optimum.values, problem.dispatch.shift[:, shifter.branches[0]], 0.0)
+            change = pick(values, problem.dispatch.shift[:, shifter.branches[0]], 0.0)
             rows.append([shifter.element, shifter.standing, shifter.standing + change])
     return [TapSetting(tuple(element), *positions) for element, *positions in plain(rows)]
 

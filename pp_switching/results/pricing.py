@@ -3,14 +3,14 @@
 import contextlib
 import math
 from dataclasses import replace
-from functools import cached_property, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 
 import numpy as np
 
 from pp_switching.contingency.losses import Contingencies
 from pp_switching.core.clock import Clock
 from pp_switching.core.equipment import Split
-from pp_switching.core.grid import Element, Flags, Floats, Ints
+from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.core.topology import EVERY_SNAPSHOT, UNSWITCHED, Action, Topology, only
 from pp_switching.errors import InfeasibleError, UnsolvedError
@@ -30,6 +30,7 @@ from pp_switching.results.model import Model
 from pp_switching.runtime.threads import in_thread, one_blas_thread
 from pp_switching.solve.ac_driver import AcDriver
 from pp_switching.solve.dc_driver import DcDriver
+from pp_switching.solve.fixed_driver import ac_driver
 
 _UNMOVED = 1e-7  # degrees
 
@@ -70,11 +71,12 @@ class Pricer:
         shifter = self.problem.rules.shifters[tap.position]
         return np.asarray(result.taps[shifter.element], dtype=float) - shifter.standing
 
+    def _shifts_of(self, topology: Topology) -> Topology:
+        return frozenset(one for one in topology if one._replace(snapshot=EVERY_SNAPSHOT) in self.shifts)
+
     def _parted(self, topology: Topology) -> tuple[DcOpf, Topology]:
         """The OPF with the topology's continuous shifters, and its other actions."""
-        shifts = frozenset(
-            action for action in topology if action._replace(snapshot=EVERY_SNAPSHOT) in self.shifts
-        )
+        shifts = self._shifts_of(topology)
         if self._latest is None or self._latest[0] != shifts:
             self._latest = shifts, self._solvers.opf(self._with_shifts(shifts))
         return self._latest[1], topology - shifts
@@ -114,6 +116,10 @@ class Pricer:
                         best = opf.dispatch(rest)
             self._costs[topology] = math.inf if best is None else best.cost
         return self._costs[topology]
+
+    def estimate(self, topology: Topology, seconds: float | None = None) -> float:
+        """`cost`, or a lower bound on it where that is much quicker."""
+        return self.cost(topology, seconds)
 
     def priced(self, topology: Topology, seconds: float | None = None) -> Priced | None:
         """None if infeasible. Solved from scratch, so that among equal dispatches it is always the same."""
@@ -195,19 +201,57 @@ class AcPricer(Pricer):
     So does a contingency whose power flow diverges, unless it does in the unswitched grid or in `like` too.
     """
 
-    @cached_property
-    def _driver(self) -> AcDriver:
-        clock, options = Clock(), replace(self.model.options, threads=1)
-        driver = AcDriver(self.problem, options, clock, clock)
-        if self._like is not None and (outages := self._like.outages) and outages.diverged is not None:
+    def __init__(self, model: Model, like: Result | None = None) -> None:
+        super().__init__(model, like)
+        self._driver = cache(self._driver_with)
+        self._bounds: dict[Topology, float] = {}
+
+    def _driver_with(self, shifts: Topology) -> AcDriver:
+        clock, options, like = Clock(), replace(self.model.options, threads=1), self._like
+        driver = ac_driver(self._with_shifts(shifts), options, clock, clock)
+        if like is not None and options.objective.fixed_dispatch:
+            if answer := driver.dispatch(self.topology_of(like) - self.shifts, lenient=True):
+                driver.opf.accept(answer)
+        elif like is not None and (outages := like.outages) and outages.diverged is not None:
             driver.opf.tolerate([[*diverged, ANY_VOLTAGE] for diverged in outages.diverged])
         return driver
+
+    def problem_of(self, topology: Topology) -> Problem:
+        return self._driver_and_rest(topology)[0].opf.split(topology - self._shifts_of(topology)).problem
+
+    def _driver_and_rest(self, topology: Topology) -> tuple[AcDriver, Topology]:
+        shifts = self._shifts_of(topology)
+        return self._driver(shifts), topology - shifts
 
     def _solved(self, topology: Topology) -> AcOptimum | None:
         if not self.problem_of(topology).connectivity.holds_together(self.statuses(topology)):
             return None
+        driver, rest = self._driver_and_rest(topology)
         with one_blas_thread:
-            return self._driver.dispatch(topology)
+            return driver.dispatch(rest)
+
+    @cached_property
+    def _frontier(self) -> list[Topology]:
+        topologies = []
+        for actions in [] if self._like is None else self._like.frontier["actions"]:
+            splits = [action for action in actions if isinstance(action, Split)]
+            topologies.append(
+                topology_named(self.problem, [one for one in actions if one not in splits], splits)
+            )
+        return topologies
+
+    def estimate(self, topology: Topology, seconds: float | None = None) -> float:
+        driver, rest = self._driver_and_rest(topology)
+        if topology in self._costs or not driver.opf.has_bounds:
+            return self.cost(topology)
+        if topology in self._frontier and topology:  # first, as the run has had all its outages
+            return 0.0
+        if topology not in self._bounds:
+            holds = self.problem_of(topology).connectivity.holds_together(self.statuses(topology))
+            self._bounds[topology] = (
+                driver.opf.lower_bound(rest, Clock(), None, math.inf) if holds else math.inf
+            )
+        return self._bounds[topology]
 
     def cost(self, topology: Topology, seconds: float | None = None) -> float:
         if topology not in self._costs:
@@ -217,7 +261,8 @@ class AcPricer(Pricer):
     def priced(self, topology: Topology, seconds: float | None = None) -> Priced | None:
         if (optimum := self._solved(topology)) is None:
             return None
-        priced = price_ac(self.model, self._driver, optimum)
+        driver = self._driver_and_rest(topology)[0]
+        priced = price_ac(self.model.with_problem(driver.problem), driver, driver.opf.priced(optimum))
         self.model.adapter.complete(*priced)
         return priced
 
@@ -231,7 +276,7 @@ class AcFlows:
         self.problem = problem = replace(model.problem, contingencies=contingencies)
         self._shift = shift_of(result)
         self._split = lru_cache(_KEPT_GRIDS)(partial(SplitGrid.of, problem))
-        self._answered = self._split(topology_named(problem, (), result.splits))
+        self._answered = self._split(topology_named(problem, (), result.splits, result.taps))
         self._size, self._angle = _by_node(result, self._answered.problem.grid.node_count)
         units, power = len(schedule.elements), data["power"].to_numpy()
         self._active = schedule.injection(schedule.p_of(power[:, :units])) + ac.port_admittance.real
@@ -242,13 +287,13 @@ class AcFlows:
         # What the user's rows add to a balance is reported as further units.
         self._others = power[:, units:], data["node"].sel(bus=data["unit_bus"].to_numpy()[units:]).to_numpy()
 
-    def named(self, action: Element | Split) -> Topology:
-        if isinstance(action, Split):
-            return topology_named(self.problem, (), [action])
-        return topology_named(self.problem, [action])
+    def _taps(self, topology: Topology) -> Topology:
+        return frozenset(
+            tap for tap in only(topology, "tap") if self.problem.rules.shifters[tap.position].has_taps
+        )
 
     def outages(self, topology: Topology, snapshot: int) -> Outages:
-        split = self._split(only(topology, "split"))
+        split = self._split(only(topology, "split") | self._taps(topology))
         problem, count = split.problem, split.problem.grid.node_count
         ac_grid = split.ac_grid(snapshot, problem.rules.decisions.statuses(topology))
         node = ac_grid.port_node
@@ -261,7 +306,8 @@ class AcFlows:
             np.append(node, self._others[1]), np.append(active, self._others[0][snapshot]), count
         )
         controls = np.concatenate([injection, np.bincount(node, reactive, count), size, active, reactive])
-        ac_grid = replace(ac_grid, shift=self._shift[snapshot])
+        shift = self._shift[snapshot] - self._answered.problem.grid.shift[snapshot] + ac_grid.shift
+        ac_grid = replace(ac_grid, shift=shift)
         return Outages(problem, snapshot, ac_grid, controls.astype(float), self._angle[snapshot, like])
 
     def loading(self, topology: Topology) -> Floats:
@@ -287,11 +333,3 @@ def _by_node(result: Result, count: int) -> tuple[Floats, Floats]:
         values[:, :, here[missing]] = values[:, :, there[missing]]
         values[1][:, here[missing]] = (values[1][:, there] + sign * across)[:, missing]
     return values[0], values[1]
-
-
-def at_set_points(model: Model) -> Result:
-    """The unswitched power flow of a problem whose dispatch is fixed."""
-    intact = model.with_problem(replace(model.problem, contingencies=None))
-    clock = Clock()
-    driver = AcDriver(intact.problem, model.options, clock, clock)
-    return price_ac(intact, driver, driver.evaluate(UNSWITCHED))[1]

@@ -19,7 +19,7 @@ from pp_switching.core.topology import Action
 from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.problem import Problem
 from pp_switching.network.factorisation import SingularNetworkError
-from pp_switching.network.factors import Update
+from pp_switching.network.factors import LinearNetwork, Update
 from pp_switching.network.stations import setting_of
 from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.ac.snapshot import SMALL
@@ -41,9 +41,15 @@ class Advice:
     """Positions count the free `branches`, and then the stations. Without `solvers`, DC is not asked."""
 
     def __init__(
-        self, problem: Problem, at: AcOptimum, branches: Ints, solvers: Solvers | None, clock: Clock
+        self,
+        problem: Problem,
+        at: AcOptimum,
+        branches: Ints,
+        solvers: Solvers | None,
+        clock: Clock,
+        networks: dict[int, LinearNetwork],
     ) -> None:
-        self._problem, self._at, self._branches = problem, at, branches
+        self._problem, self._at, self._branches, self._networks = problem, at, branches, networks
         self._solvers, self._clock, self._random = solvers, clock, np.random.default_rng(0)
         self._splits: dict[int, list[tuple[float, Action]]] = {}
         self._dc_splits: dict[int, Action] = {}
@@ -66,6 +72,7 @@ class Advice:
             return None
         problem = calibrated(self._problem, self._at, self._factors)
         opf, seed = self._solvers.opf(problem), self._solvers.options.seed
+        opf.carry_on(self._networks)
         with contextlib.suppress(UnsolvedError):
             if (optimum := opf.dispatch(self._at.topology, self._clock)) is not None:
                 self._dc_problem = opf.for_topology(optimum.topology).problem
@@ -88,17 +95,17 @@ class Advice:
         changes = np.append(by_branch[self._branches], by_station)
         if self._problem.contingencies is not None and self.dc is not None:
             # The AC duals know how a flow after an outage answers to the units, but not to the statuses.
-            changes += self.dc[0].sensitivities(self.dc[1])
+            changes += self.dc[0].sensitivities(self.dc[1])[: len(changes)]
         return changes
 
     def splits(self, station: int) -> list[Action]:
         """The best first."""
-        ranked = [split for _, split in self._ranked_splits(station)]
+        ranked = [split for _, split in self.ranked_splits(station)]
         return list(
             dict.fromkeys([self._dc_splits[station], *ranked] if station in self._dc_splits else ranked)
         )
 
-    def _ranked_splits(self, position: int) -> list[tuple[float, Action]]:
+    def ranked_splits(self, position: int) -> list[tuple[float, Action]]:
         if position not in self._splits:
             station = self._problem.rules.stations[position]
             moved = some_assignments(station, self._random)
@@ -118,7 +125,7 @@ class Advice:
             branches = branches[np.argsort(self.sensitivities[branches], kind="stable")[:_SCREENED]]
         whole = whole[np.argsort(self.sensitivities[whole], kind="stable")]
         undone = np.setdiff1d(positions[positions >= first], whole)
-        best = [min(self._ranked_splits(at - first), default=[np.inf])[0] for at in whole[:_RANKED_STATIONS]]
+        best = [min(self.ranked_splits(at - first), default=[np.inf])[0] for at in whole[:_RANKED_STATIONS]]
         positions = np.concatenate([branches, undone, whole])
         by_ac = np.full(len(positions), np.inf)
         by_ac[: len(branches)] = self._flips(self._branches[branches], with_losses=True)

@@ -17,6 +17,7 @@ from pp_switching.core.incumbents import Incumbents
 from pp_switching.core.topology import Action, Topology, only, place
 from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.problem import Problem
+from pp_switching.network.factors import LinearNetwork
 from pp_switching.network.stations import setting_of
 from pp_switching.opf.ac.opf import AcOpf
 from pp_switching.opf.ac.optimum import AcOptimum
@@ -40,6 +41,10 @@ class Trials:
         self.opf, self.found = opf, found
         self.least: dict[Topology, float] = {}  # its objective, or a cutoff that it did not get below
         self.misses: Counter[Action] = Counter()  # how often in a row taking it has gained nothing
+        self.networks: dict[int, LinearNetwork] = {}  # which all calibrated problems share
+        self.changes: dict[Topology, float] = {}  # in cost, when that action was last screened
+        self.seconds_per_screen = 0.0  # in DC
+        self._bounded: set[Topology] = set()
         self._solved: set[Topology] = set()
         self._optima: dict[Topology, AcOptimum] = {}  # the latest last
         self._kept = int(np.clip(_KEPT_NUMBERS // max(opf.problem.dispatch.flow.size, 1), *_KEPT))
@@ -58,6 +63,17 @@ class Trials:
 
     def objective(self, topology: Topology) -> float:
         return self.least[topology] if topology in self._solved else math.inf
+
+    def lower_bound(self, topology: Topology, clock: Clock, near: AcOptimum | None, cutoff: float) -> float:
+        """From a solve, where there is no quicker way."""
+        if not (self.is_settled(topology, cutoff) or topology in self._bounded or clock.seconds_left <= 0):
+            if self.opf.has_bounds:
+                bound = self.opf.lower_bound(topology, clock, near, cutoff)
+                self.least[topology] = max(bound, self.least.get(topology, bound))
+                self._bounded |= {topology} if bound < cutoff else set()
+            else:
+                self.solve([topology], clock, near, cutoff)
+        return self.least.get(topology, math.inf)
 
     def solve(
         self, topologies: Sequence[Topology], clock: Clock, near: AcOptimum | None, cutoff: float = math.inf
@@ -79,6 +95,7 @@ class AcEvaluator:
     """`problem` has the rules, and `clock` limits the screens. Without `solvers`, DC gives no advice."""
 
     screens_all = True
+    _advice_kind = Advice
 
     def __init__(self, problem: Problem, trials: Trials, solvers: Solvers | None, clock: Clock) -> None:
         self.problem, self._trials, self._solvers, self._clock = problem, trials, solvers, clock
@@ -97,7 +114,9 @@ class AcEvaluator:
 
     def advice(self, at: AcOptimum) -> Advice:
         if (advice := self._advice.pop(at.topology, None)) is None:
-            advice = Advice(self.problem, at, self._branches, self._solvers, self._clock)
+            advice = self._advice_kind(
+                self.problem, at, self._branches, self._solvers, self._clock, self._trials.networks
+            )
             if len(self._advice) > 2:
                 del self._advice[next(iter(self._advice))]
         self._advice[at.topology] = advice
@@ -133,11 +152,14 @@ class AcEvaluator:
             return [at.topology - taken]
         return [at.topology | {split} for split in self.advice(at).splits(action.position)]
 
+    def _promise(self, topology: Topology) -> float:
+        return self._trials.objective(topology)
+
     def flipped(self, at: AcOptimum, positions: Ints, kick: bool = False) -> Topology:
         topology = at.topology
         for position in positions.tolist():
             variants = self._variants(at, position) or [at.topology | {self.actions[position]}]
-            chosen = min(variants, key=self._kicks.__getitem__ if kick else self._trials.objective)
+            chosen = min(variants, key=self._kicks.__getitem__ if kick else self._promise)
             self._kicks[chosen] += kick
             topology ^= chosen ^ at.topology
         return topology

@@ -6,13 +6,18 @@ At that optimum it has the same flows, the same room below each rating, and the 
     demand = demand + half of each branch's loss at either end
     rating = rating - (AC loading - |flow|)
     cost of injecting at a node = cost - (AC price - the price that the AC flowgate prices give in DC)
+
+A fixed dispatch has no prices to calibrate, and its hard ratings get a high price, as DC can misjudge them.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from pp_switching.contingency.dc import Scan
 from pp_switching.core.grid import Floats
+from pp_switching.core.limits import NO_OUTAGE
+from pp_switching.formulation.ac_snapshots import ac_of
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.reconfigured import with_dispatch
 from pp_switching.network.factors import Factors, LinearNetwork
@@ -20,6 +25,8 @@ from pp_switching.opf.ac.optimum import AcOptimum, AcSnapshot
 from pp_switching.opf.monitoring import lost_branch
 
 _LEAST_RATING = 0.2  # of the true one, where reactive power takes nearly all
+_HARD = 10.0  # times the price of overload
+_NEAR = 0.5  # of its rating, from which a flow after an outage is calibrated
 _ROOM = 1e-4  # MW, lest rounding make the optimum infeasible
 
 
@@ -35,39 +42,53 @@ def dc_factors(optimum: AcOptimum) -> list[Factors]:
 
 def calibrated(problem: Problem, optimum: AcOptimum, factors: list[Factors]) -> Problem:
     """`problem` is the unsplit one, and so is the result."""
-    grid, dispatch, program, limits = problem.grid, problem.dispatch, problem.dispatch.program, problem.limits
+    grid, dispatch, program, split = (
+        problem.grid,
+        problem.dispatch,
+        problem.dispatch.program,
+        optimum.split.problem,
+    )
+    limits, is_fixed = split.limits, ac_of(problem).is_fixed
+    lower, upper, cost = (np.append(values, 0.0) for values in (program.lower, program.upper, program.cost))
     shift, normal, emergency = grid.shift.copy(), limits.normal.copy(), limits.emergency.copy()
     demand, premium = np.zeros((2, len(shift), grid.node_count))
     for at, (own, factor) in enumerate(zip(optimum.snapshots, factors, strict=True)):
         ac_grid, flow = own.ac_grid, own.flow
         has_law = ac_grid.closed & ~grid.is_coupler
-        shift[at] += np.where(has_law, own.across - flow / grid.susceptance - ac_grid.shift, 0.0)
+        shift[at] += np.where(has_law, own.across - flow / split.grid.susceptance - ac_grid.shift, 0.0)
         beyond = np.where(ac_grid.closed, own.loading.max(axis=0) - np.abs(flow), 0.0)
         normal[at] = np.maximum(normal[at] - beyond, _LEAST_RATING * normal[at]) + _ROOM
-        if own.scan is not None and problem.contingencies is not None:
-            lost = problem.contingencies.branch[own.scan.cause]
-            lost = lost[single := np.flatnonzero(lost >= 0)]
-            after = flow[single] + factor.lodf(lost, single) * flow[lost]
-            beyond[single] = np.abs(own.scan.worst[single]) - np.abs(after)
+        if own.scan is not None and split.contingencies is not None:
+            worst, cause = np.abs(own.scan.worst), own.scan.cause
+            near = np.flatnonzero((cause != NO_OUTAGE) & (worst > _NEAR * own.scan.rating))
+            scan, injection = (
+                Scan(split.contingencies, at, factor),
+                split.dispatch.port_injection(own.values)[at],
+            )
+            beyond[near] = worst[near] - np.abs(scan.flows_at(flow, injection, cause[near], near))
         emergency[at] = np.maximum(emergency[at] - beyond, _LEAST_RATING * emergency[at]) + _ROOM
         nodes = slice(at * grid.node_count, (at + 1) * grid.node_count)
         lost_mw = dispatch.injections[nodes] @ own.values[: program.column_count] - dispatch.demand[at]
         demand[at] = lost_mw - flow @ problem.connectivity.graph.incidence
-        premium[at] = np.nan_to_num(own.price.real - _congestion_prices(problem, own, factor))[
-            : grid.node_count
-        ]
-    lower, upper, rhs = (
-        np.append(program.lower, 0.0),
-        np.append(program.upper, 0.0),
-        np.zeros(program.row_count + 1),
-    )
+        if is_fixed:  # the units have shared the losses
+            held = own.columns[own.columns < program.column_count]
+            held = held[lower[held] == upper[held]]
+            lower[held] = upper[held] = own.values[held]
+        else:
+            prices = own.price.real - _congestion_prices(problem, own, factor)
+            premium[at] = np.nan_to_num(prices)[: grid.node_count]
+    rhs = np.zeros(program.row_count + 1)
+    if is_fixed:
+        is_hard = limits.hard[1] & ~np.isin(np.arange(len(grid.branches)), limits.relieved[:, 1])
+        cost[dispatch.overload[is_hard]] *= _HARD
+        limits = replace(limits, hard=np.zeros_like(limits.hard), relieved=limits.relieved[:0])
     for bound, sign in ((lower, -1), (upper, 1)):
         is_rating = bound[dispatch.flow] == sign * limits.normal
         bound[dispatch.flow[is_rating]] = sign * normal[is_rating]
     rhs[dispatch.balance] = demand
     program = replace(
         program,
-        cost=program.cost - (not problem.dispatch_is_fixed) * (premium.ravel() @ dispatch.injections),
+        cost=cost[:-1] - premium.ravel() @ dispatch.injections,
         lower=lower[:-1],
         upper=upper[:-1],
         row_lower=program.row_lower + rhs[:-1],

@@ -173,7 +173,7 @@ class StationEvaluator:
         self.switching_cost = first.switching_cost
         self.screens_all = first.screens_all or bool(self._stations)
         self._nodes = np.array([station.node for station in self._stations], dtype=int)
-        self._choice = SplitChoice(problem, self._screens_at, first.has_reduced_model, seed)
+        self.choice = SplitChoice(problem, self._screens_at, first.has_reduced_model, seed)
         self._thorough: set[Topology] = set()  # from which all stations have been screened
         self._screens: tuple[Optimum | None, list[SplitScreen], float] = None, [], 1.0
 
@@ -195,20 +195,20 @@ class StationEvaluator:
     def evaluate(
         self, topology: Topology, clock: Clock, near: Optimum | None = None, cutoff: float = math.inf
     ) -> Optimum | None:
-        if self._choice.least.get(topology, -math.inf) >= cutoff:
+        if self.choice.least.get(topology, -math.inf) >= cutoff:
             return None
         if not self.allows(topology):
-            self._choice.remember(topology, math.inf, solved=True)
+            self.choice.remember(topology, math.inf, solved=True)
             return None
         reached = self._unsplit.dispatch(topology, clock, near, cutoff)
-        self._choice.remember(topology, cutoff if reached is None else reached.objective, reached is not None)
+        self.choice.remember(topology, cutoff if reached is None else reached.objective, reached is not None)
         return reached
 
     def flipped(self, at: Optimum, positions: Ints, kick: bool = False) -> Topology:
         taken, flips = {place(split): split for split in only(at.topology, "split")}, set()
         for action in (self.actions[position] for position in positions.tolist()):
             if action.kind == "split" and action not in taken:
-                action = self._choice.choose(at, action, kick)
+                action = self.choice.choose(at, action, kick)
             flips.add(taken.get(action, action))
         return at.topology ^ flips
 
@@ -265,13 +265,13 @@ class StationEvaluator:
         chosen = np.argsort(appeal, kind="stable")[:most]
         stations, changes = positions[chosen] - self._first, np.full(len(positions), np.inf)
         for part in np.array_split(stations, math.ceil(len(stations) / _STATIONS_AT_ONCE)):
-            self._choice.screen(at, part, cutoff, thorough)
-            cutoff = min(cutoff, self._choice.best_changes(at, part).min())
+            self.choice.screen(at, part, cutoff, thorough)
+            cutoff = min(cutoff, self.choice.best_changes(at, part).min())
         if thorough:
             self._thorough.add(at.topology)
             ceiling = at.objective + self.switching_cost
-            self._choice.confirm(at, stations, lambda topology: self.evaluate(topology, Clock(), at, ceiling))
-        changes[chosen] = self._choice.best_changes(at, stations)
+            self.choice.confirm(at, stations, lambda topology: self.evaluate(topology, Clock(), at, ceiling))
+        changes[chosen] = self.choice.best_changes(at, stations)
         return changes
 
     def _screens_at(self, at: Optimum) -> tuple[list[SplitScreen], float]:
@@ -301,14 +301,14 @@ class StationEvaluator:
         if splits := sorted(only(at.topology, "split")):
             split = splits[random.integers(len(splits))]
             if (whole := self._unsplit.dispatch(rest := at.topology - {split}, clock, at)) is not None:
-                self._choice.screen(whole, np.array([split.position]), math.inf)
-                others = [rest | {other} for _, other in self._choice.ranked(whole, split.position)]
-                yield from [other for other in others if other not in self._choice.least][:_REASSIGNMENTS]
+                self.choice.screen(whole, np.array([split.position]), math.inf)
+                others = [rest | {other} for _, other in self.choice.ranked(whole, split.position)]
+                yield from [other for other in others if other not in self.choice.least][:_REASSIGNMENTS]
             # Screening starts from the whole station, which may be infeasible, or far from this dispatch.
             station = self._stations[split.position]
             beside = random.permutation(station.beside(station.moved(split.setting)))
             others = [rest | {split._replace(setting=setting_of(moved))} for moved in beside]
-            yield from [other for other in others if other not in self._choice.least][:_REASSIGNMENTS]
+            yield from [other for other in others if other not in self.choice.least][:_REASSIGNMENTS]
         if self._first:
             yield from self._of_branches(at).combinations(at, min_gain, random, clock)
 

@@ -133,6 +133,8 @@ class LocalSearch(Generic[E]):
             return None
         changes, best = self._changes(at, positions, math.inf if undo else 0.0), None
         for tried, index in enumerate(np.argsort(changes)[: tries + tuning.MISSES]):
+            if self.clock.expired:
+                break
             if best is not None and (tried >= tries or self.merit(at) + changes[index] >= self.merit(best)):
                 break
             best = self.flipped(at, positions[index], math.inf if best is None else self.merit(best)) or best

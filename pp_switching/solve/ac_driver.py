@@ -17,6 +17,7 @@ from pp_switching.errors import InfeasibleError, NoSolutionError
 from pp_switching.formulation.ac_model import Scale
 from pp_switching.formulation.ac_snapshots import SplitGrid, ac_of
 from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.reconfigured import with_shifts_held
 from pp_switching.formulation.snapshot import one_snapshot, snapshot_of_columns
 from pp_switching.opf.ac.opf import AcOpf
 from pp_switching.opf.ac.optimum import AcOptimum
@@ -39,6 +40,7 @@ class AcDriver(Driver[AcOptimum]):
     """A driver of one snapshot has a `whole`."""
 
     _shares = AC_SHARES
+    _search_kind = AcSearch
 
     def __init__(
         self,
@@ -49,11 +51,28 @@ class AcDriver(Driver[AcOptimum]):
         whole: "AcDriver | None" = None,
     ) -> None:
         super().__init__(problem, options, clock, searching)
-        pool = Pool(thread_count(options, core_count())) if whole is None else whole.opf.pool
-        self.opf: AcOpf = AcOpf(problem, pool)
+        self.opf: AcOpf = self._opf_of(problem, None if whole is None else whole.opf.pool)
         self._whole, self._setup_seconds, self._has_tried_unswitched = whole, clock.elapsed, False
         self._later: float = (whole or self)._to_price  # seconds needed after this driver's answer
         self.solvers = (whole or self).solvers
+
+    def _opf_of(self, problem: Problem, pool: Pool | None) -> AcOpf:
+        return AcOpf(problem, pool or Pool(thread_count(self.options, core_count())))
+
+    @property
+    def standing(self) -> AcOptimum | None:
+        """The unswitched grid with the continuous shifters where they stand, which `base` may have moved."""
+        return self._with_shifts_held if len(self.opf.problem.rules.continuous_shifters) else self.base
+
+    @cached_property
+    def _with_shifts_held(self) -> AcOptimum | None:
+        problem = self.opf.problem
+        held = with_shifts_held(problem, problem.rules.continuous_shifters)
+        return _unswitched(self._opf_of(held, Pool(1)), Clock())
+
+    @property
+    def base_cost(self) -> float:
+        return math.nan if self.standing is None else self.standing.cost
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
@@ -67,7 +86,7 @@ class AcDriver(Driver[AcOptimum]):
 
     def _beside_a_fair_base(self, answer: AcOptimum) -> AcOptimum:
         """A cheaper local optimum of the unswitched grid would else count as a saving of the actions."""
-        if not answer.topology or self.problem.dispatch_is_fixed:
+        if not answer.topology:
             return answer
         cutoff = math.inf if self.base is None else self.base.objective - self.found.idle
         (base,) = self.opf.dispatch([UNSWITCHED], self._unmetered().part(0.5), answer, cutoff)
@@ -94,6 +113,7 @@ class AcDriver(Driver[AcOptimum]):
     def evaluate(self, topology: Topology) -> AcOptimum:
         """`dispatch` with a bound, or an error that gives the likely cause."""
         with self._running():
+            topology = self._with_taps_set(topology)
             first, split = self.opf.problem, self.opf.split(topology).problem
             statuses = split.rules.decisions.statuses(topology)
             self.problem = split.only(statuses)
@@ -103,7 +123,20 @@ class AcDriver(Driver[AcOptimum]):
                 self.found.offer(optimum := self.dispatch(topology, lenient=True))
             if optimum is None:
                 raise self._failure(topology)
-            return optimum
+            return self.opf.priced(optimum)
+
+    def _with_taps_set(self, topology: Topology) -> Topology:
+        """Those that the option `taps` leaves to be chosen."""
+        rules, given = self.problem.rules, self.options.taps or {}
+        held = frozenset(
+            at for at, one in enumerate(rules.shifters) if one.element in given or not one.has_taps
+        )
+        if len(held) == len(rules.shifters) or (start := self.dispatch(topology, lenient=True)) is None:
+            return topology
+        self.opf.accept(start)
+        search = self._search_kind(self.opf, self.found, self.solvers, start)
+        search.problem = replace(self.problem, rules=replace(rules.pinned(start.statuses), rows=None))
+        return search.set_taps(start, self._unmetered().part(0.7), held).topology
 
     @contextlib.contextmanager
     def _bounding(self, problem: Problem, charge: float = 0.0) -> Iterator[None]:
@@ -129,7 +162,7 @@ class AcDriver(Driver[AcOptimum]):
     ) -> Incumbents[AcOptimum]:
         # Ipopt is less exact than the simplex method, and the linearised contingencies are less exact still.
         size = Scale.of(problem).price * np.abs(problem.dispatch.demand).sum()
-        is_linearised = problem.contingencies is not None and not problem.dispatch_is_fixed
+        is_linearised = problem.contingencies is not None
         scale, gap, admit = size * (100 if is_linearised else 0.3), self.options.mip_gap, problem.rules.admit
         return Incumbents(lambda new: admit(new.statuses, new.topology), scale, gap, self.clock, whole)
 
@@ -143,17 +176,24 @@ class AcDriver(Driver[AcOptimum]):
     def _answer(self, starts: Sequence[Topology], frontier: bool) -> AcOptimum | None:
         if self.problem.connectivity.group_count > 1:
             return self._per_snapshot(starts)
-        self._searches = AcSearch(self.opf, self.found, self.solvers, self.base)
+        self._searches = self._search_kind(self.opf, self.found, self.solvers, self.base)
         self._most_to_finish = _FINISH_SHARE * max(self.clock.seconds_left - self._later, 0.0)
         return super()._answer(starts, frontier)
 
     def _try_starts(self, starts: Sequence[Topology]) -> None:
         rules = self.problem.rules
         self._searches.confirm([rules.decisions.topology(rules.nearest_allowed), *starts], self.searching)
+        if rules.has_taps and self.found.best is not None:
+            self._searches.set_taps(self.found.best, self.searching.part(0.3 if rules.spare_actions else 0.6))
 
     def _settle_without_search(self) -> bool:
         rules = self.problem.rules
-        return not rules.spare_actions or self._searches.enumerate(rules, self.searching.part(_ENUMERATION))
+        return self._tries_all() or not rules.spare_actions
+
+    def _tries_all(self) -> bool:
+        rules = self.problem.rules
+        has_choice = rules.spare_actions or rules.has_taps
+        return not has_choice or self._searches.enumerate(rules, self.searching.part(_ENUMERATION))
 
     def _search(self, problem: Problem, found: Incumbents[AcOptimum], clock: Clock) -> None:
         self._searches.run(problem, found, clock)
@@ -190,6 +230,12 @@ class AcDriver(Driver[AcOptimum]):
 
         return undo
 
+    def _pruned(
+        self, problem: Problem, optimum: AcOptimum, found: Incumbents[AcOptimum], clock: Clock
+    ) -> AcOptimum | None:
+        pruned = super()._pruned(problem, optimum, found, clock)
+        return pruned and self._searches.least_stepped(pruned, clock)
+
     def _per_snapshot(self, starts: Sequence[Topology]) -> AcOptimum | None:
         """Each snapshot is searched by itself, also from the topology of the one before."""
         count, to_join = len(self.opf.parts), self.clock.elapsed - self._setup_seconds
@@ -214,7 +260,7 @@ class AcDriver(Driver[AcOptimum]):
         values = np.clip(0.0, program.lower, program.upper) if base is None else base.snapshots[0].values
         for at in range(len(self.opf.parts)):
             part = replace(one_snapshot(problem, at, owner, values), ac=ac_of(problem).of_snapshot(at))
-            driver = AcDriver(part, self.options, self.clock, self.searching, self)
+            driver = type(self)(part, self.options, self.clock, self.searching, self)
             if base is None:
                 driver.base = _unswitched(driver.opf, self._unmetered())
             else:

@@ -31,7 +31,7 @@ def checked(net: Any, options: dict[str, Any], *set_by_study: str) -> dict[str, 
         if name in options:
             raise InputError(f"This study sets {name} itself. Leave it out.")
     valid = read_options(net, options := resolved(net, options))
-    return {name: getattr(valid, name) for name in options}
+    return {name: getattr(valid, name) for name in [*options, *["power_flow"] * valid.power_flow.is_ac]}
 
 
 def run(

@@ -73,7 +73,8 @@ def sequential(
 
     `time_limit` is for all the iterations of one k. Bounds are those of `max_open` openings.
     """
-    options = checked(net, options | {"max_open": max_open}, "method", "step", "exact_open", "start")
+    options = options | {"max_open": max_open, "power_flow": options.get("power_flow") or "dc"}
+    options = checked(net, options, "method", "step", "exact_open", "start")
     _require_plain_run("sequential", options)
     refuse_options("sequential", options, "splittable", "shiftable")
     if is_ac(options):

@@ -46,7 +46,8 @@ def is_secure(opened):
 @pytest.mark.parametrize("host", OTHER_HOST_SLOW)
 def test_the_least_overload_is_that_of_enumeration(host):
     overloads = {opened: overload(opened) for opened in MESH.topologies(max_open=1) if is_secure(opened)}
-    result = pps.run_ots(scheduled(host), objective="overload", contingencies="n-1-meshed", max_open=1, **AC)
+    options = AC | {"objective": "overload", "contingencies": "n-1-meshed", "allow_new_overloads": True}
+    result = pps.run_ots(scheduled(host), max_open=1, **options)
     assert result.base_cost == pytest.approx(overloads[()], abs=1e-4) == result.base_overload
     assert result.cost == pytest.approx(min(overloads.values()), abs=1e-4) == result.overload
     assert result.cost < result.base_cost - 1

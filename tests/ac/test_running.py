@@ -24,7 +24,6 @@ MESH = random_case(3, ["quadratic", "shift"])
         {"ac_check": True},
         {"transmission_losses": 2},
         {"linearized_unit_commitment": True},
-        {"shiftable": "all"},
         {"method": "exact"},
         {"method": "sequential"},
         {"solver_options": {"threads": 1}},

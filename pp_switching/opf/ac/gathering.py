@@ -47,7 +47,8 @@ def gathered(optimum: AcOptimum) -> Gathered:
         reactive_lmp=price.imag / weights + 0.0,
         power=power,
         reactive=reactive + ac.port_admittance.imag * squared + 0.0,
-        active_change=ac.port_admittance.real * (1 - squared),
+        active_change=ac.port_admittance.real * (1 - squared)
+        + [np.broadcast_to(solution.shared, squared.shape[1]) for solution in snapshots],
         reactive_cost=ac.reactive_cost[0] + reactive * (ac.reactive_cost[1] + ac.reactive_cost[2] * reactive),
         stub_power=np.conj(ac.stub_admittance) * size[:, ac.stub_node] ** 2,
         stub_node=ac.stub_node,
@@ -98,7 +99,9 @@ def _power(problem: Problem, snapshot: int, solution: AcSnapshot) -> Complexes:
     )
     nodes = np.append(ac_grid.port_node, ac_grid.ac.stub_node)
     admittance = sum_at(nodes, np.append(ac_grid.port_admittance, ac_grid.ac.stub_admittance), count)
-    ports = sum_at(ac_grid.port_node, ac_grid.port_admittance.real + 1j * solution.reactive, count)
+    ports = sum_at(
+        ac_grid.port_node, ac_grid.port_admittance.real + solution.shared + 1j * solution.reactive, count
+    )
     return ac_grid.with_switches(solution.power, active + ports - np.conj(admittance) * solution.size**2)
 
 
@@ -130,9 +133,12 @@ def worst_limits(optimum: AcOptimum) -> tuple[Floats, Floats, Ints]:
         np.array([getattr(scan, name) for scan in scans]) for name in ("worst", "rating", "cause")
     )
     with np.errstate(invalid="ignore"):
-        after = np.abs(worst) - rating > np.abs(loading) - limits.normal
+        normal = np.where(
+            limits.hard[0] & limits.priced, np.maximum(limits.normal, np.abs(loading)), limits.normal
+        )
+        after = (np.abs(worst) - rating > np.abs(loading) - normal) & (cause != NO_OUTAGE)
     return (
         np.where(after, worst, loading),
-        np.where(after, rating, limits.normal),
+        np.where(after, rating, normal),
         np.where(after, cause, NO_OUTAGE),
     )

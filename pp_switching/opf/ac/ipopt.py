@@ -69,7 +69,7 @@ def casadi() -> Any:
 
 
 def check_installed(options: Options) -> None:
-    if options.power_flow.is_ac:
+    if options.power_flow.is_ac and not options.objective.fixed_dispatch:
         casadi()
 
 

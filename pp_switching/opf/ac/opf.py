@@ -21,6 +21,7 @@ from pp_switching.opf.ac.pool import Pool, Solver
 from pp_switching.opf.ac.secure import SecureOpf
 from pp_switching.opf.ac.snapshot import SnapshotOpf, first_limits, near_limits
 
+FEW_OUTAGES = 60  # are all taken at once
 _KEPT_GRIDS = 16
 
 
@@ -30,14 +31,16 @@ class AcOpf:
         self.parts, self.scale = parts_of(problem), Scale.of(problem)
         self.solves = self.iterations = 0
         self.seconds_per_topology = 0.0  # of late
+        self.seconds_per_scan = 0.0  # that all outages take beyond that
+        self.has_bounds = False  # whether `lower_bound` is quicker than `dispatch`
         self.tolerated: list[set[Fault]] = [set() for _ in self.parts]
         """By snapshot, what may go wrong after a contingency, as it does in the unswitched grid."""
         self._lock = threading.Lock()
         self._watched: Watched | None = None
-        self._split = lru_cache(_KEPT_GRIDS)(partial(SplitGrid.of, problem))
+        self._split = lru_cache(_KEPT_GRIDS)(lambda taken: SplitGrid.of(self.problem, taken))
 
     def split(self, topology: Topology) -> SplitGrid:
-        return self._split(only(topology, "split"))
+        return self._split(only(topology, "split", "tap"))
 
     def tolerate(self, faults: Sequence[Iterable[Fault]] | None) -> None:
         """By snapshot. None stands for all."""
@@ -45,15 +48,28 @@ class AcOpf:
         for at, tolerated in enumerate(self.tolerated):
             tolerated.update(every if faults is None else faults[at])
 
+    def accept(self, optimum: AcOptimum) -> None:
+        """What goes wrong after a contingency there is no failure anywhere."""
+        self.tolerate([one.scan.faults if one.scan else [] for one in optimum.snapshots])
+
     def elastic_twin(self) -> "AcOpf":
         return AcOpf(self.problem, self.pool, elastic=True)
 
     def adopted(self, topology: Topology, solution: AcSnapshot, columns: Ints) -> AcOptimum | None:
         """A snapshot's solution in a larger problem, of which this one has these `columns`."""
+        assert solution.warm is not None
         warm = solution.warm.renumbered("dispatch", columns).renumbered("user", columns[:0])
         self._watched = near_limits(self.problem, 0, solution)
         solution = replace(solution, values=solution.values[columns], warm=warm)
         return self._optimum(topology, [solution], self._fixed_cost(topology))
+
+    def lower_bound(self, topology: Topology, clock: Clock, near: AcOptimum | None, cutoff: float) -> float:
+        """On the objective. Only where it `has_bounds`. It may stop short beyond `cutoff`."""
+        return -math.inf
+
+    def priced(self, optimum: AcOptimum) -> AcOptimum:
+        """With its prices, which an OPF has already."""
+        return optimum
 
     def dispatch(
         self,
@@ -92,9 +108,7 @@ class AcOpf:
                 if self.problem.contingencies is None or self.elastic:
                     solution = run.solve(ceiling)
                 else:
-                    is_fixed = split.problem.dispatch_is_fixed
-                    secure = SecureOpf(run, self.tolerated[at], lenient, is_fixed)
-                    solution = secure.solve(ceiling)
+                    solution = SecureOpf(run, self.tolerated[at], lenient).solve(ceiling)
                 self._count(run.solves, run.iterations, clock)
                 seen.extend([run.watched] * (watched is not None and start is not None))
                 if solution is None:

@@ -34,8 +34,9 @@ class AcSnapshot:
     monitored: Ints  # (side, branch, contingency) of each rating in the program
     rating_prices: Floats  # per MW less
     lacking: Complexes  # (N,) in an elastic program, the MVA by which the balances give way
-    warm: WarmStart
+    warm: WarmStart | None = None  # of an OPF
     scan: Scan | None = None
+    shared: Floats | float = 0.0  # (P,) MW of the imbalance that units without a column take
     has_rough_prices: bool = False  # the linearised contingencies do not yet agree with the power flows
 
     @cached_property

@@ -5,7 +5,7 @@ which: ``S + LODF * S_lost``.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -32,12 +32,12 @@ _MONITORED, _FORGOTTEN = 0.95, 0.85  # shares of the rating
 @dataclass(frozen=True, eq=False)
 class Scan:
     checked: list[int]  # contingencies whose power flow converges
-    diverged: list[int]  # the others, whose flows are a linear estimate
+    diverged: list[int]  # the others, whose flows an OPF estimates linearly
     worst: Floats  # (K,) the loading nearest to its rating or furthest past it, signed as the MW
     rating: Floats  # (K,) that rating
     cause: Ints  # (K,) that contingency
-    side: Ints  # (K,)
-    faults: set[Fault]
+    side: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))  # (K,) in an OPF
+    faults: set[Fault] = field(default_factory=set)
 
 
 class Outages:

@@ -1,4 +1,4 @@
-"""Ipopt on several cores. Its linear solver takes a lock for the whole process, so threads would not do."""
+"""Ipopt or power flows on several cores. Each takes a lock for the whole process, so threads would not do."""
 
 import contextlib
 import queue
@@ -33,8 +33,8 @@ def _solve(nlp: Nlp, start: Point, cutoff: float) -> Outcome:
 class IpoptWorker(Worker):
     """Should it fail, its jobs are solved in this process."""
 
-    def __init__(self) -> None:
-        super().__init__(casadi)
+    def __init__(self, prepare: Callable[[], object] = casadi) -> None:
+        super().__init__(prepare)
         self._stand_in = Ipopt()
 
     def solve(self, nlp: Nlp, start: Point, cutoff: float, stopped: Callable[[], bool]) -> Outcome:
@@ -46,8 +46,8 @@ class IpoptWorker(Worker):
 class Pool:
     """One solver in this process, and workers once there has been enough to do. Close it."""
 
-    def __init__(self, threads: int) -> None:
-        self.here, self.threads = Ipopt(), threads
+    def __init__(self, threads: int, prepare: Callable[[], object] = casadi) -> None:
+        self.here, self.threads, self._prepare = Ipopt(), threads, prepare
         self._workers: list[IpoptWorker] = []
         self._to_start, self._busy = threads - 1, 0.0
 
@@ -76,7 +76,7 @@ class Pool:
         self._busy += time.monotonic() - started
         while self._to_start and self._busy > _WORTH_A_WORKER:
             self._to_start -= 1
-            self._workers.append(IpoptWorker())
+            self._workers.append(IpoptWorker(self._prepare))
         return [done[position] for position in range(len(done))]
 
     def close(self) -> None:

@@ -93,9 +93,8 @@ class _Step:
 class SecureOpf:
     """Any fault but the `tolerated` is a failure, unless `lenient`. What it returns has had all outages."""
 
-    def __init__(self, opf: SnapshotOpf, tolerated: set[Fault], lenient: bool, is_fixed: bool) -> None:
+    def __init__(self, opf: SnapshotOpf, tolerated: set[Fault], lenient: bool) -> None:
         self._opf, self._tolerated, self._lenient = opf, tolerated, lenient
-        self._is_fixed = is_fixed  # the dispatch
         monitored = NONE_MONITORED if opf.near is None else opf.near.monitored
         self._monitored = monitored[monitored[:, 2] != NO_OUTAGE]
         self._surprises: list[int] = []  # contingencies that mattered, though the LODF did not tell
@@ -103,13 +102,12 @@ class SecureOpf:
     def solve(self, cutoff: float) -> AcSnapshot | None:
         if (solved := self._from_near() or self._opf.within_limits(None, cutoff)) is None:
             return None
-        is_fixed = self._is_fixed
         if (step := self._step(solved, cutoff)) is None:
             return None
-        step = self._with_prices(step, cutoff) if is_fixed else self._improved(step, cutoff)
+        step = self._improved(step, cutoff)
         if step is None or step.merit >= cutoff or not step.holds or self._collapses(step):
             return None
-        return replace(step.solution, has_rough_prices=not (is_fixed or step.agrees))
+        return replace(step.solution, has_rough_prices=not step.agrees)
 
     def _collapses(self, step: _Step) -> bool:
         faults = step.scan.diverged if ANY_VOLTAGE in self._tolerated else step.scan.faults
@@ -117,7 +115,7 @@ class SecureOpf:
 
     def _from_near(self) -> Solved | None:
         """Linearised at a neighbour's secure dispatch, which saves the way there from an insecure one."""
-        if self._is_fixed or not len(self._monitored):
+        if not len(self._monitored):
             return None
         model, x = self._opf.at_near()
         outages, suspects = self._outages(model, x)
@@ -138,7 +136,7 @@ class SecureOpf:
         if (scan := outages.scan(suspects, self._opf.stopped)) is None:
             return None
         step = _Step(solved, outages, scan)
-        if (self._is_fixed or step.agrees) and step.merit < cutoff:
+        if step.agrees and step.merit < cutoff:
             return self._with_all_outages(step, self._opf.stopped)
         return step
 
@@ -160,13 +158,6 @@ class SecureOpf:
             return None
         self._monitored = after.monitored
         return self._opf.within_limits(after, math.inf, damping)
-
-    def _with_prices(self, step: _Step, cutoff: float) -> _Step | None:
-        """Units that stay at their set-points need one linearisation, and only for the prices."""
-        if step.merit >= cutoff or self._collapses(step):
-            return None
-        solved = step.solved if step.agrees else self._next(step, 0.0)
-        return None if solved is None else replace(step, solved=solved)
 
     def _improved(self, step: _Step, cutoff: float) -> _Step | None:
         damping = 0.0

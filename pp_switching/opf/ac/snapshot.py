@@ -71,8 +71,6 @@ class Solved(NamedTuple):
         is_free = (dispatch.overload[at] >= 0) & ~self.model.part.tied_overload
         values[dispatch.overload[at, is_free]] = np.where(excess > _NO_OVERLOAD, excess, 0.0)[is_free]
         cost = solution.cost + float(dispatch.program.cost @ (values - solution.values))
-        if problem.dispatch_is_fixed:  # the same, without the rounding of that difference
-            cost = float(dispatch.program.cost @ values)
         return replace(solution, cost=cost, values=values)
 
 
@@ -151,7 +149,7 @@ def _start(model: AcModel, near: AcSnapshot | None) -> Point:
     guess[bounded] = (lower[bounded] + upper[bounded]) / 2
     guess[model.voltage] = np.clip(1.0, lower, upper)[model.voltage]
     guess[model.limited[:, 2]] = np.clip(1.0, lower, upper)[model.limited[:, 2]]
-    if near is None:
+    if near is None or near.warm is None:
         guess[model.angle] = _angles(model)
         return Point(guess)
     origin = model.split.origin[ac_grid.first_node]

@@ -178,7 +178,9 @@ def test_identifiers_names_and_places(tmp_path):
 def test_a_station_is_split_by_its_own_switches(tmp_path):
     network = node_breaker_network()
     net = pps.read_network(export(network, tmp_path))
-    result = pps.run_ots(net, objective="overload", splittable="all", switchable=[], max_open=1)
+    result = pps.run_ots(
+        net, objective="overload", power_flow="dc", splittable="all", switchable=[], max_open=1
+    )
     (split,) = result.splits
     for is_open, switches in ((False, split.closed), (True, split.opened)):
         for _, label in switches:
@@ -340,7 +342,7 @@ def test_a_branch_between_two_voltages_is_rated_and_can_open(tmp_path):
     network = mixed_network(2)
     net = pps.read_network(export(network, tmp_path))
     opened = [element(net, "impedance", "ab"), element(net, "trafo", "cb")]
-    result = pps.evaluate(net, opened[:1], objective="overload")
+    result = pps.evaluate(net, opened[:1], objective="overload", power_flow="dc")
     rating = network.get_loading_limits().loc["ab", "value"].min()
     assert net.impedance.at[opened[0][1], "sn_mva"] == pytest.approx(rating)
     network.update_lines(id="ab", connected1=False, connected2=False)
@@ -349,7 +351,7 @@ def test_a_branch_between_two_voltages_is_rated_and_can_open(tmp_path):
     network.update_lines(id="ab", connected1=True, connected2=True)
     network.update_2_windings_transformers(id="cb", connected1=False, connected2=False)
     net.impedance["in_service"] = True
-    pps.apply(net, pps.evaluate(net, opened[1:], objective="overload"))
+    pps.apply(net, pps.evaluate(net, opened[1:], objective="overload", power_flow="dc"))
     assert not net.ward["in_service"].any()
     assert_same_flows(network, net, ac=True)
 

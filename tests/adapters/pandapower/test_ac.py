@@ -81,7 +81,7 @@ def test_several_slacks_keep_their_powers():
 def test_overload_is_that_of_runpp_at_the_set_points():
     net = ac_zoo()
     before, expected = copy.deepcopy(net), power_flow(net)
-    result = evaluate(net, objective="overload")
+    result = evaluate(net, objective="overload", reactive_limits=False)
     np.testing.assert_allclose(net.res_bus.vm_pu, expected.res_bus.vm_pu, atol=1e-6)
     assert_runpp_confirms(net, result)
     pps.apply(expected, result)
