@@ -22,7 +22,7 @@ from pp_switching.adapters.elements import Elements
 from pp_switching.contingency.listing import no_longer_bridges, unswitched_bridges
 from pp_switching.core.clock import Clock
 from pp_switching.core.equipment import Split
-from pp_switching.core.grid import Element, Floats, Solution, element_id
+from pp_switching.core.grid import Element, Solution, element_id
 from pp_switching.core.limits import group_id
 from pp_switching.core.objective import PowerFlow
 from pp_switching.core.options import Options
@@ -72,7 +72,7 @@ def run(net: Any, options: Options, given: Named | None = None, model: Model | N
     return result
 
 
-def read(net: Any, options: Options, set_points: Floats | None = None) -> Model:
+def read(net: Any, options: Options, set_points: build.SetPointsOf | None = None) -> Model:
     adapter = host_of(net).read(net, options)
     declared = build.declare(adapter, options, set_points)
     adapter.add_user_constraints()
@@ -159,6 +159,8 @@ def _answer(
         )
     if options.power_flow.is_ac:
         _warn_of_diverged_outages(result)
+    for fault in result.new_faults:
+        warn(f"After these actions, {fault}. check_security lists them.")
     if result.closed and result.outages is not None:
         _warn_of_former_bridges(solution, result.outages.bridges_left_out)
     if not model.network_angles:

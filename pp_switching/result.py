@@ -61,6 +61,9 @@ _STORED = (
     "tripped",
     "lost_load",
     "closed_switches",
+    "ratings",
+    "new_bridges",
+    "new_faults",
 )
 
 
@@ -152,6 +155,9 @@ class Result(Totals):
         assumed: In AC, what was assumed where the network lacks limits.
         frontier_points: The number of actions, the cost and the actions of each topology behind `frontier`.
         options: Those of the run that can be stored. None if a stored result does not record them.
+        ratings: In words, those that applied and for how long they may last.
+        new_bridges: The branches whose outage cuts off a bus only after switching.
+        new_faults: In AC, what goes wrong only after switching. Only `evaluate` returns such a topology.
         has_user_constraints: Whether `extra_functionality` or `build_model` added constraints.
     """
 
@@ -173,6 +179,9 @@ class Result(Totals):
     options: Options | None = None
     has_user_constraints: bool = False
     closed_switches: list[Element] = field(default_factory=list)
+    ratings: str = ""
+    new_bridges: list[Element] = field(default_factory=list)
+    new_faults: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         of_run = {name: value for name, value in self.stats.items() if name not in _STORED}
@@ -186,6 +195,11 @@ class Result(Totals):
         record["user_constraints"] = self.has_user_constraints
         if self.options is not None:
             record["options"] = self.options.record()
+        record |= {
+            "ratings": self.ratings,
+            "new_bridges": plain(self.new_bridges),
+            "new_faults": self.new_faults,
+        }
         if self.closed_switches:
             record["closed_switches"] = plain(self.closed_switches)
         if self.tap_settings:
@@ -224,6 +238,9 @@ class Result(Totals):
             assumed=record["assumed"],
             frontier_points=record["frontier"],
             options=None if record["options"] is None else Options.from_record(record["options"]),
+            ratings=record.get("ratings", ""),
+            new_bridges=list(map(tuple, record.get("new_bridges", ()))),
+            new_faults=record.get("new_faults", []),
             has_user_constraints=record["user_constraints"],
             closed_switches=list(map(tuple, record.get("closed_switches", ()))),
         )
@@ -351,6 +368,19 @@ class Result(Totals):
         """
         return tables.checked_outages_table(self.data, self.outages)
 
+    def _consequences(self) -> list[tuple[str, str]]:
+        """What every summary says beside the objective."""
+        rows = [("overloads", changes)] if (changes := tables.overload_changes(self.data)) else []
+        rows += [("ratings", self.ratings)] * bool(self.ratings)
+        if self.outages is not None:
+            rows.append(
+                ("lost load", tables.lost_load_words(self.lost_load["outage"], self.lost_load["load"]))
+            )
+        if self.new_bridges or (self.ratings and self.outages is None):  # a stored result may lack both
+            words = f"{len(self.new_bridges):,} more of the branches would cut off a bus if lost"
+            rows.append(("new bridges", words + "; no outage was checked" * (self.outages is None)))
+        return rows + [("new fault", fault) for fault in self.new_faults]
+
     def _summary(self, words: Callable[[Element], str] = element_id) -> list[tuple[str, str]]:
         rows = [("status", self.status), *self._cost_rows(self.power_flow.rating_unit)]
         if self.switching_cost:
@@ -374,7 +404,7 @@ class Result(Totals):
             counts = {name: int((checks == name).sum()) for name in ("checked", "diverged")}
             diverged = f", {counts['diverged']} without convergence" * bool(counts["diverged"])
             rows.append(("outages", f"{counts['checked']} of {len(checks)} checked in AC{diverged}"))
-        return [*rows, ("power flow", self.power_flow.description)]
+        return [*rows, *self._consequences(), ("power flow", self.power_flow.description)]
 
     def __repr__(self) -> str:
         return summary_text("Switching result", self._summary())

@@ -210,7 +210,9 @@ def _checks_as_json(result: Result, checks: dict[str, Any]) -> dict[str, Any]:
     if (security := checks.get("check_security")) is not None:
         found["check_security"] = {
             "secure": bool(security.secure),
+            "power_flow": security.power_flow,
             "violations": _records(security.violations),
+            "voltage_violations": _records(security.voltage_violations),
         }
     if (plan := checks.get("plan")) is not None:
         found["plan"] = _records(plan.steps)
@@ -331,6 +333,8 @@ def as_json(
         "actions": _records(_action_rows(after, names)),
         "frontier": _records(_frontier_rows(after, names)),
         "overloads": _records(after.overloads),
+        "lost_load": _records(after.lost_load),
+        "ratings": after.ratings,
         **moved,
         **_in_ac(before, after),
         "settlement": settlement(after),

@@ -15,7 +15,7 @@ from pp_switching.network.controls import SetPoints
 from pp_switching.network.power_flow import AcPowerFlow
 
 _BLOCK = 32  # contingencies
-_WITHIN = 1e-4  # per unit; a voltage that passes its limit by no more is within it
+WITHIN_VOLTAGE = 1e-4  # per unit; a voltage that passes its limit by no more is within it
 NEWLY_PASSED = 1e-3  # per unit; every action moves every voltage, so a new violation takes this much
 
 
@@ -52,7 +52,7 @@ class Extremes(NamedTuple):
         *rows, voltages, causes = zip(*parts, strict=True)
         checked, diverged, contingency, branch, flow = map(np.concatenate, rows)
         return cls(
-            checked, diverged, contingency, branch, flow, *_outermost(np.array(voltages), np.array(causes))
+            checked, diverged, contingency, branch, flow, *outermost(np.array(voltages), np.array(causes))
         )
 
     def with_flows_of(self, other: "Extremes") -> "Extremes":
@@ -72,7 +72,7 @@ class Extremes(NamedTuple):
             yield Flows(numbers, np.arange(branch_count), flow)
 
 
-def _outermost(voltages: Floats, causes: Ints) -> tuple[Floats, Ints]:
+def outermost(voltages: Floats, causes: Ints) -> tuple[Floats, Ints]:
     """(c, 2, N) to (2, N): the lowest and the highest."""
     rows = np.nan_to_num(voltages * [[1], [-1]], nan=np.inf).argmin(axis=0)[None]
     return np.take_along_axis(voltages, rows, 0)[0], np.take_along_axis(causes, rows, 0)[0]
@@ -122,7 +122,7 @@ class AcScan:
             np.append(passed.contingency, cause[found]),
             np.append(passed.branch, found),
             np.append(passed.flow, worst[found]),
-            *_outermost(voltages, np.broadcast_to(contingencies[:, None, None], voltages.shape)),
+            *outermost(voltages, np.broadcast_to(contingencies[:, None, None], voltages.shape)),
         )
 
 
@@ -161,7 +161,9 @@ def voltage_limits(grid: Grid, ac: AcNetwork, snapshot: int) -> Floats:
     return limits[:, grid.origin]
 
 
-def voltage_violations(voltages: Iterable[Floats], limits: Floats, tolerance: float = _WITHIN) -> Flags:
+def voltage_violations(
+    voltages: Iterable[Floats], limits: Floats, tolerance: float = WITHIN_VOLTAGE
+) -> Flags:
     """(2, N) the lower and the upper limits that are passed in any of these (c, N) blocks of magnitudes."""
     passed = np.zeros(limits.shape, dtype=bool)
     for block in voltages:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pp_switching.contingency.analysis import Flows, violations
-from pp_switching.contingency.listing import by_branch
+from pp_switching.contingency.listing import by_branch, emergency_factors
 from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints
 from pp_switching.core.limits import NO_OUTAGE, Contingency, Limits, group_id
 from pp_switching.core.options import Options
@@ -22,6 +22,35 @@ WITHIN = 1e-3  # MW or MVA; a branch that passes its rating by no more is within
 def rating_factors(grid: Grid, options: Options) -> Floats:
     """(K,)"""
     return by_branch(grid, "rating_factor", options.rating_factor, {}, 0.0)
+
+
+def describe_ratings(grid: Grid, options: Options) -> str:
+    """Which apply, and for how long a branch may carry them."""
+    rated, words = np.isfinite(grid.limit).any(axis=0), "the permanent ratings"
+    if (factors := rating_factors(grid, options)[rated]).size and (factors != 1).any():
+        words = f"{_span(100 * factors)} % of {words}"
+    words += ", with no limit in time"
+    factors = emergency_factors(grid, options)
+    if len(raised := np.flatnonzero(rated & (factors > 1))):
+        timed = [
+            grid.branches[at] for at in raised if factors[at] == grid.emergency_factors.get(grid.branches[at])
+        ]
+        seconds = [grid.emergency_seconds[branch] for branch in timed if branch in grid.emergency_seconds]
+        times = [f"{_span(seconds)} s"] if seconds else []
+        times += ["a time that the network does not give"] * (len(seconds) < len(raised))
+        words += (
+            f"; after an outage, {_span(100 * factors[raised])} % of these on {len(raised):,} of the branches"
+        )
+        words += f", for {' or '.join(times)}"
+    elif options.contingencies is not None:
+        words += ", also after an outage"
+    if options.tolerate_existing is not None:
+        words += f"; a standing overload may stay, plus {100 * options.tolerate_existing:g} % of the rating"
+    return words + "; only the monitored overloads count" * (options.monitored is not None)
+
+
+def _span(values: Floats | list[float]) -> str:
+    return " to ".join(dict.fromkeys(f"{round(end(values), 1):,g}" for end in (min, max)))
 
 
 def with_circuits(limits: Limits, grid: Grid, listed: Sequence[Contingency]) -> Limits:

@@ -66,6 +66,7 @@ class Grid:
     reference_angles: dict[int, float]  # node -> rad; the first listed node of an island anchors its angles
     whole: dict[Element, Element] = field(default_factory=dict)  # winding -> transformer, which is lost whole
     emergency_factors: dict[Element, float] = field(default_factory=dict)  # the network's own, on `limit`
+    emergency_seconds: dict[Element, float] = field(default_factory=dict)  # for which those may last
     circuits: dict[Element, float] = field(default_factory=dict)  # of each branch that has several
     split_from: tuple[int, ...] = ()  # the last nodes are new busbars, each beside one of these
 

@@ -13,6 +13,7 @@ from pp_switching.core.equipment import Shifter, Split
 from pp_switching.core.grid import Element, element_id
 
 OVERLOADED = 1e-6  # MW
+WORSE_LOADING = 1.0  # percentage points
 
 
 @dataclass(frozen=True)
@@ -149,6 +150,23 @@ def overloads_table(data: xr.Dataset, outages: Outages | None) -> pd.DataFrame:
             "after": after[at],
         }
     )
+
+
+def overload_changes(data: xr.Dataset) -> str:
+    """Of the branches in each snapshot. Empty where limits are hard, or the unswitched flows unknown."""
+    if "overload" not in data or data["base_overload"].isnull().any():
+        return ""
+    before, after, limit = (data[name].to_numpy() for name in ("base_overload", "overload", "worst_limit"))
+    was, now = before > OVERLOADED, after > OVERLOADED
+    worse = was & (after > before + limit * WORSE_LOADING / 100)
+    counts = {"new": now & ~was, "worse": worse, "cleared": was & ~now, "remaining": was & now & ~worse}
+    return ", ".join(f"{int(flags.sum()):,} {name}" for name, flags in counts.items())
+
+
+def lost_load_words(outages: pd.Series, load: pd.Series) -> str:
+    if not (count := outages[load > OVERLOADED].nunique()):
+        return "no outage loses any"
+    return f"up to {load.max():,.2f} MW, after {count:,} of the outages"
 
 
 def checked_outages_table(data: xr.Dataset, outages: Outages | None) -> pd.DataFrame:

@@ -4,7 +4,7 @@
 `problem_of` reads that model into a `Problem`. `build` lists the equations that make it the MILP.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Protocol
@@ -92,8 +92,11 @@ class Source(Protocol):
     def ac_network(self, schedule: Schedule) -> AcNetwork: ...
 
 
-def declare(source: Source, options: Options, set_points: Floats | None = None) -> Declared:
-    """(S, U) `set_points` replace the network's own, which `apply` may have changed since a run.
+SetPointsOf = Callable[[Schedule], Floats]
+
+
+def declare(source: Source, options: Options, set_points: SetPointsOf | None = None) -> Declared:
+    """`set_points` gives (S, U) in place of the network's own, which `apply` may have changed since a run.
 
     Whatever is read here from the units' numbers has to be read in `formulation.update` too.
     """
@@ -101,9 +104,7 @@ def declare(source: Source, options: Options, set_points: Floats | None = None) 
     @cache
     def read_schedule() -> Schedule:
         schedule = with_slack_distributed(source.schedule(), options.distributed_slack)
-        if set_points is None or set_points.shape != schedule.set_point.shape:
-            return schedule
-        return replace(schedule, set_point=set_points, angle_holders=0)
+        return replace(schedule, set_point=set_points(schedule), angle_holders=0) if set_points else schedule
 
     grid, dispatch = source.grid, source.dispatch
     connectivity = Connectivity.of(grid, options.topology == "per_snapshot")

@@ -34,8 +34,8 @@ class ActionList:
     Attributes:
         table: The rows of the file, in the order in which to carry them out.
         order: ``"safe"``; ``"conditional"`` if units must move at the same time as a switching action;
-            ``"not safe"`` if several switching actions must be taken at once; or ``"not checked"`` if no plan
-            can be made for the result.
+            ``"not safe"`` if several switching actions must be taken at once, or if they do harm in the AC
+            power flow; or ``"not checked"`` if no plan can be made for the result.
         note: What that verdict means for this result, and what the rows leave out.
         path: The CSV or JSON file.
         powsybl_path: PowSyBl's action list, or None if none was written.

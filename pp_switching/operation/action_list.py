@@ -10,6 +10,7 @@ import numpy as np
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Element, Floats, element_id
 from pp_switching.errors import InputError, NoSolutionError
+from pp_switching.operation.ac_order import checked_in_ac
 from pp_switching.operation.names import Names
 from pp_switching.operation.origin import Origin
 from pp_switching.operation.plan import Stage, origin_of_plan, planned
@@ -47,6 +48,14 @@ def list_actions(net: Any, result: Result, clock: Clock) -> Ordered:
         order, note = "not checked", f"The order of the actions is not checked, and may not be safe. {error}"
     else:
         order, note = _verdict(result, rows, parts)
+        harm = next(iter(result.new_faults), None)
+        if origin.topology and not result.power_flow.is_ac:
+            harm, words = checked_in_ac(origin, [step for part in parts for step in part.steps])
+            note += f" {words}" * (harm is None)
+        if harm is not None:
+            fault = Names(origin.net).reworded(f"The order is not safe in the AC model: {harm}.")
+            remedy = "" if result.power_flow.is_ac else ' Run again with power_flow="ac" or ac_check=True.'
+            order, note = "not safe", fault + remedy + f" {note}" * (order != "safe")
     units = [(row["snapshot"], row["table"], row["label"]) for row in rows if row["action"] == "redispatch"]
     if len(set(units)) < len(units):
         note += " Some units move more than once on the way. A unit's last row gives the answer's set-point."
@@ -74,6 +83,7 @@ def _steps(numbers: set[int]) -> str:
 
 
 def _verdict(result: Result, rows: list[Row], parts: list["_Part"]) -> tuple[Order, str]:
+    model = result.power_flow.upper()
     joint = _steps(numbers) if (numbers := {row["step"] for row in rows if row["together"]}) else ""
     if any(part.has_groups for part in parts):
         start = "No safe order exists" if all(part.proven for part in parts) else "No safe order was found"
@@ -82,11 +92,11 @@ def _verdict(result: Result, rows: list[Row], parts: list["_Part"]) -> tuple[Ord
             "such a step, they must be carried out at the same time, or the grid may pass a limit."
         )
     if joint:
-        note = f"The order is safe only if, in {joint}, the units move at the same time as the switching."
+        note = f"The order is safe in the {model} model only if, in {joint}, the units move at the same time "
+        note += "as the switching."
         if math.isfinite(highest := max(part.highest_midway for part in parts)):
             note += f" Even in the better order, one after the other would load a branch to {highest:,.1f} %."
         return "conditional", f"{note} Those rows are marked together."
-    model = result.power_flow.upper()
     if "overload" in result.data:
         note = (
             f"The order is safe in the {model} model: no step overloads a branch that is within its rating "
@@ -103,6 +113,7 @@ class _Part:
     def __init__(self, origin: Origin, at: int | None) -> None:
         self._origin, self._result, self._at, self.proven = origin, origin.result, at, True
         self.has_groups, self.highest_midway = False, -math.inf
+        self.steps: list[tuple[int, Result]] = []  # the grid after each
         self._names, data = Names(origin.net), origin.result.data
         self._rows = Rows(origin.net)
         self._labels = data.indexes["snapshot"]
@@ -116,6 +127,9 @@ class _Part:
         """Step 0 moves the units to the best dispatch of the unswitched grid, from which the plan starts."""
         plan, reached = planned(self._origin, None if self._at is None else self._labels[self._at], clock)
         self.proven, self.has_groups, power = plan.proven, bool(plan.together), self._set_points()
+        self.steps = [
+            (number, stage.dispatch) for number, stage in enumerate(reached) if number and stage.dispatch
+        ]
         rows = _in_step(0, False, self._redispatch(power, reached[0].dispatch))
         for number, (_, own) in enumerate(plan.steps.groupby("step"), 1):
             switching = [

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from pp_switching.adapters import host_of
 from pp_switching.core.grid import element_id
-from pp_switching.core.objective import PowerFlow
+from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.core.options import Options
 from pp_switching.core.schedule import Schedule
 from pp_switching.core.topology import UNSWITCHED
@@ -18,14 +18,19 @@ from pp_switching.errors import InputError
 from pp_switching.network.balancing import with_slack_distributed
 from pp_switching.pipeline import USER_CONSTRAINTS, read
 from pp_switching.result import Result
+from pp_switching.results.ac_flows import ac_scans, by_unit
 from pp_switching.results.model import Model
-from pp_switching.results.pricing import AcFlows, pricer_for
+from pp_switching.results.pricing import pricer_for
 from pp_switching.runtime.quiet import quietly
 
 _SAME_COST, _SAME_FLOW = 1e-6, 1e-5
 _OF_THE_DC_RUN = (
     *("ac_check", "method", "step", "solver_name", "solver_options", "transmission_losses"),
     *("switching_cost", "change_cost", "max_changes", "min_duration", "keep_savings"),
+)
+_OF_A_POWER_FLOW = (
+    *("closable", "splittable", "shiftable", "taps", "permitted", "snapshots", "multi_investment_periods"),
+    *("contingencies", "propagate_faults", "distributed_slack", "reactive_limits", "ac_limit"),
 )
 _EVALUATED = (
     "evaluate(net, result.opened, closed=result.closed, splits=result.splits, taps=result.taps) and the "
@@ -38,10 +43,8 @@ class Origin:
 
     def __init__(self, net: Any, result: Result, *, without: tuple[str, ...] = ()) -> None:
         source = _user_constraints(result)
-        self.result, self.set_points = result, None
-        if "scheduled" in result.data:
-            own = result.data["unit_table"].to_numpy() != "Bus"
-            self.set_points = result.data["scheduled"].to_numpy()[:, own]
+        self.result = result
+        self.set_points = partial(by_unit, result, "scheduled") if "scheduled" in result.data else None
         self.net, selection = host_of(net).as_solved(net, result)
         keywords = vars(result.options) | selection
         keywords |= {"extra_functionality": source if callable(source) else None}
@@ -78,16 +81,22 @@ class Origin:
             )
         keywords = {name: value for name, value in vars(self.options).items() if name not in _OF_THE_DC_RUN}
         options = replace(Options(**keywords), power_flow=PowerFlow.AC, ac_limit=ac_limit)
-        model = read(self.net, options)
-        if self.set_points is not None and (schedule := model.declared.schedule) is not None:
-            own = result.data["scheduled"].reindex(
-                unit=list(map(element_id, schedule.elements)), fill_value=0
-            )
-            with quietly():
-                model = read(self.net, options, own.to_numpy())
-        pricer = pricer_for(model)
+        pricer = pricer_for(read(self.net, options, self.set_points))
         before, after = (pricer.cost(own) for own in (UNSWITCHED, pricer.topology_of(result)))
         return before if before < math.inf else math.nan, after if after < math.inf else math.nan
+
+    def in_ac(self, **changes: Any) -> Model:
+        """For the result's `ac_scans`, with these changes to the options of the power flow."""
+        options, result = self.options, self.result
+        if result.power_flow.is_ac:
+            if all(getattr(options, name) == value for name, value in changes.items()):
+                return self.pricer.model
+            with quietly():
+                return read(self.net, replace(options, **changes), self.set_points)
+        kept = {name: getattr(options, name) for name in _OF_A_POWER_FLOW} | changes
+        options = Options(objective=Objective.OVERLOAD, power_flow=PowerFlow.AC, **kept)
+        with quietly():
+            return read(self.net, options, lambda schedule: schedule.p_of(by_unit(result, "power", schedule)))
 
     def unswitched(self) -> Result:
         """The best dispatch without switching or, if none is feasible, the result's own on that grid."""
@@ -122,8 +131,10 @@ class Origin:
 
     def _check_power_flow(self) -> None:
         """Ipopt need not end at the same optimum again, but the result's dispatch must give its flows."""
-        data, loading = self.result.data, AcFlows(self.pricer.model, self.result).loading(self.topology)
+        data, scans = self.result.data, ac_scans(self.pricer.model, self.result)
         recorded = data["loading"].to_numpy()
+        unknown = np.full(recorded.shape[1], np.nan)
+        loading = np.array([unknown if scan is None else np.abs(scan.before.flow) for scan in scans])
         same = np.isclose(loading, recorded, rtol=_SAME_FLOW, atol=_SAME_FLOW * recorded.max(initial=0.0))
         same |= np.isinf(data["susceptance"].to_numpy())
         for _, branch in np.argwhere(~same):

@@ -22,7 +22,8 @@ from pp_switching.operation.origin import Origin
 from pp_switching.operation.switching_order import named, why_no_order
 from pp_switching.result import Result, snapshot_position
 from pp_switching.results.ac_check import Printed
-from pp_switching.results.pricing import AcFlows, pricer_for, shift_of
+from pp_switching.results.ac_flows import AcFlows
+from pp_switching.results.pricing import pricer_for, shift_of
 from pp_switching.runtime.quiet import keeping_warning_filters
 
 _STEP_COLUMNS = ["step", "action", "branch", "name", "together", "cost", "savings", "redispatch", "loading"]

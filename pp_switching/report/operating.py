@@ -56,11 +56,13 @@ def verdict(result: Result, checks: list[Check]) -> str:
     for check in checks:
         if isinstance(check, SecurityCheck):
             before, after = check.summary["insecure_outages"]
-            outages = "It passes the N-1 check."
+            model = f"the {check.power_flow.upper()} model"
+            outages = f"It passes the N-1 check in {model}."
+            ac = "" if check.power_flow.is_ac and ac.startswith("No AC") else ac
             if not check.secure:
                 outages = (
                     f"It fails the N-1 check in {counted(int(after), 'outage', 'outages')} "
-                    f"(the unswitched grid in {before:,.0f})."
+                    f"of {model} (the unswitched grid in {before:,.0f})."
                 )
         elif isinstance(check, AcCheck):
             ac = "It adds no violation in an AC power flow." if check.passed else "It fails the AC check."
@@ -129,8 +131,13 @@ def sections(result: Result, checks: list[Check]) -> Iterator[str]:
             table = shown(
                 check.violations, ["outage", "branch"], dict.fromkeys(("limit", "unswitched", "switched"), 1)
             )
-            units = {"limit": f"limit ({unit})", "unswitched": "unswitched (%)", "switched": "switched (%)"}
+            units = {"unswitched": "unswitched (%)", "switched": "switched (%)"}
+            units["limit"] = f"limit ({check.power_flow.rating_unit})"
             yield page.table(table.rename(columns=units), table.shape[1] - 4)
+            table = shown(check.voltage_violations, ["outage", "bus"], dict.fromkeys(units, 3))
+            yield page.table(
+                table.rename(columns={name: f"{name} (pu)" for name in units}), table.shape[1] - 4
+            )
         else:
             yield page.heading("AC check")
             lossless, lossy = percent(check.savings), percent(check.net_savings)

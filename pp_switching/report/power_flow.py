@@ -31,11 +31,14 @@ def _ac_sentence(losses: float, unit: str, least: float, most: float) -> str:
 
 
 def facts(result: Result, option: str = OPTION) -> Iterator[tuple[str, str]]:
-    if not result.power_flow.is_ac:
+    if result.power_flow.is_ac:
+        losses, least, most = ac_state(result).values()
+        yield "Power flow", _ac_sentence(losses, wording.power_unit(result.data), least, most)
+    else:
         yield "Power flow", dc_sentence(option)
-        return
-    losses, least, most = ac_state(result).values()
-    yield "Power flow", _ac_sentence(losses, wording.power_unit(result.data), least, most)
+    for name, words in result._consequences():
+        if name != "overloads":  # see `wording.overload_sentence`
+            yield name.capitalize(), f"{words[0].upper()}{words[1:]}."
     if assumed := result.assumed:
         yield "What was assumed", " ".join(assumed)
 
@@ -53,7 +56,8 @@ def series_facts(series: SeriesResult, option: str) -> Iterator[tuple[str, str]]
         checked, diverged = (int(table[f"outages_{name}"].sum()) for name in ("checked", "diverged"))
         text = f"Over all snapshots, an AC power flow checked {counted(checked, 'outage', 'outages')}."
         if diverged:
-            text += f" It does not converge after {diverged:,} more, whose flows are a linear estimate."
+            flows = "unknown" if series.objective.fixed_dispatch else "a linear estimate"
+            text += f" It does not converge after {diverged:,} more, whose flows are {flows}."
         yield "Outages", text
     if series.assumed:
         yield "What was assumed", " ".join(series.assumed)
@@ -67,7 +71,7 @@ def outage_sentence(result: Result) -> str:
     outages = counted(result.outages.count, "outage", "outages")
     if result.overload > OVERLOADED:
         return f"The overloads are the worst over normal operation and {outages}."
-    return f"The dispatch survives each of {outages}."
+    return f"In the DC model, the dispatch survives each of {outages}."
 
 
 def _ac_outage_sentence(result: Result) -> str:
@@ -85,7 +89,8 @@ def _ac_outage_sentence(result: Result) -> str:
         names = list(dict.fromkeys(map(wording.element_namer(result.data), diverged)))
         text += (
             f" The power flow does not converge after the loss of {wording.listing(names, _NAMED)}: the "
-            "voltage may collapse, and the flows then are a linear estimate."
+            "voltage may collapse, and the flows then are "
+            + ("unknown." if result.objective.fixed_dispatch else "a linear estimate.")
         )
     return text
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from pp_switching.core.grid import Element, element_id
 from pp_switching.core.objective import Objective
-from pp_switching.core.tables import OVERLOADED, branch_name
+from pp_switching.core.tables import OVERLOADED, branch_name, overload_changes
 from pp_switching.market.figures import (
     bus_name,
     busbar_prices,
@@ -287,7 +287,8 @@ def overload_sentence(result: Result) -> str:
         return "No branch is overloaded, with or without switching."
     if math.isnan(result.base_overload) or not is_switched_at_all(result):
         return f"{after[0].upper()}{after[1:]}."
-    return f"Unswitched, {side('base_overload', result.base_overload)}. Switched, {after}."
+    before = side("base_overload", result.base_overload)
+    return f"Unswitched, {before}. Switched, {after}: {overload_changes(data)}."
 
 
 def redispatch_sentence(before: Result | None, after: Result) -> str:

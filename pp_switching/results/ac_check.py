@@ -17,6 +17,7 @@ from pp_switching.adapters.ac import AcFlow
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Floats, Ints, element_id
 from pp_switching.core.incumbents import Incumbents
+from pp_switching.core.tables import WORSE_LOADING
 from pp_switching.core.topology import UNSWITCHED, Topology, action_count
 from pp_switching.core.values import plain
 from pp_switching.errors import InputError, NoSolutionError, logger, warn
@@ -30,15 +31,14 @@ from pp_switching.solve.fallback import Fallback, Passed, Rejection
 SIDES = ["unswitched", "switched"]
 ADDED = ("new", "worse")
 LOADING_NOISE = 1e-3  # percentage points
-WORSE_LOADING = 1.0  # percentage points
-_ORDER = {"new": 0, "worse": 1, "existing": 2, "resolved": 3}
+_ORDER = {"new": 0, "worse": 1, "existing": 2, "resolved": 3, "diverged": -1}
 
 
 def changes(before: Floats, after: Floats, tolerance: float, worse: float) -> np.ndarray:
     """From how far values are beyond their limits: a label for each, and "" where neither is a violation."""
     was, now = before > tolerance, after > tolerance
     conditions = [now & ~was, now & (after > before + worse), now, was]
-    return np.select(conditions, list(_ORDER), "")
+    return np.select(conditions, list(_ORDER)[: len(conditions)], "")
 
 
 def gravest_first(violations: pd.DataFrame, excess: Floats) -> pd.DataFrame:
@@ -73,7 +73,7 @@ def sideways(summary: pd.DataFrame) -> pd.DataFrame:
 
 
 _VOLTAGE_NOISE = 1e-6  # per unit
-_WORSE_VOLTAGE = 0.002  # per unit
+WORSE_VOLTAGE = 0.002  # per unit
 _REASONS = 5
 
 
@@ -205,7 +205,7 @@ class AcVerifier:
         self, before: AcFlow, after: AcFlow, snapshots: pd.Index, counterparts: Ints
     ) -> pd.DataFrame:
         loading = after.branches, before.loading, after.loading, self._loading, WORSE_LOADING
-        voltage = after.buses, before.voltage[:, counterparts], after.voltage, self._voltage, _WORSE_VOLTAGE
+        voltage = after.buses, before.voltage[:, counterparts], after.voltage, self._voltage, WORSE_VOLTAGE
         rows, gravity = [], []
         for kind, sign, limit, (elements, was, now, tolerance, worse) in (
             ("overload", 1, after.most_loading, loading),

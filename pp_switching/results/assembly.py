@@ -5,16 +5,19 @@ import operator
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pp_switching.contingency.listing import unswitched_bridges
+from pp_switching.contingency.ratings import describe_ratings
 from pp_switching.core.equipment import Split, TapSetting
-from pp_switching.core.grid import Floats, Grid, Ints, Solution, Units
+from pp_switching.core.grid import Element, Floats, Grid, Ints, Solution, Units
 from pp_switching.core.incumbents import Candidate, E, Evaluation
-from pp_switching.core.limits import NO_OUTAGE
+from pp_switching.core.limits import NO_OUTAGE, group_id
 from pp_switching.core.options import Options
 from pp_switching.core.tables import OVERLOADED, Outages
 from pp_switching.core.topology import Topology, action_count, only
@@ -168,6 +171,8 @@ def _result(
         tap_settings=taps,
         outages=_outages(problem, data),
         frontier_points=_frontier(driver, optimum),
+        ratings="" if model.brief else describe_ratings(model.declared.grid, model.options),
+        new_bridges=[] if model.brief or not optimum.topology else _new_bridges(model.problem, problem, data),
         options=Options.from_record(driver.options.record()),
     )
 
@@ -370,5 +375,23 @@ def _with_ac_run(result: Result, driver: AcDriver, optimum: AcOptimum) -> Result
         result,
         stats=result.stats | {"ac_solves": driver.opf.solves, "ipopt_iterations": driver.opf.iterations},
         assumed=list(optimum.snapshots[0].ac_grid.ac.assumed),
+        new_faults=_new_faults(driver.opf.problem, *driver.opf.new_faults(optimum)),
         outages=result.outages and replace(result.outages, checked=checked, diverged=diverged),
     )
+
+
+def _new_faults(problem: Problem, diverged: Ints, nodes: Ints) -> list[str]:
+    found = []
+    if len(diverged) and problem.contingencies is not None:
+        first = group_id(problem.contingencies.listed[diverged[0]].elements)
+        found.append(f"the AC power flow diverges after {len(diverged)} more of the outages, such as {first}")
+    if len(nodes):
+        first = problem.grid.describe_node(nodes[0])
+        found.append(f"a voltage limit is passed at {len(nodes)} more of the buses, such as {first}")
+    return found
+
+
+def _new_bridges(first: Problem, switched: Problem, data: xr.Dataset) -> list[Element]:
+    grid, closed = first.grid, np.unique(data["status"].to_numpy(), axis=0)
+    now = np.any([switched.connectivity.graph.bridges(row) for row in closed], axis=0)
+    return list(compress(grid.branches, now & ~unswitched_bridges(grid, first.connectivity)))

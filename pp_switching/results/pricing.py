@@ -3,24 +3,21 @@
 import contextlib
 import math
 from dataclasses import replace
-from functools import cache, cached_property, lru_cache, partial
+from functools import cache, cached_property
 
 import numpy as np
 
-from pp_switching.contingency.losses import Contingencies
 from pp_switching.core.clock import Clock
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Flags, Floats, Ints
-from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.core.topology import EVERY_SNAPSHOT, UNSWITCHED, Action, Topology, only
 from pp_switching.errors import InfeasibleError, UnsolvedError
-from pp_switching.formulation.ac_snapshots import SplitGrid, ac_of
 from pp_switching.formulation.naming import topology_named
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.reconfigured import with_dispatch
 from pp_switching.network.factors import LinearNetwork
 from pp_switching.opf.ac.optimum import AcOptimum
-from pp_switching.opf.ac.outages import ANY_VOLTAGE, Outages
+from pp_switching.opf.ac.outages import ANY_VOLTAGE
 from pp_switching.opf.dc import DcOpf
 from pp_switching.opf.solvers import Solvers
 from pp_switching.proof.milp import best_dispatch
@@ -188,9 +185,6 @@ def shift_of(result: Result) -> Floats:
     return np.radians(data["phase_shift"].to_numpy()) if "phase_shift" in data else data["shift"].to_numpy()
 
 
-_KEPT_GRIDS = 8
-
-
 def pricer_for(model: Model, like: Result | None = None) -> Pricer:
     return (AcPricer if model.options.power_flow.is_ac else Pricer)(model, like)
 
@@ -265,71 +259,3 @@ class AcPricer(Pricer):
         priced = price_ac(self.model.with_problem(driver.problem), driver, driver.opf.priced(optimum))
         self.model.adapter.complete(*priced)
         return priced
-
-
-class AcFlows:
-    """The units keep the result's MW, Mvar and held voltages, in any topology of the problem."""
-
-    def __init__(self, model: Model, result: Result, contingencies: Contingencies | None = None) -> None:
-        schedule, data, ac = model.declared.schedule, result.data, ac_of(model.problem)
-        assert schedule is not None
-        self.problem = problem = replace(model.problem, contingencies=contingencies)
-        self._shift = shift_of(result)
-        self._split = lru_cache(_KEPT_GRIDS)(partial(SplitGrid.of, problem))
-        self._answered = self._split(topology_named(problem, (), result.splits, result.taps))
-        self._size, self._angle = _by_node(result, self._answered.problem.grid.node_count)
-        units, power = len(schedule.elements), data["power"].to_numpy()
-        self._active = schedule.injection(schedule.p_of(power[:, :units])) + ac.port_admittance.real
-        reactive = np.zeros_like(self._active)
-        reactive[:, schedule.first_port] = data["reactive_power"].to_numpy()[:, :units]
-        reactive -= ac.port_admittance.imag * self._size[:, self._answered.problem.dispatch.port_node] ** 2
-        self._reactive = np.clip(reactive, *ac.reactive_range)
-        # What the user's rows add to a balance is reported as further units.
-        self._others = power[:, units:], data["node"].sel(bus=data["unit_bus"].to_numpy()[units:]).to_numpy()
-
-    def _taps(self, topology: Topology) -> Topology:
-        return frozenset(
-            tap for tap in only(topology, "tap") if self.problem.rules.shifters[tap.position].has_taps
-        )
-
-    def outages(self, topology: Topology, snapshot: int) -> Outages:
-        split = self._split(only(topology, "split") | self._taps(topology))
-        problem, count = split.problem, split.problem.grid.node_count
-        ac_grid = split.ac_grid(snapshot, problem.rules.decisions.statuses(topology))
-        node = ac_grid.port_node
-        known = dict(zip(self._answered.key.tolist(), range(len(self._answered.key)), strict=True))
-        like = [known.get(*pair) for pair in zip(split.key.tolist(), split.origin.tolist(), strict=True)]
-        size, holds = self._size[snapshot, like], ac_grid.ac.holds_voltage
-        size[node[holds]] = self._size[snapshot, self._answered.problem.dispatch.port_node[holds]]
-        active, reactive = self._active[snapshot], self._reactive[snapshot]
-        injection = np.bincount(
-            np.append(node, self._others[1]), np.append(active, self._others[0][snapshot]), count
-        )
-        controls = np.concatenate([injection, np.bincount(node, reactive, count), size, active, reactive])
-        shift = self._shift[snapshot] - self._answered.problem.grid.shift[snapshot] + ac_grid.shift
-        ac_grid = replace(ac_grid, shift=shift)
-        return Outages(problem, snapshot, ac_grid, controls.astype(float), self._angle[snapshot, like])
-
-    def loading(self, topology: Topology) -> Floats:
-        """(S, K) with no outage; NaN where the power flow diverges."""
-        loading = np.full(self._shift.shape, np.nan)
-        for snapshot in range(len(loading)):
-            if (flow := self.outages(topology, snapshot).after(NO_OUTAGE)) is not None:
-                loading[snapshot] = flow.loading.max(axis=0)
-        return loading
-
-
-def _by_node(result: Result, count: int) -> tuple[Floats, Floats]:
-    """(S, N) magnitudes and angles. A star point has no bus, so it gets a guess from a neighbour."""
-    data = result.data
-    values, node = np.full((2, data.sizes["snapshot"], count), np.nan), data["node"].to_numpy()
-    for by_node, name in zip(values, ("voltage", "angle"), strict=True):
-        by_node[:, node[node >= 0]] = data[name].to_numpy()[:, node >= 0]
-        if result.splits:
-            by_node[:, data["busbar_node"].to_numpy()] = data[f"busbar_{name}"].to_numpy()
-    ends, across = np.array([data["from_node"], data["to_node"]]), data["angle_difference"].to_numpy()
-    for (here, there), sign in ((ends, 1.0), (ends[::-1], -1.0)):
-        missing = np.isnan(values[0, 0, here]) & ~np.isnan(values[0, 0, there])
-        values[:, :, here[missing]] = values[:, :, there[missing]]
-        values[1][:, here[missing]] = (values[1][:, there] + sign * across)[:, missing]
-    return values[0], values[1]

@@ -6,10 +6,9 @@ from collections.abc import Iterator, Sequence
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.incumbents import Incumbents
-from pp_switching.core.limits import group_id
 from pp_switching.core.options import Options
 from pp_switching.core.topology import UNSWITCHED, Topology
-from pp_switching.errors import InfeasibleError, NoSolutionError, warn
+from pp_switching.errors import InfeasibleError, NoSolutionError
 from pp_switching.formulation.problem import Problem
 from pp_switching.opf.ac.fixed import FixedAcOpf, load_kernels
 from pp_switching.opf.ac.optimum import AcOptimum
@@ -78,18 +77,6 @@ class FixedAcDriver(AcDriver):
         optimum = super().evaluate(topology)
         if self.options.shiftable is None:
             self.found.raise_bound(optimum.objective)
-        (diverged, nodes), problem = self.opf.new_faults(optimum), self.opf.problem
-        if len(diverged) and problem.contingencies is not None:
-            warn(
-                f"The actions make the AC power flow diverge after {len(diverged)} of the contingencies, "
-                f"such as {group_id(problem.contingencies.listed[diverged[0]].elements)}. These count "
-                "with their flows in the unswitched grid."
-            )
-        if len(nodes):
-            warn(
-                f"The actions take {len(nodes)} of the buses past a voltage limit, such as "
-                f"{problem.grid.describe_node(nodes[0])}. check_security lists them."
-            )
         return optimum
 
     def _trace_frontier(self, problem: Problem, found: Incumbents[AcOptimum], clock: Clock) -> None:

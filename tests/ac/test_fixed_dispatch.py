@@ -127,11 +127,11 @@ def weak(ohm, **voltages):
 @pytest.mark.parametrize(
     ("net", "harmless", "words"),
     [
-        (lambda: weak(80), lambda: weak(20), "diverge after 1 of the contingencies"),
+        (lambda: weak(80), lambda: weak(20), "diverges after 1 more of the outages"),
         (
             lambda: weak(25, min_vm_pu=0.95),
             lambda: weak(25, min_vm_pu=0.8),
-            "past a voltage limit, such as bus 1",
+            "passed at 1 more of the buses, such as bus 1",
         ),
     ],
 )

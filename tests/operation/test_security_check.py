@@ -92,5 +92,5 @@ def test_other_terms_than_the_results():
     loading = pps.check_security(net, plain, lost, **terms).summary.at["switched", "max_loading"]
     # a makes up 300 / 500 of the 50 MW, and a-c takes two thirds of all that a sends.
     assert loading == pytest.approx(100 * (100 + 30) * 2 / 3 / 30)
-    with pytest.raises(pps.InputError, match="cannot change monitored"):
-        pps.check_security(net, plain, monitored=["ac"])
+    with pytest.raises(pps.InputError, match="cannot change angle_limit"):
+        pps.check_security(net, plain, angle_limit=0.5)

@@ -39,6 +39,8 @@ SHIFT_COLUMNS = {
 _RATING_COLUMNS = {"line": "max_i_ka", "trafo": "sn_mva", "impedance": "sn_mva"}
 
 # pandapower spells it in both ways. The last counts.
+_RATED_KINDS = {table: (table, "") for table in SWITCHABLE_TABLES}  # their tables, and the ends of columns
+_RATED_KINDS |= {winding: ("trafo3w", winding[-3:]) for winding in WINDINGS}
 _LOADING_AFTER_OUTAGE = ("max_loading_nminus1_percent", "max_loading_percent_nminus1")
 
 
@@ -116,6 +118,7 @@ def _read(net: Net, closable: Collection[Element], closings: Closings) -> Networ
         reference_angles={int(row_node[row]): angle for row, angle in slack_angles.items()},
         whole={branch: ("trafo3w", branch[1]) for branch in branches if branch[0] in WINDINGS},
         emergency_factors=_emergency_factors(net),
+        emergency_seconds=_emergency_seconds(net),
         circuits={
             (table, label): count
             for table in ("line", "trafo")
@@ -309,10 +312,8 @@ def _angle_range(net: Net, case: Case, rows: Ints, branches: list[Element]) -> F
 
 def _emergency_factors(net: Net) -> dict[Element, float]:
     """From pandapower's limits after an outage, or else from the column of an operator's file."""
-    kinds = {table: (table, "") for table in SWITCHABLE_TABLES}
-    kinds |= {winding: ("trafo3w", winding[-3:]) for winding in WINDINGS}
     factors: dict[Element, float] = {}
-    for kind, (table, suffix) in kinds.items():
+    for kind, (table, suffix) in _RATED_KINDS.items():
         factor: Floats = np.ones(len(net[table]))
         if "origin_format" in net:  # in any other net, a column of that name is the user's own business
             factor = numbers(net, table, column := f"emergency_rating{suffix}", 1.0)
@@ -327,6 +328,17 @@ def _emergency_factors(net: Net) -> dict[Element, float]:
         given = zip(labels(net, table), factor.tolist(), strict=True)
         factors |= {(kind, label): value for label, value in given if value != 1}
     return factors
+
+
+def _emergency_seconds(net: Net) -> dict[Element, float]:
+    return {
+        (kind, label): seconds
+        for kind, (table, suffix) in (_RATED_KINDS if "origin_format" in net else {}).items()
+        for label, seconds in zip(
+            labels(net, table), numbers(net, table, f"temporary_limit_s{suffix}", 0.0).tolist(), strict=True
+        )
+        if seconds > 0
+    }
 
 
 def _marked_switchable(net: Net, case: Case) -> Flags:

@@ -25,6 +25,7 @@ from pp_switching.core.values import same
 from pp_switching.errors import InputError
 from pp_switching.formulation.ac_snapshots import SplitGrid, ac_of
 from pp_switching.formulation.problem import Problem
+from pp_switching.network.ac_grid import AcGrid
 from pp_switching.network.controls import SetPoints
 from pp_switching.network.power_flow import AcPowerFlow
 from pp_switching.opf.ac.opf import FEW_OUTAGES, AcOpf
@@ -42,6 +43,23 @@ _scans: deque[tuple[object, Extremes]] = deque(maxlen=8)
 """The latest complete scans, with all that each depends on. The checks of a result ask for them again."""
 
 load_kernels = partial(import_module, "pp_switching.network.jacobian")
+
+
+class PowerFlows:
+    """With all in, at the set-points of the problem's `AcNetwork`. One that does not converge is None."""
+
+    def __init__(self, problem: Problem) -> None:
+        split, ac = SplitGrid.of(problem, UNSWITCHED), ac_of(problem)
+        injection, statuses = ac.schedule.injection(ac.schedule.set_point), problem.rules.decisions.unswitched
+        self._set_points = [SetPoints.of(ac, at, power) for at, power in enumerate(injection)]
+        flows = (AcPowerFlow(split.ac_grid(at, statuses), given) for at, given in enumerate(self._set_points))
+        self.unswitched = [flow if flow.solve() else None for flow in flows]
+
+    def of(self, grid: AcGrid, snapshot: int, origin: Ints) -> AcPowerFlow | None:
+        """From the unswitched state, as the grid itself would, or else from the DC power flow."""
+        starts = dict.fromkeys([self.unswitched[snapshot], None])
+        flows = (AcPowerFlow(grid, self._set_points[snapshot], start, origin) for start in starts)
+        return next((flow for flow in flows if flow.solve()), None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,23 +99,13 @@ class FixedAcOpf(AcOpf):
         return self.dispatch([topology], Clock())[0]
 
     @cached_property
-    def _intact(self) -> list[AcPowerFlow | None]:
-        """By snapshot, the power flow of the unswitched grid, from which every other starts."""
-        split, ac = SplitGrid.of(self._given, UNSWITCHED), ac_of(self._given)
-        statuses, injection = (
-            self._given.rules.decisions.unswitched,
-            ac.schedule.injection(ac.schedule.set_point),
-        )
-        flows = [
-            AcPowerFlow(split.ac_grid(at, statuses), SetPoints.of(ac, at, power))
-            for at, power in enumerate(injection)
-        ]
-        return [flow if flow.solve() else None for flow in flows]
+    def _flows(self) -> PowerFlows:
+        return PowerFlows(self._given)
 
     @property
     def diverging_snapshots(self) -> list[int]:
         """Those in which the unswitched grid has no AC solution."""
-        return [at for at, flow in enumerate(self._intact) if flow is None]
+        return [at for at, flow in enumerate(self._flows.unswitched) if flow is None]
 
     @cached_property
     def unswitched(self) -> Sequence[State | None]:
@@ -122,14 +130,10 @@ class FixedAcOpf(AcOpf):
 
     def _state(self, split: SplitGrid, topology: Topology, at: int, shift: Floats) -> State | None:
         """With no outage taken; None if it does not converge."""
-        problem, ac, flow = split.problem, ac_of(self._given), self._intact[at]
+        problem, flow = split.problem, self._flows.unswitched[at]
         if topology or shift.any():
             grid = split.ac_grid(at, problem.rules.decisions.statuses(topology))
-            grid = replace(grid, shift=grid.shift + np.radians(shift))
-            set_points = SetPoints.of(ac, at, ac.schedule.injection(ac.schedule.set_point)[at])
-            starts = [None] if flow is None else [flow, None]
-            tried = (AcPowerFlow(grid, set_points, start, split.origin) for start in starts)
-            flow = next((one for one in tried if one.solve()), None)
+            flow = self._flows.of(replace(grid, shift=grid.shift + np.radians(shift)), at, split.origin)
         if flow is None:
             return None
         listed = problem.contingencies.listed if problem.contingencies else []
@@ -286,7 +290,6 @@ class FixedAcOpf(AcOpf):
         return replace(optimum, snapshots=[state.priced() for state in optimum.states])
 
     def new_faults(self, optimum: AcOptimum) -> tuple[Ints, Ints]:
-        """The contingencies that diverge, and the nodes that pass a voltage limit, only after switching."""
         assert isinstance(optimum, FixedOptimum)
         pairs = zip(optimum.states, self.unswitched, strict=True)
         found = [state.new_faults([before]) for state, before in pairs if before is not None]

@@ -67,6 +67,16 @@ class AcOpf:
         """On the objective. Only where it `has_bounds`. It may stop short beyond `cutoff`."""
         return -math.inf
 
+    def new_faults(self, optimum: AcOptimum) -> tuple[Ints, Ints]:
+        """The contingencies that diverge, and the nodes that pass a voltage limit, only after switching."""
+        faults: set[Fault] = set()
+        for solution, tolerated in zip(optimum.snapshots, self.tolerated, strict=True):
+            if solution.scan is not None and ANY_VOLTAGE not in tolerated:
+                faults |= solution.scan.faults - tolerated
+        diverged = [fault for fault in faults if isinstance(fault, int)]
+        nodes = [fault[1] for fault in faults if isinstance(fault, tuple)]
+        return np.unique(diverged).astype(int), np.unique(nodes).astype(int)
+
     def priced(self, optimum: AcOptimum) -> AcOptimum:
         """With its prices, which an OPF has already."""
         return optimum
