@@ -38,6 +38,11 @@ class Place:
     operations: Floats  # (n,) of switches; for a tap a little under 1, and the less the nearer it is
 
 
+def in_order(step: Step) -> Step:
+    """Closings come first, as they cut nothing off."""
+    return tuple(sorted(step, key=lambda action: action.kind != "close"))
+
+
 def claims(equipment: Equipment, step: Step) -> tuple[set[Claim], set[Claim]]:
     """What a step uses up, and what it needs that no other, and no outage, has used up.
 

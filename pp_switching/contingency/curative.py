@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pp_switching.contingency.actions import COUPLED
-from pp_switching.contingency.catalogue import Step
+from pp_switching.contingency.catalogue import Step, in_order
 from pp_switching.contingency.states import SAME, Candidate, Goal, State
 from pp_switching.core.grid import Flags, Floats, Ints
 
@@ -240,17 +240,20 @@ class Search:
 
     def outcome(self, steps: Sequence[Step], redispatch: Floats | None = None) -> Remedy | None:
         """By the power flow; None if the steps cut off a bus or are not allowed together."""
-        if redispatch is None and frozenset(steps) in self.tried:
-            return self.tried[frozenset(steps)]
-        actions, remedy = [action for step in steps for action in step], None
+        if redispatch is not None:
+            return self._solved(steps, redispatch)
+        if (key := frozenset(steps)) not in self.tried:
+            self.tried[key] = self._solved(steps)
+        return self.tried[key]
+
+    def _solved(self, steps: Sequence[Step], redispatch: Floats | None = None) -> Remedy | None:
+        if sum(action.kind == "split" for step in steps for action in step) > self.terms.most_splits:
+            return None
         state = self.start.after(steps) if steps else self.start
-        is_allowed = sum(action.kind == "split" for action in actions) <= self.terms.most_splits
-        is_allowed = is_allowed and (not steps or state.holds_together(steps, self.terms.new_bridges))
-        if is_allowed and (flow := self._power_flow(steps, state, redispatch)):
-            remedy = replace(self._judged(tuple(steps), flow), redispatch=redispatch)
-        if redispatch is None and not any(one.kind == "move" and one.setting == COUPLED for one in actions):
-            self.tried[frozenset(steps)] = remedy
-        return remedy
+        if steps and not state.holds_together(steps, self.terms.new_bridges):
+            return None
+        flow = self._power_flow(steps, state, redispatch)
+        return None if flow is None else replace(self._judged(tuple(steps), flow), redispatch=redispatch)
 
     def _judged(self, steps: tuple[Step, ...], flow: Flow) -> Remedy:
         if flow.size is None:
@@ -323,7 +326,7 @@ class Search:
 
     def _passed(self, steps: Sequence[Step], allowed: Floats) -> float:
         """The highest loading that is above what is `allowed`, or else 0."""
-        if (stage := self.outcome(steps)) is None:
+        if (stage := self.tried.get(frozenset(steps)) or self._solved(steps)) is None:
             return math.inf
         if stage.flow.size is None:
             return 0.0 if self.unaided.flow.size is None else math.inf
@@ -335,7 +338,10 @@ class Search:
 def _stages(steps: tuple[Step, ...], with_last: bool) -> Iterator[tuple[Step, ...]]:
     """The topologies on the way. While a bay moves, its two busbars are coupled."""
     for count, step in enumerate(steps):
-        for move in (action for action in step if action.kind == "move"):
-            yield (*steps[:count], (move._replace(setting=COUPLED),))
+        for at, action in enumerate(actions := in_order(step)):
+            if at:
+                yield (*steps[:count], actions[:at])
+            if action.kind == "move":
+                yield (*steps[:count], (*actions[:at], action._replace(setting=COUPLED)))
         if with_last or count + 1 < len(steps):
             yield steps[: count + 1]

@@ -58,6 +58,8 @@ def operations_of(
         if steps is None or (needed := state.checked(steps)) is None:
             return None
         found.append(needed)
+        if action.kind == "close":
+            model.connect(action.position, state, state.after(needed))
         state = state.after(needed)
     return found if model.is_made_by(state, [step.switch for steps in found for step in steps]) else None
 
@@ -97,6 +99,9 @@ class _Topology:
         self.yard, self._stations = yard, stations
         self.out, self.lost_ports, self._dead, self._closed = set[int](), set[int](), set[int](), set[int]()
         self.moved: dict[int, int] = {}
+        self._stands_at: dict[
+            int, int
+        ] = {}  # a reconnected bus, and the one at which the grid has its branch
 
     def lose(self, trip: Trip) -> None:
         self.out.update(trip.branches)
@@ -115,7 +120,16 @@ class _Topology:
                     station.busbars.bays[bay], self.yard.grid.node_count + station.node
                 )
 
+    def connect(self, branch: int, before: SwitchState, after: SwitchState) -> None:
+        """The buses that a closing energises go wherever its ends go."""
+        for end in (end for end in self.yard.gear.end_bus[:, branch].tolist() if end >= 0):
+            for bus in after.part(end) - before.part(end):
+                if self.yard.grid.bus_node[bus] < 0 and after.terminals([bus]):
+                    self._stands_at[bus] = end
+
     def is_live(self, bus: int) -> bool:
+        if bus in self._stands_at:
+            return True
         there, closed = self.yard.terminals([bus], self.out), self.yard.grid.closed
         has_branch = any(closed[branch] or branch in self._closed for _, branch in there.ends)
         return has_branch or not self.lost_ports.issuperset(there.ports)
@@ -124,7 +138,8 @@ class _Topology:
         grid, gear = self.yard.grid, self.yard.gear
         couplers = [branch for branch in self._closed if grid.branches[branch] in self.yard.switch_index]
         pairs = gear.end_bus[:, couplers].T.tolist()
-        node = {bus: self.moved.get(bus, int(grid.bus_node[bus])) for bus in set(buses).union(*pairs)}
+        place = {bus: self._stands_at.get(bus, bus) for bus in set(buses).union(*pairs)}
+        node = {bus: self.moved.get(at, int(grid.bus_node[at])) for bus, at in place.items()}
         joined = DisjointSet(node.values())
         for one, other in pairs:
             joined.merge(node[one], node[other])

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pp_switching.contingency.actions import Equipment
-from pp_switching.contingency.catalogue import Catalogue, Step
+from pp_switching.contingency.catalogue import Catalogue, Step, in_order
 from pp_switching.contingency.curative import Remedy
 from pp_switching.contingency.redispatch import Movable, with_redispatch
 from pp_switching.contingency.relief import Relief
@@ -153,7 +153,7 @@ class _Finder:
             return []
         found = search.best(self._max_actions, self._top)
         if self._units and not any(remedy.cleared for remedy in found):
-            found += with_redispatch(search, self._units[at], self._max_actions)
+            found += with_redispatch(search, self._units[at])
         found = sorted(found, key=lambda remedy: remedy.rank)[: self._top]
         shared = {
             "outage": lost.name,
@@ -184,13 +184,13 @@ class _Finder:
         given = {
             action: [] if at else list(one.operations)
             for one in self._named(lost, steps)
-            for at, action in enumerate(one.by_switches)
+            for at, action in enumerate(in_order(one.by_switches))
         }
-        actions = [action for step in steps for action in step]
+        actions = [action for step in steps for action in in_order(step)]
         return switching_order(self._rows, self._yard, self._equipment, actions, trip, given)
 
     def _row(self, lost: Contingency, remedy: Remedy) -> Row:
-        equipment, actions = self._equipment, [action for step in remedy.steps for action in step]
+        equipment, actions = self._equipment, [action for step in remedy.steps for action in in_order(step)]
         reworded = self._names.reworded if self._names.are_identifiers else None
         records = [(equipment.record(action), str(action.kind)) for action in actions]
         words = [equipment.describe(action, reworded) for action in actions]

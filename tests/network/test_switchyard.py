@@ -194,6 +194,19 @@ def test_a_split_moves_one_bay_at_a_time_and_leaves_a_lost_one():
     assert sorted(map(setting_of, station.listed[0])) == sorted(map(setting_of, station.assignments))
 
 
+def test_a_reconnected_line_keeps_to_its_side_of_a_split():
+    grid = Grid().read()
+    reconnection = Action(grid.at["spare"], "close")
+    for lines in (("b", "d", "spare"), ("a", "b", "spare"), ("a", "e", "spare"), ("d", "e", "f", "spare")):
+        for actions in itertools.permutations([reconnection, grid.split(*lines)]):
+            switch = grid.net.switch.set_index("name")
+            for step in grid.order(*actions):
+                switch.loc[step[1:], "closed"] = step[0] == "+"
+            part = parts(list(zip(switch.bus, switch.element, strict=True)), switch.closed)
+            side = {line.name: part.get(line.from_bus) for line in grid.net.line.itertuples()}
+            assert {name for name in side if side[name] == side["spare"]} == set(lines)
+
+
 def test_merges_moves_and_reconnections():
     grid = Grid(coupled=False).read()
     merge, reconnection = (Action(grid.at[name], "close") for name in ("c", "spare"))

@@ -16,7 +16,7 @@ from series.five_bus import OPTIONS, assert_same, five_bus
 import pp_switching as pps
 from pp_switching import pipeline
 from pp_switching.errors import warn
-from pp_switching.runtime.parallel import Worker, Workers
+from pp_switching.runtime.parallel import Worker, Workers, shared_out
 
 
 @pytest.mark.slow
@@ -161,3 +161,16 @@ def test_threads_never_meet_an_index_whose_hash_table_is_still_to_be_built():
     assert not is_built(shared, None)
     with futures.ThreadPoolExecutor(2) as pool, Workers(is_built, shared, pool) as workers:
         assert dict(workers.map(range(2))) == {0: True, 1: True}
+
+
+@pytest.mark.slow
+def test_long_work_is_shared_out_and_comes_back_in_order():
+    here = os.getpid()
+
+    def square(task):
+        time.sleep(0.1 * (os.getpid() == here))
+        return task**2, os.getpid()
+
+    answers = shared_out(square, range(1000), 2)
+    assert [value for value, _ in answers] == [task**2 for task in range(1000)]
+    assert len({process for _, process in answers}) == 2

@@ -70,15 +70,10 @@ def assert_equals_enumeration(host, objective, losses, seed, budget, methods):
             with pytest.raises(pps.InfeasibleError):
                 pps.run_ots(net, max_open=budget, method=method, **options)
             continue
-        # The search alone can stop short of a pair of actions that pay only together.
-        for attempt in range(3 if method == "search" and budget > 1 else 1):
-            settings = {"method": method, "mip_gap": 1e-7, "time_limit": None, "seed": attempt}
-            result = pps.run_ots(net, max_open=budget, **settings, **options)
-            assert result.bound <= best + 1e-6 * abs(best) + 1e-5
-            assert result.status == "optimal" or method == "search"
-            assert_sound(host, question, result)
-            if result.cost == close_to(best):
-                break
+        result = pps.run_ots(net, max_open=budget, method=method, mip_gap=1e-7, time_limit=None, **options)
+        assert result.bound <= best + 1e-6 * abs(best) + 1e-5
+        assert result.status == "optimal" or method == "search"
+        assert_sound(host, question, result)
         assert result.cost == close_to(best), method
 
 
