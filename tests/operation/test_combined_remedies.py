@@ -37,8 +37,11 @@ def mesh(seed):
 
 
 def excess(net, power_flow):
-    """MW or MVA by line; None if a load is cut off."""
-    (pp.runpp if power_flow == "ac" else pp.rundcpp)(net, numba=False)
+    """MW or MVA by line; None if a load is cut off or the voltage collapses."""
+    try:
+        (pp.runpp if power_flow == "ac" else pp.rundcpp)(net, numba=False)
+    except pp.LoadflowNotConverged:
+        return None
     if net.res_bus.va_degree[net.load.bus].isna().any():
         return None
     rating = net.line.max_i_ka * KV * 3**0.5 * net.line.parallel
