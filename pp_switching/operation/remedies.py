@@ -101,7 +101,7 @@ class _Finder:
         self.contingencies = declared.contingencies.at_fixed_dispatch(self._power)
         snapshots, stations = range(len(set_point)), declared.stations
         if declared.ac is None and not redispatch:
-            active = self._power.any(axis=0)
+            active = np.count_nonzero(self._power, axis=0) > 0
             active[np.concatenate([losses.takers for losses in self.contingencies.by_snapshot])] = True
             stations = [station.with_active_ports(active) for station in stations]
         moves = () if model.options.splittable is None else declared.yard.moves

@@ -26,7 +26,7 @@ _STATIONS_AT_ONCE = 24
 _SCREENED_FLOWS = 2e5  # stations times branches, where all are asked for
 _SCREENED_STATIONS = 8  # where only some are
 _SCREENED_BRANCHES = 240
-_REASSIGNMENTS = 4
+_REASSIGNMENTS, _PAIRED = 4, 2
 _LISTED_BAYS, _LISTED_THOROUGHLY = 10, 14  # up to so many bays, all of a station's splits are ranked
 _JUDGED, _JUDGED_OF_A_STATION = 150, (6, 100)  # splits that are screened more closely
 _SCANNED_FLOWS, _SCANS = 2e7, (3, 200)  # branches squared times splits, and the fewest and the most splits
@@ -284,6 +284,18 @@ class StationEvaluator:
             ]
             self._screens = at, screens, to_all
         return self._screens[1:]
+
+    def pairs(self, clock: Clock) -> Iterator[Topology]:
+        """Each split with each opening and closing, and with the best splits of each other station."""
+        for position, station in enumerate(self._stations):
+            others = np.delete(np.arange(len(self._stations)), position)
+            for moved in station.assignments:
+                first = frozenset({Action(position, "split", setting=setting_of(moved))})
+                yield from (first | {flip} for flip in self._unsplit.actions)
+                if len(others) and self.problem.rules.most_splits > 1 and (at := self.evaluate(first, clock)):
+                    self.choice.screen(at, others, math.inf)
+                    for other in others.tolist():
+                        yield from (first | {split} for _, split in self.choice.ranked(at, other)[:_PAIRED])
 
     def hops(self, positions: Ints) -> Floats:
         graph = self.problem.connectivity.graph

@@ -146,6 +146,16 @@ class Searches:
             )
         self._from(start, greedy, clock, self.problem)
 
+    def pairs(self, clock: Clock) -> None:
+        """A split and another action can pay only together, so that no descent leads to them."""
+        evaluator = evaluator_of(self.problem, self.opf, None, self.solvers.options.seed)
+        assert isinstance(evaluator, StationEvaluator)
+        with contextlib.suppress(UnsolvedError):
+            for topology in evaluator.pairs(clock):
+                if clock.expired or self.found.within(0.0):
+                    return
+                self.found.offer(evaluator.evaluate(topology, clock, cutoff=self.found.objective))
+
     def trace_frontier(self, clock: Clock) -> None:
         if (best := self.found.best) is not None:
             self._from(best, trace_frontier, clock, self.problem)

@@ -68,6 +68,8 @@ def _run_one(stage: Stage, searches: Searches, clock: Clock) -> None:
             searches.run(stage, clock)
         case "greedy":
             searches.greedy(clock)
+        case "pairs":
+            searches.pairs(clock)
         case "enumeration":
             enumeration(problem, found, clock, solvers)
         case "overloads":

@@ -19,7 +19,7 @@ COVERED_FLOWS = 700
 MOST_THREADS = 2
 SCANNED_FLOWS = 6e9  # flows after outages that the enumeration of a fixed dispatch may have to compute
 ENUMERATED_FLOWS = 7e6  # solves times flows, with splits or taps
-SEARCHED_FLOWS = 3e6  # the same, up to which method="search" ends with an enumeration
+PAIRED_FLOWS, PAIRED_TOPOLOGIES = 40, 50_000  # up to these, the search tries a second action after each split
 NEW_GRID = 8  # solves that cost as much as setting up a split or tapped grid
 SPLIT_FLOWS = 130  # up to this the MILP of splits and taps is tried
 SMALLEST_SCAN = 300  # a grid with fewer branches is no quicker
@@ -80,6 +80,7 @@ class Stage:
         "overloads",
         "repair",
         "greedy",
+        "pairs",
         "search",
         "covers",
         "milp",
@@ -109,8 +110,9 @@ def strategy(size: Size, options: Options, cores: int) -> list[Stage]:
     if options.method == "search":
         rounds = 40 if size.splits else 10  # a station has many splits to kick with
         stages = [Stage("search", gap, threads=threads, patience=rounds * min(size.spare_actions, 100))]
-        # Two actions that pay only together can escape the search, as it tries few splits of a station.
-        stages += [Stage("enumeration", gap)] * (size.splits and _suits_enumeration(size, SEARCHED_FLOWS))
+        is_small = size.flows <= PAIRED_FLOWS and size.topologies <= PAIRED_TOPOLOGIES
+        if size.splits and size.spare_actions == 2 and is_small and not (size.taps or size.has_integers):
+            stages.append(Stage("pairs", gap))
     elif size.splits or size.taps:
         stages = _search_then_prove_reconfigured(size, gap, threads)
         stages += [] if size.endless else [Stage("search", options.mip_gap, threads=threads)]
@@ -139,17 +141,13 @@ def _can_scan_all(size: Size) -> bool:
     return size.spare_actions == 1 or scanned * max(size.flows, SMALLEST_SCAN) ** 2 <= SCANNED_FLOWS
 
 
-def _suits_enumeration(size: Size, most_flows: float) -> bool:
-    solves = size.topologies + NEW_GRID * size.reconfigurations
-    return solves * max(size.flows, SMALLEST_SCAN) <= most_flows and not size.has_integers
-
-
 def _search_then_prove_reconfigured(size: Size, gap: float, threads: int) -> list[Stage]:
     search = Stage("search", gap, 0.3, patience=10 * min(size.spare_actions, 10))
     if size.suits_split_scan:
         return [Stage("overloads", gap, 0.7, threads)]
     milp = Stage("milp_and_search", gap, threads=threads)
-    if _suits_enumeration(size, ENUMERATED_FLOWS):
+    solves = size.topologies + NEW_GRID * size.reconfigurations
+    if solves * max(size.flows, SMALLEST_SCAN) <= ENUMERATED_FLOWS and not size.has_integers:
         # The MILP is often quicker, but only the time of an enumeration can be foreseen.
         first = [replace(milp, share=0.15)] * (size.flows <= FEW_BINARIES and not size.endless)
         return [search, *first, Stage("enumeration", gap)]
