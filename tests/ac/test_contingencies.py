@@ -217,3 +217,27 @@ def test_one_circuit_of_two_has_half_the_rating():
     net.line["parallel"] = 1
     pp.runpp(net, numba=False)
     assert net.res_line.at[0, "loading_percent"] == pytest.approx(100, abs=0.01)
+
+
+@pytest.mark.slow
+def test_the_opf_chooses_the_tap_of_enumeration_and_keeps_a_margin():
+    pp = pytest.importorskip("pandapower")
+    from ac.test_fixed_dispatch import shifted
+
+    net, options, costs = shifted(), {"power_flow": "ac", "threads": 1, "rating_factor": 0.9}, {}
+    net.bus[["min_vm_pu", "max_vm_pu"]] = 0.9, 1.1
+    net.ext_grid[["min_q_mvar", "max_q_mvar"]] = -200.0, 200.0
+    net.line["max_i_ka"] *= 0.7
+    pp.create_poly_cost(net, 0, "ext_grid", 10.0)
+    limits = {"min_p_mw": 0.0, "max_p_mw": 130.0, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    pp.create_poly_cost(net, pp.create_sgen(net, 1, 0.0, controllable=True, **limits), "sgen", 50.0)
+    for position in range(-4, 1):
+        net.trafo["tap_pos"] = position
+        costs[position] = pps.evaluate(net, **options).cost
+    result = pps.run_ots(net, shiftable="all", max_open=0, **options)
+    assert (result.cost, result.base_cost) == pytest.approx((min(costs.values()), costs[0]), rel=1e-6)
+    assert result.taps == {("trafo", 0): min(costs, key=costs.get)} != {("trafo", 0): 0}
+    assert len(pps.switching_plan(net, result).steps) == 1
+    pps.apply(net, result)
+    pp.runpp(net, numba=False)
+    assert net.res_line["loading_percent"].max() == pytest.approx(90, abs=1e-3)

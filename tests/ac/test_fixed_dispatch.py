@@ -250,3 +250,42 @@ def test_the_search_of_a_larger_grid_returns_what_runpp_finds():
         assert trial.res_line.at[row.branch[1], "loading_percent"] == pytest.approx(
             100 * abs(row.flow) / row.limit, abs=1e-3
         )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["shared", "per_snapshot", "series"])
+def test_several_snapshots_are_those_of_one_run_each(how):
+    n = pytest.importorskip("pypsa").Network(snapshots=range(2))
+    n.add("Bus", list("0123"), v_nom=110)
+    n.add("Generator", "g", bus="0", p_nom=500, control="Slack", p_set=100)
+    for bus, mw in zip("123", ([40, 75], [110, 60], [30, 50]), strict=True):
+        n.add("Load", bus, bus=bus, p_set=mw, q_set=10)
+    for at, (start, end, ohm, mva) in enumerate(LINES):
+        n.add("Line", str(at), bus0=str(start), bus1=str(end), x=ohm, r=0.5, s_nom=mva)
+    options = FIXED | {"contingencies": [("Line", "0")], "allow_new_overloads": True}
+    actions = [[], *([("Line", str(at))] for at in range(len(LINES)))]
+    costs = np.array([pps.evaluate(n, one, **options).data["overload"].sum("branch") for one in actions])
+    if how == "series":
+        result = pps.run_series(n, max_open=1, executor=1, **options)
+    else:
+        result = pps.run_ots(n, max_open=1, topology=how, **options)
+    least = costs.sum(axis=1).min() if how == "shared" else costs.min(axis=0).sum()
+    assert (result.cost, result.base_cost) == pytest.approx((least, costs[0].sum()), abs=1e-4)
+    assert least < costs[0].sum() - 1
+
+
+@pytest.mark.slow
+def test_a_sweep_has_the_answers_of_single_runs():
+    options = FIXED | {"contingencies": lines(0, 1), "rating_factor": 0.8, "allow_new_overloads": True}
+    study = pps.studies.sweep(mesh(), [0, 1], **options)
+    alone = pps.run_ots(mesh(), max_open=1, **options)
+    assert study.table("cases")["cost"].tolist() == pytest.approx([alone.base_cost, alone.cost])
+    assert alone.cost < alone.base_cost - 1
+
+
+def test_a_constraint_on_a_status_holds():
+    net = mesh()
+    built = pps.build_model(net, contingencies=lines(0, 1), max_open=1, **FIXED)
+    assert built.solve().opened == lines(3)
+    built.model.add_constraints(built.status(("line", 3)) == 1)
+    assert lines(3) != built.solve().opened

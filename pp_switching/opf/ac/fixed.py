@@ -145,15 +145,16 @@ class FixedAcOpf(AcOpf):
 
     def _inputs(self, state: State) -> object:
         """What the power flows after outages depend on, with the likeliest difference first."""
-        flow, ratings = state.scan.before, self._ratings(state)
+        scan, flow, ac = state.scan, state.scan.before, ac_of(state.problem)
+        ac_grid = replace(flow.grid, ac=replace(ac, schedule=replace(ac.schedule, angle_holders=0)))
         return (
             flow.state,
-            flow.grid,
+            ac_grid,
             flow.settled,
             flow.at_limit,
-            state.scan.listed,
-            ratings.usual,
-            state.scan.grid,
+            scan.listed,
+            self._ratings(state).usual,
+            scan.grid,
         )
 
     def _with_outages(self, state: State, numbers: Ints, clock: Clock) -> State:
