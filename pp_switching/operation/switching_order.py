@@ -1,6 +1,8 @@
 """Actions as the rows of a switching order: numbered operations, each with its kind of switch and station."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from itertools import count
 from typing import Any
 
@@ -126,13 +128,20 @@ class Rows:
         column = self._names.column
         return column("bus", "voltage_level").get(bus) or column("bus").get(bus) or f"bus {bus}"
 
+    @cached_property
+    def _on_branches(self) -> dict[tuple[str, Any], list[tuple[Any, bool]]]:
+        """By `et` and element, the label and the state of each switch on a line or a transformer."""
+        switch, found = self._net.switch, defaultdict(list)
+        for one in switch.loc[switch["et"] != "b", ["et", "element", "closed"]].itertuples():
+            found[one.et, one.element].append((one.Index, bool(one.closed)))
+        return found
+
     def _at_ends(self, action: str, branch: Element) -> Named:
         """Of the switches on the branch itself, the breakers to open, or all to close, breakers last."""
         if branch[0] not in _AT_ENDS:
             return []
-        switch = self._net.switch
-        there = switch[(switch["et"] == _AT_ENDS[branch[0]]) & (switch["element"] == branch[1])]
-        found = there.index[there["closed"].astype(bool) == (action == "open")].tolist()
+        there = self._on_branches.get((_AT_ENDS[branch[0]], branch[1]), [])
+        found = [label for label, closed in there if closed == (action == "open")]
         if self._names.are_identifiers:  # one that the file lacks stands for a disconnected end
             found = [label for label in found if label in self._names.column("switch", "origin_id")]
         kinds = self._names.column("switch", "type")
