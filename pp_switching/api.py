@@ -8,7 +8,7 @@ from pp_switching import pipeline
 from pp_switching.adapters import host_of
 from pp_switching.core.grid import STATUS, Element, element_id
 from pp_switching.core.options import CHOOSING_A_TOPOLOGY, Options
-from pp_switching.core.values import branch_list, split_list
+from pp_switching.core.values import split_list
 from pp_switching.errors import InputError, SwitchingError
 from pp_switching.formulation.standalone import complete_model
 from pp_switching.pipeline import marking_failure, read_options
@@ -73,6 +73,10 @@ def run_ots(net: Any, **options: Any) -> Result:
             be newly passed, or passed further.
         emergency_rating (None): Factor on the limits after an outage, or a dict of factors by branch. By
             default 1, or the emergency ratings of an operator's file.
+        curative (0): At most this many actions after each contingency, chosen together with the preventive
+            ones and the dispatch. `emergency_rating` holds until they are taken.
+        curative_rating (None): Factor on the limits after the curative actions, also where none is taken, or
+            a dict of factors by branch. With `curative` it is 1 by default.
         ac_check (False): Return the cheapest topology found that adds no violation in the host's AC power
             flow; ``stats["ac_check"]`` says what was rejected. A dict holds keywords of `check_ac`.
         power_flow (None): ``"dc"``, or ``"ac"`` for the limits, costs and prices of the AC grid. By default
@@ -120,7 +124,7 @@ def run_ots(net: Any, **options: Any) -> Result:
 
 def evaluate(
     net: Any,
-    opened: Iterable[Element] = (),
+    opened: Iterable[Element] | Result = (),
     *,
     closed: Iterable[Element] = (),
     splits: Iterable[Any] = (),
@@ -131,24 +135,23 @@ def evaluate(
 
     Args:
         net: A pandapower net or a PyPSA Network.
-        opened: Branches to take out, as (table, label) pairs.
+        opened: Branches to take out, as (table, label) pairs. Or a `Result`, whose preventive and curative
+            actions are then priced on this network, with its options where you give no others.
         closed: Branches that are out of service or behind an open switch, to put in.
         splits: Stations to split, as in `Result.splits`: each a dict with `bus` and `moved`.
         taps: By transformer, its tap position or, in PyPSA, its phase shift in degrees.
         **options: Those of `run_ots` that describe the dispatch, such as `snapshots` or `contingencies`.
-            Transformers in `shiftable` that `taps` does not set are optimised.
+            Transformers in `shiftable` that `taps` does not set are optimised. With `curative`, the best
+            curative actions are chosen for the topology.
     """
     with marking_failure(net):
-        for name in CHOOSING_A_TOPOLOGY:
-            if name in options:
+        if isinstance(opened, Result):
+            if list(closed) or list(splits) or taps is not None:
                 raise InputError(
-                    f"evaluate takes the topology as given, so {name} has no meaning. Use run_ots."
+                    "evaluate takes a result's actions as they are. Leave closed, splits and taps out."
                 )
-        if options.get("ac_check"):
-            raise InputError("evaluate takes the topology as given. Pass its result to check_ac instead.")
-        options = pipeline.resolved(net, options | {"opened": opened, "closed": closed, "taps": taps})
-        opened, closed = (branch_list(name, options.pop(name)) for name in ("opened", "closed"))
-        taps = options.pop("taps")
+            return _evaluate_result(net, opened, options)
+        _refuse_choices(options)
         for branch in set(opened) & set(closed):
             raise InputError(f"{branch!r} is both opened and closed. Name it once.")
         stations = split_list(splits)
@@ -156,9 +159,30 @@ def evaluate(
         checked = replace(
             read_options(net, options | named), taps=taps if taps is not None and len(taps) else None
         )
-        if checked.objective.fixed_dispatch or checked.monitored is not None:
-            checked = replace(checked, allow_new_overloads=True)  # it reports the harm, and forbids nothing
-        return pipeline.run(net, checked, (*opened, *closed, *stations))
+        return pipeline.run(net, _reporting_harm(checked), (*opened, *closed, *stations))
+
+
+def _refuse_choices(options: Mapping[str, Any]) -> None:
+    for name in CHOOSING_A_TOPOLOGY:
+        if name in options:
+            raise InputError(f"evaluate takes the topology as given, so {name} has no meaning. Use run_ots.")
+    if options.get("ac_check"):
+        raise InputError("evaluate takes the topology as given. Pass its result to check_ac instead.")
+
+
+def _reporting_harm(options: Options) -> Options:
+    """A given topology may overload what it does. Only the `monitored` limits count in a margin, though."""
+    has_hard_limits = options.forbids_harm or (
+        options.monitored is not None and not options.objective.is_margin
+    )
+    return replace(options, allow_new_overloads=True) if has_hard_limits else options
+
+
+def _evaluate_result(net: Any, result: Result, keywords: dict[str, Any]) -> Result:
+    _refuse_choices(keywords)
+    options = _reporting_harm(pipeline.holding(net, result, keywords))
+    model = replace(pipeline.read(net, options), held=result)
+    return pipeline.run(net, options, (*result.opened, *result.closed, *result.splits), model)
 
 
 @keeping_warning_filters()
@@ -192,7 +216,7 @@ class EditableModel:
     def model(self) -> "linopy.Model":
         """The linopy model. Constraints added to it hold in the search, the proof and the prices.
 
-        Solved directly, it knows no `contingencies`, and its objective leaves out constant costs.
+        Solved directly, it knows `contingencies` only with `curative`, and leaves out constant costs.
         """
         return self._model.adapter.dispatch.model
 

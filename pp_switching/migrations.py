@@ -19,7 +19,7 @@ from pp_switching.core.grid import Element, Flags
 from pp_switching.core.limits import NO_OUTAGE, group_id
 from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.core.options import MESHED, N_1, Options
-from pp_switching.core.tables import branches_of
+from pp_switching.core.tables import CURATIVE_COLUMNS, branches_of
 from pp_switching.errors import InputError, warn
 
 FORMAT_VERSION = 2
@@ -174,7 +174,7 @@ def series_manifest(stored: Mapping[str, Any]) -> dict[str, Any]:
 
 def series_chunk(header: Mapping[str, Any]) -> dict[str, Any]:
     handover = header["handover"] and {"splits": [], **header["handover"]}
-    return {"splits": [], "shifters": {}, "assumed": [], **header, "handover": handover}
+    return {"splits": [], "shifters": {}, "assumed": [], "curative": [], **header, "handover": handover}
 
 
 def pickled_series(state: Mapping[str, Any]) -> dict[str, Any]:
@@ -185,6 +185,7 @@ def pickled_series(state: Mapping[str, Any]) -> dict[str, Any]:
     objective, power_flow = state.get("objective", "cost"), state.get("power_flow", "dc")
     if "overload" in state["table"] and Objective(objective).has_prices:
         fields.setdefault("overload_cost", math.nan)
+    fields.setdefault("curative", pd.DataFrame(columns=CURATIVE_COLUMNS))
     return fields | {"objective": Objective(objective), "power_flow": PowerFlow(power_flow)}
 
 

@@ -25,7 +25,7 @@ from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Solution, element_id
 from pp_switching.core.limits import group_id
 from pp_switching.core.objective import PowerFlow
-from pp_switching.core.options import Options
+from pp_switching.core.options import CHOOSING_A_TOPOLOGY, Options
 from pp_switching.core.permitted import Permitted
 from pp_switching.core.topology import Topology
 from pp_switching.core.values import branch_list
@@ -39,19 +39,24 @@ from pp_switching.market.dataset import DatasetBuilder
 from pp_switching.network.connectivity import Connectivity
 from pp_switching.network.permitted import refuse_combined
 from pp_switching.opf.ac.ipopt import check_installed
+from pp_switching.opf.optimum import Optimum
 from pp_switching.proof.milp_solver import check_solver
 from pp_switching.result import Result
 from pp_switching.results.ac_check import CheckedInAc
 from pp_switching.results.assembly import Priced, price, price_ac
+from pp_switching.results.curative import curative_named
 from pp_switching.results.model import Model
 from pp_switching.runtime.quiet import quietly
 from pp_switching.runtime.supervise import first_interrupt_stops, supervised
 from pp_switching.runtime.threads import Caller, lasting_thread, one_blas_thread
+from pp_switching.solve.curative_driver import DcCurativeDriver
 from pp_switching.solve.dc_driver import DcDriver
 from pp_switching.solve.fixed_driver import ac_driver
 from pp_switching.solve.warm_start import WarmStart
 
 _RATED = ("line", "trafo", "trafo3w", "impedance")  # pandapower's tables that may hold limits after an outage
+_OF_A_RUN = ("ac_check", "taps", "time_limit", "work_limit", "threads")
+_EQUIPMENT = ("switchable", "closable", "splittable", "max_splits", "shiftable", "permitted")
 _LISTS = ("contingencies", "switchable", "closable", "splittable", "shiftable", "snapshots")
 
 
@@ -192,6 +197,8 @@ def _solve(
         ac = ac_driver(problem, options, clock, searching)
         in_ac = partial(ac.solve, starts, frontier) if topology is None else partial(ac.evaluate, topology)
         return price_ac(model, ac, supervised(in_ac, ac.found, clock, searching, options.progress))
+    if problem.curative is not None:
+        return _with_curative(model, clock, searching, starts, topology, frontier, chunk)
     if options.ac_check and topology is None:
         checked = CheckedInAc(model, clock, searching)
         dc = DcDriver(problem, options, clock, checked.fallback.search_clock)
@@ -208,6 +215,40 @@ def _solve(
     if chunk is not None:
         job = partial(chunk.call, job)
     return price(model, dc, supervised(job, dc.found, clock, searching, options.progress))
+
+
+def _with_curative(
+    model: Model,
+    clock: Clock,
+    searching: Clock,
+    starts: list[Topology],
+    topology: Topology | None,
+    frontier: bool,
+    chunk: _Chunk | None,
+) -> Priced:
+    """A given topology gets the curative actions of `Model.held`, or else the best for it."""
+    driver = DcCurativeDriver(model.problem, model.options, clock, searching)
+
+    job = (
+        partial(driver.solve, starts, frontier)
+        if topology is None
+        else partial(_evaluated, driver, model, topology)
+    )
+    job = job if chunk is None else partial(chunk.call, job)
+    return price(model, driver, supervised(job, driver.found, clock, searching, model.options.progress))
+
+
+def _evaluated(driver: DcCurativeDriver, model: Model, topology: Topology) -> Optimum:
+    curative = None if model.held is None else curative_named(model.problem, model.held)
+    opf = driver.curative_opf(topology := driver.with_taps_set(topology))
+    for number, steps in (curative or {}).items():
+        if opf.allowed(number, steps) is None:
+            lost = group_id(opf.contingencies.listed[number].elements)
+            raise InputError(
+                f"The curative actions after the outage of {lost} "
+                "cannot be taken in this network, or would cut off a bus. Find others with run_ots."
+            )
+    return driver.evaluate_strategy(topology, curative)
 
 
 def _given(problem: Problem, actions: Named, options: Options) -> Topology:
@@ -309,8 +350,38 @@ def continued_outages(net: Any, options: Options, power_flow: PowerFlow, path: o
     return migrations.continued_outages(path, options, power_flow, idle, bridges)
 
 
+def holding(net: Any, result: Result, keywords: Mapping[str, Any]) -> Options:
+    """The result's options, with `keywords` in their place, and with the equipment of its actions."""
+    before = result.options or Options()
+    if before.topology == "per_snapshot":
+        raise InputError(
+            'A result of topology="per_snapshot" has no one topology. Pass one snapshot\'s actions.'
+        )
+    if result.has_user_constraints and "extra_functionality" not in keywords:
+        raise InputError(
+            "The result was made with constraints of your own. Pass extra_functionality again, or None."
+        )
+    kept = {
+        name: getattr(before, name)
+        for name in before.record()
+        if name not in (*CHOOSING_A_TOPOLOGY, *_OF_A_RUN)
+    }
+    named: dict[str, Any] = {
+        "closable": result.closed or None,
+        "splittable": [one.bus for one in result.splits] or None,
+    }
+    taps = dict(result.taps)
+    if result.curative_actions:
+        named = {name: getattr(before, name) for name in _EQUIPMENT}
+        # A continuous shifter that is held could not move after a contingency either.
+        moving = {row.element for row in result.curative_actions if row.action == "tap"}
+        taps = {one: at for one, at in taps.items() if isinstance(at, int) or one not in moving}
+    return replace(read_options(net, kept | named | dict(keywords)), taps=taps or None)
+
+
 def with_taps_held(net: Any, options: Options) -> Options:
     """The options of the unswitched grid. Left out of `shiftable`, a continuous shift would be the host's."""
+    options = options.without_curative()
     if options.shiftable is None:
         return options
     shifters = read(net, options).declared.shifters

@@ -17,7 +17,7 @@ from pp_switching.core.grid import Element, element_id
 from pp_switching.core.limits import group_id
 from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.core.options import Options
-from pp_switching.core.tables import Outages
+from pp_switching.core.tables import CurativeAction, Outages
 from pp_switching.core.values import plain
 from pp_switching.errors import InputError
 
@@ -64,6 +64,7 @@ _STORED = (
     "ratings",
     "new_bridges",
     "new_faults",
+    "curative",
 )
 
 
@@ -140,7 +141,7 @@ class Result(Totals):
         status: ``"optimal"`` when proven within ``mip_gap``, else ``"feasible"``.
         cost: The objective, weighted over the snapshots, with the `penalty` for overload but without
             charges for switching. `bill` is the part that is paid. In MW at a fixed dispatch.
-        base_cost: The same with no switching; NaN where that is infeasible.
+        base_cost: The same with no preventive and no curative action; NaN where that is infeasible.
         bound: No allowed topology has ``cost + switching_cost`` below this. NaN in AC if none is known.
         switching_cost: The total charge for the actions taken.
         opened: Branches taken out, in at least one snapshot.
@@ -150,6 +151,7 @@ class Result(Totals):
         stats: The incumbent's history, the model's size and the solver's effort.
         splits: The split stations, each with its `bus` and the elements `moved` to its new busbar.
         closed_switches: The switches between buses that putting in the branches of `closed` leaves closed.
+        curative_actions: The rows of `curative`, as plain data.
         tap_settings: For each transformer in `shiftable`, where it stood and its position.
         outages: The contingencies that were respected; None without any.
         assumed: In AC, what was assumed where the network lacks limits.
@@ -182,6 +184,7 @@ class Result(Totals):
     ratings: str = ""
     new_bridges: list[Element] = field(default_factory=list)
     new_faults: list[str] = field(default_factory=list)
+    curative_actions: list[CurativeAction] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         of_run = {name: value for name, value in self.stats.items() if name not in _STORED}
@@ -202,6 +205,8 @@ class Result(Totals):
         }
         if self.closed_switches:
             record["closed_switches"] = plain(self.closed_switches)
+        if self.curative_actions:
+            record["curative"] = plain(self.curative_actions)
         if self.tap_settings:
             record["taps"] = plain(self.tap_settings)
         if self.power_flow.is_ac:
@@ -243,6 +248,10 @@ class Result(Totals):
             new_faults=record.get("new_faults", []),
             has_user_constraints=record["user_constraints"],
             closed_switches=list(map(tuple, record.get("closed_switches", ()))),
+            curative_actions=[
+                row._replace(element=(row.element[0], row.element[1]))
+                for row in map(CurativeAction._make, record.get("curative", ()))
+            ],
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -326,6 +335,15 @@ class Result(Totals):
         return tables.actions_table(self.data, self.opened, self.closed, self.splits)
 
     @property
+    def curative(self) -> pd.DataFrame:
+        """A row for each curative action, in the order in which to take them after its `outage`.
+
+        With its `action`, `element` and `description`; the `setting` of a split, a move or a tap; and its
+        `worth`, which is how much more an hour costs without it.
+        """
+        return tables.curative_table(self.curative_actions, self.outages)
+
+    @property
     def frontier(self) -> pd.DataFrame:
         """By number of actions from 0: the best `cost` with at most so many, `savings` and `actions`."""
         switched = [*self.opened, *self.closed, *self.splits]
@@ -337,7 +355,10 @@ class Result(Totals):
 
     @property
     def binding_outages(self) -> pd.DataFrame:
-        """The limits that bind after an outage: snapshot, outage, branch, and price per MWh."""
+        """The limits that bind after an outage: snapshot, outage, branch, and price per MWh.
+
+        With `curative`, the `stage` says whether each binds ``"before"`` or ``"after"`` the curative actions.
+        """
         data = self.data
         if self.outages is None or "binding" not in data.dims:
             return pd.DataFrame(columns=["snapshot", "outage", "branch", "price"])
@@ -353,6 +374,7 @@ class Result(Totals):
                 "branch": [element[name] for name in data["binding_branch"].to_numpy()],
                 "price": data["binding_price"].to_numpy(),
             }
+            | ({"stage": data["binding_stage"].to_numpy()} if "binding_stage" in data else {})
         )
 
     @property
@@ -398,6 +420,11 @@ class Result(Totals):
                 words(one) + f" to {after[0]:g}" * (len(after) == 1) for one, _, after in self.moved_taps
             ]
             rows.append(("taps", listing(shown, _LISTED)))
+        if self.options and self.options.curative:
+            count = len({row.outage for row in self.curative_actions})
+            rows.append(
+                ("curative", f"after {count} outage{'s' * (count != 1)}; see curative" if count else "none")
+            )
         if rejected := len(self.stats.get("ac_check", {}).get("rejected", ())):
             rows.append(("AC check", f'topologies rejected: {rejected}; see stats["ac_check"]'))
         if len(checks := self.checked_outages["check"]):

@@ -13,7 +13,7 @@ import pandas as pd
 from pp_switching import migrations
 from pp_switching.adapters.files import check_destination
 from pp_switching.errors import InputError
-from pp_switching.operation.action_files import action_paths
+from pp_switching.operation.action_files import action_paths, curative_paths
 from pp_switching.runtime.atomic import check_file_destination, check_folder, drafted, make_folder, write_csv
 
 _WRITTEN = b"<!-- written with this report: "
@@ -41,6 +41,8 @@ def check_files(arguments: argparse.Namespace, net: Any) -> None:
     others = [path for path in (arguments.report, arguments.json) if path and path != "-"]
     if arguments.actions is not None:
         others += action_paths(net, arguments.actions, arguments.command == "remedies")
+        if getattr(arguments, "curative", None):
+            others += curative_paths(net, arguments.actions)
     outputs = [_resolved(path) for path in (*others, arguments.out) if path]
     if len(set(outputs)) < len(outputs):
         raise InputError(

@@ -104,6 +104,8 @@ OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
             "after an outage, a branch may carry its rating times this factor (default: the "
             "emergency ratings of an operator's file, else 1)",
         ),
+        "curative": _flag(int, "N", "plan at most this many actions after each outage"),
+        "curative_rating": _flag(float, "FACTOR", "as --emergency-rating, after those actions (default: 1)"),
     },
     "power flow model": {
         "power_flow": _choice(

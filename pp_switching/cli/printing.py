@@ -69,6 +69,9 @@ def _actions(result: Result, names: Names) -> str:
         if names.are_identifiers:
             taps["name"] = [names.name(element) for element, _, _ in result.moved_taps]
         parts.append(textwrap.indent(columns(taps, left=2), "  "))
+    if result.curative_actions:
+        table = wording.curative_table(result, names.reworded)
+        parts.append(textwrap.indent(columns(table, left=2), "  "))
     return "\n".join(parts)
 
 
@@ -335,6 +338,7 @@ def as_json(
         "overloads": _records(after.overloads),
         "lost_load": _records(after.lost_load),
         "ratings": after.ratings,
+        **({"curative": _records(after.curative)} if after.options and after.options.curative else {}),
         **moved,
         **_in_ac(before, after),
         "settlement": settlement(after),

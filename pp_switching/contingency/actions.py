@@ -11,7 +11,7 @@ from pp_switching.core.ac import AcNetwork
 from pp_switching.core.equipment import Shifter
 from pp_switching.core.grid import Element, Grid, Ints, element_id
 from pp_switching.core.tables import describe_action, describe_split, describe_tap
-from pp_switching.core.topology import UNSWITCHED, Action, Topology
+from pp_switching.core.topology import UNSWITCHED, Action, Topology, only
 from pp_switching.network.stations import Station, with_split
 from pp_switching.network.switchyard import Move
 
@@ -38,6 +38,24 @@ class Equipment:
         grid, port_node = self.switched(actions)
         return replace(self, grid=grid, port_node=port_node, taken=self.taken | actions)
 
+    @cached_property
+    def busbars(self) -> dict[int, int]:
+        """By station that is split, its second busbar."""
+        split = sorted(action.position for action in only(self.taken, "split"))
+        return {at: node for node, at in enumerate(split, self.grid.node_count - len(split))}
+
+    @cached_property
+    def couplers(self) -> list[tuple[int, int]]:
+        """The ends of the open couplers that moves and merges close. As links, they follow the branches."""
+        merges = [(node, self.stations[at].node) for at, node in self.busbars.items()]
+        return [(move.bay.node, move.to_node) for move in self.moves] + merges
+
+    def link(self, action: Action) -> int:
+        """What an action other than a split or a tap opens or closes."""
+        if action.kind == "merge":
+            return len(self.grid.branches) + len(self.moves) + list(self.busbars).index(action.position)
+        return action.position + len(self.grid.branches) * (action.kind == "move")
+
     def tap_row(self, position: int) -> int:
         """Where that shifter stands."""
         return next((one.setting for one in self.taken if one[:2] == (position, "tap")), 0)
@@ -50,6 +68,12 @@ class Equipment:
                 grid, port_node = with_split(
                     grid, port_node, self.stations[at], self.stations[at].moved(setting)
                 )
+            elif kind == "merge":
+                nodes = grid.from_node, grid.to_node, port_node
+                start, end, port_node = (
+                    np.where(one == self.busbars[at], self.stations[at].node, one) for one in nodes
+                )
+                grid = replace(grid, from_node=start, to_node=end)
             elif kind == "move":
                 grid, port_node = _with_move(grid, port_node, self.moves[at], setting == COUPLED)
             elif kind == "tap":
@@ -74,8 +98,8 @@ class Equipment:
                 going = (ac.stub_node == station.node) & np.array([stub in moved for stub in ac.stubs], bool)
                 ac = replace(ac, stub_node=np.where(going, new_busbar, ac.stub_node))
                 new_busbar += 1
-            elif kind == "move" and setting == COUPLED:
-                old, new = self.moves[at].bay.node, self.moves[at].to_node
+            elif kind == "merge" or (kind == "move" and setting == COUPLED):
+                old, new = self.couplers[self.link(Action(at, kind)) - len(self.grid.branches)]
                 stubs, regulated = (
                     np.where(node == old, new, node) for node in (ac.stub_node, ac.regulated_node)
                 )
@@ -105,6 +129,8 @@ class Equipment:
             return self.stations[at].as_split(self.stations[at].moved(action.setting))
         if action.kind == "tap":
             return {self.shifters[at].element: self.tap_position(action)}
+        if action.kind == "merge":
+            return {"bus": self.stations[at].bus}
         if action.kind == "move":
             move = self.moves[at]
             bus, to = grid.buses[[self._first_bus[move.bay.node], self._first_bus[move.to_node]]].tolist()
@@ -127,8 +153,10 @@ class Equipment:
             name = str(record.bus) if reworded else grid.bus_names[grid.buses.get_loc(record.bus)]
             words = describe_split(record, name)
         elif action.kind == "tap":
-            shifter = self.shifters[at]
-            words = describe_tap(shifter, [shifter.standing[self.snapshot]], [self.tap_position(action)])
+            before = self.tap_position(action._replace(setting=self.tap_row(at)))
+            words = describe_tap(self.shifters[at], [before], [self.tap_position(action)])
+        elif action.kind == "merge":
+            words = f"Join the busbars of bus {record['bus']} again"
         else:
             moved = " and ".join(map(element_id, record["moved"]))
             words = f"Move {moved} from bus {record['bus']} to bus {record['to']}"
@@ -139,6 +167,12 @@ class Equipment:
         """Of fused buses, the first gives the node its name."""
         nodes, buses = np.unique(self.grid.bus_node, return_index=True)
         return dict(zip(nodes.tolist(), buses.tolist(), strict=True))
+
+
+def undone(action: Action, taken: Iterable[Action]) -> Action | None:
+    """The opening, closing or split among those `taken` that the action takes back."""
+    kind = {"open": "close", "close": "open", "merge": "split"}.get(action.kind)
+    return next((one for one in taken if one[:2] == (action.position, kind)), None)
 
 
 def _with_move(grid: Grid, port_node: Ints, move: Move, coupled: bool) -> tuple[Grid, Ints]:

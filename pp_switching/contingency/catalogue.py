@@ -15,14 +15,12 @@ from pp_switching.contingency.analysis import spans
 from pp_switching.contingency.columns import Columns, Linear
 from pp_switching.core.grid import Flags, Floats, Ints, element_id
 from pp_switching.core.options import Options
-from pp_switching.core.topology import Action
+from pp_switching.core.topology import Action, Step
 from pp_switching.errors import InputError, warn
 from pp_switching.network.permitted import PermittedAction
 from pp_switching.network.stations import setting_of
 from pp_switching.network.switchyard import Switchyard
 
-Step = tuple[Action, ...]
-"""What counts as one action. It has several where they share their breakers, or are permitted as a set."""
 Claim = tuple[str, int]  # see `claims`
 
 _LISTED_IN_ALL, _MOST_BAYS = 2**18, 14  # a station within its share of splits has all of them listed
@@ -53,6 +51,9 @@ def claims(equipment: Equipment, step: Step) -> tuple[set[Claim], set[Claim]]:
         if kind == "split":
             uses.add(("busbars", node := equipment.stations[at].node))
             needs |= {("bays", node), ("supply", node)}
+        elif kind == "merge":
+            uses.add(("merge", at))
+            needs.add(("supply", equipment.stations[at].node))
         elif kind == "move":
             nodes = equipment.moves[at].bay.node, equipment.moves[at].to_node
             uses |= {("bay", equipment.moves[at].bay.buses[0]), *(("bays", node) for node in nodes)}
@@ -91,16 +92,18 @@ class Catalogue:
         ] = {}  # by place: a station without switches, and its splits
         self.at_branch: dict[int, list[int]] = defaultdict(list)  # those places
         self.partly_listed: set[int] = set()
+        self.is_whole = True  # every split of every station is an entry
         places = [
             Place(partial(_the_step, step), linear.columns(step), np.array([1.0 * operations]))
             for step, operations in steps.items()
-            if all(map(self._is_possible, step))
+            if all(map(self.is_possible, step))
         ]
         places += [self._taps(at) for at in shifters if at not in self.shift_range]
         for at in (at for at in stations if at not in split):
             station = equipment.stations[at]
             is_whole = 2**station.free_bays <= min(_LISTED_IN_ALL / len(stations), 2**_MOST_BAYS)
             moved = station.assignments if is_whole else station.listed[0]
+            self.is_whole &= is_whole
             if len(moved) and station.busbars is None:
                 self.assignments[len(places)] = at, moved
                 self.partly_listed.update([len(places)] * (not is_whole))
@@ -120,7 +123,9 @@ class Catalogue:
             for width, entries in self.by_width.items()
         }
         self.link = linear.link[[place.columns.support[0] for place in places]]  # one at each place
-        self.closes = np.array([place.step(0)[0].kind in ("close", "move") for place in places], dtype=bool)
+        self.closes = np.array(
+            [place.step(0)[0].kind in ("close", "move", "merge") for place in places], dtype=bool
+        )
         self._needing: dict[Claim, list[int]] = defaultdict(list)
         for at, place in enumerate(places):
             for need in claims(equipment, place.step(0))[1]:
@@ -145,6 +150,7 @@ class Catalogue:
         for at, move in enumerate(equipment.moves):
             if isinstance(options.splittable, str) or move.bay.node in named:
                 steps[(Action(at, "move"),)] = move.operation_count
+        steps |= {(Action(at, "merge"),): 1 for at in equipment.busbars}
         stations = [
             at
             for at, station in enumerate(equipment.stations)
@@ -174,7 +180,7 @@ class Catalogue:
     def __len__(self) -> int:
         return len(self.place)
 
-    def _is_possible(self, action: Action) -> bool:
+    def is_possible(self, action: Action) -> bool:
         linear, link = self.linear, action.position + len(self.linear.grid.branches) * (action.kind == "move")
         if action.kind == "split":
             return not linear.factors.base.in_loop[linear.equipment.stations[action.position].branches].any()

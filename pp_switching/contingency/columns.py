@@ -73,7 +73,7 @@ class Linear:
     def __init__(self, equipment: Equipment) -> None:
         self.equipment, self.port_node, at = equipment, equipment.port_node, equipment.snapshot
         self.grid = grid = equipment.grid
-        couplers = np.array([(move.bay.node, move.to_node) for move in equipment.moves], int).reshape(-1, 2).T
+        couplers = np.array(equipment.couplers, int).reshape(-1, 2).T
         self.ends, none = np.hstack([[grid.from_node, grid.to_node], couplers]), np.zeros(couplers.shape[1])
         closed = np.append(grid.closed & grid.present[at], none > 0)
         self._susceptance = np.append(grid.susceptance, none + np.inf)
@@ -88,9 +88,31 @@ class Linear:
         """z for the (P,) MW."""
         by_node, shift = np.bincount(self.port_node, injection, self.grid.node_count), self.shift * shifted
         (flow,), (angle,) = self.factors.power_flow(1.0 * by_node[None], shift[None])
-        return np.concatenate(
-            [flow, (angle[self.ends[0]] - angle[self.ends[1]] - shift)[self.open], injection]
-        )
+        return np.concatenate([flow, self._open_angles(angle, shift), injection])
+
+    def _open_angles(self, angle: Floats, shift: Floats) -> Floats:
+        return (angle[self.ends[0]] - angle[self.ends[1]] - shift)[self.open]
+
+    def z(self, flow: Floats, injection: Floats, degrees: Floats) -> Floats:
+        """Of a dispatch with these (K,) flows and (P,) MW, which adds (K,) `degrees` of phase shift."""
+        none = np.zeros(len(self.shift) - len(flow))
+        flow, shift = np.append(flow, none), self.shift + np.append(np.radians(degrees), none)
+        angle = self.factors.power_flow((flow @ self.factors.graph.incidence)[None], shift[None])[1][0]
+        return np.concatenate([flow, self._open_angles(angle, shift), injection])
+
+    def in_flows(self, rows: Floats) -> tuple[Floats, Floats, Floats]:
+        """(R, z) weights as weights on the (K,) flows, the (K,) shifts and the (P,) ports.
+
+        The angle across an open link is the sum of ``f / b + shift`` along the paths of a transfer beside it.
+        """
+        count, across = len(self.grid.branches), rows[:, len(self.shift) : self.size]
+        used, by_shift = np.flatnonzero(across.any(axis=0)), np.zeros((len(rows), len(self.shift)))
+        if len(used):
+            angles = self.factors.base.between(*self.ends[:, self.open[used]])
+            by_shift = across[:, used] @ (self.factors.susceptance * self.factors.across(angles))
+        by_flow = rows[:, :count] + by_shift[:, :count] / self.grid.susceptance
+        by_shift[:, self.open[used]] -= across[:, used]
+        return by_flow, by_shift[:, :count], rows[:, self.size :]
 
     def respond(self, support: Ints, values: Floats) -> Floats:
         """``Q c`` for (n, s) columns. It has no entries for the ports, which no action changes."""
@@ -150,6 +172,8 @@ class Linear:
                 parts.append(self.splits(equipment.stations[at], equipment.stations[at].moved(setting)[None]))
             elif kind == "tap":
                 parts.append(self.taps(at, np.array([setting])))
+            elif kind == "merge":
+                parts.append(self.closing(equipment.link(Action(at, kind))))
             elif kind == "move":
                 bay, link = equipment.moves[at].bay, len(self.grid.branches) + at
                 reads = {link: 1.0} | {branch: 1.0 - 2 * side for side, branch in bay.ends}

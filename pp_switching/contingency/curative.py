@@ -58,6 +58,7 @@ class Terms:
     safety: float = 0.0  # a remedy ranks lower if it leaves less than this share of a limit free
     voltage_tolerance: float = 0.0  # the most `Flow.voltage_excess`
     permits: Callable[[Sequence[Step]], bool] = bool  # whether these may be taken together
+    weight: Floats | float = 1.0  # of a MW of overload
 
 
 class Rank(NamedTuple):
@@ -161,7 +162,7 @@ class Search:
     def goal(self, flow: Flow, elsewhere: float | None = None) -> Goal:
         """The terms, for that linear state. With `elsewhere`, a further overload has only that weight."""
         limit = np.maximum((self._aim - flow.rest) / flow.scale, 0.0)
-        weight = np.where(self.hard, _HARD, 1.0)
+        weight = np.where(self.hard, _HARD, self.terms.weight)
         if elsewhere is not None:
             weight = np.where(np.abs(flow.state.flow) > limit, 1.0, elsewhere)
         return Goal(limit, weight, self.terms.rating / flow.scale)
@@ -263,7 +264,7 @@ class Search:
         return Remedy(
             steps,
             flow,
-            overload=float(excess[passed].sum()),
+            overload=float((excess * self.terms.weight)[passed].sum()),
             loading=float((flow.size / self.terms.rating).max(initial=0.0)),
             harmless=flow.voltage_excess <= self.terms.voltage_tolerance and not (passed & self.hard).any(),
             tight=not passed.any() and bool((flow.size > self._safe + self._noise).any()),

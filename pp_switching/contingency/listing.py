@@ -138,6 +138,20 @@ def emergency_factors(grid: Grid, options: Options) -> Floats:
     return factors
 
 
+def curative_factors(grid: Grid, options: Options) -> Floats:
+    """(K,) on the normal rating: what holds in the end after a contingency, with or without actions."""
+    emergency = emergency_factors(grid, options)
+    if not options.curative and options.curative_rating is None:
+        return emergency
+    factors = by_branch(grid, "curative_rating", options.curative_rating, {}, 1.0)
+    for index in np.flatnonzero(factors > emergency)[:1]:
+        raise InputError(
+            f"{element_id(grid.branches[index])}: its curative_rating is above its emergency_rating, which "
+            "holds only until the curative actions are taken. Lower the first, or raise the second."
+        )
+    return factors
+
+
 def by_branch(
     grid: Grid,
     option: str,

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pp_switching.contingency.analysis import Flows, violations
-from pp_switching.contingency.listing import by_branch, emergency_factors
+from pp_switching.contingency.listing import by_branch, curative_factors, emergency_factors
 from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints
 from pp_switching.core.limits import NO_OUTAGE, Contingency, Limits, group_id
 from pp_switching.core.options import Options
@@ -42,6 +42,8 @@ def describe_ratings(grid: Grid, options: Options) -> str:
             f"; after an outage, {_span(100 * factors[raised])} % of these on {len(raised):,} of the branches"
         )
         words += f", for {' or '.join(times)}"
+        if options.curative or options.curative_rating is not None:
+            words += f", and then {_span(100 * curative_factors(grid, options)[raised])} %"
     elif options.contingencies is not None:
         words += ", also after an outage"
     if options.tolerate_existing is not None:

@@ -191,34 +191,61 @@ class State:
             ) @ update.response
         return response
 
-    def _pulled_back(self, branches: Ints) -> tuple[Floats, Floats]:
-        """Their flows as (R, z) weights on z before all updates, and (R,) constants."""
-        rows, constant = 1.0 * (np.arange(len(self.z)) == branches[:, None]), np.zeros(len(branches))
-        for update in reversed(self.updates):
-            shares = rows[:, : self.catalogue.linear.size] @ update.response.T / update.slope
-            rows[:, update.support] -= shares @ update.values
-            constant -= shares @ update.offset
-        return rows, constant
-
     def per_port(self, branches: Ints) -> Floats:
         """(R, P) the PTDF of this topology."""
-        return self.catalogue.linear.by_port(self._pulled_back(branches)[0])
+        linear, rows = self.catalogue.linear, 1.0 * (np.arange(len(self.z)) == branches[:, None])
+        for update in reversed(self.updates):
+            rows[:, update.support] -= (
+                rows[:, : linear.size] @ update.response.T / update.slope
+            ) @ update.values
+        return linear.by_port(rows)
 
-    def terms(self, branches: Ints) -> tuple[Floats, Floats]:
-        """(R, K + P) and (R,): in DC these branches carry ``terms @ [flows, ports] + constant``.
+    def per_degree(self, branch: int) -> Floats:
+        """(K,) MW for one more degree of that branch's phase shift."""
+        return -np.radians(self.respond(np.array([branch]), np.ones((1, 1)))[0, : len(self.flow)])
 
-        The flows and the ports' MW are those before the contingency, at any dispatch with the same phase
-        shifts. A row is sparse unless a closing or a move is among the actions.
+    def low_rank(self) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+        """R, the weights of `Linear.in_flows` and a constant: at any dispatch, its DC flows are ``f + t R``.
+
+        Here f are the flows before the contingency, and the (r,) amounts t are the weighted sums.
         """
-        linear, count, (rows, constant) = self.catalogue.linear, len(self.flow), self._pulled_back(branches)
-        others = rows * (np.arange(len(self.z)) >= count)
-        ports, constant = linear.by_port(others), constant + others @ linear.power_flow(0.0 * self.injection)
-        if self.loss is not None and len(lost := row_of(self.loss[0].ports, self.loss[1])):
-            units = 1.0 * (np.arange(ports.shape[1]) == lost[:, None])
-            ports[:, lost] += linear.by_port(rows) @ np.transpose(
-                [self._balanced(one) - one for one in units]
-            )
-        return np.hstack([rows[:, :count], ports]), constant
+        linear, width = self.catalogue.linear, len(self.z)
+        lost = np.zeros(0, dtype=int) if self.loss is None else row_of(self.loss[0].ports, self.loss[1])
+        weights, constant = 1.0 * (np.arange(width) == linear.size + lost[:, None]), np.zeros(len(lost))
+        made_up = [
+            linear.power_flow(self._balanced(one) - one, shifted=False) for one in weights[:, linear.size :]
+        ]
+        response = np.reshape(made_up, (len(lost), width))
+        for update in self.updates:
+            through = update.values @ response[:, update.support].T
+            read = through @ weights
+            read[:, update.support] += update.values
+            weights = np.vstack([weights, -read / update.slope[:, None]])
+            constant = np.append(constant, -(update.offset + through @ constant) / update.slope)
+            response = np.vstack([response, np.zeros((len(read), width))])
+            response[len(response) - len(read) :, : linear.size] = update.response
+        return response[:, : len(self.flow)].copy(), *linear.in_flows(weights), constant
+
+    def offers(self, steps: Sequence[Step]) -> bool:
+        """Whether the catalogue has each, and the outage and the other steps leave what it needs."""
+        catalogue, used = self.catalogue, set(self.used)
+        equipment, (listed, stations, shifters) = catalogue.linear.equipment, catalogue.offered
+        for step in steps:
+            (at, kind, _, setting), (uses, needs) = step[0], claims(equipment, step)
+            if step in listed:
+                is_there = all(map(catalogue.is_possible, step))
+            elif kind == "split" and at in stations:
+                station = equipment.stations[at]
+                is_there = (
+                    station.busbars is not None or self._fills_both(station, station.moved(setting)[None])[0]
+                )
+            else:
+                is_there = kind == "tap" and at in shifters
+            stays = kind == "tap" and equipment.shifters[at].has_taps and setting == equipment.tap_row(at)
+            if not is_there or not used.isdisjoint(needs) or (stays and len(step) == 1):
+                return False
+            used |= uses
+        return True
 
     @cached_property
     def couplings(self) -> dict[int, Floats]:
@@ -383,8 +410,7 @@ class State:
         the best shift is a weighted median of those at which a flow meets a limit.
         """
         linear, flow = self.catalogue.linear, self.flow
-        branch = linear.equipment.shifters[taken.position].branches
-        per_degree = -np.radians(self.respond(branch, np.ones((1, 1)))[0, : len(flow)])
+        per_degree = self.per_degree(linear.equipment.shifters[taken.position].branches[0])
         now = shift = taken.setting / PER_DEGREE
         if (moved := np.isfinite(goal.limit) & (np.abs(per_degree) > _UNMOVED)).any():
             limit = np.sqrt(np.maximum(goal.limit**2 - flow.imag**2, 0.0))[moved]

@@ -4,12 +4,12 @@ import math
 import threading
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Floats
-from pp_switching.core.topology import Topology, action_count
+from pp_switching.core.topology import Curative, Strategy, Topology, action_count
 
 _POOL_SIZE = 200
 
@@ -23,10 +23,15 @@ class Evaluation:
     charge: float  # for switching
     flips: int  # its actions, summed over the snapshots if those may differ
     integers: Floats  # the dispatch model's own, such as the commitment of units
+    curative: Curative = field(default_factory=dict, kw_only=True)
 
     @property
     def objective(self) -> float:
         return self.cost + self.charge
+
+    @property
+    def strategy(self) -> Strategy:
+        return Strategy(self.topology, self.curative)
 
 
 E = TypeVar("E", bound=Evaluation)
@@ -100,7 +105,8 @@ class Incumbents(Generic[E]):
             self._whole.offer(new)
         if new is None or not self._admits(new):
             return
-        found = Candidate(new.topology, new.cost, new.charge, new.flips, new.integers, self._clock.elapsed)
+        figures = new.topology, new.cost, new.charge, new.flips, new.integers, self._clock.elapsed
+        found = Candidate(*figures, curative=new.curative)
         with self._lock:
             known = self._pool.get(new.topology)
             if known is None or new.objective < known.objective:

@@ -70,12 +70,16 @@ class Limits:
     relieved: Ints = field(default_factory=lambda: np.zeros((0, 2), dtype=int))
     """(contingency, branch) pairs that are priced, though the branch's other limits are hard."""
     by_margin: bool = False  # the branches of a snapshot share one overload, which may be negative
+    final: "Limits | None" = None  # after curative actions: see `formulation.curative`
 
     def after_outage(self, snapshot: int) -> Ratings:
         return Ratings(self.emergency[snapshot], self.extra[snapshot] if self.extra else None)
 
     def rating(self, snapshots: Ints, branches: Ints, contingencies: Ints) -> Floats:
         """For each triple."""
+        if self.final is not None and (late := contingencies >= self.extra[0].shape[0]).any():
+            listed = contingencies - late * self.extra[0].shape[0]
+            return np.where(late, *(one.rating(snapshots, branches, listed) for one in (self.final, self)))
         after = contingencies != NO_OUTAGE
         rating = np.where(after, self.emergency[snapshots, branches], self.normal[snapshots, branches])
         for snapshot in np.unique(snapshots[after]).tolist() if self.extra else ():
@@ -87,6 +91,8 @@ class Limits:
         """For each triple."""
         hard = self.hard[(contingencies != NO_OUTAGE).astype(int), snapshots, branches]
         if len(self.relieved):
+            if self.final is not None:
+                contingencies = np.fmod(contingencies, self.extra[0].shape[0])
             key = np.array([self.normal.shape[1], 1])
             hard &= ~np.isin(np.column_stack([contingencies, branches]) @ key, self.relieved @ key)
         return hard

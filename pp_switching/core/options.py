@@ -26,7 +26,7 @@ from pp_switching.core.values import (
 from pp_switching.errors import InputError
 
 _WHOLE_NUMBERS = {"max_open": 0, "exact_open": 0, "max_splits": 0, "seed": 0, "step": 1, "threads": 1}
-_WHOLE_NUMBERS |= {"max_changes": 0, "min_duration": 1}
+_WHOLE_NUMBERS |= {"max_changes": 0, "min_duration": 1, "curative": 0}
 _POSITIVE = (
     "overload_cost",
     "time_limit",
@@ -37,7 +37,7 @@ _POSITIVE = (
 )
 _NOT_NEGATIVE = ("switching_cost", "change_cost", "mip_gap", "keep_savings", "tolerate_existing")
 _FLAGS = ("new_bridges", "propagate_faults", "distributed_slack", "allow_new_overloads", "reactive_limits")
-_BY_ELEMENT = ("emergency_rating", "rating_factor", "taps")
+_BY_ELEMENT = ("emergency_rating", "curative_rating", "rating_factor", "taps")
 _CHOICES: dict[str, tuple[str, ...]] = {
     "method": ("auto", "search", "exact", "sequential"),
     "topology": ("shared", "per_snapshot"),
@@ -138,6 +138,8 @@ class Options:
     tolerate_existing: float | None = None
     monitored: Iterable[Any] | None = None
     reactive_limits: bool = True
+    curative: int = 0
+    curative_rating: float | Mapping[Element, float] | None = None
     permitted: Permitted | None = None  # as `pipeline.read_options` makes it of a list or a file
 
     @classmethod
@@ -200,6 +202,27 @@ class Options:
         self._check_objective()
         self._check_equipment()
         self._check_power_flow()
+        self._check_curative()
+
+    def _check_curative(self) -> None:
+        if self.contingencies is None and (self.curative or self.curative_rating is not None):
+            name = "curative" if self.curative else "curative_rating"
+            raise InputError(f'{name} applies only after an outage. Give contingencies too, such as "n-1".')
+        refused = {
+            'topology="per_snapshot"': self.topology == "per_snapshot",
+            'method="sequential"': self.method == "sequential",
+            'power_flow="ac"': self.power_flow.is_ac,
+            "ac_check": self.ac_check,
+            "transmission_losses": self.transmission_losses,
+            "reclose_angle_limit": self.reclose_angle_limit,
+        }
+        for name in (name for name, is_given in refused.items() if is_given and self.curative):
+            raise InputError(f"curative does not work together with {name}. Leave one of them out.")
+
+    def without_curative(self) -> "Options":
+        """With the same ratings, but no action after any contingency."""
+        rating = 1.0 if self.curative_rating is None else self.curative_rating
+        return replace(self, curative=0, curative_rating=rating) if self.curative else self
 
     def _check_power_flow(self) -> None:
         if self.ac_limit is not None and self.ac_limit not in _AC_LIMITS:

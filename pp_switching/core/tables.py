@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,11 @@ import xarray as xr
 
 from pp_switching.core.equipment import Shifter, Split
 from pp_switching.core.grid import Element, element_id
+from pp_switching.core.topology import Kind
 
 OVERLOADED = 1e-6  # MW
 WORSE_LOADING = 1.0  # percentage points
+CURATIVE_COLUMNS = ["outage", "action", "element", "description", "setting", "worth"]
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,27 @@ class Outages:
     # For each contingency that is not the loss of one whole branch: its number, the positions of the branches
     # that trip, which are None if a unit or a bus trips too, and the circuits of which it loses one.
     tripped: list[tuple[int, list[int] | None, float]] = field(default_factory=list)
+
+
+class CurativeAction(NamedTuple):
+    """A row of `Result.curative`, as plain data."""
+
+    outage: int  # its number in `Outages.listed`
+    step: int  # rows with the same count as one action
+    action: Kind
+    element: Element
+    setting: Any
+    description: str
+    worth: float
+
+
+def curative_table(actions: Sequence[CurativeAction], outages: Outages | None) -> pd.DataFrame:
+    table = pd.DataFrame(list(actions), columns=CurativeAction._fields)
+    settings = [Split(**one.setting) if one.action == "split" else one.setting for one in actions]
+    return table.assign(
+        outage=contingencies_of(outages, table["outage"].to_numpy()),
+        setting=pd.Series(settings, dtype=object),
+    )[CURATIVE_COLUMNS]
 
 
 def branches_of(data: xr.Dataset) -> list[Element]:

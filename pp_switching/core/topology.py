@@ -1,17 +1,18 @@
 """What can be done to a grid: an `Action`, and a `Topology` as a set of them."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 EVERY_SNAPSHOT = -1
+Kind = Literal["open", "close", "split", "merge", "move", "tap"]
 
 
 class Action(NamedTuple):
     """A tap is a set-point, so no budget counts it. It is listed here as it changes the grid's equations."""
 
     position: int  # in `Grid.branches`; for a split in `Rules.stations`, for a tap in `Rules.shifters`
-    kind: Literal["open", "close", "split", "move", "tap"]  # a move's position is in `Switchyard.moves`
+    kind: Kind  # a move's position is in `Switchyard.moves`; a merge, which is curative, undoes a split
     snapshot: int = EVERY_SNAPSHOT  # a position only if the branch is not switched in all of them
     setting: int = 0  # of a split, a bit for each bay that moves; of a tap, its row in the `Shifter`
 
@@ -19,6 +20,15 @@ class Action(NamedTuple):
 Topology = frozenset[Action]
 """The network as it stands, with these actions taken. Sort it wherever the order can change an answer."""
 UNSWITCHED: Topology = frozenset()
+Step = tuple[Action, ...]
+"""What counts as one action. It has several where they share their breakers, or are permitted as a set."""
+Curative = Mapping[int, tuple[Step, ...]]
+"""By contingency, the steps to take after it, in order. Their positions are those of the `Equipment`."""
+
+
+class Strategy(NamedTuple):
+    topology: Topology  # the preventive actions
+    curative: Curative
 
 
 def only(topology: Topology, *kinds: str) -> Topology:

@@ -4,6 +4,7 @@
 `problem_of` reads that model into a `Problem`. `build` lists the equations that make it the MILP.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
@@ -11,9 +12,15 @@ from typing import Protocol
 
 import numpy as np
 
+from pp_switching.contingency.actions import Equipment
 from pp_switching.contingency.analysis import Flows
 from pp_switching.contingency.dc import Scan
-from pp_switching.contingency.listing import emergency_factors, list_contingencies, unswitched_bridges
+from pp_switching.contingency.listing import (
+    curative_factors,
+    emergency_factors,
+    list_contingencies,
+    unswitched_bridges,
+)
 from pp_switching.contingency.losses import Contingencies
 from pp_switching.contingency.ratings import on_operators_terms, rating_factors, with_circuits
 from pp_switching.core.ac import AcNetwork
@@ -26,6 +33,7 @@ from pp_switching.core.values import same
 from pp_switching.errors import InputError, warn
 from pp_switching.formulation import equations, objective
 from pp_switching.formulation.big_m import BigM
+from pp_switching.formulation.curative import CurativeRules
 from pp_switching.formulation.problem import DispatchProgram, Problem, flow_range, rated_couplers_in_loops
 from pp_switching.formulation.program import ModelMatrices, Rows
 from pp_switching.formulation.rules import TOLERANCE, Decisions, Rules, as_permitted
@@ -274,7 +282,7 @@ def problem_of(
     if contingencies is not None and options.objective.fixed_dispatch:
         assert schedule is not None and declared.set_point is not None
         contingencies = contingencies.at_fixed_dispatch(schedule.injection(declared.set_point))
-    factor = emergency_factors(grid, options)
+    factor = curative_factors(grid, options)
     limits = Limits(
         flow=np.zeros((2, *grid.limit.shape)),
         normal=grid.limit,
@@ -287,6 +295,9 @@ def problem_of(
         angle_box=options.angle_limit is not None,
         by_margin=options.objective.is_margin,
     )
+    curative = None
+    if options.curative and contingencies:
+        program, curative = _with_curative(program, limits, declared, contingencies, options)
     limits = _with_terms(limits, declared, contingencies, options)
     if options.changes_ratings and not priced:
         lower, upper = np.append(program.program.lower, 0.0), np.append(program.program.upper, 0.0)
@@ -305,7 +316,7 @@ def problem_of(
     )
     if options.permitted is not None and declared.permitted is not None:
         rules = as_permitted(rules, declared.permitted, options.permitted.limits)
-    return Problem(grid, declared.connectivity, program, limits, contingencies, rules, declared.ac)
+    return Problem(grid, declared.connectivity, program, limits, contingencies, rules, declared.ac, curative)
 
 
 def _with_terms(
@@ -329,6 +340,61 @@ def _with_terms(
         return Scan(contingencies, snapshot, factors[snapshot]).flows(flow[snapshot], power[snapshot])
 
     return on_operators_terms(limits, grid, listed, options, flow, after)
+
+
+def _with_curative(
+    dispatch: DispatchProgram,
+    limits: Limits,
+    declared: Declared,
+    contingencies: Contingencies,
+    options: Options,
+) -> tuple[DispatchProgram, CurativeRules]:
+    """With the columns that set continuous shifters after each contingency."""
+    grid, schedule, factor = declared.grid, declared.schedule, emergency_factors(declared.grid, options)
+    if len(dispatch.integers) or len(declared.connectivity.built) > 1:
+        what = (
+            "committable units or other integers"
+            if len(dispatch.integers)
+            else "branches that differ by period"
+        )
+        raise InputError(
+            f"curative does not work together with {what}. Fix those first, or leave curative out."
+        )
+    if (factor == limits.emergency_factor).all():
+        warn(
+            "No curative action can help, as the ratings right after an outage are no higher than those "
+            "after the actions. Pass emergency_rating, such as 1.2."
+        )
+    temporary = replace(limits, emergency=limits.normal * factor, emergency_factor=factor)
+    continuous = sum(not shifter.has_taps for shifter in declared.shifters)
+    shape = (
+        len(grid.snapshots),
+        len(contingencies),
+        continuous if declared.permitted else min(options.curative, continuous),
+    )
+    columns = dispatch.program.column_count + np.arange(math.prod(shape)).reshape(shape)
+    equipment = Equipment(
+        grid,
+        0,
+        dispatch.port_node,
+        _with_idle_bays(declared, dispatch),
+        declared.shifters,
+        () if options.splittable is None else declared.yard.moves,
+        [] if schedule is None else [schedule.elements[unit] for unit in schedule.port_unit],
+    )
+    rules = CurativeRules(
+        options,
+        _with_terms(temporary, declared, contingencies, options),
+        equipment,
+        declared.yard,
+        declared.switchable,
+        declared.permitted,
+        dispatch.bounds(dispatch.shift).swapaxes(0, 1),
+        columns,
+    )
+    if columns.size:
+        dispatch = replace(dispatch, program=dispatch.program.with_columns(columns.size, 0.0, 1.0))
+    return dispatch, rules
 
 
 def _with_widest_margin(dispatch: DispatchProgram, limits: Limits) -> DispatchProgram:

@@ -10,6 +10,7 @@ from pp_switching.contingency.losses import Contingencies
 from pp_switching.core.ac import AcNetwork
 from pp_switching.core.grid import Flags, Floats, Grid, Ints
 from pp_switching.core.limits import NO_OUTAGE, Limits
+from pp_switching.formulation.curative import CurativeRules, CurativeStates
 from pp_switching.formulation.program import Program, pick
 from pp_switching.formulation.rules import Rules
 from pp_switching.network.connectivity import Connectivity
@@ -144,6 +145,8 @@ class Problem:
     contingencies: Contingencies | None
     rules: Rules
     ac: AcNetwork | None = None  # for ``power_flow="ac"``; the DC OPF does not read it
+    curative: CurativeRules | None = None
+    curative_states: CurativeStates | None = None  # of one strategy
 
     def allows(self, statuses: Flags) -> bool:
         return self.rules.admit(statuses) and self.connectivity.holds_together(statuses)
@@ -152,7 +155,13 @@ class Problem:
         """The dispatch of one topology, whether or not the rules allow it."""
         program = self.dispatch.program.without_limits_on(self.dispatch.rule_rows)
         rules = replace(
-            self.rules.pinned(statuses), budget=None, exact_budget=False, rows=None, stations=(), usage=None
+            self.rules.pinned(statuses),
+            budget=None,
+            exact_budget=False,
+            rows=None,
+            stations=(),
+            usage=None,
+            barred=(),
         )
         return replace(self, dispatch=replace(self.dispatch, program=program), rules=rules)
 
@@ -254,9 +263,14 @@ class Problem:
 def per_normal_rating(problem: Problem, limits: Ints) -> Floats:
     """For rows of (snapshot, branch, contingency): what one more MW of the branch's rating adds to each."""
     factor = np.where(limits[:, 2] == NO_OUTAGE, 1.0, problem.limits.emergency_factor[limits[:, 1]])
-    if problem.contingencies is not None and len(after := np.flatnonzero(limits[:, 2] != NO_OUTAGE)):
+    if problem.curative is not None and problem.curative_states is not None:
+        before = np.isin(limits[:, 2], problem.curative_states.numbers)
+        factor[before] = problem.curative.temporary.emergency_factor[limits[before, 1]]
+    if (listed := problem.contingencies) is not None and len(
+        after := np.flatnonzero(limits[:, 2] != NO_OUTAGE)
+    ):
         factor[after] *= (
-            1 - problem.contingencies.by_snapshot[0].branches[limits[after, 2], limits[after, 1]] % 1
+            1 - listed.by_snapshot[0].branches[limits[after, 2] % len(listed), limits[after, 1]] % 1
         )
     return factor
 

@@ -216,6 +216,7 @@ class ModelMatrices:
                     "or angles, or use the options splittable, max_splits and shiftable."
                 )
             whole.lower[held] = whole.upper[held] = whole.cost[held] = 0.0
+            whole.integer[held] = False
         single = wanted & (np.diff(matrix.indptr) == 1) & ~np.isin(labels, kept_rows)
         self._single_labels, self._singles = labels[single], whole.only_rows(np.flatnonzero(single))
         self._row_labels = labels[wanted & ~single]

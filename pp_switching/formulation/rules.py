@@ -11,7 +11,7 @@ import numpy as np
 from pp_switching.core.equipment import Shifter
 from pp_switching.core.grid import Flags, Floats, Ints, element_id
 from pp_switching.core.permitted import UsageLimit
-from pp_switching.core.topology import EVERY_SNAPSHOT, UNSWITCHED, Action, Topology, action_count, only
+from pp_switching.core.topology import EVERY_SNAPSHOT, UNSWITCHED, Action, Topology, action_count, only, place
 from pp_switching.errors import InputError
 from pp_switching.formulation.program import Program
 from pp_switching.network.permitted import PermittedAction, with_permitted_splits, with_permitted_taps
@@ -104,6 +104,7 @@ class Rules:
     max_splits: int | None = None
     shifters: Sequence[Shifter] = ()
     usage: Usage | None = None
+    barred: Sequence[Topology] = ()  # no topology may act at all the places of one of these
 
     @property
     def most_splits(self) -> int:
@@ -171,6 +172,10 @@ class Rules:
 
     def obeyed(self, statuses: Flags, topology: Topology = UNSWITCHED) -> bool:
         """The budget aside."""
+        if self.barred:
+            places = set(map(place, self.decisions.topology(statuses) | only(topology, "split")))
+            if any(places.issuperset(map(place, actions)) for actions in self.barred):
+                return False
         if not (
             np.where(statuses, self.may_close, self.may_open).all() and self.within_usage(statuses, topology)
         ):

@@ -1,6 +1,7 @@
 """What the linopy model needs to be solved by itself. The package's own solver derives all of it anew."""
 
-from dataclasses import dataclass, field
+import itertools
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,15 +12,18 @@ from scipy import sparse
 from pp_switching.core.grid import STATUS, Ints, element_id
 from pp_switching.core.options import Options
 from pp_switching.errors import InputError
-from pp_switching.formulation.big_m import derive_big_m, unbounded_branches
+from pp_switching.formulation.big_m import BigM, derive_big_m, unbounded_branches
 from pp_switching.formulation.build import build
+from pp_switching.formulation.equations import define_outage
 from pp_switching.formulation.node_breaker import NodeBreaker
 from pp_switching.formulation.problem import Problem
-from pp_switching.formulation.program import Rows, add_matrix
+from pp_switching.formulation.program import Program, Rows, add_matrix
 from pp_switching.formulation.rules import Decisions
 
 if TYPE_CHECKING:
     import linopy
+
+_MOST_FLOWS = 300_000  # after all outages
 
 
 @dataclass
@@ -33,17 +37,15 @@ class Generated:
 def complete_model(
     model: "linopy.Model", problem: Problem, column_labels: Ints, options: Options
 ) -> Generated:
-    """Adds the big-M rows, the budget, the charges and connectivity. Outages are left out."""
+    """Adds the big-M rows, the budget, the charges and connectivity, and with `curative` the outages."""
     writer, first = _Writer(model, column_labels), problem
-    if first.rules.reconfigures:
-        problem = _define_splits_and_taps(writer, first)
-    big_m = derive_big_m(problem)
-    for branch in unbounded_branches(problem, big_m):
-        raise InputError(
-            f"No valid big-M exists for {element_id(problem.grid.branches[branch])}: the flows round it have "
-            "no limit. Rate the unrated branches, or set angle_limit or angle_diff_limit."
+    if first.curative is not None:
+        _add_program(
+            writer, first.dispatch.program, _with_curative(first), "ots_curative", "ots_after_outages"
         )
-    for name, rows in build(problem, big_m).items():
+    elif first.rules.reconfigures:
+        problem = _define_splits_and_taps(writer, first)
+    for name, rows in build(problem, _big_m(problem)).items():
         writer.add_rows(f"ots_{name}", rows)
     if options.changes_ratings and not problem.limits.priced:
         rated = np.isfinite(problem.limits.normal) & problem.grid.present
@@ -57,7 +59,7 @@ def complete_model(
     if (problem.rules.decisions.status >= 0).any():
         _define_charge(writer, problem.rules.decisions)
         _define_connectivity(writer, problem)
-        if not options.new_bridges:
+        if not options.new_bridges or first.curative is not None:
             _define_no_new_bridges(writer, problem)
     return writer.generated
 
@@ -95,16 +97,75 @@ def _define_splits_and_taps(writer: _Writer, first: Problem) -> Problem:
             f"The linopy model cannot hold {model.loose} exactly. Leave that out of splittable or shiftable, "
             "or use run_ots."
         )
-    program, before = model.problem.dispatch.program, first.dispatch.program
+    names = "ots_reconfigured", "ots_within_stations", "ots_stations"
+    _add_program(writer, first.dispatch.program, model.problem.dispatch.program, *names)
+    return model.problem
+
+
+def _add_program(
+    writer: _Writer, before: Program, program: Program, whole: str, continuous: str, rows: str = "ots_outages"
+) -> None:
+    """The columns and rows that the program has beyond those `before`, under these names."""
     added = np.arange(before.column_count, program.column_count)
     labels = np.append(writer.labels, added)
-    for name, integer in (("ots_reconfigured", True), ("ots_within_stations", False)):
+    for name, integer in ((whole, True), (continuous, False)):
         if len(own := added[program.integer[added] == integer]):
             columns = writer.add_columns(name, program.lower[own], program.upper[own], integer)
             labels[own] = writer.labels[columns]
-    writer.labels, rows = labels, slice(before.row_count, None)
-    writer.add_matrix("ots_stations", program.matrix[rows], program.row_lower[rows], program.row_upper[rows])
-    return model.problem
+    writer.labels, new = labels, slice(before.row_count, None)
+    writer.add_matrix(rows, program.matrix[new], program.row_lower[new], program.row_upper[new])
+
+
+def _with_curative(problem: Problem) -> Program:
+    """Two states for each contingency: with the statuses z and the temporary ratings, and with statuses y of
+    its own and the curative ratings, where ``sum of |y - z| <= curative``.
+
+    A part that y cuts off is balanced, so one opening fewer gives the same flows. That needs no rows.
+    """
+    curative, contingencies, rules = problem.curative, problem.contingencies, problem.rules
+    assert curative is not None and contingencies is not None
+    options, status = curative.options, rules.decisions.status[0]
+    refused = {name: getattr(options, name) is not None for name in ("splittable", "shiftable", "permitted")}
+    refused["new_bridges=False"] = not options.new_bridges
+    refused["branches without breakers of their own"] = not curative.yard.opens_alone.all()
+    refused["closings that supply what an outage cuts off"] = bool(contingencies.resupplied.nnz)
+    refused["so many contingencies and branches"] = (
+        len(contingencies) * problem.dispatch.flow.size > _MOST_FLOWS
+    )
+    for what in filter(refused.get, refused):
+        raise InputError(f"The linopy model cannot hold curative actions together with {what}. Use run_ots.")
+    before = replace(problem, limits=curative.relaxed(problem.limits))
+    free = (status >= 0) & problem.connectivity.graph.meshed
+    budget = None if rules.budget is None else rules.budget + options.curative
+    later = replace(rules, may_open=rules.may_open | free, may_close=rules.may_close | free, budget=budget)
+    big_m = _big_m(replace(before, rules=later), after_outage=True)
+    program, count = problem.dispatch.program, int(free.sum())
+    for number in range(len(contingencies)):
+        y, changed = program.column_count + np.arange(2 * count).reshape(2, count)
+        program = program.with_columns(2 * count, 0.0, 1.0)
+        program.integer[y] = True
+        program = program.with_rows(
+            *(Rows.of([(1.0, changed), (sign, y), (-sign, status[free])], lower=0.0) for sign in (1.0, -1.0)),
+            Rows(changed[None], np.ones((1, count)), np.zeros(1), np.array([float(options.curative)])),
+        )
+        columns = status.copy()
+        columns[free] = y
+        after = replace(
+            problem, rules=replace(later, decisions=replace(rules.decisions, status=columns[None]))
+        )
+        for snapshot, state in itertools.product(range(len(problem.grid.weights)), (before, after)):
+            program = define_outage(program, state, big_m, snapshot, number)
+    return program
+
+
+def _big_m(problem: Problem, after_outage: bool = False) -> BigM:
+    big_m = derive_big_m(problem, after_outage=after_outage)
+    for branch in unbounded_branches(problem, big_m):
+        raise InputError(
+            f"No valid big-M exists for {element_id(problem.grid.branches[branch])}: the flows round it have "
+            "no limit. Rate the unrated branches, or set angle_limit or angle_diff_limit."
+        )
+    return big_m
 
 
 def _define_charge(writer: _Writer, decisions: Decisions) -> None:

@@ -1,6 +1,6 @@
 """Prices, rents and payments per bus, branch and unit, as one xarray Dataset."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -44,9 +44,20 @@ class DatasetBuilder:
 
 
 def with_security(
-    data: xr.Dataset, emergency_limit: Floats, listed: Sequence[Contingency], binding: Ints, prices: Floats
+    data: xr.Dataset,
+    emergency_limit: Floats,
+    listed: Sequence[Contingency],
+    binding: Ints,
+    prices: Floats,
+    curative: Collection[int] | None = None,
 ) -> xr.Dataset:
-    """Adds the outages respected, and the binding limits as (snapshot, branch, contingency) rows."""
+    """Adds the outages respected, and the binding limits as (snapshot, branch, contingency) rows.
+
+    `curative` are the contingencies that have actions, where any are allowed.
+    """
+    if curative is not None:
+        is_before = np.isin(binding[:, 2], list(curative))
+        data = data.assign(binding_stage=("binding", _text(np.where(is_before, "before", "after").tolist())))
     branches = data["branch"].to_numpy()
     names = _text([group_id(contingency.elements) for contingency in listed])
     is_listed = pd.Index(branches).isin(names)
@@ -55,7 +66,7 @@ def with_security(
         is_contingency=("branch", is_listed),
         binding_step=("binding", binding[:, 0]),
         binding_branch=("binding", branches[binding[:, 1]]),
-        binding_outage=("binding", names[binding[:, 2]]),
+        binding_outage=("binding", names[binding[:, 2] % max(len(names), 1)]),
         binding_price=("binding", prices, {"units": "currency/MWh"}),
     )
 

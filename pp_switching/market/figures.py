@@ -98,7 +98,9 @@ def moved_units(result: Result) -> pd.DataFrame:
 
 
 def is_switched_at_all(result: Result) -> bool:
-    return bool(result.opened or result.closed or result.splits or result.moved_taps)
+    return bool(
+        result.opened or result.closed or result.splits or result.moved_taps or result.curative_actions
+    )
 
 
 def busbar_prices(result: Result) -> Floats:

@@ -20,6 +20,7 @@ from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints
 from pp_switching.core.limits import NO_OUTAGE, Contingency, Ratings
 from pp_switching.core.tables import Outages, branches_of
 from pp_switching.errors import InputError, NoSolutionError
+from pp_switching.market.settlement import total
 from pp_switching.network.factors import Factors, LinearNetwork
 from pp_switching.network.graph import Graph
 
@@ -66,8 +67,11 @@ class Auction:
                 f"{data['branch'].to_numpy()[extendable][0]} is extendable, so it has no rating to sell "
                 "rights on. Fix the capacities first, with apply."
             )
-        self.bus_node: Ints = data["node"].to_numpy()
+        self.bus_node: Ints = data["unsplit_node" if "busbar" in data.dims else "node"].to_numpy()
         ends = data["from_node"].to_numpy(), data["to_node"].to_numpy()
+        if "busbar" in data.dims:
+            origin = np.append(np.arange(int(data["busbar_node"].min())), data["busbar_origin"])
+            ends = origin[ends[0]], origin[ends[1]]
         self.graph = Graph(int(np.concatenate([self.bus_node, *ends]).max()) + 1, *ends)
         shift, limit = data["shift"].to_numpy(), data["limit"].to_numpy()
         built = data["built"].to_numpy() if "built" in data else np.ones(shift.shape, dtype=bool)
@@ -257,16 +261,19 @@ def _solve(
 
 def refuse_equipment(options: Mapping[str, Any]) -> None:
     """For the options of a run or of a result."""
-    if options.get("splittable") is not None:
-        raise InputError(
-            "FTRs do not work together with splittable or splits: a split bus has two prices, and a right "
-            "does not say at which it is settled. Leave that out, or apply the result and study that network."
-        )
     if options.get("shiftable") is not None or options.get("taps"):
         raise InputError(
             "FTRs do not work together with shiftable or taps, as rights are sold at fixed phase shifts. "
             "Leave that out, or apply the result and study that network."
         )
+
+
+def settled_prices(data: xr.Dataset) -> Floats:
+    """(B,) the LMPs, summed with their weights. All buses of a split station have its first busbar's."""
+    value = total(data, "lmp")
+    for node in data["busbar_origin"].to_numpy() if "busbar" in data.dims else ():
+        value[data["unsplit_node"].to_numpy() == node] = value[np.argmax(data["node"].to_numpy() == node)]
+    return value
 
 
 def shortfall(payout: float, rent: float) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pp_switching.core.equipment import Operation, Switchgear
 from pp_switching.core.grid import Element, Flags, Grid
+from pp_switching.core.limits import Contingency
 from pp_switching.core.topology import Action
 from pp_switching.network.switches import SwitchState
 
@@ -91,6 +92,11 @@ class Switchyard:
     ) -> Trip:
         """By a fault on these, which spreads through all closed switches but real breakers."""
         return self._spread(self.state, self._clears_faults, branches, ports, buses)
+
+    def outage(self, lost: Contingency, spreads: bool) -> Trip:
+        """What a contingency takes out, and by which breakers."""
+        branches, ports = [] if lost.one_circuit else list(lost.branches), list(lost.ports)
+        return self.tripped(branches, ports) if spreads and not lost.nodes else Trip(branches, ports)
 
     def keeping(self, trips: Iterable[Trip]) -> Switchgear:
         """The switchgear without the use of the disconnectors that would change what these take out."""

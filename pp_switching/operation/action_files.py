@@ -3,7 +3,7 @@
 import contextlib
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,9 @@ from pp_switching.core.values import plain
 from pp_switching.errors import InputError, warn
 from pp_switching.market.figures import contingency_id
 from pp_switching.operation.action_list import Order, Ordered, list_actions
+from pp_switching.operation.curative_orders import curative_orders
 from pp_switching.operation.names import Names, is_from_operator
+from pp_switching.operation.plan import origin_of_plan
 from pp_switching.operation.powsybl_actions import powsybl_actions, powsybl_strategies
 from pp_switching.operation.switching_order import COLUMNS
 from pp_switching.result import Result
@@ -39,6 +41,7 @@ class ActionList:
         note: What that verdict means for this result, and what the rows leave out.
         path: The CSV or JSON file.
         powsybl_path: PowSyBl's action list, or None if none was written.
+        curative_paths: With `curative`, the file of those actions and PowSyBl's operator strategies.
     """
 
     table: pd.DataFrame
@@ -46,6 +49,7 @@ class ActionList:
     note: str
     path: Path
     powsybl_path: Path | None
+    curative_paths: list[Path] = field(default_factory=list)
 
 
 def action_paths(net: Any, path: str | os.PathLike[str], of_remedies: bool = False) -> list[Path]:
@@ -55,6 +59,10 @@ def action_paths(net: Any, path: str | os.PathLike[str], of_remedies: bool = Fal
         raise InputError(f"Cannot write the actions to {path}. End the name in .csv or .json.")
     suffixes = _OF_REMEDIES if of_remedies else [_POWSYBL_SUFFIX]
     return [own, *map(own.with_suffix, suffixes)] if is_from_operator(net) else [own]
+
+
+def curative_paths(net: Any, path: str | os.PathLike[str]) -> list[Path]:
+    return action_paths(net, Path(path).with_suffix(f".curative{Path(path).suffix}"), True)
 
 
 @keeping_warning_filters()
@@ -71,7 +79,7 @@ def write_actions(
     Unless the order is safe, the file says why not and a `SwitchingWarning` is given. For a net that was read
     from CGMES, UCTE-DEF, PSS/E RAW or XIIDM, PowSyBl's action list is written too, with ``.powsybl.json`` in
     place of the suffix. If that list cannot express an action, it is not written, and a warning names the
-    action.
+    action. Curative actions go to files of their own, with ``.curative`` before the suffix.
 
     Args:
         net: The network that was solved, before or after `apply`. It stays as it is.
@@ -81,9 +89,11 @@ def write_actions(
         time_limit: Seconds in which to look for a safe order.
     """
     own, *beside = action_paths(net, path)
-    for target in (own, *beside):
+    origin = origin_of_plan(net, result)
+    later = curative_paths(net, path) if origin.options.curative else []
+    for target in (own, *beside, *later):
         check_file_destination(target, overwrite)
-    ordered = list_actions(net, result, Clock(Options(time_limit=time_limit).time_limit))
+    ordered = list_actions(origin, Clock(Options(time_limit=time_limit).time_limit))
     warnings = [f"{own}: {ordered.note}"] * (ordered.order != "safe")
     powsybl, lacking = powsybl_actions(net, ordered.rows) if beside else ({}, [])
     if lacking:
@@ -94,12 +104,16 @@ def write_actions(
     with contextlib.ExitStack() as drafts:  # PowSyBl's list takes its place only once the other file has
         if beside and not lacking:
             _dump(powsybl, drafts.enter_context(drafted(beside[0], overwrite)))
+        if later:
+            write_remedies(net, curative_orders(origin), later[0], overwrite)
         _write(ordered, table, own, overwrite)
     if lacking:
         _remove_stale(beside[0])
     for message in warnings:
         warn(message)
-    return ActionList(table, ordered.order, ordered.note, own, beside[0] if beside and not lacking else None)
+    return ActionList(
+        table, ordered.order, ordered.note, own, beside[0] if beside and not lacking else None, later
+    )
 
 
 def write_remedies(

@@ -13,7 +13,7 @@ from pp_switching.errors import InputError, NoSolutionError
 from pp_switching.operation.ac_order import checked_in_ac
 from pp_switching.operation.names import Names
 from pp_switching.operation.origin import Origin
-from pp_switching.operation.plan import Stage, origin_of_plan, planned
+from pp_switching.operation.plan import Stage, planned
 from pp_switching.operation.switching_order import Row, Rows, named, numbered
 from pp_switching.result import Result
 from pp_switching.results.ac_check import LOADING_NOISE
@@ -34,9 +34,8 @@ class Ordered:
     note: str
 
 
-def list_actions(net: Any, result: Result, clock: Clock) -> Ordered:
-    origin = origin_of_plan(net, result)
-    data = result.data
+def list_actions(origin: Origin, clock: Clock) -> Ordered:
+    result, data = origin.result, origin.result.data
     switched = (data["status"] != data["was_closed"]) & data.get("built", True)
     is_timed = origin.options.topology == "per_snapshot" and bool((switched != switched[0]).any())
     parts = [_Part(origin, at) for at in (range(data.sizes["snapshot"]) if is_timed else [None])]
@@ -71,6 +70,8 @@ def list_actions(net: Any, result: Result, clock: Clock) -> Ordered:
             " The answer also relies on set-points of voltage and reactive power, which are not among the "
             "rows. apply() sets them on the network."
         )
+    if result.curative_actions:
+        note += " The answer relies on curative actions, in a separate file. Arm them first."
     return Ordered(numbered(rows), order, note)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pp_switching.adapters import host_of
-from pp_switching.core.grid import element_id
+from pp_switching.core.grid import Element, Floats, element_id
 from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.core.options import Options
 from pp_switching.core.schedule import Schedule
@@ -19,6 +19,7 @@ from pp_switching.network.balancing import with_slack_distributed
 from pp_switching.pipeline import USER_CONSTRAINTS, read
 from pp_switching.result import Result
 from pp_switching.results.ac_flows import ac_scans, by_unit
+from pp_switching.results.curative import curative_named
 from pp_switching.results.model import Model
 from pp_switching.results.pricing import pricer_for
 from pp_switching.runtime.quiet import quietly
@@ -31,10 +32,6 @@ _OF_THE_DC_RUN = (
 _OF_A_POWER_FLOW = (
     *("closable", "splittable", "shiftable", "taps", "permitted", "snapshots", "multi_investment_periods"),
     *("contingencies", "propagate_faults", "distributed_slack", "reactive_limits", "ac_limit"),
-)
-_EVALUATED = (
-    "evaluate(net, result.opened, closed=result.closed, splits=result.splits, taps=result.taps) and the "
-    "run's options of the dispatch"
 )
 
 
@@ -57,6 +54,8 @@ class Origin:
             if not np.allclose(demand, self.pricer.problem.dispatch.demand):
                 raise _changed("its demand differs")
         self.topology = self.pricer.topology_of(result)
+        self.curative = curative_named(self.pricer.problem, result)
+        self.armed = self.pricer.armed(self.curative) if self.curative else self.pricer
         self._check_branches()
         if result.power_flow.is_ac:
             self._check_power_flow()
@@ -69,11 +68,18 @@ class Origin:
             model, distributed = self.pricer.model, self.options.distributed_slack
             return model.declared.schedule or with_slack_distributed(model.adapter.schedule(), distributed)
 
+    @cached_property
+    def after_actions(self) -> dict[tuple[int, tuple[Element, ...]], Floats]:
+        """`Pricer.after_actions`"""
+        return self.armed.after_actions(self.result, self.topology) if self.curative else {}
+
     def ac_costs(self, ac_limit: str | None) -> tuple[float, float]:
         """Of the AC OPF, unswitched and switched; NaN where Ipopt finds no solution."""
         result, ac_limit = self.result, ac_limit or self.options.ac_limit
         if result.power_flow.is_ac and ac_limit == self.options.ac_limit:
             return result.base_cost, result.cost
+        if self.options.curative:
+            raise InputError("reoptimize does not work together with curative. Leave one of them out.")
         if isinstance(_user_constraints(result), Model):
             raise InputError(
                 "reoptimize cannot carry over the constraints that were added with build_model. Add them to "
@@ -88,6 +94,8 @@ class Origin:
     def in_ac(self, **changes: Any) -> Model:
         """For the result's `ac_scans`, with these changes to the options of the power flow."""
         options, result = self.options, self.result
+        if self.curative:
+            raise InputError("Curative actions are checked only in DC.")
         if result.power_flow.is_ac:
             if all(getattr(options, name) == value for name, value in changes.items()):
                 return self.pricer.model
@@ -100,7 +108,7 @@ class Origin:
 
     def unswitched(self) -> Result:
         """The best dispatch without switching or, if none is feasible, the result's own on that grid."""
-        if not self.topology:
+        if not (self.topology or self.curative):
             return self.result
         priced = None
         if not math.isnan(self.result.base_cost):
@@ -142,7 +150,7 @@ class Origin:
 
     def _check_cost(self) -> None:
         result, problem = self.result, self.pricer.problem
-        cost = self.pricer.cost(self.topology, self.options.time_limit)
+        cost = self.armed.cost(self.topology, self.options.time_limit)
         room = _SAME_COST * (abs(result.cost) + problem.dispatch.program.typical_cost)
         least, most = result.cost, result.cost
         if len(problem.dispatch.integers):  # neither commitment need be the best one
@@ -158,7 +166,7 @@ def _user_constraints(result: Result) -> Callable[..., Any] | Model | None:
     if result.options is None:
         raise InputError(
             "The result does not record the options of one run, so its problem cannot be built again. "
-            f"Pass a result of run_ots or evaluate, such as {_EVALUATED}."
+            "Pass a result of run_ots or evaluate, such as evaluate(net, result) with the run's options."
         )
     if result.has_user_constraints and result not in USER_CONSTRAINTS:
         raise InputError(
@@ -171,5 +179,5 @@ def _user_constraints(result: Result) -> Callable[..., Any] | Model | None:
 def _changed(difference: str) -> InputError:
     return InputError(
         f"The network is not the one that the result was made for: {difference}. Pass that network, "
-        f"before or after apply, or get a result for this one with {_EVALUATED}."
+        "before or after apply, or get a result for this one with evaluate(net, result)."
     )

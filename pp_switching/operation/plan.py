@@ -23,7 +23,7 @@ from pp_switching.operation.switching_order import named, why_no_order
 from pp_switching.result import Result, snapshot_position
 from pp_switching.results.ac_check import Printed
 from pp_switching.results.ac_flows import AcFlows
-from pp_switching.results.pricing import pricer_for, shift_of
+from pp_switching.results.pricing import Pricer, pricer_for, shift_of
 from pp_switching.runtime.quiet import keeping_warning_filters
 
 _STEP_COLUMNS = ["step", "action", "branch", "name", "together", "cost", "savings", "redispatch", "loading"]
@@ -187,6 +187,7 @@ class _Way:
 
     def __init__(self, origin: Origin, snapshot: Any) -> None:
         self._origin, self._pricer = origin, pricer_for(origin.pricer.model, like=origin.result)
+        self._armed = self._pricer.armed(origin.curative) if origin.curative else self._pricer
         self._problem = problem = origin.pricer.problem
         self.grid = problem.grid
         self._snapshots = self._chosen(snapshot)
@@ -231,13 +232,17 @@ class _Way:
         taken = only(self._origin.topology, "split", "tap") - waiting
         return self._problem.rules.decisions.topology(statuses) | taken | elsewhere
 
+    def _pricer_of(self, done: Taken) -> Pricer:
+        """The curative actions are armed with the first step."""
+        return self._armed if done or not self.actions else self._pricer
+
     def cost(self, done: Taken) -> float:
         if done in self.barred:
             return math.inf
         topology = self._topology(done)
         if done and self._has_rules and not self._problem.rules.obeyed(self._pricer.statuses(topology)):
             return math.inf
-        return self._pricer.estimate(topology, self._origin.options.time_limit)
+        return self._pricer_of(done).estimate(topology, self._origin.options.time_limit)
 
     def dispatch(self, done: Taken) -> Result | None:
         if len(done) == len(self.actions):
@@ -245,7 +250,7 @@ class _Way:
         if self.cost(done) == math.inf:
             return None
         if done not in self._dispatches:
-            priced = self._pricer.priced(self._topology(done), self._origin.options.time_limit)
+            priced = self._pricer_of(done).priced(self._topology(done), self._origin.options.time_limit)
             self._dispatches[done] = None if priced is None else priced[1]
         return self._dispatches[done]
 

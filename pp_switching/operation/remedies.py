@@ -21,7 +21,6 @@ from pp_switching.core.options import Options
 from pp_switching.core.values import whole_number
 from pp_switching.errors import InputError
 from pp_switching.network.permitted import PermittedAction, within_limits
-from pp_switching.network.switchyard import Trip
 from pp_switching.operation.names import Names, is_from_operator
 from pp_switching.operation.switching_order import Row, Rows, switching_order
 from pp_switching.pipeline import read, read_options
@@ -178,9 +177,7 @@ class _Finder:
         return len(named) == len(steps) and within_limits(permitted.limits, named, curative=True)
 
     def _operations(self, lost: Contingency, steps: Sequence[Step]) -> list[Row] | None:
-        branches, ports = [] if lost.one_circuit else list(lost.branches), list(lost.ports)
-        spreads = self._options.propagate_faults and not lost.nodes
-        trip = self._yard.tripped(branches, ports) if spreads else Trip(branches, ports)
+        trip = self._yard.outage(lost, self._options.propagate_faults)
         given = {
             action: [] if at else list(one.operations)
             for one in self._named(lost, steps)

@@ -46,6 +46,7 @@ _TERMS = (
     "encoding",
     *_IN_AC,
 )
+_OF_STATES = {"propagate_faults", "distributed_slack"}  # curative actions were chosen for them
 _AT_ONCE = 256  # contingencies
 
 
@@ -117,7 +118,8 @@ def check_security(
     """Takes each outage in turn with the dispatch held, unswitched and switched.
 
     Each side has its own best dispatch under the result's options. Where the unswitched grid has none, it
-    takes the result's.
+    takes the result's. After an outage with curative actions, the emergency rating holds before them, and
+    the curative rating after them.
 
     Args:
         net: The network that was solved, before or after `apply`. It stays as it is.
@@ -130,7 +132,7 @@ def check_security(
     """
     origin = Origin(net, result)
     usual = origin.options
-    for name in sorted(terms.keys() - set(_TERMS)):
+    for name in sorted(terms.keys() - (set(_TERMS) - (_OF_STATES if origin.curative else set()))):
         if name not in vars(usual) or terms[name] != getattr(usual, name):
             raise InputError(
                 f"check_security cannot change {name}. Pass it to evaluate, and check that result."
@@ -155,7 +157,7 @@ def checked(origin: Origin, model: Model | None, **given: Any) -> SecurityCheck:
     """`model` is `Origin.in_ac`, where that is at hand."""
     usual = {
         name: getattr(origin.options, name)
-        for name in (*_TERMS, "emergency_rating")
+        for name in (*_TERMS, "emergency_rating", "curative", "curative_rating")
         if name not in ("monitored", "encoding")
     }
     options = Options(objective=Objective.OVERLOAD, allow_new_overloads=True, **usual | given)
@@ -177,6 +179,10 @@ def checked(origin: Origin, model: Model | None, **given: Any) -> SecurityCheck:
         ]
     for side in sides:
         side.limits = on_operators_terms(side.limits, grid, listed, options, before.intact, before.flows)
+    if origin.curative:
+        after.temporary = on_operators_terms(
+            after.temporary, grid, listed, options, before.intact, before.flows
+        )
     violations = _violations(grid, listed, before, after)
     lost_load = pd.DataFrame(
         [
@@ -223,7 +229,7 @@ def _violations(grid: Grid, listed: Sequence[Contingency], before: Side, after: 
             "snapshot": list(grid.snapshots[snapshots]),
             "outage": [listed[number].name for number in outage],
             "branch": [grid.branches[index] for index in branch],
-            "limit": after.limits.rating(snapshots, branch, outage),
+            "limit": after.rating(snapshots, outage, branch),
             "unswitched": was,
             "switched": now,
             "change": np.where(after.diverged[snapshots, outage], "diverged", change).tolist(),

@@ -10,7 +10,7 @@ from pp_switching.adapters import host_of
 from pp_switching.contingency.ac import WITHIN_VOLTAGE, outermost, voltage_limits
 from pp_switching.contingency.analysis import Flows, OperatingPoint
 from pp_switching.contingency.dc import DcAnalysis
-from pp_switching.contingency.listing import emergency_factors
+from pp_switching.contingency.listing import curative_factors, emergency_factors
 from pp_switching.contingency.losses import Contingencies
 from pp_switching.contingency.ratings import rating_factors
 from pp_switching.core.grid import Flags, Floats, Ints
@@ -44,8 +44,12 @@ class Side:
         grid, closed, first = problem.grid, data["status"].to_numpy(), unswitched.grid
         normal = host_of(origin.net).limits(origin.net, result) * rating_factors(first, options)
         normal /= rating_factors(first, origin.options)
-        emergency = normal * emergency_factors(first, options)
-        self.limits = replace(problem.limits, normal=normal, emergency=emergency, extra=())
+        self.limits, self.temporary = (
+            replace(problem.limits, normal=normal, emergency=normal * factors(first, options), extra=())
+            for factors in (curative_factors, emergency_factors)
+        )
+        self._after_actions = origin.after_actions if result is origin.result else {}
+        self._listed, self._early = listed, set[tuple[int, ...]]()  # the limits passed before the actions
         self._is_ac, self._origin, shape = options.power_flow.is_ac, grid.origin, (len(closed), len(listed))
         self.overloaded = 100 + LOADING_NOISE * (10 if self._is_ac else 1)  # the AC OPF is less exact
         self.islanding, self.diverged, self._taken, self._insecure = np.zeros((4, *shape), dtype=bool)
@@ -107,8 +111,17 @@ class Side:
         for block in self.flows(snapshot, numbers):
             taken, size = block.contingencies, np.abs(block.flow)
             limit = ratings.usual + (0.0 if ratings.extra is None else ratings.extra[taken].toarray())
-            with np.errstate(divide="ignore", invalid="ignore"):
-                loading[np.searchsorted(numbers, taken)] = np.where(size <= _IDLE_MW, 0.0, 100 * size / limit)
+            rows = np.searchsorted(numbers, taken)
+            loading[rows] = _percent(size, limit)
+            for row, number, early in (
+                zip(rows, taken.tolist(), size, strict=True) if self._after_actions else ()
+            ):
+                if (late := self._after_actions.get((snapshot, self._listed[number].elements))) is not None:
+                    early = _percent(early, self.temporary.after_outage(snapshot).after(number))
+                    loading[row] = _percent(late, ratings.after(number))
+                    branches = np.flatnonzero(early > np.maximum(loading[row], self.overloaded))
+                    loading[row, branches] = early[branches]
+                    self._early.update((snapshot, number, branch) for branch in branches.tolist())
             self.diverged[snapshot, taken] = ~block.converged
             if block.voltage is not None:
                 self._note_voltages(snapshot, taken, self._by_station(block.voltage))
@@ -117,6 +130,13 @@ class Side:
         self._overloads += int(passed.sum())
         self._highest = np.fmax.reduce(loading, axis=None, initial=self._highest)
         return loading
+
+    def rating(self, snapshot: Ints, outage: Ints, branch: Ints) -> Floats:
+        """Those to which the loadings of `take` refer."""
+        is_early = [limit in self._early for limit in zip(snapshot, outage, branch, strict=True)]
+        return np.where(
+            is_early, *(one.rating(snapshot, branch, outage) for one in (self.temporary, self.limits))
+        )
 
     def _violated(self, snapshot: int, voltages: Floats) -> Flags:
         return [[-1], [1]] * (voltages - self.voltage_limits[snapshot]) > WITHIN_VOLTAGE
@@ -142,3 +162,8 @@ class Side:
             violated = (self._violated(at, known[1]).sum() for at, (known, _) in self.voltages.items())
             figures["voltage_violations"] = int(sum(violated))
         return figures
+
+
+def _percent(size: Floats, limit: Floats) -> Floats:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(size <= _IDLE_MW, 0.0, 100 * size / limit)

@@ -1,5 +1,6 @@
 """The DC OPF of one topology after another: what its two forms, by PTDF and by angles, have in common."""
 
+import copy
 import math
 import time
 from abc import ABC, abstractmethod
@@ -71,6 +72,12 @@ class DcOpf(ABC):
             if len(kept) >= np.clip(_KEPT_NUMBERS // (len(grid.branches) * grid.node_count), *_KEPT_OPFS):
                 del kept[next(iter(kept))]
         kept[taken] = opf
+        return opf
+
+    def with_problem(self, problem: Problem) -> "DcOpf":
+        """For other limits after contingencies. The two share their LP, so they must take turns."""
+        opf = copy.copy(self)
+        opf.problem = problem
         return opf
 
     def dispatch(

@@ -8,6 +8,7 @@ limit has side 0. A priced one bounds one side, +1 or -1, and gives way by the b
 import numpy as np
 from scipy import sparse
 
+from pp_switching.contingency.analysis import Flows
 from pp_switching.contingency.dc import Scan
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.limits import NO_OUTAGE, Limits, Ratings
@@ -38,7 +39,13 @@ def is_flow_range(monitored: Ints) -> Flags:
 
 def lost_branch(problem: Problem, monitored: Ints) -> Ints:
     """(rows,) where one branch is all that is lost; else -1, which picks any branch, as the LODF is 0."""
-    return monitored[:, 2] if problem.contingencies is None else problem.contingencies.branch[monitored[:, 2]]
+    listed = problem.contingencies
+    return monitored[:, 2] if listed is None else listed.branch[np.minimum(monitored[:, 2], len(listed))]
+
+
+def is_curative(problem: Problem, monitored: Ints) -> Flags:
+    """The limits after curative actions."""
+    return monitored[:, 2] >= len(problem.contingencies or ())
 
 
 def lodf_of(factors: Factors, monitored: Ints, lost: Ints) -> Floats:
@@ -71,6 +78,10 @@ def other_terms(
     if problem.contingencies is None or not (other := is_other(problem, monitored)).any():
         return None
     parts = []
+    if problem.curative_states is not None and (late := is_curative(problem, monitored)).any():
+        limits, other = monitored[:, :3].copy(), other & ~late
+        limits[:, 2] -= len(problem.contingencies)
+        parts.append(problem.curative_states.terms(limits, late, problem.dispatch.program.column_count))
     for snapshot in np.unique(monitored[other, 0]).tolist():
         rows = np.flatnonzero(other & (monitored[:, 0] == snapshot))
         terms = Scan(problem.contingencies, snapshot, factors[snapshot]).terms(*monitored[rows][:, [2, 1]].T)
@@ -129,8 +140,30 @@ def after_contingencies(
         )
         for at in range(len(flow))
     ]
+    if problem.curative_states is not None:
+        values = np.append(values, 0.0)
+        values[problem.dispatch.flow] = flow
+        found += [_after_actions(problem, at, flow[at], values, floor[at]) for at in range(len(flow))]
     rows, flows = zip(*found, strict=True)
     return np.concatenate(rows), np.concatenate(flows)
+
+
+def _after_actions(
+    problem: Problem, snapshot: int, flow: Floats, values: Floats, floor: Floats
+) -> tuple[Ints, Floats]:
+    """`worst_limits` after the curative actions."""
+    states, limits = problem.curative_states, problem.limits.final
+    assert states is not None and limits is not None and problem.contingencies is not None
+    block = Flows(states.numbers, np.arange(len(flow)), states.flows(snapshot, flow, values))
+    size, is_wanted = block.sizes(limits.after_outage(snapshot)), np.zeros(block.flow.shape, dtype=bool)
+    relieved = limits.relieved[np.isin(limits.relieved[:, 0], states.numbers)]
+    is_wanted[np.searchsorted(states.numbers, relieved[:, 0]), relieved[:, 1]] = True
+    size[is_wanted | np.isinf(limits.emergency[snapshot])] = -np.inf
+    is_wanted[size.argmax(axis=0), block.branches] |= size.max(axis=0) > floor
+    row, branch = np.nonzero(is_wanted)
+    snapshots, worst = np.full(len(branch), snapshot), block.flow[row, branch]
+    side = np.where(limits.is_hard(snapshots, branch, states.numbers[row]), 0, np.where(worst < 0, -1, 1))
+    return np.column_stack([snapshots, branch, len(problem.contingencies) + states.numbers[row], side]), worst
 
 
 def _most_violated(rows: Ints, excess: Floats, size: Floats, known: Ints, most: int) -> Ints:

@@ -22,6 +22,7 @@ from pp_switching.opf.dense_lp import DenseLp, suits_dense
 from pp_switching.opf.lp import Lp, UnboundedError, Vertex
 from pp_switching.opf.monitoring import (
     NONE_MONITORED,
+    is_curative,
     is_flow_range,
     limit_range,
     lodf_of,
@@ -160,8 +161,9 @@ class PtdfOpf(DcOpf):
                 )
                 idle -= side * pick(self._held, dispatch.overload[snapshot, branch], 0.0)
             parts.append((dense, places))
-            lower[run] = np.where(own.closed[branch], lower[run] - idle, -np.inf)
-            upper[run] = np.where(own.closed[branch], upper[run] - idle, np.inf)
+            carries = own.closed[branch] | is_curative(self.problem, monitored[run])
+            lower[run] = np.where(carries, lower[run] - idle, -np.inf)
+            upper[run] = np.where(carries, upper[run] - idle, np.inf)
         return DenseRows(parts, lower, upper), lodf
 
     def _angle_rows(self, factors: list[Factors], angles: Ints, idle_angle: Floats) -> DenseRows:

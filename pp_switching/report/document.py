@@ -181,6 +181,7 @@ def _answer_sections(study: Study, entry: Entry, checks: list[Check], names: Nam
     yield page.table(actions, left=5)
     yield from map(page.paragraph, wording.split_sentences(result, described_splits(result, names)))
     yield page.table(wording.tap_table(result), left=2)
+    yield page.table(wording.curative_table(result, names.reworded), left=2)
     if "snapshots" in actions:
         size = relief.status_size(len(actions))
         yield page.figure(lambda ax: relief.branch_status(result, ax), "When each branch is switched.", size)

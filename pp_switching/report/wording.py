@@ -14,6 +14,7 @@ from pp_switching.core.tables import OVERLOADED, branch_name, overload_changes
 from pp_switching.market.figures import (
     bus_name,
     busbar_prices,
+    contingency_id,
     distinct_names,
     is_switched_at_all,
     unit_names,
@@ -158,6 +159,7 @@ def action_sentence(result: Result) -> str:
             ("close", result.closed, ("branch", "branches")),
             ("split", result.splits, ("bus", "buses")),
             ("move", result.moved_taps, ("phase shifter", "phase shifters")),
+            ("arm", result.curative_actions, ("curative action", "curative actions")),
         )
         if elements
     ]
@@ -193,6 +195,21 @@ def tap_table(result: Result) -> pd.DataFrame:
     # PyPSA has no taps for the phase, and its tables begin with a capital.
     what = "shift {} (degrees)" if taps and taps[0][0][0][0].isupper() else "tap {}"
     return pd.DataFrame(rows, columns=["transformer", "name", what.format("before"), what.format("after")])
+
+
+def curative_table(result: Result, reworded: Callable[[str], str]) -> pd.DataFrame:
+    """As text. `reworded` puts a file's identifiers in place of labels."""
+    table, unit = (
+        result.curative,
+        "per hour" if result.objective.has_prices else result.power_flow.rating_unit,
+    )
+    return pd.DataFrame(
+        {
+            "after the outage of": [reworded(contingency_id(outage)) for outage in table["outage"]],
+            "curative action": table["description"].map(reworded),
+            f"worth ({unit})": ["needed" if worth == math.inf else money(worth) for worth in table["worth"]],
+        }
+    )
 
 
 def savings_title(objective: Objective) -> str:

@@ -40,8 +40,10 @@ from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.monitoring import after_contingencies, is_flow_range
 from pp_switching.opf.optimum import Optimum
 from pp_switching.result import Result
+from pp_switching.results.curative import curative_actions
 from pp_switching.results.model import Model
 from pp_switching.solve.ac_driver import AcDriver
+from pp_switching.solve.curative_driver import CurativeDriver
 from pp_switching.solve.dc_driver import DcDriver
 
 Priced = tuple[Solution, Result]
@@ -51,7 +53,7 @@ _NO_SETTLEMENT = pd.Series(dtype=float, name="settlement")
 def price(model: Model, driver: DcDriver, optimum: Optimum) -> Priced:
     """``LMP = dual of the nodal balance / weight of the snapshot``; a flowgate price is a rating's dual."""
     problem, matrices, adapter = (
-        driver.opf.for_topology(optimum.topology).problem,
+        driver.opf_of(optimum).problem,
         model.matrices,
         model.adapter,
     )
@@ -86,13 +88,17 @@ def price(model: Model, driver: DcDriver, optimum: Optimum) -> Priced:
     binding, contingencies = optimum.monitored[binds], problem.contingencies
     prices, after = duals[binds] / weights[binding[:, 0], 0], binding[:, 2] != NO_OUTAGE
     # One more MW of rating is that many more of emergency rating.
+    flowgate = np.where(closed, flowgate, 0.0)
     np.add.at(flowgate, (binding[:, 0], binding[:, 1]), prices * per_normal_rating(problem, binding))
     units = adapter.units(solution)
     data = model.build_dataset(grid, solution, units, flowgate, pick(optimum.values, dispatch.loss, 0.0))
+    if optimum.curative:  # an action may close a branch again
+        data = data.assign(flowgate_price=data["flowgate_price"].variable.copy(data=flowgate))
     data = _with_busbars(data, model, solution, units, optimum.topology)
     worst_outages = cache(partial(_worst_outages, driver))
     if contingencies is not None:
-        data = with_security(data, emergency, contingencies.listed, binding[after], prices[after])
+        acted = None if problem.curative is None else optimum.curative
+        data = with_security(data, emergency, contingencies.listed, binding[after], prices[after], acted)
         if not model.brief:
             data = _with_worst_outages(data, *worst_outages(optimum))
     data = _with_objective(data, model, optimum, driver.base, partial(_worst_limits, problem, worst_outages))
@@ -158,7 +164,7 @@ def _result(
     return Result(
         status="optimal" if objective - bound <= model.options.mip_gap * abs(objective) else "feasible",
         cost=optimum.cost,
-        base_cost=driver.base_cost if optimum.topology or taps else optimum.cost,
+        base_cost=driver.base_cost if optimum.topology or taps or optimum.curative else optimum.cost,
         bound=bound,
         switching_cost=optimum.charge,
         opened=opened,
@@ -169,6 +175,7 @@ def _result(
         splits=[Split(**split) for split in plain(splits_of(model.problem, optimum.topology))],
         closed_switches=model.declared.yard.closed_for(switched_in),
         tap_settings=taps,
+        curative_actions=curative_actions(driver, optimum) if isinstance(driver, CurativeDriver) else [],
         outages=_outages(problem, data),
         frontier_points=_frontier(driver, optimum),
         ratings="" if model.brief else describe_ratings(model.declared.grid, model.options),
@@ -198,7 +205,7 @@ def _with_objective(
         return data
     flow, limit, contingency = worst(optimum)
     before = flow, limit
-    if optimum.topology or model.problem.rules.shifters:
+    if optimum.topology or optimum.curative or model.problem.rules.shifters:
         before = (np.nan * flow, limit) if base is None else worst(base)[:2]
     price = 0.0 if options.objective.is_margin else options.overload_price
     return with_overloads(data, flow, limit, contingency, np.abs(before[0]) - before[1], price)
@@ -229,7 +236,7 @@ def _with_worst_outages(data: xr.Dataset, flow: Floats, rating: Floats, continge
 
 def _worst_outages(driver: DcDriver, optimum: Optimum) -> tuple[Floats, Floats, Ints]:
     """(S, K) each branch's worst flow after a contingency, its rating then, and that contingency."""
-    opf, flow = driver.opf.for_topology(optimum.topology), optimum.flow
+    opf, flow = driver.opf_of(optimum), optimum.flow
     limits, worst, cause = opf.problem.limits, np.zeros_like(flow), np.full(flow.shape, NO_OUTAGE)
     rating = limits.emergency.copy()
     if opf.problem.contingencies is not None:
@@ -239,6 +246,7 @@ def _worst_outages(driver: DcDriver, optimum: Optimum) -> tuple[Floats, Floats, 
         order = np.argsort(np.abs(flows) - ratings, kind="stable")  # so that a branch's worst is written last
         at = rows[order, 0], rows[order, 1]
         worst[at], rating[at], cause[at] = flows[order], ratings[order], rows[order, 2]
+        cause = np.fmod(cause, max(len(opf.problem.contingencies), 1))
     return worst, rating, cause
 
 

@@ -1,7 +1,7 @@
 """What ties a problem to the network that it was read from."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -13,10 +13,12 @@ from pp_switching.adapters import Adapter
 from pp_switching.core.grid import Floats
 from pp_switching.core.options import Options
 from pp_switching.formulation import build, objective
+from pp_switching.formulation.naming import topology_named
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import ModelMatrices
 from pp_switching.formulation.standalone import Generated
 from pp_switching.market.dataset import build_dataset
+from pp_switching.result import Result
 
 
 @dataclass(eq=False)
@@ -31,6 +33,8 @@ class Model:
     editable: bool = False  # the user may have added rows
     build_dataset: Callable[..., xr.Dataset] = build_dataset  # a series has a quicker one
     brief: bool = False  # leaves out the settlement and the tables of the stats, which a series does not keep
+    held: Result | None = None  # whose curative actions go with a given topology
+    barred: Sequence[Result] = ()  # an answer leaves out an action of each
 
     @cached_property
     def matrices(self) -> ModelMatrices:
@@ -41,7 +45,9 @@ class Model:
 
     @cached_property
     def problem(self) -> Problem:
-        return build.problem_of(self.declared, self.matrices, self.options, self.network_angles, None)
+        problem = build.problem_of(self.declared, self.matrices, self.options, self.network_angles, None)
+        barred = [topology_named(problem, one.opened + one.closed, one.splits) for one in self.barred]
+        return replace(problem, rules=replace(problem.rules, barred=barred)) if barred else problem
 
     @cached_property
     def redispatch_prices(self) -> Floats:

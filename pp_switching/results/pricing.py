@@ -3,14 +3,14 @@
 import contextlib
 import math
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.equipment import Split
-from pp_switching.core.grid import Flags, Floats, Ints
-from pp_switching.core.topology import EVERY_SNAPSHOT, UNSWITCHED, Action, Topology, only
+from pp_switching.core.grid import Element, Flags, Floats, Ints
+from pp_switching.core.topology import EVERY_SNAPSHOT, UNSWITCHED, Action, Curative, Topology, only
 from pp_switching.errors import InfeasibleError, UnsolvedError
 from pp_switching.formulation.naming import topology_named
 from pp_switching.formulation.problem import Problem
@@ -18,14 +18,17 @@ from pp_switching.formulation.reconfigured import with_dispatch
 from pp_switching.network.factors import LinearNetwork
 from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.ac.outages import ANY_VOLTAGE
+from pp_switching.opf.curative import DcCurativeOpf
 from pp_switching.opf.dc import DcOpf
 from pp_switching.opf.solvers import Solvers
 from pp_switching.proof.milp import best_dispatch
 from pp_switching.result import Result
 from pp_switching.results.assembly import Priced, price, price_ac
+from pp_switching.results.curative import curative_named
 from pp_switching.results.model import Model
 from pp_switching.runtime.threads import in_thread, one_blas_thread
 from pp_switching.solve.ac_driver import AcDriver
+from pp_switching.solve.curative_driver import DcCurativeDriver
 from pp_switching.solve.dc_driver import DcDriver
 from pp_switching.solve.fixed_driver import ac_driver
 
@@ -49,6 +52,7 @@ class Pricer:
         )
         self._latest: tuple[Topology, DcOpf] | None = None
         self._costs: dict[Topology, float] = {}
+        self.curative: Curative = {}
 
     def topology_of(self, result: Result) -> Topology:
         """A branch that is not built counts as not switched."""
@@ -99,6 +103,33 @@ class Pricer:
         opf, rest = self._parted(topology)
         return opf.for_topology(rest).problem
 
+    def armed(self, curative: Curative) -> "Pricer":
+        """With these curative actions in every topology, as far as it allows them."""
+        armed = type(self)(self.model, self._like)
+        armed.curative = curative
+        return armed
+
+    def after_actions(
+        self, result: Result, topology: Topology
+    ) -> dict[tuple[int, tuple[Element, ...]], Floats]:
+        """By snapshot and what is lost, the (K,) sizes of the result's flows after its curative actions."""
+        opf, data, schedule = (
+            DcCurativeOpf(*self._parted(topology)),
+            result.data,
+            self.model.declared.schedule,
+        )
+        ports: Floats = np.zeros((len(opf.snapshots), 0))
+        if schedule is not None:
+            ports = schedule.injection(schedule.p_of(data["power"].to_numpy()[:, : len(schedule.elements)]))
+        added, flow = np.degrees(shift_of(result) - opf.problem.grid.shift), data["flow"].to_numpy()
+        return {
+            (at, opf.contingencies.listed[number].elements): np.abs(
+                opf.after(at, (flow[at], ports[at], added[at]), number, steps)
+            )
+            for at in opf.snapshots
+            for number, steps in curative_named(self.problem, result, at).items()
+        }
+
     def cost(self, topology: Topology, seconds: float | None = None) -> float:
         """inf if the topology splits the grid, or if no feasible dispatch was found."""
         if topology not in self._costs:
@@ -109,6 +140,9 @@ class Pricer:
                         best = (
                             in_thread(best_dispatch, rest, Clock(seconds), self._solvers, opf).result().best
                         )
+                    elif self.curative:
+                        armed = DcCurativeOpf(opf, rest)
+                        best = armed.solve(armed.applicable(self.curative), Clock())
                     else:
                         best = opf.dispatch(rest)
             self._costs[topology] = math.inf if best is None else best.cost
@@ -123,9 +157,12 @@ class Pricer:
         clock = Clock(seconds if len(self.problem.dispatch.integers) else None)
         opf, rest = self._parted(topology)
         model = self.model.with_problem(opf.problem)
-        driver = DcDriver(model.problem, model.options, clock, clock)
+        driver = (DcCurativeDriver if self.curative else DcDriver)(model.problem, model.options, clock, clock)
+        job = partial(driver.evaluate, rest, False)
+        if isinstance(driver, DcCurativeDriver):
+            driver.appraises, job = False, partial(driver.evaluate_strategy, rest, self.curative)
         try:
-            priced = price(model, driver, in_thread(driver.evaluate, rest, False).result())
+            priced = price(model, driver, in_thread(job).result())
         except InfeasibleError:
             return None
         model.adapter.complete(*priced)
@@ -170,7 +207,16 @@ class Pricer:
             {"node": ("bus", grid.bus_node)}
             | {name: ("branch", getattr(grid, name)) for name in ("from_node", "to_node", "susceptance")}
         )
-        return replace(result, cost=math.nan, opened=[], closed=[], splits=[], tap_settings=[], data=data)
+        return replace(
+            result,
+            cost=math.nan,
+            opened=[],
+            closed=[],
+            splits=[],
+            tap_settings=[],
+            curative_actions=[],
+            data=data,
+        )
 
 
 def distinct_rows(closed: Flags) -> list[tuple[Flags, Ints]]:

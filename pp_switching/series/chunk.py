@@ -159,7 +159,14 @@ class _WindowRun:
         result, base = switched.result, None
         cost = base_cost = charge = gap = np.full(count, np.nan)
         # A result knows the unswitched cost only in total, and only from where switching led.
-        may_differ = result is None or result.opened or result.closed or result.splits or result.taps
+        may_differ = (
+            result is None
+            or result.opened
+            or result.closed
+            or result.splits
+            or result.taps
+            or result.curative_actions
+        )
         if setup.rolling or (count > 1 and may_differ):
             base = self._attempt(switching=False)
             if base.result is not None:
@@ -284,6 +291,8 @@ class _WindowRun:
         for split in result.splits:
             table, name = data["busbar_table"].values[0], data["bus_name"].sel(bus=split.bus).item()
             record.splits.append(plain(split) | {"table": table, "name": name, "snapshots": span})
+        for *row, worth in result.curative.to_numpy().tolist() if result.curative_actions else ():
+            record.curative.append([span, *plain(row), str(worth)])  # JSON has no inf
         if taps := result.tap_settings:
             elements, standing, positions = zip(*taps, strict=True)
             about = {element_id(one): (one[0], one[1], branch_name(data, one)) for one in elements}

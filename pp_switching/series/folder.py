@@ -164,6 +164,7 @@ class Folder:
             "splits": record.splits,
             "shifters": record.shifters,
             "assumed": record.assumed,
+            "curative": record.curative,
             "blocks": [(name, block.positions.tolist(), block.columns) for name, block in blocks],
         }
         arrays: dict[str, Any] = {f"block_{index}": block.values for index, (_, block) in enumerate(blocks)}
@@ -180,7 +181,7 @@ class Folder:
                 branches = {name: tuple(about) for name, about in header["branches"].items()}
                 record = Record(list(map(tuple, header["windows"])), {}, branches, header["handover"])
                 record.splits, record.shifters = header["splits"], header["shifters"]
-                record.assumed = header["assumed"]
+                record.assumed, record.curative = header["assumed"], header["curative"]
                 for index, (name, positions, columns) in enumerate(header["blocks"]):
                     record.add(name, Block(np.array(positions), tuple(columns), arrays[f"block_{index}"]))
                 return record

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pp_switching.core.equipment import SAME_TAP
 from pp_switching.core.grid import Floats, element_id
+from pp_switching.core.tables import CURATIVE_COLUMNS
 
 FIGURES = ("cost", "base_cost", "switching_cost", "gap")
 FURTHER_FIGURES: tuple[str, ...] = ("overload", "base_overload", "redispatch_up", "redispatch_down")
@@ -40,6 +41,7 @@ class Record:
     splits: list[dict[str, Any]] = field(default_factory=list)  # with table, name and a range of snapshots
     shifters: dict[str, tuple[str, Any, str]] = field(default_factory=dict)  # table, label, name
     assumed: list[str] = field(default_factory=list)  # as in an AC result
+    curative: list[list[Any]] = field(default_factory=list)  # a range of snapshots, and a row of the result's
 
     def add(self, name: str, block: Block) -> None:
         """Joins it to the last block if the columns are the same, as they are unless elements come and go."""
@@ -78,6 +80,27 @@ def split_table(records: Sequence[Record], snapshots: pd.Index) -> pd.DataFrame:
         snapshots[[position for position, _ in rows]],
         SPLIT_COLUMNS,
     )
+
+
+def curative_table(records: Sequence[Record], snapshots: pd.Index) -> pd.DataFrame:
+    """`Result.curative` with a row for each snapshot and action."""
+    rows = [
+        (position, row) for record in records for span, *row in record.curative for position in range(*span)
+    ]
+    rows.sort(key=lambda pair: pair[0])
+    return pd.DataFrame(
+        [
+            (
+                tuple(lost) if isinstance(lost[0], str) else tuple(map(tuple, lost)),
+                action,
+                tuple(element),
+                *rest,
+            )
+            for _, (lost, action, element, *rest) in rows
+        ],
+        snapshots[[position for position, _ in rows]],
+        CURATIVE_COLUMNS,
+    ).astype({"worth": float})
 
 
 def shifter_table(records: Sequence[Record], taps: pd.DataFrame, snapshots: pd.Index) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from pp_switching import migrations
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Flags, Floats
 from pp_switching.core.objective import Objective, PowerFlow
+from pp_switching.core.tables import CURATIVE_COLUMNS
 from pp_switching.errors import InputError
 from pp_switching.result import Totals, fraction, listing, split_cost, summary_html, summary_text
 from pp_switching.series.record import (
@@ -21,6 +22,7 @@ from pp_switching.series.record import (
     FURTHER_FIGURES,
     SPLIT_COLUMNS,
     Record,
+    curative_table,
     joined,
     shifter_table,
     split_table,
@@ -55,6 +57,7 @@ class SeriesResult(Totals):
             elements ``moved``, and the switches ``closed`` and ``opened``.
         tap_table: By snapshot and transformer of `shiftable`, its position; NaN where unsolved.
         power_flow: ``"dc"`` or ``"ac"``, as in a `Result`. In AC, overloads are in MVAh.
+        curative: By snapshot, the rows of `Result.curative`.
         assumed: In AC, what was assumed where the network lacks limits.
         overload_cost: The price of a MW of overload. With it, `table` also splits ``cost`` into ``bill`` and
             ``penalty``, and ``base_cost`` likewise. NaN for a folder that does not record it.
@@ -71,6 +74,7 @@ class SeriesResult(Totals):
     power_flow: PowerFlow = PowerFlow.DC
     assumed: list[str] = field(default_factory=list)
     overload_cost: float | None = None
+    curative: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=CURATIVE_COLUMNS))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(SeriesResult(**migrations.pickled_series(state))))
@@ -295,7 +299,18 @@ def summarise(
     table, shifters = pd.DataFrame(columns, snapshots), shifter_table(records, taps, snapshots)
     assumed = list(dict.fromkeys(text for record in records for text in record.assumed))
     return SeriesResult(
-        table, status, branches, frames, objective, splits, taps, shifters, power_flow, assumed, overload_cost
+        table,
+        status,
+        branches,
+        frames,
+        objective,
+        splits,
+        taps,
+        shifters,
+        power_flow,
+        assumed,
+        overload_cost,
+        curative_table(records, snapshots),
     )
 
 

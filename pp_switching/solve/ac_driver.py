@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.incumbents import Candidate, Incumbents
+from pp_switching.core.incumbents import Evaluation, Incumbents
 from pp_switching.core.options import Options
 from pp_switching.core.topology import UNSWITCHED, Topology, by_snapshot, joined
 from pp_switching.errors import InfeasibleError, NoSolutionError
@@ -202,7 +202,7 @@ class AcDriver(Driver[AcOptimum]):
         if found.best is not None:
             trace_frontier(self._searches.local(problem, found, clock), found.best)
 
-    def _dispatch_again(self, candidate: Candidate, clock: Clock) -> AcOptimum | None:
+    def _dispatch_again(self, candidate: Evaluation, clock: Clock) -> AcOptimum | None:
         return self._searches.solve(candidate.topology, clock)
 
     def _seconds_to_finish(self) -> float:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.incumbents import Candidate, Incumbents
+from pp_switching.core.incumbents import Candidate, Evaluation, Incumbents
 from pp_switching.core.options import Options
 from pp_switching.core.topology import (
     UNSWITCHED,
@@ -20,7 +20,7 @@ from pp_switching.formulation import cuts
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
 from pp_switching.formulation.reconfigured import with_free_taps, with_shifts_held
-from pp_switching.opf.dc import allowed
+from pp_switching.opf.dc import DcOpf, allowed
 from pp_switching.opf.least_overload import LeastOverload, least_overload
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.taps import TapSetter, least_shifted, least_stepped
@@ -65,8 +65,9 @@ class DcDriver(Driver[Optimum]):
             return answer
         driver = type(self)(*tied, self.clock, self.searching)
         with contextlib.suppress(NoSolutionError, InfeasibleError, UnsolvedError):
-            least = driver.solve([answer.topology], False)
-            again = self.opf.dispatch(least.topology, near=answer)
+            driver.found.offer(driver._dispatch_again(answer, self.clock))
+            least = driver.solve((), False)
+            again = self._dispatch_again(least, self.clock)
             if (again := again and self._confirmed(again)) and again.objective <= answer.objective + _TIED:
                 self.found.offer(again)
                 # The phase shifts are those with the least overload. The duals hold for any optimum.
@@ -82,13 +83,7 @@ class DcDriver(Driver[Optimum]):
     def evaluate(self, topology: Topology, explain: bool = True, set_taps: bool = False) -> Optimum:
         """The priced dispatch of a given topology, in which `set_taps` chooses those that no option sets."""
         self._dispatch_unswitched()
-        shifters, given = self.problem.rules.shifters, self.options.taps or {}
-        if set_taps and self.problem.rules.has_taps:
-            held = frozenset(
-                position for position, shifter in enumerate(shifters) if shifter.element in given
-            )
-            setter = TapSetter(self.opf, self.solvers.opf(with_free_taps(self.problem)), held)
-            topology = best.topology if (best := setter.best(topology, self.clock)) else topology
+        topology = self.with_taps_set(topology) if set_taps else topology
         reconfigured = self.opf.for_topology(topology).problem
         self.problem = reconfigured.only(reconfigured.rules.decisions.statuses(topology))
         self.found = self._dispatch(topology, self.clock)
@@ -97,6 +92,19 @@ class DcDriver(Driver[Optimum]):
         if (answer := self._finish(self.problem, self.found, self.clock)) is None:
             raise self._failure()
         return self._kept(answer)
+
+    def with_taps_set(self, topology: Topology) -> Topology:
+        """Those that no option sets."""
+        if not self.problem.rules.has_taps:
+            return topology
+        shifters, given = self.problem.rules.shifters, self.options.taps or {}
+        held = frozenset(position for position, shifter in enumerate(shifters) if shifter.element in given)
+        setter = TapSetter(self.opf, self.solvers.opf(with_free_taps(self.problem)), held)
+        return best.topology if (best := setter.best(topology, self.clock)) else topology
+
+    def opf_of(self, optimum: Optimum) -> DcOpf:
+        """With the problem that it solves."""
+        return self.opf.for_topology(optimum.topology)
 
     def _kept(self, answer: Optimum) -> Optimum:
         if self._warm is not None:
@@ -114,7 +122,7 @@ class DcDriver(Driver[Optimum]):
     def _dispatch(self, topology: Topology, clock: Clock) -> Incumbents[Optimum]:
         return best_dispatch(topology, clock, self.solvers, self.opf)
 
-    def _dispatch_again(self, candidate: Candidate, clock: Clock) -> Optimum | None:
+    def _dispatch_again(self, candidate: Evaluation, clock: Clock) -> Optimum | None:
         return self.opf.dispatch(candidate.topology, integers=candidate.integers)
 
     def _dispatch_unswitched(self) -> None:
@@ -287,7 +295,7 @@ class DcDriver(Driver[Optimum]):
         )
 
     def _confirmed(self, optimum: Optimum) -> Optimum | None:
-        opf = self.opf.for_topology(optimum.topology)
+        opf = self.opf_of(optimum)
         priced = confirmed(opf, optimum)
         return priced and least_shifted(opf, priced, self.opf.problem.rules.continuous_shifters)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Floats
-from pp_switching.core.incumbents import Candidate, E, Incumbents
+from pp_switching.core.incumbents import Candidate, E, Evaluation, Incumbents
 from pp_switching.core.options import Options
 from pp_switching.core.topology import Topology, action_count, by_element
 from pp_switching.errors import UnsolvedError
@@ -48,6 +48,13 @@ class Driver(ABC, Generic[E]):
         if (answer := self._answer(starts, frontier)) is None:
             raise self._failure()
         return answer
+
+    def explore(self, starts: Sequence[Topology]) -> None:
+        """Only the search and its proofs, which leave what they find in `found`."""
+        self._dispatch_unswitched()
+        self._try_starts(starts)
+        if not (self._settle_without_search() or self.found.within(0.0)):
+            self._search(self.problem, self.found, self.searching)
 
     def _answer(self, starts: Sequence[Topology], frontier: bool) -> E | None:
         keeps = self.options.keep_savings is not None and self.base is not None
@@ -178,7 +185,7 @@ class Driver(ABC, Generic[E]):
     def _trace_frontier(self, problem: Problem, found: Incumbents[E], clock: Clock) -> None: ...
 
     @abstractmethod
-    def _dispatch_again(self, candidate: Candidate, clock: Clock) -> E | None: ...
+    def _dispatch_again(self, candidate: Evaluation, clock: Clock) -> E | None: ...
 
     @abstractmethod
     def _seconds_to_finish(self) -> float:

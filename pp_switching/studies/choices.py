@@ -2,8 +2,10 @@
 
 import math
 import numbers
+from dataclasses import replace
 from typing import Any
 
+from pp_switching import pipeline
 from pp_switching.api import build_model
 from pp_switching.errors import InfeasibleError, InputError, NoSolutionError, warn
 from pp_switching.result import Result
@@ -13,14 +15,13 @@ from pp_switching.studies.entry import (
     UNSWITCHED,
     Entry,
     Job,
+    actions_of,
     refuse_keep_savings,
-    refuse_options,
     require_one_topology,
     solve_once,
     unless_interrupted,
     unswitched_job,
     whole_taps,
-    without,
 )
 from pp_switching.studies.runner import Checkpoint, checked, run
 from pp_switching.studies.stacking import effort_names, is_within
@@ -79,7 +80,6 @@ def alternatives(
     options = checked(net, options)
     require_one_topology("alternatives", options)
     refuse_keep_savings("alternatives", options)
-    refuse_options("alternatives", options, "splittable")
     names = [f"alternative {number}" for number in range(1, count + 1)]
     jobs = [unswitched_job(options)]
     for place, name in enumerate(names):
@@ -105,15 +105,8 @@ def _next_best(net: Any, job: Job, earlier: list[Entry]) -> list[Entry]:
     found = [entry.result for entry in earlier if entry.result is not None and entry.actions]
     if len(found) < job.parameters["earlier"]:
         return []
-    built = build_model(net, **without(job.options, "start"), start=_start(found))
-    for number, result in enumerate(found):
-        undone = [1 * built.status(branch) for branch in result.opened]
-        undone += [-1 * built.status(branch) for branch in result.closed]
-        built.model.add_constraints(
-            sum(undone[1:], undone[0]) >= 1 - len(result.closed), name=f"differs_{number}"
-        )
     try:
-        result = unless_interrupted(built.solve())
+        result = unless_interrupted(_without_each(net, {**job.options, "start": _start(found)}, found))
     except InfeasibleError:
         return []
     except NoSolutionError as error:
@@ -128,19 +121,40 @@ def _next_best(net: Any, job: Job, earlier: list[Entry]) -> list[Entry]:
     names = (*effort_names(result.power_flow), "candidates", "ac_check")
     kept = {name: result.stats[name] for name in names if name in result.stats}
     taps = whole_taps(result)
-    entry = job.entry(job.priced(net, result.opened, result.closed, found[0].bound, taps=taps, **kept))
+    entry = job.entry(
+        job.priced(net, result.opened, result.closed, found[0].bound, result.splits, taps, **kept)
+    )
     best = min(each.objective for each in earlier)
     return [entry] if entry.actions and is_within(entry.objective, best, job.parameters["tolerance"]) else []
 
 
+def _without_each(net: Any, options: dict[str, Any], found: list[Result]) -> Result:
+    """The best that leaves out an action of each. To split a station in another way is the same action."""
+    if options.get("splittable") is not None:  # splits have no status that a row could be written on
+        read = pipeline.read_options(net, options)
+        return pipeline.run(net, read, model=replace(pipeline.read(net, read), barred=found))
+    built = build_model(net, **options)
+    for number, result in enumerate(found):
+        undone = [1 * built.status(branch) for branch in result.opened]
+        undone += [-1 * built.status(branch) for branch in result.closed]
+        built.model.add_constraints(
+            sum(undone[1:], undone[0]) >= 1 - len(result.closed), name=f"differs_{number}"
+        )
+    return built.solve()
+
+
 def _start(found: list[Result]) -> list[Any] | None:
     """The cheapest topology seen so far that holds none of those found."""
-    taken = [{*result.opened, *result.closed} for result in found]
+
+    def places(actions: list[Any]) -> set[Any]:
+        return {action["bus"] if isinstance(action, dict) else action for action in actions}
+
+    taken = [places(actions_of(result)) for result in found]
     seen = [
-        (row.cost, [*row.opened, *row.closed])
+        (row.cost, [*row.opened, *row.closed, *getattr(row, "splits", ())])
         for result in found
         if "candidates" in result.stats
         for row in result.stats["candidates"].itertuples()
     ]
-    allowed = [(cost, actions) for cost, actions in seen if not any(old <= set(actions) for old in taken)]
+    allowed = [(cost, actions) for cost, actions in seen if not any(old <= places(actions) for old in taken)]
     return min(allowed, key=lambda each: each[0])[1] if allowed else None

@@ -94,8 +94,8 @@ def solve_once(net: Any, job: "Job", earlier: list[Entry]) -> list[Entry]:
 
 
 def run_unswitched(net: Any, options: Mapping[str, Any]) -> Result:
-    """With the options of `for_unswitched`, and the taps where they stand, as in `base_cost`."""
-    if options.get("shiftable") is None:
+    """With the options of `for_unswitched`, but no tap moved and no curative action, as in `base_cost`."""
+    if options.get("shiftable") is None and not options.get("curative"):
         return run_ots(net, **options)
     return pipeline.run(net, pipeline.with_taps_held(net, pipeline.read_options(net, options)))
 

@@ -16,8 +16,7 @@ from pp_switching.core.objective import PowerFlow
 from pp_switching.core.options import Options
 from pp_switching.errors import InputError, warn
 from pp_switching.market.figures import network_rent
-from pp_switching.market.ftr import Auction, prorating_factor, refuse_equipment, shortfall
-from pp_switching.market.settlement import total
+from pp_switching.market.ftr import Auction, prorating_factor, refuse_equipment, settled_prices, shortfall
 from pp_switching.result import Result, listing
 from pp_switching.studies.budgets import sweep
 from pp_switching.studies.entry import Entry, require_cost_objective
@@ -112,7 +111,11 @@ def _require_market(objective: str | None, power_flow: str | None) -> None:
 def _figures(result: Result, rights: Any, buses: str | None) -> dict[str, Any]:
     refuse_equipment(vars(result.options or Options()))
     data = result.data
-    auction, value, rent = Auction(data, result.outages), total(data, "lmp"), float(network_rent(data).sum())
+    auction, value, rent = (
+        Auction(data, result.outages),
+        settled_prices(data),
+        float(network_rent(data).sum()),
+    )
     if auction.left_out:
         warn(
             "A right names no unit, so the feasibility test of FTRs leaves out the contingencies that lose "

@@ -31,6 +31,8 @@ def checked(net: Any, options: dict[str, Any], *set_by_study: str) -> dict[str, 
         if name in options:
             raise InputError(f"This study sets {name} itself. Leave it out.")
     valid = read_options(net, options := resolved(net, options))
+    if valid.curative:
+        raise InputError("This study does not work together with curative. Use run_ots, and studies.compare.")
     return {name: getattr(valid, name) for name in [*options, *["power_flow"] * valid.power_flow.is_ac]}
 
 

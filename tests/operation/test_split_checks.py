@@ -260,12 +260,10 @@ def test_the_ac_check_falls_back_to_the_cheapest_split_that_passes(pandapower_ho
     assert result.stats["ac_check"]["rejected"][0]["splits"][0]["bus"] == 2
 
 
-def test_ftrs_are_refused(pandapower_host):
+def test_ftrs_refuse_taps(pandapower_host):
     case = random_case(1, shift=1.5)
     net = add_range(pandapower_host.build(case))
-    for name, action in given(pandapower_host, case).items():
-        with pytest.raises(pps.InputError, match=f"FTRs do not work .* {name}"):
-            pps.studies.ftrs(pps.evaluate(net, **{name: action}, overload_cost=500.0))
-    for name in ("splittable", "shiftable"):
-        with pytest.raises(pps.InputError, match=f"FTRs do not work .* {name}"):
-            pps.studies.ftrs(net, **{name: "all"})
+    with pytest.raises(pps.InputError, match=r"FTRs do not work .* taps"):
+        pps.studies.ftrs(pps.evaluate(net, taps=given(pandapower_host, case)["taps"], overload_cost=500.0))
+    with pytest.raises(pps.InputError, match=r"FTRs do not work .* shiftable"):
+        pps.studies.ftrs(net, shiftable="all")

@@ -59,10 +59,29 @@ def test_a_stopped_run_is_priced_with_its_splits_and_taps(swept):
     assert list(study.table()["cost"]) == pytest.approx(list(swept.table()["cost"][[0, 2]]))
 
 
-@pytest.mark.parametrize(
-    ("study", "name"),
-    [(studies.alternatives, "splittable"), (studies.sequential, "shiftable"), (studies.ftrs, "splittable")],
-)
+def test_alternatives_with_splits():
+    best = pps.run_ots(equipped(), max_open=1, splittable="all", switchable=[])
+    study = studies.alternatives(equipped(), 3, tolerance=10.0, max_open=1, splittable="all", switchable=[])
+    costs = list(study.table()["cost"])
+    assert best.splits
+    assert len(costs) > 2
+    assert costs[1] == pytest.approx(best.cost)
+    assert costs[1:] == sorted(costs[1:])
+
+
+def test_rights_with_a_split_are_settled_at_the_first_busbar():
+    result = pps.run_ots(equipped(130.0), max_open=1, splittable="all", switchable=[])
+    study, price = studies.ftrs(result), result.data["lmp"].to_numpy()[0]
+    rights, (row,) = study.table("ftr_worst_portfolio"), study.table("ftr").itertuples()
+    assert result.splits
+    assert row.rent == pytest.approx(result.settlement["congestion_rent"])
+    assert row.worst_payout == pytest.approx(
+        rights["mw"] @ (price[list(rights["sink"])] - price[list(rights["source"])])
+    )
+    assert row.worst_payout > 0
+
+
+@pytest.mark.parametrize(("study", "name"), [(studies.sequential, "shiftable"), (studies.ftrs, "shiftable")])
 def test_refusals(study, name):
     with pytest.raises(pps.InputError, match=f"not work together with {name}"):
         study(equipped(), **{name: "all"})

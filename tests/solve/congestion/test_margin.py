@@ -21,7 +21,7 @@ def figures(question, switched):
     return round(weights @ passed.max(axis=1), 6), weights @ passed.clip(0).sum(axis=1)
 
 
-def posed(seed, room=0.0, snapshots=1):
+def asked(seed, room=0.0, snapshots=1):
     case = random_case(seed, ("tie", "shift")[: seed % 3], snapshots)
     case = replace(case, branches=tuple(replace(one, limit=one.limit + room) for one in case.branches))
     lost = (*case.n_1()[:4], (("unit", 2),))
@@ -37,7 +37,7 @@ def run(host, question, **options):
 @pytest.mark.parametrize(("seed", "room"), [(0, 0), (1, 0), (2, 0), (3, 150), (4, 150)])
 @pytest.mark.parametrize(("budget", "method"), [(2, "auto"), (3, "auto"), (2, "exact")])
 def test_margin_and_then_overload_equal_enumeration(host, seed, room, budget, method):
-    question = posed(seed, room, 1 if host == "pandapower" else 2)
+    question = asked(seed, room, 1 if host == "pandapower" else 2)
     result = run(host, question, max_open=budget, method=method)
     best = min(figures(question, switched) for switched in question.values(budget))
     assert (result.cost < 0) == bool(room)
@@ -48,7 +48,7 @@ def test_margin_and_then_overload_equal_enumeration(host, seed, room, budget, me
 
 
 def test_the_overload_decides_where_nothing_relieves_the_worst_branch():
-    question = posed(1, 10)
+    question = asked(1, 10)
     spur = question.case.with_unit(len(question.case.units) - 1, set_point=(-200.0,))
     question = replace(question, case=spur.with_branch(5, limit=1.0))
     result = run("pandapower", question, max_open=1)
@@ -60,7 +60,7 @@ def test_the_overload_decides_where_nothing_relieves_the_worst_branch():
 
 
 def test_only_monitored_branches_count():
-    question = posed(3, 150)
+    question = asked(3, 150)
     named = [element("pandapower", question.case, ("branch", index)) for index in (0, 3)]
     result = run("pandapower", question, max_open=1, monitored=named)
     secure = [switched for switched in question.values(1) if excess(question, switched).max() <= 0]
@@ -70,5 +70,5 @@ def test_only_monitored_branches_count():
 @pytest.mark.parametrize("room", [0, 150])
 def test_a_split_is_found_as_the_milp_finds_it(room):
     options = {"max_open": 1, "splittable": "all"}
-    scanned, proven = (run("pandapower", posed(3, room), **options, method=way) for way in ("auto", "exact"))
+    scanned, proven = (run("pandapower", asked(3, room), **options, method=way) for way in ("auto", "exact"))
     assert (scanned.cost, scanned.overload) == close_to((proven.cost, proven.overload))
