@@ -93,8 +93,8 @@ def _verdict(result: Result, rows: list[Row], parts: list["_Part"]) -> tuple[Ord
             "such a step, they must be carried out at the same time, or the grid may pass a limit."
         )
     if joint:
-        note = f"The order is safe in the {model} model only if, in {joint}, the units move at the same time "
-        note += "as the switching."
+        note = f"In the {model} model, the order is safe only if, in {joint}, the units move at the same "
+        note += "time as the switching."
         if math.isfinite(highest := max(part.highest_midway for part in parts)):
             note += f" Even in the better order, one after the other would load a branch to {highest:,.1f} %."
         return "conditional", f"{note} Those rows are marked together."

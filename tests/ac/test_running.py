@@ -182,8 +182,8 @@ def test_the_time_limit_ends_even_the_first_solve(monkeypatch):
 def test_a_worker_shares_the_solves_and_does_not_outlive_the_run(dies, monkeypatch):
     start, solve, answered = pool.IpoptWorker.__init__, pool.IpoptWorker.solve, []
 
-    def started(self):
-        start(self)
+    def started(self, prepare):
+        start(self, prepare)
         self.wait(lambda: False)
 
     def counted(self, *arguments):

@@ -101,8 +101,8 @@ def test_refusals_come_before_any_output(capsys, tmp_path, monkeypatch):
     install = 'pip install "pp_switching[ac]"'
     for command in ("solve", "study", "series"):
         assert_refused(install, command, path, *IN_AC, "--out", "out")
-    assert_refused(install, "remedies", path, "--power-flow", "ac")
     assert_refused(install, "solve", path, "--reoptimize")
+    assert main(["remedies", path, "--power-flow", "ac"]) == 0
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from operator_files import add_limit, add_phase_shifter, export, node_breaker_ne
 import pp_switching as pps
 from pp_switching.cli import main
 
-OVERLOAD = {"objective": "overload"}
+OVERLOAD = {"objective": "overload", "power_flow": "dc"}
 SHIFTER, WEAK, COUPLER = "FALPHA11 FALPHA12 1", "FALPHA11 FCHARL11 1", "FDELTA11 FDELTA12 1"
 
 
@@ -73,6 +73,7 @@ def test_a_split_with_an_opening():
 def test_solve_splits_by_identifier_and_the_outage_replays(capsys):
     path = export(node_breaker_network(), Path.cwd())
     flags = ["--objective", "overload", "--switchable", "none", "--splittable", "hub busbar 1", "--plan"]
+    flags += ["--power-flow", "dc"]
     flags += ["--contingencies", "line:north-east", "--actions", "a.json", "--json", "answer.json"]
     assert main(["solve", str(path), *flags]) == 0
     text, answer = " ".join(capsys.readouterr().out.split()), json.loads(Path("answer.json").read_text())

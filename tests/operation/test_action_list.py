@@ -62,6 +62,7 @@ def test_openings_closings_taps_and_redispatch(pandapower_host, tmp_path, seed, 
     case = random_case(seed, ties=1, shift=2.0)
     net, ties = add_range(pandapower_host.build(case)), [pandapower_host.element(case, i) for i in case.ties]
     net.sgen["p_mw"] = 1.0
+    net.ext_grid["vm_pu"] = 1.08  # so that the currents in AC stay within the ratings
     result = pps.run_ots(net, objective=objective, closable=ties, shiftable="all", max_open=3)
     with pytest.warns(pps.SwitchingWarning, match="safe only if.*would load a branch to 1"):
         found = written(net, result, tmp_path)
