@@ -8,7 +8,7 @@ from pp_switching import pipeline
 from pp_switching.adapters import host_of
 from pp_switching.core.grid import STATUS, Element, element_id
 from pp_switching.core.options import CHOOSING_A_TOPOLOGY, Options
-from pp_switching.core.values import split_list
+from pp_switching.core.values import branch_list, split_list
 from pp_switching.errors import InputError, SwitchingError
 from pp_switching.formulation.standalone import complete_model
 from pp_switching.pipeline import marking_failure, read_options
@@ -152,6 +152,9 @@ def evaluate(
                 )
             return _evaluate_result(net, opened, options)
         _refuse_choices(options)
+        options = pipeline.resolved(net, options | {"opened": opened, "closed": closed, "taps": taps})
+        opened, closed = (branch_list(name, options.pop(name)) for name in ("opened", "closed"))
+        taps = options.pop("taps")
         for branch in set(opened) & set(closed):
             raise InputError(f"{branch!r} is both opened and closed. Name it once.")
         stations = split_list(splits)

@@ -20,7 +20,7 @@ from pp_switching.contingency.ratings import (
     describe_ratings,
     on_operators_terms,
 )
-from pp_switching.core.grid import Element, Flags, Grid, element_id
+from pp_switching.core.grid import Element, Flags, Floats, Grid, element_id
 from pp_switching.core.limits import NO_OUTAGE, Contingency
 from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.core.options import N_1, Options
@@ -213,7 +213,8 @@ def checked(origin: Origin, model: Model | None, **given: Any) -> SecurityCheck:
 
 def _violations(grid: Grid, listed: Sequence[Contingency], before: Side, after: Side) -> pd.DataFrame:
     """It takes the outages, on both sides together."""
-    limits, loadings = [np.zeros((0, 3), dtype=int)], [np.zeros((2, 0))]
+    limits = [np.zeros((0, 3), dtype=int)]
+    loadings: list[Floats] = [np.zeros((2, 0))]
     for snapshot, first in product(range(len(grid.snapshots)), range(0, len(listed), _AT_ONCE)):
         numbers = np.arange(first, min(first + _AT_ONCE, len(listed)))
         loading = np.array([side.take(snapshot, numbers) for side in (before, after)])
@@ -246,9 +247,11 @@ def _voltage_violations(
     bus = dict(zip(grid.bus_node[::-1].tolist(), grid.buses[::-1], strict=True))
     for snapshot, limits in after.voltage_limits.items():
         (was, cause), (now, worst) = before.voltages[snapshot], after.voltages[snapshot]
-        excess = [[[-1], [1]] * (voltage - limits) for voltage in (was, now)]
+        excess = [(voltage - limits) * [[-1], [1]] for voltage in (was, now)]
         excess[1][~(excess[0] > WITHIN_VOLTAGE) & (excess[1] <= NEWLY_PASSED)] = 0.0
-        change = comparison.changes(*excess, WITHIN_VOLTAGE, comparison.WORSE_VOLTAGE).astype(object)
+        change = comparison.changes(excess[0], excess[1], WITHIN_VOLTAGE, comparison.WORSE_VOLTAGE).astype(
+            object
+        )
         is_unknown = np.append(after.diverged[snapshot], after.diverged[snapshot].all())[cause]
         change[(change == "resolved") & is_unknown] = "diverged"
         for at in map(tuple, np.argwhere(change != "")):

@@ -139,7 +139,7 @@ class Side:
         )
 
     def _violated(self, snapshot: int, voltages: Floats) -> Flags:
-        return [[-1], [1]] * (voltages - self.voltage_limits[snapshot]) > WITHIN_VOLTAGE
+        return (voltages - self.voltage_limits[snapshot]) * [[-1], [1]] > WITHIN_VOLTAGE
 
     def _note_voltages(self, snapshot: int, numbers: Ints, voltages: Floats) -> None:
         self._insecure[snapshot, numbers] = self._violated(snapshot, voltages).any(axis=(1, 2))

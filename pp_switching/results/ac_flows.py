@@ -51,7 +51,7 @@ def ac_scans(model: Model, result: Result) -> list[AcScan | None]:
     else:
         held, topology = AcFlows(model, result), Pricer(model).topology_of(result)
         flows = [held.outages(topology, at).after(NO_OUTAGE) for at in range(len(closed))]
-    return [flow and AcScan(flow, (), grid) for flow in flows]
+    return [None if flow is None else AcScan(flow, (), grid) for flow in flows]
 
 
 class AcFlows:

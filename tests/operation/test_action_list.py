@@ -57,17 +57,19 @@ def assert_leads_to(result, rows, case, net, host):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "objective"), [(6, "cost"), (3, "redispatch")])
-def test_openings_closings_taps_and_redispatch(pandapower_host, tmp_path, seed, objective):
+@pytest.mark.parametrize(
+    ("seed", "objective", "order"), [(6, "cost", "not safe"), (3, "redispatch", "conditional")]
+)
+def test_openings_closings_taps_and_redispatch(pandapower_host, tmp_path, seed, objective, order):
     case = random_case(seed, ties=1, shift=2.0)
     net, ties = add_range(pandapower_host.build(case)), [pandapower_host.element(case, i) for i in case.ties]
     net.sgen["p_mw"] = 1.0
-    net.ext_grid["vm_pu"] = 1.08  # so that the currents in AC stay within the ratings
+    net.ext_grid["vm_pu"] = 1.08  # lowers the currents in AC, though the first case still overloads a trafo
     result = pps.run_ots(net, objective=objective, closable=ties, shiftable="all", max_open=3)
     with pytest.warns(pps.SwitchingWarning, match="safe only if.*would load a branch to 1"):
         found = written(net, result, tmp_path)
     rows = found["actions"]
-    assert found["order"] == "conditional"
+    assert (found["order"], "not safe in the AC model" in found["note"]) == (order, order == "not safe")
     assert {"open", "tap", "redispatch"} <= {row["action"] for row in rows}
     first = next(row for row in rows if row["table"] == "sgen")
     assert first["before"] == (None if objective == "cost" else 1.0)
