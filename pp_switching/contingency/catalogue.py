@@ -181,7 +181,7 @@ class Catalogue:
         return len(self.place)
 
     def is_possible(self, action: Action) -> bool:
-        linear, link = self.linear, action.position + len(self.linear.grid.branches) * (action.kind == "move")
+        linear, link = self.linear, self.linear.equipment.link(action)
         if action.kind == "split":
             return not linear.factors.base.in_loop[linear.equipment.stations[action.position].branches].any()
         if action.kind == "tap":
