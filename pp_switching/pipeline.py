@@ -23,6 +23,7 @@ from pp_switching.contingency.listing import no_longer_bridges, unswitched_bridg
 from pp_switching.core.clock import Clock
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Solution, element_id
+from pp_switching.core.incumbents import E
 from pp_switching.core.limits import group_id
 from pp_switching.core.objective import PowerFlow
 from pp_switching.core.options import CHOOSING_A_TOPOLOGY, Options
@@ -39,7 +40,6 @@ from pp_switching.market.dataset import DatasetBuilder
 from pp_switching.network.connectivity import Connectivity
 from pp_switching.network.permitted import refuse_combined
 from pp_switching.opf.ac.ipopt import check_installed
-from pp_switching.opf.optimum import Optimum
 from pp_switching.proof.milp_solver import check_solver
 from pp_switching.result import Result
 from pp_switching.results.ac_check import CheckedInAc
@@ -49,7 +49,7 @@ from pp_switching.results.model import Model
 from pp_switching.runtime.quiet import quietly
 from pp_switching.runtime.supervise import first_interrupt_stops, supervised
 from pp_switching.runtime.threads import Caller, lasting_thread, one_blas_thread
-from pp_switching.solve.curative_driver import DcCurativeDriver
+from pp_switching.solve.curative_driver import AcCurativeDriver, CurativeDriver, DcCurativeDriver
 from pp_switching.solve.dc_driver import DcDriver
 from pp_switching.solve.fixed_driver import ac_driver
 from pp_switching.solve.warm_start import WarmStart
@@ -193,12 +193,12 @@ def _solve(
         else [_topology(problem, options.start, option="start")]
     )
     topology = None if given is None else _given(problem, given, options)
+    if problem.curative is not None:
+        return _with_curative(model, clock, searching, starts, topology, frontier, chunk)
     if options.power_flow.is_ac:
         ac = ac_driver(problem, options, clock, searching)
         in_ac = partial(ac.solve, starts, frontier) if topology is None else partial(ac.evaluate, topology)
         return price_ac(model, ac, supervised(in_ac, ac.found, clock, searching, options.progress))
-    if problem.curative is not None:
-        return _with_curative(model, clock, searching, starts, topology, frontier, chunk)
     if options.ac_check and topology is None:
         checked = CheckedInAc(model, clock, searching)
         dc = DcDriver(problem, options, clock, checked.fallback.search_clock)
@@ -227,18 +227,24 @@ def _with_curative(
     chunk: _Chunk | None,
 ) -> Priced:
     """A given topology gets the curative actions of `Model.held`, or else the best for it."""
-    driver = DcCurativeDriver(model.problem, model.options, clock, searching)
 
-    job = (
-        partial(driver.solve, starts, frontier)
-        if topology is None
-        else partial(_evaluated, driver, model, topology)
-    )
-    job = job if chunk is None else partial(chunk.call, job)
-    return price(model, driver, supervised(job, driver.found, clock, searching, model.options.progress))
+    def answer(driver: CurativeDriver[E]) -> E:
+        job = (
+            partial(driver.solve, starts, frontier)
+            if topology is None
+            else partial(_evaluated, driver, model, topology)
+        )
+        job = job if chunk is None or model.options.power_flow.is_ac else partial(chunk.call, job)
+        return supervised(job, driver.found, clock, searching, model.options.progress)
+
+    if model.options.power_flow.is_ac:
+        return price_ac(
+            model, ac := AcCurativeDriver(model.problem, model.options, clock, searching), answer(ac)
+        )
+    return price(model, dc := DcCurativeDriver(model.problem, model.options, clock, searching), answer(dc))
 
 
-def _evaluated(driver: DcCurativeDriver, model: Model, topology: Topology) -> Optimum:
+def _evaluated(driver: CurativeDriver[E], model: Model, topology: Topology) -> E:
     curative = None if model.held is None else curative_named(model.problem, model.held)
     opf = driver.curative_opf(topology := driver.with_taps_set(topology))
     for number, steps in (curative or {}).items():

@@ -96,6 +96,10 @@ class AcScan:
         """None if it does not converge."""
         return flow if (flow := self.unsolved(number)).solve() else None
 
+    def magnitude(self, number: int, flow: AcPowerFlow) -> Floats:
+        """(N,) per unit."""
+        return flow.magnitude
+
     def flows(self, contingencies: Ints) -> Iterator[Flows]:
         branches = np.arange(len(self.grid.branches))
         for first in range(0, len(contingencies), _BLOCK):
@@ -104,7 +108,7 @@ class AcScan:
             voltages = np.full((len(numbers), self.grid.node_count), np.nan)
             for row, number in enumerate(numbers.tolist()):
                 if (flow := self.after(number)) is not None:
-                    flows[row], voltages[row] = flow.flow, flow.magnitude
+                    flows[row], voltages[row] = flow.flow, self.magnitude(number, flow)
             yield Flows(numbers, branches, flows, voltages)
 
     def extremes(self, contingencies: Ints, ratings: Ratings) -> Extremes:

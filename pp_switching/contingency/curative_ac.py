@@ -1,17 +1,19 @@
 """The AC power flow that confirms curative actions, and anchors the linear state that ranks the next ones."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pp_switching.contingency.ac import voltage_violations, without
+from pp_switching.contingency.ac import AcScan, voltage_violations, without
+from pp_switching.contingency.actions import Equipment
 from pp_switching.contingency.catalogue import Step
 from pp_switching.contingency.columns import Linear
 from pp_switching.contingency.curative import Flow
 from pp_switching.contingency.states import State
-from pp_switching.core.grid import Complexes, Floats
+from pp_switching.core.grid import Complexes, Floats, Ints
 from pp_switching.core.limits import Contingency
+from pp_switching.core.topology import Curative
 from pp_switching.network.ac_grid import sum_at
 from pp_switching.network.controls import SetPoints
 from pp_switching.network.graph import Graph
@@ -49,6 +51,64 @@ def _from_dc_angles(failed: AcPowerFlow, magnitude: Floats) -> AcPowerFlow:
     return AcPowerFlow(grid, failed.set_points, np.column_stack([angle, magnitude]))
 
 
+def _switched(
+    equipment: Equipment,
+    before: AcPowerFlow,
+    start: AcPowerFlow,
+    lost: Contingency,
+    steps: Sequence[Step],
+    set_points: SetPoints | None = None,
+) -> tuple[AcPowerFlow, Ints]:
+    """Not yet solved. With the node of `before` that each node stems from."""
+    actions, at, count = (
+        [one for step in steps for one in step],
+        equipment.snapshot,
+        equipment.grid.node_count,
+    )
+    (grid, port_node), ac_grid = equipment.switched(actions), before.grid
+    moves_ends = any(action.kind in ("split", "move", "merge") for action in actions)
+    ac_grid = replace(
+        ac_grid,
+        graph=Graph(grid.node_count, grid.from_node, grid.to_node) if moves_ends else ac_grid.graph,
+        ac=equipment.switched_in_ac(ac_grid.ac, actions),
+        closed=grid.closed & grid.present[at],
+        shift=ac_grid.shift + (grid.shift[at] - equipment.grid.shift[at]),
+        port_node=port_node,
+    )
+    origin = np.append(np.arange(count), grid.origin[count:])
+    return start.changed(without(ac_grid, lost, grid), set_points or start.settled, origin), origin
+
+
+def _solved(flow: AcPowerFlow, steps: Sequence[Step], magnitude: Floats) -> AcPowerFlow | None:
+    joins = any(action.kind in ("close", "move", "merge") for step in steps for action in step)
+    return flow if flow.solve() or (joins and (flow := _from_dc_angles(flow, magnitude)).solve()) else None
+
+
+@dataclass(frozen=True, eq=False)
+class ActedScan(AcScan):
+    """Of C contingencies, number C + c is the state after c and its actions."""
+
+    equipment: Equipment
+    curative: Curative
+
+    def after(self, number: int) -> AcPowerFlow | None:
+        if (first := number - len(self.listed)) < 0:
+            return super().after(number)
+        if (start := super().after(first)) is None:
+            return None
+        flow, origin = _switched(self.equipment, self.before, start, self.listed[first], self.curative[first])
+        return _solved(flow, self.curative[first], start.state[origin, 1])
+
+    def magnitude(self, number: int, flow: AcPowerFlow) -> Floats:
+        """A station that the actions split has that of its busbar which is further from 1 per unit."""
+        size, steps = flow.magnitude.copy(), self.curative.get(number - len(self.listed), ())
+        split = sorted(action.position for step in steps for action in step if action.kind == "split")
+        for busbar, at in enumerate(split, self.grid.node_count):
+            if abs(size[busbar] - 1) > abs(size[node := self.equipment.stations[at].node] - 1):
+                size[node] = size[busbar]
+        return size[: self.grid.node_count]
+
+
 class AcTrials:
     """A `PowerFlow` for one contingency. `before` has all in, and `after` is None if that diverges."""
 
@@ -68,30 +128,17 @@ class AcTrials:
     def __call__(self, steps: Sequence[Step], state: State, redispatch: Floats | None) -> Flow | None:
         if not steps and redispatch is None:
             return Flow(state, None) if self._after is None else anchored(state, self._after)
-        equipment, actions = state.catalogue.linear.equipment, [action for step in steps for action in step]
-        (grid, port_node), ac_grid, at = equipment.switched(actions), self._before.grid, equipment.snapshot
-        moves_ends = any(action.kind in ("split", "move") for action in actions)
-        ac_grid = replace(
-            ac_grid,
-            graph=Graph(grid.node_count, grid.from_node, grid.to_node) if moves_ends else ac_grid.graph,
-            ac=equipment.switched_in_ac(ac_grid.ac, actions),
-            closed=grid.closed & grid.present[at],
-            shift=grid.shift[at],
-            port_node=port_node,
-        )
-        start, count = self._after or self._before, equipment.grid.node_count
-        origin = np.append(np.arange(count), grid.origin[count:])
-        set_points = start.settled if redispatch is None else self._redispatched(start, redispatch, at)
-        flow = start.changed(without(ac_grid, self._lost, grid), set_points, origin)
+        equipment, start = state.catalogue.linear.equipment, self._after or self._before
+        given = None if redispatch is None else self._redispatched(start, redispatch, equipment.snapshot)
+        flow, origin = _switched(equipment, self._before, start, self._lost, steps, given)
         if self._after is not None and (self._after.connected & ~flow.connected).any():
             return None
-        joins = any(action.kind in ("close", "move") for action in actions)
-        if not (flow.solve() or (joins and (flow := _from_dc_angles(flow, start.state[origin, 1])).solve())):
+        if (solved := _solved(flow, steps, start.state[origin, 1])) is None:
             return Flow(state, None)
-        size, limits = flow.magnitude, self._limits[:, origin]
+        size, limits = solved.magnitude, self._limits[:, origin]
         side, node = np.nonzero(voltage_violations([size[None]], limits))
         excess = np.abs(size[node] / limits[side, node] - 1).max(initial=0.0)
-        return anchored(state, flow)._replace(voltage_excess=float(excess))
+        return anchored(state, solved)._replace(voltage_excess=float(excess))
 
     def _redispatched(self, start: AcPowerFlow, change: Floats, snapshot: int) -> SetPoints:
         """PowSyBl shares the imbalance anew from the targets, among the units that then run."""

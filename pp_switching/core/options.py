@@ -211,7 +211,8 @@ class Options:
         refused = {
             'topology="per_snapshot"': self.topology == "per_snapshot",
             'method="sequential"': self.method == "sequential",
-            'power_flow="ac"': self.power_flow.is_ac,
+            f'power_flow="ac" and objective="{self.objective}"': self.power_flow.is_ac
+            and not self.objective.fixed_dispatch,
             "ac_check": self.ac_check,
             "transmission_losses": self.transmission_losses,
             "reclose_angle_limit": self.reclose_angle_limit,
@@ -328,8 +329,6 @@ class Options:
             raise InputError(
                 'objective="margin" does not work together with method="sequential". Leave the method out.'
             )
-        if self.objective.is_margin and self.power_flow.is_ac:
-            raise InputError('objective="margin" does not work together with power_flow="ac". Choose "dc".')
         if self.objective.uses_set_points and self.transmission_losses:
             raise InputError(f'objective="{self.objective}" has no losses. Leave transmission_losses out.')
 

@@ -217,7 +217,7 @@ class Problem:
         return bool(
             len(np.unique(islands, axis=0)) == len(islands)
             and not (np.delete(program.cost, overload).any() or program.square.any())
-            and not (is_bounded and self.ac is not None)
+            and not (is_bounded and self.ac is not None and not self.ac.is_fixed)
         )
 
     def with_overloads(self, price: Floats | float, most: Floats | float = np.inf) -> "Problem":

@@ -18,7 +18,7 @@ from pp_switching.errors import InputError
 from pp_switching.network.balancing import with_slack_distributed
 from pp_switching.pipeline import USER_CONSTRAINTS, read
 from pp_switching.result import Result
-from pp_switching.results.ac_flows import ac_scans, by_unit
+from pp_switching.results.ac_flows import ac_scans, by_unit, with_actions
 from pp_switching.results.curative import curative_named
 from pp_switching.results.model import Model
 from pp_switching.results.pricing import pricer_for
@@ -33,6 +33,7 @@ _OF_A_POWER_FLOW = (
     *("closable", "splittable", "shiftable", "taps", "permitted", "snapshots", "multi_investment_periods"),
     *("contingencies", "propagate_faults", "distributed_slack", "reactive_limits", "ac_limit"),
 )
+_OF_A_STRATEGY = ("curative", "curative_rating", "emergency_rating")
 
 
 class Origin:
@@ -71,7 +72,19 @@ class Origin:
     @cached_property
     def after_actions(self) -> dict[tuple[int, tuple[Element, ...]], Floats]:
         """`Pricer.after_actions`"""
-        return self.armed.after_actions(self.result, self.topology) if self.curative else {}
+        if not (self.curative and self.result.power_flow.is_ac):
+            return self.armed.after_actions(self.result, self.topology) if self.curative else {}
+        model, found = self.pricer.model, {}
+        assert model.problem.contingencies is not None
+        for at, scan in enumerate(ac_scans(model, self.result)):
+            assert scan is not None
+            acted = with_actions(
+                replace(scan, listed=model.problem.contingencies.listed), model, self.result, at
+            )
+            for number in acted.curative:
+                (block,) = acted.flows(np.array([len(acted.listed) + number]))
+                found[at, acted.listed[number].elements] = np.abs(block.flow[0])
+        return found
 
     def ac_costs(self, ac_limit: str | None) -> tuple[float, float]:
         """Of the AC OPF, unswitched and switched; NaN where Ipopt finds no solution."""
@@ -94,14 +107,14 @@ class Origin:
     def in_ac(self, **changes: Any) -> Model:
         """For the result's `ac_scans`, with these changes to the options of the power flow."""
         options, result = self.options, self.result
-        if self.curative:
-            raise InputError("Curative actions are checked only in DC.")
         if result.power_flow.is_ac:
             if all(getattr(options, name) == value for name, value in changes.items()):
                 return self.pricer.model
             with quietly():
                 return read(self.net, replace(options, **changes), self.set_points)
-        kept = {name: getattr(options, name) for name in _OF_A_POWER_FLOW} | changes
+        kept = {
+            name: getattr(options, name) for name in _OF_A_POWER_FLOW + _OF_A_STRATEGY * bool(self.curative)
+        } | changes
         options = Options(objective=Objective.OVERLOAD, power_flow=PowerFlow.AC, **kept)
         with quietly():
             return read(self.net, options, lambda schedule: schedule.p_of(by_unit(result, "power", schedule)))

@@ -9,6 +9,7 @@ import numpy as np
 from pp_switching.adapters import host_of
 from pp_switching.contingency.ac import WITHIN_VOLTAGE, outermost, voltage_limits
 from pp_switching.contingency.analysis import Flows, OperatingPoint
+from pp_switching.contingency.curative_ac import ActedScan
 from pp_switching.contingency.dc import DcAnalysis
 from pp_switching.contingency.listing import curative_factors, emergency_factors
 from pp_switching.contingency.losses import Contingencies
@@ -20,7 +21,7 @@ from pp_switching.core.schedule import Schedule
 from pp_switching.operation.origin import Origin
 from pp_switching.result import Result
 from pp_switching.results.ac_check import LOADING_NOISE
-from pp_switching.results.ac_flows import ac_scans, by_unit, switched_problem
+from pp_switching.results.ac_flows import ac_scans, by_unit, switched_problem, with_actions
 from pp_switching.results.model import Model
 from pp_switching.results.pricing import distinct_rows
 
@@ -48,7 +49,9 @@ class Side:
             replace(problem.limits, normal=normal, emergency=normal * factors(first, options), extra=())
             for factors in (curative_factors, emergency_factors)
         )
-        self._after_actions = origin.after_actions if result is origin.result else {}
+        is_armed = result is origin.result and bool(origin.curative)
+        self._after_actions = origin.after_actions if is_armed and not options.power_flow.is_ac else {}
+        self._acted: dict[int, ActedScan] = {}
         self._listed, self._early = listed, set[tuple[int, ...]]()  # the limits passed before the actions
         self._is_ac, self._origin, shape = options.power_flow.is_ac, grid.origin, (len(closed), len(listed))
         self.overloaded = 100 + LOADING_NOISE * (10 if self._is_ac else 1)  # the AC OPF is less exact
@@ -84,6 +87,8 @@ class Side:
             self.voltages[at] = voltages, np.full(voltages.shape, NO_OUTAGE)
             self.intact[at] = 0.0 if scan is None else scan.before.flow
             self._scans[at] = self._diverging if scan is None else replace(scan, listed=listed).flows
+            if is_armed and scan is not None:
+                self._acted[at] = with_actions(replace(scan, listed=listed), model, result, at)
 
     def _diverging(self, numbers: Ints) -> Iterator[Flows]:
         branches = np.arange(self.intact.shape[1])
@@ -113,23 +118,31 @@ class Side:
             limit = ratings.usual + (0.0 if ratings.extra is None else ratings.extra[taken].toarray())
             rows = np.searchsorted(numbers, taken)
             loading[rows] = _percent(size, limit)
-            for row, number, early in (
-                zip(rows, taken.tolist(), size, strict=True) if self._after_actions else ()
-            ):
-                if (late := self._after_actions.get((snapshot, self._listed[number].elements))) is not None:
-                    early = _percent(early, self.temporary.after_outage(snapshot).after(number))
-                    loading[row] = _percent(late, ratings.after(number))
-                    branches = np.flatnonzero(early > np.maximum(loading[row], self.overloaded))
-                    loading[row, branches] = early[branches]
-                    self._early.update((snapshot, number, branch) for branch in branches.tolist())
             self.diverged[snapshot, taken] = ~block.converged
             if block.voltage is not None:
                 self._note_voltages(snapshot, taken, self._by_station(block.voltage))
+            for row, number, early in zip(rows, taken.tolist(), size, strict=True):
+                if (late := self._late(snapshot, number)) is not None:
+                    early = _percent(early, self.temporary.after_outage(snapshot).after(number))
+                    loading[row] = _percent(late, ratings.after(number))
+                    branches = np.flatnonzero(early > np.fmax(loading[row], self.overloaded))
+                    loading[row, branches] = early[branches]
+                    self._early.update((snapshot, number, branch) for branch in branches.tolist())
         passed = loading > self.overloaded
         self._insecure[snapshot, numbers] |= passed.any(axis=1)
         self._overloads += int(passed.sum())
         self._highest = np.fmax.reduce(loading, axis=None, initial=self._highest)
         return loading
+
+    def _late(self, snapshot: int, number: int) -> Floats | None:
+        """(K,) the sizes of the flows after that outage's curative actions, if it has any."""
+        if (acted := self._acted.get(snapshot)) is None or number not in acted.curative:
+            return self._after_actions.get((snapshot, self._listed[number].elements))
+        (block,) = acted.flows(np.array([len(self._listed) + number]))
+        assert block.voltage is not None
+        self.diverged[snapshot, number] |= not block.converged[0]
+        self._note_voltages(snapshot, np.array([number]), self._by_station(block.voltage))
+        return np.abs(block.flow[0])
 
     def rating(self, snapshot: Ints, outage: Ints, branch: Ints) -> Floats:
         """Those to which the loadings of `take` refer."""
@@ -142,7 +155,7 @@ class Side:
         return (voltages - self.voltage_limits[snapshot]) * [[-1], [1]] > WITHIN_VOLTAGE
 
     def _note_voltages(self, snapshot: int, numbers: Ints, voltages: Floats) -> None:
-        self._insecure[snapshot, numbers] = self._violated(snapshot, voltages).any(axis=(1, 2))
+        self._insecure[snapshot, numbers] |= self._violated(snapshot, voltages).any(axis=(1, 2))
         (known, cause), causes = (
             self.voltages[snapshot],
             np.broadcast_to(numbers[:, None, None], voltages.shape),

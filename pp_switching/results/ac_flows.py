@@ -6,6 +6,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from pp_switching.contingency.ac import AcScan
+from pp_switching.contingency.curative_ac import ActedScan
 from pp_switching.core.grid import Floats, element_id
 from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.core.schedule import Schedule
@@ -17,6 +18,7 @@ from pp_switching.network.ac_grid import AcGrid
 from pp_switching.opf.ac.fixed import PowerFlows
 from pp_switching.opf.ac.outages import Outages
 from pp_switching.result import Result
+from pp_switching.results.curative import curative_named
 from pp_switching.results.model import Model
 from pp_switching.results.pricing import Pricer, shift_of
 
@@ -52,6 +54,18 @@ def ac_scans(model: Model, result: Result) -> list[AcScan | None]:
         held, topology = AcFlows(model, result), Pricer(model).topology_of(result)
         flows = [held.outages(topology, at).after(NO_OUTAGE) for at in range(len(closed))]
     return [None if flow is None else AcScan(flow, (), grid) for flow in flows]
+
+
+def with_actions(scan: AcScan, model: Model, result: Result, snapshot: int) -> ActedScan:
+    """With the result's curative actions after those contingencies that the scan lists."""
+    problem, pricer = model.problem, Pricer(model)
+    assert problem.curative is not None and problem.contingencies is not None
+    taken = problem.curative.in_equipment(problem.rules, pricer.topology_of(result) - pricer.shifts)
+    named = curative_named(problem, result, snapshot)
+    by_lost = {problem.contingencies.listed[number].elements: steps for number, steps in named.items()}
+    curative = {at: by_lost[one.elements] for at, one in enumerate(scan.listed) if one.elements in by_lost}
+    equipment = replace(problem.curative.equipment.after(taken), snapshot=snapshot)
+    return ActedScan(scan.before, scan.listed, scan.grid, equipment, curative)
 
 
 class AcFlows:

@@ -134,6 +134,7 @@ def price_ac(model: Model, driver: AcDriver, optimum: AcOptimum) -> Priced:
             problem.contingencies.listed,
             solved.binding,
             solved.binding_prices,
+            None if problem.curative is None else optimum.curative,
         )
         if not model.brief:
             data = _with_worst_outages(data, *_worst_ac_outages(optimum, solved.loading))

@@ -28,7 +28,7 @@ from pp_switching.results.curative import curative_named
 from pp_switching.results.model import Model
 from pp_switching.runtime.threads import in_thread, one_blas_thread
 from pp_switching.solve.ac_driver import AcDriver
-from pp_switching.solve.curative_driver import DcCurativeDriver
+from pp_switching.solve.curative_driver import AcCurativeDriver, DcCurativeDriver
 from pp_switching.solve.dc_driver import DcDriver
 from pp_switching.solve.fixed_driver import ac_driver
 
@@ -248,7 +248,11 @@ class AcPricer(Pricer):
 
     def _driver_with(self, shifts: Topology) -> AcDriver:
         clock, options, like = Clock(), replace(self.model.options, threads=1), self._like
-        driver = ac_driver(self._with_shifts(shifts), options, clock, clock)
+        driver = (AcCurativeDriver if self.curative else ac_driver)(
+            self._with_shifts(shifts), options, clock, clock
+        )
+        if isinstance(driver, AcCurativeDriver):
+            driver.appraises = False
         if like is not None and options.objective.fixed_dispatch:
             if answer := driver.dispatch(self.topology_of(like) - self.shifts, lenient=True):
                 driver.opf.accept(answer)
@@ -268,6 +272,9 @@ class AcPricer(Pricer):
             return None
         driver, rest = self._driver_and_rest(topology)
         with one_blas_thread:
+            if isinstance(driver, AcCurativeDriver):
+                driver.dispatch(UNSWITCHED)
+                return (opf := driver.curative_opf(rest)).solve(opf.applicable(self.curative), Clock())
             return driver.dispatch(rest)
 
     @cached_property
@@ -282,7 +289,7 @@ class AcPricer(Pricer):
 
     def estimate(self, topology: Topology, seconds: float | None = None) -> float:
         driver, rest = self._driver_and_rest(topology)
-        if topology in self._costs or not driver.opf.has_bounds:
+        if topology in self._costs or self.curative or not driver.opf.has_bounds:
             return self.cost(topology)
         if topology in self._frontier and topology:  # first, as the run has had all its outages
             return 0.0

@@ -113,7 +113,7 @@ class AcDriver(Driver[AcOptimum]):
     def evaluate(self, topology: Topology) -> AcOptimum:
         """`dispatch` with a bound, or an error that gives the likely cause."""
         with self._running():
-            topology = self._with_taps_set(topology)
+            topology = self.with_taps_set(topology)
             first, split = self.opf.problem, self.opf.split(topology).problem
             statuses = split.rules.decisions.statuses(topology)
             self.problem = split.only(statuses)
@@ -125,7 +125,7 @@ class AcDriver(Driver[AcOptimum]):
                 raise self._failure(topology)
             return self.opf.priced(optimum)
 
-    def _with_taps_set(self, topology: Topology) -> Topology:
+    def with_taps_set(self, topology: Topology) -> Topology:
         """Those that the option `taps` leaves to be chosen."""
         rules, given = self.problem.rules, self.options.taps or {}
         held = frozenset(

@@ -19,9 +19,11 @@ from pp_switching.core.clock import Clock
 from pp_switching.core.incumbents import E, Evaluation, Incumbents
 from pp_switching.core.limits import Limits
 from pp_switching.core.options import Options
-from pp_switching.core.topology import Curative, Topology, action_count, only, place
+from pp_switching.core.topology import UNSWITCHED, Curative, Topology, action_count, only, place
 from pp_switching.errors import InfeasibleError, NoSolutionError, UnsolvedError
 from pp_switching.formulation.problem import Problem
+from pp_switching.opf.ac.curative import AcCurativeOpf
+from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.curative import CurativeOpf, DcCurativeOpf
 from pp_switching.opf.dc import DcOpf
 from pp_switching.opf.optimum import Optimum
@@ -31,6 +33,7 @@ from pp_switching.screening.curative import CurativeScreen
 from pp_switching.solve.curative_search import CurativeSearch, Worth
 from pp_switching.solve.dc_driver import DcDriver
 from pp_switching.solve.driver import Driver, without_idle_actions
+from pp_switching.solve.fixed_driver import FixedAcDriver
 from pp_switching.solve.strategy import FINE_GAP
 
 _LISTED_TOPOLOGIES = 1000  # up to these, each is a root of the tree
@@ -46,6 +49,7 @@ class CurativeDriver(Driver[E]):
     """It comes before the driver of a power flow among the bases."""
 
     appraises = True  # whether to find out what given curative actions are worth
+    _preventive_bounds = True
 
     def __init__(
         self, problem: Problem, options: Options, clock: Clock, searching: Clock, *more: Any
@@ -177,7 +181,11 @@ class CurativeDriver(Driver[E]):
         assert problem.curative is not None
         if is_first:
             relaxed = self._explore(
-                problem, problem.curative.relaxed(problem.limits), found, clock.part(0.2), True
+                problem,
+                problem.curative.relaxed(problem.limits),
+                found,
+                clock.part(0.2),
+                self._preventive_bounds,
             )
             found.raise_bound(min(relaxed, found.objective))
         before = math.inf
@@ -226,7 +234,7 @@ class CurativeDriver(Driver[E]):
                 changed = others | {action} if action in proposed.topology else now - {action}
                 if changed != now and self._allows(problem, changed):
                     self._plan(changed, found, clock.part(0.5))
-        return driver.found.bound
+        return driver.found.bound if proves else -math.inf
 
     def _held(self, at: Evaluation, topology: Topology, clock: Clock, cutoff: float = math.inf) -> E | None:
         """With the curative actions of `at`, as far as that topology allows them."""
@@ -345,3 +353,43 @@ class DcCurativeDriver(CurativeDriver[Optimum], DcDriver):
             basis=None,
         )
         return (priced := super()._confirmed(once)) and replace(priced, curative=optimum.curative)
+
+
+class AcCurativeDriver(CurativeDriver[AcOptimum], FixedAcDriver):
+    """What the preventive search finds is no bound, as it judges harm without the curative actions."""
+
+    _preventive_bounds = False
+
+    def _dispatch_unswitched(self) -> None:
+        super()._dispatch_unswitched()
+        self.problem = self.opf.problem  # on the operator's terms
+        self.found.raise_bound(-math.inf if self.problem.limits.by_margin else 0.0)
+
+    def _curative_opf(self, topology: Topology) -> AcCurativeOpf:
+        return AcCurativeOpf(self.opf, topology)
+
+    def _preventive(self, problem: Problem, options: Options, clock: Clock) -> FixedAcDriver:
+        driver = FixedAcDriver(problem, replace(options, threads=self.options.threads), self.clock, clock)
+        driver.opf.has_terms = True
+        return driver
+
+    def _seconds_to_solve(self) -> float:
+        return self.opf.seconds_per_topology
+
+    def evaluate_strategy(self, topology: Topology, curative: Curative | None) -> AcOptimum:
+        """The harm that the given actions do is reported, and not refused."""
+        with self._running():
+            opf = self.curative_opf(topology)
+            assert isinstance(opf, AcCurativeOpf)
+            if (unaided := opf.unaided(Clock())) is None:
+                raise FixedAcDriver._failure(self, topology)
+            self.opf.accept(unaided)
+            opf.lenient = curative is not None
+            return self.opf.priced(super().evaluate_strategy(topology, curative))
+
+    def _failure(self, topology: Topology = UNSWITCHED) -> Exception:
+        if self.found.best is None and self.base is not None:
+            return NoSolutionError(
+                "The AC power flow does not converge after these curative actions. Run again."
+            )
+        return FixedAcDriver._failure(self, topology)

@@ -89,6 +89,14 @@ class Driver(ABC, Generic[E]):
         if rules.topology_count() > TIED_TOPOLOGIES and options.method == "auto":
             options = replace(options, method="search")
         most = np.maximum(largest, 0.0)[:, None] + _SAME_MARGIN
+        program, columns = problem.dispatch.program, problem.dispatch.overload[problem.dispatch.overload >= 0]
+        lower, upper = program.lower.copy(), program.upper.copy()
+        lower[columns] = upper[columns] = np.broadcast_to(most, problem.grid.limit.shape)[
+            problem.dispatch.overload >= 0
+        ]
+        problem = replace(
+            problem, dispatch=replace(problem.dispatch, program=replace(program, lower=lower, upper=upper))
+        )
         tied = problem.without_costs().with_overloads(problem.grid.weights[:, None], most)
         return tied, replace(options, keep_savings=None)
 
@@ -165,6 +173,10 @@ class Driver(ABC, Generic[E]):
 
     @abstractmethod
     def _incumbents(self, problem: Problem, whole: Incumbents[E] | None = None) -> Incumbents[E]: ...
+
+    @abstractmethod
+    def with_taps_set(self, topology: Topology) -> Topology:
+        """Those that the option `taps` leaves to be chosen."""
 
     @abstractmethod
     def _dispatch_unswitched(self) -> None:

@@ -4,13 +4,15 @@ import contextlib
 import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from pp_switching.core.clock import Clock
 from pp_switching.core.incumbents import Incumbents
 from pp_switching.core.options import Options
 from pp_switching.core.topology import UNSWITCHED, Topology
 from pp_switching.errors import InfeasibleError, NoSolutionError
 from pp_switching.formulation.problem import Problem
-from pp_switching.opf.ac.fixed import FixedAcOpf, load_kernels
+from pp_switching.opf.ac.fixed import FixedAcOpf, FixedOptimum, load_kernels
 from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.ac.pool import Pool
 from pp_switching.runtime.threads import core_count
@@ -19,6 +21,7 @@ from pp_switching.solve.ac_search import FixedAcSearch
 from pp_switching.solve.strategy import thread_count
 
 _SCALE = 100.0  # MVA, for which `Incumbents.idle` is above the error of a power flow
+_TIED = 1e-4  # MVA
 _QUICK_SCAN = 1.0  # seconds
 _ALL_LISTED = 10  # bays, up to which enumeration has all splits of a station
 
@@ -57,10 +60,31 @@ class FixedAcDriver(AcDriver):
     @contextlib.contextmanager
     def _bounding(self, problem: Problem, charge: float = 0.0) -> Iterator[None]:
         yield
-        self.found.raise_bound(0.0)
+        self.found.raise_bound(-math.inf if problem.limits.by_margin else 0.0)
 
     def solve(self, starts: Sequence[Topology] = (), frontier: bool = True) -> AcOptimum:
-        return self.opf.priced(super().solve(starts, frontier))
+        answer = super().solve(starts, frontier)
+        return self.opf.priced(self._with_ties_broken(answer) if self.problem.limits.by_margin else answer)
+
+    def _with_ties_broken(self, answer: AcOptimum) -> AcOptimum:
+        assert isinstance(answer, FixedOptimum)
+        if (tied := self._among_ties(answer, np.array([state.excess[0] for state in answer.states]))) is None:
+            return answer
+        driver = type(self)(*tied, self.clock, self.searching)
+        with self._running(), contextlib.suppress(NoSolutionError, InfeasibleError):
+            driver.found.offer(driver._dispatch_again(answer, self.clock) if answer.curative else None)
+            least = driver.solve([answer.topology], False)
+            if (
+                again := self._dispatch_again(least, self.clock)
+            ) and again.objective <= answer.objective + _TIED:
+                self.found.offer(again)
+                return again
+        return answer
+
+    def explore(self, starts: Sequence[Topology]) -> None:
+        with self._running():
+            self._dispatch_unswitched()
+            self._answer(starts, False)
 
     def _beside_a_fair_base(self, answer: AcOptimum) -> AcOptimum:
         return answer

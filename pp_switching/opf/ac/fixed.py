@@ -15,7 +15,7 @@ from importlib import import_module
 import numpy as np
 
 from pp_switching.contingency.ac import AcScan, Extremes
-from pp_switching.contingency.ratings import on_operators_terms
+from pp_switching.contingency.ratings import monitored_limits, on_operators_terms
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Floats, Ints
 from pp_switching.core.limits import NO_OUTAGE, Ratings
@@ -37,6 +37,7 @@ from pp_switching.opf.ac.states import State
 from pp_switching.runtime.parallel import Worker
 
 _FIRST, _JOB, _JOBS = 9, 64, 8  # outages of the first batch and of a job, and the jobs of a batch
+_TINY = 1e-12  # MVA
 _REMEMBERED = 6  # contingencies that have done harm
 
 _scans: deque[tuple[object, Extremes]] = deque(maxlen=8)
@@ -70,6 +71,8 @@ class FixedOptimum(AcOptimum):
 class FixedAcOpf(AcOpf):
     """No topology may do `State.harm`, unless `lenient`."""
 
+    has_terms = False  # whether the problem's limits are on the operator's terms already
+
     def __init__(self, problem: Problem, pool: Pool, options: Options) -> None:
         super().__init__(problem, pool)
         self._options, self._given = options, problem
@@ -86,6 +89,11 @@ class FixedAcOpf(AcOpf):
             raise InputError(
                 f'With objective="{options.objective}", power_flow="ac" runs power flows, which cannot '
                 'choose variables or weigh costs of your own. Take those out, or pass power_flow="dc".'
+            )
+        if len(problem.rules.continuous_shifters) and (options.curative or options.objective.is_margin):
+            what = "curative" if options.curative else 'objective="margin"'
+            raise InputError(
+                f'In AC, {what} takes only shifters with taps. Leave shiftable out, or pass power_flow="dc".'
             )
 
     def tolerate(self, faults: Sequence[Iterable[Fault]] | None) -> None:
@@ -116,15 +124,19 @@ class FixedAcOpf(AcOpf):
         split, still = SplitGrid.of(problem, UNSWITCHED), np.zeros(len(problem.grid.branches))
         solved = (self._state(split, UNSWITCHED, at, still) for at in range(len(self.parts)))
         states = [self._completed(state) for state in solved if state is not None]
-        limits = on_operators_terms(
-            problem.limits,
-            problem.grid,
-            problem.contingencies.listed if problem.contingencies else [],
-            self._options,
-            np.array([state.scan.before.flow for state in states]),
-            lambda at: states[at].after.flows(len(still)),
+        on_terms = partial(
+            on_operators_terms,
+            grid=problem.grid,
+            listed=problem.contingencies.listed if problem.contingencies else [],
+            options=self._options,
+            flow=np.array([state.scan.before.flow for state in states]),
+            after=lambda at: states[at].after.flows(len(still)),
         )
-        self.problem = replace(problem, limits=limits)
+        if not self.has_terms:
+            curative = problem.curative and replace(
+                problem.curative, temporary=on_terms(problem.curative.temporary)
+            )
+            self.problem = replace(problem, limits=on_terms(problem.limits), curative=curative)
         self._split.cache_clear()
         return [replace(state, problem=self.problem) for state in states]
 
@@ -141,7 +153,15 @@ class FixedAcOpf(AcOpf):
         return State(problem, at, scan, shift, Extremes.none(problem.grid.node_count))
 
     def _ratings(self, state: State) -> Ratings:
-        return self._given.limits.after_outage(state.snapshot)
+        """The flows beyond these are kept. A margin may come from any that has less room than with all in."""
+        problem, ratings = self._given, self._given.limits.after_outage(state.snapshot)
+        if not problem.limits.by_margin:
+            return ratings
+        counts, pairs = monitored_limits(problem.grid, state.scan.listed, self._options)
+        room = (problem.limits.normal[state.snapshot] - np.abs(state.scan.before.flow))[counts]
+        counts[pairs[:, 1]] = True
+        most = np.max(ratings.usual, where=np.isfinite(ratings.usual), initial=0.0)
+        return Ratings(ratings.usual - counts * max(room.min(initial=most), 0.0), ratings.extra)
 
     def _inputs(self, state: State) -> object:
         """What the power flows after outages depend on, with the likeliest difference first."""
@@ -189,7 +209,8 @@ class FixedAcOpf(AcOpf):
         batches = [waiting]
         if len(waiting) > FEW_OUTAGES and unswitched is not None:
             scans = [unswitched.worst_outages, *([] if near is None else [near.snapshots[at].scan])]
-            worst = [scan.cause[np.abs(scan.worst) > scan.rating] for scan in scans if scan is not None]
+            excess = [(scan.cause, np.abs(scan.worst) - scan.rating) for scan in scans if scan is not None]
+            worst = [cause[one >= min(one.max(), _TINY)] for cause, one in excess]
             suspects = state.suspects(unswitched)
             batches = [np.array([*suspects[:_FIRST], *self._harmful]), np.concatenate(worst), suspects]
         for batch in batches:
@@ -200,7 +221,7 @@ class FixedAcOpf(AcOpf):
         known = self.unswitched[state.snapshot], self._accepted[state.snapshot]
         return state.harm([one for one in known if one is not None] if known[0] else [])
 
-    def _is_allowed(self, state: State, lenient: bool) -> bool:
+    def is_allowed(self, state: State, lenient: bool) -> bool:
         if not lenient and len(harm := self._harm(state)):
             self._harmful.extend(set(harm[harm != NO_OUTAGE][:2].tolist()) - set(self._harmful))
             return False
@@ -221,7 +242,7 @@ class FixedAcOpf(AcOpf):
 
         start = self._completed(state)
         lenient &= bool(len(self._harm(start)))
-        return best_shifts(start, bounds, shifted, partial(self._is_allowed, lenient=lenient))
+        return best_shifts(start, bounds, shifted, partial(self.is_allowed, lenient=lenient))
 
     def _states(
         self,
@@ -238,7 +259,7 @@ class FixedAcOpf(AcOpf):
         self._count(1, 0, clock)
         started, states = time.monotonic(), []
         for at in range(len(self.parts)):
-            if (state := self._start(topology, at, lenient)) is None or not self._is_allowed(state, lenient):
+            if (state := self._start(topology, at, lenient)) is None or not self.is_allowed(state, lenient):
                 self._rejected.add(topology)
                 return math.inf, None
             states.append(state)
@@ -249,7 +270,7 @@ class FixedAcOpf(AcOpf):
                     self._likeliest(start, near, clock) if is_first else self._in_batches(start, clock)
                 ):
                     states[at] = state
-                    if not self._is_allowed(state, lenient):
+                    if not self.is_allowed(state, lenient):
                         self._rejected.add(topology)
                         return math.inf, None
                     bound = fixed + sum(one.cost for one in states)

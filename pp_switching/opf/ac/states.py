@@ -87,9 +87,25 @@ class State:
         """(K,) of a MVA of overload."""
         return self.problem.excess_price[0, self.snapshot]
 
+    @cached_property
+    def binding(self) -> Ints:
+        """The rows of the `loadings` that the cost comes from."""
+        loadings = self.loadings
+        if not self.problem.limits.by_margin:
+            return loadings.worst(np.flatnonzero(loadings.excess > 0))
+        rows = np.flatnonzero(~loadings.hard & (self.price[loadings.branch] > 0))
+        return rows[np.argsort(-loadings.excess[rows], kind="stable")[:1]]
+
+    @property
+    def excess(self) -> Floats:
+        """(K,) by which each branch may pass its priced ratings, at no further cost."""
+        if not self.problem.limits.by_margin:
+            return self.overload
+        return np.full(len(self.shift), self.loadings.excess[self.binding].sum())
+
     @property
     def cost(self) -> float:
-        return float(self.price @ self.overload)
+        return float(self.price[self.loadings.branch[self.binding]] @ self.loadings.excess[self.binding])
 
     @cached_property
     def _voltage_limits(self) -> Floats:
@@ -147,7 +163,9 @@ class State:
             loadings.rating[rows],
             loadings.contingency[rows],
         )
-        return Scan(self.after.checked.tolist(), self.after.diverged.tolist(), worst, rating, cause)
+        listed, checked = len(self.scan.listed), self.after.checked
+        cause[cause >= listed] -= listed  # after curative actions
+        return Scan(checked[checked < listed].tolist(), self.after.diverged.tolist(), worst, rating, cause)
 
     @cached_property
     def angle(self) -> Floats:
@@ -179,7 +197,7 @@ class State:
             (dispatch.shift[at], self.shift),
             (dispatch.flow[at], (power[0] - power[1]).real / 2 * self.scan.before.grid.closed),
             (dispatch.angle[at], self.angle),
-            (dispatch.overload[at], self.overload),
+            (dispatch.overload[at], np.maximum(self.excess, dispatch.bounds(dispatch.overload[at])[0])),
         ]
         columns, given = map(np.concatenate, zip(*parts, strict=True))
         values[columns] = given
@@ -229,7 +247,7 @@ class State:
     def priced(self) -> AcSnapshot:
         """``price = -sum of weight * d loading / d injection`` over each overloaded branch's worst limit."""
         loadings, before = self.loadings, self.scan.before
-        rows = loadings.worst(np.flatnonzero(loadings.excess > 0))
+        rows = self.binding
         monitored = np.column_stack([0 * rows, loadings.branch[rows], loadings.contingency[rows]])
         price: Complexes = np.zeros(len(self.angle), dtype=complex)
         direct = np.zeros_like(before.power)
@@ -243,7 +261,7 @@ class State:
             size = np.abs(flow.voltage)[flow.grid.ends[sides, branches]]
             slopes = [by_power.real, by_power.imag, -weight / size * flow.grid.ac.limits_current[branches]]
             by_mw, by_mvar, _ = np.einsum("qr,rqim->im", slopes, flow.responses(sides, branches))
-            price -= (by_mw + 1j * by_mvar)[flow.grid.joint]
+            price -= (by_mw + 1j * by_mvar)[flow.grid.joint[: len(price)]]
             direct[sides, branches] += by_power * (number == NO_OUTAGE)
         return replace(
             self.solution(),
