@@ -120,7 +120,7 @@ class Totals:
                 (name, f"{after:,.2f}"),
                 ("unswitched", "infeasible" if math.isnan(before) else f"{before:,.2f}"),
             ]
-            if not math.isnan(share := fraction(before - after, before)):
+            if not (self.objective.is_margin or math.isnan(share := fraction(before - after, before))):
                 rows.append(
                     ("savings", f"{before - after:,.2f} ({share:.2%})" if with_amount else f"{share:.2%}")
                 )

@@ -151,7 +151,7 @@ class Driver(ABC, Generic[E]):
         """The best candidate that is confirmed once it is pruned; None if there is none."""
         if (best := found.best) is None:
             return None
-        unswitched = [old for old, _ in found.history if not old.topology][-1:]
+        unswitched = [old for old, _ in found.history if not (old.topology or old.curative)][-1:]
         ceiling = unswitched[0].objective + found.noise if unswitched else math.inf
         for candidate in [None, *found.ranked()[:_RUNNERS_UP], *unswitched]:
             with contextlib.suppress(UnsolvedError):

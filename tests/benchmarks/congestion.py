@@ -12,6 +12,11 @@ import pp_switching as pps
 
 OVERLOAD = {"objective": "overload", "contingencies": "n-1-meshed", "new_bridges": False}
 PRICED = {"contingencies": "n-1-meshed", "emergency_rating": 1.25, "overload_cost": 1000}
+STRATEGIES = {
+    "preventive": {"max_open": 3, "curative_rating": 1.0},
+    "curative": {"max_open": 0, "curative": 1},
+    "both": {"max_open": 3, "curative": 1},
+}
 _SAMPLED_OUTAGES, _SAMPLE_SECONDS = 40, 2.0
 
 
@@ -40,6 +45,22 @@ def run(name, options):
     factor = options.get("emergency_rating", 1.0) if "contingencies" in options else None
     np.testing.assert_allclose(plain.overload(*arrays, flow, factor), result.overload, rtol=1e-6, atol=1e-2)
     return record | {"splits": len(result.splits), "overload": [result.base_overload, result.overload]}
+
+
+def strategy(name, options):
+    """The dispatch and the strategy must keep the overload that the run claims, when checked anew."""
+    measure.ready()
+    net = grids.network(name)
+    result, record = measure.timed(net, PRICED | {"emergency_rating": 1.5} | options)
+    table = pps.check_security(net, result).violations
+    after = (
+        (table["limit"] * (table["switched"] / 100 - 1)).groupby(table["branch"]).max().clip(lower=0).sum()
+    )
+    if after > result.overload + 1e-2:
+        raise AssertionError(
+            f"{name}: the run claims {result.overload} MW of overload, the check finds {after}"
+        )
+    return record | {"curative": len(result.curative)}
 
 
 def rates(name):

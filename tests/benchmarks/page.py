@@ -139,6 +139,21 @@ def _openrao(run):
     ]
 
 
+def _openrao_curative(run):
+    opened, *rest = _openrao(run)
+    return [opened, ", ".join(map(str, run["taps"].values())) or "0", str(len(run["curative"])), *rest]
+
+
+def _curative(record):
+    runs = record["runs"]
+    return [
+        f"{runs[0]['base_cost']:.0f}",
+        *(f"{_savings(run, run['cost']):.2f}" for run in runs),
+        " / ".join(str(run["curative"]) for run in runs[1:]),
+        " / ".join(f"{run['seconds']:.0f}" for run in runs),
+    ]
+
+
 def _priced(run):
     return [
         f"{run['base_cost']:.2f}",
@@ -196,6 +211,8 @@ _CELLS = {
     "security": _outcome,
     "overload": _overload,
     "openrao": _openrao,
+    "openrao-curative": _openrao_curative,
+    "curative": _curative,
     "priced": _priced,
     "few": lambda run: [f"{_savings(run, run['cost']):.3f}", str(run["actions"]), f"{run['seconds']:.1f}"],
     "remedies": lambda run: [

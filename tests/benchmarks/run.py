@@ -54,6 +54,7 @@ OVERLOADED = [
     "case2869_pegase",
 ]
 INSECURE = ["case300_ieee", "case588_sdet", "case1354_pegase", "case2869_pegase"]
+CURATIVE = ["case118_ieee", "case300_ieee", "case1354_pegase", "case2869_pegase"]
 SPLIT = [grids.BLUMSACK, "case1354_pegase", "case2869_pegase", "case6470_rte"]
 AC_TUNED = ["case5_pjm", "case30_ieee", "case24_ieee_rts__api", "case73_ieee_rts__api", "case118_ieee"]
 AC_TUNED += ["case118_ieee__api", "case300_ieee", "case588_sdet", "case1354_pegase", "case2869_pegase"]
@@ -136,11 +137,15 @@ def overload_row(name):
     return alone(congestion.run, name, options) | alone(congestion.rates, name)
 
 
-def openrao_row(tool):
+def openrao_row(tool, curative, seconds=SECONDS):
     with tempfile.TemporaryDirectory() as folder:
-        path = alone(openrao.write_case, openrao.CASE, Path(folder))
-        problem = path, *alone(openrao.pose, path)
-        return alone(openrao.judged, *problem, alone(openrao.TOOLS[tool], *problem))
+        problem = alone(openrao.write_case, openrao.CASE, Path(folder), curative), curative
+        return alone(openrao.judged, *problem, alone(openrao.TOOLS[tool], *problem, seconds))
+
+
+def curative_row(name, seconds=SECONDS):
+    each = congestion.STRATEGIES.values()
+    return {"runs": [alone(congestion.strategy, name, options | {"time_limit": seconds}) for options in each]}
 
 
 def split_row(name, options):
@@ -178,7 +183,10 @@ def rows(arguments):
     for name in OVERLOADED:
         yield "overload", name, (overload_row, name)
     for tool in openrao.TOOLS:
-        yield "openrao", tool, (openrao_row, tool)
+        yield "openrao", tool, (openrao_row, tool, False)
+        yield "openrao-curative", tool, (openrao_row, tool, True)
+    for name in CURATIVE:
+        yield "curative", name, (curative_row, name)
     for name in INSECURE:
         yield "priced", name, (alone, congestion.run, name, congestion.PRICED | {"max_open": 10})
     for name in (grids.BLUMSACK, "case1354_pegase"):
