@@ -113,7 +113,7 @@ def test_closing_a_line_that_is_open_at_one_end_is_named():
 def test_redispatch_with_an_opening():
     net = pps.read_network(path := export(node_breaker_network(), Path.cwd()))
     result = pps.evaluate(net, [element(net, "line", "north-east")], objective="redispatch")
-    assert_replays(path, net, result, "GENERATOR", "TERMINALS_CONNECTION")
+    assert_replays(path, net, result, "GENERATOR", "SWITCH")  # the line's breakers
 
 
 @pytest.mark.slow

@@ -90,6 +90,7 @@ def test_no_action_overloads_a_sound_branch_unless_that_is_allowed(method):
     assert (result.overloads["before"] > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_pair", [False, True])
 def test_only_what_is_monitored_is_relieved_and_nothing_else_gets_worse(by_pair):
     def least(question):

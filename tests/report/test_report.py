@@ -136,7 +136,7 @@ def test_the_figures_of_a_series():
 def relieved():
     """Opening a-c ends its 40 MW of overload, and puts 10 on a-b."""
     net = network(ANY_HOST, lines={"ab": 140.0, "bc": 200.0, "ac": 60.0}, names=ODD_NAMES)
-    return studies.sweep(scheduled(net), [1], objective="overload")
+    return studies.sweep(scheduled(net), [1], objective="overload", allow_new_overloads=True)
 
 
 def test_the_frontier_and_the_overloads(relieved, study):
@@ -164,7 +164,7 @@ def test_a_report_on_overload_speaks_of_megawatts_and_not_of_money(relieved, tmp
     for expected in (
         "The overload falls from 40.00 to 10.00 MW, by 30.00 MW (75.00 %).",
         "Unswitched, 1 branch is overloaded, by 40.00 MW in all.",
-        "Switched, 1 branch is overloaded, by 10.00 MW in all.",
+        "Switched, 1 branch is overloaded, by 10.00 MW in all: 1 new, 0 worse, 1 cleared",
         "<i>a&c</i> a c 166.7",
         "1 <i>a&c</i> 10.00 75.00 %",
         r"$\oops$ 150.00 140.00 0.00 10.00",

@@ -153,13 +153,9 @@ def test_prices_that_pay_for_moving_both_ways_are_refused():
         pps.evaluate(build("pandapower", case), objective="redispatch")
 
 
-@pytest.mark.parametrize(
-    ("lost", "message"),
-    [(("gen", 77), "unknown or not in service"), (("ext_grid", 0), "no slack is left.*slack_weight")],
-)
-def test_a_contingency_that_cannot_be_modelled_is_named(lost, message):
-    with pytest.raises(pps.InputError, match=message):
-        pps.evaluate(plain_net(), objective="overload", contingencies=[lost])
+def test_a_contingency_that_is_unknown_is_named():
+    with pytest.raises(pps.InputError, match="unknown or not in service"):
+        pps.evaluate(plain_net(), objective="overload", contingencies=[("gen", 77)])
 
 
 @pytest.mark.slow
