@@ -100,7 +100,7 @@ class CurativeDriver(Driver[E]):
         chooses = bool(rules.spare_actions or rules.has_taps)
         first = found.best.topology if found.best else rules.decisions.topology(rules.nearest_allowed)
         for topology in dict.fromkeys([first, *self._starts]):
-            self._plan(topology, found, clock.part(0.3 if chooses else 0.8), thorough=True)
+            self._plan(topology, found, clock.part(0.5 if chooses else 0.8), thorough=True)
         tree = CurativeTree(self._topologies(problem), self.curative_opf, found)
         if is_listed := rules.topology_count() <= _LISTED_TOPOLOGIES or method == "exact":
             nodes = min(_FIRST_PROOF / len(problem.grid.branches) ** 2, 0.3 * clock.work_left)

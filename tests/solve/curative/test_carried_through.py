@@ -37,6 +37,23 @@ def test_evaluate_holds_the_strategy_and_apply_takes_the_preventive_part(host):
     assert pps.evaluate(net, overload_cost=500.0).data["status"].sum() == 10 - len(result.opened)
 
 
+def test_only_permitted_actions_are_taken_and_no_sound_branch_is_overloaded():
+    question = asked(0, "overload")
+    net, options = network("pandapower", question), question.options("pandapower")
+    options |= {"curative": 1, "max_open": 0, "allow_new_overloads": False}
+    free = pps.run_ots(net, **options)
+    others = [
+        ("line", line)
+        for line in net.line.index
+        if ("line", line) not in {*free.curative["element"], ("line", 5)}
+    ]
+    result = pps.run_ots(net, permitted=others, **options)
+    assert len(free.curative)
+    assert set(result.curative["element"]) <= set(others)
+    assert free.cost <= result.cost + 1e-6
+    assert (free.overloads["before"] > 0).all()
+
+
 def test_what_cannot_take_curative_actions_refuses_them():
     net, options = network("pandapower", asked(0)), keywords("pandapower", asked(0))
     for more in ({"power_flow": "ac"}, {"ac_check": True}, {"contingencies": None, "emergency_rating": None}):

@@ -5,10 +5,12 @@ import functools
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 from ac.test_fixed_dispatch import FIXED, LINES, MVA_PER_KA, lines, loadings, mesh, pp
 
 import pp_switching as pps
+from pp_switching import report, studies
 
 SINGLES = [(), *((line,) for line in range(len(LINES)))]
 OUTAGES, TEMPORARY = (0, 1), 2.0
@@ -88,3 +90,16 @@ def test_the_check_in_ac_takes_the_curative_splits(power_flow):
         expected = after.res_line["loading_percent"].fillna(0)[[label for _, label in rows["branch"]]]
         assert len(rows)
         assert list(rows["switched"]) == pytest.approx(list(expected), abs=1e-3)
+
+
+@pytest.mark.slow
+def test_series_and_studies(tmp_path):
+    net, terms = mesh(), TERMS | {"objective": "margin"}
+    study = studies.sweep(net, [1], **terms)
+    report.write_report(study, tmp_path / "report.html")
+    assert study.table()["cost"].iloc[-1] == pytest.approx(pps.run_ots(net, max_open=1, **terms).cost)
+    profiles = {"load.scaling": pd.Series([1.0, 1.0])}
+    series = pps.run_series(net, profiles, curative=1, max_open=0, executor=1, **terms)
+    result = pps.run_ots(net, curative=1, max_open=0, **terms)
+    assert series.cost == pytest.approx(2 * result.cost, abs=1e-3)
+    assert len(series.curative) == 2 * len(result.curative) > 0
