@@ -68,7 +68,7 @@ def _room(state: State, units: Movable) -> Floats:
     """(2, U) MW up and down."""
     power = np.array([state.injection[units.port], units.set_point])
     room = units.power_range[1] - power.max(axis=0), power.min(axis=0) - units.power_range[0]
-    lost = [] if state.loss is None else row_of(state.loss[0].ports, state.loss[1])
+    lost = np.zeros(0, dtype=int) if state.loss is None else row_of(state.loss[0].ports, state.loss[1])
     return np.where(np.isnan(units.price) | np.isin(units.port, lost), 0.0, np.maximum(room, 0.0))
 
 

@@ -26,15 +26,15 @@ class Clock:
 
     @property
     def seconds_left(self) -> float:
-        own = 0.0 if self.was_stopped else max(self._seconds - self.elapsed, 0.0)
+        left = 0.0 if self.was_stopped else max(self._seconds - self.elapsed, 0.0)
         return (
-            own if self._whole is None else min(own, max(self._whole.seconds_left - self._kept_back(), 0.0))
+            left if self._whole is None else min(left, max(self._whole.seconds_left - self._kept_back(), 0.0))
         )
 
     @property
     def work_left(self) -> float:
-        own = max(self._work - self.work_done, 0.0)
-        return own if self._whole is None else min(own, self._whole.work_left)
+        left = max(self._work - self.work_done, 0.0)
+        return left if self._whole is None else min(left, self._whole.work_left)
 
     @property
     def expired(self) -> bool:

@@ -102,7 +102,9 @@ def describe_split(split: Split, name: str, called: Callable[[Element], str] = e
     words = f"Split bus {split.bus}" + f", named {name}" * (name != str(split.bus))
     words += f": move {listed(split.moved)} to a second busbar"
     steps = [
-        f"{verb} {listed(own)}" for verb, own in (("closing", split.closed), ("opening", split.opened)) if own
+        f"{verb} {listed(switches)}"
+        for verb, switches in (("closing", split.closed), ("opening", split.opened))
+        if switches
     ]
     return f"{words}, by {', then '.join(steps)}" if steps else words
 
@@ -130,12 +132,12 @@ def actions_table(
     rows = []
     for action, branches in (("open", opened), ("close", closed)):
         for branch in branches:
-            own = data[["status", "was_closed"]].isel(branch=position[branch])
+            statuses = data[["status", "was_closed"]].isel(branch=position[branch])
             name, ends = (
-                own["branch_name"].item(),
-                [bus_name.get(own[end].item(), "") for end in ("from_node", "to_node")],
+                statuses["branch_name"].item(),
+                [bus_name.get(statuses[end].item(), "") for end in ("from_node", "to_node")],
             )
-            snapshots = int((own["status"].to_numpy() != own["was_closed"].item()).sum())
+            snapshots = int((statuses["status"].to_numpy() != statuses["was_closed"].item()).sum())
             rows.append((action, branch, name, *ends, snapshots, describe_action(action, branch, name, ends)))
     for split in splits:
         table, name = data["busbar_table"].values[0], data["bus_name"].sel(bus=split.bus).item()
@@ -211,10 +213,10 @@ def frontier_table(points: list[Any], last: int) -> pd.DataFrame:
     rows: list[tuple[float, list[Any]]] = []
     cost, actions = math.nan, []
     for count in range(last + 1):
-        for _, own, branches in (point for point in points if point[0] == count):
-            if not own >= cost - 1e-9 * abs(cost) and not math.isnan(own):
+        for _, objective, branches in (point for point in points if point[0] == count):
+            if not objective >= cost - 1e-9 * abs(cost) and not math.isnan(objective):
                 cost, actions = (
-                    own,
+                    objective,
                     [Split(**one) if isinstance(one, dict) else tuple(one) for one in branches],
                 )
         rows.append((cost, list(actions)))

@@ -46,7 +46,7 @@ def by_element(topology: Topology) -> dict[Action, Topology]:
     actions: dict[Action, set[Action]] = {}
     for action in sorted(topology - only(topology, "tap")):
         actions.setdefault(place(action), set()).add(action)
-    return {key: frozenset(own) for key, own in actions.items()}
+    return {key: frozenset(taken) for key, taken in actions.items()}
 
 
 def place(action: Action) -> Action:
@@ -67,6 +67,6 @@ def joined(topologies: Sequence[Topology]) -> Topology:
     always = frozenset.intersection(*topologies)
     return always | {
         action._replace(snapshot=snapshot)
-        for snapshot, own in enumerate(topologies)
-        for action in own - always
+        for snapshot, topology in enumerate(topologies)
+        for action in topology - always
     }

@@ -147,21 +147,21 @@ def _narrowed_by_injections(problem: Problem, flow: Floats, after_outage: bool) 
         supply, intake = supply + moved, intake + moved
     for group, period, snapshots in problem.connectivity.configurations:
         usable = problem.connectivity.built[period] & problem.rules.may_close[group]
-        own = np.maximum(supply, intake)[snapshots].max(axis=0)
+        at_node = np.maximum(supply, intake)[snapshots].max(axis=0)
         total = _total_transfer(
             problem.connectivity.islands[period], supply[snapshots].max(0), intake[snapshots].max(0)
         )
-        widest = _by_neighbours(grid, np.where(usable, cap[snapshots].max(axis=0), 0.0), own)
+        widest = _by_neighbours(grid, np.where(usable, cap[snapshots].max(axis=0), 0.0), at_node)
         widest = np.minimum(
             widest, _by_injection(problem, usable, widest, shift[snapshots].max(axis=0), total)
         )
-        cap[snapshots] = np.minimum(cap[snapshots], _by_neighbours(grid, widest, own))
+        cap[snapshots] = np.minimum(cap[snapshots], _by_neighbours(grid, widest, at_node))
     return np.array([np.maximum(flow[0], -cap), np.minimum(flow[1], cap)])
 
 
-def _moved_by_contingencies(problem: Problem, own: Floats) -> Floats:
-    """(N,) MW: no injection changes by more than all that is lost. `own` is what nodes can inject."""
-    dispatch, moved = problem.dispatch, np.zeros(len(own))
+def _moved_by_contingencies(problem: Problem, at_node: Floats) -> Floats:
+    """(N,) MW: no injection changes by more than all that is lost. `at_node` is what nodes can inject."""
+    dispatch, moved = problem.dispatch, np.zeros(len(at_node))
     most_p = np.abs(dispatch.bounds(dispatch.port_columns)).max(axis=0).sum(axis=0)
     by_port = np.abs(dispatch.port_gain) * np.where(dispatch.port_gain != 0, most_p, 0.0) + np.abs(
         dispatch.port_fixed
@@ -169,7 +169,7 @@ def _moved_by_contingencies(problem: Problem, own: Floats) -> Floats:
     for losses in dict.fromkeys(problem.contingencies.by_snapshot if problem.contingencies else ()):
         ports = losses.transfers.port
         owner = np.repeat(np.arange(losses.ports.shape[0]), np.diff(losses.transfers.first))[ports >= 0]
-        lost = losses.cut_off @ np.bincount(problem.grid.origin, own)[: losses.cut_off.shape[1]]
+        lost = losses.cut_off @ np.bincount(problem.grid.origin, at_node)[: losses.cut_off.shape[1]]
         np.add.at(lost, owner, by_port[:, ports[ports >= 0]].max(axis=0))
         nodes = dispatch.port_node[np.append(losses.takers, ports[ports >= 0])]
         moved[nodes] = np.maximum(moved[nodes], lost.max(initial=0.0))
@@ -186,14 +186,14 @@ def _total_transfer(island: Ints, supply: Floats, intake: Floats) -> Floats:
     return np.minimum.reduce([by_others, np.bincount(island, supply), np.bincount(island, intake)])[island]
 
 
-def _by_neighbours(grid: Grid, cap: Floats, own: Floats) -> Floats:
+def _by_neighbours(grid: Grid, cap: Floats, at_node: Floats) -> Floats:
     """A branch carries no more than the rest of its node can bring or take."""
     nodes = np.concatenate([grid.from_node, grid.to_node])
     for _ in range(3):
         both = np.tile(cap, 2)
         unlimited = np.isinf(both)
         finite = np.where(unlimited, 0.0, both)
-        rest = np.bincount(nodes, finite, grid.node_count)[nodes] - finite + own[nodes]
+        rest = np.bincount(nodes, finite, grid.node_count)[nodes] - finite + at_node[nodes]
         rest[np.bincount(nodes, unlimited, grid.node_count)[nodes] > unlimited] = np.inf
         cap = np.minimum(
             cap, np.where(grid.from_node == grid.to_node, np.inf, rest.reshape(2, -1).min(axis=0))

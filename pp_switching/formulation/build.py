@@ -275,8 +275,8 @@ def problem_of(
         _share_structure(earlier.dispatch, program)
     _refuse_loose_balance(grid, dispatch, program)
     most = options.angle_diff_limit or np.inf
-    own = np.where(network_angles, grid.angle_range, [[-np.inf], [np.inf]])
-    closed_angle = np.array([np.maximum(own[0], -most), np.minimum(own[1], most)])
+    stored_range = np.where(network_angles, grid.angle_range, [[-np.inf], [np.inf]])
+    closed_angle = np.array([np.maximum(stored_range[0], -most), np.minimum(stored_range[1], most)])
     if options.changes_ratings:
         grid = replace(grid, limit=grid.limit * rating_factors(grid, options))
     if contingencies is not None and options.objective.fixed_dispatch:

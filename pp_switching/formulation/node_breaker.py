@@ -107,10 +107,12 @@ class NodeBreaker:
         node, bays, new = station.node, np.flatnonzero(~station.idle[1:]) + 1, self._new
         busbar, disconnectors = self._add_node(node), []
         for bay in bays.tolist():
-            own, there = self._add_node(node), station.end_bay == bay
-            self._ends[station.sides[there], station.branches[there]] = own
-            self._port_node[station.ports[station.port_bay == bay]] = own
-            disconnectors.append([new.add(node, (own, node), True), new.add(node, (own, busbar), False)])
+            bay_node, there = self._add_node(node), station.end_bay == bay
+            self._ends[station.sides[there], station.branches[there]] = bay_node
+            self._port_node[station.ports[station.port_bay == bay]] = bay_node
+            disconnectors.append(
+                [new.add(node, (bay_node, node), True), new.add(node, (bay_node, busbar), False)]
+            )
         return _StationParts(new.add(node, (node, busbar), True), bays, *np.array(disconnectors).T)
 
     def _add_copies(self, shifter: Shifter) -> _TapParts:
@@ -231,8 +233,8 @@ class NodeBreaker:
             )
         if couplers := [status[parts.coupler] for parts in self._stations]:
             rows.append(_row(couplers, 1.0, len(couplers) - rules.most_splits, np.inf))
-        for position, own in self._taps.items():
-            rows += self._define_tap(rules.shifters[position], own, status)
+        for position, tap_parts in self._taps.items():
+            rows += self._define_tap(rules.shifters[position], tap_parts, status)
         if rules.usage is not None:
             rows.append(self._define_usage(rules.usage, status, couplers))
         dispatch = replace(problem.dispatch, program=self._program.with_rows(*rows), shift=self._shift)
@@ -318,12 +320,12 @@ class NodeBreaker:
                 moved,
             )
         row_of = {tap.position: tap.setting for tap in only(topology, "tap")}
-        for position, own in self._taps.items():
+        for position, tap_parts in self._taps.items():
             chosen = np.arange(len(rules.shifters[position].positions)) == row_of.get(position, 0)
-            if own.copies is None:
+            if tap_parts.copies is None:
                 integers = np.append(integers, chosen)
             else:
-                statuses[0, own.copies] = chosen
+                statuses[0, tap_parts.copies] = chosen
         return statuses, integers
 
     def topology_of(self, statuses: Flags, values: Floats) -> Topology | None:
@@ -340,18 +342,22 @@ class NodeBreaker:
                         return None
                     moved = alike[0]
                 actions.add(Action(position, "split", setting=setting_of(moved)))
-        for position, own in self._taps.items():
+        for position, tap_parts in self._taps.items():
             if row := int(
-                np.argmax(values[own.binaries] if own.copies is None else statuses[0, own.copies[0]])
+                np.argmax(
+                    values[tap_parts.binaries]
+                    if tap_parts.copies is None
+                    else statuses[0, tap_parts.copies[0]]
+                )
             ):
                 actions.add(Action(position, "tap", setting=row))
         return frozenset(actions)
 
 
 def _row(columns: object, coefficients: object, lower: float, upper: float) -> Rows:
-    own = np.asarray(columns, dtype=int)[None]
+    row_columns = np.asarray(columns, dtype=int)[None]
     return Rows(
-        own,
-        np.broadcast_to(np.asarray(coefficients, dtype=float), own.shape),
+        row_columns,
+        np.broadcast_to(np.asarray(coefficients, dtype=float), row_columns.shape),
         *np.array([[lower], [upper]], float),
     )

@@ -100,11 +100,11 @@ def define_redispatch(dispatch: Dispatch, grid: Grid, schedule: Schedule, set_po
     up, down = (
         model.add_variables(
             0.0,
-            xr.DataArray(np.where(np.isnan(own), 0.0, np.inf), coords),
+            xr.DataArray(np.where(np.isnan(bid), 0.0, np.inf), coords),
             name=name,
             mask=xr.DataArray(has_variable, coords),
         ).labels.to_numpy()
-        for name, own in zip(("ots_up", "ots_down"), price, strict=True)
+        for name, bid in zip(("ots_up", "ots_down"), price, strict=True)
     )
     terms = zip((1.0, -1.0, -1.0, 1.0), (*schedule.variables, up, down), strict=True)
     rows = Rows.of(

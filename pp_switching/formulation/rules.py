@@ -108,7 +108,7 @@ class Rules:
 
     @property
     def most_splits(self) -> int:
-        return min(own for own in (len(self.stations), self.max_splits, self.budget) if own is not None)
+        return min(most for most in (len(self.stations), self.max_splits, self.budget) if most is not None)
 
     @property
     def has_taps(self) -> bool:
@@ -211,8 +211,8 @@ class Rules:
         counts = [float(math.prod(len(shifter.positions) or 1 for shifter in self.shifters[:_VAST]))]
         for station in self.stations if self.most_splits else ():
             counts = [
-                own + station.most_assignments * fewer
-                for own, fewer in zip([*counts, 0], [0, *counts], strict=True)
+                same + station.most_assignments * fewer
+                for same, fewer in zip([*counts, 0], [0, *counts], strict=True)
             ]
             del counts[min(self.most_splits, self.spare_actions, _VAST) + 1 :]
         return counts

@@ -42,10 +42,10 @@ def one_snapshot(problem: Problem, snapshot: int, owner: Ints, values: Floats) -
         problem.dispatch,
         problem.limits,
     )
-    program, rules, own = dispatch.program, problem.rules, [snapshot]
+    program, rules, chosen = dispatch.program, problem.rules, [snapshot]
     group, period, columns = (
-        connectivity.group[own],
-        connectivity.period[own],
+        connectivity.group[chosen],
+        connectivity.period[chosen],
         np.flatnonzero(owner == snapshot),
     )
     touched = abs(program.matrix) @ (1.0 * (owner == snapshot)) > 0
@@ -61,19 +61,19 @@ def one_snapshot(problem: Problem, snapshot: int, owner: Ints, values: Floats) -
     )
     alone = DispatchProgram(
         program=replace(program.only_rows(rows).only_columns(columns, values), offset=0.0),
-        balance=new_row[dispatch.balance[own]],
+        balance=new_row[dispatch.balance[chosen]],
         decisions=decisions.columns,
         **{
-            name: new_column[getattr(dispatch, name)[own]]
+            name: new_column[getattr(dispatch, name)[chosen]]
             for name in ("flow", "angle", "shift", "loss", "overload")
         },
         port_node=dispatch.port_node,
-        port_columns=new_column[dispatch.port_columns[:, own]],
-        port_gain=dispatch.port_gain[own],
-        port_fixed=dispatch.port_fixed[own],
+        port_columns=new_column[dispatch.port_columns[:, chosen]],
+        port_gain=dispatch.port_gain[chosen],
+        port_fixed=dispatch.port_fixed[chosen],
     )
     by_snapshot = {
-        name: getattr(grid, name)[own] for name in ("snapshots", "weights", "shift", "limit", "present")
+        name: getattr(grid, name)[chosen] for name in ("snapshots", "weights", "shift", "limit", "present")
     }
     by_period = {name: getattr(connectivity, name)[period] for name in ("built", "islands")}
     may_close, may_open = rules.may_close[group], rules.may_open[group]

@@ -109,9 +109,9 @@ def _add_program(
     added = np.arange(before.column_count, program.column_count)
     labels = np.append(writer.labels, added)
     for name, integer in ((whole, True), (continuous, False)):
-        if len(own := added[program.integer[added] == integer]):
-            columns = writer.add_columns(name, program.lower[own], program.upper[own], integer)
-            labels[own] = writer.labels[columns]
+        if len(alike := added[program.integer[added] == integer]):
+            columns = writer.add_columns(name, program.lower[alike], program.upper[alike], integer)
+            labels[alike] = writer.labels[columns]
     writer.labels, new = labels, slice(before.row_count, None)
     writer.add_matrix(rows, program.matrix[new], program.row_lower[new], program.row_upper[new])
 

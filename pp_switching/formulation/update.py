@@ -74,21 +74,21 @@ def update(
     return None if updated is None else (declared, updated)
 
 
-def _as_declared(own: Parameters, declared: Declared, options: Options) -> Parameters:
+def _as_declared(parameters: Parameters, declared: Declared, options: Options) -> Parameters:
     """The host's parameters, with what `objective` changes in them."""
-    bounds = np.zeros((2, own.variables.max(initial=0) + 2))  # by label; the last entry is for -1
-    bounds[:, own.variables] = own.lower, own.upper
+    bounds = np.zeros((2, parameters.variables.max(initial=0) + 2))  # by label; the last entry is for -1
+    bounds[:, parameters.variables] = parameters.lower, parameters.upper
     schedule, set_point = declared.schedule, declared.set_point
     if options.overload_price is not None or options.changes_ratings:
         bounds[0, declared.dispatch.flow], bounds[1, declared.dispatch.flow] = -np.inf, np.inf
     if schedule is not None and set_point is not None:
         if options.objective.pays_redispatch:
             rows = declared.dispatch.model.constraints[objective.REDISPATCH].labels.to_numpy()
-            own = replace(
-                own,
-                equations=np.append(own.equations, rows),
-                right_side=np.append(own.right_side, set_point[schedule.has_variable]),
+            parameters = replace(
+                parameters,
+                equations=np.append(parameters.equations, rows),
+                right_side=np.append(parameters.right_side, set_point[schedule.has_variable]),
             )
         else:
             bounds[:, schedule.variables] = objective.fixed_bounds(schedule, set_point, declared.connectivity)
-    return replace(own, lower=bounds[0, own.variables], upper=bounds[1, own.variables])
+    return replace(parameters, lower=bounds[0, parameters.variables], upper=bounds[1, parameters.variables])

@@ -33,8 +33,8 @@ def unswitched_network(grid: Grid, connectivity: Connectivity, period: int) -> L
 
 def first_slacks(schedule: Schedule, island: Ints) -> Ints:
     """One unit for each island that has a slack."""
-    own = island[schedule.port_node[schedule.first_port[schedule.slacks]]]
-    return schedule.slacks[np.unique(own, return_index=True)[1]]
+    slack_island = island[schedule.port_node[schedule.first_port[schedule.slacks]]]
+    return schedule.slacks[np.unique(slack_island, return_index=True)[1]]
 
 
 def with_slack_distributed(schedule: Schedule, distributed: bool | None) -> Schedule:

@@ -131,8 +131,8 @@ class Factorisation:
         self._slot[branches], self._owner[slots], self._last_use[slots] = slots, branches, self._calls
         count = max(_SOLVED_AT_ONCE // self.size, _FEWEST_AT_ONCE)
         for start in range(0, len(branches), count):
-            own = branches[start : start + count]
-            self._cache[slots[start : start + count]] = self.between(self.starts[own], self.ends[own])
+            batch = branches[start : start + count]
+            self._cache[slots[start : start + count]] = self.between(self.starts[batch], self.ends[batch])
 
 
 class SplitFactorisation(Factorisation):

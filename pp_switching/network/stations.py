@@ -179,11 +179,11 @@ class Station:
     def assignment_of(self, elements: Iterable[Element]) -> Flags:
         """From what a user names on one of the two busbars."""
         named, start = set(elements), f"The split of {self.gear.bus_table} {self.bus}"
-        moved = np.array([bool(named.intersection(own)) for own in self.elements])
+        moved = np.array([bool(named.intersection(in_bay)) for in_bay in self.elements])
         for stranger in sorted(named.difference(*self.elements), key=str):
             raise InputError(
                 f"{start} moves {element_id(stranger)}, which is not in service there. Choose from "
-                f"{', '.join(element_id(element) for own in self.elements for element in own)}."
+                f"{', '.join(element_id(element) for in_bay in self.elements for element in in_bay)}."
             )
         for bay in np.flatnonzero(moved).tolist():
             for left in (element for element in self.elements[bay] if element not in named):
@@ -363,13 +363,13 @@ class _Reader:
     def _from_bays(
         self, node: int, label: Hashable, bays: list[list[_Attached]], busbars: Busbars | None
     ) -> Station:
-        ends = [(*one.end, bay) for bay, own in enumerate(bays) for one in own if one.end]
-        ports = [(one.port, bay) for bay, own in enumerate(bays) for one in own if one.port is not None]
+        ends = [(*one.end, bay) for bay, in_bay in enumerate(bays) for one in in_bay if one.end]
+        ports = [(one.port, bay) for bay, in_bay in enumerate(bays) for one in in_bay if one.port is not None]
         (sides, branches, end_bay), (port, port_bay) = np.array(ends).T, np.array(ports, int).reshape(-1, 2).T
         idle = np.ones(len(bays), dtype=bool)
         idle[end_bay] = idle[port_bay] = False
-        elements = [list(dict.fromkeys(one.element for one in own)) for own in bays]
-        counts = np.array([self._branch_ends(own) for own in bays])
+        elements = [list(dict.fromkeys(one.element for one in in_bay)) for in_bay in bays]
+        counts = np.array([self._branch_ends(in_bay) for in_bay in bays])
         return Station(
             node, label, branches, sides, end_bay, port, port_bay, elements, counts, idle, self._gear, busbars
         )

@@ -54,11 +54,11 @@ class ActionList:
 
 def action_paths(net: Any, path: str | os.PathLike[str], of_remedies: bool = False) -> list[Path]:
     """The user's file and, for a net from an operator's file, PowSyBl's lists."""
-    own = Path(path)
-    if own.suffix.lower() not in (".csv", ".json"):
+    main = Path(path)
+    if main.suffix.lower() not in (".csv", ".json"):
         raise InputError(f"Cannot write the actions to {path}. End the name in .csv or .json.")
     suffixes = _OF_REMEDIES if of_remedies else [_POWSYBL_SUFFIX]
-    return [own, *map(own.with_suffix, suffixes)] if is_from_operator(net) else [own]
+    return [main, *map(main.with_suffix, suffixes)] if is_from_operator(net) else [main]
 
 
 def curative_paths(net: Any, path: str | os.PathLike[str]) -> list[Path]:
@@ -88,31 +88,31 @@ def write_actions(
         overwrite: Whether files that exist may be replaced.
         time_limit: Seconds in which to look for a safe order.
     """
-    own, *beside = action_paths(net, path)
+    main, *beside = action_paths(net, path)
     origin = origin_of_plan(net, result)
     later = curative_paths(net, path) if origin.options.curative else []
-    for target in (own, *beside, *later):
+    for target in (main, *beside, *later):
         check_file_destination(target, overwrite)
     ordered = list_actions(origin, Clock(Options(time_limit=time_limit).time_limit))
-    warnings = [f"{own}: {ordered.note}"] * (ordered.order != "safe")
+    warnings = [f"{main}: {ordered.note}"] * (ordered.order != "safe")
     powsybl, lacking = powsybl_actions(net, ordered.rows) if beside else ({}, [])
     if lacking:
         fault = f"PowSyBl's action list is not written, because it cannot express {'; '.join(lacking)}."
         ordered = Ordered(ordered.rows, ordered.order, f"{ordered.note} {fault}")
-        warnings.append(f"{fault} All the actions are in {own}.")
+        warnings.append(f"{fault} All the actions are in {main}.")
     table = pd.DataFrame(ordered.rows, columns=COLUMNS)
     with contextlib.ExitStack() as drafts:  # PowSyBl's list takes its place only once the other file has
         if beside and not lacking:
             _dump(powsybl, drafts.enter_context(drafted(beside[0], overwrite)))
         if later:
             write_remedies(net, curative_orders(origin), later[0], overwrite)
-        _write(ordered, table, own, overwrite)
+        _write(ordered, table, main, overwrite)
     if lacking:
         _remove_stale(beside[0])
     for message in warnings:
         warn(message)
     return ActionList(
-        table, ordered.order, ordered.note, own, beside[0] if beside and not lacking else None, later
+        table, ordered.order, ordered.note, main, beside[0] if beside and not lacking else None, later
     )
 
 

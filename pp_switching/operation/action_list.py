@@ -132,13 +132,13 @@ class _Part:
             (number, stage.dispatch) for number, stage in enumerate(reached) if number and stage.dispatch
         ]
         rows = _in_step(0, False, self._redispatch(power, reached[0].dispatch))
-        for number, (_, own) in enumerate(plan.steps.groupby("step"), 1):
+        for number, (_, in_step) in enumerate(plan.steps.groupby("step"), 1):
             switching = [
                 row
-                for one in own.itertuples()
+                for one in in_step.itertuples()
                 for row in self._switching(one.action, one.branch, one.switches)
             ]
-            moves, step = self._redispatch(power, reached[number].dispatch), own.iloc[0]
+            moves, step = self._redispatch(power, reached[number].dispatch), in_step.iloc[0]
             passed = _highest_passed(reached[number - 1], reached[number])
             switches_first = not moves or passed[0] == 0
             units_first = not switches_first and passed[1] == 0
@@ -221,7 +221,7 @@ class _Part:
         rows = []
         for at in self._snapshots:
             for unit in np.flatnonzero(moves[at]).tolist():
-                old, new = (round(float(own[at, unit]), 6) + 0.0 for own in (power, wanted))
+                old, new = (round(float(table[at, unit]), 6) + 0.0 for table in (power, wanted))
                 before = None if math.isnan(old) else old
                 words = "Set {}" + f" from {old:,.2f}" * (before is not None) + f" to {new:,.2f} MW"
                 rows.append(

@@ -101,7 +101,7 @@ class Origin:
         keywords = {name: value for name, value in vars(self.options).items() if name not in _OF_THE_DC_RUN}
         options = replace(Options(**keywords), power_flow=PowerFlow.AC, ac_limit=ac_limit)
         pricer = pricer_for(read(self.net, options, self.set_points))
-        before, after = (pricer.cost(own) for own in (UNSWITCHED, pricer.topology_of(result)))
+        before, after = (pricer.cost(topology) for topology in (UNSWITCHED, pricer.topology_of(result)))
         return before if before < math.inf else math.nan, after if after < math.inf else math.nan
 
     def in_ac(self, **changes: Any) -> Model:

@@ -135,8 +135,8 @@ def planned(origin: Origin, snapshot: Any, clock: Clock) -> tuple[SwitchingPlan,
             "loading_before_switching": stage.moved_first.max(),
         }
         for index in step:
-            own = way.described(way.actions[index], before, after) | {"switches": switches[index]}
-            rows.append({"step": number, "together": len(step) > 1} | figures | own)
+            row = way.described(way.actions[index], before, after) | {"switches": switches[index]}
+            rows.append({"step": number, "together": len(step) > 1} | figures | row)
         moves += [(number, *move) for move in way.moves(change, after)]
         before = after
     columns = _STEP_COLUMNS + ["bill", "penalty"] * bool(origin.result.overload_cost)
@@ -262,8 +262,8 @@ class _Way:
         if (reached := self.dispatch(done)) is None:  # which an estimate of its cost may not have shown
             return True
         start, end, now = (
-            own.data["overload"].to_numpy()[self._snapshots]
-            for own in (self.dispatch(frozenset()) or result, result, reached)
+            solved.data["overload"].to_numpy()[self._snapshots]
+            for solved in (self.dispatch(frozenset()) or result, result, reached)
         )
         is_new = (now > _SAME_OVERLOAD) & (np.maximum(start, end) == 0)
         is_worse = now > np.maximum(start, end) + _ALLOWANCE * self.grid.limit[self._snapshots]
@@ -317,23 +317,23 @@ class _Way:
 
     def described(self, action: Action, before: Result | None, after: Result) -> dict[str, Any]:
         """What a row of the plan says of the action itself."""
-        own: dict[str, Any] = {"action": action.kind, "angle": math.nan, "position": math.nan}
+        row: dict[str, Any] = {"action": action.kind, "angle": math.nan, "position": math.nan}
         if action.kind == "tap":
-            return own | self._tap(action)
+            return row | self._tap(action)
         if action.kind == "split":
             station = self._problem.rules.stations[action.position]
             element, split = (
                 (station.gear.bus_table, station.bus),
                 station.as_split(station.moved(action.setting)),
             )
-            own["angle"] = self._angle_between_busbars(station.node, after)
+            row["angle"] = self._angle_between_busbars(station.node, after)
         else:
             element = self.grid.branches[action.position]
-            own["angle"] = self._angle(action.position, after if action.kind == "open" else before)
+            row["angle"] = self._angle(action.position, after if action.kind == "open" else before)
         name, words = self._words[element]
         if action.kind == "split":
             words = self._names.described(split, words)
-        return own | {"branch": element, "name": name, "description": words}
+        return row | {"branch": element, "name": name, "description": words}
 
     @cached_property
     def _words(self) -> dict[Element, tuple[str, str]]:

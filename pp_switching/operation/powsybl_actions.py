@@ -96,9 +96,9 @@ def powsybl_strategies(net: Any, remedies: Iterable[Any]) -> tuple[list[dict[str
 
 def _with_an_open_end(net: Any, names: Names) -> set[Element]:
     """The branches that the file disconnects at one end only. An auxiliary switch shows that, or a column."""
-    own = net.switch[net.switch["origin_id"].isna()]
+    added = net.switch[net.switch["origin_id"].isna()]
     marked = {("impedance", label) for label in names.column("impedance", "open_end")}
-    return marked.union(zip(own["et"].map({"l": "line", "t": "trafo"}), own["element"], strict=True))
+    return marked.union(zip(added["et"].map({"l": "line", "t": "trafo"}), added["element"], strict=True))
 
 
 def _action(names: Names, row: Row) -> dict[str, Any]:
@@ -107,17 +107,17 @@ def _action(names: Names, row: Row) -> dict[str, Any]:
         raise _InexpressibleError("the file has no switches there")
     if (known_as := names.column(table, "origin_id").get(label)) is None:
         raise _InexpressibleError("the file has no such element")
-    own: dict[str, Any] = {"id": f"{kind} {known_as}"}
+    entry: dict[str, Any] = {"id": f"{kind} {known_as}"}
     if kind == "tap":
-        own |= {"type": "PHASE_TAP_CHANGER_TAP_POSITION", "transformerId": known_as}
+        entry |= {"type": "PHASE_TAP_CHANGER_TAP_POSITION", "transformerId": known_as}
         # The winding with the phase shifter is read as the hv one.
         side = {"side": names.column(table, "origin_side_hv")[label]} if table == "trafo3w" else {}
-        return own | {"tapPosition": round(row["after"]), "relativeValue": False, **side}
+        return entry | {"tapPosition": round(row["after"]), "relativeValue": False, **side}
     if kind == "redispatch":
-        return own | _set_point(table, known_as, row["after"])
+        return entry | _set_point(table, known_as, row["after"])
     if table == "switch":
-        return own | {"type": "SWITCH", "switchId": known_as, "open": kind == "open"}
-    return own | {"type": "TERMINALS_CONNECTION", "elementId": known_as, "open": kind == "open"}
+        return entry | {"type": "SWITCH", "switchId": known_as, "open": kind == "open"}
+    return entry | {"type": "TERMINALS_CONNECTION", "elementId": known_as, "open": kind == "open"}
 
 
 def _set_point(table: str, known_as: str, injection: float) -> dict[str, Any]:

@@ -83,8 +83,8 @@ class AngleOpf(DcOpf):
         """Two rows for each limit, upper then lower."""
         lodf, lost = np.zeros(len(monitored)), lost_branch(self.problem, monitored)
         for snapshot in np.unique(monitored[lost >= 0, 0]):
-            own = monitored[:, 0] == snapshot
-            lodf[own] = lodf_of(factors[snapshot], monitored[own], lost[own])
+            in_snapshot = monitored[:, 0] == snapshot
+            lodf[in_snapshot] = lodf_of(factors[snapshot], monitored[in_snapshot], lost[in_snapshot])
         twice, flow = np.repeat(monitored, 2, axis=0), self.problem.dispatch.flow
         snapshot, branch, sign = twice[:, 0], twice[:, 1], np.tile([1.0, -1.0], len(monitored))
         terms = [

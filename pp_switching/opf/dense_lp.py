@@ -96,10 +96,10 @@ class DenseLp:
         if penalty is not None:
             cost[:, 1:], limits[1, :, 1], limits[0, :, 2] = penalty[:, None] * [1, -1], _FAR, -_FAR
         if self._inverse is not None:
-            inverse, own = -np.eye(old + count), self._basic < self.program.column_count
+            inverse, is_structural = -np.eye(old + count), self._basic < self.program.column_count
             inverse[:old, :old], inverse[old:, :old] = (
                 self._inverse,
-                matrix[:, self._basic[own]] @ self._inverse[own],
+                matrix[:, self._basic[is_structural]] @ self._inverse[is_structural],
             )
             self._inverse = inverse
         self._basic = np.append(self._basic, len(self._cost) + 3 * np.arange(count))
@@ -108,13 +108,16 @@ class DenseLp:
 
     def basis(self, kept: Ints | None = None) -> DenseBasis | None:
         """As `Lp.basis`."""
-        basic, columns, own = self._basic.copy(), self.program.column_count, self.program.row_count
+        basic, columns, program_rows = self._basic.copy(), self.program.column_count, self.program.row_count
         at_upper = self._value > self._range.mean(axis=0)
         if kept is not None:
-            of_rows = at_upper[columns + 3 * own :].reshape(-1, 3)[kept]
-            at_upper = np.append(at_upper[: columns + 3 * own], of_rows)
+            of_rows = at_upper[columns + 3 * program_rows :].reshape(-1, 3)[kept]
+            at_upper = np.append(at_upper[: columns + 3 * program_rows], of_rows)
             place = np.full(len(basic), -1)
-            place[:own], place[own + kept] = np.arange(own), own + np.arange(len(kept))
+            place[:program_rows], place[program_rows + kept] = (
+                np.arange(program_rows),
+                program_rows + np.arange(len(kept)),
+            )
             row, kind = np.divmod(basic[basic >= columns] - columns, 3)
             basic = np.append(basic[basic < columns], (columns + 3 * place[row] + kind)[place[row] >= 0])
         return DenseBasis(basic, at_upper) if self._inverse is not None else None
@@ -180,8 +183,8 @@ class DenseLp:
     def _duals(self, inverse: Floats) -> tuple[Floats, Floats]:
         """With exact values for the rows whose own variable is basic, as those may have far bounds."""
         basic, columns = self._basic, self.program.column_count
-        duals, own = self._cost[basic] @ inverse, basic[basic >= columns]
-        duals[(own - columns) // 3] = -self._cost[own]
+        duals, logical = self._cost[basic] @ inverse, basic[basic >= columns]
+        duals[(logical - columns) // 3] = -self._cost[logical]
         return duals, self._cost - self._row(duals)
 
     def _simplex(self, clock: Clock, cutoff: float) -> Vertex | None:
@@ -251,5 +254,11 @@ class DenseLp:
         if not (max(beyond, np.abs(self._activity(value)).max()) < 2 * _FEASIBLE and gap < _CONFIRMED * size):
             raise _Undecided
         reduced[basic] = 0.0
-        values, own = value[: program.column_count].copy(), program.row_count
-        return Vertex(program.objective(values), values, reduced[: len(values)], duals[:own], duals[own:])
+        values, program_rows = value[: program.column_count].copy(), program.row_count
+        return Vertex(
+            program.objective(values),
+            values,
+            reduced[: len(values)],
+            duals[:program_rows],
+            duals[program_rows:],
+        )

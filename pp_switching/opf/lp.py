@@ -158,11 +158,11 @@ class Lp:
     def add_soft_rows(self, rows: DenseRows, penalty: Floats) -> None:
         """Each may give way on both sides, at its penalty. A `Vertex` leaves the penalties out."""
         count = 2 * len(penalty)
-        own = self._highs.getNumRow() + np.arange(count) // 2
+        new_rows = self._highs.getNumRow() + np.arange(count) // 2
         self.add_rows(rows)
         self._highs.addCols(
             *(count, np.repeat(penalty, 2) * self._scale, np.zeros(count), np.full(count, np.inf)),
-            *(count, np.arange(count), own, np.tile([1.0, -1.0], len(penalty))),
+            *(count, np.arange(count), new_rows, np.tile([1.0, -1.0], len(penalty))),
         )
 
     def basis(self, kept: Ints | None = None) -> Any:

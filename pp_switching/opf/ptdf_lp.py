@@ -140,17 +140,19 @@ class PtdfOpf(DcOpf):
         parts, lodf = [], np.zeros(len(monitored))
         for run in _by_snapshot(monitored):
             snapshot, branch, side = monitored[run.start, 0], monitored[run, 1], monitored[run, 3]
-            own, injectors = factors[snapshot], self._injectors[snapshot]
+            snapshot_factors, injectors = factors[snapshot], self._injectors[snapshot]
             lost = lost_branch(self.problem, monitored[run])
-            lodf[run] = lodf_of(own, monitored[run], lost)
+            lodf[run] = lodf_of(snapshot_factors, monitored[run], lost)
             idle = idle_flow[snapshot, branch] + lodf[run] * idle_flow[snapshot, lost]
             if (other := other_terms(self.problem, factors, monitored[run])) is not None:
                 on_flow = on_columns(other[0], dispatch.flow[snapshot])
                 idle += on_flow @ idle_flow[snapshot] + other[0] @ self._held + other[1]
-            dense = injectors.from_own_nodes(ptdf_of(own, monitored[run], lost, lodf[run], injectors.nodes))
+            dense = injectors.from_own_nodes(
+                ptdf_of(snapshot_factors, monitored[run], lost, lodf[run], injectors.nodes)
+            )
             if other is not None:
                 rows = np.flatnonzero(on_flow.any(axis=1))
-                dense[rows] += injectors.sensitivity(own.weighted_ptdf(on_flow[rows]))
+                dense[rows] += injectors.sensitivity(snapshot_factors.weighted_ptdf(on_flow[rows]))
                 dense += on_columns(other[0], self._columns[injectors.columns])
             places = injectors.columns
             if self.problem.limits.priced:
@@ -161,7 +163,7 @@ class PtdfOpf(DcOpf):
                 )
                 idle -= side * pick(self._held, dispatch.overload[snapshot, branch], 0.0)
             parts.append((dense, places))
-            carries = own.closed[branch] | is_curative(self.problem, monitored[run])
+            carries = snapshot_factors.closed[branch] | is_curative(self.problem, monitored[run])
             lower[run] = np.where(carries, lower[run] - idle, -np.inf)
             upper[run] = np.where(carries, upper[run] - idle, np.inf)
         return DenseRows(parts, lower, upper), lodf
@@ -264,12 +266,12 @@ class PtdfOpf(DcOpf):
         np.add.at(on_flow, (monitored[:, 0], lost_branch(problem, monitored)), duals * lodf)
         price, law_price = np.empty(self._fixed.shape), np.empty_like(on_flow)
         for _, _, snapshots in problem.connectivity.configurations:
-            own = factors[snapshots[0]]
-            congestion = own.weighted_ptdf(on_flow[snapshots])
+            shared = factors[snapshots[0]]
+            congestion = shared.weighted_ptdf(on_flow[snapshots])
             if on_angle is not None:
-                congestion += own.angles(on_angle[snapshots])
+                congestion += shared.angles(on_angle[snapshots])
             price[snapshots] = congestion[:, : problem.grid.node_count]
-            law_price[snapshots] = own.across(congestion) - on_flow[snapshots] * ~own.base.fused
+            law_price[snapshots] = shared.across(congestion) - on_flow[snapshots] * ~shared.base.fused
         return price, law_price
 
     def _read(

@@ -48,10 +48,10 @@ class DenseRows:
         """Writes them into (rows, columns) zeros."""
         first = 0
         for dense, places in self.parts:
-            own = matrix[first : (first := first + len(dense))]
+            block = matrix[first : (first := first + len(dense))]
             if places.ndim == 2:
-                np.put_along_axis(own, places, dense, axis=1)
+                np.put_along_axis(block, places, dense, axis=1)
             elif len(places) and places[-1] == len(places) - 1:
-                own[:, : len(places)] = dense
+                block[:, : len(places)] = dense
             else:
-                own[:, places] = dense
+                block[:, places] = dense

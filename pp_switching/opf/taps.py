@@ -94,8 +94,8 @@ class TapSetter:
                     topology = start if self._best is None else self._best.topology
                     rows = tap_rows(self._rules, topology)
                     moved = {
-                        own: self._beside(own, rows[own], step)
-                        for own, step in zip(chosen, steps, strict=True)
+                        row: self._beside(row, rows[row], step)
+                        for row, step in zip(chosen, steps, strict=True)
                     }
                     if not self._try(self._with(topology, moved)):
                         break

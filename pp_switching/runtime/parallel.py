@@ -254,7 +254,7 @@ def shared_out(function: Callable[[Any], Answer], tasks: Sequence[Any], processe
 
 
 def _popped(pop: Callable[[], Any], count: int) -> list[Any]:
-    taken = []
+    taken: list[Any] = []
     with contextlib.suppress(IndexError):
         while len(taken) < count:
             taken.append(pop())

@@ -58,7 +58,8 @@ class Advice:
         except SingularNetworkError:
             self._factors = []
         rent = [
-            (np.abs(own.end_price[0] - own.end_price[1]) * np.abs(own.flow)).sum() for own in at.snapshots
+            (np.abs(state.end_price[0] - state.end_price[1]) * np.abs(state.flow)).sum()
+            for state in at.snapshots
         ]
         self._rankings = [
             Ranking(at.split.problem, snapshot, at.snapshots[snapshot], self._factors[snapshot])
@@ -82,7 +83,9 @@ class Advice:
         return None
 
     def _flips(self, branches: Ints, with_losses: bool) -> Floats:
-        return sum((own.flips(branches, with_losses) for own in self._rankings), np.zeros(len(branches)))
+        return sum(
+            (ranking.flips(branches, with_losses) for ranking in self._rankings), np.zeros(len(branches))
+        )
 
     @cached_property
     def sensitivities(self) -> Floats:
@@ -91,7 +94,9 @@ class Advice:
         meshed = np.flatnonzero(self._problem.connectivity.graph.meshed)
         by_branch[meshed] = self._flips(meshed, with_losses=False)
         rules = self._problem.rules
-        by_station = [-np.abs(by_branch[own.branches]).max() for own in rules.stations if rules.most_splits]
+        by_station = [
+            -np.abs(by_branch[station.branches]).max() for station in rules.stations if rules.most_splits
+        ]
         changes = np.append(by_branch[self._branches], by_station)
         if self._problem.contingencies is not None and self.dc is not None:
             # The AC duals know how a flow after an outage answers to the units, but not to the statuses.
@@ -109,7 +114,7 @@ class Advice:
         if position not in self._splits:
             station = self._problem.rules.stations[position]
             moved = some_assignments(station, self._random)
-            change = sum((own.splits(station, moved) for own in self._rankings), np.zeros(len(moved)))
+            change = sum((ranking.splits(station, moved) for ranking in self._rankings), np.zeros(len(moved)))
             self._splits[position] = [
                 (float(change[index]), Action(position, "split", setting=setting_of(moved[index])))
                 for index in np.argsort(change, kind="stable")[:_KEPT]

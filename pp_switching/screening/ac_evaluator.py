@@ -78,10 +78,14 @@ class Trials:
     def solve(
         self, topologies: Sequence[Topology], clock: Clock, near: AcOptimum | None, cutoff: float = math.inf
     ) -> list[AcOptimum | None]:
-        hopeful = [own for own in dict.fromkeys(topologies) if self.least.get(own, -math.inf) < cutoff]
-        known = {own: self._optima.pop(own) for own in hopeful if own in self._optima}
+        hopeful = [
+            candidate
+            for candidate in dict.fromkeys(topologies)
+            if self.least.get(candidate, -math.inf) < cutoff
+        ]
+        known = {candidate: self._optima.pop(candidate) for candidate in hopeful if candidate in self._optima}
         self._optima |= known
-        new = [own for own in hopeful if own not in known]
+        new = [candidate for candidate in hopeful if candidate not in known]
         for topology, optimum in zip(new, self.opf.dispatch(new, clock, near, cutoff), strict=True):
             if optimum is not None:
                 self.add(known.setdefault(topology, optimum))
@@ -219,8 +223,8 @@ class AcEvaluator:
 
     def potential(self, at: AcOptimum) -> float:
         return sum(
-            float((own.rating_prices * own.loading[*own.monitored.T[:2]]).max(initial=0.0))
-            for own in at.snapshots
+            float((state.rating_prices * state.loading[*state.monitored.T[:2]]).max(initial=0.0))
+            for state in at.snapshots
         )
 
     def combinations(

@@ -27,8 +27,8 @@ class Ranking:
 
     def __init__(self, problem: Problem, snapshot: int, at: AcSnapshot, factors: Factors) -> None:
         self._problem, self._snapshot, self._at, self._factors = problem, snapshot, at, factors
-        ac_grid, (own, far) = at.ac_grid, at.ac_grid.parts(at.voltage, as_if_closed=True)
-        self._closed_power = own + far
+        ac_grid, (near, far) = at.ac_grid, at.ac_grid.parts(at.voltage, as_if_closed=True)
+        self._closed_power = near + far
         torque = worth(at.end_price, 1j * far * [[1], [-1]])
         self._law_price = np.where(ac_grid.ac.is_ideal, 0.0, torque / problem.grid.scaled_susceptance)
         price = np.abs(np.nan_to_num(at.price.real))[ac_grid.graph.from_node]

@@ -33,11 +33,11 @@ _ROOM = 1e-4  # MW, lest rounding make the optimum infeasible
 def dc_factors(optimum: AcOptimum) -> list[Factors]:
     """For each snapshot."""
     problem, known = optimum.split.problem, {}
-    for own in optimum.snapshots:
-        if (key := own.ac_grid.closed.tobytes()) not in known:
-            network = LinearNetwork(own.ac_grid.graph, problem.grid.susceptance, own.ac_grid.closed)
-            known[key] = network.factors(own.ac_grid.closed)
-    return [known[own.ac_grid.closed.tobytes()] for own in optimum.snapshots]
+    for state in optimum.snapshots:
+        if (key := state.ac_grid.closed.tobytes()) not in known:
+            network = LinearNetwork(state.ac_grid.graph, problem.grid.susceptance, state.ac_grid.closed)
+            known[key] = network.factors(state.ac_grid.closed)
+    return [known[state.ac_grid.closed.tobytes()] for state in optimum.snapshots]
 
 
 def calibrated(problem: Problem, optimum: AcOptimum, factors: list[Factors]) -> Problem:
@@ -52,30 +52,30 @@ def calibrated(problem: Problem, optimum: AcOptimum, factors: list[Factors]) -> 
     lower, upper, cost = (np.append(values, 0.0) for values in (program.lower, program.upper, program.cost))
     shift, normal, emergency = grid.shift.copy(), limits.normal.copy(), limits.emergency.copy()
     demand, premium = np.zeros((2, len(shift), grid.node_count))
-    for at, (own, factor) in enumerate(zip(optimum.snapshots, factors, strict=True)):
-        ac_grid, flow = own.ac_grid, own.flow
+    for at, (state, factor) in enumerate(zip(optimum.snapshots, factors, strict=True)):
+        ac_grid, flow = state.ac_grid, state.flow
         has_law = ac_grid.closed & ~grid.is_coupler
-        shift[at] += np.where(has_law, own.across - flow / split.grid.susceptance - ac_grid.shift, 0.0)
-        beyond = np.where(ac_grid.closed, own.loading.max(axis=0) - np.abs(flow), 0.0)
+        shift[at] += np.where(has_law, state.across - flow / split.grid.susceptance - ac_grid.shift, 0.0)
+        beyond = np.where(ac_grid.closed, state.loading.max(axis=0) - np.abs(flow), 0.0)
         normal[at] = np.maximum(normal[at] - beyond, _LEAST_RATING * normal[at]) + _ROOM
-        if own.scan is not None and split.contingencies is not None:
-            worst, cause = np.abs(own.scan.worst), own.scan.cause
-            near = np.flatnonzero((cause != NO_OUTAGE) & (worst > _NEAR * own.scan.rating))
+        if state.scan is not None and split.contingencies is not None:
+            worst, cause = np.abs(state.scan.worst), state.scan.cause
+            near = np.flatnonzero((cause != NO_OUTAGE) & (worst > _NEAR * state.scan.rating))
             scan, injection = (
                 Scan(split.contingencies, at, factor),
-                split.dispatch.port_injection(own.values)[at],
+                split.dispatch.port_injection(state.values)[at],
             )
             beyond[near] = worst[near] - np.abs(scan.flows_at(flow, injection, cause[near], near))
         emergency[at] = np.maximum(emergency[at] - beyond, _LEAST_RATING * emergency[at]) + _ROOM
         nodes = slice(at * grid.node_count, (at + 1) * grid.node_count)
-        lost_mw = dispatch.injections[nodes] @ own.values[: program.column_count] - dispatch.demand[at]
+        lost_mw = dispatch.injections[nodes] @ state.values[: program.column_count] - dispatch.demand[at]
         demand[at] = lost_mw - flow @ problem.connectivity.graph.incidence
         if is_fixed:  # the units have shared the losses
-            held = own.columns[own.columns < program.column_count]
+            held = state.columns[state.columns < program.column_count]
             held = held[lower[held] == upper[held]]
-            lower[held] = upper[held] = own.values[held]
+            lower[held] = upper[held] = state.values[held]
         else:
-            prices = own.price.real - _congestion_prices(problem, own, factor)
+            prices = state.price.real - _congestion_prices(problem, state, factor)
             premium[at] = np.nan_to_num(prices)[: grid.node_count]
     rhs = np.zeros(program.row_count + 1)
     if is_fixed:
@@ -99,17 +99,17 @@ def calibrated(problem: Problem, optimum: AcOptimum, factors: list[Factors]) -> 
     return with_dispatch(problem, replace(dispatch, program=program))
 
 
-def _congestion_prices(problem: Problem, own: AcSnapshot, factors: Factors) -> Floats:
+def _congestion_prices(problem: Problem, state: AcSnapshot, factors: Factors) -> Floats:
     """(N,) ``-PTDF' flowgate prices``, at the level of the AC prices in each island."""
-    branch, lost = own.monitored[:, 1], lost_branch(problem, own.monitored)
-    price, weights = own.rating_prices.copy(), np.zeros(len(own.flow))
+    branch, lost = state.monitored[:, 1], lost_branch(problem, state.monitored)
+    price, weights = state.rating_prices.copy(), np.zeros(len(state.flow))
     single = (lost >= 0) & (price > 0)
-    lodf, after = factors.lodf(lost[single], branch[single]), own.flow[branch]
-    after[single] += lodf * own.flow[lost[single]]
+    lodf, after = factors.lodf(lost[single], branch[single]), state.flow[branch]
+    after[single] += lodf * state.flow[lost[single]]
     price *= np.sign(after)
     np.add.at(weights, branch, price)
     np.add.at(weights, lost[single], price[single] * lodf)
-    prices = -factors.weighted_ptdf(weights[None])[0, : len(own.price)]
-    island = own.ac_grid.graph.islands(own.ac_grid.closed)
-    level = np.bincount(island, np.nan_to_num(own.price.real - prices)) / np.bincount(island)
+    prices = -factors.weighted_ptdf(weights[None])[0, : len(state.price)]
+    island = state.ac_grid.graph.islands(state.ac_grid.closed)
+    level = np.bincount(island, np.nan_to_num(state.price.real - prices)) / np.bincount(island)
     return prices + level[island]

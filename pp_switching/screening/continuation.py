@@ -93,7 +93,7 @@ class Continuation:
                 # Both are held, as the first rounds would undo them.
                 state.statuses, state.free[list(pair)] = trial, False
                 yield trial
-        growth, emphasis, factor = (_draw(random, own) for own in (_GROWTH, _EMPHASIS, _PRICE_FACTOR))
+        growth, emphasis, factor = (_draw(random, span) for span in (_GROWTH, _EMPHASIS, _PRICE_FACTOR))
         self._soft.start_at(at)
         for _ in range(_MOST_ROUNDS):
             if (near := self._dispatch(state, clock)) is None:

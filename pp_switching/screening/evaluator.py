@@ -168,8 +168,11 @@ class DcEvaluator:
         if not rent.any():
             return np.zeros(0, dtype=int)
         (snapshot,), target = np.divmod(random.choice(rent.size, 1, p=rent.ravel() / rent.sum()), len(acted))
-        own = factors[snapshot]
-        sway = np.abs(own.across(own.transfers(target)[0]) * closed_flow(self.problem, at)[snapshot])
+        snapshot_factors = factors[snapshot]
+        sway = np.abs(
+            snapshot_factors.across(snapshot_factors.transfers(target)[0])
+            * closed_flow(self.problem, at)[snapshot]
+        )
         sway *= self._screen.leverage
         blend = random.random()
         appeal = (sway / (sway.max() + 1e-12) + 1e-4) ** blend * (1 + self._hops(target)) ** (3 * blend - 3)

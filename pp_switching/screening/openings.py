@@ -136,14 +136,14 @@ def change_in_cost(model: ReducedModel, cutoff: float) -> Floats:
     tableau[:-1, :-1] = whole[:, :size]
     by_basic = model.by_redispatch[:, basic]
 
-    def with_own_row(part: slice, own: Floats) -> Floats:
+    def with_own_row(part: slice, of_flip: Floats) -> Floats:
         return np.column_stack(
-            [whole[:, part].T, own + np.einsum("ij,ji->i", by_basic, of_redispatch[:, part])]
+            [whole[:, part].T, of_flip + np.einsum("ij,ji->i", by_basic, of_redispatch[:, part])]
         )
 
-    def per_flip(shared: Floats, own: Floats | float) -> Floats:
+    def per_flip(shared: Floats, of_flip: Floats | float) -> Floats:
         array = np.empty((count, len(shared) + 1))
-        array[:, :-1], array[:, -1] = shared, own
+        array[:, :-1], array[:, -1] = shared, of_flip
         return array
 
     left, right = np.zeros((count, 2, len(tableau))), np.zeros((count, 2, size + 1))
@@ -183,11 +183,11 @@ def ranked_stretches(
     acted = ((at.statuses != rules.decisions.unswitched) & rules.free).any(axis=0)
     favoured = np.argsort(guess * screen.leverage)[: min(_SCREENED, np.count_nonzero(guess))]
     branches, changes = np.union1d(favoured, np.flatnonzero(acted)), []
-    for snapshot, own in enumerate(factors):
+    for snapshot, snapshot_factors in enumerate(factors):
         if clock.expired or not len(branches):
             return []
         clock.count()
-        changes.append(screen.in_snapshot(at, snapshot, own, branches, math.inf))
+        changes.append(screen.in_snapshot(at, snapshot, snapshot_factors, branches, math.inf))
     pairs = zip(branches, np.transpose(changes), strict=True)
     stretches = filter(None, (_best_stretch(rules, at, *pair, min_gain, refused) for pair in pairs))
     return [topology ^ at.topology for _, topology in sorted(stretches, key=lambda stretch: stretch[0])]
@@ -238,8 +238,8 @@ class OverloadScreen(Screen):
         if self.problem.grid.is_coupler.any():
             return np.full(len(branches), -np.inf)
         bounds = np.full(len(branches), self.problem.dispatch.program.offset)
-        for snapshot, own in enumerate(factors):
-            bounds += self._penalty(optimum, snapshot, own, branches, only_exact=True)
+        for snapshot, snapshot_factors in enumerate(factors):
+            bounds += self._penalty(optimum, snapshot, snapshot_factors, branches, only_exact=True)
         return bounds
 
     def in_snapshot(

@@ -100,10 +100,10 @@ class ReducedModels:
         if not limits.priced:
             return limits.flow[:, snapshot]
         most = limits.normal[snapshot] + pick(optimum.values, self.problem.dispatch.overload[snapshot], 0.0)
-        own = optimum.monitored[
+        in_snapshot = optimum.monitored[
             (optimum.monitored[:, 0] == snapshot) & (optimum.monitored[:, 2] == NO_OUTAGE)
         ]
-        most[own[own[:, 3] != 0, 1]] = np.inf
+        most[in_snapshot[in_snapshot[:, 3] != 0, 1]] = np.inf
         return np.clip(limits.flow[:, snapshot], -most, most)
 
     def around(

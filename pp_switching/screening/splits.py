@@ -92,13 +92,19 @@ class SplitScreen:
 
     def _with_own_outages(self, bays: _Bays, rows: Ints) -> tuple[LimitFlows, Floats]:
         """Those known limits, and those of the station's branches after another's loss, with duals."""
-        own, known, outages = bays.branches, self._known.monitored, self._outage[bays.branches] != NO_OUTAGE
+        local, known, outages = (
+            bays.branches,
+            self._known.monitored,
+            self._outage[bays.branches] != NO_OUTAGE,
+        )
         if not outages.any():
             return self._known[rows], self._duals[rows]
-        rows = np.union1d(rows, np.flatnonzero(np.isin(known[:, 1], own)))
-        watched, lost = np.nonzero((own[:, None] != own) & outages & np.isfinite(self._emergency[own, None]))
+        rows = np.union1d(rows, np.flatnonzero(np.isin(known[:, 1], local)))
+        watched, lost = np.nonzero(
+            (local[:, None] != local) & outages & np.isfinite(self._emergency[local, None])
+        )
         added = self._states.at(
-            np.column_stack(np.broadcast_arrays(self._snapshot, own[watched], self._outage[own[lost]], 0))
+            np.column_stack(np.broadcast_arrays(self._snapshot, local[watched], self._outage[local[lost]], 0))
         )
         limits = self._known[rows] + added
         order = np.argsort(limits.monitored[:, 1], kind="stable")
@@ -186,7 +192,7 @@ class SplitScreen:
             (self._of(station), 1.0 * moved) for station, moved in zip(stations, assignments, strict=True)
         ]
         flows = self._flow + np.concatenate(
-            [own @ bays.change * bays.transaction(own)[:, None] for bays, own in parts]
+            [moved @ bays.change * bays.transaction(moved)[:, None] for bays, moved in parts]
         )
         passed = _excess(flows - self._flow, self._free_room)
         if self._problem.dispatch_is_fixed:
@@ -194,9 +200,9 @@ class SplitScreen:
             return np.concatenate(
                 [
                     self._overload_change(
-                        bays, own, self._with_own_outages(bays, np.arange(len(self._duals)))[0]
+                        bays, moved, self._with_own_outages(bays, np.arange(len(self._duals)))[0]
                     )
-                    for bays, own in parts
+                    for bays, moved in parts
                 ]
             ) + passed @ (self._price * unseen)
         worst = (passed / (np.abs(flows) + 1.0)).max(axis=0)

@@ -87,7 +87,7 @@ class SplitChoice:
         ]
         if not kick or not splits:
             return splits[0] if splits else station
-        split = min(splits, key=lambda own: self._kicks[at.topology, own])
+        split = min(splits, key=lambda candidate: self._kicks[at.topology, candidate])
         self._kicks[at.topology, split] += 1
         return split
 
@@ -102,9 +102,9 @@ class SplitChoice:
         On a small grid one split moves much of the flow, which screening misjudges, so it goes on further.
         """
         to_beat = 0.0
-        for change, split in sorted(pair for own in positions.tolist() for pair in self.ranked(at, own))[
-            :_CONFIRMED
-        ]:
+        for change, split in sorted(
+            pair for position in positions.tolist() for pair in self.ranked(at, position)
+        )[:_CONFIRMED]:
             if change >= to_beat and at.flow.size > _SMALL:
                 return
             if (topology := at.topology | {split}) not in self.least:
@@ -147,7 +147,7 @@ class SplitChoice:
         for index in np.argsort(changes, kind="stable")[:most].tolist():
             if changes[index] >= cutoff:
                 return
-            changes[index] = to_all * sum(own.overload_change(*splits[index]) for own in screens)
+            changes[index] = to_all * sum(screen.overload_change(*splits[index]) for screen in screens)
             cutoff = min(cutoff, changes[index])
 
 
@@ -227,7 +227,8 @@ class StationEvaluator:
             np.ones(len(grid.branches)),
         )
         law_price, flow, count = (
-            np.bincount(ends, np.tile(own, 2) * closed, grid.node_count)[self._nodes] for own in by_branch
+            np.bincount(ends, np.tile(slopes, 2) * closed, grid.node_count)[self._nodes]
+            for slopes in by_branch
         )
         is_split = self._is_split(at)
         may_split = ~is_split & (is_split.sum() < self.problem.rules.most_splits)
@@ -236,11 +237,13 @@ class StationEvaluator:
 
     def screen(self, at: Optimum, positions: Ints, cutoff: float) -> Floats:
         changes, is_split = np.full(len(positions), np.inf), self._is_split(at)
-        branches, own = np.flatnonzero(positions < self._first), self._of_branches(at)
-        if len(branches) > _SCREENED_BRANCHES and not own.screens_all:
-            branches = branches[np.argsort(own.sensitivities(at)[positions[branches]])[:_SCREENED_BRANCHES]]
+        branches, of_branches = np.flatnonzero(positions < self._first), self._of_branches(at)
+        if len(branches) > _SCREENED_BRANCHES and not of_branches.screens_all:
+            branches = branches[
+                np.argsort(of_branches.sensitivities(at)[positions[branches]])[:_SCREENED_BRANCHES]
+            ]
         if len(branches):
-            changes[branches] = own.screen(at, positions[branches], cutoff)
+            changes[branches] = of_branches.screen(at, positions[branches], cutoff)
         stations = np.flatnonzero(positions >= self._first)
         undone = is_split[positions[stations] - self._first]
         for index in stations[undone].tolist():

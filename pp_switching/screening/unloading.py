@@ -43,7 +43,7 @@ def unload(work: WorkingSet, steps: int, emphasis: float, random: np.random.Gene
     count, spare, has_box = len(closed), work.spare_actions, len(work.angle) > len(work.closed)
     middle, room = work.angle_range.mean(axis=0), np.diff(work.angle_range, axis=0)[0] / 2
     weight, box_weight, conducts = work.penalty.copy(), work.box_penalty, 1.0 * closed
-    own, reactance = response.diagonal(), np.where(closed, -1.0, 1.0) / work.susceptance
+    self_response, reactance = response.diagonal(), np.where(closed, -1.0, 1.0) / work.susceptance
     smallest, barred_until = ISLANDING * np.abs(reactance), np.where(np.isinf(price), np.inf, 0.0)
     tenures, judged = 2 + random.integers(_TENURE, size=steps), np.arange(min(_JUDGED, count))
     best, least, paid, beyond, high, low = work.closed, np.inf, 0.0, 0.0, 0, 0
@@ -59,7 +59,7 @@ def unload(work: WorkingSet, steps: int, emphasis: float, random: np.random.Gene
             best, least = closed.copy(), total
         if step == steps or not (len(over) or beyond or spare < 0):
             break
-        divisor = own + reactance
+        divisor = self_response + reactance
         barred = (np.abs(divisor) < smallest) | (barred_until > step)
         if spare < 0:  # an exchange takes the new action first
             barred |= price > 0

@@ -10,7 +10,12 @@ import plain
 
 import pp_switching as pps
 
-OVERLOAD = {"objective": "overload", "contingencies": "n-1-meshed", "new_bridges": False}
+OVERLOAD = {
+    "objective": "overload",
+    "contingencies": "n-1-meshed",
+    "new_bridges": False,
+    "allow_new_overloads": True,
+}
 PRICED = {"contingencies": "n-1-meshed", "emergency_rating": 1.25, "overload_cost": 1000}
 STRATEGIES = {
     "preventive": {"max_open": 3, "curative_rating": 1.0},
@@ -98,7 +103,7 @@ def remedies(name):
     measure.ready()
     net = _scheduled(name)
     started = time.monotonic()
-    table = pps.remedies(net)
+    table = pps.remedies(net, contingencies="n-1-meshed", allow_new_overloads=True)
     best = table[table["rank"] == 1]
     return {
         "seconds": time.monotonic() - started,

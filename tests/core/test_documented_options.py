@@ -11,6 +11,7 @@ def test_the_docstring_and_the_manual_give_every_option_with_its_default():
     page = (Path(__file__).parents[2] / "docs" / "options.md").read_text(encoding="utf-8")
     defaults = {field.name: field.default for field in fields(Options)}
     defaults["power_flow"] = None  # which is settled, by the network, before there are `Options`
+    defaults["encoding"] = None  # likewise, by reading the lists
     for pattern, text in (
         (r"^\| `(\w+)` \| `?(.+?)`? \|", page),
         (r"^ +(\w+) \((.+?)\):", pps.run_ots.__doc__),

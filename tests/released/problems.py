@@ -19,7 +19,7 @@ PROBLEMS = {
     "angle_limit": (ieee118, {"angle_limit": 0.6, "max_open": 3, "method": "search", "work_limit": 150}),
     "quadratic": (partial(case, "case30", 0.75), {"max_open": 2, "work_limit": 1500}),
     "quadratic milp": (partial(case, "case30", 0.72), {"method": "exact", "max_open": 1, "work_limit": 1500}),
-    "n-1-meshed": (
+    "n-1": (
         partial(ieee118, 0.9),
         {
             "contingencies": "n-1-meshed",

@@ -37,7 +37,7 @@ def cgmes_files(path: Path, parts: list[tuple[Document, Outline]]) -> dict[str, 
     parts = list({document.content: (document, found) for document, found in parts}.values())
     kinds = [_profile(found) for _, found in parts]
     by_kind = {
-        kind: [found for (_, found), own in zip(parts, kinds, strict=True) if own == kind]
+        kind: [found for (_, found), its_kind in zip(parts, kinds, strict=True) if its_kind == kind]
         for kind in _PROFILES.values()
     }
     _check_profiles(path, by_kind)
@@ -82,12 +82,14 @@ def _check_profiles(path: Path, by_kind: dict[str, list[Outline]]) -> None:
 
 
 def _repeats(outlines: list[Outline], kind: str) -> bool:
-    own = (_objects(found, _BRANCHES + _UNITS) if kind == "EQ" else found.described for found in outlines)
-    return any(count > 1 for count in Counter(name for names in own for name in names).values())
+    described = (
+        _objects(found, _BRANCHES + _UNITS) if kind == "EQ" else found.described for found in outlines
+    )
+    return any(count > 1 for count in Counter(name for names in described for name in names).values())
 
 
 def _objects(found: Outline, classes: tuple[str, ...]) -> set[str]:
-    return {name for name, own in found.classes.items() if own in classes}
+    return {name for name, class_name in found.classes.items() if class_name in classes}
 
 
 def _check_references(path: Path, outlines: list[Outline]) -> None:

@@ -27,7 +27,10 @@ def add_rows(
     """Creates an element for each of pypowsybl's `rows`, and returns their labels."""
     if not len(rows):
         return np.zeros(0, dtype=int)
-    plain = {name: own.to_numpy() if isinstance(own, pd.Series) else own for name, own in columns.items()}
+    plain = {
+        name: values.to_numpy() if isinstance(values, pd.Series) else values
+        for name, values in columns.items()
+    }
     labels = np.asarray(create(net, **plain))
     ids, readable = rows.index.tolist(), rows["name"].tolist() if in_file else [None] * len(rows)
     set_columns(

@@ -75,7 +75,10 @@ def _changers(path: Path, changers: pd.DataFrame, steps: pd.DataFrame) -> dict[t
         if tap not in position:
             refuse(path, [name], "its tap has no position. Export the network with its set-points.")
         at = int(np.argmax(position == tap))
-        r, x = ((100 + own) / (100 + own[at]) if own[at] != -100 else np.ones(len(own)) for own in (r, x))
+        r, x = (
+            (100 + percent) / (100 + percent[at]) if percent[at] != -100 else np.ones(len(percent))
+            for percent in (r, x)
+        )
         found[name, side] = _Changer(
             int(tap), position.astype(int), rho[at] / rho, alpha[at] - alpha, r, x, "alpha" in steps, on_load
         )
@@ -168,9 +171,9 @@ def _add_two_windings(
     )
     if (fixed := ~is_tapped & (ratio != 1)).any():
         set_columns(net, "trafo", labels[fixed], **_fixed_ratio("tap", ratio[fixed]))
-    own = [changers[name, ""] for name in rows.index[is_tapped]]
-    _set_changers(net, "trafo", labels[is_tapped], own, len(curves))
-    for row, changer in zip(np.flatnonzero(is_tapped), own, strict=True):
+    by_row = [changers[name, ""] for name in rows.index[is_tapped]]
+    _set_changers(net, "trafo", labels[is_tapped], by_row, len(curves))
+    for row, changer in zip(np.flatnonzero(is_tapped), by_row, strict=True):
         steps = _steps(len(curves), changer, ratio[row], shift[row])
         curves.append(steps | _short_circuit(changer.impedances(percent[row])))
     add_open_ends(net, "t", labels, rows.index, ends, attached)
@@ -241,8 +244,8 @@ def _add_three_windings(
     warn_of(path, rows.index[np.abs(admittance - magnetising) > 1e-3], f"{fault} This matters only in AC.")
     warn_of(path, rows.index[shifts.sum(axis=0) > 1], "only one of its phase shifters can be moved.")
 
-    own = [changers.get((name, SIDES[leg])) for name, leg in zip(rows.index, order[0], strict=True)]
-    is_tapped = np.array([changer is not None for changer in own])
+    by_row = [changers.get((name, SIDES[leg])) for name, leg in zip(rows.index, order[0], strict=True)]
+    is_tapped = np.array([changer is not None for changer in by_row])
     turn = np.where(is_tapped, 0.0, alpha[0])
     labels = add_rows(
         net,
@@ -274,7 +277,7 @@ def _add_three_windings(
     )
     if (fixed := ~is_tapped & (ratio[0] != 1)).any():
         set_columns(net, "trafo3w", labels[fixed], **_fixed_ratio("tap", ratio[0, fixed]))
-    tapped = [(row, changer) for row, changer in enumerate(own) if changer is not None]
+    tapped = [(row, changer) for row, changer in enumerate(by_row) if changer is not None]
     _set_changers(net, "trafo3w", labels[is_tapped], [changer for _, changer in tapped], len(curves))
     for row, changer in tapped:
         stepped = np.repeat(impedance[:, [row]], len(changer.positions), axis=1)
