@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 
 EVERY_SNAPSHOT = -1
 Kind = Literal["open", "close", "split", "merge", "move", "tap"]
+RECONFIGURING = ("split", "tap")  # the preventive kinds that change more of a grid than its statuses
 
 
 class Action(NamedTuple):

@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 
 from pp_switching.core.ac import AcNetwork
 from pp_switching.core.grid import Flags, Floats, Ints, element_id
-from pp_switching.core.topology import Topology, only
+from pp_switching.core.topology import RECONFIGURING, Topology, only
 from pp_switching.errors import InputError
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
@@ -128,7 +128,7 @@ class SplitGrid:
         positions = np.array([split.position for split in sorted(only(topology, "split"))], dtype=int)
         nodes = np.arange(first.grid.node_count)
         origin = np.append(nodes, [first.rules.stations[at].node for at in positions]).astype(int)
-        problem = reconfigured(first, topology) if only(topology, "split", "tap") else first
+        problem = reconfigured(first, topology) if only(topology, *RECONFIGURING) else first
         return cls(problem, origin, np.append(nodes, len(nodes) + positions))
 
     @cached_property

@@ -11,7 +11,16 @@ import numpy as np
 from pp_switching.core.equipment import Shifter
 from pp_switching.core.grid import Flags, Floats, Ints, element_id
 from pp_switching.core.permitted import UsageLimit
-from pp_switching.core.topology import EVERY_SNAPSHOT, UNSWITCHED, Action, Topology, action_count, only, place
+from pp_switching.core.topology import (
+    EVERY_SNAPSHOT,
+    RECONFIGURING,
+    UNSWITCHED,
+    Action,
+    Topology,
+    action_count,
+    only,
+    place,
+)
 from pp_switching.errors import InputError
 from pp_switching.formulation.program import Program
 from pp_switching.network.permitted import PermittedAction, with_permitted_splits, with_permitted_taps
@@ -131,7 +140,7 @@ class Rules:
 
     def after(self, topology: Topology) -> "Rules":
         """Those on the statuses, once the splits and taps of the topology are taken."""
-        taken = only(topology, "split", "tap")
+        taken = only(topology, *RECONFIGURING)
         budget = None if self.budget is None else self.budget - action_count(taken)
         return replace(
             self, decisions=replace(self.decisions, taken=taken), budget=budget, stations=(), shifters=()

@@ -13,7 +13,7 @@ from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Element, Floats, Ints, element_id
 from pp_switching.core.options import Options
 from pp_switching.core.tables import describe_tap
-from pp_switching.core.topology import Action, Topology, only
+from pp_switching.core.topology import RECONFIGURING, Action, Topology, only
 from pp_switching.errors import InputError, NoSolutionError
 from pp_switching.network.sequence import operations_of
 from pp_switching.operation.names import Names
@@ -204,7 +204,7 @@ class _Way:
         }
         self.actions: list[Action] = [
             *map(problem.rules.decisions.action, np.flatnonzero(acted[0]).tolist()),
-            *sorted(only(origin.topology, "split", "tap") - unmoved),
+            *sorted(only(origin.topology, *RECONFIGURING) - unmoved),
         ]
         # `evaluate` takes a topology that the rules forbid; then they cannot hold on the way to it either.
         self._has_rules = problem.rules.obeyed(origin.pricer.statuses(origin.topology))
@@ -229,7 +229,7 @@ class _Way:
             statuses[self._groups, action.position] ^= True
         others = np.setdiff1d(np.arange(len(self.grid.snapshots)), self._snapshots).tolist()
         elsewhere = {tap._replace(snapshot=snapshot) for tap in waiting & self._shifts for snapshot in others}
-        taken = only(self._origin.topology, "split", "tap") - waiting
+        taken = only(self._origin.topology, *RECONFIGURING) - waiting
         return self._problem.rules.decisions.topology(statuses) | taken | elsewhere
 
     def _pricer_of(self, done: Taken) -> Pricer:

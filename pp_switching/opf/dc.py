@@ -12,7 +12,7 @@ import numpy as np
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Flags, Floats
-from pp_switching.core.topology import Topology, action_count, only
+from pp_switching.core.topology import RECONFIGURING, Topology, action_count, only
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.reconfigured import reconfigured
 from pp_switching.network.balancing import unswitched_network
@@ -60,7 +60,7 @@ class DcOpf(ABC):
 
     def for_topology(self, topology: Topology) -> "DcOpf":
         """The OPF of the grid with that topology's splits and taps."""
-        if (taken := only(topology, "split", "tap")) == self.problem.rules.decisions.taken:
+        if (taken := only(topology, *RECONFIGURING)) == self.problem.rules.decisions.taken:
             return self
         kept = self._reconfigured
         if (opf := kept.pop(taken, None)) is None:

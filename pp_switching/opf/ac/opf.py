@@ -11,7 +11,7 @@ import numpy as np
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Ints
-from pp_switching.core.topology import Topology, action_count, only
+from pp_switching.core.topology import RECONFIGURING, Topology, action_count, only
 from pp_switching.formulation.ac_model import AcModel, Scale, Watched
 from pp_switching.formulation.ac_snapshots import SplitGrid, ac_of, parts_of
 from pp_switching.formulation.problem import Problem
@@ -40,7 +40,7 @@ class AcOpf:
         self._split = lru_cache(_KEPT_GRIDS)(lambda taken: SplitGrid.of(self.problem, taken))
 
     def split(self, topology: Topology) -> SplitGrid:
-        return self._split(only(topology, "split", "tap"))
+        return self._split(only(topology, *RECONFIGURING))
 
     def tolerate(self, faults: Sequence[Iterable[Fault]] | None) -> None:
         """By snapshot. None stands for all."""
