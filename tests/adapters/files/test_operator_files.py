@@ -75,7 +75,7 @@ def test_case118_keeps_its_flows_and_its_overload_after_outages(case118, kind, t
     net = read_and_compare(case118, tmp_path, kind, ac=False)
     assert net["origin_format"] == kind
     if kind != "CGMES":  # pypowsybl exports this case to CGMES without its ratings
-        result = pps.evaluate(net, objective="overload", contingencies="n-1-meshed")
+        result = pps.evaluate(net, objective="overload", power_flow="dc", contingencies="n-1-meshed")
         assert result.cost == pytest.approx(1245.765, abs=1e-3)
 
 
@@ -196,7 +196,9 @@ def test_an_open_coupler_closes_and_a_phase_shifter_moves(tmp_path):
     net, network = pps.read_network(path), pypowsybl.network.load(path)
     coupler, shifter = element(net, "switch", "FDELTA11 FDELTA12 1"), element(net, "trafo", PHASE_SHIFTER)
     assert net.trafo.loc[shifter[1], ["tap_min", "tap_pos", "tap_max"]].tolist() == [-6, 1, 6]
-    result = pps.run_ots(net, objective="overload", shiftable="all", closable=[coupler], switchable=[])
+    result = pps.run_ots(
+        net, objective="overload", power_flow="dc", shiftable="all", closable=[coupler], switchable=[]
+    )
     assert result.cost < result.base_cost - 10
     pps.apply(net, result)
     network.update_phase_tap_changers(id=PHASE_SHIFTER, tap=int(net.trafo.at[shifter[1], "tap_pos"]))
@@ -382,14 +384,16 @@ def test_a_run_keeps_to_the_emergency_ratings_of_the_file(tmp_path):
     network.disconnect("L1-2-1")
     pypowsybl.loadflow.run_dc(network)
     flow = abs(network.get_lines().at["L1-5-1", "p1"])
-    question = {"objective": "overload", "contingencies": [("line", label["L1-2-1"])]}
+    question = {"objective": "overload", "power_flow": "dc", "contingencies": [("line", label["L1-2-1"])]}
     for rating, limit in ((None, 180), (1, 100), (1.2, 120), ({("line", label["L2-3-1"]): 2}, 180)):
         result = pps.evaluate(net, **question, emergency_rating=rating)
         assert result.cost == pytest.approx(flow - limit)
         assert pps.check_security(net, result).violations["limit"].tolist() == pytest.approx([limit])
-    unsecured = pps.evaluate(net, objective="overload")
+    unsecured = pps.evaluate(net, objective="overload", power_flow="dc")
     assert pps.check_security(net, unsecured).violations["limit"].tolist() == pytest.approx([180])
-    assert pps.remedies(net)["overload"].max() == pytest.approx(flow - 180)
+    for rating, limit in ((None, 100), (1.8, 180)):  # a remedy must reach the permanent rating
+        table = pps.remedies(net, power_flow="dc", emergency_rating=rating)
+        assert table["overload"].max() == pytest.approx(flow - limit)
     net.line.loc[label["L1-5-1"], "emergency_rating"] = 0.5
     with pytest.raises(pps.InputError, match="emergency_rating must be a factor of at least 1"):
         pps.evaluate(net, **question)

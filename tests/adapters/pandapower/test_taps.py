@@ -65,7 +65,7 @@ def test_the_tap_with_the_least_overload(kind):
         trial[table][column] = float(position)
         pp.rundcpp(trial)
         overloads[position] = np.maximum(trial.res_line.p_from_mw.abs() - [38, 58, 150], 0).sum()
-    result = pps.run_ots(net, objective="overload", switchable=[], shiftable="all")
+    result = pps.run_ots(net, objective="overload", switchable=[], shiftable="all", allow_new_overloads=True)
     best = min(POSITIONS, key=lambda position: (round(overloads[position], 6), abs(position + 1)))
     assert result.taps == {(table, 0): best} and best != -1
     assert (result.overload, result.base_overload) == pytest.approx((overloads[best], overloads[-1]))

@@ -200,7 +200,7 @@ def scheduled():
 @pytest.mark.slow
 def test_overload_is_that_of_the_power_flow_at_the_set_points():
     n, own = scheduled(), scheduled()
-    result = in_ac(pps.evaluate, n, objective="overload")
+    result = in_ac(pps.evaluate, n, objective="overload", reactive_limits=False)  # `pf` has none
     own.pf(x_tol=1e-8)
     for table in ("v_mag_pu", "v_ang"):
         assert_same(n.buses_t[table], own.buses_t[table], 1e-6)
