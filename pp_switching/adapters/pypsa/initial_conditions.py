@@ -16,8 +16,8 @@ from pp_switching.adapters.pypsa.axes import Axes
 from pp_switching.adapters.pypsa.changes import Changes
 from pp_switching.adapters.pypsa.checks import refuse
 from pp_switching.adapters.pypsa.decisions import Decisions
-from pp_switching.adapters.pypsa.network import CAPACITY, COMMITTABLE, RAMP_LIMITS, listing
-from pp_switching.core.grid import Floats
+from pp_switching.adapters.pypsa.network import CAPACITY, COMMITTABLE, DISPATCHED, RAMP_LIMITS, listing
+from pp_switching.core.grid import Flags, Floats
 from pp_switching.errors import warn
 from pp_switching.result import Result
 
@@ -113,7 +113,22 @@ def _conditions_before(net: Network, component: str, start: int) -> Conditions:
     power = axes.table(component, "p")
     if component == "Link" and np.isnan(power).all():
         power = axes.table(component, "p0")
-    return _advanced(given, _by_scenario(axes, status), _by_scenario(axes, power))
+    is_unsolved = _never_solved(axes)[:, None]
+    return _advanced(
+        given, *(_by_scenario(axes, np.where(is_unsolved, np.nan, one)) for one in (status, power))
+    )
+
+
+def _never_solved(axes: Axes) -> Flags:
+    """(S,) PyPSA's tables hold 0 in such a snapshot, which is no dispatch unless nothing is demanded."""
+
+    def of_units(*attributes: str) -> Floats:
+        return np.hstack([axes.table(component, name) for component in DISPATCHED for name in attributes])
+
+    demand = axes.series("Load", "p_set")
+    is_idle = ~demand.any(axis=1) & (demand.size > 0)
+    by_us = ~np.isnan(of_units("revenue")).all(axis=1)
+    return ~(by_us | is_idle | np.nan_to_num(of_units("p", "p0", "status")).any(axis=1))
 
 
 def _advanced(before: Conditions, status: Floats, power: Floats) -> Conditions:

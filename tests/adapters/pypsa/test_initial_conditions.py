@@ -41,7 +41,20 @@ def test_a_window_after_unsolved_snapshots_starts_from_the_static_state():
     set_value(n, "Generator", "cheap", ramp_limit_up=0.01)
     pps.evaluate(n, [AC], snapshots=n.snapshots[:1])
     pps.evaluate(n, [AC], snapshots=n.snapshots[3:])
-    np.testing.assert_allclose(n.generators_t.p, [[90, 0], [np.nan] * 2, [np.nan] * 2, [90, 0]], atol=1e-6)
+    np.testing.assert_allclose(n.generators_t.p, [[90, 0], [0, 0], [0, 0], [90, 0]], atol=1e-6)
+    assert n.generators_t.revenue.iloc[1:3].isna().all(axis=None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("by_pypsa", [True, False])
+def test_a_window_after_a_snapshot_without_load_ramps_from_nothing(by_pypsa):
+    n = set_value(triangle(load=(0.0, 90.0)), "Generator", "cheap", ramp_limit_up=0.01)
+    if by_pypsa:
+        n = optimized(n, [], snapshots=n.snapshots[:1])
+    else:
+        pps.evaluate(n, snapshots=n.snapshots[:1])
+    pps.evaluate(n, [AC], snapshots=n.snapshots[1:])
+    np.testing.assert_allclose(n.generators_t.p, [[0, 0], [3, 87]], atol=1e-6)
 
 
 @pytest.mark.slow

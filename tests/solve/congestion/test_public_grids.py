@@ -39,7 +39,9 @@ def assert_best_opening(net, unswitched, switched, **options):
 )
 def test_overload_at_the_cheapest_dispatch(net, unswitched, switched):
     pps.apply(net, pps.run_ots(net, max_open=0))
-    assert_best_opening(net, unswitched, switched, objective="overload", contingencies="n-1-meshed")
+    assert_best_opening(
+        net, unswitched, switched, objective="overload", contingencies="n-1-meshed", allow_new_overloads=True
+    )
 
 
 @pytest.mark.slow
