@@ -196,4 +196,4 @@ def test_pypowsybl_replays_the_remedies(make):
     for row in rows:
         after = flows[row["outage_name"], f"{row['outage_name']}, remedy {row['rank']}"]
         assert 100 * (after / ratings).max() == pytest.approx(row["loading_after"], abs=0.01)
-    assert pps.evaluate(net, contingencies="r.contingencies.json", power_flow="dc", **OVERLOAD).outages.count
+    assert pps.evaluate(net, contingencies="r.contingencies.json", **OVERLOAD).outages.count
