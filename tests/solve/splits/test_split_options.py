@@ -108,6 +108,11 @@ def test_the_best_split_of_a_public_grid_is_found(name, objective, least):
     net, options = pglib(name), {}
     if objective == "overload":
         pps.apply(net, pps.run_ots(net, max_open=0))
-        options = {"objective": objective, "contingencies": "n-1-meshed", "new_bridges": False}
+        options = {
+            "objective": objective,
+            "contingencies": "n-1-meshed",
+            "new_bridges": False,
+            "allow_new_overloads": True,
+        }
     result = pps.run_ots(net, splittable="all", switchable=[], max_open=1, work_limit=100, **options)
     assert result.cost == pytest.approx(least, rel=1e-6)
