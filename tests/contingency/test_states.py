@@ -59,6 +59,7 @@ def test_any_action_follows_any_other(offered, seed):
     change = random.normal(0, 10, len(injection))
     other = State.intact(catalogue, injection + change - change.mean())
     after = other.after_outage(contingencies.by_snapshot[0], number)
-    terms, constant = state.terms(np.arange(count))
+    response, by_flow, by_shift, by_port, constant = state.low_rank()
     flow = plain_flows(*equipment.switched(actions), after.injection, state.lost)
-    assert terms @ np.append(other.flow, other.injection) + constant == pytest.approx(flow, abs=1e-6)
+    amounts = by_flow @ other.flow + by_shift @ equipment.grid.shift[0] + by_port @ other.injection + constant
+    assert other.flow + amounts @ response == pytest.approx(flow, abs=1e-6)

@@ -71,7 +71,7 @@ def test_switching_on_derated_scigrid(shared_data):
     n = pypsa.Network(shared_data / "scigrid-de.nc")
     n.lines["s_max_pu"] = 0.7
     n.lines.loc[["316", "527", "602"], "s_nom"] = 1715
-    result = pps.run_ots(n, snapshots=n.snapshots[:1], method="search")
+    result = pps.run_ots(n, snapshots=n.snapshots[:1], method="search", work_limit=1500, threads=1)
     assert result.base_cost == pytest.approx(449315.02)
     assert result.savings >= 0.18
     assert_books_close(result)
