@@ -149,7 +149,9 @@ def test_a_result_prints_as_a_summary(result):
         "opened line 0",
     } <= set(lines)
     assert "infeasible" in repr(replace(result, base_cost=math.nan))
-    assert len(repr(replace(result, opened=[("line", index) for index in range(500)]))) < 500
+    many = replace(result, opened=[("line", index) for index in range(500)], ratings="", new_bridges=[])
+    assert len(repr(many)) < 500
+    assert any(line.startswith("new bridges") and "no outage was checked" in line for line in lines)
 
 
 def test_names_stay_text_in_a_notebook(result):

@@ -54,7 +54,7 @@ OVERLOADED = [
     "case2869_pegase",
 ]
 INSECURE = ["case300_ieee", "case588_sdet", "case1354_pegase", "case2869_pegase"]
-CURATIVE = ["case118_ieee", "case300_ieee", "case1354_pegase", "case2869_pegase"]
+CURATIVE = ["case118_ieee", "case1354_pegase", "case2869_pegase"]
 SPLIT = [grids.BLUMSACK, "case1354_pegase", "case2869_pegase", "case6470_rte"]
 AC_TUNED = ["case5_pjm", "case30_ieee", "case24_ieee_rts__api", "case73_ieee_rts__api", "case118_ieee"]
 AC_TUNED += ["case118_ieee__api", "case300_ieee", "case588_sdet", "case1354_pegase", "case2869_pegase"]
