@@ -70,8 +70,7 @@ def assert_equals_enumeration(host, objective, losses, seed, budget, methods):
             with pytest.raises(pps.InfeasibleError):
                 pps.run_ots(net, max_open=budget, method=method, **options)
             continue
-        limits = {"time_limit": None, "work_limit": 1500 if method == "search" else None}
-        result = pps.run_ots(net, max_open=budget, method=method, mip_gap=1e-7, **limits, **options)
+        result = pps.run_ots(net, max_open=budget, method=method, mip_gap=1e-7, time_limit=None, **options)
         assert result.bound <= best + 1e-6 * abs(best) + 1e-5
         assert result.status == "optimal" or method == "search"
         assert_sound(host, question, result)
