@@ -10,7 +10,7 @@ import numpy as np
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Element, Floats, element_id
 from pp_switching.errors import InputError, NoSolutionError
-from pp_switching.operation.ac_order import checked_in_ac
+from pp_switching.operation.ac import checked_in_ac
 from pp_switching.operation.names import Names
 from pp_switching.operation.origin import Origin
 from pp_switching.operation.plan import Stage, planned

@@ -1,6 +1,8 @@
 """The order in which to take a result's actions, and what the grid carries after each."""
 
+import heapq
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -17,7 +19,6 @@ from pp_switching.core.topology import RECONFIGURING, Action, Topology, only
 from pp_switching.errors import InputError, NoSolutionError
 from pp_switching.network.sequence import operations_of
 from pp_switching.operation.names import Names
-from pp_switching.operation.ordering import Taken, order_actions
 from pp_switching.operation.origin import Origin
 from pp_switching.operation.switching_order import named, why_no_order
 from pp_switching.result import Result, snapshot_position
@@ -27,6 +28,10 @@ from pp_switching.results.pricing import Pricer, pricer_for, shift_of
 from pp_switching.runtime.quiet import keeping_warning_filters
 
 _STEP_COLUMNS = ["step", "action", "branch", "name", "together", "cost", "savings", "redispatch", "loading"]
+Taken = frozenset[int]  # the actions so far, by their numbers
+_SPARE_TOPOLOGIES = 4096  # beyond those of one pass: enough to see every topology of twelve actions
+
+
 _STEP_COLUMNS += ["worst_branch", "loading_before_redispatch", "angle", "switches", "position", "description"]
 _STEP_COLUMNS += ["loading_before_switching"]
 _REDISPATCH_COLUMNS = ["step", "snapshot", "unit", "change", "power"]
@@ -363,3 +368,57 @@ class _Way:
         across = reached.data["angle_difference"].to_numpy()[:, index] - shift_of(reached)[:, index]
         across = np.where(self.grid.present[:, index], across, 0.0)[self._snapshots]
         return math.degrees(np.abs(across).max())
+
+
+def order_actions(
+    actions: Sequence[int], cost: Callable[[Taken], float], clock: Clock
+) -> tuple[list[list[int]], bool]:
+    """The actions in steps that each end in a topology of finite cost, and whether no finer steps exist.
+
+    Depth first, cheapest topology first; an infeasible topology is entered only when no path avoids it.
+    """
+    goal = frozenset(actions)
+    most = len(goal) * (len(goal) + 1) // 2 + _SPARE_TOPOLOGIES
+    seen: set[Taken] = {frozenset()}
+    waiting: list[tuple[int, int, float, tuple[int, ...]]] = [(0, 0, 0.0, ())]
+    furthest: tuple[int, ...] = ()
+    while len(seen) < most and not clock.expired:
+        infeasible, _, _, path = heapq.heappop(waiting)
+        done = frozenset(path)
+        if done == goal:
+            return _steps(path, cost), True
+        if len(path) > len(furthest) and cost(done) < math.inf:
+            furthest = path
+        for action in actions:
+            if (taken := done | {action}) not in seen and not clock.expired:
+                seen.add(taken)
+                value = cost(taken)
+                heapq.heappush(
+                    waiting, (infeasible + (value == math.inf), -len(taken), value, (*path, action))
+                )
+    steps = _steps(_completed(furthest, actions, cost), cost)
+    return steps, len(steps) == len(goal)
+
+
+def _completed(
+    path: tuple[int, ...], actions: Sequence[int], cost: Callable[[Taken], float]
+) -> Sequence[int]:
+    """Takes each action that is feasible when its turn comes, and the rest when none is."""
+    order, left = list(path), [action for action in actions if action not in path]
+    while True:
+        count = len(order)
+        for action in list(left):
+            if cost(frozenset([*order, action])) < math.inf:
+                order.append(action)
+                left.remove(action)
+        if len(order) == count:
+            return order + left
+
+
+def _steps(order: Sequence[int], cost: Callable[[Taken], float]) -> list[list[int]]:
+    steps, start = [], 0
+    for end in range(1, len(order) + 1):
+        if end == len(order) or cost(frozenset(order[:end])) < math.inf:
+            steps.append(list(order[start:end]))
+            start = end
+    return steps

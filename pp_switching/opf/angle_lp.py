@@ -14,7 +14,7 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import Program, Rows, pick
 from pp_switching.network.factors import Factors
 from pp_switching.opf.dc import DcOpf
-from pp_switching.opf.lp import Lp
+from pp_switching.opf.lp import Lp, RowBlock
 from pp_switching.opf.monitoring import (
     NONE_MONITORED,
     limit_range,
@@ -25,7 +25,6 @@ from pp_switching.opf.monitoring import (
     overloads,
 )
 from pp_switching.opf.optimum import Optimum
-from pp_switching.opf.rows import RowBlock
 
 
 class AngleOpf(DcOpf):

@@ -19,8 +19,7 @@ from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.program import Program
-from pp_switching.opf.lp import Lp, Vertex
-from pp_switching.opf.rows import DenseRows
+from pp_switching.opf.lp import DenseRows, Lp, Vertex
 
 FEWEST_COLUMNS, _MOST_OWN_ROWS = 500, 150  # with fewer or with more, HiGHS is as quick
 _FAR = 1e9  # for a row without a limit; no row of a program that `suits_dense` gets so far

@@ -35,8 +35,7 @@ from pp_switching.market.dataset import (
     with_security,
 )
 from pp_switching.market.settlement import settle
-from pp_switching.opf.ac.gathering import gathered, worst_limits
-from pp_switching.opf.ac.optimum import AcOptimum
+from pp_switching.opf.ac.optimum import AcOptimum, gathered, worst_limits
 from pp_switching.opf.monitoring import after_contingencies, is_flow_range
 from pp_switching.opf.optimum import Optimum
 from pp_switching.result import Result

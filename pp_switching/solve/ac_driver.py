@@ -19,12 +19,12 @@ from pp_switching.formulation.ac_snapshots import SplitGrid, ac_of
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.reconfigured import with_shifts_held
 from pp_switching.formulation.snapshot import one_snapshot, snapshot_of_columns
+from pp_switching.opf.ac.ipopt import Pool
 from pp_switching.opf.ac.opf import AcOpf
 from pp_switching.opf.ac.optimum import AcOptimum
-from pp_switching.opf.ac.pool import Pool
 from pp_switching.proof.ac_relaxation import ac_bound
 from pp_switching.runtime.threads import core_count, in_thread
-from pp_switching.search.greedy import trace_frontier
+from pp_switching.search.local import trace_frontier
 from pp_switching.solve.ac_search import AcSearch
 from pp_switching.solve.driver import Driver, Undoing
 from pp_switching.solve.strategy import AC_SHARES, thread_count

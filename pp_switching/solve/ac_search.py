@@ -25,9 +25,8 @@ from pp_switching.proof.milp import reconfigurations
 from pp_switching.screening.ac_evaluator import AcEvaluator, AcInfeasibilityEvaluator, Trials
 from pp_switching.screening.ac_fixed import FixedAcEvaluator
 from pp_switching.screening.calibration import calibrated, dc_factors
-from pp_switching.search.greedy import exchange, greedy, repair
 from pp_switching.search.iterated import iterate
-from pp_switching.search.local import LocalSearch
+from pp_switching.search.local import LocalSearch, exchange, greedy, repair
 from pp_switching.search.tuning import IN_AC, MOST_EXCHANGED
 from pp_switching.solve.searches import Searches
 from pp_switching.solve.strategy import Stage

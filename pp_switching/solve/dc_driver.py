@@ -21,12 +21,16 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
 from pp_switching.formulation.reconfigured import with_free_taps, with_shifts_held
 from pp_switching.opf.dc import DcOpf, allowed
-from pp_switching.opf.least_overload import LeastOverload, least_overload
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.taps import TapSetter, least_shifted, least_stepped
 from pp_switching.proof.milp import best_dispatch, enumerate_reconfigurations, enumerate_topologies
 from pp_switching.proof.relaxation import relax, relax_outages
-from pp_switching.solve.diagnosis import likely_cause, why_infeasible_unswitched
+from pp_switching.solve.diagnosis import (
+    LeastOverload,
+    least_overload,
+    likely_cause,
+    why_infeasible_unswitched,
+)
 from pp_switching.solve.driver import Driver, Undoing
 from pp_switching.solve.finish import DcUndoing, confirmed, seconds_to_finish, with_fewest_operations
 from pp_switching.solve.searches import Searches

@@ -13,8 +13,8 @@ from pp_switching.core.topology import UNSWITCHED, Topology
 from pp_switching.errors import InfeasibleError, NoSolutionError
 from pp_switching.formulation.problem import Problem
 from pp_switching.opf.ac.fixed import FixedAcOpf, FixedOptimum, load_kernels
+from pp_switching.opf.ac.ipopt import Pool
 from pp_switching.opf.ac.optimum import AcOptimum
-from pp_switching.opf.ac.pool import Pool
 from pp_switching.runtime.threads import core_count
 from pp_switching.solve.ac_driver import AcDriver
 from pp_switching.solve.ac_search import FixedAcSearch

@@ -24,9 +24,8 @@ from pp_switching.proof.milp import best_dispatch
 from pp_switching.runtime.threads import in_thread
 from pp_switching.screening.evaluator import DcEvaluator, DcSnapshotEvaluator, InfeasibilityEvaluator
 from pp_switching.screening.station_evaluator import StationEvaluator, evaluator_of
-from pp_switching.search.greedy import greedy, repair, trace_frontier
 from pp_switching.search.iterated import iterate
-from pp_switching.search.local import LocalSearch
+from pp_switching.search.local import LocalSearch, greedy, repair, trace_frontier
 from pp_switching.search.snapshots import SnapshotSearch
 from pp_switching.search.tuning import BALANCED, EXPLORING, REFINING, Settings
 from pp_switching.solve.strategy import BEFORE_A_PROCESS, BRIEF_SEARCH, COPIED_FLOWS, WORTH_A_PROCESS, Stage

@@ -12,7 +12,7 @@ from oracle import TRIANGLE, Branch, Case, Generator, build, indices, label, ran
 
 import pp_switching as pps
 from pp_switching.core.clock import Clock
-from pp_switching.opf.ac import ipopt, pool
+from pp_switching.opf.ac import ipopt
 
 AC = {"power_flow": "ac", "ac_limit": "power", "threads": 1}
 MESH = random_case(3, ["quadratic", "shift"])
@@ -180,7 +180,7 @@ def test_the_time_limit_ends_even_the_first_solve(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("dies", [False, True])
 def test_a_worker_shares_the_solves_and_does_not_outlive_the_run(dies, monkeypatch):
-    start, solve, answered = pool.IpoptWorker.__init__, pool.IpoptWorker.solve, []
+    start, solve, answered = ipopt.IpoptWorker.__init__, ipopt.IpoptWorker.solve, []
 
     def started(self, prepare):
         start(self, prepare)
@@ -193,8 +193,8 @@ def test_a_worker_shares_the_solves_and_does_not_outlive_the_run(dies, monkeypat
         return answered[-1]
 
     for name, value in (("__init__", started), ("solve", counted)):
-        monkeypatch.setattr(pool.IpoptWorker, name, value)
-    monkeypatch.setattr(pool, "_WORTH_A_WORKER", 0.0)
+        monkeypatch.setattr(ipopt.IpoptWorker, name, value)
+    monkeypatch.setattr(ipopt, "_WORTH_A_WORKER", 0.0)
     before = worker_processes()
     result = pps.run_ots(build_ac(HOST, MESH), max_open=1, **AC | {"threads": 2})
     assert result.cost == pytest.approx(

@@ -11,7 +11,7 @@ from operation.small_grids import Branch, Case, acted, cost_of, outages_of, rand
 
 import pp_switching as pps
 from pp_switching.core.clock import Clock
-from pp_switching.operation.ordering import order_actions
+from pp_switching.operation.plan import order_actions
 
 pytestmark = pytest.mark.filterwarnings("ignore:n.optimize")
 

@@ -15,7 +15,7 @@ import pp_switching as pps
 from pp_switching.formulation.program import Program
 from pp_switching.opf import dense_lp
 from pp_switching.opf.dense_lp import DenseBasis, DenseLp
-from pp_switching.opf.rows import DenseRows
+from pp_switching.opf.lp import DenseRows
 
 COLUMNS = 14
 

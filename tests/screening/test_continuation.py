@@ -12,10 +12,9 @@ from oracle import TRIANGLE, random_case
 from pp_switching.core.clock import Clock
 from pp_switching.core.options import Options
 from pp_switching.opf.solvers import Solvers
-from pp_switching.opf.transport import Transport
 from pp_switching.pipeline import read
+from pp_switching.screening.continuation import Transport, WorkingSet, unload
 from pp_switching.screening.evaluator import DcEvaluator
-from pp_switching.screening.unloading import WorkingSet, unload
 
 pytestmark = pytest.mark.filterwarnings("ignore::pp_switching.SwitchingWarning")
 

@@ -6,9 +6,7 @@ from dataclasses import replace
 import numpy as np
 from pandapower.auxiliary import OPFNotConverged
 
-from pp_switching.adapters.pandapower.ac.checks import check_ac_tables
-from pp_switching.adapters.pandapower.ac.network import read_ac_network
-from pp_switching.adapters.pandapower.ac.slacks import with_slacks_of_runpp
+from pp_switching.adapters.pandapower.ac.network import check_ac_tables, read_ac_network, with_slacks_of_runpp
 from pp_switching.adapters.pandapower.cautions import warn_of_surprises
 from pp_switching.adapters.pandapower.costs import no_costs, read_costs
 from pp_switching.adapters.pandapower.injections import Injections, read_injections, read_schedule

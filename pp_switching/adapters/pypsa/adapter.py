@@ -5,8 +5,7 @@ import pandas as pd
 from pypsa import Network
 
 from pp_switching.adapters.pypsa import summary
-from pp_switching.adapters.pypsa.ac.checks import check_for_ac, refuse_integers
-from pp_switching.adapters.pypsa.ac.network import read_ac_network
+from pp_switching.adapters.pypsa.ac.network import check_for_ac, read_ac_network, refuse_integers
 from pp_switching.adapters.pypsa.axes import Axes, select_snapshots
 from pp_switching.adapters.pypsa.busbars import read_switchgear, refuse_altered_ports
 from pp_switching.adapters.pypsa.changes import Changes, release_set_points

@@ -28,12 +28,11 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.network.ac_grid import AcGrid
 from pp_switching.network.controls import SetPoints
 from pp_switching.network.power_flow import AcPowerFlow
+from pp_switching.opf.ac.ipopt import Pool, Solver
 from pp_switching.opf.ac.opf import FEW_OUTAGES, AcOpf
 from pp_switching.opf.ac.optimum import AcOptimum, AcSnapshot
 from pp_switching.opf.ac.outages import Fault
-from pp_switching.opf.ac.pool import Pool, Solver
-from pp_switching.opf.ac.shifts import best_shifts
-from pp_switching.opf.ac.states import State
+from pp_switching.opf.ac.states import State, best_shifts
 from pp_switching.runtime.parallel import Worker
 
 _FIRST, _JOB, _JOBS = 9, 64, 8  # outages of the first batch and of a job, and the jobs of a batch

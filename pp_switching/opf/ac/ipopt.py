@@ -1,15 +1,20 @@
-"""An `Nlp` on Ipopt, through casadi, with exact sparse derivatives.
+"""An `Nlp` on Ipopt, through casadi, with exact sparse derivatives. A `Pool` has one for each core.
 
 casadi differentiates each kind of term once. The Jacobian and the Hessian are then constant sparse matrices
 times those small derivatives, so a solver is set up in a fraction of the time of one solve.
 """
 
+import contextlib
 import math
 import operator
-from collections.abc import Callable
+import queue
+import threading
+import time
+from collections.abc import Callable, Iterable
+from concurrent import futures
 from dataclasses import dataclass
-from functools import cache
-from typing import Any, Literal
+from functools import cache, partial
+from typing import Any, Literal, Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +23,8 @@ from pp_switching.core.grid import Floats, Ints
 from pp_switching.core.options import Options
 from pp_switching.errors import InputError
 from pp_switching.formulation.nlp import Nlp, Point, Terms
+from pp_switching.runtime.parallel import Worker
+from pp_switching.runtime.threads import in_thread
 
 _KEPT_SOLVERS = 4
 _COMMON = {
@@ -46,6 +53,9 @@ _WARM = {
 _WARM_ITERATIONS, _ROWS_PER_ITERATION = 60, 60  # a larger program gets more
 # After a first fall, the Lagrangian rises towards the optimum, or without end where there is none.
 _HOPELESS = 3  # iterations in a row at which it rises above the cutoff
+Job = TypeVar("Job")
+Done = TypeVar("Done")
+_WORTH_A_WORKER = 1.0  # seconds of solving alone, about what a worker needs to start
 
 
 @dataclass(frozen=True, eq=False)
@@ -246,3 +256,71 @@ class Ipopt:
             point = Point(*(found[name].full().ravel() for name in ("x", "lam_x", "lam_g")))
             return Outcome("solved", len(trail), point)
         return Outcome("stopped" if stopped() else "dearer" if is_hopeless() else "failed", len(trail))
+
+
+class Solver(Protocol):
+    def solve(self, nlp: Nlp, start: Point, cutoff: float, stopped: Callable[[], bool]) -> Outcome: ...
+
+
+_worker_ipopt = cache(Ipopt)  # only ever made in a worker
+
+
+def _solve(nlp: Nlp, start: Point, cutoff: float) -> Outcome:
+    return _worker_ipopt().solve(nlp, start, cutoff, lambda: False)
+
+
+class IpoptWorker(Worker):
+    """Should it fail, its jobs are solved in this process."""
+
+    def __init__(self, prepare: Callable[[], object] = casadi) -> None:
+        super().__init__(prepare)
+        self._stand_in = Ipopt()
+
+    def solve(self, nlp: Nlp, start: Point, cutoff: float, stopped: Callable[[], bool]) -> Outcome:
+        if (outcome := self.call(partial(_solve, nlp, start, cutoff), stopped)) is not None:
+            return outcome
+        return Outcome("stopped") if stopped() else self._stand_in.solve(nlp, start, cutoff, stopped)
+
+
+class Pool:
+    """One solver in this process, and workers once there has been enough to do. Close it.
+
+    Ipopt and the power flows each take a lock for the whole process, so threads would not do.
+    """
+
+    def __init__(self, threads: int, prepare: Callable[[], object] = casadi) -> None:
+        self.here, self.threads, self._prepare = Ipopt(), threads, prepare
+        self._workers: list[IpoptWorker] = []
+        self._to_start, self._busy = threads - 1, 0.0
+
+    def map(self, job: Callable[[Solver, Job], Done], items: Iterable[Job]) -> list[Done]:
+        waiting: queue.SimpleQueue[tuple[int, Job]] = queue.SimpleQueue()
+        done: dict[int, Done] = {}
+        for item in enumerate(items):
+            waiting.put(item)
+        failed, started = threading.Event(), time.monotonic()
+
+        def work(solver: Solver) -> None:
+            with contextlib.suppress(queue.Empty):
+                while not failed.is_set():
+                    position, item = waiting.get_nowait()
+                    done[position] = job(solver, item)
+
+        ready = [worker for worker in self._workers if worker.is_ready]
+        others = [in_thread(work, worker) for worker in ready[: max(waiting.qsize() - 1, 0)]]
+        try:
+            work(self.here)
+        finally:
+            failed.set()
+            futures.wait(others)
+        for other in others:
+            other.result()
+        self._busy += time.monotonic() - started
+        while self._to_start and self._busy > _WORTH_A_WORKER:
+            self._to_start -= 1
+            self._workers.append(IpoptWorker(self._prepare))
+        return [done[position] for position in range(len(done))]
+
+    def close(self) -> None:
+        while self._workers:
+            self._workers.pop().close()

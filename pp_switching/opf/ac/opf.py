@@ -15,11 +15,10 @@ from pp_switching.core.topology import RECONFIGURING, Topology, action_count, on
 from pp_switching.formulation.ac_model import AcModel, Scale, Watched
 from pp_switching.formulation.ac_snapshots import SplitGrid, ac_of, parts_of
 from pp_switching.formulation.problem import Problem
+from pp_switching.opf.ac.ipopt import Pool, Solver
 from pp_switching.opf.ac.optimum import AcOptimum, AcSnapshot
 from pp_switching.opf.ac.outages import ANY_VOLTAGE, Fault
-from pp_switching.opf.ac.pool import Pool, Solver
-from pp_switching.opf.ac.secure import SecureOpf
-from pp_switching.opf.ac.snapshot import SnapshotOpf, first_limits, near_limits
+from pp_switching.opf.ac.snapshot import SecureOpf, SnapshotOpf, first_limits, near_limits
 
 FEW_OUTAGES = 60  # are all taken at once
 _KEPT_GRIDS = 16

@@ -2,8 +2,14 @@
 
 import numpy as np
 
-from pp_switching.adapters.pandapower.ac.controls import regulated_nodes, target_voltages
-from pp_switching.adapters.pandapower.ac.ports import VOLTAGE_HOLDERS, is_pinned, port_groups, reactive_ranges
+from pp_switching.adapters.pandapower.ac.ports import (
+    VOLTAGE_HOLDERS,
+    is_pinned,
+    port_groups,
+    reactive_ranges,
+    regulated_nodes,
+    target_voltages,
+)
 from pp_switching.adapters.pandapower.injections import GENERATOR_TABLES, Injections, column_limits
 from pp_switching.adapters.pandapower.inputs import Net, numbers, put
 from pp_switching.core.grid import Floats, element_id
