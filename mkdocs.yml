@@ -17,13 +17,12 @@ validation:
   anchors: warn
 nav:
   - index.md
+  - limits.md
   - Guides: [guides/overloads.md, guides/redispatch.md, guides/market.md, guides/ac.md]
   - Your own grid: [operator-files.md, files.md, pandapower.md, pypsa.md, command-line.md]
   - Reference:
       - options.md
-      - lists.md
       - results.md
-      - prices.md
       - congestion.md
       - splits.md
       - security.md
@@ -32,7 +31,5 @@ nav:
       - studies.md
       - figures.md
       - time-series.md
-      - long-runs.md
       - api.md
-      - limits.md
   - Background: [formulation.md, methods.md, benchmarks.md, comparison.md, paper.md, architecture.md]

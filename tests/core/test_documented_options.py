@@ -12,9 +12,6 @@ def test_the_docstring_and_the_manual_give_every_option_with_its_default():
     defaults = {field.name: field.default for field in fields(Options)}
     defaults["power_flow"] = None  # which is settled, by the network, before there are `Options`
     defaults["encoding"] = None  # likewise, by reading the lists
-    for pattern, text in (
-        (r"^\| `(\w+)` \| `?(.+?)`? \|", page),
-        (r"^ +(\w+) \((.+?)\):", pps.run_ots.__doc__),
-    ):
-        listed = re.findall(pattern, text, flags=re.MULTILINE)
-        assert {name: ast.literal_eval(default) for name, default in listed} == defaults
+    listed = re.findall(r"^ +(\w+) \((.+?)\):", pps.run_ots.__doc__, flags=re.MULTILINE)
+    assert {name: ast.literal_eval(default) for name, default in listed} == defaults
+    assert "\n::: pp_switching.api.run_ots\n" in page
