@@ -37,6 +37,7 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.reconfigured import reconfigured
 from pp_switching.formulation.update import same_model, update
 from pp_switching.market.dataset import DatasetBuilder
+from pp_switching.market.figures import contingency_id
 from pp_switching.network.connectivity import Connectivity
 from pp_switching.network.permitted import refuse_combined
 from pp_switching.opf.ac.ipopt import check_installed
@@ -51,6 +52,7 @@ from pp_switching.runtime.supervise import first_interrupt_stops, supervised
 from pp_switching.runtime.threads import Caller, lasting_thread, one_blas_thread
 from pp_switching.solve.curative_driver import AcCurativeDriver, CurativeDriver, DcCurativeDriver
 from pp_switching.solve.dc_driver import DcDriver
+from pp_switching.solve.driver import Driver
 from pp_switching.solve.fixed_driver import ac_driver
 from pp_switching.solve.warm_start import WarmStart
 
@@ -193,58 +195,33 @@ def _solve(
         else [_topology(problem, options.start, option="start")]
     )
     topology = None if given is None else _given(problem, given, options)
+
+    def answer(driver: Driver[E], evaluate: Callable[[Topology], E]) -> E:
+        job = partial(driver.solve, starts, frontier) if topology is None else partial(evaluate, topology)
+        job = job if chunk is None or options.power_flow.is_ac else partial(chunk.call, job)
+        return supervised(job, driver.found, clock, searching, options.progress)
+
+    if problem.curative is not None and options.power_flow.is_ac:
+        in_ac = AcCurativeDriver(problem, options, clock, searching)
+        return price_ac(model, in_ac, answer(in_ac, partial(_evaluated, in_ac, model)))
     if problem.curative is not None:
-        return _with_curative(model, clock, searching, starts, topology, frontier, chunk)
+        in_dc = DcCurativeDriver(problem, options, clock, searching)
+        return price(model, in_dc, answer(in_dc, partial(_evaluated, in_dc, model)))
     if options.power_flow.is_ac:
         ac = ac_driver(problem, options, clock, searching)
-        in_ac = partial(ac.solve, starts, frontier) if topology is None else partial(ac.evaluate, topology)
-        return price_ac(model, ac, supervised(in_ac, ac.found, clock, searching, options.progress))
+        return price_ac(model, ac, answer(ac, ac.evaluate))
     if options.ac_check and topology is None:
         checked = CheckedInAc(model, clock, searching)
         dc = DcDriver(problem, options, clock, checked.fallback.search_clock)
-        optimum = supervised(
-            partial(dc.solve, starts, False), dc.found, clock, dc.searching, options.progress
-        )
+        job = partial(dc.solve, starts, False)
+        optimum = supervised(job, dc.found, clock, dc.searching, options.progress)
         return checked.answer(price(model, dc, optimum), dc.found)
     dc = DcDriver(problem, options, clock, searching, None if chunk is None else chunk.warm)
-    job = (
-        partial(dc.solve, starts, frontier)
-        if topology is None
-        else partial(dc.evaluate, topology, set_taps=True)
-    )
-    if chunk is not None:
-        job = partial(chunk.call, job)
-    return price(model, dc, supervised(job, dc.found, clock, searching, options.progress))
-
-
-def _with_curative(
-    model: Model,
-    clock: Clock,
-    searching: Clock,
-    starts: list[Topology],
-    topology: Topology | None,
-    frontier: bool,
-    chunk: _Chunk | None,
-) -> Priced:
-    """A given topology gets the curative actions of `Model.held`, or else the best for it."""
-
-    def answer(driver: CurativeDriver[E]) -> E:
-        job = (
-            partial(driver.solve, starts, frontier)
-            if topology is None
-            else partial(_evaluated, driver, model, topology)
-        )
-        job = job if chunk is None or model.options.power_flow.is_ac else partial(chunk.call, job)
-        return supervised(job, driver.found, clock, searching, model.options.progress)
-
-    if model.options.power_flow.is_ac:
-        return price_ac(
-            model, ac := AcCurativeDriver(model.problem, model.options, clock, searching), answer(ac)
-        )
-    return price(model, dc := DcCurativeDriver(model.problem, model.options, clock, searching), answer(dc))
+    return price(model, dc, answer(dc, partial(dc.evaluate, set_taps=True)))
 
 
 def _evaluated(driver: CurativeDriver[E], model: Model, topology: Topology) -> E:
+    """With the curative actions of `Model.held`, or else the best for the topology."""
     curative = None if model.held is None else curative_named(model.problem, model.held)
     opf = driver.curative_opf(topology := driver.with_taps_set(topology))
     for number, steps in (curative or {}).items():
@@ -439,7 +416,7 @@ def _warn_of_former_bridges(solution: Solution, left_out: list[Element]) -> None
 def _warn_of_diverged_outages(result: Result) -> None:
     outages = result.checked_outages
     if len(diverged := outages["outage"][outages["check"] == "diverged"].unique()):
-        first = group_id([diverged[0]] if isinstance(diverged[0][0], str) else diverged[0])
+        first = contingency_id(diverged[0])
         flows = (
             "lacks their flows"
             if result.objective.fixed_dispatch

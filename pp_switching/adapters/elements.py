@@ -17,6 +17,7 @@ from pp_switching.adapters.files.source import as_path
 from pp_switching.core.grid import BUS_TABLES, Element
 from pp_switching.core.options import MESHED, N_1
 from pp_switching.core.permitted import Lists, NamedAction, Permitted, Setting, UsageLimit
+from pp_switching.core.values import is_list
 from pp_switching.errors import warn
 
 TRANSFORMERS = ("trafo", "trafo3w", "Transformer")
@@ -75,10 +76,6 @@ def _is_pair(item: Any) -> bool:
     return isinstance(item[1], Number) or (isinstance(item[1], str) and item[0] in (*_EVERY, *WINDINGS))
 
 
-def _is_list(value: Any) -> bool:
-    return isinstance(value, Iterable) and not isinstance(value, str | bytes)
-
-
 class Elements:
     """Looks elements up in one network. What it cannot find is left out, and gathered in `faults`.
 
@@ -108,7 +105,7 @@ class Elements:
             is_word = isinstance(value, str) and value in (N_1, MESHED, "all")
             if not is_word and (self._is_file(value) or (isinstance(value, str) and self._is_element(value))):
                 value = [value]
-            found[self._option] = read(value) if _is_list(value) else value
+            found[self._option] = read(value) if is_list(value) else value
         for self._option, tables in _BY_ELEMENT.items():
             if isinstance(given := keywords.get(self._option), Mapping | pd.Series):
                 parts = self._windings if tables is _BRANCHES else list
@@ -159,12 +156,12 @@ class Elements:
             entries += item.contingencies if isinstance(item, Lists) else [("", item)]
         found = []
         for name, entry in entries:
-            if name and _is_list(entry) and not len(entry):
+            if name and is_list(entry) and not len(entry):
                 self._fault(name, "loses no element. Give it one, or leave it out.")
-            elif (lost := self._lost(entry)) or (_is_list(entry) and not len(entry)):
+            elif (lost := self._lost(entry)) or (is_list(entry) and not len(entry)):
                 self._contingencies[name] = lost
                 is_alone = len(lost) == 1 and (
-                    _is_pair(entry) or not _is_list(entry) or isinstance(entry[0], str)
+                    _is_pair(entry) or not is_list(entry) or isinstance(entry[0], str)
                 )
                 found.append(lost[0] if is_alone else lost)
         return found
@@ -363,7 +360,7 @@ def _each(settings: Any) -> list[Any]:
     if isinstance(settings, Mapping) and "element" not in settings:
         return [(to, one) if isinstance(to, str) else ("tap", one, to) for one, to in settings.items()]
     is_one = (
-        isinstance(settings, Mapping) or not _is_list(settings) or _is_pair(settings) or _is_setting(settings)
+        isinstance(settings, Mapping) or not is_list(settings) or _is_pair(settings) or _is_setting(settings)
     )
     return [settings] if is_one else list(settings)
 

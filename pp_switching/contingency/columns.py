@@ -181,5 +181,5 @@ class Linear:
                 leaving = Columns.of(list(reads), self._unit(link) * np.array([list(reads.values())]))
                 parts += [self.closing(link)] if setting == COUPLED else [leaving, self.closing(link)]
             else:
-                parts.append(self.opening(at) if kind == "open" else self.closing(at))
+                parts.append({"open": self.opening, "close": self.closing}[kind](at))
         return Columns.together(parts)

@@ -31,10 +31,14 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(choices)}."
 
 
+def is_list(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes)
+
+
 def branch_list(name: str, value: Any) -> tuple[Element, ...]:
     """Checked (table, label) pairs, each once."""
     example = 'a CSV file, or a list of names or of (table, label) pairs, such as [("line", 7)]'
-    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
+    if not is_list(value):
         raise InputError(f"{name} must be {example}, not {value!r}.")
     pairs = []
     for item in value:
@@ -51,7 +55,7 @@ def is_all(value: Any) -> bool:
 
 def bus_list(value: Any) -> tuple[Hashable, ...]:
     """Labels, each once. A bus may also be given as a (table, label) pair."""
-    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
+    if not is_list(value):
         raise InputError(f'splittable must be "all" or a list of bus labels, such as [7, 12], not {value!r}.')
     labels = []
     for item in value:
@@ -65,7 +69,7 @@ def bus_list(value: Any) -> tuple[Hashable, ...]:
 def split_list(value: Any) -> list[Split]:
     """From a result's splits, from dicts with `bus` and `moved`, or from (bus, moved) pairs."""
     example = 'a list such as result.splits, or [{"bus": 7, "moved": [("line", 3), ("line", 5)]}]'
-    if isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable):
+    if isinstance(value, Mapping) or not is_list(value):
         raise InputError(f"splits must be {example}, not {value!r}.")
     splits = []
     for item in value:
@@ -97,7 +101,7 @@ def tap_dict(value: Any) -> dict[Element, Any]:
 def contingency_list(value: Any) -> tuple[Any, ...]:
     """Checked elements, and tuples of those that are lost together."""
     name = 'contingencies (or "n-1", or "n-1-meshed")'
-    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
+    if not is_list(value):
         return branch_list(name, value)
     entries: list[Any] = []
     for item in value:
@@ -108,7 +112,7 @@ def contingency_list(value: Any) -> tuple[Any, ...]:
 
 def monitored_list(value: Any) -> tuple[Any, ...]:
     """Checked branches, and pairs of a branch and the elements that are lost, which are none with all in."""
-    if isinstance(value, str | bytes) or not isinstance(value, Iterable):
+    if not is_list(value):
         return branch_list("monitored", value)
     entries: list[Any] = []
     for item in value:

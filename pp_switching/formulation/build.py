@@ -300,9 +300,8 @@ def problem_of(
         program, curative = _with_curative(program, limits, declared, contingencies, options)
     limits = _with_terms(limits, declared, contingencies, options)
     if options.changes_ratings and not priced:
-        lower, upper = np.append(program.program.lower, 0.0), np.append(program.program.upper, 0.0)
-        lower[program.flow], upper[program.flow] = -limits.normal, limits.normal
-        program = replace(program, program=replace(program.program, lower=lower[:-1], upper=upper[:-1]))
+        rated = program.program.with_bounds(program.flow, -limits.normal, limits.normal)
+        program = replace(program, program=rated)
     if limits.by_margin:
         program = _with_widest_margin(program, limits)
     limits = replace(limits, flow=flow_range(grid, program, limits))

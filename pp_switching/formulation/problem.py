@@ -232,8 +232,12 @@ class Problem:
             limits=replace(self.limits, priced=True, by_margin=False),
         )
 
+    def with_program(self, program: Program) -> "Problem":
+        """One that continues the present columns and rows."""
+        return replace(self, dispatch=replace(self.dispatch, program=program))
+
     def without_costs(self) -> "Problem":
-        return replace(self, dispatch=replace(self.dispatch, program=self.dispatch.program.without_costs()))
+        return self.with_program(self.dispatch.program.without_costs())
 
     def penalty(self, snapshot: int, branches: Ints, hard: Flags, excess: Floats) -> Floats:
         """(...) what (..., R) MW beyond some limits add to the objective. The limits come by branch."""

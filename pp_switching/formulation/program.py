@@ -100,6 +100,12 @@ class Program:
             matrix=sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=shape),
         )
 
+    def with_bounds(self, columns: Ints, least: ArrayLike, most: ArrayLike) -> "Program":
+        """Column -1 is passed over."""
+        lower, upper = np.append(self.lower, 0.0), np.append(self.upper, 0.0)
+        lower[columns], upper[columns] = least, most
+        return replace(self, lower=lower[:-1], upper=upper[:-1])
+
     def with_slacks(self, rows: Ints, cost: float) -> "Program":
         """Lets the rows give way at a cost: a column for each that adds to it, then one that takes away."""
         count = 2 * len(rows)

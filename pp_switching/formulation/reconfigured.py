@@ -121,11 +121,9 @@ def with_dispatch(problem: Problem, dispatch: DispatchProgram) -> Problem:
 
 def with_shifts_held(problem: Problem, branches: Flags | Ints) -> Problem:
     """These branches keep the shift of the grid."""
-    dispatch, program = problem.dispatch, problem.dispatch.program
-    lower, upper, shift = np.append(program.lower, 0.0), np.append(program.upper, 0.0), dispatch.shift.copy()
-    lower[shift[:, branches]] = upper[shift[:, branches]] = 0.0
+    dispatch, shift = problem.dispatch, problem.dispatch.shift.copy()
+    program = dispatch.program.with_bounds(shift[:, branches], 0.0, 0.0)
     shift[:, branches] = -1
-    program = replace(program, lower=lower[:-1], upper=upper[:-1])
     return with_dispatch(problem, replace(dispatch, program=program, shift=shift))
 
 

@@ -163,6 +163,10 @@ class Rules:
         """The unswitched statuses, but for those that are forced."""
         return np.where(self.free, self.decisions.unswitched, self.may_close)
 
+    @property
+    def nearest_topology(self) -> Topology:
+        return self.decisions.topology(self.nearest_allowed)
+
     @cached_property
     def spare_actions(self) -> int:
         """The most actions of one snapshot that are left to choose."""
@@ -176,7 +180,7 @@ class Rules:
             return True
         used = (statuses != self.decisions.unswitched) @ usage.by_branch.T
         for action in only(topology | self.decisions.taken, "split", "tap"):
-            used += (usage.by_station if action.kind == "split" else usage.by_shifter)[:, action.position]
+            used += {"split": usage.by_station, "tap": usage.by_shifter}[action.kind][:, action.position]
         return bool((used <= usage.most).all())
 
     def obeyed(self, statuses: Flags, topology: Topology = UNSWITCHED) -> bool:

@@ -150,7 +150,7 @@ def _variables(
     grid: Grid, solution: Solution, units: Units, flowgate: Floats, loss: Floats
 ) -> dict[str, tuple]:
     by_branch = _branch_variables(grid, solution, flowgate, loss)
-    return _bus_variables(grid, solution) | by_branch | _unit_variables(grid, solution, units)
+    return _bus_variables(grid, solution) | by_branch | _unit_variables(solution, units)
 
 
 def _bus_variables(grid: Grid, solution: Solution) -> dict[str, tuple]:
@@ -196,7 +196,7 @@ def _first_ports(units: Units) -> np.ndarray:
     return np.unique(units.port_unit, return_index=True)[1]
 
 
-def _unit_variables(grid: Grid, solution: Solution, units: Units) -> dict[str, tuple]:
+def _unit_variables(solution: Solution, units: Units) -> dict[str, tuple]:
     dims = ("snapshot", "unit")
     price = _at_nodes(solution.lmp, solution.nodes_of(units))
     revenue = np.zeros_like(units.cost)

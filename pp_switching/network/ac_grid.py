@@ -15,7 +15,6 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from pp_switching.core.ac import AcNetwork
-from pp_switching.core.equipment import Shifter
 from pp_switching.core.grid import Complexes, Flags, Floats, Grid, Ints
 from pp_switching.network.graph import Graph
 
@@ -76,15 +75,6 @@ class AcGrid:
         """(P,) the targets with which the ports keep these (N,) magnitudes; NaN for those that hold none."""
         far = self.ac.regulated_node
         return np.where(self.ac.holds_voltage, size[np.where(far < 0, self.port_node, far)], np.nan)
-
-    def with_tap(self, shifter: Shifter, row: int) -> "AcGrid":
-        """For a shifter that is still where it stood. Its magnetising stays as it is."""
-        assert shifter.pi_model is not None
-        shift, impedance, ratio = self.shift.copy(), self.ac.impedance.copy(), self.ac.ratio.copy()
-        resistance, reactance, ratio[shifter.branches] = shifter.pi_model[:, row]
-        impedance[:, shifter.branches] = resistance + 1j * reactance
-        shift[shifter.branches] += shifter.shift[row]
-        return replace(self, shift=shift, ac=replace(self.ac, impedance=impedance, ratio=ratio))
 
     def without(self, branches: Ints, ports: Ints = _NONE) -> "AcGrid":
         energised, admittance = self.energised.copy(), self.port_admittance.copy()

@@ -8,10 +8,10 @@ import numpy as np
 
 from pp_switching.contingency.ac import NEWLY_PASSED, AcScan, voltage_limits, voltage_violations
 from pp_switching.core.grid import Flags, element_id
-from pp_switching.core.limits import group_id
 from pp_switching.core.objective import PowerFlow
 from pp_switching.core.tables import OVERLOADED, WORSE_LOADING
 from pp_switching.errors import InputError
+from pp_switching.market.figures import contingency_id
 from pp_switching.operation.origin import Origin
 from pp_switching.operation.security import checked
 from pp_switching.result import Result
@@ -104,17 +104,16 @@ def _harm(model: Model, start: Sequence[AcScan | None], step: Result) -> Iterato
 
 
 def _harm_after_outages(origin: Origin, model: Model) -> Iterator[str]:
-    def named(lost: tuple) -> str:
-        return f"after the outage of {group_id([lost] if isinstance(lost[0], str) else lost)}"
-
     check = checked(origin, model, power_flow=PowerFlow.AC, contingencies=origin.options.contingencies)
     for lost in check.newly_diverged:
-        yield f"{named(lost)}, the power flow does not converge"
+        yield f"after the outage of {contingency_id(lost)}, the power flow does not converge"
     table, branches = check.violations, model.problem.grid.branches
     known = {*table["branch"][table["change"] != "new"]}
     known |= {branches[at] for at in np.flatnonzero(_is_accepted(origin.result).any(axis=0))}
     for row in table[table["switched"] > _TOO_HIGH].itertuples():
         if row.branch not in known:
-            yield f"{named(row.outage)}, {element_id(row.branch)} is at {row.switched:.1f} % of its rating"
+            harm = f"{element_id(row.branch)} is at {row.switched:.1f} % of its rating"
+            yield f"after the outage of {contingency_id(row.outage)}, {harm}"
     for row in check.voltage_violations.query("change == 'new'").dropna(subset="outage").itertuples():
-        yield f"{named(row.outage)}, {element_id(row.bus)} is at {row.switched:.3f} pu, beyond its limit"
+        harm = f"{element_id(row.bus)} is at {row.switched:.3f} pu, beyond its limit"
+        yield f"after the outage of {contingency_id(row.outage)}, {harm}"

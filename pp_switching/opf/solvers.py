@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.incumbents import Incumbents
@@ -10,7 +11,6 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.opf.angle_lp import AngleOpf
 from pp_switching.opf.dc import DcOpf, Tally
 from pp_switching.opf.fixed_dispatch import FixedOpf
-from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.ptdf_lp import PtdfOpf
 
 
@@ -29,12 +29,12 @@ class Solvers:
         return opf
 
     def incumbents(
-        self, problem: Problem, clock: Clock, whole: Incumbents[Optimum] | None = None
-    ) -> Incumbents[Optimum]:
-        scale, gap = problem.dispatch.program.typical_cost, self.options.mip_gap
-        return Incumbents(
-            lambda optimum: problem.rules.admit(optimum.statuses, optimum.topology), scale, gap, clock, whole
-        )
+        self, problem: Problem, clock: Clock, whole: Incumbents[Any] | None = None, scale: float | None = None
+    ) -> Incumbents[Any]:
+        """Of optima in DC or in AC. `scale` is the typical cost, by default that of the program."""
+        scale = problem.dispatch.program.typical_cost if scale is None else scale
+        admit, gap = problem.rules.admit, self.options.mip_gap
+        return Incumbents(lambda new: admit(new.statuses, new.topology), scale, gap, clock, whole)
 
 
 def _opf(problem: Problem, elastic: bool) -> DcOpf:

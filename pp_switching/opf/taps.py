@@ -3,12 +3,14 @@
 import contextlib
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Floats, Ints
+from pp_switching.core.incumbents import E
 from pp_switching.core.topology import Action, Topology, only
 from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.program import Rows
@@ -148,30 +150,34 @@ class TapSetter:
         return self._with(topology, rows)
 
 
+def stepped_back(
+    rules: Rules, at: E, as_cheap: Callable[[Topology, E], E | None], held: frozenset[int] = frozenset()
+) -> E:
+    """Moves each tap back towards where it stood, for as long as `as_cheap` finds an optimum there."""
+    for tap in sorted(only(at.topology, "tap")):
+        positions = rules.shifters[tap.position].positions
+        share = (positions - positions[0]) / (positions[tap.setting] - positions[0])
+        between = np.flatnonzero((share > 0) & (share < 1))
+        for row in [] if tap.position in held else [0, *between[np.argsort(-share[between])].tolist()]:
+            nearer = as_cheap(with_tap(at.topology, tap.position, row), at)
+            at = nearer or at
+            if (nearer is None) == bool(row):
+                break
+    return at
+
+
 def least_stepped(
     opf: DcOpf, optimum: Optimum, tolerance: float, held: frozenset[int] = frozenset()
 ) -> Optimum:
-    """Moves each tap back towards where it stood, as far as that costs no more than `tolerance`."""
+    """`stepped_back` in DC, as far as that costs no more than `tolerance`."""
     ceiling = optimum.objective + tolerance + 1e-9 * opf.problem.dispatch.program.typical_cost
-    for tap in sorted(only(optimum.topology, "tap")):
-        shifter = opf.problem.rules.shifters[tap.position]
-        steps = (shifter.positions - shifter.positions[0]) / (
-            shifter.positions[tap.setting] - shifter.positions[0]
-        )
-        between = np.flatnonzero((steps > 0) & (steps < 1))
-        for row in [] if tap.position in held else [0, *between[np.argsort(-steps[between])].tolist()]:
-            nearer = None
-            with contextlib.suppress(UnsolvedError):
-                nearer = opf.dispatch(
-                    with_tap(optimum.topology, tap.position, row),
-                    integers=optimum.integers,
-                    near=optimum,
-                    cutoff=ceiling,
-                )
-            optimum = nearer or optimum
-            if (nearer is None) == bool(row):
-                break
-    return optimum
+
+    def as_cheap(topology: Topology, near: Optimum) -> Optimum | None:
+        with contextlib.suppress(UnsolvedError):
+            return opf.dispatch(topology, integers=near.integers, near=near, cutoff=ceiling)
+        return None
+
+    return stepped_back(opf.problem.rules, optimum, as_cheap, held)
 
 
 def least_shifted(opf: DcOpf, optimum: Optimum, branches: Ints) -> Optimum:
@@ -184,29 +190,18 @@ def least_shifted(opf: DcOpf, optimum: Optimum, branches: Ints) -> Optimum:
     columns = problem.dispatch.shift[:, branches]
     if not values[columns := np.unique(columns[columns >= 0])].any():
         return optimum
-    lower, upper, held = program.lower.copy(), program.upper.copy(), program.square != 0
-    lower[held] = upper[held] = values[held]
-    priced, size = np.flatnonzero(program.cost), count + np.arange(len(columns))
+    held, priced = np.flatnonzero(program.square), np.flatnonzero(program.cost)
+    size, scale = count + np.arange(len(columns)), program.typical_cost
     most = program.cost @ values + _SAME_COST * (np.abs(program.cost) @ np.abs(values))
-    scale = program.typical_cost
-    program = (
-        replace(program, lower=lower, upper=upper)
-        .without_costs()
-        .with_columns(len(columns), 0.0, np.inf, 1.0)
+    no_dearer = Rows(
+        priced[None], program.cost[priced][None] / scale, np.array([-np.inf]), np.array([most / scale])
     )
-    program = program.with_rows(
-        Rows(
-            priced[None],
-            problem.dispatch.program.cost[priced][None] / scale,
-            np.array([-np.inf]),
-            np.array([most / scale]),
-        ),
-        *(Rows.of([(1.0, size), (sign, columns)], lower=0.0) for sign in (1.0, -1.0)),
-    )
+    sizes = (Rows.of([(1.0, size), (sign, columns)], lower=0.0) for sign in (1.0, -1.0))
+    program = program.with_bounds(held, values[held], values[held]).without_costs()
+    program = program.with_columns(len(columns), 0.0, np.inf, 1.0).with_rows(no_dearer, *sizes)
     with contextlib.suppress(UnsolvedError):
-        least = AngleOpf(replace(problem, dispatch=replace(problem.dispatch, program=program))).solve(
-            optimum.statuses, integers=optimum.integers, precise=True
-        )
+        lp = AngleOpf(problem.with_program(program))
+        least = lp.solve(optimum.statuses, integers=optimum.integers, precise=True)
         if least is not None:
             return replace(optimum, values=least.values[:count], flow=least.flow, angle=least.angle)
     return optimum

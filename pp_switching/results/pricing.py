@@ -86,16 +86,15 @@ class Pricer:
         if not self.shifts:
             return self.problem
         dispatch, program = self.problem.dispatch, self.problem.dispatch.program
-        lower, upper = np.append(program.lower, 0.0), np.append(program.upper, 0.0)
         for tap in self.shifts:
             columns = dispatch.shift[:, self.problem.rules.shifters[tap.position].branches[0]]
             moves = np.array(
                 [tap in shifts or tap._replace(snapshot=at) in shifts for at in range(len(columns))]
             )
             if self._like is not None:
-                lower[columns] = upper[columns] = self._change(tap, self._like)
-            lower[columns[~moves]] = upper[columns[~moves]] = 0.0
-        program = replace(program, lower=lower[:-1], upper=upper[:-1])
+                change = self._change(tap, self._like)
+                program = program.with_bounds(columns, change, change)
+            program = program.with_bounds(columns[~moves], 0.0, 0.0)
         return with_dispatch(self.problem, replace(dispatch, program=program))
 
     def problem_of(self, topology: Topology) -> Problem:

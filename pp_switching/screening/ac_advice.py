@@ -27,9 +27,8 @@ from pp_switching.opf.ac.snapshot import SMALL
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
 from pp_switching.screening.calibration import calibrated, dc_factors
-from pp_switching.screening.evaluator import DcEvaluator
 from pp_switching.screening.openings import first_order
-from pp_switching.screening.station_evaluator import StationEvaluator
+from pp_switching.screening.station_evaluator import evaluator_of
 
 _LISTED_BAYS, _SAMPLES = 10, 500  # beyond so many bays, a station's splits are sampled
 _BLOCK = 256  # branches at a time
@@ -155,9 +154,7 @@ class Advice:
         with contextlib.suppress(UnsolvedError):
             if (optimum := opf.dispatch(self._at.topology, self._clock)) is not None:
                 self._dc_problem = opf.for_topology(optimum.topology).problem
-                if problem.rules.reconfigures:
-                    return StationEvaluator(problem, opf, DcEvaluator, seed), optimum
-                return DcEvaluator(problem, opf), optimum
+                return evaluator_of(problem, opf, None, seed), optimum
         return None
 
     def _flips(self, branches: Ints, with_losses: bool) -> Floats:

@@ -157,14 +157,10 @@ class AcDriver(Driver[AcOptimum]):
         """Ends with the time or with Ctrl-C. What no result can skip does not end with `work_limit`."""
         return _Unmetered(whole=self.searching)
 
-    def _incumbents(
-        self, problem: Problem, whole: Incumbents[AcOptimum] | None = None
-    ) -> Incumbents[AcOptimum]:
+    def _scale(self, problem: Problem) -> float:
         # Ipopt is less exact than the simplex method, and the linearised contingencies are less exact still.
         size = Scale.of(problem).price * np.abs(problem.dispatch.demand).sum()
-        is_linearised = problem.contingencies is not None
-        scale, gap, admit = size * (100 if is_linearised else 0.3), self.options.mip_gap, problem.rules.admit
-        return Incumbents(lambda new: admit(new.statuses, new.topology), scale, gap, self.clock, whole)
+        return size * (0.3 if problem.contingencies is None else 100)
 
     def _dispatch_unswitched(self) -> None:
         with self._bounding(self.problem):
@@ -182,7 +178,7 @@ class AcDriver(Driver[AcOptimum]):
 
     def _try_starts(self, starts: Sequence[Topology]) -> None:
         rules = self.problem.rules
-        self._searches.confirm([rules.decisions.topology(rules.nearest_allowed), *starts], self.searching)
+        self._searches.confirm([rules.nearest_topology, *starts], self.searching)
         if rules.has_taps and self.found.best is not None:
             self._searches.set_taps(self.found.best, self.searching.part(0.3 if rules.spare_actions else 0.6))
 

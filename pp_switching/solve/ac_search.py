@@ -10,7 +10,7 @@ import numpy as np
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.incumbents import Incumbents
-from pp_switching.core.topology import UNSWITCHED, Topology, action_count, only
+from pp_switching.core.topology import UNSWITCHED, Topology, action_count
 from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.reconfigured import with_free_taps
@@ -20,7 +20,7 @@ from pp_switching.opf.ac.opf import FEW_OUTAGES, AcOpf
 from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.ac.snapshot import SMALL
 from pp_switching.opf.solvers import Solvers
-from pp_switching.opf.taps import TapSetter, tap_rows, with_tap
+from pp_switching.opf.taps import TapSetter, stepped_back, tap_rows, with_tap
 from pp_switching.proof.milp import reconfigurations
 from pp_switching.screening.ac_evaluator import AcEvaluator, AcInfeasibilityEvaluator, Trials
 from pp_switching.screening.ac_fixed import FixedAcEvaluator
@@ -53,6 +53,8 @@ def _topologies(rules: Rules) -> Iterator[Topology]:
 
 class AcSearch:
     """`base` is the optimum of the unswitched grid, if one was found."""
+
+    _evaluator_kind = AcEvaluator
 
     def __init__(
         self, opf: AcOpf, found: Incumbents[AcOptimum], solvers: Solvers, base: AcOptimum | None
@@ -105,16 +107,9 @@ class AcSearch:
     def least_stepped(self, at: AcOptimum, clock: Clock) -> AcOptimum:
         """Moves each tap back towards where it stood, as far as that costs nothing."""
         ceiling = at.objective + self.found.noise
-        for tap in sorted(only(at.topology, "tap")):
-            steps = self.problem.rules.shifters[tap.position].positions
-            share = (steps - steps[0]) / (steps[tap.setting] - steps[0])
-            between = np.flatnonzero((share > 0) & (share < 1))
-            for row in [0, *between[np.argsort(-share[between])].tolist()]:
-                nearer = self.cheapest([with_tap(at.topology, tap.position, row)], clock, at, ceiling)
-                at = nearer or at
-                if (nearer is None) == bool(row):
-                    break
-        return at
+        return stepped_back(
+            self.problem.rules, at, lambda one, near: self.cheapest([one], clock, near, ceiling)
+        )
 
     def confirm(
         self,
@@ -143,7 +138,7 @@ class AcSearch:
         return not clock.expired
 
     def local(self, problem: Problem, found: Incumbents[AcOptimum], clock: Clock) -> LocalSearch[AcOptimum]:
-        evaluator = AcEvaluator(problem, self._trials, self._solvers, clock)
+        evaluator = self._evaluator_kind(problem, self._trials, self._solvers, clock)
         return LocalSearch(evaluator, found, clock, (self._options.seed, next(self._seeds)))
 
     def run(self, problem: Problem, found: Incumbents[AcOptimum], clock: Clock) -> None:
@@ -224,11 +219,13 @@ class AcSearch:
         rules, opf = self.problem.rules, self._trials.opf
         elastic = Trials(opf.elastic_twin(), Incumbents(lambda _: False, 1.0, 0.0, clock))
         evaluator = AcInfeasibilityEvaluator(self.problem, elastic, self._trials, clock)
-        repair(evaluator, rules.decisions.topology(rules.nearest_allowed), clock, self._options.seed)
+        repair(evaluator, rules.nearest_topology, clock, self._options.seed)
 
 
 class FixedAcSearch(AcSearch):
     """At a fixed dispatch, where a topology has one overload, and trying all proves the best."""
+
+    _evaluator_kind = FixedAcEvaluator
 
     @property
     def _most_enumerated(self) -> float:
@@ -245,10 +242,6 @@ class FixedAcSearch(AcSearch):
         for _, group in itertools.groupby(sorted(_topologies(rules), key=action_count), action_count):
             self.cheapest(list(group), clock, self.found.best or self._base, self.found.objective)
         return not clock.expired
-
-    def local(self, problem: Problem, found: Incumbents[AcOptimum], clock: Clock) -> LocalSearch[AcOptimum]:
-        evaluator = FixedAcEvaluator(problem, self._trials, self._solvers, clock)
-        return LocalSearch(evaluator, found, clock, (self._options.seed, next(self._seeds)))
 
     def run(self, problem: Problem, found: Incumbents[AcOptimum], clock: Clock) -> None:
         """One action after another for as long as that pays, whatever time it takes, and then the others."""

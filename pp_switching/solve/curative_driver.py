@@ -98,7 +98,7 @@ class CurativeDriver(Driver[E]):
     def _search(self, problem: Problem, found: Incumbents[E], clock: Clock) -> None:
         rules, method, gap = problem.rules, self.options.method, self.options.mip_gap
         chooses = bool(rules.spare_actions or rules.has_taps)
-        first = found.best.topology if found.best else rules.decisions.topology(rules.nearest_allowed)
+        first = found.best.topology if found.best else rules.nearest_topology
         for topology in dict.fromkeys([first, *self._starts]):
             self._plan(topology, found, clock.part(0.5 if chooses else 0.8), thorough=True)
         tree = CurativeTree(self._topologies(problem), self.curative_opf, found)

@@ -115,9 +115,6 @@ class DcDriver(Driver[Optimum]):
             self._warm.keep(answer)
         return answer
 
-    def _incumbents(self, problem: Problem, whole: Incumbents[Optimum] | None = None) -> Incumbents[Optimum]:
-        return self.solvers.incumbents(problem, self.clock, whole)
-
     def _searches(self, problem: Problem, found: Incumbents[Optimum]) -> Searches:
         return Searches(
             cuts.without_series_twins(problem), found, self.opf, self.solvers, self._spare_seconds
@@ -165,7 +162,7 @@ class DcDriver(Driver[Optimum]):
                 with contextlib.suppress(UnsolvedError):
                     found.offer(self._dispatch(topology, self.searching.part(0.2)).best)
         if rules.has_taps:
-            start = found.best.topology if found.best else rules.decisions.topology(rules.nearest_allowed)
+            start = found.best.topology if found.best else rules.nearest_topology
             self._searches(problem, found).set_taps(start, self.searching.part(0.3))
         if self._warm is not None and self.options.method in ("auto", "search"):
             self._exchange_one(self._warm)

@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,12 +16,13 @@ from pp_switching.formulation.program import pick
 from pp_switching.opf.lp import Lp, UnboundedError
 from pp_switching.opf.monitoring import OVERLOAD
 from pp_switching.opf.solvers import Solvers
+from pp_switching.result import listing
 
 _SMALLEST = 10 * OVERLOAD
-_NAMED = 5
 _SECONDS = 1.5
 _MW = 1e-5
 _PRICE_IT = "Pass overload_cost to get an answer with priced overloads."
+_some = partial(listing, most=5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +74,6 @@ def why_infeasible_unswitched(problem: Problem, solvers: Solvers, least: LeastOv
     with contextlib.suppress(UnsolvedError, UnboundedError):
         cause = cause or _loop_flows(problem.only(problem.rules.nearest_allowed), solvers)
     return "The grid is infeasible without switching." + (f" {cause}" if cause else "")
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
 
 
 def _branches(problem: Problem, branches: Ints) -> str:

@@ -89,15 +89,10 @@ class Driver(ABC, Generic[E]):
         if rules.topology_count() > TIED_TOPOLOGIES and options.method == "auto":
             options = replace(options, method="search")
         most = np.maximum(largest, 0.0)[:, None] + _SAME_MARGIN
-        program, columns = problem.dispatch.program, problem.dispatch.overload[problem.dispatch.overload >= 0]
-        lower, upper = program.lower.copy(), program.upper.copy()
-        lower[columns] = upper[columns] = np.broadcast_to(most, problem.grid.limit.shape)[
-            problem.dispatch.overload >= 0
-        ]
-        problem = replace(
-            problem, dispatch=replace(problem.dispatch, program=replace(program, lower=lower, upper=upper))
+        held = problem.with_program(
+            problem.dispatch.program.with_bounds(problem.dispatch.overload, most, most)
         )
-        tied = problem.without_costs().with_overloads(problem.grid.weights[:, None], most)
+        tied = held.without_costs().with_overloads(problem.grid.weights[:, None], most)
         return tied, replace(options, keep_savings=None)
 
     def _keep_savings(self) -> None:
@@ -171,8 +166,12 @@ class Driver(ABC, Generic[E]):
         """The last check of an answer. None rejects it, and the next best topology takes its place."""
         return optimum
 
-    @abstractmethod
-    def _incumbents(self, problem: Problem, whole: Incumbents[E] | None = None) -> Incumbents[E]: ...
+    def _incumbents(self, problem: Problem, whole: Incumbents[E] | None = None) -> Incumbents[E]:
+        return self.solvers.incumbents(problem, self.clock, whole, self._scale(problem))
+
+    def _scale(self, problem: Problem) -> float:
+        """The cost by which differences between objectives count as noise."""
+        return problem.dispatch.program.typical_cost
 
     @abstractmethod
     def with_taps_set(self, topology: Topology) -> Topology:

@@ -89,7 +89,7 @@ class Fallback:
         self._problem, self._rules, self._check = problem, problem.rules, check
         self._clock, self._searching, self.search_clock = clock, searching, _Earlier(searching, 1 - _SHARE)
         self._reserve = 0.0  # seconds
-        self.best = best or Passed(self._rules.decisions.topology(self._rules.nearest_allowed), math.inf)
+        self.best = best or Passed(self._rules.nearest_topology, math.inf)
         self.verdicts: dict[Topology, bool] = {} if best is None else {best.topology: True}
         self._waiting: list[tuple[float, int, int, Topology]] = []
         self._failures: list[tuple[Topology, Rejection]] = []  # whose simpler topologies are not yet waiting

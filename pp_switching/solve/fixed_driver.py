@@ -39,13 +39,8 @@ class FixedAcDriver(AcDriver):
         pool = pool or Pool(thread_count(self.options, core_count()), load_kernels)
         return FixedAcOpf(problem, pool, self.options)
 
-    def _incumbents(
-        self, problem: Problem, whole: Incumbents[AcOptimum] | None = None
-    ) -> Incumbents[AcOptimum]:
-        scale, admit = _SCALE * problem.grid.weights.sum(), problem.rules.admit
-        return Incumbents(
-            lambda new: admit(new.statuses, new.topology), scale, self.options.mip_gap, self.clock, whole
-        )
+    def _scale(self, problem: Problem) -> float:
+        return _SCALE * problem.grid.weights.sum()
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:

@@ -170,11 +170,11 @@ class Searches:
         if (best := self.found.best) is not None and rules.obeyed(best.statuses):
             return best
         infeasibility = self._evaluator(self.solvers.opf(problem, elastic=True), InfeasibilityEvaluator)
-        start: Topology | None = rules.decisions.topology(rules.nearest_allowed)
-        if start is None or not infeasibility.allows(start):
+        if not infeasibility.allows(nearest := rules.nearest_topology):
             return None
-        if self.opf.dispatch(start, share) is None:
-            start = repair(infeasibility, start, share, self.solvers.options.seed)
+        start: Topology | None = nearest
+        if self.opf.dispatch(nearest, share) is None:
+            start = repair(infeasibility, nearest, share, self.solvers.options.seed)
         return None if start is None else self.opf.dispatch(start, clock)
 
     def _search(

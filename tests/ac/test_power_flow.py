@@ -9,9 +9,11 @@ import pytest
 import pp_switching as pps
 from pp_switching.adapters import host_of
 from pp_switching.contingency.ac import AcAnalysis, AcScan
+from pp_switching.contingency.actions import Equipment
 from pp_switching.contingency.analysis import OperatingPoint
 from pp_switching.core.limits import Contingency
 from pp_switching.core.options import Options
+from pp_switching.core.topology import Action
 from pp_switching.network import jacobian
 from pp_switching.network.ac_grid import Joints
 from pp_switching.network.graph import Graph
@@ -99,8 +101,12 @@ def test_a_tap_and_a_new_busbar_give_the_flows_of_runpp():
         net, 0, 2, 100, 110, 110, 0.5, 10, 0, 0, tap_step_percent=2, tap_step_degree=60, **tap
     )
     before = scan_of(net).before
-    (shifter,) = host_of(net).read(net, Options(objective="overload", shiftable="all")).shifters()
-    grid = before.grid.with_tap(shifter, 2)
+    adapter = host_of(net).read(net, Options(objective="overload", shiftable="all"))
+    (shifter,), shift = adapter.shifters(), before.grid.shift.copy()
+    shift[shifter.branches] += shifter.shift[2]
+    equipment = Equipment(adapter.grid, 0, before.grid.port_node, [], [shifter])
+    ac = equipment.switched_in_ac(before.grid.ac, [Action(0, "tap", setting=2)])
+    grid = replace(before.grid, shift=shift, ac=ac)
     graph = Graph(4, grid.graph.from_node, np.array([1, 3, 3, 2]))
     flow = before.changed(replace(grid, graph=graph), origin=np.array([0, 1, 2, 2]))
     assert flow.solve()

@@ -10,6 +10,7 @@ import pandas as pd
 from pandapower.pypower.idx_brch import BR_STATUS, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
 from pandapower.pypower.idx_bus import BUS_TYPE, NONE
 
+from pp_switching.adapters.elements import WINDINGS
 from pp_switching.adapters.pandapower.case import Case, build_case
 from pp_switching.adapters.pandapower.inputs import (
     BRANCH_BUSES,
@@ -30,7 +31,6 @@ from pp_switching.core.grid import PLACEHOLDER_RATING, Element, Flags, Floats, G
 from pp_switching.errors import InputError, refuse_all
 from pp_switching.network.graph import Graph
 
-WINDINGS = ("trafo3w_hv", "trafo3w_mv", "trafo3w_lv")
 SHIFT_COLUMNS = {
     "trafo": ("trafo", "shift_degree"),
     "trafo3w_mv": ("trafo3w", "shift_mv_degree"),

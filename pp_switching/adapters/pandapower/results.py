@@ -16,6 +16,7 @@ from pandapower.results_branch import (
     _get_trafo_results,
 )
 
+from pp_switching.adapters.elements import WINDINGS
 from pp_switching.adapters.pandapower.ac.branches import charging_rows, pi_models, stub_ends, trafo_loading
 from pp_switching.adapters.pandapower.ac.ports import port_groups
 from pp_switching.adapters.pandapower.charging import read_charging, ward_states
@@ -28,7 +29,7 @@ from pp_switching.adapters.pandapower.inputs import (
     flags,
     numbers,
 )
-from pp_switching.adapters.pandapower.network import SWITCHABLE_TABLES, WINDINGS, Network
+from pp_switching.adapters.pandapower.network import SWITCHABLE_TABLES, Network
 from pp_switching.adapters.pandapower.switchgear import (
     EndNodes,
     busbar_columns,

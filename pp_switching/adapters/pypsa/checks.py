@@ -43,8 +43,8 @@ def optional_series(axes: Axes, component: str, attribute: str) -> Floats:
     if attribute not in static:
         return axes.table(component, attribute)
     given = static[attribute].replace("", np.nan)
-    static[attribute] = pd.to_numeric(given, errors="coerce")
-    is_text = (static[attribute].isna() & given.notna()).to_numpy().reshape(-1, len(axes.names(component)))
+    static[attribute] = pd.to_numeric(given, errors="coerce").astype(float)
+    is_text = (static[attribute].isna() & given.notna()).to_numpy().reshape(axes.scenario_count, -1)
     refuse(axes, component, is_text, f"{attribute} is not a number. Correct it.")
     return axes.series(component, attribute)
 

@@ -128,7 +128,7 @@ def _never_solved(axes: Axes) -> Flags:
     demand = axes.series("Load", "p_set")
     is_idle = ~demand.any(axis=1) & (demand.size > 0)
     by_us = ~np.isnan(of_units("revenue")).all(axis=1)
-    return ~(by_us | is_idle | np.nan_to_num(of_units("p", "p0", "status")).any(axis=1))
+    return np.asarray(~(by_us | is_idle | np.nan_to_num(of_units("p", "p0", "status")).any(axis=1)))
 
 
 def _advanced(before: Conditions, status: Floats, power: Floats) -> Conditions:

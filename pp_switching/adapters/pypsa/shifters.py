@@ -9,7 +9,7 @@ import xarray as xr
 
 from pp_switching.adapters.pypsa.axes import Axes
 from pp_switching.adapters.pypsa.changes import Changes, stage_series
-from pp_switching.adapters.pypsa.checks import refuse
+from pp_switching.adapters.pypsa.checks import optional_series, refuse
 from pp_switching.adapters.pypsa.network import listing
 from pp_switching.core.equipment import Shifter
 from pp_switching.core.grid import STEP, Dispatch, Element, Flags, Floats, Grid, element_id
@@ -114,15 +114,9 @@ def restore_shifts(axes: Axes, result: Result) -> None:
 
 def _end(axes: Axes, attribute: str) -> Floats:
     """(S, n) NaN where there is none. Before PyPSA 1.4 the column is the user's own."""
-    static = axes.net.c[_TABLE].static
-    if attribute not in static:
+    if attribute not in axes.net.c[_TABLE].static:
         return np.full((axes.size, len(axes.names(_TABLE))), np.nan)
-    given = static[attribute].replace("", np.nan)
-    static[attribute] = pd.to_numeric(given, errors="coerce").astype(float)
-    if (is_text := static[attribute].isna() & given.notna()).any():
-        names = static.index.get_level_values(-1)[is_text].unique()
-        raise InputError(f"{listing(_TABLE, names)}: {attribute} is not a number. Correct it.")
-    return axes.series(_TABLE, attribute)
+    return optional_series(axes, _TABLE, attribute)
 
 
 def _check_chosen(axes: Axes, chosen: Flags, ends: Floats) -> None:

@@ -1,6 +1,7 @@
 """The tables of a MATPOWER case, named and checked. Rows are counted from 1, as in MATPOWER."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from pp_switching.adapters.files.matpower.arithmetic import is_matrix
 from pp_switching.adapters.files.matpower.matlab import Fields
 from pp_switching.core.grid import Floats
 from pp_switching.errors import InputError, warn
+from pp_switching.result import listing
 
 PV, REFERENCE, ISOLATED = 2, 3, 4
 PIECEWISE, POLYNOMIAL = 1, 2
@@ -36,6 +38,7 @@ _EXTENSIONS = (
 # These change no optimum: descriptions, and what a solved case holds besides its tables.
 _DESCRIPTIVE = ("version", "areas", "bus_name", "gen_name", "branch_name", "gentype", "genfuel", "dclinecost")
 _RESULTS = "f et success iterations order om x mu raw cost var lin nle nli nln qdc nlc"
+_listing = partial(listing, most=10)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,10 +120,6 @@ def _settle_bus_types(case: MatpowerCase) -> None:
         )
         case.bus.loc[untyped, "type"] = ISOLATED
     case.bus.loc[case.bus["type"] == 0, "type"] = 1
-
-
-def _listing(names: list[str], shown: int = 10) -> str:
-    return ", ".join(names[:shown]) + (f" and {len(names) - shown} more" if len(names) > shown else "")
 
 
 def _check_present(path: Path, fields: Fields) -> None:
