@@ -60,10 +60,8 @@ class Columns(NamedTuple):
         values = [np.zeros((*part.offset.shape, len(support))) for part in parts]
         for wide, part in zip(values, parts, strict=True):
             wide[..., np.searchsorted(support, part.support)] = part.values
-        diagonal, offset = (
-            np.hstack([one.diagonal for one in parts]),
-            np.hstack([one.offset for one in parts]),
-        )
+        diagonal = np.hstack([one.diagonal for one in parts])
+        offset = np.hstack([one.offset for one in parts])
         return cls(support, np.hstack(values), diagonal, offset)
 
 

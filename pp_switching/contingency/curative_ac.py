@@ -60,11 +60,9 @@ def _switched(
     set_points: SetPoints | None = None,
 ) -> tuple[AcPowerFlow, Ints]:
     """Not yet solved. With the node of `before` that each node stems from."""
-    actions, at, count = (
-        [one for step in steps for one in step],
-        equipment.snapshot,
-        equipment.grid.node_count,
-    )
+    actions = [one for step in steps for one in step]
+    at = equipment.snapshot
+    count = equipment.grid.node_count
     (grid, port_node), ac_grid = equipment.switched(actions), before.grid
     moves_ends = any(action.kind in ("split", "move", "merge") for action in actions)
     ac_grid = replace(

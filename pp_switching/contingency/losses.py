@@ -283,10 +283,8 @@ class _Finder:
         if (schedule := self._schedule) is None:
             return cut_off, sparse.csr_array((len(self._of), 0))
         node, count = self._of.port_node, len(self._able)
-        to_unit, members = (
-            _matrix(schedule.link[:, None], count),
-            _matrix(self._island[:, None], len(self._island)),
-        )
+        to_unit = _matrix(schedule.link[:, None], count)
+        members = _matrix(self._island[:, None], len(self._island))
         tripped = _matrix((contingency.ports for contingency in self._of.listed), len(node))
         generators = sparse.diags_array(1.0 * self._able) @ members[self._node]
         while True:
@@ -328,11 +326,9 @@ class _Finder:
         def is_cut_off(rows: Ints, nodes: Ints) -> Flags:
             return cut_off[rows, nodes] > 0 if len(rows) else np.zeros(0, dtype=bool)
 
-        owner, branch, share = (
-            np.repeat(np.arange(count), np.diff(tripped.indptr)),
-            tripped.indices,
-            tripped.data,
-        )
+        owner = np.repeat(np.arange(count), np.diff(tripped.indptr))
+        branch = tripped.indices
+        share = tripped.data
         lost_ends = np.array([is_cut_off(owner, ends[branch]) for ends in (grid.from_node, grid.to_node)])
         kept = ~lost_ends.all(axis=0) & self._present[branch]
         owner, branch, share, far = owner[kept], branch[kept], share[kept], lost_ends[1, kept].astype(int)

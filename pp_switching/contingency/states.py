@@ -181,10 +181,8 @@ class State:
 
     def respond(self, support: Ints, values: Floats) -> Floats:
         """`Linear.respond` in this topology."""
-        response, inside = (
-            self.catalogue.linear.respond(support, values),
-            support < self.catalogue.linear.size,
-        )
+        response = self.catalogue.linear.respond(support, values)
+        inside = support < self.catalogue.linear.size
         for update in self.updates:
             response -= (
                 values[:, inside] @ update.response[:, support[inside]].T / update.slope
@@ -329,15 +327,11 @@ class State:
             merit = bounds[entries] + SAME * catalogue.operations[entries]
             entries = entries[np.argpartition(merit, _RANKED)[:_RANKED]]
         columns, owners = spans(catalogue.first_column, entries)
-        matrix, first = (
-            catalogue.matrix[columns][:, : catalogue.linear.size],
-            np.searchsorted(owners, range(len(entries))),
-        )
+        matrix = catalogue.matrix[columns][:, : catalogue.linear.size]
+        first = np.searchsorted(owners, range(len(entries)))
         overload, operations, place = bounds[entries], catalogue.operations[entries], catalogue.place[entries]
-        (on_watched, loading), (judged, given) = (
-            np.zeros((2, len(entries))),
-            np.zeros((2, len(entries)), bool),
-        )
+        on_watched, loading = np.zeros((2, len(entries)))
+        judged, given = np.zeros((2, len(entries)), bool)
         watched, urgency = np.zeros(len(flow), dtype=bool), np.abs(flow) / np.maximum(goal.limit, SAME)
         for round_number in range(_ROUNDS * bool(len(entries))):
             urgency[watched] = 0.0

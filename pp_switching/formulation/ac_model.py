@@ -165,10 +165,8 @@ class AcModel:
     def _port_active(self) -> tuple[Ints, Floats, Floats]:
         """``MW of a port = gain * scale * x[columns] + fixed``, summed over its (2, P) columns."""
         dispatch = self.problem.dispatch
-        columns, gain = (
-            dispatch.port_columns[:, self.snapshot],
-            dispatch.port_gain[self.snapshot] * [[1.0], [-1.0]],
-        )
+        columns = dispatch.port_columns[:, self.snapshot]
+        gain = dispatch.port_gain[self.snapshot] * [[1.0], [-1.0]]
         fixed = (gain * pick(self.held, columns, 0.0)).sum(axis=0) + dispatch.port_fixed[self.snapshot]
         return self.column_of[columns], gain, fixed
 

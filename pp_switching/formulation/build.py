@@ -246,11 +246,9 @@ def problem_of(
         np.full(grid.shift.shape, -1) if labels is None else matrices.columns(labels)
         for labels in (dispatch.shift_degrees, dispatch.loss)
     )
-    schedule, priced, no_ports = (
-        declared.schedule,
-        options.overload_price is not None,
-        np.zeros((len(grid.snapshots), 0)),
-    )
+    schedule = declared.schedule
+    priced = options.overload_price is not None
+    no_ports = np.zeros((len(grid.snapshots), 0))
     overload = objective.overload_labels(dispatch.model, grid) if priced else np.full(grid.shift.shape, -1)
     ports = (
         np.array([no_ports] * 2, dtype=int)

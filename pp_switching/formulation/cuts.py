@@ -66,10 +66,8 @@ def violated_connectivity(problem: Problem, statuses: Flags) -> list[Rows]:
         cuts = _crossing(graph, present, graph.islands(closed & ~weak))
         blocks.append(_keep_attached(problem, group, cuts))
         for severing in (one for one in problem.connectivity.severing if one.period == period):
-            (part, nodes), island = (
-                severing.supplied_parts(graph, closed),
-                problem.connectivity.islands[period],
-            )
+            part, nodes = severing.supplied_parts(graph, closed)
+            island = problem.connectivity.islands[period]
             remaining = present.copy()
             remaining[severing.branches] = False
             cuts = [

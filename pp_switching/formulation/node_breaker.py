@@ -77,10 +77,8 @@ class NodeBreaker:
 
     def __init__(self, first: Problem) -> None:
         self._first, grid, self.loose = first, first.grid, ""
-        self._ends, self._port_node = (
-            np.array([grid.from_node, grid.to_node]),
-            first.dispatch.port_node.copy(),
-        )
+        self._ends = np.array([grid.from_node, grid.to_node])
+        self._port_node = first.dispatch.port_node.copy()
         self._origin: list[int] = []
         self._middles: list[int] = []  # the nodes between a transformer's coupler and its parallel branches
         self._new = _NewBranches(len(grid.branches))
@@ -164,11 +162,9 @@ class NodeBreaker:
         for position, parts in self._taps.items():
             if parts.copies is not None:
                 own = rules.shifters[position].branches
-                grid.susceptance[own], grid.shift[:, own], closed_angle[:, own] = (
-                    np.inf,
-                    0.0,
-                    endless[:, None],
-                )
+                grid.susceptance[own] = np.inf
+                grid.shift[:, own] = 0.0
+                closed_angle[:, own] = endless[:, None]
 
         status = dispatch.program.column_count + np.arange(count)
         flow = status + count * np.arange(1, snapshots + 1)[:, None]
@@ -314,11 +310,9 @@ class NodeBreaker:
         for split in only(topology, "split"):
             parts = self._stations[split.position]
             moved = rules.stations[split.position].moved(split.setting)[parts.bays]
-            statuses[0, parts.coupler], statuses[0, parts.first], statuses[0, parts.second] = (
-                False,
-                ~moved,
-                moved,
-            )
+            statuses[0, parts.coupler] = False
+            statuses[0, parts.first] = ~moved
+            statuses[0, parts.second] = moved
         row_of = {tap.position: tap.setting for tap in only(topology, "tap")}
         for position, tap_parts in self._taps.items():
             chosen = np.arange(len(rules.shifters[position].positions)) == row_of.get(position, 0)

@@ -29,10 +29,8 @@ def reconfigured(problem: Problem, topology: Topology) -> Problem:
         for split in splits:
             station = rules.stations[split.position]
             split_grid, port_node = with_split(split_grid, port_node, station, station.moved(split.setting))
-        origin, ends = (
-            split_grid.origin[grid.node_count :],
-            np.array([split_grid.from_node, split_grid.to_node]),
-        )
+        origin = split_grid.origin[grid.node_count :]
+        ends = np.array([split_grid.from_node, split_grid.to_node])
         problem = with_nodes(problem, origin, ends, port_node)
     if taps := only(topology, "tap"):
         shift, susceptance, held = grid.shift.copy(), grid.susceptance.copy(), np.zeros_like(grid.closed)
@@ -134,11 +132,9 @@ def with_free_taps(problem: Problem) -> Problem:
     """
     if not (tapped := [shifter for shifter in problem.rules.shifters if shifter.has_taps]):
         return problem
-    dispatch, program, branches = (
-        problem.dispatch,
-        problem.dispatch.program,
-        np.concatenate([shifter.branches for shifter in tapped]),
-    )
+    dispatch = problem.dispatch
+    program = problem.dispatch.program
+    branches = np.concatenate([shifter.branches for shifter in tapped])
     least, most = (
         np.degrees(np.concatenate([extreme(shifter.shift, axis=0) for shifter in tapped]))
         for extreme in (np.min, np.max)

@@ -252,20 +252,16 @@ class Rules:
 
     def pinned(self, statuses: Flags, where: Flags | bool = True) -> "Rules":
         """With some statuses held as given."""
-        may_close, may_open = (
-            np.where(where, statuses, self.may_close),
-            np.where(where, ~statuses, self.may_open),
-        )
+        may_close = np.where(where, statuses, self.may_close)
+        may_open = np.where(where, ~statuses, self.may_open)
         return replace(self, may_close=may_close, may_open=may_open)
 
 
 def as_permitted(rules: Rules, permitted: Sequence[PermittedAction], limits: Sequence[UsageLimit]) -> Rules:
     """Only the preventive actions that are one each. Here a tap counts in the budget too."""
     usable = [one for one in permitted if one.named.preventive and len(one.actions) == 1]
-    stations, shifters = (
-        with_permitted_splits(rules.stations, usable),
-        with_permitted_taps(rules.shifters, usable),
-    )
+    stations = with_permitted_splits(rules.stations, usable)
+    shifters = with_permitted_taps(rules.shifters, usable)
     limits, budget = [limit for limit in limits if not limit.curative], rules.budget
     if shifters and budget is not None:
         limits.append(UsageLimit(False, budget, {one.named.name: 1 for one in usable}))

@@ -36,18 +36,14 @@ def snapshot_of_columns(dispatch: DispatchProgram, status: Ints) -> Ints:
 
 def one_snapshot(problem: Problem, snapshot: int, owner: Ints, values: Floats) -> Problem:
     """It knows nothing of the rules on changes of status, or of their cost."""
-    grid, connectivity, dispatch, limits = (
-        problem.grid,
-        problem.connectivity,
-        problem.dispatch,
-        problem.limits,
-    )
+    grid = problem.grid
+    connectivity = problem.connectivity
+    dispatch = problem.dispatch
+    limits = problem.limits
     program, rules, chosen = dispatch.program, problem.rules, [snapshot]
-    group, period, columns = (
-        connectivity.group[chosen],
-        connectivity.period[chosen],
-        np.flatnonzero(owner == snapshot),
-    )
+    group = connectivity.group[chosen]
+    period = connectivity.period[chosen]
+    columns = np.flatnonzero(owner == snapshot)
     touched = abs(program.matrix) @ (1.0 * (owner == snapshot)) > 0
     touched[dispatch.rule_rows] = False
     rows = np.flatnonzero(touched)

@@ -59,10 +59,8 @@ def bus_name(data: xr.Dataset, bus: Any) -> str:
 
 def loading(data: xr.Dataset) -> Floats:
     """(S, K) flow as a fraction of the limit; 0 where unrated or dead. In AC it is the worse end's MVA."""
-    flow, limit = (
-        np.abs(data["loading" if "loading" in data else "flow"].to_numpy()),
-        data["limit"].to_numpy(),
-    )
+    flow = np.abs(data["loading" if "loading" in data else "flow"].to_numpy())
+    limit = data["limit"].to_numpy()
     return np.divide(flow, limit, out=np.zeros_like(flow), where=limit > 0)
 
 

@@ -125,10 +125,8 @@ def balanced_set_points(grid: Grid, connectivity: Connectivity, schedule: Schedu
         if len(others := np.setdiff1d(node[holding], anchor)):
             closed, origin = connectivity.built[period] & grid.closed, anchor[island[others]]
             factors = unswitched_network(grid, connectivity, period).factors(closed)
-            angle, response = (
-                factors.power_flow(injection + taken, grid.shift[snapshots])[1],
-                factors.base.between(others, origin),
-            )
+            angle = factors.power_flow(injection + taken, grid.shift[snapshots])[1]
+            response = factors.base.between(others, origin)
             wanted = [
                 grid.reference_angles[a] - grid.reference_angles[b]
                 for a, b in zip(others, origin, strict=True)

@@ -236,10 +236,8 @@ def powsybl_strategies(net: Any, remedies: Iterable[Any]) -> tuple[list[dict[str
             continue
         parts = [{"type": "ID_BASED", "identifier": known} for known in ids]
         contingencies[outage] = {"type": "LIST", "contingencyId": outage, "identifierList": parts}
-        name, (listed, faults) = (
-            f"{outage}, remedy {remedy.rank}",
-            powsybl_actions(net, remedy.operations, names),
-        )
+        name = f"{outage}, remedy {remedy.rank}"
+        listed, faults = powsybl_actions(net, remedy.operations, names)
         lacking += [f"{name}, for {fault}" for fault in faults]
         if listed["actions"] and not faults:
             actions += (taken := [one | {"id": f"{name}: {one['id']}"} for one in listed["actions"]])

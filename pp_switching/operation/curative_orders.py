@@ -86,10 +86,8 @@ class _Writer:
         positions = next(
             (after for one, _, after in self._result.tap_settings if one == row.element), shifter.standing
         )
-        before, after = (
-            float(positions[min(at, len(positions) - 1)]),
-            row.setting[at] if isinstance(row.setting, list) else row.setting,
-        )
+        before = float(positions[min(at, len(positions) - 1)])
+        after = row.setting[at] if isinstance(row.setting, list) else row.setting
         if shifter.has_taps:
             return self._rows.tap(row.element, before, after)
         words = f"Move the phase shift of {{}} from {before:.2f} to {after:.2f} degrees"

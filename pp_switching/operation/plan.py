@@ -327,10 +327,8 @@ class _Way:
             return row | self._tap(action)
         if action.kind == "split":
             station = self._problem.rules.stations[action.position]
-            element, split = (
-                (station.gear.bus_table, station.bus),
-                station.as_split(station.moved(action.setting)),
-            )
+            element = (station.gear.bus_table, station.bus)
+            split = station.as_split(station.moved(action.setting))
             row["angle"] = self._angle_between_busbars(station.node, after)
         else:
             element = self.grid.branches[action.position]

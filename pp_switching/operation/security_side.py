@@ -109,10 +109,8 @@ class Side:
 
     def take(self, snapshot: int, numbers: Ints) -> Floats:
         """(c, K) percent of the ratings after these ascending outages; NaN where there is no power flow."""
-        ratings, loading = (
-            self.limits.after_outage(snapshot),
-            np.full((len(numbers), self.intact.shape[1]), np.nan),
-        )
+        ratings = self.limits.after_outage(snapshot)
+        loading = np.full((len(numbers), self.intact.shape[1]), np.nan)
         for block in self.flows(snapshot, numbers):
             taken, size = block.contingencies, np.abs(block.flow)
             limit = ratings.usual + (0.0 if ratings.extra is None else ratings.extra[taken].toarray())
@@ -156,10 +154,8 @@ class Side:
 
     def _note_voltages(self, snapshot: int, numbers: Ints, voltages: Floats) -> None:
         self._insecure[snapshot, numbers] |= self._violated(snapshot, voltages).any(axis=(1, 2))
-        (known, cause), causes = (
-            self.voltages[snapshot],
-            np.broadcast_to(numbers[:, None, None], voltages.shape),
-        )
+        known, cause = self.voltages[snapshot]
+        causes = np.broadcast_to(numbers[:, None, None], voltages.shape)
         known[1], cause[1] = outermost(np.vstack([known[1:], voltages]), np.vstack([cause[1:], causes]))
 
     def summary(self) -> dict[str, float]:

@@ -109,10 +109,8 @@ class CurativeOpf(ABC, Generic[E]):
     def _search(
         self, number: int, start: State, power_flow: PowerFlow, limit: Floats, weight: Floats | float
     ) -> Search:
-        options, rating = (
-            self.rules.options,
-            self.problem.limits.emergency[start.catalogue.linear.equipment.snapshot],
-        )
+        options = self.rules.options
+        rating = self.problem.limits.emergency[start.catalogue.linear.equipment.snapshot]
         most_splits = math.inf if options.max_splits is None else options.max_splits
         terms = Terms(
             limit,
@@ -234,10 +232,8 @@ class DcCurativeOpf(CurativeOpf[Optimum]):
         dispatch, shift = self.problem.dispatch, self.problem.grid.shift[snapshot]
         state = self._blank(snapshot).after_outage(self._losses(snapshot), number).after(steps)
         response, by_flow, by_shift, by_port, constant = state.low_rank()
-        constant, gain = (
-            constant + by_shift @ shift + by_port @ dispatch.port_fixed[snapshot],
-            dispatch.port_gain[snapshot],
-        )
+        constant = constant + by_shift @ shift + by_port @ dispatch.port_fixed[snapshot]
+        gain = dispatch.port_gain[snapshot]
         weights = np.hstack([by_flow, np.radians(by_shift), by_port * gain, -by_port * gain])
         columns = np.concatenate(
             [dispatch.flow[snapshot], dispatch.shift[snapshot], *dispatch.port_columns[:, snapshot]]

@@ -96,10 +96,8 @@ class DenseLp:
             cost[:, 1:], limits[1, :, 1], limits[0, :, 2] = penalty[:, None] * [1, -1], _FAR, -_FAR
         if self._inverse is not None:
             inverse, is_structural = -np.eye(old + count), self._basic < self.program.column_count
-            inverse[:old, :old], inverse[old:, :old] = (
-                self._inverse,
-                matrix[:, self._basic[is_structural]] @ self._inverse[is_structural],
-            )
+            inverse[:old, :old] = self._inverse
+            inverse[old:, :old] = matrix[:, self._basic[is_structural]] @ self._inverse[is_structural]
             self._inverse = inverse
         self._basic = np.append(self._basic, len(self._cost) + 3 * np.arange(count))
         self._matrix, self._value = np.vstack([self._matrix, matrix]), np.append(self._value, 0 * cost)
@@ -113,10 +111,8 @@ class DenseLp:
             of_rows = at_upper[columns + 3 * program_rows :].reshape(-1, 3)[kept]
             at_upper = np.append(at_upper[: columns + 3 * program_rows], of_rows)
             place = np.full(len(basic), -1)
-            place[:program_rows], place[program_rows + kept] = (
-                np.arange(program_rows),
-                program_rows + np.arange(len(kept)),
-            )
+            place[:program_rows] = np.arange(program_rows)
+            place[program_rows + kept] = program_rows + np.arange(len(kept))
             row, kind = np.divmod(basic[basic >= columns] - columns, 3)
             basic = np.append(basic[basic < columns], (columns + 3 * place[row] + kind)[place[row] >= 0])
         return DenseBasis(basic, at_upper) if self._inverse is not None else None
@@ -150,10 +146,8 @@ class DenseLp:
 
     def _columns(self, variables: Ints) -> Floats:
         columns = self.program.column_count
-        block, of_rows = (
-            self._matrix.take(variables, axis=1, mode="clip"),
-            (variables >= columns).nonzero()[0],
-        )
+        block = self._matrix.take(variables, axis=1, mode="clip")
+        of_rows = (variables >= columns).nonzero()[0]
         block[:, of_rows] = 0.0
         block[(variables[of_rows] - columns) // 3, of_rows] = -1.0
         return block

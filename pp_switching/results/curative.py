@@ -45,10 +45,8 @@ def curative_actions(driver: CurativeDriver[E], at: E) -> list[CurativeAction]:
                     before, after = (
                         (shifter.standing + one).tolist() for one in (before, opf.shift(at, number, action))
                     )
-                    setting, words = (
-                        after[0] if len(after) == 1 else after,
-                        describe_tap(shifter, before, after),
-                    )
+                    setting = after[0] if len(after) == 1 else after
+                    words = describe_tap(shifter, before, after)
                 value = worth.get((number, step), math.nan) / hours
                 rows.append(
                     CurativeAction(

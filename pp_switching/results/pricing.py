@@ -112,11 +112,9 @@ class Pricer:
         self, result: Result, topology: Topology
     ) -> dict[tuple[int, tuple[Element, ...]], Floats]:
         """By snapshot and what is lost, the (K,) sizes of the result's flows after its curative actions."""
-        opf, data, schedule = (
-            DcCurativeOpf(*self._parted(topology)),
-            result.data,
-            self.model.declared.schedule,
-        )
+        opf = DcCurativeOpf(*self._parted(topology))
+        data = result.data
+        schedule = self.model.declared.schedule
         ports: Floats = np.zeros((len(opf.snapshots), 0))
         if schedule is not None:
             ports = schedule.injection(schedule.p_of(data["power"].to_numpy()[:, : len(schedule.elements)]))

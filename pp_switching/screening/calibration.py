@@ -42,12 +42,10 @@ def dc_factors(optimum: AcOptimum) -> list[Factors]:
 
 def calibrated(problem: Problem, optimum: AcOptimum, factors: list[Factors]) -> Problem:
     """`problem` is the unsplit one, and so is the result."""
-    grid, dispatch, program, split = (
-        problem.grid,
-        problem.dispatch,
-        problem.dispatch.program,
-        optimum.split.problem,
-    )
+    grid = problem.grid
+    dispatch = problem.dispatch
+    program = problem.dispatch.program
+    split = optimum.split.problem
     limits, is_fixed = split.limits, ac_of(problem).is_fixed
     lower, upper, cost = (np.append(values, 0.0) for values in (program.lower, program.upper, program.cost))
     shift, normal, emergency = grid.shift.copy(), limits.normal.copy(), limits.emergency.copy()
@@ -61,10 +59,8 @@ def calibrated(problem: Problem, optimum: AcOptimum, factors: list[Factors]) -> 
         if state.scan is not None and split.contingencies is not None:
             worst, cause = np.abs(state.scan.worst), state.scan.cause
             near = np.flatnonzero((cause != NO_OUTAGE) & (worst > _NEAR * state.scan.rating))
-            scan, injection = (
-                Scan(split.contingencies, at, factor),
-                split.dispatch.port_injection(state.values)[at],
-            )
+            scan = Scan(split.contingencies, at, factor)
+            injection = split.dispatch.port_injection(state.values)[at]
             beyond[near] = worst[near] - np.abs(scan.flows_at(flow, injection, cause[near], near))
         emergency[at] = np.maximum(emergency[at] - beyond, _LEAST_RATING * emergency[at]) + _ROOM
         nodes = slice(at * grid.node_count, (at + 1) * grid.node_count)

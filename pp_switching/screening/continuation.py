@@ -188,11 +188,9 @@ def unload(work: WorkingSet, steps: int, emphasis: float, random: np.random.Gene
         dger(-1 / divisor[flip], row, row[:count], a=response.T, overwrite_a=True)
         paid, spare = paid + price[flip], spare - (1 if price[flip] > 0 else -1)
         closed[flip], conducts[flip] = not closed[flip], 1 - conducts[flip]
-        reactance[flip], price[flip], barred_until[flip] = (
-            -reactance[flip],
-            -price[flip],
-            step + tenures[step],
-        )
+        reactance[flip] = -reactance[flip]
+        price[flip] = -price[flip]
+        barred_until[flip] = step + tenures[step]
     return best
 
 

@@ -138,10 +138,8 @@ class DcEvaluator:
     def continuation(
         self, at: Optimum, start: Topology | None, min_gain: float, random: np.random.Generator, clock: Clock
     ) -> Iterator[Topology]:
-        price, first = (
-            min_gain + self.switching_cost,
-            None if start is None else self._decisions.statuses(start),
-        )
+        price = min_gain + self.switching_cost
+        first = None if start is None else self._decisions.statuses(start)
         return map(self._decisions.topology, self._continuation.statuses(at, first, price, random, clock))
 
     def groups(self, at: Optimum, positions: Ints) -> list[Ints]:

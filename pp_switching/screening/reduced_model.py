@@ -124,10 +124,8 @@ class ReducedModels:
         kept = (known[:, 0] == snapshot) & ~is_flow_range(known) & factors.closed[known[:, 1]]
         kept &= np.append(factors.closed, True)[lost_branch(problem, known)]
         normal = np.column_stack(np.broadcast_arrays(snapshot, watched, NO_OUTAGE, 0))
-        monitored, duals = (
-            np.concatenate([normal, known[kept]]),
-            np.append(flow_duals[watched], optimum.monitored_duals[kept]),
-        )
+        monitored = np.concatenate([normal, known[kept]])
+        duals = np.append(flow_duals[watched], optimum.monitored_duals[kept])
         lost, side = lost_branch(problem, monitored), monitored[:, 3]
         lodf = lodf_of(factors, monitored, lost)
         present = flow[monitored[:, 1]] + lodf * flow[lost]
@@ -247,10 +245,8 @@ def _angle_spreads(
     problem: Problem, optimum: Optimum, snapshot: int, factors: Factors, flips: Flips
 ) -> tuple[Floats, Floats, Floats]:
     """The angle box as limits on pairs of a high and a low node: their rows by node, room and duals."""
-    angle, island = (
-        optimum.angle[snapshot],
-        problem.connectivity.islands[problem.connectivity.period[snapshot]],
-    )
+    angle = optimum.angle[snapshot]
+    island = problem.connectivity.islands[problem.connectivity.period[snapshot]]
     priced = optimum.reduced_costs[problem.dispatch.angle[snapshot]]
     after, order = angle - flips.response[:, : len(angle)] * flips.transaction[:, None], np.argsort(angle)
     pairs = [*itertools.product(order[-3:], order[:3]), *zip(after.argmax(1), after.argmin(1), strict=True)]
@@ -278,10 +274,8 @@ def _with_chords(redispatch: Steps, square: Floats) -> Steps:
     lower, upper = redispatch.lower.copy(), redispatch.upper.copy()
     ends = (upper - lower)[curved] * _CURVE[:, None]
     slopes = square[curved] * (ends[1:-1] + ends[2:])
-    up, down = (
-        np.diff(np.minimum(ends, upper[curved]), axis=0),
-        np.diff(np.maximum(-ends, lower[curved]), axis=0),
-    )
+    up = np.diff(np.minimum(ends, upper[curved]), axis=0)
+    down = np.diff(np.maximum(-ends, lower[curved]), axis=0)
     lower[curved], upper[curved] = down[0], up[0]
     none = np.zeros(slopes.size)
     return Steps(

@@ -118,10 +118,8 @@ class SplitChoice:
         size = int(np.clip(effort * _JUDGED // len(stations), *_JUDGED_OF_A_STATION))
         listed = _LISTED_THOROUGHLY if thorough or len(stations) == 1 else _LISTED_BAYS
         shortlists = [screens[0].shortlist(station, size, listed, self._random) for station in stations]
-        assignments, changes = (
-            [moved for moved, _ in shortlists],
-            np.concatenate([own for _, own in shortlists]),
-        )
+        assignments = [moved for moved, _ in shortlists]
+        changes = np.concatenate([own for _, own in shortlists])
         if len(changes) and self._closely:
             # A loss in one snapshot can be made good in the others.
             own_cutoff = cutoff if len(screens) == 1 else math.inf

@@ -21,11 +21,9 @@ def iterate(search: LocalSearch[E], start: E, settings: tuning.Settings, patienc
 
 class _Iteration(Generic[E]):
     def __init__(self, search: LocalSearch[E], start: E, settings: tuning.Settings) -> None:
-        self.search, self.settings, self._first_cost = (
-            search,
-            settings,
-            max(start.cost, search.found.first_cost),
-        )
+        self.search = search
+        self.settings = settings
+        self._first_cost = max(start.cost, search.found.first_cost)
         self.current = self.own_best = start
         self._guess = search.evaluator.potential(start)
         self._continues = search.clock.work_left > 2 * tuning.WORK_OF_A_CONTINUATION and can_continue(

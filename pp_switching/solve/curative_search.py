@@ -77,10 +77,8 @@ class CurativeSearch(Generic[E]):
         for number, snapshot in screen.troubled(aim)[:_AT_ONCE]:
             if number == barred or share.seconds_left <= 0:
                 continue
-            (limit, weight), most = (
-                screen.limit(aim, snapshot, number),
-                screen.limit(screen.present, snapshot, number)[0],
-            )
+            limit, weight = screen.limit(aim, snapshot, number)
+            most = screen.limit(screen.present, snapshot, number)[0]
             best = screen.best(aim, number, snapshot, 2)  # the last has no action
             if len(best) <= (number not in at.curative):
                 continue

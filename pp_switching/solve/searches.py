@@ -221,10 +221,8 @@ class Searches:
         problem, found, solvers, integers = self.problem, self.found, self.solvers, None
         brief = Stage("search", stage.gap, patience=min(stage.patience, 20 * problem.rules.spare_actions))
         while not (clock.expired or found.within(stage.gap)) and (start := self._start(clock)) is not None:
-            before, trial = (
-                found.objective,
-                solvers.incumbents(problem, clock, None if integers is None else found),
-            )
+            before = found.objective
+            trial = solvers.incumbents(problem, clock, None if integers is None else found)
             if (optimum := self.opf.dispatch(start.topology, clock, integers=integers)) is None:
                 return
             trial.offer(optimum)

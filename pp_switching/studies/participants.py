@@ -100,9 +100,7 @@ def spread(study: Stacked) -> pd.DataFrame:
     # A branch that only some entries close is paid nothing in the others.
     entry_count = table.groupby("group")["case"].nunique().reindex(least.index.get_level_values("group"))
     is_always_there = paid.size().to_numpy() == entry_count.to_numpy()
-    least, most = (
-        least.where(is_always_there, least.clip(upper=0)),
-        most.where(is_always_there, most.clip(lower=0)),
-    )
+    least = least.where(is_always_there, least.clip(upper=0))
+    most = most.where(is_always_there, most.clip(lower=0))
     ranges = pd.DataFrame({"least_paid": least, "most_paid": most, "spread": most - least})
     return ranges.sort_values("spread", ascending=False, kind="stable").reset_index()

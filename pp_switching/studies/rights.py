@@ -111,11 +111,9 @@ def _require_market(objective: str | None, power_flow: str | None) -> None:
 def _figures(result: Result, rights: Any, buses: str | None) -> dict[str, Any]:
     refuse_equipment(vars(result.options or Options()))
     data = result.data
-    auction, value, rent = (
-        Auction(data, result.outages),
-        settled_prices(data),
-        float(network_rent(data).sum()),
-    )
+    auction = Auction(data, result.outages)
+    value = settled_prices(data)
+    rent = float(network_rent(data).sum())
     if auction.left_out:
         warn(
             "A right names no unit, so the feasibility test of FTRs leaves out the contingencies that lose "

@@ -151,10 +151,8 @@ def _check_operation(axes: Axes, component: str, active: Flags) -> None:
         if axes.net.has_scenarios and VERSION < (1, 3):
             problem = "this version of PyPSA has no unit commitment with scenarios. Use PyPSA 1.4."
             refuse(axes, component, active & committable, problem)
-    span, capacity = (
-        axes.series(component, high) - axes.series(component, low),
-        axes.series(component, nominal),
-    )
+    span = axes.series(component, high) - axes.series(component, low)
+    capacity = axes.series(component, nominal)
     crossed = np.sign(capacity) * span < -_TOLERANCE
     problem = f"the minimum ({low} * {nominal}) is above the maximum ({high} * {nominal}). Correct them."
     refuse(axes, component, active & must_run & crossed, problem)

@@ -57,10 +57,8 @@ def result_tables(
                 arrays[component, side] = np.where(closed, arrays[component, side], 0.0)
         arrays |= _branch_arrays(decisions, component, closed.astype(float))
         if "overload" in result.data or solution.ac is not None:  # PyPSA's own ratings are not in force
-            price, flow = (
-                arrays[component, "flowgate_price"] * result.data["weight"].to_numpy()[:, None],
-                arrays[component, "p0"],
-            )
+            price = arrays[component, "flowgate_price"] * result.data["weight"].to_numpy()[:, None]
+            flow = arrays[component, "p0"]
             arrays |= {
                 (component, "mu_upper"): -price * (flow > 0),
                 (component, "mu_lower"): price * (flow <= 0),

@@ -134,9 +134,7 @@ class AcCurativeOpf(CurativeOpf[AcOptimum]):
         return [anchored(self._blank(one.snapshot), one.scan.before).state for one in self._states]
 
     def _start(self, at: AcOptimum, snapshot: int, number: int) -> tuple[LinearState, PowerFlow]:
-        scan, limits = (
-            self._states[snapshot].scan,
-            voltage_limits(self.problem.grid, ac_of(self.problem), snapshot),
-        )
+        scan = self._states[snapshot].scan
+        limits = voltage_limits(self.problem.grid, ac_of(self.problem), snapshot)
         trials = AcTrials(scan.before, scan.after(number), scan.listed[number], limits)
         return self._intact[snapshot].after_outage(self._losses(snapshot), number), trials

@@ -88,10 +88,8 @@ class Outages:
         power = ac_grid.power(voltage := self._voltage)
         middle, loading = (power[0] - power[1]) / 2, ac_grid.loading(voltage, power).max(axis=0)
         worst, causes = np.zeros((0, len(limit))), np.zeros((0, len(limit)), dtype=int)
-        scan, idle = (
-            DcScan(self._problem.contingencies, self._snapshot, factors),
-            np.zeros(len(ac_grid.port_node)),
-        )
+        scan = DcScan(self._problem.contingencies, self._snapshot, factors)
+        idle = np.zeros(len(ac_grid.port_node))
         for active, reactive in zip(
             *(scan.flows(part, idle, screened) for part in (middle.real, middle.imag)), strict=True
         ):
@@ -122,10 +120,8 @@ class Outages:
             worse = size > highest
             highest[worse], worst[worse], cause[worse] = size[worse], signed[worse], number
             side[worse] = flow.loading[1, worse] > flow.loading[0, worse]
-        limits, diverged = (
-            voltage_limits(grid, self._ac_grid.ac, self._snapshot),
-            np.setdiff1d(numbers, checked).tolist(),
-        )
+        limits = voltage_limits(grid, self._ac_grid.ac, self._snapshot)
+        diverged = np.setdiff1d(numbers, checked).tolist()
         sides, nodes = np.nonzero(
             voltage_violations([np.where(np.isinf(extremes), np.nan, extremes)], limits)
         )

@@ -212,10 +212,8 @@ class _Step:
     @property
     def agrees(self) -> bool:
         """The power flows pass no rating by more than the program does, and reach those that bind."""
-        error, (_, branch, lost) = (
-            (self._excess - self._allowed) / self._tolerance,
-            self.solved.model.monitored.T,
-        )
+        error = (self._excess - self._allowed) / self._tolerance
+        _, branch, lost = self.solved.model.monitored.T
         binds = (self.solved.solution.rating_prices > 0) & (lost != NO_OUTAGE)
         return bool((error <= 1).all() and (error[branch[binds]] >= -10).all())
 

@@ -164,11 +164,9 @@ class State:
         rows = loadings.worst(np.arange(count, len(loadings.flow)))
         worst, cause = np.zeros(count), np.full(count, NO_OUTAGE)
         rating, at = self.problem.limits.emergency[self.snapshot].copy(), loadings.branch[rows]
-        worst[at], rating[at], cause[at] = (
-            loadings.flow[rows],
-            loadings.rating[rows],
-            loadings.contingency[rows],
-        )
+        worst[at] = loadings.flow[rows]
+        rating[at] = loadings.rating[rows]
+        cause[at] = loadings.contingency[rows]
         listed, checked = len(self.scan.listed), self.after.checked
         cause[cause >= listed] -= listed  # after curative actions
         return Scan(checked[checked < listed].tolist(), self.after.diverged.tolist(), worst, rating, cause)

@@ -181,10 +181,8 @@ def _add_generators(net: Net, case: MatpowerCase) -> pd.DataFrame:
         }
 
     buses, p, q = _labels(gen["bus"]), gen["pg"].fillna(0.0).to_numpy(), gen["qg"].to_numpy()
-    table, element = (
-        np.select([is_ext_grid, is_gen], ["ext_grid", "gen"], "sgen"),
-        np.zeros(len(gen), dtype=int),
-    )
+    table = np.select([is_ext_grid, is_gen], ["ext_grid", "gen"], "sgen")
+    element = np.zeros(len(gen), dtype=int)
     if (rows := is_ext_grid).any():
         angle = np.nan_to_num(case.bus["va"].to_numpy()[position[rows]])
         _create_ext_grids(net, bus=buses[rows], vm_pu=voltage[rows], va_degree=angle, **shared(rows))
