@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from pp_switching import cases, migrations
 from pp_switching.adapters.files import read_network, write_network
-from pp_switching.api import apply, build_model, evaluate, run_ots
+from pp_switching.api import apply, build_model, evaluate, revert, run_ots
 from pp_switching.errors import (
     InfeasibleError,
     InputError,
@@ -41,6 +41,7 @@ __all__ = [
     "read_network",
     "remedies",
     "report",
+    "revert",
     "run_ots",
     "run_series",
     "studies",

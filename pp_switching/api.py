@@ -5,15 +5,15 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from pp_switching import pipeline
-from pp_switching.adapters import host_of
+from pp_switching.adapters import host_of, journal
 from pp_switching.core.grid import STATUS, Element, element_id
 from pp_switching.core.options import CHOOSING_A_TOPOLOGY, Options
 from pp_switching.core.values import branch_list, split_list
-from pp_switching.errors import InputError, SwitchingError
+from pp_switching.errors import InputError, SwitchingError, warn
 from pp_switching.formulation.standalone import complete_model
 from pp_switching.pipeline import marking_failure, read_options
 from pp_switching.result import Result
-from pp_switching.runtime.quiet import keeping_warning_filters
+from pp_switching.runtime.quiet import keeping_warning_filters, quietly
 
 if TYPE_CHECKING:
     import linopy
@@ -183,6 +183,12 @@ def _reporting_harm(options: Options) -> Options:
 
 def _evaluate_result(net: Any, result: Result, keywords: dict[str, Any]) -> Result:
     _refuse_choices(keywords)
+    applied = host_of(net).journal_holder(net).get(journal.KEY, ())
+    if len(result.actions) and applied and applied[-1].result == journal.mark_of(result):
+        raise InputError(
+            "The result's actions are applied to this network already. Call revert(net, result) first, or "
+            "price the network as it stands with evaluate(net)."
+        )
     options = _reporting_harm(pipeline.holding(net, result, keywords))
     model = replace(pipeline.read(net, options), held=result)
     return pipeline.run(net, options, (*result.opened, *result.closed, *result.splits), model)
@@ -196,14 +202,66 @@ def build_model(net: Any, **options: Any) -> "EditableModel":
 
 
 @keeping_warning_filters()
-def apply(net: Any, result: Result, **where: Any) -> None:
-    """Sets the statuses and set-points of a result on the network. No other call changes input data.
+def apply(net: Any, result: Result, *, dispatch: bool | None = None, **where: Any) -> None:
+    """Sets a result's statuses, splits, taps and set-points on the network, until `revert` takes them back.
 
-    Where a PyPSA result has a topology per snapshot, `snapshot=` says which one to set.
+    Args:
+        net: The network that was solved, or a copy. Only this call and `revert` change input data.
+        result: That of `run_ots` or `evaluate`.
+        dispatch: With False, only the statuses, splits and taps are set, and the units may differ from those
+            that were solved. In PyPSA, set-points bind a later ``n.optimize()``, so a warning says so unless
+            you pass True.
+        **where: Where a PyPSA result has a topology per snapshot, `snapshot=` says which one to set.
     """
+    _check_result("apply", result)
+    if dispatch not in (None, True, False):
+        raise InputError(f"dispatch must be True or False, not {dispatch!r}.")
+    host = host_of(net)
+    before = {key: table.copy() for key, table in host.applied_tables(net).items()}
+    host.apply(net, result, dispatch=None if dispatch is None else bool(dispatch), **where)
+    holder = host.journal_holder(net)
+    holder[journal.KEY] = journal.extended(
+        holder.get(journal.KEY, ()), result, before, host.applied_tables(net)
+    )
+
+
+@keeping_warning_filters()
+def revert(net: Any, result: Result) -> None:
+    """Takes back what `apply` changed for this result, and removes the buses that it added.
+
+    Whatever you have changed since then stays. Of several results, revert the latest first. Copies of a
+    network know what `apply` replaced, but files do not: on a network that was saved and loaded, only the
+    statuses, splits and taps go back, with a warning.
+    """
+    _check_result("revert", result)
+    host, mark = host_of(net), journal.mark_of(result)
+    holder = host.journal_holder(net)
+    entries, tables = list(holder.get(journal.KEY, ())), host.applied_tables(net)
+    if entries and entries[-1].result != mark:
+        raise InputError(
+            "This result is not the last one that was applied to the network. Revert that one first."
+        )
+    if not entries:
+        unswitched, selection = host.as_solved(net, result)
+        first = {"snapshot": result.data.indexes["snapshot"][0]} if selection else {}
+        with quietly():  # refuses the result of another network
+            host.apply(host.copy_network(unswitched), result, dispatch=False, **first)
+        tables = host.applied_tables(unswitched)
+        warn(
+            "The network has no record that this result was applied, and a file keeps none. Its statuses, "
+            "splits and taps are set as the run found them, but the set-points stay as they are."
+        )
+    while entries and entries[-1].result == mark:
+        tables = entries.pop().undone(tables)
+    host.restore(net, tables)
+    holder[journal.KEY] = journal.Journal(entries)
+    if not entries:
+        del holder[journal.KEY]
+
+
+def _check_result(call: str, result: object) -> None:
     if not isinstance(result, Result):
-        raise InputError(f"apply takes the Result of run_ots or evaluate, not {type(result).__name__}.")
-    host_of(net).apply(net, result, **where)
+        raise InputError(f"{call} takes the Result of run_ots or evaluate, not {type(result).__name__}.")
 
 
 class EditableModel:

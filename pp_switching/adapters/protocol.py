@@ -1,9 +1,10 @@
 """What the rest of the package asks of a host. Each host's package fulfils `Host`, and mypy checks it."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, MutableMapping, Sequence
 from typing import Any, Protocol
 
 from pp_switching.adapters.ac import AcFlow
+from pp_switching.adapters.journal import Tables
 from pp_switching.adapters.timeline import Timeline
 from pp_switching.core.ac import AcNetwork
 from pp_switching.core.equipment import Shifter, Split, Switchgear
@@ -62,8 +63,20 @@ class Host(Protocol):
 
     def read(self, net: Any, options: Options) -> Adapter: ...
 
-    def apply(self, net: Any, result: Result, *, snapshot: Any = None) -> None:
-        """Set the result's statuses and set-points on the network."""
+    def apply(self, net: Any, result: Result, *, dispatch: bool | None = True, snapshot: Any = None) -> None:
+        """Set the result's topology on the network, and its set-points unless `dispatch` is False.
+
+        With None, warn if the set-points bind the host's own optimisation.
+        """
+
+    def applied_tables(self, net: Any) -> Tables:
+        """All that `apply` may change. They are no copies."""
+
+    def restore(self, net: Any, tables: Tables) -> None:
+        """Put these in their place, and drop the results of the buses that they lack."""
+
+    def journal_holder(self, net: Any) -> MutableMapping[str, Any]:
+        """A part of the network that its copies keep and its files do not."""
 
     def copy_network(self, net: Any) -> Any: ...
 

@@ -9,6 +9,7 @@ from pandapower.auxiliary import OPFNotConverged
 from pp_switching.adapters.pandapower.ac.network import check_ac_tables, read_ac_network, with_slacks_of_runpp
 from pp_switching.adapters.pandapower.cautions import warn_of_surprises
 from pp_switching.adapters.pandapower.costs import no_costs, read_costs
+from pp_switching.adapters.pandapower.expiry import expiry
 from pp_switching.adapters.pandapower.injections import Injections, read_injections, read_schedule
 from pp_switching.adapters.pandapower.inputs import Net
 from pp_switching.adapters.pandapower.model import build_dispatch, read_parameters
@@ -129,8 +130,9 @@ class PandapowerAdapter:
     def write(self, solution: Solution, result: Result) -> None:
         injection = self.units(solution).injection[0]
         tables = result_tables(self._net, self._network, self._injections, injection, solution, result)
+        state = expiry(self._net, tables) | {"OPF_converged": True, "converged": False}
         # One call, so that neither an error nor Ctrl-C can leave old and new tables side by side.
-        dict.update(self._net, tables, res_cost=float(result.cost), OPF_converged=True, converged=False)
+        dict.update(self._net, state | tables, res_cost=float(result.cost))
 
 
 def read(net: Net, options: Options) -> PandapowerAdapter:

@@ -28,20 +28,20 @@ from pp_switching.adapters.pandapower.inputs import (
     put,
 )
 from pp_switching.adapters.pandapower.network import SHIFT_COLUMNS, SWITCHABLE_TABLES, Network, read_network
+from pp_switching.adapters.pandapower.reverting import applied_tables, set_tables
 from pp_switching.adapters.pandapower.splitting import added_buses, by_bus, foreign, set_splits, set_taps
-from pp_switching.adapters.pandapower.switches import BUS_COLUMNS, read_switches
+from pp_switching.adapters.pandapower.switches import read_switches
 from pp_switching.core.grid import Floats, Grid, Ints, element_id
 from pp_switching.errors import InputError, warn
 from pp_switching.network.graph import Graph
 from pp_switching.network.switches import SwitchState
 from pp_switching.result import Result
 
-_CHANGED_TABLES = (*BUS_COLUMNS, "bus", "switch", "measurement")
 _IDLE_MW = 1e-9  # keeps the direction of an idle dcline, which pandapower takes from the sign of p_mw
 _SAME_MW, _SAME_MW_IN_AC = 1e-6, 1e-3
 
 
-def apply(net: Net, result: Result, **where: object) -> None:
+def apply(net: Net, result: Result, *, dispatch: bool | None = True, **where: object) -> None:
     """Everything is tried on copies of the tables first, so a refusal changes nothing."""
     if where:
         raise InputError(
@@ -52,8 +52,7 @@ def apply(net: Net, result: Result, **where: object) -> None:
     if data.sizes["snapshot"] != 1 or set(data["bus"].to_numpy().tolist()) != buses:
         raise foreign("its buses or snapshots differ")
     data, trial = data.isel(snapshot=0), copy.copy(net)
-    tables = [table for table in _CHANGED_TABLES if table in net]
-    dict.update(trial, {table: net[table].copy() for table in tables})
+    dict.update(trial, {name: table.copy() for (name,), table in applied_tables(net).items()})
 
     set_splits(trial, result)
     set_taps(trial, result)
@@ -62,38 +61,42 @@ def apply(net: Net, result: Result, **where: object) -> None:
     grid = network.grid
     node = by_bus(trial, result, "node")
     _set_shifts(trial, network, _matching_branches(grid, data, node)["shift"].to_numpy())
-    limited, ac = not result.objective.fixed_dispatch, result.power_flow.is_ac
-    units = read_injections(trial, grid.bus_node >= 0, network.case.base_kv, limited, ac)
-    data = _matching_units(grid, units, data, added_buses(trial, result))
-    if limited and ac:
-        notes += _set_ac_dispatch(trial, network, units, data, by_bus(trial, result, "voltage"))
-    elif limited:
-        notes += _set_power(trial, units, data["power"].to_numpy(), _SAME_MW)
-    elif ac:
-        shared = result.options and result.options.distributed_slack
-        power = data["power"].to_numpy() if shared or (shared is None and "origin_format" in net) else None
-        set_as_settled(trial, units, power, by_bus(trial, result, "voltage"))
-    if limited or ac:  # a power flow would go on feeding the live end of a dcline whose other end is dead
-        idle = ~np.isin(np.arange(len(trial.dcline)), units.position[units.table == "dcline"])
-        put(trial, "dcline", "in_service", idle, False)
-    notes += _set_slack_angles(trial, grid, units, by_bus(trial, result, "angle"))
+    if dispatch is not False:
+        notes += _set_dispatch(trial, network, result, data)
     notes += _detach_dead_buses(trial, network)
     follow_trafos(trial)
     if len(ideal := np.flatnonzero(np.isinf(grid.susceptance))):
-        remedy = 'runpp starts from it, so pass init="flat"' if ac else "Read the flows from the result"
+        remedy = (
+            'runpp starts from it, so pass init="flat"'
+            if result.power_flow.is_ac
+            else "Read the flows from the result"
+        )
         notes.append(
             f"{element_id(grid.branches[ideal[0]])} has no reactance, and rundcpp cannot solve a "
             f"net with such a branch. {remedy}."
         )
     for note in notes:
         warn(note)
-    for table in tables:
-        if len(trial[table]) != len(net[table]):
-            net[table] = trial[table]
-        # Column by column, so that whoever holds a table of the net sees the change.
-        for column in trial[table].columns.drop_duplicates(keep=False) if len(net[table]) else ():
-            if not trial[table][column].equals(net[table].get(column)):
-                net[table][column] = trial[table][column]
+    set_tables(net, applied_tables(trial))
+
+
+def _set_dispatch(net: Net, network: Network, result: Result, data: xr.Dataset) -> list[str]:
+    grid, notes = network.grid, []
+    limited, ac = not result.objective.fixed_dispatch, result.power_flow.is_ac
+    units = read_injections(net, grid.bus_node >= 0, network.case.base_kv, limited, ac)
+    data = _matching_units(grid, units, data, added_buses(net, result))
+    if limited and ac:
+        notes += _set_ac_dispatch(net, network, units, data, by_bus(net, result, "voltage"))
+    elif limited:
+        notes += _set_power(net, units, data["power"].to_numpy(), _SAME_MW)
+    elif ac:
+        shared = result.options and result.options.distributed_slack
+        power = data["power"].to_numpy() if shared or (shared is None and "origin_format" in net) else None
+        set_as_settled(net, units, power, by_bus(net, result, "voltage"))
+    if limited or ac:  # a power flow would go on feeding the live end of a dcline whose other end is dead
+        idle = ~np.isin(np.arange(len(net.dcline)), units.position[units.table == "dcline"])
+        put(net, "dcline", "in_service", idle, False)
+    return notes + _set_slack_angles(net, grid, units, by_bus(net, result, "angle"))
 
 
 def _set_statuses(net: Net, data: xr.Dataset) -> list[str]:

@@ -11,6 +11,7 @@ from pp_switching.adapters.pypsa.busbars import read_switchgear, refuse_altered_
 from pp_switching.adapters.pypsa.changes import Changes, release_set_points
 from pp_switching.adapters.pypsa.checks import check_network
 from pp_switching.adapters.pypsa.decisions import unit_decisions
+from pp_switching.adapters.pypsa.expiry import expire_results
 from pp_switching.adapters.pypsa.model import build_dispatch, refuse_special_sets
 from pp_switching.adapters.pypsa.network import copy_network
 from pp_switching.adapters.pypsa.passive import (
@@ -115,6 +116,7 @@ class PypsaAdapter:
         stage_static_results(changes, self._axes, solution)
         changes.meta(summary.KEY, summary.summarise(self.grid, solution, result))
         changes.commit()
+        expire_results(self._net)
 
     def add_decisions(self, solution: Solution, units: Units, result: Result) -> None:
         """Adds to `result.data` what only PyPSA has, and `apply` needs."""

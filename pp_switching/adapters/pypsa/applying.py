@@ -28,15 +28,21 @@ from pp_switching.core.grid import Flags, Floats
 from pp_switching.errors import InputError, warn
 from pp_switching.result import Result
 
+_FROZEN = (
+    "apply writes the dispatch to p_set, and a later n.optimize() holds every unit there. To let it dispatch "
+    "freely, pass dispatch=False or call revert first. If you want the set-points, as n.lpf() needs them, "
+    "pass dispatch=True."
+)
 
-def apply(net: Network, result: Result, *, snapshot: Any = None) -> None:
+
+def apply(net: Network, result: Result, *, dispatch: bool | None = True, snapshot: Any = None) -> None:
     """Set the network so that `n.lpf()`, or in AC `n.pf()`, repeats the result: in `snapshot`, or in all."""
     decisions = Decisions(net, result)
     axes = decisions.axes
     derived = Axes(copy_network(net), axes.snapshots)
     set_busbars(derived.net, result)
     derived.net.calculate_dependent_values()
-    _check_belongs(decisions, derived)
+    _check_belongs(decisions, derived, dispatch is not False)
     rows = _chosen_rows(decisions, snapshot)
 
     changes = Changes(net)
@@ -44,26 +50,34 @@ def apply(net: Network, result: Result, *, snapshot: Any = None) -> None:
     for component in BRANCHES:
         status = (decisions.values(component, "status") * decisions.values(component, "built"))[rows][0]
         changes.column(component, "active", axes.column(component, status > 0))
-    for component in DISPATCHED:
-        power = np.where(rows[:, None], decisions.values(component, "set_point"), np.nan)
-        stage_set_points(changes, axes, component, power)
     is_ac = result.power_flow.is_ac
     solver = "n.pf()" if is_ac else "n.lpf()"
     notes = [
-        *_stage_capacities(changes, decisions),
         *_stage_phase_shifts(changes, decisions, rows, solver),
-        *(stage_ac_set_points(changes, result, rows) if is_ac else _linear_caveats(decisions, derived, rows)),
-        *_power_flow_caveats(decisions, rows, solver),
         *_optimizer_caveats(decisions, rows, solver),
         *capacity_caveats(net, result.splits),
     ]
+    if dispatch is not False:
+        for component in DISPATCHED:
+            power = np.where(rows[:, None], decisions.values(component, "set_point"), np.nan)
+            stage_set_points(changes, axes, component, power)
+        notes += [
+            *_stage_capacities(changes, decisions),
+            *(
+                stage_ac_set_points(changes, result, rows)
+                if is_ac
+                else _linear_caveats(decisions, derived, rows)
+            ),
+            *_power_flow_caveats(decisions, rows, solver),
+            *[_FROZEN] * (dispatch is None),
+        ]
     # Before the commit, so that a warning turned into an error leaves the network alone.
     for note in notes:
         warn(note)
     changes.commit()
 
 
-def _check_belongs(decisions: Decisions, derived: Axes) -> None:
+def _check_belongs(decisions: Decisions, derived: Axes, with_units: bool) -> None:
     """`derived` has the buses that the run started from."""
     data, axes = decisions.data, decisions.axes
     buses = data["bus"].to_numpy()
@@ -75,7 +89,7 @@ def _check_belongs(decisions: Decisions, derived: Axes) -> None:
         if not is_fine.all():
             raise foreign(f"{listing(component, axes.names(component)[~is_fine])} {problem}")
 
-    for component in (*BRANCHES, *DISPATCHED, *DEMANDS):
+    for component in (*BRANCHES, *DISPATCHED, *DEMANDS) if with_units else BRANCHES:
         position = decisions.positions(component, "branch" if component in BRANCHES else "unit")
         absent, active = position < 0, axes.static(component, "active").astype(bool)
         is_dead = has_no_admittance(derived, component) if component in BRANCHES else np.zeros_like(active)
