@@ -3,11 +3,14 @@
 pypowsybl never sees the path. It gets a checked copy in memory, so it finds no neighbouring file.
 """
 
+import hashlib
 import io
 import logging
 import os
 import re
 import zipfile
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +23,7 @@ from pp_switching.adapters.files.powsybl.cgmes import (
 from pp_switching.adapters.files.powsybl.markup import Outline, in_utf8, outline
 from pp_switching.adapters.files.powsybl.psse import correct_impedances, corrected_rawx, second_ratings
 from pp_switching.adapters.files.powsybl.psse_dc import correct_dc_lines
-from pp_switching.adapters.files.powsybl.raw import psse_records
+from pp_switching.adapters.files.powsybl.raw import Records, psse_records
 from pp_switching.adapters.files.powsybl.unpacking import Document, unpack
 from pp_switching.adapters.files.source import as_input_error, decode, import_for
 from pp_switching.errors import InputError, warn
@@ -40,13 +43,41 @@ _FORMATS = {
 logging.getLogger("powsybl").addHandler(logging.NullHandler())
 
 
+@dataclass(frozen=True)
+class Loaded:
+    path: Path
+    kind: str
+    network: Any
+    records: Records  # of PSS/E, corrected
+    outlines: list[Outline]  # of CGMES
+
+    def to_net(self) -> Any:
+        from pp_switching.adapters.files.powsybl.conversion import to_net
+
+        with _converting(self.path):
+            references, ratings = angle_references(self.outlines), second_ratings(self.records)
+            return to_net(self.path, self.kind, self.network, references, ratings)
+
+
 @ignoring("Column .* is deprecated")
 def read_operator_file(path: Path, encoding: str | None = None) -> Any:
-    kind, files, outlines = _choose(path, unpack(path), encoding)
+    documents = unpack(path)
+    net = load(path, documents, encoding).to_net()
+    # `write_network` starts from the file, as the net holds only a part of it.
+    net.update(
+        origin_file=str(path.resolve()), origin_digest=digest(documents), origin_encoding=encoding or "UTF-8"
+    )
+    return net
+
+
+def digest(documents: list[Document]) -> str:
+    return f"sha256:{hashlib.sha256(b''.join(document.content for document in documents)).hexdigest()}"
+
+
+def load(path: Path, documents: list[Document], encoding: str | None) -> Loaded:
+    kind, files, outlines = _choose(path, documents, encoding)
     pypowsybl = import_for(path, "pypowsybl", "powsybl")
     import_for(path, "pandapower", "powsybl")
-    from pp_switching.adapters.files.powsybl.conversion import to_net
-
     records = psse_records(path, files) if kind == "PSS/E" else {}
     if records:
         files = {"network.rawx": corrected_rawx(path, records)}
@@ -60,17 +91,21 @@ def read_operator_file(path: Path, encoding: str | None = None) -> Any:
             f"{path} {fault} ({str(error)[:300]}). "
             "Correct what the message in brackets names, or export the network again."
         ) from error
-    with as_input_error(
-        f"{path} could be opened, but no pandapower net can be made of what it holds",
-        "Correct what the message in brackets names, or export the network again with its set-points.",
-    ):
+    with _converting(path):
         if kind == "CGMES":
             warn_of_lost_equipment(path, network, outlines)
             add_positions(network, outlines)
         if records:
             correct_impedances(path, network, records)
             correct_dc_lines(network, records)
-        return to_net(path, kind, network, angle_references(outlines), second_ratings(records))
+    return Loaded(path, kind, network, records, outlines)
+
+
+def _converting(path: Path) -> AbstractContextManager[None]:
+    return as_input_error(
+        f"{path} could be opened, but no pandapower net can be made of what it holds",
+        "Correct what the message in brackets names, or export the network again with its set-points.",
+    )
 
 
 def _choose(

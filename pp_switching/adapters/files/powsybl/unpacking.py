@@ -14,8 +14,8 @@ from typing import Any
 from pp_switching.adapters.files.source import MEGABYTE, SIZE_LIMIT
 from pp_switching.errors import InputError
 
-_DECOMPRESSORS: dict[str, Callable[[Any], Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
-ARCHIVES = (".zip", *_DECOMPRESSORS)
+COMPRESSORS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+ARCHIVES = (".zip", *COMPRESSORS)
 DOCUMENTS = (".xiidm", ".iidm", ".xml", ".jiidm", ".uct", ".ucte", ".raw", ".rawx")
 _DEEPEST = 4
 _MOST_FILES = 10_000
@@ -27,6 +27,7 @@ class Document:
     place: str  # for messages
     suffix: str
     content: bytes
+    name: str = ""
 
 
 def unpack(path: Path) -> list[Document]:
@@ -68,11 +69,11 @@ class _Unpacker:
             )
         content = self._read(stream, "archives" if suffix in ARCHIVES else "documents")
         if suffix not in ARCHIVES:
-            yield Document(place, suffix, content)
+            yield Document(place, suffix, content, name.name)
             return
         try:
-            if suffix in _DECOMPRESSORS:
-                with _DECOMPRESSORS[suffix](io.BytesIO(content)) as inner:
+            if suffix in COMPRESSORS:
+                with COMPRESSORS[suffix](io.BytesIO(content)) as inner:
                     if _is_wanted(name.stem):
                         yield from self.documents(place, PurePosixPath(name.stem), inner, depth + 1)
                 return
