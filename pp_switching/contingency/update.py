@@ -79,6 +79,12 @@ class Bays:
         return -(moved @ self.coupler_flow) / self.slope(moved)
 
 
+def barred_cuts(factors: Factors, protected: Flags) -> tuple[np.ndarray, np.ndarray]:
+    """The `cut_classes`, and those that a coupler must not have: it is a bridge, or would leave one."""
+    labels = factors.graph.cut_classes(factors.closed)
+    return labels, np.unique(np.append(labels[protected], np.uint64(0)))
+
+
 def holds_together(station: Station, moved: Flags, labels: np.ndarray, barred: np.ndarray) -> Flags:
     """(C,) the coupler's label among the `Graph.cut_classes` is none of the sorted `barred` ones.
 

@@ -236,10 +236,17 @@ def define_outage(
 
 
 def define_outage_flows(
-    program: Program, problem: Problem, big_m: BigM | None, snapshot: int, number: int
+    program: Program,
+    problem: Problem,
+    big_m: BigM | None,
+    snapshot: int,
+    number: int,
+    zone: Ints | None = None,
 ) -> tuple[Program, NetworkColumns]:
     """Adds the flows f' after a contingency: ``A' f' = A' f + surplus`` in MW over the branches that remain,
     with their limits and angles. A branch that loses a circuit has the f' that all its circuits would carry.
+
+    With (N,) zones it is a relaxation, which has only their balances, the flows between them and no angles.
     """
     grid, connectivity, dispatch, limits = (
         problem.grid,
@@ -255,7 +262,7 @@ def define_outage_flows(
     )
     kept = 1.0 * (grid.present[snapshot] & ~cut_off[grid.from_node] & ~cut_off[grid.to_node])
     kept[lost.indices] *= 1 - lost.data
-    there = kept > 0
+    there = kept > 0 if zone is None else (kept > 0) & (zone[grid.from_node] != zone[grid.to_node])
     first, flow_count = program.column_count, int(there.sum())
     flow = np.where(there, first + np.cumsum(there) - 1, -1)
     angle = first + flow_count + np.arange(grid.node_count)
@@ -265,7 +272,9 @@ def define_outage_flows(
     bounds = np.array([-most, most])
     if big_m is not None:
         bounds = np.clip(big_m.flow[:, snapshot, there], *bounds)
-    program = program.with_columns(flow_count, *bounds).with_columns(grid.node_count, -spread, spread)
+    program = program.with_columns(flow_count, *bounds)
+    if zone is None:
+        program = program.with_columns(grid.node_count, -spread, spread)
 
     ends = connectivity.graph.incidence[np.flatnonzero(there)].tocoo()
     left, constant = dispatch.in_columns(surplus(contingencies, snapshot, number), snapshot)
@@ -274,7 +283,11 @@ def define_outage_flows(
     entries = np.append(ends.data * kept[there][ends.row], -ends.data), (np.tile(ends.col, 2), columns)
     balance, supplied = sparse.csr_array(entries, shape=left.shape) - left, np.flatnonzero(~cut_off)
     network = NetworkColumns(np.array([snapshot]), flow[None], angle[None])
-    program = program.with_equations(balance[supplied], constant[supplied])
+    rows = np.unique(supplied if zone is None else zone[supplied], return_inverse=True)[1]
+    members = sparse.csr_array(
+        (np.ones(len(rows)), (rows, supplied)), (rows.max(initial=-1) + 1, len(cut_off))
+    )
+    program = program.with_equations(members @ balance, members @ constant)
     return program.with_rows(*define_priced_limits(problem, network, number, kept).values()), network
 
 

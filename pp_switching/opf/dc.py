@@ -20,6 +20,7 @@ from pp_switching.network.factorisation import SingularNetworkError
 from pp_switching.network.factors import Factors, LinearNetwork
 from pp_switching.opf.dense_lp import DenseLp
 from pp_switching.opf.lp import Lp
+from pp_switching.opf.monitoring import NONE_MONITORED
 from pp_switching.opf.optimum import Optimum
 
 _KEPT_NUMBERS, _KEPT_OPFS = 1e7, (2, 40)  # each reconfigured grid keeps tables of its branches by its nodes
@@ -54,6 +55,7 @@ class DcOpf(ABC):
         self.problem = problem
         self.tally = Tally()
         self.networks: dict[int, LinearNetwork] = {}
+        self.last_limits = NONE_MONITORED  # those that the last solve needed, even if it found no optimum
         self._last: Optimum | None = None
         self._reconfigured: dict[Topology, DcOpf] = {}  # the latest last
         self.like: Callable[[Problem], DcOpf] = type(self)  # makes one of the same kind

@@ -63,6 +63,7 @@ class FixedOpf(PtdfOpf):
         monitored, flows = monitored[order], np.append(flow[near_limits], worst)[order]
         snapshot, branch, contingency, side = monitored.T
         excess = np.abs(flows) - limits.rating(snapshot, branch, contingency)
+        self.last_limits = monitored[excess > 0]
         if (excess[side == 0] > 2 * OVERLOAD).any():
             return None
         values, program, priced = self._values.copy(), dispatch.program, np.flatnonzero(side)

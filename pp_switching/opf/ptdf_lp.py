@@ -90,13 +90,13 @@ class PtdfOpf(DcOpf):
         varying[dispatch.integers] = True
         for network_columns in (dispatch.flow, dispatch.angle, dispatch.decisions):
             varying[network_columns] = False
-        self._columns = np.flatnonzero(varying)
-        self._integers = np.searchsorted(self._columns, dispatch.integers)
+        self.columns = np.flatnonzero(varying)
+        self._integers = np.searchsorted(self.columns, dispatch.integers)
         self._position = np.full(program.column_count + 1, -1)
-        self._position[self._columns] = np.arange(len(self._columns))
-        self._held = np.where((program.lower == program.upper) & ~varying[:-1], program.lower, 0.0)
-        self._fixed = (dispatch.injections @ self._held).reshape(dispatch.demand.shape) - dispatch.demand
-        self._injections = dispatch.injections[:, self._columns]
+        self._position[self.columns] = np.arange(len(self.columns))
+        self.held = np.where((program.lower == program.upper) & ~varying[:-1], program.lower, 0.0)
+        self._fixed = (dispatch.injections @ self.held).reshape(dispatch.demand.shape) - dispatch.demand
+        self._injections = dispatch.injections[:, self.columns]
         self._injectors = [
             Injectors(self._injections[start : start + node_count])
             for start in range(0, dispatch.demand.size, node_count)
@@ -104,7 +104,7 @@ class PtdfOpf(DcOpf):
         islands = problem.connectivity.islands[problem.connectivity.period]
         self._island = islands + np.append(0, np.cumsum(islands.max(axis=1) + 1))[:-1, None]
         members = sparse.csr_array((np.ones(islands.size), (self._island.ravel(), np.arange(islands.size))))
-        local = program.only_rows(dispatch.local_rows).only_columns(self._columns, self._held)
+        local = program.only_rows(dispatch.local_rows).only_columns(self.columns, self.held)
         shortfall = -members @ self._fixed.ravel()
         local = local.with_equations(members @ self._injections, shortfall)
         self._box = AngleBox(problem, self._island) if problem.limits.angle_box else None
@@ -119,12 +119,12 @@ class PtdfOpf(DcOpf):
 
     def _injected(self, values: Floats) -> Floats:
         """(S, N) MW, from the LP's columns."""
-        return self._fixed + (self._injections @ values[: len(self._columns)]).reshape(self._fixed.shape)
+        return self._fixed + (self._injections @ values[: len(self.columns)]).reshape(self._fixed.shape)
 
     def _all_values(self, values: Floats) -> Floats:
         """By column of the dispatch program. One spare entry takes what is written to column -1."""
-        every = np.append(self._held, 0.0)
-        every[self._columns] = values[: len(self._columns)]
+        every = np.append(self.held, 0.0)
+        every[self.columns] = values[: len(self.columns)]
         return every
 
     def _power_flow(self, factors: list[Factors], injection: Floats) -> tuple[Floats, Floats]:
@@ -146,14 +146,14 @@ class PtdfOpf(DcOpf):
             idle = idle_flow[snapshot, branch] + lodf[run] * idle_flow[snapshot, lost]
             if (other := other_terms(self.problem, factors, monitored[run])) is not None:
                 on_flow = on_columns(other[0], dispatch.flow[snapshot])
-                idle += on_flow @ idle_flow[snapshot] + other[0] @ self._held + other[1]
+                idle += on_flow @ idle_flow[snapshot] + other[0] @ self.held + other[1]
             dense = injectors.from_own_nodes(
                 ptdf_of(snapshot_factors, monitored[run], lost, lodf[run], injectors.nodes)
             )
             if other is not None:
                 rows = np.flatnonzero(on_flow.any(axis=1))
                 dense[rows] += injectors.sensitivity(snapshot_factors.weighted_ptdf(on_flow[rows]))
-                dense += on_columns(other[0], self._columns[injectors.columns])
+                dense += on_columns(other[0], self.columns[injectors.columns])
             places = injectors.columns
             if self.problem.limits.priced:
                 overload = self._position[dispatch.overload[snapshot, branch]]
@@ -161,7 +161,7 @@ class PtdfOpf(DcOpf):
                     np.column_stack([dense, -side * (overload >= 0)]),
                     np.column_stack([np.broadcast_to(places, dense.shape), overload]),
                 )
-                idle -= side * pick(self._held, dispatch.overload[snapshot, branch], 0.0)
+                idle -= side * pick(self.held, dispatch.overload[snapshot, branch], 0.0)
             parts.append((dense, places))
             carries = snapshot_factors.closed[branch] | is_curative(self.problem, monitored[run])
             lower[run] = np.where(carries, lower[run] - idle, -np.inf)
@@ -176,7 +176,7 @@ class PtdfOpf(DcOpf):
             injectors = self._injectors[snapshot]
             dense = MILLIRAD * injectors.sensitivity(factors[snapshot].angles_per_mw(nodes))
             dense = np.column_stack([dense, np.ones(len(nodes))])
-            places = np.tile(np.append(injectors.columns, len(self._columns)), (len(nodes), 1))
+            places = np.tile(np.append(injectors.columns, len(self.columns)), (len(nodes), 1))
             places[:, -1] += self._island[snapshot, nodes]
             parts.append((dense, places))
         room = MILLIRAD * (self._box.range[:, *angles.T] - idle_angle[*angles.T])
@@ -201,10 +201,11 @@ class PtdfOpf(DcOpf):
         if len(angles):
             rows = rows.followed_by(self._angle_rows(factors, angles, idle_angle))
         added = _Added(monitored, lodf, angles, [False] * len(monitored) + [True] * len(angles))
-        lp.load(rows, *(() if near is None else (near.basis, near.values[self._columns])))
+        lp.load(rows, *(() if near is None else (near.basis, near.values[self.columns])))
         if integers is not None and len(integers):
             lp.set_bounds(self._integers, integers, integers)
         while True:
+            self.last_limits = added.monitored
             vertex = self._solve_bounded(clock, precise, cutoff)
             if vertex is None or vertex.objective >= cutoff:
                 return None
@@ -297,7 +298,7 @@ class PtdfOpf(DcOpf):
         price += vertex.row_duals[len(dispatch.local_rows) :][self._island]
         if self._box is None:
             offset, anchors = np.zeros(self._island.max() + 1), self._anchors
-            offset[self._island.flat[anchors]] = (self._held[dispatch.angle] - angle).flat[anchors]
+            offset[self._island.flat[anchors]] = (self.held[dispatch.angle] - angle).flat[anchors]
             angle = angle + offset[self._island]
 
         values, row_duals = self._all_values(vertex.values), np.zeros(program.row_count + 1)
@@ -310,7 +311,7 @@ class PtdfOpf(DcOpf):
         reduced = np.append(
             program.cost + 2 * program.square * values[:-1] - self._transposed @ row_duals[:-1], 0.0
         )
-        reduced[self._columns], reduced[dispatch.flow] = vertex.reduced_costs[: len(self._columns)], 0.0
+        reduced[self.columns], reduced[dispatch.flow] = vertex.reduced_costs[: len(self.columns)], 0.0
         reduced[dispatch.angle] = on_angle
         reduced[dispatch.flow[snapshot[normal], branch[normal]]] = duals[normal]
 

@@ -13,6 +13,7 @@ from pp_switching.network.stations import MOST_LISTED_BAYS, setting_of
 from pp_switching.opf.dc import allowed
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
+from pp_switching.proof.relaxation import relax_large_stations
 from pp_switching.runtime.threads import in_thread
 from pp_switching.screening.openings import OverloadScreen
 from pp_switching.screening.reduced_model import ReducedModels
@@ -25,7 +26,8 @@ def enumerate_overloads(
     problem: Problem, found: Incumbents[Optimum], clock: Clock, solvers: Solvers, threads: int
 ) -> None:
     """Fewest actions first, so that it proves the frontier too. For one topology in all snapshots."""
-    if problem.rules.most_splits:
+    stations = problem.rules.stations if problem.rules.most_splits else ()
+    if stations:
         if not _every_split(problem, found, clock, solvers):
             return
         problem = replace(problem, rules=replace(problem.rules, stations=()))
@@ -33,7 +35,7 @@ def enumerate_overloads(
         in_thread(_every_nth, problem, found, clock, solvers, first, threads) for first in range(1, threads)
     ]
     if all([_every_nth(problem, found, clock, solvers, 0, threads), *(other.result() for other in others)]):
-        found.raise_bound(found.objective)
+        found.raise_bound(min(found.objective, relax_large_stations(problem, stations, found, clock)))
 
 
 def suits_split_scan(problem: Problem) -> bool:
@@ -45,7 +47,6 @@ def suits_split_scan(problem: Problem) -> bool:
         and rules.budget == 1
         and not (rules.has_taps or rules.exact_budget or problem.grid.is_coupler.any())
         and problem.allows(rules.decisions.unswitched)
-        and all(station.free_bays <= MOST_LISTED_BAYS for station in rules.stations)
     )
 
 
@@ -64,6 +65,8 @@ def _every_split(problem: Problem, found: Incumbents[Optimum], clock: Clock, sol
         * problem.dispatch.program.typical_cost
     )
     for position, station in enumerate(problem.rules.stations):
+        if station.free_bays > MOST_LISTED_BAYS:
+            continue
         assignments, bounds = zip(*(screen.lower_bounds(station) for screen in screens), strict=True)
         for moved, bound in zip(assignments[0], present + np.sum(bounds, axis=0), strict=True):
             if clock.expired:

@@ -2,10 +2,13 @@
 
 import contextlib
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from pp_switching.contingency.dc import Scan
+from pp_switching.contingency.losses import row_of
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.incumbents import Incumbents
@@ -16,11 +19,16 @@ from pp_switching.formulation.equations import (
     NetworkColumns,
     define_budget,
     define_outage,
+    define_outage_flows,
     define_priced_limits,
+    define_voltage_law,
 )
 from pp_switching.formulation.milp import RegionalPrograms, Tangents, transport_program
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import Program, pick
+from pp_switching.formulation.reconfigured import with_free_taps
+from pp_switching.network.stations import MOST_LISTED_BAYS, Station
+from pp_switching.opf.dc import DcOpf
 from pp_switching.opf.lp import Lp, UnboundedError
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
@@ -28,17 +36,79 @@ from pp_switching.proof.milp import binding_outages, is_modelled
 from pp_switching.proof.milp_solver import Request, solve_milp
 
 _OUTAGES_TRIED = 1, 6
+_MOST_CUT_OUTAGES = 150
 _WORTH_A_PRESOLVE = 300  # flows
 
 
 def relax(problem: Problem, found: Incumbents[Optimum], clock: Clock) -> None:
+    found.raise_bound(_least(problem, _without_law(problem), clock))
+
+
+def _without_law(problem: Problem) -> Program:
     priced = define_priced_limits(problem, NetworkColumns.normal(problem))
-    program = transport_program(problem).with_rows(*define_budget(problem.rules).values(), *priced.values())
+    return transport_program(problem).with_rows(*define_budget(problem.rules).values(), *priced.values())
+
+
+def _least(problem: Problem, program: Program, clock: Clock) -> float:
     lp = Lp(program, presolve=problem.dispatch.flow.size > _WORTH_A_PRESOLVE)
     lp.load()
     with contextlib.suppress(UnsolvedError, UnboundedError):
         vertex = lp.solve(clock.seconds_left, precise=True)
-        found.raise_bound(math.inf if vertex is None else vertex.objective)
+        return math.inf if vertex is None else vertex.objective
+    return -math.inf
+
+
+def _dearest_outages(problem: Problem, best: Optimum | None) -> list[tuple[int, int]]:
+    """(snapshot, contingency) of the limits that have a price."""
+    pairs = [] if best is None else map(tuple, binding_outages(best)[:, [0, 2]].tolist())
+    return [pair for pair in dict.fromkeys(pairs) if is_modelled(problem, pair[1])]
+
+
+def relax_cuts(problem: Problem, found: Incumbents[Optimum], opf: DcOpf, clock: Clock) -> None:
+    """`relax`, and what must cross the cuts that are full after the best topology's dearest outages.
+
+    No action adds to a cut, so this holds for all of them. The ends of a branch with room are merged.
+    """
+    if (best := found.best) is None or (contingencies := problem.contingencies) is None:
+        return
+    if not (outages := _dearest_outages(problem, best)[:_MOST_CUT_OUTAGES]):
+        return
+    opf, relaxed = opf.for_topology(best.topology), with_free_taps(problem)
+    factors, injection = opf.factors(best.statuses), problem.dispatch.port_injection(best.values)
+    program, graph = _without_law(relaxed), problem.connectivity.graph
+    for snapshot, number in outages:
+        if clock.expired:
+            return
+        scan = Scan(opf.problem.contingencies or contingencies, snapshot, factors[snapshot])
+        (after,) = scan.flows(best.flow[snapshot], injection[snapshot], np.array([number]))
+        has_room = np.abs(after.flow[0]) < _LOADING_KEPT * problem.limits.after_outage(snapshot).after(number)
+        has_room[row_of(scan.losses.branches, number)] = False
+        zone = graph.islands(has_room & factors[snapshot].closed)
+        program = define_outage_flows(program, relaxed, None, snapshot, number, zone)[0]
+    found.raise_bound(_least(problem, program, clock))
+
+
+def relax_large_stations(
+    problem: Problem, stations: Sequence[Station], found: Incumbents[Optimum], clock: Clock
+) -> float:
+    """A bound for one split of a station that has too many to list: its branches lose their voltage law."""
+    bound, decisions, count = math.inf, problem.rules.decisions, len(problem.grid.branches)
+    unswitched = problem.only(decisions.unswitched)
+    for station in stations:
+        if station.free_bays <= MOST_LISTED_BAYS:
+            continue
+        if clock.expired or bound <= found.bound:
+            return -math.inf
+        program, networks = _without_law(unswitched), [NetworkColumns.normal(problem)]
+        for pair in _dearest_outages(problem, found.best)[: _OUTAGE_FLOWS // count]:
+            program, network = define_outage_flows(program, unswitched, None, *pair)
+            idle = network.flow[(network.flow >= 0) & ~problem.grid.closed]
+            program.lower[idle] = program.upper[idle] = 0.0
+            networks.append(network)
+        elsewhere = problem.grid.closed & ~np.isin(np.arange(count), station.branches)
+        program = program.with_rows(*(define_voltage_law(problem, own, elsewhere) for own in networks))
+        bound = min(bound, _least(problem, program, clock) + decisions.switching_cost)
+    return bound
 
 
 def relax_outages(problem: Problem, found: Incumbents[Optimum], passed: Ints, clock: Clock) -> None:
@@ -92,10 +162,7 @@ class _Growth:
         found, reach, in_vain, solved = self.found, 0, 0, set()
         while reach <= _FARTHEST and not (clock.expired or found.within(self.gap)) and (best := found.best):
             region = self._region(best, reach)
-            outages = list(dict.fromkeys(map(tuple, binding_outages(best)[:, [0, 2]].tolist())))
-            outages = [pair for pair in outages if is_modelled(self.problem, pair[1])][
-                : _OUTAGE_FLOWS // len(region)
-            ]
+            outages = _dearest_outages(self.problem, best)[: _OUTAGE_FLOWS // len(region)]
             if (binaries := int((self.problem.rules.free & region).sum())) > _MOST_BINARIES:
                 return
             before, key = found.bound, (region.tobytes(), frozenset(outages), len(self._dispatches))

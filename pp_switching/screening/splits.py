@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pp_switching.contingency.dc import Scan
 from pp_switching.contingency.losses import Contingencies
-from pp_switching.contingency.update import Bays, holds_together, transaction_after_outage
+from pp_switching.contingency.update import Bays, barred_cuts, holds_together, transaction_after_outage
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.formulation.problem import Problem
@@ -112,9 +112,7 @@ class SplitScreen:
 
     @cached_property
     def _cuts(self) -> tuple[np.ndarray, np.ndarray]:
-        """The `cut_classes`, and those that a coupler must not have: it is a bridge, or would leave one."""
-        labels = self._factors.graph.cut_classes(self._factors.closed)
-        return labels, np.unique(np.append(labels[self._problem.connectivity.protected], np.uint64(0)))
+        return barred_cuts(self._factors, self._problem.connectivity.protected)
 
     def _holds_together(self, station: Station, moved: Flags) -> Flags:
         return holds_together(station, moved, *self._cuts)

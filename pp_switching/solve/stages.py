@@ -12,8 +12,9 @@ from pp_switching.proof.milp import (
     prove,
     prove_by_node_breaker,
 )
+from pp_switching.proof.one_action import prove_one_action, suits_one_action
 from pp_switching.proof.overload import enumerate_overloads, suits_split_scan
-from pp_switching.proof.relaxation import relax, relax_regionally
+from pp_switching.proof.relaxation import relax, relax_cuts, relax_regionally
 from pp_switching.runtime.threads import core_count, in_thread
 from pp_switching.solve.searches import Searches
 from pp_switching.solve.strategy import (
@@ -62,6 +63,10 @@ def _run_one(stage: Stage, searches: Searches, clock: Clock) -> None:
     match stage.method:
         case "relaxation":
             relax(with_free_taps(problem), found, clock)
+        case "cuts":
+            relax_cuts(problem, found, searches.opf, clock)
+        case "one_action":
+            prove_one_action(problem, found, clock, solvers)
         case "regional":
             relax_regionally(problem, found, clock, solvers, stage.gap)
         case "search":
@@ -103,6 +108,8 @@ def _size(problem: Problem, clock: Clock, insecure: bool) -> Size:
         suits_covers=suits_covers(problem),
         fixed_dispatch=problem.dispatch_is_fixed,
         suits_split_scan=suits_split_scan(problem),
+        suits_one_action=suits_one_action(problem),
+        outages=problem.contingencies is not None,
         splits=rules.most_splits > 0,
         taps=rules.has_taps,
         reconfigurations=sum(rules.reconfiguration_counts()),

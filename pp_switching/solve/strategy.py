@@ -32,6 +32,7 @@ BRIEF_SEARCH = 2.0  # seconds within which a search that may stall often does, s
 REGIONAL_SHARE, PROBED_SHARE = 0.5, 0.2  # for a time limit of `PATIENT_SECONDS` or more
 PATIENT_SECONDS = 50
 REPAIR_SHARE = 0.15  # after which a grid that stays insecure is given up
+CUTS_SHARE = 0.1
 FRONTIER_SHARE = 0.04
 TIES_SHARE, TIED_TOPOLOGIES = 0.25, 3000  # for breaking the ties of a margin, which up to these is proven
 FRONTIER_TOPOLOGIES, FRONTIER_FLOWS = 300, 100  # up to these, the frontier is enumerated
@@ -62,6 +63,8 @@ class Size:
     suits_covers: bool = False
     fixed_dispatch: bool = False
     suits_split_scan: bool = False
+    suits_one_action: bool = False
+    outages: bool = False
     splits: bool = False
     taps: bool = False
     reconfigurations: float = 1  # ways to split and to set the taps
@@ -75,7 +78,9 @@ class Stage:
 
     method: Literal[
         "relaxation",
+        "cuts",
         "regional",
+        "one_action",
         "enumeration",
         "overloads",
         "repair",
@@ -125,6 +130,8 @@ def strategy(size: Size, options: Options, cores: int) -> list[Stage]:
     else:
         stages = _search_then_prove(size, gap, threads, options.time_limit or math.inf)
         stages += [] if size.endless else [Stage("search", options.mip_gap, threads=threads)]
+    if size.outages and (size.splits or size.taps):
+        stages.insert(0, Stage("cuts", gap, CUTS_SHARE))
     if (size.fixed_dispatch or size.splits) and not size.per_snapshot:
         stages.insert(0, Stage("greedy", gap))
     if size.insecure and size.binaries > 2 * FEW_BINARIES and not size.endless:
@@ -143,9 +150,13 @@ def _can_scan_all(size: Size) -> bool:
 
 def _search_then_prove_reconfigured(size: Size, gap: float, threads: int) -> list[Stage]:
     search = Stage("search", gap, 0.3, patience=10 * min(size.spare_actions, 10))
-    if size.suits_split_scan:
-        return [Stage("overloads", gap, 0.7, threads)]
     milp = Stage("milp_and_search", gap, threads=threads)
+    if size.suits_split_scan or size.suits_one_action:
+        proof = Stage("overloads" if size.suits_split_scan else "one_action", gap, 0.7, threads)
+        # Each setting of the taps is gone through, which may take longer than there is.
+        first = [search] * (size.taps and size.flows > SPLIT_FLOWS)
+        # The MILP is for a station with too many splits to list.
+        return [*first, proof, *[milp] * (size.endless or size.flows <= SPLIT_FLOWS)]
     solves = size.topologies + NEW_GRID * size.reconfigurations
     if solves * max(size.flows, SMALLEST_SCAN) <= ENUMERATED_FLOWS and not size.has_integers:
         # The MILP is often quicker, but only the time of an enumeration can be foreseen.
@@ -164,6 +175,8 @@ def _search_then_prove(size: Size, gap: float, threads: int, seconds: float) -> 
             Stage("covers", gap, 0.85),
             Stage("milp_and_search", gap, threads=threads, only_if="last_gave_up"),
         ]
+    if size.suits_one_action:
+        return [Stage("search", gap, 0.2, threads, briefly), Stage("one_action", gap)]
     if size.spare_actions == 1 and size.flows > PROVABLE_FLOWS and not size.per_snapshot:
         search = Stage("search", gap, 0.2, threads, briefly)
         return [search] if size.has_integers else [search, Stage("enumeration", gap)]

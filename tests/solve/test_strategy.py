@@ -27,6 +27,9 @@ TABLE = [
     (SMALL | {"splits": True, "flows": 50}, {}, "relaxation greedy search milp_and_search search milp"),
     (LARGE | {"splits": True, "suits_covers": True}, {}, "relaxation greedy search milp"),
     (LARGE | {"splits": True, "suits_split_scan": True}, {}, "relaxation greedy overloads search milp"),
+    (LARGE | {"splits": True, "suits_one_action": True}, {}, "relaxation greedy one_action search milp"),
+    (LARGE | {"spare_actions": 1, "suits_one_action": True}, {}, "relaxation search one_action search milp"),
+    (LARGE | {"splits": True, "outages": True}, {}, "relaxation greedy cuts search milp"),
     (LARGE | {"taps": True, "spare_actions": 0}, {}, "relaxation search milp_and_search search milp"),
 ]
 
