@@ -18,7 +18,7 @@ validation:
 nav:
   - index.md
   - limits.md
-  - Guides: [guides/overloads.md, guides/redispatch.md, guides/market.md, guides/ac.md]
+  - Guides: [guides/outage.md, guides/overloads.md, guides/redispatch.md, guides/market.md, guides/ac.md]
   - Your own grid: [operator-files.md, files.md, pandapower.md, pypsa.md, command-line.md]
   - Reference:
       - options.md

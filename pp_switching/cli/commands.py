@@ -149,6 +149,9 @@ def _solve(
             pps.write_network(net, arguments.out, overwrite=arguments.overwrite)
     checks = _checks(arguments, net, result, errors)
     _show(arguments, built_in.answer(result, checks, names) if is_demo else printing.checks(checks, names))
+    if is_demo and before is not None and arguments.json != "-" and not result.stats["interrupted"]:
+        with errors.waiting("The outages in AC"):
+            _show(arguments, built_in.outages_in_ac(net, before, result, names))
     if arguments.actions is not None:
         with errors.waiting("--actions"):
             written = pps.write_actions(net, result, arguments.actions, overwrite=arguments.overwrite)

@@ -1,13 +1,16 @@
 """What `pp-switching demo` solves when it is given no options, and how it tells the answer."""
 
+import copy
 import itertools
 import os
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+import pp_switching as pps
 from pp_switching import cases
 from pp_switching.cli.printing import columns, paragraph
 from pp_switching.operation.names import Names
@@ -59,6 +62,43 @@ def answer(after: Result, checks: dict[str, Any], names: Names) -> str:
     return "\n\n".join(parts)
 
 
+def outages_in_ac(net: Any, before: Result, after: Result, names: Names) -> str:
+    """What the DC answer does after outages in AC, and the worst outage that one action clears without it."""
+    check = pps.check_security(net, after, power_flow="ac")
+    unswitched, switched = check.summary["max_loading"]
+    verdict = (
+        "After outages, in AC and with the generators' reactive limits: "
+        f"{'secure' if check.secure else 'not secure, which the DC model cannot see'}. The highest loading "
+        f"goes from {unswitched:.0f} % to {switched:.0f} %, and {len(check.newly_diverged)} outages lose "
+        "their AC solution."
+    )
+    pps.apply(whole := copy.deepcopy(net), before)
+    allowed = {name: OPTIONS[name] for name in ("contingencies", "splittable")}
+    table = pps.remedies(whole, top=1, power_flow="ac", threads=1, **allowed)
+    cleared = table[table["cleared"]]
+    counts = (
+        f"An operator can also leave the grid whole, and switch after an outage. In AC, {len(table)} outages "
+        f"overload the unswitched grid, and a single action clears {len(cleared)} of them."
+    )
+    parts = [paragraph(verdict), paragraph(counts)]
+    for worst in cleared.head(1).to_dict("records"):
+        remedy = (
+            f"split bus {worst['action']['bus']}, moving {_moved(names, worst['action'])}"
+            if worst["kind"] == "split"
+            else f"open line {names.name(worst['action'])}"
+        )
+        parts.append(
+            f"Outage: line {names.name(worst['outage'])} trips, and a line is loaded to "
+            f"{worst['loading']:.0f} %.\nRemedy: {remedy}. The highest loading falls to "
+            f"{worst['loading_after']:.0f} %."
+        )
+    return "\n\n".join(parts)
+
+
+def _moved(names: Names, split: Mapping[str, Any]) -> str:
+    return ", ".join(str(names.name(element)).split(" at ")[0] for element in split["moved"])
+
+
 def _steps(names: Names, result: Result, plan: SwitchingPlan) -> str:
     steps, splits = plan.steps, {split.bus: split for split in result.splits}
     if steps.empty:
@@ -67,8 +107,7 @@ def _steps(names: Names, result: Result, plan: SwitchingPlan) -> str:
     def action(table: str, label: int) -> tuple[str, str]:
         if table != "bus":
             return f"open line {names.name((table, label))}", ""
-        moved = (str(names.name(element)).split(" at ")[0] for element in splits[label].moved)
-        return f"split bus {label}", ", ".join(moved)
+        return f"split bus {label}", _moved(names, splits[label])
 
     words, moved = zip(*(action(*element) for element in steps["branch"]), strict=True)
     worth = steps["cost"].shift(fill_value=result.base_cost) - steps["cost"]
@@ -85,11 +124,11 @@ def _steps(names: Names, result: Result, plan: SwitchingPlan) -> str:
 def _after_outages(check: SecurityCheck) -> str:
     before, after = check.summary.to_dict("records")
     return (
-        f"After outages: {'secure' if check.secure else 'not secure'}. Of {after['outages']} line outages, "
-        f"{before['insecure_outages']} overload the unswitched grid and {after['insecure_outages']} the "
-        f"switched one. The highest loading goes from {before['max_loading']:.0f} % to "
-        f"{after['max_loading']:.0f} %. Another {len(check.bridges)} lines are the only way to some bus, "
-        "and are left out."
+        f"After outages, in DC: {'secure' if check.secure else 'not secure'}. Of {after['outages']} line "
+        f"outages, {before['insecure_outages']} overload the unswitched grid and "
+        f"{after['insecure_outages']} the switched one. The highest loading goes from "
+        f"{before['max_loading']:.0f} % to {after['max_loading']:.0f} %. Another {len(check.bridges)} lines "
+        "are the only way to some bus, and are left out."
     )
 
 

@@ -12,7 +12,31 @@ from pp_switching.cli import demo, main
 pp = pytest.importorskip("pandapower")
 
 
-def test_the_demo_shows_splits_that_hold_after_outages_and_in_ac(tmp_path, monkeypatch, capsys):
+def check_the_remedy(text):
+    """Takes the outage and the split as they are printed."""
+    lost, before, bus, moved, after = re.search(
+        r"Outage: line (\S+) trips, and a line is loaded to (\d+) %\. "
+        r"Remedy: split bus (\d+), moving (.+?)\. The highest loading falls to (\d+) %\. The report",
+        text,
+    ).groups()
+    net, bus = demo.network(), int(bus)
+    pps.apply(net, pps.evaluate(net, contingencies="n-1-meshed", overload_cost=demo.OPTIONS["overload_cost"]))
+
+    def highest_loading():
+        pp.runpp(net, numba=False, enforce_q_lims=True)
+        return net.res_line["loading_percent"].max()
+
+    net.line.loc[net.line["name"] == lost, "in_service"] = False
+    assert highest_loading() == pytest.approx(float(before), abs=0.6)
+    busbar = pp.create_bus(net, net.bus.at[bus, "vn_kv"])
+    for name in moved.split(", "):  # parallel circuits share a name
+        ends = net.line.loc[net.line["name"] == name, ["from_bus", "to_bus"]].stack()
+        net.line.at[ends.index[ends == bus][0]] = busbar
+    assert highest_loading() == pytest.approx(float(after), abs=0.6)
+    assert float(after) < 100 < float(before)
+
+
+def test_the_demo_shows_splits_with_their_checks_and_ends_with_a_remedy(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (mine := tmp_path / "demo-report.html").write_text("mine")
     assert main(["demo", "--json", "answer.json"]) == 0
@@ -23,8 +47,10 @@ def test_the_demo_shows_splits_that_hold_after_outages_and_in_ac(tmp_path, monke
     assert text.endswith("is demo-report-2.html.")
     assert "plotly" in (tmp_path / "demo-report-2.html").read_text("utf-8")
     assert answer["splits"]
-    assert "After outages: secure" in text
+    assert "After outages, in DC: secure" in text
     assert "In AC: passed" in text
+    assert "reactive limits: not secure" in text
+    check_the_remedy(text)
 
     steps = re.findall(r"^\d +(?:split|open) .* ([\d,.]+) +[\d,.]+$", printed.out, re.MULTILINE)
     worth = [float(figure.replace(",", "")) for figure in steps]
