@@ -47,9 +47,7 @@ class _Network:
 
     def worst_after_outage(self, flow: Floats) -> tuple[Floats, Floats, Ints]:
         """(K,) the flow on each branch after its worst contingency, its limit then, and that contingency."""
-        worst, cause = self.scan.worst(
-            flow, flow[:0], self.emergency, np.full(len(flow), -np.inf), precise=True
-        )
+        worst, cause = self.scan.worst(flow, flow[:0], self.emergency, np.full(len(flow), -np.inf))
         limit, found = self.emergency.usual.copy(), np.flatnonzero(cause != NO_OUTAGE)
         limit[found] = self.emergency.at(cause[found], found)
         return np.abs(worst), limit, cause

@@ -12,7 +12,8 @@ any, where the flow then splits as over equal reactances. Numbering y after the 
 branch's flow be read as ``susceptance * (x[starts] - x[ends])`` from the X unknowns x.
 """
 
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -21,6 +22,9 @@ from scipy import linalg, sparse
 from pp_switching.core.grid import Flags, Floats, Ints, with_couplers_scaled
 from pp_switching.network.graph import Graph
 from pp_switching.network.lu import SymmetricLu
+
+if TYPE_CHECKING:
+    from pp_switching.network.triangular import Triangles
 
 CANCELLED = 1e-10  # what is left of reactances of opposite sign, below which it is rounding
 _WEAK = 1e-6  # of a moved branch's susceptance; busbars that are tied by less get an LU of their own
@@ -34,8 +38,6 @@ class SingularNetworkError(ArithmeticError):
 
 class Factorisation:
     """The LU of that matrix, and the solves that were asked of it. Each anchor has angle 0."""
-
-    last_scan: tuple[Any, ...] | None = None  # kept for `contingency.dc`
 
     def __init__(self, graph: Graph, susceptance: Floats, closed: Flags, anchors: Ints) -> None:
         self.graph, self.closed, self.is_coupler = graph, closed.copy(), np.isinf(susceptance)
@@ -76,6 +78,18 @@ class Factorisation:
     def low_rank(self) -> tuple[Floats, Floats]:
         """V and W, where its inverse is that of the `whole` one plus ``V' W V``."""
         return np.zeros((0, self.size)), np.zeros((0, 0))
+
+    @cached_property
+    def pairs(self) -> Ints:
+        """(2, K) `starts` and `ends`."""
+        return np.array([self.starts, self.ends])
+
+    @cached_property
+    def triangles(self) -> "Triangles":
+        """The LU for the compiled solves. Only the `whole` one has it."""
+        from pp_switching.network.triangular import Triangles
+
+        return Triangles(self._lu.in_this_thread(), self._free > 0)
 
     def _matrix(self) -> sparse.sparray:
         incidence = self.graph.incidence @ sparse.diags_array(self._free[: self.graph.node_count])

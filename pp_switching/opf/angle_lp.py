@@ -126,7 +126,7 @@ class AngleOpf(DcOpf):
                 problem, np.zeros_like(self._there), flow, vertex.values, monitored
             )  # hard ones are bounds
             if not len(broken):
-                broken = outage_overloads(problem, factors, flow, vertex.values, monitored, precise)
+                broken = outage_overloads(problem, factors, flow, vertex.values, monitored)
             if not len(broken):
                 break
             lp.add_rows(self._rows(factors, broken))

@@ -100,7 +100,6 @@ def worst_limits(
     flow: Floats,
     injection: Floats,
     floor: Floats,
-    precise: bool = False,
 ) -> tuple[Ints, Floats]:
     """Of one snapshot: each branch's worst limit after a contingency if above the (K,) `floor`, and its flow.
 
@@ -111,7 +110,7 @@ def worst_limits(
         shape = scan.losses.ports.shape[0], len(flow)
         apart = sparse.csr_array((np.full(len(relieved), np.inf), tuple(relieved.T)), shape=shape)
         ratings = Ratings(ratings.usual, apart if ratings.extra is None else apart + ratings.extra)
-    worst, cause = scan.worst(flow, injection, ratings, floor, precise)
+    worst, cause = scan.worst(flow, injection, ratings, floor)
     branch = np.flatnonzero(cause != NO_OUTAGE)
     worst, cause = worst[branch], cause[branch]
     if len(relieved):
@@ -128,16 +127,13 @@ def after_contingencies(
     flow: Floats,
     values: Floats,
     floor: Floats,
-    precise: bool = False,
 ) -> tuple[Ints, Floats]:
     """`worst_limits` in all snapshots."""
     if (contingencies := problem.contingencies) is None:
         return NONE_MONITORED, np.zeros(0)
     injection = problem.dispatch.port_injection(values)
     found = [
-        worst_limits(
-            problem, at, Scan(contingencies, at, factors[at]), flow[at], injection[at], floor[at], precise
-        )
+        worst_limits(problem, at, Scan(contingencies, at, factors[at]), flow[at], injection[at], floor[at])
         for at in range(len(flow))
     ]
     if problem.curative_states is not None:
@@ -201,14 +197,14 @@ def overloads(problem: Problem, closed: Flags, flow: Floats, values: Floats, kno
 
 
 def outage_overloads(
-    problem: Problem, factors: list[Factors], flow: Floats, values: Floats, known: Ints, precise: bool = False
+    problem: Problem, factors: list[Factors], flow: Floats, values: Floats, known: Ints
 ) -> Ints:
     """The worst limits of the branches most overloaded after a contingency, unless they are `known`."""
     if problem.contingencies is None:
         return NONE_MONITORED
     limits, overload = problem.limits, pick(values, problem.dispatch.overload, 0.0)
     floor = limits.emergency + overload * ~limits.hard[1]
-    rows, worst = after_contingencies(problem, factors, flow, values, floor, precise)
+    rows, worst = after_contingencies(problem, factors, flow, values, floor)
     rating = np.abs(limit_range(limits, rows)).min(axis=0)
     excess = np.abs(worst) - rating - overload[rows[:, 0], rows[:, 1]] * (rows[:, 3] != 0)
     return _most_violated(

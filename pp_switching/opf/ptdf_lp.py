@@ -216,7 +216,7 @@ class PtdfOpf(DcOpf):
                 angle = self._box.centred(angle)
                 angles = self._box.broken(angle, added.angles)
             if not len(broken) and not len(angles):
-                broken = outage_overloads(problem, factors, flow, values, added.monitored, precise)
+                broken = outage_overloads(problem, factors, flow, values, added.monitored)
                 if not len(broken):
                     return self._read(statuses, vertex, factors, flow, angle, added)
             if len(broken):

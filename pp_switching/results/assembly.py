@@ -241,7 +241,7 @@ def _worst_outages(driver: DcDriver, optimum: Optimum) -> tuple[Floats, Floats, 
     rating = limits.emergency.copy()
     if opf.problem.contingencies is not None:
         factors, floor = opf.factors(optimum.statuses), np.full(flow.shape, -np.inf)
-        rows, flows = after_contingencies(opf.problem, factors, flow, optimum.values, floor, precise=True)
+        rows, flows = after_contingencies(opf.problem, factors, flow, optimum.values, floor)
         ratings = limits.rating(*rows.T[:3])
         order = np.argsort(np.abs(flows) - ratings, kind="stable")  # so that a branch's worst is written last
         at = rows[order, 0], rows[order, 1]
