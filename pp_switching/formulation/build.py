@@ -26,7 +26,7 @@ from pp_switching.contingency.ratings import on_operators_terms, rating_factors,
 from pp_switching.core.ac import AcNetwork
 from pp_switching.core.equipment import Shifter, Switchgear
 from pp_switching.core.grid import ANGLE, STATUS, Dispatch, Flags, Floats, Grid, Ints, element_id
-from pp_switching.core.limits import NO_OUTAGE, Limits
+from pp_switching.core.limits import NO_OUTAGE, NO_OUTAGE, Limits
 from pp_switching.core.options import Options
 from pp_switching.core.schedule import Schedule
 from pp_switching.core.values import same
@@ -321,10 +321,11 @@ def _with_terms(
 ) -> Limits:
     """`on_operators_terms`, from the DC flows of the unswitched grid. In AC, `FixedAcOpf` applies them."""
     grid, schedule, listed = declared.grid, declared.schedule, contingencies.listed if contingencies else []
+    plain = with_circuits(limits, grid, listed)
     if options.power_flow.is_ac or not (
         options.forbids_harm or options.tolerate_existing is not None or options.monitored is not None
     ):
-        return with_circuits(limits, grid, listed)
+        return plain
     assert schedule is not None and declared.set_point is not None
     connectivity, power = declared.connectivity, schedule.injection(declared.set_point)
     injection = np.array([np.bincount(schedule.port_node, row, grid.node_count) for row in power])
@@ -333,8 +334,12 @@ def _with_terms(
     flow = np.vstack([one.power_flow(injection[[at]], grid.shift[[at]])[0] for at, one in enumerate(factors)])
 
     def after(snapshot: int) -> Iterator[Flows]:
+        """Only on the branches that pass a rating. The terms lower none."""
         assert contingencies is not None
-        return Scan(contingencies, snapshot, factors[snapshot]).flows(flow[snapshot], power[snapshot])
+        scan, ratings = Scan(contingencies, snapshot, factors[snapshot]), plain.after_outage(snapshot)
+        cause = scan.worst(flow[snapshot], power[snapshot], ratings, ratings.usual)[1]
+        passed = np.flatnonzero((cause != NO_OUTAGE) | (np.abs(flow[snapshot]) > ratings.usual))
+        return scan.flows(flow[snapshot], power[snapshot], branches=passed)
 
     return on_operators_terms(limits, grid, listed, options, flow, after)
 

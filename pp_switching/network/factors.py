@@ -37,10 +37,14 @@ class Update:
     def __init__(self, factors: "Factors", branches: Ints) -> None:
         base, self.branches = factors.base, branches
         self._closed, self._base = factors.closed, base
-        self.response = factors.transfers(branches)  # R
         # A closed coupler's transaction is an angle across it, unless other couplers tie its ends anyway.
         self.carries = 1.0 * ~(base.fused & ~base.in_loop)[branches]
         self._sign = np.where(self._closed[branches], self.carries, -1.0 * ~base.is_coupler[branches])
+        self._solve(factors)
+
+    def _solve(self, factors: "Factors") -> None:
+        base, branches = self._base, self.branches
+        self.response = factors.transfers(branches)  # R
         if (looped := base.in_loop[branches]).any():
             ends = base.graph.from_node[branches[looped]], base.graph.to_node[branches[looped]]
             self.response[looped] = factors.updated(base.between(*ends))
@@ -67,6 +71,20 @@ class Update:
         shares = self._closed[monitored] * self._carried(rows, monitored) / self.slope[rows]
         shares[monitored == self.branches[rows]] = -1.0
         return np.where(self._closed[self.branches[rows]], shares, 0.0)
+
+
+class _Pairwise(Update):
+    """Has no R. It solves only for the pairs that are asked, which on a large grid is much less work."""
+
+    def _solve(self, factors: "Factors") -> None:
+        self._factors = factors
+
+    def _carried(self, rows: Ints, branches: Ints) -> Floats:
+        factors, whole, sent = self._factors, self._base.whole, self.branches[rows]
+        response, weights = factors.low_rank
+        angle = whole.triangles.paired(whole.pairs[:, branches], whole.pairs[:, sent])
+        angle += ((weights.T @ factors.across(response, sent)) * factors.across(response, branches)).sum(axis=0)
+        return self._base.susceptance[branches] * angle
 
 
 class Factors:
@@ -178,7 +196,15 @@ class Factors:
     def lodf(self, outages: Ints, monitored: Ints) -> Floats:
         """For each pair of a lost and a monitored branch."""
         distinct, rows = np.unique(outages, return_inverse=True)
-        return Update(self, distinct).lodf(rows, monitored)
+        return self._losing(distinct).lodf(rows, monitored)
+
+    def slopes(self, branches: Ints) -> Floats:
+        """`Update.slope` of each."""
+        distinct, rows = np.unique(branches, return_inverse=True)
+        return self._losing(distinct).slope[rows]
+
+    def _losing(self, branches: Ints) -> Update:
+        return (Update if self.base.size < _LARGE or self.base.in_loop.any() else _Pairwise)(self, branches)
 
 
 def after_outage(flows: Floats, branch: int) -> Floats:

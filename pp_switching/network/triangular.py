@@ -57,6 +57,11 @@ class Triangles:
             _solve(self._lower, self._pivots, self._upper, *pairs, work, table, transposed)
         return table
 
+    def paired(self, read: Ints, sent: Ints) -> Floats:
+        """(p,) the diagonal of that table."""
+        parts = (slice(begin, begin + _LANES) for begin in range(0, sent.shape[1], _LANES))
+        return np.concatenate([[], *(self.table(read[:, part], sent[:, part]).diagonal() for part in parts)])
+
 
 @_kernel
 def _mark(triangle: Entries, pairs: Ints, begin: int, end: int, marked: Flags) -> None:

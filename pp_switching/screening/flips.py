@@ -75,8 +75,7 @@ class PostContingency:
         lost, slopes = lost_branch(problem, monitored), np.full(len(monitored), np.inf)
         lodf = lodf_of(self._factors, monitored, lost)
         if (alone := lost >= 0).any():
-            distinct, rows = np.unique(lost[alone], return_inverse=True)
-            slopes[alone] = Update(self._factors, distinct).slope[rows]
+            slopes[alone] = self._factors.slopes(lost[alone])
         other = np.where(is_other(problem, monitored), np.searchsorted(self._others, contingency), -1)
         flow = self.flow[branch] + lodf * self.flow[lost] + self.change[other, branch]
         hard = problem.limits.is_hard(snapshot, branch, contingency)
