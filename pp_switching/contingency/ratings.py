@@ -12,7 +12,7 @@ from scipy import sparse
 from pp_switching.contingency.analysis import Flows, violations
 from pp_switching.contingency.listing import by_branch, curative_factors, emergency_factors
 from pp_switching.core.grid import Element, Flags, Floats, Grid, Ints
-from pp_switching.core.limits import NO_OUTAGE, Contingency, Limits, group_id
+from pp_switching.core.limits import NO_OUTAGE, Contingency, Limits, Ratings, group_id
 from pp_switching.core.options import Options
 from pp_switching.errors import InputError
 
@@ -84,9 +84,14 @@ def on_operators_terms(
     listed: Sequence[Contingency],
     options: Options,
     flow: Floats,
-    after: Callable[[int], Iterable[Flows]],
+    after: Callable[[int, Ints], Iterable[Flows]],
+    worst_after: Callable[[int, Ratings], tuple[Floats, Ints]],
 ) -> Limits:
-    """`flow` is (S, K) with all in, and `after` gives a snapshot's flows after all contingencies."""
+    """`flow` is (S, K) with all in.
+
+    `after` gives a snapshot's flows after all contingencies, at least on some branches. `worst_after` gives
+    their `worst_by_branch`, but for branches that no contingency changes.
+    """
     size = np.abs(flow)
     if options.tolerate_existing is not None:
         kept = tolerated(size, limits.normal, grid, options)
@@ -103,12 +108,17 @@ def on_operators_terms(
     pairs, extra, key = pairs[pairs[:, 0] != NO_OUTAGE], [], np.array([len(grid.branches), 1])
     for snapshot in range(len(flow)):
         ratings = limits.after_outage(snapshot)
-        passed = violations(after(snapshot) if listed else (), ratings, 0.0)
-        excess = np.abs(passed.flow) - passed.rating
+        most = np.full(len(grid.branches), -np.inf)
+        if listed:
+            worst, cause = worst_after(snapshot, ratings)
+            most, found = size[snapshot] - ratings.usual, np.flatnonzero(cause != NO_OUTAGE)
+            most[found] = np.abs(worst[found]) - ratings.at(cause[found], found)
         if options.forbids_harm:
-            worst = size[snapshot] - limits.normal[snapshot]
-            np.maximum.at(worst, passed.branch, excess)
-            stays[:, snapshot] |= worst <= WITHIN
+            stays[:, snapshot] |= np.maximum(size[snapshot] - limits.normal[snapshot], most) <= WITHIN
+        # A branch that is overloaded with all in has a pair for every contingency, so ask for no others.
+        wanted = np.flatnonzero(stays[1, snapshot] & (most > -WITHIN))
+        passed = violations(after(snapshot, wanted) if len(wanted) else (), ratings, 0.0)
+        excess = np.abs(passed.flow) - passed.rating
         places = np.column_stack([passed.contingency, passed.branch])
         kept = stays[1, snapshot, passed.branch] & ~np.isin(places @ key, pairs @ key)
         more = sparse.csr_array(

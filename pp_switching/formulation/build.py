@@ -5,7 +5,7 @@
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Protocol
@@ -13,7 +13,6 @@ from typing import Protocol
 import numpy as np
 
 from pp_switching.contingency.actions import Equipment
-from pp_switching.contingency.analysis import Flows
 from pp_switching.contingency.dc import Scan
 from pp_switching.contingency.listing import (
     curative_factors,
@@ -26,7 +25,7 @@ from pp_switching.contingency.ratings import on_operators_terms, rating_factors,
 from pp_switching.core.ac import AcNetwork
 from pp_switching.core.equipment import Shifter, Switchgear
 from pp_switching.core.grid import ANGLE, STATUS, Dispatch, Flags, Floats, Grid, Ints, element_id
-from pp_switching.core.limits import NO_OUTAGE, NO_OUTAGE, Limits
+from pp_switching.core.limits import NO_OUTAGE, Limits
 from pp_switching.core.options import Options
 from pp_switching.core.schedule import Schedule
 from pp_switching.core.values import same
@@ -321,11 +320,10 @@ def _with_terms(
 ) -> Limits:
     """`on_operators_terms`, from the DC flows of the unswitched grid. In AC, `FixedAcOpf` applies them."""
     grid, schedule, listed = declared.grid, declared.schedule, contingencies.listed if contingencies else []
-    plain = with_circuits(limits, grid, listed)
     if options.power_flow.is_ac or not (
         options.forbids_harm or options.tolerate_existing is not None or options.monitored is not None
     ):
-        return plain
+        return with_circuits(limits, grid, listed)
     assert schedule is not None and declared.set_point is not None
     connectivity, power = declared.connectivity, schedule.injection(declared.set_point)
     injection = np.array([np.bincount(schedule.port_node, row, grid.node_count) for row in power])
@@ -333,15 +331,16 @@ def _with_terms(
     factors = [by_period[at].factors(connectivity.built[at] & grid.closed) for at in connectivity.period]
     flow = np.vstack([one.power_flow(injection[[at]], grid.shift[[at]])[0] for at, one in enumerate(factors)])
 
-    def after(snapshot: int) -> Iterator[Flows]:
-        """Only on the branches that pass a rating. The terms lower none."""
-        assert contingencies is not None
-        scan, ratings = Scan(contingencies, snapshot, factors[snapshot]), plain.after_outage(snapshot)
-        cause = scan.worst(flow[snapshot], power[snapshot], ratings, ratings.usual)[1]
-        passed = np.flatnonzero((cause != NO_OUTAGE) | (np.abs(flow[snapshot]) > ratings.usual))
-        return scan.flows(flow[snapshot], power[snapshot], branches=passed)
-
-    return on_operators_terms(limits, grid, listed, options, flow, after)
+    scans = [Scan(contingencies, *pair) for pair in enumerate(factors)] if contingencies else []
+    return on_operators_terms(
+        limits,
+        grid,
+        listed,
+        options,
+        flow,
+        lambda at, branches: scans[at].flows(flow[at], power[at], branches=branches),
+        lambda at, ratings: scans[at].worst(flow[at], power[at], ratings, np.full(flow.shape[1], -np.inf)),
+    )
 
 
 def _with_curative(

@@ -126,9 +126,12 @@ class Factorisation:
 
     def transfers(self, branches: Ints, unknowns: Ints | None = None) -> Floats:
         """`between` the ends of each branch, from a cache; all X unknowns, or some."""
+        if len(branches) > self._capacity and unknowns is not None:  # they would not stay in the cache
+            read = np.array(np.broadcast_arrays(unknowns, self.anchors[0]))
+            return self.triangles.table(read, self.pairs[:, branches], transposed=True)
         if len(branches) > self._capacity:
             parts = np.array_split(branches, -(-len(branches) // self._capacity))
-            return np.concatenate([self.transfers(part, unknowns) for part in parts])
+            return np.concatenate([self.transfers(part) for part in parts])
         slots, self._calls = self._slot[branches], self._calls + 1
         self._last_use[slots[slots >= 0]] = self._calls
         if slots.min(initial=0) < 0:

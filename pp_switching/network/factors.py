@@ -83,7 +83,9 @@ class _Pairwise(Update):
         factors, whole, sent = self._factors, self._base.whole, self.branches[rows]
         response, weights = factors.low_rank
         angle = whole.triangles.paired(whole.pairs[:, branches], whole.pairs[:, sent])
-        angle += ((weights.T @ factors.across(response, sent)) * factors.across(response, branches)).sum(axis=0)
+        angle += ((weights.T @ factors.across(response, sent)) * factors.across(response, branches)).sum(
+            axis=0
+        )
         return self._base.susceptance[branches] * angle
 
 

@@ -144,15 +144,15 @@ class PtdfOpf(DcOpf):
             lost = lost_branch(self.problem, monitored[run])
             lodf[run] = lodf_of(snapshot_factors, monitored[run], lost)
             idle = idle_flow[snapshot, branch] + lodf[run] * idle_flow[snapshot, lost]
+            by_node = ptdf_of(snapshot_factors, monitored[run], lost, lodf[run], injectors.nodes)
             if (other := other_terms(self.problem, factors, monitored[run])) is not None:
-                on_flow = on_columns(other[0], dispatch.flow[snapshot])
-                idle += on_flow @ idle_flow[snapshot] + other[0] @ self.held + other[1]
-            dense = injectors.from_own_nodes(
-                ptdf_of(snapshot_factors, monitored[run], lost, lodf[run], injectors.nodes)
-            )
+                used = np.flatnonzero(np.isin(dispatch.flow[snapshot], other[0].indices))
+                on_flow = other[0][:, dispatch.flow[snapshot, used]]
+                idle += on_flow @ idle_flow[snapshot, used] + other[0] @ self.held + other[1]
+                ptdf = snapshot_factors.transfers_at(used, injectors.nodes)
+                by_node += on_flow @ (ptdf * snapshot_factors.susceptance[used, None])
+            dense = injectors.from_own_nodes(by_node)
             if other is not None:
-                rows = np.flatnonzero(on_flow.any(axis=1))
-                dense[rows] += injectors.sensitivity(snapshot_factors.weighted_ptdf(on_flow[rows]))
                 dense += on_columns(other[0], self.columns[injectors.columns])
             places = injectors.columns
             if self.problem.limits.priced:
