@@ -107,7 +107,7 @@ def keep_worst_listed(
     growth: float,
     most_left: Floats,
 ) -> Ints:
-    """`keep_worst` for the (m, L) contingencies that are `listed` with their Z and their descending weights.
+    """`keep_worst` for the (L, m) contingencies that are `listed` with their Z and their descending weights.
 
     From any place in a branch's list on, and beyond its end, a contingency can add no more to the flow than
 
@@ -117,33 +117,35 @@ def keep_worst_listed(
     """
     flow, susceptance, transfer, left, right, lost, extra = terms
     (numbers, values, weights), (highest, flows, causes) = listed, worst
-    open_branches, count, lowered = np.empty(len(branches), np.int64), 0, np.empty(len(flow))
+    (lost_first, lost_branch, lost_share), (extra_first, extra_branch, extra_flow) = lost, extra
+    unsettled, count = np.empty(len(branches), np.int64), 0
+    lowered, update = np.empty(len(flow)), np.empty(len(flow))
     for branch in range(len(flow)):
-        lowered[branch] = 0.0
-    for entry in range(extra[0][-1]):
-        lowered[extra[1][entry]] = max(lowered[extra[1][entry]], -extra[2][entry])
+        lowered[branch] = update[branch] = 0.0
+    for term in range(len(right)):
+        for branch in range(len(flow)):
+            update[branch] += most_left[term] * abs(right[term, branch])
+    for entry in range(extra_first[-1]):
+        lowered[extra_branch[entry]] = max(lowered[extra_branch[entry]], -extra_flow[entry])
     for at in range(len(branches)):
-        branch, update, is_settled = branches[at], 0.0, False
-        for term in range(len(right)):
-            update += most_left[term] * abs(right[term, branch])
-        for place in range(numbers.shape[1]):
-            most = abs(flow[branch]) + abs(susceptance[branch]) * (growth * weights[at, place] + update)
-            is_settled = most + lowered[branch] <= highest[branch] + TIE
-            if is_settled:
-                break
-            number, angle = numbers[at, place], values[at, place]
+        branch, place = branches[at], 0
+        before, b, passed = flow[branch], susceptance[branch], highest[branch] + TIE - lowered[branch]
+        most, per_weight = abs(before) + abs(b) * update[branch], abs(b) * growth
+        while place < len(weights) and most + per_weight * weights[place, at] > passed:
+            number, angle = numbers[place, at], values[place, at]
+            j, place = first[number], place + 1
             for term in range(len(right)):
-                angle += left[term, first[number]] * right[term, branch]
-            after = flow[branch] + susceptance[branch] * transfer[first[number]] * angle
-            if abs(after) + lowered[branch] <= highest[branch] + TIE:
-                continue
-            for entry in range(lost[0][number], lost[0][number + 1]):
-                after *= 1 - lost[2][entry] * (lost[1][entry] == branch)
-            size = abs(after)
-            for entry in range(extra[0][number], extra[0][number + 1]):
-                size -= extra[2][entry] if extra[1][entry] == branch else 0.0
-            if size > highest[branch] + TIE:
-                highest[branch], flows[branch], causes[branch] = size, after, number
-        open_branches[count] = branch
-        count += not is_settled
-    return open_branches[:count]
+                angle += left[term, j] * right[term, branch]
+            after = before + b * transfer[j] * angle
+            if abs(after) > passed:
+                for entry in range(lost_first[number], lost_first[number + 1]):
+                    after *= 1 - lost_share[entry] * (lost_branch[entry] == branch)
+                size = abs(after)
+                for entry in range(extra_first[number], extra_first[number + 1]):
+                    size -= extra_flow[entry] if extra_branch[entry] == branch else 0.0
+                if size > highest[branch] + TIE:
+                    highest[branch], flows[branch], causes[branch] = size, after, number
+                    passed = size + TIE - lowered[branch]
+        unsettled[count] = branch
+        count += place == len(weights)
+    return unsettled[:count]

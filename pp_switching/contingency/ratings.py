@@ -84,13 +84,12 @@ def on_operators_terms(
     listed: Sequence[Contingency],
     options: Options,
     flow: Floats,
-    after: Callable[[int, Ints], Iterable[Flows]],
-    worst_after: Callable[[int, Ratings], tuple[Floats, Ints]],
+    after: Callable[..., Iterable[Flows]],
+    worst_after: Callable[[int, Ratings], tuple[Floats, Ints]] | None = None,
 ) -> Limits:
-    """`flow` is (S, K) with all in.
+    """`flow` is (S, K) with all in, and `after` gives a snapshot's flows after all contingencies.
 
-    `after` gives a snapshot's flows after all contingencies, at least on some branches. `worst_after` gives
-    their `worst_by_branch`, but for branches that no contingency changes.
+    With `worst_after`, which gives their `worst_by_branch`, `after` is also told which branches are needed.
     """
     size = np.abs(flow)
     if options.tolerate_existing is not None:
@@ -108,17 +107,21 @@ def on_operators_terms(
     pairs, extra, key = pairs[pairs[:, 0] != NO_OUTAGE], [], np.array([len(grid.branches), 1])
     for snapshot in range(len(flow)):
         ratings = limits.after_outage(snapshot)
-        most = np.full(len(grid.branches), -np.inf)
-        if listed:
-            worst, cause = worst_after(snapshot, ratings)
+        blocks = after(snapshot) if listed and worst_after is None else ()
+        worst = size[snapshot] - limits.normal[snapshot]
+        if listed and worst_after is not None:
+            # A branch that is overloaded with all in has a pair for every contingency, so ask for few.
+            flows, cause = worst_after(snapshot, ratings)
             most, found = size[snapshot] - ratings.usual, np.flatnonzero(cause != NO_OUTAGE)
-            most[found] = np.abs(worst[found]) - ratings.at(cause[found], found)
-        if options.forbids_harm:
-            stays[:, snapshot] |= np.maximum(size[snapshot] - limits.normal[snapshot], most) <= WITHIN
-        # A branch that is overloaded with all in has a pair for every contingency, so ask for no others.
-        wanted = np.flatnonzero(stays[1, snapshot] & (most > -WITHIN))
-        passed = violations(after(snapshot, wanted) if len(wanted) else (), ratings, 0.0)
+            most[found] = np.abs(flows[found]) - ratings.at(cause[found], found)
+            worst = np.maximum(worst, most)
+            needed = (stays[1, snapshot] | (worst <= WITHIN)) & (most > -WITHIN)
+            blocks = after(snapshot, np.flatnonzero(needed)) if needed.any() else ()
+        passed = violations(blocks, ratings, 0.0)
         excess = np.abs(passed.flow) - passed.rating
+        if options.forbids_harm:
+            np.maximum.at(worst, passed.branch, excess)
+            stays[:, snapshot] |= worst <= WITHIN
         places = np.column_stack([passed.contingency, passed.branch])
         kept = stays[1, snapshot, passed.branch] & ~np.isin(places @ key, pairs @ key)
         more = sparse.csr_array(

@@ -46,7 +46,7 @@ class Shortlist:
             part = slice(start, start + count)
             table = z.table(base, self._columns, monitored[part])
             kernels.keep_strongest(table, self._scale, rows[part], values[part], weights[part])
-        self._listed = self._single[rows], values, weights
+        self._listed = tuple(np.ascontiguousarray(part.T) for part in (self._single[rows], values, weights))
         self._table = z.table(base, several, monitored) if len(several) * shape[0] <= _KEPT_NUMBERS else None
         self.numbers_held = 3 * rows.size + (0 if self._table is None else self._table.size)
 

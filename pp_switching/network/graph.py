@@ -77,7 +77,7 @@ class Graph:
         for branch in opened.tolist():
             # One of the loops through it is added to the others, and is then given up.
             if word := int(labels[branch]):
-                labels[labels & np.uint64(word & -word) != 0] ^= np.uint64(word)
+                labels ^= (labels & np.uint64(word & -word) != 0) * np.uint64(word)
         return labels
 
     @cached_property

@@ -179,28 +179,3 @@ def test_all_the_faults_of_a_list_are_named_at_once():
         pps.InputError, match='tolerate_existing does not work together with objective="cost"'
     ):
         pps.run_ots(net, tolerate_existing=0.02)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_the_compiled_scan_equals_its_formula(seed):
-    from scipy import sparse
-
-    from pp_switching.contingency.kernels import worst_contingencies
-
-    random, count, monitored = np.random.default_rng(seed), 60, np.arange(5, 105)
-    first = np.append(0, np.cumsum(random.integers(1, 4, count)))
-    shapes = 100, first[-1], (first[-1], 100), (first[-1], 2), (2, 100)
-    flow, transfer, table, left, right = (
-        random.normal(size=shape).astype(np.float32) ** 5 for shape in shapes
-    )
-    lost, extra = (sparse.random_array((count, 110), density=0.02, rng=random).tocsr() for _ in range(2))
-    extra.data, place, floor = 40 * extra.data - 20, np.full(110, -1), np.abs(flow) + np.float32(300)
-    place[monitored] = np.arange(100)
-    entries = [
-        (matrix.indptr.astype(int), matrix.indices.astype(int), matrix.data) for matrix in (lost, extra)
-    ]
-    cause = worst_contingencies(first, flow, transfer, table, left, right, place, *entries, floor)
-    after = flow + np.add.reduceat(transfer[:, None] * table + left @ right, first[:-1])
-    size = np.abs(after * (1 - lost.toarray()[:, monitored])) - extra.toarray()[:, monitored]
-    assert cause.tolist() == np.where(size.max(axis=0) > floor, size.argmax(axis=0), -1).tolist()
-    assert 0 < (cause >= 0).sum() < 100

@@ -15,7 +15,6 @@ from importlib import import_module
 import numpy as np
 
 from pp_switching.contingency.ac import AcScan, Extremes
-from pp_switching.contingency.analysis import worst_by_branch
 from pp_switching.contingency.ratings import monitored_limits, on_operators_terms
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Floats, Ints
@@ -130,10 +129,7 @@ class FixedAcOpf(AcOpf):
             listed=problem.contingencies.listed if problem.contingencies else [],
             options=self._options,
             flow=np.array([state.scan.before.flow for state in states]),
-            after=lambda at, _: states[at].after.flows(len(still)),
-            worst_after=lambda at, ratings: worst_by_branch(
-                states[at].after.flows(len(still)), ratings, np.full(len(still), -np.inf)
-            ),
+            after=lambda at: states[at].after.flows(len(still)),
         )
         if not self.has_terms:
             curative = problem.curative and replace(
