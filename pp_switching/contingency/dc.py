@@ -105,18 +105,16 @@ class Scan:
         base, transfers = self._factors.base, self.losses.transfers
         branch, sign = transfers.branch[group], transfers.sign[group]
         coupling = self._kept.z.coupling(base.whole, group) if coupling is None else coupling
-        coupling = coupling + np.einsum("rni,rnj->nij", self._right.take(branch, axis=1), left)
-        removes = transfers.removes[group]
-        acts = removes & self._factors.closed[branch]
-        carries = ~base.fused[branch] | base.in_loop[branch]
-        diagonal = np.where(acts, carries / np.where(removes, sign, 1.0), 1.0)
-        matrix = (
-            diagonal[:, :, None] * np.eye(group.shape[1])
-            - (acts * base.susceptance[branch])[:, :, None] * coupling
-        )
-        driven = np.where(removes, acts, sign)[:, None, :]
+        right, b = self._right.take(branch, axis=1), base.susceptance[branch]
+        acts, carries = self._factors.closed[branch], (~base.fused | base.in_loop)[branch]
         if group.shape[1] == 1:
-            return driven / np.where(np.abs(matrix) > _SINGULAR, matrix, np.inf)
+            slope = carries / sign - b * (coupling[:, 0] + (right * left).sum(axis=0))
+            return (acts / np.where(np.abs(slope) > _SINGULAR, slope, np.inf))[:, None]
+        coupling, removes = coupling + np.einsum("rni,rnj->nij", right, left), transfers.removes[group]
+        acts &= removes
+        diagonal = np.where(acts, carries / np.where(removes, sign, 1.0), 1.0)
+        matrix = diagonal[:, :, None] * np.eye(group.shape[1]) - (acts * b)[:, :, None] * coupling
+        driven = np.where(removes, acts, sign)[:, None, :]
         u, values, v = np.linalg.svd(matrix)
         return (v.mT / np.where(values > _SINGULAR, values, np.inf)[:, None, :]) @ u.mT * driven
 

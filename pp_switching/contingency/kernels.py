@@ -107,7 +107,7 @@ def keep_worst_listed(
     growth: float,
     most_left: Floats,
 ) -> Ints:
-    """`keep_worst` for the (L, m) contingencies that are `listed` with their Z and their descending weights.
+    """`keep_worst` for the (m, L) contingencies that are `listed` with their Z and (L, m) falling weights.
 
     From any place in a branch's list on, and beyond its end, a contingency can add no more to the flow than
 
@@ -132,7 +132,7 @@ def keep_worst_listed(
         before, b, passed = flow[branch], susceptance[branch], highest[branch] + TIE - lowered[branch]
         most, per_weight = abs(before) + abs(b) * update[branch], abs(b) * growth
         while place < len(weights) and most + per_weight * weights[place, at] > passed:
-            number, angle = numbers[place, at], values[place, at]
+            number, angle = numbers[at, place], values[at, place]
             j, place = first[number], place + 1
             for term in range(len(right)):
                 angle += left[term, j] * right[term, branch]

@@ -19,8 +19,8 @@ from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.network.factorisation import Factorisation
 from pp_switching.network.triangular import entries_of
 
-_LISTED = 24
-_MOST_GROWTH = 1.5
+_LISTED = 40
+_MOST_GROWTH = 1.2
 _SOLVED_NUMBERS, _FEWEST_SOLVED = 500_000, 32
 _KEPT_NUMBERS = 30_000_000
 
@@ -46,7 +46,7 @@ class Shortlist:
             part = slice(start, start + count)
             table = z.table(base, self._columns, monitored[part])
             kernels.keep_strongest(table, self._scale, rows[part], values[part], weights[part])
-        self._listed = tuple(np.ascontiguousarray(part.T) for part in (self._single[rows], values, weights))
+        self._listed = self._single[rows], values, np.ascontiguousarray(weights.T)
         self._table = z.table(base, several, monitored) if len(several) * shape[0] <= _KEPT_NUMBERS else None
         self.numbers_held = 3 * rows.size + (0 if self._table is None else self._table.size)
 

@@ -85,9 +85,8 @@ class Decisions:
     def topology(self, statuses: Flags) -> Topology:
         acted = statuses != self.unswitched
         always = acted.all(axis=0)
-        sometimes = [
-            self.action(branch, snapshot) for snapshot, branch in np.argwhere(acted & ~always).tolist()
-        ]
+        snapshots, branches = np.divmod(np.flatnonzero(acted & ~always), len(always))
+        sometimes = map(self.action, branches.tolist(), snapshots.tolist())
         return frozenset([*map(self.action, np.flatnonzero(always).tolist()), *sometimes, *self.taken])
 
 

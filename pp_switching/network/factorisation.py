@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 CANCELLED = 1e-10  # what is left of reactances of opposite sign, below which it is rounding
 _WEAK = 1e-6  # of a moved branch's susceptance; busbars that are tied by less get an LU of their own
 _CACHED_NUMBERS, _FEWEST_CACHED = 12_000_000, 320
+_CACHED_PAIRS = 200_000
 _SOLVED_AT_ONCE, _FEWEST_AT_ONCE = 30_000, 4  # numbers and rows; SuperLU slows down once they leave the cache
 
 
@@ -67,6 +68,7 @@ class Factorisation:
         self._capacity = min(len(closed), max(_CACHED_NUMBERS // self.size, _FEWEST_CACHED))
         self._cache = np.empty((self._capacity, self.size))
         self._slot, self._owner = np.full(len(closed) + 1, -1), np.full(self._capacity, -1)
+        self._paired = np.array([len(closed) ** 2]), np.zeros(1)  # ascending keys, up to one that is no pair
         self._last_use, self._calls = np.zeros(self._capacity, dtype=int), 0
 
     @property
@@ -140,6 +142,21 @@ class Factorisation:
         if unknowns is None:
             return self._cache[slots]
         return self._cache.take(slots[:, None] * self.size + unknowns)
+
+    def paired(self, sent: Ints, read: Ints) -> Floats:
+        """For pairs of branches, the angle across one per MW sent along the other, from a cache."""
+        keys, (known, values) = sent * len(self.closed) + read, self._paired
+        if len(new := np.unique(keys[known[np.searchsorted(known, keys)] != keys])):
+            if len(known) > _CACHED_PAIRS:
+                self._paired = known[-1:], values[-1:]
+                return self.paired(sent, read)
+            along, across = np.divmod(new, len(self.closed))
+            solved, places = (
+                self.triangles.paired(self.pairs[:, across], self.pairs[:, along]),
+                np.searchsorted(known, new),
+            )
+            self._paired = known, values = np.insert(known, places, new), np.insert(values, places, solved)
+        return values[np.searchsorted(known, keys)]
 
     def _fill(self, branches: Ints) -> None:
         """In place of those that have gone unused for longest."""

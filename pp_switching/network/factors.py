@@ -80,9 +80,9 @@ class _Pairwise(Update):
         self._factors = factors
 
     def _carried(self, rows: Ints, branches: Ints) -> Floats:
-        factors, whole, sent = self._factors, self._base.whole, self.branches[rows]
+        factors, sent = self._factors, self.branches[rows]
         response, weights = factors.low_rank
-        angle = whole.triangles.paired(whole.pairs[:, branches], whole.pairs[:, sent])
+        angle = self._base.whole.paired(sent, branches)
         angle += ((weights.T @ factors.across(response, sent)) * factors.across(response, branches)).sum(
             axis=0
         )

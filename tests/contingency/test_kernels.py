@@ -178,3 +178,5 @@ def test_the_factors_of_a_large_grid_equal_those_of_a_small_one(monkeypatch):
     monkeypatch.setattr(factorisation, "_CACHED_NUMBERS", 0)
     monkeypatch.setattr(factorisation, "_FEWEST_CACHED", 8)
     np.testing.assert_allclose(answers(), small, atol=1e-9)
+    monkeypatch.setattr(factorisation, "_CACHED_PAIRS", 5)
+    np.testing.assert_allclose(answers(), small, atol=1e-9)
