@@ -36,6 +36,8 @@ def run_ots(net: Any, **options: Any) -> Result:
             ``"overload"``, the MW above the ratings with all units at their set-points; or ``"margin"``, the
             largest excess of any branch there, negative where all have room. The overload breaks its ties.
         overload_cost (None): The price of a MW of overload. Ratings may then be passed.
+        hold_storage (False): With ``objective="redispatch"``, storage stays at its set-points and has no
+            state of charge, so that it does not tie the snapshots together.
         keep_savings (None): A fraction. Return the fewest actions found that keep this share of the best
             savings.
         new_bridges (True): With False, no action may make a bridge of a branch that was none.

@@ -49,6 +49,8 @@ def refuse_newer(path: object, version: int) -> None:
 def result_record(stored: Mapping[str, Any], data: xr.Dataset) -> tuple[dict[str, Any], xr.Dataset]:
     """Of a pickled `Result`, or of a study's case. Release 0.1 knew neither splits nor taps nor AC."""
     record: dict[str, Any] = {"splits": [], "taps": [], "frontier": [], "assumed": [], **stored}
+    if "redispatch_up" in data and "carrier" not in data.coords:
+        data = data.assign_coords(carrier=data["unit_table"].variable)
     if "format_version" in record:
         refuse_newer("The result", record["format_version"])
         return record, data

@@ -313,6 +313,17 @@ class Result(Totals):
         return tables.overloads_table(self.data, self.outages)
 
     @property
+    def by_carrier(self) -> pd.DataFrame:
+        """With ``objective="redispatch"``, the MWh that each carrier moves `up` and `down`, and their `cost`.
+
+        `curtailment` is what PyPSA's generators with a time series of ``p_max_pu`` could have produced and do
+        not, be it for the grid or in the schedule already. It is NaN for other carriers. A pandapower unit's
+        carrier is in a column ``carrier`` or ``type``. A unit without one counts under its table.
+        """
+        figures = tables.carrier_figures(self.data)
+        return tables.carrier_table({key: values.sum() for key, values in figures.items()})
+
+    @property
     def taps(self) -> dict[Element, Any]:
         """By transformer in `shiftable`, its tap position.
 

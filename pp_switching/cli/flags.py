@@ -49,6 +49,7 @@ OPTIONS: dict[str, dict[str, dict[str, Any]]] = {
             "no costs in the file; margin is the largest excess of any branch there",
         ),
         "overload_cost": _flag(float, "PRICE", "allow overloads, and charge this price for each MW of them"),
+        "hold_storage": _switch("in a redispatch, keep storage at its schedule"),
         "switching_cost": _flag(float, "COST", "charge this much for each action"),
         "keep_savings": _flag(
             float,

@@ -120,6 +120,8 @@ def answer(before: Result | None, after: Result, names: Names = _NO_NAMES) -> st
                 wording.redispatch_sentence(before, after), wording.redispatch_table(before, after), 1
             )
         )
+    if len(after.by_carrier) > 1:
+        parts.append(carriers(after.by_carrier))
     if after.power_flow.is_ac:
         parts.append(columns(power_flow.state_table(before, after)))
     if after.objective.settles_market:
@@ -136,6 +138,11 @@ def answer(before: Result | None, after: Result, names: Names = _NO_NAMES) -> st
     if screening := after.stats.get("ac_check"):
         parts.append(_rejections(screening["rejected"], after, names))
     return "\n\n".join(parts)
+
+
+def carriers(table: pd.DataFrame) -> str:
+    cells = table.dropna(axis="columns", how="all").map(wording.money, na_action="ignore").fillna("")
+    return f"The redispatch by carrier, in MWh and money:\n{columns(cells.reset_index())}"
 
 
 def checks(made: dict[str, Any], names: Names) -> str:
@@ -322,6 +329,7 @@ def as_json(
     if after.objective.pays_redispatch:
         moved = {
             "redispatch": _records(moved_units(after)),
+            "by_carrier": _records(after.by_carrier.reset_index()),
             "base_redispatch": before and _records(moved_units(before)),
         }
     content = {

@@ -36,7 +36,14 @@ _POSITIVE = (
     "reclose_angle_limit",
 )
 _NOT_NEGATIVE = ("switching_cost", "change_cost", "mip_gap", "keep_savings", "tolerate_existing")
-_FLAGS = ("new_bridges", "propagate_faults", "distributed_slack", "allow_new_overloads", "reactive_limits")
+_FLAGS: tuple[str, ...] = (
+    "new_bridges",
+    "propagate_faults",
+    "distributed_slack",
+    "allow_new_overloads",
+    "reactive_limits",
+)
+_FLAGS += ("hold_storage",)
 _BY_ELEMENT = ("emergency_rating", "curative_rating", "rating_factor", "taps")
 _CHOICES: dict[str, tuple[str, ...]] = {
     "method": ("auto", "search", "exact", "sequential"),
@@ -138,6 +145,7 @@ class Options:
     tolerate_existing: float | None = None
     monitored: Iterable[Any] | None = None
     reactive_limits: bool = True
+    hold_storage: bool = False
     curative: int = 0
     curative_rating: float | Mapping[Element, float] | None = None
     permitted: Permitted | None = None  # as `pipeline.read_options` makes it of a list or a file
@@ -304,6 +312,11 @@ class Options:
                     f'{name} does not work together with objective="cost", which has no set-points at which '
                     'a limit could be passed already. Choose objective="redispatch" or "overload".'
                 )
+        if self.hold_storage and not self.objective.uses_set_points:
+            raise InputError(
+                'hold_storage does not work together with objective="cost", which has no schedule. Choose '
+                'objective="redispatch".'
+            )
         if self.changes_ratings and self.transmission_losses:
             raise InputError(
                 "rating_factor does not work together with transmission_losses. Scale s_max_pu instead."

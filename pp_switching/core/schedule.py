@@ -31,6 +31,8 @@ class Schedule:
     port_node: Ints  # (P,)
     gain: Floats  # (S, P)
     fixed: Floats  # (S, P)
+    carriers: list[str]  # (U,) what each runs on, or else its table
+    is_curtailable: Flags  # (U,) the top of its `power_range` follows the weather
     partners: tuple[tuple[int, int], ...] = ()  # units that are the two converters of one HVDC link
 
     @cached_property

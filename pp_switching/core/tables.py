@@ -1,7 +1,7 @@
 """The tables that a `Result` derives: actions, overloads and the frontier."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,12 +10,19 @@ import pandas as pd
 import xarray as xr
 
 from pp_switching.core.equipment import Shifter, Split
-from pp_switching.core.grid import Element, element_id
+from pp_switching.core.grid import Element, Flags, Floats, element_id
 from pp_switching.core.topology import Kind
 
 OVERLOADED = 1e-6  # MW
 WORSE_LOADING = 1.0  # percentage points
 CURATIVE_COLUMNS = ["outage", "action", "element", "description", "setting", "worth"]
+CARRIER_COLUMNS = {
+    "up": "redispatch_up",
+    "down": "redispatch_down",
+    "cost": "cost",
+    "curtailment": "curtailment",
+}
+"""Each with its variable in `Result.data`."""
 
 
 @dataclass(frozen=True)
@@ -177,15 +184,41 @@ def overloads_table(data: xr.Dataset, outages: Outages | None) -> pd.DataFrame:
     )
 
 
+def carrier_figures(data: xr.Dataset) -> dict[tuple[str, str], Floats]:
+    """By column of `CARRIER_COLUMNS` and carrier, the (S,) weighted sums over the units that have that figure."""
+    if "redispatch_up" not in data:
+        return {}
+    figures, carriers = {}, data["carrier"].to_numpy()
+    for column, name in CARRIER_COLUMNS.items():
+        if name in data:
+            values = data["weight"].to_numpy()[:, None] * data[name].to_numpy()
+            for carrier in np.unique(carriers[~np.isnan(values).all(axis=0)]):
+                figures[column, carrier] = np.nansum(values[:, carriers == carrier], axis=1)
+    return figures
+
+
+def carrier_table(totals: Mapping[tuple[str, str], float]) -> pd.DataFrame:
+    """From the sums of `carrier_figures`. A carrier that neither moves nor can be curtailed has no row."""
+    carriers = pd.Index(sorted({carrier for _, carrier in totals}), name="carrier", dtype=object)
+    rows = [[totals.get((column, carrier), np.nan) for column in CARRIER_COLUMNS] for carrier in carriers]
+    table = pd.DataFrame(rows, carriers, list(CARRIER_COLUMNS), dtype=float)
+    return table[(table["up"] + table["down"] > 0) | table["curtailment"].notna()]
+
+
 def overload_changes(data: xr.Dataset) -> str:
     """Of the branches in each snapshot. Empty where limits are hard, or the unswitched flows unknown."""
     if "overload" not in data or data["base_overload"].isnull().any():
         return ""
-    before, after, limit = (data[name].to_numpy() for name in ("base_overload", "overload", "worst_limit"))
+    kinds = changed_overloads(
+        *(data[name].to_numpy() for name in ("base_overload", "overload", "worst_limit"))
+    )
+    return ", ".join(f"{int(flags.sum()):,} {name}" for name, flags in kinds.items())
+
+
+def changed_overloads(before: Floats, after: Floats, limit: Floats) -> dict[str, Flags]:
     was, now = before > OVERLOADED, after > OVERLOADED
     worse = was & (after > before + limit * WORSE_LOADING / 100)
-    counts = {"new": now & ~was, "worse": worse, "cleared": was & ~now, "remaining": was & now & ~worse}
-    return ", ".join(f"{int(flags.sum()):,} {name}" for name, flags in counts.items())
+    return {"new": now & ~was, "worse": worse, "cleared": was & ~now, "remaining": was & now & ~worse}
 
 
 def lost_load_words(outages: pd.Series, load: pd.Series) -> str:

@@ -92,11 +92,11 @@ def with_overloads(
 def with_redispatch(
     data: xr.Dataset, schedule: Schedule, set_point: Floats, price: Floats | None
 ) -> xr.Dataset:
-    """Adds the set-points and, where moving has a `price`, the MW moved and their cost."""
+    """Adds the set-points and, where moving has a `price`, the MW moved, their cost and the curtailment."""
     dims, mw, count = ("snapshot", "unit"), {"units": "MW"}, len(schedule.elements)
 
-    def padded(values: Floats) -> Floats:
-        return np.pad(values, ((0, 0), (0, data.sizes["unit"] - count)))
+    def padded(values: Floats, fill: float = 0.0) -> Floats:
+        return np.pad(values, ((0, 0), (0, data.sizes["unit"] - count)), constant_values=fill)
 
     data = data.assign(scheduled=(dims, padded(set_point) + 0.0, mw))
     if price is None:
@@ -106,12 +106,17 @@ def with_redispatch(
     up, down = (np.where(way > least, way, 0.0) for way in (moved, -moved))
     cost = data["cost"].copy(data=padded(price[0] * up + price[1] * down))
     rent = data["rent"].copy(data=data["revenue"].to_numpy() - cost.to_numpy())
+    if schedule.is_curtailable.any():
+        unused = schedule.power_range[1] - data["power"].to_numpy()[:, :count]
+        unused = np.where(schedule.is_curtailable, np.where(unused > least, unused, 0.0), np.nan)
+        data = data.assign(curtailment=(dims, padded(unused, np.nan), mw))
+    carriers = _text([*schedule.carriers, *data["unit_table"].to_numpy()[count:]])
     return data.assign(
         cost=cost.variable,
         rent=rent.variable,
         redispatch_up=(dims, padded(up), mw),
         redispatch_down=(dims, padded(down), mw),
-    )
+    ).assign_coords(carrier=("unit", carriers))
 
 
 def with_busbars(

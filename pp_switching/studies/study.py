@@ -59,7 +59,8 @@ _AC_TABLES: dict[str, Callable[[Stacked], pd.DataFrame]] = {
     "voltages": tables.voltages,
     "checked_outages": tables.checked_outages,
 }
-TABLE_NAMES = (*_TABLES, *_AC_TABLES, *ftr_tables.MAKERS)
+_REDISPATCH_TABLES = {"carriers": tables.carriers}
+TABLE_NAMES = (*_TABLES, *_REDISPATCH_TABLES, *_AC_TABLES, *ftr_tables.MAKERS)
 _PICKS: dict[str, Callable[[Result], float]] = {
     "cost": lambda result: result.cost + result.switching_cost,
     "fewest_openings": lambda result: len(actions_of(result)),
@@ -148,7 +149,8 @@ class Study(Stacked):
         in_ac = _AC_TABLES if self.power_flow.is_ac else {}
         if not self.objective.has_prices:
             return {name: _TABLES[name] for name in _WITHOUT_PRICES} | in_ac
-        return _TABLES | in_ac | ftr_tables.available(self.data)
+        moved = _REDISPATCH_TABLES if self.objective.pays_redispatch else {}
+        return _TABLES | moved | in_ac | ftr_tables.available(self.data)
 
     @property
     def tables(self) -> list[str]:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Floats, element_id
-from pp_switching.core.tables import branch_name
+from pp_switching.core.tables import CARRIER_COLUMNS, branch_name
 from pp_switching.market.figures import (
     NOISE,
     ac_state,
@@ -125,6 +125,13 @@ def redispatch(study: Stacked) -> pd.DataFrame:
         return [column for _, column in moved_units(result).items()]
 
     return per_entry(study, ("unit", "name", "up", "down", "cost"), rows)
+
+
+def carriers(study: Stacked) -> pd.DataFrame:
+    def rows(result: Result, _: Result | None) -> list[object]:
+        return [column for _, column in result.by_carrier.reset_index().items()]
+
+    return per_entry(study, ("carrier", *CARRIER_COLUMNS), rows)
 
 
 def _terms_of(result: Result, terms: pd.Index) -> Floats:

@@ -91,6 +91,9 @@ class PandapowerAdapter:
         schedule = read_schedule(
             self._net, self.grid, self._injections, self._variables.power, self._objective.uses_set_points
         )
+        if self._options.hold_storage:
+            units = schedule.dispatchable
+            schedule = replace(schedule, dispatchable=units[self._injections.table[units] != "storage"])
         if self._options.power_flow.is_ac and self._objective.fixed_dispatch:
             return with_slacks_of_runpp(self._net, self.grid, schedule)
         return schedule

@@ -232,6 +232,18 @@ def shunt_power(net: Net, used: Flags, base_kv: Floats, column: str = "p_mw") ->
     return power * np.divide(base_kv[bus], rated, out=np.ones(len(rated)), where=rated > 0) ** 2
 
 
+def _carriers(net: Net, units: Injections) -> list[str]:
+    """From a column `carrier`, or else `type`, in which pandapower's default is a way of connection."""
+    carriers = units.table.astype(object)
+    for table in (*GENERATOR_TABLES, "storage"):
+        here = np.flatnonzero(units.table == table)
+        for column in (name for name in ("type", "carrier") if name in net[table]):
+            for unit, text in zip(here, net[table][column].to_numpy()[units.position[here]], strict=True):
+                if isinstance(text, str) and text not in ("", "wye", "delta"):
+                    carriers[unit] = text
+    return carriers.tolist()
+
+
 def read_schedule(net: Net, grid: Grid, units: Injections, power: Ints, with_set_points: bool) -> Schedule:
     """`power` holds the labels of the units' variables."""
 
@@ -290,6 +302,8 @@ def read_schedule(net: Net, grid: Grid, units: Injections, power: Ints, with_set
         partners=_converter_pairs(net, units),
         power_range=power_range[:, None],
         capacity=capacity,
+        carriers=_carriers(net, units),
+        is_curtailable=np.zeros(count, dtype=bool),
         is_load=~np.isin(units.table, (*GENERATOR_TABLES, "storage", "dcline", "shunt")),
         port_unit=units.port_unit,
         port_node=grid.bus_node[units.port_bus],

@@ -24,7 +24,7 @@ from pp_switching.adapters.pypsa.passive import (
     take_out_dead_branches,
 )
 from pp_switching.adapters.pypsa.results import result_tables, stage_static_results, stage_tables
-from pp_switching.adapters.pypsa.schedule import keep_only_power, read_schedule, take_set_points
+from pp_switching.adapters.pypsa.schedule import hold_storage, keep_only_power, read_schedule, take_set_points
 from pp_switching.adapters.pypsa.shifters import define_shifts, take_ranges
 from pp_switching.adapters.pypsa.units import UnitIndex, read_units
 from pp_switching.core.ac import AcNetwork, in_ac
@@ -63,7 +63,7 @@ class PypsaAdapter:
         check_network(axes)
         is_linear = not options.power_flow.is_ac
         if not is_linear:  # now, as what follows would warn of the same things in the terms of DC
-            check_for_ac(axes, options.objective)
+            check_for_ac(axes, options)
         weights = snapshot_weights(axes, options.multi_investment_periods)
         take_out_dead_branches(axes, closable)
         self._branches = Branches(axes)
@@ -71,6 +71,8 @@ class PypsaAdapter:
         self.dispatch = build_dispatch(self._branches, options)
         if options.objective.fixed_dispatch:
             keep_only_power(self.dispatch.model)
+        elif options.hold_storage:
+            hold_storage(axes, self.dispatch.model, self._set_points)
         self.dispatch, self._shifters = define_shifts(axes, self.grid, self.dispatch, ranges, options)
         self._host_rows = list(self.dispatch.model.constraints)
         self._unit_index = UnitIndex(axes)
@@ -84,7 +86,9 @@ class PypsaAdapter:
         refuse_special_sets(self.dispatch.model)
 
     def schedule(self) -> Schedule:
-        return read_schedule(self._unit_index, self.dispatch.model, self._set_points)
+        return read_schedule(
+            self._unit_index, self.dispatch.model, self._set_points, self._options.hold_storage
+        )
 
     def switchgear(self) -> Switchgear:
         return read_switchgear(self.grid, self._unit_index, self._options.splittable)
@@ -95,7 +99,7 @@ class PypsaAdapter:
     def ac_network(self, schedule: Schedule) -> AcNetwork:
         objective = self._options.objective
         if not self._options.power_flow.is_ac:
-            check_for_ac(self._axes, objective)
+            check_for_ac(self._axes, self._options)
         refuse_integers(self._axes, self.dispatch.model)
         return read_ac_network(self._branches, self.grid, self._unit_index, schedule, objective)
 

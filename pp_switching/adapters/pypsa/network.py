@@ -11,6 +11,7 @@ from pypsa import Network
 BRANCHES = ("Line", "Transformer")
 COMMITTABLE = ("Generator", "Link", "Process")
 DISPATCHED = ("Generator", "StorageUnit", "Store", "Link", "Process")
+STORAGE = ("StorageUnit", "Store")
 DEMANDS = ("Load", "ShuntImpedance")
 REACTIVE = ("Generator", "StorageUnit", "Store", "Load")  # those with a `q_set`
 CAPACITY = {

@@ -7,11 +7,19 @@ from linopy import Model
 from pp_switching.adapters.pypsa.axes import Axes
 from pp_switching.adapters.pypsa.checks import optional_series, refuse
 from pp_switching.adapters.pypsa.model import demand_injection
-from pp_switching.adapters.pypsa.network import CAPACITY, COMMITTABLE, DEMANDS, DISPATCHED, port_columns
+from pp_switching.adapters.pypsa.network import (
+    CAPACITY,
+    COMMITTABLE,
+    DEMANDS,
+    DISPATCHED,
+    STORAGE,
+    port_columns,
+)
 from pp_switching.adapters.pypsa.units import UnitIndex
-from pp_switching.core.grid import Flags, Floats
+from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.objective import Objective
 from pp_switching.core.schedule import Schedule
+from pp_switching.errors import InputError
 
 _IN_A_POWER_FLOW = ("p", "s", "p_dispatch", "p_store")
 
@@ -47,17 +55,39 @@ def keep_only_power(model: Model) -> None:
     """A power flow knows no state of charge, so none must be reported."""
     for name in list(model.variables):
         if name.partition("-")[2] not in _IN_A_POWER_FLOW:
-            labels = model.variables[name].labels.to_numpy()
-            rows = [
-                block
-                for block, constraint in model.constraints.items()
-                if constraint.has_labels(labels[labels >= 0])
-            ]
-            model.remove_constraints(rows)
-            model.remove_variables(name)
+            _remove(model, name)
 
 
-def read_schedule(index: UnitIndex, model: Model, set_points: dict[str, Floats]) -> Schedule:
+def hold_storage(axes: Axes, model: Model, set_points: dict[str, Floats]) -> None:
+    """Takes out the states of charge. `read_schedule` then lets no storage move."""
+    for name in list(model.variables):
+        component, _, attribute = name.partition("-")
+        if component in STORAGE and attribute not in _IN_A_POWER_FLOW:
+            for block in (block for block in _remove(model, name) if block.startswith("GlobalConstraint")):
+                raise InputError(
+                    f"{block.replace('-', ' ', 1)} counts stored energy, which hold_storage leaves out. "
+                    "Remove that constraint, or leave hold_storage out."
+                )
+    if "StorageUnit-p_store" in model.variables:  # or a unit could charge and discharge at once
+        charging = model.variables["StorageUnit-p_store"]
+        labels = charging.labels
+        by_label = np.zeros(int(labels.max()) + 2)
+        by_label[axes.variable(model, "StorageUnit", "p_store")] = np.fmax(-set_points["StorageUnit"], 0.0)
+        charging.update(upper=labels.copy(data=by_label[labels.to_numpy()]))
+
+
+def _remove(model: Model, variable: str) -> list[str]:
+    """With the blocks of rows that hold it, whose names are returned."""
+    labels = model.variables[variable].labels.to_numpy()
+    rows = [name for name, block in model.constraints.items() if block.has_labels(labels[labels >= 0])]
+    model.remove_constraints(rows)
+    model.remove_variables(variable)
+    return rows
+
+
+def read_schedule(
+    index: UnitIndex, model: Model, set_points: dict[str, Floats], holds_storage: bool
+) -> Schedule:
     axes, count = index.axes, len(index.elements)
     buses, (port_unit, port_bus) = axes.names("Bus"), index.ports()
     ports = pd.Index(port_unit * len(buses) + port_bus)
@@ -98,24 +128,37 @@ def read_schedule(index: UnitIndex, model: Model, set_points: dict[str, Floats])
     ranges = np.sort([nominal * axes.series("Generator", f"p_{end}_pu") for end in ("min", "max")], axis=0)
     power_range[:, :, generators[there]] = ranges[:, :, there]
     capacity[generators[there]] = nominal.max(axis=0).clip(min=0.0)[there]
+    follows_weather = axes.keys("Generator").isin(axes.net.c["Generator"].dynamic["p_max_pu"].columns)
+    follows_weather = follows_weather.reshape(axes.scenario_count, -1).any(axis=0)
     return Schedule(
         elements=index.elements,
         variables=variables,
         set_point=set_point,
         price=price,
-        dispatchable=np.arange(count),
+        dispatchable=np.flatnonzero(
+            [not (holds_storage and table in STORAGE) for table, _ in index.elements]
+        ),
         slacks=pd.unique(slacks[slacks >= 0]),
         angle_holders=0,
         slack_weight=np.zeros(count),
         distributed=False,
         power_range=power_range,
         capacity=capacity,
+        carriers=[carrier for pair in index.number.items() for carrier in _carriers(axes, *pair)],
+        is_curtailable=np.isin(np.arange(count), generators[follows_weather]) & (capacity > 0),
         is_load=np.isin(np.arange(count), index.number["Load"]),
         port_unit=port_unit,
         port_node=port_bus,
         gain=gain,
         fixed=fixed,
     )
+
+
+def _carriers(axes: Axes, component: str, number: Ints) -> list[str]:
+    if "carrier" not in axes.net.c[component].static:
+        return [component] * int((number >= 0).sum())
+    given = axes.by_scenario(component, "carrier")[0][number >= 0]
+    return [text if isinstance(text, str) and text else component for text in given]
 
 
 def has_indirect_ports(axes: Axes, component: str) -> Flags:

@@ -154,9 +154,9 @@ class NetworkTimeline:
         if self._options.objective.fixed_dispatch:
             return  # at fixed set-points, nothing ties snapshots together
         if self._options.power_flow.is_ac and window != 1:
-            check_independent(self._axes)
+            check_independent(self._axes, self._options.hold_storage)
         if (window or 1) < len(self.snapshots):
-            check_windows(self._axes, window, rolling)
+            check_windows(self._axes, window, rolling, self._options.hold_storage)
 
 
 def read_timeline(net: Network, profiles: Any, weights: Any, options: Options) -> NetworkTimeline:
@@ -193,19 +193,20 @@ def _put(net: Network, section: Section) -> None:
         net.c[name].dynamic[attribute] = table
 
 
-def check_windows(axes: Axes, window: int | None, rolling: bool) -> None:
+def check_windows(axes: Axes, window: int | None, rolling: bool, holds_storage: bool) -> None:
     """For a run of more than one window."""
     if extendable := "; ".join(_extendable(axes)):
         raise InputError(
             f"{extendable}: each window would choose and pay for a capacity of its own. Fix the capacities, "
             "for instance with n.optimize.fix_optimal_capacities(), or solve all snapshots with run_ots."
         )
-    carried, sums = "; ".join(_carried_over(axes)), "; ".join(_over_the_horizon(axes))
+    carried, sums = "; ".join(_carried_over(axes, holds_storage)), "; ".join(_over_the_horizon(axes))
     if window is None and (carried or sums):
         raise InputError(
             f"The snapshots depend on each other through {'; '.join(filter(None, (carried, sums)))}. "
             "Pass window= and rolling=True for a rolling horizon, window= alone for windows that each start "
-            "from the network's initial conditions, or solve all snapshots with run_ots."
+            "from the network's initial conditions, or solve all snapshots with run_ots. In a "
+            "redispatch, hold_storage=True keeps storage at its schedule."
         )
     if carried and not rolling:
         warn(
@@ -217,7 +218,7 @@ def check_windows(axes: Axes, window: int | None, rolling: bool) -> None:
             f"{sums}: the limit holds in full in each window, not over the whole run. "
             "Scale the limit down to the length of one window."
         )
-    for component, flag in _CYCLIC.items() if rolling else ():
+    for component, flag in _CYCLIC.items() if rolling and not holds_storage else ():
         for names in _named(axes, component, axes.static(component, flag).astype(bool)):
             warn(
                 f"{names}: it is cyclic only in the first window, so that window chooses the level to start "
@@ -225,14 +226,16 @@ def check_windows(axes: Axes, window: int | None, rolling: bool) -> None:
             )
 
 
-def check_independent(axes: Axes) -> None:
+def check_independent(axes: Axes, holds_storage: bool) -> None:
     """For ``power_flow="ac"``, which solves each snapshot of each scenario by itself."""
     if axes.size > 1 and (extendable := "; ".join(_extendable(axes))):
         raise InputError(
             f'{extendable}: one capacity serves all snapshots and scenarios, and power_flow="ac" solves each '
             "by itself. Fix the capacities, for instance with n.optimize.fix_optimal_capacities()."
         )
-    if len(axes.snapshots) > 1 and (ties := "; ".join([*_carried_over(axes), *_over_the_horizon(axes)])):
+    if len(axes.snapshots) > 1 and (
+        ties := "; ".join([*_carried_over(axes, holds_storage), *_over_the_horizon(axes)])
+    ):
         raise InputError(
             f'The snapshots depend on each other through {ties}, and power_flow="ac" solves each by itself. '
             "Choose one with snapshots=, or solve them in turn with run_series(window=1, rolling=True)."
@@ -249,8 +252,8 @@ def _extendable(axes: Axes) -> Iterator[str]:
         yield from _named(axes, component, axes.static(component, f"{nominal}_extendable") > 0, "extendable")
 
 
-def _carried_over(axes: Axes) -> Iterator[str]:
-    for component in _CYCLIC:
+def _carried_over(axes: Axes, holds_storage: bool) -> Iterator[str]:
+    for component in () if holds_storage else _CYCLIC:
         yield from _named(axes, component, True)
     for component in COMMITTABLE:
         static = axes.net.c[component].static

@@ -56,6 +56,7 @@ def add_units(
     _add_shunts(path, net, network, buses)
     _add_curves(net, network)
     _mark(net, "svc", pd.Series(True, network.get_static_var_compensators(attributes=[]).index, object))
+    _mark(net, "carrier", network.get_generators(attributes=["energy_source"])["energy_source"].str.lower())
     links = network.get_hvdc_lines()
     ends = [pd.Series(links.index, links[f"converter_station{side}_id"], object) for side in (1, 2)]
     _mark(net, "hvdc_link", pd.concat(ends))

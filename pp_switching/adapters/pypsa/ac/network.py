@@ -14,6 +14,7 @@ from pp_switching.adapters.pypsa.units import UnitIndex
 from pp_switching.core.ac import ASSUMED_VOLTAGE, AcNetwork
 from pp_switching.core.grid import Complexes, Flags, Floats, Grid, Ints
 from pp_switching.core.objective import Objective
+from pp_switching.core.options import Options
 from pp_switching.core.schedule import Schedule
 from pp_switching.errors import InputError
 from pp_switching.network.balancing import first_slacks
@@ -202,14 +203,14 @@ def _refuse_unexcited(
         refuse(axes, "Bus", np.isin(island, lacking), problem)
 
 
-def check_for_ac(axes: Axes, objective: Objective) -> None:
+def check_for_ac(axes: Axes, options: Options) -> None:
     """The network must have its dependent values calculated."""
     branches = Branches(axes)
     _check_carriers(branches)
     _check_branches(branches)
     _check_units(axes)
-    if not objective.fixed_dispatch:  # at fixed set-points, nothing ties snapshots together
-        check_independent(axes)
+    if not options.objective.fixed_dispatch:  # at fixed set-points, nothing ties snapshots together
+        check_independent(axes, options.hold_storage)
 
 
 def refuse_integers(axes: Axes, model: Model) -> None:
