@@ -11,7 +11,7 @@ from pp_switching.core.options import CHOOSING_A_TOPOLOGY, Options
 from pp_switching.core.values import branch_list, split_list
 from pp_switching.errors import InputError, SwitchingError, warn
 from pp_switching.formulation.standalone import complete_model
-from pp_switching.pipeline import marking_failure, read_options
+from pp_switching.pipeline import marking_failure, read_options, reporting_harm
 from pp_switching.result import Result
 from pp_switching.runtime.quiet import keeping_warning_filters, quietly
 
@@ -138,7 +138,8 @@ def evaluate(
     Args:
         net: A pandapower net or a PyPSA Network.
         opened: Branches to take out, as (table, label) pairs. Or a `Result`, whose preventive and curative
-            actions are then priced on this network, with its options where you give no others.
+            actions are then priced on this network, with its options where you give no others. On an
+            operator's file of another hour, its elements are found by their identifiers.
         closed: Branches that are out of service or behind an open switch, to put in.
         splits: Stations to split, as in `Result.splits`: each a dict with `bus` and `moved`.
         taps: By transformer, its tap position or, in PyPSA, its phase shift in degrees.
@@ -154,17 +155,19 @@ def evaluate(
                 )
             return _evaluate_result(net, opened, options)
         _refuse_choices(options)
-        options = pipeline.resolved(net, options | {"opened": opened, "closed": closed, "taps": taps})
+        options = pipeline.resolved(
+            net, options | {"opened": opened, "closed": closed, "taps": taps, "splits": splits}
+        )
         opened, closed = (branch_list(name, options.pop(name)) for name in ("opened", "closed"))
         taps = options.pop("taps")
         for branch in set(opened) & set(closed):
             raise InputError(f"{branch!r} is both opened and closed. Name it once.")
-        stations = split_list(splits)
+        stations = split_list(options.pop("splits"))
         named = {"closable": closed or None, "splittable": [split.bus for split in stations] or None}
         checked = replace(
             read_options(net, options | named), taps=taps if taps is not None and len(taps) else None
         )
-        return pipeline.run(net, _reporting_harm(checked), (*opened, *closed, *stations))
+        return pipeline.run(net, reporting_harm(checked), (*opened, *closed, *stations))
 
 
 def _refuse_choices(options: Mapping[str, Any]) -> None:
@@ -175,23 +178,12 @@ def _refuse_choices(options: Mapping[str, Any]) -> None:
         raise InputError("evaluate takes the topology as given. Pass its result to check_ac instead.")
 
 
-def _reporting_harm(options: Options) -> Options:
-    """A given topology may overload what it does. Only the `monitored` limits count in a margin, though."""
-    has_hard_limits = options.forbids_harm or (
-        options.monitored is not None and not options.objective.is_margin
-    )
-    return replace(options, allow_new_overloads=True) if has_hard_limits else options
-
-
 def _evaluate_result(net: Any, result: Result, keywords: dict[str, Any]) -> Result:
     _refuse_choices(keywords)
-    applied = host_of(net).journal_holder(net).get(journal.KEY, ())
-    if len(result.actions) and applied and applied[-1].result == journal.mark_of(result):
-        raise InputError(
-            "The result's actions are applied to this network already. Call revert(net, result) first, or "
-            "price the network as it stands with evaluate(net)."
-        )
-    options = _reporting_harm(pipeline.holding(net, result, keywords))
+    pipeline.refuse_applied(net, result)
+    if hasattr(net, "origin_format") and not pipeline.has_same_labels(net, result):
+        return pipeline.run_in_other_hour(net, result, keywords)
+    options = reporting_harm(pipeline.holding(net, result, keywords))
     model = replace(pipeline.read(net, options), held=result)
     return pipeline.run(net, options, (*result.opened, *result.closed, *result.splits), model)
 

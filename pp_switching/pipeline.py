@@ -17,8 +17,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pp_switching import migrations
-from pp_switching.adapters import Adapter, Updatable, host_of
+from pp_switching.adapters import Adapter, Updatable, host_of, journal
 from pp_switching.adapters.elements import Elements
+from pp_switching.adapters.identifiers import Identifiers, elements_in, identified
 from pp_switching.contingency.listing import no_longer_bridges, unswitched_bridges
 from pp_switching.core.clock import Clock
 from pp_switching.core.equipment import Split
@@ -46,6 +47,8 @@ from pp_switching.result import Result
 from pp_switching.results.ac_check import CheckedInAc
 from pp_switching.results.assembly import Priced, price, price_ac
 from pp_switching.results.curative import curative_named
+from pp_switching.results.held import Held
+from pp_switching.results.in_service import InService
 from pp_switching.results.model import Model
 from pp_switching.runtime.quiet import quietly
 from pp_switching.runtime.supervise import first_interrupt_stops, supervised
@@ -116,11 +119,18 @@ class Runs:
                 self._chunk = None
 
     def run(
-        self, net: Any, options: Options, clocks: tuple[Clock, Clock], given: Named | None, write: bool
+        self,
+        net: Any,
+        options: Options,
+        clocks: tuple[Clock, Clock],
+        given: Named | None,
+        write: bool,
+        held: Result | None = None,
     ) -> Result:
-        """A result that is not written has no settlement, and no tables in its stats."""
+        """A result that is not written has no settlement, and no tables in its stats. See `Model.held`."""
         model, self._last = self._updated(net, options), None  # so that memory never holds two models
         model = model or read(net, options)
+        model.held = held
         model.build_dataset, model.brief = self._build_dataset, not (write or options.ac_check)
         if model.problem.ac is None and _can_update(model.adapter):
             self._last = model
@@ -172,6 +182,12 @@ def _answer(
         _warn_of_former_bridges(solution, result.outages.bridges_left_out)
     if not model.network_angles:
         _warn_of_broken_angle_limits(solution)
+    if not model.brief:
+        names = Identifiers(model.net)
+        named = elements_in(
+            [result.opened, result.closed, result.splits, result.taps, result.stats["options"]]
+        )
+        result.identifiers.update({one: names.of(one) for one in named if names.name(one) is not None})
     constraints = model if model.editable else options.extra_functionality
     if constraints is not None:
         result = replace(result, has_user_constraints=True)
@@ -333,8 +349,8 @@ def continued_outages(net: Any, options: Options, power_flow: PowerFlow, path: o
     return migrations.continued_outages(path, options, power_flow, idle, bridges)
 
 
-def holding(net: Any, result: Result, keywords: Mapping[str, Any]) -> Options:
-    """The result's options, with `keywords` in their place, and with the equipment of its actions."""
+def _kept_options(result: Result, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the result that describe its dispatch and its limits."""
     before = result.options or Options()
     if before.topology == "per_snapshot":
         raise InputError(
@@ -344,11 +360,62 @@ def holding(net: Any, result: Result, keywords: Mapping[str, Any]) -> Options:
         raise InputError(
             "The result was made with constraints of your own. Pass extra_functionality again, or None."
         )
-    kept = {
-        name: getattr(before, name)
-        for name in before.record()
-        if name not in (*CHOOSING_A_TOPOLOGY, *_OF_A_RUN)
-    }
+    # The record leaves out DC, which on an operator's file is not the default.
+    names = [*before.record(), *["power_flow"] * ("objective" not in keywords)]
+    return {name: getattr(before, name) for name in names if name not in (*CHOOSING_A_TOPOLOGY, *_OF_A_RUN)}
+
+
+def held_keywords(result: Result, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """For `Held`: the result's options by identifiers, with `keywords` in their place."""
+    kept = _kept_options(result, keywords)
+    if kept.pop("curative", 0):  # none was needed, and none is taken
+        kept.setdefault("curative_rating", 1.0)
+    kept.pop("shiftable", None)
+    return {name: identified(value, result.identifiers) for name, value in kept.items()} | dict(keywords)
+
+
+def refuse_applied(net: Any, result: Result) -> None:
+    applied = host_of(net).journal_holder(net).get(journal.KEY, ())
+    if len(result.actions) and applied and applied[-1].result == journal.mark_of(result):
+        raise InputError(
+            "The result's actions are applied to this network already. Call revert(net, result) first, or "
+            "price the network as it stands with evaluate(net)."
+        )
+
+
+def has_same_labels(net: Any, result: Result) -> bool:
+    """Whether the network has the elements that the result names where the result's own network had them."""
+    names = Identifiers(net)
+    return all(names.of(element) == known for element, known in result.identifiers.items())
+
+
+def reporting_harm(options: Options) -> Options:
+    """A given topology may overload what it does. Only the `monitored` limits count in a margin, though."""
+    has_hard_limits = options.forbids_harm or (
+        options.monitored is not None and not options.objective.is_margin
+    )
+    return replace(options, allow_new_overloads=True) if has_hard_limits else options
+
+
+def held_in_other_hours(result: Result) -> Held:
+    if result.curative_actions:
+        raise InputError(
+            "Curative actions cannot be held in a network with other elements or labels. Pass a result "
+            "without them, and find them for each hour with curative or with remedies."
+        )
+    return Held.of(result)
+
+
+def run_in_other_hour(net: Any, result: Result, keywords: Mapping[str, Any]) -> Result:
+    held = held_in_other_hours(result)
+    held.refuse_strangers([net])
+    options, given = held.in_network(net, read_options(net, held_keywords(result, keywords)), varies=True)
+    return run(net, reporting_harm(InService(net, options).fitted()), given)
+
+
+def holding(net: Any, result: Result, keywords: Mapping[str, Any]) -> Options:
+    """The result's options, with `keywords` in their place, and with the equipment of its actions."""
+    before, kept = result.options or Options(), _kept_options(result, keywords)
     named: dict[str, Any] = {
         "closable": result.closed or None,
         "splittable": [one.bus for one in result.splits] or None,
@@ -365,7 +432,7 @@ def holding(net: Any, result: Result, keywords: Mapping[str, Any]) -> Options:
 def with_taps_held(net: Any, options: Options) -> Options:
     """The options of the unswitched grid. Left out of `shiftable`, a continuous shift would be the host's."""
     options = options.without_curative()
-    if options.shiftable is None:
+    if options.shiftable is None and not options.taps:
         return options
     shifters = read(net, options).declared.shifters
     held = {shifter.element: shifter.standing for shifter in shifters if not shifter.has_taps}

@@ -64,6 +64,8 @@ _STORED = (
     "ratings",
     "new_bridges",
     "new_faults",
+    "new_fault_counts",
+    "identifiers",
     "curative",
 )
 
@@ -160,6 +162,8 @@ class Result(Totals):
         ratings: In words, those that applied and for how long they may last.
         new_bridges: The branches whose outage cuts off a bus only after switching.
         new_faults: In AC, what goes wrong only after switching. Only `evaluate` returns such a topology.
+        new_fault_counts: Of those, the outages that diverge and the buses that pass a voltage limit.
+        identifiers: For the elements that the actions and the options name, what other hours know them by.
         has_user_constraints: Whether `extra_functionality` or `build_model` added constraints.
     """
 
@@ -185,6 +189,8 @@ class Result(Totals):
     new_bridges: list[Element] = field(default_factory=list)
     new_faults: list[str] = field(default_factory=list)
     curative_actions: list[CurativeAction] = field(default_factory=list)
+    new_fault_counts: tuple[int, ...] = (0, 0)
+    identifiers: dict[Element, Element] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         of_run = {name: value for name, value in self.stats.items() if name not in _STORED}
@@ -205,6 +211,10 @@ class Result(Totals):
         }
         if self.closed_switches:
             record["closed_switches"] = plain(self.closed_switches)
+        if self.new_faults:
+            record["new_fault_counts"] = list(self.new_fault_counts)
+        if self.identifiers:
+            record["identifiers"] = plain(list(self.identifiers.items()))
         if self.curative_actions:
             record["curative"] = plain(self.curative_actions)
         if self.tap_settings:
@@ -246,6 +256,8 @@ class Result(Totals):
             ratings=record.get("ratings", ""),
             new_bridges=list(map(tuple, record.get("new_bridges", ()))),
             new_faults=record.get("new_faults", []),
+            new_fault_counts=tuple(record.get("new_fault_counts", (0, 0))),
+            identifiers={tuple(one): tuple(known) for one, known in record.get("identifiers", ())},
             has_user_constraints=record["user_constraints"],
             closed_switches=list(map(tuple, record.get("closed_switches", ()))),
             curative_actions=[

@@ -53,6 +53,8 @@ _EVERY = (*BUS_TABLES, *_BRANCHES, *_UNITS)
 TABLES = tuple(table for table in _EVERY if table.islower())
 """Of a pandapower net, those whose elements an answer can name. PyPSA's have capitals."""
 WINDINGS = ("trafo3w_hv", "trafo3w_mv", "trafo3w_lv")
+KIN = {"impedance": "line", "sgen": "gen"}
+"""The same element of an operator's file may be in either table, by its values in that hour."""
 _ANY_TABLE = "|".join([*WINDINGS, *_EVERY])
 _SPELLING = re.compile(rf"({_ANY_TABLE})([: ])(.+)")
 _BEFORE_A_TABLE = re.compile(rf"\+(?=(?:{_ANY_TABLE})(?::| -?\d))")
@@ -64,7 +66,10 @@ _PLAIN_LISTS = {
     "shiftable": TRANSFORMERS,
     "splittable": BUS_TABLES,
 }
-_BY_ELEMENT = {"emergency_rating": _BRANCHES, "rating_factor": _BRANCHES, "taps": TRANSFORMERS}
+_BY_ELEMENT = {
+    **dict.fromkeys(("emergency_rating", "curative_rating", "rating_factor"), _BRANCHES),
+    "taps": TRANSFORMERS,
+}
 _ACTIONS = ("open", "close", "tap")
 _SUGGESTED = 5
 
@@ -90,6 +95,8 @@ class Elements:
         self._contingencies: dict[str, list[Any]] = {}  # by the names that their list gives them
         self._option = ""
         self.faults: list[str] = []
+        self.unknown: dict[tuple[str, str], str] = {}  # by option and name, the faults of what the net lacks
+        self.labelled: dict[Element, str] = {}  # those given by their labels, with the option
 
     def resolved(self, keywords: Mapping[str, Any]) -> dict[str, Any]:
         """The same keywords, with a pair for each element. Resolving them again changes nothing."""
@@ -111,6 +118,17 @@ class Elements:
                 parts = self._windings if tables is _BRANCHES else list
                 pairs = [(parts(self._find(key, tables)), value) for key, value in given.items()]
                 found[self._option] = {key: value for keys, value in pairs for key in keys}
+        if _is_list(splits := keywords.get("splits")) and not (self._is_pypsa or isinstance(splits, Mapping)):
+            self._option = "splits"
+            found["splits"] = [self._split(one) if isinstance(one, Mapping) else one for one in splits]
+        return found
+
+    def _split(self, split: Mapping[str, Any]) -> dict[str, Any]:
+        found = dict(split)
+        if isinstance(bus := split.get("bus"), str):
+            found["bus"] = next((label for _, label in self._by_name("bus", bus, bus)), bus)
+        if _is_list(moved := split.get("moved")):
+            found["moved"] = [element for item in moved for element in self._find(item, _EVERY)]
         return found
 
     def _is_file(self, item: Any) -> bool:
@@ -148,7 +166,9 @@ class Elements:
         """Here the table may be left out before a label."""
         if isinstance(item, str) and not self._is_pypsa and re.fullmatch(r"(name=.+|(label=)?-?\d+)", item):
             return self._in_table("bus", item, item)
-        return self._find(item, BUS_TABLES)
+        return self._find(
+            ("bus", item) if isinstance(item, Number) and not self._is_pypsa else item, BUS_TABLES
+        )
 
     def _outages(self, value: Any) -> list[Any]:
         entries: list[tuple[str, Any]] = list(value.items()) if isinstance(value, Mapping) else []
@@ -215,7 +235,10 @@ class Elements:
                 rows.append(_row(item))
         found: dict[str, NamedAction] = {}
         for named in actions + from_rows(rows, "permitted", "permitted").actions:
-            settings = tuple(one for setting in named.settings for one in self._setting(setting, named))
+            parts = [list(self._setting(setting, named)) for setting in named.settings]
+            if not all(parts):  # the rest would be another action
+                continue
+            settings = tuple(one for part in parts for one in part)
             if len({(one.element, one.action == "tap") for one in settings}) < len(set(settings)):
                 self._fault(named.name, "sets one element in two ways. Give each its own name.")
             after = named.after and tuple(tuple(self._lost(list(lost))) for lost in named.after)
@@ -245,7 +268,11 @@ class Elements:
         """One element, or both ends of an HVDC link."""
         if not isinstance(item, str):
             is_name = _is_pair(item) and isinstance(item[1], str) and item[0].islower() and not self._is_pypsa
-            return self._by_name(item[0], item[1], item) if is_name else [item]
+            if is_name:
+                return self._by_name(item[0], item[1], item)
+            return (
+                self._by_label(item[0], item[1]) if _is_pair(item) and isinstance(item[1], Number) else [item]
+            )
         spelt, found = _SPELLING.fullmatch(item), self._named(item, tables)
         if spelt and (
             not found or (spelt[1] in tables and (spelt[2] == ":" or self._as_flags) and not self._is_pypsa)
@@ -276,7 +303,7 @@ class Elements:
         if not table.islower():
             return [(table, key)]
         if re.fullmatch(r"label=-?\d+", key):
-            return [(table, int(key.removeprefix("label=")))]
+            return self._by_label(table, int(key.removeprefix("label=")))
         if not _WHOLE_NUMBER.fullmatch(key):
             return self._by_name(table, key.removeprefix("name="), text)
         label, named = int(key), self._labels(table, "name", key)
@@ -292,10 +319,15 @@ class Elements:
                 f"is ambiguous: one {table} has the identifier {key}, and another has that label. "
                 f"Write {table}:name={key} for the first, or {table}:label={key} for the second.",
             )
+        return self._by_label(table, label)
+
+    def _by_label(self, table: str, label: Hashable) -> list[Any]:
+        self.labelled[table, label] = self._flag
         return [(table, label)]
 
     def _by_name(self, table: str, name: str, given: Any) -> list[Any]:
-        if found := self._named(name, [table]):
+        kin = [one for pair in KIN.items() if table in pair and self._has_identifiers for one in pair]
+        if found := self._named(name, kin or [table]):
             return found if len(found) == 1 else self._ambiguous(given, found)
         remedy = self._suggestion(name, self._index(table, "name"), f"{table}:")
         for other, _ in self._named(name, _EVERY)[:1]:
@@ -320,6 +352,8 @@ class Elements:
         message = f"{self._flag} has {given!r}, which "
         if not any(known.startswith(message) for known in self.faults):
             self.faults.append(message + fault)
+            if fault.startswith("is unknown"):
+                self.unknown[self._flag, repr(given)] = message + fault
         return []
 
     def _rows(self, table: str) -> pd.Index:

@@ -7,11 +7,13 @@ from typing import Any
 from pp_switching import __version__
 from pp_switching.cli.flags import OPTIONS, SWITCHED
 from pp_switching.errors import InputError
+from pp_switching.operation.hours import Hours
 
 _FILE = (
     "the network: CGMES (a .zip or a folder), UCTE-DEF (.uct), PSS/E (.raw), XIIDM (.xiidm), MATPOWER (.m or "
     ".mat), pandapower (.json or .xlsx) or PyPSA (.nc or a CSV folder)"
 )
+_HOURS = "further files, one for each hour; or give a folder of them as FILE"
 _ELEMENTS = (
     "Give an element by its name or identifier, or with its table, as line:NAME, line:7 or, for PyPSA, "
     "Line:a. A list may also be the path of a file. Put FILE before these lists."
@@ -22,9 +24,9 @@ _EXIT_CODES = (
 _USAGE = {
     "demo": "",
     "solve": " FILE",
-    "remedies": " FILE",
+    "remedies": " FILE ...",
     "study": " [FILE] --out DIR",
-    "series": " [FILE] --out DIR",
+    "series": " [FILE ...] --out DIR",
 }
 _OF_REMEDIES = (
     *("switchable", "closable", "splittable", "max_splits", "shiftable", "permitted", "new_bridges"),
@@ -154,6 +156,7 @@ def _refuse_actions(files: Any) -> None:
 def _add_remedies(parser: argparse.ArgumentParser, files: Any) -> None:
     parser.set_defaults(out=None)
     files.add_argument("file", metavar="FILE", help=_FILE)
+    files.add_argument("hours", metavar="...", nargs="*", default=[], help=_HOURS)
     files.add_argument(
         "--actions",
         metavar="PATH",
@@ -198,8 +201,20 @@ def _add_study(parser: argparse.ArgumentParser, files: Any) -> None:
     group.add_argument(
         "--ftr-buses", choices=("name", "label"), help="whether the portfolio gives buses by name or by label"
     )
-    group.add_argument("--workers", metavar="N", type=int, help="solve in this many processes (default: 1)")
+    _add_workers(group, "1")
     _add_checks(parser)
+
+
+def _add_workers(group: Any, usual: str) -> None:
+    either = group.add_mutually_exclusive_group()
+    either.add_argument(
+        "--workers", metavar="N", type=int, help=f"solve in this many processes (default: {usual})"
+    )
+    either.add_argument(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="solve on the Dask cluster of this scheduler, as tcp://HOST:8786",
+    )
 
 
 def _profile(text: str) -> tuple[str, str]:
@@ -213,10 +228,12 @@ def _profile(text: str) -> tuple[str, str]:
 
 def _add_series(parser: argparse.ArgumentParser, files: Any) -> None:
     _add_folder(files)
+    files.add_argument("hours", metavar="...", nargs="*", default=[], help=_HOURS)
+    files.add_argument("--write-back", metavar="PATH", help="write a PyPSA network with its result tables")
     group = parser.add_argument_group(
         "the time steps",
         "A PyPSA network has its own snapshots, and takes --window, --rolling and --overlap. Every other "
-        "network takes its time steps from profiles.",
+        "network takes its time steps from profiles, or comes as one file for each.",
     )
     either = group.add_mutually_exclusive_group()
     either.add_argument(
@@ -237,9 +254,7 @@ def _add_series(parser: argparse.ArgumentParser, files: Any) -> None:
     group.add_argument(
         "--overlap", metavar="N", type=int, default=0, help="look this many snapshots beyond each window"
     )
-    group.add_argument(
-        "--workers", metavar="N", type=int, help="solve in this many processes (default: one for each core)"
-    )
+    _add_workers(group, "one for each core")
 
 
 def _add_options(parser: argparse.ArgumentParser, only: tuple[str, ...] | None) -> None:
@@ -279,7 +294,8 @@ def options_of(arguments: argparse.Namespace, net: Any) -> dict[str, Any]:
     if arguments.quiet:
         options["progress"] = False
     encoding = getattr(arguments, "csv_encoding", None) or getattr(arguments, "encoding", None)
-    return resolved(net, options | {"encoding": encoding}, as_flags=True)
+    options["encoding"] = encoding
+    return options if isinstance(net, Hours) else resolved(net, options, as_flags=True)
 
 
 def _snapshots(net: Any, positions: range) -> Any:

@@ -13,14 +13,19 @@ from typing import Any
 import pp_switching as pps
 from pp_switching import report, studies
 from pp_switching.adapters import host_of
+from pp_switching.adapters.files import check_destination
+from pp_switching.adapters.files.reading import networks_in
+from pp_switching.adapters.files.source import as_input_error, as_path, import_for
 from pp_switching.cli import demo as built_in
 from pp_switching.cli import printing
 from pp_switching.cli.arguments import options_of
-from pp_switching.cli.destinations import OutputFolder, check_files
+from pp_switching.cli.destinations import OutputFolder, action_targets, check_files
 from pp_switching.errors import InfeasibleError, InputError, NoSolutionError, SwitchingError, warn
 from pp_switching.market.figures import is_switched_at_all
 from pp_switching.operation.action_files import write_remedies
+from pp_switching.operation.hours import Hours, are_hours
 from pp_switching.operation.names import Names
+from pp_switching.operation.remedies import recurring, remedies_by_hour
 from pp_switching.pipeline import read_options
 from pp_switching.report import document, page, power_flow, wording
 from pp_switching.report.remedies import sections as remedy_sections
@@ -44,17 +49,54 @@ _DEMO_SECONDS = 15.0
 
 
 def _network(arguments: argparse.Namespace, **implied: Any) -> tuple[Any, str, dict[str, Any]]:
+    net: Any
     if arguments.file is None:
         net, title = pps.cases.ieee118_congested(), _BUILT_IN
     else:
-        net = pps.read_network(arguments.file, encoding=arguments.encoding)
-        title = Path(arguments.file).resolve().name
+        net, title = _read(arguments), Path(arguments.file).resolve().name
+    if isinstance(net, Hours):
+        net.as_flags, last = True, [Path(file).name for file in arguments.hours[-1:]]
+        return net, " to ".join([title, *last]), options_of(arguments, net)
     arguments.names = Names(net)
     options = options_of(arguments, net)
     read_options(net, options | implied)
     if getattr(arguments, "reoptimize", False):
         read_options(net, {"power_flow": "ac"})  # a missing solver is named before the run
     return net, title, options
+
+
+def _read(arguments: argparse.Namespace) -> Any:
+    """A folder is one network if it can be read as one, as those of CGMES and PyPSA can."""
+    file, encoding = arguments.file, arguments.encoding
+    if further := getattr(arguments, "hours", None):
+        return Hours.read([file, *further], encoding)
+    try:
+        return pps.read_network(file, encoding=encoding)
+    except InputError as error:
+        if further is None or not are_hours(file) or len(networks_in(as_path(file))) < 2:
+            raise
+        try:
+            return Hours.read(file, encoding)
+        except InputError as other:
+            raise InputError(
+                f"Read as a file for each hour: {other}\nRead as one network: {error}"
+            ) from other
+
+
+@contextlib.contextmanager
+def _executor(arguments: argparse.Namespace, usual: int | None) -> Iterator[Any]:
+    if (address := arguments.scheduler) is None:
+        yield usual if arguments.workers is None else arguments.workers
+        return
+    if not address.strip():
+        raise InputError("--scheduler is empty. Give the scheduler's address, as tcp://HOST:8786.")
+    distributed = import_for("--scheduler", "distributed", "dask")
+    with as_input_error(f"Cannot reach a Dask scheduler at {address}", "Start it, or correct the address."):
+        client = distributed.Client(address, set_as_default=False)
+    with client:
+        if not client.nthreads():
+            warn(f"The scheduler at {address} has no worker yet, so the run waits for one.")
+        yield client
 
 
 def _csv_encoding(arguments: argparse.Namespace) -> str | None:
@@ -174,17 +216,30 @@ def _solve(
 
 def remedies(arguments: argparse.Namespace) -> int:
     net, title, options = _network(arguments, objective="overload")
+    if isinstance(net, Hours):
+        net = Hours.read(net, chosen=options.get("snapshots"))
     check_files(arguments, net)
     _show(arguments, printing.plain(title))
     wanted = {name: getattr(arguments, name) for name in ("top", "max_actions", "redispatch")}
-    table, names, errors = pps.remedies(net, **wanted, **options), arguments.names, _Errors()
+    if isinstance(net, Hours):
+        table = recurring(net, tables := remedies_by_hour(net, **wanted, keywords=options))
+    else:
+        tables = [table := pps.remedies(net, **wanted, **options)]
+    names, errors = arguments.names, _Errors()
     several = (
         len(options.get("snapshots", getattr(net, "snapshots", ()))) > 1 or table["snapshot"].nunique() > 1
     )
     _show(arguments, printing.remedies(table, several, names), "\n")
+    if isinstance(net, Hours):
+        _show(arguments, f"\n{printing.recurring(table)}", "\n")
     if arguments.actions is not None:
         with errors.waiting("--actions"):
-            paths = write_remedies(net, table, arguments.actions, arguments.overwrite)
+            targets = zip(action_targets(net, arguments.actions), tables, strict=True)
+            paths = [
+                path
+                for (one, target), own in targets
+                for path in write_remedies(one, own, target, arguments.overwrite)
+            ]
             _show(
                 arguments, printing.plain(f"The switching orders are in {', '.join(map(str, paths))}."), "\n"
             )
@@ -208,10 +263,10 @@ def study(arguments: argparse.Namespace) -> int:
         folder.checkpoint.unlink()
     _show(arguments, printing.plain(title))
     budgets = [*range(largest + 1), *[None] * arguments.unrestricted]
-    executor = 1 if arguments.workers is None else arguments.workers
-    swept = studies.sweep(
-        net, budgets, exact=exact, executor=executor, checkpoint=folder.checkpoint, **options
-    )
+    with _executor(arguments, 1) as executor:
+        swept = studies.sweep(
+            net, budgets, exact=exact, executor=executor, checkpoint=folder.checkpoint, **options
+        )
     _show(arguments, printing.columns(wording.entries_table(swept), left=2))
     errors, checks = _Errors(), {}
     if (entry := document.leading_entry(swept)) is not None:
@@ -255,19 +310,24 @@ def series(arguments: argparse.Namespace) -> int:
     if len(separate) < len(arguments.profile or ()):
         raise InputError("Two --profile flags set the same column. Put their columns in one file.")
     inputs = [arguments.file, arguments.profiles, *separate.values()]
-    folder = OutputFolder(arguments, "run", [*_SERIES_TABLES, "splits", "taps"], inputs)
+    folder = OutputFolder(arguments, "run", [*_SERIES_TABLES, "splits", "taps", "carriers"], inputs)
+    if arguments.write_back is not None:
+        if isinstance(net, Hours) or host_of(net).NAME != "pypsa":
+            raise InputError("--write-back is for one PyPSA network. Leave it out.")
+        check_destination(net, arguments.write_back, overwrite=arguments.overwrite)
     _show(arguments, printing.plain(title))
     windows = {name: getattr(arguments, name) for name in ("window", "overlap", "rolling", "weights")}
     try:
-        result = pps.run_series(
-            net,
-            arguments.profiles or separate or None,
-            encoding=_csv_encoding(arguments),
-            folder=folder.checkpoint,
-            executor=arguments.workers,
-            **windows,
-            **options,
-        )
+        with _executor(arguments, None) as executor:
+            result = pps.run_series(
+                net,
+                arguments.profiles or separate or None,
+                folder=folder.checkpoint,
+                executor=executor,
+                write_back=arguments.write_back is not None,
+                **windows,
+                **options | {"encoding": _csv_encoding(arguments)},
+            )
     except KeyboardInterrupt:
         print(
             f"The finished snapshots are kept in {folder.checkpoint}. Repeat the command to go on.",
@@ -283,11 +343,16 @@ def series(arguments: argparse.Namespace) -> int:
             table[name] = ["; ".join(map(arguments.names.words, elements)) for elements in table[name]]
     if "shiftable" in options:
         tables["taps"] = result.tap_table.reset_index()
+    if len(carriers := result.by_carrier):
+        tables["carriers"] = carriers.reset_index()
+        _show(arguments, printing.carriers(carriers))
     folder.write(tables, partial(report.write_report, result, title=title))
     print(f"The report is {folder.report}, beside the CSV tables.")
     if len(failed := result.failed) == len(result.table):
         kind = InfeasibleError if (failed["status"] == INFEASIBLE).all() else NoSolutionError
         raise kind(f"No snapshot has a solution. For the first, the reason is: {failed['message'].iloc[0]}")
+    if arguments.write_back is not None:
+        pps.write_network(net, arguments.write_back, overwrite=arguments.overwrite)
     return _Errors().exit_code(not result.complete)
 
 

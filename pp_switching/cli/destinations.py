@@ -14,6 +14,7 @@ from pp_switching import migrations
 from pp_switching.adapters.files import check_destination
 from pp_switching.errors import InputError
 from pp_switching.operation.action_files import action_paths, curative_paths
+from pp_switching.operation.hours import Hours
 from pp_switching.runtime.atomic import check_file_destination, check_folder, drafted, make_folder, write_csv
 
 _WRITTEN = b"<!-- written with this report: "
@@ -31,16 +32,27 @@ def _refuse_inputs(outputs: Iterable[str | Path], inputs: Iterable[str | None]) 
 
 
 def _lists(arguments: argparse.Namespace) -> list[str]:
-    """The files that flags name in place of elements."""
+    """The files that flags name in place of elements, and the further hours."""
     given = (text for value in vars(arguments).values() if isinstance(value, list) for text in value)
-    return [text for text in given if isinstance(text, str) and os.path.isfile(os.path.expanduser(text))]
+    files = [text for text in given if isinstance(text, str) and os.path.isfile(os.path.expanduser(text))]
+    return files + getattr(arguments, "hours", [])
+
+
+def action_targets(net: Any, path: str) -> list[tuple[Any, str | Path]]:
+    """Each network with its file. An hour has its own, as PowSyBl's lists hold for one network."""
+    if not isinstance(net, Hours):
+        return [(net, path)]
+    main = action_paths(net.nets[0], path)[0]
+    names = (re.sub(r"[^\w.-]+", "_", str(label)) for label in net.snapshots)
+    return [(one, main.with_stem(f"{main.stem}.{name}")) for one, name in zip(net.nets, names, strict=True)]
 
 
 def check_files(arguments: argparse.Namespace, net: Any) -> None:
     """Only --out may replace the input, and only with --overwrite."""
     others = [path for path in (arguments.report, arguments.json) if path and path != "-"]
     if arguments.actions is not None:
-        others += action_paths(net, arguments.actions, arguments.command == "remedies")
+        for one, target in action_targets(net, arguments.actions):
+            others += action_paths(one, target, arguments.command == "remedies")
         if getattr(arguments, "curative", None):
             others += curative_paths(net, arguments.actions)
     outputs = [_resolved(path) for path in (*others, arguments.out) if path]

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pp_switching.adapters.elements import TRANSFORMERS
 from pp_switching.core import values
+from pp_switching.core.grid import element_id
 from pp_switching.core.tables import branch_name
 from pp_switching.market.figures import (
     ac_state,
@@ -188,6 +189,30 @@ def remedies(table: pd.DataFrame, with_snapshots: bool, names: Names = _NO_NAMES
     width, described = max(map(len, lines)), ["remedy", *map(plain, table["description"])]
     rows = (f"{line:<{width}}   {remedy}" for line, remedy in zip(lines, described, strict=True))
     return "\n".join([*rows, "", words])
+
+
+def recurring(table: pd.DataFrame) -> str:
+    """Of the remedies for several hours."""
+    steps = [
+        frozenset(
+            (one["name"] or one["label"], one["action"], one["action"] == "tap" and one["after"])
+            for one in row
+        )
+        for row in table["operations"]
+    ]
+    rows = table.assign(steps=steps)[table["hours_listed"] > 1].drop_duplicates(["outage", "steps"])
+    if not len(rows):
+        return "No remedy is listed for the same outage in more than one hour."
+    rows = rows.sort_values(["hours_cleared", "hours_listed"], ascending=False, kind="stable")
+    text = {"outage": rows["outage"].map(contingency_id), "remedy": rows["operations"].map(_operations)}
+    text |= {name: rows[f"hours_{name}"] for name in ("overloaded", "listed", "cleared")}
+    return _introduced("These remedies recur, in so many hours:", pd.DataFrame(text), 2)
+
+
+def _operations(rows: list[dict[str, Any]]) -> str:
+    return ", ".join(
+        f"{row['action']} {row['name'] or element_id((row['table'], row['label']))}" for row in rows
+    )
 
 
 def _overload(value: float) -> str:

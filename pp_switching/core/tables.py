@@ -185,7 +185,7 @@ def overloads_table(data: xr.Dataset, outages: Outages | None) -> pd.DataFrame:
 
 
 def carrier_figures(data: xr.Dataset) -> dict[tuple[str, str], Floats]:
-    """By column of `CARRIER_COLUMNS` and carrier, the (S,) weighted sums over the units that have that figure."""
+    """By column of `CARRIER_COLUMNS` and carrier, the (S,) weighted sums over the units that have one."""
     if "redispatch_up" not in data:
         return {}
     figures, carriers = {}, data["carrier"].to_numpy()

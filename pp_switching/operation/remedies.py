@@ -1,7 +1,8 @@
 """For each contingency that overloads the grid, the best actions to take afterwards."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from functools import partial
 from itertools import product
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_switching.adapters.identifiers import Identifiers, mapped
 from pp_switching.contingency.actions import Equipment
 from pp_switching.contingency.catalogue import Catalogue, Step, in_order
 from pp_switching.contingency.curative import Remedy
@@ -21,9 +23,11 @@ from pp_switching.core.options import Options
 from pp_switching.core.values import whole_number
 from pp_switching.errors import InputError
 from pp_switching.network.permitted import PermittedAction, within_limits
+from pp_switching.operation.hours import Hours, about_hour, are_hours
 from pp_switching.operation.names import Names, is_from_operator
 from pp_switching.operation.switching_order import Row, Rows, switching_order
 from pp_switching.pipeline import read, read_options
+from pp_switching.results.in_service import InService
 from pp_switching.results.model import Model
 from pp_switching.runtime.parallel import shared_out
 from pp_switching.runtime.quiet import keeping_warning_filters
@@ -52,7 +56,7 @@ def remedies(
     Units start at their set-points, as with ``objective="overload"``, and the network needs no costs.
 
     Args:
-        net: A pandapower net or a PyPSA Network.
+        net: A pandapower net or a PyPSA Network; or one for each hour, as `run_series` takes them.
         top: The most remedies to list for each outage.
         max_actions: The most openings, closings, splits, moves of a bay and taps in one remedy.
         redispatch: Whether to add the least redispatch where switching alone cannot clear an outage.
@@ -63,11 +67,67 @@ def remedies(
     Returns:
         A row for each remedy that helps, the worst outage first. An outage that nothing helps has one row,
         whose `action` is None, and one that overloads nothing has none. The manual's page on congestion
-        management lists the columns.
+        management lists the columns. With a network for each hour, `snapshot` names the hour, `outage` and
+        `action` have identifiers for labels, and three more columns say what recurs: the `hours_overloaded`
+        after that outage, the `hours_listed` in which the same operations are among its `top` remedies, and
+        of these the `hours_cleared`.
     """
-    top, max_actions = whole_number("top", top, 1), whole_number("max_actions", max_actions, 0)
-    if not isinstance(redispatch, bool | np.bool_):
-        raise InputError(f"redispatch must be True or False, not {redispatch!r}.")
+    if not are_hours(net):
+        return _remedies(net, read_options(net, _keywords(net, options)), top, max_actions, redispatch)
+    hours = Hours.read(net, options.get("encoding"), options.get("snapshots"))
+    return recurring(hours, remedies_by_hour(hours, top, max_actions, redispatch, options))
+
+
+def remedies_by_hour(
+    hours: Hours, top: int, max_actions: int, redispatch: bool, keywords: Mapping[str, Any]
+) -> list[pd.DataFrame]:
+    """Each by the labels of its own network."""
+    tables, each = [], hours.options(_keywords(hours.nets[0], keywords))
+    for label, net, options in zip(hours.snapshots, hours.nets, each, strict=True):
+        with about_hour(label, net):
+            table = _remedies(net, InService(net, options).fitted(), top, max_actions, redispatch)
+        tables.append(table.assign(snapshot=label))
+    return tables
+
+
+def recurring(hours: Hours, tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """One table of all hours, by identifiers."""
+    rows, keys = list[Row](), []
+    for net, table in zip(hours.nets, tables, strict=True):
+        of = Identifiers(net).of
+        for row in table.to_dict("records"):
+            rows.append(
+                {
+                    str(name): mapped(one, of) if name in ("outage", "action") else one
+                    for name, one in row.items()
+                }
+            )
+            # A redispatch recurs if the same units move, by whatever amount.
+            steps = frozenset(
+                (
+                    one["action"],
+                    of((one["table"], one["label"])),
+                    one["after"] if one["action"] == "tap" else None,
+                )
+                for one in row["operations"]
+            )
+            keys.append((rows[-1]["outage"], steps))
+    overloaded = Counter(row["outage"] for row in rows if row["rank"] == 1)
+    listed = {(key, row["snapshot"]): row["cleared"] for key, row in zip(keys, rows, strict=True) if key[1]}
+    helps, clears = (
+        Counter(key for key, _ in listed),
+        Counter(key for (key, _), does in listed.items() if does),
+    )
+    joined = pd.DataFrame(rows, columns=_COLUMNS).assign(
+        hours_overloaded=[overloaded[outage] for outage, _ in keys],
+        hours_listed=[helps[key] for key in keys],
+        hours_cleared=[clears[key] for key in keys],
+    )
+    joined.attrs = dict(tables[0].attrs)
+    return joined
+
+
+def _keywords(net: Any, options: Mapping[str, Any]) -> dict[str, Any]:
     usual: dict[str, Any] = {"objective": "overload", "contingencies": "n-1"}
     if is_from_operator(net):
         usual |= {"emergency_rating": 1.0}
@@ -76,7 +136,14 @@ def remedies(
         if (name, given[name]) != ("objective", "overload"):
             hint = "Use max_actions" if name == "max_open" else "Leave it out"
             raise InputError(f"{name} has no meaning in remedies. {hint}.")
-    model = read(net, read_options(net, usual | given))
+    return usual | given
+
+
+def _remedies(net: Any, options: Options, top: int, max_actions: int, redispatch: bool) -> pd.DataFrame:
+    top, max_actions = whole_number("top", top, 1), whole_number("max_actions", max_actions, 0)
+    if not isinstance(redispatch, bool | np.bool_):
+        raise InputError(f"redispatch must be True or False, not {redispatch!r}.")
+    model = read(net, options)
     finder = _Finder(model, top, max_actions, bool(redispatch))
     tasks = list(product(range(len(model.declared.grid.snapshots)), range(len(finder.contingencies))))
     with one_blas_thread:

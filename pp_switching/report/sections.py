@@ -159,6 +159,11 @@ def series_headline(series: SeriesResult, option: str = power_flow.OPTION) -> It
     text = f"Snapshots: {counts}." + (f" The largest gap is {percent(gap)}." if math.isfinite(gap) else "")
     if unbounded := int((table["gap"] == math.inf).sum()):
         text += f" {counted(unbounded, 'has', 'have')} no bound."
+    for name, words in series.consequences():
+        yield (
+            "Changes of overloads" if name == "overloads" else name.capitalize(),
+            f"{words[0].upper()}{words[1:]}.",
+        )
     yield "How sure that is", text
     yield from power_flow.series_facts(series, option)
 

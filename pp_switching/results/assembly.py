@@ -179,7 +179,7 @@ def _result(
         outages=_outages(problem, data),
         frontier_points=_frontier(driver, optimum),
         ratings="" if model.brief else describe_ratings(model.declared.grid, model.options),
-        new_bridges=[] if model.brief or not optimum.topology else _new_bridges(model.problem, problem, data),
+        new_bridges=_new_bridges(model.problem, problem, data) if optimum.topology else [],
         options=Options.from_record(driver.options.record()),
     )
 
@@ -379,11 +379,13 @@ def _outages(problem: Problem, data: xr.Dataset) -> Outages | None:
 def _with_ac_run(result: Result, driver: AcDriver, optimum: AcOptimum) -> Result:
     scans = [snapshot.scan for snapshot in optimum.snapshots if snapshot.scan is not None]
     checked, diverged = [sorted(scan.checked) for scan in scans], [sorted(scan.diverged) for scan in scans]
+    faults = driver.opf.new_faults(optimum)
     return replace(
         result,
         stats=result.stats | {"ac_solves": driver.opf.solves, "ipopt_iterations": driver.opf.iterations},
         assumed=list(optimum.snapshots[0].ac_grid.ac.assumed),
-        new_faults=_new_faults(driver.opf.problem, *driver.opf.new_faults(optimum)),
+        new_faults=_new_faults(driver.opf.problem, *faults),
+        new_fault_counts=tuple(map(len, faults)),
         outages=result.outages and replace(result.outages, checked=checked, diverged=diverged),
     )
 

@@ -1,23 +1,30 @@
 """A worker's task: the windows of one chunk, each started from the one before."""
 
+import contextlib
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import astuple, dataclass, field, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import pandas as pd
 
 from pp_switching.adapters.timeline import InitialConditions, Template
 from pp_switching.core.grid import STATUS, STEP, Element, Flags, Floats, element_id
 from pp_switching.core.options import Options
-from pp_switching.core.tables import branch_name
+from pp_switching.core.tables import OVERLOADED, branch_name, carrier_figures, changed_overloads
 from pp_switching.core.values import plain, suggest
 from pp_switching.errors import InfeasibleError, InputError, NoSolutionError
 from pp_switching.market.figures import ac_figures
-from pp_switching.pipeline import Runs, start_clocks, with_taps_held
+from pp_switching.operation.hours import about_hour
+from pp_switching.operation.names import Names
+from pp_switching.pipeline import Named, Runs, start_clocks, with_taps_held
 from pp_switching.result import REDISPATCH, Result
-from pp_switching.series.record import FIGURES, Block, Record
+from pp_switching.results.held import Held
+from pp_switching.results.in_service import InService
+from pp_switching.series.hourly import HourTemplate, by_identifiers
+from pp_switching.series.record import FIGURES, NEW_FAULTS, OF_THE_HOST, OVERLOAD_COUNTS, Block, Record
 from pp_switching.series.windows import Window
 
 _STORED_AS = ("switched", "held", "state", "base_state", "splits")  # keys in a chunk's file
@@ -30,6 +37,7 @@ _USUALLY_KEPT: tuple[str, ...] = (
     "commitment",
     "overload",
     *REDISPATCH,
+    "curtailment",
 )
 _USUALLY_KEPT += ("voltage", "busbar_voltage", "loading", "reactive_power", "reactive_lmp")
 _ONLY_WITH_SPLITS = ("busbar_lmp", "busbar_angle", "busbar_power")
@@ -89,6 +97,12 @@ class Setup:
     options: Options
     rolling: bool
     keep: tuple[str, ...] | None
+    hold: Held | Result | None = None  # a result with curative actions, whose equipment `options` has
+    host_tables: Callable[[Any], dict[str, pd.DataFrame]] | None = None  # for `write_back`
+
+    @property
+    def is_hourly(self) -> bool:
+        return isinstance(self.template, HourTemplate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,12 +136,19 @@ def solve_chunk(setup: Setup, task: Task) -> Record:
     runs = _runs_for(setup)
     with runs.chunk():
         for window, label in zip(task.windows, task.labels, strict=True):
-            try:
+            at = window.start - task.windows[0].start
+            with about_hour(label, task.section[at][0]) if setup.is_hourly else _about_window(label):
                 handover = _WindowRun(setup, task, window, handover, runs).add_to(record)
-            except InputError as error:
-                raise InputError(f"At snapshot {label}: {error}") from error
     record.handover = handover.stored() if setup.rolling else {}
     return record
+
+
+@contextlib.contextmanager
+def _about_window(label: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"At snapshot {label}: {error}") from error
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +188,8 @@ class _WindowRun:
             or result.taps
             or result.curative_actions
         )
-        if setup.rolling or (count > 1 and may_differ):
+        # Where held actions are refused, the run without them shows whether the input is at fault.
+        if setup.rolling or (count > 1 and may_differ) or (result is None and setup.hold is not None):
             base = self._attempt(switching=False)
             if base.result is not None:
                 base_cost = template.costs(base.net, base.result)[:count]
@@ -176,13 +198,15 @@ class _WindowRun:
             cost, gap = template.costs(switched.net, result)[:count], np.full(count, result.gap)
             if base is None:
                 base_cost = np.array([result.base_cost]) if count == 1 else cost
+            result = by_identifiers(switched.net, result) if setup.is_hourly else result
             charge, after = self._add_topology(record, result)
             self._add_equipment(record, result)
             self._add_kept(record, result, base)
+            self._add_tables(record, switched.net, result)
             record.assumed = list(dict.fromkeys([*record.assumed, *result.assumed]))
         record.windows.append((self.window.number, switched.status, switched.message))
         figures = dict(zip(FIGURES, (cost * self.hours, base_cost * self.hours, charge, gap), strict=True))
-        figures |= self._further_figures(result, base)
+        figures |= self._further_figures(result, base) | self._consequences(result, base)
         self._add(record, "figures", figures, np.column_stack(list(figures.values())))
         # Units that stay at their set-points have no conditions to hand over.
         if not setup.rolling or base is None or setup.options.objective.fixed_dispatch:
@@ -210,6 +234,35 @@ class _WindowRun:
             figures |= {name: values[: self.count] for name, values in ac_figures(result, self.hours).items()}
         return figures
 
+    def _consequences(self, result: Result | None, base: _Attempt | None) -> dict[str, Floats]:
+        """What a single run's summary counts. New faults are those of the window, at its first snapshot."""
+        count, is_held = self.count, self.setup.hold is not None
+        if result is None:
+            return {"safe": np.zeros(count)} if is_held else {}
+        data, is_safe = result.data.variables, np.full(count, not result.new_faults)
+        figures = {"new_bridges": np.full(count, float(len(result.new_bridges)))}
+        if "overload" in data:
+            before, after, limit = (
+                data[name].values[:count] for name in ("base_overload", "overload", "worst_limit")
+            )
+            if base is not None:
+                before = (
+                    after * np.nan if base.result is None else base.result.data["overload"].values[:count]
+                )
+            is_known, kinds = ~np.isnan(before).any(axis=1), changed_overloads(before, after, limit)
+            for name, flags in zip(OVERLOAD_COUNTS, kinds.values(), strict=True):
+                figures[name] = np.where(is_known, flags.sum(axis=1), np.nan)
+            is_safe &= ~(kinds["new"] | kinds["worse"]).any(axis=1)
+        if result.power_flow.is_ac:
+            for name, number in zip(NEW_FAULTS, result.new_fault_counts, strict=True):
+                figures[name] = np.eye(1, count)[0] * number
+        if result.outages is not None:
+            lost = np.zeros(data["weight"].size)
+            for snapshot, _, load in result.outages.lost_load:
+                lost[snapshot] = max(lost[snapshot], load if load > OVERLOADED else 0.0)
+            figures["lost_load"] = lost[:count]
+        return figures | ({"safe": is_safe.astype(float)} if is_held else {})
+
     def _attempt(self, switching: bool) -> _Attempt:
         window = self.window
         conditions = self.before.conditions if switching else self.before.base_conditions
@@ -220,30 +273,42 @@ class _WindowRun:
         return attempt
 
     def _solve_until(self, end: int, conditions: InitialConditions, switching: bool) -> _Attempt:
-        template, first = self.setup.template, self.task.windows[0].start
+        setup, template, first = self.setup, self.setup.template, self.task.windows[0].start
         net, selection = template.network(
             self.task.section, self.window.start - first, end - first, conditions
         )
         options = replace(
-            self.setup.options, **selection, **(self._own_options(net) if switching else {"ac_check": False})
+            setup.options, **selection | (self._own_options(net) if switching else {"ac_check": False})
         )
-        if not switching:
-            options = with_taps_held(net, options)
         clock, searching = start_clocks(options)
         # A rolling window depends on the handover alone, which is stored, so that `chunk` has no effect.
-        runs = self.runs if switching and not self.setup.rolling else Runs()
+        runs = self.runs if switching and not (setup.rolling or setup.is_hourly) else Runs()
+        held = setup.hold if switching and isinstance(setup.hold, Result) else None
         try:
-            result = runs.run(
-                net, options, (clock, searching), None if switching else (), template.needs_tables
-            )
-        except (InfeasibleError, NoSolutionError) as error:
-            status = "infeasible" if isinstance(error, InfeasibleError) else "no solution"
-            attempt = _Attempt(net, None, status, str(error))
+            options, given = self._question(net, options, switching)
+            result = runs.run(net, options, (clock, searching), given, template.needs_tables, held)
+        except (InfeasibleError, NoSolutionError, InputError) as error:
+            if isinstance(error, InputError) and (setup.hold is None or not switching):
+                raise
+            status = "no solution" if isinstance(error, NoSolutionError) else "infeasible"
+            attempt = _Attempt(net, None, status, Names(net).explained(str(error)))
         else:
             attempt = _Attempt(net, result, result.status)
         if searching.was_stopped:
             raise KeyboardInterrupt  # a window that Ctrl-C cut short must not pass for a finished one
         return attempt
+
+    def _question(self, net: Any, options: Options, switching: bool) -> tuple[Options, Named | None]:
+        """The options for this network, and the topology if it is given."""
+        hold, varies = self.setup.hold, self.setup.template.state_varies
+        given: Named | None = None
+        if isinstance(hold, Result):
+            given = [*hold.opened, *hold.closed, *hold.splits]
+        elif hold is not None and (switching or not varies):
+            options, given = hold.in_network(net, options, varies)
+        if self.setup.is_hourly:
+            options = InService(net, options).fitted()
+        return (options, given) if switching else (with_taps_held(net, options), ())
 
     def _own_options(self, net: Any) -> dict[str, Any]:
         setup, before = self.setup, self.before
@@ -253,7 +318,7 @@ class _WindowRun:
             name: getattr(setup.options, name) / self.hours for name in ("switching_cost", "change_cost")
         }
         actions = [*before.switched, *before.splits]
-        if actions and not (is_first and setup.options.start is not None):
+        if actions and setup.hold is None and not (is_first and setup.options.start is not None):
             changed["start"] = setup.template.usable(net, actions)
         if self.carries_topology:
             changed |= {"initial_open": before.switched, "extra_functionality": before.holding(setup.options)}
@@ -273,6 +338,7 @@ class _WindowRun:
         record.branches |= zip(ids, zip(tables, labels, names, was_closed, strict=True), strict=True)
         status = data["status"].values[: self.count]
         self._add(record, "status", ids, status.astype(np.float32))
+        self._add(record, "base_status", ids, np.tile(np.array(was_closed, np.float32), (self.count, 1)))
 
         switched = status != np.array(was_closed, dtype=bool)
         initial = self.before.switched if self.carries_topology else options.initial_open or ()
@@ -301,12 +367,20 @@ class _WindowRun:
                 values = [np.broadcast_to(row, data.sizes["snapshot"]) for row in rows]
                 self._add(record, name, about, np.array(values, dtype=float).T)
 
+    def _add_tables(self, record: Record, net: Any, result: Result) -> None:
+        if figures := carrier_figures(result.data):
+            values = self.hours * np.column_stack(list(figures.values()))
+            self._add(record, "carriers", map(" ".join, figures), values)
+        for name, table in self.setup.host_tables(net).items() if self.setup.host_tables else ():
+            self._add(record, OF_THE_HOST + name, table.columns, table.to_numpy(float))
+
     def _add_kept(self, record: Record, result: Result, base: _Attempt | None) -> None:
         data, keep = result.data.variables, self.setup.keep
         offered = [str(name) for name in data if data[name].ndim == 2 and data[name].dims[0] == "snapshot"]
         of_splits = (*_ONLY_WITH_SPLITS, *(_ONLY_WITH_AC_SPLITS if result.power_flow.is_ac else ()))
+        may_split = self.setup.options.splittable is not None or self.setup.hold is not None
         for name in _USUALLY_KEPT if keep is None else keep:
-            comes_and_goes = name in of_splits and self.setup.options.splittable is not None
+            comes_and_goes = name in of_splits and may_split
             if name not in offered and keep is not None and not comes_and_goes:
                 raise InputError(
                     f"keep names {name!r}, which is not a variable of the results. {suggest(name, offered)}"

@@ -14,8 +14,13 @@ from pp_switching.core.tables import CURATIVE_COLUMNS
 FIGURES = ("cost", "base_cost", "switching_cost", "gap")
 FURTHER_FIGURES: tuple[str, ...] = ("overload", "base_overload", "redispatch_up", "redispatch_down")
 FURTHER_FIGURES += ("losses", "min_voltage", "max_voltage", "outages_checked", "outages_diverged")
+OVERLOAD_COUNTS = tuple(f"{kind}_overloads" for kind in ("new", "worse", "cleared", "remaining"))
+NEW_FAULTS = ("new_divergences", "new_voltage_violations")
+FURTHER_FIGURES += (*OVERLOAD_COUNTS, *NEW_FAULTS, "lost_load", "new_bridges", "safe")
 """Only in runs whose options give rise to them."""
-ALWAYS_KEPT = ("figures", "status", "taps", "base_taps")
+ALWAYS_KEPT = ("figures", "status", "base_status", "taps", "base_taps", "carriers")
+OF_THE_HOST = "host "
+"""Starts the name of a block that is one of the network's result tables."""
 SPLIT_COLUMNS = ["table", "bus", "name", "moved", "closed", "opened"]
 
 

@@ -13,13 +13,16 @@ from pp_switching import migrations
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Flags, Floats
 from pp_switching.core.objective import Objective, PowerFlow
-from pp_switching.core.tables import CURATIVE_COLUMNS
+from pp_switching.core.tables import CURATIVE_COLUMNS, carrier_table
 from pp_switching.errors import InputError
 from pp_switching.result import Totals, fraction, listing, split_cost, summary_html, summary_text
 from pp_switching.series.record import (
     ALWAYS_KEPT,
     FIGURES,
     FURTHER_FIGURES,
+    NEW_FAULTS,
+    OF_THE_HOST,
+    OVERLOAD_COUNTS,
     SPLIT_COLUMNS,
     Record,
     curative_table,
@@ -48,7 +51,12 @@ class SeriesResult(Totals):
             the window's ``gap``, and the ``message`` of a failure. Where limits are priced also ``overload``
             and ``base_overload``, and with redispatch ``redispatch_up`` and ``redispatch_down``, weighted.
             In AC also the weighted ``losses``, ``min_voltage`` and ``max_voltage``, and with contingencies
-            the counts ``outages_checked`` and ``outages_diverged``, all with switching.
+            the counts ``outages_checked`` and ``outages_diverged``, all with switching. As in a single
+            run's summary, it counts the ``new_overloads``, ``worse_overloads``, ``cleared_overloads`` and
+            ``remaining_overloads``, the ``new_bridges``, and in AC the ``new_divergences`` and
+            ``new_voltage_violations``; ``lost_load`` is the most MW that an outage loses. With `hold`, a
+            snapshot is ``safe`` if it is solved, and the actions bring no new or worse overload, no new
+            divergence and no new voltage violation. Overloads that it had anyway may remain.
         status: By snapshot and branch: 1 closed, 0 open, NaN where unsolved or out of service.
         branches: By branch: its ``table``, ``label``, ``name``, and whether it ``was_closed``.
         frames: The variables of `Result.data` that were kept, each a table by snapshot.
@@ -75,6 +83,8 @@ class SeriesResult(Totals):
     assumed: list[str] = field(default_factory=list)
     overload_cost: float | None = None
     curative: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=CURATIVE_COLUMNS))
+    _base_status: pd.DataFrame = field(default_factory=pd.DataFrame)  # which older folders lack
+    _carriers: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(SeriesResult(**migrations.pickled_series(state))))
@@ -124,6 +134,17 @@ class SeriesResult(Totals):
         """The rows of `table` that are infeasible, or for which no solution was found."""
         return self.table[self.table["cost"].isna() & (self.table["status"] != _NOT_RUN)]
 
+    @property
+    def safe(self) -> bool | None:
+        """With `hold`, whether every snapshot is ``safe`` in `table`. None without."""
+        return bool(self.table["safe"].all()) if "safe" in self.table else None
+
+    @property
+    def by_carrier(self) -> pd.DataFrame:
+        """As in a `Result`, over the solved snapshots."""
+        totals = self._carriers.sum().items()
+        return carrier_table({str(name).partition(" ")[::2]: total for name, total in totals})
+
     @cached_property
     def duration_curve(self) -> pd.Series:
         """The money saved per hour, falling, by the number of hours that save at least as much."""
@@ -136,14 +157,17 @@ class SeriesResult(Totals):
     @cached_property
     def _usage(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The branches, stations and taps that are ever switched; and by snapshot, whether each is."""
-        switched = _switched(self.status, self.branches)
-        branches = self.branches[ever := switched.any(axis=0)]
-        about = branches[["table", "label", "name"]].assign(
-            action=np.where(branches["was_closed"], "open", "close"),
-            changes=(self.status.loc[:, ever].ffill().diff().abs() > 0).sum(),
-        )
+        opened, closed = _switched(self.status, self._base_status, self.branches)
+        is_solved, ids = self.table["cost"].notna().to_numpy(), self.branches.index
+        # A branch that stands open in only some snapshots can have both actions.
+        keys = np.append(ids, np.where(opened.any(axis=0), "closing of " + ids.astype(str), ids))
+        switched = np.hstack([opened, closed])
+        about = pd.concat([self.branches.assign(action=action) for action in ("open", "close")])
+        about = about[["table", "label", "name", "action"]].set_axis(pd.Index(keys.tolist()))
+        about["changes"] = np.diff(switched[is_solved], axis=0).sum(axis=0)
+        about = about[ever := switched.any(axis=0)]
         parts = [
-            (about, pd.DataFrame(switched[:, ever], self.table.index, branches.index)),
+            (about, pd.DataFrame(switched[:, ever], self.table.index, about.index)),
             split_usage(self.split_table, self.table["cost"].notna()),
             tap_usage(self.tap_table, self._shifters),
         ]
@@ -175,8 +199,8 @@ class SeriesResult(Totals):
 
     def opened(self, snapshot: Any) -> list[Element]:
         """The branches that are opened in one snapshot, as `evaluate` takes them."""
-        status = self.status.iloc[self._solved(snapshot)]
-        chosen = self.branches[(status == 0) & self.branches["was_closed"]]
+        row = [self._solved(snapshot)]
+        chosen = self.branches[_switched(self.status.iloc[row], self._base_status, self.branches)[0][0]]
         return list(zip(chosen["table"].tolist(), chosen["label"].tolist(), strict=True))
 
     def splits(self, snapshot: Any) -> list[Split]:
@@ -242,7 +266,42 @@ class SeriesResult(Totals):
             checked, diverged = (int(table[f"outages_{name}"].sum()) for name in ("checked", "diverged"))
             text = f"{checked:,} checked in AC" + f", {diverged:,} without convergence" * bool(diverged)
             rows.append(("outages", text))
-        return [*rows, ("power flow", self.power_flow.description)]
+        return [*rows, *self.consequences(), ("power flow", self.power_flow.description)]
+
+    def consequences(self) -> list[tuple[str, str]]:
+        """In words, what the actions do beside lowering the cost. Each snapshot counts by itself."""
+        table, rows = self.table, []
+
+        def times(column: str) -> str:
+            return f"{int((table[column] > 0).sum()):,} of the snapshots"
+
+        if OVERLOAD_COUNTS[0] in table and len(known := table[list(OVERLOAD_COUNTS)].dropna()):
+            text = ", ".join(f"{int(known[name].sum()):,} {name.partition('_')[0]}" for name in known)
+            rows.append(
+                (
+                    "overloads",
+                    text + f", in the {len(known):,} snapshots compared" * (len(known) < len(table)),
+                )
+            )
+        if "lost_load" in table:
+            most = table["lost_load"].max()
+            rows.append(
+                (
+                    "lost load",
+                    f"up to {most:,.2f} MW, in {times('lost_load')}" if most else "no outage loses any",
+                )
+            )
+        if "new_bridges" in table and (most := table["new_bridges"].max()):
+            text = f"up to {int(most):,} more of the branches would cut off a bus if lost"
+            rows.append(("new bridges", f"{text}, in {times('new_bridges')}"))
+        for name, what in zip(NEW_FAULTS, ("outages diverge", "buses pass a voltage limit"), strict=True):
+            if name in table and (count := int(table[name].sum())):
+                rows.append(("new fault", f"{count:,} more of the {what}, in {times(name)}"))
+        if "safe" in table:
+            unsafe = list(map(str, table.index[~table["safe"]]))
+            text = f"not shown to be safe in {len(unsafe):,} of the snapshots: {listing(unsafe, _LISTED)}"
+            rows.append(("held actions", text if unsafe else "do no harm in any snapshot"))
+        return rows
 
     def __repr__(self) -> str:
         return summary_text("Switching series", self._summary())
@@ -263,6 +322,7 @@ def summarise(
     records = [chunks[number] for number in sorted(chunks)]
     snapshots = snapshots.rename("snapshot") if snapshots.nlevels == 1 else snapshots
     status = joined(records, "status", snapshots).rename_axis(columns="branch")
+    base_status = joined(records, "base_status", snapshots)
     about = {branch: facts for record in records for branch, facts in record.branches.items()}
     branches = pd.DataFrame(
         [about[branch] for branch in status], status.columns, ["table", "label", "name", "was_closed"]
@@ -277,6 +337,7 @@ def summarise(
     splits = split_table(records, snapshots)
     taps = joined(records, "taps", snapshots).rename_axis(columns="transformer")
     split_count = np.bincount(snapshots.get_indexer(splits.index), minlength=len(snapshots))
+    switched = np.hstack(_switched(status, base_status, branches)).sum(axis=1)
     columns = {
         "status": outcomes[window, 0],
         "window": window,
@@ -286,16 +347,18 @@ def summarise(
         "saved": base_cost - cost,
         "savings": fraction(base_cost - cost, base_cost),
         "switching_cost": charge,
-        "switched": np.where(np.isnan(cost), np.nan, _switched(status, branches).sum(axis=1) + split_count),
+        "switched": np.where(np.isnan(cost), np.nan, switched + split_count),
         "gap": gap,
         **{name: figures[name].to_numpy() for name in FURTHER_FIGURES if name in figures},
     }
     for side in ("", "base_") if overload_cost and "overload" in columns else ():
         parts = split_cost(columns[f"{side}cost"], columns[f"{side}overload"], objective, overload_cost)
         columns[f"{side}bill"], columns[f"{side}penalty"] = parts
+    if "safe" in columns:
+        columns["safe"] = columns["safe"] == 1
     columns["message"] = outcomes[window, 1]
     kept = sorted({name for record in records for name in record.blocks} - {*ALWAYS_KEPT})
-    frames = {name: joined(records, name, snapshots) for name in kept}
+    frames = {name: joined(records, name, snapshots) for name in kept if not name.startswith(OF_THE_HOST)}
     table, shifters = pd.DataFrame(columns, snapshots), shifter_table(records, taps, snapshots)
     assumed = list(dict.fromkeys(text for record in records for text in record.assumed))
     return SeriesResult(
@@ -311,8 +374,13 @@ def summarise(
         assumed,
         overload_cost,
         curative_table(records, snapshots),
+        base_status,
+        joined(records, "carriers", snapshots),
     )
 
 
-def _switched(status: pd.DataFrame, branches: pd.DataFrame) -> Flags:
-    return status.to_numpy() == ~branches["was_closed"].to_numpy()
+def _switched(status: pd.DataFrame, base_status: pd.DataFrame, branches: pd.DataFrame) -> tuple[Flags, Flags]:
+    """By snapshot and branch, whether it is opened, and whether it is closed."""
+    before = base_status.reindex(index=status.index, columns=status.columns).to_numpy(np.float32)
+    before = np.where(np.isnan(before), branches["was_closed"].to_numpy(), before)
+    return status.to_numpy() < before, status.to_numpy() > before

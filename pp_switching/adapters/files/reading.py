@@ -34,6 +34,7 @@ _FORMATS = (
     "MATPOWER .m or .mat, pandapower .json or .xlsx, PyPSA .nc or a folder of PyPSA's CSV files, CGMES as "
     ".zip or a folder, UCTE-DEF .uct, PSS/E .raw, or .xiidm"
 )
+NETWORK_SUFFIXES = (".m", ".mat", ".json", ".xlsx", ".nc", *ARCHIVES, *DOCUMENTS)
 _MAY_HOLD_PICKLES = (".p", ".pkl", ".pickle", ".h5", ".hdf5")
 
 
@@ -75,6 +76,21 @@ def read_network(path: AnyPath, *, encoding: str | None = None) -> Any:
     if suffix in (*ARCHIVES, *DOCUMENTS):
         return read_operator_file(file, encoding)
     raise InputError(f"{file} is in no known format. Give {_FORMATS}.")
+
+
+def networks_in(folder: Path) -> list[Path]:
+    """The files and folders there that `read_network` would take, by their names."""
+    with as_input_error(f"The folder {folder} cannot be listed", "Check its permissions and its links."):
+        return [
+            path
+            for path in folder.iterdir()
+            if not path.name.startswith(".")
+            and (
+                (path / "buses.csv").is_file() or network_files(path)
+                if path.is_dir()
+                else path.suffix.lower() in NETWORK_SUFFIXES
+            )
+        ]
 
 
 def _opening(path: Path, kind: str) -> contextlib.AbstractContextManager[None]:

@@ -95,7 +95,7 @@ def as_input_error(fault: str, remedy: str) -> Iterator[None]:
         raise InputError(f"{fault} ({type(error).__name__}: {str(error)[:200]}). {remedy}") from error
 
 
-def import_for(path: Path, module: str, extra: str) -> Any:
+def import_for(path: AnyPath, module: str, extra: str) -> Any:
     """A library that this file needs and that may not be installed."""
     try:
         library = importlib.import_module(module)

@@ -17,7 +17,7 @@ from pp_switching.adapters.pandapower.inputs import BRANCH_BUSES, Net, check_tab
 from pp_switching.adapters.pandapower.network import SWITCHABLE_TABLES, Network, read_network
 from pp_switching.adapters.pandapower.profiles import FLAGS, Profile, read_profiles
 from pp_switching.adapters.pandapower.switchgear import read_switchgear, stored_splits
-from pp_switching.adapters.timeline import InitialConditions
+from pp_switching.adapters.timeline import InitialConditions, chosen_positions, step_weights
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Flags, Floats
 from pp_switching.core.objective import Objective, PowerFlow
@@ -37,6 +37,7 @@ class NetTemplate:
     branches_vary: bool
     closable: str | Collection[Element]
     is_weighted = needs_tables = False
+    state_varies = True
 
     def network(
         self, section: list[Profile], start: int, stop: int, conditions: InitialConditions
@@ -111,9 +112,9 @@ class NetTimeline:
 def read_timeline(net: Net, profiles: Any, weights: Any, options: Options) -> NetTimeline:
     check_tables(net)
     steps, read = read_profiles(net, profiles)
-    hours = _weights(steps, weights)
+    hours = step_weights(steps, weights)
     if options.snapshots is not None:
-        chosen = _positions(steps, options.snapshots)
+        chosen = chosen_positions(steps, options.snapshots)
         steps, hours = steps[chosen], hours[chosen]
         read = [replace(profile, values=profile.values[chosen]) for profile in read]
     _warn_of_idle_profiles(net, read, options.objective)
@@ -135,50 +136,6 @@ def read_timeline(net: Net, profiles: Any, weights: Any, options: Options) -> Ne
 
 def _as_text(labels: pd.Index) -> pd.Index:
     return labels.astype(str)
-
-
-def _weights(steps: pd.Index, given: Any) -> Floats:
-    if given is None:
-        return np.full(len(steps), _step_hours(steps))
-    try:
-        values = given.reindex(steps) if isinstance(given, pd.Series) else given
-        hours = np.broadcast_to(np.asarray(values, dtype=float), len(steps)).copy()
-    except (TypeError, ValueError):
-        hours = np.array([np.nan])
-    if not (np.isfinite(hours) & (hours > 0)).all():
-        raise InputError(
-            "The option weights does not give every time step a length. Pass hours above 0: one number, "
-            f"or one for each of the {len(steps)} time steps."
-        )
-    return hours
-
-
-def _step_hours(steps: pd.Index) -> float:
-    """An hour, unless the steps are times that lie closer together."""
-    if isinstance(steps, pd.DatetimeIndex | pd.TimedeltaIndex) and len(steps) > 1:
-        times = steps.sort_values()
-        return min((times[1:] - times[:-1]).min() / pd.Timedelta(hours=1), 1.0)
-    minutes = {found[1] for step in steps if (found := re.search(r"\d:(\d\d)", str(step)))}
-    if len(minutes) > 1 or _serial_step_hours(steps) < 0.9:
-        warn("The time steps look shorter than an hour, but each counts as one. Pass weights=, such as 0.25.")
-    return 1.0
-
-
-def _serial_step_hours(steps: pd.Index) -> float:
-    """The shortest step, if the labels are a spreadsheet's serial numbers for times of 1954 to 2119."""
-    days = pd.to_numeric(pd.Series([str(step).replace(",", ".") for step in steps]), errors="coerce")
-    return 24 * days.sort_values().diff().min() if days.between(20_000, 80_000).all() else np.inf
-
-
-def _positions(steps: pd.Index, chosen: Any) -> np.ndarray:
-    labels = list(chosen) if pd.api.types.is_list_like(chosen) else [chosen]
-    positions = np.full(1, -1) if isinstance(chosen, slice) else steps.get_indexer(labels)
-    if not labels or (positions < 0).any() or len(set(positions)) < len(positions):
-        raise InputError(
-            "The option snapshots is not a list of the profiles' time steps. "
-            f"List each one that you want once, by its label, such as {steps[0]!r}."
-        )
-    return positions
 
 
 def _warn_of_idle_profiles(net: Net, profiles: list[Profile], objective: Objective) -> None:

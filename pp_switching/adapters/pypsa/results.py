@@ -102,15 +102,20 @@ def stage_tables(changes: Changes, axes: Axes, tables: Tables) -> None:
             changes.table(component, attribute, rest.dropna(axis="columns", how="all"))
 
 
-def stage_static_results(changes: Changes, axes: Axes, solution: Solution) -> None:
-    """Capacities, derived columns, the prices of global constraints, the objective and the model."""
-    work = axes.net
+def stage_derived(changes: Changes, work: Network) -> None:
+    """The capacities and the derived columns of a private copy."""
     for component in (*CAPACITY, "ShuntImpedance"):
         static = work.c[component].static
         derived = (*_PER_UNIT_IMPEDANCES, DERIVED.get(component))
         for attribute in static.columns if len(static) else ():
             if attribute in derived or str(attribute).endswith("_opt"):
                 changes.column(component, attribute, static[attribute].copy())
+
+
+def stage_static_results(changes: Changes, axes: Axes, solution: Solution) -> None:
+    """Capacities, derived columns, the prices of global constraints, the objective and the model."""
+    work = axes.net
+    stage_derived(changes, work)
     if len(axes.names("GlobalConstraint")):
         changes.column("GlobalConstraint", "mu", _global_prices(axes, solution.duals))
     for name in _RUN_SETTINGS:

@@ -1,6 +1,6 @@
 """A network as a `Timeline`: what ties its snapshots together, and how they are cut into windows."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ from linopy.constants import FACTOR_DIM, TERM_DIM
 from pypsa import Network
 
 from pp_switching.adapters.pypsa.axes import Axes, select_snapshots
+from pp_switching.adapters.pypsa.changes import Changes
 from pp_switching.adapters.pypsa.initial_conditions import carry_over
 from pp_switching.adapters.pypsa.network import (
     CAPACITY,
@@ -21,7 +22,7 @@ from pp_switching.adapters.pypsa.network import (
     static_table,
 )
 from pp_switching.adapters.pypsa.passive import snapshot_weights
-from pp_switching.adapters.pypsa.results import OCCASIONAL
+from pp_switching.adapters.pypsa.results import OCCASIONAL, stage_derived, stage_tables
 from pp_switching.adapters.timeline import InitialConditions
 from pp_switching.core.grid import STEP, Element, Flags, Floats
 from pp_switching.core.options import Options
@@ -54,6 +55,7 @@ class NetworkTemplate:
 
     net: Network
     is_weighted = needs_tables = True
+    state_varies = False
 
     def network(
         self, section: Section, start: int, stop: int, conditions: InitialConditions
@@ -157,6 +159,48 @@ class NetworkTimeline:
             check_independent(self._axes, self._options.hold_storage)
         if (window or 1) < len(self.snapshots):
             check_windows(self._axes, window, rolling, self._options.hold_storage)
+
+    def result_tables(self) -> Callable[[Network], dict[str, pd.DataFrame]]:
+        if extendable := "; ".join(_extendable(self._axes)):
+            raise InputError(f"{extendable}: write_back does not write capacities. Solve it with run_ots.")
+        return _result_tables
+
+    def write(self, tables: Mapping[str, pd.DataFrame], cost: float) -> None:
+        net, staged = self._axes.net, {}
+        for name, table in tables.items():
+            component, _, attribute = name.partition(".")
+            if attribute in output_series(net, component) or attribute.startswith("mu_"):
+                table = table.fillna(0.0)  # PyPSA's statistics give 0 if one snapshot is NaN
+            staged[component, attribute] = table.set_axis(self.snapshots).reindex(
+                columns=self._axes.keys(component)
+            )
+        work, changes = copy_network(self.template.net), Changes(net)
+        work.calculate_dependent_values()
+        for component, nominal in CAPACITY.items():
+            static = work.c[component].static
+            static[f"{nominal}_opt"] = static[nominal].where(static["active"], 0.0)
+        stage_tables(changes, self._axes, staged)
+        stage_derived(changes, work)
+        if len(self._axes.names("GlobalConstraint")):  # each window had a price of its own
+            changes.column("GlobalConstraint", "mu", self._axes.column("GlobalConstraint", np.array(np.nan)))
+        # The model and the summary of an earlier run would pass for this one's.
+        for name, value in {
+            "_model": None,
+            "_meta": work.meta,
+            "_objective": cost,
+            "_objective_constant": 0.0,
+        }.items():
+            changes.attribute(name, value)
+        changes.commit()
+
+
+def _result_tables(net: Network) -> dict[str, pd.DataFrame]:
+    return {
+        f"{component.name}.{attribute}": table
+        for component in net.components
+        for attribute, table in component.dynamic.items()
+        if not table.empty and _is_result(net, component.name, attribute)
+    }
 
 
 def read_timeline(net: Network, profiles: Any, weights: Any, options: Options) -> NetworkTimeline:
