@@ -118,7 +118,7 @@ class Elements:
                 parts = self._windings if tables is _BRANCHES else list
                 pairs = [(parts(self._find(key, tables)), value) for key, value in given.items()]
                 found[self._option] = {key: value for keys, value in pairs for key in keys}
-        if _is_list(splits := keywords.get("splits")) and not (self._is_pypsa or isinstance(splits, Mapping)):
+        if is_list(splits := keywords.get("splits")) and not (self._is_pypsa or isinstance(splits, Mapping)):
             self._option = "splits"
             found["splits"] = [self._split(one) if isinstance(one, Mapping) else one for one in splits]
         return found
@@ -127,7 +127,7 @@ class Elements:
         found = dict(split)
         if isinstance(bus := split.get("bus"), str):
             found["bus"] = next((label for _, label in self._by_name("bus", bus, bus)), bus)
-        if _is_list(moved := split.get("moved")):
+        if is_list(moved := split.get("moved")):
             found["moved"] = [element for item in moved for element in self._find(item, _EVERY)]
         return found
 

@@ -11,6 +11,7 @@ from pypsa import Network
 
 from pp_switching.adapters.pypsa.axes import Axes, select_snapshots
 from pp_switching.adapters.pypsa.changes import Changes
+from pp_switching.adapters.pypsa.expiry import expire_results
 from pp_switching.adapters.pypsa.initial_conditions import carry_over
 from pp_switching.adapters.pypsa.network import (
     CAPACITY,
@@ -192,6 +193,7 @@ class NetworkTimeline:
         }.items():
             changes.attribute(name, value)
         changes.commit()
+        expire_results(net)
 
 
 def _result_tables(net: Network) -> dict[str, pd.DataFrame]:
