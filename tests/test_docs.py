@@ -1,4 +1,7 @@
-"""The manual's Python blocks run as they stand, page by page, and print what the guides show."""
+"""The manual's Python blocks run as they stand, page by page, and print what the guides show.
+
+So do those of release 0.2.0 that the manual no longer has, as users' programs follow them.
+"""
 
 import importlib.util
 import re
@@ -9,6 +12,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 GUIDES = ROOT / "docs" / "guides"
+RELEASED = ROOT / "tests" / "released" / "manual"
 # A Python block, and the text block that follows it at once. In a guide, that is its output.
 BLOCK = re.compile(
     r"(?<!<!-- no-test -->\n)^```python\n(.*?)^```\n?(?:\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL
@@ -21,8 +25,8 @@ NEEDS = {
     "casadi": r"power_flow=[\"']ac|reoptimize=True",
 }
 PAGES = [
-    pytest.param(page, marks=pytest.mark.slow if page.parent.name == "docs" else ())
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+    pytest.param(page, marks=pytest.mark.slow if page.parent in (GUIDES.parent, RELEASED) else ())
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(RELEASED.glob("*.md"))]
     if BLOCK.search(page.read_text("utf-8"))
 ]
 
