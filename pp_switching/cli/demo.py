@@ -22,7 +22,7 @@ from pp_switching.results.ac_check import AcCheck
 
 _LOAD_LEVEL = 0.75
 TITLE = f"The congested 118-bus grid at {100 * _LOAD_LEVEL:.0f} % of its load"
-OPTIONS = {
+OPTIONS: dict[str, Any] = {
     "max_open": 3,
     "splittable": "all",
     "contingencies": "n-1-meshed",
