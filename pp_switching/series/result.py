@@ -273,34 +273,28 @@ class SeriesResult(Totals):
         table, rows = self.table, []
 
         def times(column: str) -> str:
-            return f"{int((table[column] > 0).sum()):,} of the snapshots"
+            return f"in {int((table[column] > 0).sum()):,} of the snapshots"
 
-        if OVERLOAD_COUNTS[0] in table and len(known := table[list(OVERLOAD_COUNTS)].dropna()):
-            text = ", ".join(f"{int(known[name].sum()):,} {name.partition('_')[0]}" for name in known)
-            rows.append(
-                (
-                    "overloads",
-                    text + f", in the {len(known):,} snapshots compared" * (len(known) < len(table)),
-                )
+        if len(known := table.reindex(columns=OVERLOAD_COUNTS).dropna()):
+            text = ", ".join(
+                f"{int(known[name].sum()):,} {name.partition('_')[0]}" for name in OVERLOAD_COUNTS
             )
-        if "lost_load" in table:
-            most = table["lost_load"].max()
-            rows.append(
-                (
-                    "lost load",
-                    f"up to {most:,.2f} MW, in {times('lost_load')}" if most else "no outage loses any",
-                )
-            )
+            unknown = len(table) - len(known)
+            rows.append(("overloads", text + f"; unknown in {unknown:,} of the snapshots" * bool(unknown)))
+        if has_outages := "lost_load" in table:
+            text = f"up to {table['lost_load'].max():,.2f} MW, {times('lost_load')}"
+            rows.append(("lost load", text if table["lost_load"].any() else "no outage loses any"))
         if "new_bridges" in table and (most := table["new_bridges"].max()):
             text = f"up to {int(most):,} more of the branches would cut off a bus if lost"
-            rows.append(("new bridges", f"{text}, in {times('new_bridges')}"))
+            rows.append(("new bridges", f"{text}, {times('new_bridges')}"))
         for name, what in zip(NEW_FAULTS, ("outages diverge", "buses pass a voltage limit"), strict=True):
             if name in table and (count := int(table[name].sum())):
-                rows.append(("new fault", f"{count:,} more of the {what}, in {times(name)}"))
+                rows.append(("new fault", f"{count:,} more of the {what}, {times(name)}"))
         if "safe" in table:
             unsafe = list(map(str, table.index[~table["safe"]]))
             text = f"not shown to be safe in {len(unsafe):,} of the snapshots: {listing(unsafe, _LISTED)}"
-            rows.append(("held actions", text if unsafe else "do no harm in any snapshot"))
+            text = text if unsafe else "no harm in any snapshot"
+            rows.append(("held actions", text + "; no outage was checked" * (not has_outages)))
         return rows
 
     def __repr__(self) -> str:

@@ -76,6 +76,40 @@ def test_an_opening_that_would_cut_off_a_bus_is_not_safe(tmp_path):
         pps.run_series(net, profiles, hold=pps.evaluate(net, **OVERLOAD), folder=tmp_path)
 
 
+@pytest.mark.parametrize(
+    ("ohm", "voltages", "column"),
+    [(80, {}, "new_divergences"), (25, {"min_vm_pu": 0.95}, "new_voltage_violations")],
+)
+def test_a_fault_in_ac_is_counted_where_the_load_is_high(ohm, voltages, column):
+    pytest.importorskip("pandapower")
+    from ac.test_fixed_dispatch import FIXED, weak
+
+    net = weak(ohm, **voltages)
+    result = pps.evaluate(net, [("line", 2)], contingencies=[("line", 0)], **FIXED)
+    series = pps.run_series(net, {"load.scaling": pd.Series([0.1, 1.0])}, hold=result, executor=1)
+    assert list(series.table[column]) == [0, 1]
+    assert list(series.table["safe"]) == [True, False]
+    assert "new fault      1 more of the" in repr(series)
+
+
+@pytest.mark.slow
+def test_a_held_split_and_tap_cost_what_rundcopp_says():
+    pytest.importorskip("pandapower")
+    from equipped import OPTIONS, SHIFTER, by_hand, equipped
+
+    result = pps.run_ots(equipped(130.0), **OPTIONS)
+    assert result.splits and result.moved_taps
+    series = pps.run_series(
+        equipped(), {"load.p_mw": pd.DataFrame({1: [110.0, 60.0]})}, hold=result, executor=1
+    )
+    for load, row in zip((110.0, 60.0), series.table.itertuples(), strict=True):
+        held, unswitched = (
+            by_hand(equipped(load), result.splits, result.taps[SHIFTER]),
+            by_hand(equipped(load)),
+        )
+        assert (row.cost, row.base_cost) == pytest.approx((held.res_cost, unswitched.res_cost))
+
+
 def test_a_branch_that_stands_open_in_one_hour_has_both_actions():
     nets = [hour("pandapower", 120.0), hour("pandapower", 60.0), hour("pandapower", 60.0)]
     nets[2].line.loc[2, "in_service"], nets[2].line.loc[0, "max_i_ka"] = False, 0.2
@@ -102,11 +136,14 @@ def test_what_hours_cannot_take_is_refused(arguments, message):
 
 
 def test_a_foreign_result_and_a_search_are_refused_with_hold():
-    result = pps.run_ots(network("pandapower", names={"ac": "other"}))
+    result = pps.run_ots(net := network("pandapower", names={"ac": "other"}))
     with pytest.raises(pps.InputError, match="line other, which the network lacks"):
         pps.run_series(day("pandapower"), hold=result)
     with pytest.raises(pps.InputError, match="max_open has no meaning"):
         pps.run_series(day("pandapower"), hold=result, max_open=1)
+    pps.apply(net, result)
+    with pytest.raises(pps.InputError, match="applied to this network already"):
+        pps.run_series(net, {"load.scaling": pd.Series([1.0])}, hold=result)
 
 
 @pytest.fixture(scope="module")
