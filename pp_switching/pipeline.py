@@ -53,10 +53,10 @@ from pp_switching.results.model import Model
 from pp_switching.runtime.quiet import quietly
 from pp_switching.runtime.supervise import first_interrupt_stops, supervised
 from pp_switching.runtime.threads import Caller, lasting_thread, one_blas_thread
+from pp_switching.solve.ac_driver import ac_driver
 from pp_switching.solve.curative_driver import AcCurativeDriver, CurativeDriver, DcCurativeDriver
 from pp_switching.solve.dc_driver import DcDriver
 from pp_switching.solve.driver import Driver
-from pp_switching.solve.fixed_driver import ac_driver
 from pp_switching.solve.warm_start import WarmStart
 
 _RATED = ("line", "trafo", "trafo3w", "impedance")  # pandapower's tables that may hold limits after an outage

@@ -1,18 +1,52 @@
 """What the rest of the package asks of a host. Each host's package fulfils `Host`, and mypy checks it."""
 
-from collections.abc import Iterable, Mapping, MutableMapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, MutableMapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
-from pp_switching.adapters.ac import AcFlow
 from pp_switching.adapters.journal import Tables
 from pp_switching.adapters.timeline import Timeline
 from pp_switching.core.ac import AcNetwork
 from pp_switching.core.equipment import Shifter, Split, Switchgear
-from pp_switching.core.grid import Dispatch, Element, Floats, Grid, Parameters, Solution, Units
+from pp_switching.core.grid import Dispatch, Element, Flags, Floats, Grid, Ints, Parameters, Solution, Units
 from pp_switching.core.options import Options
 from pp_switching.core.schedule import Schedule
-from pp_switching.errors import SwitchingError
+from pp_switching.core.values import suggest
+from pp_switching.errors import InputError, SwitchingError
 from pp_switching.result import Result
+
+
+@dataclass(frozen=True, eq=False)
+class AcFlow:
+    """All R branches and B buses of the network; NaN where out of service or not converged.
+
+    The buses that splits add come last, each as ``("busbar", label of the split bus)``.
+    """
+
+    converged: Flags  # (S,)
+    branches: list[Element]  # (R,)
+    ends: Ints  # (R, 2) positions in `buses`
+    loading: Floats  # (S, R) percent of the rating
+    most_loading: Floats  # (S, R) percent
+    loss: Floats  # (S, R) MW
+    buses: list[Element]  # (B,)
+    voltage: Floats  # (S, B) per unit
+    voltage_range: Floats  # (2, S, B) per unit
+
+
+def no_impedance_error(branch: str, host: str) -> InputError:
+    return InputError(
+        f"{branch} has no impedance, and {host}'s AC power flow cannot solve a network with such a branch. "
+        "The DC result is not affected. For an AC check, give the branch its real resistance or reactance, "
+        "or merge its buses, and run again."
+    )
+
+
+def refuse_unknown(options: Iterable[str], known: Collection[str]) -> None:
+    for name in options:
+        if name not in known:
+            choices = [*known, "loading_tolerance", "voltage_tolerance"]
+            raise InputError(f"Unknown option {name!r} of the AC check. {suggest(name, choices)}")
 
 
 class Adapter(Protocol):

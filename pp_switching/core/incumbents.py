@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Floats
-from pp_switching.core.topology import Curative, Strategy, Topology, action_count
+from pp_switching.core.topology import Curative, Topology, action_count
 
 _POOL_SIZE = 200
 
@@ -28,10 +28,6 @@ class Evaluation:
     @property
     def objective(self) -> float:
         return self.cost + self.charge
-
-    @property
-    def strategy(self) -> Strategy:
-        return Strategy(self.topology, self.curative)
 
 
 E = TypeVar("E", bound=Evaluation)

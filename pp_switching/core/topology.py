@@ -27,11 +27,6 @@ Curative = Mapping[int, tuple[Step, ...]]
 """By contingency, the steps to take after it, in order. Their positions are those of the `Equipment`."""
 
 
-class Strategy(NamedTuple):
-    topology: Topology  # the preventive actions
-    curative: Curative
-
-
 def only(topology: Topology, *kinds: str) -> Topology:
     return frozenset(action for action in topology if action.kind in kinds)
 

@@ -332,7 +332,7 @@ class _Way:
             row["angle"] = self._angle_between_busbars(station.node, after)
         else:
             element = self.grid.branches[action.position]
-            row["angle"] = self._angle(action.position, after if action.kind == "open" else before)
+            row["angle"] = self._angle(action.position, {"open": after, "close": before}[action.kind])
         name, words = self._words[element]
         if action.kind == "split":
             words = self._names.described(split, words)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pp_switching.adapters import host_of
-from pp_switching.adapters.ac import AcFlow
+from pp_switching.adapters.protocol import AcFlow
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Floats, Ints, element_id
 from pp_switching.core.incumbents import Incumbents

@@ -101,6 +101,7 @@ def _action(rules: CurativeRules, row: CurativeAction) -> Action | None:
     if kind == "move":
         moves = (Action(at, kind) for at in range(len(equipment.moves)))
         return next((move for move in moves if plain(equipment.record(move)) == row.setting), None)
+    assert kind in ("split", "merge")
     for at, station in enumerate(equipment.stations):
         if station.bus == row.element[1]:
             setting: Any = row.setting

@@ -27,10 +27,9 @@ from pp_switching.results.assembly import Priced, price, price_ac
 from pp_switching.results.curative import curative_named
 from pp_switching.results.model import Model
 from pp_switching.runtime.threads import in_thread, one_blas_thread
-from pp_switching.solve.ac_driver import AcDriver
+from pp_switching.solve.ac_driver import AcDriver, ac_driver
 from pp_switching.solve.curative_driver import AcCurativeDriver, DcCurativeDriver
 from pp_switching.solve.dc_driver import DcDriver
-from pp_switching.solve.fixed_driver import ac_driver
 
 _UNMOVED = 1e-7  # degrees
 

@@ -22,8 +22,12 @@ from pp_switching.opf.ac.snapshot import SMALL
 from pp_switching.opf.solvers import Solvers
 from pp_switching.opf.taps import TapSetter, stepped_back, tap_rows, with_tap
 from pp_switching.proof.milp import reconfigurations
-from pp_switching.screening.ac_evaluator import AcEvaluator, AcInfeasibilityEvaluator, Trials
-from pp_switching.screening.ac_fixed import FixedAcEvaluator
+from pp_switching.screening.ac_evaluator import (
+    AcEvaluator,
+    AcInfeasibilityEvaluator,
+    FixedAcEvaluator,
+    Trials,
+)
 from pp_switching.screening.calibration import calibrated, dc_factors
 from pp_switching.search.iterated import iterate
 from pp_switching.search.local import LocalSearch, exchange, greedy, repair

@@ -30,10 +30,10 @@ from pp_switching.opf.optimum import Optimum
 from pp_switching.proof.curative import CurativeTree
 from pp_switching.proof.milp import reconfigurations
 from pp_switching.screening.curative import CurativeScreen
+from pp_switching.solve.ac_driver import FixedAcDriver
 from pp_switching.solve.curative_search import CurativeSearch, Worth
 from pp_switching.solve.dc_driver import DcDriver
 from pp_switching.solve.driver import Driver, without_idle_actions
-from pp_switching.solve.fixed_driver import FixedAcDriver
 from pp_switching.solve.strategy import FINE_GAP
 
 _LISTED_TOPOLOGIES = 1000  # up to these, each is a root of the tree

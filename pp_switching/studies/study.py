@@ -17,7 +17,7 @@ from pp_switching.core.values import suggest
 from pp_switching.errors import InputError
 from pp_switching.result import Result
 from pp_switching.runtime.atomic import check_file_destination, drafted, make_folder, write_csv
-from pp_switching.studies import ftr_tables, participants, tables
+from pp_switching.studies import participants, tables
 from pp_switching.studies.entry import Entry, actions_of
 from pp_switching.studies.stacking import Stacked, stack
 
@@ -60,7 +60,7 @@ _AC_TABLES: dict[str, Callable[[Stacked], pd.DataFrame]] = {
     "checked_outages": tables.checked_outages,
 }
 _REDISPATCH_TABLES = {"carriers": tables.carriers}
-TABLE_NAMES = (*_TABLES, *_REDISPATCH_TABLES, *_AC_TABLES, *ftr_tables.MAKERS)
+TABLE_NAMES = (*_TABLES, *_REDISPATCH_TABLES, *_AC_TABLES, *tables.FTR_TABLES)
 _PICKS: dict[str, Callable[[Result], float]] = {
     "cost": lambda result: result.cost + result.switching_cost,
     "fewest_openings": lambda result: len(actions_of(result)),
@@ -150,7 +150,7 @@ class Study(Stacked):
         if not self.objective.has_prices:
             return {name: _TABLES[name] for name in _WITHOUT_PRICES} | in_ac
         moved = _REDISPATCH_TABLES if self.objective.pays_redispatch else {}
-        return _TABLES | moved | in_ac | ftr_tables.available(self.data)
+        return _TABLES | moved | in_ac | tables.ftr_tables(self.data)
 
     @property
     def tables(self) -> list[str]:

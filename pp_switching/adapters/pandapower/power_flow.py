@@ -1,4 +1,4 @@
-"""pandapower's AC power flow of a result, on a copy of the net. See `pp_switching.adapters.ac`."""
+"""pandapower's AC power flow of a result, on a copy of the net. See `AcFlow`."""
 
 import inspect
 from collections.abc import Mapping
@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandapower
 
-from pp_switching.adapters.ac import AcFlow, no_impedance_error, refuse_unknown
 from pp_switching.adapters.pandapower.ac.branches import lacks_impedance, pi_models
 from pp_switching.adapters.pandapower.charging import follow_trafos, read_charging
 from pp_switching.adapters.pandapower.inputs import (
@@ -25,6 +24,7 @@ from pp_switching.adapters.pandapower.inputs import (
 from pp_switching.adapters.pandapower.network import SWITCHABLE_TABLES, read_network
 from pp_switching.adapters.pandapower.setpoints import apply
 from pp_switching.adapters.pandapower.splitting import added_buses, by_bus, set_taps, undo_splits
+from pp_switching.adapters.protocol import AcFlow, no_impedance_error, refuse_unknown
 from pp_switching.core.grid import Floats, element_id
 from pp_switching.errors import InputError
 from pp_switching.result import Result

@@ -1,4 +1,4 @@
-"""PyPSA's AC power flow of a result, on a copy of the network. See `pp_switching.adapters.ac`."""
+"""PyPSA's AC power flow of a result, on a copy of the network. See `AcFlow`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pp_switching.adapters.ac import AcFlow, no_impedance_error, refuse_unknown
+from pp_switching.adapters.protocol import AcFlow, no_impedance_error, refuse_unknown
 from pp_switching.adapters.pypsa.ac.applying import at_buses, islands, make_solvable
 from pp_switching.adapters.pypsa.applying import apply
 from pp_switching.adapters.pypsa.axes import Axes

@@ -9,7 +9,7 @@ from typing import Any
 import pandapower as pp
 import pandas as pd
 
-from pp_switching.adapters.files.columns import respelt
+from pp_switching.adapters.files.delimited import respelt
 from pp_switching.adapters.files.pandapower.saved_tables import (
     BASES,
     base_value,

@@ -10,8 +10,15 @@ import numpy as np
 import pandas as pd
 from pandapower.network_structure import get_structure_dict
 
-from pp_switching.adapters.files.columns import TRUTH, inferred, respelt, warn_of_unused
-from pp_switching.adapters.files.delimited import is_missing, number, shown_mark
+from pp_switching.adapters.files.delimited import (
+    TRUTH,
+    inferred,
+    is_missing,
+    number,
+    respelt,
+    shown_mark,
+    warn_of_unused,
+)
 from pp_switching.errors import InputError, warn
 
 _RANGE = dict.fromkeys(("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"), "float64") | {

@@ -19,8 +19,7 @@ from openpyxl.utils import get_column_letter
 from pandapower import convert_format
 from pandapower.io_utils import PPJSONDecoder, from_dict_of_dfs, to_dict_of_dfs
 
-from pp_switching.adapters.files.columns import inferred, look_alike, respelt
-from pp_switching.adapters.files.delimited import HEADER_WITHIN, heading_key
+from pp_switching.adapters.files.delimited import HEADER_WITHIN, heading_key, inferred, look_alike, respelt
 from pp_switching.adapters.files.pandapower.saved_tables import (
     BASES,
     base_value,

@@ -15,14 +15,17 @@ from typing import Any
 
 import pandas as pd
 
-from pp_switching.adapters.files.columns import TRUTH, letters, look_alike, respelt
 from pp_switching.adapters.files.delimited import (
+    TRUTH,
     Rows,
     heading_key,
     is_missing,
     is_total,
+    letters,
+    look_alike,
     number,
     read_rows,
+    respelt,
     tidy_text,
 )
 from pp_switching.adapters.files.pypsa.notes import (

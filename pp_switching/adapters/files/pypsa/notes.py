@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pp_switching.adapters.files.columns import inferred
+from pp_switching.adapters.files.delimited import inferred
 from pp_switching.errors import InputError, warn
 
 NOTES = "pp_switching"

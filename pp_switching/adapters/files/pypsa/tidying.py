@@ -9,15 +9,18 @@ from typing import Any
 import pandas as pd
 
 from pp_switching import result
-from pp_switching.adapters.files.columns import TRUTH, look_alike, respelt, warn_of_unused
 from pp_switching.adapters.files.delimited import (
     HEADER_WITHIN,
+    TRUTH,
     Rows,
     decimal_mark,
     heading_key,
     is_missing,
+    look_alike,
     number_in,
+    respelt,
     shown_mark,
+    warn_of_unused,
 )
 from pp_switching.errors import InputError, warn
 
