@@ -14,7 +14,7 @@ from pp_switching.adapters import host_of
 from pp_switching.adapters.files.delimited import heading_key, tidy_text
 from pp_switching.adapters.files.lists import from_rows, read_list
 from pp_switching.adapters.files.source import as_path
-from pp_switching.core.grid import BUS_TABLES, Element
+from pp_switching.core.grid import BUS_TABLES, WINDINGS, Element
 from pp_switching.core.options import MESHED, N_1
 from pp_switching.core.permitted import Lists, NamedAction, Permitted, Setting, UsageLimit
 from pp_switching.core.values import is_list
@@ -52,7 +52,6 @@ _UNITS = (
 _EVERY = (*BUS_TABLES, *_BRANCHES, *_UNITS)
 TABLES = tuple(table for table in _EVERY if table.islower())
 """Of a pandapower net, those whose elements an answer can name. PyPSA's have capitals."""
-WINDINGS = ("trafo3w_hv", "trafo3w_mv", "trafo3w_lv")
 KIN = {"impedance": "line", "sgen": "gen"}
 """The same element of an operator's file may be in either table, by its values in that hour."""
 _ANY_TABLE = "|".join([*WINDINGS, *_EVERY])

@@ -6,9 +6,9 @@ from numbers import Integral
 from typing import Any
 
 from pp_switching.adapters import host_of
-from pp_switching.adapters.elements import KIN, TABLES, WINDINGS
+from pp_switching.adapters.elements import KIN, TABLES
 from pp_switching.core.equipment import Split
-from pp_switching.core.grid import Element, element_id
+from pp_switching.core.grid import WINDINGS, Element, element_id
 from pp_switching.errors import InputError
 
 _KEYS_OF_BUSES = ("bus", "to")  # in a split or a move

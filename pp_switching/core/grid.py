@@ -25,6 +25,7 @@ Flags = NDArray[np.bool_]
 Element = tuple[str, Hashable]
 """A row of the host's network: ``("line", 7)``, ``("Generator", "gas")``."""
 BUS_TABLES = ("bus", "Bus")
+WINDINGS = ("trafo3w_hv", "trafo3w_mv", "trafo3w_lv")
 ANGLE, STATUS, STEP = "ots_angle", "ots_status", "step"
 """Names in the linopy model. A step is a snapshot's position, as the hosts' own index may have levels."""
 

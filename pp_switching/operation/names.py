@@ -5,9 +5,9 @@ from collections.abc import Hashable
 from typing import Any
 
 from pp_switching.adapters import host_of
-from pp_switching.adapters.elements import TABLES, WINDINGS
+from pp_switching.adapters.elements import TABLES
 from pp_switching.core.equipment import Split
-from pp_switching.core.grid import Element, element_id
+from pp_switching.core.grid import WINDINGS, Element, element_id
 from pp_switching.core.tables import describe_split
 
 _ANY_TABLE = "|".join([*WINDINGS, *TABLES])

@@ -10,7 +10,6 @@ import pandas as pd
 from pandapower.pypower.idx_brch import BR_STATUS, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
 from pandapower.pypower.idx_bus import BUS_TYPE, NONE
 
-from pp_switching.adapters.elements import WINDINGS
 from pp_switching.adapters.pandapower.case import Case, build_case
 from pp_switching.adapters.pandapower.inputs import (
     BRANCH_BUSES,
@@ -27,7 +26,16 @@ from pp_switching.adapters.pandapower.inputs import (
 )
 from pp_switching.adapters.pandapower.switches import SWITCHABLE_TABLES, Closings, find_closings
 from pp_switching.adapters.shifts import in_same_turn, surplus_turns
-from pp_switching.core.grid import PLACEHOLDER_RATING, Element, Flags, Floats, Grid, Ints, element_id
+from pp_switching.core.grid import (
+    PLACEHOLDER_RATING,
+    WINDINGS,
+    Element,
+    Flags,
+    Floats,
+    Grid,
+    Ints,
+    element_id,
+)
 from pp_switching.errors import InputError, refuse_all
 from pp_switching.network.graph import Graph
 

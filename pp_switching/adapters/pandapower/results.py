@@ -16,7 +16,6 @@ from pandapower.results_branch import (
     _get_trafo_results,
 )
 
-from pp_switching.adapters.elements import WINDINGS
 from pp_switching.adapters.pandapower.ac.branches import charging_rows, pi_models, stub_ends, trafo_loading
 from pp_switching.adapters.pandapower.ac.ports import port_groups
 from pp_switching.adapters.pandapower.charging import read_charging, ward_states
@@ -38,7 +37,7 @@ from pp_switching.adapters.pandapower.switchgear import (
     end_nodes,
 )
 from pp_switching.adapters.pandapower.taps import tap_columns
-from pp_switching.core.grid import AcState, Complexes, Flags, Floats, Ints, Solution
+from pp_switching.core.grid import WINDINGS, AcState, Complexes, Flags, Floats, Ints, Solution
 from pp_switching.result import FORMAT_VERSION, REDISPATCH, SUMMARY_FIGURES, Result
 
 Columns = dict[str, np.ndarray]

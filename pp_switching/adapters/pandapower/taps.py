@@ -7,11 +7,10 @@ import numpy as np
 from pandapower.control.controller.trafo_control import TrafoController
 from pandapower.pypower.idx_brch import BR_R, BR_X, SHIFT, TAP
 
-from pp_switching.adapters.elements import WINDINGS
 from pp_switching.adapters.pandapower.case import CHARACTERISTICS, build_case
 from pp_switching.adapters.pandapower.inputs import BRANCH_BUSES, Net, flags, labels, listing, numbers
 from pp_switching.core.equipment import Shifter
-from pp_switching.core.grid import Element, Flags, Floats, Grid, element_id
+from pp_switching.core.grid import WINDINGS, Element, Flags, Floats, Grid, element_id
 from pp_switching.core.options import Options
 from pp_switching.errors import refuse_all, warn
 

@@ -7,12 +7,11 @@ import pandas as pd
 from pandapower.pypower import idx_brch as column
 from pandapower.pypower.idx_bus import BASE_KV
 
-from pp_switching.adapters.elements import WINDINGS
 from pp_switching.adapters.pandapower.case import SIDES, Case
 from pp_switching.adapters.pandapower.charging import Charging, read_charging
 from pp_switching.adapters.pandapower.inputs import Net, bus_positions, finite, numbers, refuse
 from pp_switching.adapters.pandapower.network import Network, branch_elements
-from pp_switching.core.grid import Complexes, Element, Flags, Floats, Ints, element_id
+from pp_switching.core.grid import WINDINGS, Complexes, Element, Flags, Floats, Ints, element_id
 from pp_switching.errors import InputError
 
 _STAR_MARGIN = 2.0  # pandapower rates a winding at its bus alone, so its star end must never bind
