@@ -82,7 +82,8 @@ class Station:
         if self.permitted is not None:
             return np.array([self.moved(setting) for setting in self.permitted])
         moved = np.zeros((2 ** len(self.movable), len(self.idle)), dtype=bool)
-        moved[:, self.movable] = np.arange(len(moved))[:, None] >> np.arange(len(self.movable)) & 1
+        for bit, bay in enumerate(self.movable.tolist()):
+            moved.reshape(-1, 2, 2**bit, len(self.idle))[:, 1, :, bay] = True
         moved = moved[self.allows(moved)]
         moved = moved[np.argsort(self.operation_counts(moved), kind="stable")]
         active = moved[:, self.movable] @ (~self.idle[self.movable] << np.arange(len(self.movable)))

@@ -51,7 +51,9 @@ class FixedOpf(PtdfOpf):
         problem, limits, dispatch = self.problem, self.problem.limits, self.problem.dispatch
         factors, closed = self.factors(statuses), problem.connectivity.closed(statuses)
         flow, angle = self._power_flow(factors, self._injection)
-        if (closed & (np.maximum(flow - limits.flow[1], limits.flow[0] - flow) > OVERLOAD)).any():
+        passed = np.nonzero(closed & (np.maximum(flow - limits.flow[1], limits.flow[0] - flow) > OVERLOAD))
+        if len(passed[0]):
+            self.last_limits = np.column_stack(np.broadcast_arrays(*passed, NO_OUTAGE, 0))
             return None
         margin = problem.margin(np.arange(len(flow)), flow)
         near_limits = np.nonzero(closed & (np.abs(flow) > _NEAR * limits.normal - margin))
@@ -63,7 +65,7 @@ class FixedOpf(PtdfOpf):
         monitored, flows = monitored[order], np.append(flow[near_limits], worst)[order]
         snapshot, branch, contingency, side = monitored.T
         excess = np.abs(flows) - limits.rating(snapshot, branch, contingency)
-        self.last_limits = monitored[excess > 0]
+        self.last_limits = monitored[excess > -margin[snapshot, 0]]
         if (excess[side == 0] > 2 * OVERLOAD).any():
             return None
         values, program, priced = self._values.copy(), dispatch.program, np.flatnonzero(side)

@@ -14,7 +14,8 @@ infeasible action has prices too. A *table* has a row for each flow or port: per
 that inject, and then the constant. C counts actions, G the bays or branches of a `Group`, and R limits.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,13 +31,14 @@ from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
 from pp_switching.network.factors import Factors
 from pp_switching.opf.lp import DenseRows, Lp
-from pp_switching.opf.monitoring import limit_range
+from pp_switching.opf.monitoring import NONE_MONITORED, limit_range
 from pp_switching.opf.ptdf_lp import PtdfOpf
 
 _FAR = 1e8  # MW; stands in for a missing bound, as in `ptdf_lp`
 _PENALTY = 30  # of a soft limit, in times the dearest cost
 _PIECES = np.array([-1.0, -0.3, -0.1, -0.03, 0.0, 0.03, 0.1, 0.3, 1.0])  # of a square, as shares of its range
-_NUMBERS_AT_ONCE, _KEPT_NUMBERS = 50_000, 10_000_000
+_NUMBERS_AT_ONCE, _KEPT_NUMBERS = 100_000, 30_000_000
+_PASSED = 1e-4  # MW beyond a hard limit, which is more than any solve lets pass
 
 
 class Group(NamedTuple):
@@ -49,11 +51,26 @@ class Group(NamedTuple):
 
 
 class _Outage(NamedTuple):
-    """It makes ``kept * q + spread @ q[sources]`` of the (K + P,) flows and ports q."""
+    """It adds ``q[sources] @ spread`` to the (K + P,) flows and ports q, and then takes what it loses."""
 
-    kept: Floats
-    spread: Floats
-    sources: Ints
+    sources: Ints  # (J,) at least one
+    spread: Floats  # (J, K + P)
+    lost: dict[int, float]  # shares, by position in q
+
+
+class _Limited(NamedTuple):
+    """R limits in T states, each of which is a snapshot after a contingency."""
+
+    state: Ints  # (R,)
+    flow: Floats  # (R, n + 1) a table
+    change: Floats  # (R, G) ``P d``
+    coupler: Floats  # (T, G, n + 1) ``d' f - p``
+    coupling: Floats  # (T, G, G) ``d' P d``
+
+    def slopes(self, chosen: Floats) -> Floats:
+        """(C, T)"""
+        pairs = (chosen[:, :, None] * chosen[:, None]).reshape(len(chosen), -1)
+        return pivot(pairs @ self.coupling.reshape(-1, pairs.shape[1]).T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +99,7 @@ class Tables:
         fixed = matrix @ opf.held + np.concatenate([-dispatch.demand.ravel(), *(own for _, own in terms)])
         is_used = (np.diff(matrix.indptr) > 0) | (dispatch.program.square != 0)
         self._columns = np.flatnonzero(is_used[opf.columns])  # of the LP
+        self.width = len(self._columns) + 1
         table = sparse.hstack([matrix[:, opf.columns[self._columns]], sparse.csc_array(fixed[:, None])])
         table, first_port = table.tocsr(), count * nodes
         self._nodes = [table[at * nodes : (at + 1) * nodes].T.tocsr() for at in range(count)]
@@ -105,7 +123,7 @@ class Tables:
 
     def table(self, snapshot: int, quantities: Ints) -> Floats:
         """(quantities, n + 1) for positions among the K flows and then the P ports."""
-        width, count = len(self._columns) + 1, len(self.problem.grid.branches)
+        width, count = self.width, len(self.problem.grid.branches)
         if len(self._rows) * width > _KEPT_NUMBERS:
             self._rows.clear()
         keys = [(snapshot, quantity) for quantity in quantities.tolist()]
@@ -118,31 +136,30 @@ class Tables:
         return np.array([self._rows[key] for key in keys]).reshape(-1, width)
 
     def outage(self, snapshot: int, number: int) -> _Outage:
-        count = len(self.problem.grid.branches)
-        size = count + len(self.problem.dispatch.port_node)
-        if len(self._outages) * size > _KEPT_NUMBERS:
-            self._outages.clear()
         if (known := self._outages.get((snapshot, number))) is not None:
             return known
-        outage = _Outage(np.ones(size), np.zeros((size, 0)), np.zeros(0, dtype=int))
-        if number != NO_OUTAGE and (contingencies := self.problem.contingencies) is not None:
-            scan, kept = Scan(contingencies, snapshot, self.factors[snapshot]), outage.kept
-            losses, transfers = scan.losses, scan.losses.transfers
-            kept[:count] -= losses.branches[[number]].toarray()[0]
-            kept[count + row_of(losses.ports, number)] = 0.0
-            own = np.arange(*transfers.first[number : number + 2])
-            source = np.where(transfers.port[own] >= 0, count + transfers.port[own], transfers.branch[own])
-            spread = np.zeros((size, len(sources := np.unique(source[source >= 0]))))
-            for column, quantity in zip(spread.T, sources, strict=True):
-                unit, these = 1.0 * (np.arange(size) == quantity), own[source == quantity]
-                (after,) = scan.flows(unit[:count], unit[count:], np.array([number]))
-                column[:count] = after.flow[0] - (kept * unit)[:count]
-                column[count + losses.takers] = (
-                    -transfers.sign[these] @ losses.shares[losses.share_row[these]]
-                )
-            outage = _Outage(kept, spread, sources)
-        self._outages[snapshot, number] = outage
-        return outage
+        count = len(self.problem.grid.branches)
+        size = count + len(self.problem.dispatch.port_node)
+        if number == NO_OUTAGE or (contingencies := self.problem.contingencies) is None:
+            return _Outage(np.zeros(1, dtype=int), np.zeros((1, size)), {})
+        scan = Scan(contingencies, snapshot, self.factors[snapshot])
+        losses, transfers = scan.losses, scan.losses.transfers
+        shares = losses.branches[[number]]
+        lost = dict(zip(shares.indices.tolist(), shares.data.tolist(), strict=True))
+        lost |= dict.fromkeys((count + row_of(losses.ports, number)).tolist(), 1.0)
+        own = np.arange(*transfers.first[number : number + 2])
+        source = np.where(transfers.port[own] >= 0, count + transfers.port[own], transfers.branch[own])
+        spread = np.zeros((len(sources := np.unique(np.maximum(source, 0))), size))
+        kept = np.ones(count)
+        kept[shares.indices] -= shares.data
+        for row, quantity in zip(spread, sources, strict=True):
+            unit, these = 1.0 * (np.arange(size) == quantity), own[source == quantity]
+            (after,) = scan.flows(unit[:count], unit[count:], np.array([number]))
+            row[:count] = after.flow[0] / np.where(kept > 0, kept, 1.0) - unit[:count]
+            row[count + losses.takers] = -transfers.sign[these] @ losses.shares[losses.share_row[these]]
+        if len(self._outages) * size > _KEPT_NUMBERS:
+            self._outages.clear()
+        return self._outages.setdefault((snapshot, number), _Outage(sources, spread, lost))
 
     def prices(self, limits: Ints, table: Floats, clock: Clock) -> Prices | None:
         """Of the LP with these limits on the flows of the (R, n + 1) table. None if it has no dispatch."""
@@ -164,6 +181,10 @@ class Tables:
         slopes = program.cost + 2 * program.square * values - vertex.row_duals @ program.matrix
         constant = vertex.objective + float(duals[kept] @ binding[kept])
         return Prices(limits[kept], duals[kept], values[columns], slopes[columns], constant)
+
+    @cached_property
+    def without_limits(self) -> Prices | None:
+        return self.prices(NONE_MONITORED, np.zeros((0, self.width)), Clock())
 
     def rebalanced(self, values: Floats, slopes: Floats) -> Floats:
         """(C, n) with the balances priced by the merit order. Any other price gives a weaker bound."""
@@ -195,70 +216,98 @@ class ActionBounds:
     """For the actions of one group, which are (C, G) masks of its rows."""
 
     def __init__(self, tables: Tables, group: Group) -> None:
-        self._tables, self._group, self._count = tables, group, len(tables.problem.grid.branches)
-        self._changes: dict[int, Floats] = {}
-        self._couplers: dict[tuple[int, int], tuple[Floats, Floats]] = {}
+        self._tables, self._group = tables, group
+        self._own = np.append(group.branches, len(tables.problem.grid.branches) + group.ports)
 
-    def _change(self, snapshot: int) -> Floats:
-        """(K + P, G) ``P d``. It is a flow round loops, so a contingency diverts it as it does any flow."""
-        if snapshot not in self._changes:
-            factors, (branches, _, _, weights) = self._tables.factors[snapshot], self._group
-            weights = weights * factors.closed[branches]
-            ports = len(self._tables.problem.dispatch.port_node)
-            self._changes[snapshot] = np.pad(respond(factors, branches, weights)[0].T, ((0, ports), (0, 0)))
-        return self._changes[snapshot]
+    def _before(self, snapshot: int, quantities: Ints) -> Floats:
+        """(quantities, n + 1 + G) their table and their ``P d``.
 
-    def _after(self, state: tuple[int, int], quantities: Ints) -> tuple[Floats, Floats]:
-        """Their table and their ``P d``, in a snapshot after a contingency."""
-        kept, spread, sources = self._tables.outage(*state)
-        needed, count = np.append(quantities, sources), len(quantities)
-        table, change = (
-            kept[quantities, None] * before[:count] + spread[quantities] @ before[count:]
-            for before in (self._tables.table(state[0], needed), self._change(state[0])[needed])
-        )
-        return table, change
+        The latter is a flow round loops, so a contingency diverts it as it does any flow.
+        """
+        factors, (branches, _, _, weights) = self._tables.factors[snapshot], self._group
+        change = respond(factors, branches, weights * factors.closed[branches])[0]
+        is_flow = quantities < change.shape[1]
+        change = change[:, quantities * is_flow] * is_flow
+        return np.hstack([self._tables.table(snapshot, quantities), change.T])
 
-    def _coupler(self, state: tuple[int, int]) -> tuple[Floats, Floats]:
-        """(G, n + 1) ``d' f - p`` and (G, G) ``d' P d``."""
-        if state not in self._couplers:
-            branches, ports, signs, _ = self._group
-            table, change = self._after(state, np.append(branches, self._count + ports))
-            self._couplers[state] = signs @ table, signs @ change
-        return self._couplers[state]
+    def _in_snapshot(self, snapshot: int, limits: Ints) -> tuple[Ints, Floats, Floats]:
+        """Each limit's state, `_before` for each limit in its state, and ``d'`` times it in each state."""
+        numbers, state = np.unique(limits[:, 2], return_inverse=True)
+        outages = [self._tables.outage(snapshot, number) for number in numbers.tolist()]
+        sizes, signs, own = np.array([len(one.sources) for one in outages]), self._group.signs, self._own
+        first, sources = np.cumsum(sizes) - sizes, np.concatenate([one.sources for one in outages])
+        before = self._before(snapshot, np.concatenate([sources, own, limits[:, 1]]))
+        at_sources, at_own, limited = np.split(before, [len(sources), len(sources) + len(own)])
+        for row, at, branch in zip(limited, state.tolist(), limits[:, 1].tolist(), strict=True):
+            _, spread, lost = outages[at]
+            row += spread[:, branch] @ at_sources[first[at] : first[at] + len(spread)]
+            row *= 1.0 - lost.get(branch, 0.0)
+        places = own.tolist()
+        kept = 1.0 - np.array([[one.lost.get(place, 0.0) for place in places] for one in outages])
+        spread = np.concatenate([one.spread[:, own] for one in outages]) * kept.repeat(sizes, axis=0)
+        diverted = np.add.reduceat((spread @ signs.T)[:, :, None] * at_sources[:, None], first)
+        return state, limited, (signs * kept[:, None]) @ at_own + diverted
 
-    def _by_state(self, limits: Ints) -> list[tuple[list[int], Floats, Floats, Floats, Floats]]:
-        """The positions of each state's limits, with `_after` and `_coupler`."""
-        positions: dict[tuple[int, int], list[int]] = {}
-        for position, (snapshot, _, contingency, _) in enumerate(limits.tolist()):
-            positions.setdefault((snapshot, contingency), []).append(position)
-        return [
-            (own, *self._after(state, limits[own, 1]), *self._coupler(state))
-            for state, own in positions.items()
-        ]
+    def _limited(self, limits: Ints) -> _Limited:
+        width, count = self._tables.width, len(self._group.signs)
+        state, limited = np.zeros(len(limits), dtype=int), np.zeros((len(limits), width + count))
+        couplers = np.zeros((0, count, width + count))
+        for snapshot in np.unique(limits[:, 0]).tolist():
+            rows = limits[:, 0] == snapshot
+            state[rows], limited[rows], more = self._in_snapshot(snapshot, limits[rows])
+            state[rows] += len(couplers)
+            couplers = np.concatenate([couplers, more])
+        return _Limited(state, *np.split(limited, [width], axis=1), *np.split(couplers, [width], axis=2))
 
     def prices(self, limits: Ints, chosen: Flags, clock: Clock) -> Prices | None:
         """Of the LP with these limits after one (G,) action."""
-        table = self._tables.table(0, 0 * limits[:, 1])
-        for own, before, change, coupler, coupling in self._by_state(limits):
-            table[own] = before - np.outer(change @ chosen, chosen @ coupler) / pivot(
-                chosen @ coupling @ chosen
-            )
-        return self._tables.prices(limits, table, clock)
+        state, flow, change, coupler, coupling = self._limited(limits)
+        angle = chosen @ coupler / pivot(chosen @ coupling @ chosen)[:, None]
+        return self._tables.prices(limits, flow - (change @ chosen)[:, None] * angle[state], clock)
 
     def bounds(self, prices: Prices, chosen: Flags, enough: float = np.inf) -> Floats:
         """(C,) on the cost, if each action leaves all the priced limits in place. Rougher above `enough`."""
-        states, point, bounds = self._by_state(prices.limits), np.append(prices.values, 1.0), []
-        tables = self._tables
-        for block in np.array_split(1.0 * chosen, 1 + len(chosen) * len(point) // _NUMBERS_AT_ONCE):
-            priced = np.zeros((len(block), len(point)))
-            for own, before, change, coupler, coupling in states:
-                slope = pivot(((block @ coupling) * block).sum(axis=1))
-                diverted = block @ (prices.duals[own] @ change) / slope
-                priced += prices.duals[own] @ before - (diverted[:, None] * block) @ coupler
-            there, slopes = prices.constant - priced @ point, prices.slopes - priced[:, :-1]
-            least = there + tables.least_change(prices.values, slopes)
-            if len(low := np.flatnonzero(least < enough)):
-                slopes = tables.rebalanced(prices.values, slopes[low])
-                least[low] = there[low] + tables.least_change(prices.values, slopes)
-            bounds.append(least)
-        return np.concatenate(bounds)
+        limited = self._limited(prices.limits)
+        size = len(chosen) * max(self._tables.width, len(prices.limits), chosen.shape[1] ** 2)
+        blocks = np.array_split(chosen, min(1 + size // _NUMBERS_AT_ONCE, len(chosen)))
+        return np.concatenate([self._of_block(prices, limited, 1.0 * block, enough) for block in blocks])
+
+    def _of_block(self, prices: Prices, limited: _Limited, chosen: Floats, enough: float) -> Floats:
+        tables, (state, flow, change, coupler, _) = self._tables, limited
+        by_state = (state == np.arange(len(coupler))[:, None]) * prices.duals @ change
+        diverted = chosen @ by_state.T / limited.slopes(chosen)
+        weights = (diverted[:, :, None] * chosen[:, None]).reshape(len(chosen), -1)
+        priced = prices.duals @ flow - weights @ coupler.reshape(-1, tables.width)
+        there = prices.constant - priced @ np.append(prices.values, 1.0)
+        slopes = prices.slopes - priced[:, :-1]
+        least = there + tables.least_change(prices.values, slopes)
+        if len(low := np.flatnonzero(least < enough)):
+            slopes = tables.rebalanced(prices.values, slopes[low])
+            least[low] = there[low] + tables.least_change(prices.values, slopes)
+        return least
+
+
+class FixedBounds(ActionBounds):
+    """A fixed dispatch needs no duals: the bound is what the overloads of the given limits cost."""
+
+    def prices(self, limits: Ints, chosen: Flags, clock: Clock) -> Prices | None:
+        if (free := self._tables.without_limits) is None:
+            return None
+        columns = self._tables.problem.dispatch.overload[limits[:, 0], limits[:, 1]]
+        return replace(free, limits=limits[np.argsort(columns, kind="stable")])
+
+    def _of_block(self, prices: Prices, limited: _Limited, chosen: Floats, enough: float) -> Floats:
+        problem, point, limits = self._tables.problem, np.append(prices.values, 1.0), prices.limits
+        angle = chosen @ (limited.coupler @ point).T / limited.slopes(chosen)
+        flow = limited.flow @ point - chosen @ limited.change.T * angle[:, limited.state]
+        is_hard, program = limits[:, 3] == 0, problem.dispatch.program
+        lower, upper = limit_range(problem.limits, limits[is_hard])
+        hard, priced = flow[:, is_hard], limits[~is_hard].T
+        fails = ((hard < lower - _PASSED) | (hard > upper + _PASSED)).any(axis=1)
+        columns, first = np.unique(problem.dispatch.overload[priced[0], priced[1]], return_index=True)
+        excess = np.abs(flow[:, ~is_hard]) - problem.limits.rating(*priced[:3])
+        if len(columns) < len(priced.T):
+            excess = np.maximum.reduceat(excess, first, axis=1)
+        fails |= (excess > program.upper[columns] + _PASSED).any(axis=1)
+        cost = np.maximum(excess - program.lower[columns], 0.0) @ program.cost[columns]
+        return np.where(fails, np.inf, prices.constant + cost)

@@ -2,7 +2,8 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -22,11 +23,12 @@ from pp_switching.opf.lp import UnboundedError
 from pp_switching.opf.monitoring import NONE_MONITORED
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
-from pp_switching.proof.action_bounds import ActionBounds, Group, Prices, Tables
-from pp_switching.proof.relaxation import relax_large_stations
+from pp_switching.proof.action_bounds import ActionBounds, FixedBounds, Group, Prices, Tables
+from pp_switching.proof.relaxation import relax_station
 
 _MOST_SETTINGS, _MOST_SCANNED = 2000, 70  # of the taps: in all, and with room for another action
-_OPENINGS_AT_ONCE = 100
+_OPENINGS_AT_ONCE = 30
+_MOST_FIXED_BAYS = 20  # at a fixed dispatch, a million splits are bounded in seconds
 _MOST_FLOWS = 50_000
 
 
@@ -76,16 +78,37 @@ def prove_one_action(problem: Problem, found: Incumbents[Optimum], clock: Clock,
     opf, bound = solvers.opf(problem), math.inf
     with contextlib.suppress(UnsolvedError, UnboundedError, SingularNetworkError):
         for taps in _tap_settings(problem.rules):
-            if found.within(0.0):
+            if clock.expired or found.within(0.0):
                 return
             actions = _Actions(opf, taps, found, clock)
             if _leaves_room(problem.rules, taps):
                 bound = min(bound, actions.go_through())
             else:
                 actions.solve(UNSWITCHED)
-            if clock.expired:
-                return
         found.raise_bound(min(bound, found.objective))
+
+
+@dataclass(eq=False)
+class _Candidates:
+    """C actions that are bounded together."""
+
+    bounds: ActionBounds
+    chosen: Flags  # (C, G)
+    action: Callable[[int], Action]
+    opened: Ints  # (C,) the branch whose limits each takes away, or -1
+
+    def __post_init__(self) -> None:
+        self.least = np.full(len(self.chosen), -np.inf)  # inf once it is solved
+
+    def tighten(self, prices: Prices | None, enough: float) -> None:
+        if prices is not None:
+            served = (self.least < enough) & ~np.isin(self.opened, prices.limits[:, 1])
+            if served.any():
+                bounds = self.bounds.bounds(prices, self.chosen[served], enough)
+                self.least[served] = np.fmax(self.least[served], bounds)
+
+    def prices(self, at: int, limits: Ints, clock: Clock) -> Prices | None:
+        return self.bounds.prices(limits[limits[:, 1] != self.opened[at]], self.chosen[at], clock)
 
 
 class _Actions:
@@ -93,103 +116,106 @@ class _Actions:
 
     def __init__(self, opf: DcOpf, taps: Topology, found: Incumbents[Optimum], clock: Clock) -> None:
         self._opf, self._taps, self._found, self._clock = opf, taps, found, clock
-        self._rules = opf.problem.rules
+        self._rules, self._problem = opf.problem.rules, opf.for_topology(taps).problem
+        self._stations = self._rules.stations if self._rules.most_splits else ()
+        self._base: Optimum | None = None
 
     def solve(self, actions: Topology) -> Ints:
         """Offers them, and returns the limits that their LP needed."""
         topology, opf = self._taps | actions, self._opf
-        if self._clock.expired or not allowed(opf.problem, opf, topology):
+        if not allowed(opf.problem, opf, topology):
             return NONE_MONITORED
-        near = self._base if actions else None
         cutoff = self._found.least_with(len(actions)) - self._found.noise
-        self._found.offer(opf.dispatch(topology, self._clock, near=near, cutoff=cutoff))
+        self._found.offer(opf.dispatch(topology, self._clock, near=self._base, cutoff=cutoff))
         return opf.for_topology(topology).last_limits
 
-    @cached_property
-    def _base(self) -> Optimum | None:
-        return self._opf.dispatch(self._taps, self._clock)
+    def go_through(self) -> float:
+        """Returns a bound on those that it has not solved. It takes the most promising groups first."""
+        clock, groups = self._clock, []
+        self._base = base = self._opf.dispatch(self._taps, clock)
+        self._found.offer(base)
+        limits = self._opf.for_topology(self._taps).last_limits if base is None else base.monitored
+        binding = limits if base is None else limits[base.monitored_duals != 0]
+        nothing = self._bounds(_of_branches(np.zeros(0, dtype=int)))
+        prices = nothing.prices(binding, np.zeros(0, dtype=bool), clock)
+        for candidates in self._candidates():
+            if clock.expired:
+                return -math.inf
+            if isinstance(candidates, Action):
+                self.solve(frozenset({candidates}))
+                continue
+            candidates.tighten(prices, self._enough)
+            if len(candidates.chosen):
+                groups.append(candidates)
+        for candidates in sorted(groups, key=lambda one: one.least.min()):
+            self._settle(candidates, limits)
+        least = min((one.least.min() for one in groups), default=math.inf)
+        for station in self._stations:
+            if not self._is_listed(station):
+                least = min(least, relax_station(self._problem, station, self._found.best, clock))
+        return least + self._rules.decisions.switching_cost
 
-    @cached_property
-    def _limits(self) -> Ints:
-        return self.solve(UNSWITCHED) if self._base is None else self._base.monitored
+    def _is_listed(self, station: Station) -> bool:
+        return station.free_bays <= (
+            _MOST_FIXED_BAYS if self._problem.dispatch_is_fixed else MOST_LISTED_BAYS
+        )
+
+    @property
+    def _enough(self) -> float:
+        """The cost from which an action cannot win."""
+        return self._found.objective - self._found.noise - self._rules.decisions.switching_cost
 
     @cached_property
     def _tables(self) -> Tables:
-        opf = self._opf.for_topology(self._taps)
-        return Tables(opf.problem, opf.factors(self._rules.decisions.unswitched))
+        factors = self._opf.for_topology(self._taps).factors(self._rules.decisions.unswitched)
+        return Tables(self._problem, factors)
 
-    @cached_property
-    def _base_prices(self) -> Prices | None:
-        nothing = ActionBounds(self._tables, self._of_branches(np.zeros(0, dtype=int)))
-        return nothing.prices(self._limits, np.zeros(0, dtype=bool), self._clock)
+    def _bounds(self, group: Group) -> ActionBounds:
+        return (FixedBounds if self._problem.dispatch_is_fixed else ActionBounds)(self._tables, group)
 
-    def go_through(self) -> float:
-        """Returns a bound for the splits that are too many to list."""
-        rules, problem = self._rules, self._tables.problem
-        self._found.offer(self._base)
-        stations, closed = rules.stations if rules.most_splits else (), rules.decisions.unswitched
-        for position, station in enumerate(stations):
-            if station.free_bays <= MOST_LISTED_BAYS and not self._clock.expired:
-                self._splits(position, station)
-        free = (rules.free & ~problem.connectivity.never_opened(closed))[0]
-        is_opening = closed[0] & ~problem.grid.is_coupler
-        openings = np.flatnonzero(free & is_opening)
+    def _candidates(self) -> Iterator[_Candidates | Action]:
+        """A closing comes alone and has no bound. So does an action on a branch without reactance."""
+        rules, grid, connectivity = self._rules, self._problem.grid, self._problem.connectivity
+        free = (rules.free & ~connectivity.never_opened(rules.decisions.unswitched))[0]
+        is_plain = rules.decisions.unswitched[0] & ~grid.is_coupler
+        openings = np.flatnonzero(free & is_plain)
         for first in range(0, len(openings), _OPENINGS_AT_ONCE):
-            self._openings(openings[first : first + _OPENINGS_AT_ONCE])
-        for branch in np.flatnonzero(free & ~is_opening).tolist():
-            self.solve(frozenset({rules.decisions.action(branch)}))
-        return relax_large_stations(problem, stations, self._found, self._clock)
+            yield self._openings(openings[first : first + _OPENINGS_AT_ONCE])
+        yield from map(rules.decisions.action, np.flatnonzero(free & ~is_plain).tolist())
+        cuts = barred_cuts(self._tables.factors[0], connectivity.protected)
+        for position, station in enumerate(self._stations):
+            if self._is_listed(station):
+                moved = station.assignments[holds_together(station, station.assignments, *cuts)]
+                splits = self._splits(position, station, moved)
+                has_coupler = (grid.is_coupler & grid.closed)[station.branches].any()
+                yield from map(splits.action, range(len(moved))) if has_coupler else [splits]
 
-    def _of_branches(self, branches: Ints) -> Group:
-        return Group(branches, branches[:0], np.eye(len(branches)), np.eye(len(branches)))
+    def _openings(self, branches: Ints) -> _Candidates:
+        bounds, chosen = self._bounds(_of_branches(branches)), np.eye(len(branches), dtype=bool)
+        return _Candidates(bounds, chosen, lambda at: Action(int(branches[at]), "open"), branches)
 
-    def _openings(self, branches: Ints) -> None:
-        group = self._of_branches(branches)
-        self._settle(group, group.signs > 0, lambda at: Action(int(branches[at]), "open"), branches)
-
-    @cached_property
-    def _cuts(self) -> tuple[np.ndarray, np.ndarray]:
-        return barred_cuts(self._tables.factors[0], self._opf.problem.connectivity.protected)
-
-    def _splits(self, position: int, station: Station) -> None:
-        grid = self._tables.problem.grid
-        moved = station.assignments[holds_together(station, station.assignments, *self._cuts)]
-        branches, signs = columns_by_bay(station, grid.closed)
-
+    def _splits(self, position: int, station: Station, moved: Flags) -> _Candidates:
         def split(at: int) -> Action:
             return Action(position, "split", setting=setting_of(moved[at]))
 
-        if grid.is_coupler[branches].any():
-            for at in range(len(moved)):
-                self.solve(frozenset({split(at)}))
-            return
+        branches, signs = columns_by_bay(station, self._problem.grid.closed)
+        susceptance = self._problem.grid.scaled_susceptance[branches]
         by_port = -1.0 * (station.port_bay == np.arange(len(signs))[:, None])
-        weights = signs * grid.susceptance[branches] / scale_of(grid.susceptance[branches])
+        weights = signs * susceptance / scale_of(susceptance)
         group = Group(branches, station.ports, np.hstack([signs, by_port]), weights)
-        self._settle(group, moved, split, np.full(len(moved), -1))
+        return _Candidates(self._bounds(group), moved, split, np.full(len(moved), -1))
 
-    def _settle(self, group: Group, chosen: Flags, action: Callable[[int], Action], opened: Ints) -> None:
-        """The action with the least bound gets prices of its own, and is solved if they leave it a chance.
-
-        `opened` is the (C,) branch that each opens, whose limits are then gone, or -1.
-        """
-        found, clock, bounds = self._found, self._clock, ActionBounds(self._tables, group)
-        least, limits = np.full(len(chosen), -np.inf), self._limits
-
-        def unsettled(prices: Prices | None, left: Ints) -> Ints:
-            enough = found.objective - found.noise - self._rules.decisions.switching_cost
-            if prices is not None and len(served := left[~np.isin(opened[left], prices.limits[:, 1])]):
-                least[served] = np.fmax(least[served], bounds.bounds(prices, chosen[served], enough))
-            return left[least[left] < enough]
-
-        def own_prices(at: int) -> Prices | None:
-            return bounds.prices(limits[limits[:, 1] != opened[at]], chosen[at], clock)
-
-        left = unsettled(self._base_prices, np.arange(len(chosen)))
-        while len(left) and not clock.expired:
-            at = int(left[least[left].argmin()])
-            if at in (left := unsettled(prices := own_prices(at), left)):
-                needed = self.solve(frozenset({action(at)}))
+    def _settle(self, candidates: _Candidates, limits: Ints) -> None:
+        """The action with the least bound gets prices of its own, and is solved if they leave it a chance."""
+        least, clock = candidates.least, self._clock
+        while least[at := int(least.argmin())] < self._enough and not clock.expired:
+            candidates.tighten(prices := candidates.prices(at, limits, clock), self._enough)
+            if least[at] < self._enough:
+                needed, least[at] = self.solve(frozenset({candidates.action(at)})), np.inf
                 limits = np.unique(np.vstack([needed, limits if prices is None else prices.limits]), axis=0)
-                left = left[left != at]
-                left = unsettled(own_prices(at) if len(left) else None, left)
+                if len(needed) and not self._problem.dispatch_is_fixed:
+                    candidates.tighten(candidates.prices(at, limits, clock), self._enough)
+
+
+def _of_branches(branches: Ints) -> Group:
+    return Group(branches, branches[:0], np.eye(len(branches)), np.eye(len(branches)))

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -27,7 +26,7 @@ from pp_switching.formulation.milp import RegionalPrograms, Tangents, transport_
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import Program, pick
 from pp_switching.formulation.reconfigured import with_free_taps
-from pp_switching.network.stations import MOST_LISTED_BAYS, Station
+from pp_switching.network.stations import Station
 from pp_switching.opf.dc import DcOpf
 from pp_switching.opf.lp import Lp, UnboundedError
 from pp_switching.opf.optimum import Optimum
@@ -88,27 +87,21 @@ def relax_cuts(problem: Problem, found: Incumbents[Optimum], opf: DcOpf, clock: 
     found.raise_bound(_least(problem, program, clock))
 
 
-def relax_large_stations(
-    problem: Problem, stations: Sequence[Station], found: Incumbents[Optimum], clock: Clock
-) -> float:
-    """A bound for one split of a station that has too many to list: its branches lose their voltage law."""
-    bound, decisions, count = math.inf, problem.rules.decisions, len(problem.grid.branches)
-    unswitched = problem.only(decisions.unswitched)
-    for station in stations:
-        if station.free_bays <= MOST_LISTED_BAYS:
-            continue
-        if clock.expired or bound <= found.bound:
-            return -math.inf
-        program, networks = _without_law(unswitched), [NetworkColumns.normal(problem)]
-        for pair in _dearest_outages(problem, found.best)[: _OUTAGE_FLOWS // count]:
-            program, network = define_outage_flows(program, unswitched, None, *pair)
-            idle = network.flow[(network.flow >= 0) & ~problem.grid.closed]
-            program.lower[idle] = program.upper[idle] = 0.0
-            networks.append(network)
-        elsewhere = problem.grid.closed & ~np.isin(np.arange(count), station.branches)
-        program = program.with_rows(*(define_voltage_law(problem, own, elsewhere) for own in networks))
-        bound = min(bound, _least(problem, program, clock) + decisions.switching_cost)
-    return bound
+def relax_station(problem: Problem, station: Station, best: Optimum | None, clock: Clock) -> float:
+    """A bound on the cost after any one split of the station: its branches lose their voltage law."""
+    grid, unswitched = problem.grid, problem.only(problem.rules.decisions.unswitched)
+    outages = _dearest_outages(problem, best)
+    if clock.expired or len(outages) * len(grid.branches) > _OUTAGE_FLOWS:
+        return -math.inf
+    program, networks = _without_law(unswitched), [NetworkColumns.normal(problem)]
+    for pair in outages:
+        program, network = define_outage_flows(program, unswitched, None, *pair)
+        idle = network.flow[(network.flow >= 0) & ~grid.closed]
+        program.lower[idle] = program.upper[idle] = 0.0
+        networks.append(network)
+    elsewhere = grid.closed & ~np.isin(np.arange(len(grid.branches)), station.branches)
+    laws = (define_voltage_law(problem, network, elsewhere) for network in networks)
+    return _least(problem, program.with_rows(*laws), clock)
 
 
 def relax_outages(problem: Problem, found: Incumbents[Optimum], passed: Ints, clock: Clock) -> None:

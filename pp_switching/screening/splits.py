@@ -34,7 +34,6 @@ from pp_switching.screening.reduced_model import ReducedModels
 
 _WATCHED = 40  # limits of normal operation, and as many that are monitored, for the first ranking
 _PENALTIES = np.array([0.05, 0.5, 5.0])  # of a new overload, in times the largest dual
-_BLOCK_NUMBERS = 100_000
 _SAMPLES, _CLIMBERS, _CLIMBS = 300, 12, 5  # in a station that is too large to list
 
 
@@ -207,18 +206,6 @@ class SplitScreen:
         return self._in_reduced_model(
             parts, np.argsort(-worst)[: min(2 * _WATCHED, np.count_nonzero(worst))], cutoff
         )
-
-    def lower_bounds(self, station: Station) -> tuple[Flags, Floats]:
-        """All splits that keep the grid together, and the least that each changes a fixed dispatch's cost."""
-        bays, moved = (
-            self._of(station),
-            station.assignments[self._holds_together(station, station.assignments)],
-        )
-        limits = self._with_own_outages(bays, np.arange(len(self._duals)))[0]
-        exact = limits[limits.exact]
-        blocks = np.array_split(moved, 1 + len(moved) * len(exact.flow) // _BLOCK_NUMBERS)
-        changes = np.concatenate([self._overload_change(bays, 1.0 * block, exact) for block in blocks])
-        return moved, changes + self._states.penalty(exact) - self._states.penalty(limits)
 
     def overload_change(self, station: Station, moved: Flags) -> float:
         """By one (G,) split of a fixed dispatch, with every contingency. It takes no new LU."""

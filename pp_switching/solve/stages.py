@@ -13,7 +13,7 @@ from pp_switching.proof.milp import (
     prove_by_node_breaker,
 )
 from pp_switching.proof.one_action import prove_one_action, suits_one_action
-from pp_switching.proof.overload import enumerate_overloads, suits_split_scan
+from pp_switching.proof.overload import enumerate_overloads
 from pp_switching.proof.relaxation import relax, relax_cuts, relax_regionally
 from pp_switching.runtime.threads import core_count, in_thread
 from pp_switching.solve.searches import Searches
@@ -107,7 +107,6 @@ def _size(problem: Problem, clock: Clock, insecure: bool) -> Size:
         per_snapshot=len(rules.free) > 1,
         suits_covers=suits_covers(problem),
         fixed_dispatch=problem.dispatch_is_fixed,
-        suits_split_scan=suits_split_scan(problem),
         suits_one_action=suits_one_action(problem),
         outages=problem.contingencies is not None,
         splits=rules.most_splits > 0,

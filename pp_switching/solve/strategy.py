@@ -62,7 +62,6 @@ class Size:
     per_snapshot: bool = False
     suits_covers: bool = False
     fixed_dispatch: bool = False
-    suits_split_scan: bool = False
     suits_one_action: bool = False
     outages: bool = False
     splits: bool = False
@@ -151,8 +150,8 @@ def _can_scan_all(size: Size) -> bool:
 def _search_then_prove_reconfigured(size: Size, gap: float, threads: int) -> list[Stage]:
     search = Stage("search", gap, 0.3, patience=10 * min(size.spare_actions, 10))
     milp = Stage("milp_and_search", gap, threads=threads)
-    if size.suits_split_scan or size.suits_one_action:
-        proof = Stage("overloads" if size.suits_split_scan else "one_action", gap, 0.7, threads)
+    if size.suits_one_action:
+        proof = Stage("one_action", gap, 0.7)
         # Each setting of the taps is gone through, which may take longer than there is.
         first = [search] * (size.taps and size.flows > SPLIT_FLOWS)
         # The MILP is for a station with too many splits to list.

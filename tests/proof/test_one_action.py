@@ -12,11 +12,10 @@ from scheduled import Question, close_to, network, random_case
 import pp_switching as pps
 from pp_switching import pipeline
 from pp_switching.core.clock import Clock
-from pp_switching.core.topology import UNSWITCHED
+from pp_switching.core.topology import UNSWITCHED, Action
 from pp_switching.opf.dc import allowed
 from pp_switching.opf.solvers import Solvers
 from pp_switching.proof import one_action
-from pp_switching.proof.action_bounds import ActionBounds
 from pp_switching.solve.strategy import Stage
 
 pytestmark = pytest.mark.filterwarnings("ignore::pp_switching.SwitchingWarning")
@@ -52,27 +51,27 @@ def every_limit(problem):
     return np.unique(limits, axis=0)
 
 
-def assert_bounds_are_true_and_tight(net, options, monkeypatch):
+def assert_bounds_are_true_and_tight(net, options):
     """Against the LP of each switched grid, which has no low-rank update of a split's flows."""
     problem = pipeline.read(net, pipeline.read_options(net, options)).problem
     opf, limits, feasible = Solvers().opf(problem), every_limit(problem), []
 
-    def check(actions, group, chosen, action, opened):
-        bounds = ActionBounds(actions._tables, group)
-        some = [at for at in range(len(chosen)) if allowed(problem, opf, frozenset({action(at)}))]
-        some = np.array(some[:: 1 + len(some) // 6], dtype=int)
-        optima = [opf.dispatch(frozenset({action(at)}), precise=True) for at in some]
+    actions = one_action._Actions(opf, UNSWITCHED, Solvers().incumbents(problem, Clock()), Clock())
+    for group in (one for one in actions._candidates() if not isinstance(one, Action)):
+        each = {
+            at: frozenset({group.action(at)})
+            for at in range(0, len(group.chosen), 1 + len(group.chosen) // 10)
+        }
+        some = np.array([at for at in each if allowed(problem, opf, each[at])], dtype=int)
+        optima = [opf.dispatch(each[at], precise=True) for at in some]
         costs = np.array([math.inf if optimum is None else optimum.cost for optimum in optima])
         for at, cost in zip(some, costs, strict=True):
-            prices = bounds.prices(limits[limits[:, 1] != opened[at]], chosen[at], Clock())
-            least = bounds.bounds(prices, chosen[some])
-            assert ((least <= costs + 1e-4) | np.isin(opened[some], prices.limits[:, 1])).all()
+            group.least[:] = -np.inf
+            group.tighten(group.prices(at, limits, Clock()), np.inf)
+            assert (group.least[some] <= costs + 1e-4).all()
             if cost < math.inf:
                 feasible.append(at)
-                assert least[some == at] == pytest.approx(cost, rel=1e-5, abs=1e-3)
-
-    monkeypatch.setattr(one_action._Actions, "_settle", check)
-    one_action._Actions(opf, UNSWITCHED, Solvers().incumbents(problem, Clock()), Clock()).go_through()
+                assert group.least[at] == pytest.approx(cost, rel=1e-5, abs=1e-3)
     assert feasible
 
 
@@ -85,19 +84,19 @@ def assert_bounds_are_true_and_tight(net, options, monkeypatch):
         ("pypsa", "redispatch", "branches", 4),
     ],
 )
-def test_an_actions_prices_give_its_cost_and_bound_the_others(host, objective, losses, seed, monkeypatch):
+def test_an_actions_prices_give_its_cost_and_bound_the_others(host, objective, losses, seed):
     question, options = posed(host, objective, losses, seed)
-    assert_bounds_are_true_and_tight(network(host, question), options, monkeypatch)
+    assert_bounds_are_true_and_tight(network(host, question), options)
 
 
 @pytest.mark.parametrize("objective", ["cost", "margin"])
-def test_the_bounds_with_squares_circuits_and_a_margin(objective, monkeypatch):
+def test_the_bounds_with_squares_circuits_and_a_margin(objective):
     question, options = posed("pandapower", "priced cost", "none", 5)
     net = network("pandapower", replace(question, case=question.case.with_branch(2, circuits=2)))
     net.poly_cost["cp2_eur_per_mw2"] = 0.2 * (net.poly_cost["et"] == "gen")
     options |= {"contingencies": "n-1", "objective": objective}
     options |= {"overload_cost": None} if objective == "margin" else {}
-    assert_bounds_are_true_and_tight(net, options, monkeypatch)
+    assert_bounds_are_true_and_tight(net, options)
 
 
 def assert_finds_the_best(host, objective, losses, seed):
@@ -128,15 +127,13 @@ def test_it_needs_no_search_to_find_the_best(host, objective, losses, seed, monk
 
 
 @pytest.mark.parametrize(("losses", "seed"), [("none", 0), ("branches", 1), ("others", 2)])
-@pytest.mark.parametrize("stage", ["one_action", "overloads"])
-def test_stations_that_are_too_large_to_list_get_a_true_bound(losses, seed, stage, monkeypatch):
+def test_stations_that_are_too_large_to_list_get_a_true_bound(losses, seed, monkeypatch):
     case = random_case(seed, ["tie"])
     question = replace(posed("pandapower", "overload", losses, seed)[0], case=case)
     question = replace(question, contingencies=question.contingencies[:5])
     bus = min(filter(lambda bus: split_by_hand.splits_of(case, bus), range(5)))
-    only(monkeypatch, stage)
-    for module in ("one_action", "overload", "relaxation"):
-        monkeypatch.setattr(f"pp_switching.proof.{module}.MOST_LISTED_BAYS", 0)
+    only(monkeypatch, "one_action")
+    monkeypatch.setattr(one_action, "_MOST_FIXED_BAYS", 0)
     options = question.options("pandapower") | {"splittable": [bus], "switchable": [], "max_open": 1}
     result = pps.run_ots(network("pandapower", question), **options)
     assert 0 < result.bound <= split_by_hand.best(question, 1, [bus], [9]) + 1e-6

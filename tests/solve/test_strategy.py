@@ -26,7 +26,6 @@ TABLE = [
     (SMALL | {"splits": True, "topologies": 1000}, {}, "relaxation greedy search enumeration search milp"),
     (SMALL | {"splits": True, "flows": 50}, {}, "relaxation greedy search milp_and_search search milp"),
     (LARGE | {"splits": True, "suits_covers": True}, {}, "relaxation greedy search milp"),
-    (LARGE | {"splits": True, "suits_split_scan": True}, {}, "relaxation greedy overloads search milp"),
     (LARGE | {"splits": True, "suits_one_action": True}, {}, "relaxation greedy one_action search milp"),
     (LARGE | {"spare_actions": 1, "suits_one_action": True}, {}, "relaxation search one_action search milp"),
     (LARGE | {"splits": True, "outages": True}, {}, "relaxation greedy cuts search milp"),

@@ -97,7 +97,7 @@ def test_one_action_equals_enumeration(host, objective, losses, seed):
 def test_the_scan_of_all_splits_needs_no_search_to_find_the_best(losses, seed, monkeypatch):
     case = random_case(seed, ["shift"])
     question = Question(case, "overload", tuple(case.n_1()) * (losses == "branches"), 1.2)
-    monkeypatch.setattr("pp_switching.solve.stages.strategy", lambda *_: [Stage("overloads", 0.0)])
+    monkeypatch.setattr("pp_switching.solve.stages.strategy", lambda *_: [Stage("one_action", 0.0)])
     options = question.options("pandapower") | {"splittable": "all", "switchable": [], "max_open": 1}
     result = pps.run_ots(network("pandapower", question), **options)
     assert (result.status, result.cost) == (
