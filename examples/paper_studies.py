@@ -1,4 +1,4 @@
-"""Every study of Hedman, O'Neill, Fisher and Oren (2008) on the 118-bus case, in about five minutes.
+"""Every study of Hedman, O'Neill, Fisher and Oren (2008) on the 118-bus case.
 
     python examples/paper_studies.py OUT [--quick] [--effort 4] [--page docs/paper.md]
 
@@ -24,6 +24,7 @@ import pp_switching as pps
 from pp_switching import report, studies
 
 BOX, DIFFERENCE = {"angle_limit": 0.6}, {"angle_diff_limit": 0.6}
+TO_PROVE = 600  # seconds
 
 
 def joined(first, *others):
@@ -55,7 +56,7 @@ def with_best_known(sweep, others, solve):
 
 def run_studies(folder, quick, effort):
     net = pps.cases.ieee118_congested()
-    small, large = ([1], [2]) if quick else ([1, 2, 3, 4, 5], [6, 7, 8, 9, 10])
+    budgets, near = ([1, 2], 1) if quick else (list(range(1, 11)), 5)
     effort *= 0.15 if quick else 1
 
     def run(name, study, **options):
@@ -66,20 +67,20 @@ def run_studies(folder, quick, effort):
         print(f"{name or 'again'}: {len(done.cases)} cases in {time.monotonic() - started:.0f} s", flush=True)
         return done
 
-    def swept(name, study, large, to_prove, to_search, **options):
-        """The small budgets get the time that a proof needs. The large ones would use it up in vain."""
-        first = run(f"{name}_small", study, budgets=small, time_limit=to_prove * effort, **options)
-        options |= {"start": first.result(first.cases[-1]), "time_limit": to_search * effort}
-        return joined(first, run(f"{name}_large", study, budgets=large, **options))
+    def swept(name, **options):
+        """The budgets get the time that a proof needs. The unrestricted case would use it up in vain."""
+        first = run(name, studies.sweep, budgets=budgets, time_limit=TO_PROVE * effort, **options)
+        options |= {"start": first.result(first.cases[-1]), "time_limit": 6 * effort}
+        return joined(first, run(f"{name}_unrestricted", studies.sweep, budgets=[None], **options))
 
     dearest = net.poly_cost.nlargest(5, "cp1_eur_per_mw")
     generators = list(zip(dearest["et"], dearest["element"].astype(int), strict=True))
     halved = partial(studies.generator_costs, generators=generators, factors=[0.5])
     times = [effort * seconds for seconds in (1, 2, 4, 8, 16)]
     done = {
-        "box": swept("box", studies.sweep, [*large, None], 40, 6, **BOX),
-        "difference": studies.ftrs(swept("difference", studies.sweep, [*large, None], 15, 3, **DIFFERENCE)),
-        "costs": swept("costs", halved, large, 25, 2, **BOX),
+        "box": swept("box", **BOX),
+        "difference": studies.ftrs(swept("difference", **DIFFERENCE)),
+        "costs": run("costs", halved, budgets=budgets, time_limit=TO_PROVE * effort, **BOX),
         "stopping": run("stopping", studies.stopping_times, times=times, max_open=40, method="search", **BOX),
         "sequential": run(
             "sequential", studies.sequential, max_open=5 if quick else 15, time_limit=12 * effort, **BOX
@@ -92,8 +93,8 @@ def run_studies(folder, quick, effort):
         studies.alternatives,
         count=2 if quick else 5,
         tolerance=0.01,
-        max_open=small[-1],
-        start=done["box"].result(f"J={small[-1]}"),
+        max_open=near,
+        start=done["box"].result(f"J={near}"),
         method="search",
         time_limit=2 * effort,
         **BOX,

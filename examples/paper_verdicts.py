@@ -82,8 +82,7 @@ def on_payments(box):
         yield (
             f"The {term.replace('_', ' ')} {way} for most budgets",
             mostly([bool(moved) if sure else None for moved, sure in zip(moves, proven, strict=True)]),
-            f"It {way} in {moves[proven].sum()} of the {proven.sum()} proven cases, and in {moves.sum()} of "
-            f"all {len(moves)} topologies found, which need not be the best.",
+            f"It {way} in {moves[proven].sum()} of the {proven.sum()} proven cases.",
         )
     between_proven = proven & proven.shift(fill_value=True)
     steps = box[["cost", "load_payment"]].diff().abs().loc[budgets.index][between_proven].max().fillna(0)

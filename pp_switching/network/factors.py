@@ -209,14 +209,6 @@ class Factors:
         return (Update if self.base.size < _LARGE or self.base.in_loop.any() else _Pairwise)(self, branches)
 
 
-def after_outage(flows: Floats, branch: int) -> Floats:
-    """The same update on a table (K, K + more), whose first K columns are per MW sent along a branch."""
-    updated = np.multiply.outer(flows[:, branch] / (1.0 - flows[branch, branch]), flows[branch])
-    updated += flows
-    updated[branch] = 0.0
-    return updated
-
-
 class LinearNetwork:
     """Gives the `Factors` of any topology with the islands of the first. Not for sharing between threads."""
 

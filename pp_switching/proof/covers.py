@@ -1,33 +1,65 @@
-"""The proof for a small budget on a small grid, with no big-M: branching on covers.
+"""The proof for a small budget on a small grid, with no LP solver and no big-M: branching on covers.
 
 If the voltage law on a set of branches alone forces a cost no lower than the incumbent's, every better
-topology opens one of them. The tree branches on which is the first, and `LastOpening` settles its last level.
+topology opens one of them. The tree branches on which is the first. Its last levels are compiled.
 """
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass
+from queue import LifoQueue
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pp_switching.core.clock import Clock
-from pp_switching.core.grid import Flags, Floats, Ints
+from pp_switching.core.grid import Flags, Floats
 from pp_switching.core.incumbents import Incumbents
 from pp_switching.errors import UnsolvedError
-from pp_switching.formulation.equations import NetworkColumns, define_voltage_law
-from pp_switching.formulation.problem import Problem
-from pp_switching.opf.lp import (
-    Status,
-    cost_scale,
-    iteration_count,
-    pass_program,
-    quiet_highs,
-)
+from pp_switching.formulation.problem import DispatchProgram, Problem
+from pp_switching.network.factors import Factors
+from pp_switching.opf.angle_box import MILLIRAD
+from pp_switching.opf.dc import DcOpf
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.solvers import Solvers
-from pp_switching.proof.last_opening import BRIDGE, Flows, LastOpening, MeritOrder
+from pp_switching.runtime.threads import in_thread
 
-_SLACK_PRICE = 100  # times the dearest unit
-_FIRST_GIVE, _LEAST_GIVE, _MOST_GIVE = 2e-3, 1e-6, 10.0  # rad
-_REWEIGHTINGS = 3  # per level below the node: a small cover pays most near the root
+if TYPE_CHECKING:
+    from pp_switching.proof.cover_kernels import Levels
+
+_COMPILED_LEVELS = 3  # they take milliseconds, and start again after a better topology
+_FAR = 1e9  # MW, for a branch without a rating
+
+
+@dataclass(frozen=True, eq=False)
+class MeritOrder:
+    """One snapshot in which each column is MW of net injection, and only their sum is constrained."""
+
+    cost: Floats
+    width: Floats
+    by_node: Floats  # (columns + 1, N) injections per MW of each column; last, those at the lower bounds
+    constant: float  # the cost at the lower bounds
+
+    @classmethod
+    def of(cls, dispatch: DispatchProgram) -> "MeritOrder | None":
+        """None where the dispatch is more than a merit order."""
+        program, injections = dispatch.program, dispatch.injections.tocsc()
+        columns = np.flatnonzero(np.diff(injections.indptr))
+        net = injections.sum(axis=0)[columns]
+        if len(dispatch.local_rows) or program.square.any() or (np.abs(net) < 1e-3).any():
+            return None
+        if np.delete(program.cost, columns).any():
+            return None
+        lower, upper = np.sort([program.lower[columns] * net, program.upper[columns] * net], axis=0)
+        demand = dispatch.demand.sum()
+        if np.isinf(lower).sum() == 1 and np.isfinite(rest := upper[np.isfinite(lower)].sum()):
+            lower = np.where(np.isinf(lower), demand - rest, lower)
+        if not np.isfinite(lower).all():
+            return None
+        width = np.minimum(upper - lower, demand - lower.sum())
+        per_mw, cost = (injections[:, columns].toarray() / net).T, program.cost[columns] / net
+        varying = width > 0
+        by_node = np.vstack([per_mw[varying], lower @ per_mw - dispatch.demand[0]])
+        return cls(cost[varying], width[varying], by_node, program.offset + cost @ lower)
 
 
 def suits_covers(problem: Problem) -> bool:
@@ -50,147 +82,144 @@ def suits_covers(problem: Problem) -> bool:
     )
 
 
-def _boxed_nodes(problem: Problem) -> Ints:
-    return np.arange(problem.grid.node_count * problem.limits.angle_box)
-
-
-class _Relaxation:
-    """The LP in flows and angles, in which the law may give way. Dear slacks keep it feasible."""
-
-    def __init__(self, problem: Problem, solvers: Solvers) -> None:
-        program = problem.dispatch.program
-        law = define_voltage_law(problem, NetworkColumns.normal(problem))
-        self._flow, self._range, self._target = problem.dispatch.flow[0], problem.limits.flow[:, 0], law.lower
-        self._limited = np.append(self._flow, problem.dispatch.angle[0, _boxed_nodes(problem)])
-        self._law_rows = program.row_count + np.arange(len(law))
-        rows = np.append(problem.dispatch.balance[problem.dispatch.balance >= 0], self._law_rows)
-        dearest = max(np.abs(program.cost).max(), program.typical_cost)
-        program = program.with_rows(law).with_slacks(rows, _SLACK_PRICE * dearest)
-        self._scale, self._solvers = cost_scale(problem.dispatch.program), solvers
-        self._highs = quiet_highs(simplex_dual_edge_weight_strategy=1)
-        pass_program(self._highs, replace(program, integer=program.integer & False), self._scale)
-
-    def solve(self, closed: Flags, give: Floats | float) -> float:
-        """The least cost when each closed branch's flow may miss the law by `give` MW."""
-        highs, slack = self._highs, np.where(closed, give, np.inf)
-        highs.changeColsBounds(len(closed), self._flow, *np.where(closed, self._range, 0.0))
-        highs.changeRowsBounds(len(closed), self._law_rows, self._target - slack, self._target + slack)
-        for _ in range(2):
-            highs.run()
-            self._solvers.milp_iterations += iteration_count(highs)
-            if highs.getModelStatus() == Status.kOptimal:
-                return highs.getObjectiveValue() / self._scale
-            highs.clearSolver()
-        raise UnsolvedError(highs.modelStatusToString(highs.getModelStatus()))
-
-    def law_duals(self) -> Floats:
-        return np.array(self._highs.getSolution().row_dual[self._law_rows[0] :]) / self._scale
-
-    def monitored_duals(self) -> Floats:
-        return np.array(self._highs.getSolution().col_dual)[self._limited] / self._scale
-
-
-class _OutOfTimeError(Exception):
-    pass
+@dataclass(frozen=True, eq=False)
+class _Node:
+    closed: Flags
+    undecided: Flags
+    left: int  # openings
+    opened: int  # the last branch
+    table: Floats | None  # its parent's, as are the next two
+    basis: Floats
+    width: Floats
 
 
 class CoverTree:
+    """A node's (C, R) table gives the flows, the boxed angles, the balance and the cost per unit of a column.
+
+    The columns are each branch's flow-cancelling transaction, those of the merit order, the offset of the
+    angles, and a constant 1.
+    """
+
     def __init__(self, problem: Problem, found: Incumbents[Optimum], clock: Clock, solvers: Solvers) -> None:
         self.problem, self.found, self.clock, self.solvers = problem, found, clock, solvers
-        self.opf = solvers.opf(problem)
-        self._loose, self._strict = _Relaxation(problem, solvers), _Relaxation(problem, solvers)
-        self._give = np.full(problem.rules.spare_actions + 1, _FIRST_GIVE)
-        self._weights = np.ones((problem.rules.spare_actions + 2, len(problem.grid.branches)))
-
-    def prove(self) -> None:
-        problem, start = self.problem, self.problem.rules.nearest_allowed
-        merit_order = MeritOrder.of(problem.dispatch)
+        dispatch, merit_order = problem.dispatch, MeritOrder.of(problem.dispatch)
         assert merit_order is not None
-        nodes = _boxed_nodes(problem)
-        box = problem.dispatch.bounds(problem.dispatch.angle[0, nodes])
-        self._last = LastOpening(problem.limits.flow[:, 0], box, merit_order)
-        flows = Flows.of(problem.grid.shift, merit_order, self.opf.factors(start)[0], nodes)
-        try:
-            self._branch(start[0], problem.rules.free[0], flows, problem.rules.spare_actions)
-        except (_OutOfTimeError, UnsolvedError):
-            return
-        self.found.raise_bound(self.found.objective)
+        self._merit_order, self._scale = merit_order, dispatch.program.typical_cost
+        self._charge = problem.rules.decisions.switching_cost / self._scale
+        self._boxed = np.arange(problem.grid.node_count * problem.limits.angle_box)
+        box = dispatch.bounds(dispatch.angle[0, self._boxed])
+        self._span = float(np.ptp(box) + np.abs(problem.grid.shift).max()) if box.size else math.inf
+        self._susceptance = np.abs(problem.grid.susceptance)
+        offset = MILLIRAD * np.abs(box).max(initial=0.0)
+        columns = (
+            np.zeros((2, len(self._susceptance))),
+            np.outer([0, 1], merit_order.width),
+            [[-offset, 1], [offset, 1]],
+        )
+        rows = problem.limits.flow[:, 0], MILLIRAD * box, np.zeros((2, 2))
+        self._bounds = np.hstack([*columns, *rows]).clip(-_FAR, _FAR)
+        self._open: LifoQueue[_Node | None] = LifoQueue()
+        self._gave_up = False
 
-    def _needed(self, closed: Flags) -> float:
-        """What a topology with at least these openings must cost to be of no interest."""
-        charge = self.problem.rules.decisions.switching_cost * np.count_nonzero(~closed)
-        return self.found.objective - self.found.noise - charge
+    def prove(self, threads: int = 1) -> None:
+        rules, basis = self.problem.rules, np.zeros(self._bounds.shape[1])
+        start, free = rules.nearest_allowed[0], rules.free[0]
+        self._open.put(_Node(start, free, rules.spare_actions, -1, None, basis, self._susceptance))
+        workers = [in_thread(self._work) for _ in range(threads)]
+        self._open.join()
+        for _ in workers:
+            self._open.put(None)
+        self.solvers.nodes += sum(worker.result() for worker in workers)
+        if not self._gave_up:
+            self.found.raise_bound(self.found.objective)
 
-    def _count_node(self) -> None:
-        self.solvers.nodes += 1
-        self.clock.count()
-        if self.clock.expired:
-            raise _OutOfTimeError
+    def _work(self) -> int:
+        """Takes nodes until there are none, and returns their number. An error is raised only then."""
+        nodes, error, tools = 0, None, None
+        for node in iter(self._open.get, None):
+            try:
+                self._gave_up |= self.clock.expired
+                if not self._gave_up:
+                    tools = tools or (self._levels(), self.solvers.opf(self.problem))
+                    taken = self._branch(node, *tools)
+                    self.clock.count(taken)
+                    nodes += taken
+            except Exception as raised:
+                self._gave_up, error = True, raised
+            finally:
+                self._open.task_done()
+        if error is not None and not isinstance(error, UnsolvedError):
+            raise error
+        return nodes
 
-    def _settle(self, closed: Flags) -> None:
-        if self.problem.connectivity.holds_together(closed[None]):
-            self.found.offer(self.opf.solve(closed[None]))
+    def _levels(self) -> "Levels":
+        from pp_switching.proof.cover_kernels import Levels
 
-    def _branch(self, closed: Flags, undecided: Flags, flows: Flows, left: int) -> None:
-        self._count_node()
-        undecided = undecided & (np.abs(flows.detour_share) > BRIDGE)
-        for branch in self._cover(closed, undecided, left).tolist():
-            undecided[branch], child = False, closed.copy()
-            child[branch] = False
-            if left > 2:
-                self._branch(child, undecided, flows.without(branch), left - 1)
-            else:
-                self._finish(child, undecided & (left == 2), flows.without(branch), branch)
+        depth, branches, variables = (
+            self.problem.rules.spare_actions + 1,
+            len(self._susceptance),
+            self._bounds.shape[1],
+        )
+        columns = branches + len(self._merit_order.cost) + 2
+        return Levels(
+            table=np.zeros((depth, columns, variables - columns)),
+            undecided=np.zeros((depth, branches), dtype=bool),
+            cover=np.zeros((depth, branches + depth), dtype=np.int64),
+            basis=np.zeros((depth, variables)),
+            width=np.zeros((depth, branches)),
+            dispatch_basis=np.zeros(variables),
+        )
 
-    def _cover(self, closed: Flags, undecided: Flags, left: int) -> Ints:
-        """Few branches of which any better topology opens one, the weightiest first.
+    def _table(self, factors: Factors) -> Floats:
+        merit_order, count = self._merit_order, len(self._susceptance)
+        angles = np.vstack([-factors.transfers(np.arange(count)), factors.angles(merit_order.by_node[:-1])])
+        flows = factors.across(angles) * factors.susceptance
+        flows[:count] += np.diag(1.0 * factors.closed)
+        units = np.column_stack([np.ones(len(merit_order.cost)), merit_order.cost / self._scale])
+        flow, angle = factors.power_flow(merit_order.by_node[-1:], self.problem.grid.shift)
+        cost = merit_order.constant / self._scale + self._charge * np.count_nonzero(~factors.closed)
+        return np.block(
+            [
+                [flows, MILLIRAD * angles[:, self._boxed], np.pad(units, ((count, 0), (0, 0)))],
+                [np.zeros(count), np.ones(len(self._boxed)), np.zeros(2)],
+                [flow, MILLIRAD * angle[:, self._boxed], merit_order.by_node[-1].sum(), cost],
+            ]
+        ).copy(order="C")
 
-        The more the law may give way, the fewer branches have a dual. Those duals still bound the cost under
-        the strict law, by the objective plus what the giving way has earned. Each try lets the branches
-        that mattered least in the last one give most.
-        """
-        susceptance = np.abs(self.problem.grid.susceptance)
-        weights, give = self._weights[left + 1], self._give[left]
-        best, tries = None, 0
-        while best is None or (tries < _REWEIGHTINGS * (left - 1) and best.any()):
-            slack = np.minimum(give / (weights + 0.01), _MOST_GIVE) * susceptance * undecided
-            cost = self._loose.solve(closed, slack)
-            duals = np.abs(self._loose.law_duals()) * undecided
-            duals[duals < 1e-12 * self.problem.dispatch.program.typical_cost] = 0.0
-            tries += 1
-            if cost + duals @ slack >= self._needed(closed):
-                if best is None or np.count_nonzero(duals) <= np.count_nonzero(best):
-                    best = duals
-                if duals.any():
-                    weights = self._weights[left] = duals * susceptance / (duals * susceptance).max()
-                    self._give[left] = give = min(max(give, _LEAST_GIVE), _MOST_GIVE)
-                give *= 2
-            elif give > _LEAST_GIVE:
-                give /= 4 if best is None else 2
-            elif give:
-                self._settle(closed)  # it may be a new incumbent
-                give = 0.0
-            elif best is None:
-                return np.flatnonzero(undecided)
-        return np.argsort(-best * susceptance, kind="stable")[: np.count_nonzero(best)]
+    def _branch(self, node: _Node, levels: "Levels", opf: DcOpf) -> int:
+        """Settles the node or leaves its children open. Returns the number of nodes that it took."""
+        from pp_switching.proof import cover_kernels as kernels
 
-    def _finish(self, closed: Flags, undecided: Flags, flows: Flows, previous: int) -> None:
-        """This topology, and each with one more opening."""
-        self._count_node()
-        branches = np.append(previous, np.flatnonzero(undecided & (np.abs(flows.detour_share) > BRIDGE)))
-        while True:
-            needed = self._needed(closed) - self.problem.rules.decisions.switching_cost * (
-                branches != previous
-            )
-            branches = self._last.unsettled(flows, branches, needed)
-            if not len(branches):
-                return
-            self._count_node()
-            child = closed.copy()
-            child[branches[0]] = False
-            if self._strict.solve(child, 0.0) < self._needed(child):
-                self._settle(child)
-            duals = self._strict.monitored_duals()
-            duals[: len(child)] *= child
-            self._last.learn(branches[0], duals)
-            branches = branches[1:]
+        def bounds() -> "kernels.Bounds":
+            lower, upper = self._bounds.copy()
+            upper[-1] = (self.found.objective - self.found.noise) / self._scale
+            return kernels.Bounds(lower, upper, self._susceptance)
+
+        left, table, nodes = node.left, levels.table[node.left], 1
+        if node.table is None or abs(node.table[node.opened, node.opened]) < kernels.TRUSTED:
+            table[:] = self._table(opf.factors(node.closed[None])[0])
+        else:
+            kernels.eliminate(node.table, np.arange(len(table)), node.opened, table)
+            table[-1, -1] += self._charge
+        undecided = node.undecided & (np.abs(table.diagonal()[: len(node.closed)]) > kernels.BRIDGE)
+        levels.undecided[left], levels.basis[left], levels.width[left] = undecided, node.basis, node.width
+        if 0 < left <= _COMPILED_LEVELS:
+            is_settled, nodes = kernels.settles(levels, left, bounds(), self._span, self._charge)
+            if is_settled:
+                return nodes
+            levels.undecided[left] = undecided
+        size = kernels.find_cover(levels, left, bounds(), self._span)
+        if size < 0 and self.problem.connectivity.holds_together(node.closed[None]):
+            self.found.offer(opf.solve(node.closed[None]))
+            size = kernels.find_cover(levels, left, bounds(), self._span)
+        if not left:
+            return nodes
+        cover = levels.cover[left, :size] if size >= 0 else np.flatnonzero(undecided)
+        inherited, children = (table.copy(), levels.basis[left].copy(), levels.width[left].copy()), []
+        for branch in cover.tolist():
+            closed, undecided = node.closed.copy(), undecided.copy()
+            closed[branch] = undecided[branch] = False
+            children.append(_Node(closed, undecided, left - 1, branch, *inherited))
+        for child in reversed(children):
+            self._open.put(child)
+        return nodes

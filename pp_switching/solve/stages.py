@@ -82,7 +82,7 @@ def _run_one(stage: Stage, searches: Searches, clock: Clock) -> None:
         case "repair":
             searches.repair(clock)
         case "covers" if found.best is not None:
-            CoverTree(problem, found, clock, solvers).prove()
+            CoverTree(problem, found, clock, solvers).prove(stage.threads)
         case "milp":
             milp(problem, found, clock, solvers, stage.gap, stage.threads)
         case "milp_and_search":

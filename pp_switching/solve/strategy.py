@@ -16,6 +16,7 @@ PROVABLE_TOPOLOGIES = 1e11
 PROVABLE_FLOWS = 1500  # beyond this the MILP's root takes the whole time
 PROBED_FLOWS = 300  # up to this the MILP gets a share of the time, for its bound
 COVERED_FLOWS = 700
+SHORTEST_COVERS, LONGEST_COVERS = 3.0, 3600.0  # seconds: for `PROVABLE_TOPOLOGIES`, and without a limit
 MOST_THREADS = 2
 SCANNED_FLOWS = 6e9  # flows after outages that the enumeration of a fixed dispatch may have to compute
 ENUMERATED_FLOWS = 7e6  # solves times flows, with splits or taps
@@ -166,12 +167,18 @@ def _search_then_prove_reconfigured(size: Size, gap: float, threads: int) -> lis
     return []
 
 
+def _can_cover(size: Size, seconds: float) -> bool:
+    """The tree of covers grows about as the fourth root of the number of topologies."""
+    seconds = LONGEST_COVERS if size.endless else 0 if math.isinf(seconds) else seconds
+    return size.topologies <= PROVABLE_TOPOLOGIES * max(seconds / SHORTEST_COVERS, 1) ** 4
+
+
 def _search_then_prove(size: Size, gap: float, threads: int, seconds: float) -> list[Stage]:
     briefly, countable = 4 * min(size.spare_actions, 10), size.topologies <= PROVABLE_TOPOLOGIES
-    if size.suits_covers and size.flows <= COVERED_FLOWS and countable:
+    if size.suits_covers and size.flows <= COVERED_FLOWS and _can_cover(size, seconds):
         return [
-            Stage("search", gap, 0.2, patience=briefly),
-            Stage("covers", gap, 0.85),
+            Stage("search", gap, 0.2, patience=4 ** min(size.spare_actions, 10) // 4**6),
+            Stage("covers", gap, 0.85, threads),
             Stage("milp_and_search", gap, threads=threads, only_if="last_gave_up"),
         ]
     if size.suits_one_action:

@@ -169,7 +169,7 @@ def rows(arguments):
         yield "commercial", name, (commercial_row, name)
     for name, seconds in LARGE:
         yield "large", f"{name} | {seconds}", (large_row, name, seconds)
-    for budget, seconds, seeds in ((5, 20, 1), (10, 5, 3), (None, 5, 3)):
+    for budget, seconds, seeds in (*((budget, 3600, 1) for budget in range(5, 11)), (10, 5, 3), (None, 5, 3)):
         yield "box", f"{budget or 'any'} | {seconds}", (box_row, budget, seconds, seeds)
     for budget in range(1, 6):
         yield "proofs", str(budget), (proof_row, budget)

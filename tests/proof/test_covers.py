@@ -7,10 +7,12 @@ import pytest
 from checks import HOST, assert_finds_optimum, close_to, optimum, posed
 from oracle import TRIANGLE, Branch, Case, Opf, random_case
 
+import pp_switching as pps
 from pp_switching.core.clock import Clock
 from pp_switching.formulation import cuts
 from pp_switching.opf.solvers import Solvers
 from pp_switching.proof.covers import CoverTree, suits_covers
+from pp_switching.solve.searches import Searches
 
 FEATURES = [(), ("unrated", "shift"), ("negative", "parallel", "chain"), ("vector_group", "negative_unrated")]
 OPTIONS = [
@@ -81,7 +83,7 @@ def test_in_an_angle_box_a_shift_tells_series_twins_apart(shift, free):
 
 
 def test_an_unfinished_tree_proves_nothing():
-    _, problem, found = feasible_start(0, {"max_open": 3})
+    _, problem, found = feasible_start(0, {"max_open": 4})
     CoverTree(problem, found, Clock(work=1), Solvers()).prove()
     assert found.bound == -math.inf
 
@@ -91,3 +93,22 @@ def test_an_unfinished_tree_proves_nothing():
 )
 def test_covers_leave_other_problems_to_the_milp(options):
     assert not suits_covers(posed(random_case(0, ()), **options)[0])
+
+
+@pytest.mark.parametrize(
+    ("budget", "options", "cost"),
+    [
+        (4, {}, 1731.711),
+        (5, {}, 1722.589),
+        (4, {"angle_limit": 0.6}, 1749.063),
+        (5, {"angle_limit": 0.6}, 1730.466),
+    ],
+)
+def test_two_threads_find_the_milps_optimum_of_118_buses_with_no_search(budget, options, cost, monkeypatch):
+    pytest.importorskip("pandapower")
+    monkeypatch.setattr(Searches, "run", lambda *_: None)
+    result = pps.run_ots(
+        pps.cases.ieee118_congested(), max_open=budget, threads=2, time_limit=None, **options
+    )
+    assert (result.status, result.cost) == ("optimal", pytest.approx(cost, abs=1e-3))
+    assert result.bound == pytest.approx(result.cost)
