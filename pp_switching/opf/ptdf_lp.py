@@ -367,7 +367,7 @@ class SoftOpf(PtdfOpf):
 
     def start_at(self, at: Optimum) -> None:
         self._monitored, self._angles, self._basis = at.monitored, at.monitored_angles, None
-        self._near = at.values[self._columns]
+        self._near = at.values[self.columns]
 
     def softly(
         self, statuses: Flags, penalty: Floats, box_penalty: float, integers: Floats | None, clock: Clock
