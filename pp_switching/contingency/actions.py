@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pp_switching.core.ac import AcNetwork
-from pp_switching.core.equipment import Shifter
+from pp_switching.core.equipment import Shifter, Split
 from pp_switching.core.grid import Element, Grid, Ints, element_id
 from pp_switching.core.tables import describe_action, describe_split, describe_tap
 from pp_switching.core.topology import UNSWITCHED, Action, Topology, only
@@ -123,10 +123,14 @@ class Equipment:
         return tuple(one._replace(setting=0) if one[:2] in free else one for one in actions)
 
     def record(self, action: Action) -> Any:
-        """The branch, a `Split`, a dict like `Result.taps`, or a move's `bus`, `moved` and `to`."""
+        """The branch, a `Split`, a dict like `Result.taps`, or a move's `bus`, `moved` and `to`.
+
+        A split names no switches, as those depend on what the outage and the earlier actions have left.
+        """
         at, grid = action.position, self.grid
         if action.kind == "split":
-            return self.stations[at].as_split(self.stations[at].moved(action.setting))
+            split = self.stations[at].as_split(self.stations[at].moved(action.setting))
+            return Split(split.bus, split.moved)
         if action.kind == "tap":
             return {self.shifters[at].element: self.tap_position(action)}
         if action.kind == "merge":

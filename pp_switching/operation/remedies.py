@@ -257,6 +257,11 @@ class _Finder:
         equipment, actions = self._equipment, [action for step in remedy.steps for action in in_order(step)]
         reworded = self._names.reworded if self._names.are_identifiers else None
         records = [(equipment.record(action), str(action.kind)) for action in actions]
+        for split in (record for record, kind in records if kind == "split"):
+            whole = self._rows.whole("split", (self._yard.gear.bus_table, split.bus))
+            rows = [row for row in remedy.operations if row["part_of"] == whole]
+            for verb, name in (("close", "closed"), ("open", "opened")):
+                split[name] = [(row["table"], row["label"]) for row in rows if row["action"] == verb]
         words = [equipment.describe(action, reworded) for action in actions]
         moved = [] if remedy.redispatch is None else self._redispatch(remedy.redispatch)
         if moved:

@@ -105,9 +105,13 @@ class Rows:
         words = f"Move the {what} of {{}} from {before:g} to {after:g}" + " degrees" * (not has_taps)
         return self.row("tap", element, words, before=before, after=after, unit=unit)
 
+    def whole(self, action: str, element: Element) -> str:
+        """What the action's operations are `part_of`."""
+        return f"{_NOUNS[action]} of {self._names.words(element)}"
+
     def of(self, action: str, element: Element, switches: Named, moved: Iterable[Element] = ()) -> list[Row]:
         """A row for the action, and one for each of its switches or, if a split has none, of its elements."""
-        whole = f"{_NOUNS[action]} of {self._names.words(element)}"
+        whole = self.whole(action, element)
         switches = [*switches, *self._at_ends(action, element)]
         parts = [self.row(verb, one, f"{verb.capitalize()} {{}}", part_of=whole) for verb, one in switches]
         if element[0] == "switch" and len(switches) > 1:

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -160,3 +161,22 @@ def test_the_best_shift_is_the_least_that_leaves_the_least_overload(pypsa_host):
         (shift,), best = row.action.values(), shifts[left < left.min() + 1e-6]
         assert shift == pytest.approx(best[np.abs(best - 1.0).argmin()], abs=1e-3)
         assert row.overload_after == close_to((np.abs(start + shift * (end - start)) - limits).clip(0).sum())
+
+
+@pytest.mark.slow
+def test_a_split_names_the_switches_that_it_takes_after_the_outage(tmp_path):
+    """The lost line leaves its twin alone on a busbar, so one breaker does what five switches would."""
+    pypowsybl = pytest.importorskip("pypowsybl")
+    grid = pypowsybl.network.create_metrix_tutorial_six_buses_network()
+    limit = {"side": "ONE", "name": "permanent", "type": "CURRENT", "acceptable_duration": -1}
+    grid.create_loading_limits(element_id="S_SO_1", value=420.0, **limit)
+    grid.save(tmp_path / "grid.xiidm")
+    with warnings.catch_warnings(action="ignore"):
+        net = pps.read_network(tmp_path / "grid.xiidm")
+        table = pps.remedies(net, contingencies=["S_SO_2"], switchable=[], splittable="all", threads=1)
+    splits = table[table["kind"] == "split"]
+    assert {len(operations) for operations in splits["operations"]} > {1}
+    for row in splits.itertuples():
+        operated = [(one["table"], one["label"]) for one in row.operations]
+        assert sorted(row.action.closed + row.action.opened) == sorted(operated)
+        assert "switch" not in row.description
