@@ -115,7 +115,11 @@ def _add_answer(files: Any) -> None:
         "XIIDM, also write PowSyBl's action list beside it",
     )
     files.add_argument("--report", metavar="PATH", help="write an HTML report with a map")
-    files.add_argument("--out", metavar="PATH", help="write the network with its result tables")
+    files.add_argument(
+        "--out",
+        metavar="PATH",
+        help="write the network with its result tables, or an operator's file with the answer applied",
+    )
     _add_json(files)
 
 

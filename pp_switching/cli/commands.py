@@ -16,6 +16,7 @@ from pp_switching.adapters import host_of
 from pp_switching.adapters.files import check_destination
 from pp_switching.adapters.files.reading import networks_in
 from pp_switching.adapters.files.source import as_input_error, as_path, import_for
+from pp_switching.adapters.files.writing import is_operators_format
 from pp_switching.cli import demo as built_in
 from pp_switching.cli import printing
 from pp_switching.cli.arguments import options_of
@@ -188,7 +189,10 @@ def _solve(
         _show(arguments, printing.answer(before, result, names))
     if arguments.out:
         with errors.waiting("--out"):
-            pps.write_network(net, arguments.out, overwrite=arguments.overwrite)
+            saved = net
+            if is_operators_format(arguments.out):  # which has no place for result tables
+                pps.apply(saved := host_of(net).copy_network(net), result)
+            pps.write_network(saved, arguments.out, overwrite=arguments.overwrite)
     checks = _checks(arguments, net, result, errors)
     _show(arguments, built_in.answer(result, checks, names) if is_demo else printing.checks(checks, names))
     if is_demo and before is not None and arguments.json != "-" and not result.stats["interrupted"]:

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from pp_switching.adapters.files.powsybl.unpacking import DOCUMENTS
+from pp_switching.adapters.files.powsybl.saving import original_documents, write_operator_file
+from pp_switching.adapters.files.powsybl.unpacking import ARCHIVES, DOCUMENTS
 from pp_switching.adapters.files.pypsa.folder import write_folder
 from pp_switching.adapters.files.pypsa.netcdf import write_netcdf
 from pp_switching.adapters.files.pypsa.notes import NOTES
@@ -14,18 +15,13 @@ from pp_switching.runtime.quiet import keeping_warning_filters
 
 _FORMATS = {"pandapower": (".json", ".xlsx"), "pypsa": (".nc", "")}
 _ADVICE = {
-    "pandapower": "A pandapower net is written as .json or .xlsx.",
+    "pandapower": "A pandapower net is written as .json or .xlsx, or in the format of its operator's file.",
     "pypsa": "A PyPSA network is written as .nc, or as a folder of CSV files if the path has no extension.",
 }
 _FOR_MATPOWER = (
     "MATPOWER files have no place for these results. To carry a topology back, set BR_STATUS to 0 in "
     "the rows that the opened branches' names give."
 )
-_FOR_OPERATORS = (
-    "Grid operators' formats are only read. To carry an answer back, write its actions, which name the "
-    "file's own identifiers: the commands do so with --actions."
-)
-_REASONS = dict.fromkeys((".m", ".mat"), _FOR_MATPOWER) | dict.fromkeys((".zip", *DOCUMENTS), _FOR_OPERATORS)
 
 
 @keeping_warning_filters()
@@ -35,9 +31,12 @@ def write_network(net: Any, path: AnyPath, *, overwrite: bool = False) -> None:
     A pandapower net goes to ``.json`` or ``.xlsx``; a PyPSA network to ``.nc`` or, where the path has no
     extension, to a folder of CSV files.
 
+    A net from an operator's file can also be written in that file's format, as a copy of it with the net's
+    switches, taps and set-points. So call `apply` first, and keep the original where it was read.
+
     Raises:
-        InputError: The format does not suit the network, the path cannot be written, or it exists and
-            `overwrite` is not set.
+        InputError: The format does not suit the network or cannot hold a change to it, the path cannot be
+            written, or it exists and `overwrite` is not set.
     """
     target = check_destination(net, path, overwrite=overwrite)
     with replacing(target) as draft:
@@ -58,8 +57,10 @@ def check_destination(net: Any, path: AnyPath, *, overwrite: bool = False) -> Pa
     host = _host(net)
     suffix = as_path(path).suffix.lower()
     target = as_path(path).resolve()
-    if suffix not in _FORMATS[host]:
-        reason = f" {_REASONS[suffix]}" if suffix in _REASONS else ""
+    if host == "pandapower" and is_operators_format(path):
+        original_documents(net, as_path(path))
+    elif suffix not in _FORMATS[host]:
+        reason = f" {_FOR_MATPOWER}" if suffix in (".m", ".mat") else ""
         raise InputError(f"Cannot write {path}. {_ADVICE[host]}{reason}")
     if not suffix and net.has_scenarios:
         raise InputError(f"Cannot write {path}: PyPSA's CSV folders hold no scenarios. Write a .nc file.")
@@ -70,6 +71,10 @@ def check_destination(net: Any, path: AnyPath, *, overwrite: bool = False) -> Pa
         kind = "a file" if suffix else "a folder that holds one PyPSA network and nothing else"
         raise InputError(f"{path} is not {kind}, so it is not overwritten. Choose another path.")
     return target
+
+
+def is_operators_format(path: AnyPath) -> bool:
+    return as_path(path).suffix.lower() in (*ARCHIVES, *DOCUMENTS)
 
 
 def _host(net: Any) -> str:
@@ -106,5 +111,7 @@ def _save(net: Any, suffix: str, draft: Path, target: Path) -> None:
         write_workbook(net, draft)
     elif suffix == ".nc":
         write_netcdf(net, draft)
+    elif suffix:
+        write_operator_file(net, draft, target)
     else:
         write_folder(net, draft)

@@ -230,8 +230,8 @@ def test_a_net_survives_saving(suffix, tmp_path):
                 one, other = (own[table][column].dropna().tolist() for own in (net, again))
                 assert other == pytest.approx(one)
     np.testing.assert_allclose(pandapower_flows(again, ac=True), pandapower_flows(net, ac=True), atol=1e-6)
-    with pytest.raises(pps.InputError, match="only read"):
-        pps.write_network(net, tmp_path / "net.xiidm")
+    pps.write_network(again, tmp_path / "net.xiidm")
+    assert (tmp_path / "net.xiidm").read_text() == (tmp_path / "grid.xiidm").read_text()
 
 
 def mixed_network(seed, three_winding_losses=False):

@@ -74,7 +74,9 @@ def digest(documents: list[Document]) -> str:
     return f"sha256:{hashlib.sha256(b''.join(document.content for document in documents)).hexdigest()}"
 
 
-def load(path: Path, documents: list[Document], encoding: str | None) -> Loaded:
+def load(
+    path: Path, documents: list[Document], encoding: str | None, parameters: dict[str, str] | None = None
+) -> Loaded:
     kind, files, outlines = _choose(path, documents, encoding)
     pypowsybl = import_for(path, "pypowsybl", "powsybl")
     import_for(path, "pandapower", "powsybl")
@@ -82,7 +84,8 @@ def load(path: Path, documents: list[Document], encoding: str | None) -> Loaded:
     if records:
         files = {"network.rawx": corrected_rawx(path, records)}
     try:
-        network = pypowsybl.network.load_from_binary_buffers([_zipped(files)], _parameters(pypowsybl, kind))
+        parameters = _parameters(pypowsybl, kind) | (parameters or {})
+        network = pypowsybl.network.load_from_binary_buffers([zipped(files)], parameters)
     except pypowsybl.PyPowsyblError as error:
         fault = "holds a case that pypowsybl refuses"
         if not records:
@@ -157,9 +160,9 @@ def _check_ucte(place: str, text: str) -> None:
     warn(f"{place} does not end with a line break, so it may be cut short. Check its last record.")
 
 
-def _zipped(files: dict[str, bytes]) -> io.BytesIO:
+def zipped(files: dict[str, bytes], method: int = zipfile.ZIP_STORED) -> io.BytesIO:
     buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as archive:
+    with zipfile.ZipFile(buffer, "w", method) as archive:
         for name, content in files.items():
             archive.writestr(name, content)
     return buffer

@@ -29,7 +29,7 @@ _UNREAD = {
 }
 _SIDES = ("ONE", "TWO", "THREE")
 _LOAD_BUS, _ISOLATED_BUS = 1, 4
-_STATUS_WITHOUT = {"ibus": 4, "jbus": 2, "kbus": 3}  # of three windings, with that one out of service
+STATUS_WITHOUT = {"ibus": 4, "jbus": 2, "kbus": 3}  # of three windings, with that one out of service
 _PLAIN_BRANCH = dict.fromkeys(("rpu", "bpu", "gi", "bi", "gj", "bj"), 0.0)
 
 Buses = dict[float, Record]
@@ -96,7 +96,7 @@ def _connect(record: Record, fields: list[str], status: str, buses: Buses, case:
                 + (cause if case["ic"] else "Add the bus, or correct the record.")
             )
         if buses[number]["ide"] == _ISOLATED_BUS:
-            rest = _STATUS_WITHOUT[field] if record.get("kbus") else 0
+            rest = STATUS_WITHOUT[field] if record.get("kbus") else 0
             record[status] = rest if record[status] in (1, rest) else 0
 
 
@@ -171,7 +171,9 @@ def correct_impedances(path: Path, network: Any, records: Records) -> None:
     """Each winding's impedance times the factor that its correction table gives at the present tap."""
     kv = {bus["ibus"]: bus["baskv"] for bus in records["bus"]}
     between_buses = [row for row in records["transformer"] if row["kbus"] and row["zcod"]]
-    warn_of(path, [_id("T", row) for row in between_buses], "impedance correction with ZCOD 1 is left out.")
+    warn_of(
+        path, [branch_id("T", row) for row in between_buses], "impedance correction with ZCOD 1 is left out."
+    )
     for row in records["transformer"]:
         count = 1 if not row["kbus"] else 0 if row["zcod"] else 3
         for winding, bus in enumerate(("ibus", "jbus", "kbus")[:count], 1):
@@ -183,13 +185,13 @@ def correct_impedances(path: Path, network: Any, records: Records) -> None:
             ratio = row[f"windv{winding}"] / (kv[row[bus]] if row["cw"] == 2 else 1.0)
             factors = [complex(point["refact"], point["imfact"]) for point in points]
             factor = np.interp(row[f"ang{winding}"] if is_by_angle else ratio, taps, factors)
-            name, kind = _id("T", row), f"{3 if row['kbus'] else 2}_windings_transformers"
+            name, kind = branch_id("T", row), f"{3 if row['kbus'] else 2}_windings_transformers"
             r, x = (f"{part}{winding if row['kbus'] else ''}" for part in "rx")
             ohm = factor * complex(*getattr(network, f"get_{kind}")(id=name).loc[name, [r, x]])
             getattr(network, f"update_{kind}")(id=name, **{r: ohm.real, x: ohm.imag})
 
 
-def _id(prefix: str, record: Record) -> str:
+def branch_id(prefix: str, record: Record) -> str:
     """pypowsybl's."""
     buses = [f"{record[field]:.0f}" for field in ("ibus", "jbus", "kbus") if record.get(field)]
     return "-".join([prefix, *buses, record["ckt"]])
@@ -197,10 +199,10 @@ def _id(prefix: str, record: Record) -> str:
 
 def second_ratings(records: Records) -> dict[tuple[str, str], float]:
     """RATEB over RATEA, by branch and side."""
-    sources = [(_id("L", row), row, ["", ""]) for row in records.get("acline", ())]
+    sources = [(branch_id("L", row), row, ["", ""]) for row in records.get("acline", ())]
     for row in records.get("transformer", ()):
         windings = ["wdg1", "wdg2", "wdg3"] if row["kbus"] else ["wdg1", "wdg1"]
-        sources.append((_id("T", row), row, windings))
+        sources.append((branch_id("T", row), row, windings))
     return {
         (name.replace(" ", ""), side): row[f"{winding}rate2"] / first
         for name, row, windings in sources

@@ -112,6 +112,35 @@ def as_rawx(records: Records) -> bytes:
     return json.dumps({"network": tables}).encode()
 
 
+def with_fields(lines: list[str], edits: dict[str, dict[str, Any]]) -> list[str]:
+    """The lines of a RAW file with other values, by place and field. A function is given the old value."""
+    lines = lines.copy()
+    for place, values in edits.items():
+        number, table, version = re.findall(r"line (\d+) \((\w+) record of version (\d+)", place)[-1]
+        later = range(int(number) - 1, len(lines))
+        own = (at for at in later if _fields(lines[at]) and not lines[at].lstrip().startswith("@!"))
+        for layout, at in zip(_LAYOUTS[table], own, strict=False):
+            names = _Reader(place, int(version), []).names(layout)
+            for name in values.keys() & names:
+                lines[at] = _with_field(lines[at], names.index(name), values[name])
+    return lines
+
+
+def _with_field(line: str, position: int, value: Any) -> str:
+    """A record that ends before the field gets empty ones up to it."""
+    fields = [field for field in _FIELD.finditer(line) if not field[4]]
+    if position < len(fields):
+        field, before = fields[position], ""
+        start, end = (
+            field.span(3) if field[3] else field.span(2) if field[1] else (field.start(), field.start())
+        )
+    else:
+        start = end = fields[-1].start() + len(last := fields[-1][0].rstrip())
+        before = "," * (position - len(fields) + (not last.endswith(",")))
+    number = value(float(line[start:end] or 0)) if callable(value) else value
+    return f"{line[:start]}{before}{round(number, 10)}{line[end:]}"
+
+
 def require(record: Record, holds: bool, rule: str) -> None:
     if not holds:
         raise InputError(f"{record['place']}: {rule}. Correct the record.")
@@ -172,12 +201,12 @@ class _Reader:
         self._place, self._version = place, version
         self._lines = body[::-1]  # those still to read, last first
         self._layouts = {
-            table: [(line.split(), self._names(line)) for line in lines] for table, lines in _LAYOUTS.items()
+            table: [(line.split(), self.names(line)) for line in lines] for table, lines in _LAYOUTS.items()
         }
 
     def sections(self) -> Records:
         records: Records = defaultdict(list)
-        for table in self._names(_SECTIONS):
+        for table in self.names(_SECTIONS):
             has_settings = bool(self._lines) and not re.match("[1-9]", self._lines[-1][1][0] or "")
             if (table in _OPTIONAL and not self._lines) or (table == "system" and not has_settings):
                 continue
@@ -229,7 +258,7 @@ class _Reader:
             )
         return self._lines.pop()
 
-    def _names(self, layout: str) -> list[str]:
+    def names(self, layout: str) -> list[str]:
         """Those that this version has."""
         later = [f"{version}+" for version in _VERSIONS if version <= self._version]
         fields = (field.partition("@") for field in layout.split())
