@@ -24,7 +24,7 @@ print("\nPrices per MWh", n.buses_t.marginal_price.round(2), sep="\n")
 print("\nSettlement", result.settlement.round(2).to_string(), sep="\n")
 
 switched = n.copy()
-pps.apply(switched, result)
+pps.apply(switched, result, dispatch=True)
 switched.lpf()
 difference = (switched.lines_t.p0 - n.lines_t.p0).abs().max().max()
 print(f"\nPyPSA's linear power flow repeats the flows to within {difference:.6f} MW.")
