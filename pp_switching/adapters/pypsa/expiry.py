@@ -29,10 +29,11 @@ class _Optimizer(OptimizationAccessor):
                     del tables.dynamic[name]
         mark_failed(self._n)
         super().assign_solution(*args, **keywords)
+        self.__class__ = OptimizationAccessor  # from now on, a table with such a name is the user's
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Optimizer":
         copied = memo[id(self)] = object.__new__(_Optimizer)
-        vars(copied).update(copy.deepcopy(vars(self), memo))
+        copied.__dict__.update(copy.deepcopy(vars(self), memo))
         return copied
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -194,6 +194,7 @@ class NetworkTimeline:
             changes.attribute(name, value)
         changes.commit()
         expire_results(net)
+        expire_results(net)
 
 
 def _result_tables(net: Network) -> dict[str, pd.DataFrame]:

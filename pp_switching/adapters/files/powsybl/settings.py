@@ -60,7 +60,8 @@ def settings(network: Any) -> pd.Series:
 
 def nodes(network: Any) -> pd.Series:
     """By id and side, the bus of the power flow at each end of an element, or "" if it is at none."""
-    busbars, found = network.get_busbar_sections(attributes=[]).index, {}
+    busbars = network.get_busbar_sections(attributes=[]).index
+    found: dict[tuple[str, str], str] = {}
     for kind, sides in _ENDS.items():
         rows = getattr(network, f"get_{kind}")(attributes=[f"bus{side}_id" for side in sides])
         for side in sides:
