@@ -8,6 +8,7 @@ from contextvars import ContextVar
 
 logger = logging.getLogger("pp_switching")
 _interceptors: ContextVar[tuple[Callable[[str], bool], ...]] = ContextVar("interceptors", default=())
+_recorded: ContextVar[list[str] | None] = ContextVar("recorded", default=None)
 
 
 class SwitchingError(Exception):
@@ -42,6 +43,26 @@ def intercepting(takes: Callable[[str], bool]) -> Iterator[None]:
         yield
     finally:
         _interceptors.reset(token)
+
+
+@contextlib.contextmanager
+def recording() -> Iterator[list[str]]:
+    """The warnings that this thread has given since the outermost such block began."""
+    if (outer := _recorded.get()) is not None:
+        yield outer
+        return
+    messages: list[str] = []
+
+    def note(message: str) -> bool:
+        messages.append(message)
+        return False
+
+    token = _recorded.set(messages)
+    try:
+        with intercepting(note):
+            yield messages
+    finally:
+        _recorded.reset(token)
 
 
 def refuse_all(faults: Iterable[str]) -> None:

@@ -31,7 +31,7 @@ from pp_switching.core.options import CHOOSING_A_TOPOLOGY, Options
 from pp_switching.core.permitted import Permitted
 from pp_switching.core.topology import Topology
 from pp_switching.core.values import branch_list
-from pp_switching.errors import InputError, SwitchingError, refuse_all, warn
+from pp_switching.errors import InputError, SwitchingError, recording, refuse_all, warn
 from pp_switching.formulation import build
 from pp_switching.formulation.naming import topology_named
 from pp_switching.formulation.problem import Problem
@@ -75,10 +75,13 @@ USER_CONSTRAINTS: WeakKeyDictionary[Result, Callable[..., Any] | Model] = WeakKe
 def run(net: Any, options: Options, given: Named | None = None, model: Model | None = None) -> Result:
     """A `given` topology is priced with no search. A `model` is the network, read already."""
     clock, searching = start_clocks(options)
-    with first_interrupt_stops(searching):
+    with first_interrupt_stops(searching), recording() as warned:
         model = read(net, options) if model is None else model.read_again()
         solution, result = _answer(model, clock, searching, given, True)
         model.adapter.write(solution, result)
+    result.warnings.extend(dict.fromkeys(warned))
+    if given is not None:
+        result.stats["evaluated"] = True
     return result
 
 
@@ -450,7 +453,8 @@ def marking_failure(net: Any) -> Iterator[None]:
     """Earlier results stay on the network, but must not pass for this call's."""
     host = host_of(net)
     try:
-        yield
+        with recording():  # for `Result.warnings`, from the reading of the options on
+            yield
     except BaseException:
         host.mark_failed(net)
         raise

@@ -67,6 +67,7 @@ _STORED = (
     "new_fault_counts",
     "identifiers",
     "curative",
+    "warnings",
 )
 
 
@@ -165,6 +166,7 @@ class Result(Totals):
         new_fault_counts: Of those, the outages that diverge and the buses that pass a voltage limit.
         identifiers: For the elements that the actions and the options name, what other hours know them by.
         has_user_constraints: Whether `extra_functionality` or `build_model` added constraints.
+        warnings: What the run warned of.
     """
 
     status: Literal["optimal", "feasible"]
@@ -191,6 +193,7 @@ class Result(Totals):
     curative_actions: list[CurativeAction] = field(default_factory=list)
     new_fault_counts: tuple[int, ...] = (0, 0)
     identifiers: dict[Element, Element] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         of_run = {name: value for name, value in self.stats.items() if name not in _STORED}
@@ -209,6 +212,8 @@ class Result(Totals):
             "new_bridges": plain(self.new_bridges),
             "new_faults": self.new_faults,
         }
+        if self.warnings:
+            record["warnings"] = self.warnings
         if self.closed_switches:
             record["closed_switches"] = plain(self.closed_switches)
         if self.new_faults:
@@ -258,6 +263,7 @@ class Result(Totals):
             new_faults=record.get("new_faults", []),
             new_fault_counts=tuple(record.get("new_fault_counts", (0, 0))),
             identifiers={tuple(one): tuple(known) for one, known in record.get("identifiers", ())},
+            warnings=record.get("warnings", []),
             has_user_constraints=record["user_constraints"],
             closed_switches=list(map(tuple, record.get("closed_switches", ()))),
             curative_actions=[

@@ -28,6 +28,15 @@ _DRAWN = """([name, selector]) => [...document.querySelectorAll(".scatterlayer .
   .filter(group => group.__data__[0].trace.name === name)
   .flatMap(group => [...group.querySelectorAll(selector)].map(shape => shape.style.fill))"""
 
+_ON_SCREEN = """element => {
+  const {left, right, top, bottom} = element.getBoundingClientRect();
+  return left >= 0 && right <= innerWidth && top >= 0 && bottom <= innerHeight;
+}"""
+_OUT_OF_REACH = """() => [...document.querySelectorAll("button, input, td, summary")].filter(element => {
+  const {left, right} = element.getBoundingClientRect();
+  return element.checkVisibility() && (left < 0 || right > innerWidth);
+}).map(element => element.textContent)"""
+
 _BRANCHES = """names => {
   const map = document.querySelector(".drawn"), strokes = new Set(), corners = new Set();
   const points = trace => trace.x.map((x, at) => x === null ? null : `${x} ${trace.y[at]}`);
@@ -73,9 +82,10 @@ def browser():
 class OpenReport:
     """`seconds` run from asking for the file until the map is painted."""
 
-    def __init__(self, browser, path):
+    def __init__(self, browser, path, narrow=False):
         self.errors, self.requests, self._address = [], [], path.resolve().as_uri()
-        self.page = browser.new_page(viewport={"width": 1100, "height": 900}, offline=True)
+        size = {"width": 390, "height": 700} if narrow else {"width": 1100, "height": 900}
+        self.page = browser.new_page(viewport=size, has_touch=narrow, offline=True)
         self.page.set_default_timeout(120_000)
         self.page.route(lambda address: address != self._address, lambda route: route.abort())
         self.page.on("request", lambda request: self.requests.append(request.url))
@@ -84,9 +94,10 @@ class OpenReport:
         self.page.on("console", lambda line: line.type == "error" and self.errors.append(line.text))
         start = time.perf_counter()
         self.page.goto(self._address)
-        self.map = self.page.locator(".plot > .drawn")
+        self.map, self.chosen = self.page.locator(".drawn"), self.page.locator(".chosen")
         assert self.errors == []
-        self.map.scroll_into_view_if_needed()
+        if self.page.locator(".map").count():
+            self.map.scroll_into_view_if_needed()
         self.page.evaluate(_PAINTED)
         self.seconds = time.perf_counter() - start
 
@@ -97,30 +108,44 @@ class OpenReport:
 
     def press(self, label):
         self.map.evaluate("map => { map.done = new Promise(done => map.once('plotly_restyle', done)) }")
-        self.map.locator(".updatemenu-button").get_by_text(label, exact=True).click()
+        self.page.get_by_role("button", name=label, exact=True).press("Enter")
         self.map.evaluate("map => map.done.then(() => null)")
 
     def pixel(self, title):
         """Where on the screen the element is whose hover text holds `title`."""
         return self.page.evaluate(_PIXEL, self.page.evaluate(_HOVER_POINT, title))
 
-    def zoom(self, title, factor):
-        """Drags a box around an element, so that the map grows by about `factor`."""
-        (x, y), mouse = self.pixel(title), self.page.mouse
-        self.map.locator('.modebar-btn[data-title="Zoom"]').click()
-        self.map.evaluate("map => { map.done = new Promise(done => map.once('plotly_relayout', done)) }")
-        mouse.move(x - 300 / factor, y - 300 / factor)
-        mouse.down()
-        mouse.move(x + 300 / factor, y + 300 / factor, steps=3)
-        mouse.up()
-        self.map.evaluate("map => map.done.then(() => null)")
+    def search(self, words):
+        """Types into the search box, and returns what it offers."""
+        self.page.get_by_role("combobox").fill(words)
+        return self.page.get_by_role("option").all_text_contents()
 
-    def hover(self, title):
+    def moving(self, act):
+        """Does something that moves the map, and returns the x axis' range afterwards."""
+        self.map.evaluate("map => { map.done = new Promise(done => map.once('plotly_relayout', done)) }")
+        act()
+        return self.map.evaluate("map => map.done.then(() => map._fullLayout.xaxis.range)")
+
+    def find(self, words):
+        """Takes the first offer of the search, and returns the lines that then stand under the map."""
+        self.search(words)
+        self.moving(lambda: self.page.keyboard.press("Enter"))
+        return self.chosen.text_content().split("\n")
+
+    def is_on_screen(self, selector):
+        return self.page.locator(selector).first.evaluate(_ON_SCREEN)
+
+    def out_of_reach(self):
+        """The controls and the cells that stick out at a side of the window."""
+        return self.page.evaluate(_OUT_OF_REACH)
+
+    def hover(self, title, beside=0):
         """Moves the pointer to an element, and returns the lines of the label that appears."""
         label = self.map.locator(".hoverlayer .hovertext")
         self.page.mouse.move(0, 0)
         label.wait_for(state="detached")
-        self.page.mouse.move(*self.pixel(title))
+        x, y = self.pixel(title)
+        self.page.mouse.move(x + beside, y)
         label.wait_for()
         return [" ".join(line.split()) for line in label.locator("tspan.line").all_text_contents()]
 

@@ -60,10 +60,12 @@ def _tell(kind: str, message: object, names: Names) -> None:
 def _plain_messages(arguments: argparse.Namespace) -> Iterator[None]:
     """Each of the package's warnings once and on one line. The hosts' chatter only on request."""
     shown, verbose = set[str](), arguments.verbose
+    arguments.warnings = []  # for the report
 
     def show(message: Warning | str, category: type[Warning], *_: object) -> None:
         if (verbose or issubclass(category, SwitchingWarning)) and str(message) not in shown:
             shown.add(str(message))
+            arguments.warnings += [message] * issubclass(category, SwitchingWarning)
             _tell("warning", message, arguments.names)
 
     root = logging.root

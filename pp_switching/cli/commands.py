@@ -28,8 +28,7 @@ from pp_switching.operation.hours import Hours, are_hours
 from pp_switching.operation.names import Names
 from pp_switching.operation.remedies import recurring, remedies_by_hour
 from pp_switching.pipeline import read_options
-from pp_switching.report import document, page, power_flow, wording
-from pp_switching.report.remedies import sections as remedy_sections
+from pp_switching.report import document, power_flow, wording
 from pp_switching.report.sections import series_headline
 from pp_switching.runtime.atomic import drafted
 from pp_switching.studies.choices import against_unswitched
@@ -197,7 +196,8 @@ def _solve(
     _show(arguments, built_in.answer(result, checks, names) if is_demo else printing.checks(checks, names))
     if is_demo and before is not None and arguments.json != "-" and not result.stats["interrupted"]:
         with errors.waiting("The outages in AC"):
-            _show(arguments, built_in.outages_in_ac(net, before, result, names))
+            checks["outages_in_ac"] = in_ac = pps.check_security(net, result, power_flow="ac")
+            _show(arguments, built_in.outages_in_ac(net, before, in_ac, names))
     if arguments.actions is not None:
         with errors.waiting("--actions"):
             written = pps.write_actions(net, result, arguments.actions, overwrite=arguments.overwrite)
@@ -207,7 +207,7 @@ def _solve(
     if arguments.report:
         with errors.waiting("--report"):
             compared = against_unswitched(before, result)
-            about = {"title": title, "checks": checks.values(), "net": net}
+            about = {"title": title, "checks": checks.values(), "net": net, "warnings": arguments.warnings}
             report.write_report(compared, arguments.report, overwrite=arguments.overwrite, **about)
             if is_demo:
                 _show(
@@ -250,9 +250,9 @@ def remedies(arguments: argparse.Namespace) -> int:
     with errors.waiting("--json"):
         _write_json(arguments, partial(printing.remedies_as_json, table, names))
     if arguments.report:
-        with errors.waiting("--report"), drafted(arguments.report, arguments.overwrite) as draft:
-            text = page.document(f"Remedies for {title}", remedy_sections(table, several, names))
-            draft.write_text(text, encoding="utf-8")
+        with errors.waiting("--report"):
+            about = {"title": f"Remedies for {title}", "net": net, "warnings": arguments.warnings}
+            report.write_report(table, arguments.report, overwrite=arguments.overwrite, **about)
     return errors.exit_code(False)
 
 
@@ -288,7 +288,8 @@ def study(arguments: argparse.Namespace) -> int:
     with errors.waiting("--out"):
         if set(studies.Study.load(folder.checkpoint).cases) <= set(swept.cases):  # a longer sweep stays
             swept.save(folder.checkpoint, overwrite=True)
-        write_report = partial(report.write_report, swept, title=title, checks=checks.values(), net=net)
+        about = {"title": title, "checks": checks.values(), "net": net, "warnings": arguments.warnings}
+        write_report = partial(report.write_report, swept, **about)
         folder.write({name: swept.table(name) for name in swept.tables}, write_report)
         print(f"The report is {folder.report}, beside {folder.checkpoint.name} and the CSV tables.")
     return errors.exit_code(not swept.complete)
@@ -350,7 +351,7 @@ def series(arguments: argparse.Namespace) -> int:
     if len(carriers := result.by_carrier):
         tables["carriers"] = carriers.reset_index()
         _show(arguments, printing.carriers(carriers))
-    folder.write(tables, partial(report.write_report, result, title=title))
+    folder.write(tables, partial(report.write_report, result, title=title, warnings=arguments.warnings))
     print(f"The report is {folder.report}, beside the CSV tables.")
     if len(failed := result.failed) == len(result.table):
         kind = InfeasibleError if (failed["status"] == INFEASIBLE).all() else NoSolutionError

@@ -62,9 +62,8 @@ def answer(after: Result, checks: dict[str, Any], names: Names) -> str:
     return "\n\n".join(parts)
 
 
-def outages_in_ac(net: Any, before: Result, after: Result, names: Names) -> str:
+def outages_in_ac(net: Any, before: Result, check: SecurityCheck, names: Names) -> str:
     """What the DC answer does after outages in AC, and the worst outage that one action clears without it."""
-    check = pps.check_security(net, after, power_flow="ac")
     unswitched, switched = check.summary["max_loading"]
     verdict = (
         "After outages, in AC and with the generators' reactive limits: "

@@ -205,14 +205,17 @@ def carrier_table(totals: Mapping[tuple[str, str], float]) -> pd.DataFrame:
     return table[(table["up"] + table["down"] > 0) | table["curtailment"].notna()]
 
 
-def overload_changes(data: xr.Dataset) -> str:
+def overload_kinds(data: xr.Dataset) -> dict[str, Flags]:
     """Of the branches in each snapshot. Empty where limits are hard, or the unswitched flows unknown."""
     if "overload" not in data or data["base_overload"].isnull().any():
-        return ""
-    kinds = changed_overloads(
+        return {}
+    return changed_overloads(
         *(data[name].to_numpy() for name in ("base_overload", "overload", "worst_limit"))
     )
-    return ", ".join(f"{int(flags.sum()):,} {name}" for name, flags in kinds.items())
+
+
+def overload_changes(data: xr.Dataset) -> str:
+    return ", ".join(f"{int(flags.sum()):,} {name}" for name, flags in overload_kinds(data).items())
 
 
 def changed_overloads(before: Floats, after: Floats, limit: Floats) -> dict[str, Flags]:

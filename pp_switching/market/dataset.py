@@ -72,21 +72,21 @@ def with_security(
 
 
 def with_overloads(
-    data: xr.Dataset, flow: Floats, limit: Floats, contingency: Ints, base_excess: Floats, price: float
+    data: xr.Dataset, worst: tuple[Floats, Floats, Ints], base: tuple[Floats, Floats, Ints], price: float
 ) -> xr.Dataset:
-    """From each branch's worst limit, as (S, K) arrays."""
+    """From each branch's worst flow, its limit and its contingency, each (S, K). `base` is unswitched."""
     dims, mw = ("snapshot", "branch"), {"units": "MVA" if "voltage" in data else "MW"}
-    overload, before = (
-        np.where(excess <= _ROUNDING, 0.0, excess) for excess in (np.abs(flow) - limit, base_excess)
-    )
-    return data.assign(
-        overload=(dims, overload, mw),
-        base_overload=(dims, before, mw),
-        overload_penalty=(dims, price * overload, {"units": "currency/h"}),
-        worst_flow=(dims, flow, mw),
-        worst_limit=(dims, limit, mw),
-        worst_contingency=(dims, contingency),
-    )
+    variables: dict[str, tuple] = {}
+    for side, (flow, limit, contingency) in (("", worst), ("base_", base)):
+        excess = np.abs(flow) - limit
+        variables |= {
+            f"{side}overload": (dims, np.where(excess <= _ROUNDING, 0.0, excess), mw),
+            f"{side}worst_flow": (dims, flow, mw),
+            f"{side}worst_limit": (dims, limit, mw),
+            f"{side}worst_contingency": (dims, contingency),
+        }
+    penalty = price * variables["overload"][1]
+    return data.assign(variables | {"overload_penalty": (dims, penalty, {"units": "currency/h"})})
 
 
 def with_redispatch(

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +15,14 @@ from pp_switching.report import page, style, wording
 from pp_switching.report.map_layout import unsplit
 from pp_switching.result import Result
 
-_MOST_DRAWN = 12
+KEY = (
+    "A diagram shows on which of two busbars each bay is, and marks what changes. It does not show each "
+    "switch of the station."
+)
+_SIDES = ("Before", "After")
 _COLOURS = (style.BLUE, style.RED)
 _BUSBAR_X, _NAME_X, _ARROW_X, _WIDTH = (0.0, 1.0), 1.4, 8.0, 10.0
-_REST = "other"
+REST = "other"
 
 
 @dataclass(frozen=True)
@@ -51,42 +54,64 @@ def station_diagrams(
         raise InputError(f"The result does not split bus {bus!r}. {choices}")
     if before is not None and not before.data.indexes["bus"].equals(after.data.indexes["bus"]):
         raise InputError("The results have different buses. Pass None for the first.")
-    new = read_station(after, bus)
-    if before is None:
-        bays = {key: Bay(bay.name, bay.far_bus, 0, math.nan) for key, bay in new.bays.items()}
-        old = Station(bays, [math.nan])
-    else:
-        old = read_station(before, bus)
+    old, new = _before_and_after(before, after, bus)
     rows = list(dict.fromkeys([*new.bays, *old.bays]))
     if axes is None:
         from matplotlib import pyplot
 
         axes = tuple(pyplot.subplots(1, 2, figsize=_size(len(rows)), layout="constrained")[1])
-    for station, ax, title in zip((old, new), axes, ("Before", "After"), strict=True):
+    for station, ax, title in zip((old, new), axes, _SIDES, strict=True):
         ax.set_title(title, loc="left")
         _draw(station, rows, ax)
     return axes
 
 
+def _before_and_after(before: Result | None, after: Result, bus: Hashable) -> tuple[Station, Station]:
+    new = read_station(after, bus)
+    if before is not None:
+        return read_station(before, bus), new
+    bays = {key: Bay(bay.name, bay.far_bus, 0, math.nan) for key, bay in new.bays.items()}
+    return Station(bays, [math.nan]), new
+
+
 def sections(result: Result, before: Result | None) -> Iterator[str]:
-    if not (splits := result.splits):
+    if not result.splits:
         return
     yield page.heading("Split stations")
-    text = "A dot joins a bay to its busbar, and an arrow shows which way the power flows."
-    if result.data.sizes["snapshot"] > 1:
-        text += " Flows and prices are means over the snapshots."
-    if any(split.opened for split in splits):
-        text += " The diagrams show what is joined to what, and not each switch of the station."
-    yield page.paragraph(text)
-    for split in splits[:_MOST_DRAWN]:
-        yield page.figure(
-            partial(station_diagrams, before, result, split.bus),
-            f"Bus {bus_name(result.data, split.bus)}, before and after the split.",
-            _size(len(read_station(result, split.bus).bays)),
-            panels=2,
-        )
-    if rest := len(splits[_MOST_DRAWN:]):
-        yield page.paragraph(f"{wording.counted(rest, 'more station is', 'more stations are')} not drawn.")
+    means = " Flows are means over the snapshots." * (result.data.sizes["snapshot"] > 1)
+    yield page.paragraph(f"{KEY} Power flows into the station or out of it.{means}")
+    for split in result.splits:
+        yield page.heading(f"Bus {bus_name(result.data, split.bus)}", 3)
+        yield as_table(*_before_and_after(before, result, split.bus), is_linked=True).markup
+
+
+def as_table(old: Station, new: Station, is_linked: bool) -> page.Html:
+    """The diagram for a page, with a row for each bay. page.css draws the busbars and the wires."""
+    sides = [(station, "bars apart" if len(station.prices) > 1 else "bars") for station in (old, new)]
+
+    def row(name: object, states: list[tuple[str, str, str]], is_changed: bool) -> page.Html:
+        cells = [page.tag("td", name)]
+        for (_, bars), (look, busbar, words) in zip(sides, states, strict=True):
+            cells += [page.tag("td", page.tag("b", busbar), class_=f"{bars} {look}"), page.tag("td", words)]
+        return page.tag("tr", *cells, class_="moved" * is_changed)
+
+    def state(bay: Bay | None) -> tuple[str, str, str]:
+        if bay is None:
+            return "absent", "", ""
+        way = " out" if bay.flow > 0.5 else " in" if bay.flow < -0.5 else ""
+        flow = "" if math.isnan(bay.flow) else f"{abs(bay.flow):,.0f}\N{NO-BREAK SPACE}MW{way}"
+        words = "open" if bay.is_open else flow
+        return f"on{bay.busbar + 1}" + " off" * bay.is_open, str(bay.busbar + 1), words
+
+    couplers = [("coupler", "", "open" if len(station.prices) > 1 else "closed") for station in (old, new)]
+    rows = [page.tag("tr", page.tag("th", "Bay"), *(page.tag("th", side, colspan="2") for side in _SIDES))]
+    rows.append(row("Coupler", couplers, couplers[0] != couplers[1]))
+    for key, bay in (new.bays | old.bays).items():
+        name = page.link(bay.name, key[0]) if is_linked and key[0] != REST else bay.name
+        states = [state(station.bays.get(key)) for station in (old, new)]
+        far = page.tag("small", f"to {bay.far_bus}" * bool(bay.far_bus))
+        rows.append(row(page.joined([name, far]), states, key[0] != REST and states[0][0] != states[1][0]))
+    return page.tag("div", page.tag("table", *rows, class_="station"), class_="table")
 
 
 def read_station(result: Result, bus: Hashable) -> Station:
@@ -100,7 +125,7 @@ def read_station(result: Result, bus: Hashable) -> Station:
         attached = dict([*_branch_bays(data, whole, node), *_unit_bays(data, node)])
         # A result has the power of a unit's first end only, and a branch's flow without its losses.
         if abs(rest := -sum(bay.flow for bay in attached.values())) >= 0.05:
-            attached[_REST, busbar] = Bay("ends of links, and losses", "", 0, rest)
+            attached[REST, busbar] = Bay("ends of links, and losses", "", 0, rest)
         bays |= {key: replace(bay, busbar=busbar) for key, bay in attached.items()}
     return Station(bays, [math.nan] * len(nodes) if not result.objective.has_prices else prices)
 

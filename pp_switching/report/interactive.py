@@ -1,21 +1,25 @@
 """The interactive map, as a plotly figure.
 
-It is drawn in SVG, as not every browser has WebGL, and needs no script of ours, so that it works in a
-notebook too. Its two rows of buttons are independent because they set different attributes: one swaps the
+It is drawn in SVG, as not every browser has WebGL, and works in a notebook without the report's
+script. Its two rows of buttons are independent because they set different attributes: one swaps the
 data of the traces, and the other chooses which traces are visible.
 """
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from pp_switching.adapters.elements import TABLES
 from pp_switching.core.grid import Flags, Floats, element_id
+from pp_switching.core.tables import overload_kinds
 from pp_switching.market.figures import bus_name, is_switched_at_all
+from pp_switching.operation.names import Names
 from pp_switching.operation.security import SecurityCheck
-from pp_switching.report import map_layout, maps, operating, style, wording
+from pp_switching.report import map_layout, maps, operating, page, style, wording
 from pp_switching.report.map_state import NO_RATING, literal, read_state, split_nodes, violations_of
 from pp_switching.result import Result
 
@@ -30,9 +34,12 @@ _CLASSES = {
     "50 to 80 %": (80, style.BLUE, 1.5),
     "80 to 100 %": (99.98, style.ORANGE, 2.2),
     "At its limit": (100.02, style.RED, 3.0),
-    "Overloaded": (np.inf, _MAGENTA, 3.8),
+    "100 to 110 %": (110, "#EE6FB5", 3.4),
+    "110 to 130 %": (130, _MAGENTA, 4.2),
+    "Above 130 %": (np.inf, "#33004D", 5.0),
 }
-_SYMBOLS = {"At its limit": "triangle-up", "Overloaded": "diamond"}
+_SYMBOLS = {"At its limit": "triangle-up"} | dict.fromkeys([*list(_CLASSES)[-3:], "Overloaded"], "diamond")
+_BRANCHES, _BUSES = "Branch figures", "Bus figures"
 _ACTIONS = {
     "Opened": ("x", "black"),
     "Closed": ("cross", style.GREEN),
@@ -62,18 +69,24 @@ def interactive_map(
     """
     from plotly.graph_objects import Figure
 
-    if before is None:
-        maps.require_results(result)
-    else:
-        maps.require_comparable(before, result)
     operating.require_checks(checks := list(checks))
-    return Figure(_Map(result, before, [one for one in checks if isinstance(one, SecurityCheck)]).figure())
+    return Figure(_Map(result, before, checks).figure())
 
 
-def caption(result: Result, checks: list[operating.Check]) -> str:
+def sections(result: Result, before: Result | None, checks: list[operating.Check], net: Any) -> Iterator[str]:
+    from plotly.graph_objects import Figure
+
+    drawn = _Map(result, before, checks)
+    yield page.plot(
+        Figure(drawn.figure()).to_dict() | {"near": drawn.neighbourhood()}, _caption(result, checks)
+    )
+    yield page.index(drawn.index(net))
+
+
+def _caption(result: Result, checks: list[operating.Check]) -> str:
     text = (
-        "Scroll to zoom, drag to move and double-click to see the whole grid again. Point at a bus, or at "
-        "the middle of a branch, for its figures. A positive flow runs from the first bus to the second."
+        "Point at a bus, or at the middle of a branch, for its figures. Drag or use the arrow keys to move, "
+        "and + and - or Ctrl with the wheel to zoom. A positive flow runs from the first bus to the second."
     )
     if result.data.sizes["snapshot"] > 1:
         text += " Each branch is shown in the snapshot in which its loading is highest."
@@ -89,7 +102,12 @@ def caption(result: Result, checks: list[operating.Check]) -> str:
 
 
 class _Map:
-    def __init__(self, result: Result, before: Result | None, checks: list[SecurityCheck]) -> None:
+    def __init__(self, result: Result, before: Result | None, every: list[operating.Check]) -> None:
+        if before is None:
+            maps.require_results(result)
+        else:
+            maps.require_comparable(before, result)
+        checks = [one for one in every if isinstance(one, SecurityCheck)]
         self._result, self._data = result, map_layout.unsplit(result.data)
         results = [result] if before is None else [before, result]
         # A closable branch is only in the results that were allowed to close it.
@@ -117,7 +135,9 @@ class _Map:
         self._width = float(np.clip(self._size / 7, 0.95, 1.3))
 
     def _place(self) -> None:
-        position, aspect = map_layout.node_positions(self._data, self._ends.T, refine=map_layout.untangled)
+        position, aspect, self._note = map_layout.node_positions(
+            self._data, self._ends.T, refine=map_layout.untangled
+        )
         self._position = map_layout.fanned_out(position * [1, aspect])
         self._routes = map_layout.routes(self._position, self._ends)
         self._aspect, self._buses = aspect, dict[int, list[str]]()
@@ -151,16 +171,18 @@ class _Map:
         index = self._branches.index
         return np.array([state.branches[name].reindex(index, fill_value=missing) for state in self._states])
 
-    def _line_layer(self, views: tuple[str, ...], name: str, chosen: Flags, **line: Any) -> Iterator[_Layer]:
+    def _line_layer(
+        self, views: tuple[str, ...], name: str, chosen: Flags, width: float, **line: Any
+    ) -> Iterator[_Layer]:
         """`chosen` is (States, K)."""
         if not chosen.any():
             return
         group = {"name": name, "legendgroup": " ".join([name, *views]), "hoverinfo": "skip"}
-        line |= {"width": line["width"] * self._width, "simplify": False}
+        line |= {"width": width * self._width, "simplify": False}
         trace = {"mode": "lines", "line": line, "showlegend": name not in (*_SYMBOLS, *_ACTIONS, "Branch")}
         yield _Layer(views, group | trace, [self._lines(selected, "dash" not in line) for selected in chosen])
         if name in _SYMBOLS:  # a short branch would vanish among thousands
-            marker = {"symbol": _SYMBOLS[name], "color": line["color"], "size": 10}
+            marker = {"symbol": _SYMBOLS[name], "color": line["color"], "size": 4 + 2 * width}
             trace = {"mode": "markers", "marker": marker | {"line": {"color": "white", "width": 0.8}}}
             yield _Layer(views, group | trace, [self._xy(self._routes[selected, 1]) for selected in chosen])
 
@@ -185,10 +207,18 @@ class _Map:
         if _LMP in self._views:
             overloaded, congested = (self._column(name, False) for name in ("overloaded", "congested"))
             yield from self._line_layer((_LMP,), "Branch", closed, color=_PALE, width=1)
-            for name, chosen in zip(_SYMBOLS, (congested & ~overloaded, overloaded), strict=True):
-                _, colour, width = _CLASSES[name]
+            for name, chosen, colour, width in (
+                ("At its limit", congested & ~overloaded, style.RED, 3.0),
+                ("Overloaded", overloaded, _MAGENTA, 3.8),
+            ):
                 yield from self._line_layer((_LMP,), name, closed & chosen, color=colour, width=width)
         yield from self._line_layer((), "Opened", opened & is_last, color="black", width=1.5, dash="5px,4px")
+        if changes := overload_kinds(self._result.data):
+            harmed = self._result.data.indexes["branch"][(changes["new"] | changes["worse"]).any(axis=0)]
+            if (chosen := self._branches.index.isin(harmed) & is_last).any():
+                ring = {"symbol": "circle-open", "color": _MAGENTA, "size": 24, "line": {"width": 2.5}}
+                trace = {"name": "New or worse", "mode": "markers", "marker": ring, "hoverinfo": "skip"}
+                yield _Layer((), trace, [self._xy(self._routes[selected, 1]) for selected in chosen])
 
     def _among(self, elements: Iterable[Any]) -> Flags:
         return self._branches.index.isin([element_id(element) for element in elements])
@@ -203,24 +233,20 @@ class _Map:
         if _LMP not in self._views:
             return
         prices = np.array([state.lmp[nodes] for state in self._states])
-        scale, beyond = maps.colour_scale(prices.ravel())
-        title = maps.price_label(self._result).replace(" (", "<br>(")
-        if beyond != "neither":
-            title += "<br>extremes clipped"
-        bar = {
-            "title": {"text": title, "font": {"size": 13}},
-            "len": 0.55,
-            "y": 0,
-            "yanchor": "bottom",
-            "x": 1.01,
-            "thickness": 14,
+        stops = maps.colour_stops(prices)
+        shades = np.interp(prices, stops, ticks := list(range(len(stops))))
+        bar: dict[str, Any] = {
+            "title": {"text": maps.price_label(self._result), "side": "top", "font": {"size": 12}}
         }
-        marker = {"size": 1.25 * self._size, "colorscale": "Viridis", "cmin": scale.vmin, "cmax": scale.vmax}
-        marker |= {"showscale": True, "colorbar": bar | {"outlinewidth": 0}}
-        colours = np.where(np.isfinite(prices), prices.round(4).astype(object), _PALE).tolist()
+        bar |= {"tickvals": ticks, "ticktext": list(map(wording.money, stops)), "tickangle": 0}
+        bar |= {"orientation": "h", "lenmode": "pixels", "len": 330, "xpad": 28, "ypad": 2, "thickness": 10}
+        bar |= {"x": 0, "xanchor": "left", "y": 0, "yanchor": "top", "outlinewidth": 0}
+        marker = {"size": self._size, "colorscale": "Viridis", "cmin": 0, "cmax": ticks[-1]}
+        marker |= {"showscale": True, "colorbar": bar}
+        colours = np.where(np.isfinite(prices), shades.round(3).astype(object), _PALE).tolist()
         yield _Layer((_LMP,), trace | {"marker": marker}, [{"marker.color": colour} for colour in colours])
 
-    def _action_layers(self) -> Iterator[_Layer]:
+    def _action_layers(self, of_branches: list[str], of_buses: dict[int, str]) -> Iterator[_Layer]:
         result, names = self._result, self._branches["branch_name"].to_numpy()
         chosen = {"Opened": self._among(result.opened), "Closed": self._among(result.closed)}
         chosen["Tap moved"] = self._branches.index.isin(list(self._taps()))
@@ -229,6 +255,8 @@ class _Map:
         }
         buses = [f"bus {bus_name(result.data, split.bus)}" for split in result.splits]
         marks["Split"] = self._position[split_nodes(result)], buses
+        texts = {name: list(compress(of_branches, selected)) for name, selected in chosen.items()}
+        texts["Split"] = [of_buses[node] for node in split_nodes(result)]
         marked = np.vstack([points for points, _ in marks.values()])
         is_labelled = len(marked) <= _MOST_LABELS
         for name, (points, labels) in marks.items():
@@ -246,7 +274,9 @@ class _Map:
                     if is_labelled
                     else None,
                     "textfont": {"weight": "bold", "shadow": ", ".join(["0 0 3px white"] * 4)},
-                    "hoverinfo": "skip",
+                    "hoverinfo": "text",
+                    "hovertext": texts[name],
+                    "meta": "action",
                 }
                 yield _Layer((), trace | self._xy(points))
 
@@ -277,10 +307,9 @@ class _Map:
             if text
         ]
 
-    def _hover_layers(self) -> Iterator[_Layer]:
-        """Points that are not drawn. They tell of both states, so the buttons leave them alone."""
+    def _labels(self) -> tuple[list[str], dict[int, str]]:
+        """Of the branches, and by node. They tell of both states, so the buttons leave them alone."""
         result, named = self._result, {node: literal(names[0]) for node, names in self._buses.items()}
-        trace = {"mode": "none", "showlegend": False, "hoverinfo": "text"}
         actions = dict.fromkeys(map(element_id, result.opened), "open it")
         actions |= dict.fromkeys(map(element_id, result.closed), "close it") | self._taps()
         texts, sides = [], self._column("text", "open").T
@@ -289,31 +318,63 @@ class _Map:
             start, end = (named.get(node, "the star point") for node in ends)
             lines = [title, f"From {start} to {end}", *self._sides(side_texts)]
             texts.append("<br>".join(lines + [f"<b>Action:</b> {actions.get(branch)}"] * (branch in actions)))
-        points = self._routes[:, 1]
-        if len(texts) <= _FEW_BRANCHES:  # whose lines are long on the screen
-            points = np.vstack([points, (points + self._routes[:, 0]) / 2, (points + self._routes[:, 2]) / 2])
-            texts *= 3
-        # Of points that are equally near the pointer, plotly takes the last.
-        yield _Layer(
-            (), trace | {"name": "Branch figures", "hovertext": texts[::-1]} | self._xy(points[::-1])
-        )
         name = wording.labelled_namer(result.data)
         splits = dict(zip(split_nodes(result), result.splits, strict=True))
-        texts = []
+        of_buses = {}
         for node, (_, *fused) in self._buses.items():
             lines = [f"<b>Bus {named[node]}</b>"]
-            if fused:
-                lines += ["Joined by closed switches to", *_listed(fused)]
             lines += self._sides(state.node_text[node] for state in self._states)
             if node in splits:
                 lines.append("<b>Action:</b> split it, and move to a second busbar")
                 lines += _listed([name(element) for element in splits[node].moved])
-            texts.append("<br>".join(lines))
-        points = self._position[list(self._buses)]
-        yield _Layer((), trace | {"name": "Bus figures", "hovertext": texts} | self._xy(points))
+            elif fused:
+                lines += ["Joined by closed switches to", *_listed(fused)]
+            of_buses[node] = "<br>".join(lines)
+        return texts, of_buses
+
+    def _hover_layers(self, texts: list[str], of_buses: dict[int, str]) -> Iterator[_Layer]:
+        """Points that are not drawn."""
+        trace, points = {"mode": "none", "showlegend": False, "hoverinfo": "text"}, self._routes[:, 1]
+        if len(texts) <= _FEW_BRANCHES:  # whose lines are long on the screen
+            points = np.vstack([points, (points + self._routes[:, 0]) / 2, (points + self._routes[:, 2]) / 2])
+            texts = texts * 3
+        # Of points that are equally near the pointer, plotly takes the last.
+        yield _Layer((), trace | {"name": _BRANCHES, "hovertext": texts[::-1]} | self._xy(points[::-1]))
+        points = self._position[list(of_buses)]
+        yield _Layer((), trace | {"name": _BUSES, "hovertext": list(of_buses.values())} | self._xy(points))
+
+    def neighbourhood(self) -> float:
+        """How much of the x axis is shown around an element that was found."""
+        lengths = np.linalg.norm(self._routes[:, 2] - self._routes[:, 0], axis=1)
+        return float(12 * np.median(lengths) if len(lengths) else 0) + float(np.ptp(self._position)) / 20
+
+    def index(self, net: Any) -> Iterable[tuple[str, str, str, int]]:
+        """For `page.index`. What is neither a branch nor a bus is found at its bus."""
+        data, count, names = self._data, len(self._branches), Names(net)
+        last = count * (3 if count <= _FEW_BRANCHES else 1) - 1
+        branches = enumerate(self._branches["branch_name"].items())
+        found = {str(branch): (name, _BRANCHES, last - k) for k, (branch, name) in branches}
+        for whole, name in wording.trafo3w_names(data).items():
+            found[whole] = (name, *found[whole.replace(" ", "_hv ", 1)][1:])
+        point = {node: (_BUSES, place) for place, node in enumerate(self._buses)}
+        buses = data["bus"].to_numpy().tolist()
+        at = {bus: point.get(node, ("", 0)) for bus, node in zip(buses, data["node"].values, strict=True)}
+        found |= {
+            f"bus {bus}": (name, *at[bus]) for bus, name in zip(buses, data["bus_name"].values, strict=True)
+        }
+        units = zip(*(data[name].to_numpy() for name in ("unit", "unit_name", "unit_bus")), strict=True)
+        found |= {unit: (name, *at[bus]) for unit, name, bus in units}
+        for table in TABLES if net is not None and not names.is_pypsa else ():
+            rows = net.get(table, pd.DataFrame())
+            for label, bus in rows.get("bus", pd.Series(None, rows.index)).items():
+                element = element_id((table, label))
+                found.setdefault(element, (names.name((table, label)) or element, *at.get(bus, ("", 0))))
+        return ((str(name), element, trace, place) for element, (name, trace, place) in found.items())
 
     def figure(self) -> dict[str, Any]:
-        layers = [*self._branch_layers(), *self._bus_layers(), *self._action_layers(), *self._hover_layers()]
+        labels = self._labels()
+        layers = [*self._branch_layers(), *self._bus_layers(), *self._hover_layers(*labels)]
+        layers += self._action_layers(*labels)
         layers.sort(key=lambda layer: layer.trace["mode"] != "lines")
 
         def visible(view: str) -> list[bool]:
@@ -338,10 +399,12 @@ class _Map:
         margin = 0.05 * (np.ptp(points, axis=0).max() or 1.0)
         corners = self._xy(np.array([points.min(axis=0) - margin, points.max(axis=0) + margin]))
         is_loading = self._views == [_LOADING]  # which no button says
+        note = {"text": self._note, "showarrow": False, "bgcolor": "white", "font": {"size": 12}}
         return {
             "template": "none",
+            "annotations": [note | {"x": 0, "y": 1, "xref": "paper", "yref": "paper"}] * bool(self._note),
             "height": 680,
-            "margin": {"l": 10, "r": 165, "t": 56, "b": 10, "autoexpand": False},
+            "margin": {"l": 10, "r": 165, "t": 56, "b": 4 + 56 * (_LMP in self._views), "autoexpand": False},
             "font": {"family": "system-ui, sans-serif", "size": 13, "color": style.INK},
             "paper_bgcolor": "white",
             "plot_bgcolor": "white",

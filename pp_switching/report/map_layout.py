@@ -35,8 +35,8 @@ def unsplit(data: xr.Dataset) -> xr.Dataset:
 
 def node_positions(
     data: xr.Dataset, ends: Ints | None = None, refine: _Refine | None = None
-) -> tuple[Floats, float]:
-    """(N, 2) positions, and how much longer a unit of y is than one of x.
+) -> tuple[Floats, float, str]:
+    """(N, 2) positions, how much longer a unit of y is than one of x, and a note if they are not geographic.
 
     They are the network's own coordinates if most nodes have them. The rest go between their neighbours.
     The (2, K) `ends` replace those of the branches, and `refine` improves the rough layout of a large grid.
@@ -52,15 +52,16 @@ def node_positions(
     position[node[usable]] = given[usable]
     known = np.isfinite(position[:, 0])
     if 2 * known.sum() < count or len(np.unique(position[known], axis=0)) < 2:
-        return _automatic(adjacency, refine), 1.0
+        return _automatic(adjacency, refine), 1.0, "Not geographic: laid out by connections alone"
     while (reached := ~known & ((neighbours := adjacency @ known) > 0)).any():
         position[reached] = (adjacency @ np.nan_to_num(position))[reached] / neighbours[reached, None]
         known |= reached
     position[~known] = np.nanmin(position, axis=0)
     longitude, latitude = np.abs(position).T
     # Drawings in plain units start near the origin; a grid in degrees seldom lies there.
-    is_geographic = longitude.max() <= 180 and latitude.min() > 20 and latitude.max() < 75
-    return position, 1 / np.cos(np.radians(latitude.mean())) if is_geographic else 1.0
+    if longitude.max() <= 180 and latitude.min() > 20 and latitude.max() < 75:
+        return position, 1 / np.cos(np.radians(latitude.mean())), ""
+    return position, 1.0, "The network's own coordinates, perhaps not geographic"
 
 
 def _automatic(adjacency: sparse.csr_array, refine: _Refine | None) -> Floats:

@@ -1,13 +1,14 @@
 """The network with its prices as colour."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize, to_hex
+from matplotlib.colors import FuncNorm, Normalize, to_hex
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
@@ -72,13 +73,14 @@ def require_results(*results: Result) -> None:
 
 
 def _draw_all(results: list[Result], axes: list[Axes]) -> None:
-    position, aspect = node_positions(
+    position, aspect, _ = node_positions(
         max((unsplit(result.data) for result in results), key=lambda data: data.sizes["branch"])
     )
     prices = [mean(result.data, "lmp") for result in results]
-    scale, beyond = colour_scale(
-        np.concatenate([*prices, *(busbar_prices(result)[:, 1] for result in results)])
-    )
+    stops = colour_stops(np.concatenate([*prices, *(busbar_prices(result)[:, 1] for result in results)]))
+    shares = np.linspace(0, 1, len(stops))
+    ways = partial(np.interp, xp=stops, fp=shares), partial(np.interp, xp=shares, fp=stops)
+    scale = FuncNorm(ways, stops[0], stops[-1])
     shown: set[str] = set()
     for result, price, ax in zip(results, prices, axes, strict=True):
         shown |= _draw(result, price, position, scale, ax)
@@ -87,7 +89,7 @@ def _draw_all(results: list[Result], axes: list[Axes]) -> None:
     label = price_label(results[0])
     if results[0].objective.has_prices:
         colours = ScalarMappable(scale, _COLOURS)
-        axes[0].figure.colorbar(colours, ax=axes, label=label, shrink=0.7, pad=0.02, aspect=30, extend=beyond)
+        axes[0].figure.colorbar(colours, ax=axes, label=label, shrink=0.7, pad=0.02, aspect=30, ticks=stops)
     handles = [
         Line2D([], [], label=name, markeredgecolor="white", markersize=9, **_MARKS[name])
         for name in _MARKS
@@ -106,14 +108,12 @@ def price_label(result: Result) -> str:
     return label.replace("LMP", "LMP of redispatch") if result.objective.pays_redispatch else label
 
 
-def colour_scale(prices: Floats) -> tuple[Normalize, str]:
-    """A few extreme prices would leave all others one colour, so the scale stops short of them."""
-    prices = prices[np.isfinite(prices)]
-    low, high = np.percentile(prices, (2, 98) if len(prices) > 50 else (0, 100))
-    if high - low <= 1e-6 * (1 + abs(high)):
-        low, high = prices.min() - 0.5, prices.max() + 0.5
-    beyond = ("neither", "min", "max", "both")[(prices.min() < low - 1e-9) + 2 * (prices.max() > high + 1e-9)]
-    return Normalize(low, high), beyond
+def colour_stops(prices: Floats) -> Floats:
+    """The quartiles of the distinct prices. They stand evenly on the scale, so no outlier flattens it."""
+    distinct = np.unique(prices[np.isfinite(prices)].round(2))
+    if len(distinct) < 2:
+        return distinct.sum() + np.array([-0.5, 0.5])
+    return np.unique(np.quantile(distinct, np.linspace(0, 1, 5), method="nearest"))
 
 
 def _draw(result: Result, price: Floats, position: Floats, scale: Normalize, ax: Axes) -> set[str]:

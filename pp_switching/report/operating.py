@@ -1,5 +1,6 @@
 """The report's sections on outages, the AC power flow and the order of actions."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +11,7 @@ from pp_switching.operation.ac import AcCheck
 from pp_switching.operation.plan import SwitchingPlan
 from pp_switching.operation.security import SecurityCheck
 from pp_switching.report import page, power_flow, wording
+from pp_switching.report.overloaded import Ratings, linker, place_id
 from pp_switching.report.wording import counted, figure, money, percent
 from pp_switching.result import Result
 
@@ -26,6 +28,7 @@ _SUMMARY = {
     "min_voltage": ("Lowest voltage (pu)", 3),
     "max_voltage": ("Highest voltage (pu)", 3),
     "losses": ("Losses (MWh)", 1),
+    "loss_cost": ("Cost of the losses", 2),
     "total_cost": ("Cost with losses", 2),
     "penalty": ("Penalty for overload, not paid", 2),
     "ac_cost": ("Optimised in AC", 2),
@@ -43,10 +46,8 @@ def require_checks(checks: list[Any]) -> None:
 
 def verdict(result: Result, checks: list[Check]) -> str:
     """What was checked beyond the power flow of the intact grid, and what was not."""
-    outages = "Outages were not checked."
+    outages = [] if result.outages is None else [power_flow.outage_sentence(result)]
     ac = "No AC power flow was run." if not result.power_flow.is_ac else ""
-    if result.outages is not None:
-        outages = power_flow.outage_sentence(result)
     if screening := result.stats.get("ac_check"):
         ac = (
             "It adds no violation in an AC power flow."
@@ -57,24 +58,25 @@ def verdict(result: Result, checks: list[Check]) -> str:
         if isinstance(check, SecurityCheck):
             before, after = check.summary["insecure_outages"]
             model = f"the {check.power_flow.upper()} model"
-            outages = f"It passes the N-1 check in {model}."
             ac = "" if check.power_flow.is_ac and ac.startswith("No AC") else ac
-            if not check.secure:
-                outages = (
-                    f"It fails the N-1 check in {counted(int(after), 'outage', 'outages')} "
-                    f"of {model} (the unswitched grid in {before:,.0f})."
-                )
+            outages.append(
+                f"It passes the N-1 check in {model}."
+                if check.secure
+                else f"It fails the N-1 check in {counted(int(after), 'outage', 'outages')} "
+                f"of {model} (the unswitched grid in {before:,.0f})."
+            )
         elif isinstance(check, AcCheck):
             ac = "It adds no violation in an AC power flow." if check.passed else "It fails the AC check."
             ac = f"{ac} {_reoptimized(check)}".rstrip()
-    return f"Flows are those of the {result.power_flow.upper()} model. {outages} {ac}".rstrip()
+    said = " ".join(outages) or "Outages were not checked."
+    return f"Flows are those of the {result.power_flow.upper()} model. {said} {ac}".rstrip()
 
 
-def sections(result: Result, checks: list[Check]) -> Iterator[str]:
-    name = wording.element_namer(result.data)
+def sections(result: Result, checks: list[Check], ratings: Ratings) -> Iterator[str]:
+    name, link = wording.element_namer(result.data), linker(result.data)
 
     def shown(table: pd.DataFrame, elements: list[str], digits: dict[str, int]) -> pd.DataFrame:
-        text = {column: table[column].map(name) for column in elements}
+        text = {column: table[column].map(link) for column in elements}
         text |= {
             column: table[column].map(lambda value, d=d: figure(value, d)) for column, d in digits.items()
         }
@@ -92,14 +94,6 @@ def sections(result: Result, checks: list[Check]) -> Iterator[str]:
         yield page.table(
             binding.rename(columns={"price": f"price per {unit}h"}), binding.shape[1] - 1
         ) or page.paragraph("None.")
-    if len(outages := result.checked_outages):
-        yield page.heading("Outages in AC")
-        yield page.paragraph(power_flow.outage_sentence(result))
-        outages = outages.iloc[(outages["check"] != "diverged").argsort(kind="stable")]
-        yield page.table(shown(outages, ["outage"], {}), left=3)
-    if bridges := result.outages and result.outages.bridges_left_out:
-        listed = ", ".join(map(name, bridges))
-        yield page.paragraph(f"Outages left out, as they split the unswitched grid too: {listed}.")
     if (screening := result.stats.get("ac_check")) and screening["rejected"]:
         yield page.heading("Topologies that the AC check rejected")
         rows = [
@@ -123,38 +117,49 @@ def sections(result: Result, checks: list[Check]) -> Iterator[str]:
         if isinstance(check, SwitchingPlan):
             yield from _plan(check, shown, "overload" in result.data)
         elif isinstance(check, SecurityCheck):
-            yield from (page.heading("N-1 check"), _summary(check.summary))
+            yield from (page.heading(f"N-1 check in {check.power_flow.upper()}"), _summary(check.summary))
             if check.new_bridges:
                 yield page.paragraph(
                     f"Outages that now cut off a bus: {', '.join(map(name, check.new_bridges))}."
                 )
-            table = shown(
-                check.violations, ["outage", "branch"], dict.fromkeys(("limit", "unswitched", "switched"), 1)
-            )
-            units = {"unswitched": "unswitched (%)", "switched": "switched (%)"}
-            units["limit"] = f"limit ({check.power_flow.rating_unit})"
-            yield page.table(table.rename(columns=units), table.shape[1] - 4)
+            units = {"unswitched": "unswitched (%)", "switched": "switched (%)", "limit": "limit"}
+            table = shown(check.violations, ["outage", "branch"], {"unswitched": 1, "switched": 1})
+            table = table.assign(limit=ratings.of_check(check)).rename(columns=units)
+            yield page.table(table, table.shape[1] - 3)
             table = shown(check.voltage_violations, ["outage", "bus"], dict.fromkeys(units, 3))
             yield page.table(
                 table.rename(columns={name: f"{name} (pu)" for name in units}), table.shape[1] - 4
             )
         else:
             yield page.heading("AC check")
-            lossless, lossy = percent(check.savings), percent(check.net_savings)
-            net = f"The savings are {lossless} before losses and {lossy} after."
-            if (result.objective.settles_market and not result.power_flow.is_ac) or not check.converged:
-                yield page.paragraph(
-                    net if check.converged else "The power flow of the switched grid does not converge."
-                )
+            if not check.converged:
+                yield page.paragraph("The power flow of the switched grid does not converge.")
+            elif result.objective.settles_market and not result.power_flow.is_ac:
+                yield page.paragraph(_after_losses(check))
             if optimised := _reoptimized(check):
                 yield page.paragraph(optimised)
-            yield _summary(check.summary if is_money else check.summary.drop(columns="total_cost"))
+            unpriced = ["loss_cost", "total_cost"] * bool(check.summary["total_cost"].isna().all())
+            yield _summary(check.summary.drop(columns=unpriced))
             table = shown(
                 check.violations, ["element"], dict.fromkeys(("limit", "unswitched", "switched"), 3)
             )
             if len(table):
                 yield page.paragraph("Violations, with loadings in percent and voltages per unit:")
                 yield page.table(table, table.shape[1] - 4)
+
+
+def _after_losses(check: AcCheck) -> str:
+    before, after = map(figure, check.summary["losses"])
+    text = (
+        f"The losses go from {before} to {after} MWh. Each branch's loss is priced at the mean LMP of its "
+        "ends, in the grid in which it occurs, and the dispatch is not solved again. "
+    )
+    if not math.isnan(check.net_savings):
+        lossless, lossy = percent(check.savings), percent(check.net_savings)
+        return f"{text}The savings are then {lossless} before losses and {lossy} after."
+    if "penalty" in check.summary and (check.summary["penalty"] > 0).any():
+        text += "Where a branch is overloaded, the LMPs hold its penalty and are no price of energy. "
+    return f"{text}The savings after losses are not known. check_ac with reoptimize=True gives those in AC."
 
 
 def _reoptimized(check: AcCheck) -> str:
@@ -196,6 +201,9 @@ def _plan(plan: SwitchingPlan, shown: Any, is_priced: bool) -> Iterator[str]:
     steps = shown(plan.steps, [], dict.fromkeys(figures, 1)).assign(
         savings=plan.steps["savings"].map(percent)
     )
+    steps["name"] = [
+        page.link(name, place_id(one)) for name, one in zip(steps["name"], steps["branch"], strict=True)
+    ]
     labels = {"savings": "savings so far", **figures}
     if "bill" in steps:
         steps = steps.assign(bill=steps["bill"].map(money), penalty=steps["penalty"].map(money))

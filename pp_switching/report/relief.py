@@ -84,23 +84,12 @@ def _size(branches: int) -> tuple[float, float]:
     return style.SIZE[0], 1.3 + 0.32 * max(min(branches, _BARS), 3)
 
 
-def sections(result: Result, before: Result | None) -> Iterator[str]:
+def sections(result: Result) -> Iterator[str]:
     if len(steps := wording.frontier_table(result, named=True)) > 1:
         yield page.heading("How many actions are worth taking")
         caption = "The frontier: the best that this run found with at most so many actions."
         yield page.figure(lambda ax: frontier(result, ax), caption)
         yield page.table(steps, left=3)
-    if "overload" in result.data:
-        yield page.heading("Overloads before and after")
-        yield page.paragraph(wording.overload_sentence(result))
-        if len(table := wording.overload_table(result)):
-            caption = "A branch's overload is its worst excess over a rating, with all in or after an outage."
-            yield page.figure(lambda ax: overloads(result, ax), caption, _size(table["branch"].nunique()))
-            yield page.table(table, left=table.shape[1] - 4)
-    if result.objective.pays_redispatch:
-        yield page.heading("Redispatch")
-        yield page.paragraph(wording.redispatch_sentence(before, result))
-        yield page.table(wording.redispatch_table(before, result))
 
 
 def savings_duration(series: SeriesResult, ax: Axes | None = None) -> Axes:

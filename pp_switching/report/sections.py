@@ -7,7 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from pp_switching.report import charts, page, power_flow, relief, wording
+from pp_switching.operation.names import Names
+from pp_switching.report import charts, opening, page, power_flow, relief, wording
 from pp_switching.report.wording import counted, figure, money, percent
 from pp_switching.series import SeriesResult
 from pp_switching.studies import Study
@@ -201,8 +202,8 @@ def _series_relief(series: SeriesResult) -> Iterator[tuple[str, str]]:
         yield "Redispatch", f"With switching, units move {up} MWh up and {down} down."
 
 
-def of_series(series: SeriesResult) -> Iterator[str]:
-    yield page.facts(series_headline(series))
+def of_series(series: SeriesResult, warned: list[str]) -> Iterator[str]:
+    yield page.facts([*series_headline(series), *opening.warning_rows(warned, Names())])
     yield page.heading("Savings")
     yield page.figure(
         partial(relief.savings_duration, series), "The hours, sorted by what switching saves in them."

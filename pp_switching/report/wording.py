@@ -377,7 +377,7 @@ def overload_table(result: Result) -> pd.DataFrame:
 
 
 def redispatch_table(before: Result | None, after: Result) -> pd.DataFrame:
-    """The units that move, as text, those that move most first."""
+    """The units that move, as text and by their ids, those that move most first."""
     sides = {"": after} if before is None or before is after else {" before": before, " after": after}
     moved = pd.DataFrame(
         {

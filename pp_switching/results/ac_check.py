@@ -87,7 +87,8 @@ class AcCheck(Printed):
             and `voltage_violations`, `max_loading` (percent), `min_voltage` and `max_voltage` (per unit),
             `losses` (MWh), `loss_cost`, `cost` and their sum `total_cost`. With `reoptimize`, also the
             `ac_cost` of the AC OPF, which is NaN where Ipopt finds no solution. With `overload_cost`, the
-            `penalty` stands apart, and only `ac_cost` includes it.
+            `penalty` stands apart, and only `ac_cost` includes it. A branch's loss costs the mean of the
+            LMPs at its ends. A side with a penalty has no `loss_cost`, as its LMPs hold that penalty.
         violations: `snapshot`, `kind`, `element`, its `limit`, its value `unswitched` and `switched`, and
             the `change`: ``"new"``, ``"worse"``, ``"existing"`` or ``"resolved"``.
         diverged: The snapshots in which the switched power flow does not converge.
@@ -232,6 +233,8 @@ class AcVerifier:
         has_price = result.objective.settles_market or (
             result.objective.has_prices and result.power_flow.is_ac
         )
+        # Beside a priced overload they hold its penalty, which nobody pays for a loss either.
+        has_price &= result.power_flow.is_ac or not result.penalty > 0
         if converged and not math.isnan(result.cost) and has_price:
             # With PyPSA's transmission_losses, the dispatch has paid for an estimate already.
             loss_cost = float((loss * _loss_price(side)).sum() + result.settlement["loss_rent"])

@@ -203,12 +203,13 @@ def _with_objective(
         data = with_redispatch(data, declared.schedule, declared.set_point, declared.redispatch_price)
     if options.overload_price is None:
         return data
-    flow, limit, contingency = worst(optimum)
-    before = flow, limit
+    before = after = worst(optimum)
     if optimum.topology or optimum.curative or model.problem.rules.shifters:
-        before = (np.nan * flow, limit) if base is None else worst(base)[:2]
+        before = (
+            (np.nan * after[0], after[1], np.full_like(after[2], NO_OUTAGE)) if base is None else worst(base)
+        )
     price = 0.0 if options.objective.is_margin else options.overload_price
-    return with_overloads(data, flow, limit, contingency, np.abs(before[0]) - before[1], price)
+    return with_overloads(data, after, before, price)
 
 
 def _worst_limits(

@@ -26,7 +26,7 @@ _TOTALS = {
 }
 _LABELS = ("reference", "job", "group")
 _NUMBERS = ("budget", "setting")
-_FURTHER_STATS = ("method", "ac_check")
+_FURTHER_STATS = ("method", "ac_check", "evaluated")
 _MAY_DIFFER = ("branch", "unit")
 
 
@@ -222,8 +222,8 @@ def _result(one: xr.Dataset) -> Result:
     data = data.assign(
         {name: data[name].variable == 1 for name, is_flag in details["is_flag"].items() if is_flag}
     )
-    if "worst_contingency" in data:
-        data = data.assign(worst_contingency=data["worst_contingency"].variable.astype(int))
+    for name in {"worst_contingency", "base_worst_contingency"} & set(data):
+        data = data.assign({name: data[name].variable.astype(int)})
     kinds = {"binding_step": int, "binding_price": float}
     data = data.assign(
         {

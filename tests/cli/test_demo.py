@@ -45,7 +45,8 @@ def test_the_demo_shows_splits_with_their_checks_and_ends_with_a_remedy(tmp_path
     assert printed.err == ""
     assert mine.read_text() == "mine"
     assert text.endswith("is demo-report-2.html.")
-    assert "plotly" in (tmp_path / "demo-report-2.html").read_text("utf-8")
+    page = (tmp_path / "demo-report-2.html").read_text("utf-8")
+    assert "plotly" in page and "N-1 check in AC" in re.search('<p class="verdict.*?</p>', page)[0]
     assert answer["splits"]
     assert "After outages, in DC: secure" in text
     assert "In AC: passed" in text

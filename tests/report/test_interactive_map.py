@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from scipy import sparse
 from scipy.spatial import distance
 from study_networks import ANY_HOST, HOSTS, dear_generator, line, network, over_time, scheduled
@@ -93,7 +94,7 @@ def test_a_security_check_gives_the_overloads_and_no_other_figure():
     figure = report.interactive_map(result, before=other, checks=[pps.check_security(net, result)])
     assert re.fullmatch("Worst outage (ab|bc): 150.0 % of 60.0 MW", label(figure, "ac")[-1])
     assert label(figure, "bc")[-1] == "The N-1 check lists no overload"
-    assert shown(figure) == {"No overload": 2, "Overloaded": 1}
+    assert shown(figure) == {"No overload": 2, "Above 130 %": 1}
     assert sum("Worst outage" in part for part in label(figure, "ac")) == 1  # `other` was not checked
     assert "Not checked" in [trace.name for trace in figure.data]
 
@@ -202,7 +203,7 @@ def test_coordinates_are_kept_and_buses_at_one_place_are_set_apart():
     assert buses[0] == pytest.approx([8, 50])
     assert buses[1:3].mean(axis=0) == pytest.approx([9, 51])
     assert distance.pdist(np.vstack([buses, points(figure, "Branch figures")[-len(MESH) :]])).min() > 0.01
-    assert label(figure, "Bus a")[:2] == ["Joined by closed switches to", "a2"]
+    assert label(figure, "Bus a")[1:] == ["Joined by closed switches to", "a2"]
 
 
 def test_a_grid_of_one_bus():
@@ -293,3 +294,21 @@ def test_joined_lines_draw_what_single_ones_do(monkeypatch):
     joined = report.interactive_map(result)
     assert strokes(joined) == strokes(single)
     assert sum(shown(joined).values()) < sum(shown(single).values())
+
+
+def test_an_extreme_price_leaves_the_others_their_own_colours():
+    net = network(ANY_HOST, lines=MESH)
+    result = pps.evaluate(net)
+    result.data["lmp"][:] = [10.0, 11.0, 12.0, 3000.0]
+    figure = report.interactive_map(result)
+    marker = next(trace.marker for trace in figure.data if trace.marker.showscale)
+    assert np.diff(marker.color).min() >= (marker.cmax - marker.cmin) / 4
+    assert (
+        dict(zip(marker.colorbar.tickvals, marker.colorbar.ticktext, strict=True))[marker.color[2]] == "12.00"
+    )
+    buses = next(
+        each
+        for each in report.network_map(result, Figure().subplots()).collections
+        if each.get_array() is not None
+    )
+    assert np.diff(buses.norm(buses.get_array())).min() >= 1 / 4

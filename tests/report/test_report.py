@@ -21,10 +21,11 @@ class Page(HTMLParser):
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
         self._tag = tag
-        self.sources += [value for name, value in attributes if name in ("src", "href")]
+        self.text += " " * (tag not in ("a", "b"))
+        self.sources += [value for name, value in attributes if name in ("src", "href") and value[0] != "#"]
 
     def handle_data(self, data):
-        self.text += f" {data}" * (self._tag != "script")
+        self.text += data * (self._tag not in ("script", "style"))
 
 
 @pytest.fixture(scope="module")
@@ -100,10 +101,12 @@ def test_the_report_opens_with_the_answer_and_names_stay_text(study, tmp_path):
         "Proven optimal",
         "Loads +6,000.00",
         "-3,600.00",
+        "Change the dispatch of 2 units, by 60.00 MW up and 60.00 down: cheap +60.00, dear -60.00.",
     ):
         assert expected in opening
     assert "Outages were not checked" in opening
-    assert not page.tags & {"i", "b", "link"}
+    assert "bus before after c 50.00 10.00 b 30.00 10.00 a 10.00 10.00" in " ".join(page.text.split())
+    assert not page.tags & {"i", "link"} and "<b>grid</b>" in page.text
     assert len(page.sources) > 10
     assert all(source.startswith("data:image/png") for source in page.sources)
     with pytest.raises(pps.InputError, match="exists already"):
@@ -167,7 +170,9 @@ def test_a_report_on_overload_speaks_of_megawatts_and_not_of_money(relieved, tmp
         "Switched, 1 branch is overloaded, by 10.00 MW in all: 1 new, 0 worse, 1 cleared",
         "<i>a&c</i> a c 166.7",
         "1 <i>a&c</i> 10.00 75.00 %",
-        r"$\oops$ 150.00 140.00 0.00 10.00",
+        r"New (1) branch before switching after switching $\oops$ 35.7 % 50.0 of 140.0 MW, "
+        "permanent with all in 107.1 %, 10.00 MW too much 150.0 of 140.0 MW, permanent with all in",
+        "<i>a&c</i> 166.7 %, 40.00 MW too much 100.0 of 60.0 MW, permanent with all in open",
     ):
         assert expected in text
     assert not re.search(r"\bnan\b|LMP|[Cc]ost|rent\b|[Pp]rice|pays", text)
@@ -185,9 +190,9 @@ def test_a_report_on_redispatch_under_priced_limits(tmp_path):
     text = " ".join(page.text.split())
     assert "The cost of redispatch stays at 0.00 per hour." in text
     assert "The penalty for overload, which nobody pays, is 2,700.00." in text
-    assert "ac ab with <b>gas</b> 150.00 60.00 90.00 90.00" in text
+    assert "90.00 MW too much 150.0 of 60.0 MW, permanent after the outage of ab with <b>gas</b>" in text
     assert "no unit moves" in text
-    assert "b" not in page.tags
+    assert "<b>gas" not in (tmp_path / "report.html").read_text("utf-8")
     assert not re.search(r"\bnan\b|survives|Settlement", text)
 
 
@@ -197,3 +202,48 @@ def test_the_overload_of_a_series_is_drawn_in_megawatts():
     before, after = (patch.get_data().values.tolist() for patch in drawn(report.overloads, series).patches)
     assert before + after == pytest.approx([20, 40, 0, 0])
     assert drawn(report.savings_duration, series).get_ylabel() == "Overload relieved (MW)"
+
+
+def words_of(subject, path, **arguments):
+    report.write_report(subject, path / "report.html", overwrite=True, **arguments)
+    return " ".join(Page(path / "report.html").text.split())
+
+
+def test_each_side_has_its_own_worst_outage_also_from_a_stored_study(tmp_path):
+    """Of 150 MW, a-c takes half with all in, two thirds without a-b or a-d, and all without both."""
+    lines = {"ab": 200.0, "bc": 200.0, "ac": 60.0, "ad": 200.0, "dc": 200.0}
+    net, lost = (
+        scheduled(network(ANY_HOST, lines=lines)),
+        [line(ANY_HOST, name, lines) for name in ("ab", "ad")],
+    )
+    options = {"objective": "overload", "emergency_rating": 1.5, "contingencies": lost[1:]}
+    with pytest.warns(pps.SwitchingWarning, match="set-points"):
+        before, after = (pps.evaluate(net, opened, **options) for opened in ([], lost[:1]))
+    studies.compare(before, after).save(tmp_path / "study.nc")
+    text = words_of(studies.Study.load(tmp_path / "study.nc"), tmp_path, warnings=["<i>of the file</i>"])
+    assert text.startswith(
+        "Transmission switching Transmission switching The actions do harm: 1 worse overload"
+    )
+    assert (
+        "ac 125.0 %, 15.00 MW too much 75.0 of 60.0 MW, permanent with all in "
+        "166.7 %, 60.00 MW too much 150.0 of 90.0 MW, temporary after the outage of ad"
+    ) in text
+    assert "Warnings <i>of the file</i> The set-points of all units" in text
+    assert "Outages: 1 ad" in text and "not among the contingencies: 3 bc, ac, dc" in text
+    assert "The topology was given" in text and "Proven" not in text
+
+
+def test_redispatch_is_among_the_things_to_do(tmp_path):
+    result = pps.evaluate(scheduled(network(ANY_HOST)), objective="redispatch")
+    text = words_of(studies.compare(result, result), tmp_path)
+    assert (
+        "What to do Switch nothing. Redispatch 2 units, by 60.00 MW up and 60.00 down: cheap -60.00" in text
+    )
+
+
+def test_harm_that_only_a_check_finds_is_the_verdict(tmp_path):
+    """With a-c open, the loss of a-b or b-c cuts c off."""
+    net = network(ANY_HOST)
+    study = studies.compare(pps.evaluate(net), result := pps.evaluate(net, [line(ANY_HOST, "ac")]))
+    assert "were checked, in the DC model Outages were not checked." in words_of(study, tmp_path)
+    assert "The actions do harm" in words_of(study, tmp_path, checks=[pps.check_security(net, result)])

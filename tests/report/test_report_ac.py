@@ -1,4 +1,5 @@
 import html
+import math
 import re
 
 import pytest
@@ -21,7 +22,7 @@ def text_of(tmp_path, monkeypatch):
 
     def read(subject, **arguments):
         report.write_report(subject, path := tmp_path / "report.html", overwrite=True, **arguments)
-        source = re.sub("(?s)<script.*?</script>|<[^>]*>", " ", path.read_text(encoding="utf-8"))
+        source = re.sub("(?s)<(script|style).*?</\\1>|<[^>]*>", " ", path.read_text(encoding="utf-8"))
         text = " ".join(html.unescape(source).split())
         assert not re.search(r"\b(nan|inf)\b", text, re.IGNORECASE)
         return text
@@ -47,7 +48,7 @@ def test_overloads_are_in_mva(text_of):
     options = {"objective": "overload", "contingencies": "n-1"}
     result = pps.evaluate(scheduled(ac_network(ANY_HOST)), **options, **AC)
     text = text_of(studies.compare(result, result))
-    assert f"{result.overload:.2f} MVA in all" in text and "Overload (MVA)" in text
+    assert f"{result.overload:.2f} MVA in all" in text and "MVA too much" in text
     assert "checked 3 of 3 outages" in text
     assert not re.search(r"(?i)(overload|flow|limit)( before| after)? \(MW\)", text)
 
@@ -71,3 +72,19 @@ def test_the_report_of_an_ac_series_and_of_load_levels(text_of):
     assert f"{series.base_overload:,.2f} unswitched" in text and "share of relief (MVAh)" in text
     assert f"losses are {series.table['losses'].sum():.2f} MWh" in text and "DC" not in text
     assert "no network" not in text_of(studies.load_levels(ac_network(ANY_HOST), [1.0], **AC))
+
+
+def test_losses_are_not_priced_at_the_penalty_for_an_overload(text_of):
+    """Unswitched, c can generate nothing, so its LMP is mostly the penalty for a-c."""
+    net = ac_network(ANY_HOST, local=0.0)
+    before, after = (pps.evaluate(net, opened, overload_cost=1e3) for opened in ([], [line(ANY_HOST, "ac")]))
+    check = pps.check_ac(net, after)
+    unswitched, switched = check.summary.to_dict("records")
+    assert (
+        before.data["lmp"].max() > 500
+        and math.isnan(unswitched["loss_cost"])
+        and math.isnan(check.net_savings)
+    )
+    assert switched["loss_cost"] == pytest.approx(10 * switched["losses"])
+    text = text_of(studies.compare(before, after), checks=[check])
+    assert "priced at the mean LMP" in text and "The savings after losses are not known" in text

@@ -67,7 +67,7 @@ def test_what_cannot_take_curative_actions_refuses_them():
 
 @pytest.mark.slow
 def test_studies_and_the_report(tmp_path):
-    _, result = solved()
+    net, result = solved()
     _, alone = solved(curative=0, curative_rating=1.0)
     study = studies.compare(alone, result)
     study.save(tmp_path / "study.nc")
@@ -76,6 +76,12 @@ def test_studies_and_the_report(tmp_path):
     assert loaded.result(loaded.table()["case"].iloc[-1]).curative.equals(result.curative)
     report.write_report(study, tmp_path / "report.html")
     assert result.curative["description"][0] in (tmp_path / "report.html").read_text()
+    report.write_report(study, tmp_path / "ordered.html", net=net)
+    verb, (table, label) = result.curative[["action", "element"]].iloc[0]
+    assert (
+        f"Switching order</b><ol><li>{verb.capitalize()} {table} {label}"
+        in (tmp_path / "ordered.html").read_text()
+    )
 
 
 @pytest.mark.slow
