@@ -24,6 +24,7 @@ from pp_switching.result import Result
 
 _NAMED, _OPEN_WARNINGS = 6, 3
 _LEAST_MOVE = 0.005  # MW
+_Lists = list[tuple[str, list[Any]]]
 _TONES = {"new": "harm", "worse": "harm", "cleared": "sound"}
 
 
@@ -166,8 +167,9 @@ def redispatch_sections(result: Result, before: Result | None) -> Iterator[str]:
 
 def _overloads(result: Result, checks: list[Check], names: Names) -> Iterator[tuple[str, Html]]:
     data, link = result.data, linker(result.data)
+    named: dict[str, list[Any]] = {}
     if changes := overloaded.by_change(data):
-        branches, loading, named = branches_of(data), overloaded.loadings(data), {}
+        branches, loading = branches_of(data), overloaded.loadings(data)
         for name, places in changes.items():
             highest = {at[1]: loading[at] for at in places[::-1]}
             named[name] = [
@@ -214,12 +216,12 @@ def _folded(words: str, items: list[Any]) -> Html:
     )
 
 
-def _lists(result: Result) -> tuple[list[tuple[str, list[Any]]], list[tuple[str, list[Any]]]]:
+def _lists(result: Result) -> list[_Lists]:
     """What the run checked, and what it left out."""
     data, link, outages = result.data, linker(result.data), result.outages
-    branches, closed = branches_of(data), data["status"].to_numpy().any(axis=0)
+    branches, closed = branches_of(data), np.asarray(data["status"].any("snapshot"))
     is_rated = np.isfinite(data["limit"].to_numpy()).any(axis=0)
-    checked = [("branches against their ratings", list(compress(branches, closed & is_rated)))]
+    checked: _Lists = [("branches against their ratings", list(compress(branches, closed & is_rated)))]
     checked.append(("branches whose outage now cuts off a bus", result.new_bridges))
     left_out = [("branches without a rating", list(compress(branches, closed & ~is_rated)))]
     dead = [("bus", bus) for bus in data["bus"].to_numpy()[data["node"].to_numpy() < 0].tolist()]
@@ -242,4 +244,4 @@ def _lists(result: Result) -> tuple[list[tuple[str, list[Any]]], list[tuple[str,
             ("outages of bridges, which split the unswitched grid too", outages.bridges_left_out),
             ("branches whose outage was not among the contingencies", others),
         ]
-    return tuple([(words, list(map(link, some))) for words, some in rows] for rows in (checked, left_out))  # type: ignore[return-value]
+    return [[(words, list(map(link, some))) for words, some in rows] for rows in (checked, left_out)]

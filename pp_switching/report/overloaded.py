@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pp_switching.core.grid import element_id
+from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.core.objective import PowerFlow
 from pp_switching.core.options import Options
 from pp_switching.core.tables import OVERLOADED, branches_of, contingencies_of, overload_kinds
@@ -65,7 +66,7 @@ class Ratings:
         kv = ends[float(self._given(branch, "limit_factor_1") or 1) > 1]
         return 1e3 / (math.sqrt(3) * kv), f" at {kv:g} kV" * (ends[0] != ends[1] or table.startswith("trafo"))
 
-    def _duration(self, step: int, branch: int, limit: float, number: int | None) -> str:
+    def _duration(self, step: int, branch: int, limit: float, number: int) -> str:
         permanent = self._permanent[step, branch] * (1 - 1 / self._circuits.get((number, branch), math.inf))
         if limit <= permanent * (1 + _SAME):
             return "permanent"
@@ -77,9 +78,7 @@ class Ratings:
         may_stay = self._options.tolerate_existing is not None or self._options.monitored is not None
         return "as allowed in this run" if may_stay else "temporary"
 
-    def words(
-        self, step: int, branch: int, sizes: list[float], number: int | None, power_flow: PowerFlow
-    ) -> str:
+    def words(self, step: int, branch: int, sizes: list[float], number: int, power_flow: PowerFlow) -> str:
         """``1,204 of 1,100 A, for 20 min``, from a flow and a limit, or from the limit alone."""
         if (amperes := self._amperes(branch, power_flow)) is None:
             text = f"{' of '.join(map(figure, sizes))} {power_flow.rating_unit}"
@@ -93,7 +92,7 @@ class Ratings:
         steps = [indexes["snapshot"].get_loc(label) for label in rows["snapshot"]]
         places = indexes["branch"].get_indexer([one and element_id(one) for one in rows["branch"]])
         return [
-            "n/a" if branch < 0 else self.words(step, branch, [limit], None, check.power_flow)
+            "n/a" if branch < 0 else self.words(step, branch, [limit], NO_OUTAGE, check.power_flow)
             for step, branch, limit in zip(steps, places, rows["limit"], strict=True)
         ]
 

@@ -60,7 +60,7 @@ def sections(table: pd.DataFrame, net: Any, warned: list[str]) -> Iterator[str]:
     by_hour = dict(zip(hours.snapshots, map(_Stations, hours.nets), strict=True)) if hours else {}
     only = _Stations(None if hours else net)
     with_snapshots = len(getattr(hours or net, "snapshots", ())) > 1 or table["snapshot"].nunique() > 1
-    views, overview, index = [], [], []
+    views, overview, index = list[str](), [], []
     rows: list[Any]
     for (outage, snapshot), group in groupby(table.itertuples(), lambda row: (row.outage, row.snapshot)):
         rows, anchor = list(group), f"outage-{len(views) + 1}"

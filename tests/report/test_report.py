@@ -247,3 +247,23 @@ def test_harm_that_only_a_check_finds_is_the_verdict(tmp_path):
     study = studies.compare(pps.evaluate(net), result := pps.evaluate(net, [line(ANY_HOST, "ac")]))
     assert "were checked, in the DC model Outages were not checked." in words_of(study, tmp_path)
     assert "The actions do harm" in words_of(study, tmp_path, checks=[pps.check_security(net, result)])
+
+
+@pytest.mark.slow
+def test_each_hour_of_remedies_has_the_diagram_of_its_own_network(tmp_path):
+    pp = pytest.importorskip("pandapower")
+    from adapters.pandapower.stations import station
+
+    nets = [station("double"), station("double")]
+    for net in nets:
+        for table in ("bus", "line", "load", "gen", "switch"):
+            net[table]["name"] = [f"ID-{table}-{index}" for index in net[table].index]
+    pp.toolbox.reindex_buses(nets[1], {bus: bus + 100 for bus in nets[1].bus.index})
+    pp.toolbox.reindex_elements(nets[1], "line", nets[1].line.index + 100)
+    table = pps.remedies(nets, top=1, switchable=[], splittable="all", threads=1)
+    words_of(table, tmp_path, net=nets)
+    rows = re.findall("<tr.*?</tr>", (tmp_path / "report.html").read_text("utf-8"))
+    drawn = [re.search(r"ID-\w+-\d+", row)[0] for row in rows if " on2" in row]
+    splits = table.query("kind == 'split'")
+    assert set(splits["snapshot"]) == {0, 1}
+    assert sorted(drawn) == sorted(name for split in splits["action"] for _, name in split.moved)
