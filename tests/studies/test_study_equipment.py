@@ -1,5 +1,8 @@
 """Splits and taps in studies and their figures, against pandapower's OPF of the net changed by hand."""
 
+import html
+import re
+
 import pytest
 import xarray as xr
 from equipped import OPTIONS, SHIFTER, by_hand, equipped
@@ -7,7 +10,8 @@ from matplotlib.figure import Figure
 
 import pp_switching as pps
 from pp_switching import report, studies
-from pp_switching.report import document
+from pp_switching.operation.names import Names
+from pp_switching.report import opening
 from pp_switching.report.diagrams import read_station
 
 
@@ -49,9 +53,13 @@ def test_the_station_and_the_map(swept):
     report.network_maps(before, after, maps)
     assert f"Busbar 2: LMP {solved.res_bus.lam_p[5]:.2f}" in [text.get_text() for text in diagrams[1].texts]
     assert {"Split", "Tap moved"} <= {text.get_text() for text in maps[1].get_legend().texts}
-    what_to_do = dict(document.headline(swept, swept._entries["J=1"]))["What to do"]
-    assert what_to_do == "Split 1 bus and move 1 phase shifter: split of bus H, tap of <b>$x^$."
-    assert "The cost falls" in dict(document.headline(swept, swept._entries["J=0"]))["What it saves"]
+
+    def opening_of(case):
+        parts = opening.sections(swept.result(case), before, [], Names(), [], "")
+        return html.unescape(re.sub("<[^>]*>", "", "".join(parts)))
+
+    assert "Split 1 bus and move 1 phase shifter: bus H, tap of <b>$x^$." in opening_of("J=1")
+    assert "The cost falls" in opening_of("J=0")
 
 
 def test_a_stopped_run_is_priced_with_its_splits_and_taps(swept):
