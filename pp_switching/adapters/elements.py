@@ -117,7 +117,8 @@ class Elements:
                 parts = self._windings if tables is _BRANCHES else list
                 pairs = [(parts(self._find(key, tables)), value) for key, value in given.items()]
                 found[self._option] = {key: value for keys, value in pairs for key in keys}
-        if is_list(splits := keywords.get("splits")) and not (self._is_pypsa or isinstance(splits, Mapping)):
+        splits: Any = keywords.get("splits")
+        if is_list(splits) and not (self._is_pypsa or isinstance(splits, Mapping)):
             self._option = "splits"
             found["splits"] = [self._split(one) if isinstance(one, Mapping) else one for one in splits]
         return found
@@ -126,8 +127,8 @@ class Elements:
         found = dict(split)
         if isinstance(bus := split.get("bus"), str):
             found["bus"] = next((label for _, label in self._by_name("bus", bus, bus)), bus)
-        if is_list(moved := split.get("moved")):
-            found["moved"] = [element for item in moved for element in self._find(item, _EVERY)]
+        if is_list(split.get("moved")):
+            found["moved"] = [element for item in split["moved"] for element in self._find(item, _EVERY)]
         return found
 
     def _is_file(self, item: Any) -> bool:

@@ -22,7 +22,8 @@ class Identifiers:
     """
 
     def __init__(self, net: Any) -> None:
-        self._net, self._pypsa = (net, None) if host_of(net).NAME == "pandapower" else ({}, net)
+        self._pypsa: Any = net if host_of(net).NAME == "pypsa" else None
+        self._net: Any = net if self._pypsa is None else {}
         self._kin = KIN if self._net.get("origin_format") else {}
         self._by_label: dict[str, dict[Hashable, str]] = {}
         self._by_name: dict[str, dict[Hashable, Element]] = {}
@@ -86,7 +87,7 @@ def mapped(value: Any, change: Callable[[Element], Any]) -> Any:
     """The same lists, dicts and splits, with each element of a pandapower net changed."""
     if isinstance(value, list | tuple):
         if len(value) == 2 and isinstance(value[0], str) and isinstance(value[1], Integral):
-            return change((value[0], value[1])) if value[0] in (*TABLES, *WINDINGS) else value
+            return change((value[0], int(value[1]))) if value[0] in (*TABLES, *WINDINGS) else value
         return (list if isinstance(value, list) else tuple)(mapped(part, change) for part in value)
     if not hasattr(value, "items"):
         return value

@@ -321,6 +321,7 @@ def series(arguments: argparse.Namespace) -> int:
             raise InputError("--write-back is for one PyPSA network. Leave it out.")
         check_destination(net, arguments.write_back, overwrite=arguments.overwrite)
     _show(arguments, printing.plain(title))
+    options["encoding"] = _csv_encoding(arguments)
     windows = {name: getattr(arguments, name) for name in ("window", "overlap", "rolling", "weights")}
     try:
         with _executor(arguments, None) as executor:
@@ -331,7 +332,7 @@ def series(arguments: argparse.Namespace) -> int:
                 executor=executor,
                 write_back=arguments.write_back is not None,
                 **windows,
-                **options | {"encoding": _csv_encoding(arguments)},
+                **options,
             )
     except KeyboardInterrupt:
         print(

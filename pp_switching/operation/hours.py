@@ -34,8 +34,13 @@ def about_hour(label: Hashable, net: Any) -> Iterator[None]:
     """Warnings and errors give elements by labels, which mean something only with their hour."""
     messages: list[str] = []
     names = Names(net)
+
+    def keep(message: str) -> bool:
+        messages.append(message)
+        return True
+
     try:
-        with intercepting(lambda message: messages.append(message) is None):
+        with intercepting(keep):
             yield
     except InputError as error:
         raise InputError(f"At snapshot {label}: {names.explained(str(error))}") from error

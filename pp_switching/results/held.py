@@ -69,7 +69,8 @@ class Held:
         def those_found(elements: Iterable[Element]) -> list[Element]:
             return list(filter(None, map(names.find, elements)))
 
-        closed, taps = list(map(found, self.closed)), {names.find(one): at for one, at in self.taps.items()}
+        closed = list(map(found, self.closed))
+        taps = {found(one): at for one, at in self.taps.items() if names.find(one)}
         actions: list[Any] = those_found(self.opened)
         splits = [
             Split(
@@ -89,5 +90,5 @@ class Held:
         else:
             actions += splits
         buses = [action.bus for action in actions if isinstance(action, Split)]
-        equipment: dict[str, Any] = {"closable": closed, "splittable": buses, "taps": taps}
-        return replace(options, **{name: one or None for name, one in equipment.items()}), [*actions, *closed]
+        options = replace(options, closable=closed or None, splittable=buses or None, taps=taps or None)
+        return options, [*actions, *closed]
