@@ -148,9 +148,13 @@ def _set_branches(net: Net, original: Net, network: Any) -> Iterator[str]:
                     before = before.drop((name, side))
     after = nodes(network)
     others = before.drop(list(opened), errors="ignore")
-    still_fed = after[list(opened)].isin(after[others.index][after[others.index] != ""]).any()
-    if opened and (still_fed or not connected_alike(others, after).all()):
-        yield f"no breakers open {', '.join(dict.fromkeys(opened.values()))} and nothing else"
+    buses = after[others.index]
+    is_hit = ~connected_alike(others, after) | (buses.isin(after[list(opened)]) & (buses != ""))
+    if opened and is_hit.any():
+        yield (
+            f"no breakers open {', '.join(dict.fromkeys(opened.values()))} and nothing else, as they would "
+            f"change how {is_hit.index[is_hit][0][0]!r} is connected"
+        )
 
 
 def _terminals(table: str, row: pd.Series, known: pd.Series) -> list[tuple[str, str, str]]:
