@@ -109,6 +109,7 @@ def _size(problem: Problem, clock: Clock, insecure: bool) -> Size:
         fixed_dispatch=problem.dispatch_is_fixed,
         suits_one_action=suits_one_action(problem),
         outages=problem.contingencies is not None,
+        severing=bool(problem.connectivity.severing),
         splits=rules.most_splits > 0,
         taps=rules.has_taps,
         reconfigurations=sum(rules.reconfiguration_counts()),

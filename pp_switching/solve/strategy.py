@@ -15,6 +15,7 @@ FINE_GAP = 1e-7
 PROVABLE_TOPOLOGIES = 1e11
 PROVABLE_FLOWS = 1500  # beyond this the MILP's root takes the whole time
 PROBED_FLOWS = 300  # up to this the MILP gets a share of the time, for its bound
+CUT_FLOWS = 10_000  # beyond this the bound through cuts takes too much from the search
 COVERED_FLOWS = 700
 SHORTEST_COVERS, LONGEST_COVERS = 3.0, 3600.0  # seconds: for `PROVABLE_TOPOLOGIES`, and without a limit
 MOST_THREADS = 2
@@ -65,6 +66,7 @@ class Size:
     fixed_dispatch: bool = False
     suits_one_action: bool = False
     outages: bool = False
+    severing: bool = False  # some outages take more than one branch
     splits: bool = False
     taps: bool = False
     reconfigurations: float = 1  # ways to split and to set the taps
@@ -130,7 +132,7 @@ def strategy(size: Size, options: Options, cores: int) -> list[Stage]:
     else:
         stages = _search_then_prove(size, gap, threads, options.time_limit or math.inf)
         stages += [] if size.endless else [Stage("search", options.mip_gap, threads=threads)]
-    if size.outages and (size.splits or size.taps):
+    if size.outages and (size.splits or size.taps or size.fixed_dispatch) and size.flows <= CUT_FLOWS:
         stages.insert(0, Stage("cuts", gap, CUTS_SHARE))
     if (size.fixed_dispatch or size.splits) and not size.per_snapshot:
         stages.insert(0, Stage("greedy", gap))
@@ -144,6 +146,8 @@ def strategy(size: Size, options: Options, cores: int) -> list[Stage]:
 
 def _can_scan_all(size: Size) -> bool:
     """Only topologies that leave room for one more action are scanned in full."""
+    if size.severing and size.suits_one_action:  # the scan bounds only the loss of one branch
+        return False
     scanned = size.topologies * size.spare_actions / max(size.binaries, 1)
     return size.spare_actions == 1 or scanned * max(size.flows, SMALLEST_SCAN) ** 2 <= SCANNED_FLOWS
 
