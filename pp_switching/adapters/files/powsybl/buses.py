@@ -119,7 +119,7 @@ class Buses:
         for element, level, node in terminals[["voltage_level_id", "node"]].itertuples():
             used[level][node] = element if element in names else ""
         for level in self._levels.index[self._levels.index.isin(self._detailed)]:
-            for nodes, busbar in _joined_nodes(used[level], self._topologies[level]):
+            for nodes, busbar in _joined_nodes(used[level], self._topologies.get(level, {})):
                 self._label.update({(level, node): len(rows) for node in nodes})
                 name = names[busbar] if busbar else ""
                 rows.append((busbar or f"{level} (node {min(nodes)})", bool(busbar), name, level))
@@ -169,6 +169,10 @@ def _terminals(network: Any) -> pd.DataFrame:
 def _joined_nodes(busbars: dict[int, str], topology: Record) -> list[tuple[set[int], str]]:
     """Each group of nodes with its busbar section, or "". Busbars come first, so that they name a station."""
     links = [(link["node1"], link["node2"]) for link in topology.get("internalConnections", ())]
+    if not links:
+        return [
+            ({node}, busbars[node]) for node in sorted(busbars, key=lambda node: (not busbars[node], node))
+        ]
     groups = DisjointSet([*busbars, *(node for link in links for node in link)])
     for one, other in links:
         groups.merge(one, other)

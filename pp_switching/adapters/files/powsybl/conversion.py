@@ -15,7 +15,7 @@ import pypowsybl
 
 from pp_switching.adapters.files.powsybl.buses import Buses
 from pp_switching.adapters.files.powsybl.lines import add_lines
-from pp_switching.adapters.files.powsybl.ratings import Ratings
+from pp_switching.adapters.files.powsybl.ratings import Ratings, limit_records
 from pp_switching.adapters.files.powsybl.slacks import move_weak_slacks
 from pp_switching.adapters.files.powsybl.solved_state import compare_with_solved_state
 from pp_switching.adapters.files.powsybl.tables import Net, Record, refuse, warn_of
@@ -29,14 +29,19 @@ _RECORDED = {"nodeBreakerTopology", *(f"operationalLimitsGroups{side}" for side 
 
 
 def to_net(
-    path: Path, kind: str, network: Any, references: list[str], factors: Mapping[tuple[str, str], float]
+    path: Path,
+    kind: str,
+    network: Any,
+    references: list[str],
+    factors: Mapping[tuple[str, str], float],
+    fits_tables: bool,
 ) -> Net:
     """`references` are reference buses, and `factors` emergency ratings, that pypowsybl leaves out."""
     switches = network.get_switches(all_attributes=True)
     _check_scope(path, network, switches)
     net = pp.create_empty_network(name=path.resolve().name.partition(".")[0], sn_mva=100.0)
     net["origin_format"] = kind
-    records = _records(network)
+    records = limit_records(network) if fits_tables else _records(network)
     buses, ratings = Buses(net, network, switches, records), Ratings(path, kind, records, factors)
     if not len(net.bus):
         raise InputError(f"{path} holds no buses, so it is not a network. Add them, or give another file.")
@@ -58,6 +63,7 @@ def _records(network: Any) -> list[Record]:
     """The voltage levels and the branches with limits, from a copy in JIIDM of a fixed version.
 
     pypowsybl's tables show only one of several selected groups of limits, and no node's fictitious injection.
+    The copy takes longer than the file took to load.
     """
     defaults = pypowsybl.network.get_export_parameters("JIIDM")["default"]
     chosen = {

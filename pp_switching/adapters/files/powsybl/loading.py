@@ -30,6 +30,7 @@ from pp_switching.errors import InputError, warn
 from pp_switching.runtime.quiet import ignoring
 
 _SHORTEST_UCTE = {"L": 44, "T": 69, "R": 38}  # characters up to a record's last mandatory field
+_BEYOND_TABLES = (b"internalConnection", b"fictitiousP0", b"fictitiousQ0", b"GroupIds", b"detectionKind")
 _FORMATS = {
     ".uct": ("UCTE", "network.uct"),
     ".ucte": ("UCTE", "network.uct"),
@@ -50,13 +51,14 @@ class Loaded:
     network: Any
     records: Records  # of PSS/E, corrected
     outlines: list[Outline]  # of CGMES
+    fits_tables: bool  # pypowsybl's tables show all that is read
 
     def to_net(self) -> Any:
         from pp_switching.adapters.files.powsybl.conversion import to_net
 
         with _converting(self.path):
             references, ratings = angle_references(self.outlines), second_ratings(self.records)
-            return to_net(self.path, self.kind, self.network, references, ratings)
+            return to_net(self.path, self.kind, self.network, references, ratings, self.fits_tables)
 
 
 @ignoring("Column .* is deprecated")
@@ -101,7 +103,12 @@ def load(
         if records:
             correct_impedances(path, network, records)
             correct_dc_lines(network, records)
-    return Loaded(path, kind, network, records, outlines)
+    return Loaded(path, kind, network, records, outlines, _fits_tables(files.get("network.xiidm", b"")))
+
+
+def _fits_tables(xiidm: bytes) -> bool:
+    """The first word is there to tell that the others could be found, which in UTF-16 they cannot."""
+    return b"voltageLevel" in xiidm and not any(word in xiidm for word in _BEYOND_TABLES)
 
 
 def _converting(path: Path) -> AbstractContextManager[None]:

@@ -90,6 +90,36 @@ class Ratings:
         return self.at((ids, SIDES[0], kv[0]), (ids, SIDES[1], kv[1]))
 
 
+def limit_records(network: Any) -> list[Record]:
+    """pypowsybl's table of limits, as JIIDM would write it. Each end has at most one selected group."""
+    table = network.get_loading_limits(all_attributes=True, show_inactive_sets=True).reset_index()
+    suffixes, keys = ({name: key for key, name in names.items()} for names in (_SUFFIXES, _TYPES))
+    columns = [
+        "element_id",
+        "side",
+        "group_name",
+        "selected",
+        "type",
+        "acceptable_duration",
+        "value",
+        "fictitious",
+    ]
+    records: dict[str, Record] = {}
+    for name, side, label, selected, kind, seconds, value, fictitious in table[columns].to_numpy().tolist():
+        record = records.setdefault(name, {"id": name})
+        groups = record.setdefault("operationalLimitsGroups" + suffixes[side], [])
+        if (group := next((group for group in groups if group["id"] == label), None)) is None:
+            groups.append(group := {"id": label})
+        if selected:
+            record["selectedOperationalLimitsGroupIds" + suffixes[side]] = [label]
+        limits = group.setdefault(keys[kind.lower()], {"temporaryLimits": []})
+        if seconds < 0:
+            limits["permanentLimit"] = value
+        elif not fictitious:
+            limits["temporaryLimits"].append({"acceptableDuration": seconds, "value": value})
+    return list(records.values())
+
+
 def _groups(records: list[Record]) -> Iterator[tuple[str, str, list[Record], Sequence[str]]]:
     """Each end with limits: its element, side, groups, and the ids of the selected ones."""
     for record in records:

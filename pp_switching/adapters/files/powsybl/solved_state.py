@@ -15,10 +15,12 @@ from pandapower.pypower.idx_brch import BR_X
 from pandapower.pypower.idx_bus import BUS_TYPE, PQ, REF
 from pandapower.pypower.makeSbus import makeSbus
 from pandapower.pypower.makeYbus import makeYbus
+from pandapower.toolbox import element_bus_tuples
 from scipy.sparse.linalg import spsolve
 
 from pp_switching.adapters.files.powsybl.buses import Buses
 from pp_switching.adapters.files.powsybl.tables import Net, warn_of
+from pp_switching.network.graph import Graph
 
 _LARGE_MW = 5.0
 _LARGE_SHARE = 0.05  # of the largest flow at the bus
@@ -65,6 +67,7 @@ def _as_solved(net: Net, network: Any) -> Net:
 def _case(net: Net, labels: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
     """pandapower's arrays for the supplied part of the net, and the rows of these buses there."""
     net.gen["vm_pu"] = net.ext_grid["vm_pu"] = 1.0  # They do not count here, and must not conflict.
+    first = _fuse(net)
     net["_options"] = {}
     _add_ppc_options(
         net,
@@ -81,7 +84,24 @@ def _case(net: Net, labels: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
     )
     case = _pd2ppc(net)[1]
     case["branch"][case["branch"][:, BR_X] == 0, BR_X] = 1e-9
-    return case, net["_pd2ppc_lookups"]["bus"][labels]
+    return case, net["_pd2ppc_lookups"]["bus"][first[labels]]
+
+
+def _fuse(net: Net) -> np.ndarray:
+    """Moves everything to the first of the buses that closed switches join, and returns those by bus.
+
+    pandapower's own way takes a time that grows with the square of the grid.
+    """
+    between = net.switch[net.switch["et"] == "b"]
+    island = Graph(len(net.bus), *between[["bus", "element"]].to_numpy(int).T).islands(
+        between["closed"].to_numpy(bool)
+    )
+    _, lowest, which = np.unique(island, return_index=True, return_inverse=True)
+    first = lowest[which]
+    net.switch, net.bus = net.switch.drop(between.index), net.bus.iloc[np.sort(lowest)]
+    for table, column in element_bus_tuples():
+        net[table][column] = first[net[table][column].to_numpy(int)]
+    return first
 
 
 def _missing_power(net: Net, labels: np.ndarray, pu: np.ndarray) -> np.ndarray:
