@@ -11,6 +11,7 @@ import pp_switching as pps
 PAPER, BLUMSACK, SCIGRID = "ieee118_congested", "case118Blumsack", "scigrid-de"
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
 SCIGRID_FILE = DATA / "scigrid-de.nc"
+FRANCE = DATA / "france" / "winter-a.xiidm.gz"
 
 
 def matpower_file(name):

@@ -11,9 +11,14 @@ import json
 import subprocess
 import sys
 import time
+import timeit
 from pathlib import Path
 
+import measure
 import pypowsybl
+
+import pp_switching as pps
+from pp_switching import pipeline
 
 _COMMAND = "--objective overload --contingencies n-1 --max-open 3 --splittable all --emergency-rating 1"
 _MOST_CHANGED = 120  # branches
@@ -39,6 +44,25 @@ def solve(path, folder):
     started = time.monotonic()
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     return time.monotonic() - started
+
+
+def one_action(path):
+    measure.ready()
+    options = {"objective": "overload", "contingencies": "n-1", "power_flow": "dc", "emergency_rating": 1.0}
+    return measure.timed(pps.read_network(path), options | {"max_open": 1, "splittable": "all"})[1]
+
+
+def reading(path):
+    """The seconds of pypowsybl's load, of a first and a second `read_network`, and of listing the splits."""
+    measure.ready()
+    record = {"load": timeit.timeit(lambda: pypowsybl.network.load(path), number=1)}
+    record["first"], record["second"] = timeit.repeat(lambda: pps.read_network(path), repeat=2, number=1)
+    net = pps.read_network(path)
+    options = pipeline.read_options(net, {"objective": "overload", "power_flow": "dc", "splittable": "all"})
+    started = time.monotonic()
+    stations = pipeline.read(net, options).problem.rules.stations
+    splits = sum(len(station.listed[0]) for station in stations)
+    return record | {"listing": time.monotonic() - started, "stations": len(stations), "splits": splits}
 
 
 def switched(path, folder):

@@ -220,6 +220,17 @@ _CELLS = {
         f"{run['seconds']:.1f}",
     ],
     "splits": _splits,
+    "one-action": lambda run: [
+        *(f"{run[name]:.2f}" for name in ("base_cost", "cost")),
+        run["status"],
+        f"{run['seconds']:.1f}",
+    ],
+    "reading": lambda run: [
+        f"{run['load']:.2f}",
+        *(f"{run[name]:.2f} ({run[name] / run['load']:.1f})" for name in ("first", "second")),
+        f"{run['splits']} in {run['stations']}",
+        f"{run['listing']:.1f}",
+    ],
     "day": lambda run: [*_outcome(run), f"{run['mismatch']:.1e}"],
 }
 

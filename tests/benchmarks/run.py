@@ -19,6 +19,7 @@ import congestion
 import grids
 import measure
 import openrao
+import operator_file
 import page
 
 SECONDS = 60
@@ -56,6 +57,7 @@ OVERLOADED = [
 INSECURE = ["case300_ieee", "case588_sdet", "case1354_pegase", "case2869_pegase"]
 CURATIVE = ["case118_ieee", "case1354_pegase", "case2869_pegase"]
 SPLIT = [grids.BLUMSACK, "case1354_pegase", "case2869_pegase", "case6470_rte"]
+ONE_ACTION = {"max_open": 1, "splittable": "all"}
 AC_TUNED = ["case5_pjm", "case30_ieee", "case24_ieee_rts__api", "case73_ieee_rts__api", "case118_ieee"]
 AC_TUNED += ["case118_ieee__api", "case300_ieee", "case588_sdet", "case1354_pegase", "case2869_pegase"]
 
@@ -153,6 +155,12 @@ def split_row(name, options):
     return {"runs": [alone(congestion.run, name, options | more) for more in ({}, {"splittable": "all"})]}
 
 
+def reading_row():
+    """Each in a new process, as a user meets it."""
+    runs = [alone(operator_file.reading, grids.FRANCE) for _ in range(3)]
+    return {name: min(run[name] for run in runs) for name in runs[0]}
+
+
 def ac_row(name):
     budget = {"max_open": 10}
     run = alone(ac.in_ac, name, budget | {"time_limit": SECONDS * (2 if name == "case2869_pegase" else 1)})
@@ -197,6 +205,12 @@ def rows(arguments):
         yield "splits", f"{name} | cost | {budget}", (split_row, name, {"max_open": budget})
     options = congestion.OVERLOAD | {"max_open": 3}
     yield "splits", "case1354_pegase | N-1 overload | 3", (split_row, "case1354_pegase", options)
+    for name in (grids.BLUMSACK, "case118_ieee__api", "case1354_pegase", "case2869_pegase"):
+        yield "one-action", f"{name} | cost", (alone, congestion.run, name, ONE_ACTION)
+    options = congestion.OVERLOAD | ONE_ACTION
+    yield "one-action", "case1354_pegase | N-1 overload", (alone, congestion.run, "case1354_pegase", options)
+    yield "one-action", "winter-a | N-1 overload", (alone, operator_file.one_action, grids.FRANCE)
+    yield "reading", "winter-a", (reading_row,)
     for name in [*AC_TUNED, "case162_ieee_dtc"]:
         yield "ac", name, (ac_row, name)
     yield "day", grids.SCIGRID, (alone, measure.day, {"time_limit": 2 * SECONDS})

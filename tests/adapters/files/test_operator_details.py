@@ -90,6 +90,46 @@ def test_low_limits_and_fictitious_ones(tmp_path):
     assert limits_of(net, "hub-north") == [700, "apparent_power", 750, "apparent_power", 60]
 
 
+@pytest.mark.parametrize(
+    "create",
+    [
+        node_breaker_network,
+        pypowsybl.network.create_micro_grid_be_network,  # with three windings and boundary lines
+        pypowsybl.network.create_eurostag_tutorial_example1_with_tie_lines_and_areas,
+    ],
+)
+@pytest.mark.filterwarnings("ignore::pp_switching.SwitchingWarning")
+def test_older_xiidm_gives_the_same_net_from_the_tables_as_from_a_copy(create, tmp_path, monkeypatch):
+    network = create()
+    for line in [*network.get_lines().index[:1], *network.get_boundary_lines().index[:1]]:
+        side = "TWO" if line in network.get_lines().index else "NONE"
+        add_limit(network, line, 400, "ACTIVE_POWER", side, [(0, 999), (1200, 410), (600, 450)])
+        add_limit(network, line, 10, "CURRENT", side, group="summer")
+    text = network.save_to_string("XIIDM", {"iidm.export.xml.version": "1.14"})
+    (path := tmp_path / "grid.xiidm").write_text(
+        text.replace('name="for 1200"', 'name="a" fictitious="true"')
+    )
+    with monkeypatch.context() as patch:
+        patch.delattr("pp_switching.adapters.files.powsybl.conversion._records")
+        net = pps.read_network(path)
+    monkeypatch.setattr("pp_switching.adapters.files.powsybl.loading._fits_tables", lambda _: False)
+    expected = pps.read_network(path)
+    assert 600 in {*net.line["temporary_limit_s"], *net.impedance.get("temporary_limit_s", ())}
+    for table in ("bus", "switch", "line", "impedance", "trafo", "trafo3w", "load"):
+        assert net[table].equals(expected[table]), table
+
+
+def test_a_solved_state_is_checked_across_closed_switches(tmp_path):
+    network = node_breaker_network()
+    pypowsybl.loadflow.run_ac(network)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*does not balance")
+        pps.read_network(export(network, tmp_path))
+    network.update_loads(id="east load", p0=500.0)
+    with pytest.warns(pps.SwitchingWarning, match="'east.*does not balance.* 100.0 MW less"):
+        pps.read_network(export(network, tmp_path))
+
+
 def test_limits_in_no_selected_group_are_named(tmp_path):
     network = pypowsybl.network.create_ieee9()
     add_limit(network, "L7-8-0", 100, group="summer")

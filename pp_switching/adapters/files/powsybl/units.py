@@ -160,8 +160,13 @@ def _stations(path: Path, network: Any) -> pd.Series:
     kept = {name: 1 - loss / 100 for rows in tables for name, loss in rows["loss_factor"].items()}
     power = dict.fromkeys(kept, 0.0)
     # A converter with nothing else at its bus has no grid to work into.
-    others = [network.get_injections().query("type != 'BUSBAR_SECTION'")["bus_id"]]
-    for rows in (network.get_branches(), network.get_3_windings_transformers()):
+    others = [
+        network.get_injections(attributes=["type", "bus_id"]).query("type != 'BUSBAR_SECTION'")["bus_id"]
+    ]
+    for rows in (
+        network.get_branches(attributes=["bus1_id", "bus2_id"]),
+        network.get_3_windings_transformers(),
+    ):
         others += [rows[column] for column in rows.filter(regex=r"^bus\d_id$")]
     bus_ids = pd.concat([rows["bus_id"] for rows in tables])
     works = bus_ids.index[(bus_ids != "") & (bus_ids.map(pd.concat(others).value_counts()) > 1)]
