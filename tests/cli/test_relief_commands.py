@@ -137,16 +137,16 @@ def test_remedies(host, capsys):
 @pytest.mark.parametrize("host", HOSTS)
 def test_remedies_with_redispatch_as_files(host, capsys):
     """Without a-b, a-c carries all 150 MW, and 0.9 of its rating is 54."""
-    Path("lost.csv").write_text("outage\n<b>\n")
+    Path("lost.csv").write_text("outage\n<i>\n")
     flags = "--contingencies lost.csv --rating-factor 0.9 --redispatch --actions a.json --report a.html"
-    _, found = answer(capsys, "remedies", saved(host, names={"ab": "<b>"}), *flags.split())
+    _, found = answer(capsys, "remedies", saved(host, names={"ab": "<i>"}), *flags.split())
     (row,), rows = found["remedies"], json.loads(Path("a.json").read_text())["actions"]
     moved = dict(zip(row["name"], (unit["p_mw"] for unit in row["action"]), strict=True))
     for powers in (moved, {one["name"]: one["after"] for one in rows}):
         assert powers == pytest.approx({"cheap": 54, "dear": 96})
     assert [(one["number"], one["cleared"]) for one in rows] == [(1, True), (2, True)]
     page = Path("a.html").read_text(encoding="utf-8")
-    assert "Remedy 1 clears" in page and "<b>" not in page and ("&lt;b&gt;" in page or host != "pypsa")
+    assert "Remedy 1 clears" in page and "<i>" not in page and ("&lt;i&gt;" in page or host != "pypsa")
 
 
 @pytest.mark.slow
