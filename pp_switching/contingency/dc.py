@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 _SOLVED_NUMBERS = 700_000
 _KEPT_NUMBERS = 30_000_000  # for all the snapshots of one factorisation
-_SHARED_PAIRS = 10_000_000  # of a transfer and a branch; with more, other factorisations take the same lists
+_LARGE = 10_000_000  # transfers times branches; then threads make the shortlist, and factorisations share it
 _SINGULAR = 1e-10  # less than this share of a transfer can go round the branches
 
 
@@ -172,8 +172,10 @@ class Scan:
         for group, coupling in zip(losses.coupled, kept.coupling, strict=True):
             unchanged = np.zeros((len(self._right), *group.shape))
             scale[group] *= np.maximum(np.abs(self._inverse(group, unchanged, coupling)).sum(axis=2), 1.0)
-        kept.shortlist = Shortlist(kept.z, base, losses, monitored, scale)
-        if len(given) * len(monitored) > _SHARED_PAIRS:
+        is_large = len(given) * len(monitored) > _LARGE
+        threads = self._contingencies.threads if is_large else 1
+        kept.shortlist = Shortlist(kept.z, base, losses, monitored, scale, threads)
+        if is_large:
             _latest[losses] = key, kept.coupling, kept.shortlist
         return kept.shortlist
 

@@ -24,6 +24,15 @@ Worst = tuple[Floats, Floats, Ints]
 
 
 @_kernel
+def subtract_rows(table: Floats, other: Floats, rows: Ints, columns: Ints) -> None:
+    """``table -= other[rows][:, columns]`` with no copy of it. Row 0 counts as empty."""
+    for place in range(len(rows)):
+        row = rows[place]
+        for at in range(len(columns) if row else 0):
+            table[place, at] -= other[row, columns[at]]
+
+
+@_kernel
 def keep_worst(worst: Worst, terms: Terms, first: Ints, numbers: Ints, branches: Ints, table: Floats) -> None:
     """Of these contingencies on these branches. The `table` is that part of Z."""
     flow, susceptance, transfer, left, right, lost, extra = terms
@@ -77,7 +86,8 @@ def keep_strongest(table: Floats, scale: Floats, rows: Ints, values: Floats, wei
 
     They come in descending order. The `weights` must begin below 0.
     """
-    count, last = table.shape[1], rows.shape[1] - 1
+    # Unsigned places spare numba its check for negative indices.
+    count, last, one = table.shape[1], np.uint64(rows.shape[1] - 1), np.uint64(1)
     least = np.empty(count)
     for at in range(count):
         least[at] = weights[at, last]
@@ -89,12 +99,14 @@ def keep_strongest(table: Floats, scale: Floats, rows: Ints, values: Floats, wei
             weight = factor * abs(table[row, at])
             if weight > least[at]:
                 to = last
-                while to and weights[at, to - 1] < weight:
-                    rows[at, to], values[at, to] = rows[at, to - 1], values[at, to - 1]
-                    weights[at, to] = weights[at, to - 1]
-                    to -= 1
-                rows[at, to], values[at, to], weights[at, to] = row, table[row, at], weight
+                while to and weights[at, to - one] < weight:
+                    rows[at, to], weights[at, to] = rows[at, to - one], weights[at, to - one]
+                    to -= one
+                rows[at, to], weights[at, to] = row, weight
                 least[at] = weights[at, last]
+    for at in range(count):
+        for place in range(rows.shape[1]):
+            values[at, place] = table[rows[at, place], at]
 
 
 @_kernel

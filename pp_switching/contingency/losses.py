@@ -85,6 +85,7 @@ class Contingencies:
     branch: Ints  # (C + 1,) the branch, where that is all that is lost; else -1, as for `NO_OUTAGE`
     left_out: Sequence[Element] = ()  # bridges, by ``"n-1-meshed"``
     power: Floats | None = None  # (S, P) MW, where the dispatch is fixed
+    threads: int = 1  # for the first scan of a large grid
 
     @classmethod
     def of(

@@ -10,7 +10,7 @@ from pp_switching.contingency.losses import Losses
 from pp_switching.core.grid import Floats, Ints
 from pp_switching.network.factorisation import Factorisation
 
-_AT_ONCE = 32  # transfers whose couplings are solved together
+_AT_ONCE = 32  # right-hand sides
 
 
 def blocks(numbers: Ints, size: int) -> list[Ints]:
@@ -38,7 +38,10 @@ class Sensitivities:
         # A coupler's transaction is an angle across it, unless other couplers tie its ends anyway.
         across = transfers.removes & ~np.append(base.in_loop, False)[transfers.branch]
         self._pairs[:, across] = base.pairs[:, transfers.branch[across]]
-        self._to_slacks: dict[int, Floats] = {}  # (K,) by row of the shares
+        self._to_slacks, self._is_solved = (
+            np.empty((len(shares), len(base.closed))),
+            np.arange(len(shares)) == 0,
+        )
 
     @property
     def nodes(self) -> tuple[Ints, Ints]:
@@ -47,7 +50,7 @@ class Sensitivities:
 
     @property
     def numbers_held(self) -> int:
-        return self._pairs.size + sum(map(len, self._to_slacks.values()))
+        return self._pairs.size + self._to_slacks.size
 
     def table(self, base: Factorisation, columns: Ints, branches: Ints) -> Floats:
         """(columns, branches)"""
@@ -56,13 +59,16 @@ class Sensitivities:
             table = base.triangles.table(sent, read)
         else:
             table = base.triangles.table(read, sent, transposed=True)
-        if len(places := np.flatnonzero(spread := self._spread[columns])):
-            rows, which = np.unique(spread[places], return_inverse=True)
-            if new := [row for row in rows.tolist() if row not in self._to_slacks]:
-                taken = np.array([np.bincount(self._takers, self._shares[row], base.size) for row in new])
-                angles = base.solve(taken)
-                self._to_slacks.update(zip(new, angles[:, base.starts] - angles[:, base.ends], strict=True))
-            table[places] -= np.array([self._to_slacks[row][branches] for row in rows.tolist()])[which]
+        if (spread := self._spread[columns]).any():
+            from pp_switching.contingency.kernels import subtract_rows
+
+            for rows in blocks(np.unique(spread[~self._is_solved[spread]]), _AT_ONCE):
+                angles = base.solve(
+                    np.array([np.bincount(self._takers, row, base.size) for row in self._shares[rows]])
+                )
+                self._to_slacks[rows] = angles.take(base.starts, axis=1) - angles.take(base.ends, axis=1)
+                self._is_solved[rows] = True
+            subtract_rows(table, self._to_slacks, spread, branches.astype(int))
         return table
 
     def coupling(self, base: Factorisation, group: Ints) -> Floats:

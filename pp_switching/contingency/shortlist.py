@@ -7,6 +7,8 @@ angle, besides the low-rank update. The list is followed until that bound settle
 is computed in full: the contingencies that have grown more, and the branches that are not settled.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from scipy import sparse
 
@@ -33,7 +35,13 @@ class Shortlist:
     """It never changes, so threads may share it."""
 
     def __init__(
-        self, z: Sensitivities, base: Factorisation, losses: Losses, monitored: Ints, scale: Floats
+        self,
+        z: Sensitivities,
+        base: Factorisation,
+        losses: Losses,
+        monitored: Ints,
+        scale: Floats,
+        threads: int,
     ) -> None:
         """`scale` is (J,) MW, above 0."""
         self.monitored, first = monitored, losses.transfers.first
@@ -42,10 +50,15 @@ class Shortlist:
         self._columns, several = first[self._single], spans(first, self._several)[0]
         self._scale, shape = scale[self._columns], (len(monitored), min(_LISTED, len(self._single)))
         rows, values, weights = np.zeros(shape, dtype=int), np.zeros(shape), np.full(shape, -1.0)
-        for start in range(0, len(monitored) if shape[1] else 0, count := _at_once(len(self._single))):
+        count = _at_once(len(self._single))
+
+        def fill(start: int) -> None:
             part = slice(start, start + count)
             table = z.table(base, self._columns, monitored[part])
             kernels.keep_strongest(table, self._scale, rows[part], values[part], weights[part])
+
+        with ThreadPoolExecutor(threads) as pool:
+            list((pool.map if threads > 1 else map)(fill, range(0, len(monitored) if shape[1] else 0, count)))
         self._listed = self._single[rows], values, np.ascontiguousarray(weights.T)
         self._table = z.table(base, several, monitored) if len(several) * shape[0] <= _KEPT_NUMBERS else None
         self.numbers_held = 3 * rows.size + (0 if self._table is None else self._table.size)

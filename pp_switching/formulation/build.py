@@ -128,7 +128,8 @@ def declare(source: Source, options: Options, set_points: SetPointsOf | None = N
     bridges, contingencies = cache(lambda: unswitched_bridges(grid, connectivity)), None
     if options.contingencies is not None:
         listed, left_out = list_contingencies(yard, options, read_schedule, bridges())
-        contingencies = replace(Contingencies.of(listed, grid, read_schedule), left_out=left_out)
+        contingencies = Contingencies.of(listed, grid, read_schedule)
+        contingencies = replace(contingencies, left_out=left_out, threads=options.threads or 2)
         first = np.unique(connectivity.period, return_index=True)[1].tolist()
         severing = [one for pair in enumerate(first) for one in contingencies.severing(*pair)]
         connectivity = replace(connectivity, protected=contingencies.of_branch >= 0, severing=severing)

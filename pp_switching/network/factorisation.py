@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 CANCELLED = 1e-10  # what is left of reactances of opposite sign, below which it is rounding
 _WEAK = 1e-6  # of a moved branch's susceptance; busbars that are tied by less get an LU of their own
 _CACHED_NUMBERS, _FEWEST_CACHED = 12_000_000, 320
-_CACHED_PAIRS = 200_000
+_CACHED_PAIRS, _FILLED_AT_ONCE = 200_000, 32
 _SOLVED_AT_ONCE, _FEWEST_AT_ONCE = 30_000, 4  # numbers and rows; SuperLU slows down once they leave the cache
 
 
@@ -121,16 +121,21 @@ class Factorisation:
 
     def between(self, starts: Ints, ends: Ints) -> Floats:
         """(pairs, X) the unknowns for 1 MW sent from each start to its end."""
+        if "triangles" in vars(self):  # quicker, but not worth the import of numba
+            return self._compiled(np.array([starts, ends]), np.arange(self.size))
         injection, rows = np.zeros((len(starts), self.size)), np.arange(len(starts))
         injection[rows, starts] += 1.0
         injection[rows, ends] -= 1.0
         return self.solve(injection)
 
+    def _compiled(self, sent: Ints, unknowns: Ints) -> Floats:
+        read = np.array([unknowns, np.full(len(unknowns), self.anchors[0])])
+        return self.triangles.table(read, sent, transposed=True)
+
     def transfers(self, branches: Ints, unknowns: Ints | None = None) -> Floats:
         """`between` the ends of each branch, from a cache; all X unknowns, or some."""
         if len(branches) > self._capacity and unknowns is not None:  # they would not stay in the cache
-            read = np.array(np.broadcast_arrays(unknowns, self.anchors[0]))
-            return self.triangles.table(read, self.pairs[:, branches], transposed=True)
+            return self._compiled(self.pairs[:, branches], unknowns)
         if len(branches) > self._capacity:
             parts = np.array_split(branches, -(-len(branches) // self._capacity))
             return np.concatenate([self.transfers(part) for part in parts])
@@ -163,7 +168,7 @@ class Factorisation:
         slots = np.argsort(self._last_use, kind="stable")[: len(branches)]
         self._slot[self._owner[slots]] = -1
         self._slot[branches], self._owner[slots], self._last_use[slots] = slots, branches, self._calls
-        count = max(_SOLVED_AT_ONCE // self.size, _FEWEST_AT_ONCE)
+        count = max(_SOLVED_AT_ONCE // self.size, _FILLED_AT_ONCE)
         for start in range(0, len(branches), count):
             batch = branches[start : start + count]
             self._cache[slots[start : start + count]] = self.between(self.starts[batch], self.ends[batch])

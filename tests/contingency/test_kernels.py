@@ -1,5 +1,7 @@
 """The compiled parts of the DC scan, each against its formula in plain NumPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scanned import scan_of
@@ -66,6 +68,14 @@ def test_the_strongest_entries_equal_a_sort():
     np.testing.assert_allclose(weights, np.abs(values) * scale[rows])
 
 
+def test_rows_are_subtracted_as_by_numpy():
+    random, rows, columns = np.random.default_rng(0), np.array([2, 0, 1, 2]), np.array([4, 0, 3])
+    table, other = random.normal(size=(4, 3)), random.normal(size=(3, 5))
+    wanted = table - other[rows][:, columns] * (rows > 0)[:, None]
+    kernels.subtract_rows(table, other, rows, columns)
+    assert table.tolist() == wanted.tolist()
+
+
 def lattice(random, side=9):
     """Its graph and its susceptances, of which a few are negative."""
     nodes = np.arange(side**2).reshape(side, side)
@@ -127,17 +137,18 @@ def test_a_shortlist_misses_no_worst_outage_in_other_topologies_and_dispatches(s
 
 
 def test_a_shortlist_is_shared_only_by_factorisations_of_the_same_grid(monkeypatch):
-    monkeypatch.setattr("pp_switching.contingency.dc._SHARED_PAIRS", 0)
+    monkeypatch.setattr("pp_switching.contingency.dc._LARGE", 0)
+    monkeypatch.setattr(shortlist, "_SOLVED_NUMBERS", 1)
     random = np.random.default_rng(0)
     graph, susceptance = lattice(random)
     every, injection = np.ones(len(susceptance), dtype=bool), random.normal(0, 50, graph.node_count)
     first = scan_of(factors.LinearNetwork(graph, susceptance, every).factors(every), range(len(every)))
-    lists = []
+    contingencies, lists = replace(first._contingencies, threads=2), []
     for b, closed in [(susceptance, every)] * 2 + [
         (susceptance[::-1], every),
         (susceptance[::-1], some_open(random, graph, 2)),
     ]:
-        scan = Scan(first._contingencies, 0, factors.LinearNetwork(graph, b, closed).factors(closed))
+        scan = Scan(contingencies, 0, factors.LinearNetwork(graph, b, closed).factors(closed))
         flow = dense_flow(graph, b * closed, injection)
         worst, _ = scan.worst(flow, np.zeros(0), Ratings(1.0 * every), 0.0 * every)
         after = np.vstack([block.flow for block in scan.flows(flow, np.zeros(0))])
