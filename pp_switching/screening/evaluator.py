@@ -27,7 +27,6 @@ from pp_switching.screening.restricted_milp import propose
 _NEIGHBOURHOOD = 14, 28  # branches in a restricted MILP
 _MILP_ROUNDS = 3
 _TIGHT_BUDGET = 3  # actions to spare
-_SCREENED_NUMBERS = 3e7  # flips times nodes; with more, one greedy step over all of them takes seconds
 _DAMPING = 0.7  # the power on the weights of a draw, which gives the lesser ones a chance
 
 
@@ -43,9 +42,7 @@ class DcEvaluator:
         self.actions: Sequence[Action] = rules.free_actions
         self.budget = math.inf if rules.budget is None else rules.budget
         self.exact_budget, self.switching_cost = rules.exact_budget, rules.decisions.switching_cost
-        self.screens_all = (
-            problem.dispatch_is_fixed and len(self._branches) * problem.grid.node_count <= _SCREENED_NUMBERS
-        )
+        self.screens_all = problem.dispatch_is_fixed
         self._screen = OverloadScreen(problem) if problem.dispatch_is_fixed else Screen(problem)
         self.models = self._screen.models
 

@@ -12,6 +12,7 @@ import math
 import numpy as np
 from scipy import linalg
 
+from pp_switching.contingency.update import pivot
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.topology import Topology
@@ -27,6 +28,7 @@ from pp_switching.screening.reduced_model import ReducedModel, ReducedModels
 _PIVOTS = 14
 _FLIP_BLOCK_NUMBERS = 100_000
 _RESPONSE_NUMBERS = 4_000_000  # flips times nodes at a time, which bounds the memory
+_SCREENED_NUMBERS = 20_000_000  # the same in all, at a fixed dispatch; more would take seconds
 _MANY_LIMITS = 300  # in one snapshot; with more, a few pivots tell nothing
 _RANKING_ONLY = 0.05  # of a first-order guess, which a flip is unlikely to keep
 _AFTER_A_MISS = 0.1  # of that guess
@@ -232,6 +234,16 @@ def _best_stretch(
 
 class OverloadScreen(Screen):
     """At a fixed dispatch. A flip's overload on the monitored limits alone is a lower bound on the whole."""
+
+    def changes(self, optimum: Optimum, factors: list[Factors], branches: Ints, cutoff: float) -> Floats:
+        """Of very many flips, only those with the best first order. The others get inf."""
+        chosen, changes = np.arange(len(branches)), np.full(len(branches), np.inf)
+        if len(branches) > (most := _SCREENED_NUMBERS // self.problem.grid.node_count):
+            self.leverage[branches] = 1 / np.abs(pivot(factors[0].slopes(branches)))
+            guess = first_order(self.problem, optimum).sum(axis=0) * self.leverage
+            chosen = np.argsort(guess[branches], kind="stable")[:most]
+        changes[chosen] = super().changes(optimum, factors, branches[chosen], cutoff)
+        return changes
 
     def lower_bounds(self, optimum: Optimum, factors: list[Factors], branches: Ints) -> Floats:
         """On the cost after each flip; -inf where nothing is known."""

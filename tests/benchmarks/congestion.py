@@ -1,6 +1,5 @@
 """Single measurements of overload, priced limits, remedies and splits. See `measure`."""
 
-import itertools
 import time
 
 import grids
@@ -22,7 +21,7 @@ STRATEGIES = {
     "curative": {"max_open": 0, "curative": 1},
     "both": {"max_open": 3, "curative": 1},
 }
-_SAMPLED_OUTAGES, _SAMPLE_SECONDS = 40, 2.0
+_SAMPLE_SECONDS = 2.0
 
 
 def _scheduled(name):
@@ -69,10 +68,7 @@ def strategy(name, options):
 
 
 def rates(name):
-    """Topologies a second with all outages, on one core: the product's, and pandapower's own analysis."""
-    import pandapower as pp
-    from pandapower.contingency import run_contingency
-
+    """Topologies a second with all outages, on one core."""
     from pp_switching import pipeline
     from pp_switching.core.clock import Clock
     from pp_switching.opf.solvers import Solvers
@@ -89,14 +85,7 @@ def rates(name):
         while (seconds := time.monotonic() - started) < _SAMPLE_SECONDS:
             topology = frozenset(evaluator.actions[at] for at in random.choice(len(evaluator.actions), 3))
             judged += evaluator.evaluate(topology, Clock()) is not None
-
-    outages = list(itertools.compress(problem.grid.branches, problem.contingencies.of_branch >= 0))
-    lines = [label for table, label in outages if table == "line"][:_SAMPLED_OUTAGES]
-    pp.rundcpp(net)
-    started = time.monotonic()
-    run_contingency(net, {"line": {"index": lines}}, contingency_evaluation_function=pp.rundcpp)
-    per_outage = (time.monotonic() - started) / (len(lines) + 1)
-    return {"outages": len(outages), "ours": judged / seconds, "pandapower": 1 / (per_outage * len(outages))}
+    return {"outages": len(problem.contingencies), "ours": judged / seconds}
 
 
 def remedies(name):

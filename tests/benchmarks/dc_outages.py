@@ -23,7 +23,7 @@ from pp_switching.runtime.threads import one_blas_thread
 
 FRENCH, FRENCH_FILE = "French grid", grids.DATA / "france" / "winter-a.xiidm.gz"
 _EVERY_OUTAGE = {"objective": "overload", "contingencies": "n-1", "power_flow": "dc"}
-_FEW, _SAMPLE = 10, 400
+_FEW = 10  # outages
 
 
 def _seconds(job, *arguments, clock=time.process_time):
@@ -54,9 +54,9 @@ def _scans(net):
 
 def ours(name):
     measure.ready()
-    _scans(grids.network(grids.PAPER))[0]()  # loads the kernels
     worst, flows, count = _scans(pps.read_network(FRENCH_FILE) if name == FRENCH else grids.network(name))
     with one_blas_thread:
+        worst()  # loads the kernels
         on_two = _seconds(worst, 2, clock=time.monotonic)
         return {"outages": count, "worst": _seconds(worst), "on_two": on_two, "flows": _seconds(flows)}
 
@@ -67,11 +67,11 @@ def first_call():
     with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
         measure.ready()
         worst = _scans(grids.network(grids.PAPER))[0]
-        return {"compiling": _seconds(worst) - _seconds(worst)}
+        return {"seconds": _seconds(worst) - _seconds(worst)}
 
 
-def _for_all(analyse, outages):
-    sample = np.random.default_rng(0).permutation(outages)[:_SAMPLE].tolist()
+def _for_all(analyse, outages, count):
+    sample = np.random.default_rng(0).permutation(outages)[:count].tolist()
     analyse(sample[:_FEW])
     few, many = _seconds(analyse, sample[:_FEW]), _seconds(analyse, sample)
     return few + (many - few) * (len(outages) - _FEW) / (len(sample) - _FEW)
@@ -89,7 +89,7 @@ def _powsybl_network(name):
         return operator_files.pglib_network(name, Path(folder))
 
 
-def by_pypowsybl(name):
+def _by_pypowsybl(name):
     """It reports the limits that are passed."""
     import pypowsybl
 
@@ -102,10 +102,10 @@ def by_pypowsybl(name):
         statuses = [result.status.name for result in results.post_contingency_results.values()]
         assert statuses.count("CONVERGED") > len(outages) / 2
 
-    return {"pypowsybl": _for_all(analyse, network.get_branches().query("connected1 and connected2").index)}
+    return _for_all(analyse, network.get_branches().query("connected1 and connected2").index, 200)
 
 
-def by_lightsim2grid(name):
+def _by_lightsim2grid(name):
     """It gives every flow, and passes over the outages that cut off a bus."""
     from lightsim2grid import network
     from lightsim2grid.lightsim2grid_cpp import AlgorithmType, ContingencyAnalysisCPP
@@ -124,7 +124,12 @@ def by_lightsim2grid(name):
         assert analysis.compute_power_flows().shape[0] == len(outages)
         assert analysis.nb_converged() > len(outages) / 4
 
-    return {"lightsim2grid": _for_all(analyse, connected)}
+    return _for_all(analyse, connected, 1000)
+
+
+def peers(name):
+    measure.ready()
+    return {"lightsim2grid": _by_lightsim2grid(name), "pypowsybl": _by_pypowsybl(name)}
 
 
 def large_run(name, seconds):

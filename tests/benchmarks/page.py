@@ -124,8 +124,21 @@ def _overload(run):
         f"{run['history'][-1][0]:.1f} / {run['seconds']:.1f}",
         f"{run['megabytes']:.0f}",
         str(run["outages"]),
-        *(f"{run[name]:.3g}" for name in ("ours", "pandapower")),
-        f"{run['ours'] / run['pandapower']:.0f}",
+        f"{run['ours']:.0f}",
+    ]
+
+
+def _scan(record):
+    figures = (record[name] for name in ("worst", "on_two", "flows", "lightsim2grid", "pypowsybl"))
+    return [str(record["outages"]), *(f"{seconds:.2f}" for seconds in figures)]
+
+
+def _large_overload(run):
+    return [
+        *(f"{figure:.0f}" for figure in run["overload"]),
+        str(run["actions"]),
+        f"{run['history'][-1][0]:.1f} / {run['seconds']:.1f}",
+        f"{run['megabytes']:.0f}",
     ]
 
 
@@ -210,6 +223,9 @@ _CELLS = {
     ],
     "security": _outcome,
     "overload": _overload,
+    "scan": _scan,
+    "compiling": lambda record: [f"{record['seconds']:.1f}"],
+    "large-overload": _large_overload,
     "openrao": _openrao,
     "openrao-curative": _openrao_curative,
     "curative": _curative,

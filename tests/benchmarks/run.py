@@ -16,6 +16,7 @@ from pathlib import Path
 import ac
 import commercial
 import congestion
+import dc_outages
 import grids
 import measure
 import openrao
@@ -139,6 +140,10 @@ def overload_row(name):
     return alone(congestion.run, name, options) | alone(congestion.rates, name)
 
 
+def scan_row(name):
+    return alone(dc_outages.ours, name) | alone(dc_outages.peers, name)
+
+
 def openrao_row(tool, curative, seconds=SECONDS):
     with tempfile.TemporaryDirectory() as folder:
         problem = alone(openrao.write_case, openrao.CASE, Path(folder), curative), curative
@@ -190,6 +195,11 @@ def rows(arguments):
         yield "security", key, (alone, measure.secure, name, rating, options)
     for name in OVERLOADED:
         yield "overload", name, (overload_row, name)
+    for name in ("case13659_pegase", dc_outages.FRENCH):
+        yield "scan", name, (scan_row, name)
+    yield "compiling", "The DC scan", (alone, dc_outages.first_call)
+    for name, seconds in (("case9241_pegase", 20), ("case13659_pegase", 20), ("case24464_goc", SECONDS)):
+        yield "large-overload", f"{name} | {seconds}", (alone, dc_outages.large_run, name, seconds)
     for tool in openrao.TOOLS:
         yield "openrao", tool, (openrao_row, tool, False)
         yield "openrao-curative", tool, (openrao_row, tool, True)
