@@ -203,10 +203,14 @@ class Factors:
     def slopes(self, branches: Ints) -> Floats:
         """`Update.slope` of each."""
         distinct, rows = np.unique(branches, return_inverse=True)
-        return self._losing(distinct).slope[rows]
+        slopes, looped = np.empty(len(distinct)), self.base.in_loop[distinct]
+        for part in filter(np.any, (looped, ~looped)):
+            slopes[part] = self._losing(distinct[part]).slope
+        return slopes[rows]
 
     def _losing(self, branches: Ints) -> Update:
-        return (Update if self.base.size < _LARGE or self.base.in_loop.any() else _Pairwise)(self, branches)
+        is_whole = self.base.size < _LARGE or self.base.in_loop[branches].any()
+        return (Update if is_whole else _Pairwise)(self, branches)
 
 
 class LinearNetwork:

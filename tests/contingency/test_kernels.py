@@ -158,7 +158,7 @@ def test_a_shortlist_is_shared_only_by_factorisations_of_the_same_grid(monkeypat
 
 
 def test_the_factors_of_a_large_grid_equal_those_of_a_small_one(monkeypatch):
-    """There, only the entries that are asked for are solved. A coupler and a split come in too."""
+    """There, only the entries that are asked for are solved. Couplers, some in a loop, and a split too."""
     random = np.random.default_rng(0)
     graph, susceptance = lattice(random)
     every, closed = np.arange(len(susceptance)), ~np.isin(np.arange(len(susceptance)), [20, 90])
@@ -170,14 +170,14 @@ def test_the_factors_of_a_large_grid_equal_those_of_a_small_one(monkeypatch):
     def answers():
         networks = [
             factors.LinearNetwork(graph, b, every != 50)
-            for b in (susceptance, np.where(every == 7, np.inf, susceptance))
+            for b in (susceptance, np.where(np.isin(every, [0, 1, 72, 80, 7]), np.inf, susceptance))
         ]
         each = [network.factors(closed) for network in (*networks, networks[0].split(*split))]
         return [
             np.concatenate(
                 [
                     one.lodf(lost, watched),
-                    one.slopes(lost),
+                    one.slopes(every),
                     1e3 * one.transfers_at(lost, np.arange(9)).ravel(),
                 ]
             )
