@@ -7,9 +7,13 @@ import pytest
 from checks import AWKWARD, close_to, first_case, gains_by_switching, posed, statuses_of
 from oracle import Opf
 
+import pp_switching as pps
+from pp_switching.core.options import Options
 from pp_switching.opf.angle_lp import AngleOpf
+from pp_switching.opf.fixed_dispatch import FixedOpf
 from pp_switching.opf.ptdf_lp import PtdfOpf
-from pp_switching.screening.openings import Screen
+from pp_switching.pipeline import read
+from pp_switching.screening.openings import OverloadScreen, Screen
 
 FEATURES = [AWKWARD, ("quadratic", "islands"), ("piecewise", "negative_unrated"), ("tight",)]
 
@@ -66,3 +70,18 @@ def test_the_screen_predicts_real_lps(features):
             if (real := opf.cost(flipped) - point.cost) < math.inf:
                 exact.append(abs(change - real) < 1e-3)
     assert np.mean(exact) > 0.8
+
+
+def test_of_too_many_flips_at_a_fixed_dispatch_the_best_are_still_screened(monkeypatch):
+    pytest.importorskip("pandapower")
+    net = pps.cases.ieee118_congested()
+    pps.apply(net, pps.run_ots(net, max_open=0))
+    problem = read(net, Options(objective="overload", contingencies="n-1")).problem
+    opf, branches = FixedOpf(problem), np.flatnonzero(problem.rules.free[0])
+    at = opf.solve(problem.rules.decisions.unswitched)
+    every = OverloadScreen(problem).changes(at, opf.factors(at.statuses), branches, 0.0)
+    monkeypatch.setattr("pp_switching.screening.openings._SCREENED_NUMBERS", 30 * problem.grid.node_count)
+    some = OverloadScreen(problem).changes(at, opf.factors(at.statuses), branches, 0.0)
+    assert np.isfinite(some).sum() == 30
+    assert some[np.isfinite(some)] == close_to(every[np.isfinite(some)])
+    assert some.min() == close_to(every.min()) and every.min() < 0
