@@ -207,7 +207,7 @@ class Tables:
     def least_change(self, values: Floats, slopes: Floats) -> Floats:
         """(C,) of ``slopes @ dx + square @ dx**2``, where ``values + dx`` is within the bounds."""
         square, room = self._square, self._range - values
-        steps, curved = np.where(slopes > 0, *room), square > 0
+        steps, curved = np.where(slopes > 0, room[0], room[1]), square > 0
         steps[:, curved] = np.clip(-slopes[:, curved] / (2 * square[curved]), *room[:, curved])
         return np.einsum("cn,cn->c", slopes, steps) + steps[:, curved] ** 2 @ square[curved]
 

@@ -52,7 +52,7 @@ def suits_one_action(problem: Problem) -> bool:
 
 def _tap_settings(rules: Rules) -> list[Topology]:
     """Those that `permitted` allows, with the fewest steps first. None at all if there are too many."""
-    settings = {UNSWITCHED: 0}
+    settings = {UNSWITCHED: 0.0}
     for position, shifter in enumerate(rules.shifters):
         for taps, steps in list(settings.items()):
             if shifter.has_taps and rules.within_usage(
