@@ -83,7 +83,7 @@ class Sensitivities:
         """(n, X) `angles` times the injections of transfers: (n, columns), or in pairs with the `rows`."""
         start, end = self._pairs.take(columns, axis=1)
         if rows is None:
-            product: Floats = angles.take(start, axis=1) - angles.take(end, axis=1)
+            product = np.subtract(angles.take(start, axis=1), angles.take(end, axis=1))
         else:
             product = angles[rows, start] - angles[rows, end]
         if len(places := np.flatnonzero(spread := self._spread[columns])):
