@@ -164,6 +164,7 @@ def _curative(record):
         *(f"{_savings(run, run['cost']):.2f}" for run in runs),
         " / ".join(str(run["curative"]) for run in runs[1:]),
         " / ".join(f"{run['seconds']:.0f}" for run in runs),
+        f"{max(run['megabytes'] for run in runs):.0f}",
     ]
 
 
