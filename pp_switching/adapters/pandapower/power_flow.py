@@ -111,8 +111,9 @@ def _run(net: Net, options: Mapping[str, Any]) -> bool:
     remedy = "Correct the net, or the options, until pandapower.runpp(net) runs."
     with refusing_faults("run an AC power flow on the net", remedy):
         try:
-            # Compiling for numba takes longer than all the power flows of a check.
-            pandapower.runpp(net, **{"numba": False, **options})
+            # Compiling for numba takes longer than all the power flows of a check. pandapower would pick
+            # lightsim2grid wherever that is installed, though it refuses some options.
+            pandapower.runpp(net, **{"numba": False, "lightsim2grid": False, **options})
         except pandapower.LoadflowNotConverged:
             return False
     return True

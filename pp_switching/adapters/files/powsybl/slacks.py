@@ -169,7 +169,7 @@ def move_weak_slacks(path: Path, net: Net, network: Any) -> None:
 def _converges(net: Net) -> bool:
     try:
         with quietly("pandapower"):
-            pp.runpp(net, numba=False)
+            pp.runpp(net, numba=False, lightsim2grid=False)
     except (pp.LoadflowNotConverged, ArithmeticError, UserWarning):
         return False
     return True

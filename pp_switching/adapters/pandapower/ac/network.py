@@ -194,7 +194,7 @@ def with_slacks_of_runpp(net: Net, grid: Grid, schedule: Schedule) -> Schedule:
     with quietly(), refusing_faults("run an AC power flow on the net", remedy):
         follow_trafos(net)
         try:
-            pandapower.runpp(net, numba=False)
+            pandapower.runpp(net, numba=False, lightsim2grid=False)
         except pandapower.LoadflowNotConverged:
             raise InputError(
                 f"An island has several slacks, among them {element_id(slacks[-1])}, and the AC power flow "
