@@ -79,10 +79,21 @@ def run(net: Any, options: Options, given: Named | None = None, model: Model | N
         model = read(net, options) if model is None else model.read_again()
         solution, result = _answer(model, clock, searching, given, True)
         model.adapter.write(solution, result)
+        _warn_of_shared_breakers(model, result)
     result.warnings.extend(dict.fromkeys(warned))
     if given is not None:
         result.stats["evaluated"] = True
     return result
+
+
+def _warn_of_shared_breakers(model: Model, result: Result) -> None:
+    yard = model.declared.yard
+    opened = [yard.grid.branch_index[element] for element in result.opened]
+    for branch in (branch for branch in opened if yard.takes_more(branch, opened)):
+        warn(
+            f"{element_id(yard.grid.branches[branch])} has no breakers of its own. The result is for the grid "
+            "without it alone, which no switching can make."
+        )
 
 
 def read(net: Any, options: Options, set_points: build.SetPointsOf | None = None) -> Model:

@@ -118,6 +118,15 @@ class Switchyard:
             alone[branch] = grid.closed[trip.branches].sum() == 1 and not (trip.ports or trip.parted)
         return alone
 
+    def takes_more(self, branch: int, opened: Iterable[int]) -> bool:
+        """Whether its opening would take out anything but the `opened` branches."""
+        if self.opens_alone[branch]:
+            return False
+        trip = self.opening(branch)
+        return bool(
+            trip.ports or trip.parted or self.grid.closed[list(set(trip.branches) - set(opened))].any()
+        )
+
     def _spread(
         self,
         state: SwitchState,

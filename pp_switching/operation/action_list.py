@@ -169,8 +169,10 @@ class _Part:
             split = self._splits[element[1]]
             return [("close", one) for one in split.closed] + [("open", one) for one in split.opened]
         if action == "open":
-            breakers = yard.opening(yard.grid.branch_index[element]).breakers
-            return [("open", yard.gear.switches.elements[at]) for at in breakers]
+            branch = yard.grid.branch_index[element]
+            if yard.takes_more(branch, [yard.grid.branch_index[one] for one in self._result.opened]):
+                return []  # those breakers would make another grid than the result's
+            return [("open", yard.gear.switches.elements[at]) for at in yard.opening(branch).breakers]
         return named(yard, yard.gear.closings.get(element, [])) if action == "close" else []
 
     def _row(self, action: str, element: Element, words: str, at: int | None = None, **more: Any) -> Row:

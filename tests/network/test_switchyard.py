@@ -250,10 +250,12 @@ def test_closings_in_ac():
 def test_no_run_opens_a_leg_alone(tmp_path):
     net = Grid().net
     net.line.loc[6, "max_i_ka"] = 0.01
-    alone = pps.evaluate(net, [("line", 6)], objective="overload")
+    with pytest.warns(pps.SwitchingWarning, match="line 6 has no breakers of its own. The result is for"):
+        alone = pps.evaluate(net, [("line", 6)], objective="overload")
     assert alone.overload == 0 < alone.base_cost
     with pytest.warns(pps.SwitchingWarning, match="would take out line 5, line 7 too"):
-        assert pps.write_actions(net, alone, tmp_path / "a.csv").order == "not checked"
+        written = pps.write_actions(net, alone, tmp_path / "a.csv")
+    assert written.order == "not checked" and "switch" not in set(written.table["table"])
     with pytest.warns(pps.SwitchingWarning, match="no breakers of its own"):
         assert not pps.run_ots(net, objective="overload", switchable=[("line", 6)], threads=1).opened
 
