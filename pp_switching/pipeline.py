@@ -91,8 +91,8 @@ def _warn_of_shared_breakers(model: Model, result: Result) -> None:
     opened = [yard.grid.branch_index[element] for element in result.opened]
     for branch in (branch for branch in opened if yard.takes_more(branch, opened)):
         warn(
-            f"{element_id(yard.grid.branches[branch])} has no breakers of its own. The result is for the grid "
-            "without it alone, which no switching can make."
+            f"{element_id(yard.grid.branches[branch])} has no breakers of its own. The result is for the "
+            "grid without it alone, which no switching can make."
         )
 
 

@@ -17,9 +17,13 @@ import numpy as np
 
 from pp_switching.core.grid import Floats, Ints
 
-ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc"},
+    "no_cfunc_wrapper": True,
+}
 # Only other kernels can call these, which halves the time to compile.
-kernel: Any = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **ARITHMETIC)
+kernel: Any = numba.njit(**OPTIONS | {"no_cpython_wrapper": True})
 
 ZERO = 1e-10  # a smaller price is rounding
 _FEASIBLE, _SMALLEST_PIVOT, _FIRST_PIVOT = 1e-6, 1e-7, 1e-5

@@ -12,10 +12,10 @@ import numba
 import numpy as np
 
 from pp_switching.core.grid import Flags, Floats, Ints
-from pp_switching.proof.certificates import ARITHMETIC, Bounds, certify, copy, kernel, margin_of
+from pp_switching.proof.certificates import OPTIONS, Bounds, certify, copy, kernel, margin_of
 
 # numba renews the cache when this file changes, so touch it after editing certificates.py.
-_cached: Any = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **ARITHMETIC)
+_cached: Any = numba.njit(cache=True, nogil=True, **OPTIONS)
 
 BRIDGE = 1e-10  # less than this share of a transfer can go round the branch
 TRUSTED = 1e-6  # below this share, rounding spoils the elimination
