@@ -23,7 +23,8 @@ OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 # Only other kernels can call these, which halves the time to compile.
-kernel: Any = numba.njit(**OPTIONS | {"no_cpython_wrapper": True})
+_INNER: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True}
+kernel: Any = numba.njit(**_INNER)
 
 ZERO = 1e-10  # a smaller price is rounding
 _FEASIBLE, _SMALLEST_PIVOT, _FIRST_PIVOT = 1e-6, 1e-7, 1e-5
