@@ -37,6 +37,7 @@ def test_a_certificate_is_found_exactly_if_the_lp_cannot_beat_the_cost(seed, rou
     lower[:BRANCHES] = upper[:BRANCHES] = 0.0
     lower[-1], upper[-1] = -1e9, random.normal(-2.0, 3.0)
     columns, basis = np.arange(0 if rounds else BRANCHES, COLUMNS), random.integers(0, 2, len(middle)) * 1.0
+    basis[-1] = 0.0  # the cost is no limit that could bind
     prices, margin, reduced = certified(
         table, columns, Bounds(lower, upper, np.ones(BRANCHES)), basis, rounds
     )

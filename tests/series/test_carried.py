@@ -250,7 +250,7 @@ def test_an_hour_that_returns_costs_no_more_than_before():
 
 def test_a_short_search_exchanges_the_actions_of_a_poor_start():
     net, options = pps.cases.ieee118_congested(), SEARCH | {"executor": 1, "chunk": 4}
-    best = pps.run_ots(net, max_open=1, time_limit=None, threads=1)
+    best = pps.run_ots(net, max_open=1, method="search", time_limit=None, threads=1)
     poor = best.stats["candidates"].query(f"{best.cost + 1} < cost < {best.base_cost - 1}")["opened"].iloc[-1]
     series = pps.run_series(net, {"load.scaling": pd.Series([1.0, 1.0])}, start=poor, **options)
     assert series.table["cost"][0] > series.table["cost"][1] == pytest.approx(best.cost)
