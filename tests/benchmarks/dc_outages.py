@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import grids
@@ -61,13 +62,14 @@ def ours(name):
         return {"outages": count, "worst": _seconds(worst), "on_two": on_two, "flows": _seconds(flows)}
 
 
-def first_call():
+def first_call(options=None):
     """With an empty cache, and so in a process that has not imported numba."""
     assert "numba" not in sys.modules
     with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:
         measure.ready()
-        worst = _scans(grids.network(grids.PAPER))[0]
-        return {"seconds": _seconds(worst) - _seconds(worst)}
+        net = grids.network("case30_ieee")
+        job = _scans(net)[0] if options is None else partial(pps.run_ots, net, **options)
+        return {"seconds": _seconds(job) - _seconds(job)}
 
 
 def _for_all(analyse, outages, count):

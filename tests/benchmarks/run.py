@@ -198,6 +198,9 @@ def rows(arguments):
     for name in ("case13659_pegase", dc_outages.FRENCH):
         yield "scan", name, (scan_row, name)
     yield "compiling", "The DC scan", (alone, dc_outages.first_call)
+    yield "compiling", "The proof by covers", (alone, dc_outages.first_call, {"max_open": 2})
+    in_ac = {"objective": "overload", "power_flow": "ac", "contingencies": "n-1", "max_open": 0}
+    yield "compiling", "A fixed dispatch in AC", (alone, dc_outages.first_call, in_ac)
     for name, seconds in (("case9241_pegase", 20), ("case13659_pegase", 20), ("case24464_goc", SECONDS)):
         yield "large-overload", f"{name} | {seconds}", (alone, dc_outages.large_run, name, seconds)
     for tool in openrao.TOOLS:

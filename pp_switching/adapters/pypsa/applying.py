@@ -30,8 +30,8 @@ from pp_switching.result import Result
 
 _FROZEN = (
     "apply writes the dispatch to p_set, and a later n.optimize() holds every unit there. To let it dispatch "
-    "freely, pass dispatch=False or call revert first. If you want the set-points, as a power flow needs them, "
-    "pass dispatch=True."
+    "freely, pass dispatch=False or call revert first. If you want the set-points, as a power flow needs "
+    "them, pass dispatch=True."
 )
 
 
