@@ -9,9 +9,11 @@ import itertools
 import json
 import math
 import multiprocessing
+import os
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import ac
 import commercial
@@ -144,6 +146,11 @@ def scan_row(name):
     return alone(dc_outages.ours, name) | alone(dc_outages.peers, name)
 
 
+def compiling_row(options=None):
+    with tempfile.TemporaryDirectory() as empty, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=empty):
+        return alone(dc_outages.first_call, options)
+
+
 def openrao_row(tool, curative, seconds=SECONDS):
     with tempfile.TemporaryDirectory() as folder:
         problem = alone(openrao.write_case, openrao.CASE, Path(folder), curative), curative
@@ -197,15 +204,17 @@ def rows(arguments):
         yield "overload", name, (overload_row, name)
     for name in ("case13659_pegase", dc_outages.FRENCH):
         yield "scan", name, (scan_row, name)
-    yield "compiling", "The DC scan", (alone, dc_outages.first_call)
-    yield "compiling", "The proof by covers", (alone, dc_outages.first_call, {"max_open": 2})
+    yield "compiling", "The DC scan", (compiling_row,)
+    yield "compiling", "The proof by covers", (compiling_row, {"max_open": 2})
     in_ac = {"objective": "overload", "power_flow": "ac", "contingencies": "n-1", "max_open": 0}
-    yield "compiling", "A fixed dispatch in AC", (alone, dc_outages.first_call, in_ac)
+    yield "compiling", "A fixed dispatch in AC", (compiling_row, in_ac)
     for name, seconds in (("case9241_pegase", 20), ("case13659_pegase", 20), ("case24464_goc", SECONDS)):
         yield "large-overload", f"{name} | {seconds}", (alone, dc_outages.large_run, name, seconds)
     for tool in openrao.TOOLS:
         yield "openrao", tool, (openrao_row, tool, False)
         yield "openrao-curative", tool, (openrao_row, tool, True)
+    yield "openrao", "pp_switching, limited to 2.5 s", (openrao_row, "pp_switching", False, 2.5)
+    yield "openrao-curative", "pp_switching, limited to 5 s", (openrao_row, "pp_switching", True, 5)
     for name in CURATIVE:
         yield "curative", name, (curative_row, name)
     for name in INSECURE:
