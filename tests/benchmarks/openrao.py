@@ -74,7 +74,7 @@ def by_product(path, curative, seconds):
         },
         "claims": {"overload": result.overload, "worst": result.cost},
         "found": record["history"][-1][0],
-        "seconds": record["seconds"],
+        "seconds": result.stats["seconds"],  # without reading the CRAC, as for OpenRAO
         "status": result.status,
     }
 
