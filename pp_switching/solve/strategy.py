@@ -24,6 +24,7 @@ ENUMERATED_FLOWS = 7e6  # solves times flows, with splits or taps
 PAIRED_FLOWS, PAIRED_TOPOLOGIES = 40, 50_000  # up to these, the search tries a second action after each split
 NEW_GRID = 8  # solves that cost as much as setting up a split or tapped grid
 SPLIT_FLOWS = 130  # up to this the MILP of splits and taps is tried
+ONE_ACTION_FLOWS = 5000  # beyond this a short run may not finish that proof, so it searches first
 SMALLEST_SCAN = 300  # a grid with fewer branches is no quicker
 REGIONAL_FLOWS = 30_000  # beyond this the root of the regional MILP takes too long
 COPIED_FLOWS = 50_000  # beyond this a second process takes too much memory
@@ -159,6 +160,8 @@ def _search_then_prove_reconfigured(size: Size, gap: float, threads: int) -> lis
         proof = Stage("one_action", gap, 0.7)
         # Each setting of the taps is gone through, which may take longer than there is.
         first = [search] * (size.taps and size.flows > SPLIT_FLOWS)
+        if size.flows > ONE_ACTION_FLOWS and not size.fixed_dispatch:
+            first = [replace(search, share=0.6, threads=threads)]
         # The MILP is for a station with too many splits to list.
         return [*first, proof, *[milp] * (size.endless or size.flows <= SPLIT_FLOWS)]
     solves = size.topologies + NEW_GRID * size.reconfigurations
