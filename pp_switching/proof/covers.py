@@ -138,7 +138,8 @@ class CoverTree:
         nodes, error, tools = 0, None, None
         for node in iter(self._open.get, None):
             try:
-                self._gave_up |= self.clock.expired
+                if self.clock.expired:  # never written as False, which could undo another thread's True
+                    self._gave_up = True
                 if not self._gave_up:
                     tools = tools or (self._levels(), self.solvers.opf(self.problem))
                     taken = self._branch(node, *tools)
