@@ -114,18 +114,16 @@ class Switchyard:
         alone, grid = np.ones(len(self._end_bus), dtype=bool), self.grid
         is_open_to_others = np.append(self.gear.switches.unprotected, False)[self.gear.end_bus].any(axis=0)
         for branch in np.flatnonzero(is_open_to_others & grid.closed).tolist():
-            trip = self.opening(branch)
-            alone[branch] = grid.closed[trip.branches].sum() == 1 and not (trip.ports or trip.parted)
+            alone[branch] = not self._goes_beyond(self.opening(branch), [branch])
         return alone
 
     def takes_more(self, branch: int, opened: Iterable[int]) -> bool:
         """Whether its opening would take out anything but the `opened` branches."""
-        if self.opens_alone[branch]:
-            return False
-        trip = self.opening(branch)
-        return bool(
-            trip.ports or trip.parted or self.grid.closed[list(set(trip.branches) - set(opened))].any()
-        )
+        return not self.opens_alone[branch] and self._goes_beyond(self.opening(branch), opened)
+
+    def _goes_beyond(self, trip: Trip, branches: Iterable[int]) -> bool:
+        further = list(set(trip.branches).difference(branches))
+        return bool(trip.ports or trip.parted or self.grid.closed[further].any())
 
     def _spread(
         self,
