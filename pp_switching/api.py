@@ -11,7 +11,8 @@ from pp_switching.core.options import CHOOSING_A_TOPOLOGY, Options
 from pp_switching.core.values import branch_list, split_list
 from pp_switching.errors import InputError, SwitchingError, warn
 from pp_switching.formulation.standalone import complete_model
-from pp_switching.pipeline import marking_failure, read_options, reporting_harm
+from pp_switching.holding import reporting_harm, run_held
+from pp_switching.pipeline import marking_failure, read_options
 from pp_switching.result import Result
 from pp_switching.runtime.quiet import keeping_warning_filters, quietly
 
@@ -148,13 +149,13 @@ def evaluate(
             curative actions are chosen for the topology.
     """
     with marking_failure(net):
+        _refuse_choices(options)
         if isinstance(opened, Result):
             if list(closed) or list(splits) or taps is not None:
                 raise InputError(
                     "evaluate takes a result's actions as they are. Leave closed, splits and taps out."
                 )
-            return _evaluate_result(net, opened, options)
-        _refuse_choices(options)
+            return run_held(net, opened, options)
         options = pipeline.resolved(
             net, options | {"opened": opened, "closed": closed, "taps": taps, "splits": splits}
         )
@@ -176,16 +177,6 @@ def _refuse_choices(options: Mapping[str, Any]) -> None:
             raise InputError(f"evaluate takes the topology as given, so {name} has no meaning. Use run_ots.")
     if options.get("ac_check"):
         raise InputError("evaluate takes the topology as given. Pass its result to check_ac instead.")
-
-
-def _evaluate_result(net: Any, result: Result, keywords: dict[str, Any]) -> Result:
-    _refuse_choices(keywords)
-    pipeline.refuse_applied(net, result)
-    if hasattr(net, "origin_format") and not pipeline.has_same_labels(net, result):
-        return pipeline.run_in_other_hour(net, result, keywords)
-    options = reporting_harm(pipeline.holding(net, result, keywords))
-    model = replace(pipeline.read(net, options), held=result)
-    return pipeline.run(net, options, (*result.opened, *result.closed, *result.splits), model)
 
 
 @keeping_warning_filters()

@@ -16,18 +16,17 @@ from pp_switching.adapters.files.source import AnyPath
 from pp_switching.adapters.timeline import Timeline, Writable
 from pp_switching.core.options import CHOOSING_A_TOPOLOGY, Options
 from pp_switching.errors import InputError, warn
-from pp_switching.migrations import SETTINGS, older_call
-from pp_switching.operation.hours import Hours, are_hours
-from pp_switching.pipeline import (
-    continued_outages,
+from pp_switching.holding import (
     has_same_labels,
     held_in_other_hours,
     held_keywords,
     holding,
-    read_options,
     refuse_applied,
     reporting_harm,
 )
+from pp_switching.migrations import SETTINGS, older_call
+from pp_switching.operation.hours import Hours, are_hours
+from pp_switching.pipeline import continued_outages, read_options
 from pp_switching.result import Result
 from pp_switching.results.held import Held
 from pp_switching.runtime.atomic import check_folder
