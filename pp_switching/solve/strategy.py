@@ -182,14 +182,17 @@ def _can_cover(size: Size, seconds: float) -> bool:
 
 def _search_then_prove(size: Size, gap: float, threads: int, seconds: float) -> list[Stage]:
     briefly, countable = 4 * min(size.spare_actions, 10), size.topologies <= PROVABLE_TOPOLOGIES
+    if size.suits_one_action:  # before the covers, whose compiled code takes longer to load than this to run
+        search = Stage("search", gap, 0.2, threads, briefly)
+        if size.flows <= COVERED_FLOWS:  # one descent is enough, as the proof itself is short
+            search = replace(search, threads=1, patience=0)
+        return [search, Stage("one_action", gap)]
     if size.suits_covers and size.flows <= COVERED_FLOWS and _can_cover(size, seconds):
         return [
             Stage("search", gap, 0.2, patience=4 ** min(size.spare_actions, 10) // 4**6),
             Stage("covers", gap, 0.85, threads),
             Stage("milp_and_search", gap, threads=threads, only_if="last_gave_up"),
         ]
-    if size.suits_one_action:
-        return [Stage("search", gap, 0.2, threads, briefly), Stage("one_action", gap)]
     if size.spare_actions == 1 and size.flows > PROVABLE_FLOWS and not size.per_snapshot:
         search = Stage("search", gap, 0.2, threads, briefly)
         return [search] if size.has_integers else [search, Stage("enumeration", gap)]

@@ -18,6 +18,11 @@ TABLE = [
     (SMALL, {}, "relaxation search milp_and_search search milp"),
     (SMALL | {"endless": True}, {}, "relaxation search milp_and_search milp"),
     (SMALL | {"suits_covers": True}, {}, "relaxation search covers milp_and_search search milp"),
+    (
+        SMALL | {"spare_actions": 1, "suits_covers": True, "suits_one_action": True},
+        {},
+        "relaxation search one_action search milp",
+    ),
     (LARGE | {"suits_covers": True}, {}, "relaxation regional search milp_and_search search milp"),
     (LARGE | {"topologies": 3801, "spare_actions": 1}, {}, "relaxation search enumeration search milp"),
     (SMALL | {"fixed_dispatch": True}, {}, "relaxation greedy search overloads search milp"),
