@@ -33,6 +33,7 @@ from pp_switching.core.topology import Topology
 from pp_switching.core.values import branch_list
 from pp_switching.errors import InputError, SwitchingError, recording, refuse_all, warn
 from pp_switching.formulation import build
+from pp_switching.formulation.declare import SetPointsOf, declare
 from pp_switching.formulation.naming import topology_named
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.reconfigured import reconfigured
@@ -92,9 +93,9 @@ def _warn_of_shared_breakers(model: Model, result: Result) -> None:
         )
 
 
-def read(net: Any, options: Options, set_points: build.SetPointsOf | None = None) -> Model:
+def read(net: Any, options: Options, set_points: SetPointsOf | None = None) -> Model:
     adapter = host_of(net).read(net, options)
-    declared = build.declare(adapter, options, set_points)
+    declared = declare(adapter, options, set_points)
     adapter.add_user_constraints()
     return Model(net, options, adapter, declared)
 

@@ -1,6 +1,5 @@
 """What a run returns."""
 
-import html
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -18,6 +17,7 @@ from pp_switching.core.limits import group_id
 from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.core.options import Options
 from pp_switching.core.tables import CurativeAction, Outages
+from pp_switching.core.totals import Totals, fraction, summary_html, summary_text
 from pp_switching.core.values import plain
 from pp_switching.errors import InputError
 
@@ -38,7 +38,6 @@ REDISPATCH = ("redispatch_up", "redispatch_down")
 """The variables of `Result.data` that ``objective="redispatch"`` adds to the result tables."""
 
 _LISTED = 12
-_ROUNDING = 1e-9  # of the penalty
 _PICKLED = (
     "status",
     "cost",
@@ -69,71 +68,6 @@ _STORED = (
     "curative",
     "warnings",
 )
-
-
-class Totals:
-    """What one run and a series share: the parts of their `cost`, and how they print.
-
-    ``cost = bill + penalty``, and ``penalty = overload_cost * overload``. Only the bill is paid.
-    """
-
-    cost: Any
-    base_cost: Any
-    overload: Any
-    base_overload: Any
-    overload_cost: Any
-    objective: Any
-
-    @property
-    def penalty(self) -> float:
-        """The part of `cost` that is the price of overload. Nobody pays it."""
-        return float(split_cost(self.cost, self.overload, self.objective, self.overload_cost)[1])
-
-    @property
-    def base_penalty(self) -> float:
-        """The same with no switching."""
-        return float(split_cost(self.base_cost, self.base_overload, self.objective, self.overload_cost)[1])
-
-    @property
-    def bill(self) -> float:
-        """What is paid: `cost` without the `penalty`. NaN where the objective is not money."""
-        return float(split_cost(self.cost, self.overload, self.objective, self.overload_cost)[0])
-
-    @property
-    def base_bill(self) -> float:
-        """The same with no switching."""
-        return float(split_cost(self.base_cost, self.base_overload, self.objective, self.overload_cost)[0])
-
-    @property
-    def bill_savings(self) -> float:
-        """The fall in the bill, as a fraction of `base_bill`."""
-        return float(fraction(self.base_bill - self.bill, self.base_bill))
-
-    def _cost_rows(self, unit: str, with_amount: bool = False) -> list[tuple[str, str]]:
-        """`unit` is that of the overload."""
-
-        def both(after: float, before: float, unit: str = "") -> str:
-            return f"{after:,.2f}{unit}" + f" (unswitched {before:,.2f})" * (not math.isnan(before))
-
-        name = str(self.objective) if self.objective.has_prices else f"{self.objective.label}, {unit}"
-        after, before = (self.bill, self.base_bill) if self.overload_cost else (self.cost, self.base_cost)
-        rows = []
-        if not math.isnan(after) and math.isnan(before) == math.isnan(self.base_cost):
-            rows += [
-                (name, f"{after:,.2f}"),
-                ("unswitched", "infeasible" if math.isnan(before) else f"{before:,.2f}"),
-            ]
-            if not (self.objective.is_margin or math.isnan(share := fraction(before - after, before))):
-                rows.append(
-                    ("savings", f"{before - after:,.2f} ({share:.2%})" if with_amount else f"{share:.2%}")
-                )
-        if self.overload_cost or self.objective.is_margin:
-            rows.append(("overload", both(self.overload, self.base_overload, f" {unit}")))
-        if self.overload_cost:
-            if not math.isnan(self.overload_cost):
-                rows.append(("penalty", f"{both(self.penalty, self.base_penalty)}, which nobody pays"))
-            rows.append(("with penalty", f"{both(self.cost, self.base_cost)}, which was minimised"))
-        return rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -478,23 +412,6 @@ class Result(Totals):
         return summary_html("Switching result", self._summary(words))
 
 
-def summary_text(title: str, rows: list[tuple[str, str]]) -> str:
-    return "\n".join([title, *(f"  {name:<15}{text}" for name, text in rows)])
-
-
-def summary_html(title: str, rows: list[tuple[str, str]]) -> str:
-    cells = "".join(f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in rows)
-    return f"<table><caption>{title}</caption>{cells}</table>"
-
-
-def split_cost(cost: Any, overload: Any, objective: Objective, price: float | None) -> tuple[Any, Any]:
-    """The bill and the penalty, of numbers or arrays. `price` is NaN where a stored series lacks it."""
-    if not objective.has_prices:
-        return cost * np.nan, cost * np.nan
-    penalty = np.where(overload == 0, 0.0, overload * (price or 0.0))
-    return np.where(np.abs(cost - penalty) < _ROUNDING * penalty, 0.0, cost - penalty), penalty
-
-
 def snapshot_position(snapshots: pd.Index, snapshot: Any) -> int:
     """Where the label that a user gave is among a result's snapshots."""
     try:
@@ -504,12 +421,6 @@ def snapshot_position(snapshots: pd.Index, snapshot: Any) -> int:
     if position < 0:
         raise InputError(f"The result has no snapshot {snapshot!r}. Its first is {snapshots[0]!r}.")
     return int(position)
-
-
-def fraction(part: Any, whole: Any) -> Any:
-    """Of numbers or arrays: 0 where the part is none, else NaN where the whole is."""
-    size = np.where(np.abs(whole) > 1e-9, np.abs(whole), np.nan)
-    return np.where(np.abs(part) <= 1e-9, 0.0, part / size)
 
 
 def listing(names: Iterable[str], most: int) -> str:

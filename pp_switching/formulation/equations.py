@@ -1,4 +1,4 @@
-"""The variables and the families of equations that switching adds to a dispatch model. `build` lists them.
+"""The variables and the equations that switching adds to a dispatch model. `milp.switching_rows` lists them.
 
 f is a branch's flow in MW, b its susceptance in MW/rad and z its status, 1 where closed. Angles are in rad.
 """

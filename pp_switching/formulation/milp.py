@@ -9,10 +9,27 @@ import numpy as np
 from pp_switching.core.grid import Flags, Floats
 from pp_switching.formulation import equations
 from pp_switching.formulation.big_m import LARGEST_USABLE, BigM, closed_angles, closed_flows
-from pp_switching.formulation.build import build
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import Program, Rows
 from pp_switching.network.detours import longest_simple_path
+
+
+def switching_rows(problem: Problem, big_m: BigM) -> dict[str, Rows]:
+    """By name, every row that switching adds. Outages enter one at a time, by `equations.define_outage`."""
+    network = equations.NetworkColumns.normal(problem)
+    rows = {
+        "law": equations.define_voltage_law(
+            problem, network, ~problem.rules.may_open[problem.connectivity.group]
+        ),
+        **equations.define_switched_voltage_law(problem, network, big_m, problem.limits.open_angle),
+        **equations.define_switched_flow_limits(problem, network, big_m),
+        "loss": equations.define_switched_losses(problem),
+        **equations.define_priced_limits(problem, network),
+        **equations.define_angle_limits(problem, big_m),
+        **equations.define_budget(problem.rules),
+        **equations.define_usage(problem.rules),
+    }
+    return {name: block for name, block in rows.items() if len(block)}
 
 
 def transport_program(problem: Problem) -> Program:
@@ -35,7 +52,7 @@ def switching_program(problem: Problem, big_m: BigM) -> Program:
     program, there = transport_program(problem), problem.grid.present
     columns, may_open = problem.dispatch.flow[there], problem.rules.may_open[problem.connectivity.group]
     program.lower[columns], program.upper[columns] = _or_zero(big_m.flow, may_open)[:, there]
-    return program.with_rows(*build(problem, big_m).values())
+    return program.with_rows(*switching_rows(problem, big_m).values())
 
 
 class Tangents:

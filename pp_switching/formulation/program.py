@@ -362,10 +362,6 @@ def _refuse_nan(model: "linopy.Model", program: Program, column_labels: Ints, ro
             )
 
 
-if TYPE_CHECKING:
-    import linopy
-
-
 def expression(
     model: "linopy.Model", labels: Ints, coefficients: Floats, dimension: str
 ) -> "linopy.LinearExpression":

@@ -13,8 +13,8 @@ from pp_switching.core.grid import STATUS, Ints, element_id
 from pp_switching.core.options import Options
 from pp_switching.errors import InputError
 from pp_switching.formulation.big_m import BigM, derive_big_m, unbounded_branches
-from pp_switching.formulation.build import build
 from pp_switching.formulation.equations import define_outage
+from pp_switching.formulation.milp import switching_rows
 from pp_switching.formulation.node_breaker import NodeBreaker
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import Program, Rows, add_matrix
@@ -45,7 +45,7 @@ def complete_model(
         )
     elif first.rules.reconfigures:
         problem = _define_splits_and_taps(writer, first)
-    for name, rows in build(problem, _big_m(problem)).items():
+    for name, rows in switching_rows(problem, _big_m(problem)).items():
         writer.add_rows(f"ots_{name}", rows)
     if options.changes_ratings and not problem.limits.priced:
         rated = np.isfinite(problem.limits.normal) & problem.grid.present

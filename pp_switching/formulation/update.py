@@ -13,7 +13,7 @@ from pp_switching.core.grid import Parameters
 from pp_switching.core.options import Options
 from pp_switching.core.values import same
 from pp_switching.formulation import objective
-from pp_switching.formulation.build import Declared, Source, read_equipment
+from pp_switching.formulation.declare import Declared, Source, read_equipment
 from pp_switching.formulation.program import ModelMatrices
 from pp_switching.network.balancing import able_to_balance, balanced_set_points, with_slack_distributed
 

@@ -11,6 +11,7 @@ import xarray as xr
 from pp_switching.core.grid import Element, element_id
 from pp_switching.core.objective import Objective
 from pp_switching.core.tables import OVERLOADED, branch_name, overload_changes
+from pp_switching.core.totals import Totals
 from pp_switching.market.figures import (
     bus_name,
     busbar_prices,
@@ -22,7 +23,7 @@ from pp_switching.market.figures import (
 )
 from pp_switching.market.settlement import total
 from pp_switching.operation.names import Names
-from pp_switching.result import REDISPATCH, Result, Totals, listing
+from pp_switching.result import REDISPATCH, Result, listing
 from pp_switching.series import SeriesResult
 from pp_switching.studies import Study
 

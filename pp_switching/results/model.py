@@ -13,6 +13,7 @@ from pp_switching.adapters import Adapter
 from pp_switching.core.grid import Floats
 from pp_switching.core.options import Options
 from pp_switching.formulation import build, objective
+from pp_switching.formulation.declare import Declared
 from pp_switching.formulation.naming import topology_named
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import ModelMatrices
@@ -28,7 +29,7 @@ class Model:
     net: Any
     options: Options
     adapter: Adapter
-    declared: build.Declared
+    declared: Declared
     generated: Generated = field(default_factory=Generated)  # by `build_model`, for the user alone
     editable: bool = False  # the user may have added rows
     build_dataset: Callable[..., xr.Dataset] = build_dataset  # a series has a quicker one
