@@ -117,6 +117,9 @@ class Host(Protocol):
     def mark_failed(self, net: Any) -> None:
         """Flag that the tables on the network are not those of the last call."""
 
+    def expire_loaded_results(self, net: Any) -> None:
+        """Have the host's next run remove the results of ours that the network's file held."""
+
     def previous_topology(self, net: Any, options: Options) -> Sequence[Element | Split]:
         """The actions of the last result on the network, for a run with these options to start from."""
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import xarray as xr
 
+from pp_switching.adapters import host_of
 from pp_switching.adapters.files.matpower.case import checked_case
 from pp_switching.adapters.files.matpower.matlab import read_m, read_mat
 from pp_switching.adapters.files.powsybl.loading import read_operator_file
@@ -188,4 +189,5 @@ def _offline(pypsa: Any) -> Iterator[None]:
 def _with_buses(path: Path, network: Any, table: str) -> Any:
     if not len(getattr(network, table)):
         raise InputError(f"{path} holds no buses, so it is not a network. Add them, or give another file.")
+    host_of(network).expire_loaded_results(network)
     return network

@@ -5,6 +5,7 @@ pandapower would leave them beside its new results, and calls no hook. But its p
 """
 
 import copy
+import re
 import weakref
 from collections.abc import Mapping
 from typing import Any
@@ -15,6 +16,10 @@ from pp_switching.adapters.pandapower.inputs import Net
 
 _LOOKUPS = "_pd2ppc_lookups"
 _OWN_TABLES = ("res_switching", "res_busbar")
+_OWN_COLUMN = re.compile(
+    r"lam_[pq]|opened|closed|in_service|tap2?_pos|(\w+_)?busbar|congestion_rent|overload_mw"
+    r"|(flowgate|admittance)_price(_[hml]v)?|revenue|cost|rent|payment|redispatch_(up|down)_mw"
+)
 
 
 class _Lookups(dict[str, Any]):
@@ -49,9 +54,22 @@ class _Lookups(dict[str, Any]):
 
 def expiry(net: Net, tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
     """What to put on the net together with these result tables."""
-    added = {
+    return {_LOOKUPS: _Lookups(net, net.get(_LOOKUPS) or {}, _added_columns(net, tables))}
+
+
+def expire_loaded_results(net: Net) -> None:
+    """A file does not say who added a column, so only those with the names of ours go."""
+    if "res_switching" in net:
+        added = {
+            name: [column for column in columns if _OWN_COLUMN.fullmatch(str(column))]
+            for name, columns in _added_columns(net, net).items()
+        }
+        net[_LOOKUPS] = _Lookups(net, net.get(_LOOKUPS) or {}, added)
+
+
+def _added_columns(net: Net, tables: Mapping[str, pd.DataFrame]) -> dict[str, list[str]]:
+    return {
         name: table.columns.difference(net[f"_empty_{name}"].columns).tolist()
         for name, table in tables.items()
         if f"_empty_{name}" in net
     }
-    return {_LOOKUPS: _Lookups(net, net.get(_LOOKUPS) or {}, added)}

@@ -2,6 +2,7 @@
 
 from pp_switching.adapters.pypsa.adapter import read
 from pp_switching.adapters.pypsa.applying import apply
+from pp_switching.adapters.pypsa.expiry import expire_loaded_results
 from pp_switching.adapters.pypsa.initial_conditions import carry_over
 from pp_switching.adapters.pypsa.network import as_host_error, copy_network
 from pp_switching.adapters.pypsa.power_flow import ac_power_flow, as_solved, limits

@@ -24,6 +24,7 @@ from pp_switching.adapters.pypsa.network import (
     port_columns,
 )
 from pp_switching.adapters.pypsa.passive import has_no_admittance, per_unit
+from pp_switching.adapters.pypsa.schedule import has_indirect_ports
 from pp_switching.core.grid import Flags, Floats
 from pp_switching.errors import InputError, warn
 from pp_switching.result import Result
@@ -229,14 +230,9 @@ def _linear_caveats(decisions: Decisions, derived: Axes, rows: Flags) -> list[st
 def _power_flow_caveats(decisions: Decisions, rows: Flags, solver: str) -> list[str]:
     axes, notes = decisions.axes, []
     for component in ("Link", "Process"):
-        tables = axes.net.c[component]
         active = axes.static(component, "active").astype(bool)
         misread = ~active & (np.nan_to_num(axes.series(component, "p_set")[rows]) != 0).any(axis=0)
-        for attribute in tables.static.filter(regex=r"^delay\d*$"):
-            misread |= active & (axes.by_scenario(component, attribute) > 0).any(axis=0)
-        for attribute, curves in getattr(tables, "piecewise", {}).items():
-            if attribute.startswith(("efficiency", "rate")) and not curves.empty:
-                misread |= active & axes.names(component).isin(curves.columns.get_level_values("name"))
+        misread |= active & has_indirect_ports(axes, component)
         if misread.any():
             notes.append(
                 f"{listing(component, axes.names(component)[misread])}: {solver} ignores delays, piecewise "

@@ -1,4 +1,7 @@
-"""Removes the tables that a run added when `n.optimize()` writes a solution, as PyPSA would leave them."""
+"""Removes the tables that a run added when `n.optimize()` writes a solution, as PyPSA would leave them.
+
+`n.lpf()` and `n.pf()` call nothing of the network's that could notice them, and leave PyPSA's prices too.
+"""
 
 import copy
 from typing import Any
@@ -6,21 +9,14 @@ from typing import Any
 from pypsa import Network
 from pypsa.optimization import OptimizationAccessor
 
-from pp_switching.adapters.pypsa.network import BRANCHES, DEMANDS, DISPATCHED
-from pp_switching.adapters.pypsa.results import OCCASIONAL
-from pp_switching.adapters.pypsa.summary import mark_failed
-
-_ADDED = {
-    "Bus": (),
-    **dict.fromkeys(BRANCHES, ("status", "congestion_rent", "flowgate_price", "admittance_price")),
-    **dict.fromkeys(DISPATCHED, ("revenue", "cost", "rent")),
-    **dict.fromkeys(DEMANDS, ("payment",)),
-}
+from pp_switching.adapters.pypsa.network import BRANCHES
+from pp_switching.adapters.pypsa.results import ADDED, OCCASIONAL
+from pp_switching.adapters.pypsa.summary import is_current, mark_failed
 
 
 class _Optimizer(OptimizationAccessor):
     def assign_solution(self, *args: Any, **keywords: Any) -> None:
-        for component, names in _ADDED.items():
+        for component, names in ADDED.items():
             tables = self._n.c[component]
             for name in tables.dynamic.keys() & {*names, *OCCASIONAL}:
                 if name in tables.defaults.index:
@@ -44,3 +40,9 @@ class _Optimizer(OptimizationAccessor):
 def expire_results(net: Network) -> None:
     if type(net.optimize) is OptimizationAccessor:
         net.optimize.__class__ = _Optimizer
+
+
+def expire_loaded_results(net: Network) -> None:
+    """A series that was written back has no summary, and shows only by its tables."""
+    if is_current(net) or any("flowgate_price" in net.c[component].dynamic for component in BRANCHES):
+        expire_results(net)

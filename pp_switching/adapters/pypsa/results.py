@@ -37,6 +37,13 @@ OCCASIONAL = (
     *BUSBAR_TABLES.values(),
 )
 """The result tables that only some runs write."""
+ADDED = {
+    "Bus": (),
+    **dict.fromkeys(BRANCHES, ("status", "congestion_rent", "flowgate_price", "admittance_price")),
+    **dict.fromkeys(DISPATCHED, ("revenue", "cost", "rent")),
+    **dict.fromkeys(DEMANDS, ("payment",)),
+}
+"""By component, those that every run adds to PyPSA's."""
 
 _PER_UNIT_IMPEDANCES = ("v_nom", "x_pu", "r_pu", "g_pu", "b_pu", "x_pu_eff", "r_pu_eff")
 _RUN_SETTINGS = ("_model", "_multi_invest", "_linearized_uc", "_committable_big_m", "_objective_constant")
@@ -66,7 +73,7 @@ def result_tables(
         if "overload" in result.data:
             arrays[component, "overload"] = decisions.or_zero(component, "overload")
     for component in DISPATCHED:
-        for attribute in ("revenue", "cost", "rent", *(name for name in REDISPATCH if name in result.data)):
+        for attribute in (*ADDED[component], *(name for name in REDISPATCH if name in result.data)):
             arrays[component, attribute] = decisions.or_zero(component, attribute)
     for component in DEMANDS:
         power = axes.series(component, "p_set" if component == "Load" else "g_pu")

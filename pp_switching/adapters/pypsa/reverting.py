@@ -40,8 +40,7 @@ def restore(net: Network, tables: Tables) -> None:
     meta = {name: value for name, value in net.meta.items() if name != RECORD}
     busbars = tables[RECORD,]["bus"].to_dict()
     changes.attribute("_meta", meta | ({RECORD: busbars} if busbars else {}))
-    last = meta.get(summary.KEY, {})
-    split = [one["bus"] for one in last.get("splits", ()) if last["converged"]]
+    split = [one["bus"] for one in meta[summary.KEY].get("splits", ())] if summary.is_current(net) else []
     emptied = []
     for (component, *name), table in tables.items():
         if name and component == "Bus":  # with the results of later runs

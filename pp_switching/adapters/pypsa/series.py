@@ -9,6 +9,7 @@ import pandas as pd
 from linopy.constants import FACTOR_DIM, TERM_DIM
 from pypsa import Network
 
+from pp_switching.adapters.pypsa import summary
 from pp_switching.adapters.pypsa.axes import Axes, select_snapshots
 from pp_switching.adapters.pypsa.changes import Changes
 from pp_switching.adapters.pypsa.expiry import expire_results
@@ -23,7 +24,7 @@ from pp_switching.adapters.pypsa.network import (
     static_table,
 )
 from pp_switching.adapters.pypsa.passive import snapshot_weights
-from pp_switching.adapters.pypsa.results import OCCASIONAL, stage_derived, stage_tables
+from pp_switching.adapters.pypsa.results import ADDED, OCCASIONAL, stage_derived, stage_tables
 from pp_switching.adapters.timeline import InitialConditions
 from pp_switching.core.grid import STEP, Element, Flags, Floats
 from pp_switching.core.options import Options
@@ -34,8 +35,7 @@ _CARRIED = dict.fromkeys(COMMITTABLE, ("up_time_before", "down_time_before", "p_
     "StorageUnit": ("state_of_charge_initial", "cyclic_state_of_charge", "cyclic_state_of_charge_per_period"),
     "Store": ("e_initial", "e_cyclic", "e_cyclic_per_period"),
 }
-_OWN_RESULTS = {"status", "congestion_rent", "flowgate_price", "admittance_price"}
-_OWN_RESULTS |= {"revenue", "cost", "rent", "payment", *OCCASIONAL}
+_OWN_RESULTS = set(OCCASIONAL).union(*ADDED.values())
 _WITHOUT_EFFECT = ("SubNetwork", "Shape")
 _CYCLIC = {"StorageUnit": "cyclic_state_of_charge", "Store": "e_cyclic"}
 
@@ -126,7 +126,7 @@ class NetworkTimeline:
         self._whole = Section(net.snapshot_weightings, series)
         bare = copy_network(net)
         _put(bare, Section(net.snapshot_weightings.iloc[:1].copy(), {}))
-        bare.meta = {key: value for key, value in net.meta.items() if not key.startswith("switching")}
+        bare.meta = {key: value for key, value in net.meta.items() if key != summary.KEY}
         self.template = NetworkTemplate(bare)
 
     def section(self, start: int, stop: int) -> Section:
@@ -193,7 +193,6 @@ class NetworkTimeline:
         }.items():
             changes.attribute(name, value)
         changes.commit()
-        expire_results(net)
         expire_results(net)
 
 

@@ -36,6 +36,12 @@ def summarise(grid: Grid, solution: Solution, result: Result) -> dict[str, Any]:
     }
 
 
+def is_current(net: Network) -> bool:
+    """Whether the tables on the network are those of the run that the summary describes."""
+    summary = net.meta.get(KEY)
+    return isinstance(summary, dict) and summary.get("converged") is True
+
+
 def mark_failed(net: Network) -> None:
     """Flag that the tables on the network are not those of the last call."""
     if isinstance(net.meta.get(KEY), dict):

@@ -132,3 +132,19 @@ def test_a_solver_of_pandapowers_removes_the_added_results(solver):
         if each is plain:
             expected = results
         assert results == expected
+
+
+@pytest.mark.parametrize("name", ["net.json", pytest.param("net.xlsx", marks=pytest.mark.slow)])
+def test_a_loaded_net_loses_the_added_results_at_a_power_flow_and_keeps_the_users(name, tmp_path):
+    plain, net = hub(), hub()
+    pps.evaluate(net, **SPLIT)
+    net.res_line["remark"] = 7.0
+    pps.write_network(net, tmp_path / name)
+    loaded = pps.read_network(tmp_path / name)
+    assert list(loaded.res_line) == list(net.res_line) and len(loaded.res_busbar) == 2
+    for each in (plain, loaded):
+        pp.rundcpp(each, numba=False)
+    assert (loaded.res_line.pop("remark") == 7.0).all()
+    assert not {"res_switching", "res_busbar"} & loaded.keys()
+    for table in (table for table in plain if table.startswith("res_")):
+        assert set(loaded[table]) == set(plain[table]), table

@@ -123,3 +123,31 @@ def test_a_later_optimisation_is_free_and_removes_the_added_tables():
         optimize(each)
         assert each.objective == pytest.approx(plain.objective) and not each.meta["switching"]["converged"]
         assert {key for key in contents(each).keys() - contents(plain).keys() if key[1][:3] != "mu_"} == set()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_series", [False, True])
+def test_an_optimisation_removes_the_added_tables_of_a_loaded_network(is_series, tmp_path):
+    n = triangle()
+    if is_series:
+        pps.run_series(n, max_open=0, executor=1, write_back=True)
+    else:
+        pps.evaluate(n, [AC])
+    pps.write_network(n, tmp_path / "n.nc")
+    loaded = pps.read_network(tmp_path / "n.nc")
+    assert "congestion_rent" in loaded.lines_t and "revenue" in loaded.generators_t
+    optimize(loaded)
+    assert "congestion_rent" not in loaded.lines_t and "revenue" not in loaded.generators_t
+    assert is_series or loaded.meta["switching"]["converged"] is False
+
+
+@pytest.mark.slow
+def test_a_series_that_is_written_back_keeps_the_record_of_busbars_and_the_users_notes():
+    n, result = splitting()
+    pps.apply(n, result, dispatch=False)
+    n.meta["switching_notes"] = "mine"
+    kept = {key: value for key, value in n.meta.items() if key != "switching"}
+    pps.run_series(n, max_open=0, executor=1, write_back=True)
+    assert n.meta == kept and BUSBAR in kept["switching_busbars"]
+    pps.apply(n, result, dispatch=False)
+    assert list(n.buses.index).count(BUSBAR) == 1 and len(n.buses) == len(station().buses) + 1
