@@ -97,8 +97,9 @@ def problem_of(
         program, curative = _with_curative(program, limits, declared, contingencies, options)
     limits = _with_terms(limits, declared, contingencies, options)
     if options.changes_ratings and not priced:
-        rated = program.program.with_bounds(program.flow, -limits.normal, limits.normal)
-        program = replace(program, program=rated)
+        least, most = program.bounds(program.flow)  # the user's, as `declare` has lifted the ratings
+        least, most = np.maximum(least, -limits.normal), np.minimum(most, limits.normal)
+        program = replace(program, program=program.program.with_bounds(program.flow, least, most))
     if limits.by_margin:
         program = _with_widest_margin(program, limits)
     limits = replace(limits, flow=flow_range(grid, program, limits))

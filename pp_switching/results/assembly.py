@@ -25,7 +25,7 @@ from pp_switching.core.values import plain
 from pp_switching.errors import warn
 from pp_switching.formulation.naming import splits_of, switched_branches, tap_positions
 from pp_switching.formulation.problem import Problem, per_normal_rating
-from pp_switching.formulation.program import pick
+from pp_switching.formulation.program import Program, pick
 from pp_switching.market.dataset import (
     build_dataset,
     with_ac,
@@ -51,23 +51,13 @@ _NO_SETTLEMENT = pd.Series(dtype=float, name="settlement")
 
 def price(model: Model, driver: DcDriver, optimum: Optimum) -> Priced:
     """``LMP = dual of the nodal balance / weight of the snapshot``; a flowgate price is a rating's dual."""
-    problem, matrices, adapter = (
-        driver.opf_of(optimum).problem,
-        model.matrices,
-        model.adapter,
-    )
-    grid, dispatch, emergency = (
-        _grid_as_switched(model.problem, problem, optimum.topology),
-        problem.dispatch,
-        problem.limits.emergency,
-    )
+    problem, matrices, adapter = driver.opf_of(optimum).problem, model.matrices, model.adapter
+    grid, dispatch = _grid_as_switched(model.problem, problem, optimum.topology), problem.dispatch
     # A split adds columns and rows to those of the linopy model.
     columns, rows = slice(matrices.program.column_count), slice(matrices.program.row_count)
     weights = np.where(grid.weights != 0, grid.weights, np.nan)[:, None]
-    closed, reduced_costs = (
-        problem.connectivity.closed(optimum.statuses),
-        _reduced_costs(problem, optimum)[columns],
-    )
+    closed = problem.connectivity.closed(optimum.statuses)
+    reduced_costs, by_changed_rating = _reduced_costs(problem, matrices.program, optimum)
     splits = splits_of(model.problem, optimum.topology)
     solution = Solution(
         grid=grid,
@@ -81,7 +71,7 @@ def price(model: Model, driver: DcDriver, optimum: Optimum) -> Priced:
         cost=optimum.cost,
     )
     rating_duals = matrices.duals_of(adapter.dispatch.rating_rows, optimum.row_duals[rows], reduced_costs)
-    flowgate = np.abs(pick(rating_duals, dispatch.flow, 0.0)) / weights
+    flowgate = np.abs(pick(rating_duals, dispatch.flow, 0.0) + by_changed_rating) / weights
     duals = np.abs(optimum.monitored_duals)
     binds = ~is_flow_range(optimum.monitored) & (duals > 1e-9 * dispatch.program.typical_cost)
     binding, contingencies = optimum.monitored[binds], problem.contingencies
@@ -97,6 +87,7 @@ def price(model: Model, driver: DcDriver, optimum: Optimum) -> Priced:
     worst_outages = cache(partial(_worst_outages, driver))
     if contingencies is not None:
         acted = None if problem.curative is None else optimum.curative
+        emergency = problem.limits.emergency
         data = with_security(data, emergency, contingencies.listed, binding[after], prices[after], acted)
         if not model.brief:
             data = _with_worst_outages(data, *worst_outages(optimum))
@@ -276,12 +267,17 @@ def _frontier(driver: DcDriver | AcDriver, optimum: Evaluation) -> list[list[Any
     return [[0, driver.base_cost, []]] * (count > 0) + points
 
 
-def _reduced_costs(problem: Problem, optimum: Optimum) -> Floats:
-    """Without those of flows that an angle limit holds back and not the model's bounds."""
-    flow, reduced = problem.dispatch.flow, np.append(optimum.reduced_costs, 0.0)
+def _reduced_costs(problem: Problem, declared: Program, optimum: Optimum) -> tuple[Floats, Floats]:
+    """Those that come from the bounds of the `declared` program, and (S, K) those from a changed rating.
+
+    A flow that an angle limit holds back has neither.
+    """
+    flow, reduced = problem.dispatch.flow, np.append(optimum.reduced_costs[: declared.column_count], 0.0)
     bound = np.where(reduced[flow] > 0, *problem.dispatch.bounds(flow))
-    reduced[flow[~np.isclose(optimum.flow, bound, rtol=1e-6, atol=1e-4)]] = 0.0
-    return reduced[:-1]
+    own = np.where(reduced[flow] > 0, pick(declared.lower, flow, 0.0), pick(declared.upper, flow, 0.0))
+    at_bound = np.where(np.isclose(optimum.flow, bound, rtol=1e-6, atol=1e-4), reduced[flow], 0.0)
+    reduced[flow] = np.where(bound == own, at_bound, 0.0)
+    return reduced[:-1], at_bound - reduced[flow]
 
 
 def _actions(problem: Problem, topology: Topology) -> list[Any]:

@@ -198,3 +198,14 @@ def test_changes_are_not_counted_across_scenarios(option):
     net.set_scenarios({"wet": 0.5, "dry": 0.5})
     with pytest.raises(pps.InputError, match=f"{next(iter(option))}.*scenarios"):
         pps.run_ots(net, topology="per_snapshot", **option)
+
+
+@pytest.mark.parametrize("most", [20.0, 35.0])
+def test_a_limit_on_one_flow_holds_beside_a_rating_factor(most):
+    """Branch 0 takes two thirds of the cheap power, and its rating becomes 30 MW."""
+    built = pps.build_model(build(HOST, TRIANGLE), rating_factor=0.75, max_open=0, **QUICK)
+    add_rules(built.model, HOST, TRIANGLE, [Rule(most, flow={0: 1.0})])
+    result = built.solve()
+    assert result.cost == close_to(100 * 50 - 1.5 * min(most, 30) * (50 - 10))
+    flowgate = result.data["flowgate_price"].sel(branch="{} {}".format(*label(HOST, TRIANGLE, 0))).item()
+    assert flowgate == close_to(1.5 * (50 - 10) if most > 30 else 0)
