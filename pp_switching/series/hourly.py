@@ -16,6 +16,7 @@ from pp_switching.core.values import same
 from pp_switching.errors import InputError
 from pp_switching.operation.hours import Hours
 from pp_switching.result import Result
+from pp_switching.series.fingerprint import settings_digest
 
 Section = list[tuple[Any, dict[str, Any]]]  # each network, and the options in which it differs from the first
 
@@ -68,7 +69,7 @@ class HourTimeline:
 
     def inputs(self, derived: bool = False) -> dict[str, Any]:
         return {
-            f"the hour {label}": (host_of(net).input_tables(net), own)
+            f"the hour {label}": (host_of(net).input_tables(net), settings_digest(net), own)
             for label, (net, own) in zip(self.snapshots, self.section(0, len(self._nets)), strict=True)
         }
 

@@ -106,3 +106,21 @@ def test_pandapower_has_carriers_and_holds_its_storage():
         pps.run_ots(net, hold_storage=True)
     with pytest.raises(pps.InputError, match="write_back is for one PyPSA"):
         pps.run_series(net, {"load.p_mw": pd.Series([1.0])}, write_back=True)
+
+
+@pytest.mark.filterwarnings("ignore:The set-points of all")
+def test_a_series_does_not_say_that_held_storage_is_dispatched(recwarn):
+    net, pandapower = network("pandapower"), pytest.importorskip("pandapower")
+    pandapower.create_storage(net, 2, 0.0, 100.0, min_p_mw=-80.0, max_p_mw=80.0, controllable=True)
+    for is_held in (True, False):
+        options = HELD | {"hold_storage": is_held}
+        pps.run_series(net, {"load.p_mw": pd.Series([150.0, 140.0])}, executor=1, **options)
+        assert any("no state of charge" in str(one.message) for one in recwarn) != is_held
+
+
+def test_a_folder_of_hours_is_not_resumed_with_other_options_of_the_power_flow(tmp_path):
+    hours = [network("pandapower")]
+    pps.run_series(hours, max_open=0, executor=1, folder=tmp_path)
+    hours[0].user_pf_options = {"trafo_model": "pi"}
+    with pytest.raises(pps.InputError, match="differs in: the hour 0"):
+        pps.run_series(hours, max_open=0, executor=1, folder=tmp_path)

@@ -27,7 +27,7 @@ from pp_switching.adapters.pandapower.switchgear import read_switchgear, stored_
 from pp_switching.adapters.timeline import InitialConditions, chosen_positions, step_weights
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Flags, Floats, Ints
-from pp_switching.core.objective import Objective, PowerFlow
+from pp_switching.core.objective import Objective
 from pp_switching.core.options import Options
 from pp_switching.core.values import suggest
 from pp_switching.errors import InputError, warn
@@ -229,14 +229,13 @@ class NetTimeline:
     weights: Floats
     template: NetTemplate
     profiles: list[Profile]
-    objective: Objective
-    power_flow: PowerFlow
+    options: Options
 
     def section(self, start: int, stop: int) -> list[Profile]:
         return [replace(profile, values=profile.values[start:stop]) for profile in self.profiles]
 
     def inputs(self, derived: bool = False) -> dict[str, Any]:
-        net, older = self.template.net, derived and not self.power_flow.is_ac
+        net, older = self.template.net, derived and not self.options.power_flow.is_ac
         tables = {
             f"net.{name}": table.drop(columns="geo", errors="ignore").sort_index(axis="columns", key=_as_text)
             for name, table in tables_to_digest(net, is_charging(net), older).items()
@@ -251,9 +250,10 @@ class NetTimeline:
                 "A pandapower net has nothing that ties time steps together. Leave window and rolling out. "
                 "For storage, commitment or limits on changes, use a PyPSA network."
             )
-        net = self.template.net
+        net, options = self.template.net, self.options
+        is_held = options.objective.fixed_dispatch or options.hold_storage
         is_free = flags(net, "storage", "in_service") & flags(net, "storage", "controllable", False)
-        if is_free.any() and len(self.snapshots) > 1 and not self.objective.fixed_dispatch:
+        if is_free.any() and len(self.snapshots) > 1 and not is_held:
             warn(
                 f"{listing('storage', net.storage.index[is_free])}: it is dispatched in each time step on "
                 "its own, with no state of charge, as in rundcopp. Set controllable to False and give a "
@@ -283,7 +283,7 @@ def read_timeline(net: Net, profiles: Any, weights: Any, options: Options) -> Ne
     tables = ("bus", "switch", "ext_grid", "gen", *BRANCH_BUSES)
     vary = any(profile.table in tables and profile.column in ("in_service", "closed") for profile in read)
     template = NetTemplate(bare, vary, options.closable or ())
-    return NetTimeline(steps, hours, template, read, options.objective, options.power_flow)
+    return NetTimeline(steps, hours, template, read, options)
 
 
 def _as_text(labels: pd.Index) -> pd.Index:
