@@ -44,8 +44,7 @@ def operations_of(
             steps = given[action]
         elif action.kind == "open":
             trip = yard.opening(action.position, state)
-            further = [branch for branch in set(trip.branches) - may_go if yard.grid.closed[branch]]
-            if further or not model.lost_ports.issuperset(trip.ports):
+            if yard.further_branches(trip, may_go) or not model.lost_ports.issuperset(trip.ports):
                 return None
             model.lose(trip)
             steps = [Operation(breaker, False) for breaker in trip.breakers]

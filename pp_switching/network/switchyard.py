@@ -121,9 +121,14 @@ class Switchyard:
         """Whether its opening would take out anything but the `opened` branches."""
         return not self.opens_alone[branch] and self._goes_beyond(self.opening(branch), opened)
 
+    def further_branches(self, trip: Trip, branches: Iterable[int]) -> list[int]:
+        """The closed ones that the trip takes out beside these."""
+        return [
+            branch for branch in sorted(set(trip.branches).difference(branches)) if self.grid.closed[branch]
+        ]
+
     def _goes_beyond(self, trip: Trip, branches: Iterable[int]) -> bool:
-        further = list(set(trip.branches).difference(branches))
-        return bool(trip.ports or trip.parted or self.grid.closed[further].any())
+        return bool(trip.ports or trip.parted or self.further_branches(trip, branches))
 
     def _spread(
         self,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -175,9 +175,6 @@ class _Part:
             return [("open", yard.gear.switches.elements[at]) for at in yard.opening(branch).breakers]
         return named(yard, yard.gear.closings.get(element, [])) if action == "close" else []
 
-    def _row(self, action: str, element: Element, words: str, at: int | None = None, **more: Any) -> Row:
-        return self._rows.row(action, element, words, **more) | self._snapshot(at)
-
     def _snapshot(self, at: int | None) -> Row:
         at = self._at if at is None else at
         label = None if at is None or len(self._labels) == 1 else self._labels[at]
@@ -197,8 +194,7 @@ class _Part:
             return
         for at in self._snapshots:
             if abs(after[at] - before[at]) > _SAME_DEGREES:
-                words = f"Move the phase shift of {{}} from {before[at]:.2f} to {after[at]:.2f} degrees"
-                yield self._row("tap", element, words, at, before=before[at], after=after[at], unit="degrees")
+                yield self._rows.tap(element, before[at], after[at], has_taps=False) | self._snapshot(at)
 
     def _set_points(self) -> Floats:
         """(S, U) MW injected before any action; NaN for the cost objective, which reads no set-points."""
@@ -225,10 +221,7 @@ class _Part:
             for unit in np.flatnonzero(moves[at]).tolist():
                 old, new = (round(float(table[at, unit]), 6) + 0.0 for table in (power, wanted))
                 before = None if math.isnan(old) else old
-                words = "Set {}" + f" from {old:,.2f}" * (before is not None) + f" to {new:,.2f} MW"
-                rows.append(
-                    self._row("redispatch", units[unit], words, at, before=before, after=new, unit="MW")
-                )
+                rows.append(self._rows.redispatch(units[unit], before, new) | self._snapshot(at))
                 power[at, unit] = wanted[at, unit]
         return rows
 

@@ -56,9 +56,12 @@ class _Writer:
         back = {action: undone(action, self._taken) for step in steps for action in step}
         done = [action for action in self._taken if action not in back.values()]
         for step in steps:
-            permitted = next((one for one in rules.permitted or () if one.actions == step), None)
+            ways = [
+                one for one in rules.permitted or () if one.actions == step and one.may_follow(lost.elements)
+            ]
+            permitted = min(ways, key=lambda one: len(one.operations), default=None)
             for verb, switch in named(rules.yard, permitted.operations if permitted else ()):
-                yield self._rows.row(verb, switch, f"{verb.capitalize()} {{}}")
+                yield self._rows.operate(verb, switch)
             for action, row in zip(step, rows, strict=False):
                 if action.kind == "tap":
                     yield self._tap(action, row, at)
@@ -88,10 +91,7 @@ class _Writer:
         )
         before = float(positions[min(at, len(positions) - 1)])
         after = row.setting[at] if isinstance(row.setting, list) else row.setting
-        if shifter.has_taps:
-            return self._rows.tap(row.element, before, after)
-        words = f"Move the phase shift of {{}} from {before:.2f} to {after:.2f} degrees"
-        return self._rows.row("tap", row.element, words, before=before, after=after, unit="degrees")
+        return self._rows.tap(row.element, before, after, shifter.has_taps)
 
 
 def _reversed(row: Row) -> Row:

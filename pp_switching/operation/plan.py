@@ -28,10 +28,6 @@ from pp_switching.results.pricing import Pricer, pricer_for, shift_of
 from pp_switching.runtime.quiet import keeping_warning_filters
 
 _STEP_COLUMNS = ["step", "action", "branch", "name", "together", "cost", "savings", "redispatch", "loading"]
-Taken = frozenset[int]  # the actions so far, by their numbers
-_SPARE_TOPOLOGIES = 4096  # beyond those of one pass: enough to see every topology of twelve actions
-
-
 _STEP_COLUMNS += ["worst_branch", "loading_before_redispatch", "angle", "switches", "position", "description"]
 _STEP_COLUMNS += ["loading_before_switching"]
 _REDISPATCH_COLUMNS = ["step", "snapshot", "unit", "change", "power"]
@@ -39,6 +35,8 @@ _IDLE_MW = 1e-6
 _SAME_OVERLOAD = 1e-3  # MW
 _ALLOWANCE = 0.01  # of its limit, by which a standing overload may rise on the way
 _MOST_ORDERS = 50  # that are tried for one which adds no overload
+_SPARE_TOPOLOGIES = 4096  # beyond those of one pass: enough to see every topology of twelve actions
+Taken = frozenset[int]  # the actions so far, by their numbers
 
 
 @dataclass(frozen=True, eq=False, repr=False)

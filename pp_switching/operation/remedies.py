@@ -291,15 +291,6 @@ class _Finder:
         }
 
     def _redispatch(self, change: Floats) -> list[Row]:
-        units, rows = self._units[self._equipment.snapshot], []
-        for element, before, more in zip(
-            units.elements, units.set_point.tolist(), change[units.port].tolist(), strict=True
-        ):
-            if more:
-                words = f"Set {{}} from {before:,.2f} to {before + more:,.2f} MW"
-                rows.append(
-                    self._rows.row(
-                        "redispatch", element, words, before=before, after=before + more, unit="MW"
-                    )
-                )
-        return rows
+        units = self._units[self._equipment.snapshot]
+        moves = zip(units.elements, units.set_point.tolist(), change[units.port].tolist(), strict=True)
+        return [self._rows.redispatch(unit, before, before + more) for unit, before, more in moves if more]

@@ -71,9 +71,10 @@ def numbered(rows: list[Row]) -> list[Row]:
 
 
 def why_no_order(yard: Switchyard, actions: Iterable[Action]) -> str:
-    for branch in (one.position for one in actions if one.kind == "open"):
-        if not yard.opens_alone[branch]:
-            others = [yard.grid.branches[at] for at in yard.opening(branch).branches if at != branch]
+    opened = [one.position for one in actions if one.kind == "open"]
+    for branch in opened:
+        if yard.takes_more(branch, opened):
+            others = [yard.grid.branches[at] for at in yard.further_branches(yard.opening(branch), opened)]
             lost = ", ".join(map(element_id, others)) or "a unit or a coupling"
             return (
                 f"{element_id(yard.grid.branches[branch])} has no breakers of its own, and the nearest ones "
@@ -101,9 +102,19 @@ class Rows:
         return dict.fromkeys(COLUMNS) | row | {"description": words.replace("{}", said)} | more
 
     def tap(self, element: Element, before: float, after: float, has_taps: bool = True) -> Row:
-        what, unit = ("tap", "position") if has_taps else ("phase shift", "degrees")
-        words = f"Move the {what} of {{}} from {before:g} to {after:g}" + " degrees" * (not has_taps)
+        if has_taps:
+            words, unit = f"Move the tap of {{}} from {before:g} to {after:g}", "position"
+        else:
+            words, unit = f"Move the phase shift of {{}} from {before:.2f} to {after:.2f} degrees", "degrees"
         return self.row("tap", element, words, before=before, after=after, unit=unit)
+
+    def redispatch(self, unit: Element, before: float | None, after: float) -> Row:
+        start = "" if before is None else f" from {before:,.2f}"
+        words = f"Set {{}}{start} to {after:,.2f} MW"
+        return self.row("redispatch", unit, words, before=before, after=after, unit="MW")
+
+    def operate(self, verb: str, element: Element, **more: Any) -> Row:
+        return self.row(verb, element, f"{verb.capitalize()} {{}}", **more)
 
     def whole(self, action: str, element: Element) -> str:
         """What the action's operations are `part_of`."""
@@ -113,15 +124,15 @@ class Rows:
         """A row for the action, and one for each of its switches or, if a split has none, of its elements."""
         whole = self.whole(action, element)
         switches = [*switches, *self._at_ends(action, element)]
-        parts = [self.row(verb, one, f"{verb.capitalize()} {{}}", part_of=whole) for verb, one in switches]
+        parts = [self.operate(verb, one, part_of=whole) for verb, one in switches]
         if element[0] == "switch" and len(switches) > 1:
             return parts  # a heading would name the breaker before its turn
         if element[0] == "switch":
-            return [self.row(action, element, f"{action.capitalize()} {{}}")]
+            return [self.operate(action, element)]
         if action == "split" and not switches:
             parts = [self.row("move", one, "Move {} to the second busbar", part_of=whole) for one in moved]
         elif action in ("open", "close") and not self._is_switched(action, element):
-            return [self.row(action, element, f"{action.capitalize()} {{}}"), *parts]
+            return [self.operate(action, element), *parts]
         words = (
             f"{action.capitalize()} {{}} by {'operating the switches' if switches else 'moving the elements'}"
         )

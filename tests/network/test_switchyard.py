@@ -17,6 +17,7 @@ from pp_switching.network.sequence import actions_of, operations_of
 from pp_switching.network.stations import find_stations, setting_of
 from pp_switching.network.switches import SwitchState
 from pp_switching.network.switchyard import Switchyard
+from pp_switching.operation.switching_order import why_no_order
 
 BAYS = 4
 
@@ -244,6 +245,13 @@ def test_closings_in_ac():
     pp.runpp(net, numba=False)
     mean = (net.res_line.p_from_mw - net.res_line.p_to_mw) / 2
     assert mean.tolist() == pytest.approx(result.data["flow"].to_numpy()[0, :9], abs=1e-3)
+
+
+def test_a_missing_order_is_blamed_only_on_the_legs_that_are_not_opened():
+    yard = Grid().read().yard
+    legs = [Action(yard.grid.branch_index["line", label], "open") for label in (5, 6, 7)]
+    assert "would take out line 7 too" in why_no_order(yard, legs[:2])
+    assert "no breakers of its own" not in why_no_order(yard, legs)
 
 
 @pytest.mark.slow

@@ -15,8 +15,10 @@ from solve.secure.test_secure_reference import pglib
 import pp_switching as pps
 from pp_switching import report, studies
 from pp_switching.cli import main
+from pp_switching.core.permitted import Permitted
 from pp_switching.core.tables import CurativeAction
 from pp_switching.operation.origin import Origin
+from pp_switching.pipeline import read_options
 
 
 def solved(host="pandapower", **more):
@@ -146,6 +148,30 @@ def test_every_kind_of_action_keeps_the_ratings(kind, options, tmp_path):
     rows = json.loads(written.curative_paths[0].read_text())["actions"]
     assert len({row["outage"] for row in rows}) == len(result.curative)
     assert all(row["cleared"] for row in rows)
+
+
+def test_a_curative_order_names_the_switch_that_is_permitted_after_that_outage(tmp_path):
+    """Of three parallel lines, the weak one has a breaker at each end, and either opens it."""
+    net = pp.create_empty_network()
+    source, town, *bays = pp.create_buses(net, 4, 100.0)
+    pp.create_ext_grid(net, source)
+    pp.create_load(net, town, 90.0)
+    for ends, mw in (((source, town), 200), ((source, town), 200), (bays, 40)):
+        pp.create_line_from_parameters(net, *ends, 1, 0, 10, 0, mw / 100 / 3**0.5, max_loading_percent=100)
+    pp.create_switches(net, [source, town], bays, "b", type="CB")
+    listed = {f"breaker {at}": ("open", ("switch", at)) for at in (0, 1)}
+    first, second = read_options(net, {"permitted": listed}).permitted.actions
+    named = [
+        one._replace(preventive=False, after=((("line", line),),)) for line, one in enumerate((first, second))
+    ]
+    terms = {"contingencies": [("line", 0), ("line", 1)], "emergency_rating": 3.0, "objective": "overload"}
+    result = pps.run_ots(net, curative=1, permitted=Permitted(tuple(named)), threads=1, **terms)
+    written = pps.write_actions(net, result, tmp_path / "orders.json")
+    rows = json.loads(written.curative_paths[0].read_text())["actions"]
+    assert [(row["outage"], row["table"], row["label"]) for row in rows] == [
+        ("line 0", "switch", 0),
+        ("line 1", "switch", 1),
+    ]
 
 
 def test_a_preventive_split_is_undone_after_an_outage(tmp_path):
