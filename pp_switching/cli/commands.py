@@ -28,7 +28,7 @@ from pp_switching.operation.hours import Hours, are_hours
 from pp_switching.operation.names import Names
 from pp_switching.operation.remedies import recurring, remedies_by_hour
 from pp_switching.pipeline import read_options
-from pp_switching.report import document, power_flow, wording
+from pp_switching.report import document, power_flow, text_tables
 from pp_switching.report.sections import series_headline
 from pp_switching.runtime.atomic import drafted
 from pp_switching.studies.choices import against_unswitched
@@ -271,7 +271,7 @@ def study(arguments: argparse.Namespace) -> int:
         swept = studies.sweep(
             net, budgets, exact=exact, executor=executor, checkpoint=folder.checkpoint, **options
         )
-    _show(arguments, printing.columns(wording.entries_table(swept), left=2))
+    _show(arguments, printing.columns(text_tables.entries_table(swept), left=2))
     errors, checks = _Errors(), {}
     if (entry := document.leading_entry(swept)) is not None:
         best = document.result_of(entry)

@@ -16,7 +16,7 @@ from pp_switching.cli.printing import columns, paragraph
 from pp_switching.operation.names import Names
 from pp_switching.operation.plan import SwitchingPlan
 from pp_switching.operation.security import SecurityCheck
-from pp_switching.report import wording
+from pp_switching.report import sentences, wording
 from pp_switching.result import Result
 from pp_switching.results.ac_check import AcCheck
 
@@ -54,7 +54,7 @@ def answer(after: Result, checks: dict[str, Any], names: Names) -> str:
     parts = [paragraph(_QUESTION)]
     if "plan" in checks:
         parts.append(_steps(names, after, checks["plan"]))
-    parts.append(paragraph(f"{wording.savings_sentence(after)} {wording.certainty_sentence(after)}"))
+    parts.append(paragraph(f"{sentences.savings_sentence(after)} {sentences.certainty_sentence(after)}"))
     if "check_security" in checks:
         parts.append(paragraph(_after_outages(checks["check_security"])))
     if "check_ac" in checks:
@@ -117,7 +117,7 @@ def _steps(names: Names, result: Result, plan: SwitchingPlan) -> str:
         "fall per hour": worth.map(wording.money),
         "cost plus penalty": steps["cost"].map(wording.money),
     }
-    return f"{wording.action_sentence(result)}, in this order:\n{columns(pd.DataFrame(table), left=3)}"
+    return f"{sentences.action_sentence(result)}, in this order:\n{columns(pd.DataFrame(table), left=3)}"
 
 
 def _after_outages(check: SecurityCheck) -> str:

@@ -23,9 +23,9 @@ from pp_switching.market.figures import (
 )
 from pp_switching.operation import ActionList, SwitchingPlan
 from pp_switching.operation.names import Names
-from pp_switching.report import power_flow, wording
+from pp_switching.report import power_flow, sentences, text_tables, wording
 from pp_switching.report.remedies import basis, percent, summary
-from pp_switching.result import SUMMARY_FIGURES, Result
+from pp_switching.result import SUMMARY_FIGURES, Result, listing
 
 JSON_VERSION = 1
 _WIDTH = 100
@@ -66,12 +66,12 @@ def _actions(result: Result, names: Names) -> str:
         )
         for words in _split_sentences(result, names)
     ]
-    if len(taps := wording.tap_table(result)):
+    if len(taps := text_tables.tap_table(result)):
         if names.are_identifiers:
             taps["name"] = [names.name(element) for element, _, _ in result.moved_taps]
         parts.append(textwrap.indent(columns(taps, left=2), "  "))
     if result.curative_actions:
-        table = wording.curative_table(result, names.reworded)
+        table = text_tables.curative_table(result, names.reworded)
         parts.append(textwrap.indent(columns(table, left=2), "  "))
     return "\n".join(parts)
 
@@ -81,13 +81,13 @@ def _split_sentences(result: Result, names: Names) -> list[str]:
     return [
         sentence.replace(words, names.described(split, words), 1)
         for split, words, sentence in zip(
-            result.splits, by_label, wording.split_sentences(result), strict=True
+            result.splits, by_label, sentences.split_sentences(result), strict=True
         )
     ]
 
 
 def _branches(result: Result) -> str:
-    table = wording.action_table(result)
+    table = text_tables.action_table(result)
     cells = [
         plain(with_label(row["name"], row["branch"]))
         + (f" in {row['snapshots']} snapshots" if "snapshots" in row else "")
@@ -103,22 +103,22 @@ def _branches(result: Result) -> str:
 
 def answer(before: Result | None, after: Result, names: Names = _NO_NAMES) -> str:
     parts = [
-        f"{wording.action_sentence(after)}:\n{_actions(after, names)}"
+        f"{sentences.action_sentence(after)}:\n{_actions(after, names)}"
         if is_switched_at_all(after)
-        else f"{wording.action_sentence(after)}.",
-        f"{paragraph(wording.savings_sentence(after))}\n{paragraph(wording.certainty_sentence(after))}",
+        else f"{sentences.action_sentence(after)}.",
+        f"{paragraph(sentences.savings_sentence(after))}\n{paragraph(sentences.certainty_sentence(after))}",
     ]
     (_, model), *assumed = power_flow.facts(after, power_flow.FLAG)
     parts.append("\n".join(map(paragraph, [model, *(f"{name}: {text}" for name, text in assumed)])))
-    if len(frontier := wording.frontier_table(after)) > 2:
+    if len(frontier := text_tables.frontier_table(after)) > 2:
         parts.append(f"The best found with at most so many actions:\n{columns(frontier, left=0)}")
     if "overload" in after.data:
-        table = wording.overload_table(after)
-        parts.append(_introduced(wording.overload_sentence(after), table, table.shape[1] - 4))
+        table = text_tables.overload_table(after)
+        parts.append(_introduced(sentences.overload_sentence(after), table, table.shape[1] - 4))
     if after.objective.pays_redispatch:
         parts.append(
             _introduced(
-                wording.redispatch_sentence(before, after), wording.redispatch_table(before, after), 1
+                sentences.redispatch_sentence(before, after), text_tables.redispatch_table(before, after), 1
             )
         )
     if len(after.by_carrier) > 1:
@@ -126,14 +126,14 @@ def answer(before: Result | None, after: Result, names: Names = _NO_NAMES) -> st
     if after.power_flow.is_ac:
         parts.append(columns(power_flow.state_table(before, after)))
     if after.objective.settles_market:
-        parts.append(columns(wording.settlement_table(before, after)))
+        parts.append(columns(text_tables.settlement_table(before, after)))
     if after.outages is not None:
         binding = wording.counted(len(after.binding_outages), "limit binds", "limits bind")
         text = power_flow.outage_sentence(after)
         if "overload" not in after.data:
             text += f" After {'the outages' if after.power_flow.is_ac else 'them'}, {binding}."
         if bridges := after.outages.bridges_left_out:
-            listed = wording.listing(list(map(names.words, bridges)), _MOST_ROWS // 2)
+            listed = listing(list(map(names.words, bridges)), _MOST_ROWS // 2)
             text += f" The outages of bridges, whose loss splits the unswitched grid, are left out: {listed}."
         parts.append(paragraph(text))
     if screening := after.stats.get("ac_check"):
@@ -339,7 +339,7 @@ def as_json(
     written: ActionList | None = None,
 ) -> dict[str, Any]:
     branches = [*after.opened, *after.closed]
-    rows = wording.action_table(after).to_dict("records")
+    rows = text_tables.action_table(after).to_dict("records")
     actions = [
         {"table": table, "label": label, "name": row["name"]}
         for (table, label), row in zip(branches, rows, strict=True)

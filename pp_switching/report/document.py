@@ -23,6 +23,8 @@ from pp_switching.report import (
     relief,
     remedies,
     sections,
+    sentences,
+    text_tables,
     wording,
 )
 from pp_switching.report.operating import Check
@@ -98,7 +100,7 @@ def _of_study(
     before = reference_of(study, entry) if entry.reference != entry.name else None
     if net is not None:
         require_own_network(result, names)
-    certainty = wording.certainty_sentence(result)
+    certainty = sentences.certainty_sentence(result)
     if study.kind == "compare" and result.stats.get("evaluated"):
         certainty = "The topology was given, and no other was searched."
     scope = f" The case is “{entry.name}”." if study.kind != "solve" else ""
@@ -155,7 +157,7 @@ def result_of(entry: Entry) -> Result:
 
 def _actions(result: Result, before: Result | None, names: Names) -> Iterator[str]:
     yield page.heading("What to switch" if is_switched_at_all(result) else "The network")
-    actions = wording.action_table(result)
+    actions = text_tables.action_table(result)
     for place, end in enumerate(("from_bus", "to_bus"), start=3):
         actions.insert(place, end.replace("_", " "), result.actions[end].to_numpy()[: len(actions)])
     if before is not None:
@@ -164,8 +166,8 @@ def _actions(result: Result, before: Result | None, names: Names) -> Iterator[st
         actions["loading before (%)"] = actions["branch"].map(loaded).map(wording.figure)
     actions["name"] = list(map(page.link, actions["name"], actions["branch"]))
     yield page.table(actions, left=5, folds=False)
-    yield from map(page.paragraph, wording.split_sentences(result, described_splits(result, names)))
-    taps = wording.tap_table(result)
+    yield from map(page.paragraph, sentences.split_sentences(result, described_splits(result, names)))
+    taps = text_tables.tap_table(result)
     yield page.table(taps.assign(name=list(map(page.link, taps["name"], taps["transformer"]))), left=2)
     if "snapshots" in actions:
         size = relief.status_size(len(actions))

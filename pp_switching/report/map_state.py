@@ -71,6 +71,11 @@ def read_state(title: str, result: Result, node_count: int, violations: pd.DataF
     return State(title, _branches(result, violations), lmp, [", ".join(part) for part in parts])
 
 
+def by_state(states: list[State], branches: pd.Index, column: str, missing: Any) -> np.ndarray:
+    """(States, K)"""
+    return np.array([state.branches[column].reindex(branches, fill_value=missing) for state in states])
+
+
 def split_nodes(result: Result) -> list[int]:
     return result.data["busbar_origin"].to_numpy().tolist() if result.splits else []
 

@@ -15,7 +15,7 @@ from pp_switching.operation.ac import AcCheck
 from pp_switching.operation.names import Names
 from pp_switching.operation.plan import SwitchingPlan
 from pp_switching.operation.security import SecurityCheck
-from pp_switching.report import operating, overloaded, page, power_flow, wording
+from pp_switching.report import operating, overloaded, page, power_flow, sentences, text_tables, wording
 from pp_switching.report.operating import Check
 from pp_switching.report.overloaded import HARMS, linker
 from pp_switching.report.page import Html, joined, tag
@@ -43,7 +43,7 @@ def sections(
     yield page.facts(
         [
             ("What to do", joined(tag("p", part) for part in _what_to_do(result, before))),
-            (wording.savings_title(result.objective), wording.savings_sentence(result)),
+            (sentences.savings_title(result.objective), sentences.savings_sentence(result)),
             *_overloads(result, checks, names),
             *(("New fault", f"After the actions, {names.reworded(fault)}.") for fault in result.new_faults),
             ("How sure that is", certainty),
@@ -119,7 +119,7 @@ def _what_to_do(result: Result, before: Result | None) -> Iterator[object]:
     named += [joined(["tap of ", link(tap.element)]) for tap in result.moved_taps]
     named += [tag("a", "see each outage", href="#curative")] * bool(result.curative_actions)
     yield joined(
-        [tag("b", wording.action_sentence(result)), ": " * bool(named), page.listing(named, _NAMED), "."]
+        [tag("b", sentences.action_sentence(result)), ": " * bool(named), page.listing(named, _NAMED), "."]
     )
     if len(moves := _moves(result, before)):
         verb = "Redispatch" if result.objective.pays_redispatch else "Change the dispatch of"
@@ -153,9 +153,9 @@ def _moves(result: Result, before: Result | None) -> pd.DataFrame:
 
 def redispatch_sections(result: Result, before: Result | None) -> Iterator[str]:
     if result.objective.pays_redispatch:
-        table = wording.redispatch_table(before, result)
+        table = text_tables.redispatch_table(before, result)
         yield page.heading("Redispatch")
-        yield page.paragraph(wording.redispatch_sentence(before, result))
+        yield page.paragraph(sentences.redispatch_sentence(before, result))
         yield page.table(table.assign(unit=list(map(page.link, table["unit"], table.index))))
     elif len(moves := _moves(result, before)):
         unit = wording.power_unit(result.data)

@@ -15,7 +15,7 @@ from pp_switching.core.options import Options
 from pp_switching.core.tables import OVERLOADED, branches_of, contingencies_of, overload_kinds
 from pp_switching.operation.names import Names
 from pp_switching.operation.security import SecurityCheck
-from pp_switching.report import page, wording
+from pp_switching.report import page, sentences, wording
 from pp_switching.report.wording import figure
 from pp_switching.result import Result
 
@@ -148,8 +148,8 @@ def sections(result: Result, ratings: Ratings) -> Iterator[str]:
 
     yield page.heading("Overloads before and after")
     yield page.paragraph(
-        f"{wording.overload_sentence(result)} Each side shows the state in which the branch is furthest past "
-        "its limit, or nearest to it. An overload is worse if it grows by more than 1 % of the limit."
+        f"{sentences.overload_sentence(result)} Each side shows the state in which the branch is furthest "
+        "past its limit, or nearest to it. An overload is worse if it grows by more than 1 % of the limit."
         + " In DC, a current is that of the MW at nominal voltage."
         * (ratings.has_currents and not result.power_flow.is_ac)
     )

@@ -10,7 +10,7 @@ from pp_switching.core.tables import OVERLOADED
 from pp_switching.market.figures import ac_state, loading
 from pp_switching.report import wording
 from pp_switching.report.wording import counted, figure, money
-from pp_switching.result import Result
+from pp_switching.result import Result, listing
 from pp_switching.series import SeriesResult
 
 FLAG = "--power-flow ac"
@@ -37,7 +37,7 @@ def facts(result: Result, option: str = OPTION) -> Iterator[tuple[str, str]]:
     else:
         yield "Power flow", dc_sentence(option)
     for name, words in result._consequences():
-        if name != "overloads":  # see `wording.overload_sentence`
+        if name != "overloads":  # see `sentences.overload_sentence`
             yield name.capitalize(), f"{words[0].upper()}{words[1:]}."
     if assumed := result.assumed:
         yield "What was assumed", " ".join(assumed)
@@ -88,7 +88,7 @@ def _ac_outage_sentence(result: Result) -> str:
     if len(diverged := table["outage"][table["check"] == "diverged"]):
         names = list(dict.fromkeys(map(wording.element_namer(result.data), diverged)))
         text += (
-            f" The power flow does not converge after the loss of {wording.listing(names, _NAMED)}: the "
+            f" The power flow does not converge after the loss of {listing(names, _NAMED)}: the "
             "voltage may collapse, and the flows then are "
             + ("unknown." if result.objective.fixed_dispatch else "a linear estimate.")
         )

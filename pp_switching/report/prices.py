@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pp_switching.market.figures import bus_name, busbar_prices, mean
-from pp_switching.report import charts, maps, page, wording
+from pp_switching.report import charts, maps, page, text_tables, wording
 from pp_switching.report.map_layout import unsplit
 from pp_switching.report.wording import money
 from pp_switching.result import Result
@@ -95,7 +95,7 @@ def settlement_sections(
     if not study.objective.settles_market:
         return
     yield page.heading("Who gains and who pays")
-    yield page.table(wording.settlement_table(before, study.result(case), sides))
+    yield page.table(text_tables.settlement_table(before, study.result(case), sides))
     if study.power_flow.is_ac:
         yield page.paragraph(
             "Reactive power is settled apart, at its own prices. Gains count it too, and a branch's gain is "

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from pp_switching.core.tables import OVERLOADED
 from pp_switching.errors import InputError
 from pp_switching.market.figures import distinct_names
-from pp_switching.report import page, style, wording
+from pp_switching.report import page, style, text_tables, wording
 from pp_switching.result import Result
 from pp_switching.series import SeriesResult
 
@@ -85,7 +85,7 @@ def _size(branches: int) -> tuple[float, float]:
 
 
 def sections(result: Result) -> Iterator[str]:
-    if len(steps := wording.frontier_table(result, named=True)) > 1:
+    if len(steps := text_tables.frontier_table(result, named=True)) > 1:
         yield page.heading("How many actions are worth taking")
         caption = "The frontier: the best that this run found with at most so many actions."
         yield page.figure(lambda ax: frontier(result, ax), caption)

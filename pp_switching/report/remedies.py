@@ -19,7 +19,7 @@ from pp_switching.operation.curative_orders import curative_orders
 from pp_switching.operation.hours import Hours, are_hours
 from pp_switching.operation.names import Names
 from pp_switching.operation.origin import Origin
-from pp_switching.report import diagrams, opening, page, power_flow, wording
+from pp_switching.report import diagrams, opening, page, power_flow, text_tables, wording
 from pp_switching.report.diagrams import Bay, Station
 from pp_switching.report.overloaded import linker
 from pp_switching.report.page import Html, joined, tag
@@ -128,7 +128,7 @@ def of_curative(result: Result, net: Any) -> Iterator[str]:
             note = f"The order of the switches is not known. {error}"
     yield page.heading("Curative actions", anchor="curative")
     yield page.paragraph(f"Take these after an outage, in the order given. {note} {diagrams.KEY}")
-    actions, words = result.curative, wording.curative_table(result, names.reworded)
+    actions, words = result.curative, text_tables.curative_table(result, names.reworded)
     for outage in dict.fromkeys(actions["outage"]):
         its = [lost == outage for lost in actions["outage"]]
         parts: list[object] = [Html(page.table(words[its].iloc[:, 1:], folds=False))]

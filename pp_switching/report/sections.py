@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from pp_switching.operation.names import Names
-from pp_switching.report import charts, opening, page, power_flow, relief, wording
+from pp_switching.report import charts, opening, page, power_flow, relief, sentences, text_tables, wording
 from pp_switching.report.wording import counted, figure, money, percent
 from pp_switching.series import SeriesResult
 from pp_switching.studies import Study
@@ -31,7 +31,7 @@ def of_study(study: Study, leading: Entry) -> Iterator[str]:
 
     yield page.heading("All cases")
     changes = study.table("changes").set_index("case").reindex(study.cases)
-    entries = wording.entries_table(study)
+    entries = text_tables.entries_table(study)
     for place, column in enumerate(("newly_switched", "switched_back"), start=2):
         cells = ["" if pd.isna(text) else text for text in changes[column]]
         entries.insert(place, column.replace("_", " "), cells)
@@ -143,7 +143,7 @@ def series_headline(series: SeriesResult, option: str = power_flow.OPTION) -> It
         "What to switch",
         f"{ever} switched at some time, above all {', '.join(best)}." if best else "Nothing.",
     )
-    title = wording.savings_title(series.objective)
+    title = sentences.savings_title(series.objective)
     if math.isnan(series.saved):
         yield title, "Unknown: no snapshot was solved both with and without switching."
     else:
@@ -180,7 +180,7 @@ def _series_savings(series: SeriesResult) -> str:
     )
     if not math.isnan(series.base_bill - series.bill):
         before, after, savings = series.base_bill, series.bill, series.bill_savings
-        penalty = wording.penalty_sentence(series)
+        penalty = sentences.penalty_sentence(series)
     text = f"{money(before - after)}{unit} ({percent(savings)}) over {span}: "
     text += f"{what}{money(after)}{unit} against {money(before)} unswitched."
     if series.switching_cost:
@@ -221,7 +221,7 @@ def of_series(series: SeriesResult, warned: list[str]) -> Iterator[str]:
         f"When each {one} is switched, the most profitable first.",
         size,
     )
-    yield page.table(wording.ranking_table(series), left=3)
+    yield page.table(text_tables.ranking_table(series), left=3)
     yield page.paragraph(
         f"{many.capitalize()} that are switched together share the savings equally; alone, each may save "
         "more or less."

@@ -290,7 +290,7 @@ def test_joined_lines_draw_what_single_ones_do(monkeypatch):
 
     result = pps.evaluate(network(ANY_HOST, lines=MESH | {"cb2": 200.0, "bc3": 200.0}))
     single = report.interactive_map(result)
-    monkeypatch.setattr("pp_switching.report.interactive._FEW_BRANCHES", 0)
+    monkeypatch.setattr("pp_switching.report.map_layers._FEW_BRANCHES", 0)
     joined = report.interactive_map(result)
     assert strokes(joined) == strokes(single)
     assert sum(shown(joined).values()) < sum(shown(single).values())
