@@ -23,7 +23,8 @@ from pp_switching.market.figures import (
 )
 from pp_switching.operation import ActionList, SwitchingPlan
 from pp_switching.operation.names import Names
-from pp_switching.report import power_flow, sentences, text_tables, wording
+from pp_switching.report import overloaded, power_flow, sentences, text_tables, wording
+from pp_switching.report.ratings import Ratings
 from pp_switching.report.remedies import basis, percent, summary
 from pp_switching.result import SUMMARY_FIGURES, Result, listing
 
@@ -78,12 +79,7 @@ def _actions(result: Result, names: Names) -> str:
 
 def _split_sentences(result: Result, names: Names) -> list[str]:
     by_label = result.actions.query("action == 'split'")["description"]
-    return [
-        sentence.replace(words, names.described(split, words), 1)
-        for split, words, sentence in zip(
-            result.splits, by_label, sentences.split_sentences(result), strict=True
-        )
-    ]
+    return sentences.split_sentences(result, list(map(names.described, result.splits, by_label)))
 
 
 def _branches(result: Result) -> str:
@@ -113,14 +109,13 @@ def answer(before: Result | None, after: Result, names: Names = _NO_NAMES) -> st
     if len(frontier := text_tables.frontier_table(after)) > 2:
         parts.append(f"The best found with at most so many actions:\n{columns(frontier, left=0)}")
     if "overload" in after.data:
-        table = text_tables.overload_table(after)
-        parts.append(_introduced(sentences.overload_sentence(after), table, table.shape[1] - 4))
+        parts.append(_overloads(after, Ratings(after, names)))
     if after.objective.pays_redispatch:
-        parts.append(
-            _introduced(
-                sentences.redispatch_sentence(before, after), text_tables.redispatch_table(before, after), 1
-            )
+        sentence, table = (
+            sentences.redispatch_sentence(before, after),
+            text_tables.redispatch_table(before, after),
         )
+        parts.append(_introduced(sentence, table.head(_MOST_ROWS), 1, len(table)))
     if len(after.by_carrier) > 1:
         parts.append(carriers(after.by_carrier))
     if after.power_flow.is_ac:
@@ -141,9 +136,16 @@ def answer(before: Result | None, after: Result, names: Names = _NO_NAMES) -> st
     return "\n\n".join(parts)
 
 
+def _overloads(result: Result, ratings: Ratings) -> str:
+    table, count = overloaded.text_table(result, ratings, _MOST_ROWS)
+    sentence = sentences.overload_sentence(result) + overloaded.currents_sentence(result, ratings) * (
+        count > 0
+    )
+    return _introduced(sentence, table, table.shape[1] - 2, count)
+
+
 def carriers(table: pd.DataFrame) -> str:
-    cells = table.dropna(axis="columns", how="all").map(wording.money, na_action="ignore").fillna("")
-    return f"The redispatch by carrier, in MWh and money:\n{columns(cells.reset_index())}"
+    return f"The redispatch by carrier, in MWh and money:\n{columns(text_tables.carrier_table(table))}"
 
 
 def checks(made: dict[str, Any], names: Names) -> str:
@@ -161,12 +163,13 @@ def where_written(written: ActionList) -> str:
     return "\n".join([*lines, paragraph(written.note)])
 
 
-def _introduced(sentence: str, table: pd.DataFrame, left: int) -> str:
+def _introduced(sentence: str, shown: pd.DataFrame, left: int, count: int) -> str:
+    """`shown` has the first of `count` entries."""
     lines = [paragraph(sentence)]
-    if len(table):
-        lines.append(columns(table.head(_MOST_ROWS), left))
-    if len(table) > _MOST_ROWS:
-        lines.append(f"and {len(table) - _MOST_ROWS:,} more, which --json lists")
+    if count:
+        lines.append(columns(shown, left))
+    if count > _MOST_ROWS:
+        lines.append(f"and {count - _MOST_ROWS:,} more, which --json lists")
     return "\n".join(lines)
 
 
@@ -206,7 +209,9 @@ def recurring(table: pd.DataFrame) -> str:
     rows = rows.sort_values(["hours_cleared", "hours_listed"], ascending=False, kind="stable")
     text = {"outage": rows["outage"].map(contingency_id), "remedy": rows["operations"].map(_operations)}
     text |= {name: rows[f"hours_{name}"] for name in ("overloaded", "listed", "cleared")}
-    return _introduced("These remedies recur, in so many hours:", pd.DataFrame(text), 2)
+    return _introduced(
+        "These remedies recur, in so many hours:", pd.DataFrame(text).head(_MOST_ROWS), 2, len(rows)
+    )
 
 
 def _operations(rows: list[dict[str, Any]]) -> str:

@@ -28,6 +28,7 @@ from pp_switching.report import (
     wording,
 )
 from pp_switching.report.operating import Check
+from pp_switching.report.ratings import Ratings, require_own_network
 from pp_switching.report.wording import counted, labelled_namer
 from pp_switching.result import Result
 from pp_switching.runtime.atomic import check_file_destination, drafted
@@ -96,7 +97,8 @@ def _of_study(
         yield page.facts(opening.warning_rows(warned, Names(net)))
         yield sections.failures(study)
         return
-    result, names, ratings = result_of(entry), Names(net), overloaded.Ratings(result_of(entry), net)
+    result, names = result_of(entry), Names(net)
+    ratings = Ratings(result, names)
     before = reference_of(study, entry) if entry.reference != entry.name else None
     if net is not None:
         require_own_network(result, names)
@@ -106,6 +108,8 @@ def _of_study(
     scope = f" The case is “{entry.name}”." if study.kind != "solve" else ""
     if 0 < entry.budget < np.inf:
         scope = f" The budget is {counted(int(entry.budget), 'action', 'actions')}."
+    if study.kind == "compare" and before is not None and is_switched_at_all(before):
+        scope += " The actions, savings and overloads are against the unswitched grid, not against “before”."
     yield from opening.sections(result, before, checks, names, [*warned, *result.warnings], certainty + scope)
     yield page.facts(prices.winners_and_losers(study, entry.name))
     yield from overloaded.sections(result, ratings)
@@ -172,18 +176,6 @@ def _actions(result: Result, before: Result | None, names: Names) -> Iterator[st
     if "snapshots" in actions:
         size = relief.status_size(len(actions))
         yield page.figure(lambda ax: relief.branch_status(result, ax), "When each branch is switched.", size)
-
-
-def require_own_network(result: Result, names: Names) -> None:
-    """The names of another network would look right and be wrong."""
-    for bus, name in zip(
-        *(result.data[coordinate].to_numpy().tolist() for coordinate in ("bus", "bus_name")), strict=True
-    ):
-        if (names.name(("bus", bus)) or str(bus)) != name:
-            raise InputError(
-                f"net is not the network of this result, as it has no bus {bus!r} named {name!r}. Pass the "
-                "network that was solved, or leave net out."
-            )
 
 
 def described_splits(result: Result, of_net: Names) -> list[str]:

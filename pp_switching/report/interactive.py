@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def interactive_map(
-    result: Result, *, before: Result | None = None, checks: Iterable[operating.Check] = ()
+    result: Result, *, before: Result | None = None, checks: Iterable[operating.Check] = (), net: Any = None
 ) -> "Figure":
     """The report's map as a plotly figure, which shows in a notebook.
 
@@ -29,21 +29,22 @@ def interactive_map(
         before: The result to compare it with, such as ``evaluate(net)``. It adds the buttons Before and
             After.
         checks: As in `write_report`. The overloads that `check_security` found count as worst outages.
+        net: The network that was solved. It adds limits in amperes, and their durations.
     """
     from plotly.graph_objects import Figure
 
     operating.require_checks(checks := list(checks))
-    return Figure(_figure(Map(result, before, checks)))
+    return Figure(_figure(Map(result, before, checks, net)))
 
 
 def sections(result: Result, before: Result | None, checks: list[operating.Check], net: Any) -> Iterator[str]:
     from plotly.graph_objects import Figure
 
-    drawn = Map(result, before, checks)
+    drawn = Map(result, before, checks, net)
     yield page.plot(
         Figure(_figure(drawn)).to_dict() | {"near": drawn.neighbourhood()}, _caption(result, checks)
     )
-    yield page.index(drawn.index(net))
+    yield page.index(drawn.index())
 
 
 def _caption(result: Result, checks: list[operating.Check]) -> str:

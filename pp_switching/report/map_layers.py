@@ -16,6 +16,7 @@ from pp_switching.operation.names import Names
 from pp_switching.operation.security import SecurityCheck
 from pp_switching.report import map_labels, map_layout, maps, operating, style, wording
 from pp_switching.report.map_state import NO_RATING, by_state, literal, read_state, split_nodes, violations_of
+from pp_switching.report.ratings import require_own_network
 from pp_switching.result import Result
 
 LOADING, OUTAGE, LMP = "Loading", "Worst outage", "LMP"
@@ -49,7 +50,7 @@ class Layer:
 
 
 class Map:
-    def __init__(self, result: Result, before: Result | None, every: list[operating.Check]) -> None:
+    def __init__(self, result: Result, before: Result | None, every: list[operating.Check], net: Any) -> None:
         if before is None:
             maps.require_results(result)
         else:
@@ -66,12 +67,16 @@ class Map:
         self.branches = (joined := pd.concat(tables))[~joined.index.duplicated()]
         self._ends = self.branches[columns[1:]].to_numpy(dtype=int)
         self._place()
-        count = len(self.position)
-        self.states = [read_state("After", result, count, violations_of(checks, "switched"))]
+        self._net, count, names = net, len(self.position), Names(net)
+        if net is not None:
+            require_own_network(result, names)
+        self.states = [read_state("After", result, count, violations_of(checks, "switched"), names)]
         if before is not None:
             # The checks know only the unswitched grid, and `before` may be any other topology.
             known = [] if is_switched_at_all(before) else checks
-            self.states.insert(0, read_state("Before", before, count, violations_of(known, "unswitched")))
+            self.states.insert(
+                0, read_state("Before", before, count, violations_of(known, "unswitched"), names)
+            )
         self.views = [LOADING]
         if checks or any("outage_flow" in one.data for one in results):
             self.views.append(OUTAGE)
@@ -255,9 +260,9 @@ class Map:
         layers += self._action_layers(*labels)
         return sorted(layers, key=lambda layer: layer.trace["mode"] != "lines")
 
-    def index(self, net: Any) -> Iterable[tuple[str, str, str, int]]:
+    def index(self) -> Iterable[tuple[str, str, str, int]]:
         """For `page.index`. What is neither a branch nor a bus is found at its bus."""
-        data, count, names = self.data, len(self.branches), Names(net)
+        data, count, net, names = self.data, len(self.branches), self._net, Names(self._net)
         last = count * (3 if count <= _FEW_BRANCHES else 1) - 1
         branches = enumerate(self.branches["branch_name"].items())
         found = {str(branch): (name, BRANCHES, last - k) for k, (branch, name) in branches}

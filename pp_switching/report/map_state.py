@@ -10,15 +10,19 @@ import numpy as np
 import pandas as pd
 
 from pp_switching.core.grid import Floats, element_id
+from pp_switching.core.limits import NO_OUTAGE
+from pp_switching.core.objective import PowerFlow
 from pp_switching.core.tables import OVERLOADED, contingencies_of
 from pp_switching.market.figures import busbar_prices, is_congested, mean
+from pp_switching.operation.names import Names
 from pp_switching.operation.security import SecurityCheck
 from pp_switching.report import wording
+from pp_switching.report.ratings import Ratings
 from pp_switching.report.wording import figure, money
 from pp_switching.result import Result
 
 # A label that is wider than the map would be cut off.
-_LONGEST_NAME, _SHORT_NAME = 80, 24
+_LONGEST_NAME, _SHORT_SHARE = 80, 44
 _NEXT_LINE = "<br>   "
 NO_RATING = "No rating"
 
@@ -44,7 +48,9 @@ class State:
     node_text: list[str]  # (N,)
 
 
-def read_state(title: str, result: Result, node_count: int, violations: pd.DataFrame | None) -> State:
+def read_state(
+    title: str, result: Result, node_count: int, violations: pd.DataFrame | None, names: Names
+) -> State:
     """`violations` are those of `violations_of`."""
     data = result.data
     node = data["node"].to_numpy()
@@ -68,7 +74,9 @@ def read_state(title: str, result: Result, node_count: int, violations: pd.DataF
         for at in np.flatnonzero(np.isfinite(low)).tolist():
             span = " to ".join(dict.fromkeys([figure(low[at], 3), figure(high[at], 3)]))
             parts[at].append(f"voltage {span} pu")
-    return State(title, _branches(result, violations), lmp, [", ".join(part) for part in parts])
+    return State(
+        title, _branches(result, violations, Ratings(result, names)), lmp, [", ".join(part) for part in parts]
+    )
 
 
 def by_state(states: list[State], branches: pd.Index, column: str, missing: Any) -> np.ndarray:
@@ -81,12 +89,17 @@ def split_nodes(result: Result) -> list[int]:
 
 
 def violations_of(checks: list[SecurityCheck], side: str) -> pd.DataFrame | None:
-    """Each branch's worst overload in the checks: its `snapshot`, `outage`, `limit` and `loading`."""
+    """Each branch's worst overload: its `snapshot`, `outage`, `limit`, `loading`, `model`."""
     if not checks:
         return None
-    rows = [row for check in checks for row in check.violations.to_dict("records") if row[side] > 100]
+    rows = [
+        row | {"model": check.power_flow}
+        for check in checks
+        for row in check.violations.to_dict("records")
+        if row[side] > 100
+    ]
     worst = {element_id(row["branch"]): row for row in sorted(rows, key=lambda row: row[side])}
-    table = pd.DataFrame(list(worst.values()), list(worst), ["snapshot", "outage", "limit", side])
+    table = pd.DataFrame(list(worst.values()), list(worst), ["snapshot", "outage", "limit", "model", side])
     return table.rename(columns={side: "loading"})
 
 
@@ -101,14 +114,17 @@ def _highest(flow: Floats, limit: Floats) -> tuple[Floats, tuple[np.ndarray, np.
     return percent[at], at
 
 
-def _share(percent: float, limit: float, unit: str) -> str:
+def _share(
+    ratings: Ratings, percent: float, at: tuple[int, int], limit: float, number: int, model: PowerFlow
+) -> str:
+    """``109.5 % of 1,100 A, for 20 min``. `at` is the snapshot and the branch, and `number` the outage's."""
     if math.isnan(percent):
         return "no rating"
-    return f"{figure(percent)} % of {figure(limit)} {unit}" if limit > 0 else "rated 0"
+    return f"{figure(percent)} % of {ratings.words(*at, [limit], number, model)}" if limit > 0 else "rated 0"
 
 
-def _branches(result: Result, violations: pd.DataFrame | None) -> pd.DataFrame:
-    data, unit = result.data, result.power_flow.rating_unit
+def _branches(result: Result, violations: pd.DataFrame | None, ratings: Ratings) -> pd.DataFrame:
+    data, model = result.data, result.power_flow
     flow, limit, status = (data[name].to_numpy() for name in ("flow", "limit", "status"))
     size = data["loading"].to_numpy() if "loading" in data else flow
     loading, at = _highest(size, limit)
@@ -121,9 +137,12 @@ def _branches(result: Result, violations: pd.DataFrame | None) -> pd.DataFrame:
     price = mean(data, "flowgate_price") * result.objective.has_prices
     for step, k in zip(*at, strict=True):
         mva = f" ({figure(size[step, k])} MVA)" * ("loading" in data)
-        share = _share(loading[k], limit[step, k], unit)
+        share = _share(ratings, loading[k], (step, k), limit[step, k], NO_OUTAGE, model)
+        gap = " " if len(mva + share) <= _SHORT_SHARE else _NEXT_LINE
         sentences = (
-            [f"{figure(flow[step, k])} MW{mva}, {share}{when(snapshots[step])}"] if closed[k] else ["open"]
+            [f"{figure(flow[step, k])} MW{mva},{gap}{share}{when(snapshots[step])}"]
+            if closed[k]
+            else ["open"]
         )
         if 0 < closed[k] < count:
             sentences.append(f"Open in {count - closed[k]} of {count} snapshots")
@@ -131,7 +150,7 @@ def _branches(result: Result, violations: pd.DataFrame | None) -> pd.DataFrame:
             sentences.append(f"{'Flowgate' if count == 1 else 'Mean flowgate'} price {money(price[k])}")
         lines.append(sentences)
     worst, outage_lines = np.full(len(lines), np.nan), {}
-    for k, percent, text in _outages(result, violations, when):
+    for k, percent, text in _outages(result, violations, ratings, when):
         if not worst[k] >= percent - 0.05:
             worst[k], outage_lines[k] = percent, text
     has_outages = "outage_flow" in data
@@ -151,16 +170,16 @@ def _branches(result: Result, violations: pd.DataFrame | None) -> pd.DataFrame:
 
 
 def _outages(
-    result: Result, violations: pd.DataFrame | None, when: Callable[[Any], str]
+    result: Result, violations: pd.DataFrame | None, ratings: Ratings, when: Callable[[Any], str]
 ) -> Iterator[tuple[int, float, str]]:
     """A branch, its loading after its worst outage, and that in words: from the run, then from the checks."""
-    data, unit = result.data, result.power_flow.rating_unit
+    data, model = result.data, result.power_flow
     name = wording.element_namer(data)
 
-    def words(outage: Any, percent: float, limit: float, snapshot: Any) -> str:
+    def words(outage: Any, share: str, snapshot: Any) -> str:
         lost = name(outage)
-        gap = " " if len(lost) <= _SHORT_NAME else _NEXT_LINE
-        return f"Worst outage {literal(lost)}:{gap}{_share(percent, limit, unit)}{when(snapshot)}"
+        gap = " " if len(lost + share) <= _SHORT_SHARE else _NEXT_LINE
+        return f"Worst outage {literal(lost)}:{gap}{share}{when(snapshot)}"
 
     if "outage_flow" in data:
         limit, snapshots = data["outage_limit"].to_numpy(), list(data.indexes["snapshot"])
@@ -171,9 +190,12 @@ def _outages(
         for k in np.flatnonzero(~np.isnan(loading)).tolist():
             step = at[0][k]
             caveat = " (an estimate: no convergence)" * bool(diverged and numbers[k] in diverged[step])
-            yield k, loading[k], words(outages[k], loading[k], limit[step, k], snapshots[step]) + caveat
+            share = _share(ratings, loading[k], (step, k), limit[step, k], numbers[k], model)
+            yield k, loading[k], words(outages[k], share, snapshots[step]) + caveat
     if violations is not None:
         places = data.indexes["branch"].get_indexer(violations.index).tolist()
-        for k, row in zip(places, violations.to_dict("records"), strict=True):
+        steps = data.indexes["snapshot"].get_indexer(list(violations["snapshot"])).tolist() if places else []
+        for step, k, row in zip(steps, places, violations.to_dict("records"), strict=True):
             if k >= 0:
-                yield k, row["loading"], words(row["outage"], row["loading"], row["limit"], row["snapshot"])
+                share = _share(ratings, row["loading"], (step, k), row["limit"], NO_OUTAGE, row["model"])
+                yield k, row["loading"], words(row["outage"], share, row["snapshot"])

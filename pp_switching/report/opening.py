@@ -157,6 +157,9 @@ def redispatch_sections(result: Result, before: Result | None) -> Iterator[str]:
         yield page.heading("Redispatch")
         yield page.paragraph(sentences.redispatch_sentence(before, result))
         yield page.table(table.assign(unit=list(map(page.link, table["unit"], table.index))))
+        if len(result.by_carrier) > 1:
+            yield page.paragraph("By carrier, in MWh and money:")
+            yield page.table(text_tables.carrier_table(result.by_carrier))
     elif len(moves := _moves(result, before)):
         unit = wording.power_unit(result.data)
         yield page.heading("Dispatch")

@@ -11,7 +11,8 @@ from pp_switching.operation.ac import AcCheck
 from pp_switching.operation.plan import SwitchingPlan
 from pp_switching.operation.security import SecurityCheck
 from pp_switching.report import page, power_flow, wording
-from pp_switching.report.overloaded import Ratings, linker, place_id
+from pp_switching.report.overloaded import linker, place_id
+from pp_switching.report.ratings import Ratings
 from pp_switching.report.wording import counted, figure, money, percent
 from pp_switching.result import Result
 

@@ -213,6 +213,9 @@ def of_series(series: SeriesResult, warned: list[str]) -> Iterator[str]:
         yield page.figure(
             partial(relief.overload_over_time, series), "The overload in each snapshot, over all branches."
         )
+    if len(carriers := series.by_carrier):
+        yield from (page.heading("Redispatch"), page.paragraph("By carrier, in MWh and money:"))
+        yield page.table(text_tables.carrier_table(carriers))
     one, many = ("element", "elements") if wording.has_equipment(series.ranking) else ("branch", "branches")
     yield page.heading(f"The {many} that matter")
     size = relief.status_size(len(series.ranking))

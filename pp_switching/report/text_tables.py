@@ -92,19 +92,11 @@ def frontier_table(result: Result, named: bool = False) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def overload_table(result: Result) -> pd.DataFrame:
-    """`Result.overloads` as text. The outage, the flow and the limit are those after switching."""
-    table, name = result.overloads, wording.element_namer(result.data)
-    columns = {"snapshot": table["snapshot"].map(wording.moment)} if result.data.sizes["snapshot"] > 1 else {}
-    columns["branch"] = table["branch"].map(name)
-    if result.outages is not None:
-        columns["worst outage"] = table["contingency"].map(
-            lambda lost: "none" if lost is None else name(lost)
-        )
-    mw = result.power_flow.rating_unit
-    columns |= {f"flow ({mw})": table["flow"].abs().map(money), f"limit ({mw})": table["limit"].map(money)}
-    columns |= {f"overload {side} ({mw})": table[side].map(money) for side in ("before", "after")}
-    return pd.DataFrame(columns)
+def carrier_table(by_carrier: pd.DataFrame) -> pd.DataFrame:
+    """Of a result or a series, as text."""
+    return (
+        by_carrier.dropna(axis="columns", how="all").map(money, na_action="ignore").fillna("").reset_index()
+    )
 
 
 def redispatch_table(before: Result | None, after: Result) -> pd.DataFrame:

@@ -55,7 +55,7 @@ def test_outages_assumptions_and_a_missing_bound():
         result = pps.evaluate(network(ANY_HOST), overload_cost=1.0, contingencies="n-1", **AC)
     result = replace(result, bound=float("nan"), status="feasible")
     text = in_one_line(printing.answer(result, result))
-    assert "no bound" in text and "checked 3 of 3 outages" in text and "overload after (MVA)" in text
+    assert "no bound" in text and "checked 3 of 3 outages" in text and "overload (MVA)" in text
     assert result.stats["assumed"] and all(words in text for words in result.stats["assumed"])
     answer = json.loads(json.dumps(printing.as_json(result, result, {}), allow_nan=False))
     assert (answer["bound"], answer["gap"], answer["assumed"]) == (None, None, result.stats["assumed"])

@@ -1,6 +1,7 @@
 """The commands on operators' files, and their action lists replayed in pypowsybl's security analysis."""
 
 import json
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -8,7 +9,8 @@ import pytest
 from operator_files import add_limit, add_phase_shifter, export, node_breaker_network, pypowsybl, ucte_network
 
 import pp_switching as pps
-from pp_switching.cli import main
+from pp_switching.cli import main, printing
+from pp_switching.operation.names import Names
 
 OVERLOAD = {"objective": "overload", "power_flow": "dc"}
 SHIFTER, WEAK, COUPLER = "FALPHA11 FALPHA12 1", "FALPHA11 FCHARL11 1", "FDELTA11 FDELTA12 1"
@@ -197,3 +199,27 @@ def test_pypowsybl_replays_the_remedies(make):
         after = flows[row["outage_name"], f"{row['outage_name']}, remedy {row['rank']}"]
         assert 100 * (after / ratings).max() == pytest.approx(row["loading_after"], abs=0.01)
     assert pps.evaluate(net, contingencies="r.contingencies.json", **OVERLOAD).outages.count
+
+
+def test_the_terminal_and_the_map_give_the_amperes_and_the_durations_of_the_file(tmp_path):
+    grid, strong, lost = ucte_network(), "FBRAVO11 FCHARL11 1", "FALPHA11 FBRAVO11 1"
+    add_limit(grid, WEAK, 600.0, temporary=[(1200, 720.0)])
+    grid.save(path := str(tmp_path / "grid.xiidm"), "XIIDM")
+    net = pps.read_network(path)
+    result = pps.evaluate(net, objective="overload", contingencies=[lost])
+    text = " ".join(printing.answer(None, result, Names(net)).split())
+    flow, percent = re.search(rf"after {lost} ([\d,]+) of 720 A, for 20 min ([\d.]+) %", text).groups()
+    grid.remove_elements([lost])
+    pypowsybl.loadflow.run_ac(grid)
+    amperes = grid.get_lines().loc[WEAK, ["i1", "i2"]].max()
+    assert (float(flow.replace(",", "")), float(percent)) == pytest.approx(
+        (amperes, amperes / 7.2), rel=0.005
+    )
+
+    figure = pps.report.interactive_map(result, net=net)
+    labels = {text.split("</b>")[0]: text for trace in figure.data for text in trace.hovertext or ()}
+    assert (
+        "% of 600 A, permanent" in labels[f"<b>{WEAK}"]
+        and "% of 1,500 A, permanent" in labels[f"<b>{strong}"]
+    )
+    assert labels[f"<b>{WEAK}"].endswith(f"{percent} % of 720 A, for 20 min")

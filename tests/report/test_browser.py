@@ -44,7 +44,7 @@ def test_names_stay_text_and_the_two_rows_of_buttons_are_independent(browser, tm
     assert title.startswith(NAMES["ac"])
     assert lines == [
         "From a to c",
-        "Before: 60.0 MW, 100.0 % of 60.0 MW",
+        "Before: 60.0 MW, 100.0 % of 60.0 MW, permanent",
         "Flowgate price 60.00",
         "After: open",
         "Action: open it",
@@ -82,7 +82,7 @@ def test_the_pointer_reaches_each_parallel_branch_and_finds_its_worst_outage(bro
     for name, share in (("bc1", "125.0 % of 60.0"), ("bc2", "107.1 % of 70.0"), ("cb3", "75.0 % of 100.0")):
         label = opened.hover(f"<b>{name}<")
         assert label[0].startswith(name)
-        assert label[-1].startswith("Worst outage") and label[-1].endswith(f"{share} MW")
+        assert label[-1].startswith("Worst outage") and label[-1].endswith(f"{share} MW, permanent")
     assert [opened.lines(name) for name in OVERLOADS] == [1, 1, 0]
     opened.press("Loading")
     assert sum(map(opened.lines, OVERLOADS)) == 0

@@ -64,7 +64,7 @@ def test_the_worst_outage_of_every_branch_is_that_of_pandapower(opened, options)
         name = net.line.name[index]
         limit = 1.1 * MESH[name]
         outage, percent = re.fullmatch(
-            rf"Worst outage (\w+): (.+) % of {limit:.1f} MW", label(figure, name)[-1]
+            rf"Worst outage (\w+): (.+) % of {limit:.1f} MW, temporary", label(figure, name)[-1]
         ).groups()
         assert float(percent) == pytest.approx(100 * flows.loc[index].max() / limit, abs=0.051)
         assert flows.at[index, outage] == pytest.approx(flows.loc[index].max())
@@ -82,7 +82,7 @@ def test_an_outage_of_several_elements_survives_a_study_file(tmp_path):
     result = pps.evaluate(net, overload_cost=1e3, contingencies=[lost])
     studies.compare(result, result).save(tmp_path / "study.nc")
     figure = report.interactive_map(studies.Study.load(tmp_path / "study.nc").result("after"))
-    assert label(figure, "ac")[-1] == "Worst outage ab with dear: 250.0 % of 60.0 MW"
+    assert label(figure, "ac")[-1] == "Worst outage ab with dear: 250.0 % of 60.0 MW, permanent"
     assert label(figure, "bc")[-1] == "No outage raises its flow"
     assert buttons(figure) == ["Loading", "Worst outage", "LMP"]
 
@@ -92,19 +92,27 @@ def test_a_security_check_gives_the_overloads_and_no_other_figure():
     net = network(ANY_HOST)
     result, other = pps.evaluate(net), pps.evaluate(net, [line(ANY_HOST, "ab")])
     figure = report.interactive_map(result, before=other, checks=[pps.check_security(net, result)])
-    assert re.fullmatch("Worst outage (ab|bc): 150.0 % of 60.0 MW", label(figure, "ac")[-1])
+    assert re.fullmatch("Worst outage (ab|bc): 150.0 % of 60.0 MW, permanent", label(figure, "ac")[-1])
     assert label(figure, "bc")[-1] == "The N-1 check lists no overload"
     assert shown(figure) == {"No overload": 2, "Above 130 %": 1}
     assert sum("Worst outage" in part for part in label(figure, "ac")) == 1  # `other` was not checked
     assert "Not checked" in [trace.name for trace in figure.data]
 
 
+def test_the_limit_of_a_check_in_ac_is_not_given_in_megawatts():
+    from ac_triangle import ac_network
+
+    result = pps.evaluate(net := ac_network(ANY_HOST))
+    figure = report.interactive_map(result, checks=[pps.check_security(net, result, power_flow="ac")])
+    assert label(figure, "ac")[-1].endswith(" MVA, permanent")
+
+
 @pytest.mark.slow
 def test_over_snapshots_the_highest_loading_and_the_mean_price():
     net, _ = over_time("pypsa", [60.0, 150.0], [3.0, 1.0])
     figure = report.interactive_map(pps.evaluate(net, contingencies=[("Line", "ac")]))
-    assert label(figure, "ac")[1:3] == ["60.0 MW, 100.0 % of 60.0 MW", "in snapshot 1"]
-    assert label(figure, "ab")[-2:] == ["Worst outage ac: 45.0 % of 200.0 MW", "in snapshot 1"]
+    assert label(figure, "ac")[1:3] == ["60.0 MW, 100.0 % of 60.0 MW, permanent", "in snapshot 1"]
+    assert label(figure, "ab")[-2:] == ["Worst outage ac: 45.0 % of 200.0 MW, permanent", "in snapshot 1"]
     assert label(figure, "Bus c") == ["mean LMP 20.00"]
     result = pps.run_ots(net, topology="per_snapshot", switching_cost=1.0)
     assert "Open in 1 of 2 snapshots" in label(report.interactive_map(result), "ac")
@@ -188,7 +196,7 @@ def test_a_three_winding_transformer_goes_by_its_name():
         net, 0, 2, low, *[100.0] * 3, *[200.0] * 3, *[10.0] * 3, *[0.0] * 5, name="T-3W"
     )
     figure = report.interactive_map(pps.evaluate(net, contingencies=[("trafo3w", 0)]))
-    assert label(figure, "ac")[-1] == "Worst outage T-3W: 100.0 % of 60.0 MW"
+    assert label(figure, "ac")[-1] == "Worst outage T-3W: 100.0 % of 60.0 MW, permanent"
     assert label(figure, "T-3W (hv)")[0] == "From a to the star point"
 
 

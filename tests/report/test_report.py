@@ -8,6 +8,7 @@ from study_networks import ANY_HOST, dear_generator, line, network, over_time, s
 
 import pp_switching as pps
 from pp_switching import report, studies
+from pp_switching.cli import printing
 
 ODD_NAMES = {"ac": "<i>a&c</i>", "ab": r"$\oops$", "bc": "_bc"}
 
@@ -158,6 +159,27 @@ def test_the_frontier_and_the_overloads(relieved, study):
     for figure in (report.settlement, report.flowgate_prices, report.gains):
         with pytest.raises(pps.InputError, match='objective="overload"'):
             drawn(figure, relieved)
+
+
+def test_the_terminal_puts_a_new_overload_before_larger_ones(monkeypatch):
+    """Without a-c, all 150 MW pass a-b, which was overloaded already, and b-c, which was not."""
+    net = scheduled(network(ANY_HOST, lines={"ab": 40.0, "bc": 140.0, "ac": 60.0}))
+    monkeypatch.setattr(printing, "_MOST_ROWS", 1)
+    text = printing.answer(None, pps.evaluate(net, [line(ANY_HOST, "ac")], objective="overload"))
+    assert (
+        "bc before 50.0 of 140.0 MW, permanent 35.7 % 0.00 "
+        "(new) after 150.0 of 140.0 MW, permanent 107.1 % 10.00 and 2 more"
+    ) in " ".join(text.split())
+
+
+def test_a_comparison_of_two_switched_grids_says_what_its_savings_are_against(tmp_path):
+    net = network(ANY_HOST)
+    whole, one, other = (
+        pps.evaluate(net, [line(ANY_HOST, name) for name in names]) for names in ([], ["ab"], ["ac"])
+    )
+    for before in (whole, one):
+        report.write_report(studies.compare(before, other), path := tmp_path / "report.html", overwrite=True)
+        assert ("against the unswitched grid, not against" in Page(path).text) == (before is one)
 
 
 def test_a_report_on_overload_speaks_of_megawatts_and_not_of_money(relieved, tmp_path):
