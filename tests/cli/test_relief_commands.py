@@ -49,7 +49,7 @@ def test_overload_needs_no_costs_and_is_given_in_megawatts(capsys, tmp_path):
     (tmp_path / "case.m").write_text(TRIANGLE_M)
     text, found = answer(capsys, "solve", "case.m", "--objective", "overload", "--check-ac")
     assert "The overload falls from 40.00 to 0.00 MW, by 40.00 MW" in text
-    assert "1-3 (row 3) 0.00 60.00 40.00 0.00" in text
+    assert "1-3 (row 3) before 100.0 of 60.0 MW, permanent 166.7 % 40.00 (cleared) after open 0.00" in text
     assert not any(money in text for money in ("Settlement", "per hour", "before losses"))
     assert (found["objective"], found["settlement"], found["check_ac"]["net_savings"]) == (
         "overload",
@@ -85,7 +85,7 @@ def test_priced_limits_with_elements_lost_together(host, capsys):
     text, found = answer(capsys, "solve", saved(host), *flags)
     assert [found["cost"], found["settlement"]["overload_penalty"]] == pytest.approx([1500 + 2700, 2700])
     assert found["overloads"][0]["contingency"] == [list(element) for element in lost]
-    assert "ac ab with dear 150.00 60.00 90.00 90.00" in text
+    assert "after ab with dear 150.0 of 60.0 MW, permanent 250.0 % 90.00" in text
     assert "Penalty for overload, not paid 2,700.00" in text
     assert "survives" not in text
 

@@ -256,8 +256,14 @@ def test_each_side_has_its_own_worst_outage_also_from_a_stored_study(tmp_path):
 
 
 def test_redispatch_is_among_the_things_to_do(tmp_path):
-    result = pps.evaluate(scheduled(network(ANY_HOST)), objective="redispatch")
+    net = scheduled(network(ANY_HOST))
+    if ANY_HOST == "pypsa":
+        net.generators["carrier"] = ["coal", "gas"]
+    else:
+        net.gen["carrier"] = "gas"
+    result = pps.evaluate(net, objective="redispatch")
     text = words_of(studies.compare(result, result), tmp_path)
+    assert "By carrier" in text and " gas 60.00 0.00 " in text
     assert (
         "What to do Switch nothing. Redispatch 2 units, by 60.00 MW up and 60.00 down: cheap -60.00" in text
     )
