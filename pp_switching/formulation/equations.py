@@ -122,6 +122,18 @@ class NetworkColumns:
         return cls(np.arange(len(flow)), flow, problem.dispatch.angle)
 
 
+def define_network(
+    problem: Problem, network: NetworkColumns, big_m: BigM, open_angle: float = np.inf
+) -> dict[str, Rows]:
+    """The voltage law holds on each closed branch, and an open one carries nothing."""
+    held = ~problem.rules.may_open[problem.connectivity.group[network.snapshots]]
+    return {
+        "law": define_voltage_law(problem, network, held),
+        **define_switched_voltage_law(problem, network, big_m, open_angle),
+        **define_switched_flow_limits(problem, network, big_m),
+    }
+
+
 def define_voltage_law(problem: Problem, network: NetworkColumns, where: Flags | bool = True) -> Rows:
     """``f = b (angle_from - angle_to - shift)`` in MW, for closed branches. A coupler's row has no f."""
     terms, target = _law(problem, network, (network.flow >= 0) & where)
@@ -228,11 +240,7 @@ def define_outage(
     program, network = define_outage_flows(program, problem, big_m, snapshot, number)
     if big_m is None:
         return program
-    return program.with_rows(
-        define_voltage_law(problem, network, ~problem.rules.may_open[problem.connectivity.group[[snapshot]]]),
-        *define_switched_voltage_law(problem, network, big_m).values(),
-        *define_switched_flow_limits(problem, network, big_m).values(),
-    )
+    return program.with_rows(*define_network(problem, network, big_m).values())
 
 
 def define_outage_flows(
@@ -248,13 +256,8 @@ def define_outage_flows(
 
     With (N,) zones it is a relaxation, which has only their balances, the flows between them and no angles.
     """
-    grid, connectivity, dispatch, limits = (
-        problem.grid,
-        problem.connectivity,
-        problem.dispatch,
-        problem.limits,
-    )
-    contingencies = problem.contingencies
+    grid, connectivity, dispatch = problem.grid, problem.connectivity, problem.dispatch
+    limits, contingencies = problem.limits, problem.contingencies
     assert contingencies is not None
     cut_off, lost = (
         contingencies.cut_off(snapshot, number),

@@ -18,11 +18,7 @@ def switching_rows(problem: Problem, big_m: BigM) -> dict[str, Rows]:
     """By name, every row that switching adds. Outages enter one at a time, by `equations.define_outage`."""
     network = equations.NetworkColumns.normal(problem)
     rows = {
-        "law": equations.define_voltage_law(
-            problem, network, ~problem.rules.may_open[problem.connectivity.group]
-        ),
-        **equations.define_switched_voltage_law(problem, network, big_m, problem.limits.open_angle),
-        **equations.define_switched_flow_limits(problem, network, big_m),
+        **equations.define_network(problem, network, big_m, problem.limits.open_angle),
         "loss": equations.define_switched_losses(problem),
         **equations.define_priced_limits(problem, network),
         **equations.define_angle_limits(problem, big_m),
@@ -36,12 +32,11 @@ def transport_program(problem: Problem) -> Program:
     """The problem with its charges and the ranges of its statuses and flows, but no voltage law."""
     dispatch, rules, group = problem.dispatch, problem.rules, problem.connectivity.group
     program, (constant, charges) = dispatch.program, rules.decisions.charges
-    cost, lower, upper = program.cost.copy(), np.append(program.lower, 0.0), np.append(program.upper, 0.0)
+    cost, flow = program.cost.copy(), np.where(rules.may_close[group], problem.limits.flow, 0.0)
     cost[dispatch.decisions] += charges
-    lower[rules.decisions.status], upper[rules.decisions.status] = ~rules.may_open, rules.may_close
-    flow = np.where(rules.may_close[group], problem.limits.flow, 0.0)
-    lower[dispatch.flow], upper[dispatch.flow] = _or_zero(flow, rules.may_open[group])
-    return replace(program, offset=program.offset + constant, cost=cost, lower=lower[:-1], upper=upper[:-1])
+    program = program.with_bounds(rules.decisions.status, ~rules.may_open, rules.may_close)
+    program = program.with_bounds(dispatch.flow, *_or_zero(flow, rules.may_open[group]))
+    return replace(program, offset=program.offset + constant, cost=cost)
 
 
 def _or_zero(flow: Floats, may_open: Flags) -> Floats:
@@ -153,9 +148,5 @@ class RegionalPrograms:
         angle = np.full(network.angle.shape, -1)
         angle[:, nodes] = program.column_count + np.arange(len(angle) * len(nodes)).reshape(len(angle), -1)
         network = replace(network, flow=np.where(region, network.flow, -1), angle=angle)
-        held = ~problem.rules.may_open[problem.connectivity.group[network.snapshots]]
-        return program.with_columns(len(angle) * len(nodes), -np.inf, np.inf).with_rows(
-            equations.define_voltage_law(problem, network, held),
-            *equations.define_switched_voltage_law(problem, network, big_m).values(),
-            *equations.define_switched_flow_limits(problem, network, big_m).values(),
-        )
+        program = program.with_columns(len(angle) * len(nodes), -np.inf, np.inf)
+        return program.with_rows(*equations.define_network(problem, network, big_m).values())

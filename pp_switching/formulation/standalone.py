@@ -19,6 +19,7 @@ from pp_switching.formulation.node_breaker import NodeBreaker
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import Program, Rows, add_matrix
 from pp_switching.formulation.rules import Decisions
+from pp_switching.network.connectivity import Connectivity
 
 if TYPE_CHECKING:
     import linopy
@@ -184,20 +185,16 @@ def _define_charge(writer: _Writer, decisions: Decisions) -> None:
 
 def _define_connectivity(writer: _Writer, problem: Problem) -> None:
     """The first node of each island sends one token to every other, along closed branches only."""
-    grid, graph = problem.grid, problem.connectivity.graph
-    counts, balances, status, most = [], [], [], []
-    for group, period, _ in problem.connectivity.configurations:
-        island = problem.connectivity.islands[period]
-        branches = np.flatnonzero(problem.connectivity.built[period])
-        receivers = np.setdiff1d(np.arange(grid.node_count), np.unique(island, return_index=True)[1])
-        balances.append(-graph.incidence[branches][:, receivers].T)
-        counts.append(np.ones(len(receivers)))
+    grid, connectivity = problem.grid, problem.connectivity
+    balances, status, most = [], [], []
+    for group, period, _ in connectivity.configurations:
+        island, branches = connectivity.islands[period], np.flatnonzero(connectivity.built[period])
+        balances.append(_tokens_received(connectivity, period))
         status.append(problem.rules.decisions.status[group, branches])
         most.append(np.bincount(island)[island[grid.from_node[branches]]] - 1.0)
-    switch, size, received = np.concatenate(status), np.concatenate(most), np.concatenate(counts)
+    switch, size = np.concatenate(status), np.concatenate(most)
     tokens = writer.add_columns("ots_tokens", -size, size)
-    matrix = sparse.hstack([sparse.csr_array((len(received), tokens[0])), sparse.block_diag(balances)])
-    writer.add_matrix("ots_connected", sparse.csr_array(matrix), received, received)
+    _define_received(writer, "ots_connected", tokens, sparse.block_diag(balances), 1.0)
     free = switch >= 0
     for name, sign in (("lower", -1.0), ("upper", 1.0)):
         writer.add_rows(
@@ -212,23 +209,13 @@ def _define_no_new_bridges(writer: _Writer, problem: Problem) -> None:
     grid, connectivity = problem.grid, problem.connectivity
     for number, (group, period, _) in enumerate(connectivity.configurations):
         branches, name = np.flatnonzero(connectivity.built[period]), f"ots_one_way_{number}"
-        receivers = np.setdiff1d(
-            np.arange(grid.node_count), np.unique(connectivity.islands[period], return_index=True)[1]
-        )
+        received = _tokens_received(connectivity, period)
         size, status = float(grid.node_count), problem.rules.decisions.status[group, branches]
         one_way, fixed = connectivity.protected[branches], size * (status < 0)
         forward = writer.add_columns(name, np.zeros(len(branches)), np.ones(len(branches)), integer=True)
         for way, sign in (("out", 1.0), ("back", -1.0)):
             tokens = writer.add_columns(f"{name}_{way}", *np.outer([-size, size], np.ones(len(branches))))
-            balance = sparse.hstack(
-                [
-                    sparse.csr_array((len(receivers), tokens[0])),
-                    -connectivity.graph.incidence[branches][:, receivers].T,
-                ]
-            )
-            writer.add_matrix(
-                f"{name}_{way}_balance", sparse.csr_array(balance), *np.full((2, len(receivers)), sign)
-            )
+            _define_received(writer, f"{name}_{way}_balance", tokens, received, sign)
             along = Rows.of(
                 [(1.0, tokens), (-size, np.where(one_way, forward, status))], upper=fixed * ~one_way
             )
@@ -236,3 +223,16 @@ def _define_no_new_bridges(writer: _Writer, problem: Problem) -> None:
             writer.add_rows(f"{name}_{way}_along", along)
             writer.add_rows(f"{name}_{way}_against", against)
         writer.add_rows(f"{name}_closed", Rows.of([(1.0, forward), (-1.0, status)], upper=fixed / size))
+
+
+def _tokens_received(connectivity: Connectivity, period: int) -> sparse.sparray:
+    """By each node but the first of its island, for a token along each branch that is built."""
+    island = connectivity.islands[period]
+    receivers = np.setdiff1d(np.arange(len(island)), np.unique(island, return_index=True)[1])
+    return -connectivity.graph.incidence[np.flatnonzero(connectivity.built[period])][:, receivers].T
+
+
+def _define_received(writer: _Writer, name: str, tokens: Ints, matrix: sparse.sparray, count: float) -> None:
+    """``matrix @ tokens = count``, where the tokens are the last columns."""
+    whole = sparse.hstack([sparse.csr_array((matrix.shape[0], tokens[0])), matrix])
+    writer.add_matrix(name, sparse.csr_array(whole), *np.full((2, matrix.shape[0]), count))

@@ -28,8 +28,9 @@ def curative_orders(origin: Origin) -> pd.DataFrame:
                 row for row in result.curative_actions if result.outages.listed[row.outage] == lost.elements
             ]
             is_timed = any(isinstance(row.setting, list) for row in rows)
+            group = frozenset(lost.elements)
             within = [
-                bool((sizes[at, lost.elements] <= problem.limits.after_outage(at).after(number) + 1e-4).all())
+                bool((sizes[at, group] <= problem.limits.after_outage(at).after(number) + 1e-4).all())
                 for at in range(len(labels))
             ]
             for at in range(len(labels) if is_timed else 1):

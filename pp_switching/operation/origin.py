@@ -70,7 +70,7 @@ class Origin:
             return model.declared.schedule or with_slack_distributed(model.adapter.schedule(), distributed)
 
     @cached_property
-    def after_actions(self) -> dict[tuple[int, tuple[Element, ...]], Floats]:
+    def after_actions(self) -> dict[tuple[int, frozenset[Element]], Floats]:
         """`Pricer.after_actions`"""
         if not (self.curative and self.result.power_flow.is_ac):
             return self.armed.after_actions(self.result, self.topology) if self.curative else {}
@@ -83,7 +83,7 @@ class Origin:
             )
             for number in acted.curative:
                 (block,) = acted.flows(np.array([len(acted.listed) + number]))
-                found[at, acted.listed[number].elements] = np.abs(block.flow[0])
+                found[at, frozenset(acted.listed[number].elements)] = np.abs(block.flow[0])
         return found
 
     def ac_costs(self, ac_limit: str | None) -> tuple[float, float]:

@@ -166,7 +166,7 @@ class Side:
     def _late(self, snapshot: int, number: int) -> Floats | None:
         """(K,) the sizes of the flows after that outage's curative actions, if it has any."""
         if (acted := self._acted.get(snapshot)) is None or number not in acted.curative:
-            return self._after_actions.get((snapshot, self._listed[number].elements))
+            return self._after_actions.get((snapshot, frozenset(self._listed[number].elements)))
         (block,) = acted.flows(np.array([len(self._listed) + number]))
         assert block.voltage is not None
         self.diverged[snapshot, number] |= not block.converged[0]

@@ -19,6 +19,7 @@ from pp_switching.core.grid import Floats, Ints, element_id
 from pp_switching.core.incumbents import Incumbents
 from pp_switching.core.tables import WORSE_LOADING
 from pp_switching.core.topology import UNSWITCHED, Topology, action_count
+from pp_switching.core.totals import fraction
 from pp_switching.core.values import plain
 from pp_switching.errors import InputError, NoSolutionError, logger, warn
 from pp_switching.opf.optimum import Optimum
@@ -121,9 +122,7 @@ class AcCheck(Printed):
 
     def _fall(self, column: str) -> float:
         before, after = self.summary[column]
-        if abs(before - after) <= 1e-9:
-            return 0.0
-        return (before - after) / abs(before) if before else math.nan
+        return float(fraction(before - after, before))
 
     @property
     def reasons(self) -> list[str]:
@@ -288,7 +287,7 @@ class CheckedInAc:
             return None
         if (check := self._verifier.check(result := priced[1])).passed:
             return self._keep(topology, priced)
-        taps = [(element, after) for element, before, after in result.tap_settings if before != after]
+        taps = [(element, after) for element, _, after in result.moved_taps]
         names = ", ".join(map(element_id, [*result.actions["element"], *(tap[0] for tap in taps)]))
         logger.info("The AC check rejects %s: %s", names, check.reasons[0])
         figures = {"opened": result.opened, "closed": result.closed, "cost": result.cost}

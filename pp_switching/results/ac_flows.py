@@ -20,7 +20,7 @@ from pp_switching.opf.ac.outages import Outages
 from pp_switching.result import Result
 from pp_switching.results.curative import curative_named
 from pp_switching.results.model import Model
-from pp_switching.results.pricing import Pricer, shift_of
+from pp_switching.results.pricing import Pricer, port_power, shift_of
 
 _KEPT_GRIDS = 8
 
@@ -62,8 +62,9 @@ def with_actions(scan: AcScan, model: Model, result: Result, snapshot: int) -> A
     assert problem.curative is not None and problem.contingencies is not None
     taken = problem.curative.in_equipment(problem.rules, pricer.topology_of(result) - pricer.shifts)
     named = curative_named(problem, result, snapshot)
-    by_lost = {problem.contingencies.listed[number].elements: steps for number, steps in named.items()}
-    curative = {at: by_lost[one.elements] for at, one in enumerate(scan.listed) if one.elements in by_lost}
+    by_lost = {frozenset(problem.contingencies.listed[at].elements): steps for at, steps in named.items()}
+    groups = (frozenset(one.elements) for one in scan.listed)
+    curative = {at: by_lost[lost] for at, lost in enumerate(groups) if lost in by_lost}
     equipment = replace(problem.curative.equipment.after(taken), snapshot=snapshot)
     return ActedScan(scan.before, scan.listed, scan.grid, equipment, curative)
 
@@ -80,7 +81,7 @@ class AcFlows:
         self._answered = self._split(topology_named(problem, (), result.splits, result.taps))
         self._size, self._angle = _by_node(result, self._answered.problem.grid.node_count)
         units, power = len(schedule.elements), data["power"].to_numpy()
-        self._active = schedule.injection(schedule.p_of(power[:, :units])) + ac.port_admittance.real
+        self._active = port_power(result, schedule) + ac.port_admittance.real
         reactive = np.zeros_like(self._active)
         reactive[:, schedule.first_port] = data["reactive_power"].to_numpy()[:, :units]
         reactive -= ac.port_admittance.imag * self._size[:, self._answered.problem.dispatch.port_node] ** 2

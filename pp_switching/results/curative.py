@@ -64,11 +64,12 @@ def curative_named(problem: Problem, result: Result, snapshot: int | None = None
     if not result.curative_actions or problem.curative is None or problem.contingencies is None:
         return {}
     assert result.outages is not None
-    numbers = {frozenset(one.elements): number for number, one in enumerate(problem.contingencies.listed)}
+    same_order = {one.elements: number for number, one in enumerate(problem.contingencies.listed)}
+    any_order = {frozenset(elements): number for elements, number in same_order.items()}
     found: dict[int, dict[int, Step]] = {}
     for row in result.curative_actions:
         lost = result.outages.listed[row.outage]
-        if (number := numbers.get(frozenset(lost))) is not None:
+        if (number := same_order.get(lost, any_order.get(frozenset(lost)))) is not None:
             if (action := _action(problem.curative, row)) is None:
                 raise InputError(
                     f"After the outage of {group_id(lost)}, the result acts on {element_id(row.element)}, "

@@ -10,6 +10,7 @@ import numpy as np
 from pp_switching.core.clock import Clock
 from pp_switching.core.equipment import Split
 from pp_switching.core.grid import Element, Flags, Floats, Ints
+from pp_switching.core.schedule import Schedule
 from pp_switching.core.topology import EVERY_SNAPSHOT, UNSWITCHED, Action, Curative, Topology, only
 from pp_switching.errors import InfeasibleError, UnsolvedError
 from pp_switching.formulation.naming import topology_named
@@ -109,17 +110,17 @@ class Pricer:
 
     def after_actions(
         self, result: Result, topology: Topology
-    ) -> dict[tuple[int, tuple[Element, ...]], Floats]:
+    ) -> dict[tuple[int, frozenset[Element]], Floats]:
         """By snapshot and what is lost, the (K,) sizes of the result's flows after its curative actions."""
         opf = DcCurativeOpf(*self._parted(topology))
         data = result.data
         schedule = self.model.declared.schedule
         ports: Floats = np.zeros((len(opf.snapshots), 0))
         if schedule is not None:
-            ports = schedule.injection(schedule.p_of(data["power"].to_numpy()[:, : len(schedule.elements)]))
+            ports = port_power(result, schedule)
         added, flow = np.degrees(shift_of(result) - opf.problem.grid.shift), data["flow"].to_numpy()
         return {
-            (at, opf.contingencies.listed[number].elements): np.abs(
+            (at, frozenset(opf.contingencies.listed[number].elements)): np.abs(
                 opf.after(at, (flow[at], ports[at], added[at]), number, steps)
             )
             for at in opf.snapshots
@@ -177,7 +178,7 @@ class Pricer:
         injection = np.pad(injection, ((0, 0), (0, grid.node_count - first.grid.node_count)))
         injection -= half_loss @ abs(graph.incidence)
         if (schedule := self.model.declared.schedule) is not None and only(topology, "split"):
-            ports = schedule.injection(schedule.p_of(data["power"].to_numpy()[:, : len(schedule.elements)]))
+            ports = port_power(result, schedule)
             np.add.at(injection.T, split.dispatch.port_node, ports.T)
             np.subtract.at(injection.T, schedule.port_node, ports.T)
         moved = np.zeros_like(shift)
@@ -221,6 +222,11 @@ def distinct_rows(closed: Flags) -> list[tuple[Flags, Ints]]:
     return [(row, np.flatnonzero(which.ravel() == number)) for number, row in enumerate(distinct)]
 
 
+def port_power(result: Result, schedule: Schedule) -> Floats:
+    """(S, P) MW, for the schedule of the result's own model."""
+    return schedule.injection(schedule.p_of(result.data["power"].to_numpy()[:, : len(schedule.elements)]))
+
+
 def shift_of(result: Result) -> Floats:
     """(S, K) rad, with what the optimisation chose for a variable phase shifter."""
     data = result.data
@@ -257,7 +263,8 @@ class AcPricer(Pricer):
         return driver
 
     def problem_of(self, topology: Topology) -> Problem:
-        return self._driver_and_rest(topology)[0].opf.split(topology - self._shifts_of(topology)).problem
+        driver, rest = self._driver_and_rest(topology)
+        return driver.opf.split(rest).problem
 
     def _driver_and_rest(self, topology: Topology) -> tuple[AcDriver, Topology]:
         shifts = self._shifts_of(topology)

@@ -101,14 +101,11 @@ _REWRITTEN_BY_SPREADSHEETS = re.compile(
 
 def write_csv(table: pd.DataFrame, path: Path, overwrite: bool) -> None:
     """With a byte-order mark, which tells Excel that the text is UTF-8."""
-    text = {
-        name: column.map(_as_text)
-        for name, column in table.items()
-        if not pd.api.types.is_numeric_dtype(column)
-    }
+    guarded = table.rename(columns=_as_text)
+    for at, (_, column) in enumerate(table.items()):
+        if not pd.api.types.is_numeric_dtype(column):
+            guarded.isetitem(at, column.map(_as_text))
     with drafted(path, overwrite) as draft:
-        guarded = table.assign(**{str(name): column for name, column in text.items()})
-        guarded = guarded.rename(columns=_as_text)
         guarded.to_csv(draft, index=False, encoding="utf-8-sig", quoting=csv.QUOTE_NONNUMERIC)
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +21,6 @@ from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.ac.snapshot import SMALL
 from pp_switching.opf.solvers import Solvers
 from pp_switching.opf.taps import TapSetter, stepped_back, tap_rows, with_tap
-from pp_switching.proof.milp import reconfigurations
 from pp_switching.screening.ac_evaluator import (
     AcEvaluator,
     AcInfeasibilityEvaluator,
@@ -32,6 +31,7 @@ from pp_switching.screening.calibration import calibrated, dc_factors
 from pp_switching.search.iterated import iterate
 from pp_switching.search.local import LocalSearch, exchange, greedy, repair
 from pp_switching.search.tuning import IN_AC, MOST_EXCHANGED
+from pp_switching.solve.driver import allowed_topologies
 from pp_switching.solve.searches import Searches
 from pp_switching.solve.strategy import Stage
 
@@ -47,12 +47,6 @@ _CONFIRMED = 4  # topologies of one DC search
 _DC_SEARCH, _DC_ROUNDS, _DC_ROUNDS_N_1, _REPAIR = 0.04, 0.4, 0.9, 0.7
 _SINGLES, _DC_TAPS = 0.25, 0.2
 _FIXED_FLOWS, _FIXED = 4e4, 5000  # at a fixed dispatch: power flows of a small grid, and topologies at most
-
-
-def _topologies(rules: Rules) -> Iterator[Topology]:
-    for splits in reconfigurations(rules):
-        after = rules.after(splits)
-        yield from (after.decisions.topology(one) for one in after.all_statuses() if after.admit(one))
 
 
 class AcSearch:
@@ -135,7 +129,7 @@ class AcSearch:
         """Whether the rules allow so few topologies that all were tried."""
         if (count := rules.topology_count()) > max(self._most_enumerated, _AT_ONCE):
             return False
-        for actions, group in itertools.groupby(sorted(_topologies(rules), key=len), len):
+        for actions, group in itertools.groupby(sorted(allowed_topologies(rules), key=len), len):
             while (batch := list(itertools.islice(group, _AT_ONCE))) and not clock.expired:
                 least = math.inf if count <= _THOROUGH else self.found.least_with(actions)
                 self.confirm(batch, clock, least + _KEPT_ABOVE * abs(least) + self.found.idle)
@@ -243,7 +237,7 @@ class FixedAcSearch(AcSearch):
             return super().enumerate(rules, clock)
         if rules.topology_count() > max(self._most_enumerated, _AT_ONCE):
             return False
-        for _, group in itertools.groupby(sorted(_topologies(rules), key=action_count), action_count):
+        for _, group in itertools.groupby(sorted(allowed_topologies(rules), key=action_count), action_count):
             self.cheapest(list(group), clock, self.found.best or self._base, self.found.objective)
         return not clock.expired
 

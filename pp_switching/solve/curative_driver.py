@@ -7,7 +7,7 @@ proposes then gets its own actions and dispatch. On the temporary ratings, it gi
 import contextlib
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -22,18 +22,18 @@ from pp_switching.core.options import Options
 from pp_switching.core.topology import UNSWITCHED, Curative, Topology, action_count, only, place
 from pp_switching.errors import InfeasibleError, NoSolutionError, UnsolvedError
 from pp_switching.formulation.problem import Problem
+from pp_switching.network.stations import MOST_LISTED_BAYS
 from pp_switching.opf.ac.curative import AcCurativeOpf
 from pp_switching.opf.ac.optimum import AcOptimum
 from pp_switching.opf.curative import CurativeOpf, DcCurativeOpf
 from pp_switching.opf.dc import DcOpf
 from pp_switching.opf.optimum import Optimum
 from pp_switching.proof.curative import CurativeTree
-from pp_switching.proof.milp import reconfigurations
 from pp_switching.screening.curative import CurativeScreen
 from pp_switching.solve.ac_driver import FixedAcDriver
 from pp_switching.solve.curative_search import CurativeSearch, Worth
 from pp_switching.solve.dc_driver import DcDriver
-from pp_switching.solve.driver import Driver, without_idle_actions
+from pp_switching.solve.driver import Driver, allowed_topologies, without_idle_actions
 from pp_switching.solve.strategy import FINE_GAP
 
 _LISTED_TOPOLOGIES = 1000  # up to these, each is a root of the tree
@@ -89,20 +89,16 @@ class CurativeDriver(Driver[E]):
         opf = self.curative_opf(topology)
         return opf.problem.connectivity.holds_together(opf.statuses)
 
-    def _topologies(self, problem: Problem) -> Iterator[Topology]:
-        for taken in reconfigurations(problem.rules):
-            for statuses in problem.rules.after(taken).all_statuses():
-                if self._allows(problem, topology := problem.rules.decisions.topology(statuses) | taken):
-                    yield topology
-
     def _search(self, problem: Problem, found: Incumbents[E], clock: Clock) -> None:
         rules, method, gap = problem.rules, self.options.method, self.options.mip_gap
         chooses = bool(rules.spare_actions or rules.has_taps)
         first = found.best.topology if found.best else rules.nearest_topology
         for topology in dict.fromkeys([first, *self._starts]):
             self._plan(topology, found, clock.part(0.5 if chooses else 0.8), thorough=True)
-        tree = CurativeTree(self._topologies(problem), self.curative_opf, found)
-        if is_listed := rules.topology_count() <= _LISTED_TOPOLOGIES or method == "exact":
+        tree = CurativeTree(filter(self._holds_together, allowed_topologies(rules)), self.curative_opf, found)
+        is_listed = rules.topology_count() <= _LISTED_TOPOLOGIES or method == "exact"
+        is_listed &= not rules.most_splits or all(one.free_bays <= MOST_LISTED_BAYS for one in rules.stations)
+        if is_listed:
             nodes = min(_FIRST_PROOF / len(problem.grid.branches) ** 2, 0.3 * clock.work_left)
             tree.grow(Clock(0.3 * clock.seconds_left, nodes, clock), min(gap, FINE_GAP))
         in_vain, is_first = 0, True

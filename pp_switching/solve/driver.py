@@ -16,7 +16,9 @@ from pp_switching.core.options import Options
 from pp_switching.core.topology import Topology, action_count, by_element
 from pp_switching.errors import UnsolvedError
 from pp_switching.formulation.problem import Problem
+from pp_switching.formulation.rules import Rules
 from pp_switching.opf.solvers import Solvers
+from pp_switching.proof.milp import reconfigurations
 from pp_switching.solve.strategy import FRONTIER_SHARE, TIED_TOPOLOGIES, TIES_SHARE, Shares
 
 _RUNNERS_UP = 5  # that are tried where the best topology is not confirmed
@@ -214,6 +216,13 @@ class Driver(ABC, Generic[E]):
     @abstractmethod
     def _failure(self) -> Exception:
         """Says why there is no answer."""
+
+
+def allowed_topologies(rules: Rules) -> Iterator[Topology]:
+    """All that the rules admit, whether or not they cut off a bus."""
+    for taken in reconfigurations(rules):
+        after = rules.after(taken)
+        yield from (after.decisions.topology(one) for one in after.all_statuses() if after.admit(one))
 
 
 class _Switched(Protocol):

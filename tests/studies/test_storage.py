@@ -110,3 +110,8 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
 def test_a_heading_stays_text_in_a_spreadsheet(tmp_path):
     write_csv(pd.DataFrame({"=1+1": [2]}), tmp_path / "wide.csv", overwrite=False)
     assert (tmp_path / "wide.csv").read_text(encoding="utf-8-sig").split() == ['"\'=1+1"', "2"]
+
+
+def test_text_stays_text_under_a_heading_that_is_a_number(tmp_path):
+    write_csv(pd.DataFrame({7: ["=1+1"]}), tmp_path / "wide.csv", overwrite=False)
+    assert (tmp_path / "wide.csv").read_text(encoding="utf-8-sig").split() == ["7", '"\'=1+1"']

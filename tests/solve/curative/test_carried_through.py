@@ -174,6 +174,31 @@ def test_a_curative_order_names_the_switch_that_is_permitted_after_that_outage(t
     ]
 
 
+@pytest.mark.parametrize("power_flow", ["dc", pytest.param("ac", marks=pytest.mark.slow)])
+def test_curative_actions_follow_a_group_in_whatever_order_it_is_named(power_flow):
+    net = equipped(40.0)
+    group = [("line", 4), ("load", pp.create_load(net, HUB, 0.1, controllable=False))]
+    terms = {"emergency_rating": 3.0, "max_open": 0, "work_limit": 100}
+    result = pps.run_ots(net, contingencies=[group], curative=1, **terms)
+    same, other = (
+        pps.check_security(net, result, contingencies=[named], power_flow=power_flow).summary
+        for named in (group, group[::-1])
+    )
+    assert len(result.curative)
+    assert other.at["switched", "max_loading"] == close_to(same.at["switched", "max_loading"])
+    assert power_flow == "ac" or other.at["switched", "max_loading"] <= 100.0001
+
+
+def test_the_exact_method_leaves_a_station_that_is_too_large_to_list_to_the_search():
+    net = equipped(40.0)
+    for _ in range(40):
+        pp.create_load(net, HUB, 0.01, controllable=False)
+    terms = {"contingencies": [("line", 4)], "emergency_rating": 3.0, "curative": 1}
+    result = pps.run_ots(net, splittable=[HUB], max_open=1, method="exact", work_limit=20, **terms)
+    assert result.bound <= result.cost + 1e-6 < result.base_cost
+    assert pps.check_security(net, result).secure
+
+
 def test_a_preventive_split_is_undone_after_an_outage(tmp_path):
     net, terms = (
         equipped(40.0),
