@@ -4,6 +4,8 @@ pandapower's ``from_pypowsybl`` is not used, as it leaves out shunts, boundary l
 taps and ratings in MVA. Its ``from_cim`` would give CGMES other ids and models than the other formats.
 """
 
+import copy
+import functools
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -18,7 +20,7 @@ from pp_switching.adapters.files.powsybl.lines import add_lines
 from pp_switching.adapters.files.powsybl.ratings import Ratings, limit_records
 from pp_switching.adapters.files.powsybl.slacks import move_weak_slacks
 from pp_switching.adapters.files.powsybl.solved_state import compare_with_solved_state
-from pp_switching.adapters.files.powsybl.tables import Net, Record, refuse, warn_of
+from pp_switching.adapters.files.powsybl.tables import Net, Record, default_parameters, refuse, warn_of
 from pp_switching.adapters.files.powsybl.transformers import add_transformers
 from pp_switching.adapters.files.powsybl.units import add_units
 from pp_switching.errors import InputError, warn
@@ -39,8 +41,8 @@ def to_net(
     """`references` are reference buses, and `factors` emergency ratings, that pypowsybl leaves out."""
     switches = network.get_switches(all_attributes=True)
     _check_scope(path, network, switches)
-    net = pp.create_empty_network(name=path.resolve().name.partition(".")[0], sn_mva=100.0)
-    net["origin_format"] = kind
+    net = copy.deepcopy(_empty_net())
+    net.update(name=path.resolve().name.partition(".")[0], origin_format=kind)
     records = limit_records(network) if fits_tables else _records(network)
     buses, ratings = Buses(net, network, switches, records), Ratings(path, kind, records, factors)
     if not len(net.bus):
@@ -59,13 +61,18 @@ def to_net(
     return net
 
 
+@functools.cache
+def _empty_net() -> Net:
+    """A copy takes an eighth of the time that pandapower needs to make one."""
+    return pp.create_empty_network(sn_mva=100.0)
+
+
 def _records(network: Any) -> list[Record]:
     """The voltage levels and the branches with limits, from a copy in JIIDM of a fixed version.
 
     pypowsybl's tables show only one of several selected groups of limits, and no node's fictitious injection.
     The copy takes longer than the file took to load.
     """
-    defaults = pypowsybl.network.get_export_parameters("JIIDM")["default"]
     chosen = {
         "version": "1.18",
         "indent": "false",
@@ -73,7 +80,7 @@ def _records(network: Any) -> list[Record]:
         "included.extensions": "",
         "iidm-version-incompatibility-behavior": "LOG_ERROR",
     }
-    parameters = {name: value for name, value in defaults.items() if value not in ("", "[]")}
+    parameters = default_parameters(pypowsybl.network.get_export_parameters("JIIDM"))
     parameters |= {f"iidm.export.xml.{name}": value for name, value in chosen.items()}
     records = []
 

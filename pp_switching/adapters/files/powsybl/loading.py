@@ -24,6 +24,7 @@ from pp_switching.adapters.files.powsybl.markup import Outline, in_utf8, outline
 from pp_switching.adapters.files.powsybl.psse import correct_impedances, corrected_rawx, second_ratings
 from pp_switching.adapters.files.powsybl.psse_dc import correct_dc_lines
 from pp_switching.adapters.files.powsybl.raw import Records, psse_records
+from pp_switching.adapters.files.powsybl.tables import default_parameters
 from pp_switching.adapters.files.powsybl.unpacking import Document, unpack
 from pp_switching.adapters.files.source import as_input_error, decode, import_for
 from pp_switching.errors import InputError, warn
@@ -176,9 +177,7 @@ def zipped(files: dict[str, bytes], method: int = zipfile.ZIP_STORED) -> io.Byte
 
 
 def _parameters(pypowsybl: Any, kind: str) -> dict[str, str]:
-    """The defaults are spelt out, as the user's ~/.itools would otherwise replace them."""
-    defaults = pypowsybl.network.get_import_parameters(kind)["default"]
-    parameters = {name: value for name, value in defaults.items() if value not in ("", "[]")}
+    parameters = default_parameters(pypowsybl.network.get_import_parameters(kind))
     if kind == "CGMES":
         parameters["iidm.import.cgmes.boundary-location"] = os.devnull
         parameters["iidm.import.cgmes.post-processors"] = ""

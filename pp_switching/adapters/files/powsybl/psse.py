@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pp_switching.adapters.files.powsybl.ratings import SIDES
 from pp_switching.adapters.files.powsybl.raw import Record, Records, as_rawx, require
 from pp_switching.adapters.files.powsybl.tables import warn_of
 from pp_switching.errors import InputError, warn
@@ -27,7 +28,6 @@ _UNREAD = {
     "gne": "general network elements",
     "indmach": "induction machines",
 }
-_SIDES = ("ONE", "TWO", "THREE")
 _LOAD_BUS, _ISOLATED_BUS = 1, 4
 STATUS_WITHOUT = {"ibus": 4, "jbus": 2, "kbus": 3}  # of three windings, with that one out of service
 _PLAIN_BRANCH = dict.fromkeys(("rpu", "bpu", "gi", "bi", "gj", "bj"), 0.0)
@@ -206,6 +206,6 @@ def second_ratings(records: Records) -> dict[tuple[str, str], float]:
     return {
         (name.replace(" ", ""), side): row[f"{winding}rate2"] / first
         for name, row, windings in sources
-        for side, winding in zip(_SIDES, windings, strict=False)
+        for side, winding in zip(SIDES, windings, strict=False)
         if (first := row[f"{winding}rate1"]) > 0
     }

@@ -57,6 +57,11 @@ def set_columns(net: Net, table: str, labels: np.ndarray, **columns: Any) -> Non
         frame.loc[labels, name] = values if values.ndim else given
 
 
+def default_parameters(table: pd.DataFrame) -> dict[str, str]:
+    """Of an import or export. They are spelt out, as the user's ~/.itools would otherwise replace them."""
+    return {str(name): value for name, value in table["default"].items() if value not in ("", "[]")}
+
+
 def with_reactance(impedance: Any, kv_squared: Any) -> Any:
     """In ohms. pandapower's power flows divide by the reactance, where pypowsybl's join the two buses."""
     least = _LEAST_REACTANCE * kv_squared

@@ -224,21 +224,19 @@ class _TidyFolder:
         self._write("shapes", cells.itertuples(index=False))
 
     def _series(self, file: Path, table: str, name: str) -> None:
+        def read() -> Rows:
+            rows = read_rows(file, self.encoding)
+            return series_rows(rows, table, self.names.get(table, {}), self.snapshots)
+
         if name.endswith("-pw"):
             rows = read_rows(file, self.encoding)
             if rows.separator != ",":
                 raise InputError(f"{file}: piecewise curves are read only as PyPSA saves them. {PLAIN_CSV}")
         elif name in attributes(self.parts[table], [name]).query("varying == True").index:
-            tidy_series(
-                rows := series_rows(
-                    read_rows(file, self.encoding), table, self.names.get(table, {}), self.snapshots
-                )
-            )
+            tidy_series(rows := read())
         else:
             try:
-                rows = series_rows(
-                    read_rows(file, self.encoding), table, self.names.get(table, {}), self.snapshots
-                )
+                rows = read()
             except InputError as error:
                 warn(f"{file} is not read, as it is neither one of PyPSA's series nor fits as one. {error}")
                 return
@@ -246,9 +244,7 @@ class _TidyFolder:
             try:
                 tidy_series(rows)
             except InputError:  # the user's own series may hold text
-                rows = series_rows(
-                    read_rows(file, self.encoding), table, self.names.get(table, {}), self.snapshots
-                )
+                rows = read()
         rows.cells[0][1:] = map(_marked, rows.cells[0][1:])
         self._write(f"{table}-{name}", rows.cells)
 
