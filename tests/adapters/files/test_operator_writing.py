@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import warnings
 import zipfile
 from collections import Counter
 
@@ -208,6 +209,64 @@ def test_what_xiidm_would_lose_is_refused(tmp_path):
     original.write_text(original.read_text().replace("</iidm:network>", own))
     with pytest.raises(pps.InputError, match=r"drop an extension.*ourOwn"):
         written(pps.read_network(original), original)
+
+
+def test_an_original_that_has_moved_is_found_where_the_net_says(tmp_path, monkeypatch):
+    net = pps.read_network(original := export(ucte_network(), tmp_path, "UCTE"))
+    moved = original.rename(tmp_path / "moved.uct")
+    with pytest.raises(pps.InputError, match="has gone or changed"):
+        written(net, moved)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path))
+    net["origin_file"] = "~/moved.uct"
+    assert written(net, moved)[0].read_bytes() == moved.read_bytes()
+
+
+@pytest.mark.slow
+def test_a_disconnected_terminal_of_cgmes_is_closed_and_its_source_is_kept(tmp_path):
+    whole, folder = export(node_breaker_network(), tmp_path, "CGMES"), tmp_path / "parts"
+    with zipfile.ZipFile(whole) as archive:
+        archive.extractall(folder)
+    (ssh,) = folder.glob("*SSH*")
+    before, terminal, after = ssh.read_bytes().partition(b'hub-north_ACLS_T_1">')
+    ssh.write_bytes(before + terminal + after.replace(b"true", b"false", 1))
+    net = pps.read_network(folder)
+    net.switch.loc[net.switch["name"] == "hub-north_ACLS_T_1_SW_fict", "closed"] = True
+    with pytest.raises(pps.InputError, match="would then hold two networks"):
+        pps.write_network(net, folder / "new.zip")
+    pps.write_network(net, path := tmp_path / "new.zip")
+    assert Counter(lines_of(path)) == Counter(lines_of(whole))
+    with pytest.raises(pps.InputError, match="over the archive"):
+        pps.write_network(pps.read_network(whole), whole, overwrite=True)
+
+
+@pytest.mark.slow
+def test_a_target_that_is_changed_after_apply_is_written(tmp_path):
+    network = ucte_network()
+    network.create_minmax_reactive_limits(id="FDELTA11_generator", min_q=-2.0, max_q=2.0)
+    net = pps.read_network(original := export(network, tmp_path))
+    pps.apply(net, pps.evaluate(net, objective="overload", power_flow="ac"))
+    assert written(net, original)[1] == []
+    net.gen.loc[1, "target_vm_pu"] = 405.0 / 380.0
+    generators = pypowsybl.network.load(written(net, original)[0]).get_generators()
+    assert generators["target_v"].tolist() == pytest.approx([400.0, 405.0])
+
+
+@pytest.mark.slow
+def test_set_points_that_would_have_no_effect_are_named(tmp_path):
+    network = pypowsybl.network.create_four_substations_node_breaker_network()
+    network.update_static_var_compensators(id="SVC", regulating=False)
+    network.update_generators(id="GH1", regulated_element_id="LD1", target_v=225.0)
+    net = pps.read_network(original := export(network, tmp_path))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", pps.SwitchingWarning)
+        written(net, original)
+    net.gen.loc[net.gen["name"] == "GH1", "vm_pu"] += 0.01
+    with pytest.warns(pps.SwitchingWarning, match=r"vm_pu of gen 0 \(GH1\) is not written"):
+        written(net, original)
+    net.sgen.loc[net.sgen["name"] == "SVC", "q_mvar"] = 20.0
+    with pytest.raises(pps.InputError, match=r"no set-point for this reactive power of sgen . \(SVC\)"):
+        written(net, original)
 
 
 def test_the_command_writes_the_answer_into_the_file(tmp_path):

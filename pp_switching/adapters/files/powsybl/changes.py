@@ -26,7 +26,8 @@ from pp_switching.core.grid import Flags, Floats
 from pp_switching.network.switches import SwitchState
 
 _UNIT_TABLES = ("ext_grid", "gen", "sgen", "load", "storage")
-_SET_POINTS = ("p_mw", "q_mvar", "scaling", "target_q_mvar", "vm_pu", "target_vm_pu", "applied_vm_pu")
+_VOLTAGES = ("vm_pu", "target_vm_pu", "applied_vm_pu")
+_SET_POINTS = ("p_mw", "q_mvar", "scaling", "target_q_mvar", *_VOLTAGES)
 _WRITTEN = {
     "switch": ("closed",),
     "ward": ("in_service",),  # the charging of a transformer, which is switched with it
@@ -57,14 +58,31 @@ def carry_over(net: Net, original: Net, network: Any) -> list[str]:
 
 
 def _as_decided(net: Net) -> Net:
-    """At a fixed dispatch, `apply` writes how a power flow settled. The file's own tool works that out."""
-    net = copy.copy(net)
+    """At a fixed dispatch, `apply` writes how a power flow settled. The file's own tool works that out.
+
+    The voltages stay, as their columns tell the target apart, and the user may have changed it since.
+    """
+    net, voltages = copy.copy(net), net.gen.filter(_VOLTAGES)
     for entry in reversed(net.get(journal.KEY, ())):
         if not entry.fixed_dispatch:
             break
         tables = entry.undone({(table,): net[table] for table in _UNIT_TABLES})
         dict.update(net, {name: table for (name,), table in tables.items()})
+    net["gen"] = net.gen.assign(**voltages)
     return net
+
+
+def unwritten_voltages(net: Net, original: Net) -> str:
+    """Names the generators that hold another bus, and whose vm_pu was changed in place of their target."""
+    new = {"gen": net.gen.loc[original.gen.index]}
+
+    def same(column: str, other: Net, other_column: str) -> Flags:
+        one, two = numbers(new, "gen", column, np.nan), numbers(other, "gen", other_column, np.nan)
+        return np.isclose(one, two, rtol=0, atol=1e-9)
+
+    is_moved = ~same("vm_pu", original, "vm_pu") & ~same("vm_pu", new, "applied_vm_pu")
+    rows = is_moved & same("target_vm_pu", original, "target_vm_pu")
+    return _named(original, "gen", rows) if rows.any() else ""
 
 
 def _named(net: Net, table: str, rows: Flags) -> str:
@@ -208,6 +226,8 @@ def _set_points(net: Net, table: str) -> dict[str, Floats]:
 
 def _set_units(net: Net, original: Net, network: Any) -> Iterator[str]:
     rows = {kind: getattr(network, f"get_{kind}")(all_attributes=True) for kind in UNITS}
+    # A compensator that does not regulate gives no Mvar, whatever its set-point.
+    rows["static_var_compensators"] = rows["static_var_compensators"].query("regulating")
     for table in _UNIT_TABLES:
         new, old = _set_points(net, table), _set_points(original, table)
         for part, words in {"p": "active power", "q": "reactive power", "v": "voltage"}.items():

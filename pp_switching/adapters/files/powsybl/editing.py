@@ -155,7 +155,8 @@ def cgmes_values(changes: pd.DataFrame, network: Any) -> dict[tuple[str, str], s
     for (kind, name, column), value in changes["after"].items():
         if column == "open":
             values[name, "open"] = str(bool(value)).lower()
-            for end in "12" if not value else ():
+            # The switch that pypowsybl makes for a disconnected terminal names that one, with no number.
+            for end in ("1", "2", "") if not value else ():
                 put(name, f"Terminal{end}", "connected", "true")
         elif column.startswith("connected"):
             put(name, f"Terminal{column[9:] or 1}", "connected", str(bool(value)).lower())

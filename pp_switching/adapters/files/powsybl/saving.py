@@ -17,8 +17,9 @@ from pp_switching.adapters.files.powsybl import editing
 from pp_switching.adapters.files.powsybl.loading import Loaded, digest, load, zipped
 from pp_switching.adapters.files.powsybl.markup import outline
 from pp_switching.adapters.files.powsybl.settings import TAPS, connected_alike, nodes, settings
+from pp_switching.adapters.files.powsybl.tables import default_parameters
 from pp_switching.adapters.files.powsybl.unpacking import COMPRESSORS, Document, unpack
-from pp_switching.adapters.files.source import import_for
+from pp_switching.adapters.files.source import as_path, import_for
 from pp_switching.errors import InputError, warn
 from pp_switching.runtime.quiet import quietly
 
@@ -40,11 +41,21 @@ def original_documents(net: Any, path: Path) -> list[Document]:
             f"Cannot write {path}. An operator's format is written only as a changed copy of the file that "
             "the net came from, and this net names none. Read that file with read_network, or write .json."
         )
-    original = Path(net["origin_file"])
+    original = as_path(net["origin_file"]).resolve()
     if not original.exists() or digest(documents := unpack(original)) != net.get("origin_digest"):
         raise InputError(
             f"Cannot write {path}, as it starts from {original}, which has gone or changed since the net was "
-            'read. Put the path of the unchanged file in net["origin_file"].'
+            'read. Put the path of the unchanged file, with its extension, in net["origin_file"].'
+        )
+    if path.resolve().parent == original:
+        raise InputError(
+            f"Cannot write {path} into the folder that the net came from, which would then hold two "
+            "networks. Choose a path outside it."
+        )
+    if path.resolve() == original and path.suffix.lower() == ".zip":
+        raise InputError(
+            f"Cannot write {path} over the archive that the net came from, as the copy would hold only the "
+            "network's own files. Choose another path."
         )
     suffixes = _SUFFIXES[kind]
     if kind == "PSS/E":
@@ -59,11 +70,11 @@ def original_documents(net: Any, path: Path) -> list[Document]:
 
 def write_operator_file(net: Any, draft: Path, target: Path) -> None:
     pypowsybl = import_for(target, "pypowsybl", "powsybl")
-    from pp_switching.adapters.files.powsybl.changes import carry_over
+    from pp_switching.adapters.files.powsybl.changes import carry_over, unwritten_voltages
 
     documents, encoding = original_documents(net, target), net["origin_encoding"]
     with quietly():  # the user has had the warnings of reading
-        loaded = load(Path(net["origin_file"]), documents, encoding)
+        loaded = load(as_path(net["origin_file"]), documents, encoding)
         original, before = loaded.to_net(), settings(loaded.network)
         _refuse(target, carry_over(net, original, loaded.network))
         after = settings(loaded.network)
@@ -73,6 +84,11 @@ def write_operator_file(net: Any, draft: Path, target: Path) -> None:
         else:
             documents = _edited(loaded, documents, encoding, changes, after)
         _refuse(target, _not_held(loaded, after, load(target, documents, encoding).network))
+    if generators := unwritten_voltages(net, original):
+        warn(
+            f"{target}: vm_pu of {generators} is not written, as the file's set-point is for the bus in "
+            "regulated_bus_name. To change that voltage, set target_vm_pu."
+        )
     if loaded.kind == "CGMES" and "switches" in changes.index:
         warn(
             f"{target}: only the SSH profile has changed, so TP and SV show the switches as they were. "
@@ -118,8 +134,7 @@ def _exported(
             f"Cannot write {target}, as pypowsybl would drop an extension of the original "
             f"({error.__cause__}). Carry the answer back with write_actions."
         ) from error
-    defaults = pypowsybl.network.get_export_parameters(kind)["default"]
-    parameters = {name: value for name, value in defaults.items() if value not in ("", "[]")}
+    parameters = default_parameters(pypowsybl.network.get_export_parameters(kind))
     pattern = (
         rb"/schema/iidm/(?:equipment/)?(\d+)_(\d+)" if kind == "XIIDM" else rb'"version"\s*:\s*"(\d+)\.(\d+)"'
     )
