@@ -11,6 +11,7 @@ from pp_switching.core.grid import Floats
 from pp_switching.errors import InputError, warn
 from pp_switching.result import Result
 
+_MINUTES = re.compile(r"(?:\d:|\d{4}-?\d\d-?\d\d[T_ -]\d\d[-_h]?)(\d\d)")  # a file's name has no colon
 InitialConditions = dict[str, Any]
 """Stored energy, commitment and last dispatch between two windows, fit for JSON."""
 
@@ -98,7 +99,7 @@ def _step_hours(steps: pd.Index) -> float:
     if isinstance(steps, pd.DatetimeIndex | pd.TimedeltaIndex) and len(steps) > 1:
         times = steps.sort_values()
         return min((times[1:] - times[:-1]).min() / pd.Timedelta(hours=1), 1.0)
-    minutes = {found[1] for step in steps if (found := re.search(r"\d:(\d\d)", str(step)))}
+    minutes = {found[1] for step in steps if (found := _MINUTES.search(str(step)))}
     if len(minutes) > 1 or _serial_step_hours(steps) < 0.9:
         warn("The time steps look shorter than an hour, but each counts as one. Pass weights=, such as 0.25.")
     return 1.0

@@ -78,7 +78,15 @@ def test_quarter_hours_count_as_such(solved):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("labels", [["01.01.2030 00:00", "01.01.2030 00:15"], ["47484", "47484,01042"]])
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["01.01.2030 00:00", "01.01.2030 00:15"],
+        ["47484", "47484,01042"],
+        ["20300101_0000_FO2_FR0", "20300101_0015_FO2_FR0"],
+        ["grid 2030-01-01T00-00", "grid 2030-01-01T00-15"],
+    ],
+)
 def test_quarter_hours_that_are_not_read_as_times_warn(labels, tmp_path):
     (tmp_path / "load.csv").write_text("time;load.0.p_mw\n" + "".join(f"{label};250\n" for label in labels))
     with pytest.warns(pps.SwitchingWarning, match="shorter than an hour"):
