@@ -7,23 +7,19 @@ After a contingency with the transfers j, the flow on branch k is
 and its *size* is ``|flow| - extra[k]``. `lost` and `extra` are sparse, with a row for each contingency.
 """
 
-from typing import Any
-
-import numba
 import numpy as np
 
 from pp_switching.core.grid import Floats, Ints
-from pp_switching.network.triangular import Entries
+from pp_switching.network.triangular import Entries, kernel
 
 TIE = 1e-9  # MW; a size must be larger by this to count as worse, so that rounding does not pick the cause
-_kernel: Any = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 Terms = tuple[Floats, Floats, Floats, Floats, Floats, Entries, Entries]
 """f, b, t, left, right, lost and extra."""
 Worst = tuple[Floats, Floats, Ints]
 """(K,) the largest size so far, its flow and its contingency."""
 
 
-@_kernel
+@kernel
 def subtract_rows(table: Floats, other: Floats, rows: Ints, columns: Ints) -> None:
     """``table -= other[rows][:, columns]`` with no copy of it. Row 0 counts as empty."""
     for place in range(len(rows)):
@@ -32,7 +28,7 @@ def subtract_rows(table: Floats, other: Floats, rows: Ints, columns: Ints) -> No
             table[place, at] -= other[row, columns[at]]
 
 
-@_kernel
+@kernel
 def keep_worst(worst: Worst, terms: Terms, first: Ints, numbers: Ints, branches: Ints, table: Floats) -> None:
     """Of these contingencies on these branches. The `table` is that part of Z."""
     flow, susceptance, transfer, left, right, lost, extra = terms
@@ -80,7 +76,7 @@ def keep_worst(worst: Worst, terms: Terms, first: Ints, numbers: Ints, branches:
                 worst[0][branch], worst[1][branch], worst[2][branch] = size[at], after[at], number
 
 
-@_kernel
+@kernel
 def keep_strongest(table: Floats, scale: Floats, rows: Ints, values: Floats, weights: Floats) -> None:
     """For each of the table's m columns, the (m, L) entries with the largest ``|scale[row] * value|``.
 
@@ -109,7 +105,7 @@ def keep_strongest(table: Floats, scale: Floats, rows: Ints, values: Floats, wei
             values[at, place] = table[rows[at, place], at]
 
 
-@_kernel
+@kernel
 def keep_worst_listed(
     worst: Worst,
     terms: Terms,

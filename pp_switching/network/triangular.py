@@ -18,7 +18,7 @@ from scipy.sparse.linalg import SuperLU
 from pp_switching.core.grid import Flags, Floats, Ints
 
 _LANES = 32  # right-hand sides at a time; with more, they leave the cache
-_kernel: Any = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+kernel: Any = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 Entries = tuple[Ints, Ints, Floats]
 """Of a compressed matrix: where each row or column begins, the other index, and the values."""
 
@@ -63,7 +63,7 @@ class Triangles:
         return np.concatenate([[], *(self.table(read[:, part], sent[:, part]).diagonal() for part in parts)])
 
 
-@_kernel
+@kernel
 def _mark(triangle: Entries, pairs: Ints, begin: int, end: int, marked: Flags) -> None:
     """The rows of some pairs, and all that the triangle leads to from there."""
     first, index, _ = triangle
@@ -77,7 +77,7 @@ def _mark(triangle: Entries, pairs: Ints, begin: int, end: int, marked: Flags) -
                 marked[index[entry]] = True
 
 
-@_kernel
+@kernel
 def _solve(
     lower: Entries,
     pivots: Floats,

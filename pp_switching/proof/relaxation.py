@@ -137,9 +137,9 @@ def relax_regionally(
     """The bound of `RegionalPrograms`, for a region that grows around the bottlenecks while that pays.
 
     A node is in the region if its hops to the two ends of some bottleneck add up to no more than the *reach*.
-    So a reach of 1 gives the ends alone, and every two more add a ring of neighbours.
+    So a reach of 1 gives the ends alone, and every two more add a ring of neighbours. The topologies that
+    its solutions point to are left in `found.suggested`.
     """
-    """Raises the bound, and leaves in `found.suggested` the topologies that its solutions point to."""
     with contextlib.suppress(UnsolvedError, UnboundedError):
         _Growth(problem, found, solvers, gap).run(clock)
 
