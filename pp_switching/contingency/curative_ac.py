@@ -11,7 +11,7 @@ from pp_switching.contingency.catalogue import Step
 from pp_switching.contingency.columns import Linear
 from pp_switching.contingency.curative import Flow
 from pp_switching.contingency.states import State
-from pp_switching.core.grid import Complexes, Floats, Ints
+from pp_switching.core.grid import Complexes, Flags, Floats, Ints
 from pp_switching.core.limits import Contingency
 from pp_switching.core.topology import Curative
 from pp_switching.network.ac_grid import sum_at
@@ -19,7 +19,7 @@ from pp_switching.network.controls import SetPoints
 from pp_switching.network.graph import Graph
 from pp_switching.network.power_flow import AcPowerFlow
 
-_IDLE = 1e-4  # MW
+_IDLE, _ROUNDING = 1e-4, 1e-9  # MW
 
 
 def anchored(state: State, flow: AcPowerFlow) -> Flow:
@@ -143,12 +143,18 @@ class AcTrials:
         given, ac = start.settled, start.grid.ac
         if not (self._as_powsybl and given.distributed):
             return replace(given, power=given.power + change)
-        targets = ac.schedule.injection(np.nan_to_num(ac.schedule.set_point))[snapshot] + change
-        shares = given.weight > 0
+        before = ac.schedule.injection(np.nan_to_num(ac.schedule.set_point))[snapshot]
+        targets, shares = before + change, given.weight > 0
         usual = given.capacity * (
             np.median(given.weight[shares] / given.capacity[shares]) if shares.any() else 0.0
         )
-        weight = np.where(
-            change != 0, np.where(shares, given.weight, usual) * (np.abs(targets) > _IDLE), given.weight
-        )
+        # One that has no weight although it runs is barred from sharing, wherever it is set.
+        weight = np.where(shares | _runs(before, given.power_range), given.weight, usual)
+        weight = np.where(change != 0, weight * _runs(targets, given.power_range), given.weight)
         return replace(SetPoints.of(ac, snapshot, targets), weight=weight)
+
+
+def _runs(power: Floats, power_range: Floats) -> Flags:
+    """(P,) neither idle nor outside its limits."""
+    least, most = power_range
+    return (np.abs(power) > _IDLE) & (power > least - _ROUNDING) & (power < most + _ROUNDING)

@@ -292,5 +292,11 @@ class _Finder:
 
     def _redispatch(self, change: Floats) -> list[Row]:
         units = self._units[self._equipment.snapshot]
-        moves = zip(units.elements, units.set_point.tolist(), change[units.port].tolist(), strict=True)
-        return [self._rows.redispatch(unit, before, before + more) for unit, before, more in moves if more]
+        moved = units.set_point + change[units.port]
+        # PowSyBl bars a unit from sharing the imbalance if rounding carries it past its limit.
+        for limit in units.power_range:
+            moved = np.where(np.isclose(moved, limit, rtol=0.0, atol=1e-9), limit, moved)
+        return [
+            self._rows.redispatch(units.elements[unit], float(units.set_point[unit]), float(moved[unit]))
+            for unit in np.flatnonzero(change[units.port]).tolist()
+        ]
