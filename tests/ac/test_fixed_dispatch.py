@@ -3,11 +3,17 @@
 import copy
 import itertools
 import sys
+from collections import deque
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import pp_switching as pps
+from pp_switching.opf.ac import fixed
+from pp_switching.opf.ac.ipopt import Pool
+from pp_switching.pipeline import read, read_options
 
 pp = pytest.importorskip("pandapower")
 
@@ -289,3 +295,19 @@ def test_a_constraint_on_a_status_holds():
     assert built.solve().opened == lines(3)
     built.model.add_constraints(built.status(("line", 3)) == 1)
     assert lines(3) != built.solve().opened
+
+
+def test_a_scan_on_raised_ratings_hides_no_overload_from_the_next(monkeypatch):
+    """The search with curative actions first scans a topology as if they relieved some flows."""
+    monkeypatch.setattr(fixed, "FEW_OUTAGES", 0)
+    monkeypatch.setattr(fixed, "_scans", deque(maxlen=8))
+    net, outages = mesh(), [0, 1, 2]
+    options = read_options(net, FIXED | {"contingencies": lines(*outages)})
+    problem, after = read(net, options).problem, loadings(net, [], outages)[1:]
+    raised = replace(problem.limits, extra=[sparse.csr_array(after)])
+    for limits in (raised, problem.limits):
+        (state,) = fixed.FixedAcOpf(replace(problem, limits=limits), Pool(1), options).unswitched
+    kept = np.abs(np.vstack([block.flow for block in state.after.flows(len(LINES))]))
+    passed = after > problem.limits.emergency[0]
+    assert passed.sum(axis=0).max() > 1
+    assert kept[passed] == pytest.approx(after[passed], abs=1e-3)

@@ -15,7 +15,7 @@ from importlib import import_module
 import numpy as np
 
 from pp_switching.contingency.ac import AcScan, Extremes
-from pp_switching.contingency.ratings import monitored_limits, on_operators_terms
+from pp_switching.contingency.ratings import WITHIN, monitored_limits, on_operators_terms
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Floats, Ints
 from pp_switching.core.limits import NO_OUTAGE, Ratings
@@ -197,7 +197,9 @@ class FixedAcOpf(AcOpf):
             yield (state := self._with_outages(state, waiting[first : first + _JOB * _JOBS], clock))
         if len(waiting) > FEW_OUTAGES:
             self.seconds_per_scan = time.monotonic() - started
-            _scans.append((inputs, state.after))
+            # A scan keeps only the flows beyond its ratings, so one on raised ratings would hide overloads.
+            if (extra := self._ratings(state).extra) is None or (extra.data <= WITHIN).all():
+                _scans.append((inputs, state.after))
 
     def _completed(self, state: State) -> State:
         return [state, *self._in_batches(state, Clock())][-1]
