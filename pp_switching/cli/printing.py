@@ -34,7 +34,10 @@ _ONE_PER_LINE = 12
 _MOST_ROWS = 10
 _NO_NAMES = Names()
 # The keys of the JSON's rows that hold elements, and the keys that their names get.
-_NAME_KEYS = {key: f"{key}_name" for key in ("branch", "worst_branch", "element", "outage", "contingency")}
+_NAME_KEYS = {
+    key: f"{key}_name"
+    for key in ("branch", "worst_branch", "worst_branch_after", "element", "outage", "contingency")
+}
 _NAME_KEYS |= {key: f"{key}_names" for key in ("moved", "opened", "closed", "switches")}
 
 
@@ -181,6 +184,8 @@ def remedies(table: pd.DataFrame, with_snapshots: bool, names: Names = _NO_NAMES
     is_first, helps = table["rank"] == 1, table["action"].notna()
     text = {"snapshot": table["snapshot"].map(wording.moment).where(is_first, "")} if with_snapshots else {}
     text["outage"] = table["outage"].map(contingency_id).map(names.reworded).where(is_first, "")
+    worst = [names.reworded(element_id(branch)) if branch else "" for branch in table["worst_branch"]]
+    text["most loaded"] = pd.Series(worst, table.index).where(is_first, "")
     text["cleared"] = table["cleared"].map({True: "yes", False: "no"})
     text["loading"] = table["loading"].map(percent).where(is_first, "")
     text["after"] = table["loading_after"].map(percent).where(helps, "")

@@ -43,7 +43,9 @@ _COLUMNS = [
     *("outage", "overload", "rank", "action", "overload_after", "description", "kind", "snapshot"),
     *("cleared", "loading", "loading_after", "actions", "operations"),
     *("loading_between", "voltage_excess", "redispatch_cost"),
+    *("worst_branch", "rating", "worst_branch_after", "rating_after"),
 ]
+_OF_ELEMENTS = ("outage", "action", "worst_branch", "worst_branch_after")
 _PROCESSES = 2  # by default, as each holds a catalogue
 
 
@@ -67,8 +69,8 @@ def remedies(
     Returns:
         A row for each remedy that helps, the worst outage first. An outage that nothing helps has one row,
         whose `action` is None, and one that overloads nothing has none. The manual's page on congestion
-        management lists the columns. With a network for each hour, `snapshot` names the hour, `outage` and
-        `action` have identifiers for labels, and three more columns say what recurs: the `hours_overloaded`
+        management lists the columns. With a network for each hour, `snapshot` names the hour, all
+        elements have identifiers for labels, and three more columns say what recurs: the `hours_overloaded`
         after that outage, the `hours_listed` in which the same operations are among its `top` remedies, and
         of these the `hours_cleared`.
     """
@@ -97,10 +99,7 @@ def recurring(hours: Hours, tables: list[pd.DataFrame]) -> pd.DataFrame:
         of = Identifiers(net).of
         for row in table.to_dict("records"):
             rows.append(
-                {
-                    str(name): mapped(one, of) if name in ("outage", "action") else one
-                    for name, one in row.items()
-                }
+                {str(name): mapped(one, of) if name in _OF_ELEMENTS else one for name, one in row.items()}
             )
             # A redispatch recurs if the same units move, by whatever amount.
             steps = frozenset(
@@ -150,7 +149,9 @@ def _remedies(net: Any, options: Options, top: int, max_actions: int, redispatch
         blocks = shared_out(finder, tasks, model.options.threads or min(core_count(), _PROCESSES))
     blocks = sorted(filter(None, blocks), key=lambda block: -block[0]["overload"])
     table = pd.DataFrame([row for block in blocks for row in block], columns=_COLUMNS)
-    table.attrs = {"power_flow": model.options.power_flow, "emergency_rating": model.options.emergency_rating}
+    table.attrs = {
+        name: getattr(model.options, name) for name in ("power_flow", "emergency_rating", "ac_limit")
+    }
     return table
 
 
@@ -226,11 +227,19 @@ class _Finder:
             "snapshot": self._equipment.grid.snapshots[at],
             "overload": search.unaided.overload,
             "loading": 100 * search.unaided.loading,
-        }
+        } | self._worst(search.unaided, search.terms.rating, "")
         return [
-            shared | {"rank": rank} | self._row(lost, one)
+            shared | {"rank": rank} | self._row(lost, one) | self._worst(one, search.terms.rating, "_after")
             for rank, one in enumerate(found or [search.unaided], 1)
         ]
+
+    def _worst(self, remedy: Remedy, rating: Floats, suffix: str) -> Row:
+        """The branch that has the remedy's `loading`."""
+        branch, limit = None, math.nan
+        if remedy.flow.size is not None and remedy.loading > 0:
+            at = int((remedy.flow.size / rating).argmax())
+            branch, limit = self._equipment.grid.branches[at], float(rating[at])
+        return {f"worst_branch{suffix}": branch, f"rating{suffix}": limit}
 
     def _named(self, lost: Contingency, steps: Sequence[Step]) -> list[PermittedAction]:
         """The permitted action behind each step that has one after that contingency."""

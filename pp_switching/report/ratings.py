@@ -21,9 +21,10 @@ _SAME = 1e-6  # of a rating
 class Ratings:
     """A result holds limits in MW or MVA. The network knows which are currents, and how long they last."""
 
-    def __init__(self, result: Result, names: Names) -> None:
+    def __init__(self, result: Result, names: Names, ac_limit: str | None = None) -> None:
         self._result, self._names, self._options = result, names, result.options or Options()
         self._branches, self._permanent = branches_of(result.data), result.data["limit"].to_numpy()
+        self._ac_limit = ac_limit or self._options.ac_limit
         self.has_currents = self._names.are_identifiers
         tripped = result.outages.tripped if result.outages else ()
         self._circuits = {(number, lost[0]): count for number, lost, count in tripped if lost and count > 1}
@@ -40,7 +41,7 @@ class Ratings:
             is_current = self._given(branch, "permanent_limit_type") == "current"
         else:
             is_current = power_flow.is_ac and table == "line" and bool(self._given(branch, "max_i_ka"))
-        if not is_current or self._options.ac_limit == "power":
+        if not is_current or self._ac_limit == "power":
             return None
         buses = (int(float(self._given(branch, end) or -1)) for end in _ENDS[table])
         ends = [float(self._names.column("bus", "vn_kv")[bus]) for bus in buses]

@@ -1,7 +1,7 @@
 """Remedies and curative actions by outage, each with its switching order and its station's diagram."""
 
 import math
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache, cached_property
 from itertools import groupby
@@ -13,6 +13,7 @@ from pp_switching.adapters import host_of
 from pp_switching.adapters.identifiers import Identifiers
 from pp_switching.api import evaluate
 from pp_switching.core.grid import Element, element_id
+from pp_switching.core.limits import NO_OUTAGE
 from pp_switching.errors import InputError
 from pp_switching.market.figures import bus_name, contingency_id
 from pp_switching.operation.curative_orders import curative_orders
@@ -23,6 +24,7 @@ from pp_switching.report import diagrams, opening, page, power_flow, text_tables
 from pp_switching.report.diagrams import Bay, Station
 from pp_switching.report.overloaded import linker
 from pp_switching.report.page import Html, joined, tag
+from pp_switching.report.ratings import Ratings
 from pp_switching.result import Result
 from pp_switching.runtime.quiet import quietly
 
@@ -56,7 +58,7 @@ def percent(loading: float) -> str:
 def sections(table: pd.DataFrame, net: Any, warned: list[str]) -> Iterator[str]:
     """Of the table of `remedies`."""
     hours = Hours.read(net) if are_hours(net) else None
-    names, unit = Names(None if hours else net), table.attrs["power_flow"].rating_unit
+    names = Names(None if hours else net)
     by_hour = dict(zip(hours.snapshots, map(_Stations, hours.nets), strict=True)) if hours else {}
     only = _Stations(None if hours else net)
     with_snapshots = len(getattr(hours or net, "snapshots", ())) > 1 or table["snapshot"].nunique() > 1
@@ -67,13 +69,16 @@ def sections(table: pd.DataFrame, net: Any, warned: list[str]) -> Iterator[str]:
         title, best = names.reworded(contingency_id(outage)), rows[0]
         title += f" at {wording.moment(snapshot)}" * with_snapshots
         outcome = "cleared" if best.cleared else "not cleared" if best.operations else "no remedy"
-        parts = [part for row in rows for part in _remedy(row, by_hour.get(snapshot, only), unit)]
+        parts = [part for row in rows for part in _remedy(row, by_hour.get(snapshot, only), table.attrs)]
         views.append(page.folded(f"Outage of {title}: {outcome}", *parts, id=anchor, class_="outage").markup)
         loadings = map(percent, (best.loading, best.loading_after))
-        overview.append((tag("a", title, href=f"#{anchor}"), outcome, best.actions, *loadings))
+        worst = names.reworded(element_id(best.worst_branch)) if best.worst_branch else ""
+        overview.append((tag("a", title, href=f"#{anchor}"), outcome, worst, best.actions, *loadings))
         index.append(
             (f"Outage of {title}", names.name(outage) or "" if isinstance(outage[0], str) else "", anchor)
         )
+        if worst:
+            index.append((worst, f"the most loaded after the outage of {title}", anchor))
         operated = (step["description"] for row in rows for step in row.operations)
         index += [(words, f"after the outage of {title}", anchor) for words in dict.fromkeys(operated)]
     left = sum(outcome != "cleared" for _, outcome, *_ in overview)
@@ -82,14 +87,18 @@ def sections(table: pd.DataFrame, net: Any, warned: list[str]) -> Iterator[str]:
     yield page.verdict("caution" if left else "sound", headline, summary(table, with_snapshots))
     yield page.facts([("Basis", basis(table)), *opening.warning_rows(warned, names)])
     if views:
-        columns = ["outage", "outcome", "actions", "loading", "with the best remedy"]
+        columns = ["outage", "outcome", "most loaded", "actions", "loading", "with the best remedy"]
         overview.sort(key=lambda row: row[1] == "cleared")
-        yield page.table(pd.DataFrame(overview, columns=columns), 2, folds=False)
+        yield page.table(pd.DataFrame(overview, columns=columns), 3, folds=False)
         yield from (page.heading("By outage"), page.paragraph(diagrams.KEY) * (net is not None), *views)
         yield page.index(index)
 
 
-def _remedy(row: Any, stations: "_Stations", unit: str) -> Iterator[Html]:
+def _remedy(row: Any, stations: "_Stations", terms: Mapping[Hashable, Any]) -> Iterator[Html]:
+    unit = terms["power_flow"].rating_unit
+    if row.rank == 1 and row.worst_branch:
+        worst = stations.loaded(row.worst_branch, row.loading, row.rating, row.outage, terms)
+        yield tag("p", f"After the outage, {worst}.")
     if not row.operations:
         yield tag("p", f"{row.description}.")
         return
@@ -98,6 +107,11 @@ def _remedy(row: Any, stations: "_Stations", unit: str) -> Iterator[Html]:
     if math.isfinite(row.overload):
         before, after = map(wording.money, (row.overload, row.overload_after))
         text += f", and the overload from {before} to {after} {unit}"
+    if row.worst_branch_after:
+        worst = stations.loaded(
+            row.worst_branch_after, row.loading_after, row.rating_after, row.outage, terms
+        )
+        text += f". Then {worst}"
     yield tag("p", f"{text}.")
     yield _order(row.operations)
     for record in row.action if isinstance(row.action, list) else [row.action]:
@@ -145,7 +159,7 @@ def of_curative(result: Result, net: Any) -> Iterator[str]:
 
 
 class _Stations:
-    """Draws what an action after an outage does to a station. The flows then are not known."""
+    """Draws what an action after an outage does to a station, and words the highest loading then."""
 
     def __init__(self, net: Any, result: Result | None = None) -> None:
         self._net, self._names, self._given = net, Names(net), result
@@ -166,6 +180,21 @@ class _Stations:
         """The table of several hours gives elements by their identifiers."""
         given = element[0], element[1]
         return (self._identifiers and self._identifiers.find(given)) or given
+
+    def loaded(
+        self, branch: Element, loading: float, rating: float, outage: Any, terms: Mapping[Hashable, Any]
+    ) -> str:
+        """In the limit's own unit and with its duration, where a pandapower net tells them."""
+        sizes, own, model = [rating * loading / 100, rating], self._labelled(branch), terms["power_flow"]
+        limit = f"{' of '.join(map(wording.figure, sizes))} {model.rating_unit}"
+        # What is left of several circuits has only a share of the rating.
+        is_whole = branch not in (outage, *outage)
+        if self._net is not None and not self._names.is_pypsa and is_whole:
+            (at,) = self._result.data.indexes["branch"].get_indexer([element_id(own)])
+            if at >= 0:
+                ratings = Ratings(self._result, self._names, terms["ac_limit"])
+                limit = ratings.words(0, at, sizes, NO_OUTAGE, model)
+        return f"the most loaded branch is {self._names.reworded(element_id(own))}, with {limit}"
 
     def diagram(self, record: Any, outage: Any) -> Iterator[Html]:
         """`record` is that of `Equipment.record`. Only a split, a move, a merge and a coupler have one."""

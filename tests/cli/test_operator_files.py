@@ -223,3 +223,22 @@ def test_the_terminal_and_the_map_give_the_amperes_and_the_durations_of_the_file
         and "% of 1,500 A, permanent" in labels[f"<b>{strong}"]
     )
     assert labels[f"<b>{WEAK}"].endswith(f"{percent} % of 720 A, for 20 min")
+
+
+def test_remedies_name_the_most_loaded_branch_with_its_amperes(capsys):
+    grid, lost = ucte_network(), "FALPHA11 FBRAVO11 1"
+    add_limit(grid, WEAK, 600.0, temporary=[(1200, 720.0)])
+    grid.save(path := str(Path("grid.xiidm").resolve()), "XIIDM")
+    flags = ["--switchable", "none", "--shiftable", "all", "--json", "r.json", "--report", "r.html"]
+    assert main(["remedies", path, "--contingencies", lost, *flags]) == 0
+    (row,) = json.loads(Path("r.json").read_text())["remedies"]
+    assert row["worst_branch_name"] == WEAK and f"line {WEAK}" in capsys.readouterr().out
+    words = r"the most loaded branch is \w+ (.*?), with ([\d,]+) of ([\d,]+) A, permanent"
+    before, after = re.findall(words, Path("r.html").read_text("utf-8"))
+    assert (before[0], before[2], after[0]) == (WEAK, "600", row["worst_branch_after_name"])
+    grid.remove_elements([lost])
+    for name, amperes, _ in (before, after):
+        pypowsybl.loadflow.run_ac(grid)
+        at_rated_end = grid.get_lines().at[name, "i1"]
+        assert float(amperes.replace(",", "")) == pytest.approx(at_rated_end, abs=1)
+        grid.update_phase_tap_changers(id=SHIFTER, tap=int(row["action"]["position"]))
