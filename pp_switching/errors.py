@@ -65,6 +65,12 @@ def recording() -> Iterator[list[str]]:
         _recorded.reset(token)
 
 
+def listing(names: Iterable[object], most: int = 5) -> str:
+    """``"a, b and 17 more"``"""
+    texts = [str(name) for name in names]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+
+
 def refuse_all(faults: Iterable[str]) -> None:
     """Names every fault of a list at once, if it has any."""
     if message := "\n".join(faults):

@@ -1,7 +1,7 @@
 """What a run returns."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -19,7 +19,7 @@ from pp_switching.core.options import Options
 from pp_switching.core.tables import CurativeAction, Outages
 from pp_switching.core.totals import Totals, fraction, summary_html, summary_text
 from pp_switching.core.values import plain
-from pp_switching.errors import InputError
+from pp_switching.errors import InputError, listing
 
 FORMAT_VERSION = 1
 """Version of the result tables that are written on a network."""
@@ -421,8 +421,3 @@ def snapshot_position(snapshots: pd.Index, snapshot: Any) -> int:
     if position < 0:
         raise InputError(f"The result has no snapshot {snapshot!r}. Its first is {snapshots[0]!r}.")
     return int(position)
-
-
-def listing(names: Iterable[str], most: int) -> str:
-    names = list(names)
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

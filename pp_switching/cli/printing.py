@@ -12,6 +12,7 @@ from pp_switching.adapters.elements import TRANSFORMERS
 from pp_switching.core import values
 from pp_switching.core.grid import element_id
 from pp_switching.core.tables import branch_name
+from pp_switching.errors import listing
 from pp_switching.market.figures import (
     ac_state,
     bus_name,
@@ -26,7 +27,7 @@ from pp_switching.operation.names import Names
 from pp_switching.report import overloaded, power_flow, sentences, text_tables, wording
 from pp_switching.report.ratings import Ratings
 from pp_switching.report.remedies import basis, percent, summary
-from pp_switching.result import SUMMARY_FIGURES, Result, listing
+from pp_switching.result import SUMMARY_FIGURES, Result
 
 JSON_VERSION = 1
 _WIDTH = 100

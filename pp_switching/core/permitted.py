@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pp_switching.core.grid import Element
+from pp_switching.errors import listing
 
 _LISTED = 10
 
@@ -72,8 +73,7 @@ class Lists:
 
     def leave_out(self, option: str, what: str, names: Iterable[object]) -> None:
         if names := [repr(name) for name in dict.fromkeys(names)]:
-            more = f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
-            self.unused[option].append(f"{what} ({', '.join(names[:_LISTED])}{more})")
+            self.unused[option].append(f"{what} ({listing(names, _LISTED)})")
 
 
 def _tuples(value: Any) -> Any:

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pp_switching.core.tables import OVERLOADED
+from pp_switching.errors import listing
 from pp_switching.market.figures import ac_state, loading
 from pp_switching.report import wording
 from pp_switching.report.wording import counted, figure, money
-from pp_switching.result import Result, listing
+from pp_switching.result import Result
 from pp_switching.series import SeriesResult
 
 FLAG = "--power-flow ac"

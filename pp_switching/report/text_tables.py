@@ -10,6 +10,7 @@ import pandas as pd
 from pp_switching.core.grid import element_id
 from pp_switching.core.objective import Objective
 from pp_switching.core.tables import branch_name
+from pp_switching.errors import listing
 from pp_switching.market.figures import (
     contingency_id,
     unit_names,
@@ -17,7 +18,7 @@ from pp_switching.market.figures import (
 from pp_switching.market.settlement import total
 from pp_switching.report import wording
 from pp_switching.report.wording import figure, money, percent
-from pp_switching.result import Result, listing
+from pp_switching.result import Result
 from pp_switching.series import SeriesResult
 from pp_switching.studies import Study
 

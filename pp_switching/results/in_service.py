@@ -12,11 +12,10 @@ from pp_switching.core.grid import Element, element_id
 from pp_switching.core.objective import Objective
 from pp_switching.core.options import Options
 from pp_switching.core.values import is_all
-from pp_switching.errors import InputError, warn
+from pp_switching.errors import InputError, listing, warn
 from pp_switching.network.sequence import actions_of
 from pp_switching.network.stations import Station, find_stations
 from pp_switching.network.switchyard import Switchyard
-from pp_switching.result import listing
 from pp_switching.runtime.quiet import quietly
 
 _OF_BRANCHES = ("switchable", "shiftable")

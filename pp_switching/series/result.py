@@ -15,8 +15,7 @@ from pp_switching.core.grid import Element, Flags, Floats
 from pp_switching.core.objective import Objective, PowerFlow
 from pp_switching.core.tables import CURATIVE_COLUMNS, carrier_table
 from pp_switching.core.totals import Totals, fraction, split_cost, summary_html, summary_text
-from pp_switching.errors import InputError
-from pp_switching.result import listing
+from pp_switching.errors import InputError, listing
 from pp_switching.series.record import (
     ALWAYS_KEPT,
     FIGURES,

@@ -9,14 +9,13 @@ import numpy as np
 from pp_switching.core.clock import Clock
 from pp_switching.core.grid import Floats, Ints, element_id
 from pp_switching.core.limits import NO_OUTAGE, group_id
-from pp_switching.errors import UnsolvedError
+from pp_switching.errors import UnsolvedError, listing
 from pp_switching.formulation.milp import transport_program
 from pp_switching.formulation.problem import Problem
 from pp_switching.formulation.program import pick
 from pp_switching.opf.lp import Lp, UnboundedError
 from pp_switching.opf.monitoring import OVERLOAD
 from pp_switching.opf.solvers import Solvers
-from pp_switching.result import listing
 
 _SMALLEST = 10 * OVERLOAD
 _SECONDS = 1.5

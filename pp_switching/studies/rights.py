@@ -14,10 +14,10 @@ from pp_switching.core.grid import Ints
 from pp_switching.core.limits import group_id
 from pp_switching.core.objective import PowerFlow
 from pp_switching.core.options import Options
-from pp_switching.errors import InputError, warn
+from pp_switching.errors import InputError, listing, warn
 from pp_switching.market.figures import network_rent
 from pp_switching.market.ftr import Auction, prorating_factor, refuse_equipment, settled_prices, shortfall
-from pp_switching.result import Result, listing
+from pp_switching.result import Result
 from pp_switching.studies.budgets import sweep
 from pp_switching.studies.entry import Entry, require_cost_objective
 from pp_switching.studies.study import Study

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from pp_switching import errors
 from pp_switching.adapters.pandapower.case import CHARACTERISTICS
 from pp_switching.adapters.pandapower.charging import is_charging
 from pp_switching.adapters.pandapower.injections import Injections, is_fixed_by_none, is_slack
@@ -32,7 +33,7 @@ def warn_of_surprises(net: Net, network: Network, units: Injections, options: Op
     _warn_of_mixed_voltages(net, network)
     _warn_of_characteristics(net, network)
     if turned := [element_id(grid.branches[branch]) for branch in np.flatnonzero(network.surplus_degrees)]:
-        warn(full_turn_warning(listing("", turned).strip(), "rundcopp"))
+        warn(full_turn_warning(errors.listing(turned), "rundcopp"))
     gens = units.position[units.table == "gen"]
     if len(unset := gens[is_fixed_by_none(net)[gens]]):
         warn(

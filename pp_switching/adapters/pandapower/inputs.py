@@ -10,13 +10,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from pp_switching import errors
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.errors import InputError
 
 Net: TypeAlias = Any
 """A ``pandapowerNet``, which has no usable annotations."""
 
-_LISTED = 5
 BRANCH_BUSES = {
     "line": ("from_bus", "to_bus"),
     "trafo": ("hv_bus", "lv_bus"),
@@ -49,8 +49,7 @@ _FAULTS = (
 
 def listing(table: str, labels: Any) -> str:
     """``"line 3, 4 and 17 more"``."""
-    shown = ", ".join(str(label) for label in labels[:_LISTED])
-    return f"{table} {shown}" + (f" and {len(labels) - _LISTED} more" if len(labels) > _LISTED else "")
+    return f"{table} {errors.listing(labels)}"
 
 
 def refuse(net: Net, table: str, faulty: Flags, fault: str) -> None:

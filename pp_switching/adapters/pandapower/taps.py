@@ -8,11 +8,11 @@ from pandapower.control.controller.trafo_control import TrafoController
 from pandapower.pypower.idx_brch import BR_R, BR_X, SHIFT, TAP
 
 from pp_switching.adapters.pandapower.case import CHARACTERISTICS, build_case
-from pp_switching.adapters.pandapower.inputs import BRANCH_BUSES, Net, flags, labels, listing, numbers
+from pp_switching.adapters.pandapower.inputs import BRANCH_BUSES, Net, flags, labels, numbers
 from pp_switching.core.equipment import Shifter
 from pp_switching.core.grid import WINDINGS, Element, Flags, Floats, Grid, element_id
 from pp_switching.core.options import Options
-from pp_switching.errors import refuse_all, warn
+from pp_switching.errors import listing, refuse_all, warn
 
 _PARTS = {"trafo": ("trafo",), "trafo3w": WINDINGS}
 _CHANGERS = {"trafo": ("tap", "tap2"), "trafo3w": ("tap",)}
@@ -203,7 +203,7 @@ def _warn_of_controllers(net: Net, elements: Collection[Element]) -> None:
     }
     if both := [element_id(element) for element in elements if element in controlled]:
         warn(
-            f"{listing('', both).strip()}: a controller moves its tap too, so a power flow with controllers "
+            f"{listing(both)}: a controller moves its tap too, so a power flow with controllers "
             "may leave the position of the result. Take the controller out of service, or leave the "
             "transformer out of shiftable."
         )

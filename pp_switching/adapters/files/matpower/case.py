@@ -10,8 +10,7 @@ import pandas as pd
 from pp_switching.adapters.files.matpower.arithmetic import is_matrix
 from pp_switching.adapters.files.matpower.matlab import Fields
 from pp_switching.core.grid import Floats
-from pp_switching.errors import InputError, warn
-from pp_switching.result import listing
+from pp_switching.errors import InputError, listing, warn
 
 PV, REFERENCE, ISOLATED = 2, 3, 4
 PIECEWISE, POLYNOMIAL = 1, 2

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pp_switching.errors import InputError, warn
+from pp_switching.errors import InputError, listing, warn
 
 Net: TypeAlias = Any
 Record: TypeAlias = dict[str, Any]  # an element as JIIDM writes it
@@ -84,5 +84,4 @@ def refuse(path: Path, ids: Iterable[str], message: str) -> None:
 
 
 def _listing(ids: list[str]) -> str:
-    more = f" and {len(ids) - _NAMED} more" if len(ids) > _NAMED else ""
-    return ", ".join(map(repr, ids[:_NAMED])) + more
+    return listing(map(repr, ids), _NAMED)
