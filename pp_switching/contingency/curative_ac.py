@@ -149,7 +149,10 @@ class AcTrials:
             np.median(given.weight[shares] / given.capacity[shares]) if shares.any() else 0.0
         )
         # One that has no weight although it runs is barred from sharing, wherever it is set.
-        weight = np.where(shares | _runs(before, given.power_range), given.weight, usual)
+        is_barred = _runs(before, given.power_range) | np.isin(
+            ac.schedule.port_unit, ac.schedule.never_sharing
+        )
+        weight = np.where(shares | is_barred, given.weight, usual)
         weight = np.where(change != 0, weight * _runs(targets, given.power_range), given.weight)
         return replace(SetPoints.of(ac, snapshot, targets), weight=weight)
 

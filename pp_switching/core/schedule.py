@@ -34,6 +34,7 @@ class Schedule:
     carriers: list[str]  # (U,) what each runs on, or else its table
     is_curtailable: Flags  # (U,) the top of its `power_range` follows the weather
     partners: tuple[tuple[int, int], ...] = ()  # units that are the two converters of one HVDC link
+    never_sharing: tuple[int, ...] = ()  # units that take no share of the imbalance, even once started
 
     @cached_property
     def link(self) -> Ints:

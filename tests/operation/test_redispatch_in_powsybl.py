@@ -48,7 +48,7 @@ def two_lines(near_mw, participates):
     return network
 
 
-@pytest.mark.parametrize(("near_mw", "participates"), [(50.0, False), (0.0, True)])
+@pytest.mark.parametrize(("near_mw", "participates"), [(50.0, False), (0.0, True), (0.0, False)])
 def test_the_units_share_the_imbalance_afterwards_as_in_pypowsybl(tmp_path, near_mw, participates):
     network = two_lines(near_mw, participates)
     network.save(path := tmp_path / "grid.xiidm")

@@ -281,8 +281,10 @@ def read_schedule(net: Net, grid: Grid, units: Injections, power: Ints, with_set
     capacity = np.maximum(np.where(np.isfinite(most), most, given), 0.0) * is_generator
     is_operators = "origin_format" in net
     power_range = np.where(is_generator, [least, most], [[-np.inf], [np.inf]])
+    never_shares = np.zeros(count, dtype=bool)
     for table in ("gen", "sgen", "storage") if is_operators else ():
         here = units.table == table
+        never_shares[here] = numbers(net, table, "participates", 1.0)[units.position[here]] == 0
         for side, (end, narrow) in enumerate((("min", np.fmax), ("max", np.fmin))):
             limit = numbers(net, table, f"{end}_target_p_mw", np.nan)[units.position[here]]
             power_range[side, here] = narrow(power_range[side, here], limit)
@@ -300,6 +302,7 @@ def read_schedule(net: Net, grid: Grid, units: Injections, power: Ints, with_set
         slack_weight=weight,
         distributed=is_operators,
         partners=_converter_pairs(net, units),
+        never_sharing=tuple(np.flatnonzero(never_shares).tolist()),
         power_range=power_range[:, None],
         capacity=capacity,
         carriers=_carriers(net, units),

@@ -90,6 +90,7 @@ def participation(network: Any) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "slack_weight": weight.where(takes_part & weight.between(0, np.inf, "neither"), 0.0),
+            "participates": rows["participate"].ne(False).astype(float),
             "min_target_p_mw": least.where(power < 0, least.clip(lower=0)).where(takes_part),
             "max_target_p_mw": most.where(power > 0, most.clip(upper=0)).where(takes_part),
         }
