@@ -295,12 +295,12 @@ def test_in_the_opf_a_compensator_gives_less_at_a_low_voltage():
 
 
 def test_a_voltage_that_apply_writes_for_runpp_leaves_the_target():
-    from pp_switching.adapters.pandapower.ac.setpoints import set_as_settled
+    from pp_switching.adapters.pandapower.ac.setpoints import set_settled_voltages
 
     net = town_with_a_plant([])
     adapter = host_of(net).read(net, Options(objective="overload", power_flow="ac"))
     before = scan_of(net).before
-    set_as_settled(net, adapter._injections, None, before.magnitude)
+    set_settled_voltages(net, adapter._injections, before.magnitude)
     pp.runpp(net, numba=False)
     assert net.res_gen.at[0, "q_mvar"] == pytest.approx(60, abs=1e-3)
     assert scan_of(net).before.set_points.voltage == pytest.approx(before.set_points.voltage, nan_ok=True)

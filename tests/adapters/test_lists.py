@@ -219,3 +219,12 @@ def test_a_crac(tmp_path):
     crac["flowCnecs"][1]["contingencyId"] = "no such loss"
     with pytest.raises(pps.InputError, match="no such loss"):
         read_options(net, {"contingencies": saved(tmp_path, crac, "crac.json")})
+
+
+def test_actions_are_not_joined_by_their_outage(triangle, tmp_path):
+    path = saved(tmp_path, "id,contingency,action,element\none,bc,open,ac\ntwo,bc,open,Łódź  1\n")
+    with pytest.raises(pps.InputError, match="ties its actions to outages"):
+        read_options(triangle, {"permitted": path})
+    path = saved(tmp_path, "id,contingency,action,element\nboth,,open,ac\nboth,,close,bc\n")
+    expected = NamedAction("both", (Setting("open", AC), Setting("close", BC)))
+    assert read_options(triangle, {"permitted": path}).permitted.actions == (expected,)

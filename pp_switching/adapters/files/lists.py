@@ -70,11 +70,17 @@ def from_rows(rows: Iterable[Row], option: str, source: str) -> Lists:
             continue
         # Beside a column of outages, an id only numbers the rows.
         others = columns if "label" in row else columns[1:] if columns[0] in _ELEMENT else []
-        name = str(_cell(row, (one for one in others if one in ("id", *_OUTAGE) or option == "permitted")))
+        naming = _NAME if option == "permitted" else ("id", *_OUTAGE)
+        name = str(_cell(row, (one for one in others if one in naming)))
         lists.elements.append(element)
         outage = _cell(row, (one for one in others if one in _OUTAGE))
         lists.monitored.append((element, [outage]) if outage != "" else element)
         if option == "permitted":
+            if outage != "":
+                raise InputError(
+                    f"{source} ties its actions to outages, which only a CRAC can. Drop that column to "
+                    "permit them everywhere, and give the settings of one action the same id."
+                )
             try:
                 element = _setting(str(row.get("action", "open")).lower(), element, _cell(row, _POSITION))
             except ValueError:

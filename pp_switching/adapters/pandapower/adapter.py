@@ -10,7 +10,12 @@ from pp_switching.adapters.pandapower.ac.network import check_ac_tables, read_ac
 from pp_switching.adapters.pandapower.cautions import warn_of_surprises
 from pp_switching.adapters.pandapower.costs import no_costs, read_costs
 from pp_switching.adapters.pandapower.expiry import expiry
-from pp_switching.adapters.pandapower.injections import Injections, read_injections, read_schedule
+from pp_switching.adapters.pandapower.injections import (
+    Injections,
+    read_injections,
+    read_schedule,
+    with_storage_held,
+)
 from pp_switching.adapters.pandapower.inputs import Net
 from pp_switching.adapters.pandapower.model import build_dispatch, read_parameters
 from pp_switching.adapters.pandapower.network import Network, read_network
@@ -92,8 +97,7 @@ class PandapowerAdapter:
             self._net, self.grid, self._injections, self._variables.power, self._objective.uses_set_points
         )
         if self._options.hold_storage:
-            units = schedule.dispatchable
-            schedule = replace(schedule, dispatchable=units[self._injections.table[units] != "storage"])
+            schedule = with_storage_held(self._net, self._injections, schedule)
         if self._options.power_flow.is_ac and self._objective.fixed_dispatch:
             return with_slacks_of_runpp(self._net, self.grid, schedule)
         return schedule

@@ -29,6 +29,8 @@ def warn_of_surprises(net: Net, network: Network, units: Injections, options: Op
         _warn_of_several_slacks(net, grid, units, "runpp" if options.power_flow.is_ac else "rundcpp")
     elif not for_cost or len(net.poly_cost) or len(net.pwl_cost):
         _warn_of_missing_floors(net, units)
+    if options.distributed_slack and options.objective.uses_set_points:
+        _warn_of_idle_weights(net, units)
     _warn_of_dclines(net, units)
     _warn_of_mixed_voltages(net, network)
     _warn_of_characteristics(net, network)
@@ -137,6 +139,17 @@ def _warn_of_several_slacks(net: Net, grid: Grid, units: Injections, flow: str) 
             f"or the loss of a branch, where {flow} would keep its angle and give other flows. To model "
             "the grid between them, join them by an impedance and keep one slack."
         )
+
+
+def _warn_of_idle_weights(net: Net, units: Injections) -> None:
+    for table in ("sgen", "storage", "xward"):
+        fixed = units.position[(units.table == table) & ~units.in_model]
+        if len(rows := fixed[numbers(net, table, "slack_weight", 0.0)[fixed] > 0]):
+            remedy = "Put a gen beside it" if table == "xward" else "Set controllable to True"
+            warn(
+                f"{listing(table, net[table].index[rows])}: its slack_weight gives it no share of the "
+                f"set-points' imbalance, as its power is fixed. {remedy} to take that share."
+            )
 
 
 def _warn_of_missing_floors(net: Net, units: Injections) -> None:

@@ -5,7 +5,7 @@ the rest, and ``p_from_mw`` for a dcline.
 """
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +27,7 @@ from pp_switching.core.schedule import Schedule
 
 GENERATOR_TABLES = ("ext_grid", "gen", "sgen")
 _UNLIMITED_MW = 1e9  # pandapower's own stand-in for a missing limit
+_SAME_MW = 1e-6
 _Part = tuple[list[Element], list[str], tuple[np.ndarray, ...]]  # of one table: elements, names and arrays
 
 
@@ -313,6 +314,18 @@ def read_schedule(net: Net, grid: Grid, units: Injections, power: Ints, with_set
         gain=(units.gain * (up * has_variable)[units.port_unit])[None],
         fixed=fixed[None],
     )
+
+
+def with_storage_held(net: Net, units: Injections, schedule: Schedule) -> Schedule:
+    held = (units.table == "storage") & units.controllable
+    power = -schedule.set_point[0]  # storage counts what it draws
+    beyond = held & ((power < units.lower - _SAME_MW) | (power > units.upper + _SAME_MW))
+    fault = (
+        "p_mw times scaling is outside min_p_mw and max_p_mw, so hold_storage cannot keep it. Correct them, "
+        "or set controllable to False."
+    )
+    refuse(net, "storage", np.isin(np.arange(len(net.storage)), units.position[beyond]), fault)
+    return replace(schedule, dispatchable=np.flatnonzero(units.controllable & ~held))
 
 
 def _converter_pairs(net: Net, units: Injections) -> tuple[tuple[int, int], ...]:

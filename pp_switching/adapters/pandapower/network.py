@@ -46,9 +46,9 @@ SHIFT_COLUMNS = {
 }
 _RATING_COLUMNS = {"line": "max_i_ka", "trafo": "sn_mva", "impedance": "sn_mva"}
 
-# pandapower spells it in both ways. The last counts.
 _RATED_KINDS = {table: (table, "") for table in SWITCHABLE_TABLES}  # their tables, and the ends of columns
 _RATED_KINDS |= {winding: ("trafo3w", winding[-3:]) for winding in WINDINGS}
+# pandapower spells it in both ways. The last counts.
 _LOADING_AFTER_OUTAGE = ("max_loading_nminus1_percent", "max_loading_percent_nminus1")
 
 

@@ -10,7 +10,7 @@ from pandapower.pypower.idx_brch import BR_STATUS, F_BUS, SHIFT, T_BUS
 from pandapower.pypower.idx_bus import BUS_TYPE, NONE
 
 from pp_switching.adapters.pandapower.ac.ports import port_admittances
-from pp_switching.adapters.pandapower.ac.setpoints import set_as_settled, set_reactive
+from pp_switching.adapters.pandapower.ac.setpoints import set_reactive, set_settled_voltages
 from pp_switching.adapters.pandapower.charging import follow_trafos
 from pp_switching.adapters.pandapower.injections import (
     Injections,
@@ -89,14 +89,34 @@ def _set_dispatch(net: Net, network: Network, result: Result, data: xr.Dataset) 
         notes += _set_ac_dispatch(net, network, units, data, by_bus(net, result, "voltage"))
     elif limited:
         notes += _set_power(net, units, data["power"].to_numpy(), _SAME_MW)
-    elif ac:
-        shared = result.options and result.options.distributed_slack
-        power = data["power"].to_numpy() if shared or (shared is None and "origin_format" in net) else None
-        set_as_settled(net, units, power, by_bus(net, result, "voltage"))
+    else:
+        if _writes_shares(net, result):
+            _set_shares(net, units, data["power"].to_numpy())
+        if ac:
+            set_settled_voltages(net, units, by_bus(net, result, "voltage"))
     if limited or ac:  # a power flow would go on feeding the live end of a dcline whose other end is dead
         idle = ~np.isin(np.arange(len(net.dcline)), units.position[units.table == "dcline"])
         put(net, "dcline", "in_service", idle, False)
     return notes + _set_slack_angles(net, grid, units, by_bus(net, result, "angle"))
+
+
+def _writes_shares(net: Net, result: Result) -> bool:
+    """An operator's set-points cover the losses, which the shares of a DC power flow would take out."""
+    shared = result.options and result.options.distributed_slack
+    if "origin_format" in net:
+        return result.power_flow.is_ac and (shared is None or bool(shared))
+    return bool(shared)
+
+
+def _set_shares(net: Net, units: Injections, injection: Floats) -> None:
+    """pandapower's power flows leave the imbalance to the slack, so they are told how it was shared."""
+    for table in ("gen", "sgen", "storage"):
+        here = np.flatnonzero(units.table == table)
+        rows, power = units.position[here], injection[here] * units.gain[here]
+        scaling = numbers(net, table, "scaling")[rows]
+        moved = (np.abs(power - numbers(net, table, "p_mw")[rows] * scaling) > _SAME_MW) & (scaling != 0)
+        if moved.any():
+            put(net, table, "p_mw", rows[moved], power[moved] / scaling[moved])
 
 
 def _set_statuses(net: Net, data: xr.Dataset) -> list[str]:

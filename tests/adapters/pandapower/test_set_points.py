@@ -197,3 +197,45 @@ def test_the_tables_hold_redispatch_and_overload_and_survive_saving(suffix, tmp_
     assert saved.res_line["p_from_mw"].to_numpy() == close_to(net.res_line["p_from_mw"].to_numpy())
     pps.evaluate(net)
     assert "overload_mw" not in net.res_line and "redispatch_up_mw" not in net.res_gen
+
+
+def triangle():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, 110.0)
+    pp.create_lines_from_parameters(net, [0, 1, 0], [1, 2, 2], 10, 0.01, 0.4, 0, 1.0, max_loading_percent=100)
+    pp.create_ext_grid(net, 0)
+    pp.create_gen(net, 1, 20.0, scaling=0.5, min_p_mw=0.0, max_p_mw=200.0, slack_weight=1.0)
+    pp.create_load(net, 2, 120.0)
+    return net
+
+
+def test_a_shared_slack_holds_in_rundcpp_and_in_the_ac_check():
+    net = triangle()
+    result = pps.evaluate(net, objective="overload", distributed_slack=True)
+    flows = np.array([55 - 65, 55 + 2 * 65, 2 * 55 + 65]) / 3  # each takes half of the 110 MW that lack
+    assert result.data["flow"].to_numpy()[0] == pytest.approx(flows)
+    loading = pps.check_ac(net, result).summary.at["switched", "max_loading"]
+    assert loading == pytest.approx(100 * flows.max() / (np.sqrt(3) * 110), rel=0.01)
+    pps.apply(net, result)
+    pp.rundcpp(net)
+    assert net.res_line.p_from_mw.to_numpy() == pytest.approx(flows)
+    pps.revert(net, result)
+    assert net.gen.p_mw.tolist() == [20.0]
+
+
+def test_a_weight_that_shares_no_imbalance_is_named():
+    net = triangle()
+    pp.create_xward(net, 2, 4.0, 0, 0, 0, 1, 1, 1.0, slack_weight=1.0)
+    with pytest.warns(pps.SwitchingWarning, match="xward 0: its slack_weight"):
+        pps.evaluate(net, objective="overload", distributed_slack=True)
+    assert net.res_gen.p_mw.tolist() == pytest.approx([10 + 114 / 2])
+
+
+def test_storage_that_is_held_beyond_its_limits_is_named():
+    net = triangle()
+    pp.create_storage(net, 2, 10.0, 100.0, scaling=2.0, controllable=True, min_p_mw=-15.0, max_p_mw=15.0)
+    with pytest.raises(pps.InputError, match=r"storage 0: p_mw times scaling .* hold_storage"):
+        pps.evaluate(net, objective="redispatch", hold_storage=True)
+    net.storage["scaling"] = 1.5
+    pps.evaluate(net, objective="redispatch", hold_storage=True)
+    assert net.res_storage.p_mw.tolist() == pytest.approx([15.0])

@@ -14,23 +14,13 @@ from pp_switching.adapters.pandapower.injections import GENERATOR_TABLES, Inject
 from pp_switching.adapters.pandapower.inputs import Net, numbers, put
 from pp_switching.core.grid import Floats, element_id
 
-_SAME_MW, _SAME_MVAR, _SAME_PU = 1e-6, 1e-3, 1e-5
+_SAME_MVAR, _SAME_PU = 1e-3, 1e-5
 
 
-def set_as_settled(net: Net, units: Injections, injection: Floats | None, bus_voltage: Floats) -> None:
-    """runpp has other rules for reactive limits and a shared slack, so it is told how they came out.
-
-    `injection` is by unit, where they shared the slack. A voltage that a unit gave up stays its target.
-    """
+def set_settled_voltages(net: Net, units: Injections, bus_voltage: Floats) -> None:
+    """runpp has other rules for reactive limits. A voltage that a unit gave up stays its target."""
     for group in port_groups(net, units):
         table, name, rows = group.table, f"vm{group.end}_pu", group.rows
-        if injection is not None and table in ("gen", "sgen", "storage"):
-            power, scaling = (
-                (injection * units.gain[: len(injection)])[group.ports],
-                numbers(net, table, "scaling")[rows],
-            )
-            moved = (np.abs(power - numbers(net, table, "p_mw")[rows] * scaling) > _SAME_MW) & (scaling != 0)
-            put(net, table, "p_mw", rows[moved], power[moved] / scaling[moved])
         if table not in VOLTAGE_HOLDERS:
             continue
         solved, target = bus_voltage[units.port_bus[group.ports]], target_voltages(net, group)[rows]
