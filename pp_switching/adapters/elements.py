@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from numbers import Number
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pp_switching.adapters import host_of
@@ -114,14 +115,24 @@ class Elements:
             found[self._option] = read(value) if is_list(value) else value
         for self._option, tables in _BY_ELEMENT.items():
             if isinstance(given := keywords.get(self._option), Mapping | pd.Series):
-                parts = self._windings if tables is _BRANCHES else list
-                pairs = [(parts(self._find(key, tables)), value) for key, value in given.items()]
-                found[self._option] = {key: value for keys, value in pairs for key in keys}
+                found[self._option] = self._by_element(given, tables)
         splits: Any = keywords.get("splits")
         if is_list(splits) and not (self._is_pypsa or isinstance(splits, Mapping)):
             self._option = "splits"
             found["splits"] = [self._split(one) if isinstance(one, Mapping) else one for one in splits]
         return found
+
+    def _by_element(self, given: Mapping[Any, Any] | pd.Series, tables: Sequence[str]) -> dict[Any, Any]:
+        values: dict[Any, Any] = {}
+        for key, value in given.items():
+            for element in self._find(key, tables):
+                if element in values and not np.array_equal(values[element], value):
+                    self._fault(key, "has another value under another of its names. Give it once.")
+                values[element] = value
+        if tables is not _BRANCHES:
+            return values
+        # A winding's own value goes before that of its transformer.
+        return {part: values.get(part, values[whole]) for whole in values for part in self._windings([whole])}
 
     def _split(self, split: Mapping[str, Any]) -> dict[str, Any]:
         found = dict(split)

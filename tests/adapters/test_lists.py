@@ -228,3 +228,9 @@ def test_actions_are_not_joined_by_their_outage(triangle, tmp_path):
     path = saved(tmp_path, "id,contingency,action,element\nboth,,open,ac\nboth,,close,bc\n")
     expected = NamedAction("both", (Setting("open", AC), Setting("close", BC)))
     assert read_options(triangle, {"permitted": path}).permitted.actions == (expected,)
+
+
+def test_one_branch_takes_one_factor(triangle):
+    with pytest.raises(pps.InputError, match="another of its names"):
+        read_options(triangle, {"rating_factor": {"bc": 0.5, BC: 0.9}})
+    assert read_options(triangle, {"rating_factor": {"bc": 0.5, BC: 0.5}}).rating_factor == {BC: 0.5}

@@ -239,3 +239,14 @@ def test_storage_that_is_held_beyond_its_limits_is_named():
     net.storage["scaling"] = 1.5
     pps.evaluate(net, objective="redispatch", hold_storage=True)
     assert net.res_storage.p_mw.tolist() == pytest.approx([15.0])
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_windings_factor_goes_before_that_of_its_transformer(order):
+    net = triangle()
+    middle, low = pp.create_bus(net, 20.0), pp.create_bus(net, 10.0)
+    pp.create_transformer3w(net, 2, middle, low, "63/25/38 MVA 110/20/10 kV", max_loading_percent=100)
+    pp.create_loads(net, [middle, low], [20.0, 30.0])
+    factors = dict([(("trafo3w_lv", 0), 1.0), (("trafo3w", 0), 0.5)][::order])
+    result = pps.evaluate(net, objective="overload", rating_factor=factors)
+    assert result.cost == pytest.approx((50 - 63 / 2) + (20 - 25 / 2))
