@@ -23,8 +23,7 @@ from pp_switching.core.topology import (
 from pp_switching.formulation.problem import Problem
 from pp_switching.opf.optimum import Optimum
 from pp_switching.opf.taps import with_tap
-from pp_switching.proof.milp import reconfigurations
-from pp_switching.solve.driver import without_idle_actions
+from pp_switching.solve.driver import allowed_topologies, without_idle_actions
 
 _SHARE = 0.3  # of the time
 _FEW_ACTIONS = 3  # up to here, a topology close to the optimum is likely to pass
@@ -106,9 +105,8 @@ class Fallback:
         for candidate in known:
             self._queue(*candidate)
         if rules.topology_count() <= _FEW_TOPOLOGIES and not len(self._problem.dispatch.integers):
-            for taken in reconfigurations(rules):
-                for statuses in rules.after(taken).all_statuses():
-                    self._queue(rules.decisions.topology(statuses) | taken | self._check.shifts)
+            for topology in allowed_topologies(rules):
+                self._queue(topology | self._check.shifts)
         if len(by_element(optimum)) <= _FEW_ACTIONS:
             self._cheapest_first(_FIRST_CHECKS)
         self._build_up([optimum, *(topology for topology, _ in known)])
