@@ -295,7 +295,7 @@ class AcPricer(Pricer):
         if topology in self._costs or self.curative or not driver.opf.has_bounds:
             return self.cost(topology)
         if topology in self._frontier and topology:  # first, as the run has had all its outages
-            return 0.0
+            return -math.inf
         if topology not in self._bounds:
             holds = self.problem_of(topology).connectivity.holds_together(self.statuses(topology))
             self._bounds[topology] = (

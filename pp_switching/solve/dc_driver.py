@@ -81,6 +81,8 @@ class DcDriver(Driver[Optimum]):
                 values = np.append(again.values, 0.0)
                 for name in ("flow", "angle", "shift"):
                     values[getattr(first, name)] = pick(least.values, getattr(second, name), 0.0)
+                if (curative := self.problem.curative) is not None:
+                    values[curative.shift_columns] = least.values[curative.shift_columns]
                 return replace(again, values=values[:-1], flow=least.flow, angle=least.angle)
         return answer
 

@@ -7,6 +7,8 @@ import pytest
 from scheduled import BOTH, Question, close_to, element, indices, network, random_case
 
 import pp_switching as pps
+from pp_switching.pipeline import read, read_options
+from pp_switching.results.pricing import pricer_for
 
 
 def excess(question, switched, branches=slice(None)):
@@ -72,3 +74,40 @@ def test_a_split_is_found_as_the_milp_finds_it(room):
     options = {"max_open": 1, "splittable": "all"}
     scanned, proven = (run("pandapower", asked(3, room), **options, method=way) for way in ("auto", "exact"))
     assert (scanned.cost, scanned.overload) == close_to((proven.cost, proven.overload))
+
+
+@pytest.mark.slow
+def test_preventive_and_curative_shifts_together_keep_the_margin():
+    case = random_case(1, ("shift",)).with_branch(7, shift=0.5)
+    question = Question(case, "overload", tuple(case.n_1()[:3]), rating=3.0)
+    net = network("pypsa", question)
+    net.transformers[["phase_shift_min", "phase_shift_max"]] = -4.0, 4.0
+    options = {"objective": "margin", "curative": 1, "max_open": 0, "switchable": [], "shiftable": "all"}
+    result = pps.run_ots(net, **question.options("pypsa") | options, work_limit=300)
+
+    def flows(shifts, lost=()):
+        shifted = case
+        for (_, index), degrees in (result.taps | shifts).items():
+            shifted = shifted.with_branch(int(index), shift=np.squeeze(degrees))
+        return np.abs(shifted.flows((), lost) @ np.append(case.set_points(), 1.0))
+
+    passed = [flows({}) - case.limits]
+    for lost in question.contingencies:
+        rows = [row for row in result.curative.itertuples() if row.outage == element("pypsa", case, *lost)]
+        passed.append(flows({}, lost) - question.rating * case.limits)
+        passed.append(flows({row.element: row.setting for row in rows}, lost) - case.limits)
+    assert len(result.curative)
+    assert np.max(passed) == close_to(result.cost)
+    assert np.max(passed, axis=0).clip(0).sum() == close_to(result.overload)
+
+
+@pytest.mark.slow
+def test_the_estimate_of_a_negative_margin_in_ac_is_a_lower_bound(monkeypatch):
+    monkeypatch.setattr("pp_switching.opf.ac.fixed.FEW_OUTAGES", 0)
+    question = asked(1, 150)
+    net = network("pandapower", question)
+    options = question.options("pandapower") | {"objective": "margin", "power_flow": "ac", "max_open": 1}
+    result = pps.run_ots(net, **options)
+    pricer = pricer_for(read(net, read_options(net, options)), result)
+    assert result.opened
+    assert pricer.estimate(pricer.topology_of(result)) <= result.cost < 0
