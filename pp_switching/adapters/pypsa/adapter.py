@@ -46,13 +46,6 @@ class PypsaAdapter:
         self._options = options
         work = copy_network(net)
         self._axes = axes = Axes(work, select_snapshots(work, options.snapshots))
-        closable = inactive_branches(axes) if isinstance(options.closable, str) else options.closable or ()
-        put_in_service(axes, closable)
-        ranges = take_ranges(axes, options)
-        self._set_points = (
-            {} if options.objective.settles_market else take_set_points(axes, options.objective)
-        )
-        release_set_points(work)
         try:
             work.calculate_dependent_values()  # first, as a standard type replaces values that are checked
         except (ValueError, KeyError) as error:
@@ -60,6 +53,13 @@ class PypsaAdapter:
                 f"PyPSA cannot derive the branches' impedances ({error}). Correct the lines, transformers "
                 "and their types until n.calculate_dependent_values() runs."
             ) from error
+        closable = inactive_branches(axes) if isinstance(options.closable, str) else options.closable or ()
+        put_in_service(axes, closable)
+        ranges = take_ranges(axes, options)
+        self._set_points = (
+            {} if options.objective.settles_market else take_set_points(axes, options.objective)
+        )
+        release_set_points(work)
         check_network(axes)
         is_linear = not options.power_flow.is_ac
         if not is_linear:  # now, as what follows would warn of the same things in the terms of DC
@@ -86,9 +86,7 @@ class PypsaAdapter:
         refuse_special_sets(self.dispatch.model)
 
     def schedule(self) -> Schedule:
-        return read_schedule(
-            self._unit_index, self.dispatch.model, self._set_points, self._options.hold_storage
-        )
+        return read_schedule(self._unit_index, self.dispatch.model, self._set_points, self._options)
 
     def switchgear(self) -> Switchgear:
         return read_switchgear(self.grid, self._unit_index, self._options.splittable)

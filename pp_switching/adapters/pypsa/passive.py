@@ -57,18 +57,26 @@ class Branches:
             refuse(self.axes, component, self.spread(component, is_bad, 0) > 0, problem)
 
 
-def inactive_branches(axes: Axes) -> list[Element]:
-    """Those that could be put back: they have an admittance, and would join no islands."""
+def islands(axes: Axes) -> Ints:
+    """(B,) the sub-networks that the active branches make."""
     buses, branches = axes.names("Bus"), Branches(axes)
     ends = (buses.get_indexer(branches.static(end)) for end in ("bus0", "bus1"))
-    island = Graph(len(buses), *ends).islands(np.ones(len(branches.elements), dtype=bool))
+    return Graph(len(buses), *ends).islands(np.ones(len(branches.elements), dtype=bool))
+
+
+def inactive_branches(axes: Axes) -> list[Element]:
+    """Those that could be put back: they have an admittance, and would join no islands.
+
+    The network must have its dependent values calculated, as a standard type gives `x` and `s_nom`.
+    """
+    buses, island = axes.names("Bus"), islands(axes)
     found: list[Element] = []
     for component in BRANCHES:
         static = axes.net.c[component].static
         names = static.index.get_level_values(-1)
         rows = static[~names.isin(names[static["active"]]) & ~names.duplicated()]
         one, other = (island[buses.get_indexer(rows[end])] for end in ("bus0", "bus1"))
-        usable = (one == other) & (rows["num_parallel"] > 0) & np.isfinite(rows["x"])
+        usable = (one == other) & np.isfinite(rows["x"])
         usable &= (component == "Line") | (rows["s_nom"] > 0)
         found += [(component, name) for name in rows.index.get_level_values(-1)[usable]]
     return found

@@ -8,13 +8,13 @@ import pandas as pd
 from pypsa import Network
 
 from pp_switching.adapters.protocol import AcFlow, no_impedance_error, refuse_unknown
-from pp_switching.adapters.pypsa.ac.applying import at_buses, islands, make_solvable
+from pp_switching.adapters.pypsa.ac.applying import at_buses, make_solvable
 from pp_switching.adapters.pypsa.applying import apply
 from pp_switching.adapters.pypsa.axes import Axes
 from pp_switching.adapters.pypsa.busbars import set_busbars
 from pp_switching.adapters.pypsa.decisions import Decisions
 from pp_switching.adapters.pypsa.network import BRANCHES, copy_network, listing
-from pp_switching.adapters.pypsa.passive import slack_buses
+from pp_switching.adapters.pypsa.passive import islands, slack_buses
 from pp_switching.adapters.pypsa.shifters import restore_shifts
 from pp_switching.core.grid import Flags, Floats
 from pp_switching.errors import InputError

@@ -113,6 +113,12 @@ def stage_derived(changes: Changes, work: Network) -> None:
     """The capacities and the derived columns of a private copy."""
     for component in (*CAPACITY, "ShuntImpedance"):
         static = work.c[component].static
+        if component in CAPACITY:
+            # A fixed dispatch chooses no capacity, so one that was chosen before stays.
+            optimum, extendable = (f"{CAPACITY[component]}_{end}" for end in ("opt", "extendable"))
+            own = changes.net.c[component].static
+            stays = own[extendable].astype(bool) & ~static[extendable].astype(bool) & (own[optimum] > 0)
+            static = static.assign(**{optimum: static[optimum].mask(stays, own[optimum])})
         derived = (*_PER_UNIT_IMPEDANCES, DERIVED.get(component))
         for attribute in static.columns if len(static) else ():
             if attribute in derived or str(attribute).endswith("_opt"):

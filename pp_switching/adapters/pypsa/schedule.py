@@ -8,18 +8,22 @@ from pp_switching.adapters.pypsa.axes import Axes
 from pp_switching.adapters.pypsa.checks import optional_series, refuse
 from pp_switching.adapters.pypsa.model import demand_injection
 from pp_switching.adapters.pypsa.network import (
+    BRANCHES,
     CAPACITY,
     COMMITTABLE,
     DEMANDS,
     DISPATCHED,
     STORAGE,
+    listing,
     port_columns,
 )
+from pp_switching.adapters.pypsa.passive import islands
 from pp_switching.adapters.pypsa.units import UnitIndex
 from pp_switching.core.grid import Flags, Floats, Ints
 from pp_switching.core.objective import Objective
+from pp_switching.core.options import Options
 from pp_switching.core.schedule import Schedule
-from pp_switching.errors import InputError
+from pp_switching.errors import InputError, warn
 
 _IN_A_POWER_FLOW = ("p", "s", "p_dispatch", "p_store")
 
@@ -35,6 +39,9 @@ def take_set_points(axes: Axes, objective: Objective) -> dict[str, Floats]:
                 f'objective="redispatch" has no price for new capacity. Set {nominal}_extendable to False.'
             )
             refuse(axes, component, extendable, problem)
+            _warn_of_signs(axes, component)
+        elif component in BRANCHES:
+            _warn_of_unused_capacity(axes, component)
         values = {
             "p_set": np.nan,
             "marginal_cost": 1.0,
@@ -49,6 +56,27 @@ def take_set_points(axes: Axes, objective: Objective) -> dict[str, Floats]:
             if attribute in dynamic:
                 dynamic[attribute] = dynamic[attribute].iloc[:, :0]
     return set_points
+
+
+def _warn_of_signs(axes: Axes, component: str) -> None:
+    if "sign" not in axes.net.c[component].defaults.index:
+        return
+    if (odd := ((axes.series(component, "sign") != 1) & axes.active(component)).any(axis=0)).any():
+        warn(
+            f"{listing(component, axes.names(component)[odd])}: its sign is not 1, and redispatch counts its "
+            "own p. So up means a higher p, and its prices and volumes, also in by_carrier, are in the unit "
+            "of p. To count MW into the grid, convert it to sign 1."
+        )
+
+
+def _warn_of_unused_capacity(axes: Axes, component: str) -> None:
+    given, chosen = (axes.series(component, name) for name in ("s_nom", "s_nom_opt"))
+    extendable = axes.static(component, "s_nom_extendable").astype(bool) & axes.active(component)
+    if (differs := (extendable & (chosen > 0) & ~np.isclose(chosen, given)).any(axis=0)).any():
+        warn(
+            f"{listing(component, axes.names(component)[differs])}: at a fixed dispatch its rating is s_nom, "
+            "and not the s_nom_opt that was chosen. To use that, run n.optimize.fix_optimal_capacities()."
+        )
 
 
 def keep_only_power(model: Model) -> None:
@@ -86,7 +114,7 @@ def _remove(model: Model, variable: str) -> list[str]:
 
 
 def read_schedule(
-    index: UnitIndex, model: Model, set_points: dict[str, Floats], holds_storage: bool
+    index: UnitIndex, model: Model, set_points: dict[str, Floats], options: Options
 ) -> Schedule:
     axes, count = index.axes, len(index.elements)
     buses, (port_unit, port_bus) = axes.names("Bus"), index.ports()
@@ -114,17 +142,14 @@ def read_schedule(
                 optional_series(axes, component, f"redispatch_{way}_cost")[:, active]
                 for way in ("up", "down")
             ]
-    is_slack = axes.by_scenario("Generator", "control")[0] == "Slack"
-    slacks = np.concatenate(
-        [
-            index.number["Generator"][is_slack],
-            *(index.number[c] for c in ("Generator", "StorageUnit", "Store")),
-        ]
-    )
     generators, capacity = index.number["Generator"], np.zeros(count)
     power_range, there = np.multiply.outer([-np.inf, np.inf], np.ones((axes.size, count))), generators >= 0
     nominal = axes.series("Generator", "p_nom") * axes.series("Generator", "sign")
     nominal = np.where(axes.active("Generator") & np.isfinite(nominal), nominal, 0.0)
+    if options.distributed_slack and options.contingencies is not None:
+        _check_shares(axes, nominal, options.objective)
+    elif options.contingencies is not None and axes.net.has_periods:
+        _warn_of_unbuilt_slacks(axes)
     ranges = np.sort([nominal * axes.series("Generator", f"p_{end}_pu") for end in ("min", "max")], axis=0)
     power_range[:, :, generators[there]] = ranges[:, :, there]
     capacity[generators[there]] = nominal.max(axis=0).clip(min=0.0)[there]
@@ -136,9 +161,9 @@ def read_schedule(
         set_point=set_point,
         price=price,
         dispatchable=np.flatnonzero(
-            [not (holds_storage and table in STORAGE) for table, _ in index.elements]
+            [not (options.hold_storage and table in STORAGE) for table, _ in index.elements]
         ),
-        slacks=pd.unique(slacks[slacks >= 0]),
+        slacks=_slacks(index),
         angle_holders=0,
         slack_weight=np.zeros(count),
         distributed=False,
@@ -152,6 +177,43 @@ def read_schedule(
         gain=gain,
         fixed=fixed,
     )
+
+
+def _slacks(index: UnitIndex) -> Ints:
+    """In PyPSA's order, but a unit that is not built in some of the periods comes last, or not at all."""
+    axes, components = index.axes, ("Generator", *STORAGE)
+    number = np.concatenate([index.number[component] for component in components])
+    built = np.hstack([axes.active(component) for component in components])
+    is_named = np.isin(
+        number, index.number["Generator"][axes.by_scenario("Generator", "control")[0] == "Slack"]
+    )
+    order = np.lexsort((~is_named, ~built.all(axis=0)))
+    return number[order][built.any(axis=0)[order]]
+
+
+def _warn_of_unbuilt_slacks(axes: Axes) -> None:
+    """One order of slacks serves all periods. Two that are always built are enough, as one may be lost."""
+    island, built = islands(axes), axes.active("Generator")
+    own = island[axes.names("Bus").get_indexer(axes.static("Generator", "bus"))]
+    lasting = np.bincount(own, built.all(axis=0))[own]
+    is_slack = built.any(axis=0) & ~built.all(axis=0) & (lasting < 2) & (np.bincount(island)[own] > 1)
+    if is_slack.any():
+        warn(
+            f"{listing('Generator', axes.names('Generator')[is_slack])}: it may be taken to make up for what "
+            "an outage loses, even in a period in which it is not built. Choose the snapshots of one period."
+        )
+
+
+def _check_shares(axes: Axes, nominal: Floats, objective: Objective) -> None:
+    """A generator has one share of what an outage loses. At a fixed dispatch, its limits correct that."""
+    if objective.fixed_dispatch:
+        return
+    extendable = axes.static("Generator", "p_nom_extendable").astype(bool) & axes.active("Generator")
+    problem = (
+        "distributed_slack shares lost power by p_nom, which is extendable here, or differs between the "
+        "periods or scenarios. Fix the capacities and solve one at a time, or leave distributed_slack out."
+    )
+    refuse(axes, "Generator", extendable | (nominal != nominal[0]), problem)
 
 
 def _carriers(axes: Axes, component: str, number: Ints) -> list[str]:

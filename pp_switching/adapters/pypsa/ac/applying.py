@@ -10,9 +10,8 @@ from pp_switching.adapters.pypsa.busbars import set_busbars
 from pp_switching.adapters.pypsa.changes import Changes, stage_series
 from pp_switching.adapters.pypsa.decisions import Decisions
 from pp_switching.adapters.pypsa.network import BRANCHES, REACTIVE, copy_network, listing
-from pp_switching.adapters.pypsa.passive import slack_buses
+from pp_switching.adapters.pypsa.passive import islands, slack_buses
 from pp_switching.core.grid import Flags, Floats, Ints
-from pp_switching.network.graph import Graph
 from pp_switching.result import Result
 
 _UNCHANGED = 1e-9
@@ -54,17 +53,6 @@ def at_buses(axes: Axes, result: Result, variable: str, busbars: list[str]) -> F
     if busbars:
         values.append(data[f"busbar_{variable}"].sel(busbar=[s.bus for s in result.splits]).to_numpy())
     return np.hstack(values)[:, names.get_indexer(axes.names("Bus"))]
-
-
-def islands(axes: Axes) -> Ints:
-    """(B,) the sub-networks of `n.pf()`."""
-    start, end, active = (
-        np.concatenate([axes.static(component, column) for component in BRANCHES])
-        for column in ("bus0", "bus1", "active")
-    )
-    buses, active = axes.names("Bus"), active.astype(bool)
-    graph = Graph(len(buses), buses.get_indexer(start[active]), buses.get_indexer(end[active]))
-    return graph.islands(active[active])
 
 
 def without_generator(axes: Axes, island: Ints) -> list[str]:

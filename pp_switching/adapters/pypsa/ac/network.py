@@ -7,7 +7,7 @@ from linopy import Model
 from pp_switching.adapters.pypsa.axes import Axes, is_per_element
 from pp_switching.adapters.pypsa.checks import optional_series, refuse
 from pp_switching.adapters.pypsa.network import BRANCHES, CAPACITY, COMMITTABLE, REACTIVE, listing
-from pp_switching.adapters.pypsa.passive import Branches, has_no_admittance
+from pp_switching.adapters.pypsa.passive import Branches, has_no_admittance, islands
 from pp_switching.adapters.pypsa.schedule import has_indirect_ports
 from pp_switching.adapters.pypsa.series import check_independent
 from pp_switching.adapters.pypsa.units import UnitIndex
@@ -232,7 +232,7 @@ def _check_carriers(branches: Branches) -> None:
     start, end = (buses.get_indexer(branches.static(column)) for column in ("bus0", "bus1"))
     problem = f"it ends at a DC bus, and {IN_AC} has no DC grids. Model it as a link, or solve in DC."
     branches.refuse((carrier[start] == "DC") | (carrier[end] == "DC"), problem)
-    island = Graph(len(buses), start, end).islands(np.ones(len(start), dtype=bool))
+    island = islands(axes)
     first_bus = np.unique(island, return_index=True)[1]
     problem = (
         f"it joins buses whose carrier is not 'AC', where {IN_AC} and n.pf() have no voltages. "
