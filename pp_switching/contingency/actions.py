@@ -89,7 +89,7 @@ class Equipment:
         return replace(grid, closed=closed), port_node
 
     def switched_in_ac(self, ac: AcNetwork, actions: Iterable[Action]) -> AcNetwork:
-        """With the stubs on their busbars, and the pi models of the taps' positions."""
+        """With the stubs and the regulated buses on their busbars, and the pi models of the taps."""
         new_busbar = self.grid.node_count
         for at, kind, _, setting in sorted(actions):
             if kind == "split":
@@ -97,6 +97,10 @@ class Equipment:
                 moved = {element for bay in bays for element in station.elements[bay]}
                 going = (ac.stub_node == station.node) & np.array([stub in moved for stub in ac.stubs], bool)
                 ac = replace(ac, stub_node=np.where(going, new_busbar, ac.stub_node))
+                if station.busbars is not None and (ac.regulated_node == station.node).any():
+                    assignment = station.moved(setting)
+                    buses = station.busbars.buses_after(assignment, station.operations(assignment))[1]
+                    ac = _with_regulated(ac, buses, new_busbar)
                 new_busbar += 1
             elif kind == "merge" or (kind == "move" and setting == COUPLED):
                 old, new = self.couplers[self.link(Action(at, kind)) - len(self.grid.branches)]
@@ -104,6 +108,8 @@ class Equipment:
                     np.where(node == old, new, node) for node in (ac.stub_node, ac.regulated_node)
                 )
                 ac = replace(ac, stub_node=stubs, regulated_node=regulated)
+            elif kind == "move":
+                ac = _with_regulated(ac, self.moves[at].bay.buses, self.moves[at].to_node)
             elif kind == "tap" and (model := self.shifters[at].pi_model) is not None:
                 impedance, ratio, branches = ac.impedance.copy(), ac.ratio.copy(), self.shifters[at].branches
                 resistance, reactance, ratio[branches] = model[:, setting]
@@ -177,6 +183,13 @@ def undone(action: Action, taken: Iterable[Action]) -> Action | None:
     """The opening, closing or split among those `taken` that the action takes back."""
     kind = {"open": "close", "close": "open", "merge": "split"}.get(action.kind)
     return next((one for one in taken if one[:2] == (action.position, kind)), None)
+
+
+def _with_regulated(ac: AcNetwork, buses: list[int], node: int) -> AcNetwork:
+    """Units that hold the voltage of one of these buses from afar now hold it at that node."""
+    if ac.regulated_bus is None or not (going := np.isin(ac.regulated_bus, buses)).any():
+        return ac
+    return replace(ac, regulated_node=np.where(going, node, ac.regulated_node))
 
 
 def _with_move(grid: Grid, port_node: Ints, move: Move, coupled: bool) -> tuple[Grid, Ints]:

@@ -57,6 +57,7 @@ class AcNetwork:
     stub_admittance: Complexes = field(default_factory=lambda: np.zeros(0, dtype=complex))  # to earth
     assumed: list[str] = field(default_factory=list)  # a sentence for each kind of limit that was missing
     is_fixed: bool = False  # the units stay at the set-points of `schedule`
+    regulated_bus: Ints | None = None  # (P,) in `Grid.buses`, or -1; `regulated_node` follows it
 
     def of_snapshot(self, snapshot: int) -> "AcNetwork":
         ranges: dict[str, Any] = {

@@ -116,8 +116,11 @@ def read_openings(yard: Switchyard, permitted: Sequence[PermittedAction]) -> Fla
     """(K,) the branches that these open. The yard learns of those that only named switches may open."""
     opened = np.zeros_like(yard.grid.closed)
     opened[[action.position for one in permitted for action in one.actions if action.kind == "open"]] = True
-    directly = {action for one in permitted for action in one.actions if action not in one.by_switches}
-    for one in permitted:
+    # What may be done before an outage is not done with the switches of a curative action.
+    early = {one.actions for one in permitted if one.named.preventive}
+    ways = [one for one in permitted if one.named.preventive or one.actions not in early]
+    directly = {action for one in ways for action in one.actions if action not in one.by_switches}
+    for one in ways:
         if len(one.actions) == 1 and (action := one.actions[0]).kind == "open" and action not in directly:
             yard.permitted.setdefault(action, list(one.operations))
             yard.opens_alone[action.position] = True

@@ -187,6 +187,9 @@ def actions_of(
         model.take(action)
     if not model.is_made_by(state, [switch for switch, _ in steps]):
         raise InputError("connects buses in a way that is no split, move, opening or closing of closable")
+    closings = [yard.gear.closings[grid.branches[one.position]] for one in actions if one.kind == "close"]
+    if _energised(yard, steps) - _energised(yard, [step for closing in closings for step in closing]):
+        raise InputError("energises an element in a way that is no closing of closable")
     if (order := yard.state.ordered(settings)) is not None:
         return actions, order
     # A breaker that ends as it stands may have to be operated on the way.
@@ -194,6 +197,14 @@ def actions_of(
     if {pair for pair in dict(order).items() if yard.state.is_closed(pair[0]) != pair[1]} != set(steps):
         raise InputError("operates a fictitious switch, or makes or breaks a current with a disconnector")
     return actions, order
+
+
+def _energised(yard: Switchyard, steps: Sequence[Operation]) -> set[int]:
+    """The dead buses with elements that these operations join to a node."""
+    state, node = yard.state.after(steps), yard.grid.bus_node
+    parts = (state.part(state.ends[switch][0]) for switch, closes in steps if closes)
+    supplied = {bus for part in parts if node[list(part)].max() >= 0 for bus in part}
+    return {bus for bus in supplied if node[bus] < 0 and state.terminals([bus])}
 
 
 def _split_of(stations: Sequence[Station], node: int, busbars: list[set[int]]) -> Action:

@@ -9,10 +9,13 @@ import pytest
 
 import pp_switching as pps
 from pp_switching.adapters.pandapower import read
+from pp_switching.contingency.actions import Equipment
 from pp_switching.core.equipment import Switches
 from pp_switching.core.options import Options
+from pp_switching.core.permitted import NamedAction, Permitted, Setting
 from pp_switching.core.topology import Action
 from pp_switching.network.busbars import Busbars
+from pp_switching.network.permitted import permitted_actions, read_openings
 from pp_switching.network.sequence import actions_of, operations_of
 from pp_switching.network.stations import find_stations, setting_of
 from pp_switching.network.switches import SwitchState
@@ -299,3 +302,57 @@ def test_an_off_load_tap_changer_of_a_file_stays():
     net.bus["node_breaker"] = False
     with pytest.raises(pps.InputError, match="cannot be moved under load"):
         read(net, options).shifters()
+
+
+@pytest.mark.filterwarnings("ignore:No slack reaches")
+def test_settings_that_energise_what_no_action_closes_are_refused():
+    grid = Grid()
+    pp.create_load(grid.net, grid.behind(grid.bars[0], "CB", "load CB", closed=False), 50.0)
+    grid.net.switch.loc[grid.net.switch.name == "spare CB", "closed"] = False
+    grid.read()
+    opening, closing = Action(grid.at["a"], "open"), Action(grid.at["spare"], "close")
+    usual = ["-a CB", "+spare1", "+spare CB", "+spare far"]
+    assert grid.actions(usual) == [closing, opening]
+    other_busbar = ["-a CB", "+spare2", "+spare CB", "+spare far"]
+    for order in (["-a CB", "+load CB"], [*usual, "+load CB"], other_busbar):
+        with pytest.raises(pps.InputError, match="energises"):
+            grid.actions(order)
+
+
+def test_a_preventive_opening_takes_no_switch_of_a_curative_action():
+    grid = Grid()
+    grid.net.line.loc[0, "from_bus"] = grid.bay("a'", 0)
+    grid.net.line.loc[0, "to_bus"] = grid.behind(0, "CB", "a far")
+    grid.read()
+    label = {name: at for at, name in grid.net.switch.name.items()}
+    late = NamedAction("late", (Setting("open", ("switch", label["a' CB"])),), preventive=False)
+    early = NamedAction("early", (Setting("open", ("switch", label["a far"])),), after=())
+    whole = NamedAction("whole", (Setting("open", ("line", 0)),), preventive=False)
+    for other in (late, whole):
+        yard = grid.read().yard
+        read_openings(yard, permitted_actions(Permitted((other, early)), yard, [], [], yard.grid.can_switch))
+        assert grid.order(Action(0, "open")) == ["-a far"]
+
+
+@pytest.mark.parametrize("coupled", [True, False], ids=["split", "move"])
+@pytest.mark.parametrize("regulated", ["a", "f", 0, 1])
+def test_a_voltage_that_is_held_from_afar_follows_its_bus(coupled, regulated):
+    grid = Grid(coupled)
+    net = grid.net
+    bus = grid.bars[regulated] if regulated in (0, 1) else net.line.from_bus["abdef".index(regulated)]
+    net.bus["name"] = net.bus.index.astype(str)
+    pp.create_gen(net, 2, 5.0, regulated_bus_name=str(bus), target_vm_pu=1.02)
+    adapter = read(net, Options(objective="overload", closable="all", power_flow="ac"))
+    schedule, yard = adapter.schedule(), grid.read().yard
+    if coupled:
+        action = grid.split("d", "e", "f")
+    else:
+        (action,) = (Action(at, "move") for at, one in enumerate(yard.moves) if one.bay.ends == [(0, 4)])
+    equipment = Equipment(yard.grid, 0, schedule.port_node, grid.stations, moves=yard.moves)
+    node = equipment.switched_in_ac(adapter.ac_network(schedule), [action]).regulated_node.max()
+    switch = net.switch.set_index("name")
+    for step in grid.order(action):
+        switch.loc[step[1:], "closed"] = step[0] == "+"
+    part = parts(list(zip(switch.bus, switch.element, strict=True)), switch.closed)
+    beside = [part[end] == part[bus] for end in net.line.from_bus[:5]]
+    assert (equipment.switched([action])[0].from_node[:5] == node).tolist() == beside

@@ -177,6 +177,7 @@ def read_controls(net: Net, grid: Grid, units: Injections, fixed_dispatch: bool)
     count = len(units.port_unit)
     holds, is_compensator = np.zeros((2, count), dtype=bool)
     voltage, regulated, limits = np.full(count, np.nan), np.full(count, -1), np.full((2, count), np.nan)
+    regulated_bus = regulated.copy()
     curve_ports, curves, rows_of_opf = [], [], []
     for group in port_groups(net, units):
         table, ports, rows = group.table, group.ports, group.rows
@@ -188,6 +189,7 @@ def read_controls(net: Net, grid: Grid, units: Injections, fixed_dispatch: bool)
             regulated[ports], is_supplied = (
                 part[rows] for part in regulated_nodes(net, grid.bus_node, group.used)
             )
+            regulated_bus[ports] = regulated_nodes(net, np.arange(len(net.bus)), group.used)[0][rows]
             holds[ports] &= is_supplied
             is_compensator[ports] = flags(net, table, "svc", False)[rows]
         has_curve = follows_curve(net, group)
@@ -214,6 +216,7 @@ def read_controls(net: Net, grid: Grid, units: Injections, fixed_dispatch: bool)
         "holds_voltage": holds,
         "set_voltage": np.where(holds & fixed_dispatch, voltage, np.nan)[None],
         "regulated_node": regulated,
+        "regulated_bus": regulated_bus,
         "reactive_limits": limits[:, None],
         "is_compensator": is_compensator,
         "curve_ports": np.array(curve_ports, dtype=int),
