@@ -106,6 +106,7 @@ def with_redispatch(
     up, down = (np.where(way > least, way, 0.0) for way in (moved, -moved))
     cost = data["cost"].copy(data=padded(price[0] * up + price[1] * down))
     rent = data["rent"].copy(data=data["revenue"].to_numpy() - cost.to_numpy())
+    in_mw = np.abs(schedule.gain[:, schedule.first_port])  # PyPSA's sign may put a unit's p in kW
     if schedule.is_curtailable.any():
         unused = schedule.power_range[1] - data["power"].to_numpy()[:, :count]
         unused = np.where(schedule.is_curtailable, np.where(unused > least, unused, 0.0), np.nan)
@@ -114,8 +115,8 @@ def with_redispatch(
     return data.assign(
         cost=cost.variable,
         rent=rent.variable,
-        redispatch_up=(dims, padded(up), mw),
-        redispatch_down=(dims, padded(down), mw),
+        redispatch_up=(dims, padded(in_mw * up), mw),
+        redispatch_down=(dims, padded(in_mw * down), mw),
     ).assign_coords(carrier=("unit", carriers))
 
 

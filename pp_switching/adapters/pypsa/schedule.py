@@ -64,8 +64,8 @@ def _warn_of_signs(axes: Axes, component: str) -> None:
     if (odd := ((axes.series(component, "sign") != 1) & axes.active(component)).any(axis=0)).any():
         warn(
             f"{listing(component, axes.names(component)[odd])}: its sign is not 1, and redispatch counts its "
-            "own p. So up means a higher p, and its prices and volumes, also in by_carrier, are in the unit "
-            "of p. To count MW into the grid, convert it to sign 1."
+            "own p. So up means a higher p, and its prices and set-points are in the unit of p. "
+            "To price MW into the grid, convert it to sign 1."
         )
 
 

@@ -70,9 +70,9 @@ def test_a_fixed_dispatch_keeps_the_capacities_that_were_chosen():
     np.testing.assert_allclose(n.generators["p_nom_opt"], [140, 300])
 
 
-def test_redispatch_warns_of_a_unit_in_kilowatts():
+def test_redispatch_counts_a_unit_in_kilowatts_in_megawatts():
     n = set_value(triangle((150.0,)), "Generator", "dear", sign=1e-3, p_nom=3e5)
     n.generators["p_set"] = [140.0, 1e4]
     with pytest.warns(UserWarning, match="'dear': its sign is not 1"):
         result = pps.evaluate(n, [], objective="redispatch")
-    assert result.by_carrier["up"].sum() == pytest.approx(3 * 80e3)
+    assert result.by_carrier[["up", "down"]].sum().tolist() == pytest.approx([3 * 80, 3 * 80])
