@@ -175,9 +175,9 @@ class AcDriver(Driver[AcOptimum]):
             raise self._failure()
 
     def _answer(self, starts: Sequence[Topology], frontier: bool) -> AcOptimum | None:
+        self._searches = self._search_kind(self.opf, self.found, self.solvers, self.base)
         if self.problem.connectivity.group_count > 1:
             return self._per_snapshot(starts)
-        self._searches = self._search_kind(self.opf, self.found, self.solvers, self.base)
         self._most_to_finish = _FINISH_SHARE * max(self.clock.seconds_left - self._later, 0.0)
         return super()._answer(starts, frontier)
 

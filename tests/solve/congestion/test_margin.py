@@ -111,3 +111,13 @@ def test_the_estimate_of_a_negative_margin_in_ac_is_a_lower_bound(monkeypatch):
     pricer = pricer_for(read(net, read_options(net, options)), result)
     assert result.opened
     assert pricer.estimate(pricer.topology_of(result)) <= result.cost < 0
+
+
+@pytest.mark.slow
+def test_in_ac_each_snapshot_gets_the_topology_that_it_would_get_alone():
+    question, options = asked(3, 0, 2), {"max_open": 1, "power_flow": "ac"}
+    result = run("pypsa", question, topology="per_snapshot", **options)
+    alone = [run("pypsa", question, snapshots=[at], **options) for at in range(2)]
+    assert result.cost < result.base_cost
+    assert result.cost == pytest.approx(sum(one.cost for one in alone), abs=1e-3)
+    assert result.overload == pytest.approx(sum(one.overload for one in alone), abs=1e-3)
