@@ -8,6 +8,8 @@ import pandas as pd
 import pypsa
 from pypsa import Network
 
+from pp_switching import errors
+
 BRANCHES = ("Line", "Transformer")
 COMMITTABLE = ("Generator", "Link", "Process")
 DISPATCHED = ("Generator", "StorageUnit", "Store", "Link", "Process")
@@ -26,7 +28,6 @@ CAPACITY = {
 RAMP_LIMITS = ("ramp_limit_up", "ramp_limit_down", "ramp_limit_start_up", "ramp_limit_shut_down")
 VERSION = tuple(int(part) for part in re.findall(r"\d+", pypsa.__version__)[:2])
 
-_LISTED = 5
 DERIVED = {"Line": "carrier", "Link": "carrier", "Store": "carrier", "Transformer": "s_nom"}
 
 
@@ -62,9 +63,7 @@ def output_series(net: Network, component: str) -> list[str]:
 
 def listing(component: str, names: Iterable[object]) -> str:
     """Elements for a message: ``Line 'a', 'b' and 3 more``."""
-    names = list(names)
-    rest = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
-    return f"{component} {', '.join(repr(str(name)) for name in names[:_LISTED])}{rest}"
+    return f"{component} {errors.listing(repr(str(name)) for name in names)}"
 
 
 def static_table(net: Network, component: str, derived: bool) -> pd.DataFrame:

@@ -188,7 +188,7 @@ def _slacks(index: UnitIndex) -> Ints:
         number, index.number["Generator"][axes.by_scenario("Generator", "control")[0] == "Slack"]
     )
     order = np.lexsort((~is_named, ~built.all(axis=0)))
-    return number[order][built.any(axis=0)[order]]
+    return number[order][built[:, order].any(axis=0)]
 
 
 def _warn_of_unbuilt_slacks(axes: Axes) -> None:
