@@ -171,5 +171,7 @@ def by_branch(
             )
     if named is None:
         return np.full(len(grid.branches), given, dtype=float)
+    if not named and not usual:
+        return np.ones(len(grid.branches))
     grid.find_branches(named, option)
     return np.array([named.get(branch, usual.get(branch, 1.0)) for branch in grid.branches], dtype=float)

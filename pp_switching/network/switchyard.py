@@ -53,20 +53,44 @@ class Move:
 
 class Switchyard:
     def __init__(self, grid: Grid, gear: Switchgear) -> None:
-        self.grid, self.gear, self.state = grid, gear, SwitchState(gear.switches)
-        self._ends: dict[int, list[tuple[int, int]]] = defaultdict(list)
-        self._ports: dict[int, list[int]] = defaultdict(list)
-        self._windings: dict[Element, list[int]] = defaultdict(list)
-        self._end_bus: list[list[int]] = gear.end_bus.T.tolist()
-        for branch, (element, buses) in enumerate(zip(grid.branches, self._end_bus, strict=True)):
-            self._windings[grid.whole.get(element, element)].append(branch)
-            for side, bus in enumerate(buses):
-                self._ends[bus].append((side, branch))
-        for port, bus in enumerate(gear.port_bus.tolist()):
-            self._ports[bus].append(port)
-        self.held = {*self._ends, *self._ports} - {-1}
+        self.grid, self.gear = grid, gear
         self.permitted: dict[Action, list[Operation]] = {}  # openings that only these switches may make
         self._clears_faults: list[bool] = gear.switches.is_breaker.tolist()
+
+    # The lookups are built when first used: most runs on a grid without switches need none.
+    @cached_property
+    def state(self) -> SwitchState:
+        return SwitchState(self.gear.switches)
+
+    @cached_property
+    def _end_bus(self) -> list[list[int]]:
+        return self.gear.end_bus.T.tolist()
+
+    @cached_property
+    def _ends(self) -> dict[int, list[tuple[int, int]]]:
+        ends = defaultdict(list)
+        for branch, buses in enumerate(self._end_bus):
+            for side, bus in enumerate(buses):
+                ends[bus].append((side, branch))
+        return ends
+
+    @cached_property
+    def _ports(self) -> dict[int, list[int]]:
+        ports = defaultdict(list)
+        for port, bus in enumerate(self.gear.port_bus.tolist()):
+            ports[bus].append(port)
+        return ports
+
+    @cached_property
+    def _windings(self) -> dict[Element, list[int]]:
+        windings = defaultdict(list)
+        for branch, element in enumerate(self.grid.branches):
+            windings[self.grid.whole.get(element, element)].append(branch)
+        return windings
+
+    @cached_property
+    def held(self) -> set[int]:
+        return {*self._ends, *self._ports} - {-1}
 
     @cached_property
     def switch_index(self) -> dict[Element, int]:
@@ -111,7 +135,7 @@ class Switchyard:
     @cached_property
     def opens_alone(self) -> Flags:
         """(K,) False where an opening would take out more than the branch, or part a station."""
-        alone, grid = np.ones(len(self._end_bus), dtype=bool), self.grid
+        alone, grid = np.ones(len(self.grid.branches), dtype=bool), self.grid
         is_open_to_others = np.append(self.gear.switches.unprotected, False)[self.gear.end_bus].any(axis=0)
         for branch in np.flatnonzero(is_open_to_others & grid.closed).tolist():
             alone[branch] = not self._goes_beyond(self.opening(branch), [branch])
