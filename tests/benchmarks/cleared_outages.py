@@ -3,10 +3,12 @@
     python tests/benchmarks/cleared_outages.py FILE OUTAGES.csv [--couplers CSV] [--rows switching]
 
 The CSV has the identifiers in a column `outage`. The row for `--couplers` permits only those and the opening
-of each branch. Seconds are on the wall clock, and include all but reading the file.
+of each branch. Seconds are on the wall clock, and include all but reading the file. The memory is the
+peak of the process so far, with pypowsybl's replay in it.
 """
 
 import argparse
+import resource
 import time
 import warnings
 
@@ -93,7 +95,7 @@ def main():
     if arguments.couplers:
         rows["openings and couplers"] = {"permitted": openings_and_couplers(net, arguments.couplers)}
     replay = Replay(arguments.file)
-    print("| Actions | Outages | Called cleared | Confirmed | Seconds an outage |\n|---|---|---|---|---|")
+    print("| Actions | Outages | Called cleared | Confirmed | Seconds an outage | MB |\n" + "|---" * 6 + "|")
     for title, options in rows.items():
         started = time.monotonic()
         table = pps.remedies(net, contingencies=outages, **TERMS, **options)
@@ -101,7 +103,9 @@ def main():
         cleared = table[(table["rank"] == 1) & table["cleared"]]
         names = [net[kind].at[label, "name"] for kind, label in cleared["outage"]]
         confirmed = sum(map(replay.is_cleared, names, cleared["operations"]))
-        print(f"| {title} | {len(outages)} | {len(cleared)} | {confirmed} | {seconds:.2f} |", flush=True)
+        megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        cells = title, len(outages), len(cleared), confirmed, f"{seconds:.2f}", f"{megabytes:.0f}"
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
 if __name__ == "__main__":

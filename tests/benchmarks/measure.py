@@ -97,7 +97,7 @@ def overhead(name):
         return optimum
 
     Driver.solve = timed_solve
-    for _ in range(3):
+    for _ in range(5):  # the first call loads code, and one may meet a full garbage collection
         rest.append(timed(net, {"max_open": 0})[1]["seconds"] - solving[-1])
     return {"buses": len(net.bus), "seconds": float(np.median(rest)), "first_lp": float(np.median(solving))}
 
