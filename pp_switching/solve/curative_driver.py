@@ -355,6 +355,7 @@ class AcCurativeDriver(CurativeDriver[AcOptimum], FixedAcDriver):
     """What the preventive search finds is no bound, as it judges harm without the curative actions."""
 
     _preventive_bounds = False
+    _evaluates = False
 
     def _dispatch_unswitched(self) -> None:
         super()._dispatch_unswitched()
@@ -380,11 +381,11 @@ class AcCurativeDriver(CurativeDriver[AcOptimum], FixedAcDriver):
             if (unaided := opf.unaided(Clock())) is None:
                 raise FixedAcDriver._failure(self, topology)
             self.opf.accept(unaided)
-            opf.lenient = curative is not None
+            self._evaluates, opf.lenient = True, curative is not None
             return self.opf.priced(super().evaluate_strategy(topology, curative))
 
     def _failure(self, topology: Topology = UNSWITCHED) -> Exception:
-        if self.found.best is None and self.base is not None:
+        if self._evaluates and self.found.best is None and self.base is not None:
             return NoSolutionError(
                 "The AC power flow does not converge after these curative actions. Run again."
             )

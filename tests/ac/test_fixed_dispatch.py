@@ -59,7 +59,7 @@ def loadings(net, opened=(), outages=(), **keywords):
     net, rows = copy.deepcopy(net), []
     for lost in [None, *outages]:
         net.line["in_service"] = ~net.line.index.isin([*opened, lost])
-        pp.runpp(net, **{"enforce_q_lims": True, "numba": False} | keywords)
+        pp.runpp(net, **{"enforce_q_lims": True, "numba": False, "lightsim2grid": False} | keywords)
         rows.append(net.res_line["i_ka"].fillna(0).to_numpy() * MVA_PER_KA)
     return np.array(rows)
 
@@ -311,3 +311,26 @@ def test_a_scan_on_raised_ratings_hides_no_overload_from_the_next(monkeypatch):
     passed = after > problem.limits.emergency[0]
     assert passed.sum(axis=0).max() > 1
     assert kept[passed] == pytest.approx(after[passed], abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pp_switching.SwitchingWarning")
+def test_no_answer_is_a_grid_that_a_new_load_flow_cannot_solve(shared_data):
+    """After this split, the power flow converges from the unswitched state alone."""
+    pypowsybl = pytest.importorskip("pypowsybl")
+    path, station = shared_data / "france" / "winter-a.xiidm.gz", "SSAVOP6_SSAVO   6"
+    busbars = {".ENSD.1": 2, "P.ROS.1": 1, "SUIS5.1": 1, "TR638": 1, "VIGY .1": 2, "ZSAR6.1": 2}
+    split = [
+        (action, f"{station}{bay:9}SA.{busbar}")
+        for bay, to in busbars.items()
+        for action, busbar in (("close", to), ("open", 3 - to))
+    ] + [("open", f"{station}COUPL.1  DJ")]
+    network = pypowsybl.network.load(path)
+    for action, switch in split:
+        network.update_switches(id=switch, open=action == "open")
+    assert pypowsybl.loadflow.run_ac(network)[0].status.name != "CONVERGED"
+    net = pps.read_network(path)
+    forced = FIXED | {"permitted": {"split": split}, "exact_open": 1, "allow_new_overloads": True}
+    for more in ({}, {"curative": 1, "contingencies": ["SSAVOL61SUIS5"]}):
+        with pytest.raises((pps.InfeasibleError, pps.NoSolutionError), match="does no harm"):
+            pps.run_ots(net, **forced, **more)

@@ -46,6 +46,10 @@ class AcCurativeOpf(CurativeOpf[AcOptimum]):
     def _states(self) -> list[State]:
         return found.states if (found := self.unaided(Clock())) else []
 
+    @cached_property
+    def _solves_from_dc(self) -> bool:
+        return self._opf.solve_from_dc(self._states)
+
     def can_act(self, number: int) -> bool:
         """Nothing can be done once the grid has collapsed."""
         return super().can_act(number) and not any(number in one.after.diverged for one in self._states)
@@ -71,7 +75,7 @@ class AcCurativeOpf(CurativeOpf[AcOptimum]):
         cutoff: float = math.inf,
         undecided: Collection[int] = (),
     ) -> AcOptimum | None:
-        if (unaided := self.unaided(clock)) is None:
+        if (unaided := self.unaided(clock)) is None or not (self.lenient or self._solves_from_dc):
             return None
         clock.count()
         limits, states = self.problem.limits, []

@@ -61,6 +61,10 @@ class PowerFlows:
         flows = (AcPowerFlow(grid, self._set_points[snapshot], start, origin) for start in starts)
         return next((flow for flow in flows if flow.solve()), None)
 
+    def solves_from_dc(self, flow: AcPowerFlow, snapshot: int) -> bool:
+        """Whether its grid also converges as a load flow of the switched network would begin."""
+        return flow is self.unswitched[snapshot] or AcPowerFlow(flow.grid, self._set_points[snapshot]).solve()
+
 
 @dataclass(frozen=True, eq=False)
 class FixedOptimum(AcOptimum):
@@ -228,6 +232,11 @@ class FixedAcOpf(AcOpf):
             return False
         return state.keeps_constraints(self.parts[state.snapshot].rows)
 
+    def solve_from_dc(self, states: Iterable[State]) -> bool:
+        """Near a voltage collapse, a solution may be within reach only from the unswitched state."""
+        new = (state for state in states if state is not self._accepted[state.snapshot])
+        return all(self._flows.solves_from_dc(state.scan.before, state.snapshot) for state in new)
+
     def _start(self, topology: Topology, at: int, lenient: bool) -> State | None:
         """With the best continuous shifts, which only all outages can tell."""
         unswitched, split, dispatch = self.unswitched[at], self.split(topology), self.problem.dispatch
@@ -279,6 +288,9 @@ class FixedAcOpf(AcOpf):
                         return bound, None
             if is_first:
                 self.seconds_per_topology += 0.25 * (time.monotonic() - started - self.seconds_per_topology)
+                if complete and not (lenient or self.solve_from_dc(states)):
+                    self._rejected.add(topology)
+                    return math.inf, None
         return fixed + sum(state.cost for state in states), states
 
     def lower_bound(self, topology: Topology, clock: Clock, near: AcOptimum | None, cutoff: float) -> float:
