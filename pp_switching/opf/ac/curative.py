@@ -48,7 +48,7 @@ class AcCurativeOpf(CurativeOpf[AcOptimum]):
 
     @cached_property
     def _solves_from_dc(self) -> bool:
-        return self._opf.solve_from_dc(self._states)
+        return self._opf.all_solve_from_dc(self._states)
 
     def can_act(self, number: int) -> bool:
         """Nothing can be done once the grid has collapsed."""

@@ -232,7 +232,7 @@ class FixedAcOpf(AcOpf):
             return False
         return state.keeps_constraints(self.parts[state.snapshot].rows)
 
-    def solve_from_dc(self, states: Iterable[State]) -> bool:
+    def all_solve_from_dc(self, states: Iterable[State]) -> bool:
         """Near a voltage collapse, a solution may be within reach only from the unswitched state."""
         new = (state for state in states if state is not self._accepted[state.snapshot])
         return all(self._flows.solves_from_dc(state.scan.before, state.snapshot) for state in new)
@@ -288,7 +288,7 @@ class FixedAcOpf(AcOpf):
                         return bound, None
             if is_first:
                 self.seconds_per_topology += 0.25 * (time.monotonic() - started - self.seconds_per_topology)
-                if complete and not (lenient or self.solve_from_dc(states)):
+                if complete and not (lenient or self.all_solve_from_dc(states)):
                     self._rejected.add(topology)
                     return math.inf, None
         return fixed + sum(state.cost for state in states), states
